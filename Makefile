@@ -1,0 +1,33 @@
+# The first Python 3.12+ on PATH or under pyenv. Override with `make PYTHON=/path/to/python`.
+CANDIDATES = python3 python3.12 python3.13 $${PYENV_ROOT:-$$HOME/.pyenv}/versions/3.1[2-9]*/bin/python
+PYTHON ?= $(shell for p in $(CANDIDATES); do \
+	$$p -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo $$p && break; done)
+BIN = .venv/bin
+# Test workers fill both cores already; BLAS threads on top only slow them.
+PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup
+
+.PHONY: demo test lint validate pins
+
+demo: .venv/installed
+	$(BIN)/bayes-rs demo --out results/seatbelts
+
+test: .venv/installed
+	$(PYTEST) -q
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+validate: .venv/installed
+	$(PYTEST) -m slow tests
+
+.venv/installed: pyproject.toml constraints.txt
+	@test -n "$(PYTHON)" || { echo "bayes_rs needs Python 3.12 or newer, and none was found."; exit 1; }
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@
+
+# Pin the versions that are installed now.
+pins:
+	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt

@@ -1,0 +1,73 @@
+"""Bayesian road-safety models on PyMC and ArviZ."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bayes_rs import plots
+    from bayes_rs.analysis.backtesting import backtest
+    from bayes_rs.analysis.comparison import compare
+    from bayes_rs.analysis.effects import effects
+    from bayes_rs.analysis.residuals import autocorrelations, residual_tests
+    from bayes_rs.analysis.sensitivity import prior_sensitivity
+    from bayes_rs.core.fit import Fit
+    from bayes_rs.core.forecast import Forecast
+    from bayes_rs.core.model import Model
+    from bayes_rs.errors import DataWarning, FitWarning, InputError
+    from bayes_rs.models import StateSpace, load
+    from bayes_rs.reporting import report
+    from bayes_rs.tables.datasets import load_dataset
+    from bayes_rs.tables.reading import read_table
+
+__all__ = [
+    "DataWarning",
+    "Fit",
+    "FitWarning",
+    "Forecast",
+    "InputError",
+    "Model",
+    "StateSpace",
+    "autocorrelations",
+    "backtest",
+    "compare",
+    "effects",
+    "load",
+    "load_dataset",
+    "plots",
+    "prior_sensitivity",
+    "read_table",
+    "report",
+    "residual_tests",
+]
+
+# Each name is imported on first use, so that the command line starts at once.
+_HOMES = {
+    "analysis.backtesting": ["backtest"],
+    "analysis.comparison": ["compare"],
+    "analysis.effects": ["effects"],
+    "analysis.residuals": ["autocorrelations", "residual_tests"],
+    "analysis.sensitivity": ["prior_sensitivity"],
+    "core.fit": ["Fit"],
+    "core.forecast": ["Forecast"],
+    "core.model": ["Model"],
+    "errors": ["DataWarning", "FitWarning", "InputError"],
+    "models": ["StateSpace", "load"],
+    "reporting": ["report"],
+    "tables.datasets": ["load_dataset"],
+    "tables.reading": ["read_table"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module("bayes_rs.plots")
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("bayes-rs")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"bayes_rs.{home}"), name)
+    raise AttributeError(f"module 'bayes_rs' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

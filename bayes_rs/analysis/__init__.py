@@ -1,0 +1,1 @@
+"""Functions of a fit: effects, checks, comparisons, backtests, rankings and screening."""

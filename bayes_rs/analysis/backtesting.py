@@ -1,0 +1,259 @@
+"""Fit on the past, forecast what followed, and score it beside simple baselines."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.analysis.baselines import crps, random_walks
+from bayes_rs.analysis.checks import Check
+from bayes_rs.core.diagnostics import interval
+from bayes_rs.core.jobs import run_all
+from bayes_rs.core.model import Model
+from bayes_rs.core.sampling import Settings, require_whole
+from bayes_rs.errors import DataWarning, FitWarning, InputError, listing, suggest
+from bayes_rs.tables.rows import Rows
+
+BASELINES = ("naive", "drift")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """What `backtest` returns."""
+
+    forecasts: pd.DataFrame
+    """Each forecast's median and 90% interval, beside what was observed."""
+    folds: pd.DataFrame
+    """Each fit's diagnostics, or the error that stopped it."""
+    notes: tuple[str, ...]
+    regressors: Mapping[str, str]
+
+    def scores(self, by: str | None = None) -> pd.DataFrame:
+        """Scores by forecaster, and by "horizon", "group" or "origin" too. Errors are fractions."""
+        choices = [name for name in ("horizon", "group", "origin") if name in self.forecasts]
+        if by is not None and by not in choices:
+            raise InputError(f"Scores cannot be split by {by!r}. {suggest(by, choices)}")
+        table = self.forecasts
+        error = abs(1 - table["median"] / table["observed"].where(table["observed"] != 0))
+        inside = table["observed"].between(table["lower"], table["upper"])
+        keys = ["forecaster", by] if by else "forecaster"
+        scores = (
+            table.assign(error=error, square=error**2, inside=inside)
+            .groupby(keys, sort=False)
+            .agg(
+                rmspe=("square", lambda squares: squares.mean() ** 0.5),
+                mape=("error", "mean"),
+                crps_log=("crps_log", "mean"),
+                coverage_90=("inside", "mean"),
+                forecasts=("inside", "size"),
+                ahead=("horizon", _steps_ahead),
+            )
+        )
+        names = scores.index.get_level_values("forecaster")
+        return scores.assign(regressors=[self.regressors.get(name, "none") for name in names])
+
+    def checks(self) -> list[Check]:
+        scores, found = self.scores(), []
+        best = scores.loc[list(BASELINES), "crps_log"]
+        for name, row in scores.drop(list(BASELINES)).iterrows():
+            gain = 1 - row["crps_log"] / best.min()
+            text = (
+                f"Over {row['forecasts']} forecasts {row['ahead']}, its error (CRPS) is "
+                f"{abs(gain):.0%} {'below' if gain > 0 else 'above'} that of the better simple "
+                f"baseline ({best.idxmin()}), and {row['coverage_90']:.0%} of outcomes fell inside "
+                "its 90% intervals."
+            )
+            passed = bool(gain > 0 and row["coverage_90"] >= 0.8)
+            found.append(Check(f"Backtest ({name})", passed, " ".join([text, *self.notes])))
+        troubles = [*_failures(self.folds), *_unconverged(self.folds)]
+        return found + [Check("Backtest fits", False, text) for text in troubles]
+
+    def __repr__(self) -> str:
+        return "\n".join([self.scores().to_string(float_format="{:.4f}".format), *self.notes])
+
+    def _repr_html_(self) -> str:
+        return self.scores().to_html(float_format="{:.4f}".format)
+
+
+def _steps_ahead(horizons: pd.Series) -> str:
+    first, last = horizons.min(), horizons.max()
+    if last == 1:
+        return "one step ahead"
+    return f"{last} steps ahead" if first == last else f"{first} to {last} steps ahead"
+
+
+def backtest(
+    model: Model | Mapping[str, Model],
+    data: pd.DataFrame,
+    *,
+    origins: Any = None,
+    horizon: int = 1,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 4,
+    seed: int | None = None,
+    progress: bool = True,
+    executor: Executor | None = None,
+) -> Backtest:
+    """Refit at each origin on the data up to it, and forecast `horizon` periods from there.
+
+    Args:
+        model: One model, or several by name.
+        origins: The last period of each fit: one, or a list. By default, one hold-out of the last
+            `horizon` periods. For forecasts one step ahead, give every period, and horizon=1.
+        executor: Runs the folds, with the same results as without it.
+    """
+    models = dict(model) if isinstance(model, Mapping) else {"model": model}
+    if set(models) & set(BASELINES) or not all(isinstance(m, Model) for m in models.values()):
+        raise InputError("Give a model, or models by name. 'naive' and 'drift' are the baselines.")
+    require_whole("horizon", horizon, 1)
+    settings = Settings.checked(draws, tune, chains, seed, False)
+    rows = {name: m.rows(data) for name, m in models.items()}
+    if len({(r.name, r.axis) for r in rows.values()}) > 1:
+        raise InputError("The models must forecast the same outcome, by the same periods.")
+    counts, *_ = (origin_counts(m, rows[name], origins, horizon) for name, m in models.items())
+    first = next(iter(rows.values()))
+    axis = first.calendar
+
+    jobs = {
+        (name, origin): (m, data, origin, horizon, settings.reseeded(f"origin {origin}"))
+        for name, m in models.items()
+        for origin in counts
+    }
+    tables, folds = [], []
+    for (name, origin), outcome in run_all(_fold, jobs, executor):
+        record = {"forecaster": name, "origin": axis.text(origin), "ok": False, "error": ""}
+        if isinstance(outcome, Exception):
+            record["error"] = str(outcome) or type(outcome).__name__
+        else:
+            tables.append(outcome[0].assign(forecaster=name))
+            record |= outcome[1]
+        folds.append(record)
+        if progress and sys.stderr.isatty():
+            print(f"Backtest: {len(folds)} of {len(jobs)} fits done", file=sys.stderr)
+    fold_table = pd.DataFrame(folds).set_index(["forecaster", "origin"])
+    if not tables:
+        raise InputError(" ".join(_failures(fold_table)))
+    tables += [_baselines(first, origin, horizon) for origin in counts]
+    forecasts, notes = _common(tables, first)
+    for text in notes:
+        warnings.warn(text, DataWarning, stacklevel=2)
+    for text in (*_failures(fold_table), *_unconverged(fold_table)):
+        warnings.warn(text, FitWarning, stacklevel=2)
+    known = {name: "taken as known" if m.inputs else "none" for name, m in models.items()}
+    if inputs := list(dict.fromkeys(name for m in models.values() for name in m.inputs)):
+        notes.append(f"The future values of {listing(inputs)} were taken as known.")
+    if (first.outcome == 0).any():
+        notes.append("As there are zeros, CRPS is of log(1 + y), and % errors leave them out.")
+    return Backtest(forecasts, fold_table, tuple(notes), known)
+
+
+def origin_counts(model: Model, rows: Rows, origins: Any, horizon: int) -> list[int]:
+    if not model.is_series:
+        raise InputError("A backtest needs a time series: a model with `time=`.")
+    axis, first, last = rows.calendar, int(rows.time.min()), int(rows.time.max())
+    if origins is None:
+        counts = [last - horizon]
+    else:
+        several = isinstance(origins, Iterable) and not isinstance(origins, str)
+        counts = sorted({axis.locate(o, end=True) for o in (origins if several else [origins])})
+    outside = [axis.text(count) for count in counts if not first < count < last]
+    if outside or not counts:
+        raise InputError(
+            f"An origin is the last period of a fit, so it must lie between {axis.text(first + 1)} "
+            f"and {axis.text(last - 1)}. These do not: {listing(outside) or 'none were given'}."
+        )
+    return counts
+
+
+def _held_out(rows: Rows, origin: int, horizon: int) -> Rows:
+    main = rows.measure == 0
+    seen = np.isin(rows.group, rows.group[main & (rows.time <= origin)])
+    return rows.take(main & seen & (rows.time > origin) & (rows.time <= origin + horizon))
+
+
+def _fold(
+    model: Model, data: pd.DataFrame, origin: int, horizon: int, settings: Settings
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    rows = model.rows(data)
+    test = _held_out(rows, origin, horizon)
+    if not len(test):
+        raise InputError("There is no observation to score within the horizon.")
+    fit = model.sample(data[model.read(data).time <= origin], settings)
+    found = fit.diagnose()
+    figures = {name: getattr(found, name) for name in ("ok", "max_r_hat", "min_ess", "divergences")}
+    return _scored(rows, test, origin, model.predict(fit, data.iloc[test.position])), figures
+
+
+def _baselines(rows: Rows, origin: int, horizon: int) -> pd.DataFrame:
+    test = _held_out(rows, origin, horizon)
+    paths = {name: np.empty((1000, len(test))) for name in BASELINES}
+    for group in np.unique(test.group):
+        past = (rows.group == group) & (rows.measure == 0) & (rows.time <= origin)
+        future, season = test.group == group, round(rows.calendar.season)
+        walks = random_walks(rows.time[past], rows.outcome[past], test.time[future], season)
+        for name, walk in walks.items():
+            paths[name][:, future] = walk
+    scored = (_scored(rows, test, origin, paths[n]).assign(forecaster=n) for n in BASELINES)
+    return pd.concat(scored).dropna(subset="median")
+
+
+def _scored(rows: Rows, test: Rows, origin: int, draws: np.ndarray) -> pd.DataFrame:
+    # A model on the natural scale can draw 0 or less, which has no log.
+    shift = float((rows.outcome == 0).any())
+    floor = 0 if shift else abs(rows.outcome).min() / 100
+    with np.errstate(invalid="ignore"):
+        logs, truth = np.log(np.maximum(draws, floor) + shift), np.log(test.outcome + shift)
+    bounds = interval(draws, 0.9)
+    return (
+        replace(test, measures=test.measures[:1])
+        .keys()
+        .assign(
+            origin=rows.calendar.text(origin),
+            horizon=test.time - origin,
+            observed=test.outcome,
+            **{name: bounds[name] for name in ("median", "lower", "upper")},
+            crps_log=crps(logs, truth),
+        )
+    )
+
+
+def _common(tables: list[pd.DataFrame], rows: Rows) -> tuple[pd.DataFrame, list[str]]:
+    """Keep the forecasts that every forecaster made, so that their scores compare."""
+    table = pd.concat(tables, ignore_index=True)
+    keys = ["origin", "time"] + ["group"] * bool(rows.groups)
+    shared = table.groupby(keys)["forecaster"].transform("size") == table["forecaster"].nunique()
+    if not shared.any():
+        raise InputError("The data before these origins are too short for the baselines.")
+    notes = []
+    if left := len(table[~shared].drop_duplicates(keys)):
+        notes.append(f"{left} forecasts are not scored, as not every forecaster could make them.")
+    if rows.groups and (absent := sorted(set(rows.groups) - set(table.loc[shared, "group"]))):
+        notes.append(
+            f"No forecast is scored for {listing(absent)}: too few rows around the origins."
+        )
+    front = ["forecaster", *keys]
+    return table.loc[shared, front + [c for c in table if c not in front]].reset_index(
+        drop=True
+    ), notes
+
+
+def _failures(folds: pd.DataFrame) -> list[str]:
+    errors = folds.loc[folds["error"] != "", "error"]
+    return [
+        f"The fit of {name} to {origin} failed. {text}" for (name, origin), text in errors.items()
+    ]
+
+
+def _unconverged(folds: pd.DataFrame) -> list[str]:
+    bad = [
+        f"{name} to {origin}" for name, origin in folds.index[~folds["ok"] & (folds["error"] == "")]
+    ]
+    return [f"These fits of the backtest did not converge: {listing(bad)}."] * bool(bad)

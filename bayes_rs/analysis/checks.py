@@ -1,0 +1,103 @@
+"""Whether to trust a fit: every check as a verdict and a sentence."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import pandas as pd
+from scipy import stats
+
+from bayes_rs.analysis import sensitivity
+from bayes_rs.analysis.predictive import predictive_check
+from bayes_rs.core.fit import Fit
+from bayes_rs.errors import listing
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    passed: bool
+    text: str
+
+
+# For each test: its name, what passing means, and what failing means.
+_RESIDUAL_TESTS = {
+    "ljung_box": (
+        "Independent residuals",
+        "The Ljung-Box test finds no pattern left over time",
+        "The Ljung-Box test finds a pattern left over time{}, so intervals are probably too "
+        "narrow. Try a model with more dynamics: a moving level, slope or seasonal, or AR errors",
+    ),
+    "heteroscedasticity": (
+        "Constant spread",
+        "Residuals are as large late in the series as early",
+        "The size of the residuals changes over the series{}, so intervals are too wide in one "
+        "part and too narrow in another. Try a log scale, or a shorter period",
+    ),
+    "normality": (
+        "Shape of the residuals",
+        "Residuals have the shape that the model assumes",
+        "Residuals are skewed or have outliers{}. Look for odd rows, and mark or correct them",
+    ),
+    "zeros": (
+        "Number of zeros",
+        "The model expects about as many zeros as there are",
+        "The model expects a different number of zeros{}. A regressor may be missing",
+    ),
+}
+
+
+def checks(fit: Fit, tests: pd.DataFrame, prior_table: pd.DataFrame) -> list[Check]:
+    """`tests` and `prior_table` are the fit's residual tests and prior sensitivity."""
+    diagnosis = fit.diagnose()
+    found = [Check("Convergence", diagnosis.ok, repr(diagnosis))]
+    for name, part in (fit.parts or {"": fit}).items():
+        own = [*_residual_checks(tests.loc[name] if name else tests), *_predictive_checks(part)]
+        found += [replace(c, name=f"{c.name} ({name})") if name else c for c in own]
+    warning = sensitivity.verdict(prior_table)
+    calm = "The data decide the results: none moves much when the priors count for more or less."
+    found.append(Check("Influence of the priors", not warning, warning or calm))
+    return found + [Check("Caution", False, text) for text in fit.model.cautions(fit)]
+
+
+def _residual_checks(tests: pd.DataFrame) -> list[Check]:
+    found = []
+    for test, (name, passing, failing) in _RESIDUAL_TESTS.items():
+        chosen = tests[tests.index.get_level_values("test") == test]
+        p = chosen["p_value"].fillna(chosen["posterior_p"]).dropna()
+        if len(p) == 1:
+            passed = p.iloc[0] >= 0.05
+            detail = " (p < 0.001)" if p.iloc[0] < 0.001 else f" (p = {p.iloc[0]:.2g})"
+        elif len(p):
+            failed = p[p < 0.05].sort_values().index.get_level_values(0)
+            passed = len(failed) <= stats.binom.ppf(0.95, len(p), 0.05) and p.min() > 0.01 / len(p)
+            detail = (
+                f" ({len(failed)} of {len(p)} series fail at 5%, which chance can explain)"
+                if passed
+                else f" in {len(failed)} of {len(p)} series ({listing(failed)})"
+            )
+        else:
+            continue
+        text = passing + detail if passed else failing.format(detail)
+        found.append(Check(name, bool(passed), text + "."))
+    return found
+
+
+def _predictive_checks(fit: Fit) -> list[Check]:
+    check = predictive_check(fit)
+    count, coverage = len(check.pit), check.coverage_90
+    low, high = stats.binom.interval(0.99, count, 0.9)
+    passed = low <= round(coverage * count) <= high or abs(coverage - 0.9) < 0.02
+    text = f"Each left out in turn, {coverage:.0%} of the rows fall inside their 90% interval."
+    if not passed:
+        text += f" The intervals are too {'narrow' if coverage < 0.9 else 'wide'}."
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Estimated shape parameter")  # it becomes the check below
+        loo = fit.loo()
+    heavy = loo.pareto_k.to_numpy() > loo.good_k
+    influence = "No single row has undue influence on the fit."
+    if heavy.any():
+        influence = (
+            f"The fit depends much on {fit.rows.locate(heavy)} (Pareto k above {loo.good_k:.2g}). "
+            "Check those values; leave-one-out figures are unreliable for them."
+        )
+    return [Check("Intervals", bool(passed), text), Check("Influence", not heavy.any(), influence)]

@@ -1,0 +1,148 @@
+"""The classical residual tests, each beside a posterior predictive p-value."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, stats
+
+from bayes_rs.analysis.equations import by_equation
+from bayes_rs.core.fit import Fit
+from bayes_rs.core.sampling import require_whole
+from bayes_rs.errors import InputError
+
+_FEWEST = 6
+_COLUMNS = ["statistic", "df", "p_value", "posterior_p"]
+
+
+@by_equation
+def residual_tests(fit: Fit, lags: int | None = None) -> pd.DataFrame:
+    """Tests of the standardised residuals, for each series. A small p-value is a failure.
+
+    `p_value` is the classical one, for the posterior mean residuals. `posterior_p` is the share of
+    draws in which data simulated from the model look worse than the real data. RMSPE and MAPE are
+    fractions, and have no classical p-value. A series of under 6 residuals is not tested.
+    """
+    if lags is not None:
+        require_whole("lags", lags, 1)
+    rows, (fitted, residuals) = fit.rows, fit.residual_draws
+    rng = fit.rng("residual tests")
+    replicated = fit.collect(lambda law: law.one_step(rng), len(residuals))
+    in_time = fit.model.is_series
+    series = rows.series() if in_time else {rows.name: np.arange(len(rows))}
+    tables = {}
+    for name, numbers in series.items():
+        used = numbers[~np.isnan(residuals[0, numbers])]
+        tests: dict[str, tuple[float, ...]] = {
+            "ljung_box" if in_time else "normality": (np.nan,) * 4
+        }
+        if len(used) >= _FEWEST:
+            real, noise = residuals[:, used], rng.standard_normal((len(residuals), len(used)))
+            tests = _time_tests(fit, real, noise, rows.time[used], lags) if in_time else {}
+            score = _score(_bowman_shenton, real, noise)
+            tests["normality"] = (score[0], 2, stats.chi2.sf(score[0], 2), score[1])
+            tests |= _size_tests(rows.outcome[used], fitted[:, used], replicated[:, used])
+        tables[name] = pd.DataFrame.from_dict(tests, orient="index", columns=_COLUMNS)
+    if len(tables) == 1 and not (in_time and rows.groups):
+        return tables[name].rename_axis("test")
+    return pd.concat(tables, names=["group" if rows.groups else "series", "test"])
+
+
+def _score(
+    statistic: Callable[[np.ndarray], np.ndarray], real: np.ndarray, noise: np.ndarray
+) -> tuple[float, float]:
+    """The statistic of the mean residuals, and its posterior predictive p-value."""
+    worse = statistic(noise) >= statistic(real)
+    return float(statistic(real.mean(axis=0, keepdims=True))[0]), float(worse.mean())
+
+
+def _time_tests(
+    fit: Fit, real: np.ndarray, noise: np.ndarray, time: np.ndarray, lags: int | None
+) -> dict[str, tuple[float, ...]]:
+    n, lost = real.shape[1], fit.model.dynamic_terms(fit.rows)
+    if lags is not None and lags <= lost:
+        raise InputError(f"`lags` must exceed the {lost} fitted terms that the test corrects for.")
+    count = min(lags or max(_default_lags(fit, n), lost + 1), n - 1)
+    df = count - lost if count > lost else np.nan
+
+    def ljung_box(x: np.ndarray) -> np.ndarray:
+        r, pairs = _autocorrelations(x, time, count)
+        return n * (n + 2) * (r**2 / np.maximum(pairs, 1)).sum(axis=-1)
+
+    def box_pierce(x: np.ndarray) -> np.ndarray:
+        return n * (_autocorrelations(x, time, count)[0] ** 2).sum(axis=-1)
+
+    tests: dict[str, tuple[float, ...]] = {}
+    for statistic in (ljung_box, box_pierce):
+        value, posterior_p = _score(statistic, real, noise)
+        tests[statistic.__name__] = (value, df, stats.chi2.sf(value, df), posterior_p)
+
+    # The last third's sum of squares over the first third's; either extreme is a failure.
+    h = round(n / 3)
+    value, above = _score(lambda x: (x[:, -h:] ** 2).sum(1) / (x[:, :h] ** 2).sum(1), real, noise)
+    classical = 2 * min(stats.f.sf(value, h, h), stats.f.cdf(value, h, h))
+    return tests | {"heteroscedasticity": (value, h, classical, 2 * min(above, 1 - above))}
+
+
+def _bowman_shenton(x: np.ndarray) -> np.ndarray:
+    z = (x - x.mean(axis=1, keepdims=True)) / x.std(axis=1, keepdims=True)
+    squares = z * z
+    skew, kurtosis = (squares * z).mean(axis=1), (squares * squares).mean(axis=1)
+    return x.shape[1] * (skew**2 / 6 + (kurtosis - 3) ** 2 / 24)
+
+
+def _size_tests(
+    observed: np.ndarray, fitted: np.ndarray, replicated: np.ndarray
+) -> dict[str, tuple[float, ...]]:
+    """Percentage errors over the rows that are not 0; and, for counts, how many are 0."""
+    tests: dict[str, tuple[float, ...]] = {}
+    for name, power in (("rmspe", 2), ("mape", 1)):
+
+        def size(y: np.ndarray, guess: np.ndarray, power: int = power) -> np.ndarray:
+            errors = abs(y - guess) / np.where(y == 0, np.inf, abs(y))
+            return ((errors**power).sum(-1) / np.maximum((y != 0).sum(-1), 1)) ** (1 / power)
+
+        worse = size(replicated, fitted) >= size(observed, fitted)
+        tests[name] = (float(size(observed, np.median(fitted, 0))), np.nan, np.nan, worse.mean())
+    zeros, simulated = (observed == 0).sum(), (replicated == 0).sum(axis=1)
+    if replicated.dtype.kind == "i" and (zeros or simulated.any()):
+        tail = min((simulated >= zeros).mean(), (simulated <= zeros).mean())
+        tests["zeros"] = (zeros, np.nan, np.nan, min(2 * tail, 1.0))
+    return tests
+
+
+def _default_lags(fit: Fit, length: int, seasons: int = 1) -> int:
+    """The 12 of Yannis et al. (2011), or whole seasons if longer, within a third of the series."""
+    return int(min(max(12, seasons * fit.rows.calendar.season), length // 3))
+
+
+def _autocorrelations(x: np.ndarray, time: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """Autocorrelations at lags 1 and up, and the pairs behind each. A gap makes no pair."""
+    grid = np.zeros((len(x) + 1, time[-1] - time[0] + 1))
+    grid[:, time - time[0]] = np.vstack([x - x.mean(axis=1, keepdims=True), np.ones(len(time))])
+    sums = np.array([np.vecdot(grid[:, k:], grid[:, :-k]) for k in range(1, lags + 1)]).T
+    return sums[:-1] / (grid[:-1] ** 2).sum(axis=1, keepdims=True), sums[-1]
+
+
+@by_equation
+def autocorrelations(fit: Fit, lags: int | None = None) -> pd.DataFrame:
+    """The residuals' ACF and PACF by lag, with the 95% bound for independent residuals."""
+    if not fit.model.is_series:
+        raise InputError("Autocorrelations need a series: a model with `time=`.")
+    rows, residuals = fit.rows, fit.residual_draws[1].mean(axis=0)
+    tables = {}
+    for name, numbers in rows.series().items():
+        used = numbers[~np.isnan(residuals[numbers])]
+        if len(used) < _FEWEST:
+            continue
+        count = min(lags or _default_lags(fit, len(used), seasons=2), len(used) - 1)
+        acf = _autocorrelations(residuals[None, used], rows.time[used], count)[0][0]
+        lagged = np.append(1.0, acf)
+        pacf = [linalg.solve_toeplitz(lagged[:k], acf[:k])[-1] for k in range(1, count + 1)]
+        columns = {"acf": acf, "pacf": pacf, "bound": 1.96 / np.sqrt(len(used))}
+        tables[name] = pd.DataFrame(columns, index=pd.RangeIndex(1, count + 1, name="lag"))
+    if not tables:
+        return pd.DataFrame(columns=["acf", "pacf", "bound"]).rename_axis("lag")
+    if len(rows.series()) == 1 and not rows.groups:
+        return tables[name]
+    return pd.concat(tables, names=["group" if rows.groups else "series"])

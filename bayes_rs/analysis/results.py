@@ -1,0 +1,60 @@
+"""All that is to be said of one fit: findings, checks and tables. A report only lays these out."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+
+from bayes_rs.analysis import effects
+from bayes_rs.analysis.backtesting import Backtest
+from bayes_rs.analysis.checks import Check, checks
+from bayes_rs.analysis.residuals import residual_tests
+from bayes_rs.analysis.sensitivity import sensitivity
+from bayes_rs.core.fit import Fit
+from bayes_rs.core.forecast import Forecast
+from bayes_rs.core.wording import estimate
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    fit: Fit
+    forecast: Forecast | None = None
+    backtest: Backtest | None = None
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """By the name of the CSV file that each is written to."""
+        fit = self.fit
+        tables = {"effects": effects.effects(fit)} | fit.model.tables(fit)
+        if self.forecast:
+            keys = list(self.forecast.draws.dims[2:])
+            tables["forecast"] = self.forecast.table().set_index(keys)
+            for name, other in self.forecast.others.items():
+                tables[f"forecast_{name}"] = other.table().set_index(keys)
+        if self.backtest:
+            tables["backtest"] = self.backtest.scores()
+            tables["backtest_by_horizon"] = self.backtest.scores("horizon")
+        tables["summary"] = fit.summary()
+        tables["residual_tests"] = residual_tests(fit)
+        tables["prior_sensitivity"] = sensitivity(fit)
+        return {name: table for name, table in tables.items() if len(table)}
+
+    @cached_property
+    def checks(self) -> list[Check]:
+        found = checks(self.fit, self.tables["residual_tests"], self.tables["prior_sensitivity"])
+        return found + (self.backtest.checks() if self.backtest else [])
+
+    @cached_property
+    def findings(self) -> list[str]:
+        found = self.fit.model.findings(self.fit) + effects.sentences(self.fit)
+        if self.forecast:
+            found.append(_forecast_sentence(self.forecast))
+        return found or [f"The model describes {self.fit.rows.extent()}"]
+
+
+def _forecast_sentence(forecast: Forecast) -> str:
+    subject = forecast.name + (
+        f", summed over {len(forecast.groups)} groups," * bool(forecast.groups)
+    )
+    last = estimate(forecast.total().at(None).to_numpy())
+    return f"The forecast of {subject} for {forecast.axis.text(forecast.times[-1])} is {last}."

@@ -1,0 +1,1 @@
+"""Model, Fit and Forecast, with the priors, formulas, sampling and storage behind them."""

@@ -1,0 +1,209 @@
+"""The arithmetic inside a formula's terms, checked against a list and interpreted.
+
+Nothing here calls `eval`: a formula from someone else's file cannot run their code.
+"""
+
+import ast
+import operator
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bayes_rs.errors import InputError, suggest
+from bayes_rs.tables.columns import find_name
+from bayes_rs.tables.rows import Rows
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
+    ast.Pow: np.power, ast.USub: np.negative, ast.UAdd: np.positive,
+    ast.Gt: operator.gt, ast.GtE: operator.ge, ast.Lt: operator.lt, ast.LtE: operator.le,
+    ast.Eq: operator.eq, ast.NotEq: operator.ne,
+}  # fmt: skip
+_MATHS: dict[str, Callable[..., Any]] = {
+    "log": np.log, "log2": np.log2, "log10": np.log10, "log1p": np.log1p,
+    "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs, "I": np.positive,
+}  # fmt: skip
+INTERVENTIONS = ("step", "pulse", "window", "ramp")
+# Functions that make a whole term, rather than a number that can be used in arithmetic.
+WHOLE_TERMS = ("offset", "C", "harmonics", "bc")
+_USAGE = {name: (1, 1, f"{name}(x)") for name in (*_MATHS, "offset", "C")} | {
+    "step": (1, 1, "step('1983-02')"),
+    "pulse": (1, 1, "pulse(2020)"),
+    "window": (2, 2, "window('2020-03', '2021-06')"),
+    "ramp": (1, 1, "ramp(2010)"),
+    "harmonics": (1, 1, "harmonics(2)"),
+    "threshold": (2, 2, "threshold(x, 180)"),
+    "bc": (1, 2, "bc(x), bc(x, 0.5) or bc(x, 'shared_name')"),
+}
+
+
+class Expression:
+    """One factor of a term, such as `log(kms / 1000)`. Backticks quote a name with spaces."""
+
+    def __init__(self, node: ast.expr, text: str) -> None:
+        self.node, self.text = node, text
+
+    @classmethod
+    def column(cls, name: str) -> "Expression":
+        return cls(ast.Name(name), name)
+
+    @classmethod
+    def parse(cls, text: str) -> "Expression":
+        quoted = re.findall(r"`([^`]*)`", text)
+        plain = re.sub(r"`([^`]*)`", lambda match: f"_quoted{quoted.index(match[1])}", text)
+        try:
+            node = ast.parse(plain.strip(), mode="eval").body
+        except (SyntaxError, RecursionError, ValueError):
+            raise InputError(f"Cannot read {text!r} in the formula.") from None
+        names = {f"_quoted{i}": name for i, name in enumerate(quoted)}
+        for part in ast.walk(node):
+            if isinstance(part, ast.Name):
+                part.id = names.get(part.id, part.id)
+        _check(node, text, outermost=True)
+        return cls(node, text)
+
+    @property
+    def function(self) -> str | None:
+        """The name of the outermost function."""
+        return ast.unparse(self.node.func) if isinstance(self.node, ast.Call) else None
+
+    def argument(self, number: int = 0) -> "Expression":
+        assert isinstance(self.node, ast.Call)
+        return Expression(self.node.args[number], ast.unparse(self.node.args[number]))
+
+    def literals(self, first: int = 0) -> list[Any]:
+        """The plain numbers or text among a function's arguments."""
+        assert isinstance(self.node, ast.Call)
+        return [ast.literal_eval(value) for value in self.node.args[first:]]
+
+    @property
+    def variables(self) -> list[str]:
+        parts = list(ast.walk(self.node))
+        functions = [part.func for part in parts if isinstance(part, ast.Call)]
+        names = (part for part in parts if isinstance(part, ast.Name) and part not in functions)
+        return list(dict.fromkeys(name.id for name in names))
+
+    def values(self, rows: Rows) -> np.ndarray:
+        """The value in each row. NaN only where a column that it uses is missing."""
+        with np.errstate(all="ignore"):
+            values = _interpret(self.node, rows)
+        if isinstance(values, np.ndarray) and values.dtype == object:
+            return values
+        values = self._numbers(values) + np.zeros(len(rows))
+        missing = np.zeros(len(rows), bool)
+        for name in self.variables:
+            missing |= rows.missing(name)
+        rows.refuse(
+            ~np.isfinite(values) & ~missing,
+            f"{self.text} is not a finite number",
+            "Look for a division by zero, or the root of a negative number.",
+        )
+        return np.where(missing, np.nan, values)
+
+    def numbers(self, rows: Rows) -> np.ndarray:
+        return self._numbers(self.values(rows))
+
+    def _numbers(self, values: Any) -> np.ndarray:
+        if isinstance(values, str) or np.asarray(values).dtype == object:
+            example = next(str(value) for value in np.ravel(values) if value is not None)
+            raise InputError(f"{self.text} has text such as {example!r} where numbers are needed.")
+        return np.asarray(values, dtype=float)
+
+
+def _check(node: ast.expr, text: str, outermost: bool = False) -> None:
+    inner: list[ast.expr]
+    match node:
+        case ast.Name() | ast.Constant(value=int() | float() | str()):
+            inner = []
+        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
+            type(op) in _OPERATORS
+        ):
+            inner = [left, right]
+        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+            inner = [operand]
+        case ast.Call(ast.Name(name)) if name in _USAGE:
+            if name in WHOLE_TERMS and not outermost:
+                raise InputError(f"In {text!r}, {name}() must be a term of its own.")
+            inner = _check_call(node, name, text)
+        case ast.Call(function):
+            name = ast.unparse(function)
+            raise InputError(
+                f"The function {name!r} is not allowed in a formula. {suggest(name, [*_USAGE])}"
+            )
+        case _:
+            raise InputError(
+                f"{ast.unparse(node)!r} is not allowed in a formula, which takes column names, "
+                "numbers, + - * / **, comparisons and a few functions."
+            )
+    for part in inner:
+        _check(part, text)
+
+
+def _check_call(call: ast.Call, name: str, text: str) -> list[ast.expr]:
+    """Check a call's form, and return the arguments that are expressions in their turn."""
+    fewest, most, usage = _USAGE[name]
+    misused = InputError(f"Cannot read {text!r}. Write it like {usage}.")
+    keywords = {"group"} if name in INTERVENTIONS else set()
+    if not fewest <= len(call.args) <= most or {kw.arg for kw in call.keywords} - keywords:
+        raise misused
+    first_literal = 0 if name in (*INTERVENTIONS, "harmonics") else 1
+    try:
+        literals = [ast.literal_eval(value) for value in call.args[first_literal:]]
+        literals += [ast.literal_eval(keyword.value) for keyword in call.keywords]
+    except (ValueError, TypeError):
+        raise misused from None
+    kinds = {"harmonics": (int,), "threshold": (int, float)}.get(name, (int, float, str))
+    if not all(isinstance(value, kinds) for value in literals):
+        raise misused
+    return call.args[:first_literal]
+
+
+def _interpret(node: ast.expr, rows: Rows) -> Any:
+    def number(part: ast.expr) -> np.ndarray:
+        return Expression(part, ast.unparse(part))._numbers(_interpret(part, rows))
+
+    match node:
+        case ast.Name(name):
+            return rows.columns[name]
+        case ast.Constant(value):
+            return value if isinstance(value, str) else float(str(value + 0))  # type: ignore
+        case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [right]):
+            return _OPERATORS[type(op)](_interpret(left, rows), _interpret(right, rows))
+        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
+            return _OPERATORS[type(op)](number(left), number(right))
+        case ast.UnaryOp(op, operand):
+            return _OPERATORS[type(op)](number(operand))
+        case ast.Call(ast.Name("threshold"), [variable, limit]):
+            return number(variable) > number(limit)
+        case ast.Call(ast.Name(name), [argument]) if name in _MATHS:
+            values = number(argument)
+            if name in ("log", "log2", "log10"):
+                refuse_log_of_zero(values, ast.unparse(argument), rows)
+            return _MATHS[name](values)
+    assert isinstance(node, ast.Call)
+    return _intervention(node, rows)
+
+
+def refuse_log_of_zero(values: np.ndarray, name: str, rows: Rows) -> None:
+    rows.refuse(
+        values + np.zeros(len(rows)) <= 0,
+        f"Cannot take the log of {name}: it is zero or negative",
+        "Correct the value, or empty the cell if it is missing. "
+        "Counts with true zeros need a count model, such as family='poisson'.",
+    )
+
+
+def _intervention(call: ast.Call, rows: Rows) -> np.ndarray:
+    expression = Expression(call, ast.unparse(call))
+    periods = expression.literals()
+    first, last = rows.calendar.locate(periods[0]), rows.calendar.locate(periods[-1], end=True)
+    if expression.function == "ramp":
+        values = np.maximum(rows.time - first + 1, 0)
+    else:
+        values = (rows.time >= first) & ((rows.time <= last) | (expression.function == "step"))
+    for keyword in call.keywords:
+        name = find_name(str(ast.literal_eval(keyword.value)), rows.groups, "group")
+        values = values * (rows.group == rows.groups.index(str(name)))
+    return values

@@ -1,0 +1,171 @@
+"""Joint draws of future paths."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.core import diagnostics, predictive
+from bayes_rs.core.deferred import xr
+from bayes_rs.core.scenario import Scenario, future_rows
+from bayes_rs.errors import InputError, listing, suggest
+from bayes_rs.tables.axis import TimeAxis
+from bayes_rs.tables.columns import find_name
+from bayes_rs.tables.rows import Rows
+
+if TYPE_CHECKING:
+    from bayes_rs.core.fit import Fit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """What `fit.forecast` returns. `forecast["risk"]` is the forecast of another outcome."""
+
+    draws: xr.DataArray
+    """Paths on the natural scale, with dims chain, draw, time, and group if there are groups."""
+    history: xr.DataArray
+    """What was observed before them, by time and group."""
+    axis: TimeAxis
+    others: Mapping[str, Forecast] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return str(self.draws.name)
+
+    @property
+    def outcomes(self) -> list[str]:
+        return [self.name, *self.others]
+
+    @property
+    def groups(self) -> list[str]:
+        return self.draws["group"].to_numpy().tolist() if "group" in self.draws.dims else []
+
+    def __getitem__(self, outcome: str) -> Forecast:
+        if outcome not in self.outcomes:
+            raise InputError(f"There is no outcome {outcome!r}. {suggest(outcome, self.outcomes)}")
+        return self.others.get(outcome, self)
+
+    def table(self, prob: float = 0.95) -> pd.DataFrame:
+        """The mean, median and equal-tailed interval of each period, and group if any."""
+        draws = self.draws.transpose("chain", "draw", ..., "time")
+        keys = pd.MultiIndex.from_product([draws.indexes[dim] for dim in draws.dims[2:]])
+        flat = draws.to_numpy().reshape(-1, len(keys))
+        table = keys.to_frame(index=False)[list(self.draws.dims[2:])]
+        return table.assign(**diagnostics.interval(flat, prob))
+
+    def probability(
+        self,
+        *,
+        below: float | None = None,
+        above: float | None = None,
+        time: object = None,
+        group: str | None = None,
+    ) -> float | pd.Series:
+        """The probability of a value below, above or between limits, at `time` (the last period).
+
+        With groups it is a Series, unless `group` names one. See `total()` for their sum.
+        """
+        if below is None and above is None:
+            raise InputError("Give a limit: below=, above= or both.")
+        chosen = self.select(group) if group is not None else self
+        values = chosen.at(time)
+        inside = (values < (np.inf if below is None else below)) & (
+            values > (-np.inf if above is None else above)
+        )
+        share = inside.mean(("chain", "draw"))
+        return share.to_series().rename("probability") if chosen.groups else float(share)
+
+    def select(self, group: str) -> Forecast:
+        """The forecast of one group."""
+        name = find_name(str(group), self.groups, "group")
+        return replace(
+            self,
+            draws=self.draws.sel(group=name, drop=True),
+            history=self.history.sel(group=name, drop=True),
+            others={key: other.select(group) for key, other in self.others.items()},
+        )
+
+    def total(self) -> Forecast:
+        """The sum over groups, draw by draw. A past period that lacks a group has no total."""
+        if not self.groups:
+            return self
+        draws, history = (array.sum("group", skipna=False) for array in (self.draws, self.history))
+        return Forecast(draws, history, self.axis)
+
+    def __repr__(self) -> str:
+        table = self.table().to_string(index=False, float_format="{:.5g}".format, max_rows=40)
+        return f"Forecast of {self.name}, with 95% intervals\n{table}"
+
+    def _repr_html_(self) -> str:
+        table = self.table().rename_axis(columns=f"{self.name} (95% interval)")
+        return table.to_html(float_format="{:.5g}".format, max_rows=24)
+
+    # The rest serves families and analyses.
+
+    @property
+    def times(self) -> np.ndarray:
+        return np.array([self.axis.locate(label) for label in self.draws["time"].to_numpy()])
+
+    def at(self, time: object) -> xr.DataArray:
+        """The draws of one period: the last that `time` spans, or the last of all."""
+        times = self.times
+        count = times[-1] if time is None else self.axis.locate(time, end=True)
+        if count not in times:
+            raise InputError(
+                f"{time!r} is outside the forecast, which runs from {self.axis.text(times[0])} to "
+                f"{self.axis.text(times[-1])}. Lengthen the horizon."
+            )
+        return self.draws.isel(time=int(count - times[0]))
+
+    def paths_at(
+        self, axis: TimeAxis, times: np.ndarray, group: str, draws: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Whole paths in a random order, to be another model's scenario."""
+        if axis != self.axis:
+            raise InputError(f"The scenario is by {self.axis.unit}, and the model by {axis.unit}.")
+        if absent := [axis.text(time) for time in times if time not in self.times]:
+            raise InputError(
+                f"The forecast of {self.name} that is the scenario lacks {listing(absent)}."
+            )
+        paths = (self.select(group) if self.groups else self).draws.to_numpy()
+        paths = paths.reshape(-1, paths.shape[-1])[:, times - self.times[0]]
+        return paths[np.resize(rng.permutation(len(paths)), draws)]
+
+
+def make_forecast(
+    name: str, shape: tuple[int, int], future: Rows, paths: np.ndarray, past: Rows, seen: np.ndarray
+) -> Forecast:
+    """Label paths (draws by future rows, group by group) and what was seen in the past rows."""
+    axis, groups = future.calendar, list(future.groups) or [""]
+    values = np.broadcast_to(paths, (math.prod(shape), len(future))).astype(float)
+    values = values.reshape(*shape, len(groups), -1).swapaxes(2, 3)
+    coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
+    coords |= {"time": axis.labels(np.unique(future.time)), "group": np.array(groups)}
+    times = np.arange(past.time.min(), future.time.min())
+    history = np.full((len(times), len(groups)), np.nan)
+    column = pd.Index(groups).get_indexer(past.groups or [""])[past.group]
+    history[past.time[column >= 0] - times[0], column[column >= 0]] = seen[column >= 0]
+    arrays = [
+        xr.DataArray(values, coords, tuple(coords), name=name),
+        xr.DataArray(history, {"time": axis.labels(times), "group": groups}, name=name),
+    ]
+    draws, before = (a if future.groups else a.squeeze("group", drop=True) for a in arrays)
+    return Forecast(draws, before, axis)
+
+
+def forecast_series(fit: Fit, horizon: int, scenario: Scenario | None) -> Forecast:
+    past = fit.rows
+    future = future_rows(fit.model, past, horizon, scenario, math.prod(fit.shape), fit.seed)
+    paths = predictive.predict(fit, future)
+    seen = fit.model.derived_paths(past, past.outcome)
+    others = {
+        name: make_forecast(name, fit.shape, future, values, past, seen[name])
+        for name, values in fit.model.derived_paths(future, paths).items()
+    }
+    main = make_forecast(past.name, fit.shape, future, paths, past, past.outcome)
+    return replace(main, others=others)

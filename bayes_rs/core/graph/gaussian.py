@@ -1,0 +1,101 @@
+"""The likelihood of a series with its states integrated out, as a PyMC distribution."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_rs.core.deferred import Tensor
+from bayes_rs.core.graph.evaluation import LawVariable, observe
+from bayes_rs.core.graph.ops import Density
+from bayes_rs.core.graph.variables import data
+from bayes_rs.core.laws.gaussian import GaussianLaw, System
+from bayes_rs.kernels import kalman
+from bayes_rs.tables.rows import Rows
+
+type Link = Literal["identity", "log", "box_cox"]
+
+SYSTEM_SIGNATURE = "(n,m),(n),(n),(g,m,m),(m,m),(g,m,m),(g,m,m)"
+_kalman = Density(kalman.log_likelihood, like=(None, 0, 2, 4, 6, 7))
+
+
+def kalman_log_likelihood(errors: Tensor, *matrices: Tensor) -> Tensor:
+    return _kalman(errors, *matrices)[0][0]
+
+
+def box_cox(logs: Tensor, power: Tensor) -> Tensor:
+    """The Box-Cox transform of exp(logs). Near a power of 0 a series keeps the gradient exact."""
+    x = power * logs
+    small = pt.abs(x) < 1e-3
+    safe = pt.switch(small, 1.0, x)
+    return logs * pt.switch(small, 1 + x / 2 * (1 + x / 3 * (1 + x / 4)), pt.expm1(safe) / safe)
+
+
+class GaussianSeriesRV(LawVariable):
+    name = "gaussian_series"
+    signature = f"(n),(n),(n),(),{SYSTEM_SIGNATURE}->(n)"
+    dtype = "float64"
+    _print_name = ("GaussianSeries", r"\operatorname{GaussianSeries}")
+    __props__ = (*LawVariable.__props__, "link")
+
+    def __init__(self, *, link: Link, **options: Any) -> None:
+        self.link = link
+        super().__init__(**options)
+
+    def law(self, outcome: np.ndarray, draws: int, *values: np.ndarray) -> GaussianLaw:
+        mean, scale, unit, power, *matrices = values
+        return GaussianLaw(outcome, draws, self.link, mean, scale, unit, power, System(*matrices))
+
+    def log_density(self, y: Tensor, *values: Tensor) -> Tensor:
+        mean, scale, unit, power, *matrices = values
+        z, log_jacobian = y / unit, -pt.log(unit * scale)
+        if self.link != "identity":
+            logs = pt.log(z)
+            z = logs if self.link == "log" else box_cox(logs, power)
+            log_jacobian += (power - 1) * logs
+        return kalman_log_likelihood((z - mean) / scale, *matrices) + log_jacobian.sum()
+
+
+def gaussian_series(
+    rows: Rows,
+    mean: Tensor,
+    errors: System,
+    link: Link = "identity",
+    *,
+    scale: Tensor = 1.0,
+    unit: Tensor = 1.0,
+    power: Tensor = 0.0,
+) -> Tensor:
+    """Observe link(y / unit) = mean + scale * errors. The density is that of y itself."""
+    ones = pt.ones_like(errors.steps)
+    values = (mean * ones, scale * ones, unit * ones, pt.as_tensor(power), *errors)
+    return observe(GaussianSeriesRV(link=link), values, rows)
+
+
+def system(
+    rows: Rows, Z: Tensor, H: Tensor, T: Tensor, pattern: np.ndarray, Q: Tensor, P0: Tensor
+) -> System:
+    """A state space system over the rows. A matrix that has no axis of groups serves them all."""
+    steps = data(rows.steps)
+
+    def by_group(matrix: Tensor) -> Tensor:
+        if isinstance(matrix, np.ndarray):
+            return data(np.broadcast_to(matrix, (rows.group.max() + 1, *matrix.shape)))
+        if matrix.ndim == 3:
+            return matrix
+        return data(np.ones(rows.group.max() + 1))[:, None, None] * matrix
+
+    if isinstance(Z, np.ndarray):
+        Z = data(np.broadcast_to(Z, (len(rows), len(pattern))))
+    noise = H * pt.ones_like(steps)
+    return System(Z, noise, steps, by_group(T), data(pattern), by_group(Q), by_group(P0))
+
+
+def autoregression(rows: Rows, phi: Tensor | None, sigma: Tensor) -> System:
+    """AR(1) errors that start from their stationary distribution; independent ones without phi."""
+    one = np.ones((1, 1))
+    variance = pt.as_tensor(sigma**2)[..., None, None]
+    if phi is None:
+        return system(rows, one, 0.0, 0 * one, one, variance, variance)
+    T = phi[..., None, None]
+    return system(rows, one, 0.0, T, 2 * one, variance, variance / (1 - T**2))

@@ -1,0 +1,84 @@
+"""Run NUTS on a model, and label what comes back."""
+
+import sys
+import time
+from typing import Any
+
+import numpy as np
+import nutpie
+import pymc as pm
+import xarray as xr
+from nutpie.sample import in_notebook
+
+from bayes_rs.core.graph.compiler import Target, compile_target
+from bayes_rs.core.sampling import Run
+from bayes_rs.errors import InputError
+
+_STATISTICS = ("diverging", "energy", "logp", "n_steps", "depth", "step_size")
+# Above this many coordinates, estimating correlations costs more than it saves.
+_LOW_RANK_LIMIT = 400
+
+
+def run_chains(target: Target, run: Run) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The points visited (chain, draw, coordinate), and the sampler's statistics."""
+    options: dict[str, Any] = {}
+    if target.size <= _LOW_RANK_LIMIT:
+        options = {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 2.0}
+    try:
+        sampler = nutpie.sample(
+            target.for_nutpie(),
+            draws=run.draws,
+            tune=run.tune,
+            chains=run.chains,
+            seed=run.seed,
+            target_accept=run.target_accept,
+            save_warmup=False,
+            progress_bar=run.progress and (in_notebook() or sys.stderr.isatty()),
+            blocking=False,  # so that Ctrl-C stops the fit, rather than returning half of one
+            **options,
+        )
+        try:
+            trace = sampler.wait()
+        except KeyboardInterrupt:
+            sampler.cancel()
+            raise
+    except RuntimeError as error:
+        raise InputError(
+            "The sampler could not start or go on: the data are all but impossible under the "
+            f"priors. Compare the two with model.describe(data). ({str(error).splitlines()[0]})"
+        ) from error
+    statistics = {name: trace["sample_stats"][name].to_numpy() for name in _STATISTICS}
+    return trace["posterior"]["point"].to_numpy(), statistics
+
+
+def label(
+    target: Target, points: np.ndarray, statistics: dict[str, np.ndarray]
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """The posterior and sample_stats groups."""
+    model, (chains, draws, _) = target.model, points.shape
+    axes = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    variables = {
+        name: (
+            (*axes, *model.named_vars_to_dims.get(name, ())),
+            np.array(values).reshape(chains, draws, *values.shape[1:]),
+        )
+        for name, values in target.variables(points.reshape(chains * draws, -1)).items()
+    }
+    used = {dim for dims, _ in variables.values() for dim in dims}
+    coords = {
+        dim: np.array(labels) for dim, labels in model.coords.items() if labels and dim in used
+    }
+    stats = {name: (tuple(axes), values) for name, values in statistics.items()}
+    return xr.Dataset(variables, axes | coords), xr.Dataset(stats, axes)
+
+
+def sample(model: pm.Model, run: Run) -> tuple[xr.Dataset, xr.Dataset]:
+    target = compile_target(model)
+    began = time.perf_counter()
+    points, statistics = run_chains(target, run)
+    seconds = time.perf_counter() - began
+    posterior, stats = label(target, points, statistics)
+    stats.attrs.update(
+        tuning_steps=run.tune, target_accept=run.target_accept, sampling_time=seconds
+    )
+    return posterior, stats

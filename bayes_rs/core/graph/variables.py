@@ -1,0 +1,120 @@
+"""A model's parameters and data as PyMC variables.
+
+A parameter keeps the user's units and its stated prior; its transform gives the sampler a
+coordinate that has no units. All numbers that come from the data are shared variables, so that a
+compiled graph serves other data too.
+"""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+
+from bayes_rs.core.deferred import Tensor
+from bayes_rs.core.priors import Parameter, Prior
+
+
+def data(value: Any, name: str | None = None) -> Tensor:
+    """Numbers from the data. With a name, they can be replaced by `pm.set_data`."""
+    array = np.array(value, dtype=float, order="C")
+    return pm.Data(name, array) if name else pytensor.shared(array)
+
+
+class _Scaled(Transform):
+    """A parameter in twentieths of its prior's scale, from its prior's location."""
+
+    name = "scaled"
+    share = 0.05
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return (value - inputs[-2]) / (self.share * inputs[-1])
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return inputs[-2] + self.share * inputs[-1] * value
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return pt.zeros_like(value) + pt.log(self.share * inputs[-1])
+
+
+class _Folded(_Scaled):
+    """A standard deviation as the size of a signed number.
+
+    Where the data allow a variance of 0, the log scale has a long flat tail beside a steep wall,
+    and NUTS diverges. The signed number passes smoothly through 0 instead.
+    """
+
+    name = "folded"
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return value / (self.share * inputs[-1])
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self.share * inputs[-1] * pt.abs(value)
+
+
+def parameter(spec: Parameter) -> Tensor:
+    """Add a parameter to the model that is being built."""
+    priors = list(spec.priors.values())
+    start, step = _starting_point(spec, priors)
+    if isinstance(spec.prior, Prior):
+        return _variable(spec.name, priors, start, step, spec.may_vanish, None)
+    model = pm.modelcontext(None)
+    dim = model.name_for(str(spec.dim))
+    model.add_coord(dim, list(spec.prior))
+    if len({(prior.family, *np.isfinite(prior.support)) for prior in priors}) == 1:
+        return _variable(spec.name, priors, start, step, spec.may_vanish, dim)
+    elements = [
+        _variable(f"{spec.name}_{i}_raw", [prior], start[[i]], step[[i]], spec.may_vanish, None)
+        for i, prior in enumerate(priors)
+    ]
+    return pm.Deterministic(spec.name, pt.stack(elements), dims=dim)
+
+
+def _starting_point(spec: Parameter, priors: list[Prior]) -> tuple[np.ndarray, np.ndarray]:
+    quantiles = [prior.quantile([0.001, 0.16, 0.5, 0.84, 0.999]) for prior in priors]
+    lowest, low, median, high, highest = np.transpose(quantiles)
+    start = median if spec.start is None else spec.start
+    step = (high - low) / 20
+    return (
+        np.where((lowest < start) & (start < highest), start, median),
+        step if spec.step is None else np.minimum(spec.step, step),
+    )
+
+
+def _variable(
+    name: str,
+    priors: list[Prior],
+    start: np.ndarray,
+    step: np.ndarray,
+    may_vanish: bool,
+    dim: str | None,
+) -> Tensor:
+    def shaped(values: Any) -> np.ndarray:
+        return np.asarray(values) if dim else np.asarray(values)[0]
+
+    first = priors[0]
+    low, high = (shaped(bounds) for bounds in np.transpose([p.support for p in priors]))
+    start, step = shaped(start), shaped(step)
+    numbers = {
+        argument: shaped([prior.arguments[argument] for prior in priors])
+        for argument, value in first.arguments.items()
+        if np.isfinite(value)
+    }
+    unit, options, reach = _Scaled.share * list(numbers.values())[-1], {}, np.ones_like(start)
+    if may_vanish and first.family.startswith("Half"):
+        options["default_transform"] = _Folded()
+        centre, reach = start / unit, start / unit / 2
+    elif np.isfinite(first.support).all():
+        centre = np.log((start - low) / (high - start))
+    elif np.isfinite(first.support).any():
+        centre = np.log(np.minimum(start - low, high - start))
+    else:
+        options["default_transform"] = _Scaled()
+        centre, reach = (start - list(numbers.values())[-2]) / unit, step / unit
+    arguments = {argument: data(values) for argument, values in numbers.items()}
+    variable = getattr(pm, first.family)(name, **arguments, dims=dim, **options)
+    pm.modelcontext(None).rvs_to_values[variable].tag.start = (centre, reach)
+    return variable

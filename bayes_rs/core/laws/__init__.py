@@ -1,0 +1,1 @@
+"""The distribution of the observations given each posterior draw, in NumPy."""

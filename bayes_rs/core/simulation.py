@@ -1,0 +1,77 @@
+"""Simulate a table from a model at given parameter values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.core.deferred import graph, pm
+from bayes_rs.core.priors import Priors, spelling
+from bayes_rs.errors import InputError, suggest
+from bayes_rs.tables.columns import find_name, slug
+
+if TYPE_CHECKING:
+    from bayes_rs.core.model import Model
+
+
+def simulate(
+    model: Model, data: pd.DataFrame, values: Mapping[str, Any], rng: np.random.Generator
+) -> pd.DataFrame:
+    table = data.copy()
+    for name in model.outcomes:
+        if slug(name) not in map(slug, table.columns) or _column(table, name).isna().all():
+            # Default priors need some outcome to scale to; its values are then overwritten.
+            table[name] = 100.0 + 10 * (np.arange(len(table)) ** 2 % 7)
+    rows = model.rows(table)
+    priors = model.resolve_priors(rows)
+    pymc_model = model.assemble(rows, priors)
+    fixed = _fixed_values(pymc_model, priors, values, rng)
+    outcome = graph.simulate(pymc_model, ["y"], fixed, rng)["y"]
+    for measure, name in enumerate(rows.measures):
+        column = np.full(len(table), np.nan)
+        chosen = rows.measure == measure
+        column[rows.position[chosen]] = outcome[chosen]
+        whole = outcome.dtype.kind == "i" and not np.isnan(column).any()
+        label = _column(table, name).name if name in model.outcomes else name
+        table[label] = column.astype(np.int64) if whole else column
+    table.attrs["simulated"] = True
+    return table
+
+
+def _column(table: pd.DataFrame, name: str) -> pd.Series:
+    return table[find_name(name, list(table.columns))]
+
+
+def _fixed_values(
+    model: pm.Model, priors: Priors, values: Mapping[str, Any], rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """Whole variables from the user's values, with what they leave out drawn from the priors."""
+    places: dict[str, tuple[str, Any]] = {}
+    for variable in model.free_RVs + model.deterministics:
+        places[variable.name] = (variable.name, ...)
+        dims = model.named_vars_to_dims.get(variable.name, ())
+        for i, label in enumerate(model.coords[dims[0]] or () if len(dims) == 1 else ()):
+            places[f"{variable.name}[{label}]"] = (variable.name, i)
+    spelt = {spelling(key): place for key, place in places.items()}
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        nested = isinstance(value, Mapping)
+        flat |= {f"{key}[{k}]": item for k, item in value.items()} if nested else {key: value}
+    for key in flat:
+        if spelling(key) not in spelt:
+            raise InputError(f"This model has no parameter {key!r}. {suggest(key, list(places))}")
+    names = list(dict.fromkeys(spelt[spelling(key)][0] for key in flat))
+    fixed = {n: np.array(v, float) for n, v in graph.simulate(model, names, {}, rng).items()}
+    for key, value in flat.items():
+        name, where = spelt[spelling(key)]
+        try:
+            fixed[name][where] = value
+        except (ValueError, TypeError):
+            raise InputError(f"{key} must be {fixed[name][where].size} number(s).") from None
+        low, high = priors[name].support if name in priors else (-np.inf, np.inf)
+        if not np.all((low <= fixed[name]) & (fixed[name] <= high)):
+            raise InputError(f"{key} must lie between {low:g} and {high:g}, not at {value!r}.")
+    return fixed

@@ -1,0 +1,46 @@
+"""Numbers in sentences, rounded as far as their uncertainty warrants."""
+
+import math
+
+import numpy as np
+
+
+def number(value: float, digits: int = 3) -> str:
+    """
+    >>> number(12345.6), number(-0.23612), number(0.0000123)
+    ('12,300', '-0.236', '1.23e-05')
+    """
+    if value == 0 or not math.isfinite(value) or not 1e-4 <= abs(value) < 1e12:
+        return f"{value:.{digits}g}"
+    decimals = digits - 1 - math.floor(math.log10(abs(value)))
+    return f"{round(value, decimals):,.{max(decimals, 0)}f}"
+
+
+def estimate(draws: np.ndarray, unit: str = "", *, years: bool = False) -> str:
+    """The median and the 95% interval, to two digits of the interval's width.
+
+    >>> estimate(np.linspace(-29, -13, 1001), "%")
+    '-21.0% (95% interval -28.6% to -13.4%)'
+    """
+    values = np.quantile(draws, [0.5, 0.025, 0.975])
+    width = float(values[2] - values[1]) or abs(float(values[0])) or 1.0
+    # A long upper tail must not round the median away.
+    size = min(width, 3 * abs(float(values[0]))) if values[1] > 0 else width
+    decimals = 1 - math.floor(math.log10(size / 2))
+    if years:
+        middle, low, high = (f"{value:.0f}" for value in values)
+    else:
+        rounded = (round(float(value), decimals) + 0.0 for value in values)
+        middle, low, high = (f"{value:,.{max(decimals, 0)}f}{unit}" for value in rounded)
+    return f"{middle} (95% interval {low} to {high})"
+
+
+def chance(probability: float) -> str:
+    """A probability from a few thousand draws, which cannot show certainty.
+
+    >>> chance(1.0), chance(0.456)
+    ('over 99%', '46%')
+    """
+    if probability > 0.99:
+        return "over 99%"
+    return "under 1%" if probability < 0.01 else f"{probability:.0%}"

@@ -1,0 +1,40 @@
+"""The error and the warnings that users meet, and the phrases that their messages share."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+
+class InputError(ValueError):
+    """The data, model or study cannot be used. The message names the cause and the remedy."""
+
+
+class DataWarning(UserWarning):
+    """Something about the data that the user should know, such as rows that were left out."""
+
+
+class FitWarning(UserWarning):
+    """A fit did not converge, or a result rests on the prior rather than on the data."""
+
+
+def listing(items: Iterable[object], limit: int = 6) -> str:
+    """Join items for a message.
+
+    >>> listing(range(1, 10), limit=3)
+    '1, 2, 3 and 6 more'
+    """
+    items = list(items)
+    shown = ", ".join(str(item) for item in items[:limit])
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
+
+
+def suggest(name: object, choices: Sequence[object]) -> str:
+    """The nearest choice as a question, or all of them when none is near.
+
+    >>> suggest("drivres", ["drivers", "law"])
+    "Did you mean 'drivers'?"
+    """
+    lowered = {str(choice).lower(): str(choice) for choice in choices}
+    near = difflib.get_close_matches(str(name).lower(), lowered, n=1)
+    if near:
+        return f"Did you mean {lowered[near[0]]!r}?"
+    return f"Choose from: {listing(choices, 20)}." if choices else "There are none to choose from."

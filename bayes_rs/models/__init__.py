@@ -1,0 +1,7 @@
+"""One module or package a family. Importing a family is what lets studies and files name it."""
+
+from bayes_rs.core.specification import from_dict
+from bayes_rs.core.storage import load
+from bayes_rs.models.state_space import StateSpace
+
+__all__ = ["StateSpace", "from_dict", "load"]

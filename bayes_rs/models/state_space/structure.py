@@ -1,0 +1,78 @@
+"""The states of a structural model, one block for each component that moves."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayes_rs.core.deferred import Tensor, graph, pt
+from bayes_rs.core.formula import harmonics
+from bayes_rs.core.laws.gaussian import System
+from bayes_rs.errors import InputError
+from bayes_rs.tables.rows import Rows
+
+# More would cost much, and a yearly pattern by week is smooth.
+_MOST_HARMONICS = 6
+
+
+def seasonal_waves(rows: Rows) -> dict[str, np.ndarray]:
+    """A basis for every pattern that sums to 0 over a season."""
+    season = rows.calendar.season
+    if season == 1:
+        raise InputError(
+            "A seasonal needs quarterly, monthly, weekly or daily data, and these have one row a "
+            "year. Leave `seasonal` out, or give dates in the time column."
+        )
+    return harmonics(rows.time, season, min(int(season // 2), _MOST_HARMONICS))
+
+
+@dataclass
+class States:
+    """Builds T, Q and P0 entry by entry. A state is a random walk unless told otherwise."""
+
+    rows: Rows
+    names: list[str] = field(default_factory=list)
+    transitions: dict[tuple[int, int], Tensor] = field(default_factory=dict)
+    shocks: list[tuple[range, Tensor]] = field(default_factory=list)
+    starts: list[tuple[range, Tensor]] = field(default_factory=list)
+
+    def add(self, name: str, shock: Tensor, start: Tensor, count: int = 1) -> int:
+        """Add states with these sds of their shocks and starting values. Returns the first."""
+        block = range(len(self.names), len(self.names) + count)
+        self.names += [name] * count
+        self.transitions |= {(i, i): 1.0 for i in block}
+        self.shocks.append((block, shock))
+        self.starts.append((block, start))
+        return block.start
+
+    def system(self, Z: Tensor, noise: Tensor) -> System:
+        size = len(self.names)
+        pattern, T = np.zeros((size, size)), np.zeros((size, size))
+        moving = []
+        for (i, j), value in self.transitions.items():
+            constant = isinstance(value, float)
+            pattern[i, j] = 1 if constant else 2
+            if constant:
+                T[i, j] = value
+            else:
+                moving.append((np.outer(np.eye(size)[i], np.eye(size)[j]), value))
+        Q, P0 = (
+            _combine(0 * T, [(np.diag(np.isin(range(size), b)), sd**2) for b, sd in blocks])
+            for blocks in (self.shocks, self.starts)
+        )
+        return graph.system(self.rows, Z, noise, _combine(T, moving), pattern, Q, P0)
+
+
+def _combine(constant: np.ndarray, parts: Sequence[tuple[np.ndarray, Tensor]]) -> Tensor:
+    """A constant plus masks times values. A value is a number, a tensor, or one for each group."""
+    terms = []
+    for mask, value in parts:
+        if isinstance(value, float):
+            constant = constant + mask * value
+        else:
+            terms.append(graph.data(mask) * pt.as_tensor(value)[..., None, None])
+    return functools.reduce(operator.add, terms, graph.data(constant)) if terms else constant

@@ -1,0 +1,144 @@
+"""Does the model fit? Residuals, predictive checks and backtests."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
+from scipy import stats
+
+from bayes_rs.analysis.backtesting import BASELINES, Backtest
+from bayes_rs.analysis.predictive import predictive_check
+from bayes_rs.analysis.residuals import autocorrelations
+from bayes_rs.core.diagnostics import interval
+from bayes_rs.core.fit import Fit
+from bayes_rs.core.model import Model
+from bayes_rs.plots import style
+from bayes_rs.plots.series import one_equation
+from bayes_rs.plots.style import Figure, styled, text
+
+
+@styled
+def residuals(fit: Fit) -> Figure:
+    """Standardised residuals and their normal quantile plot; for a series, ACF and PACF too."""
+    table, in_time = one_equation(fit).residuals().dropna(), fit.model.is_series
+    figure, axes = style.canvas(1 + in_time, 2, 4.8 if in_time else 3)
+    values = table["residual"].to_numpy()
+    dots: dict = {"markersize": 2.5, "markeredgewidth": 0}
+    x = table["time" if in_time else "fitted"].to_numpy()
+    axes[0].plot(x, values, "o", color=style.BLUE, alpha=1 if len(x) < 2000 else 0.2, **dots)
+    for level in (-1.96, 1.96):
+        axes[0].axhline(level, color=style.GREY, linestyle="--", linewidth=0.8)
+    axes[0].set_title("Standardised residuals, with 95% bounds")
+    if in_time:
+        style.time_axis(axes[0], x, small=True)
+    else:
+        axes[0].set_xlabel(f"Expected {text(fit.rows.name)}")
+        style.log_scale(axes[0], "x")
+    expected = stats.norm.ppf((np.arange(len(values)) + 0.5) / len(values))
+    axes[1].axline((0, 0), slope=1, color=style.GREY, linewidth=0.8)
+    axes[1].plot(expected, np.sort(values), "o", color=style.BLUE, **dots)
+    axes[1].set(title="Against normal quantiles", xlabel="Expected", ylabel="Residual")
+    for ax, column in zip(axes[2:], ("acf", "pacf"), strict=False):
+        found = autocorrelations(fit)
+        lags, bound = found.index.get_level_values("lag"), found["bound"].median()
+        if found.index.nlevels == 1:
+            ax.vlines(lags, 0, found[column], color=style.BLUE, linewidth=2)
+        else:
+            ax.plot(lags, found[column], "o", color=style.BLUE, alpha=0.5, **dots)
+        ax.axhspan(-bound, bound, color=style.GREY, alpha=0.15, linewidth=0)
+        name = "Autocorrelation" if column == "acf" else "Partial autocorrelation"
+        ax.set(title=f"{name}, with 95% bounds", xlabel=f"Lag in {fit.rows.calendar.unit}s")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+@styled
+def posterior_predictive(fit: Fit) -> Figure:
+    """The data beside data simulated from the fit: distribution, intervals and LOO-PIT."""
+    check, name = predictive_check(one_equation(fit)), text(fit.rows.name)
+    figure, (left, middle, right) = style.canvas(1, 3, 3)
+    main = fit.rows.measure == 0
+    observed, replicated = check.observed[main], check.replicated[:, main]
+    _distributions(left, observed, replicated, name)
+
+    shown = slice(None, None, -(-len(observed) // 400))
+    bounds, seen = interval(replicated[:1000, shown], 0.9), observed[shown]
+    order = np.argsort(bounds["mean"])
+    x = bounds["mean"][order]
+    middle.vlines(x, bounds["lower"][order], bounds["upper"][order], color=style.SKY, alpha=0.5)
+    style.observed(middle, x, seen[order], small=True)
+    middle.set(title="90% intervals", xlabel=f"Predicted {name}", ylabel="Observed")
+    if seen.min() > 0 and x.min() > 0 and seen.max() > 30 * seen.min():
+        middle.set(xscale="log", yscale="log")
+    else:
+        middle.xaxis.set_major_locator(MaxNLocator(3))
+    for axis in (middle.xaxis, middle.yaxis):
+        axis.set_major_formatter(FuncFormatter(style.tick))
+
+    grid, count = np.linspace(0, 1, 101), len(check.pit)
+    low, high = np.array(stats.binom.interval(0.99, count, grid)) / count - grid
+    right.fill_between(grid, low, high, color=style.GREY, alpha=0.15, linewidth=0)
+    right.plot(grid, np.searchsorted(np.sort(check.pit), grid) / count - grid, color=style.INK)
+    right.set(
+        title="LOO-PIT, 99% band", xlabel="Predicted probability", ylabel="Observed less predicted"
+    )
+    return figure
+
+
+@styled
+def prior_predictive(model: Model, data: pd.DataFrame, *, seed: int | None = None) -> Figure:
+    """The data beside data simulated from the priors alone, for each equation."""
+    tree = model.prior_predictive(data, draws=60, seed=seed)
+    models = {f"{name}.y": part for name, part in model.parts.items()} or {"y": model}
+    figure, axes = style.canvas(1, len(models), 3.2)
+    for ax, (name, part) in zip(axes, models.items(), strict=True):
+        rows = part.rows(data)
+        simulated = tree["prior_predictive"][name].to_numpy()[0][:, rows.measure == 0]
+        _distributions(ax, rows.outcome[rows.measure == 0], simulated, text(rows.name))
+    return figure
+
+
+def _distributions(ax: Axes, observed: np.ndarray, simulated: np.ndarray, name: str) -> None:
+    shares = np.linspace(0, 1, 201)
+    quantiles = np.quantile(
+        simulated[:: -(-len(simulated) // 40)], shares, axis=1, method="nearest"
+    )
+    lines = ax.plot(quantiles, shares, color=style.SKY, linewidth=0.6, alpha=0.6)
+    lines[0].set_label("Simulated")
+    ax.plot(
+        np.quantile(observed, shares, method="nearest"), shares, color=style.INK, label="Observed"
+    )
+    ax.set(title="Distribution", xlabel=name, ylabel="Share of rows below")
+    low, high = np.quantile(quantiles[[0, -1]], [0.05, 0.95], method="nearest")
+    low, high = min(low, observed.min()), max(high, observed.max())
+    if low >= 0 and high > 20 * max(np.median(observed), low) > -1 and high > 0:
+        ax.set_xscale("log") if low > 0 else ax.set_xscale("symlog", linthresh=1)
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(3))
+    ax.set_xlim(low, high)
+    ax.xaxis.set_major_formatter(FuncFormatter(style.tick))
+    ax.legend(loc="lower right")
+
+
+@styled
+def backtest(result: Backtest) -> Figure:
+    """Each forecaster's error and coverage, by how far ahead it looked."""
+    scores = result.scores("horizon")
+    figure, (left, right) = style.canvas(1, 2, 3.3)
+    for i, (name, table) in enumerate(scores.groupby("forecaster", sort=False)):
+        look: dict = {"color": style.COLOURS[i % 6], "marker": "osD^vP"[i % 6], "markersize": 3.5}
+        if name in BASELINES:
+            look |= {"color": style.GREY, "linestyle": ":" if name == "naive" else "--"}
+        table = table.droplevel("forecaster").sort_index()
+        left.plot(table["crps_log"], label=text(name), **look)
+        right.plot(table["coverage_90"], **look)
+    right.axhline(0.9, color=style.INK, linewidth=0.8)
+    left.set(title="Error: CRPS of the log, lower is better", ylim=(0, None))
+    right.set(title="Outcomes inside the 90% interval", ylim=(0, 1.03))
+    right.yaxis.set_major_formatter(PercentFormatter(1))
+    known = ", regressors taken as known" * ("taken as known" in result.regressors.values())
+    for ax in (left, right):
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        ax.set_xlabel(f"Steps ahead{known}")
+    style.legend(figure, left)
+    return figure

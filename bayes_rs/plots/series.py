@@ -1,0 +1,125 @@
+"""Series over time: fit, components, counterfactual and forecast."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from bayes_rs.core.fit import Fit
+from bayes_rs.core.forecast import Forecast
+from bayes_rs.core.priors import spelling
+from bayes_rs.errors import InputError, suggest
+from bayes_rs.plots import style
+from bayes_rs.plots.style import Figure, styled, text
+
+
+def one_equation(fit: Fit) -> Fit:
+    if fit.parts:
+        first = next(iter(fit.parts))
+        raise InputError(f"This model has several equations. Plot one, as in fit.parts[{first!r}].")
+    return fit
+
+
+@styled
+def fitted(fit: Fit, forecast: Forecast | None = None) -> Figure:
+    """Each series with its expected path, and with a forecast if one is given."""
+    rows = one_equation(fit).rows
+    series, trend = rows.series(), fit.components.get("trend")
+    if trend is None:
+        trend = fit.residual_draws[0]
+    figure, axes = style.panels(list(series))
+    small = len(axes) > 2
+    for name, ax in axes.items():
+        x = rows.calendar.labels(rows.time[series[name]])
+        style.observed(ax, x, rows.outcome[series[name]], small)
+        style.band(ax, x, trend[:, series[name]], label="Expected")
+        if forecast and name in forecast.groups:
+            _future(ax, forecast.select(name))
+        elif forecast and not rows.groups and name in forecast.outcomes:
+            _future(ax, forecast[name])
+        style.time_axis(ax, x, small)
+    if len(rows.measures) == 1:
+        figure.supylabel(text(rows.name), fontsize=9.5)
+    style.legend(figure, next(iter(axes.values())))
+    return figure
+
+
+@styled
+def components(fit: Fit) -> Figure:
+    """The series taken apart: its trend, then each other part on the model's own scale."""
+    rows, parts = one_equation(fit).rows, fit.components
+    if not parts:
+        raise InputError("This model has no components to draw. See plots.fitted.")
+    if rows.groups:
+        return fitted(fit)
+    main = rows.measure == 0
+    x = rows.calendar.labels(rows.time[main])
+    heights = [2 if name == "trend" else 1 for name in parts]
+    figure, axes = style.canvas(
+        len(parts), 1, 0.8 + 1.15 * sum(heights), sharex=True, height_ratios=heights
+    )
+    for ax, (name, draws) in zip(axes, parts.items(), strict=True):
+        if name == "trend":
+            style.observed(ax, x, rows.outcome[main])
+        if name == "irregular":
+            ax.vlines(x, 0, draws[:, main].mean(axis=0), color=style.BLUE, linewidth=1)
+        else:
+            style.band(ax, x, draws[:, main], label="Trend, regressors included")
+        ax.set_ylabel(text(rows.name if name == "trend" else name, 24))
+        style.time_axis(ax, x)
+    style.legend(figure, axes[0])
+    return figure
+
+
+@styled
+def counterfactual(fit: Fit, term: str | None = None) -> Figure:
+    """What happened, beside what would have happened without an intervention (the first one)."""
+    rows = one_equation(fit).rows
+    paths = {e.term: e.counterfactual for e in fit.effects if e.counterfactual is not None}
+    if not paths:
+        raise InputError("The model has no intervention: no step(), window() or 0/1 regressor.")
+    chosen = [name for name in paths if term is None or spelling(name) == spelling(term)]
+    if not chosen:
+        raise InputError(f"{term!r} is not an intervention. {suggest(term, list(paths))}")
+    main = rows.measure == 0
+    times, period = np.unique(rows.time[main], return_inverse=True)
+    actual = np.bincount(period, rows.outcome[main])
+    without = np.array([np.bincount(period, draw) for draw in paths[chosen[0]][:1000, main]])
+    active = np.flatnonzero(np.ptp(without, axis=0))
+    start = max(active[0] - max(len(active), 3 * round(rows.calendar.season), 8), 0)
+    x, after = rows.calendar.labels(times), slice(max(active[0] - 1, 0), None)
+    figure, (top, bottom) = style.canvas(2, 1, 5, sharex=True, height_ratios=[2, 1])
+    style.band(top, x[after], without[:, after], style.ORANGE, f"Without {text(chosen[0])}")
+    top.plot(
+        x[start:], actual[start:], color=style.INK, marker="o", markersize=2.5, label="Observed"
+    )
+    style.band(bottom, x[after], np.cumsum(without - actual, axis=1)[:, after])
+    top.set_ylabel(text(rows.name) + ", all groups" * bool(rows.groups))
+    bottom.set_ylabel("Avoided so far")
+    for ax in (top, bottom):
+        style.time_axis(ax, x)
+    style.legend(figure, top)
+    return figure
+
+
+@styled
+def forecast(forecast: Forecast) -> Figure:
+    """The recent past and the forecast, for each group if there are groups."""
+    figure, axes = style.panels(forecast.groups or [forecast.name])
+    for name, ax in axes.items():
+        draw_forecast(ax, forecast.select(name) if forecast.groups else forecast, len(axes) > 2)
+    figure.supylabel(text(forecast.name), fontsize=9.5)
+    style.legend(figure, next(iter(axes.values())))
+    return figure
+
+
+def draw_forecast(ax: Axes, forecast: Forecast, small: bool = False) -> None:
+    past = forecast.history[-max(5 * len(forecast.times), 60) :]
+    x = past["time"].to_numpy()
+    ax.plot(x, past, color=style.GREY, linewidth=0.7)
+    style.observed(ax, x, past.to_numpy(), small)
+    _future(ax, forecast)
+    style.time_axis(ax, x, small)
+
+
+def _future(ax: Axes, forecast: Forecast) -> None:
+    paths = forecast.draws.to_numpy().reshape(-1, len(forecast.times))
+    style.band(ax, forecast.draws["time"].to_numpy(), paths, style.ORANGE, "Forecast")

@@ -1,0 +1,64 @@
+"""Which plots a report shows, and what it says under each."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from bayes_rs import plots
+from bayes_rs.analysis.results import Results
+from bayes_rs.core.fit import Fit
+from bayes_rs.plots.estimates import MEASURES
+from bayes_rs.plots.style import Figure
+
+
+class Exhibit(NamedTuple):
+    title: str
+    caption: str
+    figure: Figure
+
+
+def answers(results: Results) -> Iterator[Exhibit]:
+    """The plots that show the findings."""
+    fit = results.fit
+    for name, part in (fit.parts or {"": fit}).items():
+        for exhibit in _equation(part):
+            yield _named(exhibit, name)
+    if sum(effect.measure in MEASURES for effect in fit.effects) > 2:
+        caption = "An interval that crosses the line at 0 leaves the direction of an effect open."
+        yield Exhibit("Effects", caption, plots.effects(fit))
+    if results.forecast:
+        caption = "The band includes chance variation as well as uncertainty about the trend."
+        for name in results.forecast.outcomes[: 1 if results.forecast.groups else None]:
+            yield Exhibit(f"Forecast of {name}", caption, plots.forecast(results.forecast[name]))
+
+
+def _equation(fit: Fit) -> Iterator[Exhibit]:
+    if len(fit.components) > 1 and not fit.rows.groups:
+        caption = "The panels below the first are on the model's scale: logs, for a logged outcome."
+        yield Exhibit("The series and its parts", caption, plots.components(fit))
+    elif fit.model.is_series:
+        caption = "The band is for the expected value. Single observations scatter more widely."
+        yield Exhibit("Observed and expected", caption, plots.fitted(fit))
+    for term in [effect.term for effect in fit.effects if effect.counterfactual is not None][:3]:
+        caption = (
+            "This credits the term with all of the shift that nothing else in the model explains."
+        )
+        yield Exhibit(f"With and without {term}", caption, plots.counterfactual(fit, term))
+
+
+def evidence(results: Results) -> Iterator[Exhibit]:
+    """The plots that show whether to trust them."""
+    for name, part in (results.fit.parts or {"": results.fit}).items():
+        caption = "Look for dots with no pattern, along the line, and inside the grey bounds."
+        yield _named(Exhibit("Residuals", caption, plots.residuals(part)), name)
+        caption = (
+            "The observed data should look like the simulated data, mostly fall inside their "
+            "intervals, and keep within the grey band."
+        )
+        yield _named(Exhibit("Predictive checks", caption, plots.posterior_predictive(part)), name)
+    if results.backtest:
+        caption = "Forecasts made from earlier data only, beside two simple baselines."
+        yield Exhibit("Backtest", caption, plots.backtest(results.backtest))
+
+
+def _named(exhibit: Exhibit, equation: str) -> Exhibit:
+    return exhibit._replace(title=f"{exhibit.title}: {equation}") if equation else exhibit

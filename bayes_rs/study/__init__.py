@@ -1,0 +1,1 @@
+"""A TOML study in, a folder of results out."""

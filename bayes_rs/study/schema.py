@@ -1,0 +1,91 @@
+"""The keys of a study file. Reading one imports nothing heavy, so a mistake is named at once."""
+
+from __future__ import annotations
+
+import tomllib
+import typing
+from pathlib import Path
+from typing import Annotated, Any
+
+import pydantic
+
+from bayes_rs.errors import InputError, suggest
+
+type Period = Any
+type Count = Annotated[int, pydantic.Field(strict=True, gt=0)]
+
+
+class Section(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+
+class Data(Section):
+    dataset: str | None = None
+    file: str | None = None
+    start: Period = None
+    end: Period = None
+
+
+class Sampling(Section):
+    draws: Count | None = None
+    tune: Count | None = None
+    chains: Count = 4
+    seed: Annotated[int, pydantic.Field(strict=True, ge=0)] | None = None
+
+
+class Forecast(Section):
+    horizon: Count
+    scenario: dict[str, Any] | str | None = None
+    """Values by regressor, or the name of a file that holds a table of them."""
+
+
+class Backtest(Section):
+    origins: Period = None
+    horizon: Count = 1
+
+
+class Study(Section):
+    title: str | None = None
+    data: Data = Data.model_construct()
+    model: dict[str, Any]
+    sampling: Sampling = Sampling.model_construct()
+    forecast: Forecast | None = None
+    backtest: Backtest | None = None
+
+
+def read_study(path: Path) -> Study:
+    try:
+        contents = path.read_bytes()
+        wide = contents[:2] in (b"\xff\xfe", b"\xfe\xff")
+        table = tomllib.loads(contents.decode("utf-16" if wide else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read the study {path}: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save the study again as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    try:
+        return Study.model_validate(table)
+    except pydantic.ValidationError as error:
+        problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        raise InputError(f"In {path}: {_explain(problems[0])}") from None
+
+
+def _explain(problem: Any) -> str:
+    *sections, key = (part for part in problem["loc"] if isinstance(part, str))
+    where = f" in [{'.'.join(sections)}]" if sections else ""
+    if problem["type"] == "missing":
+        return f"{key!r} is missing{where}."
+    if problem["type"] != "extra_forbidden":
+        return f"{'.'.join([*sections, key][:2])} = {problem['input']!r}: {problem['msg']}."
+    section: Any = Study
+    for name in sections:
+        if name in section.model_fields:
+            section = _section_in(typing.get_type_hints(section)[name])
+    return f"unknown key {key!r}{where}. {suggest(key, list(section.model_fields))}"
+
+
+def _section_in(hint: Any) -> type[Section] | None:
+    if isinstance(hint, type) and issubclass(hint, Section):
+        return hint
+    return next(filter(None, map(_section_in, typing.get_args(hint))), None)

@@ -1,0 +1,63 @@
+"""The bundled studies, and the commented study files that are made from them."""
+
+import dataclasses
+import inspect
+import json
+import re
+import tomllib
+from pathlib import Path
+
+from bayes_rs.core.specification import argument_defaults, find_kind
+from bayes_rs.errors import InputError, suggest
+from bayes_rs.tables.datasets import FOLDER
+
+_OPTIONAL = {
+    "forecast": "horizon = 10\nscenario = { some_regressor = 1.5 }  # or the name of a file",
+    "backtest": "origins = [2004, 2009]  # the last period of each fit\nhorizon = 5",
+}
+
+
+def demos() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((FOLDER / "studies").glob("*.toml"))}
+
+
+def find_demo(name: str) -> Path:
+    if name not in demos():
+        raise InputError(f"There is no demo {name!r}. {suggest(name, list(demos()))}")
+    return demos()[name]
+
+
+def template(name: str) -> str:
+    """A demo's study, or that of the simplest demo of a kind, with its other keys as comments."""
+    import bayes_rs.models  # noqa: F401  (registers the kinds)
+
+    texts = {demo: path.read_text(encoding="utf-8") for demo, path in demos().items()}
+    if name not in texts:
+        kind = find_kind(name).kind
+        of_kind = [text for text in texts.values() if tomllib.loads(text)["model"]["kind"] == kind]
+        texts[name] = min(of_kind, key=len, default=f'[data]\n\n[model]\nkind = "{kind}"\n')
+    study = tomllib.loads(texts[name])
+    family = find_kind(study["model"]["kind"])
+    guide = inspect.cleandoc(family.__doc__ or "").replace("Args:", "Keys of [model]:")
+    defaults = argument_defaults(family)
+    unused = [
+        f"# {field.name} = {json.dumps(defaults[field.name])}"
+        if defaults.get(field.name) is not None
+        else f"# {field.name} = ..."
+        for field in dataclasses.fields(family)
+        if field.name not in (*study["model"], "priors")
+    ]
+    unused.append('# priors = { some_parameter = "Normal(mu=0, sigma=1)" }')
+    text = re.sub(
+        r"(?m)^\[model\]\n(.+\n)+", lambda found: found[0] + "\n".join(unused) + "\n", texts[name]
+    )
+    hint = '[data]\n# For your own table: file = "deaths.csv", relative to this file.\n'
+    extras = [f"\n[{key}]\n{body}" for key, body in _OPTIONAL.items() if key not in study]
+    in_time = "time" in json.dumps(study["model"])
+    return f"{_comment(guide)}\n\n{text.replace('[data]\n', hint)}" + (
+        f"\n{_comment(''.join(extras).lstrip())}\n" if in_time and extras else ""
+    )
+
+
+def _comment(text: str) -> str:
+    return "\n".join(f"# {line}".rstrip() for line in text.splitlines())

@@ -1,0 +1,1 @@
+"""Files to DataFrames, the time axis, validation and bundled data. Never imports PyMC."""

@@ -1,0 +1,220 @@
+"""The validated rows that a model sees: its columns as arrays, with their periods and groups."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.errors import InputError, listing
+from bayes_rs.tables import columns as col
+from bayes_rs.tables.axis import TimeAxis, read_axis
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """One entry an observation. An outcome of NaN marks a row that is to be predicted.
+
+    Whatever a model scales to the data, it scales to the `known` rows, so that adding rows to
+    predict changes nothing about the model. A numeric column may have a leading axis of draws,
+    when a scenario is itself uncertain.
+    """
+
+    columns: Mapping[str, np.ndarray]
+    position: np.ndarray
+    """Where each row stands in the table that it came from."""
+    index: pd.Index
+    outcome: np.ndarray
+    time: np.ndarray
+    group: np.ndarray
+    measure: np.ndarray
+    """Which of `measures` a row observes: 0 unless the model has several series."""
+    axis: TimeAxis | None = None
+    groups: tuple[str, ...] = ()
+    measures: tuple[str, ...] = ()
+    levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The order of the categories, for columns where the user gave one."""
+    notes: tuple[str, ...] = ()
+    """What was left out, and why."""
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+    @property
+    def known(self) -> np.ndarray:
+        return ~np.isnan(self.outcome)
+
+    @property
+    def name(self) -> str:
+        """The name of the main outcome."""
+        return self.measures[0]
+
+    @property
+    def calendar(self) -> TimeAxis:
+        if self.axis is None:
+            raise InputError("This needs a time column: give the model `time=`.")
+        return self.axis
+
+    @property
+    def steps(self) -> np.ndarray:
+        """Periods since the row before, and -1 at each group's first row."""
+        steps = np.diff(self.time, prepend=0)
+        return np.where(np.diff(self.group, prepend=-1) != 0, -1, steps)
+
+    def locate(self, mask: np.ndarray) -> str:
+        """Name the masked rows, by period where there is one."""
+        if self.axis is None:
+            return col.row_locator(self.index)(mask)
+        names = [
+            (f"{self.groups[group]} " if self.groups else "") + self.axis.text(time)
+            for group, time in zip(self.group[mask], self.time[mask], strict=True)
+        ]
+        return listing(dict.fromkeys(names))
+
+    def refuse(self, mask: np.ndarray, problem: str, remedy: str) -> None:
+        """Raise an InputError that names the masked rows, if there are any."""
+        mask = mask.reshape(-1, len(self)).any(axis=0)
+        if mask.any():
+            raise InputError(f"{problem} in {self.locate(mask)}. {remedy}")
+
+    def keys(self) -> pd.DataFrame:
+        """What identifies each row, under the user's own index."""
+        keys = {}
+        if self.axis:
+            keys["time"] = self.axis.labels(self.time)
+        if self.groups:
+            keys["group"] = np.array(self.groups, dtype=object)[self.group]
+        if len(self.measures) > 1:
+            keys["series"] = np.array(self.measures, dtype=object)[self.measure]
+        return pd.DataFrame(keys, index=self.index)
+
+    def series(self) -> dict[str, np.ndarray]:
+        """The row numbers of each separate series, by its group's or measure's name."""
+        codes, names = (self.group, self.groups) if self.groups else (self.measure, self.measures)
+        order = np.argsort(codes, kind="stable")
+        parts = np.split(order, np.cumsum(np.bincount(codes, minlength=len(names)))[:-1])
+        return dict(zip(names, parts, strict=True))
+
+    def take(self, which: np.ndarray) -> Self:
+        return replace(
+            self,
+            columns={name: values[..., which] for name, values in self.columns.items()},
+            index=self.index[which],
+            **{name: getattr(self, name)[which] for name in _ARRAYS},
+        )
+
+    def first_draw(self) -> Self:
+        """These rows with one value in each cell, where a scenario gave draws."""
+        first = {name: np.atleast_2d(values)[0] for name, values in self.columns.items()}
+        return replace(self, columns=first)
+
+    def extent(self) -> str:
+        text = f"{len(self):,} observations of {listing(self.measures)}"
+        if self.groups:
+            text += f" in {len(self.groups):,} groups"
+        if self.axis:
+            first, last = self.axis.text(self.time.min()), self.axis.text(self.time.max())
+            text += f", by {self.axis.unit} from {first} to {last}"
+        return text + "."
+
+    def in_time_order(self) -> Self:
+        return self.take(np.lexsort((~self.known, -self.measure, self.time, self.group)))
+
+    def join(self, other: Self) -> Self:
+        """These rows, then the other's. Groups that are new come after the present ones."""
+        groups = tuple(dict.fromkeys(self.groups + other.groups))
+        if groups:
+            codes = pd.Index(groups).get_indexer(other.groups)
+            other = replace(other, group=codes[other.group])
+        columns = {}
+        for name, added in other.columns.items():
+            present = np.broadcast_to(self.columns[name], (*added.shape[:-1], len(self)))
+            columns[name] = np.concatenate([present, added], axis=-1)
+        arrays: dict = {n: np.append(getattr(self, n), getattr(other, n)) for n in _ARRAYS}
+        index = self.index.append(other.index)
+        return replace(self, columns=columns, groups=groups, index=index, **arrays)
+
+    def missing(self, name: str) -> np.ndarray:
+        return pd.isna(self.columns[name]).reshape(-1, len(self)).any(axis=0)
+
+    def complete(self, names: Iterable[str]) -> Self:
+        """Set aside the rows that lack a value in these columns, and say so in the notes."""
+        notes, keep = list(self.notes), np.ones(len(self), bool)
+        for name in names:
+            lacking = self.missing(name) & keep
+            if lacking.any():
+                notes.append(
+                    f"{name!r} is missing in {lacking.sum()} of {len(self)} rows, which are "
+                    f"treated as gaps: {self.locate(lacking)}."
+                )
+            keep &= ~lacking
+        if not keep.any():
+            raise InputError(f"No row is complete. {' '.join(notes)}")
+        used, codes = np.unique(self.group[keep], return_inverse=True)
+        groups = tuple(self.groups[code] for code in used) if self.groups else ()
+        if empty := [name for name in self.groups if name not in groups]:
+            notes.append(f"No usable row, so not in the fit: {listing(empty, 50)}.")
+        return replace(self.take(keep), group=codes, groups=groups, notes=tuple(notes))
+
+
+_ARRAYS = ("position", "outcome", "time", "group", "measure")
+
+
+def read_rows(
+    table: pd.DataFrame,
+    *,
+    numbers: Iterable[str] = (),
+    either: Iterable[str] = (),
+    time: str | None = None,
+    group: str | None = None,
+    like: Rows | None = None,
+) -> Rows:
+    """Validate a table. Columns in `either` may hold numbers or categories.
+
+    With `like`, periods and columns are read as they were for those rows.
+    """
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(
+            f"The data must be a pandas DataFrame, not {type(table).__name__}. "
+            "Read a file with bayes_rs.read_table(path)."
+        )
+    if len(table) == 0:
+        raise InputError("The table has no rows.")
+    zeros = np.zeros(len(table), np.int64)
+    rows = Rows({}, np.arange(len(table)), table.index, zeros * np.nan, zeros, zeros, zeros)
+    if group is not None:
+        names = col.as_names(col.find_column(table, group))
+        rows.refuse(pd.isna(names), f"Column {group!r} is empty", "Every row needs its group.")
+        groups = col.natural_order(list(set(names)))
+        rows = replace(rows, group=pd.Index(groups).get_indexer(names), groups=tuple(groups))
+    if time is not None:
+        counts, axis = read_axis(
+            col.find_column(table, time), rows.locate, like.axis if like else None
+        )
+        rows = replace(rows, time=counts, axis=axis)
+
+    def locate(mask: np.ndarray) -> str:
+        numbered = col.row_locator(table.index)(mask)
+        return f"{rows.locate(mask)} ({numbered})" if rows.axis else numbered
+
+    columns, levels = {}, {}
+    for name in numbers:
+        columns[name] = col.as_numbers(col.find_column(table, name), locate)
+    for name in either:
+        if name in columns:
+            continue
+        column = col.find_column(table, name)
+        named = like.columns[name].dtype == object if like else col.is_categorical(column)
+        columns[name] = col.as_names(column) if named else col.as_numbers(column, locate)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            levels[name] = tuple(col.as_names(column.cat.categories.to_series()))
+    return replace(rows, columns=columns, levels=levels)
+
+
+def refuse_duplicates(rows: Rows, time: str) -> None:
+    repeated = pd.MultiIndex.from_arrays([rows.group, rows.time]).duplicated()
+    remedy = "Keep one row a period" + (
+        " and group." if rows.groups else ", or name the column that tells the series apart."
+    )
+    rows.refuse(repeated, f"Column {time!r} has duplicate periods", remedy)

@@ -1,0 +1,49 @@
+"""One model of each family, fitted once and shared by the tests of that family."""
+
+import functools
+import warnings
+from dataclasses import dataclass
+
+import pandas as pd
+import pytest
+
+import bayes_rs as brs
+
+
+@dataclass
+class Case:
+    model: brs.Model
+    data: pd.DataFrame
+    scenario: dict | None = None
+
+
+def seatbelts():
+    return brs.load_dataset("uk_seatbelts")
+
+
+SEATBELT_FORMULA = "log(drivers) ~ log(petrol_price) + law"
+SEATBELT_SCENARIO = {"law": 1, "petrol_price": 0.12}
+
+CASES = {
+    "state_space": lambda: Case(
+        brs.StateSpace(SEATBELT_FORMULA, time="date", seasonal="fixed"),
+        seatbelts(),
+        SEATBELT_SCENARIO,
+    ),
+}
+
+
+@functools.cache
+def fitted(name):
+    case = CASES[name]()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", brs.DataWarning)
+        return case.model.fit(case.data, seed=1, progress=False)
+
+
+def uses(name):
+    """Keeps the tests that share a fit, or a compiled graph, on one worker."""
+    return pytest.mark.xdist_group(name)
+
+
+EVERY_CASE = [pytest.param(name, marks=uses(name)) for name in CASES]

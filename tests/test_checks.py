@@ -1,0 +1,54 @@
+"""The classical tests against statsmodels, and ArviZ's own plots on a fit."""
+
+import arviz as az
+import matplotlib
+import numpy as np
+import pytest
+from statsmodels.stats.diagnostic import acorr_ljungbox
+from statsmodels.stats.stattools import jarque_bera
+from statsmodels.tsa import stattools
+
+import bayes_rs as brs
+from bayes_rs.analysis.predictive import predictive_check
+from tests.cases import fitted, seatbelts, uses
+
+pytestmark = uses("state_space")
+
+
+def test_classical_tests_match_statsmodels():
+    fit = fitted("state_space")
+    table, tests = fit.residuals().dropna(), brs.residual_tests(fit, lags=15)
+    e = table["residual"].to_numpy()
+    box = acorr_ljungbox(e, [15], boxpierce=True, model_df=1).iloc[0]
+    expected = {
+        "ljung_box": box[["lb_stat", "lb_pvalue"]],
+        "box_pierce": box[["bp_stat", "bp_pvalue"]],
+        "normality": jarque_bera(e)[:2],
+        "heteroscedasticity": list(stattools.breakvar_heteroskedasticity_test(e))[:2],
+    }
+    for name, values in expected.items():
+        np.testing.assert_allclose(tests.loc[name, ["statistic", "p_value"]], np.array(values))
+    relative = 1 - table["fitted"] / table["observed"]
+    assert tests.at["rmspe", "statistic"] == pytest.approx(np.sqrt((relative**2).mean()))
+    assert tests.at["mape", "statistic"] == pytest.approx(relative.abs().mean())
+    found = brs.autocorrelations(fit, lags=10)
+    np.testing.assert_allclose(found["acf"], stattools.acf(e, nlags=10)[1:])
+    np.testing.assert_allclose(found["pacf"], stattools.pacf(e, nlags=10, method="ldb")[1:])
+
+
+def test_loo_pit_matches_arviz_and_its_plots_draw():
+    matplotlib.use("agg")
+    fit = fitted("state_space")
+    np.testing.assert_allclose(predictive_check(fit).pit, az.loo_pit(fit.idata)["y"], atol=0.005)
+    for plot in (az.plot_ppc_dist, az.plot_ppc_interval, az.plot_loo_pit):
+        assert plot(fit.idata, backend="matplotlib").viz["figure"].item().axes
+    assert brs.plots.prior_predictive(fit.model, fit.data, seed=1)._repr_png_()
+
+
+def test_compare_is_on_the_scale_of_the_data_and_refuses_other_rows():
+    logged = fitted("state_space")
+    plain = brs.StateSpace("drivers ~ log(petrol_price) + law", time="date", seasonal="fixed")
+    table = brs.compare({"log": logged, "plain": plain.fit(seatbelts(), seed=1, progress=False)})
+    assert abs(table["elpd"].diff().iloc[1]) < 20
+    with pytest.raises(brs.InputError, match="same observations"):
+        brs.compare({"a": logged, "b": plain.fit(seatbelts()[1:], seed=1, progress=False)})

@@ -1,0 +1,83 @@
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+from bayes_rs.cli import main
+from bayes_rs.core.specification import KINDS
+from bayes_rs.models import from_dict
+from bayes_rs.study.data import study_table
+from bayes_rs.study.schema import read_study
+from bayes_rs.study.templates import demos
+from tests.cases import seatbelts, uses
+
+STUDY = demos()["seatbelts"].read_text()
+
+
+@uses("state_space")
+def test_demo_then_report(tmp_path, capsys):
+    assert main(["demo", "--out", str(tmp_path)]) == 0
+    assert "-21" in capsys.readouterr().out
+    written = {path.name for path in tmp_path.iterdir()}
+    assert {"report.html", "fit.nc", "summary.csv", "effects.csv", "forecast.csv"} < written
+    assert json.loads((tmp_path / "diagnostics.json").read_text())["ok"]
+    summary = pd.read_csv(tmp_path / "summary.csv", index_col=0)
+    assert summary.at["beta[law]", "mean"] == pytest.approx(-0.236, abs=0.005)
+    assert main(["report", str(tmp_path / "fit.nc")]) == 0
+    assert (tmp_path / "fit.html").exists()
+
+
+@uses("state_space")
+def test_a_file_beside_the_study_and_status_3_without_convergence(tmp_path):
+    seatbelts().to_csv(tmp_path / "mine.csv", index=False)
+    text = STUDY.replace('dataset = "uk_seatbelts"', 'file = "mine.csv"\nstart = 1975')
+    (tmp_path / "study.toml").write_text(text.replace("seed = 1", "seed = 1\ndraws = 25"))
+    assert main(["run", str(tmp_path / "study.toml"), "--out", str(tmp_path / "out")]) == 3
+    assert "120 observations" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("seasonal =", "seasonl =", "Did you mean 'seasonal'?"),
+        ("seed", "sead", "unknown key 'sead' in [sampling]. Did you mean 'seed'?"),
+        ("[forecast]", "[forcast]", "Did you mean 'forecast'?"),
+        ("state_space", "statespace", "Did you mean 'state_space'?"),
+        ('time = "date"', "", "needs: time"),
+        ("horizon = 12", "horizon = -1", "horizon = -1"),
+        ("law = 1, ", "", "scenario lacks 'law'"),
+        ("[data]", "[data", "not valid TOML"),
+        ('dataset = "uk_seatbelts"', 'file = "absent.csv"', "absent.csv"),
+    ],
+)
+def test_a_bad_study_gives_status_2_and_writes_nothing(old, new, message, tmp_path, capsys):
+    (tmp_path / "study.toml").write_text(STUDY.replace(old, new))
+    assert main(["run", str(tmp_path / "study.toml"), "--out", str(tmp_path / "out")]) == 2
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+def test_usage_errors_give_status_2():
+    assert main(["run"]) == main(["demo", "nonsense"]) == main(["frobnicate"]) == 2
+
+
+@pytest.mark.parametrize("name", [*KINDS, *demos()])
+def test_init_prints_a_study_that_is_ready_to_run(name, tmp_path, capsys):
+    assert main(["init", name]) == 0
+    (tmp_path / "study.toml").write_text(capsys.readouterr().out, encoding="utf-8")
+    study = read_study(tmp_path / "study.toml")
+    model = from_dict(study.model)
+    assert "Priors" in model.describe(study_table(study.data, tmp_path, model.time_column, None))
+
+
+def test_quick_commands_do_not_import_pymc(tmp_path):
+    (tmp_path / "study.toml").write_text(STUDY.replace("seasonal =", "seasonl ="))
+    script = """
+import sys
+from bayes_rs.cli import main
+assert [main(a.split()) for a in ("--help", "demo --list", "run study.toml")] == [0, 0, 2]
+assert not {"pymc", "pytensor", "arviz"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, capture_output=True)

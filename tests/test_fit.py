@@ -1,0 +1,113 @@
+"""Sampling, saving and forecasts, on the seat belt model."""
+
+import os
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bayes_rs as brs
+from bayes_rs.core.graph import compiler
+from bayes_rs.core.graph.evaluation import INTERPRETED
+from tests.cases import SEATBELT_FORMULA, SEATBELT_SCENARIO, fitted, seatbelts, uses
+
+pytestmark = uses("state_space")
+
+
+def model(**arguments):
+    return brs.StateSpace(SEATBELT_FORMULA, time="date", seasonal="fixed", **arguments)
+
+
+def test_one_seed_gives_the_same_draws():
+    again, other = (model().fit(seatbelts(), seed=seed, progress=False) for seed in (1, 2))
+    xr.testing.assert_equal(again.posterior, fitted("state_space").posterior)
+    assert not other.posterior.equals(again.posterior)
+
+
+def test_new_data_and_priors_reuse_the_compiled_density_and_get_their_own_values():
+    first = compiler.compile_target(model().build(seatbelts()))
+    built = model(priors={"sigma_level": "HalfNormal(0.5)"}).build(seatbelts()[50:])
+    second = compiler.compile_target(built)
+    assert second.function is first.function
+    point = second.starting_point(1)
+    pieces = np.split(point, np.cumsum([np.prod(s, dtype=int) for s in second.shapes.values()]))
+    named = {v.name: x.reshape(s) for (v, s), x in zip(second.shapes.items(), pieces, strict=False)}
+    value, gradient = second.log_density(point)
+    assert value == pytest.approx(built.compile_logp(mode=INTERPRETED)(named))
+    np.testing.assert_allclose(gradient, built.compile_dlogp(mode=INTERPRETED)(named), rtol=1e-7)
+    different = model(priors={"sigma_level": "Exponential(2)"}).build(seatbelts())
+    assert compiler._fingerprint(different)[0] != compiler._fingerprint(built)[0]
+
+
+def test_a_short_run_warns_and_its_report_says_so_first(tmp_path):
+    with pytest.warns(brs.FitWarning, match="did not converge.*draws=1000"):
+        fit = model().fit(seatbelts(), draws=30, tune=30, seed=1, progress=False)
+    html = brs.report(fit, tmp_path / "page.html").read_text(encoding="utf-8")
+    assert html.index("Do not rely") < html.index("Findings")
+
+
+def test_missing_values_are_named():
+    data = seatbelts().assign(drivers=lambda d: d["drivers"].mask(d.index == 3))
+    with pytest.warns(brs.DataWarning, match="'drivers' is missing in 1 of 192 rows.*1969-04"):
+        fit = model().fit(data, seed=1, progress=False)
+    low, high = fit.predict(data[3:4]).iloc[0][["lower", "upper"]]
+    assert low < seatbelts().at[3, "drivers"] < high
+
+
+def test_a_prior_that_drives_a_result_is_warned_of():
+    assert (brs.prior_sensitivity(fitted("state_space"))["diagnosis"] == "data decide").all()
+    fit = model(priors={"beta[law]": "Normal(0, 0.02)"}).fit(seatbelts(), seed=1, progress=False)
+    with pytest.warns(brs.FitWarning, match=r"prior drives the result for .*beta\[law\]"):
+        brs.prior_sensitivity(fit)
+
+
+def test_scenarios_as_constants_lists_and_tables_agree():
+    fit = fitted("state_space")
+    expected = fit.forecast(2, SEATBELT_SCENARIO)
+    table = pd.DataFrame({"date": ["1985-02", "1985-01", "1985-03"], **SEATBELT_SCENARIO})
+    for scenario in (
+        {"law": "last", "petrol_price": [0.12, 0.12]},
+        table,
+        table.drop(columns="date"),
+    ):
+        xr.testing.assert_allclose(fit.forecast(2, scenario).draws, expected.draws)
+    repealed = fit.forecast(2, SEATBELT_SCENARIO | {"law": 0})
+    assert float((expected.draws / repealed.draws).median()) == pytest.approx(0.79, abs=0.01)
+    upper = expected.table(prob=0.8)["upper"][0]
+    assert expected.probability(above=upper, time="1985-01") == pytest.approx(0.1, abs=0.001)
+
+
+def test_damaged_and_newer_files_are_named(tmp_path):
+    path = tmp_path / "fit.nc"
+    fitted("state_space").save(path)
+    (tmp_path / "cut.nc").write_bytes(path.read_bytes()[:100_000])
+    with pytest.raises(brs.InputError, match="truncated or damaged"):
+        brs.load(tmp_path / "cut.nc")
+    with h5py.File(path, "r+") as file:
+        file.attrs["bayes_rs_format"] = 99
+    with pytest.raises(brs.InputError, match="newer bayes_rs.*Upgrade"):
+        brs.load(path)
+
+
+@pytest.mark.parametrize("failure", [OSError("disk full"), KeyboardInterrupt()])
+def test_a_failed_save_leaves_the_earlier_file_whole(failure, tmp_path, monkeypatch):
+    def fail(*_):
+        raise failure
+
+    (tmp_path / "fit.nc").write_text("earlier")
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(type(failure)):
+        fitted("state_space").save(tmp_path / "fit.nc")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_awkward_names_survive_saving_and_stay_text(tmp_path):
+    name = "a/b] $x_$ <i>"
+    data = seatbelts().rename(columns={"law": name}).assign(note=["x", 1] * 96).set_index("date")
+    awkward = brs.StateSpace(f"log(drivers) ~ `{name}`", time="date", seasonal="fixed")
+    awkward.fit(data, seed=1, progress=False).save(tmp_path / "fit.nc")
+    loaded = brs.load(tmp_path / "fit.nc")
+    assert f"beta[{name}]" in loaded.summary().index
+    assert "<i>" not in brs.report(loaded, tmp_path / "page.html").read_text(encoding="utf-8")
