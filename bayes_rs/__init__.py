@@ -7,51 +7,70 @@ if TYPE_CHECKING:
     from bayes_rs import plots
     from bayes_rs.analysis.backtesting import backtest
     from bayes_rs.analysis.comparison import compare
+    from bayes_rs.analysis.counts import goodness_of_fit, heterogeneity
     from bayes_rs.analysis.effects import effects
+    from bayes_rs.analysis.ranking import probability_safer, rank
     from bayes_rs.analysis.residuals import autocorrelations, residual_tests
+    from bayes_rs.analysis.screening import screen
     from bayes_rs.analysis.sensitivity import prior_sensitivity
+    from bayes_rs.analysis.thresholds import threshold_search
+    from bayes_rs.analysis.treatments import before_after
     from bayes_rs.core.fit import Fit
     from bayes_rs.core.forecast import Forecast
     from bayes_rs.core.model import Model
     from bayes_rs.errors import DataWarning, FitWarning, InputError
-    from bayes_rs.models import StateSpace, load
+    from bayes_rs.models import CountRegression, Smeed, StateSpace, load
     from bayes_rs.reporting import report
     from bayes_rs.tables.datasets import load_dataset
     from bayes_rs.tables.reading import read_table
 
 __all__ = [
+    "CountRegression",
     "DataWarning",
     "Fit",
     "FitWarning",
     "Forecast",
     "InputError",
     "Model",
+    "Smeed",
     "StateSpace",
     "autocorrelations",
     "backtest",
+    "before_after",
     "compare",
     "effects",
+    "goodness_of_fit",
+    "heterogeneity",
     "load",
     "load_dataset",
     "plots",
     "prior_sensitivity",
+    "probability_safer",
+    "rank",
     "read_table",
     "report",
     "residual_tests",
+    "screen",
+    "threshold_search",
 ]
 
 # Each name is imported on first use, so that the command line starts at once.
 _HOMES = {
     "analysis.backtesting": ["backtest"],
     "analysis.comparison": ["compare"],
+    "analysis.counts": ["goodness_of_fit", "heterogeneity"],
     "analysis.effects": ["effects"],
+    "analysis.ranking": ["probability_safer", "rank"],
     "analysis.residuals": ["autocorrelations", "residual_tests"],
+    "analysis.screening": ["screen"],
     "analysis.sensitivity": ["prior_sensitivity"],
+    "analysis.thresholds": ["threshold_search"],
+    "analysis.treatments": ["before_after"],
     "core.fit": ["Fit"],
     "core.forecast": ["Forecast"],
     "core.model": ["Model"],
     "errors": ["DataWarning", "FitWarning", "InputError"],
-    "models": ["StateSpace", "load"],
+    "models": ["CountRegression", "Smeed", "StateSpace", "load"],
     "reporting": ["report"],
     "tables.datasets": ["load_dataset"],
     "tables.reading": ["read_table"],

@@ -23,12 +23,22 @@ def seatbelts():
 
 SEATBELT_FORMULA = "log(drivers) ~ log(petrol_price) + law"
 SEATBELT_SCENARIO = {"law": 1, "petrol_price": 0.12}
+WASHINGTON_FORMULA = "freq ~ lowpre + gbrpm + hisnow + friction + expose + intpm + cpm"
 
 CASES = {
     "state_space": lambda: Case(
         brs.StateSpace(SEATBELT_FORMULA, time="date", seasonal="fixed"),
         seatbelts(),
         SEATBELT_SCENARIO,
+    ),
+    "count_regression": lambda: Case(
+        brs.CountRegression(WASHINGTON_FORMULA, random=["expose", "intpm", "cpm"]),
+        brs.load_dataset("washington_segments"),
+    ),
+    "smeed": lambda: Case(
+        brs.Smeed("fatalities", "cars", "population", "year", "country"),
+        brs.load_dataset("europe_simulated").query("country < 'FR' and year <= 1994"),
+        {"cars": {"growth": 0.02}, "population": "last"},
     ),
 }
 

@@ -8,6 +8,7 @@ import pytest
 
 from bayes_rs.core import graph
 from bayes_rs.core.graph.evaluation import INTERPRETED
+from bayes_rs.core.graph.target import record, split
 
 ROOT = Path(__file__).parent.parent
 OUTSIDE = ROOT.parent / "shared" / "data"
@@ -42,24 +43,18 @@ def log_likelihood_at(model, data, values):
     return float(graph.evaluate(built, [density], draws)[0][0])
 
 
-def assert_gradient_matches_differences(built, seed=0):
-    rng = np.random.default_rng(seed)
-    point = {}
-    for value in built.value_vars:
-        centre, reach = getattr(value.tag, "start", (0.0, 0.5))
-        variable = built.values_to_rvs[value]
-        shape = [len(built.coords[dim]) for dim in built.named_vars_to_dims.get(variable.name, ())]
-        point[value.name] = np.array(centre + 0.3 * reach * rng.uniform(-1, 1, shape))
+def assert_gradient_matches_differences(built):
+    """And that the recorded density, which is what NUTS runs, is PyMC's."""
+    target = record(built)
+    flat = 0.7 * target.starting_point(1) + 0.3 * target.starting_point(2)
+    point = {value.name: x for value, x in split(flat, target.shapes).items()}
+    value, gradient = target.log_density(flat)
     logp = built.compile_logp(mode=INTERPRETED)
-    gradient = built.compile_dlogp(mode=INTERPRETED)(point)
-    differences = []
-    for name, value in point.items():
-        for index in np.ndindex(value.shape):
-            step = np.zeros(value.shape)
-            step[index] = 1e-5
-            ends = [logp(point | {name: np.array(value + sign * step)}) for sign in (1, -1)]
-            differences.append((ends[0] - ends[1]) / 2e-5)
-    np.testing.assert_allclose(gradient, differences, rtol=2e-4, atol=2e-4)
+    assert value == pytest.approx(logp(point), rel=1e-9)
+    np.testing.assert_allclose(gradient, built.compile_dlogp(mode=INTERPRETED)(point), 1e-6, 1e-7)
+    steps = 1e-5 * np.eye(len(flat))
+    differences = [target.log_density(flat + h)[0] - target.log_density(flat - h)[0] for h in steps]
+    np.testing.assert_allclose(gradient, np.array(differences) / 2e-5, rtol=2e-4, atol=2e-4)
 
 
 def assert_recovered(fit, truth, sds=3.5):

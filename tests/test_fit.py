@@ -3,14 +3,13 @@
 import os
 
 import h5py
-import numpy as np
+import numba
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 
 import bayes_rs as brs
-from bayes_rs.core.graph import compiler
-from bayes_rs.core.graph.evaluation import INTERPRETED
 from tests.cases import SEATBELT_FORMULA, SEATBELT_SCENARIO, fitted, seatbelts, uses
 
 pytestmark = uses("state_space")
@@ -26,19 +25,25 @@ def test_one_seed_gives_the_same_draws():
     assert not other.posterior.equals(again.posterior)
 
 
-def test_new_data_and_priors_reuse_the_compiled_density_and_get_their_own_values():
-    first = compiler.compile_target(model().build(seatbelts()))
-    built = model(priors={"sigma_level": "HalfNormal(0.5)"}).build(seatbelts()[50:])
-    second = compiler.compile_target(built)
-    assert second.function is first.function
-    point = second.starting_point(1)
-    pieces = np.split(point, np.cumsum([np.prod(s, dtype=int) for s in second.shapes.values()]))
-    named = {v.name: x.reshape(s) for (v, s), x in zip(second.shapes.items(), pieces, strict=False)}
-    value, gradient = second.log_density(point)
-    assert value == pytest.approx(built.compile_logp(mode=INTERPRETED)(named))
-    np.testing.assert_allclose(gradient, built.compile_dlogp(mode=INTERPRETED)(named), rtol=1e-7)
-    different = model(priors={"sigma_level": "Exponential(2)"}).build(seatbelts())
-    assert compiler._fingerprint(different)[0] != compiler._fingerprint(built)[0]
+def test_another_model_on_other_data_compiles_nothing():
+    fitted("state_space")
+    other = brs.StateSpace(
+        "log(front) ~ law", "date", slope="damped", priors={"beta": "Laplace(0, 1)"}
+    )
+    with numba.core.event.install_recorder("numba:compile") as compiled:
+        assert other.fit(seatbelts()[60:], seed=1, progress=False).diagnose().ok
+    assert not compiled.buffer
+
+
+def test_pymc_samples_the_built_model_to_the_same_posterior():
+    options = {"nuts_sampler": "pymc", "cores": 1, "random_seed": 1, "progressbar": False}
+    draws = pm.sample(400, tune=400, chains=2, model=model().build(seatbelts()), **options)
+    ours = fitted("state_space").posterior
+    for name in ("beta", "sigma_level"):
+        difference = draws["posterior"][name].mean(["chain", "draw"]) - ours[name].mean(
+            ["chain", "draw"]
+        )
+        assert (abs(difference) < 0.25 * ours[name].std(["chain", "draw"])).all()
 
 
 def test_a_short_run_warns_and_its_report_says_so_first(tmp_path):

@@ -66,6 +66,7 @@ def test_each_prior_is_pymcs_and_has_a_starting_point_inside_it(text):
     built = model.build(seatbelts())
     density = pm.logp(built["beta"], [0.4]).eval(mode=INTERPRETED)
     assert density[0] == pytest.approx(prior.log_density(0.4))
+    assert_gradient_matches_differences(built)
     value, transform = built.rvs_to_values[built["beta"]], built.rvs_to_transforms[built["beta"]]
     start = transform.backward(value, *built["beta"].owner.inputs)
     assert start.eval({value: value.tag.start[0]}, mode=INTERPRETED) == pytest.approx(

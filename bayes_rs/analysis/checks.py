@@ -19,6 +19,9 @@ class Check:
     text: str
 
 
+# In a larger table no single row matters, and leave-one-out takes minutes.
+_LOO_ROWS = 20_000
+
 # For each test: its name, what passing means, and what failing means.
 _RESIDUAL_TESTS = {
     "ljung_box": (
@@ -90,6 +93,8 @@ def _predictive_checks(fit: Fit) -> list[Check]:
     text = f"Each left out in turn, {coverage:.0%} of the rows fall inside their 90% interval."
     if not passed:
         text += f" The intervals are too {'narrow' if coverage < 0.9 else 'wide'}."
+    if len(fit.rows) > _LOO_ROWS:
+        return [Check("Intervals", bool(passed), text)]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Estimated shape parameter")  # it becomes the check below
         loo = fit.loo()

@@ -1,5 +1,6 @@
 """What each term does to the outcome."""
 
+import numpy as np
 import pandas as pd
 
 from bayes_rs.analysis.equations import require_fit
@@ -24,8 +25,8 @@ def effects(fit: Fit, prob: float = 0.95) -> pd.DataFrame:
     records = [
         {"outcome": effect.outcome, "term": effect.term, "measure": effect.measure}
         | {name: float(value) for name, value in interval(effect.draws, prob).items()}
-        | {"p_negative": (effect.draws < effect.null).mean()}
-        | {"p_positive": (effect.draws > effect.null).mean(), "category": effect.category}
+        | dict(zip(_COLUMNS[-2:], effect.signs, strict=True))
+        | {"category": effect.category}
         for effect in found
     ]
     keys = ["outcome"] * any(effect.outcome for effect in found) + ["term", "measure"]
@@ -34,7 +35,7 @@ def effects(fit: Fit, prob: float = 0.95) -> pd.DataFrame:
     return table.set_index(keys)
 
 
-def sentences(fit: Fit, most: int = 8) -> list[str]:
+def sentences(fit: Fit, most: int = 7) -> list[str]:
     """The effects in words. With many terms, the clearest ones."""
     spoken = [effect for effect in fit.effects if effect.sentence]
     clearest = sorted(spoken, key=lambda effect: -_sure(effect))[:most]
@@ -43,15 +44,14 @@ def sentences(fit: Fit, most: int = 8) -> list[str]:
 
 
 def _sure(effect: Effect) -> float:
-    below = float((effect.draws < effect.null).mean())
-    return max(below, 1 - below)
+    return 0.0 if np.isnan(effect.null) else max(effect.signs)
 
 
 def _sentence(effect: Effect) -> str:
     before, _, after = effect.sentence.rpartition("{}")
     text = before + estimate(effect.draws, effect.unit) + after
-    if effect.counterfactual is not None:
+    if effect.counterfactual is not None or np.isnan(effect.null):
         return text
-    direction = "fall" if (effect.draws < effect.null).mean() > 0.5 else "rise"
+    direction = "fall" if effect.signs[0] > 0.5 else "rise"
     doubt = ", so the direction is unclear" * (_sure(effect) < 0.95)
     return f"{text} The probability of a {direction} is {chance(_sure(effect))}{doubt}."

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import pandas as pd
 
-from bayes_rs.analysis import effects
+from bayes_rs.analysis import counts, effects, ranking, screening
 from bayes_rs.analysis.backtesting import Backtest
 from bayes_rs.analysis.checks import Check, checks
 from bayes_rs.analysis.residuals import residual_tests
@@ -26,6 +26,13 @@ class Results:
         """By the name of the CSV file that each is written to."""
         fit = self.fit
         tables = {"effects": effects.effects(fit)} | fit.model.tables(fit)
+        if ranking.can_rank(fit):
+            tables["ranking"] = ranking.rank(fit)
+        if screening.can_screen(fit):
+            tables["screening"] = screening.screen(fit)
+        if counts.has_sites(fit):
+            tables["heterogeneity"] = counts.heterogeneity(fit)
+            tables["goodness_of_fit"] = counts.goodness_of_fit(fit)
         if self.forecast:
             keys = list(self.forecast.draws.dims[2:])
             tables["forecast"] = self.forecast.table().set_index(keys)
@@ -46,7 +53,12 @@ class Results:
 
     @cached_property
     def findings(self) -> list[str]:
-        found = self.fit.model.findings(self.fit) + effects.sentences(self.fit)
+        found = ranking.sentences(self.fit) if ranking.can_rank(self.fit) else []
+        if "screening" in self.tables:
+            found += screening.sentences(self.tables["screening"], self.fit.rows.name)
+        found += self.fit.model.findings(self.fit) + effects.sentences(self.fit)
+        if counts.has_sites(self.fit):
+            found += counts.sentences(self.fit)
         if self.forecast:
             found.append(_forecast_sentence(self.forecast))
         return found or [f"The model describes {self.fit.rows.extent()}"]

@@ -15,9 +15,16 @@ class Effect:
     """How a report says it, with `{}` where the estimate and its interval go."""
     unit: str = ""
     null: float = 0.0
-    """The value that means no effect."""
+    """The value that means no effect; NaN for a measure that has no direction."""
     category: str = ""
     outcome: str = ""
     """Which outcome is affected, in a model that has several."""
     counterfactual: np.ndarray | None = None
     """The outcome in each row had the term been 0, as draws by rows."""
+
+    @property
+    def signs(self) -> tuple[float, float]:
+        """The probabilities of a value below, and above, that of no effect."""
+        if np.isnan(self.null):
+            return np.nan, np.nan
+        return float((self.draws < self.null).mean()), float((self.draws > self.null).mean())

@@ -190,8 +190,8 @@ def refuse_log_of_zero(values: np.ndarray, name: str, rows: Rows) -> None:
     rows.refuse(
         values + np.zeros(len(rows)) <= 0,
         f"Cannot take the log of {name}: it is zero or negative",
-        "Correct the value, or empty the cell if it is missing. "
-        "Counts with true zeros need a count model, such as family='poisson'.",
+        "Correct the value, or remove it if it is unknown. If the outcome has true zeros, model it "
+        "as a count, with family='poisson'.",
     )
 
 

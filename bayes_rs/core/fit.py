@@ -180,7 +180,7 @@ class Fit:
         for block in blocks(self.draws(most), len(self.rows)):
             yield graph.observation_law(self.pymc_model, self.rows, block)
 
-    def collect(self, compute: Callable[[Law], np.ndarray], most: int | None = None) -> np.ndarray:
+    def collect(self, compute: Callable[[Any], np.ndarray], most: int | None = None) -> np.ndarray:
         return np.concatenate([compute(law) for law in self.laws(most)])
 
     @cached_property
@@ -194,7 +194,7 @@ class Fit:
     @cached_property
     def residual_draws(self) -> tuple[np.ndarray, np.ndarray]:
         """Fitted values and standardised residuals, as draws by rows."""
-        most = min(1000, predictive.draws_to_keep(self, 4 * len(self.rows)))
+        most = min(1000, predictive.draws_to_keep(self, 12 * len(self.rows)))
         both = self.collect(lambda law: np.stack(law.residuals(self.rng("residuals")), 1), most)
         for series in self.rows.series().values():
             both[:, 1, series[: self.model.burn_in(self.rows)]] = np.nan

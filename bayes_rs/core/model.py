@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -14,6 +14,7 @@ import pandas as pd
 from bayes_rs.core import predictive, sampling, simulation
 from bayes_rs.core.deferred import graph, pm, xr
 from bayes_rs.core.fit import Fit
+from bayes_rs.core.laws.base import Law
 from bayes_rs.core.priors import Parameter, Prior, Priors, resolve
 from bayes_rs.core.specification import FrozenMapping, Specification
 from bayes_rs.errors import DataWarning, InputError
@@ -46,6 +47,9 @@ class Model(Specification):
     title: ClassVar[str]
     reported: ClassVar[tuple[str, ...]]
     """The variables of `summary()`, in order."""
+    takes_categories: ClassVar[bool] = False
+    floor: ClassVar[float] = -np.inf
+    """Predictions below this are raised to it."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -152,6 +156,14 @@ class Model(Specification):
             raise InputError(f"This fit cannot predict for {new[0]!r}, a group it has not seen.")
         return fit.draws()
 
+    def laws_by_rows(self, fit: Fit) -> Iterator[Law] | None:
+        """If rows are independent: the law under every draw, a block of rows at a time."""
+        return None
+
+    def entangled(self, rows: Rows) -> bool:
+        """Whether parameters will be strongly correlated in the posterior."""
+        return False
+
     def burn_in(self, rows: Rows) -> int:
         """How many first rows of a series go to finding its states, and so have no residual."""
         return 0
@@ -217,7 +229,7 @@ class Model(Specification):
         """The rows of a table, as they are. With `like`, rows to predict, with no outcome."""
         return read_rows(
             table,
-            numbers=[] if like else self.outcomes,
+            numbers=([] if like else self.outcomes) + self.inputs * (not self.takes_categories),
             either=self.inputs,
             time=self.time_column,
             group=self.group_column,
@@ -252,7 +264,7 @@ class Model(Specification):
     def run_sampler(
         self, rows: Rows, priors: Priors, run: sampling.Run
     ) -> tuple[xr.Dataset, xr.Dataset]:
-        return graph.sample(self.assemble(rows, priors), run)
+        return graph.sample(self.assemble(rows, priors), run, self.entangled(rows))
 
     def restore(self, *contents: Any, **options: Any) -> Fit:
         """The fit that a saved file's contents make."""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.core.deferred import graph, xr
+from bayes_rs.core.diagnostics import mixing
 from bayes_rs.core.laws.base import Law
 from bayes_rs.tables.rows import Rows
 
@@ -46,15 +47,43 @@ def pointwise_groups(fit: Fit) -> dict[str, xr.Dataset]:
 
 
 def loo(fit: Fit) -> Any:
-    from arviz_stats import loo as psis_loo
+    """With every draw. Where `idata` is thinned, that takes a block of rows at a time."""
+    log_likelihood = fit.idata["log_likelihood"].to_dataset()["y"]
+    thinned = log_likelihood.sizes["draw"] < fit.shape[1]
+    laws = fit.model.laws_by_rows(fit) if thinned else None
+    if laws is None:
+        return _psis(fit, log_likelihood)
+    dims = ("chain", "draw", "row")
+    arrays = (xr.DataArray(law.log_likelihood().reshape(*fit.shape, -1), dims=dims) for law in laws)
+    return join_loo([_psis(fit, array) for array in arrays])
 
-    from bayes_rs.core.diagnostics import mixing
 
-    log_likelihood = fit.idata["log_likelihood"].to_dataset()
+def _psis(fit: Fit, log_likelihood: xr.DataArray) -> Any:
+    import arviz_stats
+
     draws = log_likelihood.sizes["chain"] * log_likelihood.sizes["draw"]
-    efficiency = min(float(mixing(fit.posterior)["ess_bulk"].mean()) / draws, 1.0)
-    tree = xr.DataTree.from_dict({"log_likelihood": log_likelihood})
-    return psis_loo(tree, pointwise=True, reff=efficiency)
+    efficiency = np.clip(mixing(fit.posterior)["ess_bulk"].fillna(1).mean() / draws, 0.01, 1.0)
+    tree = xr.DataTree.from_dict({"log_likelihood": xr.Dataset({"y": log_likelihood})})
+    result = arviz_stats.loo(tree, pointwise=True, reff=float(efficiency))
+    return replace(result, log_weights=None)  # they are as large as the log-likelihood
+
+
+def join_loo(results: list[Any]) -> Any:
+    """One leave-one-out result from those of separate sets of rows."""
+    elpd_i, pareto_k = (
+        xr.DataArray(np.concatenate([getattr(result, name) for result in results]), dims="row")
+        for name in ("elpd_i", "pareto_k")
+    )
+    return replace(
+        results[0],
+        elpd=float(elpd_i.sum()),
+        se=float(elpd_i.std(ddof=1) * np.sqrt(len(elpd_i))),
+        p=sum(result.p for result in results),
+        n_data_points=len(elpd_i),
+        warning=any(result.warning for result in results),
+        elpd_i=elpd_i,
+        pareto_k=pareto_k,
+    )
 
 
 def new_rows(fit: Fit, table: pd.DataFrame) -> Rows:
@@ -87,4 +116,5 @@ def predict(fit: Fit, new: Rows, most: int | None = None) -> np.ndarray:
     """Joint draws of the outcome in the new rows."""
     _, where, laws = extended_laws(fit, new, most)
     rng = fit.rng("predict")
-    return np.concatenate([law.predict(rng)[:, where] for law in laws])
+    draws = np.concatenate([law.predict(rng)[:, where] for law in laws])
+    return np.maximum(draws, fit.model.floor)

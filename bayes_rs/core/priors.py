@@ -149,7 +149,7 @@ class Parameter:
     step: float | np.ndarray | None = None
     """How far apart they begin, for an unbounded parameter. A tenth of the prior's spread."""
     may_vanish: bool = False
-    """A standard deviation that enters only as its square, and that the data may put near 0."""
+    """A standard deviation, or a variance, that the data may put near 0."""
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -157,6 +157,14 @@ class Parameter:
         if isinstance(self.prior, Prior):
             return {self.name: self.prior}
         return {f"{self.name}[{label}]": prior for label, prior in self.prior.items()}
+
+    def normal(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The means and sds, if every prior is Normal."""
+        priors = list(self.priors.values())
+        if any(prior.family != "Normal" for prior in priors):
+            return None
+        mu, sigma = (np.array([p.arguments[name] for p in priors]) for name in ("mu", "sigma"))
+        return (mu, sigma) if self.dim else (mu[0], sigma[0])
 
     def lines(self) -> list[str]:
         """As `describe` shows it: one line where many elements share a prior."""

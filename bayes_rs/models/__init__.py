@@ -2,6 +2,8 @@
 
 from bayes_rs.core.specification import from_dict
 from bayes_rs.core.storage import load
+from bayes_rs.models.counts import CountRegression
+from bayes_rs.models.smeed import Smeed
 from bayes_rs.models.state_space import StateSpace
 
-__all__ = ["StateSpace", "from_dict", "load"]
+__all__ = ["CountRegression", "Smeed", "StateSpace", "from_dict", "load"]

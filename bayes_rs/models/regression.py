@@ -10,7 +10,7 @@ from bayes_rs.core.deferred import Tensor, graph, pm
 from bayes_rs.core.effect import Effect
 from bayes_rs.core.formula import Formula, parse_formula
 from bayes_rs.core.model import Model
-from bayes_rs.core.priors import Parameter, Priors, normal
+from bayes_rs.core.priors import POSITIVE, Parameter, Prior, Priors, normal
 from bayes_rs.core.regressors import Regressors
 from bayes_rs.tables.rows import Rows
 
@@ -21,6 +21,8 @@ BREADTH = 2.5
 @dataclass(frozen=True, repr=False)
 class FormulaModel(Model):
     formula: str
+
+    takes_categories = True
 
     def validate(self) -> None:
         self.parsed.refuse_box_cox()
@@ -42,6 +44,10 @@ class FormulaModel(Model):
 
     def regressors(self, rows: Rows) -> dict[str, np.ndarray]:
         return {"X": self.parsed.regressors(rows).centred, "offset": self.parsed.offset(rows)}
+
+    def entangled(self, rows: Rows) -> bool:
+        X = self.parsed.regressors(rows).fitted
+        return X.shape[1] > 1 and bool(np.linalg.cond(np.corrcoef(X.T)) > 50)
 
     def response(self, rows: Rows) -> np.ndarray:
         """The observed rows on the scale where the terms add up, less the offset."""
@@ -85,7 +91,22 @@ def coefficients(X: Regressors, spread: float) -> Parameter:
     return Parameter("beta", priors, dim="term")
 
 
-def term_effects(X: Regressors, beta: np.ndarray, rows: Rows, logged: bool) -> list[Effect]:
+def dispersion_parameter() -> Parameter:
+    """Its root is half-normal, so the prior is at ease both near the Poisson and far from it."""
+    prior = Prior("Gamma", alpha=0.5, beta=0.1)
+    return Parameter("dispersion", prior, POSITIVE, start=0.3, may_vanish=True)
+
+
+def whole_counts(rows: Rows) -> Rows:
+    remedy = "A count model needs whole numbers from 0 up. For a rate, add offset(log(exposure))."
+    rows.refuse(rows.outcome < 0, f"{rows.name} is negative", remedy)
+    rows.refuse(rows.outcome % 1 > 0, f"{rows.name} is a fraction", remedy)
+    return rows
+
+
+def term_effects(
+    X: Regressors, beta: np.ndarray, rows: Rows, logged: bool, events: bool = True
+) -> list[Effect]:
     """Each term's effect on the outcome. `beta` is draws by terms, or draws by rows by terms.
 
     A coefficient that varies is reported at the last row.
@@ -98,14 +119,18 @@ def term_effects(X: Regressors, beta: np.ndarray, rows: Rows, logged: bool) -> l
             continue
         term, path, y = column.label, paths[..., i], rows.name
         b = path[:, -1]
-        event = kind in ("indicator", "ramp") and rows.axis is not None
+        event = kind in ("indicator", "ramp") and events
         if kind == "log":
             cause = f"A 10% rise in {column.factors[0].argument().text}"
             change = b * np.log(1.1)
         elif kind == "ramp":
             cause, change = f"Each year after its start, {term}", b * rows.calendar.per_year
         else:
-            cause = f"Having {term} in place" if kind == "indicator" else f"One unit more of {term}"
+            cause = (
+                f"Having {term}{' in place' * events}"
+                if kind == "indicator"
+                else f"One unit more of {term}"
+            )
             change = b
         tail = " at the end of the series" if np.ptp(path, axis=1).any() else ""
         if column.term in interacting:

@@ -1,17 +1,26 @@
 """Plots. Each returns a matplotlib Figure, which a notebook shows and `savefig` writes."""
 
 from bayes_rs.plots.checks import backtest, posterior_predictive, prior_predictive, residuals
+from bayes_rs.plots.countries import alpha_beta, ljung_box, pooling, ranking
 from bayes_rs.plots.estimates import effects
 from bayes_rs.plots.series import components, counterfactual, fitted, forecast
+from bayes_rs.plots.sites import cure, rootogram, screening
 
 __all__ = [
+    "alpha_beta",
     "backtest",
     "components",
     "counterfactual",
+    "cure",
     "effects",
     "fitted",
     "forecast",
+    "ljung_box",
+    "pooling",
     "posterior_predictive",
     "prior_predictive",
+    "ranking",
     "residuals",
+    "rootogram",
+    "screening",
 ]

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from bayes_rs import plots
+from bayes_rs.analysis.counts import has_sites
+from bayes_rs.analysis.ranking import can_rank
 from bayes_rs.analysis.results import Results
 from bayes_rs.core.fit import Fit
 from bayes_rs.plots.estimates import MEASURES
@@ -19,6 +21,16 @@ class Exhibit(NamedTuple):
 def answers(results: Results) -> Iterator[Exhibit]:
     """The plots that show the findings."""
     fit = results.fit
+    if can_rank(fit):
+        caption = "Groups whose rank intervals overlap cannot be put in order with confidence."
+        yield Exhibit("Ranking", caption, plots.ranking(fit))
+        caption = (
+            "Safer groups lie to the left. Alpha and beta trade off, so rank on the plot above."
+        )
+        yield Exhibit("Alpha and beta", caption, plots.alpha_beta(fit))
+    if "screening" in results.tables:
+        caption = "A site's count is partly chance, so its estimate is drawn towards its peers'."
+        yield Exhibit("The worst sites", caption, plots.screening(results.tables["screening"]))
     for name, part in (fit.parts or {"": fit}).items():
         for exhibit in _equation(part):
             yield _named(exhibit, name)
@@ -55,6 +67,14 @@ def evidence(results: Results) -> Iterator[Exhibit]:
             "intervals, and keep within the grey band."
         )
         yield _named(Exhibit("Predictive checks", caption, plots.posterior_predictive(part)), name)
+    if has_sites(results.fit):
+        caption = "Where the line leaves the band, the model's shape is wrong for that range."
+        yield Exhibit("Cumulative residuals (CURE)", caption, plots.cure(results.fit))
+        caption = "Each bar should end inside its interval, the bar for 0 above all."
+        yield Exhibit("Rootogram", caption, plots.rootogram(results.fit))
+    if results.fit.rows.groups and results.fit.model.is_series:
+        caption = "About one group in twenty falls left of the line by chance."
+        yield Exhibit("Correlation left in each group", caption, plots.ljung_box(results.fit))
     if results.backtest:
         caption = "Forecasts made from earlier data only, beside two simple baselines."
         yield Exhibit("Backtest", caption, plots.backtest(results.backtest))

@@ -78,6 +78,22 @@ class Rows:
         if mask.any():
             raise InputError(f"{problem} in {self.locate(mask)}. {remedy}")
 
+    def positive(self, name: str, *, zero: bool = False) -> np.ndarray:
+        """A column whose values must all be above 0, or at 0 if `zero` allows it."""
+        values = self.columns[name]
+        self.refuse(
+            values < 0 if zero else values <= 0,
+            f"Column {name!r} is {'negative' if zero else 'zero or negative'}",
+            "Correct the value, or empty the cell if it is missing.",
+        )
+        return values
+
+    def group_means(self, values: np.ndarray) -> np.ndarray:
+        """Each group's mean over its known rows: 0 for a group that has none."""
+        group, count = self.group[self.known], max(len(self.groups), 1)
+        sums = np.bincount(group, values[self.known], count)
+        return sums / np.maximum(np.bincount(group, minlength=count), 1)
+
     def keys(self) -> pd.DataFrame:
         """What identifies each row, under the user's own index."""
         keys = {}
@@ -146,7 +162,7 @@ class Rows:
             if lacking.any():
                 notes.append(
                     f"{name!r} is missing in {lacking.sum()} of {len(self)} rows, which are "
-                    f"treated as gaps: {self.locate(lacking)}."
+                    f"{'treated as gaps' if self.axis else 'left out'}: {self.locate(lacking)}."
                 )
             keep &= ~lacking
         if not keep.any():

@@ -68,15 +68,19 @@ def _law_support_point(op: LawVariable, variable: Tensor, *inputs: Tensor) -> Te
 def observe(op: LawVariable, values: Sequence[Tensor], rows: Rows) -> Tensor:
     """Add the observed variable, on the scale of the data, to the model that is being built."""
     model = pm.modelcontext(None)
-    dim = model.name_for("row")
-    model.add_coord(dim, length=len(rows))
+    model.add_coord(dim := "row", length=len(rows))
     observed = pm.Data("outcome", np.nan_to_num(rows.outcome, nan=1.0).astype(op.dtype), dims=dim)
     return model.register_rv(op(*values), OBSERVED, observed=observed, dims=dim)
 
 
 def run(outputs: Sequence[Tensor], given: Mapping[Tensor, np.ndarray]) -> list[np.ndarray]:
     """Each output after an axis of draws, which has length 1 if the draws do not affect it."""
-    batched = {key: pt.tensor(dtype=key.dtype, shape=(None, *key.type.shape)) for key in given}
+    batched = {
+        key: pt.tensor(
+            dtype=key.dtype, shape=(None, *(1 if b else None for b in key.broadcastable))
+        )
+        for key in given
+    }
     function = pytensor.function(
         list(batched.values()),
         vectorize_graph(list(outputs), batched),

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 
 from bayes_rs.core.deferred import Tensor
 from bayes_rs.core.graph.evaluation import LawVariable, observe
-from bayes_rs.core.graph.ops import Density
+from bayes_rs.core.graph.ops import Kernel, box_cox
 from bayes_rs.core.graph.variables import data
 from bayes_rs.core.laws.gaussian import GaussianLaw, System
 from bayes_rs.kernels import kalman
@@ -16,19 +16,11 @@ from bayes_rs.tables.rows import Rows
 type Link = Literal["identity", "log", "box_cox"]
 
 SYSTEM_SIGNATURE = "(n,m),(n),(n),(g,m,m),(m,m),(g,m,m),(g,m,m)"
-_kalman = Density(kalman.log_likelihood, like=(None, 0, 2, 4, 6, 7))
+_kalman = Kernel(kalman.log_likelihood, like=(None, 0, 2, 4, 6, 7))
 
 
 def kalman_log_likelihood(errors: Tensor, *matrices: Tensor) -> Tensor:
     return _kalman(errors, *matrices)[0][0]
-
-
-def box_cox(logs: Tensor, power: Tensor) -> Tensor:
-    """The Box-Cox transform of exp(logs). Near a power of 0 a series keeps the gradient exact."""
-    x = power * logs
-    small = pt.abs(x) < 1e-3
-    safe = pt.switch(small, 1.0, x)
-    return logs * pt.switch(small, 1 + x / 2 * (1 + x / 3 * (1 + x / 4)), pt.expm1(safe) / safe)
 
 
 class GaussianSeriesRV(LawVariable):
@@ -98,4 +90,13 @@ def autoregression(rows: Rows, phi: Tensor | None, sigma: Tensor) -> System:
     if phi is None:
         return system(rows, one, 0.0, 0 * one, one, variance, variance)
     T = phi[..., None, None]
-    return system(rows, one, 0.0, T, 2 * one, variance, variance / (1 - T**2))
+    return system(rows, one, 0.0, T, 2 * one, variance, variance / ((1 - T) * (1 + T)))
+
+
+def moving_average(rows: Rows, omega: Tensor, sigma: Tensor) -> System:
+    """Errors e[t] - omega * e[t-1]. The states are the error, and what it passes to the next."""
+    T = np.array([[0.0, 1.0], [0.0, 0.0]])
+    now, passed, both = (data(m) for m in (np.diag([1, 0]), np.diag([0, 1]), T + T.T))
+    omega, variance = omega[..., None, None], sigma[..., None, None] ** 2
+    Q = variance * (now - omega * both + omega**2 * passed)
+    return system(rows, np.array([1.0, 0.0]), 0.0, T, T, Q, Q + variance * omega**2 * now)

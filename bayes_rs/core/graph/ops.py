@@ -1,34 +1,44 @@
 """Numba kernels as PyTensor operations."""
 
 import functools
+import hashlib
 import importlib
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
-import llvmlite.binding
 import numba
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
-from numba.core import cgutils
+from pytensor.compile.builders import OpFromGraph
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
-from pytensor.graph.traversal import toposort
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from bayes_rs.core.deferred import Tensor
+from bayes_rs.kernels import tape
 
 
 class Kernel(Op):
     """A kernel from float arrays to a tuple of them, each shaped as the input that `like` names.
 
-    In `like`, None stands for an array of one element.
+    In `like`, None stands for an array of one element. If there is no `reverse`, the first output
+    is a log-density, and the others are its gradients for the inputs that they are shaped like.
+    Otherwise `reverse` takes the inputs and then the outputs' adjoints, and gives the gradients.
     """
 
-    __props__ = ("module", "function", "like")
+    __props__ = ("module", "function", "like", "reverse")
 
-    def __init__(self, kernel: Callable[..., Any], like: tuple[int | None, ...]) -> None:
-        self.module, self.function, self.like = kernel.__module__, kernel.__name__, like
+    def __init__(
+        self,
+        kernel: Callable[..., Any],
+        like: tuple[int | None, ...],
+        reverse: "Kernel | None" = None,
+    ) -> None:
+        self.module, self.function = kernel.__module__, kernel.__name__
+        self.like, self.reverse = like, reverse
 
     @property
     def kernel(self) -> Any:
@@ -47,74 +57,71 @@ class Kernel(Op):
         for output, result in zip(outputs, results, strict=True):
             output[0] = result
 
-    def link(self, node: Apply) -> Any:
-        """Make the kernel's machine code available to compiled graphs, and return its caller."""
-        return _link(self.kernel, tuple(value.ndim for value in node.inputs))
-
-
-class Density(Kernel):
-    """A kernel that returns a log-density, then its gradient for the inputs that `like` names."""
-
     def pullback(self, inputs: list[Tensor], outputs: list[Tensor], seeds: list[Tensor]) -> list:
-        if not all(isinstance(seed.type, DisconnectedType) for seed in seeds[1:]):
+        unused = [isinstance(seed.type, DisconnectedType) for seed in seeds]
+        if self.reverse:
+            filled = (
+                pt.zeros_like(o) if u else s for o, s, u in zip(outputs, seeds, unused, strict=True)
+            )
+            found = self.reverse(*inputs, *filled, return_list=True)
+            gradients = dict(zip(self.reverse.like, found, strict=True))
+        elif all(unused[1:]):
+            gradients = {i: seeds[0] * g for i, g in zip(self.like[1:], outputs[1:], strict=True)}
+        else:
             raise NotImplementedError("Kernels have no second derivatives.")
-        gradients = dict(zip(self.like[1:], outputs[1:], strict=True))
         return [
-            seeds[0] * gradients[i] if i in gradients else grad_not_implemented(self, i, value)
+            gradients[i] if i in gradients else grad_not_implemented(self, i, value)
             for i, value in enumerate(inputs)
         ]
 
+    def address(self, node: Apply) -> int:
+        """Of a function that `kernels.tape` can call."""
+        return _adapter(self, tuple(value.ndim for value in node.inputs)).address
 
-def link_kernels(model: Any) -> None:
-    """Link every kernel that a model's density calls, as cached code will expect to find them."""
-    roots = list(model.basic_RVs)
-    for variable in model.basic_RVs:
-        node, value = variable.owner, model.rvs_to_values[variable]
-        if hasattr(node.op, "log_density"):
-            roots.append(node.op.log_density(variable, *node.inputs[2:]))
-        if transform := model.rvs_to_transforms.get(variable):
-            roots.append(transform.backward(value, *node.inputs))
-    for node in toposort(roots):
-        if isinstance(node.op, Kernel):
-            node.op.link(node)
+    def pullback_address(self, node: Apply) -> tuple[int, Any] | None:
+        if self.reverse is None:
+            return None
+        ndims = tuple(value.ndim for value in (*node.inputs, *node.outputs))
+        return _adapter(self.reverse, ndims).address, self.reverse.like
 
 
 @functools.cache
-def _link(kernel: Any, ndims: tuple[int, ...]) -> Any:
-    """Call a kernel by a symbol's name.
+def _version() -> str:
+    """Numba's cache does not notice a change to a function that a cached one calls."""
+    paths = sorted(Path(tape.__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
-    An ordinary call would copy the kernel into each caller, and optimise it again in each of the
-    wrappers around a graph, which takes longer than compiling the graph itself.
-    """
-    types = tuple(numba.types.Array(numba.float64, ndim, "C") for ndim in ndims)
-    kernel.compile(types)
-    compiled = kernel.overloads[types]
-    returns = compiled.signature.return_type
-    symbol = f"{kernel.__module__}.{kernel.__name__}"
-    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-    llvmlite.binding.add_symbol(symbol, address)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        convention = context.call_conv
-        function_type = convention.get_function_type(returns, types)
-        function = cgutils.get_or_insert_function(builder.module, function_type, symbol)
-        arrays = cgutils.unpack_tuple(builder, arguments[0])
-        status, result = convention.call_function(builder, function, returns, types, arrays)
-        with cgutils.if_unlikely(builder, status.is_error):
-            convention.return_status_propagate(builder, status)
-        return result
-
-    @numba.extending.intrinsic
-    def call(context: Any, arrays: Any) -> Any:
-        return returns(arrays), generate
-
-    return call
+@functools.cache
+def _adapter(op: Kernel, ndims: tuple[int, ...]) -> Any:
+    arrays = [f"array(memory, constants, at, {i}){'[0]' * (3 - n)}" for i, n in enumerate(ndims)]
+    stores = [f"store(memory, at, {len(ndims) + i}, out[{i}].ravel())" for i in range(len(op.like))]
+    source = f"def call(memory, constants, at): out = kernel({', '.join(arrays)}); "
+    scope = {"kernel": op.kernel, "array": tape.array, "store": tape.store, "__name__": __name__}
+    key = hashlib.sha256(f"{_version()} {op.module} {op.function} {ndims}".encode()).hexdigest()
+    function = compile_numba_function_src(source + "; ".join(stores), "call", scope, cache_key=key)
+    return numba.cfunc(tape.ADAPTER, cache=pytensor.config.numba__cache)(function)
 
 
 @register_funcify_default_op_cache_key(Kernel)
 def _funcify(op: Kernel, node: Apply, **_: Any) -> Any:
+    """For `pm.sample` on a built model."""
     names = [f"x{i}" for i in range(len(node.inputs))]
-    arrays = ", ".join(f"np.ascontiguousarray({name})" for name in names)
-    source = f"def kernel({', '.join(names)}): return call(({arrays},))"
-    scope = {"np": np, "call": op.link(node), "__name__": __name__}
-    return numba_njit(compile_numba_function_src(source, "kernel", scope))
+    arrays = ", ".join(f"{name}.copy()" for name in names)  # contiguous and writable
+    source = f"def call({', '.join(names)}): return kernel({arrays})" + "[0]" * (len(op.like) == 1)
+    scope = {"kernel": op.kernel, "__name__": __name__}
+    return numba_njit(compile_numba_function_src(source, "call", scope)), int(_version(), 16)
+
+
+class Exprel(OpFromGraph):
+    """(exp(x) - 1) / x. Near 0 a series keeps the gradient exact. The tape has it built in."""
+
+
+def box_cox(logs: Tensor, power: Tensor) -> Tensor:
+    """The Box-Cox transform of exp(logs), smooth through a power of 0."""
+    scaled = power * logs
+    x = scaled.type()
+    small = pt.abs(x) < 1e-3
+    safe = pt.switch(small, 1.0, x)
+    ratio = pt.switch(small, 1 + x / 2 * (1 + x / 3 * (1 + x / 4)), pt.expm1(safe) / safe)
+    return logs * Exprel([x], [ratio], inline=True)(scaled)

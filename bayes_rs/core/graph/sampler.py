@@ -10,19 +10,25 @@ import pymc as pm
 import xarray as xr
 from nutpie.sample import in_notebook
 
-from bayes_rs.core.graph.compiler import Target, compile_target
+from bayes_rs.core.graph.target import Target, record
 from bayes_rs.core.sampling import Run
 from bayes_rs.errors import InputError
 
 _STATISTICS = ("diverging", "energy", "logp", "n_steps", "depth", "step_size")
 # Above this many coordinates, estimating correlations costs more than it saves.
-_LOW_RANK_LIMIT = 400
+_LOW_RANK_LIMIT = 100
 
 
-def run_chains(target: Target, run: Run) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The points visited (chain, draw, coordinate), and the sampler's statistics."""
+def run_chains(
+    target: Target, run: Run, correlated: bool
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The points visited (chain, draw, coordinate), and the sampler's statistics.
+
+    A metric that follows correlations is much the faster where they are strong. Elsewhere it
+    follows noise, and gives divergences that a diagonal one does not.
+    """
     options: dict[str, Any] = {}
-    if target.size <= _LOW_RANK_LIMIT:
+    if correlated and target.size <= _LOW_RANK_LIMIT:
         options = {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 2.0}
     try:
         sampler = nutpie.sample(
@@ -72,10 +78,10 @@ def label(
     return xr.Dataset(variables, axes | coords), xr.Dataset(stats, axes)
 
 
-def sample(model: pm.Model, run: Run) -> tuple[xr.Dataset, xr.Dataset]:
-    target = compile_target(model)
+def sample(model: pm.Model, run: Run, correlated: bool) -> tuple[xr.Dataset, xr.Dataset]:
+    target = record(model)
     began = time.perf_counter()
-    points, statistics = run_chains(target, run)
+    points, statistics = run_chains(target, run, correlated)
     seconds = time.perf_counter() - began
     posterior, stats = label(target, points, statistics)
     stats.attrs.update(

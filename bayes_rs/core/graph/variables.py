@@ -1,8 +1,7 @@
 """A model's parameters and data as PyMC variables.
 
 A parameter keeps the user's units and its stated prior; its transform gives the sampler a
-coordinate that has no units. All numbers that come from the data are shared variables, so that a
-compiled graph serves other data too.
+coordinate that has no units.
 """
 
 from typing import Any
@@ -55,15 +54,34 @@ class _Folded(_Scaled):
         return self.share * inputs[-1] * pt.abs(value)
 
 
+class _Squared(Transform):
+    """A variance as the square of a signed number. Under a Gamma(0.5) prior, that is normal."""
+
+    name = "squared"
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return pt.sqrt(value)
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return value**2
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return pt.log(2 * pt.abs(value))
+
+
+SIGNED = (_Folded, _Squared)
+"""The transforms under which a coordinate's sign means nothing."""
+
+
 def parameter(spec: Parameter) -> Tensor:
     """Add a parameter to the model that is being built."""
     priors = list(spec.priors.values())
     start, step = _starting_point(spec, priors)
     if isinstance(spec.prior, Prior):
         return _variable(spec.name, priors, start, step, spec.may_vanish, None)
-    model = pm.modelcontext(None)
-    dim = model.name_for(str(spec.dim))
-    model.add_coord(dim, list(spec.prior))
+    model, dim = pm.modelcontext(None), spec.dim
+    if dim not in model.coords:  # a forecast may have added groups that the priors lack
+        model.add_coord(dim, list(spec.prior))
     if len({(prior.family, *np.isfinite(prior.support)) for prior in priors}) == 1:
         return _variable(spec.name, priors, start, step, spec.may_vanish, dim)
     elements = [
@@ -103,10 +121,14 @@ def _variable(
         for argument, value in first.arguments.items()
         if np.isfinite(value)
     }
-    unit, options, reach = _Scaled.share * list(numbers.values())[-1], {}, np.ones_like(start)
+    options: dict[str, Transform] = {}
+    unit, reach = _Scaled.share * list(numbers.values())[-1], np.ones_like(start)
     if may_vanish and first.family.startswith("Half"):
         options["default_transform"] = _Folded()
         centre, reach = start / unit, start / unit / 2
+    elif may_vanish and first.family == "Gamma" and np.all(numbers["alpha"] == 0.5):
+        options["default_transform"] = _Squared()
+        centre, reach = np.sqrt(start), np.sqrt(start) / 2
     elif np.isfinite(first.support).all():
         centre = np.log((start - low) / (high - start))
     elif np.isfinite(first.support).any():
@@ -118,3 +140,32 @@ def _variable(
     variable = getattr(pm, first.family)(name, **arguments, dims=dim, **options)
     pm.modelcontext(None).rvs_to_values[variable].tag.start = (centre, reach)
     return variable
+
+
+def pooled(name: str, mean: Tensor, sd: Tensor, guess: Tensor, precision: Tensor) -> Tensor:
+    """Normal(mean, sd) for each group, with a coordinate that suits weak and strong data alike.
+
+    A centred coordinate diverges where a group's data are weak, and a non-centred one where they
+    are strong. Here the coordinate is the value standardised by its approximate posterior, from a
+    rough `guess` of each group's value and that guess's `precision`. Neither changes the model.
+    """
+    gain = pt.sqrt(1 + sd**2 * precision)
+    pull = sd * precision * (guess - mean) / gain
+    raw = pm.Normal(f"{name}_raw", -pull, gain, dims="group" if pull.ndim else None)
+    return mean + sd * (raw + pull) / gain
+
+
+def add_groups(groups: tuple[str, ...]) -> None:
+    pm.modelcontext(None).add_coord("group", list(groups))
+
+
+def by_row(values: Tensor, group: np.ndarray) -> Tensor:
+    """Each row's value, from each group's. A scalar serves every row."""
+    return values[pytensor.shared(group.astype(np.int64))] if values.ndim else values
+
+
+def group_totals(values: Tensor, group: np.ndarray) -> Tensor:
+    """The sum over each group's rows, which must be next to each other."""
+    ends = np.cumsum(np.bincount(group))
+    running = pt.cumsum(pt.concatenate([pt.zeros(1), values]))
+    return running[ends] - running[np.append(0, ends[:-1])]

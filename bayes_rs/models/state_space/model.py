@@ -209,7 +209,7 @@ class StateSpace(FormulaModel):
             mean = np.broadcast_to(law.mean, law.e.shape)
             return np.dstack([mean, law.e - law.system.signal(states), states])
 
-        mean, irregular, *columns = np.moveaxis(fit.collect(draw, 1000), -1, 0)  # type: ignore[arg-type]
+        mean, irregular, *columns = np.moveaxis(fit.collect(draw, 1000), -1, 0)
         loadings, X = self._loadings(rows), self.parsed.regressors(rows)
         states = {name: [columns.pop(0) for _ in block] for name, block in loadings.items()}
         moved = {

@@ -1,0 +1,146 @@
+"""How well a count regression fits, and how much its sites differ."""
+
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from bayes_rs.analysis.equations import require_fit
+from bayes_rs.core.diagnostics import interval
+from bayes_rs.core.fit import Fit
+from bayes_rs.core.laws.counts import CountLaw
+from bayes_rs.core.wording import chance
+from bayes_rs.errors import InputError, suggest
+from bayes_rs.tables.columns import as_numbers, find_column
+from bayes_rs.tables.rows import Rows
+
+# What is too small to matter: a tenth more variance, or a tenth on the log of a typical mean.
+_NEGLIGIBLE = 0.1
+
+
+@runtime_checkable
+class SiteCounts(Protocol):
+    """A model that gives the law of the count at any site, from its regressors."""
+
+    def predictor(self, rows: Rows) -> Any: ...
+
+
+def has_sites(fit: Fit) -> bool:
+    return isinstance(fit.model, SiteCounts)
+
+
+def site_predictor(fit: Fit) -> Any:
+    require_fit(fit)
+    if not isinstance(fit.model, SiteCounts):
+        raise InputError("This needs a fit of CountRegression.")
+    return fit.model.predictor(fit.rows)
+
+
+def mean_draw(fit: Fit) -> dict[str, np.ndarray]:
+    return {name: values.mean(axis=0, keepdims=True) for name, values in fit.draws().items()}
+
+
+def goodness_of_fit(fit: Fit) -> pd.DataFrame:
+    """The log-likelihood, McFadden's pseudo-R2, AIC and BIC, with the point each is evaluated at.
+
+    The null model has an intercept, the offset and the same family. Where a site has several rows
+    and its own coefficients, they are held at their means, and the other figures are not defined.
+    """
+    predictor, point = site_predictor(fit), mean_draw(fit)
+    value = float(predictor.law(point, own_sites=True).joint_log_likelihood()[0])
+    if "site_effects" in point:
+        rows = {"log_likelihood": (value, "posterior mean, given each site's coefficients")}
+    else:
+        y, offset, dispersed = fit.rows.outcome, predictor.offset, "dispersion" in point
+
+        def misfit(p: np.ndarray) -> float:
+            law = CountLaw(y, 1, p[0] + offset, np.zeros(1), dispersed * np.exp(p[1:]))
+            return -law.joint_log_likelihood()[0] / len(y)
+
+        start = [np.log(y.sum() / np.exp(offset).sum()), 0.0]
+        null = -optimize.minimize(misfit, start).fun * len(y)
+        size = sum(point[name].size for name in fit.reported)
+        rows = {
+            "log_likelihood": (value, "posterior mean"),
+            "null_log_likelihood": (null, "maximum likelihood"),
+            "pseudo_r2": (1 - value / null, "posterior mean"),
+            "aic": (2 * size - 2 * value, "posterior mean"),
+            "bic": (np.log(len(y)) * size - 2 * value, "posterior mean"),
+        }
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["value", "evaluated_at"])
+    return table.rename_axis("statistic")
+
+
+def heterogeneity(fit: Fit, prob: float = 0.95) -> pd.DataFrame:
+    """The evidence for overdispersion, and for each coefficient being random.
+
+    `probability` is that of a value above `negligible`: a tenth more variance than a Poisson's at
+    the mean count, or an sd of 0.1 in a typical site's log mean. `bayes_factor` is how far the data
+    moved the odds of that, and is a lower bound where no draw was negligible.
+    """
+    predictor, draws = site_predictor(fit), fit.draws()
+    found = []
+    if "dispersion" in draws:
+        found.append(("dispersion", "dispersion", draws["dispersion"], fit.rows.outcome.mean()))
+    for k, name in enumerate(predictor.random):
+        z = predictor.Z[:, k]
+        found.append(("sd", f"sd[{name}]", draws["sd"][:, k], np.sqrt((z[z != 0] ** 2).mean())))
+    records, grid = {}, (np.arange(4000) + 0.5) / 4000
+    for variable, row, values, size in found:
+        limit, floor = _NEGLIGIBLE / size, 1 / len(values)
+        prior = (fit.priors[variable].priors[row].quantile(list(grid)) > limit).mean()
+        odds = [p / (1 - p) for p in np.clip([(values > limit).mean(), prior], floor, 1 - floor)]
+        records[row] = interval(values, prob) | {
+            "negligible": limit,
+            "probability": (values > limit).mean(),
+            "bayes_factor": odds[0] / odds[1],
+        }
+    return pd.DataFrame.from_dict(records, orient="index").rename_axis("parameter")
+
+
+def sentences(fit: Fit) -> list[str]:
+    table = heterogeneity(fit)
+    if "dispersion" not in table.index:
+        return []
+    probability = chance(table.at["dispersion", "probability"])
+    return [f"The probability that counts vary more than a Poisson model allows is {probability}."]
+
+
+def cumulative_residuals(
+    fit: Fit, variable: str | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A variable's sorted values, the running sum of residuals along it, and that of replicates.
+
+    Each sum is tied to end at 0, as fitting an intercept ties the observed one (Hauer 2015).
+    """
+    expected = site_predictor(fit).law(mean_draw(fit), own_sites=True).mean[0]
+    values = expected
+    if variable is not None:
+        if variable not in fit.data and variable not in fit.rows.columns:
+            raise InputError(
+                f"There is no column {variable!r}. {suggest(variable, list(fit.data))}"
+            )
+        column = find_column(fit.data, variable).iloc[fit.rows.position]
+        values = as_numbers(column, fit.rows.locate)
+    order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
+    ends = np.flatnonzero(np.diff(values[order], append=np.inf))
+    ends = ends[np.unique(np.linspace(0, len(ends) - 1, 600).astype(int))]
+    replicated = fit.idata["posterior_predictive"]["y"].to_numpy().reshape(-1, len(values))[:1000]
+    share = np.cumsum(expected[order])[ends] / expected[order].sum()
+    sums = np.vstack([fit.rows.outcome, replicated])[:, order].cumsum(axis=1)[:, ends]
+    sums = sums - share * sums[:, -1:]
+    return values[order][ends], sums[0], sums[1:]
+
+
+def frequencies(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Bins of counts by their first value, how many rows fall in each, and how many replicates."""
+    require_fit(fit)
+    if fit.parts or fit.idata["observed_data"]["y"].dtype.kind != "i":
+        raise InputError("A rootogram needs a model of counts.")
+    observed = fit.rows.outcome
+    replicated = fit.idata["posterior_predictive"]["y"].to_numpy().reshape(-1, len(observed))[:1000]
+    top = np.quantile(observed, 0.99) + 3
+    edges = np.append(np.arange(0, top, np.ceil(top / 50)), np.inf)
+    tallies = np.array([np.histogram(y, edges)[0] for y in (observed, *replicated)])
+    return edges[:-1], tallies[0], tallies[1:]

@@ -1,0 +1,77 @@
+"""Search for the value at which a variable's effect steps."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.core.diagnostics import interval, tails
+from bayes_rs.core.graph.evidence import log_evidence
+from bayes_rs.core.graph.sampler import label, run_chains
+from bayes_rs.core.graph.target import record
+from bayes_rs.core.sampling import Run, Settings, generator
+from bayes_rs.errors import FitWarning, InputError, listing
+from bayes_rs.models.regression import FormulaModel
+from bayes_rs.tables.rows import read_rows
+
+# Beyond this, bridge sampling from a short run is too noisy to compare candidates by.
+_MOST_COORDINATES = 80
+
+
+def threshold_search(
+    model: FormulaModel,
+    data: pd.DataFrame,
+    variable: str,
+    candidates: Sequence[float] | None = None,
+    *,
+    prob: float = 0.95,
+    seed: int | None = None,
+) -> pd.DataFrame:
+    """The posterior probability of each value as the limit of `threshold(variable, value)`.
+
+    The model is fitted with each in turn, and they are weighed by marginal likelihood. By default
+    the candidates are the variable's 17 quantiles from 10% to 90%. `plausible` marks the likeliest
+    that together hold `prob`; `bayes_factor` is against the model with no threshold; and `mean`,
+    `lower` and `upper` describe the step's coefficient.
+    """
+    if not isinstance(model, FormulaModel):
+        raise InputError("A threshold search needs a model with a formula.")
+    tails(prob)
+    values = read_rows(data, numbers=[variable]).columns[variable]
+    if candidates is None:
+        limits = np.unique(np.nanquantile(values, np.linspace(0.1, 0.9, 17), method="lower"))
+        limits = limits[limits < np.nanmax(values)]
+    else:
+        limits = np.unique(np.asarray(candidates, float))
+    if not len(limits):
+        raise InputError(f"There is no candidate threshold: {variable!r} has too few values.")
+    terms = [f" + threshold(`{variable}`, {float(limit)!r})" for limit in limits]
+    models = [replace(model, formula=model.formula + term) for term in ["", *terms]]
+    targets = [record(candidate.build(data)) for candidate in models]
+    if targets[0].size > _MOST_COORDINATES:
+        raise InputError("This model has too many parameters to search. Leave `group` out.")
+    run = Run(500, 300, 2, 0.9, Settings.checked(None, None, 2, seed, False).seed, False)
+    records, doubtful, entangled = [], [], model.entangled(model.rows(data))
+    for limit, target in zip([np.nan, *limits], targets, strict=True):
+        points, statistics = run_chains(target, run, entangled)
+        evidence = log_evidence(target, points, statistics["logp"], generator(run.seed, "bridge"))
+        if np.ptp(evidence) > 0.5 or statistics["diverging"].mean() > 0.01:
+            doubtful.append(limit)
+        posterior = label(target, points, statistics)[0]
+        step = (
+            interval(posterior["beta"][..., -1].to_numpy().ravel(), prob) if limit == limit else {}
+        )
+        records.append({"threshold": limit, "evidence": evidence.mean(), **step})
+    if doubtful:
+        text = f"The sampler had trouble at {listing(doubtful)}, so these probabilities are rough."
+        warnings.warn(text, FitWarning, stacklevel=2)
+    table = pd.DataFrame(records[1:]).set_index("threshold")
+    evidence = table.pop("evidence")
+    weights = np.exp(evidence - evidence.max())
+    table.insert(0, "probability", weights / weights.sum())
+    ordered = table["probability"].sort_values(ascending=False)
+    table.insert(1, "plausible", ordered.cumsum() - ordered < prob)
+    table.insert(2, "bayes_factor", np.exp(np.minimum(evidence - records[0]["evidence"], 700)))
+    return table

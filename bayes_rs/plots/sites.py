@@ -1,0 +1,92 @@
+"""Counts at sites: CURE plots, the rootogram, and the worst sites."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from bayes_rs.analysis.counts import cumulative_residuals, frequencies
+from bayes_rs.core.diagnostics import interval
+from bayes_rs.core.fit import Fit
+from bayes_rs.plots import style
+from bayes_rs.plots.style import Figure, styled, text
+
+
+@styled
+def cure(fit: Fit, *variables: str) -> Figure:
+    """Cumulative residuals along each variable: by default, the prediction and the regressors."""
+    columns = fit.rows.columns
+    smooth = [
+        n
+        for n in fit.model.inputs
+        if columns[n].dtype != object and len(np.unique(columns[n])) > 10
+    ]
+    names: list = list(variables) or [None, *smooth[:5]]
+    across = min(len(names), 2)
+    down = -(-len(names) // across)
+    figure, axes = style.canvas(down, across, 0.7 + 2.2 * down)
+    for ax, name in zip(axes, names, strict=False):
+        x, observed, replicated = cumulative_residuals(fit, name)
+        bounds = interval(replicated)
+        label = "95% of simulated data"
+        ax.fill_between(
+            x,
+            bounds["lower"],
+            bounds["upper"],
+            step="post",
+            color=style.SKY,
+            alpha=0.35,
+            lw=0,
+            label=label,
+        )
+        ax.step(x, observed, where="post", color=style.INK, linewidth=1, label="Observed")
+        ax.set_xlabel(text(name or f"Predicted {fit.rows.name}"))
+        if x[0] > 0 and x[-1] > 30 * x[0]:
+            style.log_scale(ax, "x")
+        ax.yaxis.set_major_formatter(FuncFormatter(style.tick))
+    for ax in axes[len(names) :]:
+        ax.remove()
+    figure.supylabel(f"Running sum of observed less predicted {text(fit.rows.name)}", fontsize=9.5)
+    style.legend(figure, axes[0])
+    return figure
+
+
+@styled
+def rootogram(fit: Fit) -> Figure:
+    """How often each count occurs and how often the model expects it, on a square-root scale."""
+    first, observed, replicated = frequencies(fit)
+    width, bounds = first[1] - first[0], interval(replicated)
+    x = first + (width - 1) / 2
+    figure, (ax,) = style.canvas(height=3.2)
+    ax.bar(x, observed, 0.85 * width, color="#cccccc", label="Observed")
+    ax.vlines(x, bounds["lower"], bounds["upper"], color=style.BLUE)
+    ax.plot(
+        x, bounds["mean"], "o", color=style.BLUE, markersize=3, label="Expected, with 95% interval"
+    )
+    ax.set_yscale("function", functions=(lambda y: np.sqrt(np.maximum(y, 0)), np.square))
+    ax.set(
+        xlabel=f"{text(fit.rows.name)} (the last bar holds all higher counts)",
+        ylabel="Rows",
+        ylim=(0, None),
+    )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    style.legend(figure, ax)
+    return figure
+
+
+@styled
+def screening(table: pd.DataFrame, top: int = 20) -> Figure:
+    """The first sites of the table that `screen` returns."""
+    shown = table.head(top)
+    bounds = shown[["excess", "excess_lower", "excess_upper"]].set_axis(
+        ["median", "lower", "upper"], axis=1
+    )
+    figure, (ax,) = style.canvas(height=1.3 + 0.2 * len(shown))
+    style.dot_rows(ax, shown.index, bounds, label="Excess, with interval")
+    ax.plot(shown["eb_excess"], range(len(shown)), "x", color=style.ORANGE, label="Empirical Bayes")
+    ax.axvline(0, color=style.INK, linewidth=0.8)
+    ax.set(
+        xlabel="Expected count, less that of sites like it",
+        ylabel=text(table.index.names[0]).capitalize(),
+    )
+    style.legend(figure, ax)
+    return figure

@@ -1,0 +1,72 @@
+"""Write the simulated tables from the published estimates: `python data/simulate.py`."""
+
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bayes_rs as brs
+
+HERE = Path(__file__).parent
+
+
+def europe() -> pd.DataFrame:
+    """Equation 8 of Yannis et al. (2011) at its Table 1, on made-up fleets and populations."""
+    published = brs.load_dataset("yannis_estimates").query(
+        "form == 'nonlinear' and errors == 'ar1'"
+    )
+    rng, years = np.random.default_rng(2011), np.arange(1970, 2003)
+    tables, values = [], {}
+    for row in published.itertuples():
+        # Countries with a flat beta were those that motorised late.
+        first = rng.uniform(0.08, 0.14) if row.beta > -1.4 else rng.uniform(0.22, 0.28)
+        share = first + (rng.uniform(0.45, 0.6) - first) * (1 - np.exp((1970 - years) / 22))
+        people = np.exp(rng.uniform(15, 18) + 0.004 * (years - 1970))
+        columns = {
+            "country": row.country,
+            "year": years,
+            "population": people,
+            "cars": people * share,
+        }
+        tables.append(pd.DataFrame(columns))
+        sigma = 0.04 * row.alpha * (share**row.beta).mean()
+        own = {"alpha": row.alpha, "beta": row.beta, "phi": row.phi, "sigma": sigma}
+        values |= {f"{name}[{row.country}]": value for name, value in own.items()}
+    model = brs.Smeed("fatalities", "cars", "population", "year", "country", pooling="none")
+    table = model.simulate(pd.concat(tables, ignore_index=True), values, seed=2011).round()
+    return table.astype(dict.fromkeys(["population", "cars", "fatalities"], int))
+
+
+def autobahn() -> pd.DataFrame:
+    """The random-parameter model of Garnowski and Manner (2011): Tables 2 to 4, and 6."""
+    return autobahn_ramps(197, seed=2011)
+
+
+def autobahn_ramps(count: int, seed: int) -> pd.DataFrame:
+    rng = np.random.default_rng(seed)
+
+    def skewed(mean: float, sd: float, low: float, high: float) -> np.ndarray:
+        return rng.gamma((mean / sd) ** 2, sd**2 / mean, count).clip(low, high)
+
+    cars, trucks = skewed(5.174, 3.583, 0.473, 25.095), skewed(1.457, 2.051, 0.052, 15.844)
+    ramps = {
+        "ramp": np.arange(1, count + 1),
+        "adt_pc": cars.round(3),
+        "truck_perc": (trucks / (cars + trucks)).round(3),
+        "angle_abs": skewed(148.29, 83.97, 4.32, 305.15).round(1),
+        "steeper": rng.binomial(1, 0.24, count),
+        "length_decel": skewed(258.0, 158.08, 0, 902.24).round(),
+        "width_lanes": skewed(4.93, 1.13, 3.3, 8.19).round(2),
+        "pos_steepest": 1 + rng.poisson(0.45, count).clip(0, 3),
+    }
+    study = tomllib.loads((HERE / "studies" / "autobahn.toml").read_text())["model"]
+    model = brs.CountRegression(study["formula"], random=study["random"])
+    published = brs.load_dataset("garnowski_estimates").query("model == 'random'")
+    values = published.set_index("parameter")["estimate"].to_dict()
+    return model.simulate(pd.DataFrame(ramps), values, seed=seed)
+
+
+if __name__ == "__main__":
+    for make in (europe, autobahn):
+        make().to_csv(HERE / f"{make.__name__}_simulated.csv", index=False)
