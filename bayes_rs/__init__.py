@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bayes_rs import plots
     from bayes_rs.analysis.backtesting import backtest
+    from bayes_rs.analysis.collinearity import collinearity
     from bayes_rs.analysis.comparison import compare
     from bayes_rs.analysis.counts import goodness_of_fit, heterogeneity
     from bayes_rs.analysis.effects import effects
+    from bayes_rs.analysis.outlook import peak, uncertainty_shares
     from bayes_rs.analysis.ranking import probability_safer, rank
     from bayes_rs.analysis.residuals import autocorrelations, residual_tests
     from bayes_rs.analysis.screening import screen
@@ -19,30 +21,51 @@ if TYPE_CHECKING:
     from bayes_rs.core.forecast import Forecast
     from bayes_rs.core.model import Model
     from bayes_rs.errors import DataWarning, FitWarning, InputError
-    from bayes_rs.models import CountRegression, Smeed, StateSpace, load
+    from bayes_rs.models import (
+        Arima,
+        BoxCox,
+        CountRegression,
+        Drag,
+        Growth,
+        Prognosis,
+        RiskDecay,
+        Smeed,
+        StateSpace,
+        load,
+    )
     from bayes_rs.reporting import report
     from bayes_rs.tables.datasets import load_dataset
+    from bayes_rs.tables.monthly import calendar_days, to_monthly
     from bayes_rs.tables.reading import read_table
 
 __all__ = [
+    "Arima",
+    "BoxCox",
     "CountRegression",
     "DataWarning",
+    "Drag",
     "Fit",
     "FitWarning",
     "Forecast",
+    "Growth",
     "InputError",
     "Model",
+    "Prognosis",
+    "RiskDecay",
     "Smeed",
     "StateSpace",
     "autocorrelations",
     "backtest",
     "before_after",
+    "calendar_days",
+    "collinearity",
     "compare",
     "effects",
     "goodness_of_fit",
     "heterogeneity",
     "load",
     "load_dataset",
+    "peak",
     "plots",
     "prior_sensitivity",
     "probability_safer",
@@ -52,14 +75,18 @@ __all__ = [
     "residual_tests",
     "screen",
     "threshold_search",
+    "to_monthly",
+    "uncertainty_shares",
 ]
 
 # Each name is imported on first use, so that the command line starts at once.
 _HOMES = {
     "analysis.backtesting": ["backtest"],
+    "analysis.collinearity": ["collinearity"],
     "analysis.comparison": ["compare"],
     "analysis.counts": ["goodness_of_fit", "heterogeneity"],
     "analysis.effects": ["effects"],
+    "analysis.outlook": ["peak", "uncertainty_shares"],
     "analysis.ranking": ["probability_safer", "rank"],
     "analysis.residuals": ["autocorrelations", "residual_tests"],
     "analysis.screening": ["screen"],
@@ -70,9 +97,21 @@ _HOMES = {
     "core.forecast": ["Forecast"],
     "core.model": ["Model"],
     "errors": ["DataWarning", "FitWarning", "InputError"],
-    "models": ["CountRegression", "Smeed", "StateSpace", "load"],
+    "models": [
+        "Arima",
+        "BoxCox",
+        "CountRegression",
+        "Drag",
+        "Growth",
+        "Prognosis",
+        "RiskDecay",
+        "Smeed",
+        "StateSpace",
+        "load",
+    ],
     "reporting": ["report"],
     "tables.datasets": ["load_dataset"],
+    "tables.monthly": ["calendar_days", "to_monthly"],
     "tables.reading": ["read_table"],
 }
 

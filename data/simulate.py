@@ -67,6 +67,35 @@ def autobahn_ramps(count: int, seed: int) -> pd.DataFrame:
     return model.simulate(pd.DataFrame(ramps), values, seed=seed)
 
 
+def poland() -> pd.DataFrame:
+    """The Gompertz growth and the simple risk solution of Koornstra (1996), cars in thousands.
+
+    Its phases are taken as printed, though they do not put the cycles where Poland had them. The
+    noise is our choice: 2% on cars, and on deaths about what the paper's chi-square implies.
+    """
+    published = brs.load_dataset("koornstra_estimates").set_index(["solution", "parameter"])
+    growth, risk = (published.loc[name, "estimate"] for name in ("growth_gompertz", "risk_simple"))
+    table = pd.DataFrame({"year": range(1953, 1996)})
+    values = {
+        "growth.saturation": growth["Vmax"],
+        "growth.rate": -growth["a"],
+        "growth.inflection": -growth["b"] / growth["a"],
+        "growth.amplitude": growth[["f1", "f2", "f3"]],
+        "growth.peak": growth[["tau1", "tau2", "tau3"]] + 15 / 2 ** np.arange(3),
+        "growth.sigma": 0.02,
+        "risk.log_risk": risk["beta"] + risk["alpha"] * table["year"].mean(),
+        "risk.rate": risk["alpha"],
+        "risk.amplitude": risk[["g1", "g2", "g3", "g4"]],
+        "risk.peak": risk[["mu1", "mu2", "mu3", "mu4"]],
+        "risk.dispersion": 0.005,
+    }
+    model = brs.Prognosis(
+        brs.Growth("cars", "year", period=growth["period"]),
+        brs.RiskDecay("fatalities", "cars", "year", period=risk["period"]),
+    )
+    return model.simulate(table, values, seed=1996).round(1)
+
+
 if __name__ == "__main__":
-    for make in (europe, autobahn):
+    for make in (europe, autobahn, poland):
         make().to_csv(HERE / f"{make.__name__}_simulated.csv", index=False)

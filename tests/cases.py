@@ -35,6 +35,50 @@ CASES = {
         brs.CountRegression(WASHINGTON_FORMULA, random=["expose", "intpm", "cpm"]),
         brs.load_dataset("washington_segments"),
     ),
+    "growth": lambda: Case(
+        brs.Growth("cars", "year", period=30, errors="ar1"), brs.load_dataset("poland_simulated")
+    ),
+    "risk_decay": lambda: Case(
+        brs.RiskDecay("fatalities", "cars", "year", period=38.5, errors="ar1"),
+        brs.load_dataset("poland_simulated"),
+        {"cars": {"growth": 0.05}},
+    ),
+    "prognosis": lambda: Case(
+        brs.Prognosis(
+            brs.Growth("cars", "year", cycles=2, period=(25, 40)),
+            brs.RiskDecay("fatalities", "cars", "year", "estimate", period=38.5),
+        ),
+        brs.load_dataset("poland_simulated"),
+    ),
+    "arima": lambda: Case(
+        brs.Arima(
+            "log(drivers) ~ log(kms) + log(petrol_price) + law",
+            "date",
+            (2, 0, 0),
+            (0, 1, 1, 12),
+            True,
+        ),
+        seatbelts(),
+        SEATBELT_SCENARIO | {"kms": "last"},
+    ),
+    "box_cox": lambda: Case(
+        brs.BoxCox(
+            "bc(drivers) ~ bc(petrol_price) + law + harmonics(2)", "date", [1, 12], ["bc(kms, 0)"]
+        ),
+        seatbelts()[72:],
+        SEATBELT_SCENARIO | {"kms": "last"},
+    ),
+    "drag": lambda: Case(
+        brs.Drag(
+            brs.BoxCox("bc(kms) ~ bc(petrol_price) + ramp(1969) + harmonics(2)", "date", [1]),
+            brs.BoxCox(
+                "bc(drivers) ~ bc(kms) + bc(petrol_price) + law + harmonics(2)", "date", [1]
+            ),
+            brs.BoxCox("bc(drivers_killed / drivers) ~ bc(kms, 0) + law", "date"),
+        ),
+        seatbelts()[72:],
+        SEATBELT_SCENARIO,
+    ),
     "smeed": lambda: Case(
         brs.Smeed("fatalities", "cars", "population", "year", "country"),
         brs.load_dataset("europe_simulated").query("country < 'FR' and year <= 1994"),

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from bayes_rs.analysis import sensitivity
+from bayes_rs.analysis.collinearity import STRONG, Regression, collinearity
 from bayes_rs.analysis.predictive import predictive_check
 from bayes_rs.core.fit import Fit
 from bayes_rs.errors import listing
@@ -54,7 +55,11 @@ def checks(fit: Fit, tests: pd.DataFrame, prior_table: pd.DataFrame) -> list[Che
     diagnosis = fit.diagnose()
     found = [Check("Convergence", diagnosis.ok, repr(diagnosis))]
     for name, part in (fit.parts or {"": fit}).items():
-        own = [*_residual_checks(tests.loc[name] if name else tests), *_predictive_checks(part)]
+        own = [
+            *_residual_checks(tests.loc[name] if name else tests),
+            *_predictive_checks(part),
+            *_collinearity_checks(part),
+        ]
         found += [replace(c, name=f"{c.name} ({name})") if name else c for c in own]
     warning = sensitivity.verdict(prior_table)
     calm = "The data decide the results: none moves much when the priors count for more or less."
@@ -106,3 +111,17 @@ def _predictive_checks(fit: Fit) -> list[Check]:
             "Check those values; leave-one-out figures are unreliable for them."
         )
     return [Check("Intervals", bool(passed), text), Check("Influence", not heavy.any(), influence)]
+
+
+def _collinearity_checks(fit: Fit) -> list[Check]:
+    table = collinearity(fit) if isinstance(fit.model, Regression) else pd.DataFrame()
+    if len(table) < 2:
+        return []
+    index, strong = table.at[0, "condition_index"], table[table["condition_index"] > STRONG]
+    text = f"The regressors can be told apart (largest condition index {index:.1f})."
+    if len(strong):
+        text = (
+            f"These move together, so their separate effects are uncertain (condition index "
+            f"{index:.0f}): {'; '.join(filter(None, strong['involved']))}."
+        )
+    return [Check("Collinearity", strong.empty, text)]

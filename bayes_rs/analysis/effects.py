@@ -1,5 +1,8 @@
 """What each term does to the outcome."""
 
+import re
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -7,17 +10,23 @@ from bayes_rs.analysis.equations import require_fit
 from bayes_rs.core.diagnostics import interval, tails
 from bayes_rs.core.effect import Effect
 from bayes_rs.core.fit import Fit
+from bayes_rs.core.priors import spelling
 from bayes_rs.core.wording import chance, estimate
+from bayes_rs.errors import InputError, suggest
+
+type Categories = Mapping[str, Sequence[str]]
 
 _COLUMNS = ["mean", "median", "lower", "upper", "p_negative", "p_positive"]
 
 
-def effects(fit: Fit, prob: float = 0.95) -> pd.DataFrame:
+def effects(fit: Fit, prob: float = 0.95, *, categories: Categories | None = None) -> pd.DataFrame:
     """A row for each term and measure, with its interval and the probability of each sign.
 
     `percent_change` is for a dummy switched on, a 10% rise in a logged or Box-Cox regressor, a year
     of a ramp, or one unit more of anything else. `avoided` is the total outcome that an
     intervention prevented while it was on. docs/python.md lists every measure.
+
+    `categories` groups the terms, as in {"Weather": ["rain", "snow"]}.
     """
     require_fit(fit)
     tails(prob)
@@ -26,13 +35,31 @@ def effects(fit: Fit, prob: float = 0.95) -> pd.DataFrame:
         {"outcome": effect.outcome, "term": effect.term, "measure": effect.measure}
         | {name: float(value) for name, value in interval(effect.draws, prob).items()}
         | dict(zip(_COLUMNS[-2:], effect.signs, strict=True))
-        | {"category": effect.category}
         for effect in found
     ]
     keys = ["outcome"] * any(effect.outcome for effect in found) + ["term", "measure"]
-    extra = ["category"] * any(effect.category for effect in found)
-    table = pd.DataFrame(records, columns=keys + _COLUMNS + extra)
+    table = pd.DataFrame(records, columns=keys + _COLUMNS)
+    if categories:
+        order = [*categories, "Other"]
+        named = categorise(list(table["term"]), categories)
+        table = table.assign(category=named).iloc[
+            np.argsort([*map(order.index, named)], kind="stable")
+        ]
     return table.set_index(keys)
+
+
+def categorise(terms: list[str], categories: Categories) -> list[str]:
+    """Each term's category: the first that names it, or a variable in it."""
+    found: dict[str, str] = {}
+    for category, names in categories.items():
+        for name in [names] if isinstance(names, str) else names:
+            pattern = rf"(?<!\w){re.escape(name)}(?!\w)"
+            matches = [t for t in terms if spelling(t) == spelling(name) or re.search(pattern, t)]
+            if not matches:
+                hint = suggest(name, list(dict.fromkeys(terms)))
+                raise InputError(f"{name!r}, in the category {category!r}, is in no term. {hint}")
+            found = dict.fromkeys(matches, category) | found
+    return [found.get(term, "Other") for term in terms]
 
 
 def sentences(fit: Fit, most: int = 7) -> list[str]:

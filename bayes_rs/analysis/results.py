@@ -5,7 +5,7 @@ from functools import cached_property
 
 import pandas as pd
 
-from bayes_rs.analysis import counts, effects, ranking, screening
+from bayes_rs.analysis import counts, effects, outlook, ranking, screening
 from bayes_rs.analysis.backtesting import Backtest
 from bayes_rs.analysis.checks import Check, checks
 from bayes_rs.analysis.residuals import residual_tests
@@ -20,12 +20,25 @@ class Results:
     fit: Fit
     forecast: Forecast | None = None
     backtest: Backtest | None = None
+    categories: effects.Categories | None = None
+
+    @property
+    def long_range(self) -> Forecast | None:
+        """The forecast, if it is of traffic too and runs for ten years or more."""
+        found = self.forecast
+        return (
+            found
+            if found and found.exposure and len(found.times) >= 10 * found.axis.per_year
+            else None
+        )
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
         """By the name of the CSV file that each is written to."""
         fit = self.fit
-        tables = {"effects": effects.effects(fit)} | fit.model.tables(fit)
+        tables = {"effects": effects.effects(fit, categories=self.categories)} | fit.model.tables(
+            fit
+        )
         if ranking.can_rank(fit):
             tables["ranking"] = ranking.rank(fit)
         if screening.can_screen(fit):
@@ -38,6 +51,9 @@ class Results:
             tables["forecast"] = self.forecast.table().set_index(keys)
             for name, other in self.forecast.others.items():
                 tables[f"forecast_{name}"] = other.table().set_index(keys)
+        if self.long_range:
+            tables["peak"] = outlook.peak(self.long_range).query("probability >= 0.005 or past")
+            tables["uncertainty_shares"] = outlook.uncertainty_shares(self.long_range)
         if self.backtest:
             tables["backtest"] = self.backtest.scores()
             tables["backtest_by_horizon"] = self.backtest.scores("horizon")
@@ -61,6 +77,8 @@ class Results:
             found += counts.sentences(self.fit)
         if self.forecast:
             found.append(_forecast_sentence(self.forecast))
+        if self.long_range:
+            found += outlook.sentences(self.long_range)
         return found or [f"The model describes {self.fit.rows.extent()}"]
 
 

@@ -16,7 +16,6 @@ class Effect:
     unit: str = ""
     null: float = 0.0
     """The value that means no effect; NaN for a measure that has no direction."""
-    category: str = ""
     outcome: str = ""
     """Which outcome is affected, in a model that has several."""
     counterfactual: np.ndarray | None = None

@@ -32,6 +32,8 @@ class Forecast:
     """What was observed before them, by time and group."""
     axis: TimeAxis
     others: Mapping[str, Forecast] = field(default_factory=dict)
+    exposure: str | None = None
+    """Which of the others is the traffic that drives this outcome."""
 
     @property
     def name(self) -> str:

@@ -142,6 +142,10 @@ class Model(Specification):
     # What a family may give.
 
     @property
+    def outcome_name(self) -> str:
+        return self.outcomes[0]
+
+    @property
     def optional_inputs(self) -> list[str]:
         """Columns that the model forecasts itself, unless a scenario gives them."""
         return []
@@ -155,6 +159,10 @@ class Model(Specification):
         if new := rows.groups[len(fit.rows.groups) :]:
             raise InputError(f"This fit cannot predict for {new[0]!r}, a group it has not seen.")
         return fit.draws()
+
+    def derive(self, rows: Rows, priors: Priors, fixed: Mapping[str, Any]) -> dict[str, Any]:
+        """For `simulate`: values of the graph's variables that follow from the reported ones."""
+        return {}
 
     def laws_by_rows(self, fit: Fit) -> Iterator[Law] | None:
         """If rows are independent: the law under every draw, a block of rows at a time."""

@@ -104,6 +104,9 @@ def extended_laws(
     where = np.argsort(rows.position)[: len(new)][::-1]
     model = fit.model.assemble(rows.first_draw(), fit.priors)
     draws = fit.model.draws_for(fit, rows, fit.rng("new groups"))
+    for name in (name for name in draws if "row" in model.named_vars_to_dims.get(name, ())):
+        fitted, draws[name] = draws[name], np.full((len(draws[name]), len(rows)), np.nan)
+        draws[name][:, rows.known] = fitted
     for name, values in fit.model.regressors(rows).items():
         if name in model.named_vars and values.ndim > model[name].ndim:
             draws[name] = values

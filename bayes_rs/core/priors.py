@@ -158,6 +158,10 @@ class Parameter:
             return {self.name: self.prior}
         return {f"{self.name}[{label}]": prior for label, prior in self.prior.items()}
 
+    @property
+    def labels(self) -> list[str]:
+        return [] if isinstance(self.prior, Prior) else list(self.prior)
+
     def normal(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The means and sds, if every prior is Normal."""
         priors = list(self.priors.values())

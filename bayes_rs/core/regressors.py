@@ -25,6 +25,11 @@ class Regressor:
     def function(self) -> str | None:
         return self.factors[0].function if len(self.factors) == 1 else None
 
+    @property
+    def variable(self) -> str:
+        """What is inside log() or bc(); otherwise the label."""
+        return self.factors[0].argument().text if self.function in ("log", "bc") else self.label
+
 
 @dataclass(frozen=True, eq=False)
 class Regressors:

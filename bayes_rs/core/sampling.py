@@ -40,6 +40,7 @@ class Settings:
     chains: int
     seed: int
     progress: bool
+    least_draws: int = 0
 
     @classmethod
     def checked(
@@ -71,7 +72,7 @@ def until_converged(
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """Sample, and again with smaller steps after divergences or more draws after poor mixing."""
     draws, tune = (400, 250) if rows > _LARGE_TABLE else (1000, 500)
-    draws, tune, care = settings.draws or draws, settings.tune or tune, 0
+    draws, tune, care = settings.draws or max(draws, settings.least_draws), settings.tune or tune, 0
     for attempt in range(1, 5):
         seed = settings.reseeded(f"attempt {attempt}").seed
         run = Run(draws, tune, settings.chains, _TARGET_ACCEPT[care], seed, settings.progress)

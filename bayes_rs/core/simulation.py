@@ -12,6 +12,7 @@ from bayes_rs.core.deferred import graph, pm
 from bayes_rs.core.priors import Priors, spelling
 from bayes_rs.errors import InputError, suggest
 from bayes_rs.tables.columns import find_name, slug
+from bayes_rs.tables.rows import read_rows
 
 if TYPE_CHECKING:
     from bayes_rs.core.model import Model
@@ -24,11 +25,12 @@ def simulate(
     for name in model.outcomes:
         if slug(name) not in map(slug, table.columns) or _column(table, name).isna().all():
             # Default priors need some outcome to scale to; its values are then overwritten.
-            table[name] = 100.0 + 10 * (np.arange(len(table)) ** 2 % 7)
+            table[name] = 100.0 + np.arange(len(table)) ** 2 % 7 + _rising(model, table)
     rows = model.rows(table)
     priors = model.resolve_priors(rows)
     pymc_model = model.assemble(rows, priors)
     fixed = _fixed_values(pymc_model, priors, values, rng)
+    fixed |= model.derive(rows, priors, fixed)
     outcome = graph.simulate(pymc_model, ["y"], fixed, rng)["y"]
     for measure, name in enumerate(rows.measures):
         column = np.full(len(table), np.nan)
@@ -39,6 +41,13 @@ def simulate(
         table[label] = column.astype(np.int64) if whole else column
     table.attrs["simulated"] = True
     return table
+
+
+def _rising(model: Model, table: pd.DataFrame) -> np.ndarray:
+    if model.time_column is None:
+        return np.zeros(len(table))
+    time = read_rows(table, time=model.time_column).time
+    return np.round(50 * (time - time.min()) / max(np.ptp(time), 1))
 
 
 def _column(table: pd.DataFrame, name: str) -> pd.Series:

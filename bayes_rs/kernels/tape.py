@@ -23,11 +23,11 @@ WIDTH = 10
 
 FUNCTIONS = (
     "add", "sub", "mul", "true_div", "pow", "sqrt", "exp", "log", "log1p", "expm1", "abs",
-    "sigmoid", "softplus", "sin", "cos", "exprel", "lt", "le", "eq", "keep",
+    "sigmoid", "softplus", "sin", "cos", "arctan2", "exprel", "lt", "le", "eq", "keep",
 )  # fmt: skip
 (
     _ADD, _SUB, _MUL, _DIV, _POW, _SQRT, _EXP, _LOG, _LOG1P, _EXPM1, _ABS,
-    _SIGMOID, _SOFTPLUS, _SIN, _COS, _EXPREL, _LT, _LE, _EQ, _KEEP,
+    _SIGMOID, _SOFTPLUS, _SIN, _COS, _ARCTAN2, _EXPREL, _LT, _LE, _EQ, _KEEP,
 ) = range(len(FUNCTIONS))  # fmt: skip
 
 _DOUBLES = types.CPointer(types.float64)
@@ -101,6 +101,8 @@ def _elementary(function: int, x: float, y: float) -> tuple[float, float, float]
         return math.sin(x), math.cos(x), 0.0
     if function == _COS:
         return math.cos(x), -math.sin(x), 0.0
+    if function == _ARCTAN2:
+        return math.atan2(x, y), y / (x * x + y * y), -x / (x * x + y * y)
     if function == _EXPREL:  # (exp(x) - 1) / x
         if abs(x) < 1e-3:
             return 1 + x / 2 * (1 + x / 3 * (1 + x / 4)), 0.5 + x / 3 * (1 + 3 * x / 8), 0.0

@@ -5,13 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from bayes_rs.core.deferred import Tensor, graph, pm
 from bayes_rs.core.effect import Effect
+from bayes_rs.core.fit import Fit
 from bayes_rs.core.formula import Formula, parse_formula
 from bayes_rs.core.model import Model
 from bayes_rs.core.priors import POSITIVE, Parameter, Prior, Priors, normal
-from bayes_rs.core.regressors import Regressors
+from bayes_rs.core.regressors import Kind, Regressor, Regressors
+from bayes_rs.core.wording import estimate
 from bayes_rs.tables.rows import Rows
 
 # A default coefficient's sd: one sd of the regressor moves the outcome by this many of its own.
@@ -34,6 +37,10 @@ class FormulaModel(Model):
     @property
     def outcomes(self) -> list[str]:
         return self.parsed.outcome.variables
+
+    @property
+    def outcome_name(self) -> str:
+        return self.parsed.outcome.text
 
     @property
     def inputs(self) -> list[str]:
@@ -78,6 +85,19 @@ class FormulaModel(Model):
         centred = graph.parameter(priors["Intercept_centred"])
         return pm.Deterministic("Intercept", centred - shift) + shift
 
+    def design_matrix(self, fit: Fit) -> pd.DataFrame:
+        X = self.parsed.regressors(fit.rows)
+        return pd.DataFrame(X.values, columns=X.labels)
+
+    def trend_sentence(self, when: str, yearly: np.ndarray) -> str:
+        """From draws of the yearly change, on the scale where the terms add up."""
+        change = estimate(100 * np.expm1(yearly), "%") if self.logged else estimate(yearly)
+        return f"{when}, the trend in {self.outcome_name} changes by {change} a year."
+
+    @property
+    def logged(self) -> bool:
+        return self.parsed.link == "log"
+
     def right_side(self, rows: Rows) -> list[str]:
         offsets = [offset.text for offset in self.parsed.offsets]
         return offsets + [f"beta[{x}] * {x}" for x in self.parsed.regressors(rows).labels]
@@ -119,19 +139,7 @@ def term_effects(
             continue
         term, path, y = column.label, paths[..., i], rows.name
         b = path[:, -1]
-        event = kind in ("indicator", "ramp") and events
-        if kind == "log":
-            cause = f"A 10% rise in {column.factors[0].argument().text}"
-            change = b * np.log(1.1)
-        elif kind == "ramp":
-            cause, change = f"Each year after its start, {term}", b * rows.calendar.per_year
-        else:
-            cause = (
-                f"Having {term}{' in place' * events}"
-                if kind == "indicator"
-                else f"One unit more of {term}"
-            )
-            change = b
+        cause, step = standard_change(column, kind, rows, events)
         tail = " at the end of the series" if np.ptp(path, axis=1).any() else ""
         if column.term in interacting:
             tail += ", where the terms that it interacts with are 0"
@@ -139,19 +147,40 @@ def term_effects(
         if logged and kind == "log":
             effects.append(Effect(term, "elasticity", b))
         if logged:
-            effects.append(Effect(term, "percent_change", 100 * np.expm1(change), sentence, "%"))
+            effects.append(Effect(term, "percent_change", 100 * np.expm1(b * step), sentence, "%"))
         else:
-            effects.append(Effect(term, "change", change, sentence))
-        if event and np.size(b) * len(rows) < 5e7:
+            effects.append(Effect(term, "change", b * step, sentence))
+        if events and kind in ("indicator", "ramp") and len(b) * len(rows) < 5e7:
             shift = path * X.values[:, i]
             without = rows.outcome * np.exp(-shift) if logged else rows.outcome - shift
-            active = len(np.unique(rows.time[X.values[:, i] != 0]))
-            span = f"{active} {rows.calendar.unit}{'s' * (active > 1)}"
-            avoided = (without - rows.outcome).sum(axis=1)
-            sentence = (
-                f"Without {term}, the total of {y} over its {span} would have been higher by {{}}."
-            )
-            if np.median(avoided) < 0:
-                sentence = ""
-            effects.append(Effect(term, "avoided", avoided, sentence, counterfactual=without))
+            effects += avoided(column, X.values[:, i], rows, without)
     return effects
+
+
+def standard_change(
+    column: Regressor, kind: Kind, rows: Rows, in_time: bool = True
+) -> tuple[str, float]:
+    """The change that a term's effect is quoted for: in words, and in the column's own units."""
+    if kind in ("log", "box_cox"):
+        return f"A 10% rise in {column.variable}", float(np.log(1.1))
+    if kind == "ramp":
+        return f"Each year of {column.label}", rows.calendar.per_year
+    if kind == "indicator":
+        return f"Having {column.label}{' in place' * in_time}", 1.0
+    return f"One unit more of {column.label}", 1.0
+
+
+def avoided(column: Regressor, values: np.ndarray, rows: Rows, without: np.ndarray) -> list[Effect]:
+    """What an intervention prevented. A trend or a calendar dummy is not an intervention."""
+    _, period = np.unique(rows.time, return_inverse=True)
+    active = np.bincount(period, values != 0) > 0
+    if (column.function == "ramp" and active[0]) or np.count_nonzero(np.diff(active)) > 2:
+        return []
+    total, span = (without - rows.outcome).sum(axis=1), f"{active.sum()} {rows.calendar.unit}"
+    span += "s" * int(active.sum() > 1)
+    sentence = (
+        f"Without {column.label}, the total of {rows.name} over its {span} "
+        "would have been higher by {}."
+    )
+    spoken = sentence * bool(np.quantile(total, 0.05) > 0)
+    return [Effect(column.label, "avoided", total, spoken, counterfactual=without)]

@@ -3,11 +3,13 @@
 from bayes_rs.plots.checks import backtest, posterior_predictive, prior_predictive, residuals
 from bayes_rs.plots.countries import alpha_beta, ljung_box, pooling, ranking
 from bayes_rs.plots.estimates import effects
+from bayes_rs.plots.prognosis import alternatives, periods
 from bayes_rs.plots.series import components, counterfactual, fitted, forecast
 from bayes_rs.plots.sites import cure, rootogram, screening
 
 __all__ = [
     "alpha_beta",
+    "alternatives",
     "backtest",
     "components",
     "counterfactual",
@@ -16,6 +18,7 @@ __all__ = [
     "fitted",
     "forecast",
     "ljung_box",
+    "periods",
     "pooling",
     "posterior_predictive",
     "prior_predictive",

@@ -10,9 +10,9 @@ MEASURES = ("percent_change", "percent_if_present", "change")
 
 
 @styled
-def effects(fit: Fit) -> Figure:
-    """Each term's effect on the outcome, by category where the model has them."""
-    table = analysis.effects(fit).reset_index()
+def effects(fit: Fit, *, categories: analysis.Categories | None = None) -> Figure:
+    """Each term's effect on the outcome, by category if they are given."""
+    table = analysis.effects(fit, categories=categories).reset_index()
     table = table[table["measure"].isin(MEASURES)]
     if table.empty:
         raise InputError("The model has no regressors, so there are no effects to draw.")
@@ -20,10 +20,7 @@ def effects(fit: Fit) -> Figure:
         {True: " (present)", False: ""}
     )
     if "category" in table:
-        table = table.sort_values("category", kind="stable")
-        table["name"] = (table["category"] + ": ").where(table["category"] != "", "") + table[
-            "name"
-        ]
+        table["name"] = table["category"] + ": " + table["name"]
     names = list(dict.fromkeys(table["name"]))
     outcomes = (
         dict(list(table.groupby("outcome", sort=False))) if "outcome" in table else {"": table}

@@ -9,6 +9,7 @@ from bayes_rs.analysis.ranking import can_rank
 from bayes_rs.analysis.results import Results
 from bayes_rs.core.fit import Fit
 from bayes_rs.plots.estimates import MEASURES
+from bayes_rs.plots.prognosis import searched
 from bayes_rs.plots.style import Figure
 
 
@@ -36,7 +37,13 @@ def answers(results: Results) -> Iterator[Exhibit]:
             yield _named(exhibit, name)
     if sum(effect.measure in MEASURES for effect in fit.effects) > 2:
         caption = "An interval that crosses the line at 0 leaves the direction of an effect open."
-        yield Exhibit("Effects", caption, plots.effects(fit))
+        yield Exhibit("Effects", caption, plots.effects(fit, categories=results.categories))
+    if searched(fit):
+        caption = "Several humps mean that rival periods fit the data. Forecasts weigh them all."
+        yield Exhibit("Support for each period", caption, plots.periods(fit))
+    if results.long_range:
+        caption = "Each line is the median of the draws in the top or bottom quarter of both."
+        yield Exhibit("Four alternatives", caption, plots.alternatives(results.long_range))
     if results.forecast:
         caption = "The band includes chance variation as well as uncertainty about the trend."
         for name in results.forecast.outcomes[: 1 if results.forecast.groups else None]:

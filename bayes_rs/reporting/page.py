@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.analysis.backtesting import Backtest
+from bayes_rs.analysis.effects import Categories
 from bayes_rs.analysis.equations import require_fit
 from bayes_rs.analysis.results import Results
 from bayes_rs.core.fit import Fit
@@ -39,10 +40,11 @@ def report(
     title: str | None = None,
     forecast: Forecast | None = None,
     backtest: Backtest | None = None,
+    categories: Categories | None = None,
 ) -> Path:
     """Write the findings, whether to trust them, and the detail, as one file. Returns its path."""
     require_fit(fit)
-    return write_page(Results(fit, forecast, backtest), path, title)
+    return write_page(Results(fit, forecast, backtest, categories), path, title)
 
 
 def write_page(results: Results, path: str | os.PathLike[str], title: str | None) -> Path:

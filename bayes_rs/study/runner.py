@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 import warnings
 from concurrent.futures import Executor
 from pathlib import Path
@@ -43,7 +44,7 @@ def run_study(
     from bayes_rs.tables.reading import read_table
 
     table = study_table(study.data, path.parent, model.time_column, data)
-    model.describe(table)
+    description = model.describe(table)
     scenario = study.forecast.scenario if study.forecast else None
     if isinstance(scenario, str):
         scenario = read_table(path.parent / scenario)
@@ -52,10 +53,13 @@ def run_study(
     _require_writable(out)
 
     from bayes_rs.analysis.backtesting import backtest, origin_counts
+    from bayes_rs.analysis.effects import categorise
     from bayes_rs.analysis.results import Results
     from bayes_rs.core.sampling import Settings
     from bayes_rs.reporting.folder import write_folder
 
+    if study.categories:
+        categorise(re.findall(r"beta\[(.+?)\] \*", description), study.categories)
     if study.backtest:
         origin_counts(model, model.rows(table), study.backtest.origins, study.backtest.horizon)
     settings = Settings.checked(**dict(study.sampling), progress=progress)
@@ -66,9 +70,9 @@ def run_study(
     forecast = fit.forecast(study.forecast.horizon, scenario) if study.forecast else None
     tested = None
     if study.backtest:
-        options = dict(study.backtest) | dataclasses.asdict(settings)
-        tested = backtest(model, table, **options, executor=executor)
-    results = Results(fit, forecast, tested)
+        options = dict(study.backtest) | dict(study.sampling) | {"seed": fit.seed}
+        tested = backtest(model, table, **options, progress=progress, executor=executor)
+    results = Results(fit, forecast, tested, study.categories)
     write_folder(results, out, study.title)
     concerns = tuple(f"{c.name}: {c.text}" for c in results.checks if not c.passed)
     return Outcome(out, fit.diagnose().ok, tuple(results.findings), concerns)

@@ -51,6 +51,7 @@ class Study(Section):
     sampling: Sampling = Sampling.model_construct()
     forecast: Forecast | None = None
     backtest: Backtest | None = None
+    categories: dict[str, list[str]] | None = None
 
 
 def read_study(path: Path) -> Study:

@@ -35,6 +35,8 @@ class Rows:
     measures: tuple[str, ...] = ()
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """The order of the categories, for columns where the user gave one."""
+    constants: Mapping[str, float] = field(default_factory=dict)
+    """Single figures that a model took from the table."""
     notes: tuple[str, ...] = ()
     """What was left out, and why."""
 

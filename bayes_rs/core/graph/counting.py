@@ -5,9 +5,12 @@ import pytensor.tensor as pt
 
 from bayes_rs.core.deferred import Tensor
 from bayes_rs.core.graph.evaluation import LawVariable, observe
+from bayes_rs.core.graph.gaussian import SYSTEM_SIGNATURE
 from bayes_rs.core.graph.ops import Kernel
 from bayes_rs.core.graph.variables import data
 from bayes_rs.core.laws.counts import CountLaw
+from bayes_rs.core.laws.gaussian import System
+from bayes_rs.core.laws.latent import LatentCountLaw
 from bayes_rs.kernels import counts as kernels
 from bayes_rs.tables.rows import Rows
 
@@ -35,3 +38,29 @@ def counts(
     """Observe counts whose log mean is Normal(log_mean, variance). Dispersion 0 is the Poisson."""
     ones = data(np.ones(len(rows)))
     return observe(CountsRV(), (log_mean * ones, variance * ones, pt.as_tensor(dispersion)), rows)
+
+
+class LatentCountsRV(LawVariable):
+    name = "latent_counts"
+    signature = f"(n),(n),(),{SYSTEM_SIGNATURE}->(n)"
+    dtype = "int64"
+    _print_name = ("LatentCounts", r"\operatorname{LatentCounts}")
+
+    def law(self, outcome: np.ndarray, draws: int, *values: np.ndarray) -> LatentCountLaw:
+        mean, latent, dispersion, *matrices = values
+        system = System(*matrices)
+        # A trace of noise, since a part that does not move is known exactly from its past.
+        system = system._replace(H=system.H + 1e-10)
+        return LatentCountLaw(outcome, draws, mean, latent, dispersion[:, None], system)
+
+    def log_density(self, y: Tensor, *values: Tensor) -> Tensor:
+        mean, latent, dispersion, *matrices = values
+        return _density(y, mean + latent, 0 * System(*matrices).steps, dispersion[None])[0][0]
+
+
+def latent_counts(
+    rows: Rows, log_mean: Tensor, latent: Tensor, prior: System, dispersion: Tensor = 0.0
+) -> Tensor:
+    """Observe counts with mean exp(log_mean + latent). `prior` carries the latent forward."""
+    mean = log_mean * data(np.ones(len(rows)))
+    return observe(LatentCountsRV(), (mean, latent, pt.as_tensor(dispersion), *prior), rows)

@@ -29,46 +29,58 @@ type Draws = Mapping[str, np.ndarray]
 """Values of named variables, each after one axis of draws."""
 
 
-class LawVariable(RandomVariable):
-    """A random variable with a density for the sampler, and a `Law` for everything else."""
-
-    def law(self, outcome: np.ndarray, draws: int, *values: np.ndarray) -> Law:
-        raise NotImplementedError
+class VectorVariable(RandomVariable):
+    """A random vector as long as its first argument, with a density and a way to draw it."""
 
     def log_density(self, y: Tensor, *values: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def draw(self, rng: np.random.Generator, *values: np.ndarray) -> np.ndarray:
+        """Draws by rows. Each argument has one leading axis of draws."""
+        raise NotImplementedError
+
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
         *values, size = arguments
-        cores = [np.shape(v)[np.ndim(v) - n :] for v, n in zip(values, self.ndims_params)]  # noqa: B905
-        batches = [np.shape(v)[: np.ndim(v) - len(c)] for v, c in zip(values, cores, strict=True)]
+        shapes = [np.shape(value) for value in values]
+        cores = [s[len(s) - n :] for s, n in zip(shapes, self.ndims_params, strict=True)]
+        batches = [s[: len(s) - len(core)] for s, core in zip(shapes, cores, strict=True)]
         batch = np.broadcast_shapes(*batches, size or ())
-        draws = int(np.prod(batch))
         flat = [
-            np.broadcast_to(value, batch + core).reshape(draws, *core)
+            np.broadcast_to(value, batch + core).reshape(int(np.prod(batch)), *core)
             for value, core in zip(values, cores, strict=True)
         ]
-        unknown = np.full(cores[0], np.nan)
-        return self.law(unknown, draws, *flat).simulate(rng).reshape(batch + cores[0])
+        return self.draw(rng, *flat).reshape(batch + cores[0])
 
 
-MeasurableOp.register(LawVariable)
+class LawVariable(VectorVariable):
+    """An observed variable, with a `Law` for all that follows sampling."""
+
+    def law(self, outcome: np.ndarray, draws: int, *values: np.ndarray) -> Law:
+        raise NotImplementedError
+
+    def draw(self, rng: np.random.Generator, *values: np.ndarray) -> np.ndarray:
+        draws, rows = values[0].shape
+        return self.law(np.full(rows, np.nan), draws, *values).simulate(rng)
 
 
-@_logprob.register(LawVariable)
-def _law_logprob(op: LawVariable, values: Sequence[Tensor], *inputs: Tensor, **_: Any) -> Tensor:
+MeasurableOp.register(VectorVariable)
+
+
+@_logprob.register(VectorVariable)
+def _vector_logprob(op: VectorVariable, values: list[Tensor], *inputs: Tensor, **_: Any) -> Tensor:
     return op.log_density(values[0], *inputs[2:])
 
 
-@_support_point.register(LawVariable)
-def _law_support_point(op: LawVariable, variable: Tensor, *inputs: Tensor) -> Tensor:
+@_support_point.register(VectorVariable)
+def _vector_support_point(op: VectorVariable, variable: Tensor, *inputs: Tensor) -> Tensor:
     return pt.zeros_like(inputs[2])
 
 
 def observe(op: LawVariable, values: Sequence[Tensor], rows: Rows) -> Tensor:
     """Add the observed variable, on the scale of the data, to the model that is being built."""
     model = pm.modelcontext(None)
-    model.add_coord(dim := "row", length=len(rows))
+    if (dim := "row") not in model.coords:
+        model.add_coord(dim, length=len(rows))
     observed = pm.Data("outcome", np.nan_to_num(rows.outcome, nan=1.0).astype(op.dtype), dims=dim)
     return model.register_rv(op(*values), OBSERVED, observed=observed, dims=dim)
 

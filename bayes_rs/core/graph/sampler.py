@@ -19,6 +19,10 @@ _STATISTICS = ("diverging", "energy", "logp", "n_steps", "depth", "step_size")
 _LOW_RANK_LIMIT = 100
 
 
+def shows_progress(run: Run) -> bool:
+    return run.progress and (in_notebook() or sys.stderr.isatty())
+
+
 def run_chains(
     target: Target, run: Run, correlated: bool
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -39,7 +43,7 @@ def run_chains(
             seed=run.seed,
             target_accept=run.target_accept,
             save_warmup=False,
-            progress_bar=run.progress and (in_notebook() or sys.stderr.isatty()),
+            progress_bar=shows_progress(run),
             blocking=False,  # so that Ctrl-C stops the fit, rather than returning half of one
             **options,
         )
@@ -84,7 +88,9 @@ def sample(model: pm.Model, run: Run, correlated: bool) -> tuple[xr.Dataset, xr.
     points, statistics = run_chains(target, run, correlated)
     seconds = time.perf_counter() - began
     posterior, stats = label(target, points, statistics)
-    stats.attrs.update(
-        tuning_steps=run.tune, target_accept=run.target_accept, sampling_time=seconds
-    )
-    return posterior, stats
+    return posterior, stamp(stats, run, seconds)
+
+
+def stamp(stats: xr.Dataset, run: Run, seconds: float) -> xr.Dataset:
+    settings = {"tuning_steps": run.tune, "target_accept": run.target_accept}
+    return stats.assign_attrs(settings, sampling_time=seconds)

@@ -41,6 +41,7 @@ class Tracer:
     def __init__(self, recorder: Recorder, known: dict[Tensor, Any]) -> None:
         """`known` gives a variable's value, or another variable that stands for it."""
         self.recorder, self.known = recorder, known
+        self._calls: dict[tuple, list[Slots]] = {}
 
     def value(self, variable: Tensor) -> Value:
         if variable in self.known:
@@ -82,14 +83,19 @@ class Tracer:
         if isinstance(getattr(op, "core_op", op), math.Dot):
             return [self._product(*inputs)]
         if isinstance(op, Kernel):
-            return record.call(op.address(node), inputs, op.like, op.pullback_address(node))
+            # A transform and its Jacobian call one kernel with the same arguments.
+            key = (op, *(_identity(value) for value in inputs))
+            if key not in self._calls:
+                reverse = op.pullback_address(node)
+                self._calls[key] = record.call(op.address(node), inputs, op.like, reverse)
+            return self._calls[key]
         raise NotImplementedError(
             f"{op} cannot be recorded. Build the graph from other operations."
         )
 
     def _product(self, a: Value, b: Value) -> Slots:
-        if isinstance(b, Slots) and not isinstance(a, Slots) and b.shape[1:] == (1,):
-            return Slots(self.recorder.matrix(a, b).at[:, None])
+        if isinstance(b, Slots) and not isinstance(a, Slots):
+            return Slots(np.transpose([self.recorder.matrix(a, Slots(x)).at for x in b.at.T]))
 
         def spread(x: Value, axis: int) -> Value:
             return (
@@ -147,6 +153,11 @@ class Tracer:
         if not isinstance(y, Slots) and (y == (name == "mul")).all():
             return Slots(np.broadcast_to(x.at, np.broadcast_shapes(x.shape, y.shape)))
         return self.recorder.element(name, x, y)
+
+
+def _identity(value: Value) -> tuple:
+    array = value.at if isinstance(value, Slots) else value
+    return isinstance(value, Slots), array.shape, array.tobytes()
 
 
 def _perform(node: Apply, inputs: list[Any]) -> list[Any]:

@@ -13,7 +13,6 @@ from bayes_rs.core.fit import Fit
 from bayes_rs.core.laws.gaussian import GaussianLaw
 from bayes_rs.core.model import require_rows
 from bayes_rs.core.priors import POSITIVE, UNIT, Parameter, Prior, Priors, half_normal, normal
-from bayes_rs.core.wording import estimate
 from bayes_rs.models.regression import BREADTH, FormulaModel, coefficients, term_effects
 from bayes_rs.models.state_space.structure import States, seasonal_waves
 from bayes_rs.tables.rows import Rows
@@ -249,11 +248,8 @@ class StateSpace(FormulaModel):
             return []
         fixed = self.slope == "fixed"
         slope = fit.draws()["slope"] if fixed else fit.components["slope"][:, -1]
-        yearly = slope * fit.rows.calendar.per_year
-        logged = self.parsed.link == "log"
-        change = estimate(100 * np.expm1(yearly), "%") if logged else estimate(yearly)
         when = "On average" if fixed else "At the end of the series"
-        return [f"{when}, the trend in {fit.rows.name} changes by {change} a year."]
+        return [self.trend_sentence(when, slope * fit.rows.calendar.per_year)]
 
 
 def _waves(rows: Rows) -> np.ndarray:

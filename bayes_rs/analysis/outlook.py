@@ -1,0 +1,82 @@
+"""Questions about the long run: when is the peak, and where does the uncertainty come from?"""
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.core.forecast import Forecast
+from bayes_rs.core.wording import chance
+from bayes_rs.errors import InputError
+
+
+def peak(forecast: Forecast) -> pd.DataFrame:
+    """The probability that each period has the highest value, of all up to the horizon.
+
+    The first row is the record so far, so its probability is that the peak is past. A peak in the
+    last period means that the series is still rising there.
+    """
+    total = forecast.total()
+    record = total.history.dropna("time")
+    if not len(record):
+        raise InputError("No past period has a value for every group, so there is no record.")
+    record = record[[int(record.to_numpy().argmax())]]
+    paths = total.draws.to_numpy().reshape(-1, len(total.times))
+    highest = np.c_[np.full(len(paths), record.item()), paths].argmax(axis=1)
+    times = pd.Index(np.append(record["time"], total.draws["time"]), name="time")
+    shares = np.bincount(highest, minlength=len(times)) / len(paths)
+    return pd.DataFrame({"probability": shares, "past": np.arange(len(times)) == 0}, times)
+
+
+def _split(forecast: Forecast) -> tuple[np.ndarray, np.ndarray]:
+    """The log outcome about its mean: the part that follows log traffic, and the rest."""
+    if forecast.exposure is None:
+        raise InputError("This needs a model that forecasts traffic as well, such as Prognosis.")
+    outcome, traffic = (
+        part.draws.to_numpy().reshape(-1, len(forecast.times))
+        for part in (forecast, forecast[forecast.exposure])
+    )
+    y, x = np.log(np.where(outcome > 0, outcome, 0.5)), np.log(np.maximum(traffic, 1e-300))
+    y, x = y - y.mean(axis=0), x - x.mean(axis=0)
+    follows = x * (x * y).mean(axis=0) / (x.var(axis=0) + 1e-18)
+    return follows, y - follows
+
+
+def uncertainty_shares(forecast: Forecast) -> pd.DataFrame:
+    """For each period, the shares of the log forecast's variance due to traffic and to risk."""
+    growth, risk = (part.var(axis=0) for part in _split(forecast))
+    shares = {"growth": growth / (growth + risk), "risk": risk / (growth + risk)}
+    return pd.DataFrame(shares, forecast.draws.indexes["time"])
+
+
+def alternatives(forecast: Forecast) -> pd.DataFrame:
+    """Median paths of the draws that end in the top or bottom quarter for traffic and for risk."""
+    risk = _split(forecast)[1][:, -1]
+    traffic = forecast[str(forecast.exposure)].at(None).to_numpy().ravel()
+    paths, found = forecast.draws.to_numpy().reshape(len(risk), -1), {}
+
+    def quarter(values: np.ndarray, end: str) -> np.ndarray:
+        signed = values if end == "high" else -values
+        return signed >= np.quantile(signed, 0.75)
+
+    for growth_end in ("high", "low"):
+        for risk_end in ("high", "low"):
+            chosen = paths[quarter(traffic, growth_end) & quarter(risk, risk_end)]
+            if len(chosen):
+                found[f"{growth_end} growth, {risk_end} risk"] = np.median(chosen, axis=0)
+    return pd.DataFrame(found, forecast.draws.indexes["time"])
+
+
+def sentences(forecast: Forecast) -> list[str]:
+    table, shares = peak(forecast), uncertainty_shares(forecast).iloc[-1]
+    first, last = (forecast.axis.text(forecast.axis.locate(t)) for t in table.index[[0, -1]])
+    text = (
+        f"The probability that the peak of {forecast.name} is past, with no {forecast.axis.unit} "
+        f"up to {last} above that of {first}, is {chance(table['probability'].iloc[0])}."
+    )
+    if table["probability"].iloc[0] < 0.95:
+        later = forecast.axis.locate(table["probability"].iloc[1:].idxmax())
+        text += f" If not, its likeliest date is {forecast.axis.text(later)}."
+    return [
+        text,
+        f"Of the uncertainty about {last}, {shares['growth']:.0%} comes from {forecast.exposure} "
+        f"and {shares['risk']:.0%} from risk.",
+    ]

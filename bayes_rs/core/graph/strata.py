@@ -1,0 +1,74 @@
+"""Sample a posterior that has rival modes along one parameter.
+
+The parameter's range is cut into slices narrow enough to hold one mode. NUTS samples each, bridge
+sampling weighs them, and the draws are mixed in proportion. Each chain has its own weights, so
+R-hat also shows whether the weights can be trusted.
+"""
+
+import sys
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from rich.console import Console
+from rich.progress import track
+from scipy import special
+
+from bayes_rs.core.graph.evidence import log_evidence
+from bayes_rs.core.graph.sampler import label, run_chains, shows_progress, stamp
+from bayes_rs.core.graph.target import record
+from bayes_rs.core.sampling import Run, generator
+
+# A slice this far below the best in log weight, after a short run, would never be drawn from.
+_HOPELESS = 12.0
+
+
+def sample_slices(
+    models: Sequence[pm.Model], masses: np.ndarray, run: Run, correlated: bool
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """`masses` are the slices' prior probabilities."""
+    began, rng = time.perf_counter(), generator(run.seed, "slices")
+    targets = [record(model) for model in models]
+    results, weights = {}, np.empty((len(models), run.chains))
+
+    def explore(slices: Sequence[int], draws: Sequence[int], tune: int, task: str) -> None:
+        jobs = list(zip(slices, draws, strict=True))
+        hidden = not shows_progress(run)
+        for i, count in track(
+            jobs, task, console=Console(file=sys.stderr), transient=True, disable=hidden
+        ):
+            seed = int(rng.integers(2**31))
+            own = replace(run, draws=count, tune=tune, seed=seed, progress=False)
+            results[i] = points, statistics = run_chains(targets[i], own, correlated)
+            weights[i] = np.log(masses[i]) + log_evidence(
+                targets[i], points, statistics["logp"], rng
+            )
+
+    explore(range(len(models)), [80] * len(models), min(run.tune, 150), "Scanning periods")
+    best = weights.max(axis=1)
+    kept = np.flatnonzero(best > np.median(weights, axis=1).max() - _HOPELESS).tolist()
+    shares = special.softmax(weights[kept], axis=0).max(axis=1)
+    lengths = np.minimum(250 + 2.5 * shares * run.draws, max(run.draws, 250)).astype(int)
+    explore(kept, list(lengths), run.tune, "Sampling periods")
+
+    shares = special.softmax(weights[kept], axis=0)
+    picks = np.array([rng.choice(len(kept), run.draws, p=share) for share in shares.T])
+    parts = [label(targets[i], *results[i]) for i in kept]
+    # Each chain takes a slice's draws in their order, so that their autocorrelation still shows.
+    turn = np.zeros_like(picks)
+    for k, length in enumerate(lengths):
+        turn += (picks == k) * ((np.cumsum(picks == k, axis=1) - 1) % length)
+    where = (np.cumsum(lengths) - lengths)[picks] + turn
+    posterior, stats = (_mix([part[group] for part in parts], where) for group in (0, 1))
+    return posterior, stamp(stats, run, time.perf_counter() - began)
+
+
+def _mix(parts: list[xr.Dataset], where: np.ndarray) -> xr.Dataset:
+    chains, variables = np.arange(len(where))[:, None], {}
+    for name, first in parts[0].items():
+        joined = np.concatenate([part[name].to_numpy() for part in parts], axis=1)
+        variables[name] = (first.dims, joined[chains, where])
+    return xr.Dataset(variables, dict(parts[0].coords) | {"draw": np.arange(where.shape[1])})

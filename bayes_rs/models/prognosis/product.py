@@ -1,0 +1,57 @@
+"""Deaths as traffic times risk, each forecast by its own model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import InstanceOf
+
+from bayes_rs.core.composite import Composite
+from bayes_rs.core.model import Model
+from bayes_rs.errors import InputError
+from bayes_rs.models.prognosis.growth import Growth
+from bayes_rs.models.prognosis.risk_decay import RiskDecay
+from bayes_rs.tables.rows import Rows
+
+
+@dataclass(frozen=True, repr=False)
+class Prognosis(Composite):
+    """Feeds each draw of the growth of traffic into a draw of the decay of risk.
+
+    Args:
+        growth: A Growth model; in a study, the table [model.growth].
+        risk: A RiskDecay model of the same volume; in a study, the table [model.risk].
+    """
+
+    growth: InstanceOf[Growth]
+    risk: InstanceOf[RiskDecay]
+
+    kind = "prognosis"
+    title = "Long-range prognosis"
+
+    def validate(self) -> None:
+        super().validate()
+        if self.growth.volume != self.risk.volume:
+            raise InputError(
+                f"The growth model is of {self.growth.volume!r} and the risk model uses "
+                f"{self.risk.volume!r}. They must name the same column."
+            )
+
+    @property
+    def layers(self) -> dict[str, Model]:
+        return {"growth": self.growth, "risk": self.risk}
+
+    @property
+    def exposure_name(self) -> str:
+        return self.growth.volume
+
+    def combine(self, outcomes: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        deaths, volume = outcomes["risk"], outcomes["growth"]
+        return {self.risk.fatalities: deaths, self.growth.volume: volume, "risk": deaths / volume}
+
+    def equations(self, rows: Rows) -> list[str]:
+        return [
+            f"In a forecast, the risk equation takes {self.growth.volume} from the growth equation."
+        ]

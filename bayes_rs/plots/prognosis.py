@@ -1,0 +1,55 @@
+"""The long run: support for each period of the cycles, and the four alternatives."""
+
+import numpy as np
+
+from bayes_rs.analysis import outlook
+from bayes_rs.core.fit import Fit
+from bayes_rs.core.forecast import Forecast
+from bayes_rs.errors import InputError
+from bayes_rs.plots import style
+from bayes_rs.plots.style import Figure, styled, text
+
+
+def searched(fit: Fit) -> dict[str, Fit]:
+    return {
+        name: part for name, part in (fit.parts or {"": fit}).items() if "period" in part.reported
+    }
+
+
+@styled
+def periods(fit: Fit) -> Figure:
+    """The posterior probability of each length of the longest cycle."""
+    parts = searched(fit)
+    if not parts:
+        raise InputError("This fit has no period to estimate. Give a range, as in period=(20, 60).")
+    figure, axes = style.canvas(1, len(parts), 2.8)
+    for ax, (name, part) in zip(axes, parts.items(), strict=True):
+        draws, span = part.draws()["period"], part.priors["period"].priors["period"].support
+        ax.hist(
+            draws, 40, range=span, weights=np.full(len(draws), 1 / len(draws)), color=style.BLUE
+        )
+        ax.axhline(1 / 40, color=style.INK, linestyle="--", linewidth=0.8, label="Prior")
+        ax.set(title=name, xlabel="Period of the longest cycle, in years", ylabel="Probability")
+    style.legend(figure, axes[0])
+    return figure
+
+
+@styled
+def alternatives(forecast: Forecast) -> Figure:
+    """High and low growth with high and low risk, as in Figure 3 of Koornstra (1996)."""
+    table = outlook.alternatives(forecast)
+    figure, (ax,) = style.canvas(height=4)
+    x = table.index.to_numpy()
+    low, high = np.quantile(forecast.draws.to_numpy().reshape(-1, len(x)), [0.025, 0.975], axis=0)
+    style.observed(ax, forecast.history["time"].to_numpy(), forecast.history.to_numpy())
+    ax.fill_between(x, low, high, color=style.GREY, alpha=0.15, linewidth=0, label="95% interval")
+    for name, path in table.items():
+        colour = style.ORANGE if name.endswith("high risk") else style.BLUE
+        ax.plot(
+            x, path, "-" if name.startswith("high") else "--", color=colour, label=name.capitalize()
+        )
+    top = 2 * max(table.max(axis=None), float(forecast.history.max()))
+    ax.set(ylabel=text(forecast.name), ylim=(0, min(top, ax.get_ylim()[1])))
+    style.time_axis(ax, x)
+    style.legend(figure, ax)
+    return figure

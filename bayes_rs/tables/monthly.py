@@ -1,0 +1,95 @@
+"""Monthly regressors from annual figures, and from the calendar."""
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.errors import InputError, listing, suggest
+from bayes_rs.tables.axis import TimeAxis
+from bayes_rs.tables.rows import Rows, read_rows, refuse_duplicates
+
+_MONTHS = TimeAxis("month")
+
+
+def _series(values: pd.Series, name: str, unit: str) -> Rows:
+    if not isinstance(values, pd.Series):
+        raise InputError(f"`{name}` must be a pandas Series, indexed by {unit}.")
+    table = pd.DataFrame({"period": values.index, name: values.to_numpy()})
+    rows = read_rows(table, numbers=[name], time="period")
+    if rows.calendar.unit != unit:
+        raise InputError(f"`{name}` must be indexed by {unit}, not by {rows.calendar.unit}.")
+    refuse_duplicates(rows, "period")
+    return rows.in_time_order()
+
+
+def to_monthly(
+    annual: pd.Series, indicator: pd.Series | None = None, *, keep: Literal["sum", "mean"] = "sum"
+) -> pd.Series:
+    """The smoothest monthly series that keeps each year's figure, by Denton's method.
+
+    Args:
+        annual: Figures indexed by year.
+        indicator: A monthly series whose movements the result should follow, such as fuel sales.
+        keep: "sum" for a flow, such as distance driven; "mean" for a stock or a share.
+
+    >>> to_monthly(pd.Series({2000: 120.0, 2001: 240.0})).loc["2001"].sum().round()
+    np.float64(240.0)
+    """
+    from statsmodels.tsa.interp.denton import dentonm
+
+    if keep not in ("sum", "mean"):
+        raise InputError(f"`keep` is 'sum' or 'mean', not {keep!r}.")
+    years = _series(annual, "annual", "year")
+    known = years.time[~years.missing("annual")]
+    if absent := sorted(set(range(years.time[0], years.time[-1] + 1)) - set(known)):
+        raise InputError(
+            f"`annual` has no figure for {listing(absent)}. Fill it in, or cut the series."
+        )
+    months = np.arange(12 * years.time[0], 12 * years.time[-1] + 12)
+    pattern = np.ones(len(months))
+    if indicator is not None:
+        given = _series(indicator, "indicator", "month")
+        pattern = pd.Series(given.columns["indicator"], given.time).reindex(months).to_numpy()
+        if lacking := [_MONTHS.text(month) for month in months[~(pattern > 0)]]:
+            raise InputError(f"`indicator` needs a value above 0 for {listing(lacking)}.")
+    totals = years.columns["annual"] * (12 if keep == "mean" else 1)
+    values = dentonm(pattern / pattern.mean(), totals, freq="other", k=12)
+    return pd.Series(values, pd.Index(_MONTHS.labels(months), name="date"), name=annual.name)
+
+
+def calendar_days(
+    start: object, end: object, country: str, region: str | None = None
+) -> pd.DataFrame:
+    """Each month's working days, weekend days, and public holidays that fall on other days.
+
+    Args:
+        country: An ISO code, such as "ES". `region` is one of its subdivisions.
+
+    >>> calendar_days("2021-12", "2021-12", "ES").iloc[0].tolist()[1:]
+    [21, 8, 2]
+    """
+    import holidays
+
+    first, last = _MONTHS.locate(start), _MONTHS.locate(end, end=True)
+    if last < first:
+        raise InputError(f"`end`, {end!r}, is before `start`, {start!r}.")
+    days = pd.date_range(*_MONTHS.labels(np.array([first, last + 1])), inclusive="left")
+    supported = holidays.list_supported_countries()
+    if country not in supported:
+        raise InputError(f"No holidays are known for {country!r}. Give an ISO code, such as 'ES'.")
+    if region is not None and region not in supported[country]:
+        raise InputError(
+            f"{country} has no region {region!r}. {suggest(region, supported[country])}"
+        )
+    calendar = holidays.country_holidays(country, region, years=set(days.year))
+    if empty := sorted(set(days.year) - {day.year for day in calendar}):
+        raise InputError(f"The holidays of {country} are not known for {listing(empty)}.")
+    weekend = np.array([calendar.is_weekend(day) for day in days.date])
+    holiday = ~weekend & [day in calendar for day in days.date]
+    kinds = {
+        "working_days": ~weekend & ~holiday,
+        "weekend_days": weekend,
+        "public_holidays": holiday,
+    }
+    return pd.DataFrame(kinds, days.rename("date")).resample("MS").sum().reset_index()
