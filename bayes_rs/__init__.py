@@ -10,11 +10,13 @@ if TYPE_CHECKING:
     from bayes_rs.analysis.comparison import compare
     from bayes_rs.analysis.counts import goodness_of_fit, heterogeneity
     from bayes_rs.analysis.effects import effects
+    from bayes_rs.analysis.outliers import auxiliary_residuals
     from bayes_rs.analysis.outlook import peak, uncertainty_shares
     from bayes_rs.analysis.ranking import probability_safer, rank
     from bayes_rs.analysis.residuals import autocorrelations, residual_tests
     from bayes_rs.analysis.screening import screen
     from bayes_rs.analysis.sensitivity import prior_sensitivity
+    from bayes_rs.analysis.targets import target
     from bayes_rs.analysis.thresholds import threshold_search
     from bayes_rs.analysis.treatments import before_after
     from bayes_rs.core.fit import Fit
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
         CountRegression,
         Drag,
         Growth,
+        LatentRisk,
         Prognosis,
         RiskDecay,
         Smeed,
@@ -34,8 +37,11 @@ if TYPE_CHECKING:
         load,
     )
     from bayes_rs.reporting import report
+    from bayes_rs.study.runner import run_studies
+    from bayes_rs.tables.crashes import count_crashes
     from bayes_rs.tables.datasets import load_dataset
     from bayes_rs.tables.monthly import calendar_days, to_monthly
+    from bayes_rs.tables.panel import read_panel
     from bayes_rs.tables.reading import read_table
 
 __all__ = [
@@ -49,17 +55,20 @@ __all__ = [
     "Forecast",
     "Growth",
     "InputError",
+    "LatentRisk",
     "Model",
     "Prognosis",
     "RiskDecay",
     "Smeed",
     "StateSpace",
     "autocorrelations",
+    "auxiliary_residuals",
     "backtest",
     "before_after",
     "calendar_days",
     "collinearity",
     "compare",
+    "count_crashes",
     "effects",
     "goodness_of_fit",
     "heterogeneity",
@@ -70,10 +79,13 @@ __all__ = [
     "prior_sensitivity",
     "probability_safer",
     "rank",
+    "read_panel",
     "read_table",
     "report",
     "residual_tests",
+    "run_studies",
     "screen",
+    "target",
     "threshold_search",
     "to_monthly",
     "uncertainty_shares",
@@ -86,11 +98,13 @@ _HOMES = {
     "analysis.comparison": ["compare"],
     "analysis.counts": ["goodness_of_fit", "heterogeneity"],
     "analysis.effects": ["effects"],
+    "analysis.outliers": ["auxiliary_residuals"],
     "analysis.outlook": ["peak", "uncertainty_shares"],
     "analysis.ranking": ["probability_safer", "rank"],
     "analysis.residuals": ["autocorrelations", "residual_tests"],
     "analysis.screening": ["screen"],
     "analysis.sensitivity": ["prior_sensitivity"],
+    "analysis.targets": ["target"],
     "analysis.thresholds": ["threshold_search"],
     "analysis.treatments": ["before_after"],
     "core.fit": ["Fit"],
@@ -103,6 +117,7 @@ _HOMES = {
         "CountRegression",
         "Drag",
         "Growth",
+        "LatentRisk",
         "Prognosis",
         "RiskDecay",
         "Smeed",
@@ -110,8 +125,11 @@ _HOMES = {
         "load",
     ],
     "reporting": ["report"],
+    "study.runner": ["run_studies"],
+    "tables.crashes": ["count_crashes"],
     "tables.datasets": ["load_dataset"],
     "tables.monthly": ["calendar_days", "to_monthly"],
+    "tables.panel": ["read_panel"],
     "tables.reading": ["read_table"],
 }
 

@@ -1,16 +1,18 @@
 """The `bayes-rs` command. Exit status: 0 done, 2 bad input, 3 written but not converged."""
 
+import contextlib
 import sys
 import textwrap
 import tomllib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import cyclopts
 
-from bayes_rs.errors import InputError
+from bayes_rs.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
     from bayes_rs.study.runner import Outcome
@@ -45,7 +47,7 @@ def demo(
     from bayes_rs.study.templates import demos, find_demo
 
     if not show:
-        return run(find_demo(name), data=data, out=out)
+        return run([find_demo(name)], data=data, out=out)
     for known, path in demos().items():
         print(f"{known:<22}{tomllib.loads(path.read_text(encoding='utf-8'))['title']}")
     return DONE
@@ -65,17 +67,56 @@ def init(kind: str, /) -> int:
 
 
 @app.command
-def run(study: Path, /, *, data: Path | None = None, out: Path | None = None) -> int:
+def run(
+    studies: list[Path],
+    /,
+    *,
+    data: Path | None = None,
+    out: Path | None = None,
+    scheduler: str | None = None,
+) -> int:
     """Run a study, and write its report, fit and tables.
 
     Args:
-        study: A TOML file, as `init` prints.
+        studies: A TOML file, as `init` prints; or several, each into a folder of its own.
         data: A table to use in place of the one that the study names.
         out: The folder for the results. By default, results/STUDY.
+        scheduler: The address of a Dask scheduler, to spread the studies or a backtest over.
     """
-    from bayes_rs.study.runner import run_study
+    from bayes_rs.study.runner import run_studies, run_study
 
-    return _tell(run_study(study, out or Path("results", study.stem), data))
+    if len(studies) > 1 and data is not None:
+        raise InputError("--data goes with one study at a time.")
+    with _executor(scheduler) as executor:
+        if len(studies) == 1:
+            folder = out or Path("results", studies[0].stem)
+            return _tell(run_study(studies[0], folder, data, executor=executor))
+        outcomes = run_studies(studies, out or "results", executor=executor)
+    statuses = []
+    for name, outcome in outcomes.items():
+        if isinstance(outcome, Exception):
+            print(f"Error in {name}: {outcome}", file=sys.stderr)
+        statuses.append(BAD_INPUT if isinstance(outcome, Exception) else _tell(outcome))
+    return BAD_INPUT if BAD_INPUT in statuses else max(statuses)
+
+
+@contextlib.contextmanager
+def _executor(scheduler: str | None) -> Iterator[Executor | None]:
+    if scheduler is None:
+        yield None
+        return
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask: install bayes_rs with its [dask] extra."
+        ) from None
+    try:
+        client = distributed.Client(scheduler, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at {scheduler}: {error}") from None
+    with client:
+        yield client.get_executor(pure=False)
 
 
 @app.command
@@ -97,6 +138,60 @@ def report(fit: Path, /, *, out: Path | None = None) -> int:
     print(f"Report: {reporting.report(loaded, page)}")
     loaded.diagnose().warn()
     return DONE if loaded.diagnose().ok else NOT_CONVERGED
+
+
+@app.command
+def read(
+    file: Path,
+    /,
+    *,
+    filter: list[str] | None = None,
+    sheet: str | None = None,
+    header: int | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    day_first: Annotated[bool | None, cyclopts.Parameter(negative="--month-first")] = None,
+    date_format: str | None = None,
+    missing: Annotated[list[str] | None, cyclopts.Parameter(allow_leading_hyphen=True)] = None,
+    text: list[str] | None = None,
+    wide: Annotated[bool | None, cyclopts.Parameter(negative="--no-wide")] = None,
+) -> int:
+    """Print a file's table as it is understood, as CSV. The choices made go to stderr.
+
+    Args:
+        file: CSV, TSV, aligned text, xlsx, xls, ods, Parquet, or a zip of one.
+        filter: COLUMN=VALUE, to keep only those rows. Repeat it for more.
+        sheet: The sheet of a workbook, or the file in a zip.
+        header: The row of column names, counted from 1; 0 if there is none.
+        delimiter: One character, "tab" or "whitespace".
+        encoding: Such as cp1250.
+        decimal: "." or ",".
+        day_first: Whether 03/04/2020 is the 3rd of April.
+        date_format: Such as %b-%y.
+        missing: Another mark that means no value.
+        text: A column to leave as it is written.
+        wide: Whether columns named by periods are turned into rows.
+    """
+    from bayes_rs.tables.export import to_csv
+    from bayes_rs.tables.reading import read_table
+
+    wanted: dict[str, list[str]] = {}
+    for rule in filter or ():
+        column, equals, value = rule.partition("=")
+        if not equals:
+            raise InputError(f"Write --filter as COLUMN=VALUE, not {rule!r}.")
+        wanted.setdefault(column.strip(), []).append(value)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # each is a note too
+        table = read_table(
+            file, filter=wanted, sheet=sheet, header=header, delimiter=delimiter, encoding=encoding,
+            decimal=decimal, day_first=day_first, date_format=date_format, missing=missing or (),
+            text=text or (), wide=wide,
+        )  # fmt: skip
+    print(*table.attrs["notes"], sep="\n", file=sys.stderr)
+    sys.stdout.flush()
+    sys.stdout.buffer.write(to_csv(table).encode())
+    return DONE
 
 
 def _tell(outcome: "Outcome") -> int:

@@ -45,27 +45,21 @@ CASES = {
     ),
     "prognosis": lambda: Case(
         brs.Prognosis(
-            brs.Growth("cars", "year", cycles=2, period=(25, 40)),
-            brs.RiskDecay("fatalities", "cars", "year", "estimate", period=38.5),
+            brs.Growth("cars", "year", cycles=1, period=(25, 40)),
+            brs.RiskDecay("fatalities", "cars", "year", "estimate", cycles=2, period=38.5),
         ),
         brs.load_dataset("poland_simulated"),
     ),
     "arima": lambda: Case(
-        brs.Arima(
-            "log(drivers) ~ log(kms) + log(petrol_price) + law",
-            "date",
-            (2, 0, 0),
-            (0, 1, 1, 12),
-            True,
-        ),
-        seatbelts(),
-        SEATBELT_SCENARIO | {"kms": "last"},
+        brs.Arima("log(drivers) ~ law", "date", (2, 0, 0), (0, 1, 1, 4), drift=True),
+        seatbelts().set_index("date").resample("QS").mean().reset_index().drop(index=[20, 56]),
+        {"law": 1},
     ),
     "box_cox": lambda: Case(
         brs.BoxCox(
-            "bc(drivers) ~ bc(petrol_price) + law + harmonics(2)", "date", [1, 12], ["bc(kms, 0)"]
+            "bc(drivers) ~ bc(petrol_price) + law + harmonics(2)", "date", [1, 3], ["bc(kms, 0)"]
         ),
-        seatbelts()[72:],
+        seatbelts()[120:],
         SEATBELT_SCENARIO | {"kms": "last"},
     ),
     "drag": lambda: Case(
@@ -76,8 +70,25 @@ CASES = {
             ),
             brs.BoxCox("bc(drivers_killed / drivers) ~ bc(kms, 0) + law", "date"),
         ),
-        seatbelts()[72:],
+        seatbelts()[120:],
         SEATBELT_SCENARIO,
+    ),
+    "panel": lambda: Case(
+        brs.StateSpace("log(fatalities) ~ 1", time="year", group="state", slope="damped"),
+        brs.load_dataset("us_states")
+        .query("state < 'Co' or state == 'Florida'")
+        .drop(index=[3, 30, 31, 49, 50]),
+    ),
+    "vans": lambda: Case(
+        brs.StateSpace(
+            "van_killed ~ law + offset(log(kms))", "date", seasonal="fixed", family="poisson"
+        ),
+        seatbelts().drop(index=[50, 51]),
+        {"law": 1, "kms": "last"},
+    ),
+    "latent_risk": lambda: Case(
+        brs.LatentRisk("fatalities", "vehicle_miles", "year", ["pulse(1991)"], ["step(1987)"]),
+        brs.load_dataset("us_states").query("state == 'Ohio'"),
     ),
     "smeed": lambda: Case(
         brs.Smeed("fatalities", "cars", "population", "year", "country"),

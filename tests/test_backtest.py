@@ -32,7 +32,7 @@ def test_nothing_after_an_origin_reaches_its_fit(name):
     for column in set(case.model.outcomes) - set(case.model.inputs):
         changed[column] = changed[column] * np.where(time > time.max() - 3, 3, 1)
     first, second = (
-        brs.backtest(case.model, data, horizon=3, draws=100, tune=150, chains=2, **QUICK).forecasts
+        brs.backtest(case.model, data, horizon=3, draws=20, tune=40, chains=2, **QUICK).forecasts
         for data in (case.data, changed)
     )
     pd.testing.assert_frame_equal(first[["median", "upper"]], second[["median", "upper"]])

@@ -74,10 +74,12 @@ def test_init_prints_a_study_that_is_ready_to_run(name, tmp_path, capsys):
 
 def test_quick_commands_do_not_import_pymc(tmp_path):
     (tmp_path / "study.toml").write_text(STUDY.replace("seasonal =", "seasonl ="))
+    (tmp_path / "t.csv").write_text("year,deaths\n2020,1")
     script = """
 import sys
 from bayes_rs.cli import main
-assert [main(a.split()) for a in ("--help", "demo --list", "run study.toml")] == [0, 0, 2]
+commands = ("--help", "demo --list", "run study.toml", "read t.csv")
+assert [main(command.split()) for command in commands] == [0, 0, 2, 0]
 assert not {"pymc", "pytensor", "arviz"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, capture_output=True)

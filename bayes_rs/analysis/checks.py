@@ -8,6 +8,7 @@ from scipy import stats
 
 from bayes_rs.analysis import sensitivity
 from bayes_rs.analysis.collinearity import STRONG, Regression, collinearity
+from bayes_rs.analysis.outliers import auxiliary_residuals, has_filter
 from bayes_rs.analysis.predictive import predictive_check
 from bayes_rs.core.fit import Fit
 from bayes_rs.errors import listing
@@ -59,6 +60,7 @@ def checks(fit: Fit, tests: pd.DataFrame, prior_table: pd.DataFrame) -> list[Che
             *_residual_checks(tests.loc[name] if name else tests),
             *_predictive_checks(part),
             *_collinearity_checks(part),
+            *_odd_period_checks(part),
         ]
         found += [replace(c, name=f"{c.name} ({name})") if name else c for c in own]
     warning = sensitivity.verdict(prior_table)
@@ -125,3 +127,20 @@ def _collinearity_checks(fit: Fit) -> list[Check]:
             f"{index:.0f}): {'; '.join(filter(None, strong['involved']))}."
         )
     return [Check("Collinearity", strong.empty, text)]
+
+
+def _odd_period_checks(fit: Fit) -> list[Check]:
+    if not has_filter(fit):
+        return []
+    terms = list(dict.fromkeys(filter(None, auxiliary_residuals(fit)["suggestion"])))
+    text = (
+        f"These look like outliers (pulse) or breaks (step) that the model does not know of: "
+        f"{listing(terms)}. If they are real, mark them, or exclude an outlier's period."
+    )
+    return [
+        Check(
+            "Odd periods",
+            not terms,
+            text if terms else "No period stands out as an outlier or a break.",
+        )
+    ]

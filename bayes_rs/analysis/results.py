@@ -10,6 +10,7 @@ from bayes_rs.analysis.backtesting import Backtest
 from bayes_rs.analysis.checks import Check, checks
 from bayes_rs.analysis.residuals import residual_tests
 from bayes_rs.analysis.sensitivity import sensitivity
+from bayes_rs.analysis.targets import Target
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.wording import estimate
@@ -21,6 +22,7 @@ class Results:
     forecast: Forecast | None = None
     backtest: Backtest | None = None
     categories: effects.Categories | None = None
+    target: Target | None = None
 
     @property
     def long_range(self) -> Forecast | None:
@@ -36,7 +38,8 @@ class Results:
     def tables(self) -> dict[str, pd.DataFrame]:
         """By the name of the CSV file that each is written to."""
         fit = self.fit
-        tables = {"effects": effects.effects(fit, categories=self.categories)} | fit.model.tables(
+        tables = {"target": self.target.table()} if self.target else {}
+        tables |= {"effects": effects.effects(fit, categories=self.categories)} | fit.model.tables(
             fit
         )
         if ranking.can_rank(fit):
@@ -69,13 +72,14 @@ class Results:
 
     @cached_property
     def findings(self) -> list[str]:
-        found = ranking.sentences(self.fit) if ranking.can_rank(self.fit) else []
+        found = [repr(self.target)] if self.target else []
+        found += ranking.sentences(self.fit) if ranking.can_rank(self.fit) else []
         if "screening" in self.tables:
             found += screening.sentences(self.tables["screening"], self.fit.rows.name)
         found += self.fit.model.findings(self.fit) + effects.sentences(self.fit)
         if counts.has_sites(self.fit):
             found += counts.sentences(self.fit)
-        if self.forecast:
+        if self.forecast and not self.target:
             found.append(_forecast_sentence(self.forecast))
         if self.long_range:
             found += outlook.sentences(self.long_range)

@@ -53,7 +53,10 @@ class Composite(Model):
     @property
     def parts(self) -> dict[str, Model]:
         own = self._by_part(self.priors, "prior")
-        return {n: replace(m, priors={**m.priors, **own[n]}) for n, m in self.layers.items()}
+        return {
+            n: replace(m, priors={**m.priors, **own[n]}, exclude=(*m.exclude, *self.exclude))
+            for n, m in self.layers.items()
+        }
 
     def _by_part(self, values: Mapping[str, Any], what: str) -> dict[str, dict[str, Any]]:
         found: dict[str, dict[str, Any]] = {name: {} for name in self.layers}
@@ -89,11 +92,11 @@ class Composite(Model):
         """Every period of the table, and what `combine` makes of each, with NaN at gaps."""
         rows, outcomes = self.read(data).in_time_order(), {}
         for name, part in self.parts.items():
-            own = part.rows(data)
+            own = part.rows(data).with_set_aside()
             outcomes[name] = pd.Series(own.outcome, own.time).reindex(rows.time).to_numpy()
         return rows, self.combine(outcomes)
 
-    def rows(self, data: pd.DataFrame) -> Rows:
+    def usable_rows(self, data: pd.DataFrame) -> Rows:
         rows, seen = self.observed(data)
         name = next(iter(seen))
         return replace(rows, outcome=seen[name], measures=(name,)).take(~np.isnan(seen[name]))

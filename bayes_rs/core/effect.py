@@ -19,7 +19,7 @@ class Effect:
     outcome: str = ""
     """Which outcome is affected, in a model that has several."""
     counterfactual: np.ndarray | None = None
-    """The outcome in each row had the term been 0, as draws by rows."""
+    """The main outcome in each of its rows had the term been 0, as draws by rows."""
 
     @property
     def signs(self) -> tuple[float, float]:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayes_rs.core import diagnostics, predictive
 from bayes_rs.core.deferred import xr
+from bayes_rs.core.sampling import require_whole
 from bayes_rs.core.scenario import Scenario, future_rows
 from bayes_rs.errors import InputError, listing, suggest
 from bayes_rs.tables.axis import TimeAxis
@@ -99,6 +100,55 @@ class Forecast:
         draws, history = (array.sum("group", skipna=False) for array in (self.draws, self.history))
         return Forecast(draws, history, self.axis)
 
+    def annual(self) -> Forecast:
+        """Each calendar year's sum. A year that has begun includes what was observed of it."""
+        if self.axis.unit == "year":
+            return self
+        whole, axis = self._whole(), self.axis
+        years, first = whole["time"].dt.year.to_numpy(), self.draws["time"].dt.year.to_numpy()[0]
+        edges = [axis.locate(whole["time"].to_numpy()[i]) + step for i, step in ((0, -1), (-1, 1))]
+        begun, unfinished = pd.DatetimeIndex(axis.labels(np.array(edges))).year
+        complete = [year for year in np.unique(years) if begun < year < unfinished]
+        if not complete or complete[-1] < first:
+            raise InputError("The forecast does not reach the end of a year. Lengthen the horizon.")
+
+        def sums(values: xr.DataArray, chosen: list[int]) -> xr.DataArray:
+            totals = values.groupby("time.year").sum(skipna=False).reindex(year=chosen)
+            return totals.rename(year="time").transpose(*values.dims)
+
+        recent = self._whole(int((years >= first).sum()) - len(self.times), draws=True)
+        draws = sums(recent, [year for year in complete if year >= first])
+        return self._checked(
+            draws, sums(self.history, [y for y in complete if y < first]), TimeAxis("year")
+        )
+
+    def rolling(self, periods: int) -> Forecast:
+        """The average of each period and those just before it, observed or forecast."""
+        require_whole("rolling", periods, 1)
+        if periods == 1:
+            return self
+        if periods > len(self.history):
+            raise InputError(f"An average of {periods} periods needs that many past ones.")
+        draws, history = (
+            values.rolling(time=periods).mean()
+            for values in (self._whole(periods, draws=True), self.history)
+        )
+        return self._checked(draws.isel(time=slice(periods, None)), history, self.axis)
+
+    def _whole(self, past: int | None = None, *, draws: bool = False) -> xr.DataArray:
+        """The last so many past periods, then the future: for every draw, or for the first."""
+        future = self.draws if draws else self.draws.isel(chain=0, draw=0, drop=True)
+        history = self.history if past is None else self.history[len(self.history) - past :]
+        others = {dim: future[dim] for dim in ("chain", "draw") if dim in future.dims}
+        return xr.concat([history.expand_dims(others), future], "time").rename(self.name)
+
+    def _checked(self, draws: xr.DataArray, history: xr.DataArray, axis: TimeAxis) -> Forecast:
+        """Drop the first periods if they take in a gap in the history."""
+        draws = draws.dropna("time")
+        if not draws.sizes["time"]:
+            raise InputError("That takes in past periods that have no value. Lengthen the horizon.")
+        return Forecast(draws, history, axis)
+
     def __repr__(self) -> str:
         table = self.table().to_string(index=False, float_format="{:.5g}".format, max_rows=40)
         return f"Forecast of {self.name}, with 95% intervals\n{table}"
@@ -151,7 +201,8 @@ def make_forecast(
     times = np.arange(past.time.min(), future.time.min())
     history = np.full((len(times), len(groups)), np.nan)
     column = pd.Index(groups).get_indexer(past.groups or [""])[past.group]
-    history[past.time[column >= 0] - times[0], column[column >= 0]] = seen[column >= 0]
+    kept = (column >= 0) & ~np.isnan(seen)
+    history[past.time[kept] - times[0], column[kept]] = seen[kept]
     arrays = [
         xr.DataArray(values, coords, tuple(coords), name=name),
         xr.DataArray(history, {"time": axis.labels(times), "group": groups}, name=name),
@@ -161,8 +212,8 @@ def make_forecast(
 
 
 def forecast_series(fit: Fit, horizon: int, scenario: Scenario | None) -> Forecast:
-    past = fit.rows
-    future = future_rows(fit.model, past, horizon, scenario, math.prod(fit.shape), fit.seed)
+    past = fit.rows.with_set_aside()
+    future = future_rows(fit.model, fit.rows, horizon, scenario, math.prod(fit.shape), fit.seed)
     paths = predictive.predict(fit, future)
     seen = fit.model.derived_paths(past, past.outcome)
     others = {

@@ -43,6 +43,8 @@ class Model(Specification):
     """A specification. It holds no data, and never changes."""
 
     priors: Mapping[str, str] = field(default=_NO_PRIORS, kw_only=True)
+    exclude: tuple[int | str, ...] = field(default=(), kw_only=True)
+    """Periods to treat as gaps, such as [2020, 2021]."""
 
     title: ClassVar[str]
     reported: ClassVar[tuple[str, ...]]
@@ -245,10 +247,14 @@ class Model(Specification):
         )
 
     def rows(self, data: pd.DataFrame) -> Rows:
-        """The rows to fit. In a series, a row with a missing value is a gap."""
+        """The rows to fit."""
+        return self.usable_rows(data).without(self.exclude)
+
+    def usable_rows(self, data: pd.DataFrame) -> Rows:
+        """In a series, a row with a missing value is a gap."""
         rows = self.read(data)
         if self.time_column:
-            refuse_duplicates(rows, self.time_column)
+            refuse_duplicates(rows, self.time_column, data)
         return self.with_outcome(rows.complete([*self.outcomes, *self.inputs])).in_time_order()
 
     def resolve_priors(self, rows: Rows) -> dict[str, Parameter]:

@@ -102,8 +102,8 @@ def extended_laws(
     marked = replace(new, position=-1 - np.arange(len(new)))
     rows = fit.rows.join(marked).in_time_order()
     where = np.argsort(rows.position)[: len(new)][::-1]
-    model = fit.model.assemble(rows.first_draw(), fit.priors)
     draws = fit.model.draws_for(fit, rows, fit.rng("new groups"))
+    model = fit.model.assemble(rows.first_draw(), fit.priors)
     for name in (name for name in draws if "row" in model.named_vars_to_dims.get(name, ())):
         fitted, draws[name] = draws[name], np.full((len(draws[name]), len(rows)), np.nan)
         draws[name][:, rows.known] = fitted

@@ -38,7 +38,7 @@ def future_rows(
     """
     if not model.is_series:
         raise InputError("A forecast needs a time series. For other rows, use fit.predict(table).")
-    optional = model.optional_inputs
+    optional, past = model.optional_inputs, past.with_set_aside()
     if horizon > _MOST_PERIODS:
         raise InputError(f"`horizon` can be at most {_MOST_PERIODS} periods, not {horizon}.")
     scenario = {} if scenario is None else scenario

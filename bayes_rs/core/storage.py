@@ -40,6 +40,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    import h5netcdf
+
     tree = fit.idata.copy()
     tree["table"] = xr.DataTree(_pack(fit.data))
     tree.attrs = {
@@ -49,9 +51,14 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "versions": json.dumps(fit.versions),
     }
     # Built in memory: HDF5 does not recover from a full disk, and can take Python down with it.
-    contents = tree.to_netcdf(engine="h5netcdf")
+    contents = io.BytesIO()
+    with h5netcdf.File(contents, "w") as file:
+        for node in tree.subtree:
+            # The file is ours alone. Xarray's own lock would go through a Dask scheduler, if any.
+            store = xr.backends.H5NetCDFStore(file, node.path.strip("/") or None, "w", lock=False)
+            node.to_dataset(inherit=False).dump_to_store(store)
     with replacing(path) as temporary:
-        temporary.write_bytes(contents)
+        temporary.write_bytes(contents.getbuffer())
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

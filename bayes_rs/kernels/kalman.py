@@ -193,10 +193,54 @@ def _smooth(
 
 
 @_compiled
+def _one_state(
+    e: Array, Z: Array, H: Array, steps: Array, T: Array, Q: Array, P0: Array
+) -> tuple[Array, Array, Array, Array, Array, Array]:
+    """`log_likelihood` for a local level or an AR(1), with no gap: scalars are far the faster."""
+    n, total, product = len(e), np.zeros(1), 1.0
+    kept, u, D = np.empty((n, 5)), np.empty(n), np.empty(n)
+    g, a, P, squares = -1, 0.0, 0.0, 0.0
+    for i in range(n):
+        if steps[i] < 0:
+            g += 1
+            a, P = 0.0, P0[g, 0, 0]
+        else:
+            a, P = T[g, 0, 0] * a, T[g, 0, 0] ** 2 * P + Q[g, 0, 0]
+        z = Z[i, 0]
+        v, precision = e[i] - z * a, 1 / (z * z * P + H[i])
+        gain = P * z * precision
+        a, P = a + gain * v, P * H[i] * precision
+        kept[i, 0], kept[i, 1], kept[i, 2], kept[i, 3], kept[i, 4] = v, precision, gain, a, P
+        squares, product = squares + v * v * precision, product * precision
+        if not 1e-100 < product < 1e100:  # one logarithm serves many rows
+            squares, product = squares - math.log(product), 1.0
+    total[0] = -0.5 * (squares - math.log(product) + n * math.log(2 * math.pi))
+    dT, dQ, dP0, r, N = np.zeros(T.shape), np.zeros(T.shape), np.zeros(T.shape), 0.0, 0.0
+    for i in range(n - 1, -1, -1):
+        z, precision, gain = Z[i, 0], kept[i, 1], kept[i, 2]
+        error, variance = kept[i, 0] * precision - gain * r, precision + gain * gain * N
+        u[i], D[i] = -error, 0.5 * (error * error - variance)
+        r, N = r + z * error, N * (1 - z * gain) ** 2 + z * z * precision
+        if steps[i] < 0:
+            dP0[g, 0, 0] = 0.5 * (r * r - N)
+            g, r, N = g - 1, 0.0, 0.0
+        else:
+            dQ[g, 0, 0] += 0.5 * (r * r - N)
+            dT[g, 0, 0] += r * kept[i - 1, 3] + (r * r - N) * T[g, 0, 0] * kept[i - 1, 4]
+            r, N = T[g, 0, 0] * r, T[g, 0, 0] ** 2 * N
+    return total, u, D, dT, dQ, dP0
+
+
+@_compiled
 def log_likelihood(
     e: Array, Z: Array, H: Array, steps: Array, T: Array, pattern: Array, Q: Array, P0: Array
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
     """The log-likelihood (in an array of one), then its gradient for e, H, T, Q and P0."""
+    regular = len(pattern) == 1
+    for i in range(len(e)):
+        regular &= abs(steps[i]) == 1 and not math.isnan(e[i])
+    if regular:
+        return _one_state(e, Z, H, steps, T, Q, P0)
     v, F, K, a, TP = _filter(e, Z, H, steps, T, pattern, Q, P0)
     u, D, dT, dQ, dP0 = _smooth(v, F, K, a, TP, Z, steps, T, pattern)
     total = np.zeros(1)

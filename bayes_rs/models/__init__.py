@@ -5,6 +5,7 @@ from bayes_rs.core.storage import load
 from bayes_rs.models.arima import Arima
 from bayes_rs.models.counts import CountRegression
 from bayes_rs.models.drag import BoxCox, Drag
+from bayes_rs.models.latent_risk import LatentRisk
 from bayes_rs.models.prognosis import Growth, Prognosis, RiskDecay
 from bayes_rs.models.smeed import Smeed
 from bayes_rs.models.state_space import StateSpace
@@ -15,6 +16,7 @@ __all__ = [
     "CountRegression",
     "Drag",
     "Growth",
+    "LatentRisk",
     "Prognosis",
     "RiskDecay",
     "Smeed",

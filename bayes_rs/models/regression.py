@@ -15,6 +15,7 @@ from bayes_rs.core.model import Model
 from bayes_rs.core.priors import POSITIVE, Parameter, Prior, Priors, normal
 from bayes_rs.core.regressors import Kind, Regressor, Regressors
 from bayes_rs.core.wording import estimate
+from bayes_rs.errors import InputError
 from bayes_rs.tables.rows import Rows
 
 # A default coefficient's sd: one sd of the regressor moves the outcome by this many of its own.
@@ -29,6 +30,13 @@ class FormulaModel(Model):
 
     def validate(self) -> None:
         self.parsed.refuse_box_cox()
+
+    def refuse_logged_count(self) -> None:
+        if self.parsed.link != "identity":
+            raise InputError(
+                f"Write the count itself, {self.outcome_name}, as the response: a count model "
+                "takes the log of its mean."
+            )
 
     @property
     def parsed(self) -> Formula:
@@ -103,10 +111,18 @@ class FormulaModel(Model):
         return offsets + [f"beta[{x}] * {x}" for x in self.parsed.regressors(rows).labels]
 
 
-def coefficients(X: Regressors, spread: float) -> Parameter:
-    """`beta`, with priors that follow the units of the outcome and of each regressor."""
+def coefficients(X: Regressors, spread: float, within: Rows | None = None) -> Parameter:
+    """`beta`, with priors that follow the units of the outcome and of each regressor.
+
+    Where groups have levels of their own, only a regressor's changes `within` them count.
+    """
+    sds = (
+        X.spreads
+        if within is None
+        else [(x - within.group_means(x)[within.group]).std() for x in X.values.T]
+    )
     priors = {
-        label: normal(0, BREADTH * spread / x) for label, x in zip(X.labels, X.spreads, strict=True)
+        label: normal(0, BREADTH * spread / sd) for label, sd in zip(X.labels, sds, strict=True)
     }
     return Parameter("beta", priors, dim="term")
 

@@ -6,6 +6,7 @@ from bayes_rs.plots.estimates import effects
 from bayes_rs.plots.prognosis import alternatives, periods
 from bayes_rs.plots.series import components, counterfactual, fitted, forecast
 from bayes_rs.plots.sites import cure, rootogram, screening
+from bayes_rs.plots.targets import target
 
 __all__ = [
     "alpha_beta",
@@ -26,4 +27,5 @@ __all__ = [
     "residuals",
     "rootogram",
     "screening",
+    "target",
 ]

@@ -82,7 +82,7 @@ def counterfactual(fit: Fit, term: str | None = None) -> Figure:
     main = rows.measure == 0
     times, period = np.unique(rows.time[main], return_inverse=True)
     actual = np.bincount(period, rows.outcome[main])
-    without = np.array([np.bincount(period, draw) for draw in paths[chosen[0]][:1000, main]])
+    without = np.array([np.bincount(period, draw) for draw in paths[chosen[0]][:1000]])
     active = np.flatnonzero(np.ptp(without, axis=0))
     start = max(active[0] - max(len(active), 3 * round(rows.calendar.season), 8), 0)
     x, after = rows.calendar.labels(times), slice(max(active[0] - 1, 0), None)

@@ -3,6 +3,7 @@
 import functools
 import io
 import math
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,6 +23,8 @@ INK, GREY = "#222222", "#888888"
 WIDTH = 8.0
 MOST_PANELS = 60
 
+# Matplotlib's settings are global, and studies may run in threads.
+_DRAWING = threading.RLock()
 _STYLE: Any = {
     "font.size": 9.5,
     "axes.titlesize": 10,
@@ -50,14 +53,15 @@ class Figure(matplotlib.figure.Figure):
 
 def png(figure: matplotlib.figure.Figure, dpi: int) -> bytes:
     stream = io.BytesIO()
-    figure.savefig(stream, format="png", dpi=dpi, metadata={"Software": None})
+    with _DRAWING:
+        figure.savefig(stream, format="png", dpi=dpi, metadata={"Software": None})
     return stream.getvalue()
 
 
 def styled[**P](draw: Callable[P, Figure]) -> Callable[P, Figure]:
     @functools.wraps(draw)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> Figure:
-        with mpl.rc_context(_STYLE):
+        with _DRAWING, mpl.rc_context(_STYLE):
             return draw(*args, **kwargs)
 
     return wrapped

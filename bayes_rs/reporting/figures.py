@@ -22,6 +22,11 @@ class Exhibit(NamedTuple):
 def answers(results: Results) -> Iterator[Exhibit]:
     """The plots that show the findings."""
     fit = results.fit
+    if results.target:
+        caption = (
+            "The dashed line is the steady fall from the latest value that just meets the target."
+        )
+        yield Exhibit("The target", caption, plots.target(results.target))
     if can_rank(fit):
         caption = "Groups whose rank intervals overlap cannot be put in order with confidence."
         yield Exhibit("Ranking", caption, plots.ranking(fit))

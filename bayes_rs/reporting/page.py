@@ -14,6 +14,7 @@ from bayes_rs.analysis.backtesting import Backtest
 from bayes_rs.analysis.effects import Categories
 from bayes_rs.analysis.equations import require_fit
 from bayes_rs.analysis.results import Results
+from bayes_rs.analysis.targets import Target
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.storage import replacing
@@ -23,6 +24,7 @@ from bayes_rs.reporting import figures
 
 _MOST_ROWS = 60
 _CAPTIONS = {
+    "target": "With 95% intervals. Falls are in % a year, from the latest value.",
     "effects": "With 95% intervals, and the probability of each direction.",
     "forecast": "With 95% intervals.",
     "backtest": "Errors are fractions; lower is better. Coverage should be near 0.9.",
@@ -39,12 +41,13 @@ def report(
     *,
     title: str | None = None,
     forecast: Forecast | None = None,
+    target: Target | None = None,
     backtest: Backtest | None = None,
     categories: Categories | None = None,
 ) -> Path:
     """Write the findings, whether to trust them, and the detail, as one file. Returns its path."""
     require_fit(fit)
-    return write_page(Results(fit, forecast, backtest, categories), path, title)
+    return write_page(Results(fit, forecast, backtest, categories, target), path, title)
 
 
 def write_page(results: Results, path: str | os.PathLike[str], title: str | None) -> Path:

@@ -2,12 +2,12 @@
 
 import dataclasses
 import os
-import re
-import warnings
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from pathlib import Path
 
-from bayes_rs.errors import DataWarning, InputError
+from bayes_rs.core.jobs import run_all
+from bayes_rs.errors import InputError
 from bayes_rs.study.schema import read_study
 
 type Location = str | os.PathLike[str]
@@ -22,7 +22,22 @@ class Outcome:
     """Whether every fit converged."""
     findings: tuple[str, ...]
     concerns: tuple[str, ...]
-    """The checks that did not pass."""
+    """The checks that did not pass, and what was left out of the data."""
+
+
+def run_studies(
+    studies: Iterable[Location], out: Location, *, executor: Executor | None = None
+) -> dict[str, Outcome | Exception]:
+    """Run study files, each into a folder of its own name under `out`.
+
+    A study that fails gives its exception, and does not stop the others. An executor's workers must
+    see the same files.
+    """
+    paths = [Path(study).resolve() for study in studies]
+    jobs = {path.stem: (path, Path(out, path.stem).resolve(), None, False) for path in paths}
+    if len(jobs) < len(paths):
+        raise InputError("Two studies have the same file name, so their results would collide.")
+    return dict(run_all(run_study, jobs, executor))
 
 
 def run_study(
@@ -38,44 +53,20 @@ def run_study(
     from bayes_rs.models import from_dict
 
     model = from_dict(study.model)
-
-    from bayes_rs.core.scenario import future_rows
-    from bayes_rs.study.data import study_table
-    from bayes_rs.tables.reading import read_table
-
-    table = study_table(study.data, path.parent, model.time_column, data)
-    description = model.describe(table)
-    scenario = study.forecast.scenario if study.forecast else None
-    if isinstance(scenario, str):
-        scenario = read_table(path.parent / scenario)
-    if study.forecast:
-        future_rows(model, model.rows(table), study.forecast.horizon, scenario)
     _require_writable(out)
 
-    from bayes_rs.analysis.backtesting import backtest, origin_counts
-    from bayes_rs.analysis.effects import categorise
-    from bayes_rs.analysis.results import Results
-    from bayes_rs.core.sampling import Settings
+    from bayes_rs.study.plan import Plan
+
+    plan = Plan.checked(study, model, path.parent, data)
+    fit = plan.fit(progress)
+    fit.save(out / "fit.nc")  # first, so that no later failure can lose it
+
     from bayes_rs.reporting.folder import write_folder
 
-    if study.categories:
-        categorise(re.findall(r"beta\[(.+?)\] \*", description), study.categories)
-    if study.backtest:
-        origin_counts(model, model.rows(table), study.backtest.origins, study.backtest.horizon)
-    settings = Settings.checked(**dict(study.sampling), progress=progress)
-    fit = model.sample(table, settings)
-    fit.save(out / "fit.nc")
-    for note in fit.notes:
-        warnings.warn(note, DataWarning, stacklevel=1)
-    forecast = fit.forecast(study.forecast.horizon, scenario) if study.forecast else None
-    tested = None
-    if study.backtest:
-        options = dict(study.backtest) | dict(study.sampling) | {"seed": fit.seed}
-        tested = backtest(model, table, **options, progress=progress, executor=executor)
-    results = Results(fit, forecast, tested, study.categories)
+    results = plan.results(fit, progress, executor)
     write_folder(results, out, study.title)
-    concerns = tuple(f"{c.name}: {c.text}" for c in results.checks if not c.passed)
-    return Outcome(out, fit.diagnose().ok, tuple(results.findings), concerns)
+    concerns = [f"{check.name}: {check.text}" for check in results.checks if not check.passed]
+    return Outcome(out, fit.diagnose().ok, tuple(results.findings), (*concerns, *fit.notes))
 
 
 def _require_writable(folder: Path) -> None:

@@ -19,9 +19,43 @@ class Section(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
-class Data(Section):
-    dataset: str | None = None
+class File(Section):
+    """A file, and the arguments of `read_table`."""
+
     file: str | None = None
+    filter: dict[str, Any] | None = None
+    sheet: str | None = None
+    header: int | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    day_first: bool | None = None
+    date_format: str | None = None
+    missing: list[str | int] = []
+    text: list[str] = []
+    wide: bool | None = None
+
+
+class Source(File):
+    file: str
+    country: str | None = None
+    time: str | None = None
+    value: str | None = None
+    multiply: float = 1
+
+
+class Counting(Section):
+    time: str
+    period: str = "month"
+    group: str | None = None
+    totals: list[str] = []
+
+
+class Data(File):
+    dataset: str | None = None
+    sources: dict[str, Source] | None = None
+    countries: dict[str, str] | None = None
+    count: Counting | None = None
     start: Period = None
     end: Period = None
 
@@ -34,7 +68,8 @@ class Sampling(Section):
 
 
 class Forecast(Section):
-    horizon: Count
+    horizon: Count | None = None
+    """By default, as far as the target."""
     scenario: dict[str, Any] | str | None = None
     """Values by regressor, or the name of a file that holds a table of them."""
 
@@ -44,12 +79,22 @@ class Backtest(Section):
     horizon: Count = 1
 
 
+class Target(Section):
+    by: Period
+    below: float | None = None
+    percent_below: float | None = None
+    baseline: Period = None
+    group: str | None = None
+    rolling: Count = 1
+
+
 class Study(Section):
     title: str | None = None
     data: Data = Data.model_construct()
     model: dict[str, Any]
     sampling: Sampling = Sampling.model_construct()
     forecast: Forecast | None = None
+    target: Target | None = None
     backtest: Backtest | None = None
     categories: dict[str, list[str]] | None = None
 

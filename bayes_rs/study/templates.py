@@ -13,6 +13,7 @@ from bayes_rs.tables.datasets import FOLDER
 
 _OPTIONAL = {
     "forecast": "horizon = 10\nscenario = { some_regressor = 1.5 }  # or the name of a file",
+    "target": "by = 2030\npercent_below = 50  # or: below = 1200\nbaseline = 2019",
     "backtest": "origins = [2004, 2009]  # the last period of each fit\nhorizon = 5",
 }
 
@@ -39,21 +40,21 @@ def template(name: str) -> str:
     study = tomllib.loads(texts[name])
     family = find_kind(study["model"]["kind"])
     guide = inspect.cleandoc(family.__doc__ or "").replace("Args:", "Keys of [model]:")
-    defaults = argument_defaults(family)
+    defaults, in_time = argument_defaults(family), '"time"' in json.dumps(study["model"])
     unused = [
         f"# {field.name} = {json.dumps(defaults[field.name])}"
         if defaults.get(field.name) is not None
         else f"# {field.name} = ..."
         for field in dataclasses.fields(family)
-        if field.name not in (*study["model"], "priors")
+        if field.name not in (*study["model"], "priors", "exclude")
     ]
+    unused += ["# exclude = [2020, 2021]  # periods to treat as gaps"] * in_time
     unused.append('# priors = { some_parameter = "Normal(mu=0, sigma=1)" }')
     text = re.sub(
         r"(?m)^\[model\]\n(.+\n)+", lambda found: found[0] + "\n".join(unused) + "\n", texts[name]
     )
     hint = '[data]\n# For your own table: file = "deaths.csv", relative to this file.\n'
     extras = [f"\n[{key}]\n{body}" for key, body in _OPTIONAL.items() if key not in study]
-    in_time = "time" in json.dumps(study["model"])
     return f"{_comment(guide)}\n\n{text.replace('[data]\n', hint)}" + (
         f"\n{_comment(''.join(extras).lstrip())}\n" if in_time and extras else ""
     )

@@ -107,10 +107,8 @@ def read_axis(
             "Write them as 1983, 1983-02, 1983Q1 or 1983-02-14."
         )
     units = {period.unit for period in periods}
-    if axis is not None and units - {"day", axis.unit}:
-        raise InputError(
-            f"Column {column.name!r} must have one row a {axis.unit}, as the fitted data have."
-        )
+    if axis is not None and any(PER_YEAR[unit] < axis.per_year for unit in units):
+        raise InputError(f"Column {column.name!r} must name a {axis.unit}, not a longer period.")
     if axis is None and len(units) > 1:
         examples = {period.unit: str(value) for period, value in zip(periods, values, strict=True)}
         raise InputError(

@@ -66,8 +66,9 @@ def calendar_days(
     Args:
         country: An ISO code, such as "ES". `region` is one of its subdivisions.
 
-    >>> calendar_days("2021-12", "2021-12", "ES").iloc[0].tolist()[1:]
-    [21, 8, 2]
+    >>> calendar_days("2021-12", "2021-12", "ES")
+            date  working_days  weekend_days  public_holidays
+    0 2021-12-01            21             8                2
     """
     import holidays
 

@@ -118,5 +118,5 @@ def find_day_first(values: Iterable[object], subject: str) -> bool | None:
     example = next(text for text, (first, second) in dates.items() if first != second)
     raise InputError(
         f"{subject} is ambiguous: {example} could be day/month or month/day. Write dates as "
-        "2020-04-03, or read the file with day_first=True or day_first=False."
+        "2020-04-03, or give `day_first` (true or false) when reading the file."
     )

@@ -1,6 +1,6 @@
 """The validated rows that a model sees: its columns as arrays, with their periods and groups."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -39,6 +39,8 @@ class Rows:
     """Single figures that a model took from the table."""
     notes: tuple[str, ...] = ()
     """What was left out, and why."""
+    set_aside: "Rows | None" = None
+    """Rows that the user excluded from the fit. They are still history."""
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -61,7 +63,7 @@ class Rows:
     @property
     def steps(self) -> np.ndarray:
         """Periods since the row before, and -1 at each group's first row."""
-        steps = np.diff(self.time, prepend=0)
+        steps = np.diff(self.time, prepend=0).astype(np.int64)
         return np.where(np.diff(self.group, prepend=-1) != 0, -1, steps)
 
     def locate(self, mask: np.ndarray) -> str:
@@ -122,6 +124,9 @@ class Rows:
             **{name: getattr(self, name)[which] for name in _ARRAYS},
         )
 
+    def only(self, names: Iterable[str]) -> Self:
+        return replace(self, columns={name: self.columns[name] for name in names})
+
     def first_draw(self) -> Self:
         """These rows with one value in each cell, where a scenario gave draws."""
         first = {name: np.atleast_2d(values)[0] for name, values in self.columns.items()}
@@ -134,6 +139,10 @@ class Rows:
         if self.axis:
             first, last = self.axis.text(self.time.min()), self.axis.text(self.time.max())
             text += f", by {self.axis.unit} from {first} to {last}"
+        if self.set_aside is not None:
+            text += (
+                f", leaving out {listing(map(self.calendar.text, np.unique(self.set_aside.time)))}"
+            )
         return text + "."
 
     def in_time_order(self) -> Self:
@@ -152,6 +161,20 @@ class Rows:
         arrays: dict = {n: np.append(getattr(self, n), getattr(other, n)) for n in _ARRAYS}
         index = self.index.append(other.index)
         return replace(self, columns=columns, groups=groups, index=index, **arrays)
+
+    def without(self, periods: Sequence[object]) -> Self:
+        odd = np.zeros(len(self), bool)
+        for period in periods:
+            first, last = self.calendar.locate(period), self.calendar.locate(period, end=True)
+            odd |= (first <= self.time) & (self.time <= last)
+        if not odd.any():
+            return self
+        if empty := [name for name, series in self.series().items() if odd[series].all()]:
+            raise InputError(f"`exclude` leaves no row of {listing(empty)}.")
+        return replace(self.take(~odd), set_aside=self.take(odd))
+
+    def with_set_aside(self) -> "Rows":
+        return self if self.set_aside is None else self.join(self.set_aside).in_time_order()
 
     def missing(self, name: str) -> np.ndarray:
         return pd.isna(self.columns[name]).reshape(-1, len(self)).any(axis=0)
@@ -230,9 +253,25 @@ def read_rows(
     return replace(rows, columns=columns, levels=levels)
 
 
-def refuse_duplicates(rows: Rows, time: str) -> None:
-    repeated = pd.MultiIndex.from_arrays([rows.group, rows.time]).duplicated()
-    remedy = "Keep one row a period" + (
-        " and group." if rows.groups else ", or name the column that tells the series apart."
+def refuse_duplicates(rows: Rows, time: str, table: pd.DataFrame | None = None) -> None:
+    """`table` is the one that the rows were read from, in which to look for the reason."""
+    keys = pd.MultiIndex.from_arrays([rows.group, rows.time])
+    repeated = keys.duplicated(keep=False)
+    if repeated.any():
+        words = pd.DataFrame() if table is None else table[repeated].select_dtypes(exclude="number")
+        remedy = what_differs(words, keys[repeated])
+        rows.refuse(repeated, f"Column {time!r} has duplicate periods", remedy)
+
+
+def what_differs(repeated: pd.DataFrame, keys: pd.MultiIndex) -> str:
+    """Advice on rows that share a key: the columns that tell them apart, with their values."""
+    groups, found = keys.factorize()[0], []
+    for name, column in repeated.items():
+        if column.astype(str).groupby(groups).nunique().max() > 1:
+            found.append(f"{name} ({listing(column.dropna().unique(), 12)})")
+    if not found:
+        return "Keep one row for each."
+    return (
+        f"The rows differ in: {'; '.join(found)}. Choose one of each with a filter, or make it the "
+        "model's group. They are never added up, as one may be the total of the others."
     )
-    rows.refuse(repeated, f"Column {time!r} has duplicate periods", remedy)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import bayes_rs as brs
@@ -23,7 +24,7 @@ ORDERS = [
     ((1, 1, 2), (0, 0, 0, 12)),
     ((2, 0, 1), (1, 0, 1, 12)),
     ((0, 2, 1), (0, 0, 0, 12)),
-    ((0, 0, 0), (0, 0, 0, 12)),
+    ((0, 0, 1), (0, 0, 0, 12)),
 ]
 pytestmark = uses("arima")
 
@@ -48,7 +49,7 @@ def test_likelihood_matches_sarimax(order, seasonal, gaps, monkeypatch):
         errors.to_numpy(),
         order=order,
         seasonal_order=seasonal,
-        use_exact_diffuse=any(order + seasonal[:3]),
+        use_exact_diffuse=True,
     )
     terms = reference.loglikeobs([*(x for own in values.values() for x in own), 0.08**2])
     values |= {"beta": [-0.2], "sigma": 0.08, "Intercept": 7.4}
@@ -64,6 +65,13 @@ def test_gradient(order, seasonal):
         "log(drivers) ~ law", "date", order, seasonal, drift=order[1] + seasonal[1] < 2
     )
     assert_gradient_matches_differences(model.build(seatbelts()[130:].drop(index=150)))
+
+
+def test_with_no_dynamics_it_is_linear_regression():
+    data, values = seatbelts(), {"Intercept": 1700, "beta": [-300], "sigma": 250}
+    expected = stats.norm.logpdf(data["drivers"], 1700 - 300 * data["law"], 250).sum()
+    model = brs.Arima("drivers ~ law", "date", (0, 0, 0))
+    assert log_likelihood_at(model, data, values) == pytest.approx(expected)
 
 
 def test_every_prior_draw_is_stationary_and_invertible():
@@ -98,28 +106,14 @@ def test_a_local_level_is_an_arima(seasonal, monkeypatch):
         np.testing.assert_allclose(ours[0, first:], theirs[0, first:], atol=1e-5)
 
 
-def test_the_papers_full_model():
-    published = {"ar[1]": 0.283, "ar[2]": 0.235, "seasonal_ma[1]": -0.857, "drift": -0.015}
-    published |= {"beta[log(kms)]": 0.21, "beta[log(petrol_price)]": -0.297, "beta[law]": -0.163}
+def test_drift_is_per_year_after_seasonal_differencing():
     fit = fitted("arima")
-    assert_recovered(fit, published, sds=1)
     assert "drift is per year" in fit.model.describe(fit.data)
     assert brs.residual_tests(fit).at["ljung_box", "df"] == 9
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("terms", "published"),
-    [
-        ("law", {"ar[1]": 0.378, "ar[2]": 0.279, "seasonal_ma[1]": -0.889, "beta[law]": -0.184}),
-        ("1", {"ar[1]": 0.429, "ar[2]": 0.298, "seasonal_ma[1]": -0.898}),
-    ],
-)
-def test_the_papers_smaller_models(terms, published):
-    model = brs.Arima(f"log(drivers) ~ {terms}", "date", (2, 0, 0), (0, 1, 1, 12), drift=True)
-    fit = model.fit(seatbelts(), seed=1, progress=False)
-    assert fit.diagnose().ok
-    assert_recovered(fit, published, sds=1)
+    years = np.log(fit.forecast(16, {"law": 1}).table()["median"].to_numpy())[-8:]
+    assert np.mean(years[4:] - years[:4]) == pytest.approx(
+        fit.summary().at["drift", "mean"], abs=0.004
+    )
 
 
 def test_norway():

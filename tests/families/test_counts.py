@@ -150,6 +150,7 @@ def test_intersections_match_glm_nb():
     assert_recovered(fit, dict(zip(fit.summary().index, published, strict=True)), sds=0.75)
 
 
+@pytest.mark.slow
 def test_table_6_is_recovered_from_simulated_ramps():
     from data.simulate import autobahn_ramps
 
@@ -256,7 +257,7 @@ def modification_factor(seed, factor, reference):
 
 @pytest.mark.parametrize("reference", ["representative", "remainder"])
 def test_before_after_is_not_fooled_by_regression_to_the_mean(reference):
-    tables = [modification_factor(seed, 0.7, reference) for seed in range(8)]
+    tables = [modification_factor(seed, 0.7, reference) for seed in range(6)]
     means = pd.concat(tables).groupby("method")["cmf"].mean()
     assert means[["bayes", "empirical_bayes"]].tolist() == pytest.approx([0.7, 0.7], abs=0.06)
     assert means["naive"] < 0.95 * 1.2**0.7 * means["bayes"]

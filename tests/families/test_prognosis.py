@@ -101,8 +101,14 @@ def test_the_latent_errors_have_the_density_of_an_autoregression():
     )
 
 
-@pytest.mark.parametrize("noise", NOISES)
-@pytest.mark.parametrize("curve", ["gompertz", "richards", "logistic"])
+@pytest.mark.parametrize(
+    ("curve", "noise"),
+    [
+        pytest.param(curve, noise, marks=[pytest.mark.slow] * (i != j))
+        for i, curve in enumerate(["gompertz", "richards", "logistic"])
+        for j, noise in enumerate(NOISES)
+    ],
+)
 def test_growth_recovers_simulated_parameters(curve, noise):
     truth = {
         "saturation": 10_000,
@@ -121,7 +127,11 @@ def test_growth_recovers_simulated_parameters(curve, noise):
 
 
 @pytest.mark.parametrize(
-    ("errors", "noise"), [("iid", {"dispersion": 0.004}), ("ar1", {"phi": 0.6, "sigma": 0.05})]
+    ("errors", "noise"),
+    [
+        ("iid", {"dispersion": 0.004}),
+        pytest.param("ar1", {"phi": 0.6, "sigma": 0.05}, marks=pytest.mark.slow),
+    ],
 )
 def test_risk_recovers_simulated_parameters_and_its_period(errors, noise):
     truth = {

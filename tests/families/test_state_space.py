@@ -44,7 +44,7 @@ def series(gaps):
 
 def oracle(model, data, varying):
     """The same model in statsmodels, whose seasonal rotates where ours has fixed waves."""
-    scales, n = model._scales(model.rows(data)), len(data) + HORIZON
+    scales, n = model.scales(model.rows(data)), len(data) + HORIZON
     y = np.append(np.log(data["drivers"]), [np.nan] * HORIZON)
     X = np.c_[np.log(data["petrol_price"]), data["law"]]
     means = X[~np.isnan(y[: len(X)])].mean(axis=0)
@@ -53,7 +53,7 @@ def oracle(model, data, varying):
         mean = VALUES["Intercept"] + X @ VALUES["beta"]
         mean += VALUES["slope"] * (t + 1) * (model.slope in ("fixed", "damped"))
     else:
-        mean = scales.centre + (X - means) @ VALUES["beta"]
+        mean = scales.centres[0] + (X - means) @ VALUES["beta"]
         mean += (
             VALUES["slope"] * (t - t[~np.isnan(y)].mean()) * (model.slope in ("fixed", "damped"))
         )

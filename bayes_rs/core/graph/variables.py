@@ -142,7 +142,9 @@ def _variable(
     return variable
 
 
-def pooled(name: str, mean: Tensor, sd: Tensor, guess: Tensor, precision: Tensor) -> Tensor:
+def pooled(
+    name: str, mean: Tensor, sd: Tensor, guess: Tensor, precision: Tensor, dim: str = "group"
+) -> Tensor:
     """Normal(mean, sd) for each group, with a coordinate that suits weak and strong data alike.
 
     A centred coordinate diverges where a group's data are weak, and a non-centred one where they
@@ -152,7 +154,7 @@ def pooled(name: str, mean: Tensor, sd: Tensor, guess: Tensor, precision: Tensor
     gain = pt.sqrt(1 + sd**2 * precision)
     pull = sd * precision * (guess - mean) / gain
     pull = pt.as_tensor(pull)
-    raw = pm.Normal(f"{name}_raw", -pull, gain, dims="group" if pull.ndim else None)
+    raw = pm.Normal(f"{name}_raw", -pull, gain, dims=dim if pull.ndim else None)
     return mean + sd * (raw + pull) / gain
 
 

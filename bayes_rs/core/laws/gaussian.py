@@ -112,7 +112,7 @@ class GaussianLaw(Law):
         z = self.outcome / self.unit
         if self.link != "identity":
             z = box_cox.transform(z, self.power[:, None])
-        return np.broadcast_to((z - self.mean) / self.scale, (self.draws, len(self.outcome)))
+        return np.broadcast_to((z - self.mean) / self.scale, (self.draws, self.outcome.shape[-1]))
 
     @cached_property
     def _log_jacobian(self) -> np.ndarray:
@@ -124,6 +124,10 @@ class GaussianLaw(Law):
     @cached_property
     def errors(self) -> np.ndarray:
         return self.system.errors(self.e)
+
+    def normal_form(self) -> tuple[System, np.ndarray]:
+        """A system, and errors that follow it."""
+        return self.system, self.e
 
     def log_likelihood(self) -> np.ndarray:
         _, _, u, D = self.errors

@@ -33,13 +33,21 @@ class LatentCountLaw(Law):
         _, _, u, D = self.system.errors(self.latent)
         return self._counts(self.latent - u / D, 1 / D)
 
+    @property
+    def e(self) -> np.ndarray:
+        return self.latent
+
+    def normal_form(self) -> tuple[System, np.ndarray]:
+        """The normal model that best matches the counts near this draw, and its errors."""
+        mu = np.exp(self.mean + self.latent)
+        return self.system._replace(H=1 / mu + self.dispersion), self.latent + self.outcome / mu - 1
+
     @cached_property
     def _ahead(self) -> CountLaw:
-        """Given earlier rows, by the filter of the normal model that best matches the counts."""
-        mu = np.exp(self.mean + self.latent)
-        working, noise = self.latent + self.outcome / mu - 1, 1 / mu + self.dispersion
-        v, F, _, _ = self.system._replace(H=noise).errors(working)
-        return self._counts(working - v, np.maximum(F - noise, 0))
+        """Given earlier rows."""
+        system, working = self.normal_form()
+        v, F, _, _ = system.errors(working)
+        return self._counts(working - v, np.maximum(F - system.H, 0))
 
     def log_likelihood(self) -> np.ndarray:
         return self._left_out.log_likelihood()

@@ -54,11 +54,7 @@ class CountRegression(FormulaModel):
 
     def validate(self) -> None:
         super().validate()
-        if self.parsed.link != "identity":
-            raise InputError(
-                f"Write the count itself, {self.parsed.outcome.text}, as the response: a count "
-                "model takes the log of its mean."
-            )
+        self.refuse_logged_count()
         self.random_terms()
         if self.correlated and not self.random:
             raise InputError("correlated=True needs two or more terms in `random`.")
@@ -178,10 +174,10 @@ class CountRegression(FormulaModel):
     def is_series(self) -> bool:
         return self.time is not None and self.group is None
 
-    def rows(self, data: pd.DataFrame) -> Rows:
+    def usable_rows(self, data: pd.DataFrame) -> Rows:
         rows = self.read(data)
         if self.time:
-            refuse_duplicates(rows, self.time)
+            refuse_duplicates(rows, self.time, data)
         for name in self.inputs:
             remedy = "Fill in the value, or remove the row."
             rows.refuse(rows.missing(name), f"Column {name!r} is missing", remedy)

@@ -6,15 +6,20 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
-from bayes_rs.core.deferred import Tensor, graph
+from bayes_rs.core.deferred import Tensor, graph, pm, pt
+from bayes_rs.core.diagnostics import interval
 from bayes_rs.core.effect import Effect
 from bayes_rs.core.fit import Fit
-from bayes_rs.core.laws.gaussian import GaussianLaw
-from bayes_rs.core.model import require_rows
-from bayes_rs.core.priors import POSITIVE, UNIT, Parameter, Prior, Priors, half_normal, normal
-from bayes_rs.models.regression import BREADTH, FormulaModel, coefficients, term_effects
-from bayes_rs.models.state_space.structure import States, seasonal_waves
+from bayes_rs.core.priors import Parameter, Priors
+from bayes_rs.models.regression import FormulaModel, term_effects, whole_counts
+from bayes_rs.models.state_space import defaults
+from bayes_rs.models.state_space.components import DRAWS, draw_states
+from bayes_rs.models.state_space.paths import sampled_signal, working_counts
+from bayes_rs.models.state_space.scales import Scales, counting_noise
+from bayes_rs.models.state_space.shared import carried_forward, shared_path
+from bayes_rs.models.state_space.structure import States, seasonal_waves, wave_matrix
 from bayes_rs.tables.rows import Rows
 
 
@@ -29,6 +34,8 @@ class StateSpace(FormulaModel):
         slope: None, a constant, a random walk, or "damped": one that returns to a long-run value.
         seasonal: None, a fixed pattern, or one that changes slowly.
         varying: Terms whose coefficients follow a random walk.
+        group: The column of countries or regions, which then learn from each other.
+        family: "poisson" or "negative_binomial" for small counts. The count is then not logged.
     """
 
     time: str
@@ -36,243 +43,217 @@ class StateSpace(FormulaModel):
     slope: Literal["fixed", "stochastic", "damped"] | None = None
     seasonal: Literal["fixed", "stochastic"] | None = None
     varying: tuple[str, ...] = ()
+    group: str | None = None
+    family: Literal["normal", "poisson", "negative_binomial"] = "normal"
 
     kind = "state_space"
     title = "Structural time series"
     reported = (
-        "Intercept", "beta", "slope", "damping", "sigma_irregular", "sigma_level", "sigma_slope",
-        "sigma_seasonal", "sigma_beta",
+        "Intercept", "beta", "slope", "slope_sd", "damping", "sigma_irregular", "dispersion",
+        "sigma_level", "sigma_slope", "sigma_seasonal", "sigma_beta", "sigma_shared_level",
+        "sigma_shared_slope", "log_volatility_sd", "volatility",
     )  # fmt: skip
+
+    def graph(self, rows: Rows, priors: Priors) -> None:
+        scales, Z = self.scales(rows), self.regressors(rows)["Z"]
+        value = {name: graph.parameter(priors[name]) for name in defaults.SCALARS if name in priors}
+        slope, damping = value.get("slope", 0.0), value.get("damping", 1.0)
+
+        # The parts that do not move are regressors.
+        mean = self.linear_predictor(rows, priors) + slope * (
+            rows.time - scales.middles[rows.group]
+        )
+        if self.seasonal == "fixed":
+            mean += wave_matrix(rows) @ graph.parameter(priors["seasonal"])
+        if self.level == "fixed" and not self.group:
+            before = scales.middles[0] - rows.time[rows.known][0] + 1
+            mean += self.intercept(rows, priors, beyond=slope * before)
+        else:
+            mean += scales.centres[rows.group]
+        volatility = self._volatility(rows, value) if self.group else 1.0
+        if "sigma_shared_level" in priors:
+            mean += shared_path(rows, priors, self.response(rows), slope, damping)
+
+        # The parts that move are states.
+        states = States(rows)
+        if self.level == "stochastic":
+            level = states.add(volatility * value["sigma_level"], scales.level)
+        else:
+            level = states.add(0.0, scales.level * bool(self.group))
+        if self.slope in ("stochastic", "damped"):
+            shock = volatility * value["sigma_slope"]
+            start = shock / pt.sqrt(1 - damping**2) if self.slope == "damped" else None
+            drift = states.add(
+                shock, value.get("slope_sd", scales.slope) if start is None else start
+            )
+            states.transitions |= {(level, drift): 1.0, (drift, drift): damping}
+        if self.group and self.slope in ("fixed", "damped"):  # a group's own long-run slope
+            states.transitions[level, states.add(0.0, value["slope_sd"])] = 1.0
+        if self.seasonal == "stochastic":
+            states.add(value["sigma_seasonal"], scales.spread, count=len(seasonal_waves(rows)))
+        if self.varying:
+            shocks = graph.parameter(priors["sigma_beta"])
+            for i in range(len(priors["sigma_beta"].priors)):
+                states.add(shocks[i], 0.0)
+
+        if self.family == "normal":  # the Kalman filter integrates the states out
+            noise = graph.by_row(volatility * value["sigma_irregular"], rows.group) ** 2
+            noise += counting_noise(rows) if self.group and self.logged else 0.0
+            graph.gaussian_series(
+                rows, mean, states.system(graph.data(Z, "Z"), noise), self.parsed.link
+            )
+        else:
+            dispersion, (logs, size) = value.get("dispersion", 0.0), working_counts(rows)
+            latent = sampled_signal(
+                states, Z, logs - mean, pt.as_tensor(1 / (1 / size + dispersion))
+            )
+            graph.latent_counts(
+                rows, mean, latent, states.system(graph.data(Z, "Z"), 0.0), dispersion
+            )
+
+    def _volatility(self, rows: Rows, value: dict[str, Tensor]) -> Tensor:
+        """How much larger than typical each group's own shocks are."""
+        graph.add_groups(rows.groups)
+        if "log_volatility_sd" not in value:
+            return 1.0
+        periods = np.bincount(rows.group, rows.known)
+        logs = graph.pooled("volatility", 0.0, value["log_volatility_sd"], 0 * periods, periods / 2)
+        return pm.Deterministic("volatility", pt.exp(logs), dims="group")
 
     def validate(self) -> None:
         super().validate()
         self.parsed.find_terms(self.varying, "varying")
+        if self.family != "normal":
+            self.refuse_logged_count()
 
-    def graph(self, rows: Rows, priors: Priors) -> None:
-        scales = self._scales(rows)
-        arrays = self.regressors(rows)
+    def with_outcome(self, rows: Rows) -> Rows:
+        rows = super().with_outcome(rows)
+        return rows if self.family == "normal" else whole_counts(rows)
 
-        # The parts that do not move are regressors.
-        mean = self.linear_predictor(rows, priors)
-        trend: Tensor = 0.0
-        if "slope" in priors:
-            slope = graph.parameter(priors["slope"])
-            mean += slope * graph.data(rows.time - scales.middle)
-            trend = slope * graph.data(scales.middle - scales.first + 1)
-        if self.seasonal == "fixed":
-            mean += graph.data(_waves(rows)) @ graph.parameter(priors["seasonal"])
-        if self.level == "fixed":
-            mean += self.intercept(rows, priors, beyond=trend)
-        else:
-            mean += graph.data(scales.centre)
+    @property
+    def logged(self) -> bool:
+        return self.family != "normal" or super().logged
 
-        # The parts that move are states, which the Kalman filter integrates out.
-        states = States(rows)
-        if self.level == "stochastic":
-            level = states.add("level", graph.parameter(priors["sigma_level"]), scales.level)
-        else:
-            level = states.add("level", 0.0, 0.0)
-        if self.slope in ("stochastic", "damped"):
-            shock = graph.parameter(priors["sigma_slope"])
-            if self.slope == "damped":
-                damping = graph.parameter(priors["damping"])
-                drift = states.add("slope", shock, shock / (1 - damping**2) ** 0.5)
-                states.transitions[drift, drift] = damping
-            else:
-                drift = states.add("slope", shock, scales.slope)
-            states.transitions[level, drift] = 1.0
-        if self.seasonal == "stochastic":
-            shock = graph.parameter(priors["sigma_seasonal"])
-            states.add("seasonal", shock, scales.spread, count=_waves(rows).shape[1])
-        if self.varying:
-            shocks = graph.parameter(priors["sigma_beta"])
-            for i in range(len(priors["sigma_beta"].priors)):
-                states.add("beta", shocks[i], 0.0)
+    def response(self, rows: Rows) -> np.ndarray:
+        if self.family == "normal":
+            return super().response(rows)
+        return (np.log(rows.outcome + 0.5) - np.atleast_2d(self.parsed.offset(rows))[0])[rows.known]
 
-        noise = graph.parameter(priors["sigma_irregular"]) ** 2
-        errors = states.system(graph.data(arrays["Z"], "Z"), noise)
-        graph.gaussian_series(rows, mean, errors, self.parsed.link)
+    def scales(self, rows: Rows) -> Scales:
+        return Scales.of(self.response(rows), rows.take(rows.known))
 
     def parameters(self, rows: Rows) -> list[Parameter]:
-        X = self.parsed.regressors(rows)
-        others = {"the slope": rows.time} if self.slope else {}
-        others |= {"the seasonal": _waves(rows)} if self.seasonal else {}
-        require_rows(
-            rows, len(X.columns) + sum(np.size(x) // len(rows) for x in others.values()) + 5
-        )
-        X.refuse_redundant(others)
-        scales = self._scales(rows)
-        moving = self.level == "stochastic" or self.slope in ("stochastic", "damped")
-        per_year = rows.calendar.per_year
+        return defaults.parameters(self, rows)
 
-        def sigma(name: str, scale: float, may_vanish: bool = True) -> Parameter:
-            return Parameter(name, half_normal(scale), POSITIVE, None, scale / 5, None, may_vanish)
-
-        found = [
-            coefficients(X, scales.spread),
-            sigma("sigma_irregular", 2 * (scales.change if moving else scales.spread), moving),
-        ]
-        if self.level == "stochastic":
-            found.append(sigma("sigma_level", 2 * scales.change))
-        else:
-            found.append(self.intercept_parameter(scales.centre, 2 * scales.spread))
-        if self.slope in ("fixed", "damped"):
-            found.append(Parameter("slope", normal(0, scales.slope)))
-        if self.slope in ("stochastic", "damped"):
-            found.append(sigma("sigma_slope", scales.change / (2 * per_year)))
-        if self.slope == "damped":
-            found.append(Parameter("damping", Prior("Beta", alpha=4 * per_year, beta=2), UNIT))
-        if self.seasonal == "fixed":
-            weights = dict.fromkeys(seasonal_waves(rows), normal(0, scales.spread))
-            found.append(Parameter("seasonal", weights, dim="wave"))
-        if self.seasonal == "stochastic":
-            found.append(sigma("sigma_seasonal", scales.change / (2 * rows.calendar.season)))
-        drifts = {
-            X.labels[i]: half_normal(scales.change / (2 * X.spreads[i] * np.sqrt(per_year)))
-            for i in self._varying(rows)
-        }
-        return [*found, Parameter("sigma_beta", drifts, POSITIVE, "varying", may_vanish=True)]
+    def equations(self, rows: Rows) -> list[str]:
+        return defaults.equations(self, rows)
 
     def regressors(self, rows: Rows) -> dict[str, np.ndarray]:
-        loadings = np.broadcast_arrays(
-            *(z for block in self._loadings(rows).values() for z in block)
-        )
+        loadings = np.broadcast_arrays(*(z for _, z in self._loadings(rows)))
         return super().regressors(rows) | {"Z": np.stack(loadings, axis=-1)}
 
-    def _loadings(self, rows: Rows) -> dict[str, list[np.ndarray]]:
-        """How each state enters the observation, in the order that the graph adds them."""
-        loadings = {"level": [np.ones(len(rows))]}
-        if self.slope in ("stochastic", "damped"):
-            loadings["slope"] = [np.zeros(len(rows))]
+    def _loadings(self, rows: Rows) -> list[tuple[str, np.ndarray]]:
+        """Each state's name and how it enters the observation, in the order of the graph."""
+        slopes = (self.slope in ("stochastic", "damped")) + bool(
+            self.group and self.slope in ("fixed", "damped")
+        )
+        found = [("level", np.ones(len(rows))), *[("slope", np.zeros(len(rows)))] * slopes]
         if self.seasonal == "stochastic":
             # Random-walk weights on fixed waves are the trigonometric seasonal, turned so that
             # its transition matrix is the identity.
-            loadings["seasonal"] = list(seasonal_waves(rows).values())
+            found += [("seasonal", wave) for wave in seasonal_waves(rows).values()]
         X = self.parsed.regressors(rows)
-        for i in self._varying(rows):
+        for i in self.varying_columns(rows):
             # Centred, so that the units of a logged regressor do not change the model.
             switch = X.kinds[i] in ("indicator", "ramp")
-            loadings[f"beta[{X.labels[i]}]"] = [(X.values if switch else X.centred)[..., i]]
-        return loadings
+            found.append((f"beta[{X.labels[i]}]", (X.values if switch else X.centred)[..., i]))
+        return found
 
-    def _varying(self, rows: Rows) -> list[int]:
-        terms = self.parsed.find_terms(self.varying, "varying")
-        return self.parsed.regressors(rows).of_terms(terms)
+    def varying_columns(self, rows: Rows) -> list[int]:
+        return self.parsed.regressors(rows).of_terms(
+            self.parsed.find_terms(self.varying, "varying")
+        )
 
-    def _scales(self, rows: Rows) -> Scales:
-        return Scales.of(self.response(rows), rows.take(rows.known))
+    def draws_for(self, fit: Fit, rows: Rows, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        draws = super().draws_for(fit, rows, rng)
+        if "shared_change" not in draws:
+            return draws
+        return draws | carried_forward(draws, int(rows.time.max() - fit.rows.time.max()), rng)
 
     def burn_in(self, rows: Rows) -> int:
         seasonal = len(seasonal_waves(rows)) if self.seasonal == "stochastic" else 0
-        return (self.level == "stochastic") + (self.slope == "stochastic") + seasonal
+        level = self.level == "stochastic" or bool(self.group)
+        return level + (self.slope == "stochastic" and not self.group) + seasonal
 
     def dynamic_terms(self, rows: Rows) -> int:
-        """One for each variance besides the irregular's (Harvey 1989, section 5.4)."""
+        """One for each variance besides the irregular's. A panel's are fitted to all its series."""
         slope = {"stochastic": 1, "damped": 2}.get(str(self.slope), 0)
-        moving = [self.level, self.seasonal].count("stochastic")
-        return slope + moving + len(self._varying(rows))
-
-    def equations(self, rows: Rows) -> list[str]:
-        level = "level[t]" if self.level == "stochastic" or self.slope else "Intercept"
-        parts = [level, *["seasonal[t]"] * bool(self.seasonal), *self.right_side(rows)]
-        lines = [f"{self.parsed.response.text} = {' + '.join(parts)} + Normal(0, sigma_irregular)"]
-        scales = self._scales(rows)
-        slope = {None: "", "fixed": " + slope"}.get(self.slope, " + slope[t]")
-        if self.level == "stochastic":
-            lines.append(f"level[t+1] = level[t]{slope} + Normal(0, sigma_level)")
-            lines.append(f"level[1] ~ {normal(scales.centre, scales.level)}, at mean regressors")
-        elif self.slope:
-            lines.append(f"level[t+1] = level[t]{slope}, from level[0] = Intercept")
-        if self.slope == "stochastic":
-            lines.append("slope[t+1] = slope[t] + Normal(0, sigma_slope)")
-            lines.append(f"slope[1] ~ {normal(0, scales.slope)}")
-        if self.slope == "damped":
-            lines.append(
-                "slope[t+1] = slope + damping * (slope[t] - slope) + Normal(0, sigma_slope)"
-            )
-        if self.seasonal:
-            waves = f"a weighted sum of {len(seasonal_waves(rows))} sine and cosine waves"
-            drift = "; each weight is a random walk with sd sigma_seasonal"
-            lines.append(f"seasonal[t] = {waves}{drift * (self.seasonal == 'stochastic')}")
-        for name in list(self._loadings(rows))[
-            len(self._loadings(rows)) - len(self._varying(rows)) :
-        ]:
-            lines.append(f"{name} is the start of a random walk with sd sigma_{name}")
-        return lines
+        moving = (
+            slope
+            + [self.level, self.seasonal].count("stochastic")
+            + len(self.varying_columns(rows))
+        )
+        return min(moving, 1) if self.group else moving
 
     def components(self, fit: Fit) -> dict[str, np.ndarray]:
-        rows, draws, rng = fit.rows, fit.draws(1000), fit.rng("states")
-
-        def draw(law: GaussianLaw) -> np.ndarray:
-            states = law.system.draw_states(law.e, rng)
-            mean = np.broadcast_to(law.mean, law.e.shape)
-            return np.dstack([mean, law.e - law.system.signal(states), states])
-
-        mean, irregular, *columns = np.moveaxis(fit.collect(draw, 1000), -1, 0)
-        loadings, X = self._loadings(rows), self.parsed.regressors(rows)
-        states = {name: [columns.pop(0) for _ in block] for name, block in loadings.items()}
-        moved = {
-            name: np.sum(np.array(states[name]) * np.array(z)[:, None], 0)
-            for name, z in loadings.items()
-        }
-        seasonal = moved.get("seasonal", 0.0)
-        if self.seasonal == "fixed":
-            seasonal = draws["seasonal"] @ _waves(rows).T
-        signal = mean + sum(moved.values())
-        found = {"trend": signal - seasonal}
-        if self.slope in ("stochastic", "damped"):
-            found["slope"] = states["slope"][0] + draws.get("slope", np.zeros(1))[:, None]
+        rows, draws, (signal, irregular, states) = fit.rows, fit.draws(DRAWS), draw_states(fit)
+        labels, found = self.parsed.regressors(rows).labels, {"trend": signal}
+        if self.slope in ("stochastic", "damped") or (self.slope and self.group):
+            found["slope"] = draws.get("slope", np.zeros(1))[:, None]
+        if "shared_slope" in draws:
+            periods = np.minimum(rows.time - rows.time.min(), draws["shared_slope"].shape[1] - 1)
+            found["slope"] = found["slope"] + draws["shared_slope"][:, periods]
         if self.seasonal:
-            found["seasonal"] = seasonal
-        for i in self._varying(rows):
-            name = f"beta[{X.labels[i]}]"
-            found[name] = draws["beta"][:, [i]] + states[name][0]
-        if self.parsed.link == "log":
-            found["trend"] = np.exp(found["trend"])
-        return found | {"irregular": irregular}
+            found["seasonal"] = (
+                draws["seasonal"] @ wave_matrix(rows).T if "seasonal" in draws else 0 * signal
+            )
+        for (name, loading), state in zip(
+            self._loadings(rows), np.moveaxis(states, -1, 0), strict=True
+        ):
+            if name.startswith("beta"):
+                found[name] = draws["beta"][:, [labels.index(name[5:-1])]] + state
+            elif name != "level":
+                found[name] = found[name] + state * (loading if name == "seasonal" else 1)
+        trend = signal - found.get("seasonal", 0)
+        found["trend"] = np.exp(trend) if self.logged else trend
+        return found | ({"irregular": irregular} if self.family == "normal" else {})
 
     def effects(self, fit: Fit) -> list[Effect]:
         X = self.parsed.regressors(fit.rows)
         if not X.columns:
             return []
-        beta = fit.draws(1000 if self.varying else None)["beta"]
+        beta = fit.draws(DRAWS if self.varying else None)["beta"]
         if self.varying:
-            paths = fit.components
             beta = np.repeat(beta[:, None], len(fit.rows), axis=1)
-            for i in self._varying(fit.rows):
-                beta[..., i] = paths[f"beta[{X.labels[i]}]"]
-        return term_effects(X, beta, fit.rows, self.parsed.link == "log")
+            for i in self.varying_columns(fit.rows):
+                beta[..., i] = fit.components[f"beta[{X.labels[i]}]"]
+        return term_effects(X, beta, fit.rows, self.logged)
 
     def findings(self, fit: Fit) -> list[str]:
-        if not self.slope:
+        draws, per_year = fit.draws(), fit.rows.calendar.per_year
+        if self.group and "slope" in draws and self.slope != "stochastic":
+            return [
+                self.trend_sentence(
+                    "In a typical group, in the long run", per_year * draws["slope"]
+                )
+            ]
+        if self.group or not self.slope:
             return []
-        fixed = self.slope == "fixed"
-        slope = fit.draws()["slope"] if fixed else fit.components["slope"][:, -1]
-        when = "On average" if fixed else "At the end of the series"
-        return [self.trend_sentence(when, slope * fit.rows.calendar.per_year)]
+        if self.slope == "fixed":
+            return [self.trend_sentence("On average", per_year * draws["slope"])]
+        return [
+            self.trend_sentence(
+                "At the end of the series", per_year * fit.components["slope"][:, -1]
+            )
+        ]
 
-
-def _waves(rows: Rows) -> np.ndarray:
-    return np.column_stack(list(seasonal_waves(rows).values()))
-
-
-@dataclass(frozen=True)
-class Scales:
-    """The sizes in the observed series that default priors follow."""
-
-    centre: float
-    spread: float
-    change: float
-    """The root mean square of the change from one period to the next."""
-    first: float
-    middle: float
-    level: float
-    slope: float
-
-    @classmethod
-    def of(cls, response: np.ndarray, rows: Rows) -> Scales:
-        spread = float(response.std())
-        change = float(np.sqrt(np.mean(np.diff(response) ** 2 / np.diff(rows.time))))
-        slope = BREADTH * spread / float(rows.time.std())
-        first, middle = float(rows.time[0]), float(rows.time.mean())
-        return cls(float(response.mean()), spread, change, first, middle, 3 * spread, slope)
+    def tables(self, fit: Fit) -> dict[str, pd.DataFrame]:
+        if not (self.group and self.slope):
+            return {}
+        ends = [series[-1] for series in fit.rows.series().values()]
+        yearly = fit.components["slope"][:, ends] * fit.rows.calendar.per_year
+        change = 100 * np.expm1(yearly) if self.logged else yearly
+        table = pd.DataFrame(interval(change), pd.Index(fit.rows.groups, name="group"))
+        unit = "in %" if self.logged else "in its own units"
+        table.attrs["caption"] = f"Each group's yearly change at the end of its series, {unit}."
+        return {"current_trend": table.sort_values("median")}

@@ -30,27 +30,29 @@ def seasonal_waves(rows: Rows) -> dict[str, np.ndarray]:
     return harmonics(rows.time, season, min(int(season // 2), _MOST_HARMONICS))
 
 
+def wave_matrix(rows: Rows) -> np.ndarray:
+    return np.column_stack(list(seasonal_waves(rows).values()))
+
+
 @dataclass
 class States:
     """Builds T, Q and P0 entry by entry. A state is a random walk unless told otherwise."""
 
     rows: Rows
-    names: list[str] = field(default_factory=list)
     transitions: dict[tuple[int, int], Tensor] = field(default_factory=dict)
-    shocks: list[tuple[range, Tensor]] = field(default_factory=list)
-    starts: list[tuple[range, Tensor]] = field(default_factory=list)
+    shocks: list[Tensor] = field(default_factory=list)
+    starts: list[Tensor] = field(default_factory=list)
 
-    def add(self, name: str, shock: Tensor, start: Tensor, count: int = 1) -> int:
+    def add(self, shock: Tensor, start: Tensor, count: int = 1) -> int:
         """Add states with these sds of their shocks and starting values. Returns the first."""
-        block = range(len(self.names), len(self.names) + count)
-        self.names += [name] * count
-        self.transitions |= {(i, i): 1.0 for i in block}
-        self.shocks.append((block, shock))
-        self.starts.append((block, start))
-        return block.start
+        first = len(self.shocks)
+        self.transitions |= {(i, i): 1.0 for i in range(first, first + count)}
+        self.shocks += [shock] * count
+        self.starts += [start] * count
+        return first
 
     def system(self, Z: Tensor, noise: Tensor) -> System:
-        size = len(self.names)
+        size = len(self.shocks)
         pattern, T = np.zeros((size, size)), np.zeros((size, size))
         moving = []
         for (i, j), value in self.transitions.items():
@@ -61,8 +63,14 @@ class States:
             else:
                 moving.append((np.outer(np.eye(size)[i], np.eye(size)[j]), value))
         Q, P0 = (
-            _combine(0 * T, [(np.diag(np.isin(range(size), b)), sd**2) for b, sd in blocks])
-            for blocks in (self.shocks, self.starts)
+            _combine(
+                0 * T,
+                [
+                    (np.diag([x is sd for x in sds]), sd**2)
+                    for sd in {id(x): x for x in sds}.values()
+                ],
+            )
+            for sds in (self.shocks, self.starts)
         )
         return graph.system(self.rows, Z, noise, _combine(T, moving), pattern, Q, P0)
 

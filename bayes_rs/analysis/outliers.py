@@ -1,0 +1,65 @@
+"""Periods that look like outliers or breaks: auxiliary residuals (Harvey and Koopman 1992)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayes_rs.analysis.equations import by_equation
+from bayes_rs.core.fit import Fit
+from bayes_rs.errors import InputError
+
+_SIMULATIONS = 2000
+
+
+def has_filter(fit: Fit) -> bool:
+    return fit.model.is_series and hasattr(next(fit.laws(1)), "normal_form")
+
+
+@by_equation
+def auxiliary_residuals(fit: Fit) -> pd.DataFrame:
+    """For each period, the z-score of a pulse there (`outlier`) and of a step (`level_break`).
+
+    `suggestion` is the term to add, where a score is the largest of its neighbourhood and is
+    beyond what chance gives in a table of this size.
+    """
+    if not has_filter(fit):
+        raise InputError("Auxiliary residuals need a series whose errors carry over in time.")
+    rows, rng = fit.rows, fit.rng("auxiliary residuals")
+    series = list(rows.series().values())
+
+    def steps(u: np.ndarray) -> np.ndarray:
+        sums = np.empty_like(u)
+        for numbers in series:
+            sums[:, numbers[::-1]] = np.cumsum(u[:, numbers[::-1]], axis=1)
+        return sums
+
+    def scores(law: Any) -> np.ndarray:
+        system, e = law.normal_form()
+        _, _, u, D = system.errors(e)
+        # A step's score is the sum of the smoothing errors from there on; its sd is simulated.
+        count = law.draws * (_SIMULATIONS // 40)
+        many = type(system)(
+            *(x if len(x) == 1 else np.repeat(x, count // len(x), 0) for x in system)
+        )
+        shocks, noise = many.simulate(count, rng)
+        simulated = steps(many.errors(many.signal(many.propagate(shocks)) + noise)[2])
+        spread = np.sqrt((simulated**2).reshape(law.draws, -1, len(rows)).mean(axis=1))
+        return np.stack([u / np.sqrt(D), steps(u), spread], axis=1)
+
+    drawn = fit.collect(scores, 40)
+    outlier = drawn[:, 0].mean(axis=0)
+    level = drawn[:, 1].mean(axis=0) / np.sqrt((drawn[:, 2] ** 2).mean(axis=0))
+    limit, suggestions = stats.norm.isf(0.05 / len(rows)), np.full(len(rows), "", object)
+    for numbers in series:
+        level[numbers[0]] = 0  # a step at the start is the level itself
+        pulses, breaks = abs(outlier[numbers]), abs(level[numbers])
+        strongest = np.maximum(pulses, breaks)
+        for i in np.flatnonzero(strongest > limit):
+            if strongest[i] == strongest[max(i - 3, 0) : i + 4].max():
+                term = "step" if breaks[i] > pulses[i] and i + 1 < len(numbers) else "pulse"
+                when = rows.calendar.text(rows.time[numbers[i]])
+                where = f", group={rows.groups[rows.group[numbers[i]]]!r}" if rows.groups else ""
+                suggestions[numbers[i]] = f"{term}({when if when.isdigit() else repr(when)}{where})"
+    return rows.keys().assign(outlier=outlier, level_break=level, suggestion=suggestions)

@@ -1,0 +1,69 @@
+"""What the groups of a panel go through together: shocks to the level, and swings of the slope."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayes_rs.core.deferred import Tensor, graph, pm, pt
+from bayes_rs.core.priors import Priors
+from bayes_rs.errors import InputError
+from bayes_rs.tables.rows import Rows
+
+
+def shared_path(
+    rows: Rows, priors: Priors, response: np.ndarray, trend: Tensor, damping: Tensor
+) -> Tensor:
+    """The shared part of each row's level. `trend` is the change a period that is expected anyway.
+
+    Integrating this out would tie every group's filter to every other's, at a cost that grows with
+    the cube of their number. So it is sampled, and each group is filtered given it.
+    """
+    first = rows.time[rows.known].min()
+    if rows.time.min() < first:
+        raise InputError("A panel cannot predict periods before the first that it was fitted to.")
+    count = int(rows.time.max() - first)
+    pm.modelcontext(None).add_coord("period", length=count)
+    guess, precision = _mean_changes(rows.take(rows.known), response, count)
+    sigma, slope = graph.parameter(priors["sigma_shared_level"]), 0.0
+    if "sigma_shared_slope" in priors:
+        shock, later = graph.parameter(priors["sigma_shared_slope"]), np.arange(count) > 0
+        start = 1.0 if isinstance(damping, float) else 1 / pt.sqrt(1 - damping**2)
+        sd, weight = shock * (later + ~later * start), precision / (1 + sigma**2 * precision)
+        slope = graph.latent_path(
+            "shared_slope", later * damping, sd, guess - trend, weight, "period"
+        )
+    change = graph.pooled("shared_change", slope, sigma, guess - trend, precision, "period")
+    path = pt.cumsum(pm.Deterministic("shared_change", change, dims="period"))
+    return graph.by_row(pt.concatenate([pt.zeros(1), path]), rows.time - first)
+
+
+def _mean_changes(rows: Rows, response: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The groups' mean change into each period, and roughly how precise that is."""
+    adjacent = rows.steps == 1
+    if not adjacent.any():
+        return np.zeros(count), np.zeros(count)
+    period, group = (rows.time - rows.time.min() - 1)[adjacent], rows.group[adjacent]
+    change = np.diff(response, prepend=0)[adjacent]
+    squares = np.bincount(group, (change - change.mean()) ** 2) + 3 * change.var() + 1e-300
+    weight = ((np.bincount(group) + 3) / squares)[group]
+    precision = np.bincount(period, weight, count)
+    return np.bincount(period, weight * change, count) / np.maximum(precision, 1e-300), precision
+
+
+def carried_forward(
+    draws: Mapping[str, np.ndarray], periods: int, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """The shared path's draws, with more periods simulated onto their end."""
+    shocks = rng.standard_normal((2, len(draws["shared_change"]), periods))
+    changes, found = draws["sigma_shared_level"][:, None] * shocks[0], {}
+    if "shared_slope" in draws:
+        slopes = list(draws["shared_slope"].T)
+        for shock in shocks[1].T:
+            slopes.append(
+                draws.get("damping", 1.0) * slopes[-1] + draws["sigma_shared_slope"] * shock
+            )
+        found["shared_slope"] = np.transpose(slopes)
+        changes += found["shared_slope"][:, len(slopes) - periods :]
+    return found | {"shared_change": np.hstack([draws["shared_change"], changes])}

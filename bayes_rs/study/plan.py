@@ -1,0 +1,79 @@
+"""A study with its model and table, checked in full before anything is sampled."""
+
+from __future__ import annotations
+
+import re
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.analysis.backtesting import backtest, origin_counts
+from bayes_rs.analysis.effects import categorise
+from bayes_rs.analysis.results import Results
+from bayes_rs.analysis.targets import target
+from bayes_rs.core.fit import Fit
+from bayes_rs.core.forecast import make_forecast
+from bayes_rs.core.model import Model
+from bayes_rs.core.sampling import Settings
+from bayes_rs.core.scenario import Scenario, future_rows
+from bayes_rs.errors import InputError
+from bayes_rs.study.data import study_table
+from bayes_rs.study.schema import Study
+from bayes_rs.tables.reading import read_table
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    study: Study
+    model: Model
+    table: pd.DataFrame
+    horizon: int | None
+    scenario: Scenario | None
+
+    @classmethod
+    def checked(cls, study: Study, model: Model, folder: Path, data: Path | None) -> Plan:
+        table = study_table(study.data, folder, model.time_column, data)
+        description, rows = model.describe(table), model.rows(table)
+        horizon, scenario = (
+            (study.forecast.horizon, study.forecast.scenario) if study.forecast else (None, None)
+        )
+        scenario = read_table(folder / scenario) if isinstance(scenario, str) else scenario
+        past = rows.with_set_aside()
+        if study.target and not horizon:
+            horizon = rows.calendar.locate(study.target.by, end=True) - int(past.time.max())
+            if horizon < 1:
+                raise InputError(
+                    f"The target's date, {study.target.by}, must be after the data end."
+                )
+        if study.forecast and not horizon:
+            raise InputError("[forecast] needs a `horizon`, unless there is a [target].")
+        if horizon:
+            future = future_rows(model, rows, horizon, scenario)
+            model.regressors(rows.join(future.only(model.inputs)))
+            if study.target:  # tried on a flat forecast
+                past = past.take(past.measure == 0)
+                flat = make_forecast(rows.name, (1, 1), future, np.ones(1), past, past.outcome)
+                target(flat, **dict(study.target))
+        if study.categories:
+            categorise(re.findall(r"beta\w*\[(.+?)\] \*", description), study.categories)
+        if study.backtest:
+            origin_counts(model, rows, study.backtest.origins, study.backtest.horizon)
+        return cls(study, model, table, horizon, scenario)
+
+    def fit(self, progress: bool) -> Fit:
+        settings = Settings.checked(**dict(self.study.sampling), progress=progress)
+        return self.model.sample(self.table, settings)
+
+    def results(self, fit: Fit, progress: bool, executor: Executor | None) -> Results:
+        study, tested = self.study, None
+        forecast = fit.forecast(self.horizon, self.scenario) if self.horizon else None
+        goal = target(forecast, **dict(study.target)) if forecast and study.target else None
+        if study.backtest:
+            options = dict(study.backtest) | dict(study.sampling) | {"seed": fit.seed}
+            tested = backtest(
+                self.model, self.table, **options, progress=progress, executor=executor
+            )
+        return Results(fit, forecast, tested, study.categories, goal)

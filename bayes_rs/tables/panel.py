@@ -1,0 +1,183 @@
+"""Join figures from different sources into one table by country and year."""
+
+import os
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.errors import DataWarning, InputError, listing
+from bayes_rs.tables.columns import as_names, as_numbers, find_name, row_locator, slug
+from bayes_rs.tables.countries import country_code, is_aggregate
+from bayes_rs.tables.reading import read_table
+from bayes_rs.tables.reading.dates import is_time_name
+from bayes_rs.tables.rows import read_rows, what_differs
+
+_PLACE = re.compile(r"^geo|country|location|ref_area|^iso")
+
+type Source = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def read_panel(
+    sources: Mapping[str, Source], *, countries: Mapping[str, str] | None = None
+) -> pd.DataFrame:
+    """A table of `country` (ISO code), `year`, and one column from each source.
+
+    It holds the countries and the span of years that all sources have. What did not match, gaps,
+    flagged breaks and suspicious jumps are warned of, and kept in `table.attrs["notes"]`.
+
+    Args:
+        sources: For each column to make, a file; or a mapping with `file`, any arguments of
+            `read_table`, `multiply` for figures in thousands, and the names of its `country`,
+            `time` and `value` columns if they are not found.
+        countries: Codes for names that are not matched, such as {"West Germany": "DEU"}.
+    """
+    if not sources or {"country", "year"} & set(sources):
+        raise InputError("Give one or more sources, under names other than 'country' and 'year'.")
+    series, choices, findings, files = {}, [], [], []
+    for name, source in sources.items():
+        options: dict[str, Any] = dict(source) if isinstance(source, Mapping) else {"file": source}
+        if "file" not in options:
+            raise InputError(f"The source of {name!r} needs a `file`.")
+        roles = {role: options.pop(role, None) for role in ("country", "time", "value")}
+        factor, table = options.pop("multiply", 1), read_table(options.pop("file"), **options)
+        try:
+            values, found = _by_country(table, name, roles, countries or {})
+        except InputError as error:
+            raise InputError(f"In {table.attrs['source']}, for {name!r}: {error}") from None
+        series[name] = values.assign(value=factor * values["value"])
+        files.append(table.attrs["source"])
+        choices.append(" ".join([f"{name}, from {files[-1]}:", *table.attrs["notes"]]))
+        findings += [f"{name}: {text}" for text in found]
+
+    joined = pd.DataFrame(
+        {name: values["value"].dropna() for name, values in series.items()}
+    ).sort_index()
+    years = joined.dropna().reset_index("year")["year"].groupby("country").agg(["min", "max"])
+    if years.empty:
+        raise InputError(
+            "No country has a year that is in every source. Check the files and filters."
+        )
+    for name in list(sources)[1:]:
+        first = set(joined.iloc[:, 0].dropna().index.unique("country")) - set(years.index)
+        if absent := sorted(
+            first
+            - set(joined.loc[joined.iloc[:, 0].notna(), name].dropna().index.unique("country"))
+        ):
+            findings.append(f"{name}: no figures for {listing(absent, 30)}, which are left out.")
+    spans = [(country, year) for country, (a, b) in years.iterrows() for year in range(a, b + 1)]
+    panel = joined.reindex(pd.MultiIndex.from_tuples(spans, names=["country", "year"]))
+    for name in panel:
+        flags = series[name]["flag"].reindex(panel.index).fillna(0) > 0
+        for what, mask in (
+            ("gaps", panel[name].isna()),
+            ("flagged breaks", flags),
+            ("suspicious jumps", _jumps(panel[name])),
+        ):
+            if mask.any():
+                findings.append(
+                    f"{name}: {what} at {listing((f'{c} {y}' for c, y in panel.index[mask]), 15)}."
+                )
+    if findings:
+        warnings.warn("\n".join(findings), DataWarning, stacklevel=2)
+    panel = panel.reset_index()
+    panel.attrs = {"source": listing(files), "notes": findings + choices}
+    return panel
+
+
+def _by_country(
+    table: pd.DataFrame, name: str, roles: Mapping[str, str | None], extra: Mapping[str, str]
+) -> tuple[pd.DataFrame, list[str]]:
+    """A source's `value`, and whether it has the `flag` of a break, by country and year."""
+    words = [
+        column
+        for column in table
+        if not pd.api.types.is_numeric_dtype(table[column]) and table[column].dtype.kind != "M"
+    ]
+    flags = [column for column in table if "flag" in slug(column) or slug(column) == "obs_status"]
+
+    def codes(column: str) -> pd.Series:
+        names = pd.Series(as_names(table[column]), table.index)
+        return names.map({n: extra.get(n) or country_code(n) for n in names.dropna().unique()})
+
+    # Codes are matched exactly and names by pattern, so a column of codes is the safer.
+    shares = {
+        c: codes(c).notna().mean() for c in words if c not in flags and table[c].nunique() <= 1000
+    }
+    likely = [c for c in shares if shares[c] > 0.8 * max(shares.values()) and shares[c] >= 0.3]
+    # A constant code may be a unit: NR is "number" more often than Nauru.
+    likely = [c for c in shares if shares[c] and _PLACE.search(slug(c))] or [
+        c for c in likely if table[c].nunique() > 1 or table[c].str.len().max() > 3
+    ]
+    place = _column(
+        table, "country", roles, sorted(likely, key=lambda c: table[c].str.len().mean())[:1]
+    )
+    time = _column(
+        table, "time", roles, [c for c in table if is_time_name(c) and table[c].notna().all()][:1]
+    )
+    figures = [c for c in table if c not in (*words, *flags, time)]
+    named = [c for c in figures if slug(c) in (slug(name), "value", "obs_value")]
+    value = _column(table, "value", roles, named or figures)
+
+    rows = read_rows(table, time=time)
+    if rows.calendar.unit != "year":
+        raise InputError(f"a panel is by year, and {time!r} is by {rows.calendar.unit}.")
+    index = pd.MultiIndex.from_arrays([codes(place), rows.time], names=["country", "year"])
+    matched, findings = codes(place).notna().to_numpy(), []
+    repeated = index.duplicated(keep=False) & matched
+    if repeated.any():
+        example = "{} {}".format(*index[repeated][0])
+        differences = what_differs(
+            table.loc[repeated, [c for c in table if c not in (value, *flags)]], index[repeated]
+        )
+        raise InputError(f"there is more than one row for {example}. {differences}")
+    others = (
+        table.loc[~matched, list(dict.fromkeys([place, *likely]))]
+        .dropna(subset=place)
+        .drop_duplicates(place)
+    )
+    aggregate = np.array(
+        [any(is_aggregate(str(cell)) for cell in row) for row in others.to_numpy()], bool
+    )
+    for which, text in (
+        (aggregate, "aggregates set aside"),
+        (~aggregate, "not matched to a country"),
+    ):
+        if which.any():
+            findings.append(f"{text}: {listing(others[place][which], 12)}.")
+    own = [
+        f
+        for f in flags
+        if not slug(f).endswith("_flag") or slug(f) in (f"{slug(value)}_flag", "obs_flag")
+    ]
+    marks = [
+        table[f].astype("str").str.fullmatch(r"(?i)[a-z]{0,2}b[a-z]{0,2}|break.*") for f in own
+    ]
+    broken = np.any(marks, axis=0) if marks else np.zeros(len(table), bool)
+    values = as_numbers(table[value], row_locator(table.index))
+    return pd.DataFrame({"value": values, "flag": 1.0 * broken}, index)[matched], findings
+
+
+def _column(
+    table: pd.DataFrame, role: str, roles: Mapping[str, str | None], found: list[str]
+) -> Any:
+    if given := roles[role]:
+        return find_name(given, list(table))
+    if len(found) != 1:
+        raise InputError(
+            f"it is not clear which column is the {role}. "
+            f"Name it as `{role}`: {listing(found or table, 12)}."
+        )
+    return found[0]
+
+
+def _jumps(values: pd.Series) -> pd.Series:
+    """Changes far beyond the country's usual ones, and beyond what chance gives a small count."""
+    change = np.log(values.where(values > 0)).groupby("country").diff()
+    excess = abs(change - change.groupby("country").transform("median"))
+    usual = 1.48 * excess.groupby("country").transform("median")
+    chance = np.sqrt(2 / values).where(values % 1 == 0, 0)
+    return excess > np.maximum(np.maximum(5 * usual, 4 * chance), 0.06)

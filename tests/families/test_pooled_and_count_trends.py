@@ -1,0 +1,186 @@
+"""StateSpace with groups, and with counts."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayes_rs as brs
+from bayes_rs.core import graph
+from tests.cases import CASES, fitted, seatbelts, uses
+from tests.helpers import (
+    assert_gradient_matches_differences,
+    assert_recovered,
+    log_likelihood_at,
+    outside_table,
+)
+
+QUICK = {"seed": 1, "progress": False}
+
+
+def few_states():
+    return (
+        brs.load_dataset("us_states")
+        .query("state < 'C' and year < 1990")
+        .drop(index=[0, 4, 33, 34])
+    )
+
+
+def test_a_panels_likelihood_is_the_multivariate_normal_of_its_equations():
+    data, model = few_states(), CASES["panel"]().model
+    changes, volatility = np.linspace(-0.05, 0.03, 9), [0.7, 1.0, 1.5]
+    values = {"slope": -0.02, "slope_sd": 0.01, "damping": 0.6, "sigma_irregular": 0.02}
+    values |= {
+        "sigma_level": 0.04,
+        "sigma_slope": 0.015,
+        "volatility": volatility,
+        "shared_change": changes,
+    }
+    start, expected = model.scales(model.rows(data)).level, 0
+    for size, (_, rows) in zip(volatility, data.groupby("state"), strict=True):
+        deaths, t = rows["fatalities"].to_numpy(), rows["year"].to_numpy() - rows["year"].min()
+        summed = 1.0 * (np.arange(10) < t[:, None])
+        slopes = (size * 0.015) ** 2 / 0.64 * 0.6 ** abs(np.subtract.outer(range(10), range(10)))
+        covariance = (
+            start**2 + summed @ (slopes + 0.01**2 + (size * 0.04) ** 2 * np.eye(10)) @ summed.T
+        )
+        nearby = pd.Series(deaths).rolling(5, center=True, min_periods=1).mean()
+        covariance += np.diag((size * 0.02) ** 2 + 1 / nearby)
+        mean = (
+            np.log(deaths).mean()
+            - 0.02 * (t - t.mean())
+            + np.cumsum([0, *changes])[rows["year"] - 1980]
+        )
+        expected += (
+            stats.multivariate_normal(mean, covariance).logpdf(np.log(deaths))
+            - np.log(deaths).sum()
+        )
+    assert log_likelihood_at(model, data, values) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("response", "family", "level", "slope"),
+    [
+        ("log(fatalities)", "normal", "stochastic", "damped"),
+        ("log(fatalities)", "normal", "fixed", "stochastic"),
+        ("fatalities", "normal", "fixed", None),
+        ("fatalities", "negative_binomial", "stochastic", "damped"),
+        ("fatalities", "poisson", "fixed", "fixed"),
+    ],
+)
+def test_gradient_of_panels(response, family, level, slope):
+    model = brs.StateSpace(
+        f"{response} ~ unemployment", "year", level, slope, group="state", family=family
+    )
+    assert_gradient_matches_differences(model.build(few_states()))
+
+
+def test_sampled_states_have_the_prior_that_forecasts_carry_forward():
+    data = seatbelts()[150:180].drop(index=[165, 166])
+    sds = {"sigma_level": 0.05, "sigma_slope": 0.02, "sigma_seasonal": 0.02, "sigma_beta": 0.1}
+    priors = {name: f"LogNormal({np.log(sd)}, 1e-6)" for name, sd in sds.items()}
+    model = brs.StateSpace(
+        "van_killed ~ law",
+        "date",
+        "stochastic",
+        "stochastic",
+        "stochastic",
+        ["law"],
+        family="poisson",
+        priors=priors,
+    )
+    prior = model.prior_predictive(data, draws=400, seed=1)["prior"]
+    draws = {name: prior[name].to_numpy()[0] for name in prior.data_vars}
+    law = graph.observation_law(model.build(data), model.rows(data), draws)
+    v, F, _, _ = law.system.errors(law.latent)
+    np.testing.assert_allclose((v**2 / F).mean(axis=0), 1, atol=0.3)
+
+
+@pytest.mark.slow
+def test_a_panel_recovers_simulated_parameters():
+    truth = {
+        "slope": -0.03,
+        "slope_sd": 0.015,
+        "damping": 0.7,
+        "sigma_level": 0.04,
+        "sigma_slope": 0.01,
+        "sigma_irregular": 0.03,
+    }
+    truth |= {"sigma_shared_level": 0.03, "sigma_shared_slope": 0.01, "log_volatility_sd": 0.3}
+    model = CASES["panel"]().model
+    template = (
+        brs.load_dataset("us_states").query("state < 'K'").eval("fatalities = fatalities + 0.5")
+    )
+    assert_recovered(model.fit(model.simulate(template, truth, seed=1), **QUICK), truth)
+
+
+@uses("panel")
+def test_shared_shocks_widen_the_interval_of_a_total():
+    forecast = fitted("panel").forecast(5)
+    last = forecast.draws.isel(time=-1)
+    assert forecast.total().draws.isel(time=-1).var() > 1.3 * last.var(["chain", "draw"]).sum()
+    assert forecast.table()["time"].unique().tolist() == list(range(2005, 2010))
+
+
+@uses("vans")
+def test_van_drivers():
+    model = brs.StateSpace("van_killed ~ law", "date", seasonal="fixed", family="poisson")
+    fit = model.fit(seatbelts(), **QUICK)
+    assert fit.diagnose().ok
+    assert_recovered(
+        fit, {"beta[law]": -0.28, "sigma_level": 0.0245}, sds=0.75
+    )  # Durbin and Koopman
+    assert (fit.forecast(3, {"law": 1}).draws % 1 == 0).all()
+
+
+@uses("vans")
+@pytest.mark.parametrize(
+    ("family", "extra"), [("poisson", {}), ("negative_binomial", {"dispersion": 0.3})]
+)
+def test_counts_recover_simulated_parameters(family, extra):
+    truth = {"beta[law]": -0.7, "sigma_level": 0.06} | extra
+    model = brs.StateSpace("van_killed ~ law", "date", family=family)
+    fit = model.fit(model.simulate(seatbelts(), truth, seed=1), **QUICK)
+    assert fit.diagnose().ok
+    assert_recovered(fit, truth)
+
+
+@uses("vans")
+def test_small_counts_with_zeros():
+    model = brs.StateSpace(
+        "children_accidents ~ offset(log(children_exposure))",
+        "date",
+        seasonal="fixed",
+        family="poisson",
+    )
+    fit = model.fit(outside_table("linz_monthly.csv"), **QUICK)
+    assert fit.diagnose().ok
+    assert brs.residual_tests(fit).at["zeros", "posterior_p"] > 0.05
+
+
+def pandemic():
+    years, rng = np.arange(1990, 2022), np.random.default_rng(1)
+    log_deaths = 8 - 0.03 * (years - 1990) + rng.normal(0, 0.02, 32) - 0.3 * (years >= 2020)
+    return pd.DataFrame({"year": years, "deaths": np.exp(log_deaths)})
+
+
+@pytest.mark.parametrize("marked", [True, False])
+def test_odd_years_do_not_bend_the_trend(marked):
+    terms, exclude = ("window(2020, 2021)", []) if marked else ("1", [2020, 2021])
+    model = brs.StateSpace(f"log(deaths) ~ {terms}", "year", slope="damped", exclude=exclude)
+    forecast = model.fit(pandemic(), **QUICK).forecast(3)
+    np.testing.assert_allclose(
+        forecast.table()["median"], np.exp(8 - 0.03 * np.arange(32, 35)), rtol=0.04
+    )
+    np.testing.assert_allclose(forecast.history, pandemic()["deaths"])
+
+
+def test_auxiliary_residuals_point_out_what_is_not_marked():
+    data = seatbelts().assign(drivers=lambda d: d["drivers"].mask(d.index == 100, 2600))
+    fit = brs.StateSpace("log(drivers) ~ log(petrol_price)", "date", seasonal="fixed").fit(
+        data, **QUICK
+    )
+    table = brs.auxiliary_residuals(fit)
+    assert table["outlier"].idxmax() == 100 and table.at[100, "suggestion"] == "pulse('1977-05')"
+    assert abs(table["level_break"].idxmin() - data["law"].idxmax()) <= 1
+    assert table["level_break"].min() < -3

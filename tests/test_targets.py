@@ -1,0 +1,121 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_rs as brs
+from bayes_rs.cli import main
+from bayes_rs.study.templates import demos
+from tests.cases import SEATBELT_SCENARIO, fitted, seatbelts, uses
+
+
+@uses("panel")
+def test_for_the_total_each_group_and_a_rolling_average():
+    fit = fitted("panel")
+    forecast, deaths = (
+        fit.forecast(6),
+        fit.data.pivot(index="year", columns="state", values="fatalities"),
+    )
+    result = brs.target(forecast, by=2010, percent_below=10, baseline=2003)
+    table, limit = result.table(), 0.9 * deaths.loc[2003].sum()
+    assert result.probability == float((forecast.draws.sel(time=2010).sum("group") < limit).mean())
+    assert table.at["Total", "fall_needed"] == pytest.approx(
+        100 - 100 * (limit / deaths.loc[2003].sum()) ** (1 / 7)
+    )
+    own = 0.9 * deaths.at[2003, "Florida"]
+    assert table.at["Florida", "probability"] == forecast.probability(below=own, group="Florida")
+
+    five = brs.target(forecast, by=2006, below=3200, group="Florida", rolling=5)
+    mean = (
+        deaths.loc[2002:, "Florida"].sum()
+        + forecast.draws.sel(group="Florida")[..., :2].sum("time")
+    ) / 5
+    assert 0.05 < five.probability == float((mean < 3200).mean()) < 0.95
+    assert "5-year average of fatalities in Florida" in repr(five)
+    assert brs.plots.target(five).axes[0].get_ylabel() == "fatalities"
+
+
+@uses("state_space")
+def test_a_years_sum_includes_the_months_already_seen():
+    fit = fitted("state_space").model.fit(seatbelts()[:-4], seed=1, progress=False)
+    forecast = fit.forecast(18, SEATBELT_SCENARIO)
+    annual, seen = forecast.annual(), seatbelts()["drivers"][-12:-4].sum()
+    assert annual.table()["time"].tolist() == [1984, 1985]
+    np.testing.assert_allclose(annual.at(1984), seen + forecast.draws[..., :4].sum("time"))
+    result = brs.target(forecast, by=1985, percent_below=15, baseline=[1981, 1982])
+    assert result.table()["target"].iloc[0] == pytest.approx(
+        0.85 * seatbelts()["drivers"][144:168].sum() / 2
+    )
+
+
+@uses("panel")
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"by": 2030, "below": 1}, "outside the forecast"),
+        ({"by": 2006}, "either `below`"),
+        ({"by": 2006, "percent_below": 0.5, "baseline": 2000}, "a percentage, such as 50"),
+        (
+            {"by": 2006, "percent_below": 50, "baseline": 1983},
+            "1983, is not in the data for Alabama",
+        ),
+        ({"by": 2006, "below": 1, "group": "Florda"}, "Did you mean 'Florida'"),
+    ],
+)
+def test_bad_targets(arguments, message):
+    with pytest.raises(brs.InputError, match=message):
+        brs.target(fitted("panel").forecast(3), **arguments)
+
+
+def one_state_study(path, extra=""):
+    text = demos()["target"].read_text().replace('group = "state"\n', "")
+    path.write_text(text.replace("[model]", 'filter = { state = "Ohio" }\n[model]') + extra)
+    return str(path)
+
+
+def test_a_studys_target_is_the_first_finding(tmp_path, capsys):
+    assert main(["run", one_state_study(tmp_path / "ohio.toml"), "--out", str(tmp_path)]) == 0
+    assert capsys.readouterr().out.startswith("- The probability that fatalities will be 20% below")
+    assert pd.read_csv(tmp_path / "target.csv").at[0, "target"] == pytest.approx(0.8 * 1286)
+
+
+def test_dask_gives_the_serial_results_and_one_failed_study_loses_no_other(tmp_path, capsys):
+    import distributed
+
+    study = one_state_study(
+        tmp_path / "ohio.toml", "\n[backtest]\norigins = [1998, 2001]\nhorizon = 3\n"
+    )
+    (tmp_path / "bad.toml").write_text("nonsense = 1")
+    serial = brs.run_studies([study], tmp_path / "serial")
+    options = {
+        "n_workers": 1,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with distributed.LocalCluster(**options) as cluster:
+        address = ["--scheduler", cluster.scheduler_address]
+        assert main(["run", study, "--out", str(tmp_path / "folds" / "ohio"), *address]) == 0
+        assert (
+            main(
+                [
+                    "run",
+                    str(tmp_path / "bad.toml"),
+                    study,
+                    "--out",
+                    str(tmp_path / "batch"),
+                    *address,
+                ]
+            )
+            == 2
+        )
+    assert serial["ohio"].ok and "Error in bad" in capsys.readouterr().err
+    for name in ("backtest.csv", "summary.csv"):
+        assert (
+            len(
+                {
+                    (tmp_path / run / "ohio" / name).read_text()
+                    for run in ("serial", "folds", "batch")
+                }
+            )
+            == 1
+        )
