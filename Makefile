@@ -6,7 +6,7 @@ BIN = .venv/bin
 # Test workers fill both cores already; BLAS threads on top only slow them.
 PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup
 
-.PHONY: demo test lint validate pins
+.PHONY: demo test lint validate bench notebooks pins
 
 demo: .venv/installed
 	$(BIN)/bayes-rs demo --out results/seatbelts
@@ -31,3 +31,15 @@ validate: .venv/installed
 # Pin the versions that are installed now.
 pins:
 	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt
+
+# The peers live in an environment of their own.
+bench: .venv-bench/installed
+	cd benchmarks && ../.venv-bench/bin/python waiting.py && ../.venv-bench/bin/python against_peers.py
+
+.venv-bench/installed: pyproject.toml constraints.txt benchmarks/requirements.txt
+	test -x .venv-bench/bin/python || $(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/python -m pip install --quiet -c constraints.txt -r benchmarks/requirements.txt -e .
+	touch $@
+
+notebooks: .venv/installed
+	$(BIN)/python notebooks/run.py

@@ -73,11 +73,13 @@ def until_converged(
     """Sample, and again with smaller steps after divergences or more draws after poor mixing."""
     draws, tune = (400, 250) if rows > _LARGE_TABLE else (1000, 500)
     draws, tune, care = settings.draws or max(draws, settings.least_draws), settings.tune or tune, 0
+    seconds = 0.0
     for attempt in range(1, 5):
         seed = settings.reseeded(f"attempt {attempt}").seed
         run = Run(draws, tune, settings.chains, _TARGET_ACCEPT[care], seed, settings.progress)
         posterior, stats = sample(run)
-        stats.attrs["attempts"] = attempt
+        seconds += stats.attrs["sampling_time"]
+        stats.attrs.update(attempts=attempt, sampling_time=seconds)
         found = diagnose(posterior, stats)
         hopeless = attempt > 1 and (found.max_r_hat > 1.2 or found.divergences > draws / 10)
         if found.ok or settings.draws or settings.chains == 1 or hopeless:

@@ -1,0 +1,57 @@
+"""bayes_rs against its peers, as a Markdown table: `python against_peers.py [WORK ...]`."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from works import NAMES, OUTSIDE, work
+
+
+def process(name: str, who: str, cache: str) -> dict:
+    settings = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+    command = [sys.executable, Path(__file__).with_name("one.py"), name, who]
+    began = time.perf_counter()
+    done = subprocess.run(command, env=os.environ | settings, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout.splitlines()[-1]) | {"wall": time.perf_counter() - began}
+
+
+def row(name: str) -> str:
+    with tempfile.TemporaryDirectory() as our_cache, tempfile.TemporaryDirectory() as their_cache:
+        cold, ours = (process(name, "ours", our_cache) for _ in range(2))
+        peer = process(name, "peer", their_cache)
+        # Its sampling takes minutes and does not depend on the cache, so it is not run twice.
+        peer_warm = process(name, "compile", their_cache)["wall"] + peer["sampling"]
+        floor = process(name, "floor", our_cache)["seconds"]
+    apart = np.max(abs(np.subtract(ours["medians"], peer["medians"])) / ours["sds"])
+    rates = [figures["ess"] / figures["sampling"] for figures in (ours, peer)]
+    cells = [
+        name,
+        work(name).peer,
+        f"{apart:.2f}" + " **disagree**" * bool(apart > 0.5),
+        f"{rates[0]:,.0f} / {rates[1]:.3g}",
+        f"{rates[0] / rates[1]:,.1f}x",
+        f"{ours['divergences']} / {peer['divergences']}",
+        f"{cold['wall']:.0f} / {peer['wall']:.0f}",
+        f"{ours['wall']:.0f} / {peer_warm:.0f}",
+        f"{ours['megabytes']:,.0f} / {peer['megabytes']:,.0f}",
+        f"{floor:.2f}" if floor else "",
+    ]
+    return f"| {' | '.join(cells)} |"
+
+
+if __name__ == "__main__":
+    print(
+        "| work | peer | apart, sd | ESS/s | ratio | divergences | cold, s | warm, s | peak MB | floor, s |"
+    )
+    print("|---" * 10 + "|", flush=True)
+    for name in sys.argv[1:] or NAMES:
+        absent = name == "fixed_nb" and not (OUTSIDE / "michigan_segments.csv").exists()
+        print(
+            f"| {name} | skipped: its table is not in ../shared/data |" if absent else row(name),
+            flush=True,
+        )

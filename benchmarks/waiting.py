@@ -1,0 +1,92 @@
+"""How long a user waits, and how that grows with the data, as Markdown tables."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from works import work
+
+import bayes_rs as brs
+from bayes_rs.core.graph.target import record
+
+
+def best(task: Callable[[], object], repeats: int = 3) -> float:
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        task()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def command(*arguments: str) -> float:
+    return best(
+        lambda: subprocess.run([sys.executable, *arguments], capture_output=True, check=True)
+    )
+
+
+def waits() -> None:
+    job = work("fixed_seasonal")
+    job.model.fit(job.data, seed=1, progress=False)
+    with tempfile.TemporaryDirectory() as out:
+        times = {
+            "import pymc, arviz, nutpie": command("-c", "import pymc, arviz, nutpie"),
+            "bayes-rs demo": command("-m", "bayes_rs", "demo", "--out", out),
+            "bayes-rs --help": command("-m", "bayes_rs", "--help"),
+            "bayes-rs read": command("-m", "bayes_rs", "read", f"{out}/summary.csv"),
+            "a second fit": best(
+                lambda: job.model.fit(job.data[12:], seed=2, progress=False).summary()
+            ),
+        }
+    print("| wait | seconds | over the import |\n|---|---|---|")
+    for name, seconds in times.items():
+        print(f"| {name} | {seconds:.2f} | {seconds / next(iter(times.values())):.2f}x |")
+
+
+def sized(what: str, times: int) -> tuple[brs.Model, pd.DataFrame]:
+    """A table that many times the usual size, simulated from the usual fit."""
+    job = work({"periods": "fixed_seasonal", "countries": "smeed", "sites": "random_nb"}[what])
+    data = job.data.query("country < 'PT'") if what == "countries" else job.data
+    if times == 1:
+        return job.model, data
+    means = job.model.fit(data, seed=1, progress=False).summary()["mean"]
+    copies = [
+        data.assign(country=data["country"] + str(i)) if "country" in data else data
+        for i in range(times)
+    ]
+    table = pd.concat(copies, ignore_index=True)
+    if what == "periods":
+        table["date"] = pd.date_range("1850-01", periods=len(table), freq="MS")
+    if what == "countries":
+        means = pd.concat(
+            [means.filter(like="[").rename(lambda n, i=i: f"{n[:-1]}{i}]") for i in range(times)]
+        )
+    return job.model, job.model.simulate(table, means.to_dict(), seed=1)
+
+
+def scaling() -> None:
+    print("\n| more | rows | µs a gradient | MB a gradient | sampling, s | ms an effective draw |")
+    print("|---" * 6 + "|")
+    for what in ("periods", "countries", "sites"):
+        for times in (1, 10):
+            model, data = sized(what, times)
+            target = record(model.build(data))
+            points = [target.starting_point(1)] * 100
+            gradient = best(lambda t=target, p=points: [t.log_density(x) for x in p], 10) * 1e4
+            memory = (8 * target.header[4] + np.sum([a.nbytes for a in target.arrays])) / 1e6
+            fit = model.fit(data, seed=1, progress=False)
+            seconds = fit.sample_stats.attrs["sampling_time"]
+            each = 1000 * seconds / fit.diagnose().min_ess
+            print(
+                f"| {what} | {len(data):,} | {gradient:,.0f} | {memory:.2f} | {seconds:.1f} | {each:.2f} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    waits()
+    scaling()
