@@ -20,6 +20,7 @@ lint: .venv/installed
 	$(BIN)/mypy
 
 validate: .venv/installed
+	rm -rf results/validation
 	$(PYTEST) -m slow tests
 
 .venv/installed: pyproject.toml constraints.txt

@@ -46,7 +46,8 @@ def row(name: str) -> str:
 
 if __name__ == "__main__":
     print(
-        "| work | peer | apart, sd | ESS/s | ratio | divergences | cold, s | warm, s | peak MB | floor, s |"
+        "| work | peer | apart, sd | ESS/s | ratio | divergences "
+        "| cold, s | warm, s | peak MB | floor, s |"
     )
     print("|---" * 10 + "|", flush=True)
     for name in sys.argv[1:] or NAMES:

@@ -1,4 +1,4 @@
-"""One fit in one process: `python one.py WORK ours|peer|compile|floor`. Prints its figures as JSON."""
+"""One fit in one process: `python one.py WORK ours|peer|compile|floor`. Prints JSON."""
 
 import json
 import resource

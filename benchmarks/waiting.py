@@ -82,7 +82,8 @@ def scaling() -> None:
             seconds = fit.sample_stats.attrs["sampling_time"]
             each = 1000 * seconds / fit.diagnose().min_ess
             print(
-                f"| {what} | {len(data):,} | {gradient:,.0f} | {memory:.2f} | {seconds:.1f} | {each:.2f} |",
+                f"| {what} | {len(data):,} | {gradient:,.0f} | {memory:.2f} "
+                f"| {seconds:.1f} | {each:.2f} |",
                 flush=True,
             )
 

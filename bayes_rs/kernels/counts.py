@@ -12,34 +12,46 @@ import math
 import numpy as np
 from numba import njit
 
+from bayes_rs.kernels.elementary import exp, inlined, log
+
 type Array = np.ndarray
 
 _compiled = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract", "arcp", "nsz"})
-_inlined = njit(inline="always")
 
-_WIDTHS = np.array([0.03, 0.2, 0.38, 0.55, 0.8, 1.2, 1.7, np.inf])
-_COUNTS = np.array([3, 5, 7, 9, 13, 21, 31, 51])
+_WIDTHS = np.array([0, 0.03, 0.2, 0.38, 0.55, 0.8, 1.2, 1.7, np.inf])
+_COUNTS = np.array([1, 3, 5, 7, 9, 13, 21, 31, 51])
 _NODES, _LOG_WEIGHTS = np.zeros((2, len(_COUNTS), _COUNTS[-1]))
 for _rule, _count in enumerate(_COUNTS):
     _x, _w = np.polynomial.hermite_e.hermegauss(_count)
     _NODES[_rule, :_count], _LOG_WEIGHTS[_rule, :_count] = _x, np.log(_w / _w.sum()) + _x**2 / 2
 _TABLE = 48
 
+# Rows are taken a block at a time, in loops that the processor can run on whole vectors. Their
+# columns lie in one array at fixed distances, so that the compiler sees that they do not overlap.
+_BLOCK = 512
+(
+    _Y, _ETA, _V, _SHIFT, _CURVATURE, _STEP,
+    _OWN_Y, _CENTRE, _WIDTH, _PRIOR, _RATIO, _STRONG,
+    _PEAK, _TOTAL, _SUM_ETA, _SUM_V, _SUM_ALPHA, _END,
+) = range(0, 18 * _BLOCK, _BLOCK)  # fmt: skip
 
-@_inlined
+
+@inlined
 def _remainder(t: float, log1p: float) -> float:
     """(t - log(1 + t)) / t^2, which tends to a half."""
     return 0.5 - t * (1 / 3 - t / 4) if t < 1e-3 else (t - log1p) / (t * t)
 
 
-@_inlined
+@inlined
 def _mean_terms(y: float, log_mu: float, alpha: float) -> tuple[float, float, float, float]:
     """The part of the log-density that depends on the mean; two derivatives; and one for alpha."""
-    mu = math.exp(log_mu)
+    mu = exp(log_mu)
     t = alpha * mu
-    log1p = math.log(1 + t) if t >= 1e-3 else t * (1 - t * _remainder(t, 0.0))
-    remainder, share = _remainder(t, log1p), 1 / (1 + t)
-    value = y * (log_mu - log1p) - (log1p / alpha if t >= 1e-3 else mu * (1 - t * remainder))
+    small, inverse, share = t < 1e-3, 1 / max(t, 1e-3), 1 / (1 + t)
+    series, whole = 0.5 - t * (1 / 3 - t / 4), log(1 + t)
+    ratio = 1 - t * series if small else whole * inverse  # log(1 + t) / t
+    remainder = series if small else (1 - ratio) * inverse
+    value = y * (log_mu - t * ratio) - mu * ratio
     for_alpha = mu * (mu * (share - remainder) - y * share)
     return value, (y - mu) * share, -mu * (1 + alpha * y) * share * share, for_alpha
 
@@ -53,7 +65,10 @@ def _rising_table(alpha: float) -> Array:
     return table
 
 
-@_inlined
+_FACTORIALS = _rising_table.py_func(1.0)
+
+
+@inlined
 def _rising(y: float, alpha: float, table: Array) -> tuple[float, float]:
     """The sum of log(1 + j * alpha) for j below y, and its derivative. At alpha = 1, log(y!).
 
@@ -71,21 +86,55 @@ def _rising(y: float, alpha: float, table: Array) -> tuple[float, float]:
     return value, slope
 
 
-@_inlined
-def _mode(y: float, eta: float, v: float, alpha: float) -> tuple[float, float]:
-    """The mode of log(mu) - eta given y, and the likelihood's curvature there."""
-    weight = v * y / (1 + alpha * y)
-    shift = (math.log(y) - eta) * weight / (1 + weight) if weight > 0.2 else 0.0
-    curvature = 0.0
+@_compiled
+def _find_modes(w: Array, y: Array, eta: Array, v: Array, alpha: float) -> None:
+    """Load a block, with the mode of each log(mu) - eta given y and the curvature there."""
+    count, any_random = len(y), False
+    for i in range(count):
+        w[_Y + i], w[_ETA + i], w[_V + i] = y[i], eta[i], v[i] if v[i] > 1e-14 else 0.0
+        w[_SHIFT + i] = w[_CURVATURE + i] = 0.0
+        any_random |= v[i] > 1e-14
+    if not any_random:
+        return
+    for i in range(count):
+        weight = w[_V + i] * w[_Y + i] / (1 + alpha * w[_Y + i])
+        w[_SHIFT + i] = (log(max(w[_Y + i], 1.0)) - w[_ETA + i]) * weight / (1 + weight)
     for _ in range(100):
-        mu = math.exp(eta + shift)
-        share = 1 / (1 + alpha * mu)
-        curvature = mu * (1 + alpha * y) * share * share
-        step = (v * (y - mu) * share - shift) / (1 + v * curvature)
-        shift += min(max(step, -1.0), 1.0)
-        if step * step * (1 + v * curvature) < 1e-5 * v:
-            break
-    return shift, curvature
+        for i in range(count):
+            mu, own, variance = exp(w[_ETA + i] + w[_SHIFT + i]), w[_Y + i], w[_V + i]
+            share = 1 / (1 + alpha * mu)
+            w[_CURVATURE + i] = mu * (1 + alpha * own) * share * share
+            gain = 1 + variance * w[_CURVATURE + i]
+            step = (variance * (own - mu) * share - w[_SHIFT + i]) / gain
+            w[_SHIFT + i] += min(max(step, -1.0), 1.0)
+            w[_STEP + i] = step * step * gain - 1e-5 * variance
+        moving = 0
+        for i in range(count):
+            moving += w[_STEP + i] > 0
+        if not moving:
+            return
+
+
+@_compiled
+def _add_node(
+    w: Array, count: int, node: float, log_weight: float, alpha: float, first: bool
+) -> None:
+    for i in range(count):
+        value, slope, bend, for_alpha = _mean_terms(
+            w[_OWN_Y + i], w[_CENTRE + i] + w[_WIDTH + i] * node, alpha
+        )
+        z = w[_PRIOR + i] + w[_RATIO + i] * node  # in sds of the prior
+        value += log_weight - z * z / 2
+        w[_PEAK + i] = value if first else w[_PEAK + i]
+        weight, strong = exp(value - w[_PEAK + i]), w[_STRONG + i]
+        # Two equal forms of the gradient: each is the accurate one on its side of `strong`.
+        for_eta = z * strong if strong else slope
+        for_v = (z * z - 1) * strong * strong if strong else bend + slope * slope
+        counted = weight > 1e-30
+        w[_TOTAL + i] += weight
+        w[_SUM_ETA + i] += weight * for_eta if counted else 0.0
+        w[_SUM_V + i] += weight * for_v if counted else 0.0
+        w[_SUM_ALPHA + i] += weight * for_alpha if counted else 0.0
 
 
 @_compiled
@@ -94,39 +143,45 @@ def pointwise(
 ) -> tuple[Array, Array, Array, float]:
     """Each row's log-likelihood; its gradient for eta and v; and the total's for alpha."""
     alpha, n = dispersion[0], len(y)
-    table, factorials = _rising_table(alpha), _rising_table(1.0)
+    table, w = _rising_table(alpha), np.empty(_END)
     values, for_eta, for_v, for_alpha = np.empty(n), np.empty(n), np.empty(n), 0.0
-    for i in range(n):
-        rising, rising_slope = _rising(y[i], alpha, table)
-        constant = rising - _rising(y[i], 1.0, factorials)[0]
-        if not v[i] > 1e-14:
-            value, first, second, slope = _mean_terms(y[i], eta[i], alpha)
-            values[i], for_eta[i], for_v[i] = constant + value, first, (second + first**2) / 2
-            for_alpha += rising_slope + slope
-            continue
-        shift, curvature = _mode(y[i], eta[i], v[i], alpha)
-        width, rule = math.sqrt(v[i] / (1 + v[i] * curvature)), 0
-        while width > _WIDTHS[rule]:
-            rule += 1
-        # Two equal forms of the gradient: each is the accurate one on its side of this line.
-        informative = v[i] * curvature > 1
-        peak = total = sum_eta = sum_v = sum_alpha = 0.0
-        for k in range(_COUNTS[rule]):
-            node = (k + _COUNTS[rule] // 2) % _COUNTS[rule]  # the middle one first
-            u = shift + width * _NODES[rule, node]
-            value, first, second, slope = _mean_terms(y[i], eta[i] + u, alpha)
-            value += _LOG_WEIGHTS[rule, node] - u * u / (2 * v[i])
-            if k == 0:
-                peak = value
-            weight = math.exp(value - peak)
-            if weight > 0:
-                total += weight
-                sum_eta += weight * (u / v[i] if informative else first)
-                sum_v += weight * ((u * u / v[i] - 1) / v[i] if informative else second + first**2)
-                sum_alpha += weight * slope
-        values[i] = constant + peak + math.log(total * width / math.sqrt(v[i]))
-        for_eta[i], for_v[i] = sum_eta / total, sum_v / (2 * total)
-        for_alpha += rising_slope + sum_alpha / total
+    members, sizes = np.empty((len(_COUNTS), _BLOCK), np.int64), np.empty(len(_COUNTS), np.int64)
+    for first in range(0, n, _BLOCK):
+        last = min(first + _BLOCK, n)
+        _find_modes(w, y[first:last], eta[first:last], v[first:last], alpha)
+        sizes[:] = 0
+        for i in range(last - first):
+            rule = 0
+            while w[_V + i] > _WIDTHS[rule] ** 2 * (
+                1 + w[_V + i] * w[_CURVATURE + i]
+            ) and rule + 1 < len(_COUNTS):
+                rule += 1
+            members[rule, sizes[rule]] = i
+            sizes[rule] += 1
+        for rule in range(len(_COUNTS)):
+            for j in range(sizes[rule]):
+                i = members[rule, j]
+                w[_OWN_Y + j], w[_CENTRE + j] = w[_Y + i], w[_ETA + i] + w[_SHIFT + i]
+                w[_TOTAL + j] = w[_SUM_ETA + j] = w[_SUM_V + j] = w[_SUM_ALPHA + j] = 0.0
+                w[_RATIO + j], w[_WIDTH + j], w[_PRIOR + j], w[_STRONG + j] = 1.0, 0.0, 0.0, 0.0
+                if rule:
+                    sd, information = math.sqrt(w[_V + i]), w[_V + i] * w[_CURVATURE + i]
+                    w[_RATIO + j] = 1 / math.sqrt(1 + information)
+                    w[_WIDTH + j], w[_PRIOR + j] = sd * w[_RATIO + j], w[_SHIFT + i] / sd
+                    w[_STRONG + j] = (information > 1) / sd
+            for k in range(_COUNTS[rule] if sizes[rule] else 0):
+                node = (k + _COUNTS[rule] // 2) % _COUNTS[rule]  # the middle one first
+                _add_node(
+                    w, sizes[rule], _NODES[rule, node], _LOG_WEIGHTS[rule, node], alpha, k == 0
+                )
+            for j in range(sizes[rule] if rule else 0):
+                w[_PEAK + j] += log(w[_TOTAL + j] * w[_RATIO + j])
+            for j in range(sizes[rule]):
+                i, share = first + members[rule, j], 1 / w[_TOTAL + j]
+                rising, slope = _rising(y[i], alpha, table)
+                values[i] = w[_PEAK + j] + rising - _rising(y[i], 1.0, _FACTORIALS)[0]
+                for_eta[i], for_v[i] = w[_SUM_ETA + j] * share, w[_SUM_V + j] * share / 2
+                for_alpha += slope + w[_SUM_ALPHA + j] * share
     return values, for_eta, for_v, for_alpha
 
 
@@ -154,11 +209,13 @@ def draw_log_means(y: Array, eta: Array, v: Array, alpha: float, rng: np.random.
     The density is log-concave, so it lies under a hat that is flat near the mode and falls
     beyond along the chords from the mode (Devroye 1986, chapter 7).
     """
-    drawn = eta.copy()
+    drawn, w = eta.copy(), np.empty(_END)
     for i in range(len(y)):
+        if i % _BLOCK == 0:
+            _find_modes(w, y[i : i + _BLOCK], eta[i : i + _BLOCK], v[i : i + _BLOCK], alpha)
         if not v[i] > 1e-14:
             continue
-        shift, curvature = _mode(y[i], eta[i], v[i], alpha)
+        shift, curvature = w[_SHIFT + i % _BLOCK], w[_CURVATURE + i % _BLOCK]
         reach = 1.4 * math.sqrt(v[i] / (1 + v[i] * curvature))
         row = (y[i], eta[i], v[i], alpha)
         peak = _posterior(shift, row)

@@ -74,8 +74,7 @@ class Smeed(Model):
         arrays, dims = self.regressors(rows), "group" if self.group else None
         if self.group:
             graph.add_groups(rows.groups)
-        memory = {"ar1": "phi", "ma1": "omega"}.get(self.errors)
-        phi = graph.parameter(priors[memory]) if memory else None
+        phi = self.persistence(rows, priors)
 
         # `log_risk` is at the mean motorisation. Alpha, at one vehicle a person, is far outside.
         centre = graph.data(self._centre(rows))
@@ -103,6 +102,11 @@ class Smeed(Model):
             graph.gaussian_series(rows, curve, errors, "log", unit=unit)  # equations 10 and 12
         else:
             graph.gaussian_series(rows, pt.exp(curve), errors, unit=unit)  # equations 4 and 8
+
+    def persistence(self, rows: Rows, priors: Priors) -> Tensor | None:
+        """Phi or omega. It is each country's own even when pooled: docs/smeed.md says why."""
+        name = {"ar1": "phi", "ma1": "omega"}.get(self.errors)
+        return graph.parameter(priors[name]) if name else None
 
     def _countries(self, rows: Rows, priors: Priors, phi: Tensor | None) -> tuple[Tensor, ...]:
         """Each country's log risk, beta and sigma: from normal populations, or from priors."""
