@@ -42,6 +42,8 @@ def test_is_a_generative_pymc_model(name):
     case, fit = CASES[name](), fitted(name)
     built = case.model.build(case.data)
     assert not built.potentials
+    used = {dim for dims in built.named_vars_to_dims.values() for dim in dims}
+    assert all(dim in used for dim, labels in built.coords.items() if labels is None)
     observed = [variable.name for variable in built.observed_RVs]
     prior = case.model.prior_predictive(case.data, draws=5, seed=1)
     few = xr.DataTree.from_dict({"posterior": fit.posterior.isel(draw=slice(2))})

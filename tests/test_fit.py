@@ -35,8 +35,9 @@ def test_another_model_on_other_data_compiles_nothing():
     assert not compiled.buffer
 
 
-def test_pymc_samples_the_built_model_to_the_same_posterior():
-    options = {"nuts_sampler": "pymc", "cores": 1, "random_seed": 1, "progressbar": False}
+@pytest.mark.parametrize("sampler", ["nutpie", pytest.param("pymc", marks=pytest.mark.slow)])
+def test_pymc_samples_the_built_model_to_the_same_posterior(sampler):
+    options = {"nuts_sampler": sampler, "cores": 1, "random_seed": 1, "progressbar": False}
     draws = pm.sample(400, tune=400, chains=2, model=model().build(seatbelts()), **options)
     ours = fitted("state_space").posterior
     for name in ("beta", "sigma_level"):

@@ -260,6 +260,7 @@ def test_the_rest_of_a_column_settles_a_separator(read):
         (b"PK\x03\x04 cut short", "damaged"),
         (b"<html><table></table></html>", "web page"),
         (bytes(range(256)), "not text"),
+        ("a,n\nŁódź,1\n".encode() + "Köln,2".encode("cp1252"), "line 3 has a character"),
     ],
 )
 def test_what_cannot_be_read_is_named(contents, message, read):

@@ -27,6 +27,11 @@ if TYPE_CHECKING:
 
 # The most draws-by-rows cells that are worked on at once.
 BLOCK = 1_000_000
+_FORMATS: dict[str, Any] = {
+    "float_format": lambda value: f"{value:.1f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}",
+    "formatters": {"r_hat": "{:.3f}".format}
+    | dict.fromkeys(("ess_bulk", "ess_tail"), "{:.0f}".format),
+}
 
 
 @cache
@@ -118,16 +123,11 @@ class Fit:
         return {}
 
     def __repr__(self) -> str:
-        table = self.summary().to_string(float_format="{:.4g}".format, max_rows=60)
+        table = self.summary().to_string(**_FORMATS, max_rows=60)
         return f"{self.model!r}\n{self.diagnose()!r}\n\n{table}"
 
     def _repr_html_(self) -> str:
-        formats = {"r_hat": "{:.3f}".format} | dict.fromkeys(
-            ("ess_bulk", "ess_tail"), "{:.0f}".format
-        )
-        table = self.summary().to_html(
-            float_format="{:.4g}".format, formatters=formats, max_rows=40
-        )
+        table = self.summary().to_html(**_FORMATS, max_rows=40)
         model, verdict = html.escape(repr(self.model)), html.escape(repr(self.diagnose()))
         return f"<p><code>{model}</code></p><p>{verdict}</p>{table}"
 

@@ -193,6 +193,32 @@ def test_layers_multiply_and_effects_split():
     np.testing.assert_allclose(through, traffic**elasticity, atol=2e-3)
 
 
+def test_a_variable_in_two_terms_acts_through_both():
+    model = brs.Drag(
+        brs.BoxCox("bc(kms, 0) ~ law", "date"),
+        brs.BoxCox("bc(drivers, 0) ~ log(kms) + bc(kms, 2) + law", "date"),
+    )
+    fit = model.fit(months(), **QUICK)
+    beta = fit.parts["accidents"].draws()["beta_scaled"]
+    draws = {(e.outcome, e.term, e.measure): 1 + e.draws / 100 for e in fit.effects}
+    first, second = 1.1 ** beta[:, 0], np.exp(beta[:, 1] * (1.1**2 - 1) / 2)
+    np.testing.assert_allclose(draws["drivers", "log(kms)", "percent_change"], first)
+    np.testing.assert_allclose(draws["drivers", "bc(kms)", "percent_change"], second)
+    np.testing.assert_allclose(draws["drivers, in all", "kms", "percent_change"], first * second)
+
+
+@pytest.mark.parametrize("term", ["bc(kms / 1000)", "kms:law"])
+def test_exposure_must_be_a_term_of_its_own(term):
+    with pytest.raises(brs.InputError, match="cannot be traced through kms"):
+        brs.Drag(brs.BoxCox("bc(kms) ~ law", "date"), brs.BoxCox(f"bc(drivers) ~ {term}", "date"))
+
+
+@pytest.mark.parametrize(("term", "own"), [("bc(kms)", True), ("bc(kms, 'a')", False)])
+def test_a_variance_term_has_its_own_lambda_unless_it_names_the_means(term, own):
+    model = brs.BoxCox(f"bc(drivers) ~ {term}", "date", variance=[term])
+    assert ("lambda_z" in model.build(months()).named_vars) == own
+
+
 def test_a_layer_may_hold_several_equations():
     def equation(response):
         return brs.BoxCox(f"log({response}) ~ belt_law", "date")

@@ -69,7 +69,7 @@ def linear_block(specs: Sequence[Parameter], X: Tensor, target: Tensor) -> list[
     block = model.register_rv(
         BlockRV()(mu, sd, X, target),
         "coefficients_raw",
-        dims="coefficient",
+        dims=("coefficient",),
         default_transform=_Standardised(),
     )
     halves = np.array([prior.family == "HalfNormal" for prior in priors])

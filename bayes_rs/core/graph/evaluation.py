@@ -82,7 +82,7 @@ def observe(op: LawVariable, values: Sequence[Tensor], rows: Rows) -> Tensor:
     if (dim := "row") not in model.coords:
         model.add_coord(dim, length=len(rows))
     observed = pm.Data("outcome", np.nan_to_num(rows.outcome, nan=1.0).astype(op.dtype), dims=dim)
-    return model.register_rv(op(*values), OBSERVED, observed=observed, dims=dim)
+    return model.register_rv(op(*values), OBSERVED, observed=observed, dims=(dim,))
 
 
 def run(outputs: Sequence[Tensor], given: Mapping[Tensor, np.ndarray]) -> list[np.ndarray]:

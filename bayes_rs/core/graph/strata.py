@@ -13,8 +13,6 @@ from dataclasses import replace
 import numpy as np
 import pymc as pm
 import xarray as xr
-from rich.console import Console
-from rich.progress import track
 from scipy import special
 
 from bayes_rs.core.graph.evidence import log_evidence
@@ -34,12 +32,18 @@ def sample_slices(
     targets = [record(model) for model in models]
     results, weights = {}, np.empty((len(models), run.chains))
 
+    def show(text: str) -> None:
+        if shows_progress(run):
+            print(
+                f"\r{text:<60}\r",
+                end="",
+                flush=True,
+                file=sys.stderr if sys.stderr.isatty() else None,
+            )
+
     def explore(slices: Sequence[int], draws: Sequence[int], tune: int, task: str) -> None:
-        jobs = list(zip(slices, draws, strict=True))
-        hidden = not shows_progress(run)
-        for i, count in track(
-            jobs, task, console=Console(file=sys.stderr), transient=True, disable=hidden
-        ):
+        for done, (i, count) in enumerate(zip(slices, draws, strict=True)):
+            show(f"{task}: {done + 1} of {len(slices)}")
             seed = int(rng.integers(2**31))
             own = replace(run, draws=count, tune=tune, seed=seed, progress=False)
             results[i] = points, statistics = run_chains(targets[i], own, correlated)
@@ -53,6 +57,7 @@ def sample_slices(
     shares = special.softmax(weights[kept], axis=0).max(axis=1)
     lengths = np.minimum(250 + 2.5 * shares * run.draws, max(run.draws, 250)).astype(int)
     explore(kept, list(lengths), run.tune, "Sampling periods")
+    show("")
 
     shares = special.softmax(weights[kept], axis=0)
     picks = np.array([rng.choice(len(kept), run.draws, p=share) for share in shares.T])

@@ -21,46 +21,46 @@ class Response:
     power: Any
     unit: float
 
-    def to_rise(self, i: int, ratio: Any) -> np.ndarray:
-        """The outcome's multiplier when column i's variable is multiplied by `ratio`."""
-        kind, X = self.terms.X.kinds[i], self.terms.X
-        if kind == "box_cox":
-            step = box_cox.transform(ratio, self.lambdas[i])
-        else:
-            step = np.log(ratio) if kind == "log" else (ratio - 1) * X.means[i]
-        return box_cox.inverse(self.beta[:, i] * step, self.power)
+    def to_rise(self, columns: list[int], ratio: Any) -> np.ndarray:
+        """The outcome's multiplier when the variable in these columns is multiplied by `ratio`."""
+        X, shift = self.terms.X, np.zeros(np.shape(ratio))
+        for i in columns:
+            if X.kinds[i] == "box_cox":
+                step = box_cox.transform(ratio, self.lambdas[i])
+            else:
+                step = np.log(ratio) if X.kinds[i] == "log" else (ratio - 1) * X.means[i]
+            shift = shift + self.beta[:, i] * step
+        return box_cox.inverse(shift, self.power)
 
-    def to_variable(self, name: str, ratio: np.ndarray) -> np.ndarray:
-        """The same for a variable, through each term that holds it alone."""
-        multiplier = np.ones_like(ratio)
-        for i, column in enumerate(self.terms.X.columns):
-            if column.variable == name:
-                multiplier = multiplier * self.to_rise(i, ratio)
-        return multiplier
+    def holding(self, variable: str) -> list[int]:
+        return [i for i, column in enumerate(self.terms.X.columns) if column.variable == variable]
+
+    def to_standard_change(self, columns: list[int]) -> tuple[str, np.ndarray]:
+        """The change in these columns' variable, in words, and the outcome's multiplier."""
+        X = self.terms.X
+        relative = [i for i in columns if X.kinds[i] in ("log", "box_cox")]
+        i = (relative or columns)[0]
+        cause, step = standard_change(X.columns[i], X.kinds[i], self.rows)
+        if relative:
+            return cause, self.to_rise(columns, np.array(1.1))
+        return cause, box_cox.inverse(self.beta[:, i] * step, self.power)
 
     def factors(self) -> dict[str, tuple[str, np.ndarray]]:
-        """For each variable or dummy: its standard change in words, and the multiplier."""
-        found = {}
-        for i, (column, kind) in enumerate(
-            zip(self.terms.X.columns, self.terms.X.kinds, strict=True)
-        ):
-            if kind != "harmonic":
-                cause, step = standard_change(column, kind, self.rows)
-                relative = kind in ("log", "box_cox")
-                shifted = box_cox.inverse(self.beta[:, i] * step, self.power)
-                found[column.variable] = (
-                    cause,
-                    self.to_rise(i, np.array(1.1)) if relative else shifted,
-                )
-        return found
+        """The same for each variable or dummy, through all the terms that hold it."""
+        X = self.terms.X
+        return {
+            column.variable: self.to_standard_change(self.holding(column.variable))
+            for column, kind in zip(X.columns, X.kinds, strict=True)
+            if kind != "harmonic"
+        }
 
     def effects(self) -> list[Effect]:
         """Table 2 of the paper. A quasi-dummy has two rows: being present, and the amount."""
-        found, X, rows, factors = [], self.terms.X, self.rows, self.factors()
+        found, X, rows = [], self.terms.X, self.rows
         for i, (column, kind) in enumerate(zip(X.columns, X.kinds, strict=True)):
             if kind == "harmonic":
                 continue
-            cause, multiplier = factors[column.variable]
+            cause, multiplier = self.to_standard_change([i])
             term, measure = column.label, "percent_change"
             if i in self.terms.present.values():
                 term, measure = X.labels[i - 1], "percent_if_present"
@@ -68,6 +68,8 @@ class Response:
             if kind in ("log", "box_cox"):
                 found.append(Effect(term, "elasticity", self.beta[:, i]))
             sentence = f"{cause} goes with a change in {rows.name} of {{}}."
+            if len(self.holding(column.variable)) > 1:
+                sentence = f"Through {term} alone, {sentence[0].lower()}{sentence[1:]}"
             found.append(Effect(term, measure, 100 * (multiplier - 1), sentence, "%"))
             if kind in ("indicator", "ramp") and measure == "percent_change":
                 power = np.reshape(self.power, (-1, 1))

@@ -26,6 +26,7 @@ from bayes_rs.tables.rows import Rows
 type Lag = Annotated[int, Field(ge=1, le=53)]
 
 _LAMBDA = normal(0.5, 1)
+_OWN = " in the variance"
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,7 +65,7 @@ class BoxCox(FormulaModel):
             raise InputError("A Box-Cox equation has no offset(). Make the variable a bc() term.")
 
     def graph(self, rows: Rows, priors: Priors) -> None:
-        terms, spread = self.terms(rows), Terms.of(self._variance_formula, rows)
+        terms, spread = self.terms(rows), self.variance_terms(rows)
         named = self.lambdas(
             {n: graph.parameter(p) for n, p in priors.items() if "lambda" in n}, priors
         )
@@ -109,7 +110,7 @@ class BoxCox(FormulaModel):
         pm.Deterministic("sigma", stretch * sigma)
 
     def parameters(self, rows: Rows) -> list[Parameter]:
-        terms, spread = self.terms(rows), Terms.of(self._variance_formula, rows)
+        terms, spread = self.terms(rows), self.variance_terms(rows)
         require_rows(
             rows, len(terms.X.columns) + len(spread.X.columns) + max(self.ar, default=0) + 6
         )
@@ -117,7 +118,7 @@ class BoxCox(FormulaModel):
         spread.X.refuse_redundant()
         size = float(np.log(rows.outcome).std())
         own = [name for name in terms.estimated if name != self.power]
-        others = [name for name in spread.estimated if name not in self._shared(terms)]
+        others = [name.removesuffix(_OWN) for name in spread.estimated if name.endswith(_OWN)]
         deltas = {
             x: normal(0, 1 / sd) for x, sd in zip(spread.X.labels, spread.X.spreads, strict=True)
         }
@@ -140,15 +141,12 @@ class BoxCox(FormulaModel):
         response = self.parsed.response
         return 0.0 if response.function == "log" else power_of(response)
 
-    def _shared(self, terms: Terms) -> list[Power]:
-        """The lambdas that a variance term takes from the mean: those of the same name."""
-        return [self.power, *terms.estimated]
-
     def lambdas(self, values: Mapping[str, Any], priors: Priors) -> dict[str, Any]:
         """Each estimated lambda by its name, from tensors or from draws."""
         named = {str(self.power): values["lambda_y"]} if "lambda_y" in priors else {}
-        for name in {"lambda_x", "lambda_z"} & set(priors):
-            named |= {label: values[name][..., i] for i, label in enumerate(priors[name].labels)}
+        for name, suffix in (("lambda_x", ""), ("lambda_z", _OWN)):
+            labels = priors[name].labels if name in priors else []
+            named |= {label + suffix: values[name][..., i] for i, label in enumerate(labels)}
         return named
 
     @property
@@ -163,6 +161,18 @@ class BoxCox(FormulaModel):
     def terms(self, rows: Rows) -> Terms:
         return Terms.of(self.parsed, rows)
 
+    def variance_terms(self, rows: Rows) -> Terms:
+        """Each has its own lambda, as in equation 7, unless it names one of the mean's."""
+        spread = Terms.of(self._variance_formula, rows)
+        shared = [self.power, *self.terms(rows).estimated]
+        own = {
+            i: power + _OWN
+            for i, power in spread.powers.items()
+            if isinstance(power, str)
+            and not (power in shared and spread.X.columns[i].factors[0].literals(1))
+        }
+        return replace(spread, powers=spread.powers | own)
+
     def typical(self, rows: Rows) -> float:
         """The outcome's geometric mean."""
         return float(np.exp(np.log(rows.outcome[rows.known]).mean()))
@@ -170,7 +180,7 @@ class BoxCox(FormulaModel):
     def regressors(self, rows: Rows) -> dict[str, np.ndarray]:
         return {
             "X": self.terms(rows).X.values,
-            "Z": Terms.of(self._variance_formula, rows).X.values,
+            "Z": self.variance_terms(rows).X.values,
         }
 
     def entangled(self, rows: Rows) -> bool:
@@ -188,9 +198,7 @@ class BoxCox(FormulaModel):
     def equations(self, rows: Rows) -> list[str]:
         labels = self.terms(rows).X.labels
         right = " + ".join(["Intercept", *(f"beta[{x}] * {x}" for x in labels), "u[t]"])
-        drivers = " + ".join(
-            f"delta[{z}] * {z}" for z in Terms.of(self._variance_formula, rows).X.labels
-        )
+        drivers = " + ".join(f"delta[{z}] * {z}" for z in self.variance_terms(rows).X.labels)
         memory = "".join(f"rho[{lag}] * v[t-{lag}] + " for lag in self.ar)
         return [
             f"{self.parsed.response.text} = {right}",
@@ -224,7 +232,7 @@ class BoxCox(FormulaModel):
         if "sigma" in fixed:
             found["sigma_scaled"] = fixed["sigma"] / stretch
         if "delta" in fixed:
-            spread = Terms.of(self._variance_formula, rows)
+            spread = self.variance_terms(rows)
             found["delta_scaled"] = fixed["delta"] * spread.typical ** np.array(
                 spread.lambdas(named)
             )

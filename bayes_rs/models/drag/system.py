@@ -11,6 +11,7 @@ from pydantic import InstanceOf
 from bayes_rs.core.composite import Composite
 from bayes_rs.core.effect import Effect
 from bayes_rs.core.fit import Fit
+from bayes_rs.core.formula import Term
 from bayes_rs.core.model import Model
 from bayes_rs.errors import InputError, listing
 from bayes_rs.models.drag.equation import BoxCox
@@ -51,7 +52,23 @@ class Drag(Composite):
             raise InputError(
                 f"No equation uses {self.exposure_name}. Add bc({self.exposure_name}) to one."
             )
+        for part in layers.values():
+            self._refuse_hidden_exposure(part.parsed.terms)  # type: ignore[attr-defined]
         self._victims()
+
+    def _refuse_hidden_exposure(self, terms: tuple[Term, ...]) -> None:
+        """An effect can be followed through exposure only where that is a term of its own."""
+        name = self.exposure_name
+        for first, *others in terms:
+            inside = first.argument() if first.function in ("log", "bc") else first
+            if any(name in f.variables for f in (first, *others)) and (
+                others or inside.text != name
+            ):
+                raise InputError(
+                    f"Effects cannot be traced through {name} inside "
+                    f"{':'.join(f.text for f in (first, *others))}. Write bc({name}), whose units "
+                    "do not matter, and give any other variable a term of its own."
+                )
 
     @property
     def layers(self) -> dict[str, Model]:
@@ -114,8 +131,9 @@ class Drag(Composite):
                     continue
                 direct = np.prod([factors[n].get(term, none)[1] for n in names], axis=0)
                 traffic = factors.get("exposure", {}).get(term, none)[1]
+                layers = [responses[n] for n in names]
                 through = np.prod(
-                    [responses[n].to_variable(self.exposure_name, traffic) for n in names], 0
+                    [r.to_rise(r.holding(self.exposure_name), traffic) for r in layers], axis=0
                 )
                 sentence = f"{causes.pop()} goes with a change in {outcome} of {{}}."
                 parts = {"percent_change": direct * through}
@@ -136,12 +154,14 @@ class Drag(Composite):
                 ]
         for name, part in fit.parts.items():
             variables = {
-                column.label: column.variable for column in responses[name].terms.X.columns
+                column.label: column.variable
+                for column in responses[name].terms.X.columns
+                if len(responses[name].holding(column.variable)) == 1
             }
             found += [
                 replace(
                     e,
-                    term=variables[e.term],
+                    term=variables.get(e.term, e.term),
                     outcome=part.rows.name,
                     sentence="" if targets else e.sentence,
                 )

@@ -45,6 +45,13 @@ def decode(contents: bytes, encoding: str | None, notes: list[str]) -> str:
             raise InputError(
                 f"byte {error.start} is not {encoding}. Give another `encoding`."
             ) from None
+        lenient = contents.decode("utf-8", "replace")
+        if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd"):
+            line = contents.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"it is UTF-8, but line {line} has a character in another encoding. "
+                "Type it again, or give `encoding`."
+            ) from None
         return _decode_code_page(contents, notes)
     if "\0" in text.rstrip("\0"):
         raise InputError("it is not text, a workbook, a Parquet file or a zip of one.")
