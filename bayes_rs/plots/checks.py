@@ -111,8 +111,12 @@ def _distributions(ax: Axes, observed: np.ndarray, simulated: np.ndarray, name: 
     ax.set(title="Distribution", xlabel=name, ylabel="Share of rows below")
     low, high = np.quantile(quantiles[[0, -1]], [0.05, 0.95], method="nearest")
     low, high = min(low, observed.min()), max(high, observed.max())
-    if low >= 0 and high > 20 * max(np.median(observed), low) > -1 and high > 0:
-        ax.set_xscale("log") if low > 0 else ax.set_xscale("symlog", linthresh=1)
+    if observed.min() >= 0 and observed.any() and high > 20 * np.median(observed):
+        least = observed[observed > 0].min()
+        low, high = max(low, observed.min() / 100), min(high, 100 * observed.max())
+        ax.set_xscale("log") if low > 0 else ax.set_xscale("symlog", linthresh=least)
+        decades = np.arange(np.ceil(np.log10(low or least)), np.log10(high))
+        ax.set_xticks([0] * int(low == 0) + list(10 ** decades[:: len(decades) // 4 + 1]))
     else:
         ax.xaxis.set_major_locator(MaxNLocator(3))
     ax.set_xlim(low, high)

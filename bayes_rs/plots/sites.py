@@ -45,7 +45,7 @@ def cure(fit: Fit, *variables: str) -> Figure:
         ax.yaxis.set_major_formatter(FuncFormatter(style.tick))
     for ax in axes[len(names) :]:
         ax.remove()
-    figure.supylabel(f"Running sum of observed less predicted {text(fit.rows.name)}", fontsize=9.5)
+    figure.supylabel("Running sum of residuals", fontsize=9.5)
     style.legend(figure, axes[0])
     return figure
 

@@ -1,0 +1,94 @@
+"""The project as a whole: its layers, its docs, its first notebook, and old saved fits."""
+
+import ast
+import json
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import bayes_rs as brs
+from bayes_rs.study.plan import Plan
+from bayes_rs.study.schema import read_study
+from tests.helpers import ROOT
+
+LAYERS = [
+    "errors",
+    "tables",
+    "kernels",
+    "core",
+    "models",
+    "analysis",
+    "plots",
+    "reporting",
+    "study",
+    "cli",
+]
+FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
+SAVED = json.loads((FIXTURES / "results.json").read_text())
+
+
+def test_imports_point_down():
+    for path in (ROOT / "bayes_rs").rglob("*.py"):
+        own = path.relative_to(ROOT / "bayes_rs").with_suffix("").parts[0]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if (
+                own in LAYERS
+                and isinstance(node, ast.ImportFrom)
+                and node.module.startswith("bayes_rs")
+            ):
+                layer = [*node.module.split(".")[1:], node.names[0].name][0]
+                assert LAYERS.index(layer) <= LAYERS.index(own), (path, node.module)
+
+
+def test_the_reference_names_the_whole_public_interface():
+    reference = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    for name in set(brs.__all__ + brs.plots.__all__) - {"plots"}:
+        assert hasattr(brs, name) or hasattr(brs.plots, name)
+        assert re.search(rf"`{name}[`(]", reference), name
+
+
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+PAGES = [page for page in sorted((ROOT / "docs").glob("*.md")) if examples(page, "python")]
+
+
+@pytest.mark.parametrize(
+    "page",
+    [ROOT / "README.md", *(pytest.param(p, marks=pytest.mark.slow) for p in PAGES)],
+    ids=lambda p: p.name,
+)
+def test_examples_run(page, tmp_path):
+    script = "\n".join(examples(page, "python"))
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+
+
+def test_the_study_in_the_docs_is_valid(tmp_path):
+    (tmp_path / "study.toml").write_text(examples(ROOT / "docs" / "studies.md", "toml")[0])
+    study = read_study(tmp_path / "study.toml")
+    assert Plan.checked(study, brs.models.from_dict(study.model), tmp_path, None).horizon == 24
+
+
+def test_the_first_notebook_runs(tmp_path):
+    from notebooks.run import execute
+
+    notebook = execute(ROOT / "notebooks" / "01-start.ipynb", tmp_path)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("kind", SAVED)
+def test_a_fit_of_format_1_opens_whole(kind):
+    fit, expected = brs.load(FIXTURES / f"{kind}.nc"), SAVED[kind]
+    assert fit.summary()["mean"].to_dict() == pytest.approx(expected["means"])
+    for name, part in (fit.parts or {"": fit}).items():
+        stored = fit.idata["log_likelihood"][f"{name}.y".lstrip(".")].to_numpy()
+        np.testing.assert_allclose(
+            part.collect(lambda law: law.log_likelihood()), stored[0], atol=1e-6
+        )
+    if fit.model.is_series:
+        assert np.isfinite(fit.forecast(2, expected["scenario"]).draws).all()
