@@ -110,8 +110,12 @@ def test_drift_is_per_year_after_seasonal_differencing():
     fit = fitted("arima")
     assert "drift is per year" in fit.model.describe(fit.data)
     assert brs.residual_tests(fit).at["ljung_box", "df"] == 9
-    years = np.log(fit.forecast(16, {"law": 1}).table()["median"].to_numpy())[-8:]
-    assert np.mean(years[4:] - years[:4]) == pytest.approx(
+    falling = fit.model.simulate(fit.data, {"drift": -0.1, "sigma": 1e-4, "beta": 0}, seed=1)
+    first_years = np.log(falling["drivers"].to_numpy()[:20])
+    np.testing.assert_allclose(first_years[4:] - first_years[:-4], -0.1, atol=0.004)
+    # Far enough ahead for the last errors to have died away.
+    years = np.log(fit.forecast(80, {"law": 1}).table()["median"].to_numpy())[-40:]
+    assert np.mean(years[4:] - years[:-4]) == pytest.approx(
         fit.summary().at["drift", "mean"], abs=0.004
     )
 

@@ -196,14 +196,14 @@ def test_layers_multiply_and_effects_split():
 def test_a_variable_in_two_terms_acts_through_both():
     model = brs.Drag(
         brs.BoxCox("bc(kms, 0) ~ law", "date"),
-        brs.BoxCox("bc(drivers, 0) ~ log(kms) + bc(kms, 2) + law", "date"),
+        brs.BoxCox("bc(drivers, 0) ~ log(kms) + kms + law", "date"),
     )
     fit = model.fit(months(), **QUICK)
     beta = fit.parts["accidents"].draws()["beta_scaled"]
     draws = {(e.outcome, e.term, e.measure): 1 + e.draws / 100 for e in fit.effects}
-    first, second = 1.1 ** beta[:, 0], np.exp(beta[:, 1] * (1.1**2 - 1) / 2)
+    first, second = 1.1 ** beta[:, 0], np.exp(beta[:, 1] * 0.1 * months()["kms"].mean())
     np.testing.assert_allclose(draws["drivers", "log(kms)", "percent_change"], first)
-    np.testing.assert_allclose(draws["drivers", "bc(kms)", "percent_change"], second)
+    np.testing.assert_allclose(draws["drivers", "kms", "percent_change"], np.exp(beta[:, 1]))
     np.testing.assert_allclose(draws["drivers, in all", "kms", "percent_change"], first * second)
 
 

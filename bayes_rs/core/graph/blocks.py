@@ -67,7 +67,7 @@ def linear_block(specs: Sequence[Parameter], X: Tensor, target: Tensor) -> list[
     model.add_coord("coefficient", length=len(priors))
     mu, sd = np.transpose([(p.arguments.get("mu", 0.0), p.arguments["sigma"]) for p in priors])
     block = model.register_rv(
-        BlockRV()(mu, sd, X, target),
+        BlockRV().given(mu, sd, X, target),
         "coefficients_raw",
         dims=("coefficient",),
         default_transform=_Standardised(),

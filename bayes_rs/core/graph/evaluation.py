@@ -39,6 +39,9 @@ class VectorVariable(RandomVariable):
         """Draws by rows. Each argument has one leading axis of draws."""
         raise NotImplementedError
 
+    def given(self, *values: Tensor) -> Tensor:
+        return self(*values, rng=pt.random.shared_rng(seed=None), return_next_rng=True)[1]
+
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
         *values, size = arguments
         shapes = [np.shape(value) for value in values]
@@ -82,7 +85,7 @@ def observe(op: LawVariable, values: Sequence[Tensor], rows: Rows) -> Tensor:
     if (dim := "row") not in model.coords:
         model.add_coord(dim, length=len(rows))
     observed = pm.Data("outcome", np.nan_to_num(rows.outcome, nan=1.0).astype(op.dtype), dims=dim)
-    return model.register_rv(op(*values), OBSERVED, observed=observed, dims=(dim,))
+    return model.register_rv(op.given(*values), OBSERVED, observed=observed, dims=(dim,))
 
 
 def run(outputs: Sequence[Tensor], given: Mapping[Tensor, np.ndarray]) -> list[np.ndarray]:

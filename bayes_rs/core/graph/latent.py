@@ -85,7 +85,9 @@ def latent_path(
     model, values = pm.modelcontext(None), [pt.as_tensor(x) for x in (a, sd, guess, precision)]
     if dim not in model.coords:
         model.add_coord(dim, length=len(precision))
-    return model.register_rv(PathRV()(*values), name, dims=(dim,), default_transform=_Smoothed())
+    return model.register_rv(
+        PathRV().given(*values), name, dims=(dim,), default_transform=_Smoothed()
+    )
 
 
 def autoregressive_steps(

@@ -58,7 +58,9 @@ def find_table(grid: Grid, header: int | None, exact_width: bool, notes: list[st
         raise InputError("it is empty.")
     if header is not None and not 0 <= header <= len(grid):
         raise InputError(f"`header` must be a row from 1 to {len(grid)}, or 0 for none.")
-    cells = pd.DataFrame(grid, index=pd.RangeIndex(1, len(grid) + 1), dtype="str")
+    width = max(map(len, grid))
+    padded = [[*row, *[None] * (width - len(row))] for row in grid]
+    cells = pd.DataFrame(padded, index=pd.RangeIndex(1, len(grid) + 1), dtype="str")
     lengths = cells.notna().sum(axis=1)
     cells = cells.fillna("").apply(tidy)
     cells = cells.loc[:, (cells != "").any().cummax()]
