@@ -37,7 +37,9 @@ def sensitivity(fit: Fit) -> pd.DataFrame:
     def flat(names: list[str]) -> dict[str, np.ndarray]:
         return {row: x.ravel()[kept] for row, x in scalars(fit.posterior, names).items()}
 
-    values, reported = flat(list(fit.priors)), flat(fit.reported)
+    # A value with a `_scaled` twin has units that move with other parameters, so tells nothing.
+    comparable = [name for name in fit.reported if f"{name}_scaled" not in fit.reported]
+    values, reported = flat(list(fit.priors)), flat(comparable)
     priors = (item for parameter in fit.priors.values() for item in parameter.priors.items())
     densities = {
         "prior": np.sum([prior.log_density(values[row]) for row, prior in priors], axis=0),

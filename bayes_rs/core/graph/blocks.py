@@ -90,11 +90,18 @@ def decorrelated(values: Tensor, carry: Tensor, sd: Tensor) -> Tensor:
     return ((values.T - carry * lagged.T) / sd).T
 
 
-def filtered(values: Tensor, time: np.ndarray, polynomial: dict[int, Tensor]) -> Tensor:
-    """A lag polynomial applied to the rows of a matrix, in the rows that have all of its lags."""
-    row = {period: i for i, period in enumerate(time)}
-    usable = [period for period in time if all(period - lag in row for lag in polynomial)]
-    if len(usable) < len(time) / 2:
+def filtered(values: Tensor, time: np.ndarray, ar: dict[int, Tensor]) -> Tensor:
+    """A stationary AR polynomial applied to a matrix, in the rows that have all of its lags.
+
+    One more row holds what the first rows say of the series' mean. Near a unit root that is most
+    of what is known of the mean, and without it there is a funnel.
+    """
+    row, order = {period: i for i, period in enumerate(time)}, max(ar)
+    usable = [period for period in time if all(period - lag in row for lag in ar)]
+    if not order or len(usable) < len(time) / 2:
         return values
-    terms = [weight * values[[row[t - lag] for t in usable]] for lag, weight in polynomial.items()]
-    return sum(terms[1:], terms[0])
+    terms = [weight * values[[row[t - lag] for t in usable]] for lag, weight in ar.items()]
+    total = sum(ar.values())
+    information = total * (order * total - 2 * sum(lag * weight for lag, weight in ar.items()))
+    start = pt.sqrt(information + 1e-12) * values[:order].sum(axis=0) / order
+    return pt.concatenate([start[None, :], sum(terms[1:], terms[0])])
