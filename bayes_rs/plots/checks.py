@@ -70,6 +70,10 @@ def posterior_predictive(fit: Fit) -> Figure:
     middle.set(title="90% intervals", xlabel=f"Predicted {name}", ylabel="Observed")
     if seen.min() > 0 and x.min() > 0 and seen.max() > 30 * seen.min():
         middle.set(xscale="log", yscale="log")
+    elif seen.min() == 0 and x.max() > 30 * max(np.median(x), 1):
+        middle.set(xscale="symlog", yscale="symlog", xlim=(0, None), ylim=(-0.3, None))
+        for axis in (middle.xaxis, middle.yaxis):
+            axis.get_major_locator().set_params(numticks=4)  # type: ignore[call-arg]
     else:
         middle.xaxis.set_major_locator(MaxNLocator(3))
     for axis in (middle.xaxis, middle.yaxis):

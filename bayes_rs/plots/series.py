@@ -83,7 +83,7 @@ def counterfactual(fit: Fit, term: str | None = None) -> Figure:
     times, period = np.unique(rows.time[main], return_inverse=True)
     actual = np.bincount(period, rows.outcome[main])
     without = np.array([np.bincount(period, draw) for draw in paths[chosen[0]][:1000]])
-    active = np.flatnonzero(np.ptp(without, axis=0))
+    active = np.flatnonzero(np.ptp(without, axis=0) > 1e-9 * abs(actual))
     start = max(active[0] - max(len(active), 3 * round(rows.calendar.season), 8), 0)
     x, after = rows.calendar.labels(times), slice(max(active[0] - 1, 0), None)
     figure, (top, bottom) = style.canvas(2, 1, 5, sharex=True, height_ratios=[2, 1])
