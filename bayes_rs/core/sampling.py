@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import secrets
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,6 +29,14 @@ class Run:
     target_accept: float
     seed: int
     progress: bool
+    repeats: bool = False
+    """Whether a part of the run that diverges may be repeated."""
+
+    def with_smaller_steps(self) -> Iterator[Run]:
+        """The runs to try in turn after divergences."""
+        for accept in _TARGET_ACCEPT if self.repeats else ():
+            if accept > self.target_accept:
+                yield replace(self, target_accept=accept, seed=(self.seed + int(1e3 * accept)))
 
 
 @dataclass(frozen=True)
@@ -76,7 +84,8 @@ def until_converged(
     seconds = 0.0
     for attempt in range(1, 5):
         seed = settings.reseeded(f"attempt {attempt}").seed
-        run = Run(draws, tune, settings.chains, _TARGET_ACCEPT[care], seed, settings.progress)
+        accept, free = _TARGET_ACCEPT[care], not settings.draws
+        run = Run(draws, tune, settings.chains, accept, seed, settings.progress, free)
         posterior, stats = sample(run)
         seconds += stats.attrs["sampling_time"]
         stats.attrs.update(attempts=attempt, sampling_time=seconds)

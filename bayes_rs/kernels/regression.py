@@ -2,6 +2,8 @@
 
 The regression is e = X b + N(0, 1), with priors b ~ N(mu, sd). Its posterior precision is
 A = X'X + 1 / sd^2 = L L', so b = A^-1 (X'e + mu / sd^2) + L'^-1 z.
+
+The kernels take X', so that their long loops run over neighbouring numbers.
 """
 
 import math
@@ -44,15 +46,16 @@ def _apply(a: Array, x: Array, transposed: bool) -> Array:
 
 
 @_compiled
-def _posterior(X: Array, e: Array, mu: Array, sd: Array) -> tuple[Array, Array, Array]:
+def _posterior(Xt: Array, e: Array, mu: Array, sd: Array) -> tuple[Array, Array, Array]:
     """L, its inverse, and the posterior mean."""
-    A, score, size = product(X, X), _apply(X, e, True), len(mu)
+    score, size = _apply(Xt, e, False), len(mu)
     L, inverse = np.zeros((size, size)), np.zeros((size, size))
     for j in range(size):
-        A[j, j] += 1 / sd[j] ** 2
         score[j] += mu[j] / sd[j] ** 2
         for k in range(j + 1):
-            total = A[j, k]
+            total = 1 / sd[j] ** 2 if j == k else 0.0
+            for i in range(len(e)):
+                total += Xt[j, i] * Xt[k, i]
             for c in range(k):
                 total -= L[j, c] * L[k, c]
             L[j, k] = np.sqrt(total) if j == k else total / L[k, k]
@@ -65,9 +68,9 @@ def _posterior(X: Array, e: Array, mu: Array, sd: Array) -> tuple[Array, Array, 
 
 
 @_compiled
-def coefficients(z: Array, mu: Array, sd: Array, X: Array, e: Array) -> tuple[Array, Array]:
+def coefficients(z: Array, mu: Array, sd: Array, Xt: Array, e: Array) -> tuple[Array, Array]:
     """b, and each element's share of the log Jacobian."""
-    L, inverse, b = _posterior(X, e, mu, sd)
+    L, inverse, b = _posterior(Xt, e, mu, sd)
     shocks, log_jacobian = _apply(inverse, z, True), np.empty(len(z))
     for j in range(len(z)):
         b[j] += shocks[j]
@@ -76,18 +79,18 @@ def coefficients(z: Array, mu: Array, sd: Array, X: Array, e: Array) -> tuple[Ar
 
 
 @_compiled
-def shocks(b: Array, mu: Array, sd: Array, X: Array, e: Array) -> tuple[Array]:
+def shocks(b: Array, mu: Array, sd: Array, Xt: Array, e: Array) -> tuple[Array]:
     """The z that gives b."""
-    L, _, mean = _posterior(X, e, mu, sd)
+    L, _, mean = _posterior(Xt, e, mu, sd)
     return (_apply(L, b - mean, True),)
 
 
 @_compiled
 def coefficients_reverse(
-    z: Array, mu: Array, sd: Array, X: Array, e: Array, seed: Array, jacobian_seed: Array
+    z: Array, mu: Array, sd: Array, Xt: Array, e: Array, seed: Array, jacobian_seed: Array
 ) -> tuple[Array, Array, Array]:
-    """The gradient for z, X and e. The Cholesky factor's part follows Murray (2016)."""
-    _, inverse, mean = _posterior(X, e, mu, sd)
+    """The gradient for z, X' and e. The Cholesky factor's part follows Murray (2016)."""
+    _, inverse, mean = _posterior(Xt, e, mu, sd)
     size, for_z = len(z), _apply(inverse, seed, False)
     for_score = _apply(inverse, for_z, True)
     middle = np.empty((size, size))
@@ -98,12 +101,9 @@ def coefficients_reverse(
     for j in range(size):
         for k in range(size):
             for_A[j, k] -= for_score[j] * mean[k] + mean[j] * for_score[k]
-    for_X = np.empty(X.shape)
-    for i in range(len(X)):
-        for k in range(size):
-            for_X[i, k] = e[i] * for_score[k]
-        for j in range(size):
-            weight = X[i, j]
-            for k in range(size):
-                for_X[i, k] += weight * for_A[j, k]
-    return for_z, for_X, _apply(X, for_score, False)
+    for_Xt = product(for_A, Xt)
+    for j in range(size):
+        weight = for_score[j]
+        for i in range(len(e)):
+            for_Xt[j, i] += weight * e[i]
+    return for_z, for_Xt, _apply(Xt, for_score, True)

@@ -13,6 +13,8 @@ import numpy as np
 from numba import carray, njit, types
 from numba.core import cgutils
 
+from bayes_rs.kernels.elementary import exp, inlined
+
 # ELEMENT   function, count, out, a, a's stride, b, b's stride, partials for a, partials for b
 # PRODUCT   count, out, out's stride, a, a's stride, b, b's stride:   out += a * b
 # MOVE      count, targets, sources, backwards:   target += source, one after another
@@ -73,16 +75,12 @@ def _call(context: Any, address: Any, memory: Any, constants: Any, arrays: Any) 
 @njit(inline="always")
 def _elementary(function: int, x: float, y: float) -> tuple[float, float, float]:
     """A function's value, and its derivatives for x and y."""
-    if function == _SUB:
-        return x - y, 1.0, -1.0
     if function == _DIV:
         return x / y, 1 / y, -x / (y * y)
     if function == _POW:  # of a constant exponent
         return x**y, y * x ** (y - 1), 0.0
     if function == _SQRT:
         return math.sqrt(x), 0.5 / math.sqrt(x), 0.0
-    if function == _EXP:
-        return math.exp(x), math.exp(x), 0.0
     if function == _LOG:
         return math.log(x), 1 / x, 0.0
     if function == _LOG1P:
@@ -103,15 +101,34 @@ def _elementary(function: int, x: float, y: float) -> tuple[float, float, float]
         return math.cos(x), -math.sin(x), 0.0
     if function == _ARCTAN2:
         return math.atan2(x, y), y / (x * x + y * y), -x / (x * x + y * y)
-    if function == _EXPREL:  # (exp(x) - 1) / x
-        if abs(x) < 1e-3:
-            return 1 + x / 2 * (1 + x / 3 * (1 + x / 4)), 0.5 + x / 3 * (1 + 3 * x / 8), 0.0
-        power = math.exp(x)
-        return (power - 1) / x, (power - (power - 1) / x) / x, 0.0
     if function == _KEEP:  # x where y holds, and otherwise 0, even if x is NaN
         return (x, 1.0, 0.0) if y else (0.0, 0.0, 0.0)
     holds = x < y if function == _LT else x <= y if function == _LE else x == y
     return (1.0 if holds else 0.0), 0.0, 0.0
+
+
+@inlined
+def _exp(x: float) -> float:
+    return exp(x) if x < 700 else x * math.inf
+
+
+@inlined
+def _exprel(x: float) -> tuple[float, float]:
+    """(exp(x) - 1) / x, and its derivative."""
+    power, small = _exp(x), abs(x) < 1e-3
+    ratio = 1 + x / 2 * (1 + x / 3 * (1 + x / 4)) if small else (power - 1) / x
+    return ratio, 0.5 + x / 3 * (1 + 3 * x / 8) if small else (power - ratio) / x
+
+
+@inlined
+def _arithmetic(function: int, x: float, y: float) -> float:
+    return x * y if function == _MUL else x + y if function == _ADD else x - y
+
+
+@inlined
+def _term(seed: float, partial: float) -> float:
+    """A branch that was not taken has an adjoint of 0, and may have a NaN partial."""
+    return seed * partial if seed != 0 else 0.0
 
 
 def log_density(size: int, point: Any, gradient: Any, value: Any, header: Any) -> int:
@@ -125,29 +142,56 @@ def log_density(size: int, point: Any, gradient: Any, value: Any, header: Any) -
         memory[i] = point[i]
     for step in range(length):
         kind, n0, n1, n2, n3, n4, n5, n6, n7, n8 = program[step]
+        # Strides are 0 or 1. Each case has its own loop, which the processor runs on whole vectors.
         if kind == ELEMENT:
             a, b = _operand(memory, constants, n3), _operand(memory, constants, n5)
-            if n0 == _ADD:
+            x, y = a[0], b[0]
+            if n0 <= _MUL and n4 and n6:
                 for i in range(n1):
-                    memory[n2 + i] = a[i * n4] + b[i * n6]
-            elif n0 == _MUL:
+                    memory[n2 + i] = _arithmetic(n0, a[i], b[i])
+            elif n0 <= _MUL and n4:
                 for i in range(n1):
-                    memory[n2 + i] = a[i * n4] * b[i * n6]
+                    memory[n2 + i] = _arithmetic(n0, a[i], y)
+            elif n0 <= _MUL and n6:
+                for i in range(n1):
+                    memory[n2 + i] = _arithmetic(n0, x, b[i])
+            elif n0 <= _MUL:
+                memory[n2] = _arithmetic(n0, x, y)
+            elif n0 == _EXP:
+                for i in range(n1):
+                    memory[n2 + i] = _exp(a[i])
+            elif n0 == _EXPREL:
+                for i in range(n1):
+                    memory[n2 + i], memory[n7 + i] = _exprel(a[i])
             else:
                 for i in range(n1):
                     z, dx, dy = _elementary(n0, a[i * n4], b[i * n6])
                     memory[n2 + i], memory[n7 + i], memory[n8 + i] = z, dx, dy
         elif kind == PRODUCT:
             a, b = _operand(memory, constants, n3), _operand(memory, constants, n5)
-            total = 0.0
-            for i in range(n0):
-                # A branch that was not taken has an adjoint of 0, and may have a NaN partial.
-                term = a[i * n4] * b[i * n6] if a[i * n4] != 0 else 0.0
-                if n2:
-                    memory[n1 + i] += term
-                else:
-                    total += term
-            memory[n1] += total
+            x, y, total = a[0], b[0], 0.0
+            if n0 == 1:
+                memory[n1] += _term(x, y)
+            elif n2 and n4 and n6:
+                for i in range(n0):
+                    memory[n1 + i] += _term(a[i], b[i])
+            elif n2 and n4:
+                for i in range(n0):
+                    memory[n1 + i] += _term(a[i], y)
+            elif n2 and n6:
+                for i in range(n0):
+                    memory[n1 + i] += _term(x, b[i])
+            elif n2:
+                for i in range(n0):
+                    memory[n1 + i] += _term(x, y)
+            elif n4 and n6:
+                for i in range(n0):
+                    total += _term(a[i], b[i])
+                memory[n1] += total
+            else:  # a plain sum, of whichever has a stride
+                for i in range(n0):
+                    total += a[i] if n4 else b[i * n6]
+                memory[n1] += _term(total, y) if n4 else _term(x, total)
         elif kind == MOVE:
             for i in range(n0):
                 k = n0 - 1 - i if n3 else i

@@ -59,12 +59,13 @@ def test_likelihood_matches_sarimax(order, seasonal, gaps, monkeypatch):
     assert log_likelihood_at(model, data, values) == pytest.approx(whole)
 
 
+@pytest.mark.parametrize("gaps", [[], [150]])
 @pytest.mark.parametrize(("order", "seasonal"), ORDERS[:4])
-def test_gradient(order, seasonal):
+def test_gradient(order, seasonal, gaps):
     model = brs.Arima(
         "log(drivers) ~ law", "date", order, seasonal, drift=order[1] + seasonal[1] < 2
     )
-    assert_gradient_matches_differences(model.build(seatbelts()[130:].drop(index=150)))
+    assert_gradient_matches_differences(model.build(seatbelts()[130:].drop(index=gaps)))
 
 
 def test_with_no_dynamics_it_is_linear_regression():

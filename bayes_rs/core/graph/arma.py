@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_rs.core.deferred import Tensor
-from bayes_rs.core.graph.gaussian import system
+from bayes_rs.core.graph.gaussian import Unbroken, system
 from bayes_rs.core.graph.ops import Kernel
 from bayes_rs.core.laws.gaussian import System
 from bayes_rs.kernels import autoregression
@@ -87,7 +87,11 @@ def arima_errors(
         before, shock = start * undo @ operator[:, :order], undo @ shock  # type: ignore[index]
         Q, P0 = shock[:, None] * shock, undo @ (undo @ P0).T + before @ before.T
     T, pattern = _companion(whole, m)
-    return system(rows, np.eye(m)[0], 0.0, T, pattern, Q, P0)
+    errors = system(rows, np.eye(m)[0], 0.0, T, pattern, Q, P0)
+    if 1 < m < len(rows) and (rows.steps[1:] == 1).all():
+        errors = Unbroken(*errors)
+        errors.ma_order = max(ma)
+    return errors
 
 
 def _companion(ar: Polynomial, m: int) -> tuple[Tensor, np.ndarray]:

@@ -21,7 +21,7 @@ from bayes_rs.kernels import regression
 _coefficients = Kernel(
     regression.coefficients, (0, 0), Kernel(regression.coefficients_reverse, (0, 3, 4))
 )
-_coefficients.gufunc_signature = "(p),(p),(p),(n,p),(n)->(p),(p)"
+_coefficients.gufunc_signature = "(p),(p),(p),(p,n),(n)->(p),(p)"
 _shocks = Kernel(regression.shocks, (0,))
 
 
@@ -29,7 +29,7 @@ class BlockRV(VectorVariable):
     """Independent normals. The last two arguments are for `_Standardised`."""
 
     name = "normal_block"
-    signature = "(p),(p),(n,p),(n)->(p)"
+    signature = "(p),(p),(p,n),(n)->(p)"
     dtype = "float64"
     _print_name = ("Normal", r"\operatorname{Normal}")
 
@@ -67,7 +67,7 @@ def linear_block(specs: Sequence[Parameter], X: Tensor, target: Tensor) -> list[
     model.add_coord("coefficient", length=len(priors))
     mu, sd = np.transpose([(p.arguments.get("mu", 0.0), p.arguments["sigma"]) for p in priors])
     block = model.register_rv(
-        BlockRV().given(mu, sd, X, target),
+        BlockRV().given(mu, sd, X.T, target),
         "coefficients_raw",
         dims=("coefficient",),
         default_transform=_Standardised(),

@@ -10,17 +10,20 @@ from bayes_rs.core.graph.evaluation import LawVariable, observe
 from bayes_rs.core.graph.ops import Kernel, box_cox
 from bayes_rs.core.graph.variables import data
 from bayes_rs.core.laws.gaussian import GaussianLaw, System
-from bayes_rs.kernels import kalman
+from bayes_rs.kernels import arma, kalman
 from bayes_rs.tables.rows import Rows
 
 type Link = Literal["identity", "log", "box_cox"]
 
 SYSTEM_SIGNATURE = "(n,m),(n),(n),(g,m,m),(m,m),(g,m,m),(g,m,m)"
 _kalman = Kernel(kalman.log_likelihood, like=(None, 0, 2, 4, 6, 7))
+_banded = Kernel(arma.log_likelihood, like=(None, 0, 1, 2, 3))
 
 
-def kalman_log_likelihood(errors: Tensor, *matrices: Tensor) -> Tensor:
-    return _kalman(errors, *matrices)[0][0]
+class Unbroken(System):
+    """The ARIMA errors of one series with no gap, which have a quicker likelihood."""
+
+    ma_order: int
 
 
 class GaussianSeriesRV(LawVariable):
@@ -28,10 +31,10 @@ class GaussianSeriesRV(LawVariable):
     signature = f"(n),(n),(n),(),{SYSTEM_SIGNATURE}->(n)"
     dtype = "float64"
     _print_name = ("GaussianSeries", r"\operatorname{GaussianSeries}")
-    __props__ = (*LawVariable.__props__, "link")
+    __props__ = (*LawVariable.__props__, "link", "ma_order")
 
-    def __init__(self, *, link: Link, **options: Any) -> None:
-        self.link = link
+    def __init__(self, *, link: Link, ma_order: int | None, **options: Any) -> None:
+        self.link, self.ma_order = link, ma_order
         super().__init__(**options)
 
     def law(self, outcome: np.ndarray, draws: int, *values: np.ndarray) -> GaussianLaw:
@@ -45,7 +48,10 @@ class GaussianSeriesRV(LawVariable):
             logs = pt.log(z)
             z = logs if self.link == "log" else box_cox(logs, power)
             log_jacobian += (power - 1) * logs
-        return kalman_log_likelihood((z - mean) / scale, *matrices) + log_jacobian.sum()
+        errors, s = (z - mean) / scale, System(*matrices)
+        if self.ma_order is None:
+            return _kalman(errors, *s)[0][0] + log_jacobian.sum()
+        return _banded(errors, s.T[0], s.Q[0], s.P0[0], [self.ma_order])[0][0] + log_jacobian.sum()
 
 
 def gaussian_series(
@@ -61,7 +67,8 @@ def gaussian_series(
     """Observe link(y / unit) = mean + scale * errors. The density is that of y itself."""
     ones = pt.ones_like(errors.steps)
     values = (mean * ones, scale * ones, unit * ones, pt.as_tensor(power), *errors)
-    return observe(GaussianSeriesRV(link=link), values, rows)
+    ma_order = errors.ma_order if isinstance(errors, Unbroken) else None
+    return observe(GaussianSeriesRV(link=link, ma_order=ma_order), values, rows)
 
 
 def system(

@@ -1,7 +1,8 @@
 """Write the instructions that `kernels.tape` runs, with the reverse pass for the gradient."""
 
+import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,52 @@ class Slots:
 
 type Value = Slots | np.ndarray
 
+# From this length on, a loop over neighbouring addresses repays an instruction of its own.
+_LONG = 16
+
+
+def identity(value: Value) -> tuple:
+    """Equal for two values that are the same whatever the parameters are."""
+    array = value.at if isinstance(value, Slots) else np.asarray(value)
+    return (
+        isinstance(value, Slots),
+        array.dtype,
+        array.shape,
+        hashlib.sha1(array.tobytes()).digest(),
+    )
+
+
+def _view(value: Value, rearrange: Callable[[np.ndarray], np.ndarray]) -> Value:
+    return Slots(rearrange(value.at)) if isinstance(value, Slots) else rearrange(np.asarray(value))
+
+
+def _column(value: Value, shape: tuple[int, ...], number: int) -> Value:
+    return _view(value, lambda array: np.broadcast_to(array, shape)[:, number])
+
+
+def _once(array: np.ndarray) -> np.ndarray:
+    """With length 1 on each axis along which the array does not change."""
+    for axis in range(array.ndim):
+        if array.shape[axis] > 1 and (array == (first := array.take([0], axis))).all():
+            array = first
+    return array
+
+
+def _stretches(targets: np.ndarray, sources: np.ndarray) -> list[slice]:
+    """The long stretches in which each list of addresses stays put or rises by 1."""
+    steps = np.diff([targets, sources])
+    kinds = np.where(((steps == 0) | (steps == 1)).all(axis=0), steps[0] + 2 * steps[1], 0)
+    edges = np.flatnonzero(np.diff(kinds, prepend=0, append=0))
+    starts, ends = edges[:-1], edges[1:]
+    long = ends - starts >= _LONG
+    return [
+        slice(i, j)
+        for i, j in zip(
+            starts[long], ends[long] + (np.append(kinds, 0)[ends[long]] == 0), strict=True
+        )
+        if kinds[i]
+    ]
+
 
 @dataclass(frozen=True)
 class _Run:
@@ -41,8 +88,9 @@ class Recorder:
         self.backward: list[tuple[int, ...]] = []
         self.constants, self.indices = _Pool(float), _Pool(np.int64)
         self._blocks: list[int] = []
+        self._done: dict[tuple, Slots] = {}
         self.point = self._new((size,))
-        self._one = self._run(np.ones(()), ())
+        self._one, self._minus_one = (self._run(np.array(x), ()) for x in (1.0, -1.0))
 
     def _space(self, count: int) -> int:
         self.extent += count
@@ -71,12 +119,32 @@ class Recorder:
         stride = int(dense or at[0] != at[-1])
         adjoints = self._adjoints(at[[0, -1]])
         if (np.diff(at) != stride).any() or adjoints[1] - adjoints[0] != at[-1] - at[0]:
-            copy = self._new(shape)
-            self._move(copy.at, at)
-            return self._run(copy, shape, dense=True)
+            key = ("copy", identity(Slots(at)))
+            if key not in self._done:
+                self._done[key] = self._new(shape)
+                self._add(self._done[key].at, at.reshape(shape))
+            return self._run(Slots(self._done[key].at.reshape(shape)), shape, dense=True)
         return _Run(int(at[0]), stride, int(adjoints[0]))
 
+    def _add(self, targets: np.ndarray, sources: np.ndarray) -> None:
+        """Add each source to its target, in any order."""
+        orders = [(targets.ravel(), sources.ravel()), (targets.T.ravel(), sources.T.ravel())]
+        targets, sources = max(
+            orders, key=lambda o: np.mean([0, *(s.stop - s.start for s in _stretches(*o))])
+        )
+        left = np.ones(len(targets), bool)
+        for own in _stretches(targets, sources):
+            left[own], shape = False, targets[own].shape
+            to, of = (self._run(Slots(at[own]), shape) for at in (targets, sources))
+            self.forward.append(
+                (tape.PRODUCT, *shape, to.at, to.stride, of.at, of.stride, self._one.at, 0)
+            )
+            self._chain(shape[0], of, to, self._one)
+        if left.any():
+            self._move(targets[left], sources[left])
+
     def _move(self, targets: np.ndarray, sources: np.ndarray) -> None:
+        """Add each source to its target, one after another."""
         arrays = (targets, sources, self._adjoints(sources), self._adjoints(targets))
         to, of, back_to, back_of = map(self.indices.add, arrays)
         self.forward.append((tape.MOVE, targets.size, to, of, False))
@@ -91,17 +159,33 @@ class Recorder:
     def element(self, function: str, x: Value, y: Value | None = None) -> Slots:
         y = np.zeros(()) if y is None else y
         shape = np.broadcast_shapes(x.shape, y.shape)
+        # Along an axis on which neither operand changes, one result serves for all.
+        x, y = (_view(value, _once) for value in (x, y))
+        key = (function, identity(x), identity(y))
+        if key not in self._done:
+            self._done[key] = self._element(function, x, y)
+        return Slots(np.broadcast_to(self._done[key].at, shape))
+
+    def _element(self, function: str, x: Value, y: Value) -> Slots:
+        shape = np.broadcast_shapes(x.shape, y.shape)
+        if len(shape) == 2 and shape[0] >= max(_LONG, shape[1]) and shape[1]:
+            # A column at a time, so that joining, shifting and scaling columns copies nothing.
+            columns = [[_column(v, shape, j) for v in (x, y)] for j in range(shape[1])]
+            return Slots(np.column_stack([self.element(function, *own).at for own in columns]))
         count, a, b = math.prod(shape), self._run(x, shape), self._run(y, shape)
         out = self._new(shape)
         result = self._run(out, shape, dense=True)
-        if function in ("add", "mul"):
-            partials = (self._one, self._one) if function == "add" else (b, a)
-        else:
-            partials = (_Run(self._space(count), 1), _Run(self._space(count), 1))
+        partials = {
+            "add": (self._one, self._one),
+            "sub": (self._one, self._minus_one),
+            "mul": (b, a),
+            "exp": (result, result),
+        }.get(function) or (_Run(self._space(count), 1), _Run(self._space(count), 1))
         code, operands = tape.FUNCTIONS.index(function), (a.at, a.stride, b.at, b.stride)
-        self.forward.append(
-            (tape.ELEMENT, code, count, result.at, *operands, *(p.at for p in partials))
-        )
+        if count:
+            self.forward.append(
+                (tape.ELEMENT, code, count, result.at, *operands, *(p.at for p in partials))
+            )
         if function not in ("lt", "le", "eq"):
             self._chain(count, a, result, partials[0])
             if function != "keep":
@@ -113,12 +197,12 @@ class Recorder:
 
     def total(self, x: Slots, axes: Sequence[int]) -> Slots:
         out = self._new([1 if axis in axes else n for axis, n in enumerate(x.shape)])
-        self._move(np.broadcast_to(out.at, x.shape), x.at)
+        self._add(np.broadcast_to(out.at, x.shape), x.at)
         return Slots(out.at.squeeze(tuple(axes)))
 
     def running_total(self, x: Slots, axis: int) -> Slots:
         out = self._new(x.shape)
-        self._move(out.at, x.at)
+        self._add(out.at, x.at)
         along = np.moveaxis(out.at, axis, 0)
         self._move(along[1:], along[:-1])
         return out

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import nutpie
+import pyarrow
 import pymc as pm
 import xarray as xr
 from nutpie.sample import in_notebook
@@ -42,7 +43,7 @@ def run_chains(
             chains=run.chains,
             seed=run.seed,
             target_accept=run.target_accept,
-            save_warmup=False,
+            return_raw_trace=True,  # nutpie's labelling can take as long as the sampling
             progress_bar=shows_progress(run),
             blocking=False,  # so that Ctrl-C stops the fit, rather than returning half of one
             **options,
@@ -57,8 +58,16 @@ def run_chains(
             "The sampler could not start or go on: the data are all but impossible under the "
             f"priors. Compare the two with model.describe(data). ({str(error).splitlines()[0]})"
         ) from error
-    statistics = {name: trace["sample_stats"][name].to_numpy() for name in _STATISTICS}
-    return trace["posterior"]["point"].to_numpy(), statistics
+    draws, stats = trace.get_arrow_trace()
+    points = _column(draws, "point", run).reshape(run.chains, run.draws, target.size)
+    return points, {name: _column(stats, name, run) for name in _STATISTICS}
+
+
+def _column(chains: list[Any], name: str, run: Run) -> np.ndarray:
+    """One of nutpie's Arrow columns, without the draws that tuned the sampler."""
+    columns = [pyarrow.array(chain.column(name))[-run.draws :] for chain in chains]
+    flat = [column.flatten() if hasattr(column, "flatten") else column for column in columns]
+    return np.array([column.to_numpy(zero_copy_only=False) for column in flat])
 
 
 def label(

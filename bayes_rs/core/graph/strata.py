@@ -30,7 +30,8 @@ def sample_slices(
     """`masses` are the slices' prior probabilities."""
     began, rng = time.perf_counter(), generator(run.seed, "slices")
     targets = [record(model) for model in models]
-    results, weights = {}, np.empty((len(models), run.chains))
+    results: dict[int, tuple[np.ndarray, dict[str, np.ndarray]]] = {}
+    weights = np.empty((len(models), run.chains))
 
     def show(text: str) -> None:
         if shows_progress(run):
@@ -41,22 +42,27 @@ def sample_slices(
                 file=sys.stderr if sys.stderr.isatty() else None,
             )
 
-    def explore(slices: Sequence[int], draws: Sequence[int], tune: int, task: str) -> None:
-        for done, (i, count) in enumerate(zip(slices, draws, strict=True)):
-            show(f"{task}: {done + 1} of {len(slices)}")
-            seed = int(rng.integers(2**31))
-            own = replace(run, draws=count, tune=tune, seed=seed, progress=False)
-            results[i] = points, statistics = run_chains(targets[i], own, correlated)
-            weights[i] = np.log(masses[i]) + log_evidence(
-                targets[i], points, statistics["logp"], rng
-            )
+    def explore(i: int, own: Run) -> None:
+        results[i] = points, statistics = run_chains(targets[i], own, correlated)
+        weights[i] = np.log(masses[i]) + log_evidence(targets[i], points, statistics["logp"], rng)
 
-    explore(range(len(models)), [80] * len(models), min(run.tune, 150), "Scanning periods")
+    def quietly(draws: int, tune: int) -> Run:
+        return replace(run, draws=draws, tune=tune, seed=int(rng.integers(2**31)), progress=False)
+
+    for i in range(len(models)):
+        show(f"Scanning periods: {i + 1} of {len(models)}")
+        explore(i, quietly(80, min(run.tune, 150)))
     best = weights.max(axis=1)
     kept = np.flatnonzero(best > np.median(weights, axis=1).max() - _HOPELESS).tolist()
     shares = special.softmax(weights[kept], axis=0).max(axis=1)
     lengths = np.minimum(250 + 2.5 * shares * run.draws, max(run.draws, 250)).astype(int)
-    explore(kept, list(lengths), run.tune, "Sampling periods")
+    for done, (i, length) in enumerate(zip(kept, lengths, strict=True)):
+        show(f"Sampling periods: {done + 1} of {len(kept)}")
+        first = quietly(int(length), run.tune)
+        for own in (first, *first.with_smaller_steps()):
+            explore(i, own)
+            if not results[i][1]["diverging"].any():
+                break
     show("")
 
     shares = special.softmax(weights[kept], axis=0)

@@ -20,7 +20,7 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from bayes_rs.core.deferred import Tensor
 from bayes_rs.core.graph.ops import Exprel, Kernel
-from bayes_rs.core.graph.recording import Recorder, Slots, Value
+from bayes_rs.core.graph.recording import Recorder, Slots, Value, identity
 from bayes_rs.kernels.tape import FUNCTIONS
 
 # Operations that rearrange, and which of their inputs hold elements rather than indices.
@@ -54,6 +54,8 @@ class Tracer:
         node = variable.owner
         if isinstance(node.op, ViewOp | CheckAndRaise):  # transforms keep parameters in range
             return self.value(node.inputs[0])
+        if (inside := _within_range(node)) is not None:
+            return self.value(inside)
         outputs = self._apply(node, [self.value(source) for source in node.inputs])
         self.known.update(zip(node.outputs, outputs, strict=True))
         return self.known[variable]
@@ -84,7 +86,7 @@ class Tracer:
             return [self._product(*inputs)]
         if isinstance(op, Kernel):
             # A transform and its Jacobian call one kernel with the same arguments.
-            key = (op, *(_identity(value) for value in inputs))
+            key = (op, *(identity(value) for value in inputs))
             if key not in self._calls:
                 reverse = op.pullback_address(node)
                 self._calls[key] = record.call(op.address(node), inputs, op.like, reverse)
@@ -124,6 +126,11 @@ class Tracer:
             if isinstance(y, Slots):
                 return f("exp", f("mul", y, f("log", x)))
             return f("mul", x, x) if (y == 2).all() else f("pow", x, y)
+        if name == "true_div" and (not isinstance(y, Slots) or np.ptp(y.at) == 0):
+            with np.errstate(divide="ignore"):
+                return self._arithmetic(
+                    "mul", x, f(name, _ONE, y) if isinstance(y, Slots) else 1 / y
+                )
         if name in FUNCTIONS:
             return f(name, x, y)
         derived: dict[str, Callable[[], Value]] = {
@@ -155,9 +162,16 @@ class Tracer:
         return self.recorder.element(name, x, y)
 
 
-def _identity(value: Value) -> tuple:
-    array = value.at if isinstance(value, Slots) else value
-    return isinstance(value, Slots), array.shape, array.tobytes()
+def _within_range(node: Apply) -> Tensor | None:
+    """Of a switch to a log-density of -inf, the other branch: transforms keep values in range."""
+    if isinstance(getattr(node.op, "scalar_op", None), ps.Switch):
+        for inside, outside in (node.inputs[1:], node.inputs[:0:-1]):
+            while outside.owner and isinstance(outside.owner.op, elemwise.DimShuffle):
+                outside = outside.owner.inputs[0]
+            impossible = isinstance(outside, Constant) and np.all(outside.data == -np.inf)
+            if impossible and inside.broadcastable == node.outputs[0].broadcastable:
+                return inside
+    return None
 
 
 def _perform(node: Apply, inputs: list[Any]) -> list[Any]:

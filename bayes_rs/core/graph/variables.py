@@ -69,6 +69,32 @@ class _Squared(Transform):
         return pt.log(2 * pt.abs(value))
 
 
+class _Eased(Transform):
+    """A bounded parameter as it is in the middle of its range, and as a logarithm near each end.
+
+    A posterior that leans on a bound has, on the logit scale, a long tail beside a steep wall.
+    """
+
+    name = "eased"
+    reach = 4.0
+    """The coordinate runs straight from minus this to plus this."""
+
+    def __init__(self, low: np.ndarray, high: np.ndarray) -> None:
+        self.low, self.unit = low, (high - low) / (2 * self.reach)
+
+    def forward(self, value: Tensor, *inputs: Tensor, numbers: Any = pt) -> Tensor:
+        x = (value - self.low) / self.unit
+        return numbers.log(numbers.expm1(x) / -numbers.expm1(x - 2 * self.reach)) - self.reach
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        clipped = pt.softplus(value + self.reach) - pt.softplus(value - self.reach)
+        return self.low + self.unit * clipped
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        ends = pt.softplus(-value - self.reach) + pt.softplus(value - self.reach)
+        return np.log(-self.unit * np.expm1(-2 * self.reach)) - ends
+
+
 SIGNED = (_Folded, _Squared)
 """The transforms under which a coordinate's sign means nothing."""
 
@@ -130,7 +156,8 @@ def _variable(
         options["default_transform"] = _Squared()
         centre, reach = np.sqrt(start), np.sqrt(start) / 2
     elif np.isfinite(first.support).all():
-        centre = np.log((start - low) / (high - start))
+        options["default_transform"] = eased = _Eased(low, high)
+        centre = eased.forward(start, numbers=np)
     elif np.isfinite(first.support).any():
         centre = np.log(np.minimum(start - low, high - start))
     else:
