@@ -55,18 +55,33 @@ def checks(fit: Fit, tests: pd.DataFrame, prior_table: pd.DataFrame) -> list[Che
     """`tests` and `prior_table` are the fit's residual tests and prior sensitivity."""
     diagnosis = fit.diagnose()
     found = [Check("Convergence", diagnosis.ok, repr(diagnosis))]
-    for name, part in (fit.parts or {"": fit}).items():
-        own = [
+    by_equation = {
+        name: [
             *_residual_checks(tests.loc[name] if name else tests),
             *_predictive_checks(part),
             *_collinearity_checks(part),
             *_odd_period_checks(part),
         ]
-        found += [replace(c, name=f"{c.name} ({name})") if name else c for c in own]
+        for name, part in (fit.parts or {"": fit}).items()
+    }
+    found += _together(by_equation) if fit.parts else by_equation[""]
     warning = sensitivity.verdict(prior_table)
     calm = "The data decide the results: none moves much when the priors count for more or less."
     found.append(Check("Influence of the priors", not warning, warning or calm))
     return found + [Check("Caution", False, text) for text in fit.model.cautions(fit)]
+
+
+def _together(by_equation: dict[str, list[Check]]) -> list[Check]:
+    """One line for all the equations that pass a check, and one for each that does not."""
+    each = [(equation, check) for equation, own in by_equation.items() for check in own]
+    found = []
+    for name in dict.fromkeys(check.name for _, check in each):
+        own = {equation: check for equation, check in each if check.name == name}
+        if passing := [equation for equation, check in own.items() if check.passed]:
+            where = "any equation" if len(passing) == len(by_equation) else listing(passing)
+            found.append(Check(name, True, f"No problem shows in {where}."))
+        found += [replace(c, name=f"{name} ({e})") for e, c in own.items() if not c.passed]
+    return found
 
 
 def _residual_checks(tests: pd.DataFrame) -> list[Check]:

@@ -7,6 +7,7 @@ them in order, draw by draw.
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -167,8 +168,14 @@ class Composite(Model):
         return [text for part in fit.parts.values() for text in part.model.findings(part)]
 
     def cautions(self, fit: Fit) -> list[str]:
-        parts = fit.parts.items()
-        return [f"In {n}: {text}" for n, part in parts for text in part.model.cautions(part)]
+        """Each equation's, but no sentence twice."""
+        found, said = [], set()
+        for name, part in fit.parts.items():
+            for text in part.model.cautions(part):
+                first, *advice = re.split(r"(?<=\.) (?=[A-Z])", text)
+                found.append(" ".join([f"In {name}:", first, *(s for s in advice if s not in said)]))
+                said.update(advice)
+        return found
 
 
 class CompositeFit(Fit):

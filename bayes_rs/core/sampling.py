@@ -81,7 +81,7 @@ def until_converged(
     """Sample, and again with smaller steps after divergences or more draws after poor mixing."""
     draws, tune = (400, 250) if rows > _LARGE_TABLE else (1000, 500)
     draws, tune, care = settings.draws or max(draws, settings.least_draws), settings.tune or tune, 0
-    seconds = 0.0
+    seconds, diverged = 0.0, 1.0
     for attempt in range(1, 5):
         seed = settings.reseeded(f"attempt {attempt}").seed
         accept, free = _TARGET_ACCEPT[care], not settings.draws
@@ -90,7 +90,11 @@ def until_converged(
         seconds += stats.attrs["sampling_time"]
         stats.attrs.update(attempts=attempt, sampling_time=seconds)
         found = diagnose(posterior, stats)
-        hopeless = attempt > 1 and (found.max_r_hat > 1.2 or found.divergences > draws / 10)
+        # Many divergences, with steps that are small already, need another model and not a wait.
+        earlier, diverged = diverged, found.divergences / draws
+        small = stats["n_steps"].mean() > 100 or (care > 1 and diverged > earlier)
+        stubborn = diverged > (0.005 if small else 0.1)
+        hopeless = attempt > 1 and (found.max_r_hat > 1.2 or stubborn)
         if found.ok or settings.draws or settings.chains == 1 or hopeless:
             break
         if found.divergences:

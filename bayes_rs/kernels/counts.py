@@ -10,7 +10,7 @@ the integrand is, since it is then less like a normal.
 import math
 
 import numpy as np
-from numba import njit
+from numba import njit, uint64
 
 from bayes_rs.kernels.elementary import exp, inlined, log
 
@@ -18,7 +18,7 @@ type Array = np.ndarray
 
 _compiled = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract", "arcp", "nsz"})
 
-_WIDTHS = np.array([0, 0.03, 0.2, 0.38, 0.55, 0.8, 1.2, 1.7, np.inf])
+_WIDTHS = (0.0, 0.03, 0.2, 0.38, 0.55, 0.8, 1.2, 1.7)
 _COUNTS = np.array([1, 3, 5, 7, 9, 13, 21, 31, 51])
 _NODES, _LOG_WEIGHTS = np.zeros((2, len(_COUNTS), _COUNTS[-1]))
 for _rule, _count in enumerate(_COUNTS):
@@ -58,44 +58,54 @@ def _mean_terms(y: float, log_mu: float, alpha: float) -> tuple[float, float, fl
 
 @_compiled
 def _rising_table(alpha: float) -> Array:
-    table = np.zeros((_TABLE + 1, 2))
+    """By y: the sum of log((1 + j * alpha) / (1 + j)) for j below y, and its derivative."""
+    table = np.zeros((2, _TABLE + 1))
     for j in range(_TABLE):
-        table[j + 1, 0] = table[j, 0] + math.log1p(j * alpha)
-        table[j + 1, 1] = table[j, 1] + j / (1 + j * alpha)
+        table[0, j + 1], table[1, j + 1] = log((1 + j * alpha) / (1 + j)), j / (1 + j * alpha)
+    for j in range(_TABLE):
+        table[0, j + 1] += table[0, j]
+        table[1, j + 1] += table[1, j]
     return table
 
 
-_FACTORIALS = _rising_table.py_func(1.0)
+@_compiled
+def _beyond_table(y: float, alpha: float) -> tuple[float, float]:
+    """The rest of that sum, as an integral with Euler and Maclaurin's correction.
 
-
-@inlined
-def _rising(y: float, alpha: float, table: Array) -> tuple[float, float]:
-    """The sum of log(1 + j * alpha) for j below y, and its derivative. At alpha = 1, log(y!).
-
-    Past the table it is an integral with Euler and Maclaurin's correction. Unlike a difference of
-    gamma functions, this stays exact as alpha goes to 0.
+    Unlike a difference of gamma functions, this stays exact as alpha goes to 0.
     """
-    value, slope = table[min(int(y), _TABLE), 0], table[min(int(y), _TABLE), 1]
-    if y > _TABLE:
-        for x, sign in ((y - 0.5, 1.0), (_TABLE - 0.5, -1.0)):
-            t = x * alpha
-            log1p = math.log1p(t)
-            remainder = _remainder(t, log1p)
-            value += sign * (x * (log1p - t * remainder) - alpha / (24 * (1 + t)))
-            slope += sign * (x * x * remainder - 1 / (24 * (1 + t) ** 2))
+    value = slope = 0.0
+    for x, sign in ((y - 0.5, 1.0), (_TABLE - 0.5, -1.0)):
+        t = x * alpha
+        log1p = math.log1p(t)
+        remainder = _remainder(t, log1p)
+        value += sign * (x * (log1p - t * remainder) - alpha / (24 * (1 + t)))
+        slope += sign * (x * x * remainder - 1 / (24 * (1 + t) ** 2))
     return value, slope
 
 
+@inlined
+def _padded(count: int) -> int:
+    """A row left over after the whole vectors costs as much as a vector, so fill the last one."""
+    return (count + 7) & ~7
+
+
 @_compiled
-def _find_modes(w: Array, y: Array, eta: Array, v: Array, alpha: float) -> None:
-    """Load a block, with the mode of each log(mu) - eta given y and the curvature there."""
+def _find_modes(w: Array, y: Array, eta: Array, v: Array, alpha: float) -> bool:
+    """Load a block, with the mode of each log(mu) - eta given y and the curvature there.
+
+    Returns whether any row needs an integral.
+    """
     count, any_random = len(y), False
     for i in range(count):
         w[_Y + i], w[_ETA + i], w[_V + i] = y[i], eta[i], v[i] if v[i] > 1e-14 else 0.0
         w[_SHIFT + i] = w[_CURVATURE + i] = 0.0
         any_random |= v[i] > 1e-14
     if not any_random:
-        return
+        return False
+    for i in range(count, _padded(count)):
+        w[_Y + i] = w[_ETA + i] = w[_V + i] = 0.0
+    count = _padded(count)
     for i in range(count):
         weight = w[_V + i] * w[_Y + i] / (1 + alpha * w[_Y + i])
         w[_SHIFT + i] = (log(max(w[_Y + i], 1.0)) - w[_ETA + i]) * weight / (1 + weight)
@@ -112,7 +122,8 @@ def _find_modes(w: Array, y: Array, eta: Array, v: Array, alpha: float) -> None:
         for i in range(count):
             moving += w[_STEP + i] > 0
         if not moving:
-            return
+            break
+    return True
 
 
 @_compiled
@@ -138,6 +149,43 @@ def _add_node(
 
 
 @_compiled
+def _place_nodes(w: Array, members: Array, count: int) -> None:
+    """Gather the rows that share a rule, with the centre and the width of their nodes."""
+    for j in range(_padded(count)):
+        i = members[min(j, count - 1)]
+        w[_OWN_Y + j], w[_CENTRE + j] = w[_Y + i], w[_ETA + i] + w[_SHIFT + i]
+        w[_WIDTH + j], w[_PRIOR + j], w[_STRONG + j] = w[_V + i], w[_SHIFT + i], w[_CURVATURE + i]
+    for j in range(_padded(count)):
+        sd, information = math.sqrt(w[_WIDTH + j]), w[_WIDTH + j] * w[_STRONG + j]
+        inverse, ratio = 1 / max(sd, 1e-300), 1 / math.sqrt(1 + information)
+        w[_RATIO + j], w[_WIDTH + j], w[_PRIOR + j] = ratio, sd * ratio, w[_PRIOR + j] * inverse
+        w[_STRONG + j] = inverse if information > 1 else 0.0
+        w[_TOTAL + j] = w[_SUM_ETA + j] = w[_SUM_V + j] = w[_SUM_ALPHA + j] = 0.0
+
+
+@_compiled
+def _integrate(w: Array, count: int, rule: int, alpha: float) -> None:
+    """Leaves the log of each gathered row's integral in _PEAK, and its gradient in the _SUMs."""
+    for k in range(_COUNTS[rule]):
+        node = (k + _COUNTS[rule] // 2) % _COUNTS[rule]  # the middle one first
+        _add_node(w, count, _NODES[rule, node], _LOG_WEIGHTS[rule, node], alpha, k == 0)
+    for j in range(count):
+        share = 1 / w[_TOTAL + j]
+        w[_PEAK + j] += log(w[_TOTAL + j] * w[_RATIO + j])
+        w[_SUM_ETA + j] *= share
+        w[_SUM_V + j] *= share / 2
+        w[_SUM_ALPHA + j] *= share
+
+
+@_compiled
+def _without_integral(w: Array, count: int, alpha: float) -> None:
+    for i in range(count):
+        value, slope, bend, for_alpha = _mean_terms(w[_Y + i], w[_ETA + i], alpha)
+        w[_PEAK + i], w[_SUM_ETA + i] = value, slope
+        w[_SUM_V + i], w[_SUM_ALPHA + i] = (bend + slope * slope) / 2, for_alpha
+
+
+@_compiled
 def pointwise(
     y: Array, eta: Array, v: Array, dispersion: Array
 ) -> tuple[Array, Array, Array, float]:
@@ -145,43 +193,40 @@ def pointwise(
     alpha, n = dispersion[0], len(y)
     table, w = _rising_table(alpha), np.empty(_END)
     values, for_eta, for_v, for_alpha = np.empty(n), np.empty(n), np.empty(n), 0.0
-    members, sizes = np.empty((len(_COUNTS), _BLOCK), np.int64), np.empty(len(_COUNTS), np.int64)
+    members, sizes = np.empty((len(_COUNTS), _BLOCK), np.uint16), np.empty(len(_COUNTS), np.int64)
     for first in range(0, n, _BLOCK):
-        last = min(first + _BLOCK, n)
-        _find_modes(w, y[first:last], eta[first:last], v[first:last], alpha)
+        count = min(_BLOCK, n - first)
+        own = slice(first, first + count)
+        if not _find_modes(w, y[own], eta[own], v[own], alpha):
+            _without_integral(w, count, alpha)
+            for i in range(count):
+                row = uint64(first + i)
+                values[row], for_eta[row], for_v[row] = w[_PEAK + i], w[_SUM_ETA + i], w[_SUM_V + i]
+                for_alpha += w[_SUM_ALPHA + i]
+            continue
         sizes[:] = 0
-        for i in range(last - first):
-            rule = 0
-            while w[_V + i] > _WIDTHS[rule] ** 2 * (
-                1 + w[_V + i] * w[_CURVATURE + i]
-            ) and rule + 1 < len(_COUNTS):
-                rule += 1
+        for i in range(count):
+            width, rule = w[_V + i] / (1 + w[_V + i] * w[_CURVATURE + i]), 0
+            for limit in _WIDTHS:
+                rule += width > limit * limit
             members[rule, sizes[rule]] = i
             sizes[rule] += 1
         for rule in range(len(_COUNTS)):
+            if sizes[rule]:
+                _place_nodes(w, members[rule], sizes[rule])
+                _integrate(w, _padded(sizes[rule]), rule, alpha)
             for j in range(sizes[rule]):
-                i = members[rule, j]
-                w[_OWN_Y + j], w[_CENTRE + j] = w[_Y + i], w[_ETA + i] + w[_SHIFT + i]
-                w[_TOTAL + j] = w[_SUM_ETA + j] = w[_SUM_V + j] = w[_SUM_ALPHA + j] = 0.0
-                w[_RATIO + j], w[_WIDTH + j], w[_PRIOR + j], w[_STRONG + j] = 1.0, 0.0, 0.0, 0.0
-                if rule:
-                    sd, information = math.sqrt(w[_V + i]), w[_V + i] * w[_CURVATURE + i]
-                    w[_RATIO + j] = 1 / math.sqrt(1 + information)
-                    w[_WIDTH + j], w[_PRIOR + j] = sd * w[_RATIO + j], w[_SHIFT + i] / sd
-                    w[_STRONG + j] = (information > 1) / sd
-            for k in range(_COUNTS[rule] if sizes[rule] else 0):
-                node = (k + _COUNTS[rule] // 2) % _COUNTS[rule]  # the middle one first
-                _add_node(
-                    w, sizes[rule], _NODES[rule, node], _LOG_WEIGHTS[rule, node], alpha, k == 0
-                )
-            for j in range(sizes[rule] if rule else 0):
-                w[_PEAK + j] += log(w[_TOTAL + j] * w[_RATIO + j])
-            for j in range(sizes[rule]):
-                i, share = first + members[rule, j], 1 / w[_TOTAL + j]
-                rising, slope = _rising(y[i], alpha, table)
-                values[i] = w[_PEAK + j] + rising - _rising(y[i], 1.0, _FACTORIALS)[0]
-                for_eta[i], for_v[i] = w[_SUM_ETA + j] * share, w[_SUM_V + j] * share / 2
-                for_alpha += slope + w[_SUM_ALPHA + j] * share
+                row = uint64(first + members[rule, j])
+                values[row], for_eta[row], for_v[row] = w[_PEAK + j], w[_SUM_ETA + j], w[_SUM_V + j]
+                for_alpha += w[_SUM_ALPHA + j]
+    for i in range(n):
+        listed = uint64(y[i] if y[i] < _TABLE else _TABLE)
+        values[i] += table[0, listed]
+        for_alpha += table[1, listed]
+        if y[i] > _TABLE:
+            rising, slope = _beyond_table(y[i], alpha)
+            values[i] += rising - _beyond_table(y[i], 1.0)[0]
+            for_alpha += slope
     return values, for_eta, for_v, for_alpha
 
 

@@ -194,9 +194,12 @@ def avoided(column: Regressor, values: np.ndarray, rows: Rows, without: np.ndarr
         return []
     total, span = (without - rows.outcome).sum(axis=1), f"{active.sum()} {rows.calendar.unit}"
     span += "s" * int(active.sum() > 1)
+    measure, summary = "avoided", "total"
+    if "/" in rows.name and rows.name not in rows.columns:  # a ratio does not add up over time
+        total, measure, summary = total / np.count_nonzero(values), "avoided_on_average", "mean"
     sentence = (
-        f"Without {column.label}, the total of {rows.name} over its {span} "
+        f"Without {column.label}, the {summary} of {rows.name} over its {span} "
         "would have been higher by {}."
     )
     spoken = sentence * bool(np.quantile(total, 0.05) > 0)
-    return [Effect(column.label, "avoided", total, spoken, counterfactual=without)]
+    return [Effect(column.label, measure, total, spoken, counterfactual=without)]

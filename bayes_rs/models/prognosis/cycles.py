@@ -39,6 +39,8 @@ class Cyclic(Model):
 
     cycle_size: ClassVar[float]
     """The prior sd of each sine and cosine weight."""
+    persistence: ClassVar[Prior] = Prior("Uniform", lower=-1, upper=1)
+    """The prior of phi."""
 
     def validate(self) -> None:
         if isinstance(self.period, tuple) and self.period[0] >= self.period[1]:
@@ -85,7 +87,7 @@ class Cyclic(Model):
         found = []
         if self.errors == "ar1":
             found.append(
-                Parameter("phi", Prior("Uniform", lower=-1, upper=1), SIGNED_UNIT, start=0.5)
+                Parameter("phi", self.persistence, SIGNED_UNIT, start=0.5)
             )
         if not self.cycles:
             return found

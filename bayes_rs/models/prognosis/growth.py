@@ -17,6 +17,8 @@ from bayes_rs.errors import InputError
 from bayes_rs.models.prognosis.cycles import Cyclic, Errors, Period
 from bayes_rs.tables.rows import Rows, read_rows
 
+_NOISE_POWERS = {"proportional": 0, "chi2": 0.5, "constant": 1}
+
 
 @dataclass(frozen=True, repr=False)
 class Growth(Cyclic):
@@ -46,6 +48,8 @@ class Growth(Cyclic):
     title = "Growth to saturation"
     floor = 1e-12
     cycle_size = 0.1
+    # At a phi of 1 the series never returns to the curve, and saturation has no meaning.
+    persistence = Prior("Beta", alpha=2, beta=2)
     reported = (
         "saturation", "saturation_per_person", "rate", "inflection", "asymmetry", "period",
         "amplitude", "peak", "phi", "sigma",
@@ -95,11 +99,18 @@ class Growth(Cyclic):
         """
         (t, middle), volume = self.years(rows), np.nan_to_num(rows.outcome, nan=1.0)
         short = pt.log(saturation) - np.log(volume)
-        gap = pt.softplus(30 * short) / 30  # an observation may lie above the saturation
+        near, slack = short, 1 / 30  # an observation may lie above the saturation
+        if phi is not None:  # and errors that persist may carry the series far from the curve
+            known = t[rows.known], np.log(volume)[rows.known]
+            smooth = np.polynomial.Chebyshev.fit(*known, 2 + 2 * self.cycles)
+            near = pt.log(saturation) - smooth(np.clip(t, *smooth.domain))
+            share = sigma / self._noise_unit(rows)
+            slack = pt.sqrt(slack**2 + 0.1 * share**2 / ((1 - phi) * (1 + phi)))
+        gap = slack * pt.softplus(near / slack)
         gompertz = self.curve == "gompertz"
         exponent = pt.log(gap if gompertz else pt.expm1(c * gap) / c)
         steepness = gap if gompertz else -pt.expm1(-c * gap) / c
-        weight = volume ** {"proportional": 0, "chi2": 0.5, "constant": 1}[self.noise]
+        weight = volume ** _NOISE_POWERS[self.noise]
         X = pt.concatenate([np.c_[-np.ones(len(t)), t], *self.basis(rows, frequencies)], axis=1)
         X, target = X * (weight * steepness)[:, None], weight * (gap - short - steepness * exponent)
         steps = graph.autoregressive_steps(rows.steps, phi, sigma)
@@ -122,9 +133,7 @@ class Growth(Cyclic):
                 f"{self.volume} does not grow in these years, so no growth curve fits."
             )
         highest = rows.outcome.max()
-        typical = {"proportional": 1.0, "chi2": np.sqrt(rows.outcome.mean())}.get(
-            self.noise, rows.outcome.mean()
-        )
+        typical = self._noise_unit(rows)
         people = (
             rows.constants.get("population") if "saturation_per_person" in self.priors else None
         )
@@ -139,6 +148,10 @@ class Growth(Cyclic):
         if self.curve == "richards":
             found.append(Parameter("asymmetry", Prior("Exponential", lam=1), POSITIVE))
         return found + cycles
+
+    def _noise_unit(self, rows: Rows) -> float:
+        """The sigma that would make a typical error as large as the volume."""
+        return float(rows.outcome[rows.known].mean() ** _NOISE_POWERS[self.noise])
 
     def validate(self) -> None:
         super().validate()
