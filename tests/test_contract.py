@@ -55,6 +55,18 @@ def test_is_a_generative_pymc_model(name):
         assert np.isfinite(after["posterior_predictive"][variable]).all()
 
 
+@pytest.mark.slow
+def test_pymc_compiles_and_samples_it(name):
+    case = CASES[name]()
+    built = case.model.build(case.data)
+    options = {"chains": 1, "random_seed": 1, "compute_convergence_checks": False}
+    drawn = pm.sample(100, tune=200, model=built, progressbar=False, **options)["posterior"]
+    ours = fitted(name).posterior
+    variable = fitted(name).reported[-1]
+    distance = drawn[variable].median(["chain", "draw"]) - ours[variable].median(["chain", "draw"])
+    assert (abs(distance) < 2 * ours[variable].std(["chain", "draw"])).all()
+
+
 def test_pointwise_groups_and_loo(name):
     fit = fitted(name)
     loo = fit.loo()

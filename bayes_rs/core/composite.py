@@ -173,7 +173,9 @@ class Composite(Model):
         for name, part in fit.parts.items():
             for text in part.model.cautions(part):
                 first, *advice = re.split(r"(?<=\.) (?=[A-Z])", text)
-                found.append(" ".join([f"In {name}:", first, *(s for s in advice if s not in said)]))
+                found.append(
+                    " ".join([f"In {name}:", first, *(s for s in advice if s not in said)])
+                )
                 said.update(advice)
         return found
 

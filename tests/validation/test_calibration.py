@@ -165,6 +165,22 @@ FAMILIES = {
         ),
         table(12, 4),
     ),
+    "RiskDecay, period range": (
+        brs.RiskDecay(
+            "y",
+            "cars",
+            "year",
+            cycles=1,
+            period=(6, 16),
+            priors=WAVES
+            | {
+                "log_risk": "Normal(-8, 0.5)",
+                "rate": "Normal(-0.04, 0.02)",
+                "dispersion": "Gamma(0.5, 100)",
+            },
+        ),
+        table(24),
+    ),
     "StateSpace, counts": (
         brs.StateSpace(
             "y ~ on",
@@ -208,12 +224,13 @@ def simulations(model, template, sets):
 
 def calibrate(name, model, cases):
     """Whether ranks are uniform and intervals cover, allowing 1% for chance over all parameters."""
-    ranks, converged = [], []
+    ranks, converged, repeated = [], [], []
     for seed, (truth, data) in enumerate(cases):
         fit = model.fit(data, seed=seed, progress=False)
         draws = scalars(fit.posterior, fit.reported)
         ranks.append({row: (draws[row] < value).mean() for row, value in truth.items()})
         converged.append(fit.diagnose().ok)
+        repeated.append(fit.sample_stats.attrs["attempts"] > 1)
     ranks = pd.DataFrame(ranks)
     level = 0.01 / (3 * ranks.shape[1])
     uniformity = min(stats.kstest(ranks[row], "uniform").pvalue for row in ranks)
@@ -235,6 +252,7 @@ def calibrate(name, model, cases):
         len(ranks),
         ranks.shape[1],
         f"{np.mean(converged):.1%}",
+        f"{np.mean(repeated):.0%}",
         *cells,
         uniformity,
         "yes" if passed else "no",

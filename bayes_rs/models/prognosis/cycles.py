@@ -86,9 +86,7 @@ class Cyclic(Model):
         require_rows(rows, count + 4, f"a model of {count} parameters")
         found = []
         if self.errors == "ar1":
-            found.append(
-                Parameter("phi", self.persistence, SIGNED_UNIT, start=0.5)
-            )
+            found.append(Parameter("phi", self.persistence, SIGNED_UNIT, start=0.5))
         if not self.cycles:
             return found
         shortest = np.min(self.period) / 2 ** (self.cycles - 1)
