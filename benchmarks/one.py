@@ -37,12 +37,12 @@ def peer(name: str, job: Work, sample: bool) -> tuple[Any, float, int]:
 
 
 def floor(name: str, job: Work) -> float | None:
-    """Seconds for statsmodels' maximum likelihood, where it has the model."""
+    """Seconds for statsmodels' maximum likelihood, where it has the model and converges."""
     import statsmodels.api as sm
 
     rows = job.model.rows(job.data)
     X, y = job.model.regressors(rows).get("X"), rows.outcome
-    if name.endswith("seasonal"):
+    if "seasonal" in name:
         waves = {"freq_seasonal": [{"period": 12}], "stochastic_freq_seasonal": [name[0] == "s"]}
         model = sm.tsa.UnobservedComponents(np.log(y), "llevel", exog=X, **waves)
     elif name == "arima":
@@ -52,8 +52,8 @@ def floor(name: str, job: Work) -> float | None:
     else:
         return None
     began = time.perf_counter()
-    model.fit(disp=0, maxiter=200)
-    return time.perf_counter() - began
+    result = model.fit(disp=0, maxiter=200, method="newton" if name == "fixed_nb" else "lbfgs")
+    return time.perf_counter() - began if result.mle_retvals["converged"] else None
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from works import Work
 
 from bayes_rs.core.priors import Priors
+from bayes_rs.models.state_space.structure import wave_matrix
 
 
 def variable(priors: Priors, name: str, rename: str | None = None) -> Any:
@@ -19,10 +20,31 @@ def variable(priors: Priors, name: str, rename: str | None = None) -> Any:
 
 
 def structural(work: Work, rows: Any, priors: Priors) -> pm.Model:
-    """The fixed seasonal and the regressors are outside the filter, which is the peer's fastest."""
+    """Every part is one of the peer's own components, as its documentation builds such a model."""
     from pymc_extras.statespace import structural as parts
 
-    from bayes_rs.models.state_space.structure import wave_matrix
+    scales = work.model.scales(rows)
+    space = (
+        parts.LevelTrend(order=1, innovations_order=1, name="trend")
+        + parts.FrequencySeasonality(season_length=12, innovations=False, name="waves")
+        + parts.Regression(name="terms", state_names=priors["beta"].labels)
+        + parts.MeasurementError(name="noise")
+    ).build(verbose=False)
+    with pm.Model(coords=space.coords) as model:
+        pm.Data("data_terms", work.model.regressors(rows)["X"])
+        pm.Deterministic("beta_terms", variable(priors, "beta"))
+        pm.Deterministic("initial_trend", pt.as_tensor(scales.centres))
+        pm.Deterministic("sigma_trend", variable(priors, "sigma_level")[None])
+        pm.Deterministic("sigma_noise", variable(priors, "sigma_irregular"))
+        variable(priors, "seasonal", "params_waves")
+        pm.Deterministic("P0", pt.as_tensor(np.diag(np.eye(space.k_states)[0]) * scales.level**2))
+        space.build_statespace_graph(np.log(rows.outcome)[:, None])
+    return model
+
+
+def tuned_structural(work: Work, rows: Any, priors: Priors) -> pm.Model:
+    """A fixed seasonal and the regressors are outside the filter, which is the peer's fastest."""
+    from pymc_extras.statespace import structural as parts
 
     scales, stochastic = work.model.scales(rows), "sigma_seasonal" in priors
     spec = parts.LevelTrend(order=1, innovations_order=1, name="trend") + parts.MeasurementError(
@@ -155,6 +177,7 @@ def smeed(work: Work, rows: Any, priors: Priors) -> pm.Model:
 
 
 BUILDERS = {
-    "fixed_seasonal": structural, "stochastic_seasonal": structural, "arima": arima,
+    "fixed_seasonal": structural, "fixed_seasonal_tuned": tuned_structural,
+    "stochastic_seasonal": tuned_structural, "arima": arima,
     "random_nb": bambi, "fixed_nb": bambi, "box_cox": box_cox, "growth": growth, "smeed": smeed,
 }  # fmt: skip

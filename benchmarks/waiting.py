@@ -5,13 +5,14 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from works import work
 
 import bayes_rs as brs
-from bayes_rs.core.graph.target import record
+from bayes_rs.core.graph.target import Target, record
 
 
 def best(task: Callable[[], object], repeats: int = 3) -> float:
@@ -68,6 +69,18 @@ def sized(what: str, times: int) -> tuple[brs.Model, pd.DataFrame]:
     return job.model, job.model.simulate(table, means.to_dict(), seed=1)
 
 
+def gradient_time(target: Target) -> float:
+    """Less the time that Python takes to call a tape that holds nothing."""
+    empty = target.header.copy()
+    empty[[1, 4, 5]] = 0, 2 * target.size, 0
+    points = [target.starting_point(1)] * 100
+    whole, call = (
+        best(lambda t=t: [t.log_density(x) for x in points], 30)
+        for t in (target, replace(target, header=empty))
+    )
+    return (whole - call) / len(points)
+
+
 def scaling() -> None:
     print("\n| more | rows | µs a gradient | MB a gradient | sampling, s | ms an effective draw |")
     print("|---" * 6 + "|")
@@ -75,8 +88,7 @@ def scaling() -> None:
         for times in (1, 10):
             model, data = sized(what, times)
             target = record(model.build(data))
-            points = [target.starting_point(1)] * 100
-            gradient = best(lambda t=target, p=points: [t.log_density(x) for x in p], 10) * 1e4
+            gradient = 1e6 * gradient_time(target)
             memory = (8 * target.header[4] + np.sum([a.nbytes for a in target.arrays])) / 1e6
             fit = model.fit(data, seed=1, progress=False)
             seconds = fit.sample_stats.attrs["sampling_time"]

@@ -22,7 +22,7 @@ class Work:
 
 def work(name: str) -> Work:
     uk = brs.load_dataset("uk_seatbelts")
-    if name in ("fixed_seasonal", "stochastic_seasonal"):
+    if "seasonal" in name:
         model = brs.StateSpace(SEATBELTS, "date", seasonal=name.split("_")[0])
         sigmas = ("sigma_irregular", "sigma_level", "sigma_seasonal")[: 2 + (name[0] == "s")]
         return Work(model, uk, "pymc-extras", ("beta", *sigmas))
@@ -64,6 +64,7 @@ def work(name: str) -> Work:
 
 NAMES = (
     "fixed_seasonal",
+    "fixed_seasonal_tuned",
     "stochastic_seasonal",
     "arima",
     "random_nb",

@@ -162,6 +162,10 @@ def test_other_ways_to_give_a_period(read):
         "Year,Month\n1983,01\n1983,04",
         "year,month\n1983,Jan\n1983,April",
         "year,quarter\n1983,Q1\n1983,Q2",
+        "Jahr;Monat\n1983;Jänner\n1983;April",
+        "date,n\njanv. 1983,1\navr. 1983,2",
+        "date,n\nenero de 1983,1\nabril de 1983,2",
+        "date,n\nstyczeń 1983,1\nkwiecień 1983,2",
         "date\n30317\n30407",
         "date\n1983Q1\n1983-Q2",
     ):

@@ -91,15 +91,18 @@ def _residual_checks(tests: pd.DataFrame) -> list[Check]:
         p = chosen["p_value"].fillna(chosen["posterior_p"]).dropna()
         if len(p) == 1:
             passed = p.iloc[0] >= 0.05
-            detail = " (p < 0.001)" if p.iloc[0] < 0.001 else f" (p = {p.iloc[0]:.2g})"
+            detail = "p < 0.001" if p.iloc[0] < 0.001 else f"p = {p.iloc[0]:.2g}"
+            if not passed and (posterior := chosen["posterior_p"].max()) >= 0.05:
+                detail += f", but {posterior:.2g} once uncertain parameters are allowed for"
+            detail = f" ({detail})"
         elif len(p):
             failed = p[p < 0.05].sort_values().index.get_level_values(0)
             passed = len(failed) <= stats.binom.ppf(0.95, len(p), 0.05) and p.min() > 0.01 / len(p)
-            detail = (
-                f" ({len(failed)} of {len(p)} series fail at 5%, which chance can explain)"
-                if passed
-                else f" in {len(failed)} of {len(p)} series ({listing(failed)})"
-            )
+            detail = f" in {len(failed)} of {len(p)} series ({listing(failed)})"
+            if passed and len(failed):
+                detail = f" ({len(failed)} of {len(p)} series fail at 5%, which chance can explain)"
+            elif passed:
+                detail = f" (all {len(p)} series pass)"
         else:
             continue
         text = passing + detail if passed else failing.format(detail)

@@ -12,10 +12,11 @@ from bayes_rs.core.effect import Effect
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.priors import spelling
 from bayes_rs.core.wording import chance, estimate
-from bayes_rs.errors import InputError, suggest
+from bayes_rs.errors import InputError, listing, suggest
 
 type Categories = Mapping[str, Sequence[str]]
 
+_CLEAR = 0.95
 _COLUMNS = ["mean", "median", "lower", "upper", "p_negative", "p_positive"]
 
 
@@ -63,11 +64,16 @@ def categorise(terms: list[str], categories: Categories) -> list[str]:
 
 
 def sentences(fit: Fit, most: int = 7) -> list[str]:
-    """The effects in words. With many terms, the clearest ones."""
+    """The effects in words. With many terms, the clearest ones, and the names of the unclear."""
     spoken = [effect for effect in fit.effects if effect.sentence]
-    clearest = sorted(spoken, key=lambda effect: -_sure(effect))[:most]
+    if len(spoken) <= most:
+        return [_sentence(effect) for effect in spoken]
+    clear = [effect for effect in spoken if _sure(effect) >= _CLEAR]
+    clearest = sorted(clear, key=lambda effect: -_sure(effect))[:most]
     lines = [_sentence(effect) for effect in spoken if effect in clearest]
-    return lines + ["The table of effects has the other terms."] * (len(spoken) > most)
+    unclear = [e.term for e in spoken if e not in clear and not np.isnan(e.null)]
+    rest = f"The direction is unclear for {listing(dict.fromkeys(unclear))}. " * bool(unclear)
+    return [*lines, f"{rest}The table of effects has every term."]
 
 
 def _sure(effect: Effect) -> float:
@@ -80,5 +86,5 @@ def _sentence(effect: Effect) -> str:
     if effect.counterfactual is not None or np.isnan(effect.null):
         return text
     direction = "fall" if effect.signs[0] > 0.5 else "rise"
-    doubt = ", so the direction is unclear" * (_sure(effect) < 0.95)
+    doubt = ", so the direction is unclear" * (_sure(effect) < _CLEAR)
     return f"{text} The probability of a {direction} is {chance(_sure(effect))}{doubt}."

@@ -46,6 +46,11 @@ def pointwise_groups(fit: Fit) -> dict[str, xr.Dataset]:
     }
 
 
+def fitted_curve(fit: Fit) -> np.ndarray:
+    """Draws of a normal series without its errors, on the scale of the data."""
+    return fit.collect(lambda law: law.to_data_scale(law.mean), 1000)
+
+
 def loo(fit: Fit) -> Any:
     """With every draw. Where `idata` is thinned, that takes a block of rows at a time."""
     log_likelihood = fit.idata["log_likelihood"].to_dataset()["y"]

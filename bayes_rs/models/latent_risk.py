@@ -228,7 +228,10 @@ class LatentRisk(Model):
         for part in (part for part in _PARTS if f"beta_{part}" in fit.posterior):
             X = self._terms(part).regressors(deaths)
             for effect in term_effects(X, fit.draws()[f"beta_{part}"], deaths, logged=True):
-                sentence = effect.sentence and f"Through {part}: {effect.sentence}"
+                sentence = (
+                    effect.sentence
+                    and f"Through {part}, {effect.sentence[0].lower()}{effect.sentence[1:]}"
+                )
                 found.append(replace(effect, term=f"{effect.term} on {part}", sentence=sentence))
         return found
 

@@ -20,6 +20,13 @@ from bayes_rs.tables.rows import Rows
 
 # A default coefficient's sd: one sd of the regressor moves the outcome by this many of its own.
 BREADTH = 2.5
+_PHRASES = {
+    "step": "the step in {}",
+    "pulse": "the pulse in {}",
+    "window": "the window from {} to {}",
+    "ramp": "the trend from {}",
+    "threshold": "{} above {}",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -173,6 +180,15 @@ def term_effects(
     return effects
 
 
+def in_words(column: Regressor) -> str:
+    """A term such as step('1983-02') as a reader would say it."""
+    term, function = column.factors[0], column.function or ""
+    if function not in _PHRASES or "=" in term.text:
+        return f"the term {column.label}" if function in _PHRASES else column.label
+    subject = [term.argument().text] if function == "threshold" else []
+    return _PHRASES[function].format(*subject, *term.literals(len(subject)))
+
+
 def standard_change(
     column: Regressor, kind: Kind, rows: Rows, in_time: bool = True
 ) -> tuple[str, float]:
@@ -180,7 +196,11 @@ def standard_change(
     if kind in ("log", "box_cox"):
         return f"A 10% rise in {column.variable}", float(np.log(1.1))
     if kind == "ramp":
-        return f"Each year of {column.label}", rows.calendar.per_year
+        return f"Each year of {in_words(column)}", rows.calendar.per_year
+    if column.function in ("step", "pulse", "window"):
+        return f"T{in_words(column)[1:]}", 1.0
+    if column.function == "threshold":
+        return f"Having {in_words(column)}", 1.0
     if kind == "indicator":
         return f"Having {column.label}{' in place' * in_time}", 1.0
     return f"One unit more of {column.label}", 1.0
@@ -198,7 +218,7 @@ def avoided(column: Regressor, values: np.ndarray, rows: Rows, without: np.ndarr
     if "/" in rows.name and rows.name not in rows.columns:  # a ratio does not add up over time
         total, measure, summary = total / np.count_nonzero(values), "avoided_on_average", "mean"
     sentence = (
-        f"Without {column.label}, the {summary} of {rows.name} over its {span} "
+        f"Without {in_words(column)}, the {summary} of {rows.name} over its {span} "
         "would have been higher by {}."
     )
     spoken = sentence * bool(np.quantile(total, 0.05) > 0)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter, PercentFormatter
 from scipy import stats
 
 from bayes_rs.analysis.backtesting import BASELINES, Backtest
@@ -78,6 +78,7 @@ def posterior_predictive(fit: Fit) -> Figure:
         middle.xaxis.set_major_locator(MaxNLocator(3))
     for axis in (middle.xaxis, middle.yaxis):
         axis.set_major_formatter(FuncFormatter(style.tick))
+        axis.set_minor_formatter(NullFormatter())
 
     grid, count = np.linspace(0, 1, 101), len(check.pit)
     low, high = np.array(stats.binom.interval(0.99, count, grid)) / count - grid

@@ -74,6 +74,7 @@ def counterfactual(fit: Fit, term: str | None = None) -> Figure:
     """What happened, beside what would have happened without an intervention (the first one)."""
     rows = one_equation(fit).rows
     paths = {e.term: e.counterfactual for e in fit.effects if e.counterfactual is not None}
+    totals = [e.term for e in fit.effects if e.measure == "avoided"]
     if not paths:
         raise InputError("The model has no intervention: no step(), window() or 0/1 regressor.")
     chosen = [name for name in paths if term is None or spelling(name) == spelling(term)]
@@ -91,9 +92,11 @@ def counterfactual(fit: Fit, term: str | None = None) -> Figure:
     top.plot(
         x[start:], actual[start:], color=style.INK, marker="o", markersize=2.5, label="Observed"
     )
-    style.band(bottom, x[after], np.cumsum(without - actual, axis=1)[:, after])
+    adds_up = chosen[0] in totals
+    avoided = np.cumsum(without - actual, axis=1) if adds_up else without - actual
+    style.band(bottom, x[after], avoided[:, after])
     top.set_ylabel(text(rows.name) + ", all groups" * bool(rows.groups))
-    bottom.set_ylabel("Avoided so far")
+    bottom.set_ylabel("Avoided so far" if adds_up else "Avoided")
     for ax in (top, bottom):
         style.time_axis(ax, x)
     style.legend(figure, top)
@@ -106,6 +109,10 @@ def forecast(forecast: Forecast) -> Figure:
     figure, axes = style.panels(forecast.groups or [forecast.name])
     for name, ax in axes.items():
         draw_forecast(ax, forecast.select(name) if forecast.groups else forecast, len(axes) > 2)
+        low, high = ax.dataLim.intervaly
+        if low > 0 and high > 200 * low and not forecast.groups:
+            ax.set_title("On a log scale")
+            style.log_scale(ax)
     figure.supylabel(text(forecast.name), fontsize=9.5)
     style.legend(figure, next(iter(axes.values())))
     return figure

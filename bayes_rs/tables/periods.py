@@ -10,17 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.errors import InputError
+from bayes_rs.tables.months import month_number
 
 type Unit = Literal["year", "quarter", "month", "week", "day"]
 
-_MONTH_NAMES = (
-    "january february march april may june july august september october november december"
-)
-MONTHS = {
-    spelling: number
-    for number, name in enumerate(_MONTH_NAMES.split(), start=1)
-    for spelling in (name, name[:3], name[:4])
-}
 _CLOCK = r"(?:[ t]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?:z|[+-]\d\d:?\d\d)?)?"
 _DAY_AND_MONTH = re.compile(rf"(\d{{1,2}})[-/.] ?(\d{{1,2}})[-/.] ?(\d{{4}}){_CLOCK}")
 _FORMS: list[tuple[Any, re.Pattern[str]]] = [
@@ -32,13 +25,13 @@ _FORMS: list[tuple[Any, re.Pattern[str]]] = [
         ("month", r"(?P<y>\d{4})(?:[-/]|[- ]?m)(?P<m>\d{1,2})"),
         ("month", r"(?P<y>[12]\d{3})(?P<m>\d\d)"),
         ("month", r"(?P<m>\d{1,2})[-/.](?P<y>\d{4})"),
-        ("month", r"(?P<m>[a-z]+)[-/.,]? ?(?P<y>\d{4})"),
-        ("month", r"(?P<y>\d{4})[-/ ](?P<m>[a-z]+)\.?"),
+        ("month", r"(?P<m>[^\W\d_]+)\.?[-/,]? ?(?P<y>\d{4})"),
+        ("month", r"(?P<y>\d{4})[-/ ](?P<m>[^\W\d_]+)\.?"),
         ("week", r"(?P<y>\d{4})[- ]?w(?P<w>\d{1,2})"),
         ("day", rf"(?P<y>\d{{4}})[-/.](?P<m>\d{{1,2}})[-/.](?P<d>\d{{1,2}}){_CLOCK}"),
         ("day", r"(?P<y>[12]\d{3})(?P<m>\d\d)(?P<d>\d\d)"),
-        ("day", rf"(?P<d>\d{{1,2}})\.?[-/ ](?P<m>[a-z]+)[-/ .,]+(?P<y>\d{{4}}){_CLOCK}"),
-        ("day", rf"(?P<m>[a-z]+)\.? (?P<d>\d{{1,2}}),? (?P<y>\d{{4}}){_CLOCK}"),
+        ("day", rf"(?P<d>\d{{1,2}})\.?[-/ ](?P<m>[^\W\d_]+)[-/ .,]+(?P<y>\d{{4}}){_CLOCK}"),
+        ("day", rf"(?P<m>[^\W\d_]+)\.? (?P<d>\d{{1,2}}),? (?P<y>\d{{4}}){_CLOCK}"),
     )
 ]
 _PANDAS_UNITS: dict[str, Unit] = {"Y": "year", "Q": "quarter", "M": "month", "W": "week"}
@@ -69,7 +62,7 @@ def parse_period(value: object, day_first: bool | None = None) -> Period | None:
         return None if pd.isna(value) else Period(pd.Timestamp(value).date(), "day")
     if isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)
-    text = " ".join(str(value).lower().split())
+    text = " ".join(str(value).lower().split()).replace(" de ", " ")
     try:
         if match := _DAY_AND_MONTH.fullmatch(text):
             first, second, year = map(int, match.groups())
@@ -82,7 +75,7 @@ def parse_period(value: object, day_first: bool | None = None) -> Period | None:
                 return Period(_first_day(match.groupdict()), unit)
     except InputError:
         raise
-    except (ValueError, KeyError):  # the 30th of February, or a word that is no month
+    except ValueError:  # the 30th of February, or a word that is no month
         return None
     return None
 
@@ -94,7 +87,8 @@ def _first_day(parts: dict[str, str]) -> dt.date:
     if "q" in parts:
         return dt.date(year, 3 * int(parts["q"]) - 2, 1)
     month = parts.get("m", "1")
-    return dt.date(year, int(month) if month.isdigit() else MONTHS[month], int(parts.get("d", 1)))
+    number = int(month) if month.isdigit() else month_number(month) or 0
+    return dt.date(year, number, int(parts.get("d", 1)))
 
 
 def find_day_first(values: Iterable[object], subject: str) -> bool | None:

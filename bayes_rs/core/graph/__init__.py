@@ -6,6 +6,7 @@ from bayes_rs.core.graph.counting import counts, latent_counts
 from bayes_rs.core.graph.evaluation import evaluate, observation_law, prior_predictive, simulate
 from bayes_rs.core.graph.gaussian import autoregression, gaussian_series, moving_average, system
 from bayes_rs.core.graph.latent import autoregressive_steps, latent_path, recurrence
+from bayes_rs.core.graph.merging import merge
 from bayes_rs.core.graph.ops import box_cox
 from bayes_rs.core.graph.sampler import sample
 from bayes_rs.core.graph.strata import sample_slices
@@ -14,7 +15,6 @@ from bayes_rs.core.graph.variables import (
     by_row,
     data,
     group_totals,
-    merge,
     parameter,
     pooled,
 )

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 from bayes_rs.core.graph.target import Target, split
-from bayes_rs.core.graph.variables import SIGNED
+from bayes_rs.core.graph.transforms import SIGNED
 
 
 def log_evidence(

@@ -1,73 +1,23 @@
 """Write the instructions that `kernels.tape` runs, with the reverse pass for the gradient."""
 
-import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_rs.core.graph.slots import (
+    LONG,
+    Slots,
+    Value,
+    column_of,
+    identity,
+    mean_length,
+    rearranged,
+    stretches,
+    unrepeated,
+)
 from bayes_rs.kernels import tape
-
-
-@dataclass(frozen=True, eq=False)
-class Slots:
-    """An array that depends on the parameters: where each element and its adjoint are kept."""
-
-    at: np.ndarray
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.at.shape
-
-
-type Value = Slots | np.ndarray
-
-# From this length on, a loop over neighbouring addresses repays an instruction of its own.
-_LONG = 16
-
-
-def identity(value: Value) -> tuple:
-    """Equal for two values that are the same whatever the parameters are."""
-    array = value.at if isinstance(value, Slots) else np.asarray(value)
-    return (
-        isinstance(value, Slots),
-        array.dtype,
-        array.shape,
-        hashlib.sha1(array.tobytes()).digest(),
-    )
-
-
-def _view(value: Value, rearrange: Callable[[np.ndarray], np.ndarray]) -> Value:
-    return Slots(rearrange(value.at)) if isinstance(value, Slots) else rearrange(np.asarray(value))
-
-
-def _column(value: Value, shape: tuple[int, ...], number: int) -> Value:
-    return _view(value, lambda array: np.broadcast_to(array, shape)[:, number])
-
-
-def _once(array: np.ndarray) -> np.ndarray:
-    """With length 1 on each axis along which the array does not change."""
-    for axis in range(array.ndim):
-        if array.shape[axis] > 1 and (array == (first := array.take([0], axis))).all():
-            array = first
-    return array
-
-
-def _stretches(targets: np.ndarray, sources: np.ndarray) -> list[slice]:
-    """The long stretches in which each list of addresses stays put or rises by 1."""
-    steps = np.diff([targets, sources])
-    kinds = np.where(((steps == 0) | (steps == 1)).all(axis=0), steps[0] + 2 * steps[1], 0)
-    edges = np.flatnonzero(np.diff(kinds, prepend=0, append=0))
-    starts, ends = edges[:-1], edges[1:]
-    long = ends - starts >= _LONG
-    return [
-        slice(i, j)
-        for i, j in zip(
-            starts[long], ends[long] + (np.append(kinds, 0)[ends[long]] == 0), strict=True
-        )
-        if kinds[i]
-    ]
 
 
 @dataclass(frozen=True)
@@ -128,12 +78,12 @@ class Recorder:
 
     def _add(self, targets: np.ndarray, sources: np.ndarray) -> None:
         """Add each source to its target, in any order."""
-        orders = [(targets.ravel(), sources.ravel()), (targets.T.ravel(), sources.T.ravel())]
-        targets, sources = max(
-            orders, key=lambda o: np.mean([0, *(s.stop - s.start for s in _stretches(*o))])
-        )
+        by_rows, by_columns = (stretches(targets.ravel(o), sources.ravel(o)) for o in ("C", "F"))
+        if mean_length(by_columns) > mean_length(by_rows):
+            targets, sources, by_rows = targets.T, sources.T, by_columns
+        targets, sources = targets.ravel(), sources.ravel()
         left = np.ones(len(targets), bool)
-        for own in _stretches(targets, sources):
+        for own in by_rows:
             left[own], shape = False, targets[own].shape
             to, of = (self._run(Slots(at[own]), shape) for at in (targets, sources))
             self.forward.append(
@@ -160,7 +110,7 @@ class Recorder:
         y = np.zeros(()) if y is None else y
         shape = np.broadcast_shapes(x.shape, y.shape)
         # Along an axis on which neither operand changes, one result serves for all.
-        x, y = (_view(value, _once) for value in (x, y))
+        x, y = (rearranged(value, unrepeated) for value in (x, y))
         key = (function, identity(x), identity(y))
         if key not in self._done:
             self._done[key] = self._element(function, x, y)
@@ -168,9 +118,9 @@ class Recorder:
 
     def _element(self, function: str, x: Value, y: Value) -> Slots:
         shape = np.broadcast_shapes(x.shape, y.shape)
-        if len(shape) == 2 and shape[0] >= max(_LONG, shape[1]) and shape[1]:
+        if len(shape) == 2 and shape[0] >= max(LONG, shape[1]) and shape[1]:
             # A column at a time, so that joining, shifting and scaling columns copies nothing.
-            columns = [[_column(v, shape, j) for v in (x, y)] for j in range(shape[1])]
+            columns = [[column_of(v, shape, j) for v in (x, y)] for j in range(shape[1])]
             return Slots(np.column_stack([self.element(function, *own).at for own in columns]))
         count, a, b = math.prod(shape), self._run(x, shape), self._run(y, shape)
         out = self._new(shape)

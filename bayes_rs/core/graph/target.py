@@ -17,7 +17,8 @@ from nutpie.compile_pymc import CompiledPyMCModel
 
 from bayes_rs.core.deferred import Tensor
 from bayes_rs.core.graph.evaluation import run
-from bayes_rs.core.graph.recording import Recorder, Slots
+from bayes_rs.core.graph.recording import Recorder
+from bayes_rs.core.graph.slots import Slots
 from bayes_rs.core.graph.tracing import Tracer
 from bayes_rs.kernels import tape
 

@@ -20,7 +20,8 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from bayes_rs.core.deferred import Tensor
 from bayes_rs.core.graph.ops import Exprel, Kernel
-from bayes_rs.core.graph.recording import Recorder, Slots, Value, identity
+from bayes_rs.core.graph.recording import Recorder
+from bayes_rs.core.graph.slots import Slots, Value, identity
 from bayes_rs.kernels.tape import FUNCTIONS
 
 # Operations that rearrange, and which of their inputs hold elements rather than indices.

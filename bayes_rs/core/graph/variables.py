@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from bayes_rs.core.deferred import Tensor
+from bayes_rs.core.graph.transforms import Eased, Folded, Scaled, Squared
 from bayes_rs.core.priors import Parameter, Prior
 
 
@@ -20,83 +21,6 @@ def data(value: Any, name: str | None = None) -> Tensor:
     """Numbers from the data. With a name, they can be replaced by `pm.set_data`."""
     array = np.array(value, dtype=float, order="C")
     return pm.Data(name, array) if name else pytensor.shared(array)
-
-
-class _Scaled(Transform):
-    """A parameter in twentieths of its prior's scale, from its prior's location."""
-
-    name = "scaled"
-    share = 0.05
-
-    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return (value - inputs[-2]) / (self.share * inputs[-1])
-
-    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return inputs[-2] + self.share * inputs[-1] * value
-
-    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.zeros_like(value) + pt.log(self.share * inputs[-1])
-
-
-class _Folded(_Scaled):
-    """A standard deviation as the size of a signed number.
-
-    Where the data allow a variance of 0, the log scale has a long flat tail beside a steep wall,
-    and NUTS diverges. The signed number passes smoothly through 0 instead.
-    """
-
-    name = "folded"
-
-    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return value / (self.share * inputs[-1])
-
-    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return self.share * inputs[-1] * pt.abs(value)
-
-
-class _Squared(Transform):
-    """A variance as the square of a signed number. Under a Gamma(0.5) prior, that is normal."""
-
-    name = "squared"
-
-    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.sqrt(value)
-
-    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return value**2
-
-    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.log(2 * pt.abs(value))
-
-
-class _Eased(Transform):
-    """A bounded parameter as it is in the middle of its range, and as a logarithm near each end.
-
-    A posterior that leans on a bound has, on the logit scale, a long tail beside a steep wall.
-    """
-
-    name = "eased"
-    reach = 4.0
-    """The coordinate runs straight from minus this to plus this."""
-
-    def __init__(self, low: np.ndarray, high: np.ndarray) -> None:
-        self.low, self.unit = low, (high - low) / (2 * self.reach)
-
-    def forward(self, value: Tensor, *inputs: Tensor, numbers: Any = pt) -> Tensor:
-        x = (value - self.low) / self.unit
-        return numbers.log(numbers.expm1(x) / -numbers.expm1(x - 2 * self.reach)) - self.reach
-
-    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        clipped = pt.softplus(value + self.reach) - pt.softplus(value - self.reach)
-        return self.low + self.unit * clipped
-
-    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        ends = pt.softplus(-value - self.reach) + pt.softplus(value - self.reach)
-        return np.log(-self.unit * np.expm1(-2 * self.reach)) - ends
-
-
-SIGNED = (_Folded, _Squared)
-"""The transforms under which a coordinate's sign means nothing."""
 
 
 def parameter(spec: Parameter) -> Tensor:
@@ -148,20 +72,20 @@ def _variable(
         if np.isfinite(value)
     }
     options: dict[str, Transform] = {}
-    unit, reach = _Scaled.share * list(numbers.values())[-1], np.ones_like(start)
+    unit, reach = Scaled.share * list(numbers.values())[-1], np.ones_like(start)
     if may_vanish and first.family.startswith("Half"):
-        options["default_transform"] = _Folded()
+        options["default_transform"] = Folded()
         centre, reach = start / unit, start / unit / 2
     elif may_vanish and first.family == "Gamma" and np.all(numbers["alpha"] == 0.5):
-        options["default_transform"] = _Squared()
+        options["default_transform"] = Squared()
         centre, reach = np.sqrt(start), np.sqrt(start) / 2
     elif np.isfinite(first.support).all():
-        options["default_transform"] = eased = _Eased(low, high)
+        options["default_transform"] = eased = Eased(low, high)
         centre = eased.forward(start, numbers=np)
     elif np.isfinite(first.support).any():
         centre = np.log(np.minimum(start - low, high - start))
     else:
-        options["default_transform"] = _Scaled()
+        options["default_transform"] = Scaled()
         centre, reach = (start - list(numbers.values())[-2]) / unit, step / unit
     arguments = {argument: data(values) for argument, values in numbers.items()}
     variable = getattr(pm, first.family)(name, **arguments, dims=dim, **options)
@@ -199,31 +123,3 @@ def group_totals(values: Tensor, group: np.ndarray) -> Tensor:
     ends = np.cumsum(np.bincount(group))
     running = pt.cumsum(pt.concatenate([pt.zeros(1), values]))
     return running[ends] - running[np.append(0, ends[:-1])]
-
-
-def merge(parts: dict[str, pm.Model]) -> pm.Model:
-    """One model from several, with names and dims prefixed. The parts are used up."""
-    merged = pm.Model(model=None)
-    for prefix, part in parts.items():
-        for dim, labels in part.coords.items():
-            merged.add_coord(f"{prefix}.{dim}", labels, length=part.dim_lengths[dim])
-        for name, variable in part.named_vars.items():
-            dims = [f"{prefix}.{dim}" for dim in part.named_vars_to_dims.get(name, ())] or None
-            variable.name = f"{prefix}.{name}"
-            if variable in part.observed_RVs:
-                merged.register_rv(
-                    variable, variable.name, observed=part.rvs_to_values[variable], dims=dims
-                )
-            elif variable in part.free_RVs:
-                transform = part.rvs_to_transforms[variable]
-                merged.register_rv(variable, variable.name, dims=dims, default_transform=transform)
-                merged.rvs_to_values[variable].tag.__dict__.update(
-                    vars(part.rvs_to_values[variable].tag)
-                )
-            else:
-                kind = (
-                    merged.deterministics if variable in part.deterministics else merged.data_vars
-                )
-                kind.append(variable)
-                merged.add_named_variable(variable, dims)
-    return merged

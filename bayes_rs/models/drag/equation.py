@@ -15,6 +15,7 @@ from bayes_rs.core.effect import Effect
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.formula import Formula, parse_formula
 from bayes_rs.core.model import require_rows
+from bayes_rs.core.predictive import fitted_curve
 from bayes_rs.core.priors import POSITIVE, Parameter, Priors, half_normal, normal
 from bayes_rs.errors import InputError, listing
 from bayes_rs.kernels import box_cox
@@ -255,7 +256,7 @@ class BoxCox(FormulaModel):
         return self.response_of(fit).effects()
 
     def components(self, fit: Fit) -> dict[str, np.ndarray]:
-        return {"trend": fit.collect(lambda law: law.to_data_scale(law.mean), 1000)}
+        return {"trend": fitted_curve(fit)}
 
     def cautions(self, fit: Fit) -> list[str]:
         found, draws = [], fit.draws()

@@ -140,7 +140,8 @@ class Drag(Composite):
                 if term in factors.get("exposure", ()):
                     parts |= {"percent_direct": direct, "percent_through_exposure": through}
                     share = 100 * (np.median(through) - 1)
-                    sentence += f" About {share:+.1f}% comes through {self.exposure_name}."
+                    amount = f"About {share:+.1f}%" if abs(share) >= 0.05 else "Almost none of it"
+                    sentence += f" {amount} comes through {self.exposure_name}."
                 found += [
                     Effect(
                         term,

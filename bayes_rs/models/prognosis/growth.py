@@ -11,6 +11,7 @@ from pydantic import NonNegativeInt, PositiveFloat
 
 from bayes_rs.core.deferred import Tensor, graph, pm, pt
 from bayes_rs.core.fit import Fit
+from bayes_rs.core.predictive import fitted_curve
 from bayes_rs.core.priors import POSITIVE, Parameter, Prior, Priors, half_normal, normal
 from bayes_rs.core.wording import chance, estimate
 from bayes_rs.errors import InputError
@@ -193,19 +194,20 @@ class Growth(Cyclic):
         ]
 
     def components(self, fit: Fit) -> dict[str, np.ndarray]:
-        return {"trend": fit.collect(lambda law: law.to_data_scale(law.mean), 1000)}
+        return {"trend": fitted_curve(fit)}
 
     def findings(self, fit: Fit) -> list[str]:
         draws = fit.draws()
         return [
-            f"{self.volume} levels off at {estimate(draws['saturation'])}, and grows fastest "
-            f"around {estimate(draws['inflection'], years=True)}."
+            f"The curve of {self.volume} levels off at {estimate(draws['saturation'])}, and grows "
+            f"fastest around {estimate(draws['inflection'], years=True)}."
         ]
 
     def cautions(self, fit: Fit) -> list[str]:
         ahead = (fit.draws()["inflection"] > fit.rows.calendar.years(fit.rows.time).max()).mean()
         early = (
             f"The data may stop before the inflection (probability {chance(ahead)}), so saturation "
-            "rests on the prior. Give it a prior that you can defend, such as vehicles per person."
+            "rests on the curve's shape and the prior. Try another curve, and a prior that you can "
+            "defend, such as one on vehicles per person."
         )
         return [early] * bool(ahead > 0.1) + super().cautions(fit)

@@ -138,4 +138,6 @@ class RiskDecay(Cyclic):
 
     def findings(self, fit: Fit) -> list[str]:
         change = estimate(100 * np.expm1(fit.draws()["rate"]), "%")
-        return [f"At a constant {self.volume}, {self.fatalities} would change by {change} a year."]
+        return [
+            f"With {self.volume} held constant, {self.fatalities} would change by {change} a year."
+        ]

@@ -12,18 +12,14 @@ from pydantic import PositiveFloat
 from bayes_rs.core.deferred import Tensor, graph, pm, pt
 from bayes_rs.core.effect import Effect
 from bayes_rs.core.fit import Fit
-from bayes_rs.core.model import Model, require_rows
+from bayes_rs.core.model import Model
+from bayes_rs.core.predictive import fitted_curve
 from bayes_rs.core.priors import (
-    POSITIVE,
-    REAL,
-    SIGNED_UNIT,
     Parameter,
-    Prior,
     Priors,
-    half_normal,
-    normal,
 )
-from bayes_rs.errors import InputError, listing
+from bayes_rs.errors import InputError
+from bayes_rs.models.smeed import defaults
 from bayes_rs.models.smeed.guesses import Guesses
 from bayes_rs.tables.columns import find_name
 from bayes_rs.tables.rows import Rows
@@ -31,7 +27,6 @@ from bayes_rs.tables.rows import Rows
 type Breaks = int | str | tuple[int | str, ...]
 
 _POOLED = ("log_risk", "beta", "log_sigma")
-_FEWEST_UNPOOLED = 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,7 +72,7 @@ class Smeed(Model):
         phi = self.persistence(rows, priors)
 
         # `log_risk` is at the mean motorisation. Alpha, at one vehicle a person, is far outside.
-        centre = graph.data(self._centre(rows))
+        centre = graph.data(self.centre(rows))
         if "alpha" in priors:
             alpha, beta, sigma = (graph.parameter(priors[n]) for n in ("alpha", "beta", "sigma"))
         else:
@@ -90,7 +85,7 @@ class Smeed(Model):
         x = graph.data(arrays["log_motorisation"], "log_motorisation")
         curve = graph.by_row(log_alpha, rows.group) + graph.by_row(beta, rows.group) * x
         if "shift" in priors:
-            before = np.column_stack(list(self._before_breaks(rows).values()))
+            before = np.column_stack(list(self.before_breaks(rows).values()))
             curve -= graph.data(before) @ graph.parameter(priors["shift"])
 
         if self.errors == "ma1":
@@ -110,7 +105,7 @@ class Smeed(Model):
 
     def _countries(self, rows: Rows, priors: Priors, phi: Tensor | None) -> tuple[Tensor, ...]:
         """Each country's log risk, beta and sigma: from normal populations, or from priors."""
-        guesses = self._guesses(rows)
+        guesses = self.guesses(rows)
         populations: dict[str, Any]
         if "beta_mean" in priors:
             populations = {
@@ -123,7 +118,7 @@ class Smeed(Model):
             mean, sd = populations["log_sigma"]
             size, years = np.log(guesses.lines()[2]), np.bincount(rows.group, rows.known)
             log_sigma = graph.pooled("log_sigma", mean, sd, size, years)
-            sigma = pt.exp(log_sigma) * graph.data(self._error_unit(rows))
+            sigma = pt.exp(log_sigma) * graph.data(self.error_unit(rows))
             sigma = pm.Deterministic("sigma", sigma, dims="group")
         else:
             sigma = graph.parameter(priors["sigma"])
@@ -134,66 +129,7 @@ class Smeed(Model):
         return *guesses.line(populations["log_risk"], populations["beta"], memory, sigma), sigma
 
     def parameters(self, rows: Rows) -> list[Parameter]:
-        require_rows(rows, 5)
-        pooled = self.pooling == "partial" and len(rows.groups) > 1
-        self._refuse_thin(rows, pooled)
-        guesses, unit = self._guesses(rows), self._error_unit(rows)
-        slope, level, size = guesses.lines()
-
-        def each(
-            name: str, priors: list[Prior], support: tuple = REAL, **options: Any
-        ) -> Parameter:
-            priors = priors * (max(len(rows.groups), 1) // len(priors))
-            if not self.group:
-                return Parameter(name, priors[0], support, **options)
-            return Parameter(
-                name, dict(zip(rows.groups, priors, strict=True)), support, "group", **options
-            )
-
-        shifts = dict.fromkeys(self._before_breaks(rows), normal(0, 0.5))
-        found = [Parameter("shift", shifts, dim="break")]
-        if self.errors != "iid":
-            name, start = ("phi", 0.5) if self.errors == "ar1" else ("omega", -0.3)
-            found.append(
-                each(name, [Prior("Uniform", lower=-1, upper=1)], SIGNED_UNIT, start=start)
-            )
-        if pooled:
-            return [
-                Parameter("log_risk_mean", normal(guesses.y.mean(), 2)),
-                Parameter("log_risk_sd", half_normal(1), POSITIVE),
-                Parameter("beta_mean", normal(0, 3), start=np.median(slope)),
-                Parameter("beta_sd", half_normal(1.5), POSITIVE),
-                Parameter("log_sigma_mean", normal(np.log(0.1), 1.5)),
-                Parameter("log_sigma_sd", half_normal(1), POSITIVE),
-                *found,
-            ]
-        if any(key.startswith("alpha") for key in self.priors):
-            log_alpha = level - slope * self._centre(rows)
-            family, support = ("Normal", REAL) if self.form == "log" else ("LogNormal", POSITIVE)
-            risk = each("alpha", [Prior(family, mu=mu, sigma=5) for mu in log_alpha], support)
-        else:
-            typical = rows.group_means(guesses.y)
-            risk = each("log_risk", [normal(mu, 0.5) for mu in typical], start=typical)
-        return [
-            risk,
-            each("beta", [normal(0, 5)], start=slope),
-            each("sigma", [half_normal(0.5 * u) for u in unit], POSITIVE, start=size * unit),
-            *found,
-        ]
-
-    def _refuse_thin(self, rows: Rows, pooled: bool) -> None:
-        x = self.regressors(rows)["log_motorisation"]
-        series = rows.series()
-        if all(np.ptp(x[numbers]) < 1e-9 for numbers in series.values()):
-            raise InputError(
-                f"{self.vehicles} per person is constant, so beta cannot be estimated."
-            )
-        thin = [name for name, numbers in series.items() if len(numbers) < _FEWEST_UNPOOLED]
-        if thin and not pooled:
-            raise InputError(
-                f"Too few rows for {listing(thin)}: an unpooled fit needs {_FEWEST_UNPOOLED} in "
-                "each group. Use pooling='partial', or leave them out."
-            )
+        return defaults.parameters(self, rows)
 
     @property
     def outcomes(self) -> list[str]:
@@ -211,7 +147,7 @@ class Smeed(Model):
         vehicles, population = rows.positive(self.vehicles), rows.positive(self.population)
         return {"log_motorisation": np.log(vehicles / population), "unit": vehicles / self.per}
 
-    def _centre(self, rows: Rows) -> np.ndarray:
+    def centre(self, rows: Rows) -> np.ndarray:
         """The mean log motorisation: of all countries if they are pooled, else of each."""
         x = self.regressors(rows)["log_motorisation"]
         if self.group and (self.pooling == "none" or len(rows.groups) == 1):
@@ -221,18 +157,18 @@ class Smeed(Model):
     def _risk(self, rows: Rows) -> np.ndarray:
         return np.maximum(rows.outcome, 0.5 * (rows.outcome == 0)) / self.regressors(rows)["unit"]
 
-    def _error_unit(self, rows: Rows) -> np.ndarray:
+    def error_unit(self, rows: Rows) -> np.ndarray:
         """What sigma is a share of: a country's mean risk, or 1 on the log scale."""
         mean = rows.group_means(self._risk(rows))
         return mean if self.form == "nonlinear" else np.ones_like(mean)
 
-    def _guesses(self, rows: Rows) -> Guesses:
+    def guesses(self, rows: Rows) -> Guesses:
         x, risk = self.regressors(rows)["log_motorisation"], self._risk(rows)
-        centre = np.broadcast_to(self._centre(rows), max(len(rows.groups), 1))[rows.group]
+        centre = np.broadcast_to(self.centre(rows), max(len(rows.groups), 1))[rows.group]
         weights = risk if self.form == "nonlinear" else 1.0 + 0 * risk
         return Guesses(rows, x - centre, np.log(risk), weights)
 
-    def _before_breaks(self, rows: Rows) -> dict[str, np.ndarray]:
+    def before_breaks(self, rows: Rows) -> dict[str, np.ndarray]:
         """The rows before each break, so that alpha describes the series as it is now."""
         if self.breaks and isinstance(self.breaks, Mapping) != bool(self.group):
             raise InputError("Give `breaks` as {'DEU': [1991]} with a group, or [1991] without.")
@@ -257,7 +193,7 @@ class Smeed(Model):
             rng.normal(draws[f"{name}_mean"][:, None], draws[f"{name}_sd"][:, None], shape)
             for name in _POOLED
         )
-        log_alpha = log_risk - beta * self._centre(fit.rows)
+        log_alpha = log_risk - beta * self.centre(fit.rows)
         added = {"alpha": log_alpha, "beta": beta, "sigma": np.exp(log_sigma)}
         if self.form == "nonlinear":
             x = self.regressors(rows.first_draw())["log_motorisation"]
@@ -288,7 +224,7 @@ class Smeed(Model):
             relative = "sigma / mean risk" if self.form == "nonlinear" else "sigma"
             return [
                 *lines,
-                f"log_risk, the curve's log at {ratio} = {np.exp(self._centre(rows)):.3g}, "
+                f"log_risk, the curve's log at {ratio} = {np.exp(self.centre(rows)):.3g}, "
                 "~ Normal(log_risk_mean, log_risk_sd)",
                 "beta ~ Normal(beta_mean, beta_sd)",
                 f"log({relative}) ~ Normal(log_sigma_mean, log_sigma_sd)",
@@ -296,7 +232,7 @@ class Smeed(Model):
         return [*lines, f"log_risk is the curve's log at the mean of log({ratio})"]
 
     def components(self, fit: Fit) -> dict[str, np.ndarray]:
-        return {"trend": fit.collect(lambda law: law.to_data_scale(law.mean), 1000)}
+        return {"trend": fitted_curve(fit)}
 
     def effects(self, fit: Fit) -> list[Effect]:
         draws = fit.draws()
@@ -320,7 +256,7 @@ class Smeed(Model):
         ]
         asked = self.breaks.values() if isinstance(self.breaks, Mapping) else [self.breaks]
         count = sum(len(periods) if isinstance(periods, tuple) else 1 for periods in asked)
-        if left := count - len(self._before_breaks(fit.rows)):
+        if left := count - len(self.before_breaks(fit.rows)):
             found.append(f"{left} of the breaks have no data on one side, and are not in the fit.")
         return found
 

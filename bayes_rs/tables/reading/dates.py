@@ -7,7 +7,8 @@ import pandas as pd
 
 from bayes_rs.errors import InputError, listing
 from bayes_rs.tables.columns import slug
-from bayes_rs.tables.periods import MONTHS, find_day_first, parse_period
+from bayes_rs.tables.months import month_number
+from bayes_rs.tables.periods import find_day_first, parse_period
 
 _YEAR = {"year", "yr", "jahr", "annee", "ano", "anno", "jaar", "rok"}
 _MONTH = {"month", "mon", "monat", "mois", "mes", "mese", "maand", "miesiac"}
@@ -105,7 +106,7 @@ def with_joined_date(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 
     def number(cell: object) -> float:
         digits = re.fullmatch(r"[mq]?(\d\d?)(\.0)?", text := str(cell).lower().rstrip("."))
-        return int(digits[1]) if digits else MONTHS.get(text, np.nan)
+        return int(digits[1]) if digits else month_number(text) or np.nan
 
     months = (table[part].map(number).astype(float) - 1) * size + 1
     years = pd.to_numeric(table[year], errors="coerce")

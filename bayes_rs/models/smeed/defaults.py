@@ -1,0 +1,75 @@
+"""Smeed's default priors, and the tables that cannot inform them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayes_rs.core.model import require_rows
+from bayes_rs.core.priors import POSITIVE, REAL, SIGNED_UNIT, Parameter, Prior, half_normal, normal
+from bayes_rs.errors import InputError, listing
+from bayes_rs.tables.rows import Rows
+
+if TYPE_CHECKING:
+    from bayes_rs.models.smeed.model import Smeed
+
+_FEWEST_UNPOOLED = 4
+
+
+def parameters(model: Smeed, rows: Rows) -> list[Parameter]:
+    require_rows(rows, 5)
+    pooled = model.pooling == "partial" and len(rows.groups) > 1
+    _refuse_thin(model, rows, pooled)
+    guesses, unit = model.guesses(rows), model.error_unit(rows)
+    slope, level, size = guesses.lines()
+
+    def each(name: str, priors: list[Prior], support: tuple = REAL, **options: Any) -> Parameter:
+        priors = priors * (max(len(rows.groups), 1) // len(priors))
+        if not model.group:
+            return Parameter(name, priors[0], support, **options)
+        return Parameter(
+            name, dict(zip(rows.groups, priors, strict=True)), support, "group", **options
+        )
+
+    shifts = dict.fromkeys(model.before_breaks(rows), normal(0, 0.5))
+    found = [Parameter("shift", shifts, dim="break")]
+    if model.errors != "iid":
+        name, start = ("phi", 0.5) if model.errors == "ar1" else ("omega", -0.3)
+        found.append(each(name, [Prior("Uniform", lower=-1, upper=1)], SIGNED_UNIT, start=start))
+    if pooled:
+        return [
+            Parameter("log_risk_mean", normal(guesses.y.mean(), 2)),
+            Parameter("log_risk_sd", half_normal(1), POSITIVE),
+            Parameter("beta_mean", normal(0, 3), start=np.median(slope)),
+            Parameter("beta_sd", half_normal(1.5), POSITIVE),
+            Parameter("log_sigma_mean", normal(np.log(0.1), 1.5)),
+            Parameter("log_sigma_sd", half_normal(1), POSITIVE),
+            *found,
+        ]
+    if any(key.startswith("alpha") for key in model.priors):
+        log_alpha = level - slope * model.centre(rows)
+        family, support = ("Normal", REAL) if model.form == "log" else ("LogNormal", POSITIVE)
+        risk = each("alpha", [Prior(family, mu=mu, sigma=5) for mu in log_alpha], support)
+    else:
+        typical = rows.group_means(guesses.y)
+        risk = each("log_risk", [normal(mu, 0.5) for mu in typical], start=typical)
+    return [
+        risk,
+        each("beta", [normal(0, 5)], start=slope),
+        each("sigma", [half_normal(0.5 * u) for u in unit], POSITIVE, start=size * unit),
+        *found,
+    ]
+
+
+def _refuse_thin(model: Smeed, rows: Rows, pooled: bool) -> None:
+    x = model.regressors(rows)["log_motorisation"]
+    series = rows.series()
+    if all(np.ptp(x[numbers]) < 1e-9 for numbers in series.values()):
+        raise InputError(f"{model.vehicles} per person is constant, so beta cannot be estimated.")
+    thin = [name for name, numbers in series.items() if len(numbers) < _FEWEST_UNPOOLED]
+    if thin and not pooled:
+        raise InputError(
+            f"Too few rows for {listing(thin)}: an unpooled fit needs {_FEWEST_UNPOOLED} in "
+            "each group. Use pooling='partial', or leave them out."
+        )
