@@ -111,3 +111,12 @@ def test_bad_scenarios(scenario, message):
 def test_bad_settings(settings):
     with pytest.raises(brs.InputError, match="must be a whole number"):
         brs.StateSpace(SEATBELT_FORMULA, time="date").fit(seatbelts(), **settings)
+
+
+def test_fractional_years_are_months_only_if_they_are_twelfths():
+    model, data = brs.StateSpace("log(drivers) ~ law", "date"), seatbelts()
+    years, months = data["date"].dt.year, data["date"].dt.month
+    rows = model.rows(data.assign(date=(years + (months - 1) / 12).round(3)))
+    assert rows.calendar.unit == "month" and (rows.time == model.rows(data).time).all()
+    with pytest.raises(brs.InputError, match="not periods"):
+        model.rows(data.assign(date=years + months / 100))

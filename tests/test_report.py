@@ -5,8 +5,9 @@ import pandas as pd
 
 import bayes_rs as brs
 from bayes_rs.analysis.results import Results
+from bayes_rs.models.regression import standard_change
 from bayes_rs.reporting.tables import lay_out
-from tests.cases import fitted, uses
+from tests.cases import fitted, seatbelts, uses
 
 
 def test_a_long_table_shows_the_rows_that_matter():
@@ -43,3 +44,11 @@ def test_an_intervention_is_named_in_words():
     assert "Through risk, the step in 1987 goes with" in " ".join(
         Results(fitted("latent_risk")).findings
     )
+
+
+def test_a_level_of_a_category_is_measured_from_a_named_one():
+    data = seatbelts().assign(belts=lambda d: d["law"].map({0: "optional", 1: "required"}))
+    rows = (model := brs.StateSpace("log(drivers) ~ belts", "date")).rows(data)
+    (column,) = model.parsed.regressors(rows).columns
+    cause, _ = standard_change(column, "indicator", rows)
+    assert cause == "Having belts[required] rather than belts[optional]"

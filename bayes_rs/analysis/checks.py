@@ -125,7 +125,13 @@ def _predictive_checks(fit: Fit) -> list[Check]:
         loo = fit.loo()
     heavy = loo.pareto_k.to_numpy() > loo.good_k
     influence = "No single row has undue influence on the fit."
-    if heavy.any():
+    if heavy.sum() > max(5, 0.05 * len(heavy)):
+        influence = (
+            f"{heavy.sum()} of {len(heavy)} rows weigh much on the fit (Pareto k above "
+            f"{loo.good_k:.2g}), as when there are few rows for each parameter or group. "
+            "Leave-one-out figures are unreliable, so do not choose this model by them."
+        )
+    elif heavy.any():
         influence = (
             f"The fit depends much on {fit.rows.locate(heavy)} (Pareto k above {loo.good_k:.2g}). "
             "Check those values; leave-one-out figures are unreliable for them."

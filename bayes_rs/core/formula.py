@@ -73,12 +73,17 @@ class Formula:
         found = []
         for term in self.terms:
             texts = frozenset(factor.text for factor in term)
-            # A category loses its first level when the term without it is in the model too.
-            parts = [_expand(factor, rows, texts - {factor.text} in present) for factor in term]
+            parts, baseline = [], ""
+            for factor in term:
+                columns, is_category = _expand(factor, rows)
+                # A category loses its first level when the term without it is in the model too.
+                if is_category and texts - {factor.text} in present:
+                    (baseline, _), *columns = columns
+                parts.append(columns)
             for combination in itertools.product(*parts):
                 labels, values = zip(*combination, strict=True)
                 product = functools.reduce(np.multiply, values)
-                found.append((Regressor(":".join(labels), _label(term), term), product))
+                found.append((Regressor(":".join(labels), _label(term), term, baseline), product))
         return Regressors.stack(found, rows)
 
 
@@ -86,7 +91,8 @@ def _label(term: Term) -> str:
     return ":".join(factor.text for factor in term)
 
 
-def _expand(factor: Expression, rows: Rows, drop_first: bool) -> list[tuple[str, np.ndarray]]:
+def _expand(factor: Expression, rows: Rows) -> tuple[list[tuple[str, np.ndarray]], bool]:
+    """A factor's labelled columns, and whether they are the levels of a category."""
     if factor.function == "harmonics":
         (count,) = factor.literals()
         most = int(rows.calendar.per_year // 2)
@@ -95,13 +101,13 @@ def _expand(factor: Expression, rows: Rows, drop_first: bool) -> list[tuple[str,
                 f"{factor.text} does not fit data with one row a {rows.calendar.unit}: "
                 + (f"use from 1 to {most} harmonics." if most else "they have no seasons.")
             )
-        return list(harmonics(rows.time, rows.calendar.per_year, count).items())
+        return list(harmonics(rows.time, rows.calendar.per_year, count).items()), False
     inner = factor.argument() if factor.function in ("C", "bc") else factor
     values = inner.numbers(rows) if factor.function == "bc" else inner.values(rows)
     if factor.function == "C":
         values = as_names(pd.Series(values))
     if values.dtype != object:
-        return [(factor.text, values)]
+        return [(factor.text, values)], False
     seen = set(values[rows.known])
     levels = [
         level for level in rows.levels.get(inner.text, natural_order([*seen])) if level in seen
@@ -120,7 +126,7 @@ def _expand(factor: Expression, rows: Rows, drop_first: bool) -> list[tuple[str,
             f"{inner.text} holds text, and has too many different values ({len(levels)}) for a "
             f"category: {listing(map(repr, levels), 3)}. If they are numbers, convert the column."
         )
-    return [(f"{inner.text}[{level}]", 1.0 * (values == level)) for level in levels[drop_first:]]
+    return [(f"{inner.text}[{level}]", 1.0 * (values == level)) for level in levels], True
 
 
 def harmonics(time: np.ndarray, season: float, count: int) -> dict[str, np.ndarray]:

@@ -20,6 +20,8 @@ class Regressor:
     label: str
     term: str
     factors: tuple[Expression, ...]
+    baseline: str = ""
+    """For a level of a category, the level that it is measured from."""
 
     @property
     def function(self) -> str | None:

@@ -201,6 +201,8 @@ def standard_change(
         return f"T{in_words(column)[1:]}", 1.0
     if column.function == "threshold":
         return f"Having {in_words(column)}", 1.0
+    if column.baseline and len(column.factors) == 1:
+        return f"Having {column.label} rather than {column.baseline}", 1.0
     if kind == "indicator":
         return f"Having {column.label}{' in place' * in_time}", 1.0
     return f"One unit more of {column.label}", 1.0

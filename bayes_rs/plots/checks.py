@@ -3,7 +3,13 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import (
+    FuncFormatter,
+    LogLocator,
+    MaxNLocator,
+    NullFormatter,
+    PercentFormatter,
+)
 from scipy import stats
 
 from bayes_rs.analysis.backtesting import BASELINES, Backtest
@@ -44,7 +50,14 @@ def residuals(fit: Fit) -> Figure:
         if found.index.nlevels == 1:
             ax.vlines(lags, 0, found[column], color=style.BLUE, linewidth=2)
         else:
-            ax.plot(lags, found[column], "o", color=style.BLUE, alpha=0.5, **dots)
+            ax.plot(
+                lags,
+                found[column],
+                "o",
+                color=style.BLUE,
+                alpha=1 if len(found) < 80 else 0.5,
+                **dots,
+            )
         ax.axhspan(-bound, bound, color=style.GREY, alpha=0.15, linewidth=0)
         name = "Autocorrelation" if column == "acf" else "Partial autocorrelation"
         ax.set(title=f"{name}, with 95% bounds", xlabel=f"Lag in {fit.rows.calendar.unit}s")
@@ -70,6 +83,8 @@ def posterior_predictive(fit: Fit) -> Figure:
     middle.set(title="90% intervals", xlabel=f"Predicted {name}", ylabel="Observed")
     if seen.min() > 0 and x.min() > 0 and seen.max() > 30 * seen.min():
         middle.set(xscale="log", yscale="log")
+        for axis in (middle.xaxis, middle.yaxis) if seen.max() < 100 * seen.min() else ():
+            axis.set_major_locator(LogLocator(subs=(1, 3)))
     elif seen.min() == 0 and x.max() > 30 * max(np.median(x), 1):
         middle.set(xscale="symlog", yscale="symlog", xlim=(0, None), ylim=(-0.3, None))
         for axis in (middle.xaxis, middle.yaxis):

@@ -95,6 +95,10 @@ def read_axis(
     steps = column.dtype.kind in "iuf" and (values % 1 == 0).all() and abs(values).max() < 10_000
     if steps and (axis is None or axis.unit == "year"):
         return column.to_numpy(np.int64), TimeAxis("year")
+    if column.dtype.kind == "f" and values.min() > 1000 and values.max() < 10_000:
+        months = 12 * values.to_numpy(float)  # R writes February 1983 as 1983.083
+        if (values % 1 > 0).any() and abs(months - months.round()).max() < 0.045:
+            values = pd.Index(TimeAxis("month").labels(months.round().astype(int)))
 
     day_first = find_day_first(values, f"Column {column.name!r}")
     parsed = [parse_period(value, day_first) for value in values]
