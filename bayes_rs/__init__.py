@@ -8,8 +8,9 @@ if TYPE_CHECKING:
     from bayes_rs.analysis.backtesting import backtest
     from bayes_rs.analysis.collinearity import collinearity
     from bayes_rs.analysis.comparison import compare
-    from bayes_rs.analysis.counts import goodness_of_fit, heterogeneity
+    from bayes_rs.analysis.counts import heterogeneity
     from bayes_rs.analysis.effects import effects
+    from bayes_rs.analysis.goodness import goodness_of_fit
     from bayes_rs.analysis.outliers import auxiliary_residuals
     from bayes_rs.analysis.outlook import peak, uncertainty_shares
     from bayes_rs.analysis.ranking import probability_safer, rank
@@ -96,8 +97,9 @@ _HOMES = {
     "analysis.backtesting": ["backtest"],
     "analysis.collinearity": ["collinearity"],
     "analysis.comparison": ["compare"],
-    "analysis.counts": ["goodness_of_fit", "heterogeneity"],
+    "analysis.counts": ["heterogeneity"],
     "analysis.effects": ["effects"],
+    "analysis.goodness": ["goodness_of_fit"],
     "analysis.outliers": ["auxiliary_residuals"],
     "analysis.outlook": ["peak", "uncertainty_shares"],
     "analysis.ranking": ["probability_safer", "rank"],

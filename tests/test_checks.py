@@ -4,6 +4,7 @@ import arviz as az
 import matplotlib
 import numpy as np
 import pytest
+from statsmodels.formula.api import ols
 from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.stats.stattools import jarque_bera
 from statsmodels.tsa import stattools
@@ -52,3 +53,12 @@ def test_compare_is_on_the_scale_of_the_data_and_refuses_other_rows():
     assert abs(table["elpd"].diff().iloc[1]) < 20
     with pytest.raises(brs.InputError, match="same observations"):
         brs.compare({"a": logged, "b": plain.fit(seatbelts()[1:], seed=1, progress=False)})
+
+
+def test_goodness_of_fit_of_a_regression_is_that_of_least_squares():
+    data = seatbelts()
+    fit = brs.StateSpace("drivers ~ law", "date", level="fixed").fit(data, seed=1, progress=False)
+    found, classical = brs.goodness_of_fit(fit)["value"], ols("drivers ~ law", data).fit()
+    assert found["explained_variance"] == pytest.approx(classical.rsquared, abs=0.002)
+    assert found["log_likelihood"] == pytest.approx(classical.llf, abs=0.1)
+    assert found["aic"] == pytest.approx(classical.aic + 2, abs=0.2)  # it does not count sigma

@@ -75,6 +75,10 @@ def test_pointwise_groups_and_loo(name):
     assert (loo.pareto_k > 0.7).mean() < 0.15
     assert 0.6 < fit.residuals()["residual"].std() < 1.3
     assert brs.residual_tests(fit)["posterior_p"].dropna().between(0, 1).all()
+    figures = brs.goodness_of_fit(fit)["value"]
+    assert np.isfinite(figures).all()
+    hidden = name in ("risk_decay", "panel", "vans", "smeed")
+    assert ("aic" in figures.index.get_level_values("statistic")) != hidden
 
 
 def test_a_loaded_fit_does_what_a_fresh_one_does(name, tmp_path):

@@ -1,15 +1,13 @@
-"""How well a count regression fits, and how much its sites differ."""
+"""How much the sites of a count regression differ, and where it misses."""
 
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
 
 from bayes_rs.analysis.equations import require_fit
 from bayes_rs.core.diagnostics import interval
 from bayes_rs.core.fit import Fit
-from bayes_rs.core.laws.counts import CountLaw
 from bayes_rs.core.wording import chance
 from bayes_rs.errors import InputError, suggest
 from bayes_rs.tables.columns import as_numbers, find_column
@@ -39,37 +37,6 @@ def site_predictor(fit: Fit) -> Any:
 
 def mean_draw(fit: Fit) -> dict[str, np.ndarray]:
     return {name: values.mean(axis=0, keepdims=True) for name, values in fit.draws().items()}
-
-
-def goodness_of_fit(fit: Fit) -> pd.DataFrame:
-    """The log-likelihood, McFadden's pseudo-R2, AIC and BIC, with the point each is evaluated at.
-
-    The null model has an intercept, the offset and the same family. Where a site has several rows
-    and its own coefficients, they are held at their means, and the other figures are not defined.
-    """
-    predictor, point = site_predictor(fit), mean_draw(fit)
-    value = float(predictor.law(point, own_sites=True).joint_log_likelihood()[0])
-    if "site_effects" in point:
-        rows = {"log_likelihood": (value, "posterior mean, given each site's coefficients")}
-    else:
-        y, offset, dispersed = fit.rows.outcome, predictor.offset, "dispersion" in point
-
-        def misfit(p: np.ndarray) -> float:
-            law = CountLaw(y, 1, p[0] + offset, np.zeros(1), dispersed * np.exp(p[1:]))
-            return -law.joint_log_likelihood()[0] / len(y)
-
-        start = [np.log(y.sum() / np.exp(offset).sum()), 0.0]
-        null = -optimize.minimize(misfit, start).fun * len(y)
-        size = sum(point[name].size for name in fit.reported)
-        rows = {
-            "log_likelihood": (value, "posterior mean"),
-            "null_log_likelihood": (null, "maximum likelihood"),
-            "pseudo_r2": (1 - value / null, "posterior mean"),
-            "aic": (2 * size - 2 * value, "posterior mean"),
-            "bic": (np.log(len(y)) * size - 2 * value, "posterior mean"),
-        }
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=["value", "evaluated_at"])
-    return table.rename_axis("statistic")
 
 
 def heterogeneity(fit: Fit, prob: float = 0.95) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import pandas as pd
 from bayes_rs.analysis import counts, effects, outlook, ranking, screening
 from bayes_rs.analysis.backtesting import Backtest
 from bayes_rs.analysis.checks import Check, checks
+from bayes_rs.analysis.goodness import goodness_of_fit
 from bayes_rs.analysis.residuals import residual_tests
 from bayes_rs.analysis.sensitivity import sensitivity
 from bayes_rs.analysis.targets import Target
@@ -48,7 +49,7 @@ class Results:
             tables["screening"] = screening.screen(fit)
         if counts.has_sites(fit):
             tables["heterogeneity"] = counts.heterogeneity(fit)
-            tables["goodness_of_fit"] = counts.goodness_of_fit(fit)
+            tables["goodness_of_fit"] = goodness_of_fit(fit)
         if self.forecast:
             keys = list(self.forecast.draws.dims[2:])
             tables["forecast"] = self.forecast.table().set_index(keys)

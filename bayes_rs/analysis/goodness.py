@@ -1,0 +1,66 @@
+"""The classical measures of fit that the papers print, for setting a result beside theirs."""
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from bayes_rs.analysis.counts import has_sites, mean_draw, site_predictor
+from bayes_rs.analysis.equations import by_equation
+from bayes_rs.core.fit import Fit
+from bayes_rs.core.laws.counts import CountLaw
+
+type Figures = dict[str, tuple[float, str]]
+
+
+@by_equation
+def goodness_of_fit(fit: Fit) -> pd.DataFrame:
+    """The log-likelihood, AIC, BIC and a share explained, with the point each is evaluated at.
+
+    A count regression has McFadden's pseudo-R2, against an intercept, the offset and the same
+    family. A series has the variance explained by its one-step predictions. AIC and BIC are left
+    out where groups or a hidden path are sampled, since parameters then cannot be counted.
+    """
+    figures = _of_sites(fit) if has_sites(fit) else _of_series(fit)
+    table = pd.DataFrame.from_dict(figures, orient="index", columns=["value", "evaluated_at"])
+    return table.rename_axis("statistic")
+
+
+def _criteria(value: float, size: int, rows: int, where: str) -> Figures:
+    return {"aic": (2 * size - 2 * value, where), "bic": (np.log(rows) * size - 2 * value, where)}
+
+
+def _of_sites(fit: Fit) -> Figures:
+    predictor, point, where = site_predictor(fit), mean_draw(fit), "posterior mean"
+    value = float(predictor.law(point, own_sites=True).joint_log_likelihood()[0])
+    if "site_effects" in point:
+        return {"log_likelihood": (value, f"{where}, given each site's coefficients")}
+    y, offset, dispersed = fit.rows.outcome, predictor.offset, "dispersion" in point
+
+    def misfit(p: np.ndarray) -> float:
+        law = CountLaw(y, 1, p[0] + offset, np.zeros(1), dispersed * np.exp(p[1:]))
+        return -law.joint_log_likelihood()[0] / len(y)
+
+    start = [np.log(y.sum() / np.exp(offset).sum()), 0.0]
+    null = -optimize.minimize(misfit, start).fun * len(y)
+    return {
+        "log_likelihood": (value, where),
+        "null_log_likelihood": (null, "maximum likelihood"),
+        "pseudo_r2": (1 - value / null, where),
+    } | _criteria(value, sum(point[name].size for name in fit.reported), len(y), where)
+
+
+def _of_series(fit: Fit) -> Figures:
+    table = fit.residuals().assign(group=fit.rows.group)[fit.rows.measure == 0].dropna()
+    misses = table["observed"] - table["fitted"]
+    spread = table["observed"] - table.groupby("group")["observed"].transform("mean")
+    figures = {
+        "explained_variance": (1 - (misses**2).sum() / (spread**2).sum(), "posterior median")
+    }
+    size = sum(len(parameter.priors) for parameter in fit.priors.values())
+    if size < sum(fit.posterior[v.name][0, 0].size for v in fit.pymc_model.free_RVs):
+        return figures
+    # Not the mean: between rival periods, or on a curved ridge, that may fit badly.
+    value, where = float(fit.collect(lambda law: law.joint_log_likelihood()).max()), "best draw"
+    return (
+        figures | {"log_likelihood": (value, where)} | _criteria(value, size, len(fit.rows), where)
+    )
