@@ -1,5 +1,7 @@
 """Simulation-based calibration (Talts et al. 2018): is the truth a fair draw from the posterior?"""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,6 +42,13 @@ SMEED = {
     "phi": "Uniform(-0.3, 0.85)",
 }
 WAVES = {"cosine": "Normal(0, 0.08)", "sine": "Normal(0, 0.08)"}
+CURVE = {
+    "saturation": "LogNormal(9, 0.4)",
+    "rate": "HalfNormal(0.08)",
+    "midway": "Normal(-0.3, 0.4)",
+    "sigma": "Gamma(6, 200)",
+}
+GROWTH = CURVE | WAVES
 FAMILIES = {
     "StateSpace": (
         brs.StateSpace(
@@ -86,20 +95,9 @@ FAMILIES = {
         table(20),
     ),
     "Smeed": (smeed(priors=SMEED), table(25)),
-    "Growth": (
-        brs.Growth(
-            "y",
-            "year",
-            cycles=1,
-            period=15,
-            priors=WAVES
-            | {
-                "saturation": "LogNormal(9, 0.4)",
-                "rate": "Normal(0.1, 0.015)",
-                "midway": "Normal(-0.3, 0.4)",
-                "sigma": "Gamma(6, 200)",
-            },
-        ),
+    "Growth": (brs.Growth("y", "year", cycles=1, period=15, priors=GROWTH), table(30)),
+    "Growth, AR errors": (
+        brs.Growth("y", "year", cycles=0, errors="ar1", priors=CURVE),
         table(30),
     ),
     "RiskDecay": (
@@ -213,8 +211,25 @@ FAMILIES = {
 
 
 def simulations(model, template, sets):
-    """True values and tables, from PyMC's own prior predictive draws."""
-    prior, rows = model.prior_predictive(template, draws=sets, seed=1), model.rows(template)
+    """True values and tables, from PyMC's own prior predictive draws.
+
+    A table that the model refuses, such as a volume that falls, is replaced. Choosing by the data
+    alone does not change any posterior.
+    """
+    batches = (batch(model, template, sets, seed) for seed in itertools.count(1))
+    cases = itertools.chain.from_iterable(batches)
+    return itertools.islice((case for case in cases if accepts(model, case[1])), sets)
+
+
+def accepts(model, data):
+    try:
+        return bool(model.describe(data))
+    except brs.InputError:
+        return False
+
+
+def batch(model, template, sets, seed):
+    prior, rows = model.prior_predictive(template, draws=sets, seed=seed), model.rows(template)
     names = [name for name in model.reported if name in prior["prior"] and "_scaled" not in name]
     truths = scalars(prior["prior"].to_dataset(), names)
     for i, outcome in enumerate(prior["prior_predictive"]["y"].to_numpy()[0]):
