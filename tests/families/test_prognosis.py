@@ -178,7 +178,7 @@ def test_saturation_per_person_and_the_caution_before_the_inflection():
     model = brs.Growth("cars", "year", cycles=0, population="people", priors=priors)
     fit = model.fit(poland()[:30].assign(people=38_000), **QUICK)
     assert fit.summary().at["saturation", "mean"] == pytest.approx(0.5 * 38_000, rel=0.05)
-    assert "rests on the prior" in " ".join(model.cautions(fit))
+    assert "may stop before the inflection" in " ".join(model.cautions(fit))
 
 
 def test_cycles_that_the_data_cannot_show_are_refused():
