@@ -8,7 +8,9 @@ import pytest
 
 from bayes_rs.core import graph
 from bayes_rs.core.graph.evaluation import INTERPRETED
+from bayes_rs.core.graph.sampler import label
 from bayes_rs.core.graph.target import record, split
+from bayes_rs.tables.columns import as_table
 
 ROOT = Path(__file__).parent.parent
 OUTSIDE = ROOT.parent / "shared" / "data"
@@ -32,6 +34,22 @@ def law_at(model, data, values, rows=None, copies=1):
     built = model.assemble(rows, model.resolve_priors(fitted))
     draws = {name: np.repeat(np.array(v, float)[None], copies, 0) for name, v in values.items()}
     return graph.observation_law(built, rows, draws)
+
+
+def fit_at_one_point(model, data, copies=1, seed=1):
+    """A fit whose every draw is one of the points where a chain may start."""
+    target = record(model.build(data))
+    posterior, stats = label(
+        target, target.starting_point(seed)[None, None], {"diverging": np.zeros((1, 1), bool)}
+    )
+    posterior = posterior.isel(draw=[0] * copies).assign_coords(draw=range(copies))
+    return model.restore(as_table(data), posterior, stats, seed)
+
+
+def log_density_changes(built):
+    """How the log posterior changes between starting points, which no constant affects."""
+    target = record(built)
+    return np.diff([target.log_density(target.starting_point(seed))[0] for seed in (1, 2, 3)])
 
 
 def log_likelihood_at(model, data, values):

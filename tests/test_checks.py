@@ -1,8 +1,11 @@
 """The classical tests against statsmodels, and ArviZ's own plots on a fit."""
 
+import warnings
+
 import arviz as az
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from statsmodels.formula.api import ols
 from statsmodels.stats.diagnostic import acorr_ljungbox
@@ -62,3 +65,27 @@ def test_goodness_of_fit_of_a_regression_is_that_of_least_squares():
     assert found["explained_variance"] == pytest.approx(classical.rsquared, abs=0.002)
     assert found["log_likelihood"] == pytest.approx(classical.llf, abs=0.1)
     assert found["aic"] == pytest.approx(classical.aic + 2, abs=0.2)  # it does not count sigma
+
+
+@pytest.mark.parametrize(
+    ("model", "remedy"),
+    [
+        (brs.StateSpace("log(drivers) ~ law", "date"), "seasonal='fixed'"),
+        (brs.Arima("log(drivers) ~ law", "date"), r"seasonal_order=\[0, 1, 1, 12\]"),
+        (brs.CountRegression("drivers ~ law", time="date"), r"harmonics\(6\)"),
+    ],
+)
+def test_a_season_that_is_left_out_is_warned_of_at_the_fit(model, remedy):
+    with pytest.warns(brs.FitWarning, match=f"season is missing.*{remedy}"):
+        model.fit(brs.load_dataset("uk_seatbelts"), seed=1, progress=False)
+
+
+def test_a_weekly_pattern_too_and_nothing_where_there_is_none():
+    days, rng = pd.date_range("2020-01-01", periods=120), np.random.default_rng(1)
+    model = brs.CountRegression("y ~ 1", "poisson", time="day")
+    with pytest.warns(brs.FitWarning, match="pattern over the week"):
+        model.fit(
+            pd.DataFrame({"day": days, "y": rng.poisson(20 + 9 * (days.day_of_week > 4))}), seed=1
+        )
+    with warnings.catch_warnings(action="error", category=brs.FitWarning):
+        model.fit(pd.DataFrame({"day": days, "y": rng.poisson(20, 120)}), seed=1)

@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import patsy
 import pymc as pm
 import pytest
 
@@ -7,7 +8,7 @@ import bayes_rs as brs
 from bayes_rs.core.graph.evaluation import INTERPRETED
 from bayes_rs.core.priors import Prior
 from tests.cases import SEATBELT_FORMULA, seatbelts
-from tests.helpers import assert_gradient_matches_differences
+from tests.helpers import assert_gradient_matches_differences, fit_at_one_point
 
 TABLE = pd.DataFrame(
     {"year": range(2000, 2006), "y": 1.0, "x": [1, 2, 3, 4, 5, 6], "Road type": list("abcabc")}
@@ -81,3 +82,103 @@ def test_one_coefficient_can_have_a_prior_of_its_own():
     assert "beta[law] ~ StudentT(nu=3, mu=-0.2, sigma=0.1)" in text
     assert "beta[log(petrol_price)] ~ Normal(mu=0, sigma=7)" in text
     assert_gradient_matches_differences(model.build(seatbelts()))
+
+
+@pytest.mark.parametrize(
+    ("terms", "label", "values"),
+    [
+        ("x^2", "I(x ** 2)", TABLE["x"] ** 2),
+        ("(x) ** 3", "I(x ** 3)", TABLE["x"] ** 3),
+        ("log(x)^2", "I(log(x) ** 2)", np.log(TABLE["x"]) ** 2),
+        ("x^-0.5", "I(x ** (-0.5))", TABLE["x"] ** -0.5),
+        ("I(2 * x^2)", "I(2 * x ** 2)", 2 * TABLE["x"] ** 2),
+        ("x^2:step(2004)", "I(x ** 2):step(2004)", [0, 0, 0, 0, 25, 36]),
+    ],
+)
+def test_a_power_is_a_power(terms, label, values):
+    assert columns(f"x + {terms}")[label] == pytest.approx(list(values))
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("x * x", r"I\(x \*\* 2\)"),
+        ("x + log(x):log(x)", r"I\(log\(x\) \*\* 2\)"),
+        ("(x:year)^2", "inside I"),
+        ("year - x", "minus sign removes x"),
+        ("x - offset(log(x))", "minus sign removes offset"),
+        ("x + (1 | year)", "`group=`"),
+        ("Road type", "backticks"),
+        ("x > 3", r"I\(x > 3\)"),
+        ("2:x", r"I\(2 \* x\)"),
+        ("log(x", "not closed"),
+        ("y", "both sides"),
+        ("I(x == 'a')", "compares numbers with the text"),
+    ],
+)
+def test_slips_in_a_formula(terms, message):
+    with pytest.raises(brs.InputError, match=message):
+        columns(terms)
+
+
+def test_a_slash_between_numbers_is_said_to_be_no_ratio():
+    assert "I(kms / b)" in brs.Arima("drivers ~ kms / front", "date").describe(seatbelts())
+
+
+@pytest.mark.parametrize(
+    "name", ["km²", "class", "in", "a ~ b", "x^2", "it's", "2nd", "a)(", "µ", "f0"]
+)
+def test_any_name_works_in_backticks(name):
+    model = brs.Arima(f"log(`{name}y`) ~ `{name}` + log(`{name}` / 2) + `{name}`^2", "year")
+    X = model.parsed.regressors(model.rows(TABLE.rename(columns={"x": name, "y": f"{name}y"})))
+    np.testing.assert_allclose(X.values.T, [TABLE["x"], np.log(TABLE["x"] / 2), TABLE["x"] ** 2])
+
+
+@pytest.mark.parametrize("terms", ["a:b", "a * b", "a + a:b", "x + x:a:b", "a:b:c", "x:a:b"])
+def test_categories_that_interact_span_what_they_do_in_patsy(terms):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(
+        {
+            n: rng.choice(list(levels), 200)
+            for n, levels in zip("abc", ("pqr", "st", "uv"), strict=True)
+        }
+    )
+    data = data.assign(x=rng.normal(size=200), y=rng.poisson(3, 200))
+    model = brs.CountRegression(f"y ~ {terms}")
+    model.describe(data)
+    ours, theirs = (
+        np.c_[np.ones(200), model.parsed.regressors(model.rows(data)).values],
+        patsy.dmatrix(terms, data),
+    )
+    assert (
+        ours.shape[1] == np.linalg.matrix_rank(theirs) == np.linalg.matrix_rank(np.c_[ours, theirs])
+    )
+
+
+def test_a_combination_that_never_occurs_has_no_coefficient():
+    data = pd.DataFrame({"a": [*"ppq"] * 9, "b": [*"sts"] * 9, "y": np.arange(27) % 4})
+    fit = fit_at_one_point(brs.CountRegression("y ~ a:b"), data)
+    assert list(fit.posterior["term"]) == ["a[p]:b[t]", "a[q]:b[s]"]
+    with pytest.raises(brs.InputError, match=r"not seen a\[q\]:b\[t\]"):
+        fit.predict(pd.DataFrame({"a": ["q"], "b": ["t"]}))
+
+
+@pytest.mark.parametrize("kind", [bool, object, "boolean", "bool[pyarrow]", "category", str])
+def test_true_and_false_are_a_dummy(kind):
+    data = seatbelts().assign(law=lambda table: (table["law"] == 1).astype(kind))
+    model = brs.StateSpace("drivers ~ law", "date", priors={"beta[law[True]]": "Normal(1, 2)"})
+    assert model.describe(data) == model.describe(seatbelts())
+
+
+def test_an_offset_without_its_log():
+    sites = brs.load_dataset("washington_segments")
+    with pytest.raises(brs.InputError, match=r"offset\(log\(aadt\)\)"):
+        brs.CountRegression("freq ~ offset(aadt)").describe(sites)
+    assert "offset(log(length))" in brs.CountRegression("freq ~ offset(length)").describe(sites)
+    logged = sites.assign(size=np.log(sites["aadt"]))
+    assert "offset(log" not in brs.CountRegression("freq ~ offset(size)").describe(logged)
+
+
+def test_a_truncated_normal_needs_a_bound():
+    with pytest.raises(brs.InputError, match="has no bound"):
+        Prior.parse("TruncatedNormal(0, 1)")

@@ -1,12 +1,10 @@
 """The project as a whole: its layers, its docs, its first notebook, and old saved fits."""
 
 import ast
-import json
 import re
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 
 import bayes_rs as brs
@@ -16,6 +14,7 @@ from tests.helpers import ROOT
 
 LAYERS = [
     "errors",
+    "arguments",
     "tables",
     "kernels",
     "core",
@@ -26,8 +25,6 @@ LAYERS = [
     "study",
     "cli",
 ]
-FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
-SAVED = json.loads((FIXTURES / "results.json").read_text())
 
 
 def test_imports_point_down():
@@ -79,16 +76,3 @@ def test_the_first_notebook_runs(tmp_path):
     notebook = execute(ROOT / "notebooks" / "01-start.ipynb", tmp_path)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
-
-
-@pytest.mark.parametrize("kind", SAVED)
-def test_a_fit_of_format_1_opens_whole(kind):
-    fit, expected = brs.load(FIXTURES / f"{kind}.nc"), SAVED[kind]
-    assert fit.summary()["mean"].to_dict() == pytest.approx(expected["means"])
-    for name, part in (fit.parts or {"": fit}).items():
-        stored = fit.idata["log_likelihood"][f"{name}.y".lstrip(".")].to_numpy()
-        np.testing.assert_allclose(
-            part.collect(lambda law: law.log_likelihood()), stored[0], atol=1e-6
-        )
-    if fit.model.is_series:
-        assert np.isfinite(fit.forecast(2, expected["scenario"]).draws).all()

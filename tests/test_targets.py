@@ -4,6 +4,8 @@ import pytest
 
 import bayes_rs as brs
 from bayes_rs.cli import main
+from bayes_rs.core.forecast import make_forecast
+from bayes_rs.core.scenario import future_rows
 from bayes_rs.study.templates import demos
 from tests.cases import SEATBELT_SCENARIO, fitted, seatbelts, uses
 
@@ -119,3 +121,42 @@ def test_dask_gives_the_serial_results_and_one_failed_study_loses_no_other(tmp_p
             )
             == 1
         )
+
+
+def made_forecast(past, paths, start="2001", frequency="YS", exclude=()):
+    """A forecast whose history and draws are given."""
+    dates = pd.date_range(start, periods=len(past), freq=frequency)
+    model = brs.StateSpace("y ~ 1", "date", exclude=exclude)
+    rows = model.rows(pd.DataFrame({"date": dates, "y": past}))
+    future, seen = future_rows(model, rows, np.shape(paths)[1], None), rows.with_set_aside()
+    return make_forecast("y", (1, len(paths)), future, np.array(paths), seen, seen.outcome)
+
+
+def test_landing_on_the_target_meets_it():
+    forecast = made_forecast([10, 0, 6], [[0], [0], [3], [7], [8]])
+    assert brs.target(forecast, by=2004, percent_below=50, baseline=2002).probability == 0.4
+    assert brs.target(forecast, by=2004, percent_below=30, baseline=2001).probability == 0.8
+    assert brs.target(forecast, by=2004, below=3).probability == 0.6
+    text = repr(brs.target(forecast, by=2004, percent_below=50, baseline=2003))
+    assert "The target is 3, and the forecast 3 (95% interval 0 to 8)" in text
+
+
+@pytest.mark.parametrize("rolling", [1, 3])
+def test_the_fall_expected_is_the_trend_whatever_the_last_year_was(rolling):
+    paths = [[1000 * 0.97**k for k in range(2, 7)]]
+    forecast = made_forecast([1100, 1050, 1020, 1000, 600], paths, exclude=[2005])
+    row = brs.target(forecast, by=2010, below=500, rolling=rolling).table().iloc[0]
+    assert row["fall_expected"] == pytest.approx(3)
+    if rolling == 1:
+        assert (row["latest"], row["fall_needed"]) == pytest.approx(
+            (1000, 100 - 100 * 0.5 ** (1 / 6))
+        )
+
+
+@pytest.mark.parametrize("horizon", [2, 11])
+def test_a_season_is_no_trend(horizon):
+    values = 500 * np.resize([1, 2, 3, 1.5], 8 + horizon) * 0.9 ** (np.arange(8 + horizon) / 4)
+    forecast = made_forecast(values[:8], [values[8:]], frequency="QS")
+    by = forecast.axis.text(forecast.times[-1])
+    row = brs.target(forecast, by=by, below=values[-1]).table().iloc[0]
+    assert (row["fall_needed"], row["fall_expected"]) == pytest.approx((10, 10))

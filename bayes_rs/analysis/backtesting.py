@@ -14,11 +14,13 @@ import pandas as pd
 
 from bayes_rs.analysis.baselines import crps, random_walks
 from bayes_rs.analysis.checks import Check
+from bayes_rs.arguments import checked
 from bayes_rs.core.diagnostics import interval
 from bayes_rs.core.jobs import run_all
 from bayes_rs.core.model import Model
 from bayes_rs.core.sampling import Settings, require_whole
 from bayes_rs.errors import DataWarning, FitWarning, InputError, listing, suggest
+from bayes_rs.tables.columns import Table, as_table
 from bayes_rs.tables.rows import Rows
 
 BASELINES = ("naive", "drift")
@@ -35,6 +37,7 @@ class Backtest:
     notes: tuple[str, ...]
     regressors: Mapping[str, str]
 
+    @checked
     def scores(self, by: str | None = None) -> pd.DataFrame:
         """Scores by forecaster, and by "horizon", "group" or "origin" too. Errors are fractions."""
         choices = [name for name in ("horizon", "group", "origin") if name in self.forecasts]
@@ -89,9 +92,10 @@ def _steps_ahead(horizons: pd.Series) -> str:
     return f"{last} steps ahead" if first == last else f"{first} to {last} steps ahead"
 
 
+@checked
 def backtest(
     model: Model | Mapping[str, Model],
-    data: pd.DataFrame,
+    data: Table,
     *,
     origins: Any = None,
     horizon: int = 1,
@@ -111,9 +115,14 @@ def backtest(
         executor: Runs the folds, with the same results as without it.
     """
     models = dict(model) if isinstance(model, Mapping) else {"model": model}
-    if set(models) & set(BASELINES) or not all(isinstance(m, Model) for m in models.values()):
+    if (
+        not models
+        or set(models) & set(BASELINES)
+        or not all(isinstance(m, Model) for m in models.values())
+    ):
         raise InputError("Give a model, or models by name. 'naive' and 'drift' are the baselines.")
     require_whole("horizon", horizon, 1)
+    data = as_table(data)
     settings = Settings.checked(draws, tune, chains, seed, False)
     rows = {name: m.rows(data) for name, m in models.items()}
     if len({(r.name, r.axis) for r in rows.values()}) > 1:
@@ -180,13 +189,14 @@ def _held_out(rows: Rows, origin: int, horizon: int) -> Rows:
 
 
 def _fold(
-    model: Model, data: pd.DataFrame, origin: int, horizon: int, settings: Settings
+    model: Model, data: Table, origin: int, horizon: int, settings: Settings
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     rows = model.rows(data)
     test = _held_out(rows, origin, horizon)
     if not len(test):
         raise InputError("There is no observation to score within the horizon.")
-    fit = model.sample(data[model.read(data).time <= origin], settings)
+    everything = model.read(data)
+    fit = model.sample(data.iloc[everything.position[everything.time <= origin]], settings)
     found = fit.diagnose()
     figures = {name: getattr(found, name) for name in ("ok", "max_r_hat", "min_ess", "divergences")}
     return _scored(rows, test, origin, model.predict(fit, data.iloc[test.position])), figures

@@ -55,6 +55,7 @@ def checks(fit: Fit, tests: pd.DataFrame, prior_table: pd.DataFrame) -> list[Che
     """`tests` and `prior_table` are the fit's residual tests and prior sensitivity."""
     diagnosis = fit.diagnose()
     found = [Check("Convergence", diagnosis.ok, repr(diagnosis))]
+    found += [Check("Warning", False, text) for text in fit.alarms]
     by_equation = {
         name: [
             *_residual_checks(tests.loc[name] if name else tests),

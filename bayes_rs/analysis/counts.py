@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.analysis.equations import require_fit
+from bayes_rs.arguments import checked
 from bayes_rs.core.diagnostics import interval
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.wording import chance
@@ -39,6 +40,7 @@ def mean_draw(fit: Fit) -> dict[str, np.ndarray]:
     return {name: values.mean(axis=0, keepdims=True) for name, values in fit.draws().items()}
 
 
+@checked
 def heterogeneity(fit: Fit, prob: float = 0.95) -> pd.DataFrame:
     """The evidence for overdispersion, and for each coefficient being random.
 

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.analysis.equations import require_fit
+from bayes_rs.arguments import checked
 from bayes_rs.core.diagnostics import interval, tails
 from bayes_rs.core.effect import Effect
 from bayes_rs.core.fit import Fit
-from bayes_rs.core.priors import spelling
 from bayes_rs.core.wording import chance, estimate
 from bayes_rs.errors import InputError, listing, suggest
+from bayes_rs.tables.names import find_term
 
 type Categories = Mapping[str, Sequence[str]]
 
@@ -20,6 +21,7 @@ _CLEAR = 0.95
 _COLUMNS = ["mean", "median", "lower", "upper", "p_negative", "p_positive"]
 
 
+@checked
 def effects(fit: Fit, prob: float = 0.95, *, categories: Categories | None = None) -> pd.DataFrame:
     """A row for each term and measure, with its interval and the probability of each sign.
 
@@ -53,9 +55,10 @@ def categorise(terms: list[str], categories: Categories) -> list[str]:
     """Each term's category: the first that names it, or a variable in it."""
     found: dict[str, str] = {}
     for category, names in categories.items():
-        for name in [names] if isinstance(names, str) else names:
+        for name in map(str, names if np.ndim(names) else [names]):
             pattern = rf"(?<!\w){re.escape(name)}(?!\w)"
-            matches = [t for t in terms if spelling(t) == spelling(name) or re.search(pattern, t)]
+            same = find_term(name, terms)
+            matches = [term for term in terms if term == same or re.search(pattern, term)]
             if not matches:
                 hint = suggest(name, list(dict.fromkeys(terms)))
                 raise InputError(f"{name!r}, in the category {category!r}, is in no term. {hint}")

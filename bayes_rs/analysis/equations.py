@@ -6,6 +6,7 @@ from typing import Concatenate
 
 import pandas as pd
 
+from bayes_rs.arguments import checked
 from bayes_rs.core.fit import Fit
 from bayes_rs.errors import InputError
 
@@ -20,9 +21,9 @@ def by_equation[**P](
 ) -> Callable[Concatenate[Fit, P], pd.DataFrame]:
     """Stack the equations' tables under an outer index level, `equation`."""
 
+    @checked
     @functools.wraps(analyse)
-    def stacked(fit: Fit, /, *args: P.args, **kwargs: P.kwargs) -> pd.DataFrame:
-        require_fit(fit)
+    def stacked(fit: Fit, *args: P.args, **kwargs: P.kwargs) -> pd.DataFrame:
         if not fit.parts:
             return analyse(fit, *args, **kwargs)
         tables = {name: analyse(part, *args, **kwargs) for name, part in fit.parts.items()}

@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from bayes_rs.arguments import checked
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.wording import chance
 from bayes_rs.errors import InputError
 
 
+@checked
 def peak(forecast: Forecast) -> pd.DataFrame:
     """The probability that each period has the highest value, of all up to the horizon.
 
@@ -40,6 +42,7 @@ def _split(forecast: Forecast) -> tuple[np.ndarray, np.ndarray]:
     return follows, y - follows
 
 
+@checked
 def uncertainty_shares(forecast: Forecast) -> pd.DataFrame:
     """For each period, the shares of the log forecast's variance due to traffic and to risk."""
     growth, risk = (part.var(axis=0) for part in _split(forecast))

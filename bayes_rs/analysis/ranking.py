@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.analysis.equations import require_fit
+from bayes_rs.arguments import checked
 from bayes_rs.core.diagnostics import interval, tails
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.sampling import require_whole
@@ -65,6 +66,7 @@ def _risks(fit: Fit, motorisation: float | None) -> tuple[float, np.ndarray, np.
     )
 
 
+@checked
 def rank(
     fit: Fit,
     motorisation: float | None = None,
@@ -105,6 +107,7 @@ def rank(
     return table.sort_values("median")
 
 
+@checked
 def probability_safer(fit: Fit, motorisation: float | None = None) -> pd.DataFrame:
     """`table.loc[a, b]` is the probability that a has the lower risk, as `rank` measures it."""
     risk, names = _risks(fit, motorisation)[1], pd.Index(fit.rows.groups, name="group")

@@ -127,6 +127,8 @@ def _autocorrelations(x: np.ndarray, time: np.ndarray, lags: int) -> tuple[np.nd
 @by_equation
 def autocorrelations(fit: Fit, lags: int | None = None) -> pd.DataFrame:
     """The residuals' ACF and PACF by lag, with the 95% bound for independent residuals."""
+    if lags is not None:
+        require_whole("lags", lags, 1)
     if not fit.model.is_series:
         raise InputError("Autocorrelations need a series: a model with `time=`.")
     rows, residuals = fit.rows, fit.residual_draws[1].mean(axis=0)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_rs.analysis.counts import has_sites, mean_draw, site_predictor
 from bayes_rs.analysis.ranking import rank_columns, ranks
+from bayes_rs.arguments import checked
 from bayes_rs.core import predictive
 from bayes_rs.core.diagnostics import tails
 from bayes_rs.core.fit import Fit, blocks
@@ -23,6 +24,7 @@ def can_screen(fit: Fit) -> bool:
     )
 
 
+@checked
 def screen(
     fit: Fit, *, top: int = 10, by: Literal["excess", "expected"] = "excess", prob: float = 0.95
 ) -> pd.DataFrame:
@@ -35,8 +37,6 @@ def screen(
     """
     predictor, rows = site_predictor(fit), fit.rows
     require_whole("top", top, 1)
-    if by not in ("excess", "expected"):
-        raise InputError(f"`by` is 'excess' or 'expected', not {by!r}.")
     if not {"dispersion", "sd"} & set(fit.reported):
         raise InputError(
             "In a Poisson model with no random term, no site differs from sites like it. Use "

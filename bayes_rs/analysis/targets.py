@@ -9,12 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_rs.arguments import checked
 from bayes_rs.core.diagnostics import interval
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.wording import chance, estimate, number
 from bayes_rs.errors import InputError, listing
 
 TOTAL = "Total"
+# So that 7 meets a target of 30% below 10, however that product is rounded.
+_ROUNDING = 1e-12
+_SMALL_COUNT = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,67 +29,107 @@ class Target:
     """Of the measure that the target is set on, such as a rolling average of annual sums."""
     by: str
     limits: dict[str, float]
-    """The number to get below, for the headline series first and then for each group."""
+    """The number to get down to, for the headline series first and then for each group."""
     wording: str
+    unaveraged: Forecast
+    """The forecast before any rolling average, which would mix its trend with the past."""
 
     def series(self, name: str) -> Forecast:
-        own = name in self.forecast.groups and name != next(iter(self.limits))
-        return self.forecast.select(name) if own else self.forecast.total()
+        return self._of(self.forecast, name)
+
+    def _of(self, forecast: Forecast, name: str) -> Forecast:
+        own = name in forecast.groups and name != next(iter(self.limits))
+        return forecast.select(name) if own else forecast.total()
 
     @property
     def probability(self) -> float:
         return float(self.table()["probability"].iloc[0])
 
+    @checked
     def table(self, prob: float = 0.95) -> pd.DataFrame:
-        """The target beside the forecast, and the yearly % falls from the latest value."""
-        records = {}
+        """The target beside the forecast, and the yearly % falls needed and expected."""
+        records, axis = {}, self.forecast.axis
+        end = axis.locate(self.by)
         for name, limit in self.limits.items():
-            draws, latest, years = self._figures(name)
+            draws, (start, latest) = self._draws(name), self.latest(name)
             bounds = interval(draws, prob)
             records[name] = {
                 "target": limit,
-                "probability": (draws < limit).mean() if limit == limit else np.nan,
+                "probability": (draws <= limit + _ROUNDING * abs(limit)).mean(),
                 "latest": latest,
                 **{key: bounds[key] for key in ("median", "lower", "upper")},
-                "fall_needed": _yearly_fall(limit, latest, years),
-                "fall_expected": _yearly_fall(bounds["median"], latest, years),
+                "fall_needed": _yearly_fall(limit, latest, (end - start) / axis.per_year),
+                "fall_expected": _trend(self._of(self.unaveraged, name), end),
             }
         return pd.DataFrame.from_dict(records, orient="index").rename_axis("series")
 
-    def _figures(self, name: str) -> tuple[np.ndarray, float, float]:
-        """The draws at the date, the latest observed value, and the years between them."""
-        series = self.series(name)
-        seen, axis = series.history.dropna("time"), series.axis
-        if not len(seen):
-            return series.at(self.by).to_numpy().ravel(), np.nan, np.nan
-        periods = axis.locate(self.by) - axis.locate(seen["time"].to_numpy()[-1])
-        return series.at(self.by).to_numpy().ravel(), float(seen[-1]), periods / axis.per_year
+    def _draws(self, name: str) -> np.ndarray:
+        return self.series(name).at(self.by).to_numpy().ravel()
+
+    def latest(self, name: str) -> tuple[float, float]:
+        """The last period that was observed and not excluded, and its value."""
+        return _latest(self.series(name), self.forecast.axis.locate(self.by))
 
     def __repr__(self) -> str:
         name, row = next(self.table().iterrows())
         text = (
             f"The probability that {self.wording} by {self.by} is {chance(row['probability'])}. "
             f"The target is {number(row['target'], 4)}, and the forecast "
-            f"{estimate(self._figures(name)[0])}."
+            f"{estimate(self._draws(name))}."
         )
-        if np.isnan(row["fall_needed"]):
-            return text
         needed, expected = (
             f"a {'fall' if fall >= 0 else 'rise'} of {abs(fall):.1f}% a year"
             for fall in row[["fall_needed", "fall_expected"]]
         )
-        verb = "needs" if row["fall_needed"] >= 0 else "allows"
-        return f"{text} It {verb} {needed}, and {expected} is expected."
+        if np.isnan(row["fall_needed"]) or row["target"] == 0:
+            return text if np.isnan(row["fall_expected"]) else f"{text} The trend is {expected}."
+        text += f" It {'needs' if row['fall_needed'] >= 0 else 'allows'} {needed}"
+        return (
+            f"{text}." if np.isnan(row["fall_expected"]) else f"{text}, and {expected} is expected."
+        )
 
     def _repr_html_(self) -> str:
         table = self.table().to_html(float_format="{:,.5g}".format, max_rows=10)
         return f"<p>{html.escape(repr(self))}</p>{table}"
 
 
+def _latest(series: Forecast, end: int) -> tuple[float, float]:
+    """Of the periods in the same part of the year as `end`, where a year has a whole number."""
+    times, values = series.past_times, series.history.to_numpy()
+    usable = ~np.isnan(values) & ~np.isin(times, list(series.excluded))
+    usable &= (end - times) % _cycle(series) == 0
+    return (
+        (float(times[usable][-1]), float(values[usable][-1])) if usable.any() else (np.nan, np.nan)
+    )
+
+
+def _cycle(series: Forecast) -> int:
+    return round(series.axis.season)
+
+
+def _trend(series: Forecast, end: int) -> float:
+    """The yearly % fall of the forecast itself, between like periods and up to `end` if it can be.
+
+    A forecast that has only one such period is measured from the latest value.
+    """
+    times, per_year = series.times, series.axis.per_year
+    paths = series.draws.to_numpy().reshape(-1, len(times))
+    alike = np.flatnonzero((times - end) % _cycle(series) == 0)
+    centre = np.median(paths[:, alike], axis=0)
+    if (paths % 1 == 0).all() and centre.min() < _SMALL_COUNT:  # its median moves in jumps
+        centre = paths[:, alike].mean(axis=0)
+    if len(alike) == 1:
+        start, latest = _latest(series, end)
+        return _yearly_fall(centre[0], latest, (end - start) / per_year)
+    last = max(int(np.searchsorted(times[alike], end)), 1)
+    return _yearly_fall(centre[last], centre[0], (times[alike[last]] - times[alike[0]]) / per_year)
+
+
 def _yearly_fall(end: Any, start: float, years: float) -> float:
     return 100 * (1 - (end / start) ** (1 / years)) if start > 0 and end >= 0 else np.nan
 
 
+@checked
 def target(
     forecast: Forecast,
     *,
@@ -93,21 +137,19 @@ def target(
     below: float | None = None,
     percent_below: float | None = None,
     baseline: Any = None,
-    group: str | None = None,
+    group: str | int | None = None,
     rolling: int = 1,
 ) -> Target:
-    """The probability of being under a number, or a % below a baseline, at a date.
+    """The probability of being at or under a number, or a % below a baseline, at a date.
 
     Args:
         by: The target's period. A year, for a forecast by month, means that year's sum.
-        below: The number to be under.
+        below: The number to be at or under.
         percent_below: Or, such as 50 for a halving, how far below the baseline to be.
         baseline: A past period, or a list of them to average.
         group: One group. By default the total; and with a baseline, a row for each group too.
         rolling: Set the target on the average of this many periods, ending at the date.
     """
-    if not isinstance(forecast, Forecast):
-        raise InputError("A target needs a forecast. Call fit.forecast(horizon) first.")
     if (below is None) == (percent_below is None) or (percent_below is None) != (baseline is None):
         raise InputError("Give either `below`, or `percent_below` and `baseline`.")
     if percent_below is not None and not (percent_below == 0 or 1 <= percent_below < 100):
@@ -115,10 +157,11 @@ def target(
     measure = forecast.select(group) if group is not None else forecast
     if measure.axis.unit != "year" and str(by).isdigit() and len(str(by)) == 4:
         measure = measure.annual()
-    measure, axis = measure.rolling(rolling), measure.axis
+    unaveraged, measure, axis = measure, measure.rolling(rolling), measure.axis
+    date = axis.text(axis.locate(by, end=True))
     measure.at(by)
     total = TOTAL + " (all)" * (TOTAL in measure.groups)
-    headline = total if measure.groups else group or forecast.name
+    headline = total if measure.groups else str(group or forecast.name)
     subject = (
         f"{forecast.name} in {group}"
         if group
@@ -127,14 +170,13 @@ def target(
         else forecast.name
     )
     subject = f"the {rolling}-{axis.unit} average of {subject}" if rolling > 1 else subject
-    date = axis.text(axis.locate(by, end=True))
     if below is not None:
-        return Target(measure, date, {headline: float(below)}, f"{subject} will be under {below:,}")
+        wording = f"{subject} will be {number(below, 12)} or under"
+        return Target(measure, date, {headline: float(below)}, wording, unaveraged)
 
-    listed = [
-        axis.locate(p, end=True)
-        for p in (baseline if isinstance(baseline, list | tuple | range) else [baseline])
-    ]
+    listed = [axis.locate(p, end=True) for p in (baseline if np.ndim(baseline) else [baseline])]
+    if not listed:
+        raise InputError("`baseline` needs at least one period.")
     past = measure.history.reindex(time=axis.labels(np.array(listed))).mean("time", skipna=False)
     periods, share = listing(map(axis.text, listed)), 1 - float(percent_below or 0) / 100
     if past.isnull().any():
@@ -147,4 +189,5 @@ def target(
     limits = {headline: share * float(past.sum())}
     limits |= {name: share * float(past.sel(group=name)) for name in measure.groups}
     level = f"the average of {periods}" if len(listed) > 1 else f"the level of {periods}"
-    return Target(measure, date, limits, f"{subject} will be {percent_below:g}% below {level}")
+    wording = f"{subject} will be {percent_below:g}% below {level}"
+    return Target(measure, date, limits, wording, unaveraged)

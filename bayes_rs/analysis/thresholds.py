@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayes_rs.arguments import checked
 from bayes_rs.core.diagnostics import interval, tails
 from bayes_rs.core.graph.evidence import log_evidence
 from bayes_rs.core.graph.sampler import label, run_chains
@@ -14,15 +15,17 @@ from bayes_rs.core.graph.target import record
 from bayes_rs.core.sampling import Run, Settings, generator
 from bayes_rs.errors import FitWarning, InputError, listing
 from bayes_rs.models.regression import FormulaModel
-from bayes_rs.tables.rows import read_rows
+from bayes_rs.tables.columns import Table, as_numbers
+from bayes_rs.tables.validation import read_rows
 
 # Beyond this, bridge sampling from a short run is too noisy to compare candidates by.
 _MOST_COORDINATES = 80
 
 
+@checked
 def threshold_search(
     model: FormulaModel,
-    data: pd.DataFrame,
+    data: Table,
     variable: str,
     candidates: Sequence[float] | None = None,
     *,
@@ -44,7 +47,9 @@ def threshold_search(
         limits = np.unique(np.nanquantile(values, np.linspace(0.1, 0.9, 17), method="lower"))
         limits = limits[limits < np.nanmax(values)]
     else:
-        limits = np.unique(np.asarray(candidates, float))
+        limits = np.unique(
+            as_numbers(pd.Series(list(candidates), name="candidates"), lambda _: "the list")
+        )
     if not len(limits):
         raise InputError(f"There is no candidate threshold: {variable!r} has too few values.")
     terms = [f" + threshold(`{variable}`, {float(limit)!r})" for limit in limits]

@@ -8,20 +8,22 @@ import pandas as pd
 from scipy import stats
 
 from bayes_rs.analysis.counts import mean_draw
+from bayes_rs.arguments import checked
 from bayes_rs.core.diagnostics import tails
 from bayes_rs.core.expressions import Expression
 from bayes_rs.core.laws.counts import CountLaw
 from bayes_rs.errors import InputError, listing
 from bayes_rs.models import CountRegression
-from bayes_rs.tables.columns import as_names, find_column
-from bayes_rs.tables.rows import read_rows
+from bayes_rs.tables.columns import Table, as_names, as_table, find_column
+from bayes_rs.tables.validation import read_rows
 
 _SITE = "before-after site"
 
 
+@checked
 def before_after(
     formula: str,
-    data: pd.DataFrame,
+    data: Table,
     *,
     site: str,
     treated: str,
@@ -48,9 +50,8 @@ def before_after(
             the model, which would otherwise expect too little.
         sampling: As for `fit`.
     """
-    if reference not in ("representative", "remainder"):
-        raise InputError(f"`reference` is 'representative' or 'remainder', not {reference!r}.")
     tails(prob)
+    data = as_table(data)
     is_treated, is_after = _condition(data, treated), _condition(data, after)
     names = as_names(find_column(data, site))
     if pd.isna(names).any() or is_treated.all() or not is_treated.any():
@@ -119,8 +120,8 @@ def _hauer(seen: np.ndarray, expected: np.ndarray, variance: np.ndarray, prob: f
     return factor, sd, *bounds, np.nan, expected.sum()
 
 
-def _condition(data: pd.DataFrame, text: str) -> np.ndarray:
-    is_column = text in getattr(data, "columns", ())
+def _condition(data: Table, text: str) -> np.ndarray:
+    is_column = text in data.columns
     expression = Expression.column(text) if is_column else Expression.parse(text)
     rows = read_rows(data, either=expression.variables)
     values = expression.values(rows)

@@ -16,14 +16,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_rs.arguments import checked
 from bayes_rs.core import predictive
 from bayes_rs.core.deferred import graph, pm, xr
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.forecast import Forecast, make_forecast
+from bayes_rs.core.formula import Formula
 from bayes_rs.core.model import Description, Model
-from bayes_rs.core.sampling import Settings, generator
+from bayes_rs.core.sampling import Settings, generator, seeded
 from bayes_rs.core.scenario import Scenario, future_rows
 from bayes_rs.errors import InputError, listing
+from bayes_rs.tables.columns import Table, as_table
 from bayes_rs.tables.rows import Rows
 
 
@@ -62,7 +65,7 @@ class Composite(Model):
     def _by_part(self, values: Mapping[str, Any], what: str) -> dict[str, dict[str, Any]]:
         found: dict[str, dict[str, Any]] = {name: {} for name in self.layers}
         for key, value in values.items():
-            name = max((n for n in found if key.startswith(f"{n}.")), key=len, default=None)
+            name = max((n for n in found if str(key).startswith(f"{n}.")), key=len, default=None)
             if name is None:
                 starts = listing(f"'{name}.'" for name in found)
                 raise InputError(f"This model has no {what} {key!r}. Names begin with {starts}.")
@@ -86,39 +89,54 @@ class Composite(Model):
         return list(dict.fromkeys(needed))
 
     @property
+    def formulas(self) -> list[Formula]:
+        return [formula for part in self.layers.values() for formula in part.formulas]
+
+    @property
     def optional_inputs(self) -> list[str]:
         return [self.exposure_name] if self.exposure_name else []
 
-    def observed(self, data: pd.DataFrame) -> tuple[Rows, dict[str, np.ndarray]]:
+    def observed(self, data: Table) -> tuple[Rows, dict[str, np.ndarray]]:
         """Every period of the table, and what `combine` makes of each, with NaN at gaps."""
         rows, outcomes = self.read(data).in_time_order(), {}
         for name, part in self.parts.items():
             own = part.rows(data).with_set_aside()
+            if own.axis != rows.axis:
+                raise InputError(
+                    f"{own.name} is by {own.calendar.unit}, and the table by {rows.calendar.unit}. "
+                    "Every equation needs the same periods; to_monthly() spreads annual figures."
+                )
             outcomes[name] = pd.Series(own.outcome, own.time).reindex(rows.time).to_numpy()
         return rows, self.combine(outcomes)
 
-    def usable_rows(self, data: pd.DataFrame) -> Rows:
+    def usable_rows(self, data: Table) -> Rows:
         rows, seen = self.observed(data)
         name = next(iter(seen))
         return replace(rows, outcome=seen[name], measures=(name,)).take(~np.isnan(seen[name]))
 
-    def describe(self, data: pd.DataFrame) -> Description:
+    def rows(self, data: Table) -> Rows:
+        excluded = {time for part in self.parts.values() for time in part.rows(data).excluded}
+        return replace(super().rows(data), excluded=frozenset(excluded))
+
+    def describe(self, data: Table) -> Description:
         texts = [f"[{name}] {part.describe(data)}" for name, part in self.parts.items()]
         return Description("\n\n".join([self.title, *self.equations(self.rows(data)), *texts]))
 
-    def build(self, data: pd.DataFrame) -> pm.Model:
+    def build(self, data: Table) -> pm.Model:
         return graph.merge({name: part.build(data) for name, part in self.parts.items()})
 
+    @checked
     def simulate(
-        self, data: pd.DataFrame, parameters: Mapping[str, Any], *, seed: int | None = None
+        self, data: Table, parameters: Mapping[str, Any], *, seed: int | None = None
     ) -> pd.DataFrame:
         own = self._by_part(parameters, "parameter")
+        seeded(seed)
         for name, part in self.parts.items():
             stream = None if seed is None else int(generator(seed, name).integers(2**31))
             data = part.simulate(data, own[name], seed=stream)
         return data
 
-    def sample(self, data: pd.DataFrame, settings: Settings) -> Fit:
+    def sample(self, data: Table, settings: Settings) -> Fit:
         self.describe(data)  # so that a mistake in the last equation is found before any sampling
         fits: dict[str, Fit] = {}
         while True:  # until all have as many draws as the one that needed most
@@ -135,7 +153,7 @@ class Composite(Model):
             "attempts": max(fit.sample_stats.attrs["attempts"] for fit in fits.values()),
             "sampling_time": sum(fit.sample_stats.attrs["sampling_time"] for fit in fits.values()),
         }
-        return CompositeFit(self, data, posterior, stats, settings.seed)
+        return CompositeFit(self, as_table(data), posterior, stats, settings.seed)
 
     def restore(self, *contents: Any, **options: Any) -> Fit:
         return CompositeFit(self, *contents, **options)
@@ -156,8 +174,8 @@ class Composite(Model):
 
     def forecast(self, fit: Fit, horizon: int, scenario: Scenario | None) -> Forecast:
         future = future_rows(self, fit.rows, horizon, scenario, math.prod(fit.shape), fit.seed)
-        rows, seen = self.observed(fit.data)
-        past = rows.time < future.time[0]
+        rows, seen = self.observed(fit.table)
+        rows, past = replace(rows, excluded=fit.rows.excluded), rows.time < future.time[0]
         main, *others = (
             make_forecast(name, fit.shape, future, paths, rows.take(past), seen[name][past])
             for name, paths in self.paths(fit, future).items()
@@ -193,6 +211,7 @@ class CompositeFit(Fit):
                 _extract(self.sample_stats, name),
                 int(generator(self.seed, name).integers(2**31)),
                 self.versions,
+                origin=self.origin and self.origin._replace(faults=()),
             )
             for name, model in self.model.parts.items()
         }
@@ -204,6 +223,10 @@ class CompositeFit(Fit):
     @property
     def notes(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(note for part in self.parts.values() for note in part.notes))
+
+    @cached_property
+    def alarms(self) -> tuple[str, ...]:
+        return (*self.faults, *(text for part in self.parts.values() for text in part.alarms))
 
     def residuals(self) -> pd.DataFrame:
         tables = {name: part.residuals() for name, part in self.parts.items()}

@@ -10,9 +10,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_rs.errors import InputError, suggest
-from bayes_rs.tables.columns import find_name
+from bayes_rs.tables.columns import as_names
+from bayes_rs.tables.names import find_name
 from bayes_rs.tables.rows import Rows
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -37,6 +39,10 @@ _USAGE = {name: (1, 1, f"{name}(x)") for name in (*_MATHS, "offset", "C")} | {
     "threshold": (2, 2, "threshold(x, 180)"),
     "bc": (1, 2, "bc(x), bc(x, 0.5) or bc(x, 'shared_name')"),
 }
+QUOTED = r"""`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+"""A name in backticks, or text in quotes."""
+NUMBER = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])"
+_TOKEN = re.compile(rf"{QUOTED}|{NUMBER}|(?P<name>[\w.]+)(?P<python>\s*(?:\(|=(?!=)))?|\^")
 
 
 class Expression:
@@ -51,18 +57,44 @@ class Expression:
 
     @classmethod
     def parse(cls, text: str) -> "Expression":
-        quoted = re.findall(r"`([^`]*)`", text)
-        plain = re.sub(r"`([^`]*)`", lambda match: f"_quoted{quoted.index(match[1])}", text)
+        """Its `text` is in a standard spelling. As in R, ^ is a power."""
+        written: dict[str, str] = {}
+
+        def stand_in(token: re.Match[str]) -> str:
+            """Python's parser sees no column's name, so any name will do."""
+            if token[0] == "^":
+                return "**"
+            is_column = token["name"] and not token["python"] and token[0] not in ("True", "False")
+            if not (is_column or token[0].startswith("`")):
+                return token[0]
+            written[f"_{len(written)}"] = token[0]
+            return f" _{len(written) - 1} "
+
         try:
-            node = ast.parse(plain.strip(), mode="eval").body
-        except (SyntaxError, RecursionError, ValueError):
-            raise InputError(f"Cannot read {text!r} in the formula.") from None
-        names = {f"_quoted{i}": name for i, name in enumerate(quoted)}
-        for part in ast.walk(node):
-            if isinstance(part, ast.Name):
-                part.id = names.get(part.id, part.id)
-        _check(node, text, outermost=True)
+            node = ast.parse(_TOKEN.sub(stand_in, text).strip(), mode="eval").body
+        except (SyntaxError, RecursionError, ValueError, MemoryError):
+            raise InputError(
+                f"Cannot read {text!r} in the formula. Put backticks around a name that has spaces "
+                "or signs in it, and multiply conditions that must all hold."
+            ) from None
+        names = [part for part in ast.walk(node) if isinstance(part, ast.Name)]
+        for name in names:
+            name.id = written.get(name.id, name.id)
+        try:
+            text = ast.unparse(node)
+            for name in names:
+                name.id = name.id.strip("`")
+            _check(node, text, outermost=True)
+        except RecursionError:
+            raise InputError("The formula is too deeply nested.") from None
         return cls(node, text)
+
+    @property
+    def written(self) -> str:
+        """As it can stand inside another expression."""
+        if isinstance(self.node, ast.Name) and not self.text.isidentifier():
+            return f"`{self.node.id}`"
+        return self.text
 
     @property
     def function(self) -> str | None:
@@ -85,6 +117,20 @@ class Expression:
         names = (part for part in parts if isinstance(part, ast.Name) and part not in functions)
         return list(dict.fromkeys(name.id for name in names))
 
+    @property
+    def categories(self) -> list[str]:
+        """The columns that it takes for categories: in C(x), or in x == 'a'."""
+        found = []
+        for part in ast.walk(self.node):
+            match part:
+                case (
+                    ast.Call(ast.Name("C"), [ast.Name(name)])
+                    | ast.Compare(ast.Name(name), _, [ast.Constant(str())])
+                    | ast.Compare(ast.Constant(str()), _, [ast.Name(name)])
+                ):
+                    found.append(name)
+        return found
+
     def values(self, rows: Rows) -> np.ndarray:
         """The value in each row. NaN only where a column that it uses is missing."""
         with np.errstate(all="ignore"):
@@ -106,10 +152,14 @@ class Expression:
         return self._numbers(self.values(rows))
 
     def _numbers(self, values: Any) -> np.ndarray:
-        if isinstance(values, str) or np.asarray(values).dtype == object:
-            example = next(str(value) for value in np.ravel(values) if value is not None)
-            raise InputError(f"{self.text} has text such as {example!r} where numbers are needed.")
-        return np.asarray(values, dtype=float)
+        try:
+            return np.asarray(values, dtype=float)
+        except ValueError:
+            texts = pd.Series(np.ravel(values)).dropna()
+            example = str(texts[pd.to_numeric(texts, errors="coerce").isna()].iloc[0])
+            raise InputError(
+                f"{self.text} has text such as {example!r} where numbers are needed."
+            ) from None
 
 
 def _check(node: ast.expr, text: str, outermost: bool = False) -> None:
@@ -170,7 +220,9 @@ def _interpret(node: ast.expr, rows: Rows) -> Any:
         case ast.Constant(value):
             return value if isinstance(value, str) else float(str(value + 0))  # type: ignore
         case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [right]):
-            return _OPERATORS[type(op)](_interpret(left, rows), _interpret(right, rows))
+            return _OPERATORS[type(op)](
+                *_comparable(_interpret(left, rows), _interpret(right, rows))
+            )
         case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
             return _OPERATORS[type(op)](number(left), number(right))
         case ast.UnaryOp(op, operand):
@@ -184,6 +236,21 @@ def _interpret(node: ast.expr, rows: Rows) -> Any:
             return _MATHS[name](values)
     assert isinstance(node, ast.Call)
     return _intervention(node, rows)
+
+
+def _comparable(*sides: Any) -> list[Any]:
+    """Both as names if either is a column of names, and otherwise both as numbers."""
+    if any(np.asarray(side).dtype == object for side in sides):
+        return [as_names(pd.Series(np.ravel(side))).reshape(np.shape(side)) for side in sides]
+    found = []
+    for side in sides:
+        try:
+            found.append(
+                float({"True": 1, "False": 0}.get(side, side)) if isinstance(side, str) else side
+            )
+        except ValueError:
+            raise InputError(f"The formula compares numbers with the text {side!r}.") from None
+    return found
 
 
 def refuse_log_of_zero(values: np.ndarray, name: str, rows: Rows) -> None:

@@ -8,16 +8,18 @@ import os
 import platform
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core import diagnostics, predictive, sampling
+from bayes_rs.arguments import checked
+from bayes_rs.core import diagnostics, predictive, sampling, seasons
 from bayes_rs.core.deferred import graph, pm, xr
 from bayes_rs.core.effect import Effect
 from bayes_rs.core.laws.base import Law
 from bayes_rs.core.priors import Priors
+from bayes_rs.tables.columns import Table
 from bayes_rs.tables.rows import Rows
 
 if TYPE_CHECKING:
@@ -41,19 +43,30 @@ def current_versions() -> dict[str, str]:
     return {"python": platform.python_version()} | versions
 
 
+class Origin(NamedTuple):
+    """What a fit that an earlier release sampled needs, to be read as it was then."""
+
+    model: Mapping[str, Any]
+    """As it was saved."""
+    table: pd.DataFrame
+    faults: tuple[str, ...]
+
+
 class Fit:
     """What `model.fit(data)` and `bayes_rs.load(path)` return."""
 
     def __init__(
         self,
         model: Model,
-        data: pd.DataFrame,
+        data: Table,
         posterior: xr.Dataset,
         sample_stats: xr.Dataset,
         seed: int,
         versions: Mapping[str, str] | None = None,
         idata: xr.DataTree | None = None,
+        origin: Origin | None = None,
     ) -> None:
+        self.origin = origin
         self.model, self.seed = model, seed
         self.versions = dict(versions or current_versions())
         self.posterior, self.sample_stats = posterior, sample_stats
@@ -72,6 +85,7 @@ class Fit:
         groups = {"posterior": self.posterior, "sample_stats": self.sample_stats}
         return xr.DataTree.from_dict(groups | self.pointwise_groups())
 
+    @checked
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Each parameter's mean, sd, equal-tailed interval, R-hat and effective sample sizes."""
         return diagnostics.summarise(self.posterior, self.reported, prob)
@@ -89,7 +103,8 @@ class Fit:
             residual=residuals.mean(axis=0),
         )
 
-    def predict(self, new_data: pd.DataFrame, prob: float = 0.95) -> pd.DataFrame:
+    @checked
+    def predict(self, new_data: Table, prob: float = 0.95) -> pd.DataFrame:
         """The predictive mean, median and interval of the outcome in each new row.
 
         A period of a fitted series is predicted from all the other periods.
@@ -111,6 +126,7 @@ class Fit:
         sampling.require_whole("horizon", horizon, 1)
         return self.model.forecast(self, horizon, scenario)
 
+    @checked
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file. If that fails, an earlier file at the path is left whole."""
         from bayes_rs.core.storage import save
@@ -135,11 +151,47 @@ class Fit:
 
     @cached_property
     def rows(self) -> Rows:
-        return self.model.rows(self._data)
+        return self.model.rows(self.table)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The data as they were read for sampling."""
+        return self._data if self.origin is None else self.origin.table
+
+    @property
+    def faults(self) -> tuple[str, ...]:
+        return () if self.origin is None else self.origin.faults
 
     @property
     def notes(self) -> tuple[str, ...]:
         return self.rows.notes
+
+    @cached_property
+    def alarms(self) -> tuple[str, ...]:
+        """What makes this fit's answers wrong, though it may have converged."""
+        return (*self.faults, *self._season_left_out(), *self.model.alarms(self))
+
+    def _season_left_out(self) -> list[str]:
+        if not self.model.is_series or self.rows.calendar.per_year < 2:
+            return []
+        found = seasons.pattern_left(self.rows, self.rough_residuals)
+        if found is None:
+            return []
+        cycle, share = found
+        return [
+            f"The season is missing from this model of {self.rows.name}: a pattern over the "
+            f"{cycle} makes up {share:.0%} of what it leaves unexplained, so effects and forecasts "
+            f"may be far off. {self.model.season_remedy(self.rows, cycle)}"
+        ]
+
+    @cached_property
+    def rough_residuals(self) -> np.ndarray:
+        """Each row's standardised residual, from a few draws."""
+        rng = self.rng("residuals")
+        residuals = self.collect(lambda law: law.residuals(rng)[1], 8).mean(axis=0)
+        for series in self.rows.series().values():
+            residuals[series[: self.model.burn_in(self.rows)]] = np.nan
+        return residuals
 
     @cached_property
     def priors(self) -> Priors:

@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayes_rs.arguments import checked
 from bayes_rs.core import diagnostics, predictive
 from bayes_rs.core.deferred import xr
 from bayes_rs.core.sampling import require_whole
 from bayes_rs.core.scenario import Scenario, future_rows
 from bayes_rs.errors import InputError, listing, suggest
 from bayes_rs.tables.axis import TimeAxis
-from bayes_rs.tables.columns import find_name
+from bayes_rs.tables.names import find_name
 from bayes_rs.tables.rows import Rows
 
 if TYPE_CHECKING:
@@ -35,6 +36,8 @@ class Forecast:
     others: Mapping[str, Forecast] = field(default_factory=dict)
     exposure: str | None = None
     """Which of the others is the traffic that drives this outcome."""
+    excluded: frozenset[int] = frozenset()
+    """The past periods that the model was told to pass over."""
 
     @property
     def name(self) -> str:
@@ -48,11 +51,13 @@ class Forecast:
     def groups(self) -> list[str]:
         return self.draws["group"].to_numpy().tolist() if "group" in self.draws.dims else []
 
+    @checked
     def __getitem__(self, outcome: str) -> Forecast:
         if outcome not in self.outcomes:
             raise InputError(f"There is no outcome {outcome!r}. {suggest(outcome, self.outcomes)}")
         return self.others.get(outcome, self)
 
+    @checked
     def table(self, prob: float = 0.95) -> pd.DataFrame:
         """The mean, median and equal-tailed interval of each period, and group if any."""
         draws = self.draws.transpose("chain", "draw", ..., "time")
@@ -61,13 +66,14 @@ class Forecast:
         table = keys.to_frame(index=False)[list(self.draws.dims[2:])]
         return table.assign(**diagnostics.interval(flat, prob))
 
+    @checked
     def probability(
         self,
         *,
         below: float | None = None,
         above: float | None = None,
         time: object = None,
-        group: str | None = None,
+        group: str | int | None = None,
     ) -> float | pd.Series:
         """The probability of a value below, above or between limits, at `time` (the last period).
 
@@ -75,15 +81,13 @@ class Forecast:
         """
         if below is None and above is None:
             raise InputError("Give a limit: below=, above= or both.")
+        below, above = np.inf if below is None else below, -np.inf if above is None else above
         chosen = self.select(group) if group is not None else self
         values = chosen.at(time)
-        inside = (values < (np.inf if below is None else below)) & (
-            values > (-np.inf if above is None else above)
-        )
-        share = inside.mean(("chain", "draw"))
+        share = ((above < values) & (values < below)).mean(("chain", "draw"))
         return share.to_series().rename("probability") if chosen.groups else float(share)
 
-    def select(self, group: str) -> Forecast:
+    def select(self, group: str | int) -> Forecast:
         """The forecast of one group."""
         name = find_name(str(group), self.groups, "group")
         return replace(
@@ -98,29 +102,38 @@ class Forecast:
         if not self.groups:
             return self
         draws, history = (array.sum("group", skipna=False) for array in (self.draws, self.history))
-        return Forecast(draws, history, self.axis)
+        return Forecast(draws, history, self.axis, excluded=self.excluded)
 
     def annual(self) -> Forecast:
-        """Each calendar year's sum. A year that has begun includes what was observed of it."""
-        if self.axis.unit == "year":
+        """Each whole year's sum. A year that has begun includes what was observed of it."""
+        axis, yearly = self.axis, self.axis.yearly
+        if axis.unit == "year":
             return self
-        whole, axis = self._whole(), self.axis
-        years, first = whole["time"].dt.year.to_numpy(), self.draws["time"].dt.year.to_numpy()[0]
-        edges = [axis.locate(whole["time"].to_numpy()[i]) + step for i, step in ((0, -1), (-1, 1))]
-        begun, unfinished = pd.DatetimeIndex(axis.labels(np.array(edges))).year
-        complete = [year for year in np.unique(years) if begun < year < unfinished]
-        if not complete or complete[-1] < first:
+        # With one more period at each end, whose years are the ones that are not whole.
+        counts = np.arange(self.times[0] - len(self.history) - 1, self.times[-1] + 2)
+        years, shares = axis.year_shares(counts)
+        whole = np.arange(years[0] + 1 + (shares[0] < 1), years[-1])
+        weights = np.where(years == whole[:, None], shares, 0.0)
+        weights = np.where(years + 1 == whole[:, None], 1 - shares, weights)[:, 1:-1]
+        to_come = weights[:, len(self.history) :].any(axis=1)
+        if not to_come.any():
             raise InputError("The forecast does not reach the end of a year. Lengthen the horizon.")
 
-        def sums(values: xr.DataArray, chosen: list[int]) -> xr.DataArray:
-            totals = values.groupby("time.year").sum(skipna=False).reindex(year=chosen)
-            return totals.rename(year="time").transpose(*values.dims)
+        def sums(values: xr.DataArray, chosen: np.ndarray, weights: np.ndarray) -> xr.DataArray:
+            totals = values.isel(time=np.zeros(chosen.sum(), int)).assign_coords(time=whole[chosen])
+            for year, own in zip(whole[chosen], weights[chosen], strict=True):
+                part = values.isel(time=np.flatnonzero(own)) * xr.DataArray(
+                    own[own > 0], dims="time"
+                )
+                totals.loc[{"time": year}] = part.sum("time", skipna=False)
+            return totals
 
-        recent = self._whole(int((years >= first).sum()) - len(self.times), draws=True)
-        draws = sums(recent, [year for year in complete if year >= first])
-        return self._checked(
-            draws, sums(self.history, [y for y in complete if y < first]), TimeAxis("year")
-        )
+        first = int(np.flatnonzero(weights[to_come].any(axis=0))[0])
+        recent = self._whole(max(len(self.history) - first, 0))
+        draws = sums(recent, to_come, weights[:, -recent.sizes["time"] :])
+        history = sums(self.history, ~to_come, weights[:, : len(self.history)])
+        touched = weights[:, np.isin(counts[1:-1], list(self.excluded))].any(axis=1)
+        return self._checked(draws, history, yearly, frozenset(whole[touched].tolist()))
 
     def rolling(self, periods: int) -> Forecast:
         """The average of each period and those just before it, observed or forecast."""
@@ -130,24 +143,26 @@ class Forecast:
         if periods > len(self.history):
             raise InputError(f"An average of {periods} periods needs that many past ones.")
         draws, history = (
-            values.rolling(time=periods).mean()
-            for values in (self._whole(periods, draws=True), self.history)
+            values.rolling(time=periods).mean() for values in (self._whole(periods), self.history)
         )
-        return self._checked(draws.isel(time=slice(periods, None)), history, self.axis)
+        return self._checked(
+            draws.isel(time=slice(periods, None)), history, self.axis, self.excluded
+        )
 
-    def _whole(self, past: int | None = None, *, draws: bool = False) -> xr.DataArray:
-        """The last so many past periods, then the future: for every draw, or for the first."""
-        future = self.draws if draws else self.draws.isel(chain=0, draw=0, drop=True)
-        history = self.history if past is None else self.history[len(self.history) - past :]
-        others = {dim: future[dim] for dim in ("chain", "draw") if dim in future.dims}
-        return xr.concat([history.expand_dims(others), future], "time").rename(self.name)
+    def _whole(self, past: int) -> xr.DataArray:
+        """The last so many past periods, then the future, for every draw."""
+        history = self.history[len(self.history) - past :]
+        others = {dim: self.draws[dim] for dim in ("chain", "draw")}
+        return xr.concat([history.expand_dims(others), self.draws], "time").rename(self.name)
 
-    def _checked(self, draws: xr.DataArray, history: xr.DataArray, axis: TimeAxis) -> Forecast:
+    def _checked(
+        self, draws: xr.DataArray, history: xr.DataArray, axis: TimeAxis, excluded: frozenset[int]
+    ) -> Forecast:
         """Drop the first periods if they take in a gap in the history."""
         draws = draws.dropna("time")
         if not draws.sizes["time"]:
             raise InputError("That takes in past periods that have no value. Lengthen the horizon.")
-        return Forecast(draws, history, axis)
+        return Forecast(draws, history, axis, excluded=excluded)
 
     def __repr__(self) -> str:
         table = self.table().to_string(index=False, float_format="{:.5g}".format, max_rows=40)
@@ -162,6 +177,11 @@ class Forecast:
     @property
     def times(self) -> np.ndarray:
         return np.array([self.axis.locate(label) for label in self.draws["time"].to_numpy()])
+
+    @property
+    def past_times(self) -> np.ndarray:
+        labels = self.history["time"].to_numpy()
+        return np.arange(len(labels)) + (self.axis.locate(labels[0]) if len(labels) else 0)
 
     def at(self, time: object) -> xr.DataArray:
         """The draws of one period: the last that `time` spans, or the last of all."""
@@ -180,7 +200,7 @@ class Forecast:
         """Whole paths in a random order, to be another model's scenario."""
         if axis != self.axis:
             raise InputError(f"The scenario is by {self.axis.unit}, and the model by {axis.unit}.")
-        if absent := [axis.text(time) for time in times if time not in self.times]:
+        if absent := [axis.text(time) for time in np.setdiff1d(times, self.times)]:
             raise InputError(
                 f"The forecast of {self.name} that is the scenario lacks {listing(absent)}."
             )
@@ -208,7 +228,7 @@ def make_forecast(
         xr.DataArray(history, {"time": axis.labels(times), "group": groups}, name=name),
     ]
     draws, before = (a if future.groups else a.squeeze("group", drop=True) for a in arrays)
-    return Forecast(draws, before, axis)
+    return Forecast(draws, before, axis, excluded=past.excluded)
 
 
 def forecast_series(fit: Fit, horizon: int, scenario: Scenario | None) -> Forecast:

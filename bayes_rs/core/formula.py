@@ -1,10 +1,10 @@
-"""Wilkinson formulas: formulaic expands the terms, and `expressions` gives their values."""
+"""A formula's terms, and the columns that they make of a table."""
 
 from __future__ import annotations
 
 import functools
 import itertools
-import re
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -13,13 +13,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.core.expressions import Expression, refuse_log_of_zero
-from bayes_rs.core.priors import spelling
 from bayes_rs.core.regressors import Regressor, Regressors
+from bayes_rs.core.wilkinson import Term, expand, label
 from bayes_rs.errors import InputError, listing, suggest
-from bayes_rs.tables.columns import as_names, natural_order
+from bayes_rs.tables.columns import as_names
+from bayes_rs.tables.names import find_term, natural_order
 from bayes_rs.tables.rows import Rows
 
-type Term = tuple[Expression, ...]
+# No exposure spans this much on a log scale.
+_WIDEST_LOG_RANGE = 25
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Formula:
     response: Expression
     terms: tuple[Term, ...]
     offsets: tuple[Expression, ...]
+    nesting: tuple[Expression, ...] = ()
+    """The factors that stand before a `/`."""
 
     @property
     def link(self) -> Literal["identity", "log"]:
@@ -43,20 +47,57 @@ class Formula:
         """The columns that the right-hand side uses."""
         return list(dict.fromkeys(name for factor in self.factors for name in factor.variables))
 
+    @property
+    def categories(self) -> list[str]:
+        return [name for factor in self.factors for name in factor.categories]
+
+    def doubts(self, rows: Rows) -> list[str]:
+        """What is valid, but may not be what was meant."""
+        return [
+            f"In a formula, {factor.text} / b means {factor.text} + {factor.text}:b. For a ratio, "
+            f"write I({factor.written} / b)."
+            for factor in self.nesting
+            if any(len(np.unique(values)) > 2 for _, values in _expand(factor, rows)[0])
+        ]
+
+    def check_log_offsets(self, rows: Rows) -> Rows:
+        """In a model of logs, refuse or note an offset that looks like a plain exposure."""
+        for offset in self.offsets:
+            values = offset.numbers(rows)
+            if ("log" in offset.text and offset.function) or values.min() < 0:
+                continue
+            remedy = (
+                f"An offset is added to the log of the mean, so an exposure is written "
+                f"offset(log({offset.written}))."
+            )
+            if np.ptp(values) > _WIDEST_LOG_RANGE or values.max() > 4 * _WIDEST_LOG_RANGE:
+                raise InputError(
+                    f"offset({offset.text}) runs from {values.min():g} to {values.max():g}, which "
+                    f"is not the log of an exposure. {remedy}"
+                )
+            rest = np.log(rows.outcome + 0.5) - self.offset(rows)
+            if values.min() > 0 and rest.var() > 2 * (rest + values - np.log(values)).var():
+                note = (
+                    f"The log of {offset.text} follows {rows.name} far better than it does itself."
+                )
+                rows = replace(rows, notes=(*rows.notes, f"{note} {remedy}"))
+        return rows
+
     def refuse_box_cox(self) -> None:
         if any(factor.function == "bc" for factor in (self.response, *self.factors)):
             raise InputError("bc() belongs to the BoxCox model. Use log() here.")
 
     def find_terms(self, names: Iterable[str], argument: str) -> list[str]:
         """The labels of the terms that a user names."""
-        labels = {spelling(label): label for label in map(_label, self.terms)}
+        labels, found = [label(term) for term in self.terms], []
         for name in names:
-            if spelling(name) not in labels:
+            if (term := find_term(name, labels)) is None:
                 raise InputError(
                     f"{name!r} in `{argument}` is not a term of the formula. "
-                    f"{suggest(name, list(labels.values()))}"
+                    f"{suggest(name, labels)}"
                 )
-        return [labels[spelling(name)] for name in names]
+            found.append(term)
+        return found
 
     def with_outcome(self, rows: Rows) -> Rows:
         outcome = self.outcome.numbers(rows)
@@ -70,25 +111,52 @@ class Formula:
     def regressors(self, rows: Rows) -> Regressors:
         """The columns of the design matrix, without the intercept."""
         present = {frozenset(factor.text for factor in term) for term in (*self.terms, ())}
-        found = []
-        for term in self.terms:
-            texts = frozenset(factor.text for factor in term)
-            parts, baseline = [], ""
-            for factor in term:
-                columns, is_category = _expand(factor, rows)
-                # A category loses its first level when the term without it is in the model too.
-                if is_category and texts - {factor.text} in present:
-                    (baseline, _), *columns = columns
-                parts.append(columns)
-            for combination in itertools.product(*parts):
-                labels, values = zip(*combination, strict=True)
-                product = functools.reduce(np.multiply, values)
-                found.append((Regressor(":".join(labels), _label(term), term, baseline), product))
+        found = [column for term in self.terms for column in _columns(term, present, rows)]
+        labels = pd.Index([column.label for column, _ in found])
+        if labels.has_duplicates:
+            raise InputError(
+                f"Two terms are both called {labels[labels.duplicated()][0]}. Rename the column."
+            )
         return Regressors.stack(found, rows)
 
 
-def _label(term: Term) -> str:
-    return ":".join(factor.text for factor in term)
+def _columns(
+    term: Term, present: set[frozenset[str]], rows: Rows
+) -> list[tuple[Regressor, np.ndarray]]:
+    """A term's columns, without those that the `present` terms already stand for."""
+    texts = frozenset(factor.text for factor in term)
+    parts, whole, baseline = [], set(), ""
+    for factor in term:
+        columns, is_category = _expand(factor, rows)
+        # A category loses its first level when the term without it is in the model too.
+        if is_category and texts - {factor.text} in present:
+            (baseline, _), *columns = columns
+        elif is_category:
+            whole.add(factor.text)
+        parts.append(columns)
+    if math.prod(map(len, parts)) > max(len(rows), 500):
+        raise InputError(f"{label(term)} has more combinations than the table has rows.")
+    cells = [
+        (":".join(name for name, _ in cell), functools.reduce(np.multiply, (x for _, x in cell)))
+        for cell in itertools.product(*parts)
+    ]
+    if len(whole) > 1 and not baseline:  # one coefficient for each combination that occurs
+        cells = _occurring(cells, rows)
+        if texts - whole in present:
+            (baseline, _), *cells = cells
+    elif len(term) > 1:
+        baseline = ""
+    return [(Regressor(name, label(term), term, baseline), values) for name, values in cells]
+
+
+def _occurring(cells: list[tuple[str, np.ndarray]], rows: Rows) -> list[tuple[str, np.ndarray]]:
+    found = []
+    for name, values in cells:
+        if values[..., rows.known].any():
+            found.append((name, values))
+        else:
+            rows.refuse(values != 0, f"The fit has not seen {name}, which is", "Leave it out.")
+    return found
 
 
 def _expand(factor: Expression, rows: Rows) -> tuple[list[tuple[str, np.ndarray]], bool]:
@@ -109,9 +177,7 @@ def _expand(factor: Expression, rows: Rows) -> tuple[list[tuple[str, np.ndarray]
     if values.dtype != object:
         return [(factor.text, values)], False
     seen = set(values[rows.known])
-    levels = [
-        level for level in rows.levels.get(inner.text, natural_order([*seen])) if level in seen
-    ]
+    levels = [level for level in rows.levels.get(inner.text, natural_order(seen)) if level in seen]
     unseen = ~pd.Series(values).isin(levels).to_numpy()
     rows.refuse(
         unseen,
@@ -147,54 +213,19 @@ def parse_formula(text: str) -> Formula:
     >>> parse_formula("log(deaths) ~ law * speed + offset(log(km))").variables
     ['law', 'speed', 'km']
     """
-    import formulaic
-
-    if text.count("~") != 1 or not all(side.strip() for side in text.split("~")):
-        raise InputError(f"Cannot read the formula {text!r}. Write it like 'log(deaths) ~ law'.")
-    _refuse_explosion(text)
-    try:
-        parsed = formulaic.Formula(text, _ordering="none")
-        left, right = ([tuple(term.factors) for term in side] for side in (parsed.lhs, parsed.rhs))
-    except Exception as error:  # formulaic lets several kinds through from Python's parser
-        reason = str(error).split("\n")[0] if "formulaic" in type(error).__module__ else ""
-        raise InputError(f"Cannot read the formula {text!r}. {reason}".strip()) from None
-    if len(left) != 1 or len(left[0]) != 1:
-        raise InputError(
-            f"The formula {text!r} must have one response. Put arithmetic in I(), as in I(a / b)."
-        )
-    if ["1"] not in [[factor.expr for factor in term] for term in right]:
-        raise InputError(
-            f"Remove the '0 +' or '- 1' from {text!r}: the model decides on its own intercept."
-        )
-
-    def read(factor: formulaic.parser.types.Factor) -> Expression:
-        lookup = factor.eval_method.value == "lookup"
-        return Expression.column(factor.expr) if lookup else Expression.parse(factor.expr)
-
-    response = read(left[0][0])
+    response, right, nesting = expand(text)
     if response.function in ("offset", "C", "harmonics") or not response.variables:
         raise InputError(f"{response.text} cannot be the response of a formula.")
     terms, offsets = [], []
-    for term in (tuple(map(read, term)) for term in right if term[0].expr != "1"):
+    for term in right:
         if len(term) > 1 and any(factor.function in ("offset", "bc") for factor in term):
-            raise InputError(f"In {_label(term)}, offset() and bc() cannot be in an interaction.")
+            raise InputError(f"In {label(term)}, offset() and bc() cannot be in an interaction.")
         if term[0].function == "offset":
             offsets.append(term[0].argument())
         else:
             terms.append(term)
     outcome = response.argument() if response.function in ("log", "bc", "I") else response
-    return Formula(outcome, response, tuple(terms), tuple(offsets))
-
-
-def _refuse_explosion(text: str) -> None:
-    """Refuse a formula whose expansion could take hours, before it is expanded."""
-    algebra = re.sub(r"`[^`]*`", "x", text[:4001])
-    while (simpler := re.sub(r"\w+\([^()]*\)", "x", algebra)) != algebra:
-        algebra = simpler
-    powers = re.findall(r"(?:\*\*|\^)\s*(\d*)", algebra)
-    bound = 1
-    for part in re.split(r"\+(?![^()]*\))", algebra):
-        sizes = (len(re.findall(r"\w+", piece)) + 1 for piece in re.split(r"[*:/]", part))
-        bound += functools.reduce(lambda a, b: a * b, sizes)
-    if len(text) > 4000 or bound > 5000 or len(powers) > 1 or set(powers) - {"1", "2", "3"}:
-        raise InputError("The formula is too large: it has too many terms or interactions.")
+    formula = Formula(outcome, response, tuple(terms), tuple(offsets), tuple(nesting))
+    if any(factor.text in (response.text, outcome.text) for factor in formula.factors):
+        raise InputError(f"{outcome.text} is on both sides of {text!r}. Remove it from the right.")
+    return formula

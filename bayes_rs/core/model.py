@@ -5,24 +5,28 @@ from __future__ import annotations
 import html
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from bayes_rs.arguments import checked
 from bayes_rs.core import predictive, sampling, simulation
 from bayes_rs.core.deferred import graph, pm, xr
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.laws.base import Law
 from bayes_rs.core.priors import Parameter, Prior, Priors, resolve
 from bayes_rs.core.specification import FrozenMapping, Specification
-from bayes_rs.errors import DataWarning, InputError
-from bayes_rs.tables.rows import Rows, read_rows, refuse_duplicates
+from bayes_rs.errors import DataWarning, FitWarning, InputError
+from bayes_rs.tables.columns import Table, as_table
+from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.validation import read_rows, refuse_duplicates
 
 if TYPE_CHECKING:
     from bayes_rs.core.effect import Effect
     from bayes_rs.core.forecast import Forecast
+    from bayes_rs.core.formula import Formula
     from bayes_rs.core.scenario import Scenario
 
 _NO_PRIORS = FrozenMapping({})
@@ -60,7 +64,7 @@ class Model(Specification):
 
     # What users call.
 
-    def describe(self, data: pd.DataFrame) -> Description:
+    def describe(self, data: Table) -> Description:
         """The equations, and the priors as they are scaled to this data."""
         rows = self.rows(data)
         priors = [line for p in self.resolve_priors(rows).values() for line in p.lines()]
@@ -72,30 +76,35 @@ class Model(Specification):
         lines = (f"\n{name}\n  " + "\n  ".join(block) for name, block in blocks.items())
         return Description("\n".join([self.title, *lines]))
 
-    def build(self, data: pd.DataFrame) -> pm.Model:
+    def build(self, data: Table) -> pm.Model:
         """The PyMC model. Its observed variable is `y`, on the scale of the data."""
         rows = self.rows(data)
         return self.assemble(rows, self.resolve_priors(rows))
 
+    @checked
     def prior_predictive(
-        self, data: pd.DataFrame, *, draws: int = 500, seed: int | None = None
+        self, data: Table, *, draws: int = 500, seed: int | None = None
     ) -> xr.DataTree:
         """Parameters, and data sets, drawn from the priors alone."""
+        sampling.require_whole("draws", draws, 1)
+        sampling.seeded(seed)
         return graph.prior_predictive(self.build(data), draws, seed)
 
+    @checked
     def simulate(
-        self, data: pd.DataFrame, parameters: Mapping[str, Any], *, seed: int | None = None
+        self, data: Table, parameters: Mapping[str, Any], *, seed: int | None = None
     ) -> pd.DataFrame:
         """A copy of the data with a simulated outcome.
 
         `parameters` is keyed as the rows of `summary()` are. What it leaves out is drawn from
         the priors. The outcome's column may be absent.
         """
-        return simulation.simulate(self, data, parameters, np.random.default_rng(seed))
+        return simulation.simulate(self, as_table(data), parameters, sampling.seeded(seed))
 
+    @checked
     def fit(
         self,
-        data: pd.DataFrame,
+        data: Table,
         *,
         draws: int | None = None,
         tune: int | None = None,
@@ -112,6 +121,8 @@ class Model(Specification):
         for note in fit.notes:
             warnings.warn(note, DataWarning, stacklevel=2)
         fit.diagnose().warn()
+        for text in fit.alarms:
+            warnings.warn(text, FitWarning, stacklevel=2)
         return fit
 
     # What a family must give.
@@ -146,6 +157,10 @@ class Model(Specification):
     @property
     def outcome_name(self) -> str:
         return self.outcomes[0]
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return []
 
     @property
     def optional_inputs(self) -> list[str]:
@@ -201,6 +216,14 @@ class Model(Specification):
         """Sentences on what, in this family, a reader should not take on trust."""
         return []
 
+    def alarms(self, fit: Fit) -> list[str]:
+        """Sentences on what makes this fit's answers wrong. `fit` warns of them."""
+        return []
+
+    def season_remedy(self, rows: Rows, cycle: str) -> str:
+        """How to give this model the pattern over the "year" or the "week" that it lacks."""
+        return "Add the rows up by year, or use a model that has a seasonal."
+
     def forecast(self, fit: Fit, horizon: int, scenario: Scenario | None) -> Forecast:
         from bayes_rs.core.forecast import forecast_series
 
@@ -237,25 +260,42 @@ class Model(Specification):
 
     def read(self, table: pd.DataFrame, like: Rows | None = None) -> Rows:
         """The rows of a table, as they are. With `like`, rows to predict, with no outcome."""
+        outcomes = [] if like else self.outcomes
         return read_rows(
             table,
-            numbers=([] if like else self.outcomes) + self.inputs * (not self.takes_categories),
+            numbers=outcomes + ([] if self.takes_categories else self.inputs),
             either=self.inputs,
+            categories=[name for formula in self.formulas for name in formula.categories],
+            outcomes=outcomes,
             time=self.time_column,
             group=self.group_column,
             like=like,
+            series=self.is_series,
         )
 
-    def rows(self, data: pd.DataFrame) -> Rows:
+    def rows(self, data: Table) -> Rows:
         """The rows to fit."""
-        return self.usable_rows(data).without(self.exclude)
+        rows = self.usable_rows(data).without(self.exclude)
+        doubts = [text for formula in self.formulas for text in formula.doubts(rows)]
+        return replace(rows, notes=tuple(dict.fromkeys([*rows.notes, *doubts])))
 
-    def usable_rows(self, data: pd.DataFrame) -> Rows:
+    def usable_rows(self, data: Table) -> Rows:
         """In a series, a row with a missing value is a gap."""
         rows = self.read(data)
         if self.time_column:
             refuse_duplicates(rows, self.time_column, data)
-        return self.with_outcome(rows.complete([*self.outcomes, *self.inputs])).in_time_order()
+        usable = self.with_outcome(rows.complete([*self.outcomes, *self.inputs])).in_time_order()
+        return replace(usable, set_aside=self._history(rows, usable))
+
+    def _history(self, rows: Rows, usable: Rows) -> Rows | None:
+        """The periods that have an outcome, but lack a regressor."""
+        measured = ~np.any([rows.missing(name) for name in self.outcomes], axis=0)
+        others = rows.take(measured & ~np.isin(rows.position, usable.position)).in_groups_of(usable)
+        if not (self.is_series and len(others)):
+            return None
+        if usable.name not in others.columns:
+            return self.with_outcome(others)
+        return replace(others, outcome=others.columns[usable.name], measures=usable.measures)
 
     def resolve_priors(self, rows: Rows) -> dict[str, Parameter]:
         return resolve(self.parameters(rows), self.priors)
@@ -265,7 +305,7 @@ class Model(Specification):
             self.graph(rows, priors)
         return model
 
-    def sample(self, data: pd.DataFrame, settings: sampling.Settings) -> Fit:
+    def sample(self, data: Table, settings: sampling.Settings) -> Fit:
         rows = self.rows(data)
         priors = self.resolve_priors(rows)
 
@@ -273,7 +313,7 @@ class Model(Specification):
             return self.run_sampler(rows, priors, run)
 
         posterior, sample_stats = sampling.until_converged(run, settings, len(rows))
-        return Fit(self, data, posterior, sample_stats, settings.seed)
+        return Fit(self, as_table(data), posterior, sample_stats, settings.seed)
 
     def run_sampler(
         self, rows: Rows, priors: Priors, run: sampling.Run

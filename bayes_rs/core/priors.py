@@ -12,6 +12,7 @@ import numpy as np
 
 from bayes_rs.core.deferred import stats
 from bayes_rs.errors import InputError, listing, suggest
+from bayes_rs.tables.names import find_term
 
 INF = math.inf
 REAL, POSITIVE, UNIT, SIGNED_UNIT = (-INF, INF), (0.0, INF), (0.0, 1.0), (-1.0, 1.0)
@@ -97,6 +98,11 @@ class Prior:
         required = {name for name, default in names.items() if default is None}
         if len(given) < len(ordered) + len(named) or not required <= set(given) <= set(names):
             raise InputError(f"In the prior {text!r}, {family} takes: {listing(names)}.")
+        if family == "TruncatedNormal" and not {"lower", "upper"} & set(given):
+            raise InputError(
+                f"The prior {text!r} has no bound. Give TruncatedNormal lower= or upper=, "
+                "or use Normal."
+            )
         prior = cls(family, **given)
         for name, value in given.items():
             signed = name in ("mu", "lower", "upper") or (family, name) == ("Cauchy", "alpha")
@@ -181,22 +187,19 @@ class Parameter:
 type Priors = Mapping[str, Parameter]
 
 
-def spelling(name: str) -> str:
-    """A term or parameter name without the spaces and quotes that may differ between spellings."""
-    return "".join(letter for letter in name if letter not in " '\"`")
-
-
 def resolve(defaults: Iterable[Parameter], chosen: Mapping[str, str]) -> dict[str, Parameter]:
     """Put the user's priors in place of the defaults. `beta[law]` wins over `beta`."""
     parameters = {parameter.name: parameter for parameter in defaults if parameter.priors}
     names = list(dict.fromkeys(n for p in parameters.values() for n in (p.name, *p.priors)))
-    for key in chosen:
-        if spelling(key) not in map(spelling, names):
+    texts: dict[str, str] = {}
+    for key, text in chosen.items():
+        if (name := find_term(key, names)) is None:
             raise InputError(f"This model has no prior named {key!r}. {suggest(key, names)}")
-    texts = {spelling(key): text for key, text in chosen.items()}
+        if texts.setdefault(name, text) != text:
+            raise InputError(f"There are two priors for {name}. Keep one.")
 
     def choose(parameter: Parameter, row: str, default: Prior) -> Prior:
-        text = texts.get(spelling(row), texts.get(parameter.name))
+        text = texts.get(row, texts.get(parameter.name))
         if text is None:
             return default
         prior, (low, high) = Prior.parse(text), parameter.support

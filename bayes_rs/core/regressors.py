@@ -14,6 +14,9 @@ from bayes_rs.tables.rows import Rows
 
 type Kind = Literal["log", "indicator", "ramp", "harmonic", "box_cox", "linear"]
 
+_EMPTY_CELL = " For two categories, a:b alone fits just the combinations that occur."
+_MARGINS = " Write categories that interact as a * b, so that each also has a term of its own."
+
 
 @dataclass(frozen=True)
 class Regressor:
@@ -85,6 +88,7 @@ class Regressors:
                 raise InputError(
                     f"{column.label} is constant: it is {values[0]:g} in every fitted row, so its "
                     "effect cannot be estimated. Remove it, or check its dates and values."
+                    + (_EMPTY_CELL if len(column.factors) > 1 and "[" in column.label else "")
                 )
         others = others or {}
         blocks = [np.reshape(values, (len(self.fitted), -1)) for values in others.values()]
@@ -99,4 +103,5 @@ class Regressors:
                 raise InputError(
                     f"These are collinear: {listing(dict.fromkeys(involved), 10)}. One can be "
                     "worked out from the others, so their effects cannot be told apart. Remove one."
+                    + (_MARGINS if any("]:" in name for name in involved) else "")
                 )

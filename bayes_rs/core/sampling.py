@@ -55,9 +55,10 @@ class Settings:
         cls, draws: int | None, tune: int | None, chains: int, seed: int | None, progress: bool
     ) -> Settings:
         seed = secrets.randbelow(2**31) if seed is None else seed
-        for name, value, least in (("draws", draws, 4), ("tune", tune, 1), ("chains", chains, 1)):
+        for name, value, least in (("draws", draws, 4), ("tune", tune, 1)):
             if value is not None:
                 require_whole(name, value, least)
+        require_whole("chains", chains, 1)
         require_whole("seed", seed, 0)
         return cls(draws and int(draws), tune and int(tune), int(chains), int(seed), progress)
 
@@ -68,6 +69,12 @@ class Settings:
 def require_whole(name: str, value: object, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"`{name}` must be a whole number, {least} or more, not {value!r}.")
+
+
+def seeded(seed: int | None) -> np.random.Generator:
+    if seed is not None:
+        require_whole("seed", seed, 0)
+    return np.random.default_rng(seed)
 
 
 def generator(seed: int, purpose: str) -> np.random.Generator:

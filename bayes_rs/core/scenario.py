@@ -2,26 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.core.sampling import generator
+from bayes_rs.core.scenario_tables import is_unlabelled, read_future, regressor_table
 from bayes_rs.errors import InputError, listing, suggest
-from bayes_rs.tables.columns import as_names, find_column, slug
-from bayes_rs.tables.rows import Rows, read_rows, refuse_duplicates
+from bayes_rs.tables.axis import TimeAxis
+from bayes_rs.tables.columns import as_names, as_table, column_names, is_table
+from bayes_rs.tables.names import COLUMN_LIKENESSES, match_names
+from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.validation import read_rows
 
 if TYPE_CHECKING:
     from bayes_rs.core.model import Model
 
 type Scenario = Mapping[str, Any] | pd.DataFrame
-"""A table of future rows, or for each regressor one of: a constant, one value a period, "last",
-{"growth": yearly rate}, a Forecast, or a mapping from each group to one of these."""
+"""A table of future rows, or for each regressor one of: a constant, one value a period, values
+labelled by period, "last", {"growth": yearly rate}, a Forecast, or a mapping from each group to one
+of these."""
 
 _MOST_PERIODS = 5000
+
+
+@runtime_checkable
+class Paths(Protocol):
+    """A forecast, as another model's scenario."""
+
+    def paths_at(
+        self, axis: TimeAxis, times: np.ndarray, group: str, draws: int, rng: np.random.Generator
+    ) -> np.ndarray: ...
 
 
 def future_rows(
@@ -32,122 +46,137 @@ def future_rows(
     draws: int = 1,
     seed: int = 0,
 ) -> Rows:
-    """Each group's next `horizon` periods after the last one fitted, group by group.
+    """Each group's next `horizon` periods after the last that has an outcome, group by group.
 
     A regressor that is given as a Forecast gets that many `draws`.
     """
     if not model.is_series:
         raise InputError("A forecast needs a time series. For other rows, use fit.predict(table).")
-    optional, past = model.optional_inputs, past.with_set_aside()
     if horizon > _MOST_PERIODS:
         raise InputError(f"`horizon` can be at most {_MOST_PERIODS} periods, not {horizon}.")
     scenario = {} if scenario is None else scenario
-    if not isinstance(scenario, Mapping | pd.DataFrame):
+    if not (isinstance(scenario, Mapping) or is_table(scenario)):
         raise InputError("A scenario is a table, or a mapping such as {'law': 1}.")
-    given = {slug(key): key for key in scenario}
-    if absent := [name for name in model.inputs if slug(name) not in given]:
+    scenario = scenario if isinstance(scenario, Mapping) else as_table(scenario)
+    keys = list(scenario) if isinstance(scenario, Mapping) else column_names(scenario)
+    usable = [*model.inputs, *model.optional_inputs]
+    given = match_names(usable, keys, "regressor", COLUMN_LIKENESSES, past.unused)
+    if absent := [name for name in model.inputs if name not in given]:
         raise InputError(
             f"The scenario lacks {listing(map(repr, absent))}. A forecast needs the future of "
             f"every regressor: for example scenario={{{absent[0]!r}: 'last'}} holds it at its "
             "last value."
         )
-    names = [*model.inputs, *(name for name in optional if slug(name) in given)]
-    if isinstance(scenario, pd.DataFrame):
-        future = _from_table(model, past, horizon, scenario, names)
+    future = _Future(model, past.with_set_aside(), horizon, draws, seed)
+    if isinstance(scenario, Mapping):
+        if others := [key for key in keys if key not in given.values()]:
+            raise InputError(
+                f"The scenario has {others[0]!r}, which the model does not use. "
+                f"{suggest(others[0], usable)}"
+            )
+        rows = future.from_values({name: scenario[key] for name, key in given.items()})
     else:
-        for key in scenario:
-            if slug(key) not in map(slug, names):
-                choices = [*model.inputs, *optional]
-                raise InputError(
-                    f"The scenario has {key!r}, which the model does not use. "
-                    f"{suggest(key, choices)}"
-                )
-        future = _grid(past, horizon, past.groups)
-        columns = {
-            name: _column(past, name, scenario[given[slug(name)]], future, (draws, seed))
-            for name in names
-        }
-        future = replace(future, columns=columns)
+        rows = future.from_table(scenario, list(given))
     for name in model.inputs:
-        future.refuse(future.missing(name), f"The scenario has no {name!r}", "Give every period.")
-    return future
+        rows.refuse(rows.missing(name), f"The scenario has no {name!r}", "Give every period.")
+    return rows
 
 
-def _grid(past: Rows, horizon: int, groups: tuple[str, ...]) -> Rows:
-    count = max(len(groups), 1)
-    time = np.tile(past.time.max() + np.arange(1, horizon + 1), count)
-    index, group = pd.RangeIndex(len(time)), np.repeat(np.arange(count), horizon)
-    nothing = np.full(len(time), np.nan)
-    return Rows({}, index.to_numpy(), index, nothing, time, group, 0 * time, past.calendar, groups)
+@dataclass(frozen=True, eq=False)
+class _Future:
+    model: Model
+    past: Rows
+    horizon: int
+    draws: int
+    seed: int
 
+    @property
+    def times(self) -> np.ndarray:
+        return self.past.time.max() + np.arange(1, self.horizon + 1)
 
-def _from_table(
-    model: Model, past: Rows, horizon: int, table: pd.DataFrame, names: list[str]
-) -> Rows:
-    """Rows are matched by period and group. A table that lacks either is taken in order."""
-    present = {slug(name) for name in (*table.columns, *table.index.names)}
-    time, group = (
-        name if name and slug(name) in present else alias if name and alias in present else None
-        for name, alias in ((model.time_column, "time"), (model.group_column, "group"))
-    )
-    given = read_rows(table, either=names, time=time, group=group, like=past)
-    future = _grid(past, horizon, given.groups or past.groups)
-    if time:
-        refuse_duplicates(given, time)
-    else:
-        order = pd.Series(given.group).groupby(given.group).cumcount().to_numpy()
-        given = replace(given, time=future.time[0] + order)
-    wanted = pd.MultiIndex.from_arrays([future.group * bool(group), future.time])
-    found = pd.MultiIndex.from_arrays([given.group, given.time]).get_indexer(wanted)
-    future.refuse(found < 0, "The scenario's table has no row", "Add rows, or shorten the horizon.")
-    return replace(future, columns={name: given.columns[name][found] for name in names})
+    def grid(self, groups: tuple[str, ...]) -> Rows:
+        count = max(len(groups), 1)
+        time, group = np.tile(self.times, count), np.repeat(np.arange(count), self.horizon)
+        index, unknown = pd.RangeIndex(len(time)), np.full(len(time), np.nan)
+        measure, axis = np.zeros_like(time), self.past.calendar
+        return Rows({}, index.to_numpy(), index, unknown, time, group, measure, axis, groups)
 
+    def from_table(
+        self, table: pd.DataFrame, names: Sequence[str], groups: tuple[str, ...] | None = None
+    ) -> Rows:
+        """Rows are matched by period and group. Without groups, they serve every group."""
+        keys = self.model.time_column, self.model.group_column
+        given = read_future(table, names, self.past, self.times, *keys)
+        future = self.grid(groups or given.groups or self.past.groups)
+        group = np.zeros_like(future.group)
+        if given.groups:
+            group = pd.Index(given.groups).get_indexer(future.groups)[future.group]
+        wanted = pd.MultiIndex.from_arrays([group, future.time])
+        found = pd.MultiIndex.from_arrays([given.group, given.time]).get_indexer(wanted)
+        remedy = "Add rows, or shorten the horizon."
+        future.refuse(found < 0, "The scenario's table has no row", remedy)
+        return replace(future, columns={name: given.columns[name][found] for name in names})
 
-def _column(
-    past: Rows, name: str, value: Any, future: Rows, drawing: tuple[int, int]
-) -> np.ndarray:
-    by_group = isinstance(value, Mapping) and "growth" not in value and future.groups
-    if by_group and (absent := [group for group in future.groups if group not in value]):
-        raise InputError(f"The scenario for {name!r} lacks {listing(absent)}.")
-    paths = [
-        _path(
-            past, name, value[group] if by_group else value, group, np.unique(future.time), *drawing
+    def from_values(self, values: Mapping[str, Any]) -> Rows:
+        columns = {}
+        for name, value in values.items():
+            paths = [self._path(name, own, group) for group, own in self._by_group(name, value)]
+            columns[name] = np.concatenate(np.broadcast_arrays(*paths), axis=-1)
+        return replace(self.grid(self.past.groups), columns=columns)
+
+    def _by_group(self, name: str, value: Any) -> list[tuple[str, Any]]:
+        groups = self.past.groups
+        keyed = isinstance(value, Mapping | pd.DataFrame) or (
+            isinstance(value, pd.Series) and value.index.is_unique and value.index.dtype.kind != "M"
         )
-        for group in future.groups or ("",)
-    ]
-    return np.concatenate(np.broadcast_arrays(*paths), axis=-1)
+        # A Series that is numbered from 0 is in order, whatever the groups are called.
+        if not groups or not keyed or (isinstance(value, pd.Series) and is_unlabelled(value.index)):
+            return [(group, value) for group in groups or ("",)]
+        keys = dict(zip(as_names(pd.Series(list(value.keys()))), value.keys(), strict=True))
+        found = match_names(groups, list(keys), "group")
+        if not found:
+            return [(group, value) for group in groups]
+        if absent := [group for group in groups if group not in found]:
+            raise InputError(f"The scenario for {name!r} lacks {listing(absent)}.")
+        return [(group, value[keys[found[group]]]) for group in groups]
 
+    def _path(self, name: str, value: Any, group: str) -> np.ndarray:
+        """One group's future values: by period, or draws by periods."""
+        past, times = self.past, self.times
+        if isinstance(value, Paths):
+            rng = generator(self.seed, name)
+            return value.paths_at(past.calendar, times, group, self.draws, rng)
+        if isinstance(value, str) and value == "last":
+            return np.repeat(past.columns[name][[self._last(name, group)]], len(times))
+        if isinstance(value, Mapping) and "growth" in value:
+            return self._grown(name, value, self._last(name, group))
+        if hasattr(value, "dims") and {"chain", "draw", "time"} <= set(value.dims):
+            raise InputError(f"For {name!r}, give the forecast itself rather than its draws.")
+        if (table := regressor_table(name, value)) is not None:
+            return self.from_table(table, [name], (group,) if group else None).columns[name]
+        values = np.asarray(value, object)
+        if values.shape == (self.draws, len(times)):
+            return values.astype(float)
+        if values.shape not in ((), (len(times),)):
+            raise InputError(
+                f"The scenario for {name!r} has {values.size} values for {len(times)} periods. "
+                "Give one value, or one a period."
+            )
+        table = pd.DataFrame({name: np.broadcast_to(values, len(times))})
+        return read_rows(table, either=[name], like=past).columns[name]
 
-def _path(
-    past: Rows, name: str, value: Any, group: str, times: np.ndarray, draws: int, seed: int
-) -> np.ndarray:
-    """One group's future values: by period, or draws by periods."""
-    from bayes_rs.core.forecast import Forecast
+    def _last(self, name: str, group: str) -> int:
+        """The group's latest row that has a value."""
+        mine = self.past.group == (self.past.groups.index(group) if group else 0)
+        return int(np.flatnonzero(mine & ~self.past.missing(name))[-1])
 
-    axis = past.calendar
-    if isinstance(value, Forecast):
-        return value.paths_at(axis, times, group, draws, generator(seed, name))
-    held = isinstance(value, str) and value == "last"
-    if held or isinstance(value, Mapping):
-        mine = past.group == (past.groups.index(group) if group else 0)
-        last = np.flatnonzero(mine & ~past.missing(name))[-1]
-        if held:
-            return np.repeat(past.columns[name][[last]], len(times))
-        rate = value.get("growth")
-        if len(value) > 1 or not isinstance(rate, int | float) or not -1 < rate < 1:
+    def _grown(self, name: str, value: Mapping[str, Any], last: int) -> np.ndarray:
+        rate, values = value["growth"], self.past.columns[name]
+        valid = isinstance(rate, int | float | np.number) and -1 < rate < 1
+        if len(value) > 1 or not valid or values.dtype == object:
             raise InputError(
                 f"Cannot read the scenario {value!r} for {name!r}. "
-                "Write a rise of 2% a year as {'growth': 0.02}."
+                "Write a number's rise of 2% a year as {'growth': 0.02}."
             )
-        return past.columns[name][last] * (1 + rate) ** ((times - past.time[last]) / axis.per_year)
-    if np.shape(value) == (draws, len(times)):
-        return np.asarray(value, float)
-    if np.shape(value) not in ((), (len(times),)):
-        raise InputError(
-            f"The scenario for {name!r} has {np.size(value)} values for {len(times)} periods. "
-            "Give one value, or one a period."
-        )
-    table = pd.DataFrame({name: np.broadcast_to(np.asarray(value, object), len(times))})
-    if past.columns[name].dtype == object:
-        return as_names(find_column(table, name))
-    return read_rows(table, numbers=[name]).columns[name]
+        years = (self.times - self.past.time[last]) / self.past.calendar.per_year
+        return values[last] * (1 + rate) ** years

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.core.deferred import graph, pm
-from bayes_rs.core.priors import Priors, spelling
+from bayes_rs.core.priors import Priors
 from bayes_rs.errors import InputError, suggest
-from bayes_rs.tables.columns import find_name, slug
-from bayes_rs.tables.rows import read_rows
+from bayes_rs.tables.names import COLUMN_LIKENESSES, find_term, match_names
+from bayes_rs.tables.validation import read_rows
 
 if TYPE_CHECKING:
     from bayes_rs.core.model import Model
@@ -22,10 +22,12 @@ def simulate(
     model: Model, data: pd.DataFrame, values: Mapping[str, Any], rng: np.random.Generator
 ) -> pd.DataFrame:
     table = data.copy()
+    names = match_names([*model.outcomes, *model.inputs], list(table), "column", COLUMN_LIKENESSES)
     for name in model.outcomes:
-        if slug(name) not in map(slug, table.columns) or _column(table, name).isna().all():
+        if name not in names or table[names[name]].isna().all():
             # Default priors need some outcome to scale to; its values are then overwritten.
-            table[name] = 100.0 + np.arange(len(table)) ** 2 % 7 + _rising(model, table)
+            stand_in = 100.0 + np.arange(len(table)) ** 2 % 7 + _rising(model, table)
+            table[names.setdefault(name, name)] = stand_in
     rows = model.rows(table)
     priors = model.resolve_priors(rows)
     pymc_model = model.assemble(rows, priors)
@@ -37,8 +39,7 @@ def simulate(
         chosen = rows.measure == measure
         column[rows.position[chosen]] = outcome[chosen]
         whole = outcome.dtype.kind == "i" and not np.isnan(column).any()
-        label = _column(table, name).name if name in model.outcomes else name
-        table[label] = column.astype(np.int64) if whole else column
+        table[names.get(name, name)] = column.astype(np.int64) if whole else column
     table.attrs["simulated"] = True
     return table
 
@@ -46,12 +47,8 @@ def simulate(
 def _rising(model: Model, table: pd.DataFrame) -> np.ndarray:
     if model.time_column is None:
         return np.zeros(len(table))
-    time = read_rows(table, time=model.time_column).time
+    time = read_rows(table, time=model.time_column, series=False).time
     return np.round(50 * (time - time.min()) / max(np.ptp(time), 1))
-
-
-def _column(table: pd.DataFrame, name: str) -> pd.Series:
-    return table[find_name(name, list(table.columns))]
 
 
 def _fixed_values(
@@ -64,18 +61,19 @@ def _fixed_values(
         dims = model.named_vars_to_dims.get(variable.name, ())
         for i, label in enumerate(model.coords[dims[0]] or () if len(dims) == 1 else ()):
             places[f"{variable.name}[{label}]"] = (variable.name, i)
-    spelt = {spelling(key): place for key, place in places.items()}
     flat: dict[str, Any] = {}
     for key, value in values.items():
         nested = isinstance(value, Mapping)
         flat |= {f"{key}[{k}]": item for k, item in value.items()} if nested else {key: value}
+    spelt = {}
     for key in flat:
-        if spelling(key) not in spelt:
+        if (place := find_term(str(key), list(places))) is None:
             raise InputError(f"This model has no parameter {key!r}. {suggest(key, list(places))}")
-    names = list(dict.fromkeys(spelt[spelling(key)][0] for key in flat))
+        spelt[key] = places[place]
+    names = list(dict.fromkeys(spelt[key][0] for key in flat))
     fixed = {n: np.array(v, float) for n, v in graph.simulate(model, names, {}, rng).items()}
     for key, value in flat.items():
-        name, where = spelt[spelling(key)]
+        name, where = spelt[key]
         try:
             fixed[name][where] = value
         except (ValueError, TypeError):

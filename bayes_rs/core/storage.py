@@ -7,18 +7,21 @@ import io
 import json
 import os
 import secrets
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from bayes_rs.arguments import checked
 from bayes_rs.core.deferred import xr
 from bayes_rs.core.fit import Fit
+from bayes_rs.core.migration import from_format_1
 from bayes_rs.core.specification import from_dict
-from bayes_rs.errors import InputError
+from bayes_rs.errors import FitWarning, InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @contextlib.contextmanager
@@ -46,7 +49,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     tree["table"] = xr.DataTree(_pack(fit.data))
     tree.attrs = {
         "bayes_rs_format": FORMAT_VERSION,
-        "model": json.dumps(fit.model.to_dict()),
+        "sampled_in_format": 1 if fit.origin else FORMAT_VERSION,
+        "model": json.dumps(fit.origin.model if fit.origin else fit.model.to_dict()),
         "seed": str(fit.seed),
         "versions": json.dumps(fit.versions),
     }
@@ -61,6 +65,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         temporary.write_bytes(contents.getbuffer())
 
 
+@checked
 def load(path: str | os.PathLike[str]) -> Fit:
     """Open a fit that `fit.save` wrote. It does all that a fresh one does."""
     name = os.fspath(path)
@@ -79,17 +84,25 @@ def load(path: str | os.PathLike[str]) -> Fit:
             f"up to version {FORMAT_VERSION}. Upgrade bayes_rs."
         )
     try:
-        model = from_dict(json.loads(tree.attrs["model"]))
-        data = _unpack(tree["table"].to_dataset())
-        posterior, stats = tree["posterior"].to_dataset(), tree["sample_stats"].to_dataset()
-        seed, versions = int(tree.attrs["seed"]), json.loads(tree.attrs["versions"])
+        fit = _restore(tree)
     except InputError as error:
         raise InputError(f"{name} holds a model that this bayes_rs cannot use. {error}") from error
     except Exception as error:
         raise InputError(damaged) from error
+    for text in fit.faults:
+        warnings.warn(text, FitWarning, stacklevel=2)
+    return fit
+
+
+def _restore(tree: xr.DataTree) -> Fit:
+    saved, data = json.loads(tree.attrs["model"]), _unpack(tree["table"].to_dataset())
+    seed, versions = int(tree.attrs["seed"]), json.loads(tree.attrs["versions"])
     idata = tree.drop_nodes("table")
     idata.attrs = {}
-    return model.restore(data, posterior, stats, seed, versions=versions, idata=idata)
+    if int(tree.attrs.get("sampled_in_format", tree.attrs["bayes_rs_format"])) == 1:
+        return from_format_1(saved, data, idata, seed, versions)
+    posterior, stats = tree["posterior"].to_dataset(), tree["sample_stats"].to_dataset()
+    return from_dict(saved).restore(data, posterior, stats, seed, versions=versions, idata=idata)
 
 
 def _pack(table: pd.DataFrame) -> xr.Dataset:

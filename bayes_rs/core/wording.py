@@ -7,12 +7,14 @@ import numpy as np
 
 def number(value: float, digits: int = 3) -> str:
     """
-    >>> number(12345.6), number(-0.23612), number(0.0000123)
-    ('12,300', '-0.236', '1.23e-05')
+    >>> number(12345.6), number(-0.23612), number(0.0000123), number(3.0)
+    ('12,300', '-0.236', '1.23e-05', '3')
     """
     if value == 0 or not math.isfinite(value) or not 1e-4 <= abs(value) < 1e12:
         return f"{value:.{digits}g}"
     decimals = digits - 1 - math.floor(math.log10(abs(value)))
+    while decimals > 0 and math.isclose(value, round(value, decimals - 1), rel_tol=1e-12):
+        decimals -= 1  # an exact figure, such as a count, has no need of closing zeros
     return f"{round(value, decimals):,.{max(decimals, 0)}f}"
 
 
@@ -21,12 +23,16 @@ def estimate(draws: np.ndarray, unit: str = "", *, years: bool = False) -> str:
 
     >>> estimate(np.linspace(-29, -13, 1001), "%")
     '-21.0% (95% interval -28.6% to -13.4%)'
+    >>> estimate(np.repeat([0.0, 1, 3], 10))
+    '1 (95% interval 0 to 3)'
     """
-    values = np.quantile(draws, [0.5, 0.025, 0.975])
+    counts = bool((np.asarray(draws) % 1 == 0).all())
+    values = np.quantile(draws, [0.5, 0.025, 0.975], method="inverted_cdf" if counts else "linear")
     width = float(values[2] - values[1]) or abs(float(values[0])) or 1.0
     # A long upper tail must not round the median away.
     size = min(width, 3 * abs(float(values[0]))) if values[1] > 0 else width
     decimals = 1 - math.floor(math.log10(size / 2))
+    decimals = min(decimals, 0) if counts else decimals
     if years:
         middle, low, high = (f"{value:.0f}" for value in values)
     else:

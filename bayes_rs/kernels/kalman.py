@@ -36,7 +36,10 @@ def _entries(T: Array, pattern: Array) -> tuple[Array, Array]:
                 count += 1
             if pattern[j, k] > 1 or T[0, j, k] != (j == k):
                 identity = False
-    count = 0 if identity else count
+    if identity:
+        count = 0
+    elif count == 0:  # T is all zeros, which one entry must stand for
+        rows[0], cols[0], count = 0, 0, 1
     return rows[:count], cols[:count]
 
 

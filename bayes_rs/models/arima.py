@@ -146,6 +146,12 @@ class Arima(FormulaModel):
     def _drift_time(self, rows: Rows) -> np.ndarray:
         return (rows.time - rows.time[rows.known].mean()) / self._drift_periods
 
+    def season_remedy(self, rows: Rows, cycle: str) -> str:
+        season = rows.calendar.season if cycle == "week" else rows.calendar.per_year
+        if season % 1 or self._seasonal[1]:
+            return super().season_remedy(rows, cycle)
+        return f"Give the model seasonal_order=[0, 1, 1, {season:g}]."
+
     def burn_in(self, rows: Rows) -> int:
         return max(self.differences)
 

@@ -24,7 +24,8 @@ from bayes_rs.models.regression import coefficients, term_effects
 from bayes_rs.models.state_space.components import DRAWS, draw_states
 from bayes_rs.models.state_space.scales import Scales
 from bayes_rs.models.state_space.structure import States, seasonal_waves, wave_matrix
-from bayes_rs.tables.rows import Rows, refuse_duplicates
+from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.validation import refuse_duplicates
 
 DEATHS, TRAFFIC = 0, 1
 _PARTS = ("exposure", "risk")
@@ -139,6 +140,10 @@ class LatentRisk(Model):
         return list(dict.fromkeys(name for part in _PARTS for name in self._terms(part).variables))
 
     @property
+    def formulas(self) -> list[Formula]:
+        return [self._terms(part) for part in _PARTS]
+
+    @property
     def optional_inputs(self) -> list[str]:
         return [self.exposure]
 
@@ -149,13 +154,19 @@ class LatentRisk(Model):
         """Two rows a period, either of which may be a gap."""
         rows = self.read(data)
         refuse_duplicates(rows, self.time, data)
-        rows = replace(rows, measures=tuple(self.outcomes)).complete(self.inputs)
+        rows = replace(rows, measures=tuple(self.outcomes))
+        usable = rows.complete(self.inputs)
         deaths, traffic = (
-            replace(rows, outcome=rows.positive(name), measure=rows.measure + code).complete([name])
+            replace(usable, outcome=usable.positive(name), measure=usable.measure + code).complete(
+                [name]
+            )
             for code, name in enumerate(self.outcomes)
         )
         notes = tuple(dict.fromkeys(deaths.notes + traffic.notes))
-        return replace(deaths.join(traffic), notes=notes).in_time_order()
+        others = rows.take(~np.isin(rows.position, usable.position))
+        others = replace(others, outcome=others.columns[self.fatalities])
+        history = others.take(others.known) if others.known.any() else None
+        return replace(deaths.join(traffic), notes=notes, set_aside=history).in_time_order()
 
     def forecast(self, fit: Fit, horizon: int, scenario: Scenario | None) -> Forecast:
         """A scenario for traffic counts as its measurement in the periods to come."""

@@ -62,7 +62,17 @@ class FormulaModel(Model):
         return self.parsed.variables
 
     def with_outcome(self, rows: Rows) -> Rows:
-        return self.parsed.with_outcome(rows)
+        rows = self.parsed.with_outcome(rows)
+        return self.parsed.check_log_offsets(rows) if self.logged else rows
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [self.parsed]
+
+    def season_remedy(self, rows: Rows, cycle: str) -> str:
+        if cycle == "week":
+            return "Add a column of the day of the week to the formula, as C(weekday)."
+        return f"Add harmonics({min(int(rows.calendar.per_year // 2), 6)}) to the formula."
 
     def regressors(self, rows: Rows) -> dict[str, np.ndarray]:
         return {"X": self.parsed.regressors(rows).centred, "offset": self.parsed.offset(rows)}
@@ -201,7 +211,7 @@ def standard_change(
         return f"T{in_words(column)[1:]}", 1.0
     if column.function == "threshold":
         return f"Having {in_words(column)}", 1.0
-    if column.baseline and len(column.factors) == 1:
+    if column.baseline:
         return f"Having {column.label} rather than {column.baseline}", 1.0
     if kind == "indicator":
         return f"Having {column.label}{' in place' * in_time}", 1.0

@@ -1,7 +1,6 @@
 """Does the model fit? Residuals, predictive checks and backtests."""
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import (
     FuncFormatter,
@@ -21,12 +20,16 @@ from bayes_rs.core.model import Model
 from bayes_rs.plots import style
 from bayes_rs.plots.series import one_equation
 from bayes_rs.plots.style import Figure, styled, text
+from bayes_rs.tables.columns import Table
 
 
 @styled
 def residuals(fit: Fit) -> Figure:
     """Standardised residuals and their normal quantile plot; for a series, ACF and PACF too."""
-    table, in_time = one_equation(fit).residuals().dropna(), fit.model.is_series
+    table, in_time = one_equation(fit).residuals(), fit.model.is_series
+    if in_time:
+        table["time"] = fit.rows.calendar.positions(fit.rows.time)
+    table = table.dropna()
     figure, axes = style.canvas(1 + in_time, 2, 4.8 if in_time else 3)
     values = table["residual"].to_numpy()
     dots: dict = {"markersize": 2.5, "markeredgewidth": 0}
@@ -36,7 +39,7 @@ def residuals(fit: Fit) -> Figure:
         axes[0].axhline(level, color=style.GREY, linestyle="--", linewidth=0.8)
     axes[0].set_title("Standardised residuals, with 95% bounds")
     if in_time:
-        style.time_axis(axes[0], x, small=True)
+        style.time_axis(axes[0], fit.rows.calendar, small=True)
     else:
         axes[0].set_xlabel(f"Expected {text(fit.rows.name)}")
         style.log_scale(axes[0], "x")
@@ -106,7 +109,7 @@ def posterior_predictive(fit: Fit) -> Figure:
 
 
 @styled
-def prior_predictive(model: Model, data: pd.DataFrame, *, seed: int | None = None) -> Figure:
+def prior_predictive(model: Model, data: Table, *, seed: int | None = None) -> Figure:
     """The data beside data simulated from the priors alone, for each equation."""
     tree = model.prior_predictive(data, draws=60, seed=seed)
     models = {f"{name}.y": part for name, part in model.parts.items()} or {"y": model}

@@ -99,7 +99,7 @@ def ljung_box(fits: Fit | Mapping[str, Fit]) -> Figure:
     """Each group's Ljung-Box p-value, under one model or several."""
     found = {}
     for name, fit in (fits if isinstance(fits, Mapping) else {"Model": fits}).items():
-        if not (fit.rows.groups and fit.model.is_series):
+        if not (isinstance(fit, Fit) and fit.rows.groups and fit.model.is_series):
             raise InputError("This plot needs series by group. See plots.residuals for one series.")
         found[name] = residual_tests(fit)["p_value"].xs("ljung_box", level="test")
     table = pd.DataFrame(found).clip(lower=1e-4)

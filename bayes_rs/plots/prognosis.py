@@ -39,9 +39,9 @@ def alternatives(forecast: Forecast) -> Figure:
     """High and low growth with high and low risk, as in Figure 3 of Koornstra (1996)."""
     table = outlook.alternatives(forecast)
     figure, (ax,) = style.canvas(height=4)
-    x = table.index.to_numpy()
+    x = forecast.axis.positions(forecast.times)
     low, high = np.quantile(forecast.draws.to_numpy().reshape(-1, len(x)), [0.025, 0.975], axis=0)
-    style.observed(ax, forecast.history["time"].to_numpy(), forecast.history.to_numpy())
+    style.observed(ax, forecast.axis.positions(forecast.past_times), forecast.history.to_numpy())
     ax.fill_between(x, low, high, color=style.GREY, alpha=0.15, linewidth=0, label="95% interval")
     for name, path in table.items():
         colour = style.ORANGE if name.endswith("high risk") else style.BLUE
@@ -50,6 +50,6 @@ def alternatives(forecast: Forecast) -> Figure:
         )
     top = 2 * max(table.max(axis=None), float(forecast.history.max()))
     ax.set(ylabel=text(forecast.name), ylim=(0, min(top, ax.get_ylim()[1])))
-    style.time_axis(ax, x)
+    style.time_axis(ax, forecast.axis)
     style.legend(figure, ax)
     return figure

@@ -5,10 +5,10 @@ from matplotlib.axes import Axes
 
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.forecast import Forecast
-from bayes_rs.core.priors import spelling
 from bayes_rs.errors import InputError, suggest
 from bayes_rs.plots import style
 from bayes_rs.plots.style import Figure, styled, text
+from bayes_rs.tables.names import find_term
 
 
 def one_equation(fit: Fit) -> Fit:
@@ -28,14 +28,14 @@ def fitted(fit: Fit, forecast: Forecast | None = None) -> Figure:
     figure, axes = style.panels(list(series))
     small = len(axes) > 2
     for name, ax in axes.items():
-        x = rows.calendar.labels(rows.time[series[name]])
+        x = rows.calendar.positions(rows.time[series[name]])
         style.observed(ax, x, rows.outcome[series[name]], small)
         style.band(ax, x, trend[:, series[name]], label="Expected")
         if forecast and name in forecast.groups:
             _future(ax, forecast.select(name))
         elif forecast and not rows.groups and name in forecast.outcomes:
             _future(ax, forecast[name])
-        style.time_axis(ax, x, small)
+        style.time_axis(ax, rows.calendar, small)
     if len(rows.measures) == 1:
         figure.supylabel(text(rows.name), fontsize=9.5)
     style.legend(figure, next(iter(axes.values())))
@@ -51,7 +51,7 @@ def components(fit: Fit) -> Figure:
     if rows.groups:
         return fitted(fit)
     main = rows.measure == 0
-    x = rows.calendar.labels(rows.time[main])
+    x = rows.calendar.positions(rows.time[main])
     heights = [2 if name == "trend" else 1 for name in parts]
     figure, axes = style.canvas(
         len(parts), 1, 0.8 + 1.15 * sum(heights), sharex=True, height_ratios=heights
@@ -64,7 +64,7 @@ def components(fit: Fit) -> Figure:
         else:
             style.band(ax, x, draws[:, main], label="Trend, regressors included")
         ax.set_ylabel(text(rows.name if name == "trend" else name, 24))
-        style.time_axis(ax, x)
+        style.time_axis(ax, rows.calendar)
     style.legend(figure, axes[0])
     return figure
 
@@ -77,28 +77,28 @@ def counterfactual(fit: Fit, term: str | None = None) -> Figure:
     totals = [e.term for e in fit.effects if e.measure == "avoided"]
     if not paths:
         raise InputError("The model has no intervention: no step(), window() or 0/1 regressor.")
-    chosen = [name for name in paths if term is None or spelling(name) == spelling(term)]
-    if not chosen:
+    chosen = next(iter(paths)) if term is None else find_term(term, list(paths))
+    if chosen is None:
         raise InputError(f"{term!r} is not an intervention. {suggest(term, list(paths))}")
     main = rows.measure == 0
     times, period = np.unique(rows.time[main], return_inverse=True)
     actual = np.bincount(period, rows.outcome[main])
-    without = np.array([np.bincount(period, draw) for draw in paths[chosen[0]][:1000]])
+    without = np.array([np.bincount(period, draw) for draw in paths[chosen][:1000]])
     active = np.flatnonzero(np.ptp(without, axis=0) > 1e-9 * abs(actual))
     start = max(active[0] - max(len(active), 3 * round(rows.calendar.season), 8), 0)
-    x, after = rows.calendar.labels(times), slice(max(active[0] - 1, 0), None)
+    x, after = rows.calendar.positions(times), slice(max(active[0] - 1, 0), None)
     figure, (top, bottom) = style.canvas(2, 1, 5, sharex=True, height_ratios=[2, 1])
-    style.band(top, x[after], without[:, after], style.ORANGE, f"Without {text(chosen[0])}")
+    style.band(top, x[after], without[:, after], style.ORANGE, f"Without {text(chosen)}")
     top.plot(
         x[start:], actual[start:], color=style.INK, marker="o", markersize=2.5, label="Observed"
     )
-    adds_up = chosen[0] in totals
+    adds_up = chosen in totals
     avoided = np.cumsum(without - actual, axis=1) if adds_up else without - actual
     style.band(bottom, x[after], avoided[:, after])
     top.set_ylabel(text(rows.name) + ", all groups" * bool(rows.groups))
     bottom.set_ylabel("Avoided so far" if adds_up else "Avoided")
     for ax in (top, bottom):
-        style.time_axis(ax, x)
+        style.time_axis(ax, rows.calendar)
     style.legend(figure, top)
     return figure
 
@@ -119,14 +119,14 @@ def forecast(forecast: Forecast) -> Figure:
 
 
 def draw_forecast(ax: Axes, forecast: Forecast, small: bool = False) -> None:
-    past = forecast.history[-max(5 * len(forecast.times), 60) :]
-    x = past["time"].to_numpy()
+    recent = slice(-max(5 * len(forecast.times), 60), None)
+    past, x = forecast.history[recent], forecast.axis.positions(forecast.past_times[recent])
     ax.plot(x, past, color=style.GREY, linewidth=0.7)
     style.observed(ax, x, past.to_numpy(), small)
     _future(ax, forecast)
-    style.time_axis(ax, x, small)
+    style.time_axis(ax, forecast.axis, small)
 
 
 def _future(ax: Axes, forecast: Forecast) -> None:
     paths = forecast.draws.to_numpy().reshape(-1, len(forecast.times))
-    style.band(ax, forecast.draws["time"].to_numpy(), paths, style.ORANGE, "Forecast")
+    style.band(ax, forecast.axis.positions(forecast.times), paths, style.ORANGE, "Forecast")

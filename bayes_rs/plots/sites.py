@@ -7,6 +7,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from bayes_rs.analysis.counts import cumulative_residuals, frequencies
 from bayes_rs.core.diagnostics import interval
 from bayes_rs.core.fit import Fit
+from bayes_rs.errors import InputError
 from bayes_rs.plots import style
 from bayes_rs.plots.style import Figure, styled, text
 
@@ -76,6 +77,8 @@ def rootogram(fit: Fit) -> Figure:
 @styled
 def screening(table: pd.DataFrame, top: int = 20) -> Figure:
     """The first sites of the table that `screen` returns."""
+    if "excess" not in table:
+        raise InputError("This plot needs the table that screen(fit) gives.")
     shown = table.head(top)
     bounds = shown[["excess", "excess_lower", "excess_upper"]].set_axis(
         ["median", "lower", "upper"], axis=1

@@ -14,7 +14,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from bayes_rs.arguments import checked
 from bayes_rs.core.diagnostics import interval
+from bayes_rs.tables.axis import TimeAxis
 
 BLUE, ORANGE, GREEN, PINK, SKY, YELLOW = COLOURS = (
     "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#E69F00",
@@ -59,6 +61,7 @@ def png(figure: matplotlib.figure.Figure, dpi: int) -> bytes:
 
 
 def styled[**P](draw: Callable[P, Figure]) -> Callable[P, Figure]:
+    @checked
     @functools.wraps(draw)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> Figure:
         with _DRAWING, mpl.rc_context(_STYLE):
@@ -127,8 +130,8 @@ def observed(ax: Axes, x: np.ndarray, y: np.ndarray, small: bool = False) -> Non
     ax.plot(x, y, "o", color=INK, markersize=size, markeredgewidth=0, label="Observed")
 
 
-def time_axis(ax: Axes, x: np.ndarray, small: bool = False) -> None:
-    if x.dtype.kind == "M":
+def time_axis(ax: Axes, axis: TimeAxis, small: bool = False) -> None:
+    if axis.unit != "year":
         locator = matplotlib.dates.AutoDateLocator(
             minticks=2 if small else 4, maxticks=4 if small else 10
         )
@@ -138,6 +141,7 @@ def time_axis(ax: Axes, x: np.ndarray, small: bool = False) -> None:
         ax.xaxis.set_major_locator(
             MaxNLocator(3 if small else 9, integer=True, steps=[1, 2, 5, 10])
         )
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda year, _: axis.text(round(year))))
     ax.yaxis.set_major_locator(MaxNLocator(3 if small else 6, steps=[1, 2, 2.5, 5, 10]))
     ax.yaxis.set_major_formatter(FuncFormatter(tick))
 

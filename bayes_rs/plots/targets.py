@@ -15,13 +15,13 @@ def target(result: Target) -> Figure:
     name, limit = next(iter(result.limits.items()))
     series, (figure, (ax,)) = result.series(name), style.canvas(height=3.8)
     draw_forecast(ax, series)
-    axis, seen = series.axis, series.history.dropna("time")
+    axis, (start, latest) = series.axis, result.latest(name)
     end = axis.locate(result.by)
-    if len(seen) and min(float(seen[-1]), limit) > 0:
-        times = np.arange(axis.locate(seen["time"].to_numpy()[-1]), end + 1)
-        path = np.geomspace(float(seen[-1]), limit, len(times))
-        ax.plot(axis.labels(times), path, "--", color=style.BLUE, label="Path to the target")
-    ax.plot(axis.labels(np.array([end])), [limit], "D", color=style.BLUE, label="Target")
+    if latest > 0 and limit > 0:
+        times = np.arange(int(start), end + 1)
+        path = np.geomspace(latest, limit, len(times))
+        ax.plot(axis.positions(times), path, "--", color=style.BLUE, label="Path to the target")
+    ax.plot(axis.positions(np.array([end])), [limit], "D", color=style.BLUE, label="Target")
     ax.set(
         ylabel=text(series.name),
         title=f"Probability of meeting the target: {chance(result.probability)}",

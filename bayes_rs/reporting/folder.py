@@ -7,8 +7,8 @@ from pathlib import Path
 from bayes_rs.analysis.results import Results
 from bayes_rs.core.storage import replacing
 from bayes_rs.reporting.page import write_page
-from bayes_rs.tables.columns import slug
 from bayes_rs.tables.export import to_csv
+from bayes_rs.tables.names import slug
 
 
 def write_folder(results: Results, folder: Path, title: str | None) -> None:

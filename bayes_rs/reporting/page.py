@@ -12,6 +12,7 @@ from bayes_rs.analysis.effects import Categories
 from bayes_rs.analysis.equations import require_fit
 from bayes_rs.analysis.results import Results
 from bayes_rs.analysis.targets import Target
+from bayes_rs.arguments import checked
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.storage import replacing
@@ -19,6 +20,7 @@ from bayes_rs.plots.style import png
 from bayes_rs.reporting import figures, tables
 
 
+@checked
 def report(
     fit: Fit,
     path: str | os.PathLike[str],
@@ -49,7 +51,7 @@ def write_page(results: Results, path: str | os.PathLike[str], title: str | None
         diagnosis=fit.diagnose(),
         source=fit.data.attrs,
         results=results,
-        description=str(fit.model.describe(fit.data)),
+        description=str(fit.model.describe(fit.table)),
         answers=_images(figures.answers(results)),
         evidence=_images(figures.evidence(results)),
         tables=[tables.lay_out(name, table) for name, table in results.tables.items()],

@@ -10,7 +10,10 @@ from bayes_rs.core.wording import number
 _MOST_ROWS = 80
 _WORST = 20
 _CAPTIONS = {
-    "target": "With 95% intervals. Falls are in % a year, from the latest value.",
+    "target": (
+        "With 95% intervals. Falls are in % a year: that needed from the latest value, and that "
+        "which the forecast's trend shows."
+    ),
     "effects": "With 95% intervals, and the probability of each direction.",
     "heterogeneity": "The probability is that of a value above the negligible one.",
     "goodness_of_fit": "For comparison with other software. To choose a model, use compare().",

@@ -11,7 +11,7 @@ from bayes_rs.tables.datasets import load_dataset
 from bayes_rs.tables.panel import read_panel
 from bayes_rs.tables.reading import read_table
 from bayes_rs.tables.reading.table import chosen_rows
-from bayes_rs.tables.rows import read_rows
+from bayes_rs.tables.validation import read_rows
 
 
 def study_table(data: Data, folder: Path, time: str | None, override: Path | None) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from concurrent.futures import Executor
 from pathlib import Path
 
+from bayes_rs.arguments import checked
 from bayes_rs.core.jobs import run_all
 from bayes_rs.errors import InputError
 from bayes_rs.study.schema import read_study
@@ -25,6 +26,7 @@ class Outcome:
     """The checks that did not pass, and what was left out of the data."""
 
 
+@checked
 def run_studies(
     studies: Iterable[Location], out: Location, *, executor: Executor | None = None
 ) -> dict[str, Outcome | Exception]:
@@ -33,7 +35,8 @@ def run_studies(
     A study that fails gives its exception, and does not stop the others. An executor's workers must
     see the same files.
     """
-    paths = [Path(study).resolve() for study in studies]
+    several = [studies] if isinstance(studies, str) else studies
+    paths = [Path(str(study)).resolve() for study in several]
     jobs = {path.stem: (path, Path(out, path.stem).resolve(), None, False) for path in paths}
     if len(jobs) < len(paths):
         raise InputError("Two studies have the same file name, so their results would collide.")

@@ -1,140 +1,240 @@
 """The time axis: periods counted as consecutive integers, and named again for people."""
 
+import calendar
 import datetime as dt
+import re
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.errors import InputError, listing
-from bayes_rs.tables.columns import Locator
-from bayes_rs.tables.periods import Period, Unit, find_day_first, parse_period
+from bayes_rs.errors import InputError
+from bayes_rs.tables.periods import Period, financial_year, parse_period
 
-PER_YEAR: dict[Unit, float] = {
-    "year": 1,
-    "quarter": 4,
-    "month": 12,
-    "week": 365.25 / 7,
-    "day": 365.25,
-}
+EVERY_DAY = (0, 1, 2, 3, 4, 5, 6)
 _EPOCH = dt.date(1970, 1, 1)
+_FIRST_MONDAY = dt.date(1969, 12, 29)
 
 
-@dataclass(frozen=True)
-class TimeAxis:
-    """Counts periods. A year's count is the year itself; weeks begin on one `weekday`."""
-
-    unit: Unit
-    weekday: int = 0
+class TimeAxis(ABC):
+    """Counts periods. A year's count is the year itself."""
 
     @property
-    def per_year(self) -> float:
-        return PER_YEAR[self.unit]
+    @abstractmethod
+    def unit(self) -> str:
+        """What one period is called."""
+
+    @property
+    @abstractmethod
+    def per_year(self) -> float: ...
 
     @property
     def season(self) -> float:
         """The length of the seasonal cycle in periods: a week for daily data, else a year."""
-        return 7 if self.unit == "day" else self.per_year
+        return self.per_year
 
-    @property
-    def _first_weekday(self) -> int:
-        return (self.weekday - _EPOCH.weekday()) % 7
+    @abstractmethod
+    def span(self, period: Period) -> tuple[int, int]:
+        """The first and the last of this axis's periods that another period names."""
 
-    def count(self, day: dt.date) -> int:
-        """The period that holds a day."""
-        if self.unit == "day":
-            return (day - _EPOCH).days
-        if self.unit == "week":
-            return ((day - _EPOCH).days - self._first_weekday) // 7
-        return (day.year * 12 + day.month - 1) // int(12 // self.per_year)
+    def holds(self, period: Period) -> bool:
+        """Whether the period has a place on this axis, which a Sunday among weekdays has not."""
+        return True
 
     def locate(self, value: object, *, end: bool = False) -> int:
         """The period that a user's value names: its last one, with `end`, if it spans several."""
-        if self.unit == "year" and isinstance(value, int | np.integer):
-            return int(value)
+        if self.unit == "year" and re.fullmatch(r"-?\d{1,4}", str(value)):
+            return int(str(value))
         period = parse_period(value)
         if period is None:
             raise InputError(f"{value!r} is not a period. Write it as 1983, '1983-02' or '1983Q1'.")
-        return self.count(period.end if end else period.start)
+        first, last = self.span(period)
+        return last if end else first
 
+    @abstractmethod
     def labels(self, counts: np.ndarray) -> np.ndarray:
-        """Years as integers, and other periods as the date of their first day."""
-        counts = np.asarray(counts, dtype=np.int64)
-        if self.unit == "year":
-            return counts
-        if self.unit in ("week", "day"):
-            days = counts if self.unit == "day" else counts * 7 + self._first_weekday
-            return days.astype("datetime64[D]").astype("datetime64[ns]")
-        months = counts * int(12 // self.per_year) - 1970 * 12
-        return months.astype("datetime64[M]").astype("datetime64[ns]")
+        """Years as integers, financial years as text, and other periods as a date."""
 
-    def text(self, count: int) -> str:
-        if self.unit == "year":
-            return str(count)
-        if self.unit == "quarter":
-            return f"{count // 4}Q{count % 4 + 1}"
-        return str(self.labels(np.array(count)))[: 7 if self.unit == "month" else 10]
+    def positions(self, counts: np.ndarray) -> np.ndarray:
+        """Where a plot puts each period: at its label, unless that is text."""
+        return self.labels(counts)
+
+    @abstractmethod
+    def text(self, count: int) -> str: ...
 
     def years(self, counts: np.ndarray) -> np.ndarray:
         """The start of each period in fractional years."""
-        if self.unit in ("week", "day"):
-            return 1970 + self.labels(counts).astype("datetime64[D]").astype(float) / 365.25
         return np.asarray(counts) / self.per_year
 
+    def year_shares(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The year whose total each period adds to, and how much of it. The next has the rest."""
+        return np.asarray(counts) // int(self.per_year), np.ones(len(counts))
 
-def read_axis(
-    column: pd.Series, locate: Locator, axis: TimeAxis | None = None
-) -> tuple[np.ndarray, TimeAxis]:
-    """Count the periods of a time column, on the given axis or the one that its spacing shows."""
-    codes, values = pd.factorize(column)
-    if (codes < 0).any():
-        raise InputError(
-            f"Column {column.name!r} has no period in {locate(codes < 0)}. "
-            "Fill in the period, or remove the row."
-        )
-    steps = column.dtype.kind in "iuf" and (values % 1 == 0).all() and abs(values).max() < 10_000
-    if steps and (axis is None or axis.unit == "year"):
-        return column.to_numpy(np.int64), TimeAxis("year")
-    if column.dtype.kind == "f" and values.min() > 1000 and values.max() < 10_000:
-        months = 12 * values.to_numpy(float)  # R writes February 1983 as 1983.083
-        if (values % 1 > 0).any() and abs(months - months.round()).max() < 0.045:
-            values = pd.Index(TimeAxis("month").labels(months.round().astype(int)))
-
-    day_first = find_day_first(values, f"Column {column.name!r}")
-    parsed = [parse_period(value, day_first) for value in values]
-    periods = [period for period in parsed if period]
-    if len(periods) < len(parsed):
-        unread = np.array([period is None for period in parsed])
-        raise InputError(
-            f"Column {column.name!r} has values that are not periods: "
-            f"{listing(map(repr, map(str, values[unread])), 3)} in {locate(unread[codes])}. "
-            "Write them as 1983, 1983-02, 1983Q1 or 1983-02-14."
-        )
-    units = {period.unit for period in periods}
-    if axis is not None and any(PER_YEAR[unit] < axis.per_year for unit in units):
-        raise InputError(f"Column {column.name!r} must name a {axis.unit}, not a longer period.")
-    if axis is None and len(units) > 1:
-        examples = {period.unit: str(value) for period, value in zip(periods, values, strict=True)}
-        raise InputError(
-            f"Column {column.name!r} mixes periods of different lengths "
-            f"({listing(examples.values())}). Keep the rows of one kind."
-        )
-    axis = axis or _infer_axis(periods)
-    return np.array([axis.count(period.start) for period in periods])[codes], axis
+    @property
+    def yearly(self) -> "TimeAxis":
+        """The axis of its annual totals."""
+        return YEARS
 
 
-def _infer_axis(periods: list[Period]) -> TimeAxis:
-    first = periods[0]
-    if first.unit != "day":
-        return TimeAxis(first.unit, first.start.weekday() if first.unit == "week" else 0)
-    days = pd.DatetimeIndex(sorted({period.start for period in periods}))
-    gaps = np.diff(days.to_numpy()).astype("timedelta64[D]").astype(int)
-    if len(days) == 1:
-        return TimeAxis("month")
-    same_day = days.day.nunique() == 1 or days.is_month_end.all()
-    if not same_day and (gaps % 7 == 0).all():
-        return TimeAxis("week", first.start.weekday())
-    if not same_day and np.median(gaps) < 28:
-        return TimeAxis("day")
-    months = np.gcd.reduce(np.diff(days.year * 12 + days.month))
-    return TimeAxis("year" if months % 12 == 0 else "quarter" if months % 3 == 0 else "month")
+@dataclass(frozen=True)
+class Months(TimeAxis):
+    """Periods of a whole number of months, which divides a year."""
+
+    size: int = 1
+    phase: int = 0
+    """How many months after the start of the year its first period begins."""
+    lead: int = 0
+    """How many months before January the year begins: 9 for one that ends in March."""
+    label_month: int = 0
+    """How many months into a period the date that labels it lies."""
+
+    @property
+    def unit(self) -> str:
+        names = {1: "month", 3: "quarter", 6: "half-year", 12: "year"}
+        return names.get(self.size, f"{self.size}-month period")
+
+    @property
+    def per_year(self) -> float:
+        return 12 // self.size
+
+    def span(self, period: Period) -> tuple[int, int]:
+        first, last = (12 * day.year + day.month - 1 for day in (period.start, period.end))
+        lead = 0 if period.numbered else self.lead  # 2005Q1 is of the axis's own year 2005
+        first, last = first + lead - self.phase, last + lead - self.phase
+        if self.phase and last - first + 1 >= self.size:  # the periods that begin within it
+            first += self.size - 1
+        return first // self.size, last // self.size
+
+    def labels(self, counts: np.ndarray) -> np.ndarray:
+        counts = np.asarray(counts, dtype=np.int64)
+        if self.unit == "year":
+            return counts
+        months = counts * self.size + self.phase - self.lead + self.label_month - 12 * _EPOCH.year
+        return months.astype("datetime64[M]").astype("datetime64[ns]")
+
+    def text(self, count: int) -> str:
+        year, part = divmod(int(count), int(self.per_year))
+        if self.unit == "year":
+            return str(year)
+        if self.size in (3, 6) and not self.phase:
+            return f"{year}{'Q' if self.size == 3 else 'H'}{part + 1}"
+        return str(self.labels(np.array(count)))[:7]
+
+    def years(self, counts: np.ndarray) -> np.ndarray:
+        return super().years(counts) + self.phase / 12
+
+    @property
+    def yearly(self) -> TimeAxis:
+        return Months(12, lead=self.lead)
+
+
+@dataclass(frozen=True)
+class Days(TimeAxis):
+    """Periods of a whole number of days; or single days, on some days of the week only."""
+
+    size: int = 1
+    phase: int = 0
+    """How many days after 1 January 1970 a period begins."""
+    weekdays: tuple[int, ...] = EVERY_DAY
+    """The days that have a period, where Monday is 0."""
+
+    @property
+    def unit(self) -> str:
+        if self.weekdays != EVERY_DAY:
+            return "weekday" if self.weekdays == EVERY_DAY[:5] else "recorded day"
+        names = {1: "day", 7: "week", 14: "fortnight", 28: "four-week period"}
+        return names.get(self.size, f"{self.size}-day period")
+
+    @property
+    def per_year(self) -> float:
+        return 365.25 / self.size * len(self.weekdays) / 7
+
+    @property
+    def season(self) -> float:
+        return len(self.weekdays) if self.size == 1 else self.per_year
+
+    def holds(self, period: Period) -> bool:
+        return period.unit != "day" or period.start.weekday() in self.weekdays
+
+    def span(self, period: Period) -> tuple[int, int]:
+        if self.weekdays == EVERY_DAY:
+            first, last = ((day - _EPOCH).days - self.phase for day in (period.start, period.end))
+            return first // self.size, last // self.size
+        return self._before(period.start), self._before(period.end + dt.timedelta(1)) - 1
+
+    def _before(self, day: dt.date) -> int:
+        """How many recorded days come before this one."""
+        weeks, weekday = divmod((day - _FIRST_MONDAY).days, 7)
+        return weeks * len(self.weekdays) + sum(other < weekday for other in self.weekdays)
+
+    def labels(self, counts: np.ndarray) -> np.ndarray:
+        counts = np.asarray(counts, dtype=np.int64)
+        if self.weekdays == EVERY_DAY:
+            days = counts * self.size + self.phase
+        else:
+            weeks, place = np.divmod(counts, len(self.weekdays))
+            days = (_FIRST_MONDAY - _EPOCH).days + 7 * weeks + np.array(self.weekdays)[place]
+        return np.asarray(days).astype("datetime64[D]").astype("datetime64[ns]")
+
+    def text(self, count: int) -> str:
+        return str(self.labels(np.array(count)))[:10]
+
+    def years(self, counts: np.ndarray) -> np.ndarray:
+        return _EPOCH.year + self.labels(counts).astype("datetime64[D]").astype(float) / 365.25
+
+    def year_shares(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A week belongs to the year of its date. A longer period is shared out by its days."""
+        first = pd.DatetimeIndex(self.labels(counts))
+        left = (365 + first.is_leap_year - first.day_of_year + 1).to_numpy()
+        shares = np.minimum(left / self.size, 1) if self.size > 7 else np.ones(len(first))
+        return first.year.to_numpy(np.int64), shares
+
+    def day_names(self) -> list[str]:
+        return [calendar.day_name[day] for day in self.weekdays]
+
+
+@dataclass(frozen=True)
+class FinancialYears(TimeAxis):
+    """Years written as 2004/05 or FY2005, and counted by the first year in their label.
+
+    The label does not say in which month they begin, so no date can be placed among them.
+    """
+
+    form: str
+    """The label, with fields for the `year`, the `next` one, and the `short` form of that."""
+
+    unit = "year"
+    per_year = 1
+
+    def span(self, period: Period) -> tuple[int, int]:
+        if not period.numbered or period.unit != "year":
+            raise InputError(
+                f"The data are by financial year, and it is not known which holds {period.start}. "
+                f"Name the year, as in {self.text(period.start.year)!r}."
+            )
+        return period.start.year, period.start.year
+
+    def locate(self, value: object, *, end: bool = False) -> int:
+        found = financial_year(value)
+        return super().locate(value, end=end) if found is None else found.year
+
+    def labels(self, counts: np.ndarray) -> np.ndarray:
+        return np.vectorize(self.text, otypes=[str])(counts)
+
+    def positions(self, counts: np.ndarray) -> np.ndarray:
+        return np.asarray(counts)
+
+    def text(self, count: int) -> str:
+        return self.form.format(year=count, next=count + 1, short=f"{(count + 1) % 100:02d}")
+
+
+YEARS, MONTHS = Months(12), Months(1)
+CALENDAR: dict[str, TimeAxis] = {
+    "year": YEARS,
+    "quarter": Months(3),
+    "month": MONTHS,
+    "week": Days(7, (_FIRST_MONDAY - _EPOCH).days % 7),
+    "day": Days(1),
+}
+"""The axes that a user can ask for by name."""

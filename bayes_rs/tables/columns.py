@@ -1,45 +1,99 @@
 """Find a table's columns, and read them as numbers or as categories."""
 
-import re
-import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.errors import InputError, listing, suggest
+from bayes_rs.tables.names import COLUMN_LIKENESSES, match_names
 
 type Locator = Callable[[np.ndarray], str]
 """Names the rows that a boolean mask selects, for a message."""
 
+type Table = Any
+"""A pandas or Polars DataFrame, or an Arrow table."""
 
-def slug(name: object) -> str:
-    """A name without its letter case, accents, spaces and punctuation.
-
-    >>> slug(" Véhicules (km) ")
-    'vehicules_km'
-    """
-    letters = unicodedata.normalize("NFKD", str(name).casefold())
-    plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
-    return re.sub(r"[\W_]+", "_", plain).strip("_")
+_TRUTHS = {"true": 1.0, "false": 0.0}
 
 
-def find_name(name: str, names: Sequence[object], what: str = "column") -> object:
-    """The one of `names` that is `name`, exactly or else but for case, accents and spaces."""
-    matches = [other for other in names if str(other) == name]
-    matches = matches or [other for other in names if slug(other) == slug(name)]
-    if not matches:
-        raise InputError(f"There is no {what} {name!r}. {suggest(name, names)}")
-    if len(matches) > 1:
-        raise InputError(f"More than one {what} is called {name!r}. Rename all but one.")
-    return matches[0]
+def is_table(data: object) -> bool:
+    return hasattr(data, "__arrow_c_stream__") and hasattr(data, "columns")
+
+
+def as_table(data: Table) -> pd.DataFrame:
+    """A pandas DataFrame as it is, or one made from any table that speaks Arrow."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if not is_table(data):
+        lazy = hasattr(data, "collect")
+        remedy = "Call its collect()." if lazy else "Read a file with bayes_rs.read_table(path)."
+        raise InputError(
+            "The data must be a pandas DataFrame, a Polars DataFrame or an Arrow table, not "
+            f"{type(data).__name__}. {remedy}"
+        )
+    import pyarrow
+
+    table = pyarrow.table(data)
+    columns = [_from_arrow(column) for column in table.columns]
+    return pd.DataFrame(dict(enumerate(columns))).set_axis(table.column_names, axis=1)
+
+
+def _from_arrow(values: Any) -> pd.Series:
+    import pyarrow
+
+    if isinstance(values, pyarrow.ChunkedArray):
+        values = values.combine_chunks()
+    if not pyarrow.types.is_dictionary(values.type):
+        return values.to_pandas(date_as_object=False)
+    codes = values.indices.cast(pyarrow.int64()).fill_null(-1).to_numpy()
+    names = pd.Series(pd.Categorical.from_codes(codes, values.dictionary.to_pylist()))
+    # Unless it is ordered, a dictionary follows the rows, whose order must not matter.
+    return names if values.type.ordered else names.astype(object).infer_objects()
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """With NumPy's types in place of Arrow's and of pandas' nullable ones."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        import pyarrow
+
+        return _from_arrow(pyarrow.array(column)).set_axis(column.index).rename(column.name)
+    if column.dtype.kind in "iufb" and not isinstance(column.dtype, np.dtype):
+        if column.hasnans or column.dtype.kind == "f":
+            return pd.Series(
+                column.to_numpy(float, na_value=np.nan), column.index, name=column.name
+            )
+        return column.astype(np.int64)
+    return column
+
+
+def column_names(table: pd.DataFrame) -> list[Any]:
+    """Those of its columns, then those of its index's levels."""
+    levels = [name for name in table.index.names if name is not None and name not in table.columns]
+    return [*table.columns, *levels]
+
+
+def find_columns(
+    table: pd.DataFrame, names: Sequence[str], reserved: Collection[str] = ()
+) -> dict[str, pd.Series]:
+    """A column, or a level of the index, for each name. No two names share one."""
+    present = column_names(table)
+    found = match_names(names, present, "column", COLUMN_LIKENESSES, reserved)
+    for name in names:
+        if name not in found:
+            raise InputError(f"There is no column {name!r}. {suggest(name, present)}")
+    return {name: column_at(table, label) for name, label in found.items()}
 
 
 def find_column(table: pd.DataFrame, name: str) -> pd.Series:
-    """A column, or the index level of that name."""
-    if name not in table.columns and name in table.index.names:
-        return pd.Series(table.index.get_level_values(name), index=table.index, name=name)
-    return table[find_name(name, list(table.columns))]
+    return find_columns(table, [name])[name]
+
+
+def column_at(table: pd.DataFrame, label: Any) -> pd.Series:
+    if label in table.columns:
+        return _plain(table[label])
+    return _plain(pd.Series(table.index.get_level_values(label), table.index, name=label))
 
 
 def row_locator(index: pd.Index) -> Locator:
@@ -49,20 +103,47 @@ def row_locator(index: pd.Index) -> Locator:
     return locate
 
 
+def _distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Each row's number among the values, or -1 where it is missing; and the values."""
+    try:
+        codes, values = pd.factorize(column)
+    except TypeError:
+        raise InputError(f"Column {column.name!r} must have one value in each cell.") from None
+    return codes, list(values)
+
+
+def _truths(column: pd.Series) -> np.ndarray | None:
+    """1 and 0, if the column holds only True and False, in whatever type."""
+    if pd.api.types.is_numeric_dtype(column) and column.dtype.kind != "b":
+        return None
+    codes, values = _distinct(column)
+    texts = [str(value).strip().lower() for value in values]
+    if not set(texts) - {""} <= set(_TRUTHS):
+        return None
+    return np.array([_TRUTHS.get(text, np.nan) for text in texts] + [np.nan])[codes]
+
+
+def is_text(column: pd.Series) -> bool:
+    return not pd.api.types.is_numeric_dtype(column) and _truths(column) is None
+
+
 def is_categorical(column: pd.Series) -> bool:
     """Whether a column holds names, rather than numbers with a few stray words among them."""
+    if not is_text(column):
+        return False
     if isinstance(column.dtype, pd.CategoricalDtype):
         return True
-    if pd.api.types.is_numeric_dtype(column) or column.isna().all():
-        return False
     text = column.dropna().astype(str)
-    return bool(text.str.fullmatch(r"\s*[-+]?[\d.,\s]*\d(e[-+]?\d+)?\s*%?").mean() < 0.5)
+    number = r"\s*([-+]?[\d.,\s]*\d([eE][-+]?\d+)?\s*%?|True|False)"
+    return bool(text.str.fullmatch(number).mean() < 0.5)
 
 
 def as_numbers(column: pd.Series, locate: Locator) -> np.ndarray:
     """Floats, with NaN for what is missing."""
-    if column.dtype.kind in "mM":
+    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
         raise InputError(f"Column {column.name!r} holds dates where numbers are needed.")
+    if (truths := _truths(column)) is not None:
+        return truths
     numbers = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
     if not pd.api.types.is_numeric_dtype(column):
         text = np.isnan(numbers) & column.notna().to_numpy()
@@ -81,20 +162,20 @@ def as_numbers(column: pd.Series, locate: Locator) -> np.ndarray:
     return numbers
 
 
+def merged_codes(texts: pd.Series, numbers: np.ndarray) -> list[str]:
+    """Two different texts that were read as one number, such as '1.1' and '1.10', if there are."""
+    pairs = pd.DataFrame({"text": texts.astype(str).str.strip().to_numpy(), "number": numbers})
+    pairs = pairs.dropna().drop_duplicates()
+    pairs = pairs[pairs.duplicated("number", keep=False) & ~pairs["text"].str.endswith(".0")]
+    pairs = pairs[pairs.duplicated("number", keep=False)].sort_values(["number", "text"])
+    return pairs["text"][:2].tolist()
+
+
 def as_names(column: pd.Series) -> np.ndarray:
     """Strings, with None for what is missing. The float 3.0 is the name '3'."""
-    codes, values = pd.factorize(column)
+    codes, values = _distinct(column)
     names = [
         str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip()
         for value in values
     ]
     return np.array([name or None for name in names] + [None], dtype=object)[codes]
-
-
-def natural_order(names: Sequence[str]) -> list[str]:
-    """Sort names so that 'site 2' comes before 'site 10'."""
-
-    def key(name: str) -> list[str | int]:
-        return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
-
-    return sorted(names, key=key)

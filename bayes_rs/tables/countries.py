@@ -3,20 +3,38 @@
 import functools
 import importlib.resources
 import re
+from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
-from bayes_rs.tables.columns import slug
+from bayes_rs.tables.names import signs, slug
 
-# Codes and names that country-converter's tables lack.
-_OTHERS = {
-    "el": "GRC",
-    "uk": "GBR",
-    "xk": "XKX",
-    "turkiye": "TUR",
-    "holland": "NLD",
-    "great_britain": None,
-}
+# Codes that country-converter's table lacks.
+_CODES = {"el": "GRC", "uk": "GBR", "xk": "XKX"}
+# Former and informal names, and names that are one country's only by custom.
+_OTHER_NAMES = {
+    "BRN": ["Brunei"], "CIV": ["Ivory Coast"], "CPV": ["Cape Verde"], "FSM": ["Micronesia"],
+    "COD": ["Congo Kinshasa", "Zaire"], "COG": ["Congo", "Congo Brazzaville"],
+    "GBR": ["United Kingdom of Great Britain and Northern Ireland", "U.K."],
+    "KOR": ["Korea", "Korea South"], "LAO": ["Lao PDR"], "MAC": ["Macao"], "MMR": ["Burma"],
+    "MKD": ["Macedonia", "Macedonia FYR", "FYROM", "former Yugoslav Republic of Macedonia"],
+    "NLD": ["Holland"], "PSE": ["West Bank and Gaza"], "SWZ": ["Swaziland"], "TLS": ["East Timor"],
+    "TUR": ["Turkey"], "TWN": ["Chinese Taipei", "Taiwan Province of China"],
+    "USA": ["U.S.", "U.S.A."], "VAT": ["Holy See"], "VNM": ["Viet Nam"],
+    "HKG": ["Hong Kong SAR China", "Hong Kong China"],
+    "VIR": ["Virgin Islands U.S.", "US Virgin Islands"],
+}  # fmt: skip
+_ABBREVIATIONS = {
+    "rep": "republic", "dem": "democratic", "st": "saint", "fed": "federated", "sts": "states",
+    "macau": "macao",
+}  # fmt: skip
+_FILLERS = {"the", "of", "and", "s"}
+# Words that say how a country is governed, and never which part of it is meant.
+_FORMS_OF_STATE = {
+    "republic", "kingdom", "state", "federal", "federation", "islamic", "plurinational",
+    "bolivarian", "principality", "arab", "rb", "sar",
+}  # fmt: skip
+_FOOTNOTE = re.compile(r"\s*(\(until .*\)|\*+|\(\w\)|\d/?|\[\w\]|[¹²³⁴⁵⁶⁷⁸⁹])$")
 _AGGREGATE = re.compile(
     r"^(eu|ea|eea|efta|oecd|g7|g20|wld|euu|emu)[\s_-]*(\d|$|total)|\b(union|area|world|income|countries|"
     r"states$|total|members|dividend|ibrd|ida|oecd|baltics|asia|saharan|classified|situations|"
@@ -25,40 +43,58 @@ _AGGREGATE = re.compile(
 )
 
 
+def _words(name: str) -> frozenset[str]:
+    return frozenset(_ABBREVIATIONS.get(word, word) for word in slug(name).split("_")) - _FILLERS
+
+
 @functools.cache
-def _known() -> tuple[dict[str, str | None], list[tuple[re.Pattern[str], str]]]:
+def _known() -> tuple[dict[str, str], dict[frozenset[str], str]]:
+    """Countries by their codes and names, and by the words of their names in any order."""
     # Its table is read directly: CountryConverter() fails on the empty cells under pandas 3.
     path = importlib.resources.files("country_converter") / "country_data.tsv"
     with path.open(encoding="utf-8") as file:
         table = pd.read_csv(file, sep="\t", dtype=str, keep_default_na=False)
     table = table[(table["obsolete"] == "") & (table["ISO3"] != "")]
-    exact: dict[str, str | None] = {}
+    exact: dict[str, str] = {}
+    by_words = {}
     for column in ("name_official", "name_short", "ISO3", "ISO2"):
         for names, code in zip(table[column].astype(str), table["ISO3"], strict=True):
             exact |= {slug(name): code for name in names.split("|") if slug(name)}
-    patterns = [
-        (re.compile(p, re.IGNORECASE), code)
-        for p, code in zip(table["regex"], table["ISO3"], strict=True)
-    ]
-    return exact | _OTHERS, patterns
+            if column.startswith("name"):
+                by_words[_words(names)] = code
+    by_words |= {_words(name): code for code, names in _OTHER_NAMES.items() for name in names}
+    return exact | _CODES, by_words
 
 
 def is_aggregate(name: str) -> bool:
-    return slug(name) not in _known()[0] and bool(_AGGREGATE.search(name.replace("_", " ")))
+    return not country_code(name) and bool(_AGGREGATE.search(name.replace("_", " ")))
+
+
+def exact_code(name: str) -> str | None:
+    return _known()[0].get(slug(name)) if not signs(name) else None
 
 
 @functools.lru_cache(maxsize=10_000)
 def country_code(name: str) -> str | None:
-    """The ISO 3166 three-letter code.
+    """The ISO 3166 three-letter code. Every word of the name must be accounted for.
 
-    >>> [country_code(name) for name in ("DE", "DEU", "Germany", "EL", "NA", "EU27_2020")]
-    ['DEU', 'DEU', 'DEU', 'GRC', 'NAM', None]
+    >>> [country_code(name) for name in ("DE", "Germany", "EL", "Korea, Rep.", "Lower Austria")]
+    ['DEU', 'DEU', 'GRC', 'KOR', None]
     """
-    exact, patterns = _known()
-    plain = re.sub(r"\s*\(.*\)|\*+$", "", name) if name.endswith("*") or "until" in name else name
-    if slug(plain) in exact:
-        return exact[slug(plain)]
-    if len(plain) <= 3 or len(plain) > 80 or is_aggregate(name):
+    if code := exact_code(name):
+        return code
+    plain, by_words = _FOOTNOTE.sub("", name), _known()[1]
+    if len(plain) <= 3:  # DE1 is a region, and not DE with a footnote
         return None
-    matches = {code for pattern, code in patterns if pattern.search(plain)}
-    return matches.pop() if len(matches) == 1 else None
+    words = _words(plain)
+    return by_words.get(words) or by_words.get(words - _FORMS_OF_STATE)
+
+
+def country_codes(names: Iterable[str], given: Mapping[str, str]) -> dict[str, str | None]:
+    """Each name's code. A country that one name gives exactly is not also matched by another."""
+    certain = {name: given.get(name) or exact_code(name) for name in names}
+    taken = set(certain.values())
+    return {
+        name: code or (None if country_code(name) in taken else country_code(name))
+        for name, code in certain.items()
+    }

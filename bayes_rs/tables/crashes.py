@@ -6,18 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_rs.arguments import checked
 from bayes_rs.errors import InputError, suggest
-from bayes_rs.tables.axis import PER_YEAR, TimeAxis, read_axis
-from bayes_rs.tables.columns import find_column
-from bayes_rs.tables.rows import read_rows
+from bayes_rs.tables.axis import CALENDAR
+from bayes_rs.tables.columns import Table, as_table, find_column
+from bayes_rs.tables.spacing import read_times
+from bayes_rs.tables.validation import read_rows
 
 
+@checked
 def count_crashes(
-    table: pd.DataFrame,
+    table: Table,
     time: str,
     *,
     period: str = "month",
-    group: str | None = None,
+    group: str | Sequence[str] | None = None,
     totals: Sequence[str] = (),
     start: Any = None,
     end: Any = None,
@@ -27,6 +30,7 @@ def count_crashes(
     Args:
         time: The column of dates.
         period: "year", "quarter", "month", "week" or "day".
+        group: A column to count by, or several. Each combination that occurs is counted.
         totals: Columns to add up as well, such as the number killed.
         start, end: The periods that the records cover. By default, the first and last crash's.
 
@@ -34,21 +38,29 @@ def count_crashes(
     >>> count_crashes(crashes, "date")["crashes"].tolist()
     [1, 0, 2]
     """
-    if period not in PER_YEAR:
-        raise InputError(f"{period!r} is not a period. {suggest(period, list(PER_YEAR))}")
-    totals, axis = [totals] if isinstance(totals, str) else list(totals), TimeAxis(period)
-    rows = read_rows(table, numbers=totals, group=group)
-    counts, _ = read_axis(find_column(table, time), rows.locate, axis)
+    if period not in CALENDAR:
+        raise InputError(f"{period!r} is not a period. {suggest(period, list(CALENDAR))}")
+    table, axis = as_table(table), CALENDAR[period]
+    totals, by = _names(totals), _names(group)
+    rows = read_rows(table, numbers=totals)
+    dates = find_column(table, time)
+    counts = read_times(dates, rows.locate, axis, series=False).counts
+    each = [read_rows(table, group=name) for name in by]
+    codes = np.column_stack([own.group for own in (*each, rows)])
+    combinations, number = np.unique(codes, axis=0, return_inverse=True)
     first = counts.min() if start is None else axis.locate(start)
     last = counts.max() if end is None else axis.locate(end, end=True)
-    inside, groups = (first <= counts) & (counts <= last), max(len(rows.groups), 1)
+    inside, groups = (first <= counts) & (counts <= last), len(combinations)
     if not inside.any():
         raise InputError(f"No crash falls between {start} and {end}.")
     cell, periods = (
-        (rows.group * (last - first + 1) + counts - first)[inside],
+        (number * (last - first + 1) + counts - first)[inside],
         np.arange(first, last + 1),
     )
-    counted = {group: np.repeat(rows.groups, len(periods))} if group else {}
+    counted = {
+        name: np.repeat(np.array(own.groups)[combinations[:, i]], len(periods))
+        for i, (name, own) in enumerate(zip(by, each, strict=True))
+    }
     counted[time] = np.tile(axis.labels(periods), groups)
     counted["crashes"] = np.bincount(cell, minlength=groups * len(periods))
     for name in totals:
@@ -62,3 +74,8 @@ def count_crashes(
     note = f"{inside.sum():,} of {len(table):,} crashes are counted, with 0 where there were none."
     result.attrs = table.attrs | {"notes": [*table.attrs.get("notes", []), note]}
     return result
+
+
+def _names(given: str | Sequence[str] | None) -> list[str]:
+    several = [given] if isinstance(given, str) else [] if given is None else given
+    return list(dict.fromkeys(map(str, several)))

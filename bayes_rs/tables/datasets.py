@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from bayes_rs.arguments import checked
 from bayes_rs.errors import InputError, suggest
 
 _PACKAGE = Path(__file__).parent.parent
@@ -11,6 +12,7 @@ _PACKAGE = Path(__file__).parent.parent
 FOLDER = _PACKAGE / "data" if (_PACKAGE / "data").is_dir() else _PACKAGE.parent / "data"
 
 
+@checked
 def load_dataset(name: str) -> pd.DataFrame:
     """A bundled table. Those with `simulated` in their name are not real observations.
 

@@ -5,16 +5,14 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from bayes_rs.arguments import checked
 from bayes_rs.errors import InputError, listing, suggest
-from bayes_rs.tables.axis import TimeAxis
-from bayes_rs.tables.rows import Rows, read_rows, refuse_duplicates
-
-_MONTHS = TimeAxis("month")
+from bayes_rs.tables.axis import MONTHS, Months
+from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.validation import read_rows, refuse_duplicates
 
 
 def _series(values: pd.Series, name: str, unit: str) -> Rows:
-    if not isinstance(values, pd.Series):
-        raise InputError(f"`{name}` must be a pandas Series, indexed by {unit}.")
     table = pd.DataFrame({"period": values.index, name: values.to_numpy()})
     rows = read_rows(table, numbers=[name], time="period")
     if rows.calendar.unit != unit:
@@ -23,6 +21,7 @@ def _series(values: pd.Series, name: str, unit: str) -> Rows:
     return rows.in_time_order()
 
 
+@checked
 def to_monthly(
     annual: pd.Series, indicator: pd.Series | None = None, *, keep: Literal["sum", "mean"] = "sum"
 ) -> pd.Series:
@@ -38,30 +37,36 @@ def to_monthly(
     """
     from statsmodels.tsa.interp.denton import dentonm
 
-    if keep not in ("sum", "mean"):
-        raise InputError(f"`keep` is 'sum' or 'mean', not {keep!r}.")
     years = _series(annual, "annual", "year")
     known = years.time[~years.missing("annual")]
     if absent := sorted(set(range(years.time[0], years.time[-1] + 1)) - set(known)):
         raise InputError(
             f"`annual` has no figure for {listing(absent)}. Fill it in, or cut the series."
         )
-    months = np.arange(12 * years.time[0], 12 * years.time[-1] + 12)
+    if not isinstance(years.axis, Months):
+        raise InputError(
+            "`annual` is by financial year, and its labels do not say in which month that begins. "
+            "Index it by pandas periods, such as pd.period_range('2005', '2020', freq='Y-MAR')."
+        )
+    months = np.arange(12 * years.time[0], 12 * years.time[-1] + 12) - years.axis.lead
     pattern = np.ones(len(months))
     if indicator is not None:
         given = _series(indicator, "indicator", "month")
         pattern = pd.Series(given.columns["indicator"], given.time).reindex(months).to_numpy()
-        if lacking := [_MONTHS.text(month) for month in months[~(pattern > 0)]]:
+        if lacking := [MONTHS.text(month) for month in months[~(pattern > 0)]]:
             raise InputError(f"`indicator` needs a value above 0 for {listing(lacking)}.")
     totals = years.columns["annual"] * (12 if keep == "mean" else 1)
     values = dentonm(pattern / pattern.mean(), totals, freq="other", k=12)
-    return pd.Series(values, pd.Index(_MONTHS.labels(months), name="date"), name=annual.name)
+    return pd.Series(values, pd.Index(MONTHS.labels(months), name="date"), name=annual.name)
 
 
+@checked
 def calendar_days(
     start: object, end: object, country: str, region: str | None = None
 ) -> pd.DataFrame:
     """Each month's working days, weekend days, and public holidays that fall on other days.
+
+    A Saturday that is worked in return for a day off is a working day.
 
     Args:
         country: An ISO code, such as "ES". `region` is one of its subdivisions.
@@ -72,10 +77,10 @@ def calendar_days(
     """
     import holidays
 
-    first, last = _MONTHS.locate(start), _MONTHS.locate(end, end=True)
+    first, last = MONTHS.locate(start), MONTHS.locate(end, end=True)
     if last < first:
         raise InputError(f"`end`, {end!r}, is before `start`, {start!r}.")
-    days = pd.date_range(*_MONTHS.labels(np.array([first, last + 1])), inclusive="left")
+    days = pd.date_range(*MONTHS.labels(np.array([first, last + 1])), inclusive="left")
     supported = holidays.list_supported_countries()
     if country not in supported:
         raise InputError(f"No holidays are known for {country!r}. Give an ISO code, such as 'ES'.")
@@ -83,14 +88,16 @@ def calendar_days(
         raise InputError(
             f"{country} has no region {region!r}. {suggest(region, supported[country])}"
         )
-    calendar = holidays.country_holidays(country, region, years=set(days.year))
+    calendar = holidays.country_holidays(
+        country, region, years=range(days[0].year - 1, days[-1].year + 2)
+    )
     if empty := sorted(set(days.year) - {day.year for day in calendar}):
         raise InputError(f"The holidays of {country} are not known for {listing(empty)}.")
     weekend = np.array([calendar.is_weekend(day) for day in days.date])
-    holiday = ~weekend & [day in calendar for day in days.date]
+    working = np.array([calendar.is_working_day(day) for day in days.date])
     kinds = {
-        "working_days": ~weekend & ~holiday,
-        "weekend_days": weekend,
-        "public_holidays": holiday,
+        "working_days": working,
+        "weekend_days": weekend & ~working,
+        "public_holidays": ~weekend & ~working,
     }
     return pd.DataFrame(kinds, days.rename("date")).resample("MS").sum().reset_index()

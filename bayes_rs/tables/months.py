@@ -1,6 +1,6 @@
 """The months' names and their short forms, in the languages of most European road statistics."""
 
-from bayes_rs.tables.columns import slug
+from bayes_rs.tables.names import slug
 
 _NAMES = (
     "january february march april may june july august september october november december",

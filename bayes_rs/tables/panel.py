@@ -1,5 +1,6 @@
 """Join figures from different sources into one table by country and year."""
 
+import inspect
 import os
 import re
 import warnings
@@ -9,18 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_rs.arguments import checked
 from bayes_rs.errors import DataWarning, InputError, listing
-from bayes_rs.tables.columns import as_names, as_numbers, find_name, row_locator, slug
-from bayes_rs.tables.countries import country_code, is_aggregate
+from bayes_rs.tables.axis import YEARS
+from bayes_rs.tables.columns import as_names, as_numbers, row_locator
+from bayes_rs.tables.countries import country_codes, exact_code, is_aggregate
+from bayes_rs.tables.names import find_name, slug
 from bayes_rs.tables.reading import read_table
 from bayes_rs.tables.reading.dates import is_time_name
-from bayes_rs.tables.rows import read_rows, what_differs
+from bayes_rs.tables.validation import read_rows, what_differs
 
 _PLACE = re.compile(r"^geo|country|location|ref_area|^iso")
 
 type Source = str | os.PathLike[str] | Mapping[str, Any]
 
 
+@checked
 def read_panel(
     sources: Mapping[str, Source], *, countries: Mapping[str, str] | None = None
 ) -> pd.DataFrame:
@@ -43,7 +48,12 @@ def read_panel(
         if "file" not in options:
             raise InputError(f"The source of {name!r} needs a `file`.")
         roles = {role: options.pop(role, None) for role in ("country", "time", "value")}
-        factor, table = options.pop("multiply", 1), read_table(options.pop("file"), **options)
+        factor = options.pop("multiply", 1)
+        if not isinstance(factor, int | float | np.number):
+            raise InputError(f"For {name!r}, `multiply` must be a number, such as 1000.")
+        if unknown := set(options) - {"file", *inspect.signature(read_table).parameters}:
+            raise InputError(f"The source of {name!r} has an unknown key: {listing(unknown)}.")
+        table = read_table(options.pop("file"), **options)
         try:
             values, found = _by_country(table, name, roles, countries or {})
         except InputError as error:
@@ -101,9 +111,9 @@ def _by_country(
 
     def codes(column: str) -> pd.Series:
         names = pd.Series(as_names(table[column]), table.index)
-        return names.map({n: extra.get(n) or country_code(n) for n in names.dropna().unique()})
+        return names.map(country_codes(names.dropna().unique(), extra))
 
-    # Codes are matched exactly and names by pattern, so a column of codes is the safer.
+    # Codes have one spelling and names have many, so a column of codes is the safer.
     shares = {
         c: codes(c).notna().mean() for c in words if c not in flags and table[c].nunique() <= 1000
     }
@@ -122,9 +132,14 @@ def _by_country(
     named = [c for c in figures if slug(c) in (slug(name), "value", "obs_value")]
     value = _column(table, "value", roles, named or figures)
 
-    rows = read_rows(table, time=time)
-    if rows.calendar.unit != "year":
-        raise InputError(f"a panel is by year, and {time!r} is by {rows.calendar.unit}.")
+    rows = read_rows(table, time=time, series=False)
+    if rows.calendar != YEARS:
+        unit = (
+            rows.calendar.unit.replace("year", "financial year")
+            if rows.calendar.per_year == 1
+            else rows.calendar.unit
+        )
+        raise InputError(f"a panel is by calendar year, and {time!r} is by {unit}.")
     index = pd.MultiIndex.from_arrays([codes(place), rows.time], names=["country", "year"])
     matched, findings = codes(place).notna().to_numpy(), []
     repeated = index.duplicated(keep=False) & matched
@@ -134,6 +149,11 @@ def _by_country(
             table.loc[repeated, [c for c in table if c not in (value, *flags)]], index[repeated]
         )
         raise InputError(f"there is more than one row for {example}. {differences}")
+    pairs = dict(zip(as_names(table[place])[matched], codes(place)[matched], strict=True))
+    if loose := [
+        f"{n} as {code}" for n, code in pairs.items() if n not in extra and not exact_code(n)
+    ]:
+        findings.append(f"matched by a similar name: {listing(loose, 100)}.")
     others = (
         table.loc[~matched, list(dict.fromkeys([place, *likely]))]
         .dropna(subset=place)
@@ -147,7 +167,9 @@ def _by_country(
         (~aggregate, "not matched to a country"),
     ):
         if which.any():
-            findings.append(f"{text}: {listing(others[place][which], 12)}.")
+            findings.append(
+                f"{text}: {listing(others[place][which], 12 if which is aggregate else 100)}."
+            )
     own = [
         f
         for f in flags
@@ -164,8 +186,8 @@ def _by_country(
 def _column(
     table: pd.DataFrame, role: str, roles: Mapping[str, str | None], found: list[str]
 ) -> Any:
-    if given := roles[role]:
-        return find_name(given, list(table))
+    if (given := roles[role]) is not None:
+        return find_name(str(given), list(table))
     if len(found) != 1:
         raise InputError(
             f"it is not clear which column is the {role}. "

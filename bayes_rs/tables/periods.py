@@ -1,8 +1,10 @@
-"""Read periods as people write them: 1983, 1983-02, 02/1983, Feb 1983, 1983M02, 1983Q1."""
+"""Read periods as people write them: 1983, 1983-02, 02/1983, Feb 1983, 1983Q1, 1983/84."""
 
 import calendar
 import datetime as dt
+import itertools
 import re
+import statistics
 from collections.abc import Iterable
 from typing import Any, Literal, NamedTuple
 
@@ -12,7 +14,7 @@ import pandas as pd
 from bayes_rs.errors import InputError
 from bayes_rs.tables.months import month_number
 
-type Unit = Literal["year", "quarter", "month", "week", "day"]
+type Unit = Literal["year", "half-year", "quarter", "month", "week", "day"]
 
 _CLOCK = r"(?:[ t]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?:z|[+-]\d\d:?\d\d)?)?"
 _DAY_AND_MONTH = re.compile(rf"(\d{{1,2}})[-/.] ?(\d{{1,2}})[-/.] ?(\d{{4}}){_CLOCK}")
@@ -20,6 +22,8 @@ _FORMS: list[tuple[Any, re.Pattern[str]]] = [
     (unit, re.compile(pattern))
     for unit, pattern in (
         ("year", r"(?P<y>\d{4})(?:[.,]0+)?"),
+        ("half-year", r"(?P<y>\d{4})[-/ ]?[hs](?P<h>[12])"),
+        ("half-year", r"[hs](?P<h>[12])[-/ ]?(?P<y>\d{4})"),
         ("quarter", r"(?P<y>\d{4})[-/ ]?q(?P<q>[1-4])"),
         ("quarter", r"q(?P<q>[1-4])[-/ ]?(?P<y>\d{4})"),
         ("month", r"(?P<y>\d{4})(?:[-/]|[- ]?m)(?P<m>\d{1,2})"),
@@ -35,19 +39,68 @@ _FORMS: list[tuple[Any, re.Pattern[str]]] = [
     )
 ]
 _PANDAS_UNITS: dict[str, Unit] = {"Y": "year", "Q": "quarter", "M": "month", "W": "week"}
+_FINANCIAL = re.compile(
+    r"(?P<prefix>(?:fy ?)?)(?P<year>\d{4})"
+    r"(?:(?P<mark> ?[-/\u2013\u2014] ?)(?P<next>\d{1,2}|\d{4}))?",
+    re.IGNORECASE,
+)
 
 
 class Period(NamedTuple):
     start: dt.date
+    end: dt.date
     unit: Unit
+    numbered: bool = False
+    """Whether it is written by its number in a year, as 2005Q1 is, whenever that year begins."""
+    whole: bool = True
+    """Whether the value says how long it is. A date may stand for its week, month or year."""
 
     @property
-    def end(self) -> dt.date:
-        if self.unit in ("week", "day"):
-            return self.start + dt.timedelta(6 if self.unit == "week" else 0)
-        extra = {"year": 11, "quarter": 2, "month": 0}[self.unit]
-        year, month = divmod(self.start.year * 12 + self.start.month - 1 + extra, 12)
-        return dt.date(year, month + 1, calendar.monthrange(year, month + 1)[1])
+    def days(self) -> int:
+        return (self.end - self.start).days + 1
+
+    @classmethod
+    def beginning(cls, start: dt.date, unit: Unit) -> "Period":
+        if unit in ("week", "day"):
+            end = start + dt.timedelta(6 if unit == "week" else 0)
+            return cls(start, end, unit, whole=unit == "week")
+        month = start.month + {"year": 11, "half-year": 5, "quarter": 2, "month": 0}[unit]
+        end = dt.date(start.year, month, calendar.monthrange(start.year, month)[1])
+        return cls(start, end, unit, numbered=unit != "month")
+
+
+class FinancialYear(NamedTuple):
+    year: int
+    """The first year in its label."""
+    form: str
+
+
+def financial_year(value: object) -> FinancialYear | None:
+    """The year that a label such as 2004/05, 2004-2005 or FY2005 can name.
+
+    >>> financial_year("1999/00")
+    FinancialYear(year=1999, form='{year}/{short}')
+    """
+    match = _FINANCIAL.fullmatch(str(value).strip())
+    if not match or not (match["prefix"] or match["next"]):
+        return None
+    year, form = int(match["year"]), match["prefix"] + "{year}"
+    if not match["next"]:
+        return FinancialYear(year, form)
+    if not str(year + 1).endswith(match["next"]):
+        return None
+    return FinancialYear(
+        year, form + match["mark"] + ("{next}" if len(match["next"]) == 4 else "{short}")
+    )
+
+
+def financial_form(values: Iterable[object]) -> str | None:
+    """How the values write financial years, if all do. 2004-05 alone is May 2004."""
+    values = list(values)
+    found = list(itertools.takewhile(bool, map(financial_year, values)))
+    if not found or len(found) < len(values) or (len(found) == 1 and parse_period(values[0])):
+        return None
+    return statistics.mode(sorted(year.form for year in found if year))
 
 
 def parse_period(value: object, day_first: bool | None = None) -> Period | None:
@@ -57,9 +110,10 @@ def parse_period(value: object, day_first: bool | None = None) -> Period | None:
     True
     """
     if isinstance(value, pd.Period):
-        return Period(value.start_time.date(), _PANDAS_UNITS.get(value.freqstr[0], "day"))
+        unit = _PANDAS_UNITS.get(value.freq.rule_code[0], "day")
+        return Period(value.start_time.date(), value.end_time.date(), unit)
     if isinstance(value, dt.date | np.datetime64):
-        return None if pd.isna(value) else Period(pd.Timestamp(value).date(), "day")
+        return None if pd.isna(value) else Period.beginning(pd.Timestamp(value).date(), "day")
     if isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)
     text = " ".join(str(value).lower().split()).replace(" de ", " ")
@@ -69,10 +123,10 @@ def parse_period(value: object, day_first: bool | None = None) -> Period | None:
             if day_first is None:
                 day_first = find_day_first([text], "The date")
             day, month = (first, second) if day_first else (second, first)
-            return Period(dt.date(year, month, day), "day")
+            return Period.beginning(dt.date(year, month, day), "day")
         for unit, form in _FORMS:
             if match := form.fullmatch(text):
-                return Period(_first_day(match.groupdict()), unit)
+                return Period.beginning(_first_day(match.groupdict()), unit)
     except InputError:
         raise
     except ValueError:  # the 30th of February, or a word that is no month
@@ -84,6 +138,8 @@ def _first_day(parts: dict[str, str]) -> dt.date:
     year = int(parts["y"])
     if "w" in parts:
         return dt.date.fromisocalendar(year, int(parts["w"]), 1)
+    if "h" in parts:
+        return dt.date(year, 6 * int(parts["h"]) - 5, 1)
     if "q" in parts:
         return dt.date(year, 3 * int(parts["q"]) - 2, 1)
     month = parts.get("m", "1")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_rs.errors import InputError, listing
 from bayes_rs.tables import columns as col
-from bayes_rs.tables.axis import TimeAxis, read_axis
+from bayes_rs.tables.axis import TimeAxis
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +38,13 @@ class Rows:
     constants: Mapping[str, float] = field(default_factory=dict)
     """Single figures that a model took from the table."""
     notes: tuple[str, ...] = ()
-    """What was left out, and why."""
+    """What was left out or guessed, and why."""
+    unused: frozenset[str] = frozenset()
+    """The names of the table's other columns, which no name in the model can then stand for."""
     set_aside: "Rows | None" = None
-    """Rows that the user excluded from the fit. They are still history."""
+    """Rows with an outcome that were excluded, or that lack a regressor. They are still history."""
+    excluded: frozenset[int] = frozenset()
+    """The periods that the user excluded."""
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -139,10 +143,8 @@ class Rows:
         if self.axis:
             first, last = self.axis.text(self.time.min()), self.axis.text(self.time.max())
             text += f", by {self.axis.unit} from {first} to {last}"
-        if self.set_aside is not None:
-            text += (
-                f", leaving out {listing(map(self.calendar.text, np.unique(self.set_aside.time)))}"
-            )
+        if self.excluded:
+            text += f", leaving out {listing(map(self.calendar.text, sorted(self.excluded)))}"
         return text + "."
 
     def in_time_order(self) -> Self:
@@ -163,24 +165,35 @@ class Rows:
         return replace(self, columns=columns, groups=groups, index=index, **arrays)
 
     def without(self, periods: Sequence[object]) -> Self:
-        odd = np.zeros(len(self), bool)
+        history, excluded = self.with_set_aside(), set[int]()
         for period in periods:
             first, last = self.calendar.locate(period), self.calendar.locate(period, end=True)
-            odd |= (first <= self.time) & (self.time <= last)
-        if not odd.any():
+            excluded.update(history.time[(first <= history.time) & (history.time <= last)].tolist())
+        if not excluded:
             return self
+        odd = np.isin(self.time, list(excluded))
         if empty := [name for name, series in self.series().items() if odd[series].all()]:
             raise InputError(f"`exclude` leaves no row of {listing(empty)}.")
-        return replace(self.take(~odd), set_aside=self.take(odd))
+        aside = self.take(odd).with_set_aside()
+        return replace(self.take(~odd), set_aside=aside, excluded=frozenset(excluded))
 
     def with_set_aside(self) -> "Rows":
-        return self if self.set_aside is None else self.join(self.set_aside).in_time_order()
+        if self.set_aside is None:
+            return self
+        return replace(self.join(self.set_aside).in_time_order(), set_aside=None)
 
     def missing(self, name: str) -> np.ndarray:
         return pd.isna(self.columns[name]).reshape(-1, len(self)).any(axis=0)
 
+    def in_groups_of(self, other: "Rows") -> Self:
+        """Those of these rows whose group the other has, numbered as it numbers them."""
+        if not self.groups:
+            return self
+        codes = pd.Index(other.groups).get_indexer(self.groups)[self.group]
+        return replace(self, group=codes, groups=other.groups).take(codes >= 0)
+
     def complete(self, names: Iterable[str]) -> Self:
-        """Set aside the rows that lack a value in these columns, and say so in the notes."""
+        """Leave out the rows that lack a value in these columns, and say so in the notes."""
         notes, keep = list(self.notes), np.ones(len(self), bool)
         for name in names:
             lacking = self.missing(name) & keep
@@ -200,78 +213,3 @@ class Rows:
 
 
 _ARRAYS = ("position", "outcome", "time", "group", "measure")
-
-
-def read_rows(
-    table: pd.DataFrame,
-    *,
-    numbers: Iterable[str] = (),
-    either: Iterable[str] = (),
-    time: str | None = None,
-    group: str | None = None,
-    like: Rows | None = None,
-) -> Rows:
-    """Validate a table. Columns in `either` may hold numbers or categories.
-
-    With `like`, periods and columns are read as they were for those rows.
-    """
-    if not isinstance(table, pd.DataFrame):
-        raise InputError(
-            f"The data must be a pandas DataFrame, not {type(table).__name__}. "
-            "Read a file with bayes_rs.read_table(path)."
-        )
-    if len(table) == 0:
-        raise InputError("The table has no rows.")
-    zeros = np.zeros(len(table), np.int64)
-    rows = Rows({}, np.arange(len(table)), table.index, zeros * np.nan, zeros, zeros, zeros)
-    if group is not None:
-        names = col.as_names(col.find_column(table, group))
-        rows.refuse(pd.isna(names), f"Column {group!r} is empty", "Every row needs its group.")
-        groups = col.natural_order(list(set(names)))
-        rows = replace(rows, group=pd.Index(groups).get_indexer(names), groups=tuple(groups))
-    if time is not None:
-        counts, axis = read_axis(
-            col.find_column(table, time), rows.locate, like.axis if like else None
-        )
-        rows = replace(rows, time=counts, axis=axis)
-
-    def locate(mask: np.ndarray) -> str:
-        numbered = col.row_locator(table.index)(mask)
-        return f"{rows.locate(mask)} ({numbered})" if rows.axis else numbered
-
-    columns, levels = {}, {}
-    for name in numbers:
-        columns[name] = col.as_numbers(col.find_column(table, name), locate)
-    for name in either:
-        if name in columns:
-            continue
-        column = col.find_column(table, name)
-        named = like.columns[name].dtype == object if like else col.is_categorical(column)
-        columns[name] = col.as_names(column) if named else col.as_numbers(column, locate)
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            levels[name] = tuple(col.as_names(column.cat.categories.to_series()))
-    return replace(rows, columns=columns, levels=levels)
-
-
-def refuse_duplicates(rows: Rows, time: str, table: pd.DataFrame | None = None) -> None:
-    """`table` is the one that the rows were read from, in which to look for the reason."""
-    keys = pd.MultiIndex.from_arrays([rows.group, rows.time])
-    repeated = keys.duplicated(keep=False)
-    if repeated.any():
-        words = pd.DataFrame() if table is None else table[repeated].select_dtypes(exclude="number")
-        remedy = what_differs(words, keys[repeated])
-        rows.refuse(repeated, f"Column {time!r} has duplicate periods", remedy)
-
-
-def what_differs(repeated: pd.DataFrame, keys: pd.MultiIndex) -> str:
-    """Advice on rows that share a key: the columns that tell them apart, with their values."""
-    groups, found = keys.factorize()[0], []
-    for name, column in repeated.items():
-        if column.astype(str).groupby(groups).nunique().max() > 1:
-            found.append(f"{name} ({listing(column.dropna().unique(), 12)})")
-    if not found:
-        return "Keep one row for each."
-    return (
-        f"The rows differ in: {'; '.join(found)}. Choose one of each with a filter, or make it the "
-        "model's group. They are never added up, as one may be the total of the others."
-    )

@@ -1,5 +1,7 @@
 """Growth, RiskDecay and Prognosis against the paper's equations and simulated truth."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -185,7 +187,7 @@ def test_cycles_that_the_data_cannot_show_are_refused():
     with pytest.raises(brs.InputError, match="shortest cycle would last 1.88 years"):
         brs.Growth("cars", "year", cycles=5, period=30).fit(poland())
     with pytest.raises(brs.InputError, match="Too few rows.*11 parameters"):
-        brs.Growth("cars", "year").fit(poland()[:12])
+        brs.Growth("cars", "year", cycles=3).fit(poland()[:12])
 
 
 def test_prognosis_carries_growth_into_deaths():
@@ -214,3 +216,44 @@ def test_a_growth_forecast_is_a_scenario_whose_uncertainty_carries_through():
     assert float(uncertain - known) == pytest.approx(float(added), rel=0.5)
     with pytest.raises(brs.InputError, match="lacks 2021"):
         fit.forecast(26, {"cars": cars, "people": "last"})
+
+
+def test_the_papers_form_comes_with_its_cycles():
+    def settings(model):
+        return model.cycles, model.errors, getattr(model, "power", None)
+
+    assert settings(brs.Growth("cars", "year")) == (0, "drifting", None)
+    assert settings(brs.RiskDecay("y", "cars", "year")) == (0, "drifting", "estimate")
+    assert settings(brs.Growth("cars", "year", period=30)) == (3, "iid", None)
+    assert settings(brs.RiskDecay("y", "cars", "year", cycles=4)) == (4, "iid", 1)
+    priors = {"dispersion": "Gamma(1, 9)"}
+    assert settings(brs.RiskDecay("y", "cars", "year", priors=priors)) == (0, "iid", 1)
+
+
+def test_default_growth_recovers_its_parameters_and_goes_on_from_the_latest_value():
+    truth = {"rate": 0.08, "inflection": 1975, "sigma": 0.01, "sigma_slope": 0.004, "damping": 0.7}
+    years = pd.DataFrame({"year": range(1950, 2020)})
+    model = brs.Growth("cars", "year")
+    data = model.simulate(years, truth | {"saturation": 900}, seed=1)
+    with warnings.catch_warnings(action="error", category=brs.FitWarning):
+        fit = model.fit(data, seed=1, progress=False)
+    assert_recovered(fit, truth | {"saturation": 900})
+    assert fit.forecast(1).table()["median"][0] == pytest.approx(data["cars"].iloc[-1], rel=0.025)
+
+
+def test_default_risk_decay_recovers_its_parameters():
+    truth = {"rate": -0.05, "power": 0.6, "sigma": 0.04, "sigma_slope": 0.01, "damping": 0.7}
+    model = brs.RiskDecay("fatalities", "cars", "year")
+    fit = model.fit(model.simulate(poland(), truth, seed=1), seed=1, progress=False)
+    assert fit.diagnose().ok
+    assert_recovered(fit, truth)
+
+
+def test_a_saturation_far_beyond_the_data_and_errors_that_carry_over_are_warned_of():
+    early = pd.DataFrame({"year": range(1990, 2015)}).assign(
+        cars=lambda d: 100 * np.exp(0.06 * d.index + 0.03 * np.sin(d.index / 2))
+    )
+    with pytest.warns(brs.FitWarning) as said:
+        brs.Growth("cars", "year", errors="iid").fit(early, seed=1, progress=False)
+    text = " ".join(str(warning.message) for warning in said)
+    assert "times the highest value so far" in text and "errors='drifting'" in text

@@ -100,6 +100,16 @@ FAMILIES = {
         brs.Growth("y", "year", cycles=0, errors="ar1", priors=CURVE),
         table(30),
     ),
+    "Growth, drifting errors": (brs.Growth("y", "year", priors=CURVE), table(30)),
+    "RiskDecay, drifting errors": (
+        brs.RiskDecay(
+            "y",
+            "cars",
+            "year",
+            priors={"log_risk": "Normal(-8, 0.3)", "rate": "Normal(-0.03, 0.02)"},
+        ),
+        table(30),
+    ),
     "RiskDecay": (
         brs.RiskDecay(
             "y",

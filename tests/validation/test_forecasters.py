@@ -1,5 +1,6 @@
 """Every forecaster on one protocol: 15 countries, five origins, one to ten years ahead."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -9,6 +10,7 @@ from tests.validation.tables import QUICK, add_row, europe
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")]
 PROTOCOL = {"origins": range(1994, 2015, 5), "horizon": 10, **QUICK}
 TREND = "log(fatalities) ~ 1"
+PROGNOSIS = brs.Prognosis(brs.Growth("cars", "year"), brs.RiskDecay("fatalities", "cars", "year"))
 
 
 def countries():
@@ -68,10 +70,7 @@ ALONE = {
     "local linear trend": brs.StateSpace(TREND, "year", slope="stochastic"),
     "ARIMA(0,1,1) with drift": brs.Arima(TREND, "year", drift=True),
     "LatentRisk, on cars": brs.LatentRisk("fatalities", "cars", "year"),
-    "Prognosis, no cycles": brs.Prognosis(
-        brs.Growth("cars", "year", cycles=0, errors="ar1"),
-        brs.RiskDecay("fatalities", "cars", "year", "estimate", 0, errors="ar1"),
-    ),
+    "Prognosis": PROGNOSIS,
 }
 
 
@@ -84,3 +83,44 @@ def test_each_country_alone(name):
     folds = pd.concat(result.folds for result in results)
     record(name, pd.concat(result.forecasts for result in results), folds)
     assert folds["ok"].mean() > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::bayes_rs.FitWarning")
+@pytest.mark.parametrize(
+    ("place", "origin"), [("Europe", 1999), ("Europe", 1989), ("Europe", 2009), ("US states", 1994)]
+)
+def test_default_prognosis_covers_the_long_run(place, origin):
+    tables = europe("year <= 2019").groupby("country")
+    if place == "US states":
+        tables = (
+            brs.load_dataset("us_states").rename(columns={"vehicle_miles": "cars"}).groupby("state")
+        )
+    inside, verdicts = {"fatalities": [], "cars": []}, []
+    for _, table in tables:
+        past = table[table["year"] <= origin]
+        if past["cars"].count() < 10:
+            continue
+        fit = PROGNOSIS.fit(past, **QUICK)
+        verdicts.append(fit.diagnose().ok)
+        forecast = fit.forecast(
+            int(table["year"].max() - past.dropna(subset="fatalities")["year"].max())
+        )
+        for name, found in inside.items():
+            both = (
+                forecast[name]
+                .table()
+                .merge(table.dropna(subset=name), left_on="time", right_on="year")
+            )
+            found += list(both[name].between(both["lower"], both["upper"]))
+    shares = [np.mean(found) for found in inside.values()]
+    years = f"{origin + 1}-{table['year'].max()}"
+    add_row(
+        "prognosis",
+        place,
+        years,
+        *(f"{s:.0%}" for s in shares),
+        f"{sum(verdicts)} of {len(verdicts)}",
+    )
+    assert min(shares) >= 0.85
+    if origin == 1999:
+        assert all(verdicts) and max(shares) <= 0.99

@@ -5,7 +5,7 @@ from bayes_rs.core.graph.blocks import decorrelated, filtered, linear_block
 from bayes_rs.core.graph.counting import counts, latent_counts
 from bayes_rs.core.graph.evaluation import evaluate, observation_law, prior_predictive, simulate
 from bayes_rs.core.graph.gaussian import autoregression, gaussian_series, moving_average, system
-from bayes_rs.core.graph.latent import autoregressive_steps, latent_path, recurrence
+from bayes_rs.core.graph.latent import autoregressive_steps, latent_path, latent_series, recurrence
 from bayes_rs.core.graph.merging import merge
 from bayes_rs.core.graph.ops import box_cox
 from bayes_rs.core.graph.sampler import sample
@@ -36,6 +36,7 @@ __all__ = [
     "group_totals",
     "latent_counts",
     "latent_path",
+    "latent_series",
     "linear_block",
     "made_stationary",
     "merge",

@@ -20,6 +20,10 @@ _kalman = Kernel(kalman.log_likelihood, like=(None, 0, 2, 4, 6, 7))
 _banded = Kernel(arma.log_likelihood, like=(None, 0, 1, 2, 3))
 
 
+def system_log_density(errors: Tensor, system: System) -> Tensor:
+    return _kalman(errors, *system)[0][0]
+
+
 class Unbroken(System):
     """The ARIMA errors of one series with no gap, which have a quicker likelihood."""
 
@@ -50,7 +54,7 @@ class GaussianSeriesRV(LawVariable):
             log_jacobian += (power - 1) * logs
         errors, s = (z - mean) / scale, System(*matrices)
         if self.ma_order is None:
-            return _kalman(errors, *s)[0][0] + log_jacobian.sum()
+            return system_log_density(errors, s) + log_jacobian.sum()
         return _banded(errors, s.T[0], s.Q[0], s.P0[0], [self.ma_order])[0][0] + log_jacobian.sum()
 
 

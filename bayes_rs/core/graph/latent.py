@@ -9,7 +9,9 @@ from pymc.logprob.transforms import Transform
 
 from bayes_rs.core.deferred import Tensor
 from bayes_rs.core.graph.evaluation import VectorVariable
+from bayes_rs.core.graph.gaussian import SYSTEM_SIGNATURE, system_log_density
 from bayes_rs.core.graph.ops import Kernel
+from bayes_rs.core.laws.gaussian import System
 from bayes_rs.kernels import recurrences
 
 _linear = Kernel(recurrences.linear, (0,), Kernel(recurrences.linear_reverse, (0, 1)))
@@ -47,6 +49,23 @@ class PathRV(VectorVariable):
         return np.array(
             [recurrences.linear(x.copy(), y)[0] for x, y in zip(a, shocks, strict=True)]
         )
+
+
+class SeriesRV(VectorVariable):
+    """A state space system's signal. The last four arguments are for `_Smoothed`."""
+
+    name = "latent_series"
+    signature = f"(n),{SYSTEM_SIGNATURE},(n),(n),(n),(n)->(n)"
+    dtype = "float64"
+    _print_name = ("LatentSeries", r"\operatorname{LatentSeries}")
+
+    def log_density(self, x: Tensor, *values: Tensor) -> Tensor:
+        return system_log_density(x - values[0], System(*values[1:-4]))
+
+    def draw(self, rng: np.random.Generator, *values: np.ndarray) -> np.ndarray:
+        mean, system = values[0], System(*values[1:-4])
+        shocks, noise = system.simulate(len(mean), rng)
+        return mean + system.signal(system.propagate(shocks)) + noise
 
 
 class _Smoothed(Transform):
@@ -88,6 +107,20 @@ def latent_path(
     return model.register_rv(
         PathRV().given(*values), name, dims=(dim,), default_transform=_Smoothed()
     )
+
+
+def latent_series(
+    name: str, system: System, like: tuple[Any, Tensor], guess: Any, precision: Any
+) -> Tensor:
+    """Add a system's signal in each row, with its states integrated out.
+
+    `like` is the `a` and `sd` of a path that resembles it, and shapes only the coordinates.
+    """
+    model, rough = pm.modelcontext(None), [pt.as_tensor(x) for x in (*like, guess, precision)]
+    if "row" not in model.coords:
+        model.add_coord("row", length=len(precision))
+    variable = SeriesRV().given(pt.zeros(len(precision)), *system, *rough)
+    return model.register_rv(variable, name, dims=("row",), default_transform=_Smoothed())
 
 
 def autoregressive_steps(

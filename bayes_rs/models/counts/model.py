@@ -26,7 +26,8 @@ from bayes_rs.models.regression import (
     dispersion_parameter,
     whole_counts,
 )
-from bayes_rs.tables.rows import Rows, refuse_duplicates
+from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.validation import refuse_duplicates
 
 
 @dataclass(frozen=True, repr=False)
@@ -171,6 +172,10 @@ class CountRegression(FormulaModel):
         return bool(self.random and self.group and np.bincount(rows.group[rows.known]).max() > 1)
 
     @property
+    def logged(self) -> bool:
+        return True
+
+    @property
     def is_series(self) -> bool:
         return self.time is not None and self.group is None
 
@@ -181,7 +186,10 @@ class CountRegression(FormulaModel):
         for name in self.inputs:
             remedy = "Fill in the value, or remove the row."
             rows.refuse(rows.missing(name), f"Column {name!r} is missing", remedy)
-        return whole_counts(self.with_outcome(rows.complete(self.outcomes))).in_time_order()
+        return self.with_outcome(rows.complete(self.outcomes)).in_time_order()
+
+    def with_outcome(self, rows: Rows) -> Rows:
+        return self.parsed.check_log_offsets(whole_counts(self.parsed.with_outcome(rows)))
 
     def equations(self, rows: Rows) -> list[str]:
         law = "Poisson(mu)"

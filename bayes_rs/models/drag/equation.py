@@ -156,6 +156,10 @@ class BoxCox(FormulaModel):
         return parse_formula(" + ".join(["y ~ 1", *terms]))
 
     @property
+    def formulas(self) -> list[Formula]:
+        return [self.parsed, self._variance_formula]
+
+    @property
     def inputs(self) -> list[str]:
         return list(dict.fromkeys(self.parsed.variables + self._variance_formula.variables))
 

@@ -11,8 +11,8 @@ from pydantic import InstanceOf
 from bayes_rs.core.composite import Composite
 from bayes_rs.core.effect import Effect
 from bayes_rs.core.fit import Fit
-from bayes_rs.core.formula import Term
 from bayes_rs.core.model import Model
+from bayes_rs.core.wilkinson import Term
 from bayes_rs.errors import InputError, listing
 from bayes_rs.models.drag.equation import BoxCox
 from bayes_rs.tables.rows import Rows

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from pydantic import PositiveFloat
@@ -12,41 +12,58 @@ from pydantic import PositiveFloat
 from bayes_rs.core.deferred import Tensor, graph, pm, pt, xr
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.model import Model, require_rows
-from bayes_rs.core.priors import POSITIVE, SIGNED_UNIT, Parameter, Prior, Priors, normal
+from bayes_rs.core.priors import POSITIVE, Parameter, Prior, Priors, normal
 from bayes_rs.core.sampling import Run
 from bayes_rs.core.wording import estimate
 from bayes_rs.errors import InputError
+from bayes_rs.models.prognosis.coordinates import Design
+from bayes_rs.models.prognosis.errors import Errors, memory_parameters
 from bayes_rs.tables.rows import Rows
 
 type Period = PositiveFloat | tuple[PositiveFloat, PositiveFloat]
-type Errors = Literal["iid", "ar1"]
 
 _MOST_SLICES = 60
+_PAPER_PERIOD = (20.0, 60.0)
 
 
 @dataclass(frozen=True, repr=False)
 class Cyclic(Model):
     """A family adds the fields `cycles`, `period` and `errors`."""
 
-    if TYPE_CHECKING:
+    if TYPE_CHECKING:  # where one is given as None, `validate` settles it
 
         @property
-        def cycles(self) -> int: ...
+        def cycles(self) -> Any: ...
         @property
-        def period(self) -> Period: ...
+        def period(self) -> Any: ...
         @property
-        def errors(self) -> Errors: ...
+        def errors(self) -> Any: ...
 
+    paper_cycles: ClassVar[int]
+    """How many cycles there are, if some are asked for and their number is not given."""
     cycle_size: ClassVar[float]
     """The prior sd of each sine and cosine weight."""
     persistence: ClassVar[Prior] = Prior("Uniform", lower=-1, upper=1)
     """The prior of phi."""
 
     def validate(self) -> None:
+        self._settle_defaults()
         if isinstance(self.period, tuple) and self.period[0] >= self.period[1]:
             raise InputError(f"A range for `period` is (low, high), not {self.period}.")
         if "period" in self.priors:
             raise InputError("Give the period's prior as a range, such as period=(25, 45).")
+
+    def _settle_defaults(self) -> None:
+        """Asking for a part of the paper's form, by an argument or a prior, brings that form."""
+        named = {key.partition("[")[0] for key in self.priors}
+        if self.cycles is None:
+            wanted = self.period is not None or named & {"cosine", "sine"}
+            object.__setattr__(self, "cycles", self.paper_cycles if wanted else 0)
+        if self.period is None:
+            object.__setattr__(self, "period", _PAPER_PERIOD)
+        if self.errors is None:
+            independent = self.cycles or "dispersion" in named
+            object.__setattr__(self, "errors", "iid" if independent else "drifting")
 
     @property
     def searches(self) -> bool:
@@ -58,35 +75,33 @@ class Cyclic(Model):
         middle = float(years[rows.known].mean())
         return years - middle, middle
 
-    def frequencies(self, priors: Priors) -> Tensor:
-        """In radians a year. Each cycle has half the period of the one before."""
+    def design(self, rows: Rows, priors: Priors, sigma: Tensor) -> Design:
+        """Add the period and the errors' parameters. Each cycle has half the last one's period."""
         period = graph.parameter(priors["period"]) if self.searches else np.min(self.period)
-        return pt.as_tensor(2 * np.pi * 2.0 ** np.arange(self.cycles) / period)
+        frequencies = pt.as_tensor(2 * np.pi * 2.0 ** np.arange(self.cycles) / period)
+        errors = Errors.add(rows, self.errors, priors, sigma)
+        return Design(rows, priors, *self.years(rows), frequencies, errors)
 
-    def basis(self, rows: Rows, frequencies: Tensor) -> list[Tensor]:
-        """What the cosine and sine weights multiply. They sample well; a phase would not."""
-        angles = self.years(rows)[0][:, None] * frequencies
-        return [pt.cos(angles), pt.sin(angles)] if self.cycles else []
-
-    def waves(self, rows: Rows, frequencies: Tensor, weights: list[Tensor]) -> Tensor:
+    def waves(self, design: Design, weights: list[Tensor]) -> Tensor:
         """The sum over cycles of amplitude * cos(frequency * (t - peak))."""
         if not self.cycles:
             return 0.0
-        (t, middle), (cosine, sine) = self.years(rows), weights
+        t, middle, frequencies, (cosine, sine) = (
+            design.t,
+            design.middle,
+            design.frequencies,
+            weights,
+        )
         amplitude = pm.Deterministic("amplitude", pt.sqrt(cosine**2 + sine**2), dims="cycle")
         peak = middle + pt.arctan2(sine, cosine) / frequencies
         peak = pm.Deterministic("peak", peak, dims="cycle")
         return (amplitude * pt.cos(frequencies * ((t + middle)[:, None] - peak))).sum(axis=1)
 
-    def present(self, priors: Priors, *names: str) -> list[Parameter]:
-        return [priors[name] for name in (*names, "cosine", "sine") if name in priors]
-
-    def cycle_parameters(self, rows: Rows, others: int) -> list[Parameter]:
-        count = others + 2 * self.cycles + self.searches + (self.errors == "ar1")
+    def cycle_parameters(self, rows: Rows, others: int, unit: float = 1.0) -> list[Parameter]:
+        """And those of the errors' memory. `others` is how many more parameters the model has."""
+        found = memory_parameters(self.errors, rows, self.persistence, unit)
+        count = others + 2 * self.cycles + self.searches + len(found)
         require_rows(rows, count + 4, f"a model of {count} parameters")
-        found = []
-        if self.errors == "ar1":
-            found.append(Parameter("phi", self.persistence, SIGNED_UNIT, start=0.5))
         if not self.cycles:
             return found
         shortest = np.min(self.period) / 2 ** (self.cycles - 1)
@@ -123,7 +138,7 @@ class Cyclic(Model):
         return graph.sample_slices(models, np.diff(edges), run, self.entangled(rows))
 
     def dynamic_terms(self, rows: Rows) -> int:
-        return int(self.errors == "ar1")
+        return int(self.errors != "iid")
 
     def cycle_equations(self) -> list[str]:
         if not self.cycles:
@@ -133,6 +148,19 @@ class Cyclic(Model):
             f"cycles = the sum, for k from 1 to {self.cycles}, of "
             f"amplitude[k] * cos(2 pi 2^(k-1) (t - peak[k]) / {period})",
             "cosine[k] and sine[k] are amplitude[k] times the cosine and sine of the cycle's phase",
+        ]
+
+    def alarms(self, fit: Fit) -> list[str]:
+        if self.errors != "iid":
+            return []
+        residuals, adjacent = fit.rough_residuals, fit.rows.steps[1:] == 1
+        carried = (residuals[1:] * residuals[:-1])[adjacent].sum() / (residuals**2).sum()
+        if carried < 2.6 / np.sqrt(len(residuals)):
+            return []
+        return [
+            f"The errors of {fit.rows.name} carry over from one period to the next (correlation "
+            f"{carried:.2f}), and errors='iid' says that they do not, so intervals are far too "
+            "narrow. For forecasts, give errors='drifting'."
         ]
 
     def cautions(self, fit: Fit) -> list[str]:

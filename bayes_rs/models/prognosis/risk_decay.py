@@ -10,9 +10,11 @@ from pydantic import FiniteFloat, NonNegativeInt
 
 from bayes_rs.core.deferred import graph, pt
 from bayes_rs.core.fit import Fit
-from bayes_rs.core.priors import POSITIVE, Parameter, Priors, half_normal, normal
+from bayes_rs.core.priors import POSITIVE, Parameter, Prior, Priors, half_normal, normal
 from bayes_rs.core.wording import estimate
-from bayes_rs.models.prognosis.cycles import Cyclic, Errors, Period
+from bayes_rs.models.prognosis.coordinates import risk_terms
+from bayes_rs.models.prognosis.cycles import Cyclic, Period
+from bayes_rs.models.prognosis.errors import EQUATIONS, Kind
 from bayes_rs.models.regression import dispersion_parameter, whole_counts
 from bayes_rs.tables.rows import Rows
 
@@ -25,22 +27,25 @@ class RiskDecay(Cyclic):
         fatalities: The column of deaths, as whole numbers.
         volume: The column of vehicles, or of distance driven.
         time: The column of years.
-        power: Deaths follow the volume to this power, or to one that is "estimate"d.
-        cycles: How many. Each has half the period of the one before.
-        period: Of the longest cycle, in years: a number, or a range to weigh.
-        errors: "ar1" lets each year's error carry over. Without it, intervals are often too narrow.
+        power: Deaths follow the volume to this power, or to one that is "estimate"d. By default it
+            is estimated under drifting errors, and is otherwise the paper's 1.
+        cycles: How many. Each has half the period of the one before. By default there are none,
+            or the paper's 4 if `period` is given.
+        period: Of the longest cycle, in years: a number, or a range to weigh, by default (20, 60).
+        errors: As for Growth. With "iid" the counts are negative binomial, and otherwise Poisson.
     """
 
     fatalities: str
     volume: str
     time: str
-    power: Literal["estimate"] | FiniteFloat = 1
-    cycles: NonNegativeInt = 4
-    period: Period = (20, 60)
-    errors: Errors = "iid"
+    power: Literal["estimate"] | FiniteFloat | None = None
+    cycles: NonNegativeInt | None = None
+    period: Period | None = None
+    errors: Kind | None = None
 
     kind = "risk_decay"
     title = "Decay of risk"
+    paper_cycles = 4
     cycle_size = 0.15
     reported = (
         "log_risk",
@@ -52,34 +57,33 @@ class RiskDecay(Cyclic):
         "dispersion",
         "phi",
         "sigma",
+        "sigma_slope",
+        "damping",
     )
 
     def graph(self, rows: Rows, priors: Priors) -> None:
-        phi = graph.parameter(priors["phi"]) if "phi" in priors else None
-        spread = graph.parameter(priors["sigma" if "sigma" in priors else "dispersion"])
-        frequencies, t = self.frequencies(priors), self.years(rows)[0]
-        logs = self.regressors(rows)["log_volume"]
+        dispersion = graph.parameter(priors["dispersion"]) if self.errors == "iid" else None
+        sigma = graph.parameter(priors["sigma"]) if dispersion is None else pt.sqrt(dispersion)
+        design, logs = self.design(rows, priors, sigma), self.regressors(rows)["log_volume"]
+        log_risk, rate, power, weights = risk_terms(design, logs, self.power)
+
         typical = logs[rows.known].mean()
-
-        # The log counts are nearly a linear regression, with the Poisson's noise added to its own.
-        seen, estimated = np.nan_to_num(rows.outcome) + 0.5, "power" in priors
-        carry, sd = graph.autoregressive_steps(rows.steps, phi, spread)
-        noise = pt.sqrt((spread if phi is None else sd**2) + (1 + carry**2) / seen)
-        X = np.c_[np.ones(len(t)), t, logs - typical][:, : 2 + estimated]
-        X = pt.concatenate([X, *self.basis(rows, frequencies)], axis=1)
-        target = np.log(seen) - typical - (0 if estimated else float(self.power)) * (logs - typical)
-        X, target = (graph.decorrelated(pt.as_tensor(x), carry, noise) for x in (X, target))
-        specs = self.present(priors, "log_risk", "rate", "power")
-        log_risk, rate, *weights = graph.linear_block(specs, X, target)
-        power = weights.pop(0) if estimated else self.power
-
         log_mean = typical + power * (graph.data(logs, "log_volume") - typical)
-        log_mean += log_risk + rate * t + self.waves(rows, frequencies, weights)
-        if phi is None:
-            graph.counts(rows, log_mean, dispersion=spread)
-        else:  # the autoregressive error is what makes these counts vary more than a Poisson's
-            error = graph.latent_path("latent", carry, sd, pt.log(seen) - log_mean, seen)
-            graph.latent_counts(rows, log_mean, error, graph.autoregression(rows, phi, spread))
+        log_mean += log_risk + rate * design.t + self.waves(design, weights)
+
+        if dispersion is not None:
+            graph.counts(rows, log_mean, dispersion)
+        else:  # the error is what makes these counts vary more than a Poisson's
+            errors, seen = design.errors.system(), np.nan_to_num(rows.outcome) + 0.5
+            rough = design.errors.as_autoregression()
+            z = graph.latent_series("latent", errors, rough, np.log(seen) - log_mean, seen)
+            graph.latent_counts(rows, log_mean, z, errors)
+
+    def validate(self) -> None:
+        super().validate()
+        if self.power is None:
+            estimated = self.errors == "drifting" or "power" in self.priors
+            object.__setattr__(self, "power", "estimate" if estimated else 1)
 
     def parameters(self, rows: Rows) -> list[Parameter]:
         cycles = self.cycle_parameters(rows, 3 + (self.power == "estimate"))
@@ -93,6 +97,8 @@ class RiskDecay(Cyclic):
             found.append(Parameter("power", normal(0.75, 0.5), start=1.0))
         if self.errors == "iid":
             found.append(replace(dispersion_parameter(), start=0.02))
+        elif self.errors == "drifting":  # risk never keeps exactly to a smooth path
+            found.append(Parameter("sigma", Prior("LogNormal", mu=-3, sigma=0.7), POSITIVE))
         else:
             found.append(
                 Parameter("sigma", half_normal(0.25), POSITIVE, start=0.06, may_vanish=True)
@@ -123,17 +129,18 @@ class RiskDecay(Cyclic):
         exponent = f"log_risk + rate * (t - {self.years(rows)[1]:g})" + " + cycles" * bool(
             self.cycles
         )
-        law = "NegativeBinomial(mu), with variance mu + dispersion * mu^2"
-        if self.errors == "ar1":
-            law = "Poisson(mu * exp(z[t])), with z[t] = phi * z[t-1] + Normal(0, sigma)"
+        law, errors = "NegativeBinomial(mu), with variance mu + dispersion * mu^2", []
+        if self.errors != "iid":
+            law, errors = "Poisson(mu * exp(z[t]))", EQUATIONS[self.errors]
         return [
             f"{self.fatalities} ~ {law}",
             f"mu = {typical:.4g} * ({self.volume} / {typical:.4g}) ** {power} * exp({exponent})",
             *self.cycle_equations(),
+            *errors,
         ]
 
     def components(self, fit: Fit) -> dict[str, np.ndarray]:
-        smooth = (lambda law: np.exp(law.mean)) if self.errors == "ar1" else (lambda law: law.mean)
+        smooth = (lambda law: np.exp(law.mean)) if self.errors != "iid" else (lambda law: law.mean)
         return {"trend": fit.collect(smooth, 1000)}
 
     def findings(self, fit: Fit) -> list[str]:

@@ -21,7 +21,7 @@ from bayes_rs.core.priors import (
 from bayes_rs.errors import InputError
 from bayes_rs.models.smeed import defaults
 from bayes_rs.models.smeed.guesses import Guesses
-from bayes_rs.tables.columns import find_name
+from bayes_rs.tables.names import find_name
 from bayes_rs.tables.rows import Rows
 
 type Breaks = int | str | tuple[int | str, ...]

@@ -127,8 +127,16 @@ class StateSpace(FormulaModel):
             self.refuse_logged_count()
 
     def with_outcome(self, rows: Rows) -> Rows:
-        rows = super().with_outcome(rows)
-        return rows if self.family == "normal" else whole_counts(rows)
+        if self.family == "normal":
+            return super().with_outcome(rows)
+        return self.parsed.check_log_offsets(whole_counts(self.parsed.with_outcome(rows)))
+
+    def season_remedy(self, rows: Rows, cycle: str) -> str:
+        if cycle == "year" and rows.calendar.season != rows.calendar.per_year:
+            return super().season_remedy(rows, cycle)
+        if self.seasonal is None:
+            return "Give the model seasonal='fixed'."
+        return "Its groups may differ in their seasons: try seasonal='stochastic'."
 
     @property
     def logged(self) -> bool:

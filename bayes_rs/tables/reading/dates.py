@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.errors import InputError, listing
-from bayes_rs.tables.columns import slug
 from bayes_rs.tables.months import month_number
-from bayes_rs.tables.periods import find_day_first, parse_period
+from bayes_rs.tables.names import slug
+from bayes_rs.tables.periods import financial_form, find_day_first, parse_period
 
 _YEAR = {"year", "yr", "jahr", "annee", "ano", "anno", "jaar", "rok"}
 _MONTH = {"month", "mon", "monat", "mois", "mes", "mese", "maand", "miesiac"}
@@ -36,6 +36,9 @@ def as_dates(
     name, values = cells.name, pd.Series(cells.dropna().unique(), dtype="str")
     named = is_time_name(name)
     if values.empty:
+        return None
+    if not date_format and financial_form(values):
+        notes.append(f"{name!r} holds financial years, and is kept as it is written.")
         return None
     if date_format:
         dates = pd.to_datetime(cells, format=date_format, errors="coerce")

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_rs.errors import InputError, listing
-from bayes_rs.tables.columns import find_name
+from bayes_rs.tables.names import find_name
 from bayes_rs.tables.reading import limits
 from bayes_rs.tables.reading.numbers import EXACT
 from bayes_rs.tables.reading.text import Grid

@@ -1,11 +1,14 @@
 """Give each column of text its type, or say which cells stand in the way."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.errors import InputError, listing
+from bayes_rs.errors import DataWarning, InputError, listing
+from bayes_rs.tables.columns import merged_codes
+from bayes_rs.tables.periods import financial_form
 from bayes_rs.tables.reading.dates import as_dates, is_calendar_part
 from bayes_rs.tables.reading.numbers import BLANK, EXACT, MISSING, Numbers
 
@@ -33,8 +36,11 @@ def typed(
 
     `values` names a column that must be numbers.
     """
+    years = [name for name in cells if financial_form(cells[name].unique()) and name != values]
     numbers = {
-        name: Numbers.of(cells[name], rules.missing) for name in cells if name not in rules.text
+        name: Numbers.of(cells[name], rules.missing)
+        for name in cells
+        if name not in (*rules.text, *years)
     }
     numbers = {
         name: found
@@ -64,9 +70,20 @@ def typed(
                 label = "flag" if name == values else f"{name}_flag"
                 columns[label + "_" * (label in cells)] = flags.array
             notes += _number_notes(cells[name][chosen], numbers[name], chosen, mark)
+            if name != values and (pair := _codes_merged(cells[name][chosen], figures[chosen])):
+                notes.append(
+                    f"{name!r} is read as numbers, so {pair[0]!r} and {pair[1]!r} are one value. "
+                    f"If they are codes, give text=[{name!r}]."
+                )
+                warnings.warn(notes[-1], DataWarning, stacklevel=3)
         else:
             columns[name] = _names(cells[name][chosen], rules.missing, name in rules.text)
     return pd.DataFrame(columns)
+
+
+def _codes_merged(cells: pd.Series, figures: np.ndarray) -> list[str]:
+    dotted = cells.str.fullmatch(r"\d+\.\d*[1-9]\d*").to_numpy(bool)
+    return merged_codes(cells[dotted], figures[dotted])
 
 
 def _is_numeric(name: str, numbers: Numbers, notes: list[str]) -> bool:

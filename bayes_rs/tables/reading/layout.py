@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.errors import InputError, listing
-from bayes_rs.tables.periods import find_day_first, parse_period
+from bayes_rs.tables.periods import financial_form, financial_year, find_day_first, parse_period
 from bayes_rs.tables.reading.numbers import MISSING, tidy
 from bayes_rs.tables.reading.text import Grid
 
@@ -23,7 +23,7 @@ def _is_figure(cell: str) -> bool:
 def _period_text(name: str) -> str | None:
     """A header's period, also from the forms 1960 [YR1960] and X1960."""
     text = re.sub(r"^[XY](?=\d{4}$)| ?\[YR\d{4}\]$| ?(\*+|\([a-z]\))$", "", name)
-    period = parse_period(text, True)
+    period = parse_period(year.year if (year := financial_year(text)) else text, True)
     return text if period and 1800 <= period.start.year <= 2200 else None
 
 
@@ -181,8 +181,9 @@ def lengthen(
             raise InputError("no column is named by a period, so `wide` does not apply.")
         return table, None
     day_first = find_day_first(texts.values(), "The header") if day_first is None else day_first
+    financial = financial_form(texts.values())
     periods = [parse_period(text, day_first) for text in texts.values()]
-    if len({period and period.unit for period in periods}) > 1:
+    if not financial and (None in periods or len({p.unit for p in periods if p}) > 1):
         raise InputError(
             f"its columns mix periods of different lengths ({listing(texts)}). Keep one kind."
         )
@@ -192,12 +193,13 @@ def lengthen(
     flags = {n: following[n] for n in texts if re.fullmatch(r"column_\d+", following[n])}
     flags = {n: f for n, f in flags.items() if table[f].str.fullmatch(r"[a-zA-Z]{0,4}").all()}
     keys = [name for name in table if name not in texts and name not in flags.values()]
-    annual = periods[0] is not None and periods[0].unit == "year"
+    annual = financial or (periods[0] is not None and periods[0].unit == "year")
     time, value, flag = (
         name + "_" * (name in keys) for name in ("year" if annual else "date", "value", "flag")
     )
     long = table[keys].iloc[np.repeat(np.arange(len(table)), len(texts))]
     starts = [str(p.start.year if annual else p.start) for p in periods if p]
+    starts = list(texts.values()) if financial else starts
     long = long.assign(
         **{time: np.tile(starts, len(table)), value: table[list(texts)].to_numpy().ravel()}
     )

@@ -8,24 +8,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_rs.arguments import checked
 from bayes_rs.errors import InputError, listing, suggest
-from bayes_rs.tables.columns import as_names, find_name
+from bayes_rs.tables.columns import as_names
+from bayes_rs.tables.names import find_name
 from bayes_rs.tables.reading import dates, files, kinds, layout, text
 from bayes_rs.tables.reading.numbers import EXACT
 
 
+@checked
 def read_table(
     path: str | os.PathLike[str],
     *,
     filter: Mapping[str, Any] | None = None,
-    sheet: str | None = None,
+    sheet: str | int | None = None,
     header: int | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     day_first: bool | None = None,
     date_format: str | None = None,
-    missing: Sequence[str] = (),
+    missing: Sequence[str] | float = (),
     text: Sequence[str] = (),
     wide: bool | None = None,
 ) -> pd.DataFrame:
@@ -49,14 +52,14 @@ def read_table(
     try:
         if decimal not in (None, ".", ","):
             raise InputError(f"`decimal` is '.' or ',', not {decimal!r}.")
-        found = files.open_table(path, sheet, notes)
+        found = files.open_table(path, None if sheet is None else str(sheet), notes)
         if isinstance(found, pd.DataFrame):
             table = found[chosen_rows(found, filter or {}, notes)].reset_index(drop=True)
         else:
             cells, delimiter = _cells(found, encoding, delimiter, header, notes)
             cells, values = layout.lengthen(cells, wide, day_first, notes)
             marks = frozenset(str(mark).lower() for mark in _several(missing))
-            verbatim = frozenset(str(find_name(name, list(cells))) for name in _several(text))
+            verbatim = frozenset(str(find_name(str(name), list(cells))) for name in _several(text))
             rules = kinds.Conventions(
                 decimal, day_first, date_format, marks, verbatim, delimiter == ","
             )
@@ -101,6 +104,8 @@ def chosen_rows(table: pd.DataFrame, wanted: Mapping[str, Any], notes: list[str]
                 if value in present
                 else [c for c in present if c.lower() == str(value).lower()]
             )
+            if len(same) > 1:
+                raise InputError(f"In {name!r}, {value!r} could be {listing(map(repr, same))}.")
             if not same:
                 among = " among the rows chosen so far" * (not chosen.all())
                 raise InputError(f"{name!r} is never {value!r}{among}. {suggest(value, present)}")

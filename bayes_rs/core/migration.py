@@ -1,0 +1,183 @@
+"""Open a fit of format 1 as it was sampled, and name the faults that its draws came from.
+
+That release read some formulas and tables wrongly. The draws only make sense under the old
+reading, so it is reproduced here, and the fit warns that it should be refitted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.core.deferred import xr
+from bayes_rs.core.expressions import Expression
+from bayes_rs.core.fit import Fit, Origin
+from bayes_rs.core.model import Model
+from bayes_rs.core.specification import from_dict
+from bayes_rs.core.wilkinson import expand, label
+from bayes_rs.errors import InputError
+from bayes_rs.tables import columns as col
+from bayes_rs.tables.axis import CALENDAR, MONTHS, Days, TimeAxis
+from bayes_rs.tables.periods import find_day_first, parse_period
+from bayes_rs.tables.validation import AXIS
+
+_LISTS_OF_TERMS = ("variance", "on_exposure", "on_risk")
+
+
+def from_format_1(
+    saved: Mapping[str, Any],
+    data: pd.DataFrame,
+    tree: xr.DataTree,
+    seed: int,
+    versions: Mapping[str, str],
+) -> Fit:
+    """`saved` is the model's table, and `tree` the draws."""
+    faults: list[str] = []
+    model = from_dict(_formulas_as_read(saved, faults))
+    table = _codes_as_read(model, _time_as_read(model, data, faults), faults)
+    stale = False
+    for equation in model.parts.values() or [model]:
+        if _has_independent_errors(equation):
+            stale = True
+            if (equation.rows(table).steps > 1).any():
+                faults.append("after a gap, it ran independent errors as a random walk")
+    sentences = [
+        f"This fit was sampled by an earlier bayes_rs, and should be refitted: {fault}. "
+        "Call fit.model.fit(fit.data), with the formula as you meant it."
+        for fault in dict.fromkeys(faults)
+    ]
+    tree = tree.map_over_datasets(_dummies_renamed)
+    posterior, stats = tree["posterior"].to_dataset(), tree["sample_stats"].to_dataset()
+    origin = Origin(saved, table, tuple(sentences))
+    # Its stored log-likelihood and replicates were wrong too, so they are worked out again.
+    idata = None if stale else tree
+    return model.restore(
+        data, posterior, stats, seed, versions=versions, idata=idata, origin=origin
+    )
+
+
+def _has_independent_errors(model: Model) -> bool:
+    saved = model.to_dict()
+    if saved["kind"] == "arima":
+        return not any(saved["order"] + (saved["seasonal_order"] or [])[:3])
+    return saved["kind"] == "box_cox" and not saved["ar"]
+
+
+def _dummies_renamed(group: xr.Dataset) -> xr.Dataset:
+    """True and False in a column of objects made a category, `law[True]`, of what is now `law`."""
+    names = [dim for dim in group.dims if dim in group.coords and group[dim].dtype.kind in "UO"]
+    labels = {dim: [str(x).replace("[True]", "") for x in group[dim].to_numpy()] for dim in names}
+    return group.assign_coords({dim: x for dim, x in labels.items() if x != list(group[dim])})
+
+
+def _formulas_as_read(saved: Mapping[str, Any], faults: list[str]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in saved.items():
+        if isinstance(value, Mapping) and key != "priors":
+            value = _formulas_as_read(value, faults)
+        elif key == "priors":
+            unbounded = [n for n, text in value.items() if _is_unbounded(text)]
+            value = value | {n: value[n].replace("Truncated", "") for n in unbounded}
+        elif key == "formula" and isinstance(value, str):
+            value = _formula_as_read(value, faults)
+        elif key in _LISTS_OF_TERMS and value:
+            written = " + ".join(["y ~ 1", *([value] if isinstance(value, str) else value)])
+            if (read := _formula_as_read(written, faults)) != written:
+                value = [read.partition("~")[2]]
+        found[key] = value
+    return found
+
+
+def _is_unbounded(prior: str) -> bool:
+    named = "lower" in prior or "upper" in prior
+    return "TruncatedNormal" in prior and prior.count(",") < 2 and not named
+
+
+def _formula_as_read(text: str, faults: list[str]) -> str:
+    """It went to formulaic whole, whose algebra takes x^2 and x:x for x."""
+    import formulaic
+
+    def factors(term: Any) -> Iterator[str]:
+        for factor in term.factors:
+            is_column = factor.eval_method.value == "lookup"
+            yield f"`{factor.expr}`" if is_column else f"{{{Expression.parse(factor.expr).text}}}"
+
+    parsed = formulaic.Formula(text, _ordering="none")
+    terms = [":".join(factors(term)) for term in parsed.rhs if str(term) != "1"]
+    read = f"{''.join(factors(parsed.lhs[0]))} ~ {' + '.join(terms or ['1'])}"
+    then = [label(term) for term in expand(read).terms]
+    try:
+        if [label(term) for term in expand(text).terms] == then:
+            return text
+    except InputError:
+        pass
+    faults.append(f"it read {text!r} as the terms {' + '.join(then)}")
+    return read
+
+
+def _codes_as_read(model: Model, table: pd.DataFrame, faults: list[str]) -> pd.DataFrame:
+    """Text that looked like numbers was read as numbers, inside C() too."""
+    for name in dict.fromkeys(name for formula in model.formulas for name in formula.categories):
+        column = col.find_column(table, name)
+        if col.is_text(column) and not col.is_categorical(column):
+            numbers = col.as_numbers(column, col.row_locator(table.index))
+            if pair := col.merged_codes(column, numbers):
+                faults.append(f"it took the codes {pair[0]!r} and {pair[1]!r} of {name} for one")
+            table = table.copy()
+            table[column.name] = numbers
+    return table
+
+
+def _time_as_read(model: Model, data: pd.DataFrame, faults: list[str]) -> pd.DataFrame:
+    if model.time_column is None:
+        return data
+    column = col.find_column(data, model.time_column)
+    counts, axis = _read_time(column)
+    try:
+        now = model.read(data)
+    except InputError:
+        now = None
+    if now and now.axis == axis and (now.time == counts[now.position]).all():
+        return data
+    if not (now and now.calendar.unit == axis.unit and (now.time == counts[now.position]).all()):
+        faults.append(
+            f"it read {model.time_column!r} by {axis.unit} from {axis.text(counts.min())}, "
+            "which is not what its periods are"
+        )
+    table = data.copy()
+    table[column.name] = axis.labels(counts)
+    table.attrs[AXIS] = axis
+    return table
+
+
+def _read_time(column: pd.Series) -> tuple[np.ndarray, TimeAxis]:
+    """It knew calendar years, quarters and months, weeks and days, and took all else for gaps."""
+    codes, values = pd.factorize(column)
+    if values.dtype.kind in "iuf" and abs(values).max() < 10_000:
+        if (values % 1 == 0).all():
+            return column.to_numpy(np.int64), CALENDAR["year"]
+        values = pd.Index(MONTHS.labels((12 * values.to_numpy(float)).round()))
+    day_first = find_day_first(values, "The time column")
+    periods = [period for value in values if (period := parse_period(value, day_first))]
+    unit, starts = periods[0].unit, [parse_period(period.start) for period in periods]
+    if isinstance(values[0], pd.Period) and values[0].freq.n > 1:
+        unit = "day"
+    days = pd.DatetimeIndex(sorted({period.start for period in periods}))
+    numbers = (days - pd.Timestamp(0)).days.to_numpy()
+    gaps, weeks = np.diff(numbers), Days(7, int(numbers[0] % 7))
+    same_day = days.day.nunique() == 1 or days.is_month_end.all()
+    if unit != "day":
+        axis = weeks if unit == "week" else CALENDAR[unit]
+    elif len(days) == 1:
+        axis = MONTHS
+    elif not same_day and (gaps % 7 == 0).all():
+        axis = weeks
+    elif not same_day and np.median(gaps) < 28:
+        axis = CALENDAR["day"]
+    else:
+        months = np.gcd.reduce(np.diff(days.year * 12 + days.month))
+        axis = CALENDAR["year" if months % 12 == 0 else "quarter" if months % 3 == 0 else "month"]
+    return np.array([axis.span(start)[0] for start in starts if start])[codes], axis

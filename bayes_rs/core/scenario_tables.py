@@ -1,0 +1,144 @@
+"""Find the periods and groups in a scenario's table, wherever the user has put them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.errors import InputError, listing
+from bayes_rs.tables import columns as col
+from bayes_rs.tables.axis import Days
+from bayes_rs.tables.names import COLUMN_LIKENESSES, match_names, slug
+from bayes_rs.tables.periods import financial_year, parse_period
+from bayes_rs.tables.reading.dates import is_time_name
+from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.spacing import read_times
+from bayes_rs.tables.validation import read_rows, refuse_duplicates
+
+_TIME, _GROUP = "period of the scenario", "group of the scenario"
+# Whole numbers this far around the data's years may be years.
+_YEARS_BEFORE, _YEARS_AFTER = 50, 200
+
+
+def is_unlabelled(index: pd.Index) -> bool:
+    return index.name is None and index.equals(pd.RangeIndex(len(index)))
+
+
+def regressor_table(name: str, value: Any) -> pd.DataFrame | None:
+    """One regressor's values as a table, if they come with labels."""
+    if hasattr(value, "dims") and value.ndim:  # from xarray
+        value = value.to_series()
+    if isinstance(value, Mapping):
+        value = pd.Series(value, dtype=object).rename_axis("period")
+    if isinstance(value, pd.Series):
+        return None if is_unlabelled(value.index) else value.to_frame(name)
+    if not col.is_table(value):
+        return None
+    table = col.as_table(value)
+    return table.set_axis([name], axis=1) if table.shape[1] == 1 else table
+
+
+def read_future(
+    table: pd.DataFrame,
+    names: Sequence[str],
+    past: Rows,
+    times: np.ndarray,
+    time: str | None,
+    group: str | None,
+) -> Rows:
+    """The table's rows. If nothing in it names periods, they are the next ones in order."""
+    present = col.column_names(table)
+    wanted = [key for key in (*names, time, group) if key]
+    found = match_names(wanted, present, "column", COLUMN_LIKENESSES, past.unused)
+    others = [col.column_at(table, label) for label in present if label not in found.values()]
+    for level, label in enumerate(table.index.names):
+        if label is None and not is_unlabelled(table.index):
+            others.insert(0, pd.Series(table.index.get_level_values(level)))
+
+    columns = col.find_columns(table, names, past.unused)
+    groups = col.column_at(table, found[group]) if group in found else _groups(others, past)
+    if groups is not None:
+        columns[_GROUP] = groups
+    if time in found:
+        periods = col.column_at(table, found[time])
+    else:
+        periods = _periods([c for c in others if c is not groups], past, times)
+    if periods is not None:
+        columns[_TIME] = periods
+    plain = pd.DataFrame({key: values.array for key, values in columns.items()}, range(len(table)))
+    if periods is not None and isinstance(past.axis, Days):  # weekends, where data have none
+        plain = plain[read_times(plain[_TIME], col.row_locator(table.index), past.axis).held]
+    keys = {key: name for key, name in (("time", _TIME), ("group", _GROUP)) if name in columns}
+    rows = read_rows(plain, either=names, like=past, **keys)  # type: ignore[arg-type]
+    if periods is not None:
+        refuse_duplicates(rows, str(periods.name or time), table)
+        return rows
+    order = pd.Series(rows.group).groupby(rows.group).cumcount().to_numpy()
+    if order.max() >= max(len(times), len(np.unique(past.time)) - 1):
+        raise InputError(
+            f"The scenario's table has {order.max() + 1} rows for {len(times)} periods, and may "
+            f"begin in the past. Give it the column {time!r}, or only the periods to forecast."
+        )
+    return replace(rows, time=times[0] + order, axis=past.axis)
+
+
+def _groups(others: list[pd.Series], past: Rows) -> pd.Series | None:
+    if not past.groups:
+        return None
+    for column in others:
+        if column.name == "group":
+            return column
+        is_label = col.is_text(column) or (column.name is not None and column.duplicated().any())
+        if is_label and pd.Series(col.as_names(column)).isin(past.groups).mean() > 0.5:
+            return column
+    return None
+
+
+def _periods(others: list[pd.Series], past: Rows, times: np.ndarray) -> pd.Series | None:
+    """The one column or level of the index that holds periods, if any does."""
+    found = [column for column in others if column.name == "time"] or [
+        column for column in others if _holds_periods(column, past, times)
+    ]
+    if len(found) < 2:
+        return found[0] if found else None
+    # Of a date and its year, the date. Two that place the rows differently cannot both be right.
+    readable = {}
+    for column in found:
+        try:
+            counts = read_times(column, col.row_locator(column.index), past.axis).counts
+        except InputError:
+            continue
+        readable[counts.tobytes()] = column
+    if len(readable) != 1:
+        labels = listing(repr(column.name or "the index") for column in found)
+        raise InputError(
+            f"It is not clear which of {labels} holds the scenario's periods. Keep one column "
+            f"that names each {past.calendar.unit}."
+        )
+    return next(iter(readable.values()))
+
+
+def _holds_periods(column: pd.Series, past: Rows, times: np.ndarray) -> bool:
+    values = column.dropna().drop_duplicates()
+    if values.empty:
+        return False
+    if is_time_name(column.name) or slug(column.name) in ("quarter", "week", "day"):
+        return True
+    if values.dtype.kind not in "iuf":
+        return any(financial_year(value) or _is_period(value) for value in values[:20])
+    years = past.calendar.years(past.time)
+    if years.max() < 1000:  # the data count steps, as row numbers also do
+        return bool(np.isin(times, values).all())
+    near = values.between(years.min() - _YEARS_BEFORE, years.max() + _YEARS_AFTER).all()
+    steps = np.diff(np.sort(values.to_numpy(float)))
+    evenly = len(steps) == 0 or (np.ptp(steps) < 0.01 and steps[0] <= 10)
+    is_index = column.name is None
+    return bool(near and (evenly or is_index)) or (
+        values.min() > 100_000 and all(map(_is_period, values))
+    )
+
+
+def _is_period(value: object) -> bool:
+    return parse_period(value, day_first=True) is not None or parse_period(value, False) is not None

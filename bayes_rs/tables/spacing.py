@@ -1,0 +1,249 @@
+"""Read a time column, and work out from its spacing what one period is."""
+
+import calendar
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.errors import InputError, listing
+from bayes_rs.tables.axis import EVERY_DAY, MONTHS, YEARS, Days, FinancialYears, Months, TimeAxis
+from bayes_rs.tables.columns import Locator
+from bayes_rs.tables.midnight import local_days
+from bayes_rs.tables.periods import Period, financial_form, find_day_first, parse_period
+
+_MONTHS_IN = {"year": 12, "half-year": 6, "quarter": 3, "month": 1}
+# Dates have a regular spacing if at least this share of the steps between them are one period.
+_REGULAR = 0.25
+# A day of the week that has no row in this many weeks is not recorded.
+_WEEKS_TO_TELL = 4
+
+
+class Times(NamedTuple):
+    counts: np.ndarray
+    axis: TimeAxis
+    held: np.ndarray
+    """Whether each row has a place on the axis."""
+    notes: list[str]
+
+
+def read_times(
+    column: pd.Series,
+    locate: Locator,
+    axis: TimeAxis | None = None,
+    *,
+    groups: np.ndarray | None = None,
+    observed: np.ndarray | None = None,
+    series: bool = True,
+) -> Times:
+    """Count the periods of a time column, on the given axis or the one that its spacing shows.
+
+    Only the `observed` rows, within their `groups`, show the spacing. Unless the rows are a
+    `series` of periods they are events, whose dates are taken as they stand.
+    """
+    codes, values = pd.factorize(column)
+    subject, everywhere = f"Column {column.name!r}", np.ones(len(column), bool)
+    if (codes < 0).any():
+        raise InputError(
+            f"{subject} has no period in {locate(codes < 0)}. "
+            "Fill in the period, or remove the row."
+        )
+    values = pd.Index(values.tolist()) if values.dtype.kind == "O" else values
+    if _are_years(values) and (axis is None or axis.unit == "year"):
+        return Times(values.to_numpy(np.int64)[codes], axis or YEARS, everywhere, [])
+    if axis is None and (form := financial_form(values)):
+        axis = FinancialYears(form)
+    if isinstance(axis, FinancialYears):
+        return Times(
+            np.array([axis.locate(value) for value in values])[codes], axis, everywhere, []
+        )
+
+    values, notes = local_days(values, subject) if series else (values, [])
+    periods = _parse(_from_fractional_years(values), codes, subject, locate)
+    if axis is None:
+        _refuse_mixed(periods, values, subject)
+        shown = everywhere if observed is None or not observed.any() else observed
+        groups = np.zeros(len(codes), int) if groups is None else groups
+        seen = _Seen([periods[code] for code in codes[shown]], groups[shown])
+        axis = seen.axis(_lead(values[0]))
+        notes += seen.doubts(axis, subject) if series else []
+    elif any(period.days > 1.2 * 365.25 / max(axis.per_year, 1e-9) + 0.5 for period in periods):
+        raise InputError(f"{subject} must name a {axis.unit}, not a longer period.")
+    counts = np.array([axis.span(period)[0] for period in periods])
+    held = np.array([axis.holds(period) for period in periods])
+    return Times(counts[codes], axis, held[codes], notes)
+
+
+def _are_years(values: pd.Index) -> bool:
+    """Whole numbers, which may also be steps such as 1, 2, 3."""
+    return values.dtype.kind in "iuf" and (values % 1 == 0).all() and abs(values).max() < 10_000
+
+
+def _from_fractional_years(values: pd.Index) -> pd.Index:
+    """R writes February 1983 as 1983.083."""
+    if values.dtype.kind == "f" and values.min() > 1000 and values.max() < 10_000:
+        months = 12 * values.to_numpy(float)
+        if (values % 1 > 0).any() and abs(months - months.round()).max() < 0.045:
+            return pd.Index(MONTHS.labels(months.round().astype(int)))
+    return values
+
+
+def _parse(values: pd.Index, codes: np.ndarray, subject: str, locate: Locator) -> list[Period]:
+    day_first = find_day_first(values, subject)
+    parsed = [parse_period(value, day_first) for value in values]
+    unread = np.array([period is None for period in parsed])
+    if unread.any():
+        raise InputError(
+            f"{subject} has values that are not periods: "
+            f"{listing(map(repr, map(str, values[unread])), 3)} in {locate(unread[codes])}. "
+            "Write them as 1983, 1983/84, 1983-02, 1983Q1, 1983H1 or 1983-02-14."
+        )
+    periods = [period for period in parsed if period]
+    if any(period.days > 366 for period in periods):
+        raise InputError(f"{subject} has periods of more than a year. Give a row for each year.")
+    return periods
+
+
+def _refuse_mixed(periods: Sequence[Period], values: pd.Index, subject: str) -> None:
+    examples = {period.unit: str(value) for period, value in zip(periods, values, strict=True)}
+    if len(examples) > 1 or len({_lead(value) for value in values}) > 1:
+        raise InputError(
+            f"{subject} mixes periods of different lengths or calendars "
+            f"({listing(examples.values())}). Keep the rows of one kind."
+        )
+
+
+def _lead(value: object) -> int:
+    """How many months before January the year of a pandas period begins."""
+    frequency = getattr(value, "freq", None)
+    last_month = getattr(frequency, "startingMonth", getattr(frequency, "month", 12))
+    return (12 - last_month) % 12
+
+
+class _Seen:
+    """The periods that have an observation, in order within each group."""
+
+    def __init__(self, periods: Sequence[Period], groups: np.ndarray) -> None:
+        table = pd.DataFrame({"group": groups, "period": periods}).drop_duplicates()
+        table = table.sort_values(["group", "period"])
+        self.periods: list[Period] = list(table["period"])
+        self.follows = np.diff(table["group"]) == 0
+        self.starts = pd.DatetimeIndex([period.start for period in self.periods])
+        self.unit = self.periods[0].unit
+
+    def axis(self, lead: int) -> TimeAxis:
+        if self.unit == "year":
+            return Months(12, lead=lead)
+        if self.unit in _MONTHS_IN:
+            return self._months(_MONTHS_IN[self.unit], lead)
+        days = (self.starts - pd.Timestamp(0)).days.to_numpy()
+        steps = np.diff(np.unique(days))
+        if self.unit == "day" and not len(steps):
+            return MONTHS
+        size = int(np.gcd.reduce(steps)) if len(steps) else 7
+        same_day = self.starts.day.nunique() == 1 or self.starts.is_month_end.all()
+        about_monthly = size % 7 != 0 and np.median(steps) >= 28 and np.ptp(steps) > 0
+        if self.unit == "day" and (same_day or about_monthly or size > 360):
+            return self._months(1, 0)
+        if size > 1:
+            return Days(size, int(days[0] % size))
+        weekdays = tuple(sorted(set(self.starts.day_of_week)))
+        can_tell = len(steps) + 1 >= _WEEKS_TO_TELL * len(weekdays) or weekdays == EVERY_DAY[:5]
+        return Days(weekdays=weekdays if can_tell and np.ptp(days) > 7 else EVERY_DAY)
+
+    def _months(self, named: int, lead: int) -> TimeAxis:
+        """`named` is the number of months that each label itself spans."""
+        months = (12 * self.starts.year + self.starts.month - 1).to_numpy() + lead
+        step = int(np.gcd.reduce(np.diff(months)))
+        if self.unit != "day" and len(set(months)) < 4:  # too few to overrule their labels
+            step = 0
+        size = int(np.gcd(step, 12)) if step else named
+        offset = int(months[0] % size)
+        if size < 12 and self.unit == "day" and self.starts.is_month_end.all():
+            return Months(size, (offset + 1) % size)
+        if size == 12 or not offset:
+            return Months(size, lead=lead)
+        if self.unit == "day" and (self.starts.day > 1).any():  # a day within a calendar period
+            return Months(size)
+        if offset + named == size:  # many agencies name a quarter by its last month
+            return Months(size, lead=lead, label_month=offset)
+        return Months(size, offset, lead)
+
+    def doubts(self, axis: TimeAxis, subject: str) -> list[str]:
+        """What was guessed, and what a forecast would hold that the data never do."""
+        counts = np.array([axis.span(period)[0] for period in self.periods])
+        steps = np.diff(counts)[self.follows]
+        if axis.unit != "year" and len(steps) > 3 and (steps <= 1).mean() < _REGULAR:
+            return [self._irregular(axis, steps, subject)]
+        notes = []
+        if text := self._guess(axis, int(counts[0])):
+            notes.append(f"{subject} is read as {text}.")
+        if text := _uncovered(axis, counts) or _coarser_stretch(axis, counts, self.follows):
+            notes.append(f"{subject} is by {axis.unit}, but {text}")
+        return notes
+
+    def _irregular(self, axis: TimeAxis, steps: np.ndarray, subject: str) -> str:
+        problem = (
+            f"{subject} has no regular spacing: rows of one series are "
+            f"{listing(np.unique(steps), 4)} {axis.unit}s apart."
+        )
+        if self.unit == "day" and not self.periods[0].whole:
+            raise InputError(
+                f"{problem} Add the rows up by month or by year, on one calendar. If each is "
+                f"just one {axis.unit}, write it as that period, as in '2005-01' or with pandas' "
+                ".dt.to_period()."
+            )
+        return f"{problem} Each is taken for one {axis.unit}, and totals fill in all the others."
+
+    def _guess(self, axis: TimeAxis, first: int) -> str:
+        if isinstance(axis, Days) and axis.weekdays != EVERY_DAY:
+            days = listing(axis.day_names(), 7)
+            return f"{days} only: other days have no rows, so forecasts and totals leave them out"
+        label = str(axis.labels(np.array(first)))[:7]
+        if isinstance(axis, Months) and (axis.label_month or axis.phase):
+            how = "ends" if axis.label_month else "begins"
+            return (
+                f"{axis.unit}s, of which one {how} with {label}. A year's total is that of the "
+                f"{axis.per_year} whose dates are in it"
+            )
+        dated = self.unit == "day" and not self.periods[0].whole
+        if not dated and 1.5 * self.periods[0].days < 365.25 / axis.per_year and self.unit != "day":
+            return f"{axis.unit}s, since that is how far apart its {self.unit}s are"
+        return ""
+
+
+def _uncovered(axis: TimeAxis, counts: np.ndarray) -> str:
+    """Months, quarters or days of the week that have few rows or none."""
+    season = int(axis.season)
+    if season == 1 or season != axis.season or np.ptp(counts) < 3 * season:
+        return ""
+    tally = np.bincount(np.unique(counts) % season, minlength=season)
+    rare = np.flatnonzero(tally <= tally.max() / 5)
+    if not len(rare):
+        return ""
+    dates = pd.DatetimeIndex(axis.labels(counts[0] + (rare - counts[0]) % season))
+    names = (
+        dates.day_name()
+        if isinstance(axis, Days)
+        else [calendar.month_name[m] for m in dates.month]
+    )
+    return (
+        f"has few rows or none for {listing(names, 12)}. Forecasts and totals include those "
+        "periods as if they were like the others."
+    )
+
+
+def _coarser_stretch(axis: TimeAxis, counts: np.ndarray, follows: np.ndarray) -> str:
+    """Where the steps are the same, and longer than a period, several times running."""
+    steps = np.where(follows, np.diff(counts), 0)
+    if axis.unit == "year" or len(steps) < 4:
+        return ""
+    runs = np.lib.stride_tricks.sliding_window_view(steps, 4)
+    found = np.flatnonzero((runs.min(axis=1) > 1) & (np.ptp(runs, axis=1) == 0))
+    if not len(found):
+        return ""
+    return (
+        f"from {axis.text(counts[found[0]])} its rows are {steps[found[0]]} {axis.unit}s apart. "
+        f"Each is taken for one {axis.unit}: if they are totals of longer periods, remove them."
+    )

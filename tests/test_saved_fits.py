@@ -1,0 +1,85 @@
+"""Fits that earlier releases saved."""
+
+import json
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import stats
+
+import bayes_rs as brs
+from tests.helpers import ROOT
+
+FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
+SAVED = json.loads((FIXTURES / "results.json").read_text())
+
+
+def stored_log_likelihood(path):
+    with xr.open_datatree(path, engine="h5netcdf") as tree:
+        return tree["log_likelihood"].to_dataset().load()
+
+
+def log_likelihood(fit):
+    return fit.collect(lambda law: law.log_likelihood())
+
+
+@pytest.mark.parametrize("kind", SAVED)
+def test_a_fit_of_format_1_opens_whole(kind):
+    with warnings.catch_warnings(action="error", category=brs.FitWarning):
+        fit, expected = brs.load(FIXTURES / f"{kind}.nc"), SAVED[kind]
+    assert fit.summary()["mean"].to_dict() == pytest.approx(expected["means"])
+    stored = stored_log_likelihood(FIXTURES / f"{kind}.nc")
+    for name, part in (fit.parts or {"": fit}).items():
+        y = f"{name}.y".lstrip(".")
+        np.testing.assert_allclose(
+            log_likelihood(part), fit.idata["log_likelihood"][y][0], atol=1e-6
+        )
+        if name != "severity":  # whose independent errors that release scored as a random walk
+            np.testing.assert_allclose(log_likelihood(part), stored[y][0], atol=1e-6)
+    if fit.model.is_series:
+        assert np.isfinite(fit.forecast(2, expected["scenario"]).draws).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "fault"),
+    [
+        ("gap", "random walk"),
+        ("half_years", "by quarter"),
+        ("financial_years", "by month"),
+        ("utc", "by month from 2014-12"),
+        ("twice_a_month", "by day"),
+        ("square", r"as the terms log\(x\) \+ x"),
+        ("codes", "'1.1' and '1.10'"),
+    ],
+)
+def test_a_fit_from_a_fault_opens_and_says_so_for_good(name, fault, tmp_path):
+    path = FIXTURES / "faults" / f"{name}.nc"
+    with pytest.warns(brs.FitWarning, match=f"should be refitted.*{fault}"):
+        fit = brs.load(path)
+    if name != "gap":
+        np.testing.assert_allclose(
+            log_likelihood(fit), stored_log_likelihood(path)["y"][0], atol=1e-6
+        )
+    fit.save(tmp_path / "again.nc")
+    with pytest.warns(brs.FitWarning, match="should be refitted"):
+        again = brs.load(tmp_path / "again.nc")
+    pd.testing.assert_frame_equal(again.residuals(), fit.residuals())
+    pd.testing.assert_frame_equal(again.data, fit.data)
+    assert not fit.data.attrs
+
+
+@pytest.mark.filterwarnings("error::bayes_rs.FitWarning")
+def test_sound_draws_get_right_results_and_no_warning():
+    dummy = brs.load(FIXTURES / "faults" / "sound_booleans.nc")
+    assert "beta[law]" in dummy.summary().index
+    assert len(dummy.forecast(2, {"law": True}).table()) == 2
+    fit = brs.load(FIXTURES / "faults" / "sound_independent.nc")
+    draws, data = (
+        {name: x.reshape(-1, 1) for name, x in fit.draws().items() if x[0].size == 1},
+        fit.data,
+    )
+    mean = draws["Intercept"] + draws["beta"] * data["x"].to_numpy()
+    expected = stats.lognorm(draws["sigma"], scale=np.exp(mean)).logpdf(data["y"])
+    np.testing.assert_allclose(fit.idata["log_likelihood"]["y"][0], expected, atol=1e-6)
