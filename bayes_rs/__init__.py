@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from bayes_rs.caches import give_pytensor_a_folder
+
 if TYPE_CHECKING:
     from bayes_rs import plots
     from bayes_rs.analysis.backtesting import backtest
@@ -134,6 +136,8 @@ _HOMES = {
     "tables.panel": ["read_panel"],
     "tables.reading": ["read_table"],
 }
+
+give_pytensor_a_folder()
 
 
 def __getattr__(name: str) -> Any:

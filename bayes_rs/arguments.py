@@ -88,3 +88,8 @@ def _name(kind: Any) -> str:
 def _shown(value: Any) -> str:
     simple = isinstance(value, str | numbers.Number | types.NoneType)
     return f"{value!r:.60}" if simple else f"a {type(value).__name__}"
+
+
+def require_whole(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"`{name}` must be a whole number, {least} or more, not {value!r}.")

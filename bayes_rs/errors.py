@@ -1,6 +1,8 @@
 """The error and the warnings that users meet, and the phrases that their messages share."""
 
 import difflib
+import os
+import warnings
 from collections.abc import Iterable, Sequence
 
 
@@ -14,6 +16,11 @@ class DataWarning(UserWarning):
 
 class FitWarning(UserWarning):
     """A fit did not converge, or a result rests on the prior rather than on the data."""
+
+
+def warn(text: str, category: type[Warning]) -> None:
+    """Warn from the user's own line, however deep in the package this is called."""
+    warnings.warn(text, category, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))
 
 
 def listing(items: Iterable[object], limit: int = 6) -> str:

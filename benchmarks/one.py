@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from works import Work, work
 
-from bayes_rs.core.diagnostics import mixing, scalars
+from bayes_rs.core.family import resolve_priors
+from bayes_rs.sampling.diagnostics import mixing
+from bayes_rs.sampling.summaries import scalars
 
 CHAINS = 2  # one a core
 
@@ -25,7 +27,7 @@ def peer(name: str, job: Work, sample: bool) -> tuple[Any, float, int]:
     from peers import BUILDERS
 
     rows = job.model.rows(job.data)
-    model = BUILDERS[name](job, rows, job.model.resolve_priors(rows))
+    model = BUILDERS[name](job, rows, resolve_priors(job.model, rows))
     # nutpie is each peer's fastest sampler, and what `pm.sample` uses when it is installed.
     compiled = nutpie.compile_pymc_model(model, var_names=job.compared, freeze_model=True)
     if not sample:

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from works import Work
 
-from bayes_rs.core.priors import Priors
+from bayes_rs.formulas.priors import Priors
 from bayes_rs.models.state_space.structure import wave_matrix
 
 

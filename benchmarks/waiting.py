@@ -1,18 +1,19 @@
 """How long a user waits, and how that grows with the data, as Markdown tables."""
 
+import copy
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from works import work
 
 import bayes_rs as brs
-from bayes_rs.core.graph.target import Target, record
+from bayes_rs.sampling.tape import record
+from bayes_rs.sampling.tape.target import Recorded
 
 
 def best(task: Callable[[], object], repeats: int = 3) -> float:
@@ -69,14 +70,14 @@ def sized(what: str, times: int) -> tuple[brs.Model, pd.DataFrame]:
     return job.model, job.model.simulate(table, means.to_dict(), seed=1)
 
 
-def gradient_time(target: Target) -> float:
+def gradient_time(target: Recorded) -> float:
     """Less the time that Python takes to call a tape that holds nothing."""
-    empty = target.header.copy()
-    empty[[1, 4, 5]] = 0, 2 * target.size, 0
+    empty = copy.copy(target)
+    empty.header = target.header.copy()
+    empty.header[[1, 4, 5]] = 0, 2 * target.size, 0
     points = [target.starting_point(1)] * 100
     whole, call = (
-        best(lambda t=t: [t.log_density(x) for x in points], 30)
-        for t in (target, replace(target, header=empty))
+        best(lambda t=t: [t.log_density(x) for x in points], 30) for t in (target, empty)
     )
     return (whole - call) / len(points)
 

@@ -6,10 +6,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import bayes_rs as brs
 from bayes_rs.core import graph
-from bayes_rs.core.graph.evaluation import INTERPRETED
-from bayes_rs.core.graph.sampler import label
-from bayes_rs.core.graph.target import record, split
+from bayes_rs.core.family import assemble, resolve_priors
+from bayes_rs.core.inference import Inference
+from bayes_rs.distributions.evaluation import INTERPRETED
+from bayes_rs.sampling.chains import label
+from bayes_rs.sampling.tape import record
+from bayes_rs.sampling.target import Coordinates
+from bayes_rs.sampling.trace import Trace
 from bayes_rs.tables.columns import as_table
 
 ROOT = Path(__file__).parent.parent
@@ -31,19 +36,19 @@ def law_at(model, data, values, rows=None, copies=1):
     """The observation law at fixed parameter values."""
     fitted = model.rows(data)
     rows = fitted if rows is None else rows
-    built = model.assemble(rows, model.resolve_priors(fitted))
+    built = assemble(model, rows, resolve_priors(model, fitted))
     draws = {name: np.repeat(np.array(v, float)[None], copies, 0) for name, v in values.items()}
     return graph.observation_law(built, rows, draws)
 
 
 def fit_at_one_point(model, data, copies=1, seed=1):
     """A fit whose every draw is one of the points where a chain may start."""
-    target = record(model.build(data))
+    target = Coordinates(model.build(data))
     posterior, stats = label(
         target, target.starting_point(seed)[None, None], {"diverging": np.zeros((1, 1), bool)}
     )
     posterior = posterior.isel(draw=[0] * copies).assign_coords(draw=range(copies))
-    return model.restore(as_table(data), posterior, stats, seed)
+    return brs.Fit(Inference(model, as_table(data), Trace(posterior, stats), seed))
 
 
 def log_density_changes(built):
@@ -65,7 +70,7 @@ def assert_gradient_matches_differences(built):
     """And that the recorded density, which is what NUTS runs, is PyMC's."""
     target = record(built)
     flat = 0.7 * target.starting_point(1) + 0.3 * target.starting_point(2)
-    point = {value.name: x for value, x in split(flat, target.shapes).items()}
+    point = {value.name: x for value, x in target.split(flat).items()}
     value, gradient = target.log_density(flat)
     logp = built.compile_logp(mode=INTERPRETED)
     assert value == pytest.approx(logp(point), rel=1e-9)

@@ -8,6 +8,7 @@ from scipy import stats
 import bayes_rs as brs
 from bayes_rs.analysis import backtesting
 from bayes_rs.analysis.baselines import crps, random_walks
+from bayes_rs.core.family import read
 from tests.cases import CASES, EVERY_CASE, SEATBELT_FORMULA, seatbelts
 from tests.helpers import outside_table
 
@@ -27,7 +28,7 @@ def test_nothing_after_an_origin_reaches_its_fit(name):
         with pytest.raises(brs.InputError, match="needs a time series"):
             brs.backtest(case.model, case.data)
         return
-    time = case.model.read(case.data).time
+    time = read(case.model, case.data).time
     changed = case.data.copy()
     for column in set(case.model.outcomes) - set(case.model.inputs):
         changed[column] = changed[column] * np.where(time > time.max() - 3, 3, 1)

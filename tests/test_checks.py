@@ -15,6 +15,7 @@ from statsmodels.tsa import stattools
 import bayes_rs as brs
 from bayes_rs.analysis.predictive import predictive_check
 from tests.cases import fitted, seatbelts, uses
+from tests.helpers import outside_table
 
 pytestmark = uses("state_space")
 
@@ -78,6 +79,12 @@ def test_goodness_of_fit_of_a_regression_is_that_of_least_squares():
 def test_a_season_that_is_left_out_is_warned_of_at_the_fit(model, remedy):
     with pytest.warns(brs.FitWarning, match=f"season is missing.*{remedy}"):
         model.fit(brs.load_dataset("uk_seatbelts"), seed=1, progress=False)
+
+
+def test_two_years_either_side_of_a_law_show_the_season():
+    data = outside_table("spain_monthly.csv").query("date >= '2005'")
+    with pytest.warns(brs.FitWarning, match="season is missing"):
+        brs.StateSpace("log(deaths) ~ step('2006-07')", "date").fit(data, seed=1, progress=False)
 
 
 def test_a_weekly_pattern_too_and_nothing_where_there_is_none():

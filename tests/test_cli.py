@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from bayes_rs.cli import main
+from bayes_rs.core.family import time_column
 from bayes_rs.core.specification import KINDS
 from bayes_rs.models import from_dict
 from bayes_rs.study.data import study_table
@@ -71,7 +72,7 @@ def test_init_prints_a_study_that_is_ready_to_run(name, tmp_path, capsys):
     (tmp_path / "study.toml").write_text(capsys.readouterr().out, encoding="utf-8")
     study = read_study(tmp_path / "study.toml")
     model = from_dict(study.model)
-    assert "Priors" in model.describe(study_table(study.data, tmp_path, model.time_column, None))
+    assert "Priors" in model.describe(study_table(study.data, tmp_path, time_column(model), None))
 
 
 def test_quick_commands_do_not_import_pymc(tmp_path):

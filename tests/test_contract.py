@@ -3,7 +3,9 @@
 import dataclasses
 import pickle
 import re
+from pathlib import Path
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -11,8 +13,9 @@ import pytest
 import xarray as xr
 
 import bayes_rs as brs
-from bayes_rs.core.graph.evaluation import INTERPRETED
+from bayes_rs.core.fit import inference_of
 from bayes_rs.core.specification import KINDS, from_dict
+from bayes_rs.distributions.evaluation import INTERPRETED
 from tests.cases import CASES, EVERY_CASE, fitted
 
 pytestmark = pytest.mark.parametrize("name", EVERY_CASE)
@@ -62,7 +65,7 @@ def test_pymc_compiles_and_samples_it(name):
     options = {"chains": 1, "random_seed": 1, "compute_convergence_checks": False}
     drawn = pm.sample(100, tune=200, model=built, progressbar=False, **options)["posterior"]
     ours = fitted(name).posterior
-    variable = fitted(name).reported[-1]
+    variable = inference_of(fitted(name)).reported[-1]
     distance = drawn[variable].median(["chain", "draw"]) - ours[variable].median(["chain", "draw"])
     assert (abs(distance) < 2 * ours[variable].std(["chain", "draw"])).all()
 
@@ -79,6 +82,26 @@ def test_pointwise_groups_and_loo(name):
     assert np.isfinite(figures).all()
     hidden = name in ("risk_decay", "panel", "vans", "smeed")
     assert ("aic" in figures.index.get_level_values("statistic")) != hidden
+
+
+def test_arviz_finds_what_it_looks_for(name):
+    fit = fitted(name)
+    assert {"constant_data", "observed_data", "log_likelihood"} <= set(fit.idata.children)
+    assert float(az.bfmi(fit.idata)["energy"].min()) >= fit.diagnose().min_bfmi > 0.3
+    names = inference_of(fit).reported
+    _, found = az.diagnose(
+        fit.idata, var_names=names, show_diagnostics=False, return_diagnostics=True
+    )
+    assert found["treedepth"]["n_max"] <= fit.diagnose().max_treedepth_hits == 0
+
+
+def test_a_used_fit_pickles_and_shows_only_what_the_manual_lists(name):
+    fit = fitted(name)
+    assert np.isfinite(fit.loo().elpd) and len(brs.effects(fit).columns)
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).residuals(), fit.residuals())
+    manual = (Path(__file__).parents[1] / "docs" / "python.md").read_text(encoding="utf-8")
+    row = next(line for line in manual.splitlines() if line.startswith("| `Fit`"))
+    assert {key for key in dir(fit) if key[0] != "_"} == set(re.findall(r"`([a-z_]+)", row))
 
 
 def test_a_loaded_fit_does_what_a_fresh_one_does(name, tmp_path):
@@ -101,7 +124,7 @@ def test_forecast_and_report(name, tmp_path):
     fit, forecast = fitted(name), None
     if fit.model.is_series:
         forecast = fit.forecast(3, CASES[name]().scenario)
-        keys = ["time", "group"] if fit.rows.groups else ["time"]
+        keys = ["time", "group"] if inference_of(fit).rows.groups else ["time"]
         assert forecast.draws.dims == ("chain", "draw", *keys)
         assert list(forecast.table()) == [*keys, "mean", "median", "lower", "upper"]
         assert np.isfinite(forecast.draws).all()

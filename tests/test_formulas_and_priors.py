@@ -5,8 +5,8 @@ import pymc as pm
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.core.graph.evaluation import INTERPRETED
-from bayes_rs.core.priors import Prior
+from bayes_rs.distributions.evaluation import INTERPRETED
+from bayes_rs.formulas.priors import Prior
 from tests.cases import SEATBELT_FORMULA, seatbelts
 from tests.helpers import assert_gradient_matches_differences, fit_at_one_point
 

@@ -74,6 +74,9 @@ def test_a_series_by_group_is_a_constant_for_each():
         ({"km": KM[:3]}, "no row in 2020, 2021, 2022"),
         ({"km": KM[31:34]}, "no row in 2020"),
         (KM.reset_index(drop=True).to_frame(), "may begin in the past"),
+        ({"km": pd.Series([1, 2, 3], ["2020F", "2021F", "2022F"])}, "not periods"),
+        ({"km": pd.Series([1, 2, 3], [3, 2, 1])}, "By its index"),
+        (pd.DataFrame({"horizon": [2020, 2025, 2040], "km": 1}), "no row in 2021, 2022"),
         (KM.to_frame().assign(yr=YEARS + 1), "not clear which"),
         ({"km": 1, "KM": 2}, "'KM', which the model does not use"),
         ({"km%": 1, "Km ": 2, "KM": 3}, "More than one"),
@@ -86,6 +89,8 @@ def test_labels_that_do_not_fit_are_refused(scenario, message):
 
 def test_years_do_not_label_months():
     data = brs.load_dataset("uk_seatbelts")
+    parts = pd.DataFrame({"year": 1985, "month": [3, 1, 2], "law": [7, 5, 6]})
+    assert future(parts, brs.Arima("drivers ~ law", "date"), data, "law") == [5, 6, 7]
     with pytest.raises(brs.InputError, match="must name a month"):
         future({"law": pd.Series(1, [1985, 1986, 1987])}, brs.Arima("drivers ~ law", "date"), data)
 

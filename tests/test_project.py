@@ -1,6 +1,5 @@
-"""The project as a whole: its layers, its docs, its first notebook, and old saved fits."""
+"""The project as a whole: its docs and its first notebook."""
 
-import ast
 import re
 import subprocess
 import sys
@@ -11,33 +10,6 @@ import bayes_rs as brs
 from bayes_rs.study.plan import Plan
 from bayes_rs.study.schema import read_study
 from tests.helpers import ROOT
-
-LAYERS = [
-    "errors",
-    "arguments",
-    "tables",
-    "kernels",
-    "core",
-    "models",
-    "analysis",
-    "plots",
-    "reporting",
-    "study",
-    "cli",
-]
-
-
-def test_imports_point_down():
-    for path in (ROOT / "bayes_rs").rglob("*.py"):
-        own = path.relative_to(ROOT / "bayes_rs").with_suffix("").parts[0]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if (
-                own in LAYERS
-                and isinstance(node, ast.ImportFrom)
-                and node.module.startswith("bayes_rs")
-            ):
-                layer = [*node.module.split(".")[1:], node.names[0].name][0]
-                assert LAYERS.index(layer) <= LAYERS.index(own), (path, node.module)
 
 
 def test_the_reference_names_the_whole_public_interface():

@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 
 import bayes_rs as brs
-from bayes_rs.analysis.results import Results
-from bayes_rs.models.regression import standard_change
+from bayes_rs.core.fit import inference_of
+from bayes_rs.reporting.effects import of_effects
+from bayes_rs.reporting.results import Results
 from bayes_rs.reporting.tables import lay_out
 from tests.cases import fitted, seatbelts, uses
+from tests.helpers import fit_at_one_point
 
 
 def test_a_long_table_shows_the_rows_that_matter():
@@ -33,7 +35,7 @@ def test_a_share_is_averaged_and_equations_are_checked_together():
     assert "avoided" not in table.index
     assert (
         abs(table.at["avoided_on_average", "median"])
-        < 0.3 * fit.parts["severity"].rows.outcome.mean()
+        < 0.3 * inference_of(fit.parts["severity"]).rows.outcome.mean()
     )
     passed = [check.name for check in Results(fit).checks if check.passed]
     assert len(passed) == len(set(passed)) and not any("(" in name for name in passed)
@@ -48,7 +50,6 @@ def test_an_intervention_is_named_in_words():
 
 def test_a_level_of_a_category_is_measured_from_a_named_one():
     data = seatbelts().assign(belts=lambda d: d["law"].map({0: "optional", 1: "required"}))
-    rows = (model := brs.StateSpace("log(drivers) ~ belts", "date")).rows(data)
-    (column,) = model.parsed.regressors(rows).columns
-    cause, _ = standard_change(column, "indicator", rows)
-    assert cause == "Having belts[required] rather than belts[optional]"
+    model = brs.StateSpace("log(drivers) ~ belts", "date")
+    fit = fit_at_one_point(model, data)
+    assert "Having belts[required] rather than belts[optional]" in of_effects(inference_of(fit))[0]

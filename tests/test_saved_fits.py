@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import stats
 
 import bayes_rs as brs
+from bayes_rs.core.fit import inference_of
 from tests.helpers import ROOT
 
 FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
@@ -22,7 +23,7 @@ def stored_log_likelihood(path):
 
 
 def log_likelihood(fit):
-    return fit.collect(lambda law: law.log_likelihood())
+    return inference_of(fit).collect(lambda law: law.log_likelihood())
 
 
 @pytest.mark.parametrize("kind", SAVED)
@@ -77,7 +78,7 @@ def test_sound_draws_get_right_results_and_no_warning():
     assert len(dummy.forecast(2, {"law": True}).table()) == 2
     fit = brs.load(FIXTURES / "faults" / "sound_independent.nc")
     draws, data = (
-        {name: x.reshape(-1, 1) for name, x in fit.draws().items() if x[0].size == 1},
+        {name: x.reshape(-1, 1) for name, x in inference_of(fit).draws().items() if x[0].size == 1},
         fit.data,
     )
     mean = draws["Intercept"] + draws["beta"] * data["x"].to_numpy()

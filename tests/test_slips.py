@@ -56,7 +56,7 @@ CALLS = {
     "describe": lambda: (model().describe, {"data": seatbelts()}),
     "fit": lambda: (
         model().fit,
-        {"data": seatbelts(), "draws": 9, "tune": 9, "chains": 1, "seed": 1},
+        {"data": seatbelts(), "draws": 9, "tune": 9, "chains": 1, "seed": 1, "engine": "auto"},
     ),
     "simulate": lambda: (model().simulate, {"data": seatbelts(), "parameters": {}, "seed": 1}),
     "prior_predictive": lambda: (
@@ -180,7 +180,7 @@ def test_slips(name, monkeypatch, tmp_path):
         raise Sampled
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(brs.Model, "sample", sample)
+    monkeypatch.setattr("bayes_rs.core.fitting._Equation.sampler", sample)
     (tmp_path / "table.csv").write_text("country,year,n\nDEU,2001,5\nDEU,2002,6\n")
     (function, arguments), raw = CALLS[name](), []
     for argument in arguments:

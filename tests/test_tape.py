@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
-from bayes_rs.core.graph.transforms import Eased
+from bayes_rs.distributions.transforms import SoftClip
 from bayes_rs.kernels import elementary
 from tests.helpers import assert_gradient_matches_differences
 
@@ -38,7 +38,7 @@ def test_the_vector_exp_and_log_are_numpys():
 
 
 def test_a_bounded_parameter_keeps_its_prior():
-    eased, points = Eased(np.array(-1.0), np.array(3.0)), np.linspace(-25, 25, 2001)
+    eased, points = SoftClip((-1.0, 3.0)), np.linspace(-25, 25, 2001)
     values, log_jacobian = (
         f(pt.as_tensor(points)).eval(mode="FAST_COMPILE")
         for f in (eased.backward, eased.log_jac_det)

@@ -160,3 +160,21 @@ def test_a_season_is_no_trend(horizon):
     by = forecast.axis.text(forecast.times[-1])
     row = brs.target(forecast, by=by, below=values[-1]).table().iloc[0]
     assert (row["fall_needed"], row["fall_expected"]) == pytest.approx((10, 10))
+
+
+def test_several_periods_are_summed_or_refused_and_never_taken_for_their_last():
+    forecast = made_forecast([100] * 24, [[90] * 12, [110] * 12], frequency="MS")
+    for year in (2003, 2003.0, "2003"):
+        assert brs.target(forecast, by=year, below=1200).probability == 0.5
+        assert forecast.probability(below=1200, time=year) == 0.5
+    for wrong in (
+        {"by": "2003Q4", "below": 300},
+        {"by": "2003-06", "percent_below": 5, "baseline": 2002},
+    ):
+        with pytest.raises(brs.InputError, match="more than one month"):
+            brs.target(forecast, **wrong)
+
+
+def test_a_year_of_53_weeks_is_no_trend():
+    forecast = made_forecast([100] * 209, [[100] * 110], "2014-01-06", "7D")
+    assert brs.target(forecast, by=2019, below=5250).table()["fall_expected"].iloc[0] == 0

@@ -62,6 +62,7 @@ def test_pandas_periods(frequency):
         (pd.date_range("2001-02-15", periods=20, freq=pd.DateOffset(months=3)), "2006Q1"),
         ([f"{y}-{(y + 1) % 100:02d}" for y in range(2000, 2012)], "2012-13"),
         ([f"{y}/{y + 1}" for y in range(1990, 2012)], "2012/2013"),
+        ([100 * y + (y + 1) % 100 for y in range(2000, 2012)], "201213"),
         ([f"FY{y}" for y in range(1990, 2012)], "FY2012"),
         (pd.period_range("2000", periods=12, freq="Y-MAR"), "2012"),
         (pd.period_range("2000Q1", periods=12, freq="Q-JUN"), "2003Q1"),
@@ -143,11 +144,35 @@ def test_empty_rows_between_periods_change_nothing():
 def test_local_midnights_in_utc_keep_their_periods(zone, frequency):
     local = pd.date_range("2015-03-01", periods=40, freq=frequency, tz=zone)
     expected, stored = MODEL.rows(table(local.tz_localize(None))), local.tz_convert("UTC")
-    for times in (local, stored, stored.strftime("%Y-%m-%dT%H:%M:%SZ")):
+    for times in (local, local.astype(str), stored, stored.strftime("%Y-%m-%dT%H:%M:%SZ")):
         rows = MODEL.rows(table(times))
         assert rows.axis == expected.axis and (rows.time == expected.time).all()
     naive = MODEL.rows(table(stored.tz_localize(None)))
     assert (naive.time == expected.time).all() or "local midnights" in naive.notes[0]
+
+
+def test_other_forms_of_midnight_and_times_that_are_none():
+    def times(values):
+        return MODEL.rows(table(values)).time.tolist()
+
+    months = pd.date_range("1990", periods=200, freq="MS")
+    for zone in ("Europe/Vilnius", "Europe/Lisbon"):  # whose offsets have changed
+        stored = months.tz_localize(zone).tz_convert("UTC")
+        assert times(stored) == times(stored.strftime("%d/%m/%Y %H:%M")) == times(months)
+    assert times(months.tz_localize("UTC").tz_convert("America/Lima").astype(str)) == times(months)
+    for hour in (12, 17):
+        days = pd.date_range(f"2015-03-02 {hour}:00", periods=60, freq="B", tz="Europe/Berlin")
+        assert times(days) == times(days.tz_convert("UTC")) == times(days.date)
+
+
+@pytest.mark.parametrize(
+    ("frequency", "unclear"), [("YS-APR", "2005-01"), ("YE-MAR", "2004-04-01")]
+)
+def test_a_date_is_not_placed_among_years_that_may_be_financial(frequency, unclear):
+    data = table(pd.date_range("1995", periods=20, freq=frequency))
+    assert "step(2004)" in brs.Arima("deaths ~ step(2004)", "t").describe(data)
+    with pytest.raises(brs.InputError, match="not known which holds"):
+        brs.Arima(f"deaths ~ step('{unclear}')", "t").describe(data)
 
 
 def test_the_last_instant_of_a_month_is_in_it():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -13,13 +12,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.analysis.baselines import crps, random_walks
-from bayes_rs.analysis.checks import Check
-from bayes_rs.arguments import checked
-from bayes_rs.core.diagnostics import interval
-from bayes_rs.core.jobs import run_all
+from bayes_rs.analysis.jobs import run_all
+from bayes_rs.arguments import checked, require_whole
+from bayes_rs.core import predictive
+from bayes_rs.core.family import read
+from bayes_rs.core.fitting import infer
 from bayes_rs.core.model import Model
-from bayes_rs.core.sampling import Settings, require_whole
-from bayes_rs.errors import DataWarning, FitWarning, InputError, listing, suggest
+from bayes_rs.errors import DataWarning, FitWarning, InputError, listing, suggest, warn
+from bayes_rs.sampling.settings import Engine, Settings
+from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.columns import Table, as_table
 from bayes_rs.tables.rows import Rows
 
@@ -62,22 +63,6 @@ class Backtest:
         names = scores.index.get_level_values("forecaster")
         return scores.assign(regressors=[self.regressors.get(name, "none") for name in names])
 
-    def checks(self) -> list[Check]:
-        scores, found = self.scores(), []
-        best = scores.loc[list(BASELINES), "crps_log"]
-        for name, row in scores.drop(list(BASELINES)).iterrows():
-            gain = 1 - row["crps_log"] / best.min()
-            text = (
-                f"Over {row['forecasts']} forecasts {row['ahead']}, its error (CRPS) is "
-                f"{abs(gain):.0%} {'below' if gain > 0 else 'above'} that of the better simple "
-                f"baseline ({best.idxmin()}), and {row['coverage_90']:.0%} of outcomes fell inside "
-                "its 90% intervals."
-            )
-            passed = bool(gain > 0 and row["coverage_90"] >= 0.8)
-            found.append(Check(f"Backtest ({name})", passed, " ".join([text, *self.notes])))
-        troubles = [*_failures(self.folds), *_unconverged(self.folds)]
-        return found + [Check("Backtest fits", False, text) for text in troubles]
-
     def __repr__(self) -> str:
         return "\n".join([self.scores().to_string(float_format="{:.4f}".format), *self.notes])
 
@@ -105,6 +90,7 @@ def backtest(
     seed: int | None = None,
     progress: bool = True,
     executor: Executor | None = None,
+    engine: Engine = "auto",
 ) -> Backtest:
     """Refit at each origin on the data up to it, and forecast `horizon` periods from there.
 
@@ -123,7 +109,7 @@ def backtest(
         raise InputError("Give a model, or models by name. 'naive' and 'drift' are the baselines.")
     require_whole("horizon", horizon, 1)
     data = as_table(data)
-    settings = Settings.checked(draws, tune, chains, seed, False)
+    settings = Settings.checked(draws, tune, chains, seed, False, engine)
     rows = {name: m.rows(data) for name, m in models.items()}
     if len({(r.name, r.axis) for r in rows.values()}) > 1:
         raise InputError("The models must forecast the same outcome, by the same periods.")
@@ -153,9 +139,9 @@ def backtest(
     tables += [_baselines(first, origin, horizon) for origin in counts]
     forecasts, notes = _common(tables, first)
     for text in notes:
-        warnings.warn(text, DataWarning, stacklevel=2)
-    for text in (*_failures(fold_table), *_unconverged(fold_table)):
-        warnings.warn(text, FitWarning, stacklevel=2)
+        warn(text, DataWarning)
+    for text in troubles_in(fold_table):
+        warn(text, FitWarning)
     known = {name: "taken as known" if m.inputs else "none" for name, m in models.items()}
     if inputs := list(dict.fromkeys(name for m in models.values() for name in m.inputs)):
         notes.append(f"The future values of {listing(inputs)} were taken as known.")
@@ -195,11 +181,13 @@ def _fold(
     test = _held_out(rows, origin, horizon)
     if not len(test):
         raise InputError("There is no observation to score within the horizon.")
-    everything = model.read(data)
-    fit = model.sample(data.iloc[everything.position[everything.time <= origin]], settings)
-    found = fit.diagnose()
+    everything = read(model, data)
+    inference = infer(model, data.iloc[everything.position[everything.time <= origin]], settings)
+    found = inference.diagnose()
     figures = {name: getattr(found, name) for name in ("ok", "max_r_hat", "min_ess", "divergences")}
-    return _scored(rows, test, origin, model.predict(fit, data.iloc[test.position])), figures
+    return _scored(
+        rows, test, origin, predictive.predict(inference, data.iloc[test.position])
+    ), figures
 
 
 def _baselines(rows: Rows, origin: int, horizon: int) -> pd.DataFrame:
@@ -238,7 +226,7 @@ def _scored(rows: Rows, test: Rows, origin: int, draws: np.ndarray) -> pd.DataFr
 def _common(tables: list[pd.DataFrame], rows: Rows) -> tuple[pd.DataFrame, list[str]]:
     """Keep the forecasts that every forecaster made, so that their scores compare."""
     table = pd.concat(tables, ignore_index=True)
-    keys = ["origin", "time"] + ["group"] * bool(rows.groups)
+    keys = ["origin", "time", "group"] if rows.groups else ["origin", "time"]
     shared = table.groupby(keys)["forecaster"].transform("size") == table["forecaster"].nunique()
     if not shared.any():
         raise InputError("The data before these origins are too short for the baselines.")
@@ -262,8 +250,10 @@ def _failures(folds: pd.DataFrame) -> list[str]:
     ]
 
 
-def _unconverged(folds: pd.DataFrame) -> list[str]:
-    bad = [
-        f"{name} to {origin}" for name, origin in folds.index[~folds["ok"] & (folds["error"] == "")]
-    ]
-    return [f"These fits of the backtest did not converge: {listing(bad)}."] * bool(bad)
+def troubles_in(folds: pd.DataFrame) -> list[str]:
+    """The fits that failed, and those that did not converge."""
+    found, unconverged = _failures(folds), folds.index[~folds["ok"] & (folds["error"] == "")]
+    if len(unconverged):
+        names = listing(f"{name} to {origin}" for name, origin in unconverged)
+        found.append(f"These fits of the backtest did not converge: {names}.")
+    return found

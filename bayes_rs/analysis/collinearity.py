@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.analysis.equations import by_equation
-from bayes_rs.core.fit import Fit
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.inference import Inference
 from bayes_rs.errors import InputError
 
 STRONG = 30
@@ -14,7 +15,7 @@ STRONG = 30
 
 @runtime_checkable
 class Regression(Protocol):
-    def design_matrix(self, fit: Fit) -> pd.DataFrame: ...
+    def design_matrix(self, inference: Inference) -> pd.DataFrame: ...
 
 
 @by_equation
@@ -26,7 +27,7 @@ def collinearity(fit: Fit) -> pd.DataFrame:
     """
     if not isinstance(fit.model, Regression):
         raise InputError("Collinearity is a matter for models with a formula.")
-    X = fit.model.design_matrix(fit)
+    X = fit.model.design_matrix(inference_of(fit))
     X = X - X.mean()
     if X.shape[1] == 0:
         return pd.DataFrame(columns=["condition_index", "involved"])

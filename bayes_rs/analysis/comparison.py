@@ -5,8 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from bayes_rs.analysis.equations import require_fit
-from bayes_rs.core.fit import Fit
+from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import InputError
 
 
@@ -22,8 +21,9 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         raise InputError("Give two or more named fits, as in compare({'a': fit_a, 'b': fit_b}).")
     results, seen = {}, {}
     for name, fit in fits.items():
-        require_fit(fit)
-        seen[name] = np.concatenate([part.rows.outcome for part in fit.parts.values() or [fit]])
+        seen[name] = np.concatenate(
+            [part.rows.outcome for part in inference_of(fit).equations.values()]
+        )
     first = next(iter(fits))
     for name, outcome in seen.items():
         if outcome.shape != seen[first].shape or not np.allclose(outcome, seen[first]):

@@ -5,12 +5,11 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from bayes_rs.analysis.equations import require_fit
 from bayes_rs.arguments import checked
-from bayes_rs.core.diagnostics import interval
-from bayes_rs.core.fit import Fit
-from bayes_rs.core.wording import chance
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.pointwise import by_draw
 from bayes_rs.errors import InputError, suggest
+from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.columns import as_numbers, find_column
 from bayes_rs.tables.rows import Rows
 
@@ -30,14 +29,16 @@ def has_sites(fit: Fit) -> bool:
 
 
 def site_predictor(fit: Fit) -> Any:
-    require_fit(fit)
     if not isinstance(fit.model, SiteCounts):
         raise InputError("This needs a fit of CountRegression.")
-    return fit.model.predictor(fit.rows)
+    return fit.model.predictor(inference_of(fit).rows)
 
 
 def mean_draw(fit: Fit) -> dict[str, np.ndarray]:
-    return {name: values.mean(axis=0, keepdims=True) for name, values in fit.draws().items()}
+    return {
+        name: values.mean(axis=0, keepdims=True)
+        for name, values in inference_of(fit).draws().items()
+    }
 
 
 @checked
@@ -48,32 +49,29 @@ def heterogeneity(fit: Fit, prob: float = 0.95) -> pd.DataFrame:
     the mean count, or an sd of 0.1 in a typical site's log mean. `bayes_factor` is how far the data
     moved the odds of that, and is a lower bound where no draw was negligible.
     """
-    predictor, draws = site_predictor(fit), fit.draws()
+    inference = inference_of(fit)
+    predictor, draws = site_predictor(fit), inference.draws()
     found = []
     if "dispersion" in draws:
-        found.append(("dispersion", "dispersion", draws["dispersion"], fit.rows.outcome.mean()))
+        found.append(
+            ("dispersion", "dispersion", draws["dispersion"], inference.rows.outcome.mean())
+        )
     for k, name in enumerate(predictor.random):
         z = predictor.Z[:, k]
         found.append(("sd", f"sd[{name}]", draws["sd"][:, k], np.sqrt((z[z != 0] ** 2).mean())))
     records, grid = {}, (np.arange(4000) + 0.5) / 4000
     for variable, row, values, size in found:
         limit, floor = _NEGLIGIBLE / size, 1 / len(values)
-        prior = (fit.priors[variable].priors[row].quantile(list(grid)) > limit).mean()
+        prior = (inference.priors[variable].priors[row].quantile(list(grid)) > limit).mean()
         odds = [p / (1 - p) for p in np.clip([(values > limit).mean(), prior], floor, 1 - floor)]
+        if inference.extended:  # its priors are no longer those that it was given
+            odds[1] = np.nan
         records[row] = interval(values, prob) | {
             "negligible": limit,
             "probability": (values > limit).mean(),
             "bayes_factor": odds[0] / odds[1],
         }
     return pd.DataFrame.from_dict(records, orient="index").rename_axis("parameter")
-
-
-def sentences(fit: Fit) -> list[str]:
-    table = heterogeneity(fit)
-    if "dispersion" not in table.index:
-        return []
-    probability = chance(table.at["dispersion", "probability"])
-    return [f"The probability that counts vary more than a Poisson model allows is {probability}."]
 
 
 def cumulative_residuals(
@@ -83,32 +81,33 @@ def cumulative_residuals(
 
     Each sum is tied to end at 0, as fitting an intercept ties the observed one (Hauer 2015).
     """
+    inference = inference_of(fit)
     expected = site_predictor(fit).law(mean_draw(fit), own_sites=True).mean[0]
     values = expected
     if variable is not None:
-        if variable not in fit.data and variable not in fit.rows.columns:
+        if variable not in fit.data and variable not in inference.rows.columns:
             raise InputError(
                 f"There is no column {variable!r}. {suggest(variable, list(fit.data))}"
             )
-        column = find_column(fit.data, variable).iloc[fit.rows.position]
-        values = as_numbers(column, fit.rows.locate)
+        column = find_column(fit.data, variable).iloc[inference.rows.position]
+        values = as_numbers(column, inference.rows.locate)
     order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
     ends = np.flatnonzero(np.diff(values[order], append=np.inf))
     ends = ends[np.unique(np.linspace(0, len(ends) - 1, 600).astype(int))]
-    replicated = fit.idata["posterior_predictive"]["y"].to_numpy().reshape(-1, len(values))[:1000]
+    replicated = by_draw(inference, "posterior_predictive")[:1000]
     share = np.cumsum(expected[order])[ends] / expected[order].sum()
-    sums = np.vstack([fit.rows.outcome, replicated])[:, order].cumsum(axis=1)[:, ends]
+    sums = np.vstack([inference.rows.outcome, replicated])[:, order].cumsum(axis=1)[:, ends]
     sums = sums - share * sums[:, -1:]
     return values[order][ends], sums[0], sums[1:]
 
 
 def frequencies(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Bins of counts by their first value, how many rows fall in each, and how many replicates."""
-    require_fit(fit)
+    inference = inference_of(fit)
     if fit.parts or fit.idata["observed_data"]["y"].dtype.kind != "i":
         raise InputError("A rootogram needs a model of counts.")
-    observed = fit.rows.outcome
-    replicated = fit.idata["posterior_predictive"]["y"].to_numpy().reshape(-1, len(observed))[:1000]
+    observed = inference.rows.outcome
+    replicated = by_draw(inference, "posterior_predictive")[:1000]
     top = np.quantile(observed, 0.99) + 3
     edges = np.append(np.arange(0, top, np.ceil(top / 50)), np.inf)
     tallies = np.array([np.histogram(y, edges)[0] for y in (observed, *replicated)])

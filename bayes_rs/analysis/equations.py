@@ -8,12 +8,6 @@ import pandas as pd
 
 from bayes_rs.arguments import checked
 from bayes_rs.core.fit import Fit
-from bayes_rs.errors import InputError
-
-
-def require_fit(fit: object) -> None:
-    if not isinstance(fit, Fit):
-        raise InputError(f"This needs a fit, not a {type(fit).__name__}. Call model.fit(data).")
 
 
 def by_equation[**P](

@@ -6,8 +6,8 @@ from scipy import optimize
 
 from bayes_rs.analysis.counts import has_sites, mean_draw, site_predictor
 from bayes_rs.analysis.equations import by_equation
-from bayes_rs.core.fit import Fit
-from bayes_rs.core.laws.counts import CountLaw
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.distributions.counts_law import CountLaw
 
 type Figures = dict[str, tuple[float, str]]
 
@@ -18,7 +18,8 @@ def goodness_of_fit(fit: Fit) -> pd.DataFrame:
 
     A count regression has McFadden's pseudo-R2, against an intercept, the offset and the same
     family. A series has the variance explained by its one-step predictions. AIC and BIC are left
-    out where groups or a hidden path are sampled, since parameters then cannot be counted.
+    out where groups or a hidden path are sampled, or the model was extended, since parameters
+    then cannot be counted.
     """
     figures = _of_sites(fit) if has_sites(fit) else _of_series(fit)
     table = pd.DataFrame.from_dict(figures, orient="index", columns=["value", "evaluated_at"])
@@ -30,37 +31,53 @@ def _criteria(value: float, size: int, rows: int, where: str) -> Figures:
 
 
 def _of_sites(fit: Fit) -> Figures:
+    inference = inference_of(fit)
     predictor, point, where = site_predictor(fit), mean_draw(fit), "posterior mean"
     value = float(predictor.law(point, own_sites=True).joint_log_likelihood()[0])
     if "site_effects" in point:
         return {"log_likelihood": (value, f"{where}, given each site's coefficients")}
-    y, offset, dispersed = fit.rows.outcome, predictor.offset, "dispersion" in point
+    y, offset, dispersed = inference.rows.outcome, predictor.offset, "dispersion" in point
 
     def misfit(p: np.ndarray) -> float:
-        law = CountLaw(y, 1, p[0] + offset, np.zeros(1), dispersed * np.exp(p[1:]))
+        law = CountLaw(
+            y, 1, p[0] + offset, np.zeros(1), np.exp(p[1:]) if dispersed else np.zeros(1)
+        )
         return -law.joint_log_likelihood()[0] / len(y)
 
     start = [np.log(y.sum() / np.exp(offset).sum()), 0.0]
     null = -optimize.minimize(misfit, start).fun * len(y)
-    return {
+    figures = {
         "log_likelihood": (value, where),
         "null_log_likelihood": (null, "maximum likelihood"),
         "pseudo_r2": (1 - value / null, where),
-    } | _criteria(value, sum(point[name].size for name in fit.reported), len(y), where)
+    }
+    if inference.extended:
+        return figures
+    return figures | _criteria(
+        value, sum(point[name].size for name in inference.reported), len(y), where
+    )
 
 
 def _of_series(fit: Fit) -> Figures:
-    table = fit.residuals().assign(group=fit.rows.group)[fit.rows.measure == 0].dropna()
+    inference = inference_of(fit)
+    table = fit.residuals().assign(group=inference.rows.group)[inference.rows.measure == 0].dropna()
     misses = table["observed"] - table["fitted"]
     spread = table["observed"] - table.groupby("group")["observed"].transform("mean")
     figures = {
         "explained_variance": (1 - (misses**2).sum() / (spread**2).sum(), "posterior median")
     }
-    size = sum(len(parameter.priors) for parameter in fit.priors.values())
-    if size < sum(fit.posterior[v.name][0, 0].size for v in fit.pymc_model.free_RVs):
+    size = sum(len(parameter.priors) for parameter in inference.priors.values())
+    if inference.extended or size < sum(
+        fit.posterior[v.name][0, 0].size for v in inference.pymc_model.free_RVs
+    ):
         return figures
     # Not the mean: between rival periods, or on a curved ridge, that may fit badly.
-    value, where = float(fit.collect(lambda law: law.joint_log_likelihood()).max()), "best draw"
+    value, where = (
+        float(inference.collect(lambda law: law.joint_log_likelihood()).max()),
+        "best draw",
+    )
     return (
-        figures | {"log_likelihood": (value, where)} | _criteria(value, size, len(fit.rows), where)
+        figures
+        | {"log_likelihood": (value, where)}
+        | _criteria(value, size, len(inference.rows), where)
     )

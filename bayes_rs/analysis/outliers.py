@@ -7,14 +7,14 @@ import pandas as pd
 from scipy import stats
 
 from bayes_rs.analysis.equations import by_equation
-from bayes_rs.core.fit import Fit
+from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import InputError
 
 _SIMULATIONS = 2000
 
 
 def has_filter(fit: Fit) -> bool:
-    return fit.model.is_series and hasattr(next(fit.laws(1)), "normal_form")
+    return fit.model.is_series and hasattr(next(inference_of(fit).laws(1)), "normal_form")
 
 
 @by_equation
@@ -24,9 +24,10 @@ def auxiliary_residuals(fit: Fit) -> pd.DataFrame:
     `suggestion` is the term to add, where a score is the largest of its neighbourhood and is
     beyond what chance gives in a table of this size.
     """
+    inference = inference_of(fit)
     if not has_filter(fit):
         raise InputError("Auxiliary residuals need a series whose errors carry over in time.")
-    rows, rng = fit.rows, fit.rng("auxiliary residuals")
+    rows, rng = inference.rows, inference.rng("auxiliary residuals")
     series = list(rows.series().values())
 
     def steps(u: np.ndarray) -> np.ndarray:
@@ -48,7 +49,7 @@ def auxiliary_residuals(fit: Fit) -> pd.DataFrame:
         spread = np.sqrt((simulated**2).reshape(law.draws, -1, len(rows)).mean(axis=1))
         return np.stack([u / np.sqrt(D), steps(u), spread], axis=1)
 
-    drawn = fit.collect(scores, 40)
+    drawn = inference.collect(scores, 40)
     outlier = drawn[:, 0].mean(axis=0)
     level = drawn[:, 1].mean(axis=0) / np.sqrt((drawn[:, 2] ** 2).mean(axis=0))
     limit, suggestions = stats.norm.isf(0.05 / len(rows)), np.full(len(rows), "", object)

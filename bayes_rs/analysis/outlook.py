@@ -5,7 +5,6 @@ import pandas as pd
 
 from bayes_rs.arguments import checked
 from bayes_rs.core.forecast import Forecast
-from bayes_rs.core.wording import chance
 from bayes_rs.errors import InputError
 
 
@@ -66,20 +65,3 @@ def alternatives(forecast: Forecast) -> pd.DataFrame:
             if len(chosen):
                 found[f"{growth_end} growth, {risk_end} risk"] = np.median(chosen, axis=0)
     return pd.DataFrame(found, forecast.draws.indexes["time"])
-
-
-def sentences(forecast: Forecast) -> list[str]:
-    table, shares = peak(forecast), uncertainty_shares(forecast).iloc[-1]
-    first, last = (forecast.axis.text(forecast.axis.locate(t)) for t in table.index[[0, -1]])
-    text = (
-        f"The probability that the peak of {forecast.name} is past, with no {forecast.axis.unit} "
-        f"up to {last} above that of {first}, is {chance(table['probability'].iloc[0])}."
-    )
-    if table["probability"].iloc[0] < 0.95:
-        later = forecast.axis.locate(table["probability"].iloc[1:].idxmax())
-        text += f" If not, its likeliest date is {forecast.axis.text(later)}."
-    return [
-        text,
-        f"Of the uncertainty about {last}, {shares['growth']:.0%} comes from {forecast.exposure} "
-        f"and {shares['risk']:.0%} from risk.",
-    ]

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_rs.core.fit import Fit
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.pointwise import by_draw
 
 _MOST_ROWS = 5000
 
@@ -26,15 +27,15 @@ def predictive_check(fit: Fit) -> PredictiveCheck:
     """For a large table, LOO-PIT is that of an even sample of the rows."""
     from arviz_stats.base import array_stats
 
-    observed = fit.rows.outcome
+    inference = inference_of(fit)
+    observed = inference.rows.outcome
     replicated, log_likelihood = (
-        fit.idata[group]["y"].to_numpy().reshape(-1, len(observed))
-        for group in ("posterior_predictive", "log_likelihood")
+        by_draw(inference, name) for name in ("posterior_predictive", "log_likelihood")
     )
     chosen = slice(None, None, -(-len(observed) // _MOST_ROWS))
     log_weights, _ = array_stats.psislw(log_likelihood[:, chosen].T, axis=-1)
     weights, difference = np.exp(log_weights), replicated[:, chosen].T - observed[chosen, None]
     # Ties, which counts have, are split at random.
-    share = fit.rng("ties").uniform(size=(len(weights), 1))
+    share = inference.rng("ties").uniform(size=(len(weights), 1))
     pit = (weights * ((difference < 0) + share * (difference == 0))).sum(axis=1)
     return PredictiveCheck(observed, replicated, pit)

@@ -5,13 +5,12 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from bayes_rs.analysis.equations import require_fit
-from bayes_rs.arguments import checked
-from bayes_rs.core.diagnostics import interval, tails
-from bayes_rs.core.fit import Fit
-from bayes_rs.core.sampling import require_whole
-from bayes_rs.core.wording import chance, estimate, number
-from bayes_rs.errors import InputError, listing
+from bayes_rs.arguments import checked, require_whole
+from bayes_rs.core.abilities import components_of
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.inference import Inference
+from bayes_rs.errors import InputError
+from bayes_rs.sampling.summaries import interval, tails
 from bayes_rs.tables.rows import Rows
 
 
@@ -20,17 +19,16 @@ class RiskCurves(Protocol):
     """A model that gives each group a curve of risk against motorisation."""
 
     def motorisation(self, rows: Rows) -> np.ndarray: ...
-    def risk_at(self, fit: Fit, motorisation: float) -> np.ndarray: ...
+    def risk_at(self, inference: Inference, motorisation: float) -> np.ndarray: ...
     @property
     def units(self) -> tuple[str, str]: ...
 
 
 def can_rank(fit: Fit) -> bool:
-    return isinstance(fit.model, RiskCurves) and len(fit.rows.groups) > 1
+    return isinstance(fit.model, RiskCurves) and len(inference_of(fit).rows.groups) > 1
 
 
 def curves(fit: Fit) -> RiskCurves:
-    require_fit(fit)
     if not (can_rank(fit) and isinstance(fit.model, RiskCurves)):
         raise InputError("Ranking needs a Smeed fit with `group=`, and two or more groups.")
     return fit.model
@@ -48,11 +46,14 @@ def rank_columns(places: np.ndarray, prob: float) -> dict[str, np.ndarray]:
     return dict(zip(("rank", "rank_lower", "rank_upper"), bounds, strict=True))
 
 
-def _risks(fit: Fit, motorisation: float | None) -> tuple[float, np.ndarray, np.ndarray]:
+def risks_at(fit: Fit, motorisation: float | None) -> tuple[float, np.ndarray, np.ndarray]:
     """The level, each group's risk there, and whether that is outside the group's own data."""
+    inference = inference_of(fit)
     model = curves(fit)
-    seen = model.motorisation(fit.rows)
-    low, high = np.transpose([(seen[i].min(), seen[i].max()) for i in fit.rows.series().values()])
+    seen = model.motorisation(inference.rows)
+    low, high = np.transpose(
+        [(seen[i].min(), seen[i].max()) for i in inference.rows.series().values()]
+    )
     if motorisation is None:
         levels = np.unique([float(f"{level:.2g}") for level in seen])[:, None]
         covered = ((low <= levels) & (levels <= high)).sum(axis=1)
@@ -61,7 +62,7 @@ def _risks(fit: Fit, motorisation: float | None) -> tuple[float, np.ndarray, np.
         raise InputError(f"`motorisation` must be a positive number of {model.units[1]}.")
     return (
         motorisation,
-        model.risk_at(fit, motorisation),
+        model.risk_at(inference, motorisation),
         (motorisation < low) | (motorisation > high),
     )
 
@@ -84,14 +85,15 @@ def rank(
         recent: `actual` and `expected` are deaths in each group's last so many periods, as observed
             and on its own curve. `ratio` is the first over the second.
     """
+    inference = inference_of(fit)
     require_whole("top", top, 1)
     require_whole("recent", recent, 1)
-    level, risk, outside = _risks(fit, motorisation)
-    rows, places = fit.rows, ranks(risk)
+    level, risk, outside = risks_at(fit, motorisation)
+    rows, places = inference.rows, ranks(risk)
     top = min(top, len(rows.groups) - 1)
     last = [i[rows.time[i] > rows.time[i[-1]] - recent] for i in rows.series().values()]
     actual = np.array([rows.outcome[i].sum() for i in last])
-    expected = np.transpose([fit.components["trend"][:, i].sum(axis=1) for i in last])
+    expected = np.transpose([components_of(inference)["trend"][:, i].sum(axis=1) for i in last])
     ratio = interval(actual / expected, prob)
     table = pd.DataFrame(
         {"motorisation": level, **interval(risk, prob), **rank_columns(places, prob)}
@@ -110,23 +112,8 @@ def rank(
 @checked
 def probability_safer(fit: Fit, motorisation: float | None = None) -> pd.DataFrame:
     """`table.loc[a, b]` is the probability that a has the lower risk, as `rank` measures it."""
-    risk, names = _risks(fit, motorisation)[1], pd.Index(fit.rows.groups, name="group")
+    risk, names = (
+        risks_at(fit, motorisation)[1],
+        pd.Index(inference_of(fit).rows.groups, name="group"),
+    )
     return pd.DataFrame([(own[:, None] < risk).mean(axis=0) for own in risk.T], names, list(names))
-
-
-def sentences(fit: Fit) -> list[str]:
-    (level, risk, outside), groups = _risks(fit, None), np.array(fit.rows.groups)
-    order, (risk_unit, level_unit) = np.argsort(np.median(risk, axis=0)), curves(fit).units
-    best, worst = order[0], order[-1]
-    found = [
-        f"At {number(level, 2)} {level_unit}, {groups[best]} has the lowest risk, "
-        f"{estimate(risk[:, best])} {risk_unit}. The probability that it is the safest of the "
-        f"{len(groups)} is {chance((risk.argmin(axis=1) == best).mean())}.",
-        f"{groups[worst]} has the highest, {estimate(risk[:, worst])}. The probability that it is "
-        f"the least safe is {chance((risk.argmax(axis=1) == worst).mean())}.",
-    ]
-    if outside.any():
-        found.append(
-            f"That level is outside the data of {listing(groups[outside])}, so is extrapolated."
-        )
-    return found

@@ -7,8 +7,10 @@ import pandas as pd
 from scipy import linalg, stats
 
 from bayes_rs.analysis.equations import by_equation
-from bayes_rs.core.fit import Fit
-from bayes_rs.core.sampling import require_whole
+from bayes_rs.arguments import require_whole
+from bayes_rs.core.abilities import Dynamic
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.pointwise import residual_draws
 from bayes_rs.errors import InputError
 
 _FEWEST = 6
@@ -23,11 +25,12 @@ def residual_tests(fit: Fit, lags: int | None = None) -> pd.DataFrame:
     draws in which data simulated from the model look worse than the real data. RMSPE and MAPE are
     fractions, and have no classical p-value. A series of under 6 residuals is not tested.
     """
+    inference = inference_of(fit)
     if lags is not None:
         require_whole("lags", lags, 1)
-    rows, (fitted, residuals) = fit.rows, fit.residual_draws
-    rng = fit.rng("residual tests")
-    replicated = fit.collect(lambda law: law.one_step(rng), len(residuals))
+    rows, (fitted, residuals) = inference.rows, residual_draws(inference)
+    rng = inference.rng("residual tests")
+    replicated = inference.collect(lambda law: law.one_step(rng), len(residuals))
     in_time = fit.model.is_series
     series = rows.series() if in_time else {rows.name: np.arange(len(rows))}
     tables = {}
@@ -59,7 +62,10 @@ def _score(
 def _time_tests(
     fit: Fit, real: np.ndarray, noise: np.ndarray, time: np.ndarray, lags: int | None
 ) -> dict[str, tuple[float, ...]]:
-    n, lost = real.shape[1], fit.model.dynamic_terms(fit.rows)
+    n, lost = (
+        real.shape[1],
+        fit.model.dynamic_terms(inference_of(fit).rows) if isinstance(fit.model, Dynamic) else 0,
+    )
     if lags is not None and lags <= lost:
         raise InputError(f"`lags` must exceed the {lost} fitted terms that the test corrects for.")
     count = min(lags or max(_default_lags(fit, n), lost + 1), n - 1)
@@ -113,7 +119,7 @@ def _size_tests(
 
 def _default_lags(fit: Fit, length: int, seasons: int = 1) -> int:
     """The 12 of Yannis et al. (2011), or whole seasons if longer, within a third of the series."""
-    return int(min(max(12, seasons * fit.rows.calendar.season), length // 3))
+    return int(min(max(12, seasons * inference_of(fit).rows.calendar.season), length // 3))
 
 
 def _autocorrelations(x: np.ndarray, time: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
@@ -127,11 +133,12 @@ def _autocorrelations(x: np.ndarray, time: np.ndarray, lags: int) -> tuple[np.nd
 @by_equation
 def autocorrelations(fit: Fit, lags: int | None = None) -> pd.DataFrame:
     """The residuals' ACF and PACF by lag, with the 95% bound for independent residuals."""
+    inference = inference_of(fit)
     if lags is not None:
         require_whole("lags", lags, 1)
     if not fit.model.is_series:
         raise InputError("Autocorrelations need a series: a model with `time=`.")
-    rows, residuals = fit.rows, fit.residual_draws[1].mean(axis=0)
+    rows, residuals = inference.rows, residual_draws(inference)[1].mean(axis=0)
     tables = {}
     for name, numbers in rows.series().items():
         used = numbers[~np.isnan(residuals[numbers])]

@@ -7,20 +7,20 @@ import pandas as pd
 
 from bayes_rs.analysis.counts import has_sites, mean_draw, site_predictor
 from bayes_rs.analysis.ranking import rank_columns, ranks
-from bayes_rs.arguments import checked
-from bayes_rs.core import predictive
-from bayes_rs.core.diagnostics import tails
-from bayes_rs.core.fit import Fit, blocks
-from bayes_rs.core.sampling import require_whole
-from bayes_rs.core.wording import chance, number
+from bayes_rs.arguments import checked, require_whole
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.inference import blocks
 from bayes_rs.errors import InputError
+from bayes_rs.sampling.summaries import tails
 
 _SITES_AT_ONCE = 10_000
 
 
 def can_screen(fit: Fit) -> bool:
     return (
-        has_sites(fit) and not fit.model.is_series and bool({"dispersion", "sd"} & {*fit.reported})
+        has_sites(fit)
+        and not fit.model.is_series
+        and bool({"dispersion", "sd"} & {*inference_of(fit).reported})
     )
 
 
@@ -35,9 +35,10 @@ def screen(
     among the worst `top`. The `eb_` columns are the Highway Safety Manual's empirical Bayes
     estimates, at the posterior mean.
     """
-    predictor, rows = site_predictor(fit), fit.rows
+    inference = inference_of(fit)
+    predictor, rows = site_predictor(fit), inference.rows
     require_whole("top", top, 1)
-    if not {"dispersion", "sd"} & set(fit.reported):
+    if not {"dispersion", "sd"} & set(inference.reported):
         raise InputError(
             "In a Poisson model with no random term, no site differs from sites like it. Use "
             "family='negative_binomial', or random=['Intercept']."
@@ -49,7 +50,7 @@ def screen(
     def by_site(values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, starts, axis=-1)
 
-    draws, rng = fit.draws(max(predictive.draws_to_keep(fit, len(rows)), 200)), fit.rng("screen")
+    draws, rng = inference.draws(max(inference.affordable(len(rows)), 200)), inference.rng("screen")
     shape, done = (len(draws["Intercept"]), len(starts)), 0
     kept = {name: np.empty(shape, np.float32) for name in ("expected", "excess")}
     places = np.empty(shape, np.int32)
@@ -88,17 +89,3 @@ def screen(
     return table.rename_axis(table.index.names if any(table.index.names) else "row").sort_values(
         by, ascending=False
     )
-
-
-def sentences(table: pd.DataFrame, outcome: str) -> list[str]:
-    """From the table of `screen` on its defaults."""
-    worst, place = table.iloc[0], f"{table.index.names[0]} {table.index[0]}"
-    excess, lower, upper = (number(worst[f"excess{end}"]) for end in ("", "_lower", "_upper"))
-    sure = int((table["p_worst"] >= 0.8).sum())
-    return [
-        f"The largest excess of {outcome} is at {place}: {excess} more than at sites like it "
-        f"(95% interval {lower} to {upper}). "
-        f"The probability that it is among the worst 10 is {chance(worst['p_worst'])}.",
-        f"Of the {len(table):,} sites, {sure} can be placed in the worst 10 with a probability of "
-        "80% or more.",
-    ]

@@ -1,15 +1,13 @@
 """Which results rest on the prior, by power-scaling (Kallioinen et al. 2024)."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
 from bayes_rs.analysis.equations import by_equation
-from bayes_rs.core import predictive
-from bayes_rs.core.diagnostics import scalars
-from bayes_rs.core.fit import Fit
-from bayes_rs.errors import FitWarning, listing
+from bayes_rs.core import graph
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.errors import FitWarning, InputError, listing, warn
+from bayes_rs.sampling.summaries import scalars
 
 # Twice the published 0.05, which flags priors that move a mean by a fraction of its sd.
 THRESHOLD = 0.1
@@ -23,27 +21,41 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
     """
     table = sensitivity(fit)
     if text := verdict(table):
-        warnings.warn(text, FitWarning, stacklevel=2)
+        warn(text, FitWarning)
     return table
+
+
+def has_known_priors(fit: Fit) -> bool:
+    """Whether `describe` shows them all."""
+    inference = inference_of(fit)
+    return not inference.extended and all(
+        graph.only_declared(own.pymc_model, own.priors) for own in inference.equations.values()
+    )
 
 
 @by_equation
 def sensitivity(fit: Fit) -> pd.DataFrame:
     from arviz_stats.base import array_stats
 
-    most = min(predictive.draws_to_keep(fit, len(fit.rows) // 4 + 1), 4000)
-    kept = fit.kept(most)
+    inference = inference_of(fit)
+    if not has_known_priors(fit):
+        raise InputError(
+            "This model has priors or constraints that were written in PyMC, which cannot be "
+            "weighed here. Fit it again with other priors, and compare."
+        )
+    most = min(inference.affordable(len(inference.rows) // 4 + 1), 4000)
+    kept = inference.kept(most)
 
     def flat(names: list[str]) -> dict[str, np.ndarray]:
         return {row: x.ravel()[kept] for row, x in scalars(fit.posterior, names).items()}
 
     # A value with a `_scaled` twin has units that move with other parameters, so tells nothing.
-    comparable = [name for name in fit.reported if f"{name}_scaled" not in fit.reported]
-    values, reported = flat(list(fit.priors)), flat(comparable)
-    priors = (item for parameter in fit.priors.values() for item in parameter.priors.items())
+    comparable = [name for name in inference.reported if f"{name}_scaled" not in inference.reported]
+    values, reported = flat(list(inference.priors)), flat(comparable)
+    priors = (item for parameter in inference.priors.values() for item in parameter.priors.items())
     densities = {
         "prior": np.sum([prior.log_density(values[row]) for row, prior in priors], axis=0),
-        "likelihood": fit.collect(lambda law: law.joint_log_likelihood(), most),
+        "likelihood": inference.collect(lambda law: law.joint_log_likelihood(), most),
     }
     draws = np.array(list(reported.values()))[:, None]
     table = pd.DataFrame(index=pd.Index(reported, name="parameter"))

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import checked
-from bayes_rs.core.diagnostics import interval
 from bayes_rs.core.forecast import Forecast
-from bayes_rs.core.wording import chance, estimate, number
 from bayes_rs.errors import InputError, listing
+from bayes_rs.sampling.summaries import interval
+from bayes_rs.wording import chance, estimate, number
 
 TOTAL = "Total"
 # So that 7 meets a target of 30% below 10, however that product is rounded.
@@ -31,7 +31,7 @@ class Target:
     limits: dict[str, float]
     """The number to get down to, for the headline series first and then for each group."""
     wording: str
-    unaveraged: Forecast
+    trend: Forecast
     """The forecast before any rolling average, which would mix its trend with the past."""
 
     def series(self, name: str) -> Forecast:
@@ -59,7 +59,9 @@ class Target:
                 "latest": latest,
                 **{key: bounds[key] for key in ("median", "lower", "upper")},
                 "fall_needed": _yearly_fall(limit, latest, (end - start) / axis.per_year),
-                "fall_expected": _trend(self._of(self.unaveraged, name), end),
+                "fall_expected": _trend(
+                    self._of(self.trend, name), self.trend.axis.locate(self.by, end=True)
+                ),
             }
         return pd.DataFrame.from_dict(records, orient="index").rename_axis("series")
 
@@ -155,12 +157,13 @@ def target(
     if percent_below is not None and not (percent_below == 0 or 1 <= percent_below < 100):
         raise InputError(f"`percent_below` is a percentage, such as 50, not {percent_below!r}.")
     measure = forecast.select(group) if group is not None else forecast
-    if measure.axis.unit != "year" and str(by).isdigit() and len(str(by)) == 4:
-        measure = measure.annual()
-    unaveraged, measure, axis = measure, measure.rolling(rolling), measure.axis
+    each, measure = measure, measure.summed_for(by, averaged=rolling > 1)
+    # A year of 53 weeks would look like a rise, so their trend is that of the weeks themselves.
+    trend = each if each.axis.unit == "week" else measure
+    measure, axis = measure.rolling(rolling), measure.axis
     date = axis.text(axis.locate(by, end=True))
     measure.at(by)
-    total = TOTAL + " (all)" * (TOTAL in measure.groups)
+    total = f"{TOTAL} (all)" if TOTAL in measure.groups else TOTAL
     headline = total if measure.groups else str(group or forecast.name)
     subject = (
         f"{forecast.name} in {group}"
@@ -172,9 +175,15 @@ def target(
     subject = f"the {rolling}-{axis.unit} average of {subject}" if rolling > 1 else subject
     if below is not None:
         wording = f"{subject} will be {number(below, 12)} or under"
-        return Target(measure, date, {headline: float(below)}, wording, unaveraged)
+        return Target(measure, date, {headline: float(below)}, wording, trend)
 
     listed = [axis.locate(p, end=True) for p in (baseline if np.ndim(baseline) else [baseline])]
+    for period in baseline if np.ndim(baseline) else [baseline]:
+        if rolling == 1 and axis.locate(period) != axis.locate(period, end=True):
+            raise InputError(
+                f"The baseline {period!r} is more than one {axis.unit}, and the target is for one. "
+                "Give `by` as a year, or a baseline of the same length."
+            )
     if not listed:
         raise InputError("`baseline` needs at least one period.")
     past = measure.history.reindex(time=axis.labels(np.array(listed))).mean("time", skipna=False)
@@ -190,4 +199,4 @@ def target(
     limits |= {name: share * float(past.sel(group=name)) for name in measure.groups}
     level = f"the average of {periods}" if len(listed) > 1 else f"the level of {periods}"
     wording = f"{subject} will be {percent_below:g}% below {level}"
-    return Target(measure, date, limits, wording, unaveraged)
+    return Target(measure, date, limits, wording, trend)

@@ -1,6 +1,5 @@
 """Search for the value at which a variable's effect steps."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import checked
-from bayes_rs.core.diagnostics import interval, tails
-from bayes_rs.core.graph.evidence import log_evidence
-from bayes_rs.core.graph.sampler import label, run_chains
-from bayes_rs.core.graph.target import record
-from bayes_rs.core.sampling import Run, Settings, generator
-from bayes_rs.errors import FitWarning, InputError, listing
+from bayes_rs.core.abilities import is_correlated
+from bayes_rs.errors import FitWarning, InputError, listing, warn
 from bayes_rs.models.regression import FormulaModel
+from bayes_rs.sampling.chains import label, run_chains
+from bayes_rs.sampling.engines import compile_model
+from bayes_rs.sampling.evidence import log_evidence
+from bayes_rs.sampling.settings import Run, Settings, generator
+from bayes_rs.sampling.summaries import interval, tails
 from bayes_rs.tables.columns import Table, as_numbers
 from bayes_rs.tables.validation import read_rows
 
@@ -54,24 +54,24 @@ def threshold_search(
         raise InputError(f"There is no candidate threshold: {variable!r} has too few values.")
     terms = [f" + threshold(`{variable}`, {float(limit)!r})" for limit in limits]
     models = [replace(model, formula=model.formula + term) for term in ["", *terms]]
-    targets = [record(candidate.build(data)) for candidate in models]
+    targets = [compile_model(candidate.build(data)) for candidate in models]
     if targets[0].size > _MOST_COORDINATES:
         raise InputError("This model has too many parameters to search. Leave `group` out.")
     run = Run(500, 300, 2, 0.9, Settings.checked(None, None, 2, seed, False).seed, False)
-    records, doubtful, entangled = [], [], model.entangled(model.rows(data))
+    records, doubtful, correlated = [], [], is_correlated(model, model.rows(data))
     for limit, target in zip([np.nan, *limits], targets, strict=True):
-        points, statistics = run_chains(target, run, entangled)
-        evidence = log_evidence(target, points, statistics["logp"], generator(run.seed, "bridge"))
+        points, statistics = run_chains(target, run, correlated)
+        evidence = log_evidence(target, points, statistics["lp"], generator(run.seed, "bridge"))
         if np.ptp(evidence) > 0.5 or statistics["diverging"].mean() > 0.01:
             doubtful.append(limit)
-        posterior = label(target, points, statistics)[0]
+        posterior = label(target, points, statistics).posterior
         step = (
             interval(posterior["beta"][..., -1].to_numpy().ravel(), prob) if limit == limit else {}
         )
         records.append({"threshold": limit, "evidence": evidence.mean(), **step})
     if doubtful:
         text = f"The sampler had trouble at {listing(doubtful)}, so these probabilities are rough."
-        warnings.warn(text, FitWarning, stacklevel=2)
+        warn(text, FitWarning)
     table = pd.DataFrame(records[1:]).set_index("threshold")
     evidence = table.pop("evidence")
     weights = np.exp(evidence - evidence.max())

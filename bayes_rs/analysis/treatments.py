@@ -9,11 +9,13 @@ from scipy import stats
 
 from bayes_rs.analysis.counts import mean_draw
 from bayes_rs.arguments import checked
-from bayes_rs.core.diagnostics import tails
-from bayes_rs.core.expressions import Expression
-from bayes_rs.core.laws.counts import CountLaw
+from bayes_rs.core.family import read
+from bayes_rs.core.fit import inference_of
+from bayes_rs.distributions.counts_law import CountLaw
 from bayes_rs.errors import InputError, listing
+from bayes_rs.formulas.expressions import Expression
 from bayes_rs.models import CountRegression
+from bayes_rs.sampling.summaries import tails
 from bayes_rs.tables.columns import Table, as_names, as_table, find_column
 from bayes_rs.tables.validation import read_rows
 
@@ -71,10 +73,11 @@ def before_after(
             formula, "poisson", ("Intercept",), group=_SITE, priors=priors or {}
         )
     fit = model.fit(table[used], **sampling)
+    inference = inference_of(fit)
 
     chosen = table[is_treated]
-    rows = fit.rows.join(model.read(chosen, like=fit.rows))
-    predictor = model.predictor(rows).take(slice(len(fit.rows), None))
+    rows = inference.rows.join(read(model, chosen, like=inference.rows))
+    predictor = model.predictor(rows).take(slice(len(inference.rows), None))
     sites, later = pd.factorize(chosen[_SITE])[0], is_after[is_treated]
     counts = np.empty(len(table))
     counts[everything.position] = everything.outcome
@@ -85,7 +88,7 @@ def before_after(
         return np.array(sums)[:, ::2], np.array(sums)[:, 1::2]
 
     (seen_before,), (seen_after,) = totals(counts[is_treated])
-    law, rng = predictor.law(fit.draws()), fit.rng("before-after")
+    law, rng = predictor.law(inference.draws()), inference.rng("before-after")
     before, following = totals(np.exp(law.eta))
     own = CountLaw(seen_before, law.draws, np.log(before), law.variance[:, :1], law.dispersion)
     expected = (own.rates(rng) * following / before).sum(axis=1)

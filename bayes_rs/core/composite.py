@@ -6,35 +6,33 @@ them in order, draw by draw.
 
 from __future__ import annotations
 
+import functools
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import checked
-from bayes_rs.core import predictive
-from bayes_rs.core.deferred import graph, pm, xr
-from bayes_rs.core.fit import Fit
+from bayes_rs.core import graph, predictive
+from bayes_rs.core.abilities import Linkable
+from bayes_rs.core.family import Family, finished, formulas_of, read, time_column
 from bayes_rs.core.forecast import Forecast, make_forecast
-from bayes_rs.core.formula import Formula
+from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Description, Model
-from bayes_rs.core.sampling import Settings, generator, seeded
-from bayes_rs.core.scenario import Scenario, future_rows
+from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.errors import InputError, listing
-from bayes_rs.tables.columns import Table, as_table
+from bayes_rs.formulas.formula import Formula
+from bayes_rs.sampling.settings import generator, seeded
+from bayes_rs.tables.columns import Table
 from bayes_rs.tables.rows import Rows
 
 
 @dataclass(frozen=True, repr=False)
 class Composite(Model):
     """A family gives `layers` and `combine`. Parameters and priors are named `part.parameter`."""
-
-    takes_categories = True
 
     @property
     def layers(self) -> dict[str, Model]:
@@ -51,7 +49,7 @@ class Composite(Model):
         return None
 
     def validate(self) -> None:
-        if len({part.time_column for part in self.parts.values()}) > 1:
+        if len({time_column(part) for part in self.parts.values()}) > 1:
             raise InputError("Every equation must have the same `time` column.")
 
     @property
@@ -73,8 +71,8 @@ class Composite(Model):
         return found
 
     @property
-    def time_column(self) -> str | None:
-        return next(iter(self.layers.values())).time_column
+    def time(self) -> str | None:
+        return time_column(next(iter(self.layers.values())))
 
     @property
     def outcomes(self) -> list[str]:
@@ -85,20 +83,16 @@ class Composite(Model):
         needed, made = [], set()
         for part in self.layers.values():
             needed += [name for name in part.inputs if name not in made]
-            made.add(part.outcome_name)
+            made.add(outcome_name(part))
         return list(dict.fromkeys(needed))
 
     @property
     def formulas(self) -> list[Formula]:
-        return [formula for part in self.layers.values() for formula in part.formulas]
-
-    @property
-    def optional_inputs(self) -> list[str]:
-        return [self.exposure_name] if self.exposure_name else []
+        return [formula for part in self.layers.values() for formula in formulas_of(part)]
 
     def observed(self, data: Table) -> tuple[Rows, dict[str, np.ndarray]]:
         """Every period of the table, and what `combine` makes of each, with NaN at gaps."""
-        rows, outcomes = self.read(data).in_time_order(), {}
+        rows, outcomes = read(self, data).in_time_order(), {}
         for name, part in self.parts.items():
             own = part.rows(data).with_set_aside()
             if own.axis != rows.axis:
@@ -109,21 +103,35 @@ class Composite(Model):
             outcomes[name] = pd.Series(own.outcome, own.time).reindex(rows.time).to_numpy()
         return rows, self.combine(outcomes)
 
-    def usable_rows(self, data: Table) -> Rows:
+    def rows(self, data: Table) -> Rows:
         rows, seen = self.observed(data)
         name = next(iter(seen))
-        return replace(rows, outcome=seen[name], measures=(name,)).take(~np.isnan(seen[name]))
-
-    def rows(self, data: Table) -> Rows:
+        rows = replace(rows, outcome=seen[name], measures=(name,)).take(~np.isnan(seen[name]))
         excluded = {time for part in self.parts.values() for time in part.rows(data).excluded}
-        return replace(super().rows(data), excluded=frozenset(excluded))
+        return replace(finished(self, rows), excluded=frozenset(excluded))
+
+    def build(self, data: Table) -> pm.Model:
+        """One joint model, in which a later equation's regressor is an earlier one's `y`."""
+        rows = {name: part.rows(data) for name, part in self.parts.items()}
+        links = {name: functools.partial(self._link, name, rows) for name in rows}
+        return graph.join({name: part.build(data) for name, part in self.parts.items()}, links)
+
+    def _link(
+        self, name: str, rows: Mapping[str, Rows], earlier: Mapping[str, Tensor]
+    ) -> dict[str, Tensor]:
+        """A period that the earlier equation does not fit keeps the table's own value."""
+        part, own, columns = self.parts[name], rows[name], {}
+        for source, outcome in earlier.items():
+            if (column := outcome_name(self.parts[source])) in part.inputs:
+                at = pd.Index(rows[source].time).get_indexer(own.time)
+                columns[column] = pt.switch(at >= 0, outcome[at], own.columns[column])
+        return (
+            part.linked_regressors(own, columns) if columns and isinstance(part, Linkable) else {}
+        )
 
     def describe(self, data: Table) -> Description:
         texts = [f"[{name}] {part.describe(data)}" for name, part in self.parts.items()]
         return Description("\n\n".join([self.title, *self.equations(self.rows(data)), *texts]))
-
-    def build(self, data: Table) -> pm.Model:
-        return graph.merge({name: part.build(data) for name, part in self.parts.items()})
 
     @checked
     def simulate(
@@ -136,123 +144,31 @@ class Composite(Model):
             data = part.simulate(data, own[name], seed=stream)
         return data
 
-    def sample(self, data: Table, settings: Settings) -> Fit:
-        self.describe(data)  # so that a mistake in the last equation is found before any sampling
-        fits: dict[str, Fit] = {}
-        while True:  # until all have as many draws as the one that needed most
-            most = max((fit.shape[1] for fit in fits.values()), default=0)
-            short = [n for n in self.parts if n not in fits or fits[n].shape[1] < most]
-            if not short:
-                break
-            own = replace(settings.reseeded(short[0]), least_draws=most)
-            fits[short[0]] = self.parts[short[0]].sample(data, own)
-        posterior = _merge({name: fit.posterior for name, fit in fits.items()})
-        stats = _merge({name: fit.sample_stats for name, fit in fits.items()})
-        stats["diverging"] = sum(fit.sample_stats["diverging"] for fit in fits.values()) > 0
-        stats.attrs = {
-            "attempts": max(fit.sample_stats.attrs["attempts"] for fit in fits.values()),
-            "sampling_time": sum(fit.sample_stats.attrs["sampling_time"] for fit in fits.values()),
-        }
-        return CompositeFit(self, as_table(data), posterior, stats, settings.seed)
-
-    def restore(self, *contents: Any, **options: Any) -> Fit:
-        return CompositeFit(self, *contents, **options)
-
-    def paths(self, fit: Fit, new: Rows) -> dict[str, np.ndarray]:
+    def _paths(self, inference: Inference, new: Rows) -> dict[str, np.ndarray]:
         """Draws of everything in the new rows. An outcome that they hold is taken as given."""
         columns, outcomes = dict(new.columns), {}
-        for name, part in fit.parts.items():
-            made = part.model.outcome_name
+        for name, part in inference.parts.items():
+            made = outcome_name(part.model)
             if made not in new.columns:
                 own = replace(new, columns={key: columns[key] for key in part.model.inputs})
-                columns[made] = predictive.predict(part, own)
-            outcomes[name] = np.broadcast_to(columns[made], (math.prod(fit.shape), len(new)))
+                columns[made] = predictive.from_graph(part, own)
+            outcomes[name] = np.broadcast_to(columns[made], (math.prod(inference.shape), len(new)))
         return self.combine(outcomes)
 
-    def predict(self, fit: Fit, table: pd.DataFrame) -> np.ndarray:
-        return next(iter(self.paths(fit, predictive.new_rows(fit, table)).values()))
+    def predict_rows(self, inference: Inference, new: Rows) -> np.ndarray:
+        return next(iter(self._paths(inference, new).values()))
 
-    def forecast(self, fit: Fit, horizon: int, scenario: Scenario | None) -> Forecast:
-        future = future_rows(self, fit.rows, horizon, scenario, math.prod(fit.shape), fit.seed)
-        rows, seen = self.observed(fit.table)
-        rows, past = replace(rows, excluded=fit.rows.excluded), rows.time < future.time[0]
+    def forecast_rows(self, inference: Inference, future: Rows) -> Forecast:
+        rows, seen = self.observed(inference.table)
+        rows, past = replace(rows, excluded=inference.rows.excluded), rows.time < future.time[0]
         main, *others = (
-            make_forecast(name, fit.shape, future, paths, rows.take(past), seen[name][past])
-            for name, paths in self.paths(fit, future).items()
+            make_forecast(name, inference.shape, future, paths, rows.take(past), seen[name][past])
+            for name, paths in self._paths(inference, future).items()
         )
         return replace(main, others={o.name: o for o in others}, exposure=self.exposure_name)
 
-    def findings(self, fit: Fit) -> list[str]:
-        return [text for part in fit.parts.values() for text in part.model.findings(part)]
 
-    def cautions(self, fit: Fit) -> list[str]:
-        """Each equation's, but no sentence twice."""
-        found, said = [], set()
-        for name, part in fit.parts.items():
-            for text in part.model.cautions(part):
-                first, *advice = re.split(r"(?<=\.) (?=[A-Z])", text)
-                found.append(
-                    " ".join([f"In {name}:", first, *(s for s in advice if s not in said)])
-                )
-                said.update(advice)
-        return found
-
-
-class CompositeFit(Fit):
-    """`parts` holds each equation's own fit."""
-
-    @cached_property
-    def parts(self) -> dict[str, Fit]:
-        return {
-            name: Fit(
-                model,
-                self.data,
-                _extract(self.posterior, name),
-                _extract(self.sample_stats, name),
-                int(generator(self.seed, name).integers(2**31)),
-                self.versions,
-                origin=self.origin and self.origin._replace(faults=()),
-            )
-            for name, model in self.model.parts.items()
-        }
-
-    @property
-    def reported(self) -> list[str]:
-        return [f"{name}.{row}" for name, part in self.parts.items() for row in part.reported]
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(note for part in self.parts.values() for note in part.notes))
-
-    @cached_property
-    def alarms(self) -> tuple[str, ...]:
-        return (*self.faults, *(text for part in self.parts.values() for text in part.alarms))
-
-    def residuals(self) -> pd.DataFrame:
-        tables = {name: part.residuals() for name, part in self.parts.items()}
-        return pd.concat(tables, names=["equation"])
-
-    def pointwise_groups(self) -> dict[str, xr.Dataset]:
-        groups = ("posterior_predictive", "log_likelihood", "observed_data")
-        parts = self.parts.items()
-        return {g: _merge({n: part.idata[g].to_dataset() for n, part in parts}) for g in groups}
-
-    def loo(self) -> Any:
-        return predictive.join_loo([part.loo() for part in self.parts.values()])
-
-
-def _merge(datasets: Mapping[str, xr.Dataset]) -> xr.Dataset:
-    renamed = [
-        dataset.rename(
-            {k: f"{name}.{k}" for k in {*dataset.variables, *dataset.dims} - {"chain", "draw"}}
-        )
-        for name, dataset in datasets.items()
-    ]
-    return xr.merge(renamed, join="exact", compat="override", combine_attrs="drop")
-
-
-def _extract(dataset: xr.Dataset, name: str) -> xr.Dataset:
-    prefix = f"{name}."
-    own = dataset[[key for key in dataset if str(key).startswith(prefix)]]
-    keys = [str(key) for key in {*own.variables, *own.dims} if str(key).startswith(prefix)]
-    return own.rename({key: key.removeprefix(prefix) for key in keys})
+def outcome_name(model: Family) -> str:
+    """The response of its formula, which may be a ratio; or else its first outcome."""
+    formulas = formulas_of(model)
+    return formulas[0].outcome.text if formulas else model.outcomes[0]

@@ -5,23 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.arguments import checked
-from bayes_rs.core import diagnostics, predictive
-from bayes_rs.core.deferred import xr
-from bayes_rs.core.sampling import require_whole
-from bayes_rs.core.scenario import Scenario, future_rows
+from bayes_rs.arguments import checked, require_whole
+from bayes_rs.deferred import xr
 from bayes_rs.errors import InputError, listing, suggest
+from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.axis import TimeAxis
 from bayes_rs.tables.names import find_name
+from bayes_rs.tables.periods import parse_period
 from bayes_rs.tables.rows import Rows
-
-if TYPE_CHECKING:
-    from bayes_rs.core.fit import Fit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +59,7 @@ class Forecast:
         keys = pd.MultiIndex.from_product([draws.indexes[dim] for dim in draws.dims[2:]])
         flat = draws.to_numpy().reshape(-1, len(keys))
         table = keys.to_frame(index=False)[list(self.draws.dims[2:])]
-        return table.assign(**diagnostics.interval(flat, prob))
+        return table.assign(**interval(flat, prob))
 
     @checked
     def probability(
@@ -77,13 +72,14 @@ class Forecast:
     ) -> float | pd.Series:
         """The probability of a value below, above or between limits, at `time` (the last period).
 
-        With groups it is a Series, unless `group` names one. See `total()` for their sum.
+        A year, for a forecast by month, means that year's sum. With groups it is a Series, unless
+        `group` names one. See `total()` for their sum.
         """
         if below is None and above is None:
             raise InputError("Give a limit: below=, above= or both.")
         below, above = np.inf if below is None else below, -np.inf if above is None else above
         chosen = self.select(group) if group is not None else self
-        values = chosen.at(time)
+        values = chosen.summed_for(time).at(time)
         share = ((above < values) & (values < below)).mean(("chain", "draw"))
         return share.to_series().rename("probability") if chosen.groups else float(share)
 
@@ -183,6 +179,20 @@ class Forecast:
         labels = self.history["time"].to_numpy()
         return np.arange(len(labels)) + (self.axis.locate(labels[0]) if len(labels) else 0)
 
+    def summed_for(self, time: object, averaged: bool = False) -> Forecast:
+        """By year, if `time` names one. Otherwise it must name one period, or an average's last."""
+        if time is None or self.axis.locate(time) == self.axis.locate(time, end=True):
+            return self
+        period = parse_period(time)
+        if period and period.unit == "year":
+            return self.annual()
+        if averaged:
+            return self
+        raise InputError(
+            f"{time!r} is more than one {self.axis.unit}. Name one, or a year for its sum; or "
+            "take an average with `rolling`."
+        )
+
     def at(self, time: object) -> xr.DataArray:
         """The draws of one period: the last that `time` spans, or the last of all."""
         times = self.times
@@ -229,16 +239,3 @@ def make_forecast(
     ]
     draws, before = (a if future.groups else a.squeeze("group", drop=True) for a in arrays)
     return Forecast(draws, before, axis, excluded=past.excluded)
-
-
-def forecast_series(fit: Fit, horizon: int, scenario: Scenario | None) -> Forecast:
-    past = fit.rows.with_set_aside()
-    future = future_rows(fit.model, fit.rows, horizon, scenario, math.prod(fit.shape), fit.seed)
-    paths = predictive.predict(fit, future)
-    seen = fit.model.derived_paths(past, past.outcome)
-    others = {
-        name: make_forecast(name, fit.shape, future, values, past, seen[name])
-        for name, values in fit.model.derived_paths(future, paths).items()
-    }
-    main = make_forecast(past.name, fit.shape, future, paths, past, past.outcome)
-    return replace(main, others=others)

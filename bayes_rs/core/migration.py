@@ -7,39 +7,44 @@ reading, so it is reproduced here, and the fit warns that it should be refitted.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.deferred import xr
-from bayes_rs.core.expressions import Expression
-from bayes_rs.core.fit import Fit, Origin
-from bayes_rs.core.model import Model
+from bayes_rs.core.family import Family, formulas_of, parts_of, read, time_column
+from bayes_rs.core.inference import Inference, Origin
+from bayes_rs.core.prefixes import extract, join_traces
 from bayes_rs.core.specification import from_dict
-from bayes_rs.core.wilkinson import expand, label
+from bayes_rs.deferred import xr
 from bayes_rs.errors import InputError
+from bayes_rs.formulas.expressions import Expression
+from bayes_rs.formulas.wilkinson import expand, label
+from bayes_rs.sampling.trace import Trace
 from bayes_rs.tables import columns as col
 from bayes_rs.tables.axis import CALENDAR, MONTHS, Days, TimeAxis
 from bayes_rs.tables.periods import find_day_first, parse_period
 from bayes_rs.tables.validation import AXIS
 
+_LARGEST_DEPTH = 10
 _LISTS_OF_TERMS = ("variance", "on_exposure", "on_risk")
 
 
 def from_format_1(
     saved: Mapping[str, Any],
     data: pd.DataFrame,
-    tree: xr.DataTree,
+    trace: Trace,
     seed: int,
     versions: Mapping[str, str],
-) -> Fit:
-    """`saved` is the model's table, and `tree` the draws."""
+    stored: xr.DataTree,
+) -> Inference:
+    """`saved` is the model's table."""
     faults: list[str] = []
     model = from_dict(_formulas_as_read(saved, faults))
     table = _codes_as_read(model, _time_as_read(model, data, faults), faults)
     stale = False
-    for equation in model.parts.values() or [model]:
+    for equation in parts_of(model).values() or [model]:
         if _has_independent_errors(equation):
             stale = True
             if (equation.rows(table).steps > 1).any():
@@ -49,28 +54,48 @@ def from_format_1(
         "Call fit.model.fit(fit.data), with the formula as you meant it."
         for fault in dict.fromkeys(faults)
     ]
-    tree = tree.map_over_datasets(_dummies_renamed)
-    posterior, stats = tree["posterior"].to_dataset(), tree["sample_stats"].to_dataset()
-    origin = Origin(saved, table, tuple(sentences))
-    # Its stored log-likelihood and replicates were wrong too, so they are worked out again.
-    idata = None if stale else tree
-    return model.restore(
-        data, posterior, stats, seed, versions=versions, idata=idata, origin=origin
+    inference = Inference(
+        model, data, trace, seed, versions, Origin(saved, table, tuple(sentences))
     )
+    trace = Trace(_dummies_renamed(inference), _with_arviz_names(trace.sample_stats))
+    # Where the stored log-likelihood and replicates were wrong too, they are worked out again.
+    return replace(inference, trace=trace, stored=None if stale else stored)
 
 
-def _has_independent_errors(model: Model) -> bool:
+def _with_arviz_names(stats: xr.Dataset) -> xr.Dataset:
+    stats = stats.copy()
+    for name in [str(name) for name in stats if str(name).split(".")[-1] == "depth"]:
+        prefix = name.removesuffix("depth")
+        stats[f"{prefix}tree_depth"], stats[f"{prefix}lp"] = stats[name], stats[f"{prefix}logp"]
+        stats[f"{prefix}reached_max_treedepth"] = stats[name] >= _LARGEST_DEPTH
+    if "energy" not in stats:  # a model of several equations
+        names = [
+            str(name).removesuffix(".energy") for name in stats if str(name).endswith(".energy")
+        ]
+        joined = join_traces({name: Trace(xr.Dataset(), extract(stats, name)) for name in names})
+        stats = joined.sample_stats.drop_attrs().assign_attrs(stats.attrs)
+    return stats
+
+
+def _has_independent_errors(model: Family) -> bool:
     saved = model.to_dict()
     if saved["kind"] == "arima":
         return not any(saved["order"] + (saved["seasonal_order"] or [])[:3])
     return saved["kind"] == "box_cox" and not saved["ar"]
 
 
-def _dummies_renamed(group: xr.Dataset) -> xr.Dataset:
-    """True and False in a column of objects made a category, `law[True]`, of what is now `law`."""
-    names = [dim for dim in group.dims if dim in group.coords and group[dim].dtype.kind in "UO"]
-    labels = {dim: [str(x).replace("[True]", "") for x in group[dim].to_numpy()] for dim in names}
-    return group.assign_coords({dim: x for dim, x in labels.items() if x != list(group[dim])})
+def _dummies_renamed(inference: Inference) -> xr.Dataset:
+    """True and False in a column of objects made a category, `law[True]`. Now it is a dummy."""
+    posterior = inference.posterior
+    old = [
+        dim
+        for dim in posterior.coords
+        if any("[True]" in str(x) for x in posterior[dim].to_numpy())
+    ]
+    if not old:
+        return posterior
+    coords = inference.model.build(inference.table).coords  # type: ignore[attr-defined]
+    return posterior.assign_coords({dim: np.array(coords[dim]) for dim in old})
 
 
 def _formulas_as_read(saved: Mapping[str, Any], faults: list[str]) -> dict[str, Any]:
@@ -85,8 +110,8 @@ def _formulas_as_read(saved: Mapping[str, Any], faults: list[str]) -> dict[str, 
             value = _formula_as_read(value, faults)
         elif key in _LISTS_OF_TERMS and value:
             written = " + ".join(["y ~ 1", *([value] if isinstance(value, str) else value)])
-            if (read := _formula_as_read(written, faults)) != written:
-                value = [read.partition("~")[2]]
+            if (as_read := _formula_as_read(written, faults)) != written:
+                value = [as_read.partition("~")[2]]
         found[key] = value
     return found
 
@@ -107,20 +132,22 @@ def _formula_as_read(text: str, faults: list[str]) -> str:
 
     parsed = formulaic.Formula(text, _ordering="none")
     terms = [":".join(factors(term)) for term in parsed.rhs if str(term) != "1"]
-    read = f"{''.join(factors(parsed.lhs[0]))} ~ {' + '.join(terms or ['1'])}"
-    then = [label(term) for term in expand(read).terms]
+    as_read = f"{''.join(factors(parsed.lhs[0]))} ~ {' + '.join(terms or ['1'])}"
+    then = [label(term) for term in expand(as_read).terms]
     try:
         if [label(term) for term in expand(text).terms] == then:
             return text
     except InputError:
         pass
     faults.append(f"it read {text!r} as the terms {' + '.join(then)}")
-    return read
+    return as_read
 
 
-def _codes_as_read(model: Model, table: pd.DataFrame, faults: list[str]) -> pd.DataFrame:
+def _codes_as_read(model: Family, table: pd.DataFrame, faults: list[str]) -> pd.DataFrame:
     """Text that looked like numbers was read as numbers, inside C() too."""
-    for name in dict.fromkeys(name for formula in model.formulas for name in formula.categories):
+    for name in dict.fromkeys(
+        name for formula in formulas_of(model) for name in formula.categories
+    ):
         column = col.find_column(table, name)
         if col.is_text(column) and not col.is_categorical(column):
             numbers = col.as_numbers(column, col.row_locator(table.index))
@@ -131,20 +158,20 @@ def _codes_as_read(model: Model, table: pd.DataFrame, faults: list[str]) -> pd.D
     return table
 
 
-def _time_as_read(model: Model, data: pd.DataFrame, faults: list[str]) -> pd.DataFrame:
-    if model.time_column is None:
+def _time_as_read(model: Family, data: pd.DataFrame, faults: list[str]) -> pd.DataFrame:
+    if (time := time_column(model)) is None:
         return data
-    column = col.find_column(data, model.time_column)
+    column = col.find_column(data, time)
     counts, axis = _read_time(column)
     try:
-        now = model.read(data)
+        now = read(model, data)
     except InputError:
         now = None
     if now and now.axis == axis and (now.time == counts[now.position]).all():
         return data
     if not (now and now.calendar.unit == axis.unit and (now.time == counts[now.position]).all()):
         faults.append(
-            f"it read {model.time_column!r} by {axis.unit} from {axis.text(counts.min())}, "
+            f"it read {time!r} by {axis.unit} from {axis.text(counts.min())}, "
             "which is not what its periods are"
         )
     table = data.copy()

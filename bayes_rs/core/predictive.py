@@ -1,128 +1,116 @@
-"""What a fit says about single rows: replicates, log-likelihoods and predictions."""
+"""Predict rows that a fit has not seen, by running its graph on more rows."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
-from bayes_rs.core.deferred import graph, xr
-from bayes_rs.core.diagnostics import mixing
-from bayes_rs.core.laws.base import Law
+from bayes_rs.core import graph
+from bayes_rs.core.abilities import (
+    DerivesOutcomes,
+    ExtendsDraws,
+    Forecasts,
+    Predicts,
+    regressors_of,
+)
+from bayes_rs.core.family import assemble, read
+from bayes_rs.core.forecast import Forecast, make_forecast
+from bayes_rs.core.inference import Inference, blocks
+from bayes_rs.core.scenario import Scenario, future_rows
+from bayes_rs.deferred import pm
+from bayes_rs.distributions.law import Law
+from bayes_rs.errors import InputError, listing
+from bayes_rs.tables.columns import Table
 from bayes_rs.tables.rows import Rows
 
-if TYPE_CHECKING:
-    from bayes_rs.core.fit import Fit
 
-# The most draws-by-rows cells that are held in one array.
-_MOST_CELLS = 12_000_000
-
-
-def draws_to_keep(fit: Fit, rows: int) -> int:
-    return len(fit.kept(max(_MOST_CELLS // rows, 40)))
-
-
-def pointwise_groups(fit: Fit) -> dict[str, xr.Dataset]:
-    rows, most, rng = fit.rows, draws_to_keep(fit, len(fit.rows)), fit.rng("replicate")
-    chains, draws = fit.shape
-    both = fit.collect(lambda law: np.stack([law.replicate(rng), law.log_likelihood()], 1), most)
-    both = both.reshape(chains, -1, 2, len(rows))
-    discrete = next(fit.laws(1)).discrete
-    kind = np.int64 if discrete else float
-    keys = {name: ("row", values.to_numpy()) for name, values in rows.keys().items()}
-    by_row = {"row": np.arange(len(rows))} | {
-        name: (dim, values.astype(str) if values.dtype == object else values)
-        for name, (dim, values) in keys.items()
-    }
-    coords = {"chain": np.arange(chains), "draw": fit.kept(most)[: most // chains] % draws} | by_row
-    dims = ("chain", "draw", "row")
-    return {
-        "posterior_predictive": xr.Dataset({"y": (dims, both[:, :, 0].astype(kind))}, coords),
-        "log_likelihood": xr.Dataset({"y": (dims, both[:, :, 1].copy())}, coords),
-        "observed_data": xr.Dataset({"y": ("row", rows.outcome.astype(kind))}, by_row),
-    }
-
-
-def fitted_curve(fit: Fit) -> np.ndarray:
+def fitted_curve(inference: Inference) -> np.ndarray:
     """Draws of a normal series without its errors, on the scale of the data."""
-    return fit.collect(lambda law: law.to_data_scale(law.mean), 1000)
+    return inference.collect(lambda law: law.to_data_scale(law.mean), 1000)
 
 
-def loo(fit: Fit) -> Any:
-    """With every draw. Where `idata` is thinned, that takes a block of rows at a time."""
-    log_likelihood = fit.idata["log_likelihood"].to_dataset()["y"]
-    thinned = log_likelihood.sizes["draw"] < fit.shape[1]
-    laws = fit.model.laws_by_rows(fit) if thinned else None
-    if laws is None:
-        return _psis(fit, log_likelihood)
-    dims = ("chain", "draw", "row")
-    arrays = (xr.DataArray(law.log_likelihood().reshape(*fit.shape, -1), dims=dims) for law in laws)
-    return join_loo([_psis(fit, array) for array in arrays])
-
-
-def _psis(fit: Fit, log_likelihood: xr.DataArray) -> Any:
-    import arviz_stats
-
-    draws = log_likelihood.sizes["chain"] * log_likelihood.sizes["draw"]
-    efficiency = np.clip(mixing(fit.posterior)["ess_bulk"].fillna(1).mean() / draws, 0.01, 1.0)
-    tree = xr.DataTree.from_dict({"log_likelihood": xr.Dataset({"y": log_likelihood})})
-    result = arviz_stats.loo(tree, pointwise=True, reff=float(efficiency))
-    return replace(result, log_weights=None)  # they are as large as the log-likelihood
-
-
-def join_loo(results: list[Any]) -> Any:
-    """One leave-one-out result from those of separate sets of rows."""
-    elpd_i, pareto_k = (
-        xr.DataArray(np.concatenate([getattr(result, name) for result in results]), dims="row")
-        for name in ("elpd_i", "pareto_k")
-    )
-    return replace(
-        results[0],
-        elpd=float(elpd_i.sum()),
-        se=float(elpd_i.std(ddof=1) * np.sqrt(len(elpd_i))),
-        p=sum(result.p for result in results),
-        n_data_points=len(elpd_i),
-        warning=any(result.warning for result in results),
-        elpd_i=elpd_i,
-        pareto_k=pareto_k,
-    )
-
-
-def new_rows(fit: Fit, table: pd.DataFrame) -> Rows:
-    new = fit.model.read(table, like=fit.rows)
-    for name in fit.model.inputs:
+def new_rows(inference: Inference, table: Table) -> Rows:
+    new = read(inference.model, table, like=inference.rows)
+    for name in inference.model.inputs:
         new.refuse(new.missing(name), f"Column {name!r} is missing", "A prediction needs it.")
     return new
 
 
+def refuse_new_groups(inference: Inference, rows: Rows) -> None:
+    if new := rows.groups[len(inference.rows.groups) :]:
+        raise InputError(f"This fit cannot predict for {new[0]!r}, a group it has not seen.")
+
+
 def extended_laws(
-    fit: Fit, new: Rows, most: int | None = None
+    inference: Inference, new: Rows, most: int | None = None
 ) -> tuple[Rows, np.ndarray, Iterator[Law]]:
     """The fitted rows and the new ones together; where the new ones are; and their laws."""
-    from bayes_rs.core.fit import blocks
-
-    marked = replace(new, position=-1 - np.arange(len(new)))
-    rows = fit.rows.join(marked).in_time_order()
+    model, marked = inference.model, replace(new, position=-1 - np.arange(len(new)))
+    rows = inference.rows.join(marked).in_time_order()
     where = np.argsort(rows.position)[: len(new)][::-1]
-    draws = fit.model.draws_for(fit, rows, fit.rng("new groups"))
-    model = fit.model.assemble(rows.first_draw(), fit.priors)
-    for name in (name for name in draws if "row" in model.named_vars_to_dims.get(name, ())):
-        fitted, draws[name] = draws[name], np.full((len(draws[name]), len(rows)), np.nan)
-        draws[name][:, rows.known] = fitted
-    for name, values in fit.model.regressors(rows).items():
-        if name in model.named_vars and values.ndim > model[name].ndim:
+    if isinstance(model, ExtendsDraws):
+        draws = model.extend_draws(inference, rows, inference.rng("new groups"))
+    else:
+        refuse_new_groups(inference, rows)
+        draws = inference.draws()
+    if graph.has_own_law(inference.pymc_model):
+        built = assemble(model, rows.first_draw(), inference.priors)
+        for name in (name for name in draws if "row" in built.named_vars_to_dims.get(name, ())):
+            fitted, draws[name] = draws[name], np.full((len(draws[name]), len(rows)), np.nan)
+            draws[name][:, rows.known] = fitted
+    else:
+        built, draws = _plain_graph(inference, rows, draws)
+    for name, values in regressors_of(model, rows).items():
+        if name in built.named_vars and values.ndim > built[name].ndim:
             draws[name] = values
-    kept = fit.kept(most)
+    kept = inference.kept(most)
     draws = {name: values[kept] for name, values in draws.items()}
-    return rows, where, (graph.observation_law(model, rows, b) for b in blocks(draws, len(rows)))
+    return rows, where, (graph.observation_law(built, rows, b) for b in blocks(draws, len(rows)))
 
 
-def predict(fit: Fit, new: Rows, most: int | None = None) -> np.ndarray:
+def _plain_graph(
+    inference: Inference, rows: Rows, draws: dict[str, np.ndarray]
+) -> tuple[pm.Model, dict[str, np.ndarray]]:
+    """For one of PyMC's own likelihoods, which would take an outcome of NaN for one to impute."""
+    built = assemble(inference.model, rows.first_draw().with_stand_ins(), inference.priors)
+    before, now = (graph.free_shapes(model) for model in (inference.pymc_model, built))
+    if changed := [name for name in now if now[name] != before.get(name)]:
+        raise InputError(
+            f"This model cannot predict, as {listing(changed)} would need values for the new rows. "
+            "Write it as a series from bayes_rs.core.graph, which knows how to go on."
+        )
+    return built, {name: draws[name] for name in now}
+
+
+def from_graph(inference: Inference, new: Rows, most: int | None = None) -> np.ndarray:
     """Joint draws of the outcome in the new rows."""
-    _, where, laws = extended_laws(fit, new, most)
-    rng = fit.rng("predict")
+    _, where, laws = extended_laws(inference, new, most)
+    rng = inference.rng("predict")
     draws = np.concatenate([law.predict(rng)[:, where] for law in laws])
-    return np.maximum(draws, fit.model.floor)
+    return np.maximum(draws, inference.model.floor)
+
+
+def predict(inference: Inference, table: Table) -> np.ndarray:
+    """Joint draws of the main outcome in the rows of a table."""
+    model, new = inference.model, new_rows(inference, table)
+    if isinstance(model, Predicts):
+        return model.predict_rows(inference, new)
+    return from_graph(inference, new, inference.affordable(len(new)))
+
+
+def forecast(inference: Inference, horizon: int, scenario: Scenario | None) -> Forecast:
+    model, shape, past = inference.model, inference.shape, inference.rows.with_set_aside()
+    future = future_rows(model, inference.rows, horizon, scenario, math.prod(shape), inference.seed)
+    if isinstance(model, Forecasts):
+        return model.forecast_rows(inference, future)
+    paths, others = from_graph(inference, future), {}
+    if isinstance(model, DerivesOutcomes):
+        seen = model.derived_outcomes(past, past.outcome)
+        for name, values in model.derived_outcomes(future, paths).items():
+            others[name] = make_forecast(name, shape, future, values, past, seen[name])
+    return replace(
+        make_forecast(past.name, shape, future, paths, past, past.outcome), others=others
+    )

@@ -4,22 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.sampling import generator
+from bayes_rs.core.family import Family, exposure_of, group_column, time_column
 from bayes_rs.core.scenario_tables import is_unlabelled, read_future, regressor_table
 from bayes_rs.errors import InputError, listing, suggest
+from bayes_rs.sampling.settings import generator
 from bayes_rs.tables.axis import TimeAxis
 from bayes_rs.tables.columns import as_names, as_table, column_names, is_table
 from bayes_rs.tables.names import COLUMN_LIKENESSES, match_names
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.validation import read_rows
-
-if TYPE_CHECKING:
-    from bayes_rs.core.model import Model
 
 type Scenario = Mapping[str, Any] | pd.DataFrame
 """A table of future rows, or for each regressor one of: a constant, one value a period, values
@@ -39,7 +37,7 @@ class Paths(Protocol):
 
 
 def future_rows(
-    model: Model,
+    model: Family,
     past: Rows,
     horizon: int,
     scenario: Scenario | None,
@@ -59,7 +57,7 @@ def future_rows(
         raise InputError("A scenario is a table, or a mapping such as {'law': 1}.")
     scenario = scenario if isinstance(scenario, Mapping) else as_table(scenario)
     keys = list(scenario) if isinstance(scenario, Mapping) else column_names(scenario)
-    usable = [*model.inputs, *model.optional_inputs]
+    usable = [*model.inputs, *filter(None, [exposure_of(model)])]
     given = match_names(usable, keys, "regressor", COLUMN_LIKENESSES, past.unused)
     if absent := [name for name in model.inputs if name not in given]:
         raise InputError(
@@ -84,7 +82,7 @@ def future_rows(
 
 @dataclass(frozen=True, eq=False)
 class _Future:
-    model: Model
+    model: Family
     past: Rows
     horizon: int
     draws: int
@@ -105,7 +103,7 @@ class _Future:
         self, table: pd.DataFrame, names: Sequence[str], groups: tuple[str, ...] | None = None
     ) -> Rows:
         """Rows are matched by period and group. Without groups, they serve every group."""
-        keys = self.model.time_column, self.model.group_column
+        keys = time_column(self.model), group_column(self.model)
         given = read_future(table, names, self.past, self.times, *keys)
         future = self.grid(groups or given.groups or self.past.groups)
         group = np.zeros_like(future.group)

@@ -1,5 +1,6 @@
 """Find the periods and groups in a scenario's table, wherever the user has put them."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,9 +11,10 @@ import pandas as pd
 from bayes_rs.errors import InputError, listing
 from bayes_rs.tables import columns as col
 from bayes_rs.tables.axis import Days
+from bayes_rs.tables.months import month_number
 from bayes_rs.tables.names import COLUMN_LIKENESSES, match_names, slug
-from bayes_rs.tables.periods import financial_year, parse_period
-from bayes_rs.tables.reading.dates import is_time_name
+from bayes_rs.tables.periods import parse_period
+from bayes_rs.tables.reading.dates import is_time_name, with_joined_date
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.spacing import read_times
 from bayes_rs.tables.validation import read_rows, refuse_duplicates
@@ -49,6 +51,8 @@ def read_future(
     group: str | None,
 ) -> Rows:
     """The table's rows. If nothing in it names periods, they are the next ones in order."""
+    if time not in col.column_names(table) and "date" not in names and past.calendar.per_year > 1:
+        table = with_joined_date(table, [])
     present = col.column_names(table)
     wanted = [key for key in (*names, time, group) if key]
     found = match_names(wanted, present, "column", COLUMN_LIKENESSES, past.unused)
@@ -74,6 +78,12 @@ def read_future(
     rows = read_rows(plain, either=names, like=past, **keys)  # type: ignore[arg-type]
     if periods is not None:
         refuse_duplicates(rows, str(periods.name or time), table)
+        if not np.isin(times, rows.time).any():
+            where = "index" if periods.name is None else f"column {periods.name!r}"
+            raise InputError(
+                f"By its {where}, the scenario's table has no row in "
+                f"{listing(map(past.calendar.text, times))}. Add rows, or drop those labels."
+            )
         return rows
     order = pd.Series(rows.group).groupby(rows.group).cumcount().to_numpy()
     if order.max() >= max(len(times), len(np.unique(past.time)) - 1):
@@ -101,6 +111,8 @@ def _periods(others: list[pd.Series], past: Rows, times: np.ndarray) -> pd.Serie
     found = [column for column in others if column.name == "time"] or [
         column for column in others if _holds_periods(column, past, times)
     ]
+    if not found and not past.groups:  # an index of numbers that do not rise is no row number
+        found = [c for c in others if c.name is None and not c.is_monotonic_increasing]
     if len(found) < 2:
         return found[0] if found else None
     # Of a date and its year, the date. Two that place the rows differently cannot both be right.
@@ -126,19 +138,22 @@ def _holds_periods(column: pd.Series, past: Rows, times: np.ndarray) -> bool:
         return False
     if is_time_name(column.name) or slug(column.name) in ("quarter", "week", "day"):
         return True
-    if values.dtype.kind not in "iuf":
-        return any(financial_year(value) or _is_period(value) for value in values[:20])
+    is_index = column.name is None
+    if values.dtype.kind not in "iuf":  # labels that cannot be read are refused, not passed over
+        return is_index or any(_looks_like_period(value) for value in values[:20])
     years = past.calendar.years(past.time)
     if years.max() < 1000:  # the data count steps, as row numbers also do
         return bool(np.isin(times, values).all())
-    near = values.between(years.min() - _YEARS_BEFORE, years.max() + _YEARS_AFTER).all()
-    steps = np.diff(np.sort(values.to_numpy(float)))
-    evenly = len(steps) == 0 or (np.ptp(steps) < 0.01 and steps[0] <= 10)
-    is_index = column.name is None
-    return bool(near and (evenly or is_index)) or (
-        values.min() > 100_000 and all(map(_is_period, values))
-    )
+    if values.min() > 100_000:
+        return all(parse_period(value) for value in values)
+    if values.between(years.min() - _YEARS_BEFORE, years.max() + _YEARS_AFTER).all():
+        consecutive = np.ptp(values) <= len(values) - 1
+        to_come = np.isin(np.floor(values), np.floor(past.calendar.years(times))).any()
+        return bool(is_index or consecutive or to_come)
+    return False
 
 
-def _is_period(value: object) -> bool:
-    return parse_period(value, day_first=True) is not None or parse_period(value, False) is not None
+def _looks_like_period(value: object) -> bool:
+    text = str(value)
+    numbers = re.search(r"(?<!\d)(19|20)\d\d(?!\d)|\d[-/.]\d+[-/.]\d", text)
+    return bool(numbers) or any(map(month_number, re.findall(r"[^\W\d_]+", text)))

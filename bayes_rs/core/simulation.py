@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.deferred import graph, pm
-from bayes_rs.core.priors import Priors
+from bayes_rs.core import graph
+from bayes_rs.core.abilities import Rescaled
+from bayes_rs.core.family import Family, assemble, resolve_priors, time_column
+from bayes_rs.deferred import pm
 from bayes_rs.errors import InputError, suggest
+from bayes_rs.formulas.priors import Priors
 from bayes_rs.tables.names import COLUMN_LIKENESSES, find_term, match_names
 from bayes_rs.tables.validation import read_rows
 
-if TYPE_CHECKING:
-    from bayes_rs.core.model import Model
-
 
 def simulate(
-    model: Model, data: pd.DataFrame, values: Mapping[str, Any], rng: np.random.Generator
+    model: Family, data: pd.DataFrame, values: Mapping[str, Any], rng: np.random.Generator
 ) -> pd.DataFrame:
     table = data.copy()
     names = match_names([*model.outcomes, *model.inputs], list(table), "column", COLUMN_LIKENESSES)
@@ -29,11 +29,13 @@ def simulate(
             stand_in = 100.0 + np.arange(len(table)) ** 2 % 7 + _rising(model, table)
             table[names.setdefault(name, name)] = stand_in
     rows = model.rows(table)
-    priors = model.resolve_priors(rows)
-    pymc_model = model.assemble(rows, priors)
+    priors = resolve_priors(model, rows)
+    pymc_model = assemble(model, rows, priors)
     fixed = _fixed_values(pymc_model, priors, values, rng)
-    fixed |= model.derive(rows, priors, fixed)
-    outcome = graph.simulate(pymc_model, ["y"], fixed, rng)["y"]
+    if isinstance(model, Rescaled):
+        fixed |= model.graph_values(rows, priors, fixed)
+    observed = graph.observed_variable(pymc_model).name
+    outcome = graph.simulate(pymc_model, [observed], fixed, rng)[observed]
     for measure, name in enumerate(rows.measures):
         column = np.full(len(table), np.nan)
         chosen = rows.measure == measure
@@ -44,10 +46,10 @@ def simulate(
     return table
 
 
-def _rising(model: Model, table: pd.DataFrame) -> np.ndarray:
-    if model.time_column is None:
+def _rising(model: Family, table: pd.DataFrame) -> np.ndarray:
+    if time_column(model) is None:
         return np.zeros(len(table))
-    time = read_rows(table, time=model.time_column, series=False).time
+    time = read_rows(table, time=time_column(model), series=False).time
     return np.round(50 * (time - time.min()) / max(np.ptp(time), 1))
 
 

@@ -7,19 +7,15 @@ import io
 import json
 import os
 import secrets
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.arguments import checked
-from bayes_rs.core.deferred import xr
-from bayes_rs.core.fit import Fit
-from bayes_rs.core.migration import from_format_1
-from bayes_rs.core.specification import from_dict
-from bayes_rs.errors import FitWarning, InputError
+from bayes_rs.core.inference import Inference
+from bayes_rs.core.pointwise import arviz_tree
+from bayes_rs.deferred import xr
 
 FORMAT_VERSION = 2
 
@@ -42,17 +38,20 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             temporary.unlink()
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def save(inference: Inference, path: str | os.PathLike[str]) -> None:
     import h5netcdf
 
-    tree = fit.idata.copy()
-    tree["table"] = xr.DataTree(_pack(fit.data))
+    tree = arviz_tree(inference).copy()
+    tree["table"] = xr.DataTree(_pack(inference.data))
     tree.attrs = {
         "bayes_rs_format": FORMAT_VERSION,
-        "sampled_in_format": 1 if fit.origin else FORMAT_VERSION,
-        "model": json.dumps(fit.origin.model if fit.origin else fit.model.to_dict()),
-        "seed": str(fit.seed),
-        "versions": json.dumps(fit.versions),
+        "sampled_in_format": 1 if inference.origin else FORMAT_VERSION,
+        "model": json.dumps(
+            inference.origin.model if inference.origin else inference.model.to_dict()
+        ),
+        "extended": int(inference.extended),
+        "seed": str(inference.seed),
+        "versions": json.dumps(dict(inference.versions)),
     }
     # Built in memory: HDF5 does not recover from a full disk, and can take Python down with it.
     contents = io.BytesIO()
@@ -63,46 +62,6 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
             node.to_dataset(inherit=False).dump_to_store(store)
     with replacing(path) as temporary:
         temporary.write_bytes(contents.getbuffer())
-
-
-@checked
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit that `fit.save` wrote. It does all that a fresh one does."""
-    name = os.fspath(path)
-    if not Path(path).is_file():
-        raise InputError(f"There is no saved fit at {name}.")
-    damaged = f"{name} is truncated or damaged, or is not a saved fit. Restore it, or fit again."
-    try:
-        with xr.open_datatree(Path(path).resolve(), engine="h5netcdf") as opened:
-            tree = opened.load()
-        version = int(tree.attrs["bayes_rs_format"])
-    except Exception as error:  # HDF5 reports damage in many ways
-        raise InputError(damaged) from error
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{name} was saved by a newer bayes_rs, in format version {version}; this one reads "
-            f"up to version {FORMAT_VERSION}. Upgrade bayes_rs."
-        )
-    try:
-        fit = _restore(tree)
-    except InputError as error:
-        raise InputError(f"{name} holds a model that this bayes_rs cannot use. {error}") from error
-    except Exception as error:
-        raise InputError(damaged) from error
-    for text in fit.faults:
-        warnings.warn(text, FitWarning, stacklevel=2)
-    return fit
-
-
-def _restore(tree: xr.DataTree) -> Fit:
-    saved, data = json.loads(tree.attrs["model"]), _unpack(tree["table"].to_dataset())
-    seed, versions = int(tree.attrs["seed"]), json.loads(tree.attrs["versions"])
-    idata = tree.drop_nodes("table")
-    idata.attrs = {}
-    if int(tree.attrs.get("sampled_in_format", tree.attrs["bayes_rs_format"])) == 1:
-        return from_format_1(saved, data, idata, seed, versions)
-    posterior, stats = tree["posterior"].to_dataset(), tree["sample_stats"].to_dataset()
-    return from_dict(saved).restore(data, posterior, stats, seed, versions=versions, idata=idata)
 
 
 def _pack(table: pd.DataFrame) -> xr.Dataset:
@@ -131,7 +90,7 @@ def _pack(table: pd.DataFrame) -> xr.Dataset:
     )
 
 
-def _unpack(stored: xr.Dataset) -> pd.DataFrame:
+def unpack(stored: xr.Dataset) -> pd.DataFrame:
     table = pd.read_parquet(io.BytesIO(stored["parquet"].to_numpy().tobytes()))
     names = json.loads(stored["names"].to_numpy().tobytes())
     table.columns = [tuple(name) if isinstance(name, list) else name for name in names["columns"]]

@@ -13,13 +13,14 @@ several times over.
 import math
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
+from bayes_rs.kernels.compiling import FAST, compiler
 from bayes_rs.kernels.regression import product
 
 type Array = np.ndarray
 
-_compiled = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract", "arcp", "nsz"})
+_compiled = compiler(FAST)
 
 
 @_compiled
@@ -65,6 +66,8 @@ def log_likelihood(
     There must be more rows than states.
     """
     n, m, q = len(e), len(T), int(order[0])
+    if T.shape != (m, m) or Q.shape != (m, m) or P0.shape != (m, m) or not 0 <= q < m < n:
+        raise ValueError("T, Q and P0 must be square, larger than q and smaller than the series.")
     w, At = e.copy(), np.zeros((m, m))
     for lag in range(m + 1):
         weight = -T[m - 1, m - lag] if lag else 1.0

@@ -1,18 +1,20 @@
 """What keeps an autoregression stationary, and its stationary covariance."""
 
 import numpy as np
-from numba import njit
 
+from bayes_rs.kernels.compiling import compiler
 from bayes_rs.kernels.regression import product
 
 type Array = np.ndarray
 
-_compiled = njit(cache=True, error_model="numpy")
+_compiled = compiler()
 
 
 @_compiled
 def stationary_covariance(T: Array, Q: Array) -> tuple[Array]:
     """The P with P = T P T' + Q, by doubling the number of terms summed (Smith 1968)."""
+    if T.shape != (len(T), len(T)) or Q.shape != T.shape:
+        raise ValueError("T and Q must be square, and of one size.")
     P, power = Q.copy(), T.T.copy()
     for _ in range(60):
         P += product(product(P.T.copy(), power), power).T

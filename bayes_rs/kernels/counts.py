@@ -10,13 +10,14 @@ the integrand is, since it is then less like a normal.
 import math
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
+from bayes_rs.kernels.compiling import FAST, compiler
 from bayes_rs.kernels.elementary import exp, inlined, log
 
 type Array = np.ndarray
 
-_compiled = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract", "arcp", "nsz"})
+_compiled = compiler(FAST)
 
 _WIDTHS = (0.0, 0.03, 0.2, 0.38, 0.55, 0.8, 1.2, 1.7)
 _COUNTS = np.array([1, 3, 5, 7, 9, 13, 21, 31, 51])
@@ -190,7 +191,10 @@ def pointwise(
     y: Array, eta: Array, v: Array, dispersion: Array
 ) -> tuple[Array, Array, Array, float]:
     """Each row's log-likelihood; its gradient for eta and v; and the total's for alpha."""
-    alpha, n = dispersion[0], len(y)
+    n = len(y)
+    if len(eta) != n or len(v) != n or len(dispersion) != 1:
+        raise ValueError("Each count needs one log mean and one variance, and all one dispersion.")
+    alpha = dispersion[0]
     table, w = _rising_table(alpha), np.empty(_END)
     values, for_eta, for_v, for_alpha = np.empty(n), np.empty(n), np.empty(n), 0.0
     members, sizes = np.empty((len(_COUNTS), _BLOCK), np.uint16), np.empty(len(_COUNTS), np.int64)
@@ -220,8 +224,8 @@ def pointwise(
                 values[row], for_eta[row], for_v[row] = w[_PEAK + j], w[_SUM_ETA + j], w[_SUM_V + j]
                 for_alpha += w[_SUM_ALPHA + j]
     for i in range(n):
-        listed = uint64(y[i] if y[i] < _TABLE else _TABLE)
-        values[i] += table[0, listed]
+        listed = uint64(max(y[i], 0.0) if y[i] < _TABLE else _TABLE)
+        values[i] += -math.inf if y[i] < 0 else table[0, listed]
         for_alpha += table[1, listed]
         if y[i] > _TABLE:
             rising, slope = _beyond_table(y[i], alpha)
@@ -254,6 +258,8 @@ def draw_log_means(y: Array, eta: Array, v: Array, alpha: float, rng: np.random.
     The density is log-concave, so it lies under a hat that is flat near the mode and falls
     beyond along the chords from the mode (Devroye 1986, chapter 7).
     """
+    if len(eta) != len(y) or len(v) != len(y):
+        raise ValueError("Each count needs one log mean and one variance.")
     drawn, w = eta.copy(), np.empty(_END)
     for i in range(len(y)):
         if i % _BLOCK == 0:

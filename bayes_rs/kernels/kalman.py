@@ -17,10 +17,36 @@ import math
 import numpy as np
 from numba import njit
 
+from bayes_rs.kernels.compiling import FAST, compiler
+
 type Array = np.ndarray
 
-# No "nnan": the filter tests for NaN.
-_compiled = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract", "arcp", "nsz"})
+_compiled = compiler(FAST)
+
+
+@_compiled
+def _check(
+    e: Array, Z: Array, H: Array, steps: Array, T: Array, pattern: Array, Q: Array, P0: Array
+) -> None:
+    n, m = len(e), len(pattern)
+    if Z.shape != (n, m) or len(H) != n or len(steps) != n:
+        raise ValueError("The outcome and the state space system differ in their numbers of rows.")
+    if Q.shape != T.shape or P0.shape != T.shape:
+        raise ValueError("T, Q and P0 must have the same shape.")
+    _moves(steps, T, pattern)
+
+
+@_compiled
+def _moves(steps: Array, T: Array, pattern: Array) -> int:
+    """How many shocks the series have, once their groups are seen to agree with T."""
+    groups = moves = 0
+    for step in steps:
+        groups += step < 0
+        moves += abs(int(step))
+    m = len(pattern)
+    if not len(steps) or steps[0] >= 0 or T.shape != (groups, m, m) or pattern.shape != (m, m):
+        raise ValueError("The state space system needs one square T for each series.")
+    return moves
 
 
 @_compiled
@@ -239,6 +265,7 @@ def log_likelihood(
     e: Array, Z: Array, H: Array, steps: Array, T: Array, pattern: Array, Q: Array, P0: Array
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
     """The log-likelihood (in an array of one), then its gradient for e, H, T, Q and P0."""
+    _check(e, Z, H, steps, T, pattern, Q, P0)
     regular = len(pattern) == 1
     for i in range(len(e)):
         regular &= abs(steps[i]) == 1 and not math.isnan(e[i])
@@ -259,6 +286,7 @@ def errors(
     e: Array, Z: Array, H: Array, steps: Array, T: Array, pattern: Array, Q: Array, P0: Array
 ) -> tuple[Array, Array, Array, Array]:
     """v, F, u and D. Given earlier rows e is N(e - v, F); given all others, N(e - u/D, 1/D)."""
+    _check(e, Z, H, steps, T, pattern, Q, P0)
     v, F, K, a, TP = _filter(e, Z, H, steps, T, pattern, Q, P0)
     u, D, _, _, _ = _smooth(v, F, K, a, TP, Z, steps, T, pattern)
     return v, F, u, D
@@ -268,6 +296,8 @@ def errors(
 def propagate(steps: Array, T: Array, pattern: Array, shocks: Array) -> Array:
     """The states at each row, from one shock a group's start and one a period, in order."""
     m = len(pattern)
+    if shocks.shape != (_moves(steps, T, pattern), m):
+        raise ValueError("Each period needs one shock for each state.")
     rows, cols = _entries(T, pattern)
     states, state, work = np.empty((len(steps), m)), np.empty(m), np.empty(m)
     g, move = -1, 0
@@ -291,12 +321,11 @@ def smoothed_shocks(
     e: Array, Z: Array, H: Array, steps: Array, T: Array, pattern: Array, Q: Array, P0: Array
 ) -> Array:
     """The mean of the shocks given the data: P0 r, then Q r (section 4.6.2)."""
+    _check(e, Z, H, steps, T, pattern, Q, P0)
     v, F, K, _, _ = _filter(e, Z, H, steps, T, pattern, Q, P0)
     n, m = Z.shape
     rows, cols = _entries(T, pattern)
-    move = 0
-    for i in range(n):
-        move += abs(int(steps[i]))
+    move = _moves(steps, T, pattern)
     shocks, r, work = np.zeros((move, m)), np.zeros(m), np.empty(m)
     g = len(T) - 1
     for i in range(n - 1, -1, -1):

@@ -1,16 +1,24 @@
 """Two first-order recursions along a series, each with its reverse-mode derivative."""
 
 import numpy as np
-from numba import njit
+
+from bayes_rs.kernels.compiling import compiler
 
 type Array = np.ndarray
 
-_compiled = njit(cache=True, error_model="numpy")
+_compiled = compiler()
+
+
+@_compiled
+def _check(a: Array, b: Array) -> None:
+    if len(a) != len(b):
+        raise ValueError("A recursion's arguments must be of one length.")
 
 
 @_compiled
 def linear(a: Array, b: Array) -> tuple[Array]:
     """x[t] = a[t] * x[t-1] + b[t], from 0."""
+    _check(a, b)
     x, last = np.empty(len(a)), 0.0
     for t in range(len(a)):
         x[t] = last = a[t] * last + b[t]
@@ -19,6 +27,7 @@ def linear(a: Array, b: Array) -> tuple[Array]:
 
 @_compiled
 def linear_reverse(a: Array, b: Array, seed: Array) -> tuple[Array, Array]:
+    _check(a, seed)
     (x,) = linear(a, b)
     for_a, for_b, carried = np.zeros(len(a)), np.empty(len(a)), 0.0
     for t in range(len(a) - 1, -1, -1):
@@ -34,6 +43,8 @@ def information(a: Array, q: Array, w: Array) -> tuple[Array]:
 
     Here x[t] = a[t] * x[t-1] + N(0, q[t]), and each x[t] is observed with precision w[t].
     """
+    _check(a, q)
+    _check(a, w)
     J, later = np.empty(len(a)), 0.0
     for t in range(len(a) - 1, -1, -1):
         J[t] = w[t] + later
@@ -43,6 +54,7 @@ def information(a: Array, q: Array, w: Array) -> tuple[Array]:
 
 @_compiled
 def information_reverse(a: Array, q: Array, w: Array, seed: Array) -> tuple[Array, Array, Array]:
+    _check(a, seed)
     (J,) = information(a, q, w)
     for_a, for_q, for_w, carried = np.empty(len(a)), np.empty(len(a)), np.empty(len(a)), 0.0
     for t in range(len(a)):

@@ -9,16 +9,19 @@ The kernels take X', so that their long loops run over neighbouring numbers.
 import math
 
 import numpy as np
-from numba import njit
+
+from bayes_rs.kernels.compiling import compiler
 
 type Array = np.ndarray
 
-_compiled = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_compiled = compiler({"reassoc", "contract"})
 
 
 @_compiled
 def product(a: Array, b: Array) -> Array:
     """a'b. At these sizes loops match BLAS, and compile far sooner."""
+    if len(a) != len(b):
+        raise ValueError("The two matrices must have the same number of rows.")
     width = b.shape[1]
     out = np.zeros((a.shape[1], width))
     for i in range(len(a)):
@@ -32,6 +35,8 @@ def product(a: Array, b: Array) -> Array:
 
 @_compiled
 def _apply(a: Array, x: Array, transposed: bool) -> Array:
+    if len(x) != (len(a) if transposed else a.shape[1]):
+        raise ValueError("The matrix and the vector differ in length.")
     out = np.zeros(a.shape[1] if transposed else len(a))
     for i in range(len(a)):
         if transposed:
@@ -48,6 +53,8 @@ def _apply(a: Array, x: Array, transposed: bool) -> Array:
 @_compiled
 def _posterior(Xt: Array, e: Array, mu: Array, sd: Array) -> tuple[Array, Array, Array]:
     """L, its inverse, and the posterior mean."""
+    if len(mu) != len(Xt) or len(sd) != len(Xt):
+        raise ValueError("Each regressor needs one prior.")
     score, size = _apply(Xt, e, False), len(mu)
     L, inverse = np.zeros((size, size)), np.zeros((size, size))
     for j in range(size):
@@ -91,6 +98,8 @@ def coefficients_reverse(
 ) -> tuple[Array, Array, Array]:
     """The gradient for z, X' and e. The Cholesky factor's part follows Murray (2016)."""
     _, inverse, mean = _posterior(Xt, e, mu, sd)
+    if len(z) != len(mu) or len(jacobian_seed) != len(mu):
+        raise ValueError("Each coefficient needs one shock and one adjoint.")
     size, for_z = len(z), _apply(inverse, seed, False)
     for_score = _apply(inverse, for_z, True)
     middle = np.empty((size, size))

@@ -1,7 +1,7 @@
 """One module or package a family. Importing a family is what lets studies and files name it."""
 
+from bayes_rs.core.loading import load
 from bayes_rs.core.specification import from_dict
-from bayes_rs.core.storage import load
 from bayes_rs.models.arima import Arima
 from bayes_rs.models.counts import CountRegression
 from bayes_rs.models.drag import BoxCox, Drag

@@ -1,4 +1,4 @@
-"""What the families with a formula share: coefficients, their priors and their effects."""
+"""What the families with a formula share: coefficients and their priors."""
 
 from __future__ import annotations
 
@@ -7,33 +7,23 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.deferred import Tensor, graph, pm
-from bayes_rs.core.effect import Effect
-from bayes_rs.core.fit import Fit
-from bayes_rs.core.formula import Formula, parse_formula
+from bayes_rs.core import graph
+from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Model
-from bayes_rs.core.priors import POSITIVE, Parameter, Prior, Priors, normal
-from bayes_rs.core.regressors import Kind, Regressor, Regressors
-from bayes_rs.core.wording import estimate
+from bayes_rs.deferred import Tensor, pm
 from bayes_rs.errors import InputError
+from bayes_rs.formulas.formula import Formula, parse_formula
+from bayes_rs.formulas.priors import POSITIVE, Parameter, Prior, Priors, normal
+from bayes_rs.formulas.regressors import Regressors
 from bayes_rs.tables.rows import Rows
 
 # A default coefficient's sd: one sd of the regressor moves the outcome by this many of its own.
 BREADTH = 2.5
-_PHRASES = {
-    "step": "the step in {}",
-    "pulse": "the pulse in {}",
-    "window": "the window from {} to {}",
-    "ramp": "the trend from {}",
-    "threshold": "{} above {}",
-}
 
 
 @dataclass(frozen=True, repr=False)
 class FormulaModel(Model):
     formula: str
-
-    takes_categories = True
 
     def validate(self) -> None:
         self.parsed.refuse_box_cox()
@@ -41,8 +31,8 @@ class FormulaModel(Model):
     def refuse_logged_count(self) -> None:
         if self.parsed.link != "identity":
             raise InputError(
-                f"Write the count itself, {self.outcome_name}, as the response: a count model "
-                "takes the log of its mean."
+                f"Write the count itself, {self.parsed.outcome.text}, as the response: a count "
+                "model takes the log of its mean."
             )
 
     @property
@@ -52,10 +42,6 @@ class FormulaModel(Model):
     @property
     def outcomes(self) -> list[str]:
         return self.parsed.outcome.variables
-
-    @property
-    def outcome_name(self) -> str:
-        return self.parsed.outcome.text
 
     @property
     def inputs(self) -> list[str]:
@@ -69,15 +55,15 @@ class FormulaModel(Model):
     def formulas(self) -> list[Formula]:
         return [self.parsed]
 
-    def season_remedy(self, rows: Rows, cycle: str) -> str:
+    def seasonal_option(self, rows: Rows, cycle: str) -> str:
         if cycle == "week":
-            return "Add a column of the day of the week to the formula, as C(weekday)."
-        return f"Add harmonics({min(int(rows.calendar.per_year // 2), 6)}) to the formula."
+            return "a column of the day of the week, as the term C(weekday)"
+        return f"the term harmonics({min(int(rows.calendar.per_year // 2), 6)})"
 
     def regressors(self, rows: Rows) -> dict[str, np.ndarray]:
         return {"X": self.parsed.regressors(rows).centred, "offset": self.parsed.offset(rows)}
 
-    def entangled(self, rows: Rows) -> bool:
+    def posterior_is_correlated(self, rows: Rows) -> bool:
         X = self.parsed.regressors(rows).fitted
         return X.shape[1] > 1 and bool(np.linalg.cond(np.corrcoef(X.T)) > 50)
 
@@ -110,14 +96,9 @@ class FormulaModel(Model):
         centred = graph.parameter(priors["Intercept_centred"])
         return pm.Deterministic("Intercept", centred - shift) + shift
 
-    def design_matrix(self, fit: Fit) -> pd.DataFrame:
-        X = self.parsed.regressors(fit.rows)
+    def design_matrix(self, inference: Inference) -> pd.DataFrame:
+        X = self.parsed.regressors(inference.rows)
         return pd.DataFrame(X.values, columns=X.labels)
-
-    def trend_sentence(self, when: str, yearly: np.ndarray) -> str:
-        """From draws of the yearly change, on the scale where the terms add up."""
-        change = estimate(100 * np.expm1(yearly), "%") if self.logged else estimate(yearly)
-        return f"{when}, the trend in {self.outcome_name} changes by {change} a year."
 
     @property
     def logged(self) -> bool:
@@ -155,83 +136,3 @@ def whole_counts(rows: Rows) -> Rows:
     rows.refuse(rows.outcome < 0, f"{rows.name} is negative", remedy)
     rows.refuse(rows.outcome % 1 > 0, f"{rows.name} is a fraction", remedy)
     return rows
-
-
-def term_effects(
-    X: Regressors, beta: np.ndarray, rows: Rows, logged: bool, events: bool = True
-) -> list[Effect]:
-    """Each term's effect on the outcome. `beta` is draws by terms, or draws by rows by terms.
-
-    A coefficient that varies is reported at the last row.
-    """
-    effects = []
-    paths = beta if beta.ndim == 3 else beta[:, None, :]
-    interacting = {f.text for c in X.columns if len(c.factors) > 1 for f in c.factors}
-    for i, (column, kind) in enumerate(zip(X.columns, X.kinds, strict=True)):
-        if kind == "harmonic":
-            continue
-        term, path, y = column.label, paths[..., i], rows.name
-        b = path[:, -1]
-        cause, step = standard_change(column, kind, rows, events)
-        tail = " at the end of the series" if np.ptp(path, axis=1).any() else ""
-        if column.term in interacting:
-            tail += ", where the terms that it interacts with are 0"
-        sentence = f"{cause} goes with a change in {y} of {{}}{tail}."
-        if logged and kind == "log":
-            effects.append(Effect(term, "elasticity", b))
-        if logged:
-            effects.append(Effect(term, "percent_change", 100 * np.expm1(b * step), sentence, "%"))
-        else:
-            effects.append(Effect(term, "change", b * step, sentence))
-        if events and kind in ("indicator", "ramp") and len(b) * len(rows) < 5e7:
-            shift = path * X.values[:, i]
-            without = rows.outcome * np.exp(-shift) if logged else rows.outcome - shift
-            effects += avoided(column, X.values[:, i], rows, without)
-    return effects
-
-
-def in_words(column: Regressor) -> str:
-    """A term such as step('1983-02') as a reader would say it."""
-    term, function = column.factors[0], column.function or ""
-    if function not in _PHRASES or "=" in term.text:
-        return f"the term {column.label}" if function in _PHRASES else column.label
-    subject = [term.argument().text] if function == "threshold" else []
-    return _PHRASES[function].format(*subject, *term.literals(len(subject)))
-
-
-def standard_change(
-    column: Regressor, kind: Kind, rows: Rows, in_time: bool = True
-) -> tuple[str, float]:
-    """The change that a term's effect is quoted for: in words, and in the column's own units."""
-    if kind in ("log", "box_cox"):
-        return f"A 10% rise in {column.variable}", float(np.log(1.1))
-    if kind == "ramp":
-        return f"Each year of {in_words(column)}", rows.calendar.per_year
-    if column.function in ("step", "pulse", "window"):
-        return f"T{in_words(column)[1:]}", 1.0
-    if column.function == "threshold":
-        return f"Having {in_words(column)}", 1.0
-    if column.baseline:
-        return f"Having {column.label} rather than {column.baseline}", 1.0
-    if kind == "indicator":
-        return f"Having {column.label}{' in place' * in_time}", 1.0
-    return f"One unit more of {column.label}", 1.0
-
-
-def avoided(column: Regressor, values: np.ndarray, rows: Rows, without: np.ndarray) -> list[Effect]:
-    """What an intervention prevented. A trend or a calendar dummy is not an intervention."""
-    _, period = np.unique(rows.time, return_inverse=True)
-    active = np.bincount(period, values != 0) > 0
-    if (column.function == "ramp" and active[0]) or np.count_nonzero(np.diff(active)) > 2:
-        return []
-    total, span = (without - rows.outcome).sum(axis=1), f"{active.sum()} {rows.calendar.unit}"
-    span += "s" * int(active.sum() > 1)
-    measure, summary = "avoided", "total"
-    if "/" in rows.name and rows.name not in rows.columns:  # a ratio does not add up over time
-        total, measure, summary = total / np.count_nonzero(values), "avoided_on_average", "mean"
-    sentence = (
-        f"Without {in_words(column)}, the {summary} of {rows.name} over its {span} "
-        "would have been higher by {}."
-    )
-    spoken = sentence * bool(np.quantile(total, 0.05) > 0)
-    return [Effect(column.label, measure, total, spoken, counterfactual=without)]

@@ -14,21 +14,23 @@ from scipy import stats
 from bayes_rs.analysis.backtesting import BASELINES, Backtest
 from bayes_rs.analysis.predictive import predictive_check
 from bayes_rs.analysis.residuals import autocorrelations
-from bayes_rs.core.diagnostics import interval
-from bayes_rs.core.fit import Fit
+from bayes_rs.core.family import parts_of
+from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.model import Model
 from bayes_rs.plots import style
 from bayes_rs.plots.series import one_equation
 from bayes_rs.plots.style import Figure, styled, text
+from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.columns import Table
 
 
 @styled
 def residuals(fit: Fit) -> Figure:
     """Standardised residuals and their normal quantile plot; for a series, ACF and PACF too."""
+    inference = inference_of(fit)
     table, in_time = one_equation(fit).residuals(), fit.model.is_series
     if in_time:
-        table["time"] = fit.rows.calendar.positions(fit.rows.time)
+        table["time"] = inference.rows.calendar.positions(inference.rows.time)
     table = table.dropna()
     figure, axes = style.canvas(1 + in_time, 2, 4.8 if in_time else 3)
     values = table["residual"].to_numpy()
@@ -39,9 +41,9 @@ def residuals(fit: Fit) -> Figure:
         axes[0].axhline(level, color=style.GREY, linestyle="--", linewidth=0.8)
     axes[0].set_title("Standardised residuals, with 95% bounds")
     if in_time:
-        style.time_axis(axes[0], fit.rows.calendar, small=True)
+        style.time_axis(axes[0], inference.rows.calendar, small=True)
     else:
-        axes[0].set_xlabel(f"Expected {text(fit.rows.name)}")
+        axes[0].set_xlabel(f"Expected {text(inference.rows.name)}")
         style.log_scale(axes[0], "x")
     expected = stats.norm.ppf((np.arange(len(values)) + 0.5) / len(values))
     axes[1].axline((0, 0), slope=1, color=style.GREY, linewidth=0.8)
@@ -63,7 +65,7 @@ def residuals(fit: Fit) -> Figure:
             )
         ax.axhspan(-bound, bound, color=style.GREY, alpha=0.15, linewidth=0)
         name = "Autocorrelation" if column == "acf" else "Partial autocorrelation"
-        ax.set(title=f"{name}, with 95% bounds", xlabel=f"Lag in {fit.rows.calendar.unit}s")
+        ax.set(title=f"{name}, with 95% bounds", xlabel=f"Lag in {inference.rows.calendar.unit}s")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
@@ -71,9 +73,10 @@ def residuals(fit: Fit) -> Figure:
 @styled
 def posterior_predictive(fit: Fit) -> Figure:
     """The data beside data simulated from the fit: distribution, intervals and LOO-PIT."""
-    check, name = predictive_check(one_equation(fit)), text(fit.rows.name)
+    inference = inference_of(fit)
+    check, name = predictive_check(one_equation(fit)), text(inference.rows.name)
     figure, (left, middle, right) = style.canvas(1, 3, 3)
-    main = fit.rows.measure == 0
+    main = inference.rows.measure == 0
     observed, replicated = check.observed[main], check.replicated[:, main]
     _distributions(left, observed, replicated, name)
 
@@ -112,7 +115,7 @@ def posterior_predictive(fit: Fit) -> Figure:
 def prior_predictive(model: Model, data: Table, *, seed: int | None = None) -> Figure:
     """The data beside data simulated from the priors alone, for each equation."""
     tree = model.prior_predictive(data, draws=60, seed=seed)
-    models = {f"{name}.y": part for name, part in model.parts.items()} or {"y": model}
+    models = {f"{name}.y": part for name, part in parts_of(model).items()} or {"y": model}
     figure, axes = style.canvas(1, len(models), 3.2)
     for ax, (name, part) in zip(axes, models.items(), strict=True):
         rows = part.rows(data)
@@ -163,7 +166,7 @@ def backtest(result: Backtest) -> Figure:
     left.set(title="Error: CRPS of the log, lower is better", ylim=(0, None))
     right.set(title="Outcomes inside the 90% interval", ylim=(0, 1.03))
     right.yaxis.set_major_formatter(PercentFormatter(1))
-    known = ", regressors taken as known" * ("taken as known" in result.regressors.values())
+    known = ", regressors taken as known" if "taken as known" in result.regressors.values() else ""
     for ax in (left, right):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         ax.set_xlabel(f"Steps ahead{known}")

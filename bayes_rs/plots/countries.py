@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 
 from bayes_rs.analysis.ranking import curves, rank
 from bayes_rs.analysis.residuals import residual_tests
-from bayes_rs.core.diagnostics import interval
-from bayes_rs.core.fit import Fit
+from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import InputError, suggest
 from bayes_rs.plots import style
 from bayes_rs.plots.style import Figure, styled, text
+from bayes_rs.sampling.summaries import interval
 
 
 def _rows_canvas(count: int, columns: int = 1) -> tuple[Figure, list[Axes]]:
@@ -24,7 +24,7 @@ def ranking(fit: Fit, motorisation: float | None = None) -> Figure:
     """Each group's risk at one motorisation, and the ranks that it could have."""
     table, (risk_unit, level_unit) = rank(fit, motorisation), curves(fit).units
     figure, (left, right) = _rows_canvas(len(table), 2)
-    names = [name + " *" * outside for name, outside in table["extrapolated"].items()]
+    names = [f"{name} *" if outside else name for name, outside in table["extrapolated"].items()]
     style.dot_rows(left, names, table)
     places = table[["rank", "rank_lower", "rank_upper"]].set_axis(
         ["median", "lower", "upper"], axis=1
@@ -34,7 +34,7 @@ def ranking(fit: Fit, motorisation: float | None = None) -> Figure:
     left.set_xlabel(text(risk_unit))
     right.set_xlabel("Rank (1 is the safest)")
     right.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    note = " (* outside the group's own data)" * bool(table["extrapolated"].any())
+    note = " (* outside the group's own data)" if table["extrapolated"].any() else ""
     level = f"{table['motorisation'].iloc[0]:.3g} {text(level_unit)}"
     figure.suptitle(f"At {level}, with 95% intervals{note}", fontsize=10)
     return figure
@@ -43,8 +43,9 @@ def ranking(fit: Fit, motorisation: float | None = None) -> Figure:
 @styled
 def alpha_beta(fit: Fit) -> Figure:
     """Figure 6 of Yannis et al. (2011), with each group's 50% intervals."""
-    model, beta = curves(fit), fit.draws()["beta"]
-    x, y = interval(model.risk_at(fit, 1.0), 0.5), interval(beta, 0.5)
+    inference = inference_of(fit)
+    model, beta = curves(fit), inference.draws()["beta"]
+    x, y = interval(model.risk_at(inference, 1.0), 0.5), interval(beta, 0.5)
     figure, (ax,) = style.canvas(height=5 if beta.shape[1] < 25 else 7.5)
     ax.hlines(y["median"], x["lower"], x["upper"], color=style.SKY, linewidth=0.8)
     ax.vlines(x["median"], y["lower"], y["upper"], color=style.SKY, linewidth=0.8)
@@ -52,7 +53,7 @@ def alpha_beta(fit: Fit) -> Figure:
     style.log_scale(ax, "x")
     ax.set_xlabel(f"Alpha: {text(model.units[0])}, at 1 {text(model.units[1])} (50% intervals)")
     ax.set_ylabel("Beta: the lower, the faster risk falls with motorisation")
-    _label_points(ax, fit.rows.groups, np.c_[x["median"], y["median"]])
+    _label_points(ax, inference.rows.groups, np.c_[x["median"], y["median"]])
     return figure
 
 
@@ -80,11 +81,13 @@ def _label_points(ax: Axes, names: tuple[str, ...], points: np.ndarray) -> None:
 def pooling(pooled: Fit, unpooled: Fit, parameter: str = "beta") -> Figure:
     """How far pooling moves each group's estimate."""
     tables = []
-    for fit in (unpooled, pooled):
-        choices = [name for name in fit.reported if "group" in fit.posterior[name].dims]
+    for inference in map(inference_of, (unpooled, pooled)):
+        choices = [name for name in inference.reported if "group" in inference.posterior[name].dims]
         if parameter not in choices:
             raise InputError(f"{parameter!r} does not vary by group. {suggest(parameter, choices)}")
-        tables.append(pd.DataFrame(interval(fit.draws()[parameter]), list(fit.rows.groups)))
+        tables.append(
+            pd.DataFrame(interval(inference.draws()[parameter]), list(inference.rows.groups))
+        )
     names = tables[1].sort_values("median").index
     figure, (ax,) = style.canvas(height=1.2 + 0.2 * len(names))
     style.dot_rows(ax, names, tables[0].reindex(names), style.ORANGE, "Unpooled", -0.17)
@@ -99,7 +102,7 @@ def ljung_box(fits: Fit | Mapping[str, Fit]) -> Figure:
     """Each group's Ljung-Box p-value, under one model or several."""
     found = {}
     for name, fit in (fits if isinstance(fits, Mapping) else {"Model": fits}).items():
-        if not (isinstance(fit, Fit) and fit.rows.groups and fit.model.is_series):
+        if not (inference_of(fit).rows.groups and fit.model.is_series):
             raise InputError("This plot needs series by group. See plots.residuals for one series.")
         found[name] = residual_tests(fit)["p_value"].xs("ljung_box", level="test")
     table = pd.DataFrame(found).clip(lower=1e-4)

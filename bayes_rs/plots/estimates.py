@@ -1,7 +1,7 @@
 """Estimates with their intervals."""
 
 from bayes_rs.analysis import effects as analysis
-from bayes_rs.core.fit import Fit
+from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import InputError
 from bayes_rs.plots import style
 from bayes_rs.plots.style import Figure, styled, text
@@ -31,7 +31,7 @@ def effects(fit: Fit, *, categories: analysis.Categories | None = None) -> Figur
         bounds = part.set_index("name").reindex(names)
         style.dot_rows(ax, names, bounds, style.COLOURS[i % 6], text(outcome), shift)
     ax.axvline(0, color=style.INK, linewidth=0.8)
-    subject = "the outcome" if len(outcomes) > 1 else text(fit.rows.name)
+    subject = "the outcome" if len(outcomes) > 1 else text(inference_of(fit).rows.name)
     unit = "Change" if (table["measure"] == "change").all() else "% change"
     ax.set_xlabel(
         f"{unit} in {subject}, with 95% interval\n"

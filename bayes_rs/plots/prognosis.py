@@ -12,7 +12,7 @@ from bayes_rs.plots.style import Figure, styled, text
 
 def searched(fit: Fit) -> dict[str, Fit]:
     return {
-        name: part for name, part in (fit.parts or {"": fit}).items() if "period" in part.reported
+        name: part for name, part in (fit.parts or {"": fit}).items() if "period" in part.posterior
     }
 
 
@@ -24,7 +24,7 @@ def periods(fit: Fit) -> Figure:
         raise InputError("This fit has no period to estimate. Give a range, as in period=(20, 60).")
     figure, axes = style.canvas(1, len(parts), 2.8)
     for ax, (name, part) in zip(axes, parts.items(), strict=True):
-        draws, span = part.draws()["period"], part.priors["period"].priors["period"].support
+        draws, span = part.posterior["period"].to_numpy().ravel(), part.model.period
         ax.hist(
             draws, 40, range=span, weights=np.full(len(draws), 1 / len(draws)), color=style.BLUE
         )

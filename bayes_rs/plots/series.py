@@ -3,8 +3,10 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from bayes_rs.core.fit import Fit
+from bayes_rs.core.abilities import components_of, effects_of
+from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.forecast import Forecast
+from bayes_rs.core.pointwise import residual_draws
 from bayes_rs.errors import InputError, suggest
 from bayes_rs.plots import style
 from bayes_rs.plots.style import Figure, styled, text
@@ -21,10 +23,11 @@ def one_equation(fit: Fit) -> Fit:
 @styled
 def fitted(fit: Fit, forecast: Forecast | None = None) -> Figure:
     """Each series with its expected path, and with a forecast if one is given."""
-    rows = one_equation(fit).rows
-    series, trend = rows.series(), fit.components.get("trend")
+    inference = inference_of(fit)
+    rows = inference_of(one_equation(fit)).rows
+    series, trend = rows.series(), components_of(inference).get("trend")
     if trend is None:
-        trend = fit.residual_draws[0]
+        trend = residual_draws(inference)[0]
     figure, axes = style.panels(list(series))
     small = len(axes) > 2
     for name, ax in axes.items():
@@ -45,7 +48,7 @@ def fitted(fit: Fit, forecast: Forecast | None = None) -> Figure:
 @styled
 def components(fit: Fit) -> Figure:
     """The series taken apart: its trend, then each other part on the model's own scale."""
-    rows, parts = one_equation(fit).rows, fit.components
+    rows, parts = inference_of(one_equation(fit)).rows, components_of(inference_of(fit))
     if not parts:
         raise InputError("This model has no components to draw. See plots.fitted.")
     if rows.groups:
@@ -72,9 +75,12 @@ def components(fit: Fit) -> Figure:
 @styled
 def counterfactual(fit: Fit, term: str | None = None) -> Figure:
     """What happened, beside what would have happened without an intervention (the first one)."""
-    rows = one_equation(fit).rows
-    paths = {e.term: e.counterfactual for e in fit.effects if e.counterfactual is not None}
-    totals = [e.term for e in fit.effects if e.measure == "avoided"]
+    inference = inference_of(fit)
+    rows = inference_of(one_equation(fit)).rows
+    paths = {
+        e.term: e.counterfactual for e in effects_of(inference) if e.counterfactual is not None
+    }
+    totals = [e.term for e in effects_of(inference) if e.measure == "avoided"]
     if not paths:
         raise InputError("The model has no intervention: no step(), window() or 0/1 regressor.")
     chosen = next(iter(paths)) if term is None else find_term(term, list(paths))
@@ -95,7 +101,7 @@ def counterfactual(fit: Fit, term: str | None = None) -> Figure:
     adds_up = chosen in totals
     avoided = np.cumsum(without - actual, axis=1) if adds_up else without - actual
     style.band(bottom, x[after], avoided[:, after])
-    top.set_ylabel(text(rows.name) + ", all groups" * bool(rows.groups))
+    top.set_ylabel(f"{text(rows.name)}, all groups" if rows.groups else text(rows.name))
     bottom.set_ylabel("Avoided so far" if adds_up else "Avoided")
     for ax in (top, bottom):
         style.time_axis(ax, rows.calendar)

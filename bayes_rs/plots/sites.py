@@ -5,17 +5,18 @@ import pandas as pd
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from bayes_rs.analysis.counts import cumulative_residuals, frequencies
-from bayes_rs.core.diagnostics import interval
-from bayes_rs.core.fit import Fit
+from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import InputError
 from bayes_rs.plots import style
 from bayes_rs.plots.style import Figure, styled, text
+from bayes_rs.sampling.summaries import interval
 
 
 @styled
 def cure(fit: Fit, *variables: str) -> Figure:
     """Cumulative residuals along each variable: by default, the prediction and the regressors."""
-    columns = fit.rows.columns
+    inference = inference_of(fit)
+    columns = inference.rows.columns
     smooth = [
         n
         for n in fit.model.inputs
@@ -40,7 +41,7 @@ def cure(fit: Fit, *variables: str) -> Figure:
             label=label,
         )
         ax.step(x, observed, where="post", color=style.INK, linewidth=1, label="Observed")
-        ax.set_xlabel(text(name or f"Predicted {fit.rows.name}"))
+        ax.set_xlabel(text(name or f"Predicted {inference.rows.name}"))
         if x[0] > 0 and x[-1] > 30 * x[0]:
             style.log_scale(ax, "x")
         ax.yaxis.set_major_formatter(FuncFormatter(style.tick))
@@ -65,7 +66,7 @@ def rootogram(fit: Fit) -> Figure:
     )
     ax.set_yscale("function", functions=(lambda y: np.sqrt(np.maximum(y, 0)), np.square))
     ax.set(
-        xlabel=f"{text(fit.rows.name)} (the last bar holds all higher counts)",
+        xlabel=f"{text(inference_of(fit).rows.name)} (the last bar holds all higher counts)",
         ylabel="Rows",
         ylim=(0, None),
     )

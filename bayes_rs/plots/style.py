@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from bayes_rs.arguments import checked
-from bayes_rs.core.diagnostics import interval
+from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.axis import TimeAxis
 
 BLUE, ORANGE, GREEN, PINK, SKY, YELLOW = COLOURS = (

@@ -3,10 +3,10 @@
 import numpy as np
 
 from bayes_rs.analysis.targets import Target
-from bayes_rs.core.wording import chance
 from bayes_rs.plots import style
 from bayes_rs.plots.series import draw_forecast
 from bayes_rs.plots.style import Figure, styled, text
+from bayes_rs.wording import chance
 
 
 @styled

@@ -6,11 +6,12 @@ from typing import NamedTuple
 from bayes_rs import plots
 from bayes_rs.analysis.counts import has_sites
 from bayes_rs.analysis.ranking import can_rank
-from bayes_rs.analysis.results import Results
-from bayes_rs.core.fit import Fit
+from bayes_rs.core.abilities import components_of, effects_of
+from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.plots.estimates import MEASURES
 from bayes_rs.plots.prognosis import searched
 from bayes_rs.plots.style import Figure
+from bayes_rs.reporting.results import Results
 
 
 class Exhibit(NamedTuple):
@@ -40,7 +41,7 @@ def answers(results: Results) -> Iterator[Exhibit]:
     for name, part in (fit.parts or {"": fit}).items():
         for exhibit in _equation(part):
             yield _named(exhibit, name)
-    if sum(effect.measure in MEASURES for effect in fit.effects) > 2:
+    if sum(effect.measure in MEASURES for effect in effects_of(inference_of(fit))) > 2:
         caption = "An interval that crosses the line at 0 leaves the direction of an effect open."
         yield Exhibit("Effects", caption, plots.effects(fit, categories=results.categories))
     if searched(fit):
@@ -56,13 +57,16 @@ def answers(results: Results) -> Iterator[Exhibit]:
 
 
 def _equation(fit: Fit) -> Iterator[Exhibit]:
-    if len(fit.components) > 1 and not fit.rows.groups:
+    inference = inference_of(fit)
+    if len(components_of(inference)) > 1 and not inference.rows.groups:
         caption = "The panels below the first are on the model's scale: logs, for a logged outcome."
         yield Exhibit("The series and its parts", caption, plots.components(fit))
     elif fit.model.is_series:
         caption = "The band is for the expected value. Single observations scatter more widely."
         yield Exhibit("Observed and expected", caption, plots.fitted(fit))
-    for term in [effect.term for effect in fit.effects if effect.counterfactual is not None][:3]:
+    for term in [
+        effect.term for effect in effects_of(inference) if effect.counterfactual is not None
+    ][:3]:
         caption = (
             "This credits the term with all of the shift that nothing else in the model explains."
         )
@@ -84,7 +88,7 @@ def evidence(results: Results) -> Iterator[Exhibit]:
         yield Exhibit("Cumulative residuals (CURE)", caption, plots.cure(results.fit))
         caption = "Each bar should end inside its interval, the bar for 0 above all."
         yield Exhibit("Rootogram", caption, plots.rootogram(results.fit))
-    if results.fit.rows.groups and results.fit.model.is_series:
+    if inference_of(results.fit).rows.groups and results.fit.model.is_series:
         caption = "About one group in twenty falls left of the line by chance."
         yield Exhibit("Correlation left in each group", caption, plots.ljung_box(results.fit))
     if results.backtest:

@@ -4,9 +4,9 @@ import json
 import math
 from pathlib import Path
 
-from bayes_rs.analysis.results import Results
 from bayes_rs.core.storage import replacing
 from bayes_rs.reporting.page import write_page
+from bayes_rs.reporting.results import Results
 from bayes_rs.tables.export import to_csv
 from bayes_rs.tables.names import slug
 

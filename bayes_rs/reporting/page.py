@@ -9,15 +9,15 @@ import jinja2
 
 from bayes_rs.analysis.backtesting import Backtest
 from bayes_rs.analysis.effects import Categories
-from bayes_rs.analysis.equations import require_fit
-from bayes_rs.analysis.results import Results
 from bayes_rs.analysis.targets import Target
 from bayes_rs.arguments import checked
-from bayes_rs.core.fit import Fit
+from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.storage import replacing
+from bayes_rs.errors import InputError
 from bayes_rs.plots.style import png
 from bayes_rs.reporting import figures, tables
+from bayes_rs.reporting.results import Results
 
 
 @checked
@@ -32,12 +32,14 @@ def report(
     categories: Categories | None = None,
 ) -> Path:
     """Write the findings, whether to trust them, and the detail, as one file. Returns its path."""
-    require_fit(fit)
+    if backtest and inference_of(fit).extended:
+        raise InputError("A backtest refits the model without your additions. Leave it out.")
     return write_page(Results(fit, forecast, backtest, categories, target), path, title)
 
 
 def write_page(results: Results, path: str | os.PathLike[str], title: str | None) -> Path:
     fit = results.fit
+    inference = inference_of(fit)
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("bayes_rs.reporting", "."),
         autoescape=True,
@@ -46,12 +48,13 @@ def write_page(results: Results, path: str | os.PathLike[str], title: str | None
         lstrip_blocks=True,
     )
     page = templates.get_template("report.html").render(
-        title=title or f"{fit.model.title}: {fit.rows.name}",
-        fit=fit,
+        title=title or f"{fit.model.title}: {inference.rows.name}",
+        fit=inference,
+        sampler=fit.sample_stats.attrs,
         diagnosis=fit.diagnose(),
         source=fit.data.attrs,
         results=results,
-        description=str(fit.model.describe(fit.table)),
+        description=str(fit.model.describe(inference.table)),
         answers=_images(figures.answers(results)),
         evidence=_images(figures.evidence(results)),
         tables=[tables.lay_out(name, table) for name, table in results.tables.items()],

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.wording import number
+from bayes_rs.wording import number
 
 _MOST_ROWS = 80
 _WORST = 20
@@ -33,6 +33,9 @@ def lay_out(name: str, table: pd.DataFrame) -> dict[str, Any]:
     if name.startswith("forecast_"):
         kind, title = "forecast", f"Forecast of {name.removeprefix('forecast_')}"
     caption = _CAPTIONS.get(kind, table.attrs.get("caption", ""))
+    if kind == "current_trend":
+        unit = table.attrs["unit"] or "its own units"
+        caption = f"Each group's yearly change at the end of its series, in {unit}."
     shown, which = _chosen(kind, table.reset_index())
     shown = shown.head(_MOST_ROWS)
     if len(shown) < len(table):

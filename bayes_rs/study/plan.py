@@ -6,20 +6,24 @@ import re
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.analysis.backtesting import backtest, origin_counts
 from bayes_rs.analysis.effects import categorise
-from bayes_rs.analysis.results import Results
 from bayes_rs.analysis.targets import target
+from bayes_rs.core.abilities import regressors_of
+from bayes_rs.core.family import time_column
 from bayes_rs.core.fit import Fit
+from bayes_rs.core.fitting import infer
 from bayes_rs.core.forecast import make_forecast
 from bayes_rs.core.model import Model
-from bayes_rs.core.sampling import Settings
 from bayes_rs.core.scenario import Scenario, future_rows
 from bayes_rs.errors import InputError
+from bayes_rs.reporting.results import Results
+from bayes_rs.sampling.settings import Settings
 from bayes_rs.study.data import study_table
 from bayes_rs.study.schema import Study
 from bayes_rs.tables.reading import read_table
@@ -35,7 +39,7 @@ class Plan:
 
     @classmethod
     def checked(cls, study: Study, model: Model, folder: Path, data: Path | None) -> Plan:
-        table = study_table(study.data, folder, model.time_column, data)
+        table = study_table(study.data, folder, time_column(model), data)
         description, rows = model.describe(table), model.rows(table)
         horizon, scenario = (
             (study.forecast.horizon, study.forecast.scenario) if study.forecast else (None, None)
@@ -52,7 +56,7 @@ class Plan:
             raise InputError("[forecast] needs a `horizon`, unless there is a [target].")
         if horizon:
             future = future_rows(model, rows, horizon, scenario)
-            model.regressors(rows.join(future.only(model.inputs)))
+            regressors_of(model, rows.join(future.only(model.inputs)))
             if study.target:  # tried on a flat forecast
                 past = past.take(past.measure == 0)
                 flat = make_forecast(rows.name, (1, 1), future, np.ones(1), past, past.outcome)
@@ -65,14 +69,16 @@ class Plan:
 
     def fit(self, progress: bool) -> Fit:
         settings = Settings.checked(**dict(self.study.sampling), progress=progress)
-        return self.model.sample(self.table, settings)
+        return Fit(infer(self.model, self.table, settings))
 
     def results(self, fit: Fit, progress: bool, executor: Executor | None) -> Results:
         study, tested = self.study, None
         forecast = fit.forecast(self.horizon, self.scenario) if self.horizon else None
         goal = target(forecast, **dict(study.target)) if forecast and study.target else None
         if study.backtest:
-            options = dict(study.backtest) | dict(study.sampling) | {"seed": fit.seed}
+            options: dict[str, Any] = (
+                dict(study.backtest) | dict(study.sampling) | {"seed": fit.seed}
+            )
             tested = backtest(
                 self.model, self.table, **options, progress=progress, executor=executor
             )

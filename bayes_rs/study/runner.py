@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from concurrent.futures import Executor
 from pathlib import Path
 
+from bayes_rs.analysis.jobs import run_all
 from bayes_rs.arguments import checked
-from bayes_rs.core.jobs import run_all
 from bayes_rs.errors import InputError
 from bayes_rs.study.schema import read_study
 
@@ -64,12 +64,15 @@ def run_study(
     fit = plan.fit(progress)
     fit.save(out / "fit.nc")  # first, so that no later failure can lose it
 
+    from bayes_rs.core.fit import inference_of
     from bayes_rs.reporting.folder import write_folder
 
     results = plan.results(fit, progress, executor)
     write_folder(results, out, study.title)
     concerns = [f"{check.name}: {check.text}" for check in results.checks if not check.passed]
-    return Outcome(out, fit.diagnose().ok, tuple(results.findings), (*concerns, *fit.notes))
+    return Outcome(
+        out, fit.diagnose().ok, tuple(results.findings), (*concerns, *inference_of(fit).notes)
+    )
 
 
 def _require_writable(folder: Path) -> None:

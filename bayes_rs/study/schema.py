@@ -5,7 +5,7 @@ from __future__ import annotations
 import tomllib
 import typing
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import pydantic
 
@@ -47,7 +47,7 @@ class Source(File):
 class Counting(Section):
     time: str
     period: str = "month"
-    group: str | None = None
+    group: str | list[str] | None = None
     totals: list[str] = []
 
 
@@ -65,6 +65,7 @@ class Sampling(Section):
     tune: Count | None = None
     chains: Count = 4
     seed: Annotated[int, pydantic.Field(strict=True, ge=0)] | None = None
+    engine: Literal["auto", "pytensor"] = "auto"
 
 
 class Forecast(Section):

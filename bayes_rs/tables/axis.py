@@ -4,7 +4,7 @@ import calendar
 import datetime as dt
 import re
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -88,6 +88,8 @@ class Months(TimeAxis):
     """How many months before January the year begins: 9 for one that ends in March."""
     label_month: int = 0
     """How many months into a period the date that labels it lies."""
+    dated: dt.date | None = field(default=None, compare=False)
+    """One of the dates that stand for years, which may be calendar or financial ones."""
 
     @property
     def unit(self) -> str:
@@ -99,6 +101,8 @@ class Months(TimeAxis):
         return 12 // self.size
 
     def span(self, period: Period) -> tuple[int, int]:
+        if self.dated and not (period.numbered and period.unit == "year"):
+            _refuse_if_unclear(period, self.dated)
         first, last = (12 * day.year + day.month - 1 for day in (period.start, period.end))
         lead = 0 if period.numbered else self.lead  # 2005Q1 is of the axis's own year 2005
         first, last = first + lead - self.phase, last + lead - self.phase
@@ -127,6 +131,20 @@ class Months(TimeAxis):
     @property
     def yearly(self) -> TimeAxis:
         return Months(12, lead=self.lead)
+
+
+def _refuse_if_unclear(period: Period, dated: dt.date) -> None:
+    """A year that is dated 1 April may begin then, and one that is dated 31 March may end then."""
+    ends = (dated + dt.timedelta(1)).day == 1
+    if (
+        period.start.month > dated.month
+        if ends
+        else dated.day == 1 and period.end.month < dated.month
+    ):
+        raise InputError(
+            f"The data's years are dated {dated:%d %B}, so it is not known which holds "
+            f"{period.start}. Name the year by its own date, or by that date's year."
+        )
 
 
 @dataclass(frozen=True)

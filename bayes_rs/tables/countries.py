@@ -31,7 +31,7 @@ _ABBREVIATIONS = {
 _FILLERS = {"the", "of", "and", "s"}
 # Words that say how a country is governed, and never which part of it is meant.
 _FORMS_OF_STATE = {
-    "republic", "kingdom", "state", "federal", "federation", "islamic", "plurinational",
+    "republic", "kingdom", "federal", "federation", "islamic", "plurinational",
     "bolivarian", "principality", "arab", "rb", "sar",
 }  # fmt: skip
 _FOOTNOTE = re.compile(r"\s*(\(until .*\)|\*+|\(\w\)|\d/?|\[\w\]|[¹²³⁴⁵⁶⁷⁸⁹])$")

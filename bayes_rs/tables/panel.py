@@ -3,7 +3,6 @@
 import inspect
 import os
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import checked
-from bayes_rs.errors import DataWarning, InputError, listing
+from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.tables.axis import YEARS
 from bayes_rs.tables.columns import as_names, as_numbers, row_locator
 from bayes_rs.tables.countries import country_codes, exact_code, is_aggregate
@@ -92,7 +91,7 @@ def read_panel(
                     f"{name}: {what} at {listing((f'{c} {y}' for c, y in panel.index[mask]), 15)}."
                 )
     if findings:
-        warnings.warn("\n".join(findings), DataWarning, stacklevel=2)
+        warn("\n".join(findings), DataWarning)
     panel = panel.reset_index()
     panel.attrs = {"source": listing(files), "notes": findings + choices}
     return panel
@@ -170,6 +169,9 @@ def _by_country(
             findings.append(
                 f"{text}: {listing(others[place][which], 12 if which is aggregate else 100)}."
             )
+    if (~aggregate).sum() >= len(pairs):
+        taken = listing((f"{name} as {code}" for name, code in pairs.items()), 100)
+        findings.append(f"most places are no country, so see that these are: {taken}.")
     own = [
         f
         for f in flags

@@ -41,7 +41,7 @@ _FORMS: list[tuple[Any, re.Pattern[str]]] = [
 _PANDAS_UNITS: dict[str, Unit] = {"Y": "year", "Q": "quarter", "M": "month", "W": "week"}
 _FINANCIAL = re.compile(
     r"(?P<prefix>(?:fy ?)?)(?P<year>\d{4})"
-    r"(?:(?P<mark> ?[-/\u2013\u2014] ?)(?P<next>\d{1,2}|\d{4}))?",
+    r"(?:(?P<mark> ?[-/\u2013\u2014] ?|(?=\d\d$))(?P<next>\d{1,2}|\d{4}))?",
     re.IGNORECASE,
 )
 
@@ -76,7 +76,7 @@ class FinancialYear(NamedTuple):
 
 
 def financial_year(value: object) -> FinancialYear | None:
-    """The year that a label such as 2004/05, 2004-2005 or FY2005 can name.
+    """The year that a label such as 2004/05, 2004-2005, 200405 or FY2005 can name.
 
     >>> financial_year("1999/00")
     FinancialYear(year=1999, form='{year}/{short}')

@@ -46,12 +46,20 @@ class Rows:
     excluded: frozenset[int] = frozenset()
     """The periods that the user excluded."""
 
+    to_predict: np.ndarray | None = None
+    """Which rows have an outcome that only stands in for a NaN."""
+
     def __len__(self) -> int:
         return len(self.outcome)
 
     @property
     def known(self) -> np.ndarray:
-        return ~np.isnan(self.outcome)
+        return ~(np.isnan(self.outcome) if self.to_predict is None else self.to_predict)
+
+    def with_stand_ins(self) -> Self:
+        """With a number as the outcome of each row to predict. They are still not `known`."""
+        outcome = np.where(self.known, self.outcome, self.outcome[self.known][0])
+        return replace(self, outcome=outcome, to_predict=~self.known)
 
     @property
     def name(self) -> str:
@@ -125,6 +133,7 @@ class Rows:
             self,
             columns={name: values[..., which] for name, values in self.columns.items()},
             index=self.index[which],
+            to_predict=None if self.to_predict is None else self.to_predict[which],
             **{name: getattr(self, name)[which] for name in _ARRAYS},
         )
 

@@ -162,6 +162,8 @@ class _Seen:
         offset = int(months[0] % size)
         if size < 12 and self.unit == "day" and self.starts.is_month_end.all():
             return Months(size, (offset + 1) % size)
+        if size == 12 and self.unit == "day":
+            return Months(size, dated=self.periods[0].start)
         if size == 12 or not offset:
             return Months(size, lead=lead)
         if self.unit == "day" and (self.starts.day > 1).any():  # a day within a calendar period
@@ -177,7 +179,7 @@ class _Seen:
         if axis.unit != "year" and len(steps) > 3 and (steps <= 1).mean() < _REGULAR:
             return [self._irregular(axis, steps, subject)]
         notes = []
-        if text := self._guess(axis, int(counts[0])):
+        if text := self._guess(axis, counts):
             notes.append(f"{subject} is read as {text}.")
         if text := _uncovered(axis, counts) or _coarser_stretch(axis, counts, self.follows):
             notes.append(f"{subject} is by {axis.unit}, but {text}")
@@ -185,7 +187,7 @@ class _Seen:
 
     def _irregular(self, axis: TimeAxis, steps: np.ndarray, subject: str) -> str:
         problem = (
-            f"{subject} has no regular spacing: rows of one series are "
+            f"{subject} has no regular spacing that can be read: rows of one series are "
             f"{listing(np.unique(steps), 4)} {axis.unit}s apart."
         )
         if self.unit == "day" and not self.periods[0].whole:
@@ -196,16 +198,22 @@ class _Seen:
             )
         return f"{problem} Each is taken for one {axis.unit}, and totals fill in all the others."
 
-    def _guess(self, axis: TimeAxis, first: int) -> str:
+    def _guess(self, axis: TimeAxis, counts: np.ndarray) -> str:
         if isinstance(axis, Days) and axis.weekdays != EVERY_DAY:
             days = listing(axis.day_names(), 7)
-            return f"{days} only: other days have no rows, so forecasts and totals leave them out"
-        label = str(axis.labels(np.array(first)))[:7]
+            text = f"{days} only: other days have no rows, so forecasts and totals leave them out"
+            absent = axis.per_year * (1 - len(np.unique(counts)) / (np.ptp(counts) + 1))
+            if absent >= 2:
+                text += (
+                    f". But they count the {absent:.0f} a year that lack a row, such as holidays"
+                )
+            return text
+        label = str(axis.labels(counts[0]))[:7]
         if isinstance(axis, Months) and (axis.label_month or axis.phase):
             how = "ends" if axis.label_month else "begins"
             return (
                 f"{axis.unit}s, of which one {how} with {label}. A year's total is that of the "
-                f"{axis.per_year} whose dates are in it"
+                f"{axis.per_year} that {how[:-1]} in it"
             )
         dated = self.unit == "day" and not self.periods[0].whole
         if not dated and 1.5 * self.periods[0].days < 365.25 / axis.per_year and self.unit != "day":

@@ -7,7 +7,7 @@ from scipy import stats
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import bayes_rs as brs
-from bayes_rs.models import arima
+from bayes_rs.models.arima import model as arima
 from tests.cases import fitted, seatbelts, uses
 from tests.helpers import (
     assert_gradient_matches_differences,
@@ -31,7 +31,7 @@ pytestmark = uses("arima")
 
 def after_burn_in(model, data, values):
     """The log-density of the logs, given the rows that differencing uses up."""
-    v, F, _, _ = law_at(model, data, values).errors[:, 0, model.burn_in(model.rows(data)) :]
+    v, F, _, _ = law_at(model, data, values).errors[:, 0, model.diffuse_rows(model.rows(data)) :]
     return -0.5 * (np.log(2 * np.pi * F) + v**2 / F).sum()
 
 
@@ -53,7 +53,7 @@ def test_likelihood_matches_sarimax(order, seasonal, gaps, monkeypatch):
     )
     terms = reference.loglikeobs([*(x for own in values.values() for x in own), 0.08**2])
     values |= {"beta": [-0.2], "sigma": 0.08, "Intercept": 7.4}
-    lost = model.burn_in(model.rows(data))
+    lost = model.diffuse_rows(model.rows(data))
     assert after_burn_in(model, data, values) == pytest.approx(terms[lost:].sum(), abs=1e-4)
     whole = law_at(model, data, values).joint_log_likelihood()[0]
     assert log_likelihood_at(model, data, values) == pytest.approx(whole)
@@ -102,7 +102,7 @@ def test_a_local_level_is_an_arima(seasonal, monkeypatch):
         {"sigma_irregular": noise, "sigma_level": level, "sigma_seasonal": 0, "sigma_slope": 0},
     )
     law.system = law.system._replace(P0=1e6 * law.system.P0)
-    first = twin.burn_in(twin.rows(data))
+    first = twin.diffuse_rows(twin.rows(data))
     for ours, theirs in zip(law_at(twin, data, values).errors[:2], law.errors[:2], strict=True):
         np.testing.assert_allclose(ours[0, first:], theirs[0, first:], atol=1e-5)
 

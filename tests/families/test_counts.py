@@ -1,6 +1,7 @@
 """CountRegression against dense integration, published fits and simulated truth."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,8 @@ import statsmodels.formula.api as smf
 from scipy import special, stats
 
 import bayes_rs as brs
-from bayes_rs.core import predictive
-from bayes_rs.core.laws.counts import CountLaw
+from bayes_rs.core.fit import inference_of
+from bayes_rs.distributions.counts_law import CountLaw
 from bayes_rs.kernels import counts
 from tests.cases import WASHINGTON_FORMULA, fitted, seatbelts, uses
 from tests.helpers import (
@@ -204,9 +205,9 @@ def test_monthly_counts_get_tests_over_time_and_forecasts():
 
 def test_loo_by_blocks_of_rows_is_loo_of_all(monkeypatch):
     whole = fitted("count_regression")
-    monkeypatch.setattr(predictive, "_MOST_CELLS", 100_000)
-    monkeypatch.setattr("bayes_rs.models.counts.model.BLOCK", 200_000)
-    thinned = brs.Fit(whole.model, whole.data, whole.posterior, whole.sample_stats, whole.seed)
+    monkeypatch.setattr("bayes_rs.core.inference._MOST_CELLS", 100_000)
+    monkeypatch.setattr("bayes_rs.models.counts.prediction.BLOCK", 200_000)
+    thinned = brs.Fit(replace(inference_of(whole)))
     assert thinned.idata["log_likelihood"].sizes["draw"] < 100
     np.testing.assert_allclose(thinned.loo().elpd_i, whole.loo().elpd_i)
     assert thinned.loo().se == pytest.approx(whole.loo().se)

@@ -8,6 +8,9 @@ from statsmodels.tsa.arima_process import arma_acovf
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import bayes_rs as brs
+from bayes_rs.core.abilities import effects_of
+from bayes_rs.core.family import resolve_priors
+from bayes_rs.core.fit import inference_of
 from bayes_rs.kernels import autoregression, box_cox
 from tests.cases import SEATBELT_SCENARIO, fitted, seatbelts, uses
 from tests.helpers import assert_gradient_matches_differences, assert_recovered, log_likelihood_at
@@ -24,7 +27,7 @@ def months():
 def in_users_units(model, data, values):
     rows = model.rows(data)
     values = {name: np.array(value, float) for name, value in values.items()}
-    return values | model.derive(rows, model.resolve_priors(rows), values)
+    return values | model.graph_values(rows, resolve_priors(model, rows), values)
 
 
 @pytest.mark.parametrize("lambda_y", [-0.7, 0.0, 1e-7, 0.4])
@@ -180,7 +183,9 @@ def test_layers_multiply_and_effects_split():
     np.testing.assert_allclose(forecast.history, fit.data["drivers_killed"])
     assert forecast["kms"].draws.std("draw").min() > 0
     assert (fit.forecast(2, SEATBELT_SCENARIO | {"kms": 20_000})["kms"].draws == 20_000).all()
-    draws = {(e.outcome, e.term, e.measure): 1 + e.draws / 100 for e in fit.effects}
+    draws = {
+        (e.outcome, e.term, e.measure): 1 + e.draws / 100 for e in effects_of(inference_of(fit))
+    }
     total, direct, through = (
         draws["victims", "petrol_price", f"percent_{m}"]
         for m in ("change", "direct", "through_exposure")
@@ -199,8 +204,10 @@ def test_a_variable_in_two_terms_acts_through_both():
         brs.BoxCox("bc(drivers, 0) ~ log(kms) + kms + law", "date"),
     )
     fit = model.fit(months(), **QUICK)
-    beta = fit.parts["accidents"].draws()["beta_scaled"]
-    draws = {(e.outcome, e.term, e.measure): 1 + e.draws / 100 for e in fit.effects}
+    beta = inference_of(fit.parts["accidents"]).draws()["beta_scaled"]
+    draws = {
+        (e.outcome, e.term, e.measure): 1 + e.draws / 100 for e in effects_of(inference_of(fit))
+    }
     first, second = 1.1 ** beta[:, 0], np.exp(beta[:, 1] * 0.1 * months()["kms"].mean())
     np.testing.assert_allclose(draws["drivers", "log(kms)", "percent_change"], first)
     np.testing.assert_allclose(draws["drivers", "kms", "percent_change"], np.exp(beta[:, 1]))

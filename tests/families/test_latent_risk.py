@@ -22,7 +22,7 @@ def with_gaps():
 
 def test_likelihood_matches_statsmodels_with_gaps_in_either_series():
     model, data = CASES["latent_risk"]().model, with_gaps()
-    scales, logs = model._scales(model.rows(data)), np.log(data[["fatalities", "vehicle_miles"]])
+    scales, logs = model.scales(model.rows(data)), np.log(data[["fatalities", "vehicle_miles"]])
     seen = logs.notna().sum(axis=1)
     exposure, risk = (
         scales[part].centres[0] + beta * (x - np.average(x, weights=seen))

@@ -7,6 +7,7 @@ from scipy import optimize, stats
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import bayes_rs as brs
+from bayes_rs.core.fit import inference_of
 from tests.cases import CASES, fitted, uses
 from tests.helpers import (
     assert_gradient_matches_differences,
@@ -167,4 +168,4 @@ def test_comparison_plots_draw():
         brs.plots.pooling(pooled, unpooled),
         brs.plots.ljung_box({"a": pooled, "b": unpooled}),
     ):
-        assert len(figure.axes[0].get_yticklabels()) == len(pooled.rows.groups)
+        assert len(figure.axes[0].get_yticklabels()) == len(inference_of(pooled).rows.groups)

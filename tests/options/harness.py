@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
+from bayes_rs.core.fit import inference_of
 from tests.helpers import fit_at_one_point, log_likelihood_at
 
 DRAWS, HORIZON = 2000, 5
@@ -116,7 +117,7 @@ def fitted_at(model, table):
         **{n: table[n].where(table["seen"]) for n in model.outcomes}
     )
     fit = fit_at_one_point(model, data, DRAWS)
-    return fit, {name: values[0] for name, values in fit.draws(1).items()}
+    return fit, {name: values[0] for name, values in inference_of(fit).draws(1).items()}
 
 
 def forecast_draws(fit, table, name=None):
@@ -140,7 +141,7 @@ def assert_density(fit, values, expected):
     assert log_likelihood_at(fit.model, fit.data, values) == pytest.approx(
         expected, abs=1e-5, rel=1e-7
     )
-    assert next(fit.laws(1)).joint_log_likelihood()[0] == pytest.approx(
+    assert next(inference_of(fit).laws(1)).joint_log_likelihood()[0] == pytest.approx(
         expected, abs=1e-5, rel=1e-7
     )
 
@@ -159,7 +160,7 @@ def assert_normal_series(fit, values, table, oracle, draws=None):
         fit, values, (stats.norm.logpdf(residuals) - np.log(np.diag(root)) + log_jacobian).sum()
     )
 
-    law = next(fit.laws(1))
+    law = next(inference_of(fit).laws(1))
     np.testing.assert_allclose(law.residuals(np.random.default_rng(0))[1][0], residuals, 1e-6, 1e-5)
     mean, variance = oracle.left_out(z, seen)
     expected = stats.norm.logpdf(z, mean, np.sqrt(variance)) + log_jacobian
@@ -195,7 +196,7 @@ def assert_count_moments(draws, log_mean, variance, dispersion):
 
 def assert_independent_counts(fit, values, y, log_mean, variance, dispersion):
     densities = np.log(mixed(log_mean, variance, dispersion, "pmf", y))
-    law = next(fit.laws(1))
+    law = next(inference_of(fit).laws(1))
     np.testing.assert_allclose(law.log_likelihood()[0], densities, atol=2e-3)
     assert_density(fit, values, law.log_likelihood().sum())
     shares = special.ndtr(law.residuals(np.random.default_rng(0))[1][0])
@@ -213,7 +214,9 @@ def assert_latent_counts(fit, values, table, oracle):
     expected = mixed(*oracle.left_out(logs, seen), dispersion, "pmf", y)
     likely = expected > 1e-8  # the grid does not reach further
     np.testing.assert_allclose(
-        next(fit.laws(1)).log_likelihood()[0, likely], np.log(expected[likely]), atol=5e-3
+        next(inference_of(fit).laws(1)).log_likelihood()[0, likely],
+        np.log(expected[likely]),
+        atol=5e-3,
     )
     mean, covariance = oracle.given(logs, seen, future)
     assert_count_moments(forecast_draws(fit, table), mean, abs(np.diag(covariance)), dispersion)

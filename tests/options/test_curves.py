@@ -8,6 +8,7 @@ from scipy import linalg, stats
 
 import bayes_rs as brs
 from bayes_rs.core import graph
+from bayes_rs.core.fit import inference_of
 from tests.options import harness
 from tests.options.harness import Oracle, Shocks, pairwise, quarters
 
@@ -140,8 +141,11 @@ def test_risk_decay(case):
             harness.forecast_draws(fit, table), mean[table["future"]], 0, dispersion
         )
         return
-    covariance, built = covariance_of(case["errors"], value, len(year)), fit.pymc_model
-    others = {name: x for name, x in fit.draws(1).items() if name != "latent"}
+    covariance, built = (
+        covariance_of(case["errors"], value, len(year)),
+        inference_of(fit).pymc_model,
+    )
+    others = {name: x for name, x in inference_of(fit).draws(1).items() if name != "latent"}
     (density,) = graph.evaluate(
         built, [pm.logp(built["latent"], value["latent"], warn_rvs=False)], others
     )

@@ -6,6 +6,8 @@ from scipy import linalg, signal, special, stats
 from statsmodels.tsa.arima_process import arma_acovf
 
 import bayes_rs as brs
+from bayes_rs.core import predictive
+from bayes_rs.core.fit import inference_of
 from tests.options import harness
 from tests.options.harness import Oracle, pairwise, product, quarters
 
@@ -120,7 +122,7 @@ def test_a_drag_forecast_passes_through_its_layers(case):
 
     def ahead(layer, name, regressor):
         """Its mean with the future's regressor at 0, its variance, and its coefficient."""
-        value = {key: x[0] for key, x in fit.parts[layer].draws(1).items()}
+        value = {key: x[0] for key, x in inference_of(fit.parts[layer]).draws(1).items()}
         memory = polynomial(-value.get("rho", np.empty(0)), case["ar"])
         covariance = linalg.toeplitz(arma_acovf(memory, [1], len(table), value["sigma"] ** 2))
         oracle = Oracle(
@@ -181,6 +183,8 @@ def test_count_regression(case):
         fit, value, table["y"].to_numpy()[seen], eta[seen], variance[seen], dispersion
     )
     draws = (
-        harness.forecast_draws(fit, table) if model.is_series else model.predict(fit, table[future])
+        harness.forecast_draws(fit, table)
+        if model.is_series
+        else predictive.predict(inference_of(fit), table[future])
     )
     harness.assert_count_moments(draws, eta[future], variance[future], dispersion)

@@ -5,6 +5,7 @@ import pandas as pd
 
 import bayes_rs as brs
 from bayes_rs.core import graph
+from bayes_rs.core.fit import inference_of
 from tests.options import harness
 from tests.options.harness import Oracle, Shocks, pairwise, product, quarters
 
@@ -125,13 +126,17 @@ def test_counts(case):
     oracle = structural(model, table, np.log(table["y"].to_numpy() + 0.5) - offset, offset, values)
 
     # The sampled paths add up to the covariance that the forecast goes on from.
-    built, rng = fit.pymc_model, np.random.default_rng(2)
+    built, rng = inference_of(fit).pymc_model, np.random.default_rng(2)
     draws = {
-        name: x for name, x in fit.draws().items() if not name.startswith(("state_", "latent"))
+        name: x
+        for name, x in inference_of(fit).draws().items()
+        if not name.startswith(("state_", "latent"))
     }
     for state in (variable for variable in built.free_RVs if variable.name.startswith("state_")):
         op, node = state.owner.op, state.owner
-        given = [x[0] for x in graph.evaluate(built, op.dist_params(node), fit.draws(1))]
+        given = [
+            x[0] for x in graph.evaluate(built, op.dist_params(node), inference_of(fit).draws(1))
+        ]
         size = (harness.DRAWS, *np.shape(values[state.name])[: state.ndim - op.ndim_supp])
         draws[state.name] = op.rng_fn(rng, *given, size)
     seen = np.flatnonzero(table["seen"])

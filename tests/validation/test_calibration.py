@@ -9,7 +9,8 @@ from scipy import stats
 
 import bayes_rs as brs
 from bayes_rs.core import graph
-from bayes_rs.core.diagnostics import scalars
+from bayes_rs.core.fit import inference_of
+from bayes_rs.sampling.summaries import scalars
 from tests.validation.tables import add_row
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayes_rs.FitWarning")]
@@ -252,7 +253,7 @@ def calibrate(name, model, cases):
     ranks, converged, repeated = [], [], []
     for seed, (truth, data) in enumerate(cases):
         fit = model.fit(data, seed=seed, progress=False)
-        draws = scalars(fit.posterior, fit.reported)
+        draws = scalars(fit.posterior, inference_of(fit).reported)
         ranks.append({row: (draws[row] < value).mean() for row, value in truth.items()})
         converged.append(fit.diagnose().ok)
         repeated.append(fit.sample_stats.attrs["attempts"] > 1)

@@ -6,8 +6,8 @@ import pytest
 
 import bayes_rs as brs
 from bayes_rs.core import graph
-from bayes_rs.core.deferred import pm
-from bayes_rs.core.priors import POSITIVE, Parameter, half_normal, normal
+from bayes_rs.deferred import pm
+from bayes_rs.formulas.priors import POSITIVE, Parameter, half_normal, normal
 from tests.cases import SEATBELT_FORMULA, WASHINGTON_FORMULA, seatbelts
 from tests.families.test_counts import modification_factor
 from tests.helpers import assert_recovered, outside_table

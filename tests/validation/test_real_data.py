@@ -5,7 +5,10 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
+from bayes_rs.core.family import time_column
+from bayes_rs.core.fit import inference_of
 from bayes_rs.models import from_dict
+from bayes_rs.sampling.summaries import scalars
 from bayes_rs.study.data import study_table
 from bayes_rs.study.schema import read_study
 from bayes_rs.study.templates import demos
@@ -20,7 +23,7 @@ def three_seeds(name, model, data):
     fits = [model.fit(data, seed=seed, progress=False) for seed in (1, 2, 3)]
     summaries = [fit.summary() for fit in fits]
     # As ranks, since some posteriors have several modes or long tails.
-    draws = [brs.core.diagnostics.scalars(fit.posterior, fit.reported) for fit in fits]
+    draws = [scalars(fit.posterior, inference_of(fit).reported) for fit in fits]
     apart = max(
         np.ptp([(own[row] < np.median(draws[0][row])).mean() for own in draws])
         for row in summaries[0].index
@@ -46,7 +49,7 @@ def test_bundled_studies(name):
     three_seeds(
         f"demo `{name}`",
         model,
-        study_table(study.data, demos()[name].parent, model.time_column, None),
+        study_table(study.data, demos()[name].parent, time_column(model), None),
     )
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayes_rs.core.formula import Formula
-from bayes_rs.core.laws.counts import CountLaw
+from bayes_rs.distributions.counts_law import CountLaw
+from bayes_rs.formulas.formula import Formula
 from bayes_rs.tables.rows import Rows
 
 INTERCEPT = "Intercept"
@@ -28,7 +28,7 @@ class Predictor:
     @classmethod
     def of(cls, formula: Formula, rows: Rows, random_terms: list[str]) -> Predictor:
         X = formula.regressors(rows)
-        columns = [-1] * (INTERCEPT in random_terms) + X.of_terms(random_terms)
+        columns = ([-1] if INTERCEPT in random_terms else []) + X.of_terms(random_terms)
         names = [[*X.labels, INTERCEPT][i] for i in columns]
         return cls(X.values, formula.offset(rows), rows.outcome, rows.group, names, columns)
 

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from bayes_rs.core.deferred import Tensor, graph, pt
-from bayes_rs.core.expressions import Expression
-from bayes_rs.core.formula import Formula
-from bayes_rs.core.regressors import Regressor, Regressors
+from bayes_rs.core import graph
+from bayes_rs.deferred import Tensor, pt
+from bayes_rs.formulas.expressions import Expression
+from bayes_rs.formulas.formula import Formula
+from bayes_rs.formulas.regressors import Regressor, Regressors
 from bayes_rs.kernels import box_cox
 from bayes_rs.tables.rows import Rows
 
@@ -82,6 +83,8 @@ class Terms:
 
     def tensor(self, name: str, named: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         """The transformed columns, and their lambdas."""
+        if not self.X.columns:
+            return pt.zeros(self.X.values.shape), None
         X, lambdas = graph.data(self.X.values, name), self.lambdas(named)
         free = [i for i, power in self.powers.items() if isinstance(power, str)]
         fixed = [i for i in self.powers if i not in free]
@@ -93,6 +96,19 @@ class Terms:
         if free:
             blocks.append(graph.box_cox(X[:, free], vector[free]))
         return pt.concatenate(blocks, axis=1)[:, np.argsort(plain + fixed + free)], vector
+
+    def linked(self, formula: Formula, rows: Rows, columns: Mapping[str, Tensor]) -> Tensor:
+        """`X` as a PyTensor graph of these columns of the table."""
+        found = []
+        for i, column in enumerate(self.X.columns):
+            if not any(set(factor.variables) & set(columns) for factor in column.factors):
+                found.append(pt.as_tensor(self.X.values[:, i]))
+            elif i in self.powers:
+                x = column.factors[0].tensor(rows, columns)
+                found.append(pt.log(pt.switch(x > 0, x / self.typical[i], 1.0)))
+            else:
+                found.append(formula.column_tensor(column, rows, columns))
+        return pt.stack(found, axis=1)
 
     def at(self, named: Mapping[str, float]) -> np.ndarray:
         """The transformed columns at given lambdas."""

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from bayes_rs.core.deferred import Tensor, graph, pm, pt
-from bayes_rs.core.priors import Parameter, Priors
+from bayes_rs.core import graph
+from bayes_rs.deferred import Tensor, pm, pt
+from bayes_rs.formulas.priors import Parameter, Priors
 from bayes_rs.models.prognosis.errors import Errors
 from bayes_rs.tables.rows import Rows
 

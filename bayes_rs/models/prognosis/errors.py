@@ -12,9 +12,18 @@ from typing import Literal
 
 import numpy as np
 
-from bayes_rs.core.deferred import Tensor, graph, pt
-from bayes_rs.core.laws.gaussian import System
-from bayes_rs.core.priors import POSITIVE, SIGNED_UNIT, UNIT, Parameter, Prior, Priors, half_normal
+from bayes_rs.core import graph
+from bayes_rs.deferred import Tensor, pt
+from bayes_rs.distributions.gaussian_law import System
+from bayes_rs.formulas.priors import (
+    POSITIVE,
+    SIGNED_UNIT,
+    UNIT,
+    Parameter,
+    Prior,
+    Priors,
+    half_normal,
+)
 from bayes_rs.models.state_space.structure import States
 from bayes_rs.tables.rows import Rows
 

@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from bayes_rs.core.model import require_rows
-from bayes_rs.core.priors import POSITIVE, REAL, SIGNED_UNIT, Parameter, Prior, half_normal, normal
+from bayes_rs.core.family import require_rows
 from bayes_rs.errors import InputError, listing
+from bayes_rs.formulas.priors import (
+    POSITIVE,
+    REAL,
+    SIGNED_UNIT,
+    Parameter,
+    Prior,
+    half_normal,
+    normal,
+)
+from bayes_rs.models.smeed.coordinates import Guesses
+from bayes_rs.models.smeed.options import Options
 from bayes_rs.tables.rows import Rows
-
-if TYPE_CHECKING:
-    from bayes_rs.models.smeed.model import Smeed
 
 _FEWEST_UNPOOLED = 4
 
 
-def parameters(model: Smeed, rows: Rows) -> list[Parameter]:
+def parameters(model: Options, rows: Rows) -> list[Parameter]:
     require_rows(rows, 5)
     pooled = model.pooling == "partial" and len(rows.groups) > 1
     _refuse_thin(model, rows, pooled)
-    guesses, unit = model.guesses(rows), model.error_unit(rows)
+    guesses, unit = Guesses.of(model, rows), model.error_unit(rows)
     slope, level, size = guesses.lines()
 
     def each(name: str, priors: list[Prior], support: tuple = REAL, **options: Any) -> Parameter:
@@ -62,7 +69,7 @@ def parameters(model: Smeed, rows: Rows) -> list[Parameter]:
     ]
 
 
-def _refuse_thin(model: Smeed, rows: Rows, pooled: bool) -> None:
+def _refuse_thin(model: Options, rows: Rows, pooled: bool) -> None:
     x = model.regressors(rows)["log_motorisation"]
     series = rows.series()
     if all(np.ptp(x[numbers]) < 1e-9 for numbers in series.values()):

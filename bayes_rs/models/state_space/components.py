@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from bayes_rs.core.fit import Fit
+from bayes_rs.core.inference import Inference
 
 DRAWS = 1000
 
 
-def draw_states(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def draw_states(inference: Inference) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The signal (mean plus states), what is left of the errors, and the states by row."""
-    rng = fit.rng("states")
+    rng = inference.rng("states")
 
     def draw(law: Any) -> np.ndarray:
         states = law.system.draw_states(law.e, rng)
         moved = law.system.signal(states)
         return np.dstack([law.mean + moved, law.e - moved, states])
 
-    drawn = fit.collect(draw, DRAWS)
+    drawn = inference.collect(draw, DRAWS)
     return drawn[..., 0], drawn[..., 1], drawn[..., 2:]

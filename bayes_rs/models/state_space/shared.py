@@ -6,9 +6,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayes_rs.core.deferred import Tensor, graph, pm, pt
-from bayes_rs.core.priors import Priors
+from bayes_rs.core import graph
+from bayes_rs.core.inference import Inference
+from bayes_rs.core.predictive import refuse_new_groups
+from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.errors import InputError
+from bayes_rs.formulas.priors import Priors
+from bayes_rs.models.state_space.options import Options
 from bayes_rs.tables.rows import Rows
 
 
@@ -30,7 +34,7 @@ def shared_path(
     if "sigma_shared_slope" in priors:
         shock, later = graph.parameter(priors["sigma_shared_slope"]), np.arange(count) > 0
         start = 1.0 if isinstance(damping, float) else 1 / pt.sqrt(1 - damping**2)
-        sd, weight = shock * (later + ~later * start), precision / (1 + sigma**2 * precision)
+        sd, weight = shock * pt.switch(later, 1.0, start), precision / (1 + sigma**2 * precision)
         slope = graph.latent_path(
             "shared_slope", later * damping, sd, guess - trend, weight, "period"
         )
@@ -52,7 +56,15 @@ def _mean_changes(rows: Rows, response: np.ndarray, count: int) -> tuple[np.ndar
     return np.bincount(period, weight * change, count) / np.maximum(precision, 1e-300), precision
 
 
-def carried_forward(
+def extend_draws(
+    model: Options, inference: Inference, rows: Rows, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    refuse_new_groups(inference, rows)
+    draws, periods = inference.draws(), max(int(rows.time.max() - inference.rows.time.max()), 0)
+    return draws | _carried_forward(draws, periods, rng) if "shared_change" in draws else draws
+
+
+def _carried_forward(
     draws: Mapping[str, np.ndarray], periods: int, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """The shared path's draws, with more periods simulated onto their end."""

@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayes_rs.core.deferred import Tensor, graph, pt
-from bayes_rs.core.formula import harmonics
-from bayes_rs.core.laws.gaussian import System
+from bayes_rs.core import graph
+from bayes_rs.deferred import Tensor, pt
+from bayes_rs.distributions.gaussian_law import System
 from bayes_rs.errors import InputError
+from bayes_rs.formulas.formula import harmonics
 from bayes_rs.tables.rows import Rows
 
 # More would cost much, and a yearly pattern by week is smooth.
@@ -62,17 +63,15 @@ class States:
                 T[i, j] = value
             else:
                 moving.append((np.outer(np.eye(size)[i], np.eye(size)[j]), value))
-        Q, P0 = (
-            _combine(
-                0 * T,
-                [
-                    (np.diag([x is sd for x in sds]), sd**2)
-                    for sd in {id(x): x for x in sds}.values()
-                ],
-            )
-            for sds in (self.shocks, self.starts)
-        )
+        Q, P0 = _variances(self.shocks), _variances(self.starts)
         return graph.system(self.rows, Z, noise, _combine(T, moving), pattern, Q, P0)
+
+
+def _variances(sds: Sequence[Tensor]) -> Tensor:
+    """A diagonal matrix, in which states that share an sd share one term."""
+    distinct = {id(sd): sd for sd in sds}.values()
+    parts = [(np.diag([other is sd for other in sds]), sd**2) for sd in distinct]
+    return _combine(np.zeros((len(sds), len(sds))), parts)
 
 
 def _combine(constant: np.ndarray, parts: Sequence[tuple[np.ndarray, Tensor]]) -> Tensor:

@@ -1,12 +1,11 @@
 """Give each column of text its type, or say which cells stand in the way."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.errors import DataWarning, InputError, listing
+from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.tables.columns import merged_codes
 from bayes_rs.tables.periods import financial_form
 from bayes_rs.tables.reading.dates import as_dates, is_calendar_part
@@ -75,7 +74,7 @@ def typed(
                     f"{name!r} is read as numbers, so {pair[0]!r} and {pair[1]!r} are one value. "
                     f"If they are codes, give text=[{name!r}]."
                 )
-                warnings.warn(notes[-1], DataWarning, stacklevel=3)
+                warn(notes[-1], DataWarning)
         else:
             columns[name] = _names(cells[name][chosen], rules.missing, name in rules.text)
     return pd.DataFrame(columns)

@@ -4,12 +4,11 @@ import codecs
 import csv
 import io
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from bayes_rs.errors import DataWarning, InputError
+from bayes_rs.errors import DataWarning, InputError, warn
 from bayes_rs.tables.reading import limits
 
 type Grid = list[list[str]]
@@ -87,7 +86,7 @@ def _decode_code_page(contents: bytes, notes: list[str]) -> str:
             f"Encoding: guessed to be {encoding}, which gives {example!r}. "
             "If that is wrong, give `encoding`."
         )
-        warnings.warn(notes[-1], DataWarning, stacklevel=2)
+        warn(notes[-1], DataWarning)
         return text
     raise InputError("it is not text in a known encoding. If it is text, give `encoding`.")
 

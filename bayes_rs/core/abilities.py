@@ -1,0 +1,165 @@
+"""What a family may also give. It has an ability by having the method, and inherits nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.core.family import Family
+from bayes_rs.core.findings import Caution, Effect, Finding
+from bayes_rs.core.forecast import Forecast
+from bayes_rs.core.inference import Inference
+from bayes_rs.deferred import Tensor
+from bayes_rs.distributions.law import Law
+from bayes_rs.formulas.priors import Priors
+from bayes_rs.tables.rows import Rows
+
+# Sampling.
+
+
+@runtime_checkable
+class Correlated(Protocol):
+    def posterior_is_correlated(self, rows: Rows) -> bool:
+        """If so, the sampler learns the correlations."""
+
+
+@runtime_checkable
+class Multimodal(Protocol):
+    def slices(self, rows: Rows) -> tuple[str, np.ndarray] | None:
+        """A parameter with a uniform prior, and edges that leave one mode between each two."""
+
+
+@runtime_checkable
+class Rescaled(Protocol):
+    def graph_values(
+        self, rows: Rows, priors: Priors, reported: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        """For `simulate`: values of the graph's variables that follow from the reported ones."""
+
+
+# Residuals and leave-one-out.
+
+
+@runtime_checkable
+class DiffuseStart(Protocol):
+    def diffuse_rows(self, rows: Rows) -> int:
+        """How many first rows of a series go to finding its states, and so have no residual."""
+
+
+@runtime_checkable
+class Dynamic(Protocol):
+    def dynamic_terms(self, rows: Rows) -> int:
+        """The degrees of freedom that a test for autocorrelation loses."""
+
+
+@runtime_checkable
+class Seasonal(Protocol):
+    def seasonal_option(self, rows: Rows, cycle: str) -> str:
+        """The argument or term that gives it a pattern over the "year" or the "week"."""
+
+
+@runtime_checkable
+class IndependentRows(Protocol):
+    def laws_by_rows(self, inference: Inference) -> Iterator[Law]:
+        """The law under every draw, a block of rows at a time."""
+
+
+# Prediction.
+
+
+@runtime_checkable
+class HasRegressors(Protocol):
+    def regressors(self, rows: Rows) -> dict[str, np.ndarray]:
+        """The graph's named data that come from `inputs`, for a scenario's draws to replace."""
+
+
+@runtime_checkable
+class Linkable(Protocol):
+    def linked_regressors(self, rows: Rows, columns: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The same, where those columns are other equations' outcomes in one joint model."""
+
+
+@runtime_checkable
+class ExtendsDraws(Protocol):
+    def extend_draws(
+        self, inference: Inference, rows: Rows, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        """The draws, with those of any groups or periods in the rows that the fit has not seen."""
+
+
+@runtime_checkable
+class DerivesOutcomes(Protocol):
+    def derived_outcomes(self, rows: Rows, paths: np.ndarray) -> dict[str, np.ndarray]:
+        """Other outcomes that follow from the main one, such as a rate."""
+
+
+@runtime_checkable
+class Predicts(Protocol):
+    def predict_rows(self, inference: Inference, new: Rows) -> np.ndarray:
+        """Joint draws of the main outcome, in place of those that its graph would give."""
+
+
+@runtime_checkable
+class Forecasts(Protocol):
+    def forecast_rows(self, inference: Inference, future: Rows) -> Forecast:
+        """In place of the forecast that its graph would give."""
+
+
+# Results.
+
+
+@runtime_checkable
+class HasComponents(Protocol):
+    def components(self, inference: Inference) -> dict[str, np.ndarray]:
+        """Parts of the fitted series, as draws by rows. `trend` is on the scale of the data."""
+
+
+@runtime_checkable
+class HasEffects(Protocol):
+    def effects(self, inference: Inference) -> list[Effect]: ...
+
+
+@runtime_checkable
+class HasFindings(Protocol):
+    def main_findings(self, inference: Inference) -> list[Finding]: ...
+
+
+@runtime_checkable
+class HasTables(Protocol):
+    def tables(self, inference: Inference) -> dict[str, pd.DataFrame]: ...
+
+
+@runtime_checkable
+class HasCautions(Protocol):
+    def cautions(self, inference: Inference) -> list[Caution]: ...
+
+
+@runtime_checkable
+class HasAlarms(Protocol):
+    def alarms(self, inference: Inference) -> list[str]:
+        """Warnings, for `fit` to give, of what makes this fit's answers wrong."""
+
+
+def components_of(inference: Inference) -> dict[str, np.ndarray]:
+    model = inference.model
+    if not isinstance(model, HasComponents):
+        return {}
+    return inference.remember("components", lambda: model.components(inference))
+
+
+def effects_of(inference: Inference) -> list[Effect]:
+    model = inference.model
+    if not isinstance(model, HasEffects):
+        return []
+    return inference.remember("effects", lambda: model.effects(inference))
+
+
+def regressors_of(model: Family, rows: Rows) -> dict[str, np.ndarray]:
+    return model.regressors(rows) if isinstance(model, HasRegressors) else {}
+
+
+def is_correlated(model: Family, rows: Rows) -> bool:
+    return isinstance(model, Correlated) and model.posterior_is_correlated(rows)

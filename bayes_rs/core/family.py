@@ -1,0 +1,189 @@
+"""What a family of models must give, and how its table becomes rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Protocol, runtime_checkable
+
+import numpy as np
+
+from bayes_rs.core.specification import FrozenMapping, Specification
+from bayes_rs.deferred import pm
+from bayes_rs.errors import InputError
+from bayes_rs.formulas.formula import Formula
+from bayes_rs.formulas.priors import Parameter, Prior, Priors, resolve
+from bayes_rs.tables.columns import Table
+from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.validation import read_rows, refuse_duplicates
+
+_NO_PRIORS = FrozenMapping({})
+
+
+@dataclass(frozen=True, repr=False)
+class Family(Specification):
+    """Each further ability is a protocol, here or in `abilities`, that a family may also meet."""
+
+    priors: Mapping[str, str] = field(default=_NO_PRIORS, kw_only=True)
+    exclude: tuple[int | str, ...] = field(default=(), kw_only=True)
+    """Periods to treat as gaps, such as [2020, 2021]."""
+
+    title: ClassVar[str]
+    reported: ClassVar[tuple[str, ...]]
+    """The variables of `summary()`, in order."""
+    floor: ClassVar[float] = -np.inf
+    """Predictions below this are raised to it."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for text in self.priors.values():
+            Prior.parse(text)
+
+    # What every family gives.
+
+    @property
+    def outcomes(self) -> list[str]:
+        """The columns that the outcome is made from."""
+        raise NotImplementedError
+
+    def with_outcome(self, rows: Rows) -> Rows:
+        """Check the values, and set the rows' outcome and its name."""
+        raise NotImplementedError
+
+    def parameters(self, rows: Rows) -> list[Parameter]:
+        """The parameters with their default priors. Refuses data that cannot inform them."""
+        raise NotImplementedError
+
+    def graph(self, rows: Rows, priors: Priors) -> None:
+        """Add priors, mean and likelihood to the PyMC model that is open."""
+        raise NotImplementedError
+
+    def equations(self, rows: Rows) -> list[str]:
+        raise NotImplementedError
+
+    # How it reads a table. The fields `time` and `group`, if it has them, name the keys.
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns that a prediction needs."""
+        return []
+
+    @property
+    def is_series(self) -> bool:
+        """Whether rows follow each other in time, so that they can be forecast."""
+        return time_column(self) is not None
+
+    def rows(self, data: Table) -> Rows:
+        """The rows to fit. In a series, a row with a missing value is a gap."""
+        given = read_distinct(self, data)
+        usable = self.with_outcome(given.complete([*self.outcomes, *self.inputs])).in_time_order()
+        return finished(self, replace(usable, set_aside=_history(self, given, usable)))
+
+
+@runtime_checkable
+class HasFormulas(Protocol):
+    """Its inputs are the variables of formulas, and so may be categories."""
+
+    @property
+    def formulas(self) -> list[Formula]: ...
+
+
+@runtime_checkable
+class HasParts(Protocol):
+    """It is several equations, each of which is a model."""
+
+    @property
+    def parts(self) -> dict[str, Any]: ...
+
+
+@runtime_checkable
+class ForecastsExposure(Protocol):
+    @property
+    def exposure_name(self) -> str | None:
+        """The column of traffic, which it forecasts itself unless a scenario gives it."""
+
+
+def time_column(model: Family) -> str | None:
+    return getattr(model, "time", None)
+
+
+def group_column(model: Family) -> str | None:
+    return getattr(model, "group", None)
+
+
+def parts_of(model: Family) -> dict[str, Family]:
+    return model.parts if isinstance(model, HasParts) else {}
+
+
+def formulas_of(model: Family) -> list[Formula]:
+    return model.formulas if isinstance(model, HasFormulas) else []
+
+
+def exposure_of(model: Family) -> str | None:
+    return model.exposure_name if isinstance(model, ForecastsExposure) else None
+
+
+def read(model: Family, table: Table, like: Rows | None = None) -> Rows:
+    """The rows of a table, as they are. With `like`, rows to predict, with no outcome."""
+    outcomes, formulas = [] if like else model.outcomes, formulas_of(model)
+    return read_rows(
+        table,
+        numbers=outcomes if formulas else [*outcomes, *model.inputs],
+        either=model.inputs,
+        categories=[name for formula in formulas for name in formula.categories],
+        outcomes=outcomes,
+        time=time_column(model),
+        group=group_column(model),
+        like=like,
+        series=model.is_series,
+    )
+
+
+def read_distinct(model: Family, data: Table) -> Rows:
+    """The same, with at most one row for each group and period."""
+    rows = read(model, data)
+    if time := time_column(model):
+        refuse_duplicates(rows, time, data)
+    return rows
+
+
+def finished(model: Family, rows: Rows) -> Rows:
+    """Without the periods that are excluded, and with notes on doubtful terms."""
+    rows = rows.without(model.exclude)
+    doubts = [text for formula in formulas_of(model) for text in formula.doubts(rows)]
+    return replace(rows, notes=tuple(dict.fromkeys([*rows.notes, *doubts])))
+
+
+def _history(model: Family, given: Rows, usable: Rows) -> Rows | None:
+    """The periods that have an outcome, but lack a regressor."""
+    measured = ~np.any([given.missing(name) for name in model.outcomes], axis=0)
+    others = given.take(measured & ~np.isin(given.position, usable.position)).in_groups_of(usable)
+    if not (model.is_series and len(others)):
+        return None
+    if usable.name not in others.columns:
+        return model.with_outcome(others)
+    return replace(others, outcome=others.columns[usable.name], measures=usable.measures)
+
+
+def resolve_priors(model: Family, rows: Rows) -> dict[str, Parameter]:
+    return resolve(model.parameters(rows), model.priors)
+
+
+def assemble(model: Family, rows: Rows, priors: Priors) -> pm.Model:
+    with pm.Model(model=None) as built:
+        model.graph(rows, priors)
+    return built
+
+
+def require_rows(rows: Rows, needed: int, reason: str = "this model") -> None:
+    """Refuse too few rows, and an outcome that never changes."""
+    if len(rows) < needed:
+        raise InputError(
+            f"Too few rows: there are {len(rows)} usable, and {reason} needs at least {needed}. "
+            "Add data, or use fewer terms."
+        )
+    if np.ptp(rows.outcome) == 0:
+        raise InputError(
+            f"{rows.name} is constant: it is {rows.outcome[0]:g} in every row, "
+            "so there is nothing to model."
+        )

@@ -1,0 +1,83 @@
+"""What a fit shows, as data. `reporting` puts it into words."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from bayes_rs.formulas.regressors import Regressor
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    subject: str
+    """What it is about, such as the outcome's name."""
+    measure: Literal[
+        "mean_trend", "latest_trend", "typical_trend", "risk_trend", "saturation", "inflection"
+    ]
+    draws: np.ndarray
+    unit: str = ""
+    holding: str = ""
+    """What is held constant."""
+
+
+class Cause(NamedTuple):
+    """The change that an effect is quoted for."""
+
+    kind: Literal[
+        "rise",
+        "rise_per_person",
+        "year",
+        "event",
+        "threshold",
+        "level",
+        "in_place",
+        "dummy",
+        "presence",
+        "unit",
+    ]
+    name: str
+    regressor: Regressor | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    term: str
+    measure: str
+    """Such as `elasticity`, `percent_change` or `avoided`."""
+    draws: np.ndarray
+    unit: str = ""
+    null: float = 0.0
+    """The value that means no effect; NaN for a measure that has no direction."""
+    subject: str = ""
+    """What changes. Only an effect that has one is a headline, and is put into words."""
+    cause: Cause | None = None
+    outcome: str = ""
+    """Which outcome's table it belongs to, in a model that has several."""
+    scope: tuple[Literal["at_end", "others_at_zero", "typical_group", "term_alone"], ...] = ()
+    """Where the figure holds, if not everywhere."""
+    through: str = ""
+    """The part of the model by which the effect comes, wholly or by `indirect` per cent."""
+    indirect: np.ndarray | None = None
+    counterfactual: np.ndarray | None = None
+    """The main outcome in each of its rows had the term been 0, as draws by rows."""
+    periods: int = 0
+    """For how many periods the term was not 0."""
+
+    @property
+    def signs(self) -> tuple[float, float]:
+        """The probabilities of a value below, and above, that of no effect."""
+        if np.isnan(self.null):
+            return np.nan, np.nan
+        return float((self.draws < self.null).mean()), float((self.draws > self.null).mean())
+
+
+@dataclass(frozen=True, eq=False)
+class Caution:
+    """Something in a fit that a reader should not take on trust."""
+
+    kind: str
+    """The name of the function in `reporting.cautions` that words it."""
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    """That function's arguments."""

@@ -1,0 +1,53 @@
+"""Sample a model's posterior, an equation at a time."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from bayes_rs.core.abilities import Multimodal, is_correlated
+from bayes_rs.core.family import Family, assemble, parts_of, resolve_priors
+from bayes_rs.core.inference import Inference
+from bayes_rs.core.prefixes import join_traces
+from bayes_rs.sampling.progress import announcing_compilation, flash, say
+from bayes_rs.sampling.repeats import Sampler, lengthened, until_converged
+from bayes_rs.sampling.settings import Settings
+from bayes_rs.tables.columns import Table, as_table
+
+
+def infer(model: Family, data: Table, settings: Settings) -> Inference:
+    data, parts = as_table(data).copy(), parts_of(model)
+    if parts:
+        model.rows(data)
+    # Every equation is checked before any is sampled.
+    equations = {name: _Equation(part, data) for name, part in (parts or {"": model}).items()}
+    own = {name: settings.reseeded(name) if parts else settings for name in equations}
+    with announcing_compilation(settings.progress):
+        samplers, traces = {}, {}
+        for name, equation in equations.items():
+            flash(settings.progress and bool(parts), f"Sampling {name}")
+            samplers[name] = equation.sampler(settings)
+            reported = equation.model.reported
+            traces[name] = until_converged(samplers[name], own[name], len(equation.rows), reported)
+        most = max(trace.draws for trace in traces.values())
+        for name in (name for name in traces if traces[name].draws < most):
+            say(settings.progress, f"Adding draws to {name}, to match the other equations.")
+            traces[name] = lengthened(samplers[name], traces[name], most, own[name])
+    return Inference(model, data, join_traces(traces) if parts else traces[""], settings.seed)
+
+
+class _Equation:
+    def __init__(self, model: Family, data: pd.DataFrame) -> None:
+        self.model, self.rows = model, model.rows(data)
+        self.priors = resolve_priors(model, self.rows)
+
+    def sampler(self, settings: Settings) -> Sampler:
+        from bayes_rs.sampling import chains, engines, slices  # which import PyMC
+
+        model, rows = self.model, self.rows
+        target = engines.compile_model(
+            assemble(model, rows, self.priors), settings.engine, settings.progress
+        )
+        correlated = is_correlated(model, rows)
+        if isinstance(model, Multimodal) and (cuts := model.slices(rows)):
+            return lambda run: slices.sample_slices(target, *cuts, run, correlated)
+        return lambda run: chains.sample(target, run, correlated)

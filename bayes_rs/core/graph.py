@@ -1,0 +1,99 @@
+"""The PyMC building blocks that a family writes its `graph` with.
+
+Each is imported on first use, so that a model can be specified, and a study checked, without the
+seconds that importing PyMC takes.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bayes_rs.distributions.arma import arima_errors, from_partials, made_stationary, multiply
+    from bayes_rs.distributions.blocks import decorrelated, filtered, linear_block
+    from bayes_rs.distributions.counts import counts, latent_counts
+    from bayes_rs.distributions.evaluation import evaluate, free_shapes, prior_predictive, simulate
+    from bayes_rs.distributions.gaussian import (
+        autoregression,
+        gaussian_series,
+        moving_average,
+        system,
+    )
+    from bayes_rs.distributions.joining import join
+    from bayes_rs.distributions.latent import (
+        autoregressive_steps,
+        latent_path,
+        latent_series,
+        recurrence,
+    )
+    from bayes_rs.distributions.observed import has_own_law, observation_law, observed_variable
+    from bayes_rs.distributions.ops import box_cox
+    from bayes_rs.distributions.parameters import (
+        add_groups,
+        by_row,
+        data,
+        group_totals,
+        only_declared,
+        parameter,
+        pooled,
+    )
+    from bayes_rs.distributions.vectors import starting_at
+
+__all__ = [
+    "add_groups",
+    "arima_errors",
+    "autoregression",
+    "autoregressive_steps",
+    "box_cox",
+    "by_row",
+    "counts",
+    "data",
+    "decorrelated",
+    "evaluate",
+    "filtered",
+    "free_shapes",
+    "from_partials",
+    "gaussian_series",
+    "group_totals",
+    "has_own_law",
+    "join",
+    "latent_counts",
+    "latent_path",
+    "latent_series",
+    "linear_block",
+    "made_stationary",
+    "moving_average",
+    "multiply",
+    "observation_law",
+    "observed_variable",
+    "only_declared",
+    "parameter",
+    "pooled",
+    "prior_predictive",
+    "recurrence",
+    "simulate",
+    "starting_at",
+    "system",
+]
+
+_MODULES = (
+    "arma",
+    "blocks",
+    "counts",
+    "evaluation",
+    "gaussian",
+    "joining",
+    "latent",
+    "observed",
+    "ops",
+    "parameters",
+    "vectors",
+)
+
+
+def __getattr__(name: str) -> Any:
+    for module in _MODULES if name in __all__ else ():
+        found = getattr(importlib.import_module(f"bayes_rs.distributions.{module}"), name, None)
+        if getattr(found, "__module__", "").endswith(f"distributions.{module}"):
+            globals()[name] = found
+            return found
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,1 +1,0 @@
-"""The distribution of the observations given each posterior draw, in NumPy."""

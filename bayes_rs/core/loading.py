@@ -1,0 +1,57 @@
+"""Open a saved fit, of any format."""
+
+from __future__ import annotations
+
+import json
+import os
+from pathlib import Path
+
+from bayes_rs.arguments import checked
+from bayes_rs.core.fit import Fit
+from bayes_rs.core.inference import Inference
+from bayes_rs.core.migration import from_format_1
+from bayes_rs.core.specification import from_dict
+from bayes_rs.core.storage import FORMAT_VERSION, unpack
+from bayes_rs.deferred import xr
+from bayes_rs.errors import FitWarning, InputError, warn
+from bayes_rs.sampling.trace import Trace
+
+
+@checked
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit that `fit.save` wrote. It does all that a fresh one does."""
+    name = os.fspath(path)
+    if not Path(path).is_file():
+        raise InputError(f"There is no saved fit at {name}.")
+    damaged = f"{name} is truncated or damaged, or is not a saved fit. Restore it, or fit again."
+    try:
+        with xr.open_datatree(Path(path).resolve(), engine="h5netcdf") as opened:
+            tree = opened.load()
+        version = int(tree.attrs["bayes_rs_format"])
+    except Exception as error:  # HDF5 reports damage in many ways
+        raise InputError(damaged) from error
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{name} was saved by a newer bayes_rs, in format version {version}; this one reads "
+            f"up to version {FORMAT_VERSION}. Upgrade bayes_rs."
+        )
+    try:
+        inference = _restore(tree)
+    except InputError as error:
+        raise InputError(f"{name} holds a model that this bayes_rs cannot use. {error}") from error
+    except Exception as error:
+        raise InputError(damaged) from error
+    for text in inference.faults:
+        warn(text, FitWarning)
+    return Fit(inference)
+
+
+def _restore(tree: xr.DataTree) -> Inference:
+    saved, data = json.loads(tree.attrs["model"]), unpack(tree["table"].to_dataset())
+    seed, versions = int(tree.attrs["seed"]), json.loads(tree.attrs["versions"])
+    stats = tree["sample_stats"].to_dataset() if "sample_stats" in tree.children else xr.Dataset()
+    trace, stored = Trace(tree["posterior"].to_dataset(), stats), tree.drop_nodes("table")
+    if int(tree.attrs.get("sampled_in_format", tree.attrs["bayes_rs_format"])) == 1:
+        return from_format_1(saved, data, trace, seed, versions, stored)
+    extended = bool(tree.attrs["extended"])
+    return Inference(from_dict(saved), data, trace, seed, versions, None, extended, stored)

@@ -1,0 +1,154 @@
+"""What a fit says about the rows that it was fitted to: residuals, ArviZ's groups, and LOO."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.core.abilities import DiffuseStart, IndependentRows
+from bayes_rs.core.inference import Inference
+from bayes_rs.core.prefixes import merge
+from bayes_rs.deferred import pm, xr
+from bayes_rs.sampling.diagnostics import mixing
+from bayes_rs.sampling.trace import dims_of, labelled
+
+
+def standardised(inference: Inference, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Fitted values and standardised residuals, as that many draws by rows."""
+    model, rows = inference.model, inference.rows
+    both = inference.collect(
+        lambda law: np.stack(law.residuals(inference.rng("residuals")), 1), most
+    )
+    if isinstance(model, DiffuseStart):
+        for series in rows.series().values():
+            both[:, 1, series[: model.diffuse_rows(rows)]] = np.nan
+    return both[:, 0], both[:, 1]
+
+
+def residual_draws(inference: Inference) -> tuple[np.ndarray, np.ndarray]:
+    most = min(1000, inference.affordable(12 * len(inference.rows)))
+    return inference.remember("residuals", lambda: standardised(inference, most))
+
+
+def rough_residuals(inference: Inference) -> np.ndarray:
+    """Each row's standardised residual, from a few draws."""
+    return inference.remember("rough residuals", lambda: standardised(inference, 8)[1].mean(axis=0))
+
+
+def residual_table(inference: Inference) -> pd.DataFrame:
+    if inference.parts:
+        tables = {name: residual_table(part) for name, part in inference.parts.items()}
+        return pd.concat(tables, names=["equation"])
+    fitted, residuals = residual_draws(inference)
+    return inference.rows.keys().assign(
+        observed=inference.rows.outcome,
+        fitted=np.where(np.isnan(residuals[0]), np.nan, np.median(fitted, axis=0)),
+        residual=residuals.mean(axis=0),
+    )
+
+
+def arviz_tree(inference: Inference) -> xr.DataTree:
+    def build() -> xr.DataTree:
+        groups = {"posterior": inference.posterior, "sample_stats": inference.trace.sample_stats}
+        groups |= {name: group(inference, name) for name in (*_BY_ROW, "constant_data")}
+        return xr.DataTree.from_dict({name: own for name, own in groups.items() if own})
+
+    return inference.remember("tree", build)
+
+
+_BY_ROW = ("posterior_predictive", "log_likelihood", "observed_data")
+
+
+def group(inference: Inference, name: str) -> xr.Dataset:
+    """One of ArviZ's groups. For a large table, those with a value a row keep fewer draws."""
+    if inference.stored is not None and name in inference.stored.children:
+        return inference.stored[name].to_dataset()
+    if inference.parts:
+        return merge({key: group(part, name) for key, part in inference.parts.items()})
+    if name == "constant_data":
+        return _constant_data(inference.pymc_model)
+    return inference.remember("by row", lambda: _by_row(inference))[name]
+
+
+def _constant_data(model: pm.Model) -> xr.Dataset:
+    observed = [model.rvs_to_values[variable] for variable in model.observed_RVs]
+    values = {data.name: data.get_value() for data in model.data_vars if data not in observed}
+    return labelled(model, {name: (dims_of(model, name, x.ndim), x) for name, x in values.items()})
+
+
+def _by_row(inference: Inference) -> dict[str, xr.Dataset]:
+    rows, rng, (chains, draws) = inference.rows, inference.rng("replicate"), inference.shape
+    most = inference.affordable(len(rows))
+    both = inference.collect(
+        lambda law: np.stack([law.replicate(rng), law.log_likelihood()], 1), most
+    )
+    both = both.reshape(chains, -1, 2, len(rows))
+    kind = np.int64 if next(inference.laws(1)).discrete else float
+    by_row: dict[str, Any] = {"row": np.arange(len(rows))}
+    for name, column in rows.keys().items():
+        values = column.to_numpy()
+        by_row[name] = ("row", values.astype(str) if values.dtype == object else values)
+    numbers = inference.kept(most)[: most // chains] % draws
+    coords, dims = {"chain": np.arange(chains), "draw": numbers} | by_row, ("chain", "draw", "row")
+    return {
+        "posterior_predictive": xr.Dataset({"y": (dims, both[:, :, 0].astype(kind))}, coords),
+        "log_likelihood": xr.Dataset({"y": (dims, both[:, :, 1].copy())}, coords),
+        "observed_data": xr.Dataset({"y": ("row", rows.outcome.astype(kind))}, by_row),
+    }
+
+
+def by_draw(inference: Inference, name: str) -> np.ndarray:
+    """One equation's replicates or log-likelihoods, as draws by rows."""
+    return group(inference, name)["y"].to_numpy().reshape(-1, len(inference.rows))
+
+
+def loo(inference: Inference) -> Any:
+    return inference.remember("loo", lambda: _loo(inference))
+
+
+def _loo(inference: Inference) -> Any:
+    """With every draw. Where ArviZ's group is thinned, that takes a block of rows at a time."""
+    if inference.parts:
+        return _joined([loo(part) for part in inference.parts.values()])
+    model, log_likelihood = inference.model, group(inference, "log_likelihood")["y"]
+    if log_likelihood.sizes["draw"] == inference.trace.draws or not isinstance(
+        model, IndependentRows
+    ):
+        return _psis(inference, log_likelihood)
+    each = (
+        law.log_likelihood().reshape(*inference.shape, -1) for law in model.laws_by_rows(inference)
+    )
+    return _joined([_psis(inference, xr.DataArray(x, dims=("chain", "draw", "row"))) for x in each])
+
+
+def _psis(inference: Inference, log_likelihood: xr.DataArray) -> Any:
+    import arviz_stats
+
+    draws = log_likelihood.sizes["chain"] * log_likelihood.sizes["draw"]
+    efficiency = np.clip(
+        mixing(inference.posterior)["ess_bulk"].fillna(1).mean() / draws, 0.01, 1.0
+    )
+    tree = xr.DataTree.from_dict({"log_likelihood": xr.Dataset({"y": log_likelihood})})
+    result = arviz_stats.loo(tree, pointwise=True, reff=float(efficiency))
+    return replace(result, log_weights=None)  # they are as large as the log-likelihood
+
+
+def _joined(results: list[Any]) -> Any:
+    """One leave-one-out result from those of separate sets of rows."""
+    elpd_i, pareto_k = (
+        xr.DataArray(np.concatenate([getattr(result, name) for result in results]), dims="row")
+        for name in ("elpd_i", "pareto_k")
+    )
+    return replace(
+        results[0],
+        elpd=float(elpd_i.sum()),
+        se=float(elpd_i.std(ddof=1) * np.sqrt(len(elpd_i))),
+        p=sum(result.p for result in results),
+        n_data_points=len(elpd_i),
+        warning=any(result.warning for result in results),
+        elpd_i=elpd_i,
+        pareto_k=pareto_k,
+    )

@@ -1,0 +1,36 @@
+"""Stand-ins for modules that take seconds to import.
+
+A model can be specified, and a study checked, without PyMC. Each name here imports its module
+when an attribute is first read.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+
+class _Deferred:
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, attribute: str) -> Any:
+        if attribute.startswith("_"):
+            raise AttributeError(attribute)
+        return getattr(importlib.import_module(self._name), attribute)
+
+
+if TYPE_CHECKING:
+    import pymc as pm
+    import pytensor.tensor as pt
+    import xarray as xr
+    from scipy import special, stats
+else:
+    pm = _Deferred("pymc")
+    pt = _Deferred("pytensor.tensor")
+    xr = _Deferred("xarray")
+    special = _Deferred("scipy.special")
+    stats = _Deferred("scipy.stats")
+
+type Tensor = Any
+"""A PyTensor variable."""
+
+__all__ = ["Tensor", "pm", "pt", "special", "stats", "xr"]

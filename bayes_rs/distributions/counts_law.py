@@ -1,0 +1,88 @@
+"""Counts that are independent given their log means, each of which may be uncertain."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_rs.deferred import special
+from bayes_rs.distributions.law import Law
+from bayes_rs.kernels import counts
+
+# Priors can suggest means that no integer holds.
+_LARGEST_MEAN = 1e15
+_POISSON = 1e-9
+
+
+@dataclass(eq=False)
+class CountLaw(Law):
+    """The law of `kernels.counts`. `dispersion` is draws by 1, and 0 for the Poisson."""
+
+    outcome: np.ndarray
+    draws: int
+    eta: np.ndarray
+    variance: np.ndarray
+    dispersion: np.ndarray
+
+    discrete = True
+
+    def __post_init__(self) -> None:
+        shape = (self.draws, len(self.outcome))
+        self.eta, self.variance = (np.broadcast_to(x, shape) for x in (self.eta, self.variance))
+        self.dispersion = np.broadcast_to(self.dispersion, (self.draws, 1))
+        self.outcome = np.array(self.outcome, float)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return np.exp(self.eta + self.variance / 2)
+
+    def log_likelihood(self) -> np.ndarray:
+        arrays = (np.array(x, order="C") for x in (self.eta, self.variance, self.dispersion))
+        return np.array([counts.pointwise(self.outcome, *x)[0] for x in zip(*arrays, strict=True)])
+
+    def simulate(self, rng: np.random.Generator) -> np.ndarray:
+        log_mean = self.eta
+        if self.variance.any():
+            log_mean = log_mean + np.sqrt(self.variance) * rng.standard_normal(log_mean.shape)
+        mean = np.exp(np.minimum(log_mean, np.log(_LARGEST_MEAN)))
+        if self.dispersion.any():
+            alpha = np.maximum(self.dispersion, _POISSON)
+            mean = mean * rng.gamma(1 / alpha, alpha, mean.shape)
+        return rng.poisson(np.minimum(mean, _LARGEST_MEAN))
+
+    def replicate(self, rng: np.random.Generator) -> np.ndarray:
+        return self.simulate(rng)
+
+    def rates(self, rng: np.random.Generator) -> np.ndarray:
+        """Each row's own Poisson mean, given its count: what is left once chance is taken out."""
+        arrays = (np.array(x, order="C") for x in (self.eta, self.variance))
+        each = zip(*arrays, self.dispersion[:, 0], strict=True)
+        mu = np.exp([counts.draw_log_means(self.outcome, *draw, rng) for draw in each])
+        if not self.dispersion.any():
+            return mu
+        shape = 1 / np.maximum(self.dispersion, _POISSON)
+        return mu * rng.gamma(shape + self.outcome, 1 / (shape + mu))
+
+    def residuals(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Randomised quantile residuals (Dunn and Smyth 1996)."""
+        below = rng.uniform(size=len(self.outcome)) * np.exp(self.log_likelihood())
+        return self.mean, special.ndtri(np.clip(self._cumulative() - below, 1e-12, 1 - 1e-12))
+
+    def _cumulative(self) -> np.ndarray:
+        y, shape = self.outcome + 1, 1 / np.maximum(self.dispersion, _POISSON)
+
+        def given(log_mean: np.ndarray) -> np.ndarray:
+            if not self.dispersion.any():
+                return special.gammaincc(y, np.exp(log_mean))
+            return special.betainc(shape, y, shape / (shape + np.exp(log_mean)))
+
+        if not self.variance.any():
+            return given(self.eta)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(11)
+        sd, weights = np.sqrt(self.variance), weights / weights.sum()
+        summed = sum(w * given(self.eta + sd * x) for x, w in zip(nodes, weights, strict=True))
+        # The count is y or less when the log mean is below a log ratio of gammas. Where that ratio
+        # is much the narrower, the sum above is coarse, and a normal stands in for the ratio well.
+        centre = special.digamma(y) - special.digamma(shape) + np.log(shape)
+        spread = special.polygamma(1, y) + special.polygamma(1, shape)
+        normal = special.ndtr((centre - self.eta) / np.sqrt(spread + self.variance))
+        return np.where(self.variance > 4 * spread, normal, summed)

@@ -1,0 +1,113 @@
+"""The likelihood of a series with its states integrated out, as a PyMC distribution."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_rs.deferred import Tensor
+from bayes_rs.distributions.gaussian_law import GaussianLaw, System
+from bayes_rs.distributions.ops import Kernel, box_cox
+from bayes_rs.distributions.parameters import data
+from bayes_rs.distributions.vectors import LawVariable, observe
+from bayes_rs.kernels import arma, kalman
+from bayes_rs.tables.rows import Rows
+
+type Link = Literal["identity", "log", "box_cox"]
+
+SYSTEM_SIGNATURE = "(n,m),(n),(n),(g,m,m),(m,m),(g,m,m),(g,m,m)"
+_kalman = Kernel(kalman.log_likelihood, like=(None, 0, 2, 4, 6, 7))
+_banded = Kernel(arma.log_likelihood, like=(None, 0, 1, 2, 3))
+
+
+def system_log_density(errors: Tensor, system: System) -> Tensor:
+    return _kalman(errors, *system)[0][0]
+
+
+class Unbroken(System):
+    """The ARIMA errors of one series with no gap, which have a quicker likelihood."""
+
+    ma_order: int
+
+
+class GaussianSeriesRV(LawVariable):
+    name = "gaussian_series"
+    signature = f"(n),(n),(n),(),{SYSTEM_SIGNATURE}->(n)"
+    dtype = "float64"
+    _print_name = ("GaussianSeries", r"\operatorname{GaussianSeries}")
+    __props__ = (*LawVariable.__props__, "link", "ma_order")
+
+    def __init__(self, *, link: Link, ma_order: int | None, **options: Any) -> None:
+        self.link, self.ma_order = link, ma_order
+        super().__init__(**options)
+
+    def law(self, outcome: np.ndarray, draws: int, *values: np.ndarray) -> GaussianLaw:
+        mean, scale, unit, power, *matrices = values
+        return GaussianLaw(outcome, draws, self.link, mean, scale, unit, power, System(*matrices))
+
+    def log_density(self, y: Tensor, *values: Tensor) -> Tensor:
+        mean, scale, unit, power, *matrices = values
+        z, log_jacobian = y / unit, -pt.log(unit * scale)
+        if self.link != "identity":
+            logs = pt.log(z)
+            z = logs if self.link == "log" else box_cox(logs, power)
+            log_jacobian += (power - 1) * logs
+        errors, s = (z - mean) / scale, System(*matrices)
+        if self.ma_order is None:
+            return system_log_density(errors, s) + log_jacobian.sum()
+        return _banded(errors, s.T[0], s.Q[0], s.P0[0], [self.ma_order])[0][0] + log_jacobian.sum()
+
+
+def gaussian_series(
+    rows: Rows,
+    mean: Tensor,
+    errors: System,
+    link: Link = "identity",
+    *,
+    scale: Tensor = 1.0,
+    unit: Tensor = 1.0,
+    power: Tensor = 0.0,
+) -> Tensor:
+    """Observe link(y / unit) = mean + scale * errors. The density is that of y itself."""
+    ones = pt.ones_like(errors.steps)
+    values = (mean * ones, scale * ones, unit * ones, pt.as_tensor(power), *errors)
+    ma_order = errors.ma_order if isinstance(errors, Unbroken) else None
+    return observe(GaussianSeriesRV(link=link, ma_order=ma_order), values, rows)
+
+
+def system(
+    rows: Rows, Z: Tensor, H: Tensor, T: Tensor, pattern: np.ndarray, Q: Tensor, P0: Tensor
+) -> System:
+    """A state space system over the rows. A matrix that has no axis of groups serves them all."""
+    steps = data(rows.steps)
+
+    def by_group(matrix: Tensor) -> Tensor:
+        if isinstance(matrix, np.ndarray):
+            return data(np.broadcast_to(matrix, (rows.group.max() + 1, *matrix.shape)))
+        if matrix.ndim == 3:
+            return matrix
+        return data(np.ones(rows.group.max() + 1))[:, None, None] * matrix
+
+    if isinstance(Z, np.ndarray):
+        Z = data(np.broadcast_to(Z, (len(rows), len(pattern))))
+    noise = H * pt.ones_like(steps)
+    return System(Z, noise, steps, by_group(T), data(pattern), by_group(Q), by_group(P0))
+
+
+def autoregression(rows: Rows, phi: Tensor | None, sigma: Tensor) -> System:
+    """AR(1) errors that start from their stationary distribution; independent ones without phi."""
+    one = np.ones((1, 1))
+    variance = pt.as_tensor(sigma**2)[..., None, None]
+    if phi is None:
+        return system(rows, one, 0.0, 0 * one, one, variance, variance)
+    T = phi[..., None, None]
+    return system(rows, one, 0.0, T, 2 * one, variance, variance / ((1 - T) * (1 + T)))
+
+
+def moving_average(rows: Rows, omega: Tensor, sigma: Tensor) -> System:
+    """Errors e[t] - omega * e[t-1]. The states are the error, and what it passes to the next."""
+    T = np.array([[0.0, 1.0], [0.0, 0.0]])
+    now, passed, both = (data(m) for m in (np.diag([1, 0]), np.diag([0, 1]), T + T.T))
+    omega, variance = omega[..., None, None], sigma[..., None, None] ** 2
+    Q = variance * (now - omega * both + omega**2 * passed)
+    return system(rows, np.array([1.0, 0.0]), 0.0, T, T, Q, Q + variance * omega**2 * now)

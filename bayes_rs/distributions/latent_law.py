@@ -1,0 +1,71 @@
+"""Counts whose log mean carries a hidden Gaussian series."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayes_rs.distributions.counts_law import CountLaw
+from bayes_rs.distributions.gaussian_law import System
+from bayes_rs.distributions.law import Law
+
+
+@dataclass(eq=False)
+class LatentCountLaw(Law):
+    """log(mu) = mean + latent, where `system` is the latent's prior. NaN marks what to predict."""
+
+    outcome: np.ndarray
+    draws: int
+    mean: np.ndarray
+    latent: np.ndarray
+    dispersion: np.ndarray
+    system: System
+
+    discrete = True
+
+    def _counts(self, latent: np.ndarray, variance: np.ndarray | float = 0.0) -> CountLaw:
+        eta = self.mean + latent
+        return CountLaw(self.outcome, self.draws, eta, np.asarray(variance), self.dispersion)
+
+    @cached_property
+    def _left_out(self) -> CountLaw:
+        """With each row's own latent value integrated out, which keeps leave-one-out stable."""
+        _, _, u, D = self.system.errors(self.latent)
+        return self._counts(self.latent - u / D, 1 / D)
+
+    @property
+    def e(self) -> np.ndarray:
+        return self.latent
+
+    def normal_form(self) -> tuple[System, np.ndarray]:
+        """The normal model that best matches the counts near this draw, and its errors."""
+        mu = np.exp(self.mean + self.latent)
+        return self.system._replace(H=1 / mu + self.dispersion), self.latent + self.outcome / mu - 1
+
+    @cached_property
+    def _ahead(self) -> CountLaw:
+        """Given earlier rows."""
+        system, working = self.normal_form()
+        v, F, _, _ = system.errors(working)
+        return self._counts(working - v, np.maximum(F - system.H, 0))
+
+    def log_likelihood(self) -> np.ndarray:
+        return self._left_out.log_likelihood()
+
+    def joint_log_likelihood(self) -> np.ndarray:
+        return self._counts(self.latent).joint_log_likelihood()
+
+    def replicate(self, rng: np.random.Generator) -> np.ndarray:
+        return self._left_out.simulate(rng)
+
+    def one_step(self, rng: np.random.Generator) -> np.ndarray:
+        return self._ahead.simulate(rng)
+
+    def residuals(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        return np.exp(self._ahead.eta), self._ahead.residuals(rng)[1]
+
+    def simulate(self, rng: np.random.Generator) -> np.ndarray:
+        return self._counts(self.latent).simulate(rng)
+
+    def predict(self, rng: np.random.Generator) -> np.ndarray:
+        return self._counts(self.system.draw_unseen(self.latent, rng)).simulate(rng)

@@ -1,0 +1,1 @@
+"""Formulas, terms and priors as text. They are parsed and interpreted, and never run as code."""

@@ -1,0 +1,303 @@
+"""The arithmetic inside a formula's terms, checked against a list and interpreted.
+
+Nothing here calls `eval`: a formula from someone else's file cannot run their code.
+"""
+
+import ast
+import operator
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.deferred import Tensor, pt
+from bayes_rs.errors import InputError, suggest
+from bayes_rs.tables.columns import as_names
+from bayes_rs.tables.names import find_name
+from bayes_rs.tables.rows import Rows
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
+    ast.Pow: np.power, ast.USub: np.negative, ast.UAdd: np.positive,
+    ast.Gt: operator.gt, ast.GtE: operator.ge, ast.Lt: operator.lt, ast.LtE: operator.le,
+    ast.Eq: operator.eq, ast.NotEq: operator.ne,
+}  # fmt: skip
+_TENSOR_NAMES: dict[type, str] = {
+    ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "true_div", ast.Pow: "pow",
+    ast.Gt: "gt", ast.GtE: "ge", ast.Lt: "lt", ast.LtE: "le", ast.Eq: "eq", ast.NotEq: "neq",
+}  # fmt: skip
+_MATHS: dict[str, Callable[..., Any]] = {
+    "log": np.log, "log2": np.log2, "log10": np.log10, "log1p": np.log1p,
+    "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs, "I": np.positive,
+}  # fmt: skip
+INTERVENTIONS = ("step", "pulse", "window", "ramp")
+# Functions that make a whole term, rather than a number that can be used in arithmetic.
+WHOLE_TERMS = ("offset", "C", "harmonics", "bc")
+_USAGE = {name: (1, 1, f"{name}(x)") for name in (*_MATHS, "offset", "C")} | {
+    "step": (1, 1, "step('1983-02')"),
+    "pulse": (1, 1, "pulse(2020)"),
+    "window": (2, 2, "window('2020-03', '2021-06')"),
+    "ramp": (1, 1, "ramp(2010)"),
+    "harmonics": (1, 1, "harmonics(2)"),
+    "threshold": (2, 2, "threshold(x, 180)"),
+    "bc": (1, 2, "bc(x), bc(x, 0.5) or bc(x, 'shared_name')"),
+}
+QUOTED = r"""`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+"""A name in backticks, or text in quotes."""
+NUMBER = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])"
+_TOKEN = re.compile(rf"{QUOTED}|{NUMBER}|(?P<name>[\w.]+)(?P<python>\s*(?:\(|=(?!=)))?|\^")
+
+
+class Expression:
+    """One factor of a term, such as `log(kms / 1000)`. Backticks quote a name with spaces."""
+
+    def __init__(self, node: ast.expr, text: str) -> None:
+        self.node, self.text = node, text
+
+    @classmethod
+    def column(cls, name: str) -> "Expression":
+        return cls(ast.Name(name), name)
+
+    @classmethod
+    def parse(cls, text: str) -> "Expression":
+        """Its `text` is in a standard spelling. As in R, ^ is a power."""
+        written: dict[str, str] = {}
+
+        def stand_in(token: re.Match[str]) -> str:
+            """Python's parser sees no column's name, so any name will do."""
+            if token[0] == "^":
+                return "**"
+            is_column = token["name"] and not token["python"] and token[0] not in ("True", "False")
+            if not (is_column or token[0].startswith("`")):
+                return token[0]
+            written[f"_{len(written)}"] = token[0]
+            return f" _{len(written) - 1} "
+
+        try:
+            node = ast.parse(_TOKEN.sub(stand_in, text).strip(), mode="eval").body
+        except (SyntaxError, RecursionError, ValueError, MemoryError):
+            raise InputError(
+                f"Cannot read {text!r} in the formula. Put backticks around a name that has spaces "
+                "or signs in it, and multiply conditions that must all hold."
+            ) from None
+        names = [part for part in ast.walk(node) if isinstance(part, ast.Name)]
+        for name in names:
+            name.id = written.get(name.id, name.id)
+        try:
+            text = ast.unparse(node)
+            for name in names:
+                name.id = name.id.strip("`")
+            _check(node, text, outermost=True)
+        except RecursionError:
+            raise InputError("The formula is too deeply nested.") from None
+        return cls(node, text)
+
+    @property
+    def written(self) -> str:
+        """As it can stand inside another expression."""
+        if isinstance(self.node, ast.Name) and not self.text.isidentifier():
+            return f"`{self.node.id}`"
+        return self.text
+
+    @property
+    def function(self) -> str | None:
+        """The name of the outermost function."""
+        return ast.unparse(self.node.func) if isinstance(self.node, ast.Call) else None
+
+    def argument(self, number: int = 0) -> "Expression":
+        assert isinstance(self.node, ast.Call)
+        return Expression(self.node.args[number], ast.unparse(self.node.args[number]))
+
+    def literals(self, first: int = 0) -> list[Any]:
+        """The plain numbers or text among a function's arguments."""
+        assert isinstance(self.node, ast.Call)
+        return [ast.literal_eval(value) for value in self.node.args[first:]]
+
+    @property
+    def variables(self) -> list[str]:
+        parts = list(ast.walk(self.node))
+        functions = [part.func for part in parts if isinstance(part, ast.Call)]
+        names = (part for part in parts if isinstance(part, ast.Name) and part not in functions)
+        return list(dict.fromkeys(name.id for name in names))
+
+    @property
+    def categories(self) -> list[str]:
+        """The columns that it takes for categories: in C(x), or in x == 'a'."""
+        found = []
+        for part in ast.walk(self.node):
+            match part:
+                case (
+                    ast.Call(ast.Name("C"), [ast.Name(name)])
+                    | ast.Compare(ast.Name(name), _, [ast.Constant(str())])
+                    | ast.Compare(ast.Constant(str()), _, [ast.Name(name)])
+                ):
+                    found.append(name)
+        return found
+
+    def values(self, rows: Rows) -> np.ndarray:
+        """The value in each row. NaN only where a column that it uses is missing."""
+        with np.errstate(all="ignore"):
+            values = _interpret(self.node, rows)
+        if isinstance(values, np.ndarray) and values.dtype == object:
+            return values
+        values = self._numbers(values) + np.zeros(len(rows))
+        missing = np.zeros(len(rows), bool)
+        for name in self.variables:
+            missing |= rows.missing(name)
+        rows.refuse(
+            ~np.isfinite(values) & ~missing,
+            f"{self.text} is not a finite number",
+            "Look for a division by zero, or the root of a negative number.",
+        )
+        return np.where(missing, np.nan, values)
+
+    def tensor(self, rows: Rows, columns: Mapping[str, Tensor]) -> Tensor:
+        """The same values as a PyTensor graph of these columns."""
+        if not set(self.variables) & set(columns):
+            return self.numbers(rows)
+
+        def of(*nodes: ast.expr) -> list[Tensor]:
+            return [Expression(node, ast.unparse(node)).tensor(rows, columns) for node in nodes]
+
+        match self.node:
+            case ast.Name(name):
+                return columns[name]
+            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
+                return getattr(pt, _TENSOR_NAMES[type(op)])(*of(left, right)).astype("float64")
+            case ast.UnaryOp(op, operand):
+                return -of(operand)[0] if isinstance(op, ast.USub) else of(operand)[0]
+            case ast.Call(ast.Name("threshold"), [variable, limit]):
+                return pt.gt(*of(variable, limit)).astype("float64")
+            case ast.Call(ast.Name(name), [argument, *_]) if name != "C":
+                (inner,) = of(argument)
+                return inner if name in ("I", "bc") else getattr(pt, name)(inner)
+        raise InputError(f"{self.text} cannot be a category, as it is another equation's outcome.")
+
+    def numbers(self, rows: Rows) -> np.ndarray:
+        return self._numbers(self.values(rows))
+
+    def _numbers(self, values: Any) -> np.ndarray:
+        try:
+            return np.asarray(values, dtype=float)
+        except ValueError:
+            texts = pd.Series(np.ravel(values)).dropna()
+            example = str(texts[pd.to_numeric(texts, errors="coerce").isna()].iloc[0])
+            raise InputError(
+                f"{self.text} has text such as {example!r} where numbers are needed."
+            ) from None
+
+
+def _check(node: ast.expr, text: str, outermost: bool = False) -> None:
+    inner: list[ast.expr]
+    match node:
+        case ast.Name() | ast.Constant(value=int() | float() | str()):
+            inner = []
+        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
+            type(op) in _OPERATORS
+        ):
+            inner = [left, right]
+        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+            inner = [operand]
+        case ast.Call(ast.Name(name)) if name in _USAGE:
+            if name in WHOLE_TERMS and not outermost:
+                raise InputError(f"In {text!r}, {name}() must be a term of its own.")
+            inner = _check_call(node, name, text)
+        case ast.Call(function):
+            name = ast.unparse(function)
+            raise InputError(
+                f"The function {name!r} is not allowed in a formula. {suggest(name, [*_USAGE])}"
+            )
+        case _:
+            raise InputError(
+                f"{ast.unparse(node)!r} is not allowed in a formula, which takes column names, "
+                "numbers, + - * / **, comparisons and a few functions."
+            )
+    for part in inner:
+        _check(part, text)
+
+
+def _check_call(call: ast.Call, name: str, text: str) -> list[ast.expr]:
+    """Check a call's form, and return the arguments that are expressions in their turn."""
+    fewest, most, usage = _USAGE[name]
+    misused = InputError(f"Cannot read {text!r}. Write it like {usage}.")
+    keywords = {"group"} if name in INTERVENTIONS else set()
+    if not fewest <= len(call.args) <= most or {kw.arg for kw in call.keywords} - keywords:
+        raise misused
+    first_literal = 0 if name in (*INTERVENTIONS, "harmonics") else 1
+    try:
+        literals = [ast.literal_eval(value) for value in call.args[first_literal:]]
+        literals += [ast.literal_eval(keyword.value) for keyword in call.keywords]
+    except (ValueError, TypeError):
+        raise misused from None
+    kinds = {"harmonics": (int,), "threshold": (int, float)}.get(name, (int, float, str))
+    if not all(isinstance(value, kinds) for value in literals):
+        raise misused
+    return call.args[:first_literal]
+
+
+def _interpret(node: ast.expr, rows: Rows) -> Any:
+    def number(part: ast.expr) -> np.ndarray:
+        return Expression(part, ast.unparse(part))._numbers(_interpret(part, rows))
+
+    match node:
+        case ast.Name(name):
+            return rows.columns[name]
+        case ast.Constant(value):
+            return value if isinstance(value, str) else float(str(value + 0))  # type: ignore
+        case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [right]):
+            return _OPERATORS[type(op)](
+                *_comparable(_interpret(left, rows), _interpret(right, rows))
+            )
+        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
+            return _OPERATORS[type(op)](number(left), number(right))
+        case ast.UnaryOp(op, operand):
+            return _OPERATORS[type(op)](number(operand))
+        case ast.Call(ast.Name("threshold"), [variable, limit]):
+            return number(variable) > number(limit)
+        case ast.Call(ast.Name(name), [argument]) if name in _MATHS:
+            values = number(argument)
+            if name in ("log", "log2", "log10"):
+                refuse_log_of_zero(values, ast.unparse(argument), rows)
+            return _MATHS[name](values)
+    assert isinstance(node, ast.Call)
+    return _intervention(node, rows)
+
+
+def _comparable(*sides: Any) -> list[Any]:
+    """Both as names if either is a column of names, and otherwise both as numbers."""
+    if any(np.asarray(side).dtype == object for side in sides):
+        return [as_names(pd.Series(np.ravel(side))).reshape(np.shape(side)) for side in sides]
+    found = []
+    for side in sides:
+        try:
+            found.append(
+                float({"True": 1, "False": 0}.get(side, side)) if isinstance(side, str) else side
+            )
+        except ValueError:
+            raise InputError(f"The formula compares numbers with the text {side!r}.") from None
+    return found
+
+
+def refuse_log_of_zero(values: np.ndarray, name: str, rows: Rows) -> None:
+    rows.refuse(
+        values + np.zeros(len(rows)) <= 0,
+        f"Cannot take the log of {name}: it is zero or negative",
+        "Correct the value, or remove it if it is unknown. If the outcome has true zeros, model it "
+        "as a count, with family='poisson'.",
+    )
+
+
+def _intervention(call: ast.Call, rows: Rows) -> np.ndarray:
+    expression = Expression(call, ast.unparse(call))
+    periods = expression.literals()
+    first, last = rows.calendar.locate(periods[0]), rows.calendar.locate(periods[-1], end=True)
+    if expression.function == "ramp":
+        values = np.maximum(rows.time - first + 1, 0)
+    else:
+        values = (rows.time >= first) & ((rows.time <= last) | (expression.function == "step"))
+    for keyword in call.keywords:
+        name = find_name(str(ast.literal_eval(keyword.value)), rows.groups, "group")
+        values = values * (rows.group == rows.groups.index(str(name)))
+    return values

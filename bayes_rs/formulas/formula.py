@@ -1,0 +1,250 @@
+"""A formula's terms, and the columns that they make of a table."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.deferred import Tensor
+from bayes_rs.errors import InputError, listing, suggest
+from bayes_rs.formulas.expressions import Expression, refuse_log_of_zero
+from bayes_rs.formulas.regressors import Regressor, Regressors
+from bayes_rs.formulas.wilkinson import Term, expand, label
+from bayes_rs.tables.columns import as_names
+from bayes_rs.tables.names import find_term, natural_order
+from bayes_rs.tables.rows import Rows
+
+# No exposure spans this much on a log scale.
+_WIDEST_LOG_RANGE = 25
+
+
+@dataclass(frozen=True)
+class Formula:
+    outcome: Expression
+    """The response on its natural scale: `deaths` in `log(deaths) ~ law`."""
+    response: Expression
+    terms: tuple[Term, ...]
+    offsets: tuple[Expression, ...]
+    nesting: tuple[Expression, ...] = ()
+    """The factors that stand before a `/`."""
+
+    @property
+    def link(self) -> Literal["identity", "log"]:
+        return "log" if self.response.function in ("log", "bc") else "identity"
+
+    @property
+    def factors(self) -> list[Expression]:
+        return [*itertools.chain(*self.terms), *self.offsets]
+
+    @property
+    def variables(self) -> list[str]:
+        """The columns that the right-hand side uses."""
+        return list(dict.fromkeys(name for factor in self.factors for name in factor.variables))
+
+    @property
+    def categories(self) -> list[str]:
+        return [name for factor in self.factors for name in factor.categories]
+
+    def doubts(self, rows: Rows) -> list[str]:
+        """What is valid, but may not be what was meant."""
+        return [
+            f"In a formula, {factor.text} / b means {factor.text} + {factor.text}:b. For a ratio, "
+            f"write I({factor.written} / b)."
+            for factor in self.nesting
+            if any(len(np.unique(values)) > 2 for _, values in _expand(factor, rows)[0])
+        ]
+
+    def check_log_offsets(self, rows: Rows) -> Rows:
+        """In a model of logs, refuse or note an offset that looks like a plain exposure."""
+        for offset in self.offsets:
+            values = offset.numbers(rows)
+            if ("log" in offset.text and offset.function) or values.min() < 0:
+                continue
+            remedy = (
+                f"An offset is added to the log of the mean, so an exposure is written "
+                f"offset(log({offset.written}))."
+            )
+            if np.ptp(values) > _WIDEST_LOG_RANGE or values.max() > 4 * _WIDEST_LOG_RANGE:
+                raise InputError(
+                    f"offset({offset.text}) runs from {values.min():g} to {values.max():g}, which "
+                    f"is not the log of an exposure. {remedy}"
+                )
+            rest = np.log(rows.outcome + 0.5) - self.offset(rows)
+            if values.min() > 0 and rest.var() > 2 * (rest + values - np.log(values)).var():
+                note = (
+                    f"The log of {offset.text} follows {rows.name} far better than it does itself."
+                )
+                rows = replace(rows, notes=(*rows.notes, f"{note} {remedy}"))
+        return rows
+
+    def refuse_box_cox(self) -> None:
+        if any(factor.function == "bc" for factor in (self.response, *self.factors)):
+            raise InputError("bc() belongs to the BoxCox model. Use log() here.")
+
+    def find_terms(self, names: Iterable[str], argument: str) -> list[str]:
+        """The labels of the terms that a user names."""
+        labels, found = [label(term) for term in self.terms], []
+        for name in names:
+            if (term := find_term(name, labels)) is None:
+                raise InputError(
+                    f"{name!r} in `{argument}` is not a term of the formula. "
+                    f"{suggest(name, labels)}"
+                )
+            found.append(term)
+        return found
+
+    def with_outcome(self, rows: Rows) -> Rows:
+        outcome = self.outcome.numbers(rows)
+        if self.link == "log":
+            refuse_log_of_zero(outcome, self.outcome.text, rows)
+        return replace(rows, outcome=outcome, measures=(self.outcome.text,))
+
+    def offset(self, rows: Rows) -> np.ndarray:
+        return sum((offset.numbers(rows) for offset in self.offsets), np.zeros(len(rows)))
+
+    def regressors(self, rows: Rows) -> Regressors:
+        """The columns of the design matrix, without the intercept."""
+        present = {frozenset(factor.text for factor in term) for term in (*self.terms, ())}
+        found = [column for term in self.terms for column in _columns(term, present, rows)]
+        labels = pd.Index([column.label for column, _ in found])
+        if labels.has_duplicates:
+            raise InputError(
+                f"Two terms are both called {labels[labels.duplicated()][0]}. Rename the column."
+            )
+        return Regressors.stack(found, rows)
+
+    def column_tensor(self, column: Regressor, rows: Rows, columns: Mapping[str, Tensor]) -> Tensor:
+        """One regressor as a PyTensor graph of these columns of the table."""
+        product: Tensor = 1.0
+        for factor, name in zip(column.factors, column.parts, strict=True):
+            if set(factor.variables) & set(columns):
+                product = product * factor.tensor(rows, columns)
+            else:
+                product = product * dict(_expand(factor, rows)[0])[name]
+        return product
+
+
+def _columns(
+    term: Term, present: set[frozenset[str]], rows: Rows
+) -> list[tuple[Regressor, np.ndarray]]:
+    """A term's columns, without those that the `present` terms already stand for."""
+    texts = frozenset(factor.text for factor in term)
+    parts, whole, baseline = [], set(), ""
+    for factor in term:
+        columns, is_category = _expand(factor, rows)
+        # A category loses its first level when the term without it is in the model too.
+        if is_category and texts - {factor.text} in present:
+            (baseline, _), *columns = columns
+        elif is_category:
+            whole.add(factor.text)
+        parts.append(columns)
+    if math.prod(map(len, parts)) > max(len(rows), 500):
+        raise InputError(f"{label(term)} has more combinations than the table has rows.")
+    cells = [
+        (tuple(name for name, _ in cell), functools.reduce(np.multiply, (x for _, x in cell)))
+        for cell in itertools.product(*parts)
+    ]
+    if len(whole) > 1 and not baseline:  # one coefficient for each combination that occurs
+        cells = _occurring(cells, rows)
+        if texts - whole in present:
+            baseline, cells = ":".join(cells[0][0]), cells[1:]
+    elif len(term) > 1:
+        baseline = ""
+    return [
+        (Regressor(":".join(names), label(term), term, baseline, names), values)
+        for names, values in cells
+    ]
+
+
+type _Cell = tuple[tuple[str, ...], np.ndarray]
+
+
+def _occurring(cells: list[_Cell], rows: Rows) -> list[_Cell]:
+    found = []
+    for name, values in cells:
+        if values[..., rows.known].any():
+            found.append((name, values))
+        else:
+            rows.refuse(
+                values != 0, f"The fit has not seen {':'.join(name)}, which is", "Leave it out."
+            )
+    return found
+
+
+def _expand(factor: Expression, rows: Rows) -> tuple[list[tuple[str, np.ndarray]], bool]:
+    """A factor's labelled columns, and whether they are the levels of a category."""
+    if factor.function == "harmonics":
+        (count,) = factor.literals()
+        most = int(rows.calendar.per_year // 2)
+        if not 1 <= count <= most:
+            raise InputError(
+                f"{factor.text} does not fit data with one row a {rows.calendar.unit}: "
+                + (f"use from 1 to {most} harmonics." if most else "they have no seasons.")
+            )
+        return list(harmonics(rows.time, rows.calendar.per_year, count).items()), False
+    inner = factor.argument() if factor.function in ("C", "bc") else factor
+    values = inner.numbers(rows) if factor.function == "bc" else inner.values(rows)
+    if factor.function == "C":
+        values = as_names(pd.Series(values))
+    if values.dtype != object:
+        return [(factor.text, values)], False
+    seen = set(values[rows.known])
+    levels = [level for level in rows.levels.get(inner.text, natural_order(seen)) if level in seen]
+    unseen = ~pd.Series(values).isin(levels).to_numpy()
+    rows.refuse(
+        unseen,
+        f"{inner.text} has a category that the fit has not seen, "
+        f"{listing(map(repr, dict.fromkeys(values[unseen])), 3)},",
+        f"Its categories are {listing(levels, 12)}.",
+    )
+    if len(levels) == 1:
+        raise InputError(f"{inner.text} is constant: it is {levels[0]!r} in every row. Remove it.")
+    if len(levels) > min(500, rows.known.sum() / 2):
+        raise InputError(
+            f"{inner.text} holds text, and has too many different values ({len(levels)}) for a "
+            f"category: {listing(map(repr, levels), 3)}. If they are numbers, convert the column."
+        )
+    return [(f"{inner.text}[{level}]", 1.0 * (values == level)) for level in levels], True
+
+
+def harmonics(time: np.ndarray, season: float, count: int) -> dict[str, np.ndarray]:
+    """Cosine and sine waves of 1 to `count` cycles a season. At half a season the sine is nil."""
+    waves = {}
+    for k in range(1, count + 1):
+        angle = 2 * np.pi * k * (time % season) / season
+        waves[f"cos{k}"] = np.cos(angle)
+        if 2 * k != season:
+            waves[f"sin{k}"] = np.sin(angle)
+    return waves
+
+
+@functools.lru_cache(maxsize=256)
+def parse_formula(text: str) -> Formula:
+    """Read a formula.
+
+    >>> parse_formula("log(deaths) ~ law * speed + offset(log(km))").variables
+    ['law', 'speed', 'km']
+    """
+    response, right, nesting = expand(text)
+    if response.function in ("offset", "C", "harmonics") or not response.variables:
+        raise InputError(f"{response.text} cannot be the response of a formula.")
+    terms, offsets = [], []
+    for term in right:
+        if len(term) > 1 and any(factor.function in ("offset", "bc") for factor in term):
+            raise InputError(f"In {label(term)}, offset() and bc() cannot be in an interaction.")
+        if term[0].function == "offset":
+            offsets.append(term[0].argument())
+        else:
+            terms.append(term)
+    outcome = response.argument() if response.function in ("log", "bc", "I") else response
+    formula = Formula(outcome, response, tuple(terms), tuple(offsets), tuple(nesting))
+    if any(factor.text in (response.text, outcome.text) for factor in formula.factors):
+        raise InputError(f"{outcome.text} is on both sides of {text!r}. Remove it from the right.")
+    return formula

@@ -1,0 +1,109 @@
+"""A design matrix that knows what its columns mean."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from bayes_rs.errors import InputError, listing
+from bayes_rs.formulas.expressions import Expression
+from bayes_rs.tables.rows import Rows
+
+type Kind = Literal["log", "indicator", "ramp", "harmonic", "box_cox", "linear"]
+
+_EMPTY_CELL = " For two categories, a:b alone fits just the combinations that occur."
+_MARGINS = " Write categories that interact as a * b, so that each also has a term of its own."
+
+
+@dataclass(frozen=True)
+class Regressor:
+    label: str
+    term: str
+    factors: tuple[Expression, ...]
+    baseline: str = ""
+    """For a level of a category, the level that it is measured from."""
+    parts: tuple[str, ...] = ()
+    """The label of each factor's own column."""
+
+    @property
+    def function(self) -> str | None:
+        return self.factors[0].function if len(self.factors) == 1 else None
+
+    @property
+    def variable(self) -> str:
+        """What is inside log() or bc(); otherwise the label."""
+        return self.factors[0].argument().text if self.function in ("log", "bc") else self.label
+
+
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    columns: tuple[Regressor, ...]
+    values: np.ndarray
+    """Rows by columns, after an axis of draws if the scenario is uncertain."""
+    fitted: np.ndarray
+    """The values in the rows that were observed."""
+
+    @classmethod
+    def stack(cls, found: Sequence[tuple[Regressor, np.ndarray]], rows: Rows) -> Regressors:
+        arrays = np.broadcast_arrays(*(values for _, values in found))
+        values = np.stack(arrays, axis=-1) if found else np.empty((len(rows), 0))
+        fitted = (values[0] if values.ndim == 3 else values)[rows.known]
+        return cls(tuple(column for column, _ in found), values, fitted)
+
+    @property
+    def labels(self) -> list[str]:
+        return [column.label for column in self.columns]
+
+    @property
+    def means(self) -> np.ndarray:
+        return self.fitted.mean(axis=0)
+
+    @property
+    def spreads(self) -> np.ndarray:
+        return self.fitted.std(axis=0)
+
+    @property
+    def centred(self) -> np.ndarray:
+        return self.values - self.means
+
+    @property
+    def kinds(self) -> list[Kind]:
+        named: dict[str | None, Kind] = {
+            "log": "log", "ramp": "ramp", "harmonics": "harmonic", "bc": "box_cox",
+        }  # fmt: skip
+        binary = ((self.fitted == 0) | (self.fitted == 1)).all(axis=0)
+        return [
+            named.get(column.function, "indicator" if is_binary else "linear")
+            for column, is_binary in zip(self.columns, binary, strict=True)
+        ]
+
+    def of_terms(self, terms: Sequence[str]) -> list[int]:
+        return [i for i, column in enumerate(self.columns) if column.term in terms]
+
+    def refuse_redundant(self, others: dict[str, np.ndarray] | None = None) -> None:
+        """Refuse columns that are constant, or that others (such as a trend) add up to."""
+        for column, values in zip(self.columns, self.fitted.T, strict=True):
+            if np.ptp(values) <= 1e-12 * abs(values).max():
+                raise InputError(
+                    f"{column.label} is constant: it is {values[0]:g} in every fitted row, so its "
+                    "effect cannot be estimated. Remove it, or check its dates and values."
+                    + (_EMPTY_CELL if len(column.factors) > 1 and "[" in column.label else "")
+                )
+        others = others or {}
+        blocks = [np.reshape(values, (len(self.fitted), -1)) for values in others.values()]
+        names = [name for name, block in zip(others, blocks, strict=True) for _ in block.T]
+        matrix = np.hstack([*blocks, self.fitted])
+        matrix = matrix - matrix.mean(axis=0)
+        matrix = matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+        sizes, directions = np.linalg.eigh(matrix.T @ matrix)
+        for direction in directions.T[sizes < 1e-12]:
+            involved = np.array(names + self.labels)[abs(direction) > 1e-4]
+            if set(involved) & set(self.labels):
+                raise InputError(
+                    f"These are collinear: {listing(dict.fromkeys(involved), 10)}. One can be "
+                    "worked out from the others, so their effects cannot be told apart. Remove one."
+                    + (_MARGINS if any("]:" in name for name in involved) else "")
+                )

@@ -1,0 +1,67 @@
+"""Compile with Numba, and keep the result for as long as none of its source changes.
+
+Numba's own cache watches only the file that a function is in, and not the files of the functions
+that it calls. So each module's code is kept in a folder named after the contents of all of those.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numba
+
+from bayes_rs.caches import is_writable
+
+# No "nnan": kernels test for NaN.
+FAST = {"reassoc", "contract", "arcp", "nsz"}
+_PACKAGE = Path(__file__).parent.parent
+
+
+@functools.cache
+def fingerprint(module: str) -> str:
+    """Of a module's source, and that of each kernel module that it imports."""
+    source = _PACKAGE.parent.joinpath(*module.split(".")).with_suffix(".py").read_bytes()
+    imported = re.findall(r"(?m)^from (bayes_rs\.kernels\.\w+) import", source.decode())
+    others = "".join(map(fingerprint, imported))
+    return hashlib.sha256(source + others.encode()).hexdigest()[:16]
+
+
+@functools.cache
+def _cache_folder() -> Path | None:
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for folder in (numba.config.CACHE_DIR, _PACKAGE / "kernels/__pycache__", user_cache):
+        if folder and is_writable(Path(folder, "bayes_rs")):
+            return Path(folder, "bayes_rs")
+    warnings.warn(
+        "No folder can be written to keep compiled code in, so each run compiles it again. "
+        "Set NUMBA_CACHE_DIR to one that can.",
+        stacklevel=2,
+    )
+    return None
+
+
+@contextlib.contextmanager
+def cache_for(module: str) -> Iterator[bool]:
+    """Gives Numba's `cache` argument, for the functions of that module that are declared within."""
+    folder, usual = _cache_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder / fingerprint(module)) if folder else usual
+    try:
+        yield folder is not None
+    finally:
+        numba.config.CACHE_DIR = usual
+
+
+def compiler(fastmath: set[str] | bool = False) -> Callable[[Callable[..., Any]], Any]:
+    """A decorator that makes a kernel of a function."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        with cache_for(function.__module__) as cache:
+            return numba.njit(cache=cache, error_model="numpy", fastmath=fastmath)(function)
+
+    return decorate

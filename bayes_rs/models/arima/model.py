@@ -1,0 +1,72 @@
+"""Regression with seasonal ARIMA errors: section 4.1 of Commandeur et al. (2011)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from bayes_rs.core import graph
+from bayes_rs.deferred import Tensor, pm
+from bayes_rs.formulas.priors import (
+    Priors,
+)
+from bayes_rs.models.arima import defaults, description, findings
+from bayes_rs.models.arima.options import Options
+from bayes_rs.tables.rows import Rows
+
+# The errors before the first row have this many times the series' own sd.
+START = 5.0
+
+
+@dataclass(frozen=True, repr=False)
+class Arima(Options):
+    """A regression whose errors follow a seasonal ARIMA, with the exact likelihood.
+
+    Args:
+        formula: Such as "log(drivers) ~ log(petrol_price) + law", or "log(deaths) ~ 1".
+        time: The column of years or dates.
+        order: The numbers of autoregressive terms, differences and moving-average terms.
+        seasonal_order: The same three for the season, then its length, such as [0, 1, 1, 12].
+        drift: A steady change. It is per period, or per season (year) after seasonal differencing.
+    """
+
+    kind = "arima"
+    title = "Regression with ARIMA errors"
+    reported = ("Intercept", "beta", "drift", "ar", "ma", "seasonal_ar", "seasonal_ma", "sigma")
+
+    def graph(self, rows: Rows, priors: Priors) -> None:
+        response, time = self.response(rows), self.drift_time(rows)
+        mean = self.linear_predictor(rows, priors)
+        drift = graph.parameter(priors["drift"]) if self.drift else 0.0
+        mean += drift * graph.data(time)
+        if len(self.differences) > 1:
+            mean += response.mean()
+        else:
+            mean += self.intercept(rows, priors, beyond=drift * (1 - time[0]))
+
+        ar, ma = (
+            graph.multiply(
+                self._polynomial(priors, name), self._polynomial(priors, f"seasonal_{name}")
+            )
+            for name in ("ar", "ma")
+        )
+        sigma = graph.parameter(priors["sigma"])
+        errors = graph.arima_errors(rows, ar, ma, sigma, self.differences, START * response.std())
+        graph.gaussian_series(rows, mean, errors, self.parsed.link)
+
+    def _polynomial(self, priors: Priors, name: str) -> dict[int, Tensor]:
+        """1 - ar[1] B - ..., or 1 + ma[1] B + ...: stationary, or invertible, by construction."""
+        order, sign = self.orders[name], 1 if name.endswith("ma") else -1
+        if order > 1:
+            values = -sign * graph.from_partials(
+                -sign * graph.parameter(priors[f"{name}_partial"]), order
+            )
+            values = pm.Deterministic(name, values, dims=f"{name}_lag")
+        elif order:
+            values = graph.parameter(priors[name])
+        step = self.seasonal_terms[3] if name.startswith("seasonal") else 1
+        return {0: 1.0} | {step * (k + 1): sign * values[k] for k in range(order)}
+
+    parameters = defaults.parameters
+    equations = description.equations
+    effects = findings.effects
+    main_findings = findings.main_findings

@@ -1,0 +1,78 @@
+"""One Box-Cox equation: equations 3 to 7 of Aparicio et al.'s DRAG model of Spain."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_rs.core import graph
+from bayes_rs.deferred import Tensor, pm, pt
+from bayes_rs.formulas.priors import Priors
+from bayes_rs.models.drag import coordinates, defaults, description, findings
+from bayes_rs.models.drag.options import Options
+from bayes_rs.tables.rows import Rows
+
+
+@dataclass(frozen=True, repr=False)
+class BoxCox(Options):
+    """A regression in which the data choose each variable's scale, from linear to log and beyond.
+
+    Args:
+        formula: Such as "bc(crashes) ~ bc(km) + law". bc(x, 0.5) fixes a lambda, and bc(x, 'a')
+            shares it with other terms named 'a'. A bc() term that is often 0 gets a second
+            coefficient, for being present.
+        time: The column of dates.
+        ar: The lags of the errors' autoregression, such as [1, 2, 12].
+        variance: Terms that the errors' variance depends on, such as ["bc(km, 0)"].
+    """
+
+    kind = "box_cox"
+    title = "Box-Cox regression"
+    reported = (
+        "lambda_y", "lambda_x", "lambda_z", "beta_scaled", "rho", "delta", "sigma_scaled",
+        "Intercept_scaled", "Intercept", "beta", "sigma",
+    )  # fmt: skip
+
+    def graph(self, rows: Rows, priors: Priors) -> None:
+        values = {name: graph.parameter(priors[name]) for name in priors if "lambda" in name}
+        lambdas = self.lambdas(values, priors)
+        power = pt.as_tensor(lambdas[self.power] if isinstance(self.power, str) else self.power)
+        sigma = graph.parameter(priors["sigma_scaled"])
+
+        ar: dict[int, Tensor] = {0: 1.0}
+        if self.ar:  # equation 5
+            rho = coordinates.stationary_rho(self, priors)
+            ar |= {lag: -rho[k] for k, lag in enumerate(self.ar)}
+        scale = self._scale(rows, priors, lambdas)
+
+        X, powers = self.terms(rows).tensor("X", lambdas)
+        intercept, beta = coordinates.scaled_coefficients(
+            self, rows, priors, X, power, sigma * scale, ar
+        )
+        mean = intercept if beta is None else intercept + (X * beta).sum(axis=1)  # equation 3
+
+        errors, unit = graph.arima_errors(rows, ar, {0: 1.0}, sigma), self.typical(rows)
+        graph.gaussian_series(rows, mean, errors, "box_cox", scale=scale, unit=unit, power=power)
+        coordinates.report_in_own_units(self, rows, power, powers)
+
+    def _scale(self, rows: Rows, priors: Priors, lambdas: Mapping[str, Tensor]) -> Tensor:
+        """Each error's sd, against that at typical values: equations 4 and 7."""
+        if "delta_scaled" not in priors:
+            return pt.ones(len(rows))
+        terms, delta = self.variance_terms(rows), graph.parameter(priors["delta_scaled"])
+        Z, powers = terms.tensor("Z", lambdas)
+        pm.Deterministic(
+            "delta", delta / pt.exp(powers * np.log(terms.typical)), dims="variance_term"
+        )
+        centre = [0 if i in terms.powers else mean for i, mean in enumerate(terms.X.means)]
+        return pt.exp(((Z - np.array(centre)) * delta).sum(axis=1) / 2)
+
+    parameters = defaults.parameters
+    equations = description.equations
+    graph_values = coordinates.graph_values
+    components = findings.components
+    effects = findings.effects
+    cautions = findings.cautions
+    design_matrix = findings.design_matrix

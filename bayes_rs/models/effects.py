@@ -1,0 +1,99 @@
+"""What the terms of a formula do to the outcome."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayes_rs.core.findings import Cause, Effect, Finding
+from bayes_rs.formulas.regressors import Kind, Regressor, Regressors
+from bayes_rs.tables.rows import Rows
+
+# The most draws-by-rows cells that a counterfactual may have.
+_MOST_CELLS = 5e7
+
+
+def term_effects(
+    X: Regressors, beta: np.ndarray, rows: Rows, logged: bool, in_time: bool = True
+) -> list[Effect]:
+    """`beta` is draws by terms, or draws by rows by terms: then it is reported at the last row."""
+    effects = []
+    paths = beta if beta.ndim == 3 else beta[:, None, :]
+    interacting = {
+        f.text for column in X.columns if len(column.factors) > 1 for f in column.factors
+    }
+    for i, (column, kind) in enumerate(zip(X.columns, X.kinds, strict=True)):
+        if kind == "harmonic":
+            continue
+        term, path = column.label, paths[..., i]
+        cause, step = standard_change(column, kind, rows, in_time)
+        effect = Effect(term, "change", path[:, -1] * step, subject=rows.name, cause=cause)
+        if np.ptp(path, axis=1).any():
+            effect = replace(effect, scope=("at_end",))
+        if column.term in interacting:
+            effect = replace(effect, scope=(*effect.scope, "others_at_zero"))
+        if logged and kind == "log":
+            effects.append(Effect(term, "elasticity", path[:, -1]))
+        if logged:
+            effect = replace(
+                effect, measure="percent_change", draws=100 * np.expm1(effect.draws), unit="%"
+            )
+        effects.append(effect)
+        if in_time and kind in ("indicator", "ramp") and len(path) * len(rows) < _MOST_CELLS:
+            shift = path * X.values[:, i]
+            without = rows.outcome * np.exp(-shift) if logged else rows.outcome - shift
+            effects += avoided(column, X.values[:, i], rows, without)
+    return effects
+
+
+def standard_change(
+    column: Regressor, kind: Kind, rows: Rows, in_time: bool = True
+) -> tuple[Cause, float]:
+    """The change that a term's effect is quoted for, and its size in the column's own units."""
+    if kind in ("log", "box_cox"):
+        return Cause("rise", column.variable), float(np.log(1.1))
+    if kind == "ramp":
+        return Cause("year", column.label, column), rows.calendar.per_year
+    if column.function in ("step", "pulse", "window"):
+        return Cause("event", column.label, column), 1.0
+    if column.function == "threshold":
+        return Cause("threshold", column.label, column), 1.0
+    if column.baseline:
+        return Cause("level", column.label, column), 1.0
+    if kind == "indicator":
+        return Cause("in_place" if in_time else "dummy", column.label), 1.0
+    return Cause("unit", column.label), 1.0
+
+
+def avoided(column: Regressor, values: np.ndarray, rows: Rows, without: np.ndarray) -> list[Effect]:
+    """What an intervention prevented. A trend or a calendar dummy is not an intervention."""
+    _, period = np.unique(rows.time, return_inverse=True)
+    active = np.bincount(period, values != 0) > 0
+    if (column.function == "ramp" and active[0]) or np.count_nonzero(np.diff(active)) > 2:
+        return []
+    measure, total = "avoided", (without - rows.outcome).sum(axis=1)
+    if "/" in rows.name and rows.name not in rows.columns:  # a ratio does not add up over time
+        measure, total = "avoided_on_average", total / np.count_nonzero(values)
+    cause, periods = Cause("event", column.label, column), int(active.sum())
+    return [
+        Effect(
+            column.label,
+            measure,
+            total,
+            subject=rows.name,
+            cause=cause,
+            counterfactual=without,
+            periods=periods,
+        )
+    ]
+
+
+def trend(
+    subject: str, measure: Any, yearly: np.ndarray, logged: bool, holding: str = ""
+) -> Finding:
+    """From draws of the yearly change, on the scale where the terms add up."""
+    if logged:
+        return Finding(subject, measure, 100 * np.expm1(yearly), "%", holding)
+    return Finding(subject, measure, yearly, "", holding)

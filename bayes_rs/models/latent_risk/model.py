@@ -1,0 +1,66 @@
+"""The latent risk model of Bijleveld, Commandeur, Gould and Koopman (2008)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_rs.core import graph
+from bayes_rs.formulas.priors import Priors
+from bayes_rs.models.latent_risk import defaults, description, findings, forecasting
+from bayes_rs.models.latent_risk.options import DEATHS, Options
+from bayes_rs.models.state_space.structure import States, wave_matrix
+from bayes_rs.tables.rows import Rows
+
+
+@dataclass(frozen=True, repr=False)
+class LatentRisk(Options):
+    """Exposure and risk as hidden trends. Traffic measures the first, and deaths their product.
+
+    Data by quarter, month, week or day get a fixed seasonal pattern in each.
+
+    Args:
+        fatalities: The column of deaths.
+        exposure: The column of distance driven, or of another measure of traffic.
+        time: The column of years or dates.
+        on_exposure: Terms that act on exposure, and so on deaths too, such as ["pulse(2020)"].
+        on_risk: Terms that act on risk alone, such as ["step(1983)"].
+    """
+
+    kind = "latent_risk"
+    title = "Latent risk"
+    reported = ("beta_exposure", "beta_risk", "sigma_irregular", "sigma_level", "sigma_slope")
+
+    def graph(self, rows: Rows, priors: Priors) -> None:
+        noise, level, slope = (
+            graph.parameter(priors[f"sigma_{n}"]) for n in ("irregular", "level", "slope")
+        )
+        arrays, scales, states = self.regressors(rows), self.scales(rows), States(rows)
+        # Traffic sees exposure. Deaths see exposure and risk.
+        sees = {"exposure": np.ones(len(rows)), "risk": 1.0 * (rows.measure == DEATHS)}
+        mean, loadings = 0.0, []
+        for i, (part, seen) in enumerate(sees.items()):
+            own = scales[part].centres[0]
+            if f"beta_{part}" in priors:
+                own += graph.data(arrays[f"X_{part}"], f"X_{part}") @ graph.parameter(
+                    priors[f"beta_{part}"]
+                )
+            if f"seasonal_{part}" in priors:
+                own += wave_matrix(rows) @ graph.parameter(priors[f"seasonal_{part}"])
+            mean += seen * own
+            trend = (
+                states.add(level[i], scales[part].level),
+                states.add(slope[i], scales[part].slope),
+            )
+            states.transitions[trend] = 1.0  # a local linear trend
+            loadings += [seen, np.zeros_like(seen)]
+        errors = states.system(np.transpose(loadings), graph.by_row(noise, rows.measure) ** 2)
+        graph.gaussian_series(rows, mean, errors, "log")
+
+    parameters = defaults.parameters
+    equations = description.equations
+    forecast_rows = forecasting.forecast_rows
+    components = findings.components
+    effects = findings.effects
+    main_findings = findings.main_findings

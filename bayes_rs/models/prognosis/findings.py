@@ -1,0 +1,97 @@
+"""What fits of Growth and RiskDecay show, and where they should not be trusted."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayes_rs.core.findings import Caution, Finding
+from bayes_rs.core.inference import Inference
+from bayes_rs.core.pointwise import rough_residuals
+from bayes_rs.core.predictive import fitted_curve
+from bayes_rs.models.effects import trend
+from bayes_rs.models.prognosis.cycles import Cyclic
+from bayes_rs.models.prognosis.options import GrowthOptions, RiskOptions
+from bayes_rs.wording import estimate
+
+
+def growth_components(model: GrowthOptions, inference: Inference) -> dict[str, np.ndarray]:
+    return {"trend": fitted_curve(inference)}
+
+
+def risk_components(model: RiskOptions, inference: Inference) -> dict[str, np.ndarray]:
+    means = inference.collect(lambda law: law.mean, 1000)
+    return {"trend": means if model.errors == "iid" else np.exp(means)}
+
+
+def of_growth(model: GrowthOptions, inference: Inference) -> list[Finding]:
+    draws = inference.draws()
+    return [
+        Finding(model.volume, "saturation", draws["saturation"]),
+        Finding(model.volume, "inflection", draws["inflection"]),
+    ]
+
+
+def of_risk(model: RiskOptions, inference: Inference) -> list[Finding]:
+    rate = inference.draws()["rate"]
+    return [trend(model.fatalities, "risk_trend", rate, logged=True, holding=model.volume)]
+
+
+def growth_cautions(model: GrowthOptions, inference: Inference) -> list[Caution]:
+    found, rows = cycle_cautions(model, inference), inference.rows
+    ahead = (inference.draws()["inflection"] > rows.calendar.years(rows.time).max()).mean()
+    if ahead > 0.1:
+        found.insert(0, Caution("before_inflection", {"probability": ahead}))
+    return found
+
+
+def cycle_cautions(model: Cyclic, inference: Inference) -> list[Caution]:
+    found, rows, span = [], len(inference.rows), np.ptp(model.years(inference.rows)[0])
+    size = sum(len(parameter.priors) for parameter in inference.priors.values())
+    if model.cycles and size > rows / 3:
+        found.append(Caution("many_parameters", {"parameters": size, "rows": rows}))
+    period = inference.draws()["period"] if model.searches else np.atleast_1d(model.period)
+    if model.cycles and np.median(period) > span / 2:
+        found.append(Caution("cycle_not_repeated", {"period": period, "span": span}))
+    return found
+
+
+def growth_alarms(model: GrowthOptions, inference: Inference) -> list[str]:
+    doubt = _implausible(model, inference)
+    if not doubt:
+        return error_alarms(model, inference)
+    text = (
+        f"The saturation of {model.volume}, {estimate(inference.draws()['saturation'])}, is "
+        f"implausible or out of the data's reach: {doubt}. Do not quote it, or a long "
+        "forecast, without a prior on `saturation` or `saturation_per_person` that you can "
+        "defend."
+    )
+    return [text, *error_alarms(model, inference)]
+
+
+def _implausible(model: GrowthOptions, inference: Inference) -> str:
+    rows, saturation = inference.rows, float(np.median(inference.draws()["saturation"]))
+    people, highest = rows.constants.get("population"), rows.outcome.max()
+    if saturation < 0.9 * rows.outcome[-1]:
+        return "it is below the latest value"
+    if {"saturation", "saturation_per_person"} & set(model.priors):
+        return ""
+    # From 1 in 100 to 1 a person, the volume can only be of vehicles.
+    if people and people / 100 < highest < people < saturation:
+        return f"it is {saturation / people:.1f} for each inhabitant"
+    if saturation > 2 * highest:
+        return f"it is {saturation / highest:.1f} times the highest value so far"
+    return ""
+
+
+def error_alarms(model: Cyclic, inference: Inference) -> list[str]:
+    if model.errors != "iid":
+        return []
+    residuals, adjacent = rough_residuals(inference), inference.rows.steps[1:] == 1
+    carried = (residuals[1:] * residuals[:-1])[adjacent].sum() / (residuals**2).sum()
+    if carried < 2.6 / np.sqrt(len(residuals)):
+        return []
+    return [
+        f"The errors of {inference.rows.name} carry over from one period to the next (correlation "
+        f"{carried:.2f}), and errors='iid' says that they do not, so intervals are far too "
+        "narrow. For forecasts, give errors='drifting'."
+    ]

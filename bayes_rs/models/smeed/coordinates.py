@@ -1,0 +1,105 @@
+"""Rough estimates for each country, which shape the sampler's coordinates but not the model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_rs.core import graph
+from bayes_rs.deferred import Tensor, pm, pt
+from bayes_rs.formulas.priors import Priors
+from bayes_rs.models.smeed.options import POOLED, Options
+from bayes_rs.tables.rows import Rows
+
+
+def countries(model: Options, rows: Rows, priors: Priors, phi: Tensor | None) -> tuple[Tensor, ...]:
+    """Each country's log risk, beta and sigma: from normal populations, or from its own priors."""
+    guesses = Guesses.of(model, rows)
+    populations: dict[str, Any]
+    if "beta_mean" in priors:
+        populations = {
+            name: [graph.parameter(priors[f"{name}_{moment}"]) for moment in ("mean", "sd")]
+            for name in POOLED
+        }
+        mean, sd = populations["log_sigma"]
+        size, years = np.log(guesses.lines()[2]), np.bincount(rows.group, rows.known)
+        sigma = pt.exp(graph.pooled("log_sigma", mean, sd, size, years))
+        sigma = pm.Deterministic("sigma", sigma * graph.data(model.error_unit(rows)), dims="group")
+    else:
+        sigma = graph.parameter(priors["sigma"])
+        populations = {name: priors[name].normal() for name in ("log_risk", "beta")}
+        if not all(populations.values()):
+            return graph.parameter(priors["log_risk"]), graph.parameter(priors["beta"]), sigma
+    memory = phi if model.errors == "ar1" else None
+    return *guesses.line(populations["log_risk"], populations["beta"], memory, sigma), sigma
+
+
+@dataclass(frozen=True, eq=False)
+class Guesses:
+    """Least squares of log risk `y` on centred log motorisation `x`, with weights `w`.
+
+    The weights are 1 for the log form, and the risk for the nonlinear form, which linearises it.
+    """
+
+    rows: Rows
+    x: np.ndarray
+    y: np.ndarray
+    w: np.ndarray
+
+    @classmethod
+    def of(cls, model: Options, rows: Rows) -> "Guesses":
+        x, risk = model.regressors(rows)["log_motorisation"], model.risk(rows)
+        centre = np.broadcast_to(model.centre(rows), max(len(rows.groups), 1))[rows.group]
+        weights = risk if model.form == "nonlinear" else np.ones_like(risk)
+        return cls(rows, x - centre, np.log(risk), weights)
+
+    def product(self, a: np.ndarray, b: np.ndarray, phi: Tensor | None) -> Tensor:
+        """a' V b in each group, where V is the inverse covariance of AR(1) errors with sd 1."""
+        rows = self.rows
+        a, b = np.nan_to_num(a * self.w), np.nan_to_num(b * self.w)
+
+        def total(values: np.ndarray) -> Tensor:
+            sums = np.bincount(rows.group, values)
+            return graph.data(sums if rows.groups else sums[0])
+
+        if phi is None:
+            return total(a * b)
+        follows = rows.steps > 0
+        inner = follows & np.roll(follows, -1)
+        alone = ~follows & ~np.roll(follows, -1)
+        lagged = follows * (a * np.roll(b, 1) + b * np.roll(a, 1))
+        return total(a * b) - phi * total(lagged) + phi**2 * total(a * b * inner - a * b * alone)
+
+    def line(
+        self, log_risk: Any, beta: Any, phi: Tensor | None, sigma: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Log risk and beta, each from the normal whose mean and sd are given.
+
+        As phi nears 1 the data say ever less about the line, which makes a funnel. So each is
+        standardised by its generalised least squares posterior, given phi and sigma.
+        """
+        x, y, one = self.x, self.y, np.ones(len(self.rows))
+        ones, xs, ys, xx, xy = (
+            self.product(a, b, phi) / sigma**2
+            for a, b in ((one, one), (one, x), (one, y), (x, x), (x, y))
+        )
+        mean, sd = log_risk
+        share = sd**2 / (1 + sd**2 * ones)
+        precision = xx - share * xs**2 + 1e-9
+        score = xy - mean * xs - share * xs * (ys - mean * ones)
+        dims = "group" if self.rows.groups else None
+        slope = graph.pooled("beta", beta[0], beta[1], score / precision, precision)
+        slope = pm.Deterministic("beta", slope, dims=dims)
+        level = graph.pooled("log_risk", mean, sd, (ys - slope * xs) / (ones + 1e-9), ones)
+        return pm.Deterministic("log_risk", level, dims=dims), slope
+
+    def lines(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each group's slope, its log risk at x = 0, and the size of its errors."""
+        means = self.rows.group_means
+        x, y = self.x - means(self.x)[self.rows.group], self.y - means(self.y)[self.rows.group]
+        # The ridge keeps a country with one or two years near the slope of all.
+        ridge = 0.01 * np.nanmean(x**2) + 1e-12
+        slope = (means(x * y) + ridge * np.nanmean(x * y) / (100 * ridge)) / (means(x * x) + ridge)
+        misses = (y - slope[self.rows.group] * x) ** 2
+        size = np.sqrt(means(misses) + 0.1 * np.nanmean(misses) + 1e-8)
+        return slope, means(self.y) - slope * means(self.x), size

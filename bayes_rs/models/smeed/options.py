@@ -1,0 +1,99 @@
+"""Smeed's arguments, and how it reads a table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from pydantic import PositiveFloat
+
+from bayes_rs.core.model import Model
+from bayes_rs.errors import InputError
+from bayes_rs.tables.names import find_name
+from bayes_rs.tables.rows import Rows
+
+type Breaks = int | str | tuple[int | str, ...]
+
+POOLED = ("log_risk", "beta", "log_sigma")
+
+
+@dataclass(frozen=True, repr=False)
+class Options(Model):
+    fatalities: str
+    vehicles: str
+    population: str
+    time: str
+    group: str | None = None
+    form: Literal["nonlinear", "log"] = "nonlinear"
+    errors: Literal["ar1", "ma1", "iid"] = "ar1"
+    pooling: Literal["partial", "none"] = "partial"
+    per: PositiveFloat = 1000
+    breaks: Mapping[str, Breaks] | Breaks = ()
+
+    @property
+    def outcomes(self) -> list[str]:
+        return [self.fatalities]
+
+    @property
+    def inputs(self) -> list[str]:
+        return [self.vehicles, self.population]
+
+    def with_outcome(self, rows: Rows) -> Rows:
+        deaths = rows.positive(self.fatalities, zero=self.form == "nonlinear")
+        return replace(rows, outcome=deaths, measures=(self.fatalities,))
+
+    def regressors(self, rows: Rows) -> dict[str, np.ndarray]:
+        vehicles, population = rows.positive(self.vehicles), rows.positive(self.population)
+        return {"log_motorisation": np.log(vehicles / population), "unit": vehicles / self.per}
+
+    def motorisation(self, rows: Rows) -> np.ndarray:
+        return np.exp(self.regressors(rows)["log_motorisation"])
+
+    @property
+    def units(self) -> tuple[str, str]:
+        """Of risk, and of motorisation."""
+        return (
+            f"{self.fatalities} per {self.per:,.0f} {self.vehicles}",
+            f"{self.vehicles} per person",
+        )
+
+    def centre(self, rows: Rows) -> np.ndarray:
+        """The mean log motorisation: of all countries if they are pooled, else of each."""
+        x = self.regressors(rows)["log_motorisation"]
+        if self.group and (self.pooling == "none" or len(rows.groups) == 1):
+            return rows.group_means(x)
+        return x[rows.known].mean()
+
+    def risk(self, rows: Rows) -> np.ndarray:
+        return (
+            np.maximum(rows.outcome, np.where(rows.outcome == 0, 0.5, 0.0))
+            / self.regressors(rows)["unit"]
+        )
+
+    def error_unit(self, rows: Rows) -> np.ndarray:
+        """What sigma is a share of: a country's mean risk, or 1 on the log scale."""
+        mean = rows.group_means(self.risk(rows))
+        return mean if self.form == "nonlinear" else np.ones_like(mean)
+
+    def before_breaks(self, rows: Rows) -> dict[str, np.ndarray]:
+        """The rows before each break, so that alpha describes the series as it is now."""
+        if self.breaks and isinstance(self.breaks, Mapping) != bool(self.group):
+            raise InputError("Give `breaks` as {'DEU': [1991]} with a group, or [1991] without.")
+        found = {}
+        listed = self.breaks if isinstance(self.breaks, Mapping) else {"": self.breaks}
+        for name, periods in listed.items():
+            code = rows.groups.index(str(find_name(name, rows.groups, "group"))) if name else 0
+            for period in periods if isinstance(periods, tuple) else (periods,):
+                start, mine = rows.calendar.locate(period), rows.group == code
+                # One that the data do not straddle, as in an early backtest, cannot be estimated.
+                if len(set(rows.time[mine & rows.known] < start)) == 2:
+                    found[f"{name} {period}".strip()] = mine & (rows.time < start)
+        return found
+
+    def derived_outcomes(self, future: Rows, paths: np.ndarray) -> dict[str, np.ndarray]:
+        return {"risk": paths / self.regressors(future)["unit"]}
+
+    def dynamic_terms(self, rows: Rows) -> int:
+        return int(self.errors != "iid")

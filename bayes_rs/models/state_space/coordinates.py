@@ -1,0 +1,80 @@
+"""What StateSpace samples in coordinates of its own. None of this changes the model."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.core import graph
+from bayes_rs.deferred import Tensor, pm, pt
+from bayes_rs.models.state_space.structure import States
+from bayes_rs.tables.rows import Rows
+
+
+def volatility(rows: Rows, log_sd: Tensor | None) -> Tensor:
+    """How much larger than typical each group's own shocks are: LogNormal(0, log_sd)."""
+    if rows.groups:
+        graph.add_groups(rows.groups)
+    if log_sd is None:
+        return 1.0
+    periods = np.bincount(rows.group, rows.known)
+    logs = graph.pooled("volatility", 0.0, log_sd, np.zeros_like(periods), periods / 2)
+    return pm.Deterministic("volatility", pt.exp(logs), dims="group")
+
+
+def sampled_signal(states: States, Z: np.ndarray, mean: Tensor, dispersion: Tensor) -> Tensor:
+    """Z . states in each row, for counts: the Kalman filter can only integrate normal data.
+
+    The first state must be the level. It comes last here, and takes up what the others leave.
+    """
+    rows, model = states.rows, pm.modelcontext(None)
+    logs, size = working_counts(rows)
+    guess, precision = logs - mean, pt.as_tensor(1 / (1 / size + dispersion))
+    # One cell a period, gaps included, group after group.
+    cell = np.cumsum(abs(rows.steps)) - 1
+    group = np.repeat(rows.group, abs(rows.steps).astype(int))
+    later = 1.0 * (np.diff(group, prepend=-1) == 0)
+    nothing, row_of = np.zeros(len(group)), np.zeros(len(group), int)
+    row_of[cell] = np.arange(len(rows))
+    model.add_coord("cell", length=len(group))
+    if "row" not in model.coords:
+        model.add_coord("row", length=len(rows))
+
+    def path(i: int, guess: Tensor = nothing, precision: Tensor = nothing) -> Tensor:
+        shock, start = states.shocks[i], states.starts[i]
+        if isinstance(shock, float) and shock == 0:
+            if isinstance(start, float) and start == 0:
+                return pt.zeros(len(group))
+            unit = graph.starting_at(
+                pm.Normal(f"state_{i}_raw", dims="group" if rows.groups else None)
+            )
+            return graph.by_row(start * unit, group) + nothing
+        shock, start = (graph.by_row(pt.as_tensor(sd), group) for sd in (shock, start))
+        sd = later * shock + (1 - later) * (start + 1e-9)
+        carry = later * states.transitions[i, i]
+        return graph.latent_path(f"state_{i}_raw", carry, sd, guess, precision, "cell")
+
+    signal = pt.zeros(len(rows))
+    for i in range(1, len(states.shocks)):
+        values = path(i)
+        if (0, i) in states.transitions:  # a slope, which adds up in the level
+            lagged = pt.concatenate([values[:1], values[:-1]])
+            signal += graph.recurrence(later, later * lagged)[cell]
+        else:
+            signal += Z[:, i] * values[cell]
+    seen = np.isin(np.arange(len(group)), cell)
+    level = path(0, (guess - signal)[row_of], seen * precision[row_of])
+    return pm.Deterministic("latent", signal + level[cell], dims="row")
+
+
+def working_counts(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Normal stand-ins for the log counts, and the mean counts that they are linearised at.
+
+    That is the count itself where it is large, and the mean of its neighbours where it is small.
+    """
+    counts = pd.Series(np.nan_to_num(rows.outcome))
+    nearby = (
+        counts.groupby(rows.group).transform(lambda y: y.rolling(25, 1, center=True).mean()) + 0.05
+    )
+    size = (nearby + (counts - nearby) * nearby / (nearby + 20)).to_numpy()
+    return np.log(size) + counts.to_numpy() / size - 1, size

@@ -1,0 +1,65 @@
+"""StateSpace's equations, as `describe` prints them."""
+
+from __future__ import annotations
+
+from bayes_rs.formulas.priors import normal
+from bayes_rs.models.state_space.options import Options
+from bayes_rs.models.state_space.scales import counting_noise
+from bayes_rs.models.state_space.structure import seasonal_waves
+from bayes_rs.tables.rows import Rows
+
+_POOLED = {
+    "slope_sd": "each group's own slope ~ Normal(slope, slope_sd)",
+    "log_volatility_sd": "its sigmas scale with volatility ~ LogNormal(0, log_volatility_sd)",
+    "sigma_shared_level": "shared[t] is a level of the same form, common to all groups",
+}
+
+
+def equations(model: Options, rows: Rows) -> list[str]:
+    names = {parameter.name for parameter in model.parameters(rows)}
+    lines = [*_observation(model, rows, "sigma_shared_level" in names), *_trend(model, rows)]
+    if model.seasonal:
+        lines.append(
+            f"seasonal[t] = a weighted sum of {len(seasonal_waves(rows))} sine and cosine waves"
+        )
+    if model.seasonal == "stochastic":
+        lines[-1] += "; each weight is a random walk with sd sigma_seasonal"
+    labels = model.parsed.regressors(rows).labels
+    for term in (labels[i] for i in model.varying_columns(rows)):
+        lines.append(f"beta[{term}] is the start of a random walk with sd sigma_beta[{term}]")
+    lines += [line for name, line in _POOLED.items() if name in names]
+    if model.group and model.family == "normal" and model.logged and counting_noise(rows).any():
+        lines.append("as these are counts, the irregular's variance also has a term 1 / count")
+    return lines
+
+
+def _observation(model: Options, rows: Rows, shares: bool) -> list[str]:
+    constant = model.level == "fixed" and not (model.slope or model.group)
+    parts = ["Intercept" if constant else "level[t]"]
+    if shares:
+        parts.append("shared[t]")
+    if model.seasonal:
+        parts.append("seasonal[t]")
+    right = " + ".join(parts + model.right_side(rows))
+    if model.family == "normal":
+        return [f"{model.parsed.response.text} = {right} + Normal(0, sigma_irregular)"]
+    law = "Poisson(mu)" if model.family == "poisson" else "NegativeBinomial(mu, dispersion)"
+    return [f"{rows.name} ~ {law}", f"log(mu) = {right}"]
+
+
+def _trend(model: Options, rows: Rows) -> list[str]:
+    scales, lines = model.scales(rows), []
+    slope = {None: "", "fixed": " + slope"}.get(model.slope, " + slope[t]")
+    if model.level == "stochastic" or model.group:
+        shock = " + Normal(0, sigma_level)" if model.level == "stochastic" else ""
+        centre = "the group's mean" if model.group else f"{scales.centres[0]:.5g}"
+        lines.append(f"level[t+1] = level[t]{slope}{shock}")
+        lines.append(f"level[1] ~ Normal({centre}, {scales.level:.3g}), at the regressors' means")
+    elif model.slope:
+        lines.append(f"level[t+1] = level[t]{slope}, from level[0] = Intercept")
+    if model.slope == "stochastic":
+        start = "" if model.group else f", from {normal(0, scales.slope)}"
+        lines.append(f"slope[t+1] = slope[t] + Normal(0, sigma_slope){start}")
+    if model.slope == "damped":
+        lines.append("slope[t+1] = slope + damping * (slope[t] - slope) + Normal(0, sigma_slope)")
+    return lines

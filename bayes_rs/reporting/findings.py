@@ -1,0 +1,101 @@
+"""Findings, rankings and forecasts in words."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.analysis.counts import heterogeneity
+from bayes_rs.analysis.outlook import peak, uncertainty_shares
+from bayes_rs.analysis.ranking import curves, risks_at
+from bayes_rs.core.findings import Finding
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.forecast import Forecast
+from bayes_rs.errors import listing
+from bayes_rs.wording import chance, estimate, number
+
+_TRENDS = {
+    "mean_trend": "On average",
+    "latest_trend": "At the end of the series",
+    "typical_trend": "In a typical group, in the long run",
+}
+
+
+def of_finding(finding: Finding) -> str:
+    subject, figure = finding.subject, estimate(finding.draws, finding.unit)
+    match finding.measure:
+        case "saturation":
+            return f"The curve of {subject} levels off at {figure}."
+        case "inflection":
+            year = estimate(finding.draws, years=True)
+            return f"The curve of {subject} rises fastest around {year}."
+        case "risk_trend":
+            return (
+                f"With {finding.holding} held constant, {subject} would change by {figure} a year."
+            )
+    return f"{_TRENDS[finding.measure]}, the trend in {subject} changes by {figure} a year."
+
+
+def of_forecast(forecast: Forecast) -> str:
+    subject = forecast.name
+    if forecast.groups:
+        subject += f", summed over {len(forecast.groups)} groups,"
+    last = estimate(forecast.total().at(None).to_numpy())
+    return f"The forecast of {subject} for {forecast.axis.text(forecast.times[-1])} is {last}."
+
+
+def of_ranking(fit: Fit) -> list[str]:
+    (level, risk, outside), groups = risks_at(fit, None), np.array(inference_of(fit).rows.groups)
+    order, (risk_unit, level_unit) = np.argsort(np.median(risk, axis=0)), curves(fit).units
+    best, worst = order[0], order[-1]
+    found = [
+        f"At {number(level, 2)} {level_unit}, {groups[best]} has the lowest risk, "
+        f"{estimate(risk[:, best])} {risk_unit}. The probability that it is the safest of the "
+        f"{len(groups)} is {chance((risk.argmin(axis=1) == best).mean())}.",
+        f"{groups[worst]} has the highest, {estimate(risk[:, worst])}. The probability that it is "
+        f"the least safe is {chance((risk.argmax(axis=1) == worst).mean())}.",
+    ]
+    if outside.any():
+        found.append(
+            f"That level is outside the data of {listing(groups[outside])}, so is extrapolated."
+        )
+    return found
+
+
+def of_screening(table: pd.DataFrame, outcome: str) -> list[str]:
+    """From the table of `screen` on its defaults."""
+    worst, place = table.iloc[0], f"{table.index.names[0]} {table.index[0]}"
+    excess, lower, upper = (number(worst[f"excess{end}"]) for end in ("", "_lower", "_upper"))
+    sure = int((table["p_worst"] >= 0.8).sum())
+    return [
+        f"The largest excess of {outcome} is at {place}: {excess} more than at sites like it "
+        f"(95% interval {lower} to {upper}). "
+        f"The probability that it is among the worst 10 is {chance(worst['p_worst'])}.",
+        f"Of the {len(table):,} sites, {sure} can be placed in the worst 10 with a probability of "
+        "80% or more.",
+    ]
+
+
+def of_heterogeneity(fit: Fit) -> list[str]:
+    table = heterogeneity(fit)
+    if "dispersion" not in table.index:
+        return []
+    probability = chance(table.at["dispersion", "probability"])
+    return [f"The probability that counts vary more than a Poisson model allows is {probability}."]
+
+
+def of_outlook(forecast: Forecast) -> list[str]:
+    table, shares = peak(forecast), uncertainty_shares(forecast).iloc[-1]
+    first, last = (forecast.axis.text(forecast.axis.locate(t)) for t in table.index[[0, -1]])
+    text = (
+        f"The probability that the peak of {forecast.name} is past, with no {forecast.axis.unit} "
+        f"up to {last} above that of {first}, is {chance(table['probability'].iloc[0])}."
+    )
+    if table["probability"].iloc[0] < 0.95:
+        later = forecast.axis.locate(table["probability"].iloc[1:].idxmax())
+        text += f" If not, its likeliest date is {forecast.axis.text(later)}."
+    return [
+        text,
+        f"Of the uncertainty about {last}, {shares['growth']:.0%} comes from {forecast.exposure} "
+        f"and {shares['risk']:.0%} from risk.",
+    ]

@@ -1,0 +1,105 @@
+"""All that is to be said of one fit: findings, checks and tables. A report only lays these out."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+
+from bayes_rs.analysis import counts, outlook, ranking, screening
+from bayes_rs.analysis.backtesting import Backtest
+from bayes_rs.analysis.effects import Categories, effects
+from bayes_rs.analysis.goodness import goodness_of_fit
+from bayes_rs.analysis.residuals import residual_tests
+from bayes_rs.analysis.sensitivity import has_known_priors, sensitivity
+from bayes_rs.analysis.targets import Target
+from bayes_rs.core.abilities import HasFindings, HasTables
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.forecast import Forecast
+from bayes_rs.reporting.checks import Check, backtest_checks, checks
+from bayes_rs.reporting.effects import of_effects
+from bayes_rs.reporting.findings import (
+    of_finding,
+    of_forecast,
+    of_heterogeneity,
+    of_outlook,
+    of_ranking,
+    of_screening,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    fit: Fit
+    forecast: Forecast | None = None
+    backtest: Backtest | None = None
+    categories: Categories | None = None
+    target: Target | None = None
+
+    @property
+    def long_range(self) -> Forecast | None:
+        """The forecast, if it is of traffic too and runs for ten years or more."""
+        found = self.forecast
+        return (
+            found
+            if found and found.exposure and len(found.times) >= 10 * found.axis.per_year
+            else None
+        )
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """By the name of the CSV file that each is written to."""
+        fit = self.fit
+        tables = {"target": self.target.table()} if self.target else {}
+        tables["effects"] = effects(fit, categories=self.categories)
+        if isinstance(fit.model, HasTables):
+            tables |= fit.model.tables(inference_of(fit))
+        if ranking.can_rank(fit):
+            tables["ranking"] = ranking.rank(fit)
+        if screening.can_screen(fit):
+            tables["screening"] = screening.screen(fit)
+        if counts.has_sites(fit):
+            tables["heterogeneity"] = counts.heterogeneity(fit)
+            tables["goodness_of_fit"] = goodness_of_fit(fit)
+        if self.forecast:
+            keys = list(self.forecast.draws.dims[2:])
+            tables["forecast"] = self.forecast.table().set_index(keys)
+            for name, other in self.forecast.others.items():
+                tables[f"forecast_{name}"] = other.table().set_index(keys)
+        if self.long_range:
+            tables["peak"] = outlook.peak(self.long_range).query("probability >= 0.005 or past")
+            tables["uncertainty_shares"] = outlook.uncertainty_shares(self.long_range)
+        if self.backtest:
+            tables["backtest"] = self.backtest.scores()
+            tables["backtest_by_horizon"] = self.backtest.scores("horizon")
+        tables["summary"] = fit.summary()
+        tables["residual_tests"] = residual_tests(fit)
+        if has_known_priors(fit):
+            tables["prior_sensitivity"] = sensitivity(fit)
+        return {name: table for name, table in tables.items() if len(table)}
+
+    @cached_property
+    def checks(self) -> list[Check]:
+        found = checks(
+            self.fit, self.tables["residual_tests"], self.tables.get("prior_sensitivity")
+        )
+        return found + (backtest_checks(self.backtest) if self.backtest else [])
+
+    @cached_property
+    def findings(self) -> list[str]:
+        fit, inference = self.fit, inference_of(self.fit)
+        found = [repr(self.target)] if self.target else []
+        if ranking.can_rank(fit):
+            found += of_ranking(fit)
+        if "screening" in self.tables:
+            found += of_screening(self.tables["screening"], inference.rows.name)
+        for own in inference.equations.values():
+            if isinstance(own.model, HasFindings):
+                found += map(of_finding, own.model.main_findings(own))
+        found += of_effects(inference)
+        if counts.has_sites(fit):
+            found += of_heterogeneity(fit)
+        if self.forecast and not self.target:
+            found.append(of_forecast(self.forecast))
+        if self.long_range:
+            found += of_outlook(self.long_range)
+        return found or [f"The model describes {inference.rows.extent()}"]

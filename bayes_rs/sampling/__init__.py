@@ -1,0 +1,1 @@
+"""Runs of NUTS: compiling a model, repeating a run that falls short, and judging the result."""

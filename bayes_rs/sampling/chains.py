@@ -1,0 +1,107 @@
+"""Run NUTS on a model, and label what comes back."""
+
+import time
+from typing import Any
+
+import numpy as np
+import nutpie
+import pyarrow
+import xarray as xr
+
+from bayes_rs.errors import InputError
+from bayes_rs.sampling.progress import has_display
+from bayes_rs.sampling.settings import Run
+from bayes_rs.sampling.target import Coordinates, Target
+from bayes_rs.sampling.trace import Trace, dims_of, labelled
+
+# ArviZ's name for each statistic, and nutpie's. Saved fits have always had `depth` and `logp` too.
+STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "energy_error": "energy_error",
+    "lp": "logp",
+    "n_steps": "n_steps",
+    "tree_depth": "depth",
+    "reached_max_treedepth": "maxdepth_reached",
+    "step_size": "step_size",
+    "acceptance_rate": "mean_tree_accept",
+    "depth": "depth",
+    "logp": "logp",
+}
+_STARTS_TO_TRY = 100
+# Above this many coordinates, estimating correlations costs more than it saves.
+_LOW_RANK_LIMIT = 100
+
+
+def run_chains(
+    target: Target, run: Run, correlated: bool
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The points visited (chain, draw, coordinate), and the sampler's statistics.
+
+    A metric that follows correlations is much the faster where they are strong. Elsewhere it
+    follows noise, and gives divergences that a diagonal one does not.
+    """
+    # nutpie's threads outlive its own failure to start, and can then crash Python as it exits.
+    starts = map(target.starting_point, range(_STARTS_TO_TRY))
+    if not any(np.isfinite(target.log_density(point)[0]) for point in starts):
+        raise _impossible("no starting point has a finite density")
+    options: dict[str, Any] = {}
+    if correlated and target.size <= _LOW_RANK_LIMIT:
+        options = {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 2.0}
+    sampler = nutpie.sample(
+        target.for_nutpie(),
+        draws=run.draws,
+        tune=run.tune,
+        chains=run.chains,
+        seed=run.seed,
+        target_accept=run.target_accept,
+        store_unconstrained=True,
+        return_raw_trace=True,  # nutpie's labelling can take as long as the sampling
+        progress_bar=run.progress and has_display(),
+        blocking=False,  # so that Ctrl-C stops the fit, rather than returning half of one
+        **options,
+    )
+    try:
+        _, stats = sampler.wait().get_arrow_trace()
+    except KeyboardInterrupt:
+        sampler.cancel()
+        raise
+    except RuntimeError as error:
+        raise _impossible(str(error).splitlines()[0]) from error
+    points = _column(stats, "unconstrained_draw", run).reshape(run.chains, run.draws, target.size)
+    return points, {ours: _column(stats, theirs, run) for ours, theirs in STATISTICS.items()}
+
+
+def _impossible(detail: str) -> InputError:
+    return InputError(
+        "The sampler could not start or go on: the data are all but impossible under the priors. "
+        f"Compare the two with model.describe(data). ({detail})"
+    )
+
+
+def _column(chains: list[Any], name: str, run: Run) -> np.ndarray:
+    """One of nutpie's Arrow columns, without the draws that tuned the sampler."""
+    columns = [pyarrow.array(chain.column(name))[-run.draws :] for chain in chains]
+    flat = [column.flatten() if hasattr(column, "flatten") else column for column in columns]
+    return np.array([column.to_numpy(zero_copy_only=False) for column in flat])
+
+
+def label(target: Coordinates, points: np.ndarray, statistics: dict[str, np.ndarray]) -> Trace:
+    model, (chains, draws, _) = target.model, points.shape
+    axes = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    variables = {
+        name: (
+            (*axes, *dims_of(model, name, values.ndim - 1)),
+            np.array(values).reshape(chains, draws, *values.shape[1:]),
+        )
+        for name, values in target.variables(points.reshape(chains * draws, -1)).items()
+    }
+    stats = {name: (tuple(axes), values) for name, values in statistics.items()}
+    return Trace(labelled(model, variables).assign_coords(axes), xr.Dataset(stats, axes))
+
+
+def sample(target: Target, run: Run, correlated: bool = False) -> Trace:
+    began = time.perf_counter()
+    points, statistics = run_chains(target, run, correlated)
+    seconds, divergences = time.perf_counter() - began, int(statistics["diverging"].sum())
+    return label(target, points, statistics).stamped(run, target.engine, seconds, divergences)

@@ -1,0 +1,122 @@
+"""How long to sample for: the default run, and what to do when it falls short."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_rs.sampling.diagnostics import Diagnosis, diagnose, used_by_results
+from bayes_rs.sampling.progress import say
+from bayes_rs.sampling.settings import TARGET_ACCEPT, Run, Settings
+from bayes_rs.sampling.trace import Trace
+
+_MOST_DRAWS, _MOST_RUNS = 4000, 4
+# In a large table each gradient is slow, and the posterior is near normal and easy to sample.
+_LARGE_TABLE = 20_000
+# A chain whose log-density is this far below the others' is lost, and has found no rival answer.
+_NEGLIGIBLE = 25.0
+
+type Sampler = Callable[[Run], Trace]
+
+
+def until_converged(
+    sample: Sampler, settings: Settings, rows: int = 1, reported: Collection[str] = ()
+) -> Trace:
+    """Add draws after poor mixing, and start again with smaller steps after divergences."""
+    draws, tune = (400, 250) if rows > _LARGE_TABLE else (1000, 500)
+    seed, may_repeat = settings.reseeded("attempt 1").seed, settings.draws is None
+    run = Run(
+        settings.draws or draws,
+        settings.tune or tune,
+        settings.chains,
+        TARGET_ACCEPT[0],
+        seed,
+        settings.progress,
+        may_repeat,
+    )
+    trace, runs, rate = sample(run), 1, math.inf
+    discarded: list[Trace] = []
+    while may_repeat and settings.chains > 1 and runs < _MOST_RUNS:
+        found = diagnose(trace, reported)
+        earlier_rate, rate = rate, found.divergences / trace.draws
+        if runs > 1 and _is_hopeless(found, trace, rate, earlier_rate):
+            break
+        wanted = trace.draws
+        if not found.mixed:
+            wanted = min(trace.draws * (2 if found.min_ess > 250 else 4), _MOST_DRAWS)
+        run = replace(run, seed=settings.reseeded(f"attempt {runs + 1}").seed)
+        if found.divergences:
+            say(
+                run.progress,
+                f"Sampling again with smaller steps, after {found.divergences} divergences.",
+            )
+            accept = TARGET_ACCEPT[TARGET_ACCEPT.index(run.target_accept) + 1]
+            run = replace(run, draws=wanted, tune=settings.tune or 1000, target_accept=accept)
+            discarded.append(trace)
+            trace = sample(run)
+        elif wanted > trace.draws:
+            say(
+                run.progress,
+                f"Adding {wanted - trace.draws:,} draws to each chain, as R-hat is "
+                f"{found.max_r_hat:.3f} and the effective sample size {found.min_ess:,.0f}.",
+            )
+            trace = trace.followed_by(sample(replace(run, draws=wanted - trace.draws)))
+        else:
+            break
+        runs += 1
+    seconds = trace.seconds + sum(run.seconds for run in discarded)
+    for earlier in discarded:  # a later run must not pass by missing what an earlier one found
+        if _found_another_answer(earlier, trace):
+            trace = earlier.followed_by(trace)
+    return trace.noting(attempts=runs, sampling_time=seconds)
+
+
+def lengthened(sample: Sampler, trace: Trace, draws: int, settings: Settings) -> Trace:
+    """With that many draws in each chain, sampled as those before them were."""
+    attrs, seed = trace.sample_stats.attrs, settings.reseeded(f"up to {draws}").seed
+    first = Run(
+        draws - trace.draws,
+        attrs["tuning_steps"],
+        settings.chains,
+        attrs["target_accept"],
+        seed,
+        settings.progress,
+        True,
+    )
+    more = sample(first)
+    for run in first.with_smaller_steps():
+        if not more.divergences or trace.divergences or _found_another_answer(more, trace):
+            break
+        more = sample(run)
+    return trace.followed_by(more)
+
+
+def _is_hopeless(found: Diagnosis, trace: Trace, rate: float, earlier_rate: float) -> bool:
+    """Chains far apart, or many divergences with small steps, need another model and not a wait."""
+    stats = trace.sample_stats
+    no_better = stats.attrs["target_accept"] > TARGET_ACCEPT[1] and rate > earlier_rate
+    steps_are_small = stats["n_steps"].mean() > 100 or no_better
+    return found.max_r_hat > 1.2 or rate > (0.005 if steps_are_small else 0.1)
+
+
+def _found_another_answer(earlier: Trace, latest: Trace) -> bool:
+    """Whether an earlier chain spent its time where the latest run never went."""
+    densities = earlier.sample_stats["lp"].to_numpy().mean(axis=1)
+    serious = densities > float(latest.sample_stats["lp"].mean()) - _NEGLIGIBLE
+    for name in used_by_results(latest.posterior):
+        typical, values = (
+            np.median(earlier.posterior[name], axis=1)[serious],
+            latest.posterior[name],
+        )
+        low, high = (
+            values.min(("chain", "draw")).to_numpy(),
+            values.max(("chain", "draw")).to_numpy(),
+        )
+        # A chain that is stuck in a funnel's neck lies just beyond the others, and does not count.
+        margin = values.std(("chain", "draw")).to_numpy() / 2
+        if ((typical < low - margin) | (typical > high + margin)).any():
+            return True
+    return False

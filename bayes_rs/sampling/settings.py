@@ -1,0 +1,83 @@
+"""What the user asks of the sampler, what one run of it is given, and streams of random numbers."""
+
+from __future__ import annotations
+
+import secrets
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from bayes_rs.arguments import require_whole
+
+TARGET_ACCEPT = (0.85, 0.97, 0.995, 0.999)
+
+type Engine = Literal["auto", "pytensor"]
+
+
+@dataclass(frozen=True)
+class Run:
+    """One run of the sampler."""
+
+    draws: int
+    tune: int
+    chains: int
+    target_accept: float
+    seed: int
+    progress: bool
+    repeats: bool = False
+    """Whether a part of the run that diverges may be repeated."""
+
+    def with_smaller_steps(self) -> Iterator[Run]:
+        """The runs to try in turn after divergences."""
+        for accept in TARGET_ACCEPT if self.repeats else ():
+            if accept > self.target_accept:
+                yield replace(self, target_accept=accept, seed=(self.seed + int(1e3 * accept)))
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the user asked for."""
+
+    draws: int | None
+    tune: int | None
+    chains: int
+    seed: int
+    progress: bool
+    engine: Engine = "auto"
+
+    @classmethod
+    def checked(
+        cls,
+        draws: int | None,
+        tune: int | None,
+        chains: int,
+        seed: int | None,
+        progress: bool,
+        engine: Engine = "auto",
+    ) -> Settings:
+        seed = secrets.randbelow(2**31) if seed is None else seed
+        for name, value, least in (("draws", draws, 4), ("tune", tune, 1)):
+            if value is not None:
+                require_whole(name, value, least)
+        require_whole("chains", chains, 1)
+        require_whole("seed", seed, 0)
+        return cls(
+            draws and int(draws), tune and int(tune), int(chains), int(seed), progress, engine
+        )
+
+    def reseeded(self, purpose: str) -> Settings:
+        return replace(self, seed=int(generator(self.seed, purpose).integers(2**31)))
+
+
+def seeded(seed: int | None) -> np.random.Generator:
+    if seed is not None:
+        require_whole("seed", seed, 0)
+    return np.random.default_rng(seed)
+
+
+def generator(seed: int, purpose: str) -> np.random.Generator:
+    """A stream of its own for each use of a seed, so that the order of calls does not matter."""
+    return np.random.default_rng([seed, zlib.crc32(purpose.encode())])

@@ -1,0 +1,107 @@
+"""What the sampler does when a run falls short, and how it judges one."""
+
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+
+import bayes_rs as brs
+from bayes_rs.sampling import chains, slices
+from bayes_rs.sampling.diagnostics import diagnose
+from bayes_rs.sampling.engines import compile_model
+from bayes_rs.sampling.repeats import until_converged
+from bayes_rs.sampling.settings import Settings
+from bayes_rs.sampling.trace import Trace
+
+
+def trace_of(x, diverging=0, **statistics):
+    dims, shape = ("chain", "draw", "site")[: x.ndim], x.shape[:2]
+    statistics = {"lp": np.zeros(shape), "n_steps": np.full(shape, 7)} | statistics
+    statistics["diverging"] = np.arange(np.prod(shape)).reshape(shape) < diverging
+    stats = xr.Dataset({name: (dims[:2], values) for name, values in statistics.items()})
+    return Trace(xr.Dataset({"x": (dims, x)}), stats)
+
+
+def scripted(*runs):
+    """Run after run, each chain around its mode, with that many divergences."""
+    rng, script, made = np.random.default_rng(1), iter(runs), []
+
+    def sample(run):
+        modes, diverging = next(script)
+        x = np.array(modes)[:, None] + rng.normal(size=(4, run.draws))
+        made.append(trace_of(x, diverging).stamped(run, "tape", 1.0, diverging))
+        return made[-1]
+
+    return until_converged(sample, Settings.checked(None, None, 4, 1, True)), made
+
+
+def test_a_run_with_divergences_gives_way_to_a_clean_one(capsys):
+    trace, made = scripted(([0] * 4, 3), ([0] * 4, 0))
+    assert diagnose(trace).ok and trace.posterior.equals(made[1].posterior)
+    assert made[1].sample_stats.attrs["target_accept"] > made[0].sample_stats.attrs["target_accept"]
+    assert "smaller steps, after 3 divergences" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("first", [([0, 0, 30, 0], 0), ([0, 0, 30, 0], 3), ([30] * 4, 3)])
+def test_but_not_if_it_found_another_mode(first):
+    trace, _ = scripted(first, *[([0] * 4, 0)] * 3)
+    assert not diagnose(trace).mixed and trace.posterior["x"].max() > 25
+
+
+def test_two_real_modes_are_never_forgotten():
+    with pm.Model() as model:  # at -1.4 and 2.6
+        pm.Normal("y", (pm.Normal("x", 0, 3) - 0.6) ** 2, 0.1, observed=4.0)
+    target, split = compile_model(model), 0
+    for seed in range(20):
+        made = []
+
+        def sample(run, made=made):
+            made.append(chains.sample(target, run))
+            return made[-1]
+
+        trace = until_converged(sample, Settings.checked(None, None, 4, seed, False))
+        if any(run.posterior["x"].std() > 0.5 for run in made):
+            split += 1
+            assert not diagnose(trace).ok and trace.posterior["x"].std() > 0.5
+    assert split > 5
+
+
+def test_more_draws_are_added_to_those_already_made(capsys):
+    trace, made = scripted(([0, 0, 0, 0.45], 0), ([0] * 4, 0))
+    assert diagnose(trace).ok and trace.draws == sum(run.draws for run in made)
+    np.testing.assert_array_equal(trace.posterior["x"][:, :1000], made[0].posterior["x"])
+    assert trace.sample_stats.attrs["sampling_time"] == 2
+    assert "Adding" in capsys.readouterr().err
+
+
+def test_chance_is_allowed_for_among_many_effects_but_no_real_fault():
+    x = np.random.default_rng(1).normal(size=(4, 500, 200))
+    x[0, :, :3] += 0.4
+    assert diagnose(trace_of(x)).ok and not diagnose(trace_of(x), reported=["x"]).ok
+    for fault in (np.arange(200) < 20) * 0.4, (np.arange(200) == 9) * 2.0:
+        assert not diagnose(trace_of(x + fault * (np.arange(4) == 0)[:, None, None])).ok
+
+
+def test_energy_and_tree_depth_are_watched():
+    x = np.random.default_rng(1).normal(size=(4, 1000))
+    sticky = diagnose(trace_of(x, energy=x.cumsum(axis=1)))
+    assert sticky.mixed and not sticky.ok and "E-BFMI" in repr(sticky)
+    deep = diagnose(trace_of(x, energy=x, reached_max_treedepth=x > 1))
+    assert deep.ok and deep.max_treedepth_hits == (x > 1).sum() and "tree depth" in repr(deep)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_rs.FitWarning")
+def test_the_divergences_of_every_slice_are_counted(monkeypatch):
+    happened = []
+
+    def counted(target, run, correlated):
+        points, statistics = chains.run_chains(target, run, correlated)
+        if run.draws > 80:  # not the first scan
+            statistics["diverging"][0, -1] = True
+            happened.append(statistics["diverging"].sum())
+        return points, statistics
+
+    monkeypatch.setattr(slices, "run_chains", counted)
+    model = brs.Growth("cars", "year", cycles=1, period=(25, 40))
+    fit = model.fit(brs.load_dataset("poland_simulated"), draws=200, seed=1, progress=False)
+    assert fit.diagnose().divergences == sum(happened) > 1
