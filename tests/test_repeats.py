@@ -39,7 +39,7 @@ def test_a_run_with_divergences_gives_way_to_a_clean_one(capsys):
     trace, made = scripted(([0] * 4, 3), ([0] * 4, 0))
     assert diagnose(trace).ok and trace.posterior.equals(made[1].posterior)
     assert made[1].sample_stats.attrs["target_accept"] > made[0].sample_stats.attrs["target_accept"]
-    assert "smaller steps, after 3 divergences" in capsys.readouterr().err
+    assert "smaller steps. Divergences so far: 3" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("first", [([0, 0, 30, 0], 0), ([0, 0, 30, 0], 3), ([30] * 4, 3)])

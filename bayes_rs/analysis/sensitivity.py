@@ -29,7 +29,7 @@ def has_known_priors(fit: Fit) -> bool:
     """Whether `describe` shows them all."""
     inference = inference_of(fit)
     return not inference.extended and all(
-        graph.only_declared(own.pymc_model, own.priors) for own in inference.equations.values()
+        graph.only_declared(own.pymc_model) for own in inference.equations.values()
     )
 
 

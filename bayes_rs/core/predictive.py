@@ -13,6 +13,7 @@ from bayes_rs.core.abilities import (
     DerivesOutcomes,
     ExtendsDraws,
     Forecasts,
+    HasRegressors,
     Predicts,
     regressors_of,
 )
@@ -63,6 +64,10 @@ def extended_laws(
             draws[name][:, rows.known] = fitted
     else:
         built, draws = _plain_graph(inference, rows, draws)
+    if any(values.ndim > 1 for values in rows.columns.values()) and not isinstance(
+        model, HasRegressors
+    ):
+        raise InputError("This family has no `regressors`, so a forecast cannot be its scenario.")
     for name, values in regressors_of(model, rows).items():
         if name in built.named_vars and values.ndim > built[name].ndim:
             draws[name] = values

@@ -98,5 +98,7 @@ def _companion(ar: Polynomial, m: int) -> tuple[Tensor, np.ndarray]:
     """Each forecast moves up one place, and the last follows from the autoregression."""
     last = [pt.as_tensor(-ar.get(m - j, 0.0), dtype="float64") for j in range(m)]
     pattern = np.eye(m, k=1)
-    pattern[-1] = [(m - j in ar) * (1 if isinstance(ar.get(m - j), float) else 2) for j in range(m)]
+    for lag in range(1, m + 1):
+        if lag in ar:
+            pattern[-1, m - lag] = 1 if isinstance(ar[lag], float) else 2
     return pt.concatenate([np.eye(m, k=1)[:-1], pt.stack(last)[None]]), pattern

@@ -99,7 +99,7 @@ def autoregression(rows: Rows, phi: Tensor | None, sigma: Tensor) -> System:
     one = np.ones((1, 1))
     variance = pt.as_tensor(sigma**2)[..., None, None]
     if phi is None:
-        return system(rows, one, 0.0, 0 * one, one, variance, variance)
+        return system(rows, one, 0.0, np.zeros_like(one), one, variance, variance)
     T = phi[..., None, None]
     return system(rows, one, 0.0, T, 2 * one, variance, variance / ((1 - T) * (1 + T)))
 

@@ -72,10 +72,12 @@ class Kernel(Op):
 
 @register_funcify_default_op_cache_key(Kernel)
 def _funcify(op: Kernel, node: Apply, **_: Any) -> Any:
-    """For `pm.sample` on a built model."""
+    """For PyTensor's compiler. Its cache is told of any change to the kernel's source."""
     names = [f"x{i}" for i in range(len(node.inputs))]
     arrays = ", ".join(f"{name}.copy()" for name in names)  # contiguous and writable
-    source = f"def call({', '.join(names)}): return kernel({arrays})" + "[0]" * (len(op.like) == 1)
+    source = f"def call({', '.join(names)}): return kernel({arrays})"
+    if len(op.like) == 1:
+        source += "[0]"
     scope = {"kernel": op.kernel, "__name__": __name__}
     return numba_njit(compile_numba_function_src(source, "call", scope)), int(
         fingerprint(op.module), 16

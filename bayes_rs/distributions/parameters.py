@@ -15,7 +15,7 @@ from pymc.logprob.transforms import Transform
 from bayes_rs.deferred import Tensor
 from bayes_rs.distributions.transforms import Absolute, Scaled, SoftClip, Square
 from bayes_rs.distributions.vectors import starting_at
-from bayes_rs.formulas.priors import UNIT, Parameter, Prior, Priors
+from bayes_rs.formulas.priors import UNIT, Parameter, Prior
 
 
 def data(value: Any, name: str | None = None) -> Tensor:
@@ -128,7 +128,7 @@ def group_totals(values: Tensor, group: np.ndarray) -> Tensor:
     return running[ends] - running[np.append(0, ends[:-1])]
 
 
-def only_declared(model: pm.Model, priors: Priors) -> bool:
+def only_declared(model: pm.Model) -> bool:
     """Whether a model has no prior or constraint but those that these building blocks added."""
     ours = all(hasattr(model.rvs_to_values[x].tag, "start") for x in model.free_RVs)
-    return ours and bool(priors) and not model.potentials and len(model.observed_RVs) == 1
+    return ours and not model.potentials and len(model.observed_RVs) == 1

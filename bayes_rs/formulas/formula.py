@@ -211,7 +211,7 @@ def _expand(factor: Expression, rows: Rows) -> tuple[list[tuple[str, np.ndarray]
             f"{inner.text} holds text, and has too many different values ({len(levels)}) for a "
             f"category: {listing(map(repr, levels), 3)}. If they are numbers, convert the column."
         )
-    return [(f"{inner.text}[{level}]", 1.0 * (values == level)) for level in levels], True
+    return [(f"{inner.text}[{level}]", (values == level).astype(float)) for level in levels], True
 
 
 def harmonics(time: np.ndarray, season: float, count: int) -> dict[str, np.ndarray]:

@@ -142,7 +142,8 @@ def _distributions(ax: Axes, observed: np.ndarray, simulated: np.ndarray, name: 
         low, high = max(low, observed.min() / 100), min(high, 100 * observed.max())
         ax.set_xscale("log") if low > 0 else ax.set_xscale("symlog", linthresh=least)
         decades = np.arange(np.ceil(np.log10(low or least)), np.log10(high))
-        ax.set_xticks([0] * int(low == 0) + list(10 ** decades[:: len(decades) // 4 + 1]))
+        ticks = list(10 ** decades[:: len(decades) // 4 + 1])
+        ax.set_xticks([0, *ticks] if low == 0 else ticks)
     else:
         ax.xaxis.set_major_locator(MaxNLocator(3))
     ax.set_xlim(low, high)

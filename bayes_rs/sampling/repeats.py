@@ -51,7 +51,7 @@ def until_converged(
         if found.divergences:
             say(
                 run.progress,
-                f"Sampling again with smaller steps, after {found.divergences} divergences.",
+                f"Sampling again with smaller steps. Divergences so far: {found.divergences}.",
             )
             accept = TARGET_ACCEPT[TARGET_ACCEPT.index(run.target_accept) + 1]
             run = replace(run, draws=wanted, tune=settings.tune or 1000, target_accept=accept)

@@ -48,7 +48,8 @@ def template(name: str) -> str:
         for field in dataclasses.fields(family)
         if field.name not in (*study["model"], "priors", "exclude")
     ]
-    unused += ["# exclude = [2020, 2021]  # periods to treat as gaps"] * in_time
+    if in_time:
+        unused.append("# exclude = [2020, 2021]  # periods to treat as gaps")
     unused.append('# priors = { some_parameter = "Normal(mu=0, sigma=1)" }')
     text = re.sub(
         r"(?m)^\[model\]\n(.+\n)+", lambda found: found[0] + "\n".join(unused) + "\n", texts[name]

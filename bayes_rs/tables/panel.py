@@ -182,7 +182,7 @@ def _by_country(
     ]
     broken = np.any(marks, axis=0) if marks else np.zeros(len(table), bool)
     values = as_numbers(table[value], row_locator(table.index))
-    return pd.DataFrame({"value": values, "flag": 1.0 * broken}, index)[matched], findings
+    return pd.DataFrame({"value": values, "flag": broken.astype(float)}, index)[matched], findings
 
 
 def _column(

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pm
-from bayes_rs.formulas.priors import (
-    Priors,
-)
+from bayes_rs.formulas.priors import Priors
 from bayes_rs.models.arima import defaults, description, findings
 from bayes_rs.models.arima.options import Options
 from bayes_rs.tables.rows import Rows

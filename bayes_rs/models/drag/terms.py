@@ -68,7 +68,9 @@ class Terms:
             if quasi:
                 present[len(found) - 1] = len(found)
                 factor = Expression.column(f"{name} > 0")
-                found.append((Regressor(factor.text, column.term, (factor,)), 1.0 * (x > 0)))
+                found.append(
+                    (Regressor(factor.text, column.term, (factor,)), (x > 0).astype(float))
+                )
                 typical.append(1.0)
         return cls(Regressors.stack(found, rows), powers, np.array(typical), present)
 

@@ -38,7 +38,7 @@ class LatentRisk(Options):
         )
         arrays, scales, states = self.regressors(rows), self.scales(rows), States(rows)
         # Traffic sees exposure. Deaths see exposure and risk.
-        sees = {"exposure": np.ones(len(rows)), "risk": 1.0 * (rows.measure == DEATHS)}
+        sees = {"exposure": np.ones(len(rows)), "risk": (rows.measure == DEATHS).astype(float)}
         mean, loadings = 0.0, []
         for i, (part, seen) in enumerate(sees.items()):
             own = scales[part].centres[0]

@@ -13,6 +13,7 @@ import numpy as np
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pm, pt
+from bayes_rs.distributions.gaussian_law import System
 from bayes_rs.formulas.priors import Parameter, Priors
 from bayes_rs.models.prognosis.errors import Errors
 from bayes_rs.tables.rows import Rows
@@ -58,6 +59,12 @@ def risk_terms(
         design.block("log_risk", "rate", "power"), X, target
     )
     return log_risk, rate, weights.pop(0) if estimated else power, weights
+
+
+def sampled_errors(design: Design, errors: System, log_mean: Tensor) -> Tensor:
+    """z[t], standardised by what the log counts say of it."""
+    counts, rough = np.nan_to_num(design.rows.outcome) + 0.5, design.errors.as_autoregression()
+    return graph.latent_series("latent", errors, rough, np.log(counts) - log_mean, counts)
 
 
 def growth_terms(

@@ -92,7 +92,7 @@ class Errors:
         steps = self.rows.steps
         if self.kind != "drifting":
             return graph.autoregressive_steps(steps, self.phi, self.sigma)
-        return 1.0 * (steps >= 0), pt.sqrt(self._step_variance(np.maximum(steps, 1)))
+        return (steps >= 0).astype(float), pt.sqrt(self._step_variance(np.maximum(steps, 1)))
 
     def whitened(self, values: Tensor, noise: np.ndarray | float = 0.0) -> Tensor:
         """Rows with these errors, turned into rows whose errors are roughly N(0, 1).

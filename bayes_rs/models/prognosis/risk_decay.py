@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from bayes_rs.core import graph
 from bayes_rs.deferred import pt
 from bayes_rs.formulas.priors import Priors
 from bayes_rs.models.prognosis import defaults, description, findings
-from bayes_rs.models.prognosis.coordinates import risk_terms
+from bayes_rs.models.prognosis.coordinates import risk_terms, sampled_errors
 from bayes_rs.models.prognosis.options import RiskOptions
 from bayes_rs.tables.rows import Rows
 
@@ -36,18 +34,9 @@ class RiskDecay(RiskOptions):
     paper_cycles = 4
     cycle_size = 0.15
     reported = (
-        "log_risk",
-        "rate",
-        "power",
-        "period",
-        "amplitude",
-        "peak",
-        "dispersion",
-        "phi",
-        "sigma",
-        "sigma_slope",
-        "damping",
-    )
+        "log_risk", "rate", "power", "period", "amplitude", "peak", "dispersion", "phi", "sigma",
+        "sigma_slope", "damping",
+    )  # fmt: skip
 
     def graph(self, rows: Rows, priors: Priors) -> None:
         dispersion = graph.parameter(priors["dispersion"]) if self.errors == "iid" else None
@@ -62,9 +51,8 @@ class RiskDecay(RiskOptions):
         if dispersion is not None:
             graph.counts(rows, log_mean, dispersion)
         else:  # the error is what makes these counts vary more than a Poisson's
-            errors, seen = design.errors.system(), np.nan_to_num(rows.outcome) + 0.5
-            rough = design.errors.as_autoregression()
-            z = graph.latent_series("latent", errors, rough, np.log(seen) - log_mean, seen)
+            errors = design.errors.system()
+            z = sampled_errors(design, errors, log_mean)
             graph.latent_counts(rows, log_mean, z, errors)
 
     parameters = defaults.of_risk

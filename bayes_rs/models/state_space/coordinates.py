@@ -33,7 +33,7 @@ def sampled_signal(states: States, Z: np.ndarray, mean: Tensor, dispersion: Tens
     # One cell a period, gaps included, group after group.
     cell = np.cumsum(abs(rows.steps)) - 1
     group = np.repeat(rows.group, abs(rows.steps).astype(int))
-    later = 1.0 * (np.diff(group, prepend=-1) == 0)
+    later = (np.diff(group, prepend=-1) == 0).astype(float)
     nothing, row_of = np.zeros(len(group)), np.zeros(len(group), int)
     row_of[cell] = np.arange(len(rows))
     model.add_coord("cell", length=len(group))

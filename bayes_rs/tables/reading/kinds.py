@@ -67,7 +67,7 @@ def typed(
             columns[name] = figures[chosen].astype(np.int64 if whole else float)
             if (flags := numbers[name].flags[chosen]).notna().any():
                 label = "flag" if name == values else f"{name}_flag"
-                columns[label + "_" * (label in cells)] = flags.array
+                columns[f"{label}_" if label in cells else label] = flags.array
             notes += _number_notes(cells[name][chosen], numbers[name], chosen, mark)
             if name != values and (pair := _codes_merged(cells[name][chosen], figures[chosen])):
                 notes.append(

@@ -195,7 +195,8 @@ def lengthen(
     keys = [name for name in table if name not in texts and name not in flags.values()]
     annual = financial or (periods[0] is not None and periods[0].unit == "year")
     time, value, flag = (
-        name + "_" * (name in keys) for name in ("year" if annual else "date", "value", "flag")
+        f"{name}_" if name in keys else name
+        for name in ("year" if annual else "date", "value", "flag")
     )
     long = table[keys].iloc[np.repeat(np.arange(len(table)), len(texts))]
     starts = [str(p.start.year if annual else p.start) for p in periods if p]

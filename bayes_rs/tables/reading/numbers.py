@@ -19,7 +19,7 @@ _SPACES = "[\\s\u00a0\u202f\u2009]+"
 def _pattern(decimal: str) -> str:
     point, thousands = (r"\.", ",") if decimal == "." else (",", r"\.")
     grouped = "|".join(rf"[1-9]\d{{0,2}}(?:{mark}\d{{3}})+" for mark in (thousands, " ", "['’]"))
-    indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" * (decimal == ".")
+    indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if decimal == "." else ""
     plain = rf"(?:\d+|{grouped}{indian})(?:{point}\d*)?|{point}\d+"
     return rf"[-+]?(?:(?:{plain})|\d+(?:[.,]\d*)?[eE][-+]?\d+)"
 

@@ -107,7 +107,7 @@ def chosen_rows(table: pd.DataFrame, wanted: Mapping[str, Any], notes: list[str]
             if len(same) > 1:
                 raise InputError(f"In {name!r}, {value!r} could be {listing(map(repr, same))}.")
             if not same:
-                among = " among the rows chosen so far" * (not chosen.all())
+                among = "" if chosen.all() else " among the rows chosen so far"
                 raise InputError(f"{name!r} is never {value!r}{among}. {suggest(value, present)}")
             matches |= cells.isin(same).to_numpy()
         chosen &= matches
