@@ -34,6 +34,7 @@ def demo(
     *,
     out: Path | None = None,
     data: Path | None = None,
+    download: bool = False,
     show: Annotated[bool, cyclopts.Parameter(name="--list")] = False,
 ) -> int:
     """Run a bundled study.
@@ -42,12 +43,13 @@ def demo(
         name: Which one.
         out: The folder for the results. By default, results/NAME.
         data: A table of your own with the same columns, in place of the bundled one.
+        download: Let a study fetch the sources that have a `url`.
         show: Name the bundled studies.
     """
     from bayes_rs.study.templates import demos, find_demo
 
     if not show:
-        return run([find_demo(name)], data=data, out=out)
+        return run([find_demo(name)], data=data, out=out, download=download)
     for known, path in demos().items():
         print(f"{known:<22}{tomllib.loads(path.read_text(encoding='utf-8'))['title']}")
     return DONE
@@ -74,6 +76,7 @@ def run(
     data: Path | None = None,
     out: Path | None = None,
     scheduler: str | None = None,
+    download: bool = False,
 ) -> int:
     """Run a study, and write its report, fit and tables.
 
@@ -82,6 +85,7 @@ def run(
         data: A table to use in place of the one that the study names.
         out: The folder for the results. By default, results/STUDY.
         scheduler: The address of a Dask scheduler, to spread the studies or a backtest over.
+        download: Let a study fetch the sources that have a `url`.
     """
     from bayes_rs.study.runner import run_studies, run_study
 
@@ -90,8 +94,8 @@ def run(
     with _executor(scheduler) as executor:
         if len(studies) == 1:
             folder = out or Path("results", studies[0].stem)
-            return _tell(run_study(studies[0], folder, data, executor=executor))
-        outcomes = run_studies(studies, out or "results", executor=executor)
+            return _tell(run_study(studies[0], folder, data, executor=executor, download=download))
+        outcomes = run_studies(studies, out or "results", executor=executor, download=download)
     statuses = []
     for name, outcome in outcomes.items():
         if isinstance(outcome, Exception):
@@ -142,7 +146,7 @@ def report(fit: Path, /, *, out: Path | None = None) -> int:
 
 @app.command
 def read(
-    file: Path,
+    file: str,
     /,
     *,
     filter: list[str] | None = None,
@@ -160,7 +164,7 @@ def read(
     """Print a file's table as it is understood, as CSV. The choices made go to stderr.
 
     Args:
-        file: CSV, TSV, aligned text, xlsx, xls, ods, Parquet, or a zip of one.
+        file: CSV, TSV, aligned text, xlsx, xls, ods, Parquet, or a zip of one; or its address.
         filter: COLUMN=VALUE, to keep only those rows. Repeat it for more.
         sheet: The sheet of a workbook, or the file in a zip.
         header: The row of column names, counted from 1; 0 if there is none.

@@ -41,6 +41,20 @@ def estimate(draws: np.ndarray, unit: str = "", *, years: bool = False) -> str:
     return f"{middle} (95% interval {low} to {high})"
 
 
+def rate_unit(typical: float, outcome: str, per: str | None) -> tuple[float, str]:
+    """What to multiply rates by so that they are easy to read, and what they then are.
+
+    >>> rate_unit(5.1e-5, "deaths", "population")
+    (1000000.0, 'deaths per million population')
+    """
+    if per is None:
+        return 1.0, outcome
+    for factor, words in ((1.0, "unit of"), (1e3, "thousand"), (1e6, "million")):
+        if typical * factor >= 1:
+            return factor, f"{outcome} per {words} {per}"
+    return 1e9, f"{outcome} per billion {per}"
+
+
 def chance(probability: float) -> str:
     """A probability from a few thousand draws, which cannot show certainty.
 

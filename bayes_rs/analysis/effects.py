@@ -2,13 +2,17 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import checked
-from bayes_rs.core.abilities import effects_of
+from bayes_rs.core.abilities import HasGroupEffects, effects_of
+from bayes_rs.core.findings import Effect
 from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.inference import Inference
 from bayes_rs.errors import InputError, suggest
 from bayes_rs.sampling.summaries import interval, tails
 from bayes_rs.tables.names import find_term
@@ -19,24 +23,37 @@ _COLUMNS = ["mean", "median", "lower", "upper", "p_negative", "p_positive"]
 
 
 @checked
-def effects(fit: Fit, prob: float = 0.95, *, categories: Categories | None = None) -> pd.DataFrame:
+def effects(
+    fit: Fit,
+    prob: float = 0.95,
+    *,
+    categories: Categories | None = None,
+    by: Literal["group"] | None = None,
+) -> pd.DataFrame:
     """A row for each term and measure, with its interval and the probability of each sign.
 
     `percent_change` is for a dummy switched on, a 10% rise in a logged or Box-Cox regressor, a year
     of a ramp, or one unit more of anything else. `avoided` is the total outcome that an
     intervention prevented while it was on. docs/python.md lists every measure.
 
-    `categories` groups the terms, as in {"Weather": ["rain", "snow"]}.
+    `categories` groups the terms, as in {"Weather": ["rain", "snow"]}. `by="group"` gives each
+    group's own effects, for the terms that differ by group, and what was avoided in each.
     """
     tails(prob)
-    found = effects_of(inference_of(fit))
+    inference = inference_of(fit)
+    pairs = of_each_group(inference) if by else [("", effect) for effect in effects_of(inference)]
+    if by and not pairs:
+        raise InputError(
+            "No effect differs by group in this fit. Give a StateSpace `group` and `random`."
+        )
+    found = [effect for _, effect in pairs]
     records = [
-        {"outcome": effect.outcome, "term": effect.term, "measure": effect.measure}
+        {"group": group, "outcome": effect.outcome, "term": effect.term, "measure": effect.measure}
         | {name: float(value) for name, value in interval(effect.draws, prob).items()}
         | dict(zip(_COLUMNS[-2:], effect.signs, strict=True))
-        for effect in found
+        for group, effect in pairs
     ]
-    keys = ["term", "measure"]
+    keys = ["group", "term", "measure"] if by else ["term", "measure"]
     if any(effect.outcome for effect in found):
         keys.insert(0, "outcome")
     table = pd.DataFrame(records, columns=keys + _COLUMNS)
@@ -47,6 +64,21 @@ def effects(fit: Fit, prob: float = 0.95, *, categories: Categories | None = Non
             np.argsort([*map(order.index, named)], kind="stable")
         ]
     return table.set_index(keys)
+
+
+def of_each_group(inference: Inference) -> list[tuple[str, Effect]]:
+    rows, model, found = inference.rows, inference.model, []
+    if not (rows.groups and isinstance(model, HasGroupEffects)):
+        return []
+    own = model.group_effects(inference)
+    avoided = [effect for effect in effects_of(inference) if effect.measure == "avoided"]
+    for code, (group, series) in enumerate(rows.series().items()):
+        found += [(group, replace(effect, draws=effect.draws[:, code])) for effect in own]
+        for effect in avoided:
+            gaps = np.asarray(effect.counterfactual)[:, series] - rows.outcome[series]
+            if gaps.any():
+                found.append((group, replace(effect, draws=gaps.sum(axis=1))))
+    return found
 
 
 def categorise(terms: list[str], categories: Categories) -> list[str]:

@@ -1,37 +1,18 @@
-"""Compare countries at one level of motorisation."""
+"""Put a panel's groups in order: by their rate in a period, their progress, or their curves."""
 
-from typing import Protocol, runtime_checkable
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from bayes_rs.analysis import curves, rates
+from bayes_rs.analysis.peers import HasCircumstances, above_peers
 from bayes_rs.arguments import checked, require_whole
-from bayes_rs.core.abilities import components_of
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import Inference
 from bayes_rs.errors import InputError
 from bayes_rs.sampling.summaries import interval, tails
-from bayes_rs.tables.rows import Rows
-
-
-@runtime_checkable
-class RiskCurves(Protocol):
-    """A model that gives each group a curve of risk against motorisation."""
-
-    def motorisation(self, rows: Rows) -> np.ndarray: ...
-    def risk_at(self, inference: Inference, motorisation: float) -> np.ndarray: ...
-    @property
-    def units(self) -> tuple[str, str]: ...
-
-
-def can_rank(fit: Fit) -> bool:
-    return isinstance(fit.model, RiskCurves) and len(inference_of(fit).rows.groups) > 1
-
-
-def curves(fit: Fit) -> RiskCurves:
-    if not (can_rank(fit) and isinstance(fit.model, RiskCurves)):
-        raise InputError("Ranking needs a Smeed fit with `group=`, and two or more groups.")
-    return fit.model
 
 
 def ranks(draws: np.ndarray) -> np.ndarray:
@@ -46,25 +27,20 @@ def rank_columns(places: np.ndarray, prob: float) -> dict[str, np.ndarray]:
     return dict(zip(("rank", "rank_lower", "rank_upper"), bounds, strict=True))
 
 
-def risks_at(fit: Fit, motorisation: float | None) -> tuple[float, np.ndarray, np.ndarray]:
-    """The level, each group's risk there, and whether that is outside the group's own data."""
-    inference = inference_of(fit)
-    model = curves(fit)
-    seen = model.motorisation(inference.rows)
-    low, high = np.transpose(
-        [(seen[i].min(), seen[i].max()) for i in inference.rows.series().values()]
-    )
-    if motorisation is None:
-        levels = np.unique([float(f"{level:.2g}") for level in seen])[:, None]
-        covered = ((low <= levels) & (levels <= high)).sum(axis=1)
-        motorisation = float(levels[covered == covered.max()].max())
-    elif not isinstance(motorisation, int | float) or not 0 < motorisation < np.inf:
-        raise InputError(f"`motorisation` must be a positive number of {model.units[1]}.")
-    return (
-        motorisation,
-        model.risk_at(inference, motorisation),
-        (motorisation < low) | (motorisation > high),
-    )
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """What the groups are compared on. Arrays have the groups as their last axis."""
+
+    kind: Literal["curve", "standing", "progress"]
+    draws: np.ndarray
+    extrapolated: np.ndarray
+    actual: np.ndarray
+    expected: np.ndarray
+    above_peers: np.ndarray
+    """Draws of the log of each group's ratio to its peers."""
+    facts: dict[str, Any]
+    """The period, units and so on, which the table keeps in its `attrs`."""
+    columns: dict[str, Any]
 
 
 @checked
@@ -75,45 +51,147 @@ def rank(
     top: int = 3,
     recent: int = 5,
     prob: float = 0.95,
+    at: Any = None,
+    per: str | None = None,
+    since: Any = None,
 ) -> pd.DataFrame:
-    """Each group's risk at one motorisation, safest first.
+    """A panel's groups in order, safest first, with the ranks that each could have.
+
+    `extrapolated` marks a group whose own data do not reach the period or the level. `ratio` is a
+    group's deaths over those `expected` of it from the other groups: see docs/countries.md.
 
     Args:
-        motorisation: Vehicles per person. By default, the level that most groups have passed
-            through. `extrapolated` marks the groups that have not.
+        motorisation: Compare a Smeed fit's curves at this many vehicles per person. With no `at`,
+            `per` or `since` it does so anyway, at the level that most groups have passed through.
         top: `p_safest` and `p_least_safe` are the chances of being among this many.
-        recent: `actual` and `expected` are deaths in each group's last so many periods, as observed
-            and on its own curve. `ratio` is the first over the second.
+        recent: For curves, `actual` and `expected` are of each group's last so many periods.
+        at: Compare underlying rates in this period. By default, the last year that most have.
+        per: The column that they are rates of, such as population or distance.
+        since: Compare the % change from this period to `at`: in the rate, or with no `per` in the
+            outcome itself.
     """
-    inference = inference_of(fit)
     require_whole("top", top, 1)
     require_whole("recent", recent, 1)
-    level, risk, outside = risks_at(fit, motorisation)
-    rows, places = inference.rows, ranks(risk)
-    top = min(top, len(rows.groups) - 1)
-    last = [i[rows.time[i] > rows.time[i[-1]] - recent] for i in rows.series().values()]
-    actual = np.array([rows.outcome[i].sum() for i in last])
-    expected = np.transpose([components_of(inference)["trend"][:, i].sum(axis=1) for i in last])
-    ratio = interval(actual / expected, prob)
+    tails(prob)
+    found, rows = comparison(fit, motorisation, at, per, since, recent), inference_of(fit).rows
+    places, top = ranks(found.draws), min(top, len(rows.groups) - 1)
+    history = rows.with_set_aside()
+    ends = np.array([history.time[series[-1]] for series in history.series().values()])
+    ratio = interval(np.exp(found.above_peers), prob)
     table = pd.DataFrame(
-        {"motorisation": level, **interval(risk, prob), **rank_columns(places, prob)}
-        | {"p_safest": (places <= top).mean(0), "p_least_safe": (places > len(last) - top).mean(0)}
-        | {"extrapolated": outside, "actual": actual, "expected": np.median(expected, axis=0)}
-        | {"ratio": ratio["median"], "ratio_lower": ratio["lower"], "ratio_upper": ratio["upper"]},
+        {"motorisation": np.nan, **interval(found.draws, prob), **rank_columns(places, prob)}
+        | {"p_safest": (places <= top).mean(0), "p_least_safe": (places > len(ends) - top).mean(0)}
+        | {"extrapolated": found.extrapolated, "actual": found.actual, "expected": found.expected}
+        | {"ratio": ratio["median"], "ratio_lower": ratio["lower"], "ratio_upper": ratio["upper"]}
+        | found.columns
+        | {"last_period": rows.calendar.labels(ends)},
         index=pd.Index(rows.groups, name="group"),
     )
-    table.attrs["caption"] = (
-        f"Risk is {curves(fit).units[0]}. The probabilities are of being among the {top} safest "
-        f"or least safe. Actual and expected deaths are of the last {recent} periods."
-    )
+    table.attrs = {"kind": found.kind, "outcome": rows.name, "top": top} | found.facts
     return table.sort_values("median")
 
 
 @checked
-def probability_safer(fit: Fit, motorisation: float | None = None) -> pd.DataFrame:
-    """`table.loc[a, b]` is the probability that a has the lower risk, as `rank` measures it."""
-    risk, names = (
-        risks_at(fit, motorisation)[1],
-        pd.Index(inference_of(fit).rows.groups, name="group"),
+def probability_safer(
+    fit: Fit,
+    motorisation: float | None = None,
+    *,
+    at: Any = None,
+    per: str | None = None,
+    since: Any = None,
+) -> pd.DataFrame:
+    """`table.loc[a, b]` is the probability that a is lower than b, as `rank` measures them."""
+    draws = comparison(fit, motorisation, at, per, since).draws
+    names = pd.Index(inference_of(fit).rows.groups, name="group")
+    return pd.DataFrame(
+        [(own[:, None] < draws).mean(axis=0) for own in draws.T], names, list(names)
     )
-    return pd.DataFrame([(own[:, None] < risk).mean(axis=0) for own in risk.T], names, list(names))
+
+
+def comparison(
+    fit: Fit, motorisation: float | None, at: Any, per: str | None, since: Any, recent: int = 5
+) -> Comparison:
+    inference, in_a_period = inference_of(fit), any(x is not None for x in (at, per, since))
+    if motorisation is not None and in_a_period:
+        raise InputError("Give `motorisation` to compare curves, or `at`, `per` and `since`.")
+    if motorisation is not None or (curves.has_curves(fit) and not in_a_period):
+        return _of_curves(fit, motorisation, recent)
+    if not rates.is_panel(inference):
+        raise InputError("Ranking needs a fit with `time=` and `group=`, and two or more groups.")
+    rows = inference.rows
+    at = rates.common_periods(rows)[-1] if at is None else at
+    rates.check_question(rows, at, per, since)
+    if per is None and since is None and not rates.is_ratio(rows):
+        per = rates.usual_denominator(inference)
+        if per is None:
+            raise InputError("Give `per`: the column of population, vehicles or distance.")
+    return inference.remember(
+        f"comparison {(at, per, since)}",
+        lambda: (
+            _of_standing(inference, at, per)
+            if since is None
+            else _of_progress(inference, at, per, since)
+        ),
+    )
+
+
+def _of_curves(fit: Fit, motorisation: float | None, recent: int) -> Comparison:
+    level, risk, outside = curves.risks_at(fit, motorisation)
+    actual, above = curves.recent_against_peers(fit, recent)
+    expected = (actual + 0.5 * (actual == 0)) / np.exp(np.median(above, axis=0))
+    axis, times = inference_of(fit).rows.calendar, curves.times_at(fit, level)
+    facts = {"unit": curves.curves(fit).units[0], "recent": recent}
+    columns = {"motorisation": level, "period": axis.labels(times)}
+    return Comparison("curve", risk, outside, actual, expected, above, facts, columns)
+
+
+def _of_standing(inference: Inference, at: Any, per: str | None) -> Comparison:
+    (now,) = rates.standings(inference, {"at": at}, per)
+    above = _against_peers(inference, now.rates, _circumstances(inference, now))
+    expected = np.median(now.underlying / np.exp(above), axis=0)
+    columns = {"observed": now.actual / now.size, "size": now.size}
+    if curves.has_curves(fit := Fit(inference)):
+        levels = curves.curves(fit).motorisation(now.cells)
+        columns["motorisation"] = levels.reshape(len(expected), -1).mean(axis=1)
+    facts = {"at": now.period, "per": per, "periods": len(now.cells) // len(expected)}
+    return Comparison(
+        "standing", now.rates, np.isnan(now.actual), now.actual, expected, above, facts, columns
+    )
+
+
+def _of_progress(inference: Inference, at: Any, per: str | None, since: Any) -> Comparison:
+    now, then = rates.standings(inference, {"at": at, "since": since}, per)
+    moved = _circumstances(inference, now) - _circumstances(inference, then)
+    above = _against_peers(inference, now.rates / then.rates, moved)
+    expected = np.median(now.underlying / np.exp(above), axis=0)
+    before = np.where(then.actual > 0, then.actual, np.nan) / then.size
+    return Comparison(
+        "progress",
+        100 * (now.rates / then.rates - 1),
+        np.isnan(now.actual + then.actual),
+        now.actual,
+        expected,
+        above,
+        {"at": now.period, "since": then.period, "per": per},
+        {"observed": 100 * (now.actual / now.size / before - 1)},
+    )
+
+
+def _circumstances(inference: Inference, standing: rates.Standing) -> np.ndarray:
+    """Groups by whatever the model allows for."""
+    count = len(inference.rows.groups)
+    if not isinstance(inference.model, HasCircumstances):
+        return np.empty((count, 0))
+    fitted = inference.rows.only(inference.model.inputs)
+    X = inference.model.circumstances(fitted.join(standing.cells))[len(fitted) :]
+    return X.reshape(count, -1, X.shape[1]).mean(axis=1)
+
+
+def _against_peers(inference: Inference, values: np.ndarray, X: np.ndarray) -> np.ndarray:
+    logs, rng = np.log(np.where(values > 0, values, np.nan)), inference.rng("peers")
+    found = np.empty_like(logs)
+    for own in range(len(X)):
+        peers = np.arange(len(X)) != own
+        gaps = logs[:, peers] - logs[:, [own]]
+        found[:, own] = above_peers(gaps, X[peers] - X[own], X.std(axis=0), rng)
+    return found

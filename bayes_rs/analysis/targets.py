@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,9 @@ class Target:
     wording: str
     trend: Forecast
     """The forecast before any rolling average, which would mix its trend with the past."""
+    baselines: dict[str, float] = field(default_factory=dict)
+    estimated: dict[str, float] = field(default_factory=dict)
+    """For each series whose baseline is not in the data, the probability of meeting the target."""
 
     def series(self, name: str) -> Forecast:
         return self._of(self.forecast, name)
@@ -55,7 +58,7 @@ class Target:
             bounds = interval(draws, prob)
             records[name] = {
                 "target": limit,
-                "probability": (draws <= limit + _ROUNDING * abs(limit)).mean(),
+                "probability": self.estimated.get(name, _share_within(draws, limit)),
                 "latest": latest,
                 **{key: bounds[key] for key in ("median", "lower", "upper")},
                 "fall_needed": _yearly_fall(limit, latest, (end - start) / axis.per_year),
@@ -63,6 +66,9 @@ class Target:
                     self._of(self.trend, name), self.trend.axis.locate(self.by, end=True)
                 ),
             }
+            if self.baselines:
+                records[name]["baseline"] = self.baselines[name]
+                records[name]["baseline_estimated"] = name in self.estimated
         return pd.DataFrame.from_dict(records, orient="index").rename_axis("series")
 
     def _draws(self, name: str) -> np.ndarray:
@@ -79,6 +85,8 @@ class Target:
             f"The target is {number(row['target'], 4)}, and the forecast "
             f"{estimate(self._draws(name))}."
         )
+        if name in self.estimated:
+            text += " The baseline is estimated where the data lack it."
         needed, expected = (
             f"a {'fall' if fall >= 0 else 'rise'} of {abs(fall):.1f}% a year"
             for fall in row[["fall_needed", "fall_expected"]]
@@ -93,6 +101,10 @@ class Target:
     def _repr_html_(self) -> str:
         table = self.table().to_html(float_format="{:,.5g}".format, max_rows=10)
         return f"<p>{html.escape(repr(self))}</p>{table}"
+
+
+def _share_within(draws: Any, limit: Any) -> float:
+    return float((draws <= limit + _ROUNDING * abs(limit)).mean())
 
 
 def _latest(series: Forecast, end: int) -> tuple[float, float]:
@@ -148,7 +160,8 @@ def target(
         by: The target's period. A year, for a forecast by month, means that year's sum.
         below: The number to be at or under.
         percent_below: Or, such as 50 for a halving, how far below the baseline to be.
-        baseline: A past period, or a list of them to average.
+        baseline: A past period, or a list of them to average. A group that lacks it gets an
+            estimate, whose uncertainty is in its probability.
         group: One group. By default the total; and with a baseline, a row for each group too.
         rolling: Set the target on the average of this many periods, ending at the date.
     """
@@ -188,15 +201,23 @@ def target(
         raise InputError("`baseline` needs at least one period.")
     past = measure.history.reindex(time=axis.labels(np.array(listed))).mean("time", skipna=False)
     periods, share = listing(map(axis.text, listed)), 1 - float(percent_below or 0) / 100
-    if past.isnull().any():
-        lacking = (
-            f" for {listing(past['group'].to_numpy()[past.isnull().to_numpy()])}"
-            if measure.groups
-            else ""
-        )
-        raise InputError(f"The baseline, {periods}, is not in the data{lacking}. Choose another.")
-    limits = {headline: share * float(past.sum())}
-    limits |= {name: share * float(past.sel(group=name)) for name in measure.groups}
+    baselines = {headline: float(past.sum(skipna=False))}
+    baselines |= {name: float(past.sel(group=name)) for name in measure.groups}
+    lacking, estimated = [name for name, value in baselines.items() if np.isnan(value)], {}
+    if lacking:
+        if not (each.starting_at and np.isin(listed, measure.past_times[rolling - 1 :]).all()):
+            raise InputError(f"The baseline, {periods}, is not in the data. Choose another.")
+        first = each.axis.locate(axis.text(min(listed) - rolling + 1))
+        longer = each.starting_at(max(first - (axis != each.axis), each.past_times[0]))
+        whole = longer.summed_for(by, averaged=rolling > 1).draws.rolling(time=rolling).mean()
+        for name in lacking:
+            paths = whole.sel(group=name) if name != headline else whole
+            paths = paths.sum("group", skipna=False) if "group" in paths.dims else paths
+            drawn = paths.sel(time=axis.labels(np.array(listed))).mean("time", skipna=False)
+            reached = paths.sel(time=measure.at(by)["time"])
+            baselines[name] = float(drawn.median())
+            estimated[name] = _share_within(reached, share * drawn)
+    limits = {name: share * value for name, value in baselines.items()}
     level = f"the average of {periods}" if len(listed) > 1 else f"the level of {periods}"
     wording = f"{subject} will be {percent_below:g}% below {level}"
-    return Target(measure, date, limits, wording, trend)
+    return Target(measure, date, limits, wording, trend, baselines, estimated)

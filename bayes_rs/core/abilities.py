@@ -71,8 +71,8 @@ class IndependentRows(Protocol):
 
 
 @runtime_checkable
-class HasRegressors(Protocol):
-    def regressors(self, rows: Rows) -> dict[str, np.ndarray]:
+class HasDesign(Protocol):
+    def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
         """The graph's named data that come from `inputs`, for a scenario's draws to replace."""
 
 
@@ -123,6 +123,25 @@ class HasEffects(Protocol):
 
 
 @runtime_checkable
+class HasGroupEffects(Protocol):
+    def group_effects(self, inference: Inference) -> list[Effect]:
+        """The effects that differ by group, each with draws by groups."""
+
+
+@runtime_checkable
+class Smooths(Protocol):
+    def underlying(self, inference: Inference, cells: Rows) -> np.ndarray:
+        """Joint draws of the outcome without its chance variation, in these groups and periods."""
+
+
+@runtime_checkable
+class HasDenominator(Protocol):
+    @property
+    def denominator(self) -> str | None:
+        """The column that its groups are most naturally compared per unit of."""
+
+
+@runtime_checkable
 class HasFindings(Protocol):
     def main_findings(self, inference: Inference) -> list[Finding]: ...
 
@@ -157,8 +176,8 @@ def effects_of(inference: Inference) -> list[Effect]:
     return inference.remember("effects", lambda: model.effects(inference))
 
 
-def regressors_of(model: Family, rows: Rows) -> dict[str, np.ndarray]:
-    return model.regressors(rows) if isinstance(model, HasRegressors) else {}
+def design_arrays_of(model: Family, rows: Rows) -> dict[str, np.ndarray]:
+    return model.design_arrays(rows) if isinstance(model, HasDesign) else {}
 
 
 def is_correlated(model: Family, rows: Rows) -> bool:

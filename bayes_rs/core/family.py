@@ -7,10 +7,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
+import pandas as pd
 
 from bayes_rs.core.specification import FrozenMapping, Specification
 from bayes_rs.deferred import pm
-from bayes_rs.errors import InputError
+from bayes_rs.errors import InputError, listing
 from bayes_rs.formulas.formula import Formula
 from bayes_rs.formulas.priors import Parameter, Prior, Priors, resolve
 from bayes_rs.tables.columns import Table
@@ -82,7 +83,7 @@ class Family(Specification):
 
 @runtime_checkable
 class HasFormulas(Protocol):
-    """Its inputs are the variables of formulas, and so may be categories."""
+    """The inputs that are variables of its formulas may be categories."""
 
     @property
     def formulas(self) -> list[Formula]: ...
@@ -107,7 +108,7 @@ def time_column(model: Family) -> str | None:
     return getattr(model, "time", None)
 
 
-def group_column(model: Family) -> str | None:
+def group_column(model: Family) -> str | tuple[str, ...] | None:
     return getattr(model, "group", None)
 
 
@@ -126,9 +127,10 @@ def exposure_of(model: Family) -> str | None:
 def read(model: Family, table: Table, like: Rows | None = None) -> Rows:
     """The rows of a table, as they are. With `like`, rows to predict, with no outcome."""
     outcomes, formulas = [] if like else model.outcomes, formulas_of(model)
+    terms = {name for formula in formulas for name in formula.variables}
     return read_rows(
         table,
-        numbers=outcomes if formulas else [*outcomes, *model.inputs],
+        numbers=[*outcomes, *(name for name in model.inputs if name not in terms)],
         either=model.inputs,
         categories=[name for formula in formulas for name in formula.categories],
         outcomes=outcomes,
@@ -187,3 +189,25 @@ def require_rows(rows: Rows, needed: int, reason: str = "this model") -> None:
             f"{rows.name} is constant: it is {rows.outcome[0]:g} in every row, "
             "so there is nothing to model."
         )
+
+
+def by_group_and_period(model: Family, data: Table, rows: Rows, name: str) -> pd.DataFrame:
+    """A positive column, such as population, as periods by the rows' groups. NaN where it lacks."""
+    keys: dict[str, Any] = {"time": time_column(model), "group": group_column(model)}
+    like = replace(rows, unused=frozenset())
+    given = read_rows(data, numbers=[name], outcomes=[name], like=like, **keys).in_groups_of(rows)
+    given = given.take(~given.missing(name))
+    values = pd.Series(given.positive(name), pd.MultiIndex.from_arrays([given.time, given.group]))
+    table = values.groupby(level=[0, 1]).mean().unstack().reindex(columns=range(len(rows.groups)))
+    if lacking := [rows.groups[code] for code in table.columns[table.isna().all()]]:
+        raise InputError(f"Column {name!r} has no value for {listing(lacking)}. Fill it in.")
+    return table
+
+
+def filled_in(table: pd.DataFrame, time: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Its values there: geometrically between those that it has, and beyond them the nearest."""
+    found = np.empty(len(time))
+    for code, column in table.items():
+        known = column.dropna()
+        found[group == code] = np.exp(np.interp(time[group == code], known.index, np.log(known)))
+    return found

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,10 @@ class Forecast:
     """Which of the others is the traffic that drives this outcome."""
     excluded: frozenset[int] = frozenset()
     """The past periods that the model was told to pass over."""
+    group_parts: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    """Where two columns name a group: for each of them, each group's value."""
+    starting_at: Callable[[int], Forecast] | None = None
+    """Of a panel: gives this forecast from a past period on, with draws where a group has a gap."""
 
     @property
     def name(self) -> str:
@@ -59,6 +64,9 @@ class Forecast:
         keys = pd.MultiIndex.from_product([draws.indexes[dim] for dim in draws.dims[2:]])
         flat = draws.to_numpy().reshape(-1, len(keys))
         table = keys.to_frame(index=False)[list(self.draws.dims[2:])]
+        for column, values in self.group_parts.items():
+            if column not in table:
+                table[column] = table["group"].map(values)
         return table.assign(**interval(flat, prob))
 
     @checked
@@ -91,14 +99,39 @@ class Forecast:
             draws=self.draws.sel(group=name, drop=True),
             history=self.history.sel(group=name, drop=True),
             others={key: other.select(group) for key, other in self.others.items()},
+            group_parts={},
+            starting_at=self._then(partial(Forecast.select, group=group)),
         )
 
-    def total(self) -> Forecast:
-        """The sum over groups, draw by draw. A past period that lacks a group has no total."""
+    @checked
+    def total(self, by: str | None = None) -> Forecast:
+        """The sum over groups, draw by draw. A past period that lacks a group has no total.
+
+        Where two columns name the groups, `by` is the one to keep: a total for each of its values.
+        """
+        if by is not None and not self.group_parts:
+            raise InputError("`by` needs a model whose `group` is two columns.")
         if not self.groups:
             return self
-        draws, history = (array.sum("group", skipna=False) for array in (self.draws, self.history))
-        return Forecast(draws, history, self.axis, excluded=self.excluded)
+        summed: list[xr.DataArray] = []
+        for array in (self.draws, self.history):
+            if by is None:
+                summed.append(array.sum("group", skipna=False))
+                continue
+            values = self.group_parts[str(find_name(by, list(self.group_parts)))]
+            kept = xr.DataArray([values[name] for name in self.groups], dims="group", name="kept")
+            totals = array.groupby(kept).sum(skipna=False).rename(kept="group")
+            summed.append(totals.transpose(*array.dims))
+        return Forecast(
+            summed[0],
+            summed[1],
+            self.axis,
+            excluded=self.excluded,
+            starting_at=self._then(partial(Forecast.total, by=by)),
+        )
+
+    def _then(self, step: Callable[[Forecast], Forecast]) -> Callable[[int], Forecast] | None:
+        return self.starting_at and partial(_stepped, self.starting_at, step)
 
     def annual(self) -> Forecast:
         """Each whole year's sum. A year that has begun includes what was observed of it."""
@@ -219,6 +252,12 @@ class Forecast:
         return paths[np.resize(rng.permutation(len(paths)), draws)]
 
 
+def _stepped(
+    starting_at: Callable[[int], Forecast], step: Callable[[Forecast], Forecast], first: int
+) -> Forecast:
+    return step(starting_at(first))
+
+
 def make_forecast(
     name: str, shape: tuple[int, int], future: Rows, paths: np.ndarray, past: Rows, seen: np.ndarray
 ) -> Forecast:
@@ -238,4 +277,4 @@ def make_forecast(
         xr.DataArray(history, {"time": axis.labels(times), "group": groups}, name=name),
     ]
     draws, before = (a if future.groups else a.squeeze("group", drop=True) for a in arrays)
-    return Forecast(draws, before, axis, excluded=past.excluded)
+    return Forecast(draws, before, axis, excluded=past.excluded, group_parts=past.group_parts)

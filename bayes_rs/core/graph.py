@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bayes_rs.distributions.arma import arima_errors, from_partials, made_stationary, multiply
     from bayes_rs.distributions.blocks import decorrelated, filtered, linear_block
+    from bayes_rs.distributions.counted import counted_series
     from bayes_rs.distributions.counts import counts, latent_counts
     from bayes_rs.distributions.evaluation import evaluate, free_shapes, prior_predictive, simulate
     from bayes_rs.distributions.gaussian import (
+        as_trend,
         autoregression,
         gaussian_series,
         moving_average,
@@ -41,10 +43,12 @@ if TYPE_CHECKING:
 __all__ = [
     "add_groups",
     "arima_errors",
+    "as_trend",
     "autoregression",
     "autoregressive_steps",
     "box_cox",
     "by_row",
+    "counted_series",
     "counts",
     "data",
     "decorrelated",
@@ -78,6 +82,7 @@ __all__ = [
 _MODULES = (
     "arma",
     "blocks",
+    "counted",
     "counts",
     "evaluation",
     "gaussian",

@@ -41,7 +41,10 @@ def from_format_1(
 ) -> Inference:
     """`saved` is the model's table."""
     faults: list[str] = []
-    model = from_dict(_formulas_as_read(saved, faults))
+    looks_for_none = (
+        {"find_breaks": False} if saved["kind"] == "state_space" and saved["group"] else {}
+    )
+    model = from_dict(_formulas_as_read(saved, faults) | looks_for_none)
     table = _codes_as_read(model, _time_as_read(model, data, faults), faults)
     stale = False
     for equation in parts_of(model).values() or [model]:

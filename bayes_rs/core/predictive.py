@@ -5,17 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from bayes_rs.core import graph
 from bayes_rs.core.abilities import (
     DerivesOutcomes,
     ExtendsDraws,
     Forecasts,
-    HasRegressors,
+    HasDesign,
     Predicts,
-    regressors_of,
+    design_arrays_of,
 )
 from bayes_rs.core.family import assemble, read
 from bayes_rs.core.forecast import Forecast, make_forecast
@@ -65,10 +67,12 @@ def extended_laws(
     else:
         built, draws = _plain_graph(inference, rows, draws)
     if any(values.ndim > 1 for values in rows.columns.values()) and not isinstance(
-        model, HasRegressors
+        model, HasDesign
     ):
-        raise InputError("This family has no `regressors`, so a forecast cannot be its scenario.")
-    for name, values in regressors_of(model, rows).items():
+        raise InputError(
+            "This family has no `design_arrays`, so a forecast cannot be its scenario."
+        )
+    for name, values in design_arrays_of(model, rows).items():
         if name in built.named_vars and values.ndim > built[name].ndim:
             draws[name] = values
     kept = inference.kept(most)
@@ -117,5 +121,45 @@ def forecast(inference: Inference, horizon: int, scenario: Scenario | None) -> F
         for name, values in model.derived_outcomes(future, paths).items():
             others[name] = make_forecast(name, shape, future, values, past, seen[name])
     return replace(
-        make_forecast(past.name, shape, future, paths, past, past.outcome), others=others
+        make_forecast(past.name, shape, future, paths, past, past.outcome),
+        others=others,
+        starting_at=partial(_from_the_past, inference, future) if future.groups else None,
     )
+
+
+def _from_the_past(inference: Inference, future: Rows, first: int) -> Forecast:
+    """The forecast from a past period on: as observed, and elsewhere drawn with the future."""
+    history = inference.rows.with_set_aside()
+    past = every_group(inference, np.arange(first, future.time.min()))
+    past = past.take(np.isin(past.group, pd.Index(past.groups).get_indexer(future.groups)))
+    rows = past.in_groups_of(future).join(future).in_time_order()
+    seen = observed(history.in_groups_of(rows), rows)
+    paths = np.tile(seen, (math.prod(inference.shape), 1))
+    paths[:, np.isnan(seen)] = from_graph(inference, rows.take(np.isnan(seen)))
+    before = np.where(history.time < first, history.outcome, np.nan)
+    return make_forecast(history.name, inference.shape, rows, paths, history, before)
+
+
+def every_group(inference: Inference, times: np.ndarray) -> Rows:
+    """Rows to predict: each group in each period, with the nearest regressors that it has."""
+    model, fitted = inference.model, inference.rows
+    given = read(model, inference.table).in_groups_of(fitted)
+    for name in model.inputs:
+        given = given.take(~given.missing(name))
+    nearest = [
+        series[abs(given.time[series] - times[:, None]).argmin(axis=1)]
+        for series in given.series().values()
+    ]
+    rows = given.take(np.concatenate(nearest)).only(model.inputs)
+    return replace(rows, time=np.tile(times, len(nearest)), outcome=np.full(len(rows), np.nan))
+
+
+def row_numbers(rows: Rows, wanted: Rows) -> np.ndarray:
+    """Which of the rows has each wanted group and period, or -1."""
+    keys = [pd.MultiIndex.from_arrays([own.group, own.time]) for own in (rows, wanted)]
+    return keys[0].get_indexer(keys[1])
+
+
+def observed(rows: Rows, wanted: Rows) -> np.ndarray:
+    """The rows' outcome in each wanted group and period, or NaN."""
+    return np.append(rows.outcome, np.nan)[row_numbers(rows, wanted)]

@@ -97,7 +97,8 @@ class _Future:
         time, group = np.tile(self.times, count), np.repeat(np.arange(count), self.horizon)
         index, unknown = pd.RangeIndex(len(time)), np.full(len(time), np.nan)
         measure, axis = np.zeros_like(time), self.past.calendar
-        return Rows({}, index.to_numpy(), index, unknown, time, group, measure, axis, groups)
+        rows = Rows({}, index.to_numpy(), index, unknown, time, group, measure, axis, groups)
+        return replace(rows, group_parts=self.past.group_parts)
 
     def from_table(
         self, table: pd.DataFrame, names: Sequence[str], groups: tuple[str, ...] | None = None

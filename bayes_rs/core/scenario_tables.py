@@ -48,13 +48,14 @@ def read_future(
     past: Rows,
     times: np.ndarray,
     time: str | None,
-    group: str | None,
+    group: str | Sequence[str] | None,
 ) -> Rows:
     """The table's rows. If nothing in it names periods, they are the next ones in order."""
     if time not in col.column_names(table) and "date" not in names and past.calendar.per_year > 1:
         table = with_joined_date(table, [])
     present = col.column_names(table)
-    wanted = [key for key in (*names, time, group) if key]
+    by = [group] if isinstance(group, str) else list(group or ())
+    wanted = [key for key in (*names, time, *by) if key]
     found = match_names(wanted, present, "column", COLUMN_LIKENESSES, past.unused)
     others = [col.column_at(table, label) for label in present if label not in found.values()]
     for level, label in enumerate(table.index.names):
@@ -62,7 +63,14 @@ def read_future(
             others.insert(0, pd.Series(table.index.get_level_values(level)))
 
     columns = col.find_columns(table, names, past.unused)
-    groups = col.column_at(table, found[group]) if group in found else _groups(others, past)
+    if keys := [col.as_names(col.column_at(table, found[key])) for key in by if key in found]:
+        if len(keys) < len(by):
+            raise InputError(f"The scenario's table needs all of {listing(by)}, or none.")
+        groups = pd.Series(
+            [None if None in key else " / ".join(key) for key in zip(*keys, strict=True)]
+        )
+    else:
+        groups = _groups(others, past)
     if groups is not None:
         columns[_GROUP] = groups
     if time in found:
@@ -74,8 +82,8 @@ def read_future(
     plain = pd.DataFrame({key: values.array for key, values in columns.items()}, range(len(table)))
     if periods is not None and isinstance(past.axis, Days):  # weekends, where data have none
         plain = plain[read_times(plain[_TIME], col.row_locator(table.index), past.axis).held]
-    keys = {key: name for key, name in (("time", _TIME), ("group", _GROUP)) if name in columns}
-    rows = read_rows(plain, either=names, like=past, **keys)  # type: ignore[arg-type]
+    time_key, group_key = (name if name in columns else None for name in (_TIME, _GROUP))
+    rows = read_rows(plain, either=names, time=time_key, group=group_key, like=past)
     if periods is not None:
         refuse_duplicates(rows, str(periods.name or time), table)
         if not np.isin(times, rows.time).any():

@@ -10,18 +10,15 @@ from bayes_rs.distributions.gaussian_law import GaussianLaw, System
 from bayes_rs.distributions.ops import Kernel, box_cox
 from bayes_rs.distributions.parameters import data
 from bayes_rs.distributions.vectors import LawVariable, observe
-from bayes_rs.kernels import arma, kalman
+from bayes_rs.kernels import arma, kalman, trend
 from bayes_rs.tables.rows import Rows
 
 type Link = Literal["identity", "log", "box_cox"]
 
 SYSTEM_SIGNATURE = "(n,m),(n),(n),(g,m,m),(m,m),(g,m,m),(g,m,m)"
 _kalman = Kernel(kalman.log_likelihood, like=(None, 0, 2, 4, 6, 7))
+_trend = Kernel(trend.log_likelihood, like=(None, 0, 1, 3, 4, 5))
 _banded = Kernel(arma.log_likelihood, like=(None, 0, 1, 2, 3))
-
-
-def system_log_density(errors: Tensor, system: System) -> Tensor:
-    return _kalman(errors, *system)[0][0]
 
 
 class Unbroken(System):
@@ -30,15 +27,45 @@ class Unbroken(System):
     ma_order: int
 
 
+class Trend(System):
+    """A level, which is observed, and then up to two slopes: `kernels.trend` is quicker for it."""
+
+    states: int
+
+
+type Form = tuple[Literal["general", "banded", "trend"], int]
+
+
+def form_of(system: System) -> Form:
+    if isinstance(system, Unbroken):
+        return "banded", system.ma_order
+    return ("trend", system.states) if isinstance(system, Trend) else ("general", 0)
+
+
+def system_log_density(errors: Tensor, system: System, form: Form) -> Tensor:
+    kind, size = form
+    if kind == "general":
+        return _kalman(errors, *system)[0][0]
+    if kind == "banded":
+        return _banded(errors, system.T[0], system.Q[0], system.P0[0], [size])[0][0]
+
+    def diagonal(matrices: Tensor, count: int) -> Tensor:
+        zeros = pt.zeros_like(matrices[:, 0, 0])
+        return pt.stack([matrices[:, i, i] if i < size else zeros for i in range(count)], axis=1)
+
+    carry, q, p0 = diagonal(system.T, 2)[0], diagonal(system.Q, 2), diagonal(system.P0, 3)
+    return _trend(errors, system.H, system.steps, carry, q, p0)[0][0]
+
+
 class GaussianSeriesRV(LawVariable):
     name = "gaussian_series"
     signature = f"(n),(n),(n),(),{SYSTEM_SIGNATURE}->(n)"
     dtype = "float64"
     _print_name = ("GaussianSeries", r"\operatorname{GaussianSeries}")
-    __props__ = (*LawVariable.__props__, "link", "ma_order")
+    __props__ = (*LawVariable.__props__, "link", "form")
 
-    def __init__(self, *, link: Link, ma_order: int | None, **options: Any) -> None:
-        self.link, self.ma_order = link, ma_order
+    def __init__(self, *, link: Link, form: Form, **options: Any) -> None:
+        self.link, self.form = link, form
         super().__init__(**options)
 
     def law(self, outcome: np.ndarray, draws: int, *values: np.ndarray) -> GaussianLaw:
@@ -52,10 +79,8 @@ class GaussianSeriesRV(LawVariable):
             logs = pt.log(z)
             z = logs if self.link == "log" else box_cox(logs, power)
             log_jacobian += (power - 1) * logs
-        errors, s = (z - mean) / scale, System(*matrices)
-        if self.ma_order is None:
-            return system_log_density(errors, s) + log_jacobian.sum()
-        return _banded(errors, s.T[0], s.Q[0], s.P0[0], [self.ma_order])[0][0] + log_jacobian.sum()
+        errors = (z - mean) / scale
+        return system_log_density(errors, System(*matrices), self.form) + log_jacobian.sum()
 
 
 def gaussian_series(
@@ -71,8 +96,7 @@ def gaussian_series(
     """Observe link(y / unit) = mean + scale * errors. The density is that of y itself."""
     ones = pt.ones_like(errors.steps)
     values = (mean * ones, scale * ones, unit * ones, pt.as_tensor(power), *errors)
-    ma_order = errors.ma_order if isinstance(errors, Unbroken) else None
-    return observe(GaussianSeriesRV(link=link, ma_order=ma_order), values, rows)
+    return observe(GaussianSeriesRV(link=link, form=form_of(errors)), values, rows)
 
 
 def system(
@@ -92,6 +116,13 @@ def system(
         Z = data(np.broadcast_to(Z, (len(rows), len(pattern))))
     noise = H * pt.ones_like(steps)
     return System(Z, noise, steps, by_group(T), data(pattern), by_group(Q), by_group(P0))
+
+
+def as_trend(errors: System, states: int) -> System:
+    """Mark a system that has the form of `kernels.trend`."""
+    marked = Trend(*errors)
+    marked.states = states
+    return marked
 
 
 def autoregression(rows: Rows, phi: Tensor | None, sigma: Tensor) -> System:

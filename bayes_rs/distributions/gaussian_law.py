@@ -60,13 +60,16 @@ class System(NamedTuple):
         D = np.where(np.isnan(e), np.nan, D)
         return e - u / D + rng.standard_normal(e.shape) / np.sqrt(D)
 
+    def repeated(self, e: np.ndarray) -> np.ndarray:
+        """The observed rows that are followed by one to predict, of the same series and period."""
+        again = (self.steps[0, 1:] == 0) & np.isnan(e[0, 1:]) & ~np.isnan(e[0, :-1])
+        return np.flatnonzero(again & (self.Z[0, 1:] == self.Z[0, :-1]).all(axis=-1))
+
     def draw_unseen(self, e: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The errors that are NaN. One in a period that was observed is drawn as if it were not."""
         drawn = self.signal(self.draw_states(e, rng))
         drawn += np.sqrt(self.H) * rng.standard_normal(e.shape)
-        again = (self.steps[0, 1:] == 0) & np.isnan(e[0, 1:]) & ~np.isnan(e[0, :-1])
-        again = np.flatnonzero(again & (self.Z[0, 1:] == self.Z[0, :-1]).all(axis=-1))
-        if len(again):
+        if len(again := self.repeated(e)):
             drawn[:, again + 1] = self.draw_left_out(e, rng)[:, again]
         return drawn
 

@@ -67,7 +67,7 @@ class SeriesRV(_SmoothedVariable):
     _print_name = ("LatentSeries", r"\operatorname{LatentSeries}")
 
     def log_density(self, x: Tensor, *values: Tensor) -> Tensor:
-        return system_log_density(x - values[0], System(*values[1:-4]))
+        return system_log_density(x - values[0], System(*values[1:-4]), ("general", 0))
 
     def draw(self, rng: np.random.Generator, *values: np.ndarray) -> np.ndarray:
         mean, system = values[0], System(*values[1:-4])

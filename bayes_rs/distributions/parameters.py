@@ -97,7 +97,12 @@ def _variable(
 
 
 def pooled(
-    name: str, mean: Tensor, sd: Tensor, guess: Tensor, precision: Tensor, dim: str = "group"
+    name: str,
+    mean: Tensor,
+    sd: Tensor,
+    guess: Tensor,
+    precision: Tensor,
+    dim: str | tuple[str, ...] = "group",
 ) -> Tensor:
     """Normal(mean, sd) for each group, with a coordinate that suits weak and strong data alike.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,10 +17,18 @@ _MOST_CELLS = 5e7
 
 
 def term_effects(
-    X: Regressors, beta: np.ndarray, rows: Rows, logged: bool, in_time: bool = True
+    X: Regressors,
+    beta: np.ndarray,
+    rows: Rows,
+    logged: bool,
+    in_time: bool = True,
+    own: Mapping[int, np.ndarray] | None = None,
 ) -> list[Effect]:
-    """`beta` is draws by terms, or draws by rows by terms: then it is reported at the last row."""
-    effects = []
+    """`beta` is draws by terms, or draws by rows by terms: then it is reported at the last row.
+
+    `own` has, for the columns whose coefficient differs by group, draws of each group's departure.
+    """
+    effects, own = [], own or {}
     paths = beta if beta.ndim == 3 else beta[:, None, :]
     interacting = {
         f.text for column in X.columns if len(column.factors) > 1 for f in column.factors
@@ -32,6 +41,8 @@ def term_effects(
         effect = Effect(term, "change", path[:, -1] * step, subject=rows.name, cause=cause)
         if np.ptp(path, axis=1).any():
             effect = replace(effect, scope=("at_end",))
+        if i in own:
+            effect = replace(effect, scope=(*effect.scope, "typical_group"))
         if column.term in interacting:
             effect = replace(effect, scope=(*effect.scope, "others_at_zero"))
         if logged and kind == "log":
@@ -42,10 +53,30 @@ def term_effects(
             )
         effects.append(effect)
         if in_time and kind in ("indicator", "ramp") and len(path) * len(rows) < _MOST_CELLS:
-            shift = path * X.values[:, i]
+            shift = (path + own[i][:, rows.group] if i in own else path) * X.values[:, i]
             without = rows.outcome * np.exp(-shift) if logged else rows.outcome - shift
             effects += avoided(column, X.values[:, i], rows, without)
     return effects
+
+
+def effects_of_groups(
+    X: Regressors, betas: Mapping[int, np.ndarray], rows: Rows, logged: bool
+) -> list[Effect]:
+    """From draws by groups of some columns' coefficients."""
+    found = []
+    for i, beta in betas.items():
+        term, step = X.labels[i], standard_change(X.columns[i], X.kinds[i], rows)[1]
+        if logged and X.kinds[i] == "log":
+            found.append(Effect(term, "elasticity", beta))
+        found.append(change(term, beta * step, logged))
+    return found
+
+
+def change(term: str, draws: np.ndarray, logged: bool) -> Effect:
+    """From draws on the scale where the terms add up."""
+    if logged:
+        return Effect(term, "percent_change", 100 * np.expm1(draws), "%")
+    return Effect(term, "change", draws)
 
 
 def standard_change(

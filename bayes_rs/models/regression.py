@@ -60,7 +60,7 @@ class FormulaModel(Model):
             return "a column of the day of the week, as the term C(weekday)"
         return f"the term harmonics({min(int(rows.calendar.per_year // 2), 6)})"
 
-    def regressors(self, rows: Rows) -> dict[str, np.ndarray]:
+    def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
         return {"X": self.parsed.regressors(rows).centred, "offset": self.parsed.offset(rows)}
 
     def posterior_is_correlated(self, rows: Rows) -> bool:
@@ -74,7 +74,7 @@ class FormulaModel(Model):
 
     def linear_predictor(self, rows: Rows, priors: Priors) -> Tensor:
         """The offset plus the centred regressors times `beta`."""
-        arrays = self.regressors(rows)
+        arrays = self.design_arrays(rows)
         total = graph.data(arrays["offset"], "offset")
         if "beta" in priors:
             total = total + graph.data(arrays["X"], "X") @ graph.parameter(priors["beta"])

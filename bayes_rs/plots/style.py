@@ -178,3 +178,35 @@ def dot_rows(
     ax.plot(bounds["median"], y + shift, "o", color=colour, markersize=4, label=label)
     ax.set_yticks(y, [text(name, 42) for name in names])
     ax.set_ylim(len(names) - 0.4, -0.6)
+
+
+def rows_canvas(count: int, columns: int = 1) -> tuple[Figure, list[Axes]]:
+    return canvas(1, columns, 1.2 + count * (0.22 if count < 25 else 0.16), sharey=True)
+
+
+def rank_rows(ax: Axes, names: Sequence[object], table: Any) -> None:
+    """The rank intervals of a table that has them."""
+    columns = {"median": "rank", "lower": "rank_lower", "upper": "rank_upper"}
+    dot_rows(ax, names, {name: table[column] for name, column in columns.items()})
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def label_points(ax: Axes, names: Sequence[str], points: np.ndarray) -> None:
+    """Put each name in the nearest place that no other has taken."""
+    ax.figure.draw_without_rendering()  # type: ignore[union-attr]
+    spots = ax.transData.transform(points) * 72 / ax.figure.dpi
+    taken = [(x - 3, x + 3, y) for x, y in spots]
+    for name, point, (x, y) in zip(names, points, spots, strict=True):
+        width = 4.2 * min(len(name), 20)
+        rises = sorted(range(-64, 65, 8), key=abs)
+        for dx, dy in ((dx, dy) for dy in rises for dx in (5, -5 - width)):
+            if not any(
+                a < x + dx + width and x + dx < b and abs(y + dy - c) < 7 for a, b, c in taken
+            ):
+                break
+        taken.append((x + dx, x + dx + width, y + dy))
+        line = {"arrowstyle": "-", "color": GREY, "linewidth": 0.4} if abs(dy) > 8 else None
+        ax.annotate(
+            text(name, 20), point, (dx, dy), textcoords="offset points", size=7.5, va="center",
+            arrowprops=line,
+        )  # fmt: skip

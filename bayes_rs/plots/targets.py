@@ -29,3 +29,23 @@ def target(result: Target) -> Figure:
     ax.set_ylim(min(0, limit), None)
     style.legend(figure, ax)
     return figure
+
+
+@styled
+def targets_by_group(result: Target) -> Figure:
+    """Each group's forecast as a % change from its baseline, and its probability of the target."""
+    table = result.table().iloc[1:].sort_values("probability", ascending=False)
+    names = [
+        f"{name} *" if guessed else name for name, guessed in table["baseline_estimated"].items()
+    ]
+    baseline = table["baseline"].where(table["baseline"] > 0)
+    change = 100 * (table[["median", "lower", "upper", "target"]].div(baseline, axis=0) - 1)
+    figure, (left, right) = style.rows_canvas(len(table), 2)
+    style.dot_rows(left, names, change, label="Forecast, with 95% interval")
+    left.axvline(change["target"].median(), color=style.ORANGE, label="Target")
+    left.set(xlim=(-100, 100), xlabel=f"Change from the baseline by {result.by} (%), cut at 100")
+    right.barh(range(len(table)), 100 * table["probability"], color=style.BLUE, height=0.6)
+    note = " (* estimated baseline)" if table["baseline_estimated"].any() else ""
+    right.set(xlim=(0, 100), xlabel=f"Probability of meeting the target, %{note}")
+    style.legend(figure, left)
+    return figure

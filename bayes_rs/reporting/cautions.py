@@ -93,10 +93,34 @@ def cycle_not_repeated(period: np.ndarray, span: float) -> tuple[str, str]:
     )
 
 
+def marked_breaks(places: list[str]) -> tuple[str, str]:
+    return (
+        "These changes are far beyond a group's usual ones, as at a change of definition or in a "
+        f"freak period: {listing(places, 12)}. They are marked, so that they bend no trend.",
+        "The table of breaks has their sizes. Progress across one includes it.",
+    )
+
+
+def shared_shocks(periods: list[str]) -> tuple[str, str]:
+    return (
+        f"The groups moved together far more than usual in {listing(periods)}, which is taken for "
+        "a lasting shift.",
+        "If it was a passing one, leave those periods out with `exclude`.",
+    )
+
+
+def ends_in_pandemic() -> tuple[str, str]:
+    return (
+        "The data end in the pandemic, when traffic was low, and forecasts go on from there.",
+        "Compare them with a fit that has exclude=[2020, 2021].",
+    )
+
+
 _WORDS: dict[str, Callable[..., tuple[str, str]]] = {
     words.__name__: words
     for words in (
         motorisation_follows_time, breaks_left_out, site_rows_independent, extreme_random_effect,
         vague_lambdas, outside_transform, before_inflection, many_parameters, cycle_not_repeated,
+        marked_breaks, shared_shocks, ends_in_pandemic,
     )
 }  # fmt: skip

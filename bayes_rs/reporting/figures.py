@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 from bayes_rs import plots
 from bayes_rs.analysis.counts import has_sites
-from bayes_rs.analysis.ranking import can_rank
+from bayes_rs.analysis.curves import has_curves
 from bayes_rs.core.abilities import components_of, effects_of
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.plots.estimates import MEASURES
 from bayes_rs.plots.prognosis import searched
 from bayes_rs.plots.style import Figure
+from bayes_rs.plots.targets import targets_by_group
 from bayes_rs.reporting.results import Results
 
 
@@ -23,14 +24,18 @@ class Exhibit(NamedTuple):
 def answers(results: Results) -> Iterator[Exhibit]:
     """The plots that show the findings."""
     fit = results.fit
+    yield from _rankings(results)
     if results.target:
         caption = (
             "The dashed line is the steady fall from the latest value that just meets the target."
         )
         yield Exhibit("The target", caption, plots.target(results.target))
-    if can_rank(fit):
-        caption = "Groups whose rank intervals overlap cannot be put in order with confidence."
-        yield Exhibit("Ranking", caption, plots.ranking(fit))
+    if results.target and len(results.target.limits) > 2:
+        caption = "The forecasts include chance, which is most of the width for a small group."
+        yield Exhibit("Each group's target", caption, targets_by_group(results.target))
+    if has_curves(fit):
+        caption = "Each group is shown with the period in which it was nearest to that level."
+        yield Exhibit("Ranking at one motorisation", caption, plots.ranking(fit))
         caption = (
             "Safer groups lie to the left. Alpha and beta trade off, so rank on the plot above."
         )
@@ -54,6 +59,23 @@ def answers(results: Results) -> Iterator[Exhibit]:
         caption = "The band includes chance variation as well as uncertainty about the trend."
         for name in results.forecast.outcomes[: 1 if results.forecast.groups else None]:
             yield Exhibit(f"Forecast of {name}", caption, plots.forecast(results.forecast[name]))
+
+
+def _rankings(results: Results) -> Iterator[Exhibit]:
+    fit, now, change = results.fit, *map(results.rankings.get, ("standing", "progress"))
+    overlap = "Groups whose rank intervals overlap cannot be put in order with confidence."
+    if now is not None:
+        at, per = now.attrs["at"], now.attrs["per"]
+        yield Exhibit(f"Standing in {at}", overlap, plots.standing(fit, at, per))
+        if per and not now["extrapolated"].all():
+            caption = "A group inside the funnel differs from the whole by no more than chance."
+            yield Exhibit("Funnel", caption, plots.funnel(fit, at, per))
+    if change is not None:
+        at, per, since = (change.attrs[key] for key in ("at", "per", "since"))
+        yield Exhibit(f"Progress since {since}", overlap, plots.standing(fit, at, per, since))
+        if now is not None:
+            caption = "The safest are on the left, and those that improved most are at the bottom."
+            yield Exhibit("Level and progress", caption, plots.progress(fit, since, at, per))
 
 
 def _equation(fit: Fit) -> Iterator[Exhibit]:

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import numpy as np
 import pandas as pd
 
 from bayes_rs.analysis.counts import heterogeneity
 from bayes_rs.analysis.outlook import peak, uncertainty_shares
-from bayes_rs.analysis.ranking import curves, risks_at
 from bayes_rs.core.findings import Finding
-from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.fit import Fit
 from bayes_rs.core.forecast import Forecast
-from bayes_rs.errors import listing
 from bayes_rs.wording import chance, estimate, number
 
 _TRENDS = {
@@ -42,24 +39,6 @@ def of_forecast(forecast: Forecast) -> str:
         subject += f", summed over {len(forecast.groups)} groups,"
     last = estimate(forecast.total().at(None).to_numpy())
     return f"The forecast of {subject} for {forecast.axis.text(forecast.times[-1])} is {last}."
-
-
-def of_ranking(fit: Fit) -> list[str]:
-    (level, risk, outside), groups = risks_at(fit, None), np.array(inference_of(fit).rows.groups)
-    order, (risk_unit, level_unit) = np.argsort(np.median(risk, axis=0)), curves(fit).units
-    best, worst = order[0], order[-1]
-    found = [
-        f"At {number(level, 2)} {level_unit}, {groups[best]} has the lowest risk, "
-        f"{estimate(risk[:, best])} {risk_unit}. The probability that it is the safest of the "
-        f"{len(groups)} is {chance((risk.argmin(axis=1) == best).mean())}.",
-        f"{groups[worst]} has the highest, {estimate(risk[:, worst])}. The probability that it is "
-        f"the least safe is {chance((risk.argmax(axis=1) == worst).mean())}.",
-    ]
-    if outside.any():
-        found.append(
-            f"That level is outside the data of {listing(groups[outside])}, so is extrapolated."
-        )
-    return found
 
 
 def of_screening(table: pd.DataFrame, outcome: str) -> list[str]:

@@ -2,8 +2,9 @@
 
 import base64
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import jinja2
 
@@ -30,11 +31,15 @@ def report(
     target: Target | None = None,
     backtest: Backtest | None = None,
     categories: Categories | None = None,
+    rank: Mapping[str, Any] | None = None,
 ) -> Path:
-    """Write the findings, whether to trust them, and the detail, as one file. Returns its path."""
+    """Write the findings, whether to trust them, and the detail, as one file. Returns its path.
+
+    `rank` holds the `at`, `per` and `since` that a panel's groups are compared on.
+    """
     if backtest and inference_of(fit).extended:
         raise InputError("A backtest refits the model without your additions. Leave it out.")
-    return write_page(Results(fit, forecast, backtest, categories, target), path, title)
+    return write_page(Results(fit, forecast, backtest, categories, target, rank), path, title)
 
 
 def write_page(results: Results, path: str | os.PathLike[str], title: str | None) -> Path:

@@ -1,20 +1,26 @@
 """All that is to be said of one fit: findings, checks and tables. A report only lays these out."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import pandas as pd
 
-from bayes_rs.analysis import counts, outlook, ranking, screening
+from bayes_rs.analysis import counts, outlook, rates, screening
 from bayes_rs.analysis.backtesting import Backtest
-from bayes_rs.analysis.effects import Categories, effects
+from bayes_rs.analysis.curves import has_curves
+from bayes_rs.analysis.effects import Categories, effects, of_each_group
 from bayes_rs.analysis.goodness import goodness_of_fit
+from bayes_rs.analysis.ranking import rank
 from bayes_rs.analysis.residuals import residual_tests
 from bayes_rs.analysis.sensitivity import has_known_priors, sensitivity
 from bayes_rs.analysis.targets import Target
 from bayes_rs.core.abilities import HasFindings, HasTables
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.forecast import Forecast
+from bayes_rs.errors import InputError, listing
+from bayes_rs.reporting import rankings
 from bayes_rs.reporting.checks import Check, backtest_checks, checks
 from bayes_rs.reporting.effects import of_effects
 from bayes_rs.reporting.findings import (
@@ -22,7 +28,6 @@ from bayes_rs.reporting.findings import (
     of_forecast,
     of_heterogeneity,
     of_outlook,
-    of_ranking,
     of_screening,
 )
 
@@ -34,6 +39,27 @@ class Results:
     backtest: Backtest | None = None
     categories: Categories | None = None
     target: Target | None = None
+    rank: Mapping[str, Any] | None = None
+    """The arguments `at`, `per` and `since` of `rank`."""
+
+    @cached_property
+    def rankings(self) -> dict[str, pd.DataFrame]:
+        """Standing and progress: as asked, or else for the last year and the decade before."""
+        inference, asked = inference_of(self.fit), dict(self.rank or {})
+        if unknown := set(asked) - {"at", "per", "since"}:
+            raise InputError(f"`rank` takes at, per and since, not {listing(unknown)}.")
+        if not (rates.is_panel(inference) and self.fit.model.is_series):
+            return {"standing": rank(self.fit, **asked)} if self.rank is not None else {}
+        periods = rates.common_periods(inference.rows)
+        at, since = asked.get("at") or periods[-1], asked.get("since")
+        per, found = asked.get("per") or rates.usual_denominator(inference), {}
+        if since is None and str(at) in periods[1:]:
+            since = periods[max(periods.index(str(at)) - 10, 0)]
+        if per or rates.is_ratio(inference.rows):
+            found["standing"] = rank(self.fit, at=at, per=per)
+        if since is not None and (found or self.rank is not None):
+            found["progress"] = rank(self.fit, at=at, per=per, since=since)
+        return found
 
     @property
     def long_range(self) -> Forecast | None:
@@ -49,12 +75,16 @@ class Results:
     def tables(self) -> dict[str, pd.DataFrame]:
         """By the name of the CSV file that each is written to."""
         fit = self.fit
-        tables = {"target": self.target.table()} if self.target else {}
+        tables = dict(self.rankings)
+        if self.target:
+            tables["target"] = self.target.table()
         tables["effects"] = effects(fit, categories=self.categories)
+        if of_each_group(inference_of(fit)):
+            tables["effects_by_group"] = effects(fit, by="group")
         if isinstance(fit.model, HasTables):
             tables |= fit.model.tables(inference_of(fit))
-        if ranking.can_rank(fit):
-            tables["ranking"] = ranking.rank(fit)
+        if has_curves(fit):
+            tables["ranking"] = rank(fit)
         if screening.can_screen(fit):
             tables["screening"] = screening.screen(fit)
         if counts.has_sites(fit):
@@ -87,9 +117,15 @@ class Results:
     @cached_property
     def findings(self) -> list[str]:
         fit, inference = self.fit, inference_of(self.fit)
-        found = [repr(self.target)] if self.target else []
-        if ranking.can_rank(fit):
-            found += of_ranking(fit)
+        found = []
+        if "standing" in self.tables:
+            found += rankings.of_standing(fit, self.tables["standing"])
+        if "progress" in self.tables:
+            found += rankings.of_progress(fit, self.tables["progress"])
+        if self.target:
+            found += [repr(self.target), *rankings.of_targets(self.tables["target"])]
+        if has_curves(fit):
+            found += rankings.of_curves(fit)
         if "screening" in self.tables:
             found += of_screening(self.tables["screening"], inference.rows.name)
         for own in inference.equations.values():

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_rs.reporting.rankings import in_readable_units
 from bayes_rs.wording import number
 
 _MOST_ROWS = 80
@@ -15,6 +16,7 @@ _CAPTIONS = {
         "which the forecast's trend shows."
     ),
     "effects": "With 95% intervals, and the probability of each direction.",
+    "effects_by_group": "With 95% intervals. Each group's is drawn towards the others'.",
     "heterogeneity": "The probability is that of a value above the negligible one.",
     "goodness_of_fit": "For comparison with other software. To choose a model, use compare().",
     "forecast": "With 95% intervals.",
@@ -25,7 +27,7 @@ _CAPTIONS = {
     "residual_tests": "A p-value under 0.05 is a failure. RMSPE and MAPE are fractions.",
     "prior_sensitivity": "A prior figure above 0.1 means that the prior matters.",
 }
-_TITLES = {"summary": "Parameters"}
+_TITLES = {"summary": "Parameters", "ranking": "Ranking at one motorisation"}
 
 
 def lay_out(name: str, table: pd.DataFrame) -> dict[str, Any]:
@@ -33,6 +35,11 @@ def lay_out(name: str, table: pd.DataFrame) -> dict[str, Any]:
     if name.startswith("forecast_"):
         kind, title = "forecast", f"Forecast of {name.removeprefix('forecast_')}"
     caption = _CAPTIONS.get(kind, table.attrs.get("caption", ""))
+    if kind in ("standing", "progress", "ranking"):
+        table, caption = in_readable_units(table)
+    if kind == "breaks":
+        unit = table.attrs["unit"] or "its own units"
+        caption = f"The size of each, in {unit}. A step lasts, and a pulse is of one period."
     if kind == "current_trend":
         unit = table.attrs["unit"] or "its own units"
         caption = f"Each group's yearly change at the end of its series, in {unit}."
@@ -72,6 +79,8 @@ def _chosen(kind: str, table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
 def _cells(values: pd.Series, kind: str) -> list[str]:
     if values.dtype.kind == "M":
         return list(values.dt.strftime("%Y-%m" if (values.dt.day == 1).all() else "%Y-%m-%d"))
+    if values.dtype.kind == "b":
+        return ["yes" if value else "" for value in values]
     if values.dtype.kind != "f":
         return [str(value) for value in values]
     name = str(values.name)

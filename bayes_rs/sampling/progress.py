@@ -50,6 +50,7 @@ def announcing_compilation(shown: bool) -> Iterator[None]:
 _ROUTINES = {
     "machine": "the interpreter of log-densities",
     "kalman": "the Kalman filter",
+    "trend": "the filter for trends",
     "arma": "the ARIMA likelihood",
     "autoregression": "the code for stationary errors",
     "counts": "the likelihood of counts",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,10 @@ import pandas as pd
 
 from bayes_rs.analysis.backtesting import backtest, origin_counts
 from bayes_rs.analysis.effects import categorise
+from bayes_rs.analysis.rates import check_question, common_periods
 from bayes_rs.analysis.targets import target
-from bayes_rs.core.abilities import regressors_of
-from bayes_rs.core.family import time_column
+from bayes_rs.core.abilities import design_arrays_of
+from bayes_rs.core.family import by_group_and_period, time_column
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.fitting import infer
 from bayes_rs.core.forecast import make_forecast
@@ -25,8 +26,10 @@ from bayes_rs.errors import InputError
 from bayes_rs.reporting.results import Results
 from bayes_rs.sampling.settings import Settings
 from bayes_rs.study.data import study_table
-from bayes_rs.study.schema import Study
+from bayes_rs.study.schema import Rank, Study
+from bayes_rs.tables.names import find_name
 from bayes_rs.tables.reading import read_table
+from bayes_rs.tables.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +41,10 @@ class Plan:
     scenario: Scenario | None
 
     @classmethod
-    def checked(cls, study: Study, model: Model, folder: Path, data: Path | None) -> Plan:
-        table = study_table(study.data, folder, time_column(model), data)
+    def checked(
+        cls, study: Study, model: Model, folder: Path, data: Path | None, download: bool
+    ) -> Plan:
+        table = study_table(study.data, folder, time_column(model), data, download)
         description, rows = model.describe(table), model.rows(table)
         horizon, scenario = (
             (study.forecast.horizon, study.forecast.scenario) if study.forecast else (None, None)
@@ -56,11 +61,15 @@ class Plan:
             raise InputError("[forecast] needs a `horizon`, unless there is a [target].")
         if horizon:
             future = future_rows(model, rows, horizon, scenario)
-            regressors_of(model, rows.join(future.only(model.inputs)))
+            design_arrays_of(model, rows.join(future.only(model.inputs)))
             if study.target:  # tried on a flat forecast
                 past = past.take(past.measure == 0)
                 flat = make_forecast(rows.name, (1, 1), future, np.ones(1), past, past.outcome)
+                if flat.groups:  # whose gaps can be estimated
+                    flat = replace(flat, history=flat.history.fillna(1))
                 target(flat, **dict(study.target))
+        if study.rank:
+            _check_ranking(study.rank, model, table, rows)
         if study.categories:
             categorise(re.findall(r"beta\w*\[(.+?)\] \*", description), study.categories)
         if study.backtest:
@@ -82,4 +91,14 @@ class Plan:
             tested = backtest(
                 self.model, self.table, **options, progress=progress, executor=executor
             )
-        return Results(fit, forecast, tested, study.categories, goal)
+        return Results(
+            fit, forecast, tested, study.categories, goal, dict(study.rank) if study.rank else None
+        )
+
+
+def _check_ranking(asked: Rank, model: Model, table: pd.DataFrame, rows: Rows) -> None:
+    if len(rows.groups) < 2 or rows.axis is None:
+        raise InputError("[rank] needs a model with `time` and `group`, and two or more groups.")
+    check_question(rows, asked.at or common_periods(rows)[-1], asked.per, asked.since)
+    if asked.per:
+        by_group_and_period(model, table, rows, str(find_name(asked.per, list(table))))

@@ -28,16 +28,23 @@ class Outcome:
 
 @checked
 def run_studies(
-    studies: Iterable[Location], out: Location, *, executor: Executor | None = None
+    studies: Iterable[Location],
+    out: Location,
+    *,
+    executor: Executor | None = None,
+    download: bool = False,
 ) -> dict[str, Outcome | Exception]:
     """Run study files, each into a folder of its own name under `out`.
 
     A study that fails gives its exception, and does not stop the others. An executor's workers must
-    see the same files.
+    see the same files. With `download`, a source that has a `url` may be fetched.
     """
     several = [studies] if isinstance(studies, str) else studies
     paths = [Path(str(study)).resolve() for study in several]
-    jobs = {path.stem: (path, Path(out, path.stem).resolve(), None, False) for path in paths}
+    jobs = {
+        path.stem: (path, Path(out, path.stem).resolve(), None, False, None, download)
+        for path in paths
+    }
     if len(jobs) < len(paths):
         raise InputError("Two studies have the same file name, so their results would collide.")
     return dict(run_all(run_study, jobs, executor))
@@ -49,6 +56,7 @@ def run_study(
     data: Path | None = None,
     progress: bool = True,
     executor: Executor | None = None,
+    download: bool = False,
 ) -> Outcome:
     study = read_study(path)
 
@@ -60,7 +68,7 @@ def run_study(
 
     from bayes_rs.study.plan import Plan
 
-    plan = Plan.checked(study, model, path.parent, data)
+    plan = Plan.checked(study, model, path.parent, data, download)
     fit = plan.fit(progress)
     fit.save(out / "fit.nc")  # first, so that no later failure can lose it
 

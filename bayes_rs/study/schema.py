@@ -23,6 +23,7 @@ class File(Section):
     """A file, and the arguments of `read_table`."""
 
     file: str | None = None
+    url: str | None = None
     filter: dict[str, Any] | None = None
     sheet: str | None = None
     header: int | None = None
@@ -37,7 +38,6 @@ class File(Section):
 
 
 class Source(File):
-    file: str
     country: str | None = None
     time: str | None = None
     value: str | None = None
@@ -89,6 +89,12 @@ class Target(Section):
     rolling: Count = 1
 
 
+class Rank(Section):
+    at: Period = None
+    per: str | None = None
+    since: Period = None
+
+
 class Study(Section):
     title: str | None = None
     data: Data = Data.model_construct()
@@ -96,6 +102,7 @@ class Study(Section):
     sampling: Sampling = Sampling.model_construct()
     forecast: Forecast | None = None
     target: Target | None = None
+    rank: Rank | None = None
     backtest: Backtest | None = None
     categories: dict[str, list[str]] | None = None
 

@@ -14,6 +14,7 @@ from bayes_rs.tables.datasets import FOLDER
 _OPTIONAL = {
     "forecast": "horizon = 10\nscenario = { some_regressor = 1.5 }  # or the name of a file",
     "target": "by = 2030\npercent_below = 50  # or: below = 1200\nbaseline = 2019",
+    "rank": 'at = 2019  # for a model with a group\nper = "population"\nsince = 2010',
     "backtest": "origins = [2004, 2009]  # the last period of each fit\nhorizon = 5",
 }
 

@@ -34,9 +34,9 @@ def read_panel(
     flagged breaks and suspicious jumps are warned of, and kept in `table.attrs["notes"]`.
 
     Args:
-        sources: For each column to make, a file; or a mapping with `file`, any arguments of
-            `read_table`, `multiply` for figures in thousands, and the names of its `country`,
-            `time` and `value` columns if they are not found.
+        sources: For each column to make, a file or an address; or a mapping with `file` or `url`,
+            any arguments of `read_table`, `multiply` for figures in thousands, and the names of its
+            `country`, `time` and `value` columns if they are not found.
         countries: Codes for names that are not matched, such as {"West Germany": "DEU"}.
     """
     if not sources or {"country", "year"} & set(sources):
@@ -44,15 +44,16 @@ def read_panel(
     series, choices, findings, files = {}, [], [], []
     for name, source in sources.items():
         options: dict[str, Any] = dict(source) if isinstance(source, Mapping) else {"file": source}
-        if "file" not in options:
-            raise InputError(f"The source of {name!r} needs a `file`.")
+        if ("file" in options) == ("url" in options):
+            raise InputError(f"The source of {name!r} needs a `file` or a `url`.")
+        location = options.pop("file" if "file" in options else "url")
         roles = {role: options.pop(role, None) for role in ("country", "time", "value")}
         factor = options.pop("multiply", 1)
         if not isinstance(factor, int | float | np.number):
             raise InputError(f"For {name!r}, `multiply` must be a number, such as 1000.")
-        if unknown := set(options) - {"file", *inspect.signature(read_table).parameters}:
+        if unknown := set(options) - set(inspect.signature(read_table).parameters):
             raise InputError(f"The source of {name!r} has an unknown key: {listing(unknown)}.")
-        table = read_table(options.pop("file"), **options)
+        table = read_table(location, **options)
         try:
             values, found = _by_country(table, name, roles, countries or {})
         except InputError as error:
@@ -101,6 +102,10 @@ def _by_country(
     table: pd.DataFrame, name: str, roles: Mapping[str, str | None], extra: Mapping[str, str]
 ) -> tuple[pd.DataFrame, list[str]]:
     """A source's `value`, and whether it has the `flag` of a break, by country and year."""
+    findings = []
+    if twice := int(table.duplicated().sum()):
+        table = table.drop_duplicates()
+        findings.append(f"{twice} rows repeat others in every cell, and are counted once.")
     words = [
         column
         for column in table
@@ -140,7 +145,7 @@ def _by_country(
         )
         raise InputError(f"a panel is by calendar year, and {time!r} is by {unit}.")
     index = pd.MultiIndex.from_arrays([codes(place), rows.time], names=["country", "year"])
-    matched, findings = codes(place).notna().to_numpy(), []
+    matched = codes(place).notna().to_numpy()
     repeated = index.duplicated(keep=False) & matched
     if repeated.any():
         example = "{} {}".format(*index[repeated][0])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -33,10 +33,12 @@ class Rows:
     axis: TimeAxis | None = None
     groups: tuple[str, ...] = ()
     measures: tuple[str, ...] = ()
+    group_parts: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    """Where several columns name a group: for each of them, each group's value."""
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """The order of the categories, for columns where the user gave one."""
-    constants: Mapping[str, float] = field(default_factory=dict)
-    """Single figures that a model took from the table."""
+    constants: Mapping[str, Any] = field(default_factory=dict)
+    """What a model took from the table once, and keeps for any rows that are added."""
     notes: tuple[str, ...] = ()
     """What was left out or guessed, and why."""
     unused: frozenset[str] = frozenset()

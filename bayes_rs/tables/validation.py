@@ -1,6 +1,7 @@
 """Check a user's table, and turn it into rows."""
 
-from collections.abc import Collection, Sequence
+import functools
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,7 +25,7 @@ def read_rows(
     categories: Collection[str] = (),
     outcomes: Sequence[str] = (),
     time: str | None = None,
-    group: str | None = None,
+    group: str | Sequence[str] | None = None,
     like: Rows | None = None,
     series: bool = True,
 ) -> Rows:
@@ -40,7 +41,8 @@ def read_rows(
     table = col.as_table(table)
     if len(table) == 0:
         raise InputError("The table has no rows.")
-    wanted = [name for name in (*numbers, *either, time, group) if name is not None]
+    by = [group] if isinstance(group, str) else list(group or ())
+    wanted = [name for name in (*numbers, *either, time, *by) if name is not None]
     found = col.find_columns(table, wanted, like.unused if like else ())
     notes = [
         f"{name!r} is taken to be the column {column.name!r}."
@@ -52,11 +54,8 @@ def read_rows(
     zeros = np.zeros(len(table), np.int64)
     position, nothing = np.arange(len(table)), np.full(len(table), np.nan)
     rows = Rows({}, position, table.index, nothing, zeros, zeros, zeros, unused=unused)
-    if group is not None:
-        names = col.as_names(found[group])
-        rows.refuse(pd.isna(names), f"Column {group!r} is empty", "Every row needs its group.")
-        groups = natural_order(set(names))
-        rows = replace(rows, group=pd.Index(groups).get_indexer(names), groups=tuple(groups))
+    if by:
+        rows = _with_groups(rows, {name: col.as_names(found[name]) for name in by})
 
     spare = np.zeros(len(table), bool)
     if time is not None:
@@ -101,6 +100,20 @@ def read_rows(
             )
     rows = replace(rows, columns=columns, levels=levels, notes=tuple(notes))
     return rows.take(~spare) if spare.any() else rows
+
+
+def _with_groups(rows: Rows, columns: Mapping[str, np.ndarray]) -> Rows:
+    """Several columns make names such as 'NSW / Driver'."""
+    for name, values in columns.items():
+        rows.refuse(pd.isna(values), f"Column {name!r} is empty", "Every row needs its group.")
+    names = functools.reduce(lambda a, b: a + " / " + b, columns.values())
+    groups, parts = natural_order(set(names)), {}
+    if len(columns) > 1:
+        parts = {key: dict(zip(names, values, strict=True)) for key, values in columns.items()}
+        if len(set(zip(*columns.values(), strict=True))) > len(groups):
+            raise InputError(f"With ' / ' between them, {listing(columns)} do not name one group.")
+    codes = pd.Index(groups).get_indexer(names)
+    return replace(rows, group=codes, groups=tuple(groups), group_parts=parts)
 
 
 def _keys(rows: Rows) -> pd.MultiIndex:

@@ -39,7 +39,7 @@ class CountRegression(Options):
             graph.counts(rows, log_mean, dispersion)
             return
 
-        sd, Z = graph.parameter(priors["sd"]), self.regressors(rows)["Z"]  # 2.5
+        sd, Z = graph.parameter(priors["sd"]), self.design_arrays(rows)["Z"]  # 2.5
         pairs = list(itertools.combinations(range(Z.shape[-1]), 2))
         root = coordinates.correlation_root(priors, pairs)
         if self.shares_parameters(rows):

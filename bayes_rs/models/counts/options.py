@@ -56,8 +56,8 @@ class Options(FormulaModel):
     def predictor(self, rows: Rows) -> Predictor:
         return Predictor.of(self.parsed, rows, self.random_terms())
 
-    def regressors(self, rows: Rows) -> dict[str, np.ndarray]:
-        return super().regressors(rows) | {"Z": self.predictor(rows).Z}
+    def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
+        return super().design_arrays(rows) | {"Z": self.predictor(rows).Z}
 
     def shares_parameters(self, rows: Rows) -> bool:
         return bool(self.random and self.group and np.bincount(rows.group[rows.known]).max() > 1)

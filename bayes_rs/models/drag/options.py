@@ -85,7 +85,7 @@ class Options(FormulaModel):
         """The outcome's geometric mean."""
         return float(np.exp(np.log(rows.outcome[rows.known]).mean()))
 
-    def regressors(self, rows: Rows) -> dict[str, np.ndarray]:
+    def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
         return {
             "X": self.terms(rows).X.values,
             "Z": self.variance_terms(rows).X.values,

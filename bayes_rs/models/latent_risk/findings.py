@@ -16,7 +16,7 @@ from bayes_rs.models.state_space.components import DRAWS, draw_states
 
 def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:
     rows, draws, (_, _, states) = inference.rows, inference.draws(DRAWS), draw_states(inference)
-    arrays, logs = model.regressors(rows), {}
+    arrays, logs = model.design_arrays(rows), {}
     for i, (part, scales) in enumerate(model.scales(rows).items()):
         beta = draws.get(f"beta_{part}", np.empty((1, 0)))
         logs[part] = scales.centres[0] + states[..., 2 * i] + beta @ arrays[f"X_{part}"].T

@@ -36,7 +36,7 @@ class LatentRisk(Options):
         noise, level, slope = (
             graph.parameter(priors[f"sigma_{n}"]) for n in ("irregular", "level", "slope")
         )
-        arrays, scales, states = self.regressors(rows), self.scales(rows), States(rows)
+        arrays, scales, states = self.design_arrays(rows), self.scales(rows), States(rows)
         # Traffic sees exposure. Deaths see exposure and risk.
         sees = {"exposure": np.ones(len(rows)), "risk": (rows.measure == DEATHS).astype(float)}
         mean, loadings = 0.0, []

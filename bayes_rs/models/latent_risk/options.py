@@ -66,7 +66,7 @@ class Options(Model):
         both = replace(deaths.join(traffic), notes=notes, set_aside=history)
         return finished(self, both.in_time_order())
 
-    def regressors(self, rows: Rows) -> dict[str, np.ndarray]:
+    def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
         return {f"X_{part}": self.terms(part).regressors(rows).centred for part in PARTS}
 
     def scales(self, rows: Rows) -> dict[str, Scales]:

@@ -48,7 +48,7 @@ def ceiling(model: GrowthOptions, rows: Rows) -> Parameter:
 
 def of_risk(model: RiskOptions, rows: Rows) -> list[Parameter]:
     cycles = _cycle_parameters(model, rows, 3 + (model.power == "estimate"))
-    risks = np.log(rows.outcome + 0.5) - model.regressors(rows)["log_volume"]
+    risks = np.log(rows.outcome + 0.5) - model.design_arrays(rows)["log_volume"]
     slope = np.polyfit(model.years(rows)[0], risks, 1)[0]
     found = [
         Parameter("log_risk", normal(risks.mean(), 1)),

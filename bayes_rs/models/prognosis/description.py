@@ -38,7 +38,7 @@ def of_growth(model: GrowthOptions, rows: Rows) -> list[str]:
 
 def of_risk(model: RiskOptions, rows: Rows) -> list[str]:
     power = "power" if model.power == "estimate" else f"{model.power:g}"
-    typical = np.exp(model.regressors(rows)["log_volume"].mean())
+    typical = np.exp(model.design_arrays(rows)["log_volume"].mean())
     exponent = f"log_risk + rate * (t - {model.years(rows)[1]:g})"
     if model.cycles:
         exponent += " + cycles"

@@ -75,7 +75,7 @@ class Errors:
         level = states.add(self.sigma, pt.sqrt(self._step_variance(1)))
         slope = states.add(self.sigma_slope, pt.sqrt(self._slope_variance))
         states.transitions |= {(level, slope): 1.0, (slope, slope): self.damping}
-        return states.system(np.array([1.0, 0.0]), 0.0)
+        return states.system(np.array([1.0, 0.0]), 0.0, trend=True)
 
     @property
     def _slope_variance(self) -> Tensor:

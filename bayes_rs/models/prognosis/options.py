@@ -86,7 +86,7 @@ class RiskOptions(Cyclic):
         deaths = rows.columns[self.fatalities]
         return whole_counts(replace(rows, outcome=deaths, measures=(self.fatalities,)))
 
-    def regressors(self, rows: Rows) -> dict[str, np.ndarray]:
+    def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
         return {"log_volume": np.log(rows.positive(self.volume))}
 
     def derived_outcomes(self, future: Rows, paths: np.ndarray) -> dict[str, np.ndarray]:

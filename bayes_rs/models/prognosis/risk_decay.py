@@ -41,7 +41,7 @@ class RiskDecay(RiskOptions):
     def graph(self, rows: Rows, priors: Priors) -> None:
         dispersion = graph.parameter(priors["dispersion"]) if self.errors == "iid" else None
         sigma = graph.parameter(priors["sigma"]) if dispersion is None else pt.sqrt(dispersion)
-        design, logs = self.design(rows, priors, sigma), self.regressors(rows)["log_volume"]
+        design, logs = self.design(rows, priors, sigma), self.design_arrays(rows)["log_volume"]
         log_risk, rate, power, weights = risk_terms(design, logs, self.power)
 
         typical = logs[rows.known].mean()

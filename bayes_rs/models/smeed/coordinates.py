@@ -12,7 +12,9 @@ from bayes_rs.models.smeed.options import POOLED, Options
 from bayes_rs.tables.rows import Rows
 
 
-def countries(model: Options, rows: Rows, priors: Priors, phi: Tensor | None) -> tuple[Tensor, ...]:
+def countries(
+    model: Options, rows: Rows, priors: Priors, phi: Tensor | None, gamma: Tensor | None
+) -> tuple[Tensor, ...]:
     """Each country's log risk, beta and sigma: from normal populations, or from its own priors."""
     guesses = Guesses.of(model, rows)
     populations: dict[str, Any]
@@ -31,7 +33,7 @@ def countries(model: Options, rows: Rows, priors: Priors, phi: Tensor | None) ->
         if not all(populations.values()):
             return graph.parameter(priors["log_risk"]), graph.parameter(priors["beta"]), sigma
     memory = phi if model.errors == "ar1" else None
-    return *guesses.line(populations["log_risk"], populations["beta"], memory, sigma), sigma
+    return *guesses.line(populations["log_risk"], populations["beta"], memory, sigma, gamma), sigma
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,19 +41,29 @@ class Guesses:
     """Least squares of log risk `y` on centred log motorisation `x`, with weights `w`.
 
     The weights are 1 for the log form, and the risk for the nonlinear form, which linearises it.
+    `y` is net of the other regressors `X`, at their rough coefficients `gamma`.
     """
 
     rows: Rows
     x: np.ndarray
     y: np.ndarray
     w: np.ndarray
+    X: np.ndarray
+    gamma: np.ndarray
 
     @classmethod
     def of(cls, model: Options, rows: Rows) -> "Guesses":
-        x, risk = model.regressors(rows)["log_motorisation"], model.risk(rows)
+        x, risk = model.design_arrays(rows)["log_motorisation"], model.risk(rows)
         centre = np.broadcast_to(model.centre(rows), max(len(rows.groups), 1))[rows.group]
         weights = risk if model.form == "nonlinear" else np.ones_like(risk)
-        return cls(rows, x - centre, np.log(risk), weights)
+        X, y = model.terms.regressors(rows).centred, np.log(risk)
+        gamma = np.zeros(X.shape[1])
+        if model.regressors:
+            *columns, outcome = (
+                (v - rows.group_means(v)[rows.group])[rows.known] for v in (*X.T, x, y)
+            )
+            gamma = np.linalg.lstsq(np.transpose(columns), outcome, rcond=1e-8)[0][:-1]
+        return cls(rows, x - centre, y - X @ gamma, weights, X, gamma)
 
     def product(self, a: np.ndarray, b: np.ndarray, phi: Tensor | None) -> Tensor:
         """a' V b in each group, where V is the inverse covariance of AR(1) errors with sd 1."""
@@ -71,18 +83,21 @@ class Guesses:
         return total(a * b) - phi * total(lagged) + phi**2 * total(a * b * inner - a * b * alone)
 
     def line(
-        self, log_risk: Any, beta: Any, phi: Tensor | None, sigma: Tensor
+        self, log_risk: Any, beta: Any, phi: Tensor | None, sigma: Tensor, gamma: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Log risk and beta, each from the normal whose mean and sd are given.
 
         As phi nears 1 the data say ever less about the line, which makes a funnel. So each is
-        standardised by its generalised least squares posterior, given phi and sigma.
+        standardised by its generalised least squares posterior, given the other parameters.
         """
         x, y, one = self.x, self.y, np.ones(len(self.rows))
         ones, xs, ys, xx, xy = (
             self.product(a, b, phi) / sigma**2
             for a, b in ((one, one), (one, x), (one, y), (x, x), (x, y))
         )
+        for i, column in enumerate(self.X.T):
+            ys -= (gamma[i] - self.gamma[i]) * self.product(one, column, phi) / sigma**2
+            xy -= (gamma[i] - self.gamma[i]) * self.product(x, column, phi) / sigma**2
         mean, sd = log_risk
         share = sd**2 / (1 + sd**2 * ones)
         precision = xx - share * xs**2 + 1e-9

@@ -41,6 +41,11 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
 
     shifts = dict.fromkeys(model.before_breaks(rows), normal(0, 0.5))
     found = [Parameter("shift", shifts, dim="break")]
+    if model.regressors:
+        X = model.terms.regressors(rows)
+        X.refuse_redundant({"motorisation": np.log(model.motorisation(rows))})
+        gammas = {label: normal(0, 1 / sd) for label, sd in zip(X.labels, X.spreads, strict=True)}
+        found.append(Parameter("gamma", gammas, dim="term", start=guesses.gamma))
     if model.errors != "iid":
         name, start = ("phi", 0.5) if model.errors == "ar1" else ("omega", -0.3)
         found.append(each(name, [Prior("Uniform", lower=-1, upper=1)], SIGNED_UNIT, start=start))
@@ -70,7 +75,7 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
 
 
 def _refuse_thin(model: Options, rows: Rows, pooled: bool) -> None:
-    x = model.regressors(rows)["log_motorisation"]
+    x = model.design_arrays(rows)["log_motorisation"]
     series = rows.series()
     if all(np.ptp(x[numbers]) < 1e-9 for numbers in series.values()):
         raise InputError(f"{model.vehicles} per person is constant, so beta cannot be estimated.")

@@ -13,6 +13,9 @@ def equations(model: Options, rows: Rows) -> list[str]:
     curve = f"risk = alpha * ({ratio}) ** beta"
     if model.form == "log":
         curve = f"log(risk) = alpha + beta * log({ratio})"
+    if labels := model.terms.regressors(rows).labels:
+        terms = " + ".join(f"gamma[{label}] * ({label} - its mean)" for label in labels)
+        curve += f" + {terms}" if model.form == "log" else f" * exp({terms})"
     memory = {"ar1": "phi * z[t-1] + e[t]", "ma1": "e[t] - omega * e[t-1]", "iid": "e[t]"}
     lines = [
         f"risk = {model.fatalities} per {model.per:,g} {model.vehicles}",

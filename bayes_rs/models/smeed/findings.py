@@ -10,6 +10,7 @@ import numpy as np
 from bayes_rs.core.findings import Cause, Caution, Effect
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import fitted_curve
+from bayes_rs.models.effects import term_effects
 from bayes_rs.models.smeed.options import Options
 
 
@@ -19,14 +20,23 @@ def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:
 
 def effects(model: Options, inference: Inference) -> list[Effect]:
     draws = inference.draws()
+    X, others = model.terms.regressors(inference.rows), []
+    if model.regressors:
+        others = term_effects(X, draws["gamma"], inference.rows, logged=True)
     if "beta_mean" not in draws and model.group:
-        return []
+        return others
     beta, cause = draws.get("beta_mean", draws["beta"]), Cause("rise_per_person", model.vehicles)
     change = Effect(
         "motorisation", "percent_change", 100 * (1.1**beta - 1), "%", subject="risk", cause=cause
     )
     if model.group:
         change = replace(change, scope=("typical_group",))
+    return [Effect("motorisation", "elasticity", beta), change, *others]
+
+
+def group_effects(model: Options, inference: Inference) -> list[Effect]:
+    beta = inference.draws()["beta"]
+    change = Effect("motorisation", "percent_change", 100 * (1.1**beta - 1), "%")
     return [Effect("motorisation", "elasticity", beta), change]
 
 
@@ -40,7 +50,7 @@ def cautions(model: Options, inference: Inference) -> list[Caution]:
 
 
 def risk_at(model: Options, inference: Inference, motorisation: float) -> np.ndarray:
-    """Each group's risk on its curve, as draws by groups."""
+    """Each group's risk on its curve, with any regressors at their means, as draws by groups."""
     draws = inference.draws()
     log_alpha = draws["alpha"] if model.form == "log" else np.log(draws["alpha"])
     return np.exp(log_alpha + draws["beta"] * np.log(motorisation))

@@ -29,6 +29,7 @@ class Smeed(Options):
         pooling: Whether countries learn from each other ("partial") or not ("none").
         per: Risk is deaths per this many vehicles.
         breaks: The first years after known breaks: [1991], or by country, {"DEU": [1991]}.
+        regressors: Further terms in log risk, such as ["log(gdp)"], the same for every group.
     """
 
     kind = "smeed"
@@ -36,23 +37,24 @@ class Smeed(Options):
     floor = 0.0
     reported = (
         *(f"{name}_{moment}" for name in POOLED for moment in ("mean", "sd")),
-        "alpha", "beta", "phi", "omega", "sigma", "shift",
+        "alpha", "beta", "gamma", "phi", "omega", "sigma", "shift",
     )  # fmt: skip
 
     def graph(self, rows: Rows, priors: Priors) -> None:
-        arrays, dims = self.regressors(rows), "group" if self.group else None
+        arrays, dims = self.design_arrays(rows), "group" if self.group else None
         if self.group:
             graph.add_groups(rows.groups)
         # Phi or omega is each country's own even when pooled: docs/smeed.md says why.
         memory = priors.get("phi") or priors.get("omega")
         phi = graph.parameter(memory) if memory else None
+        gamma = graph.parameter(priors["gamma"]) if self.regressors else None
 
         # `log_risk` is at the mean motorisation. Alpha, at one vehicle a person, is far outside.
         centre = graph.data(self.centre(rows))
         if "alpha" in priors:
             alpha, beta, sigma = (graph.parameter(priors[n]) for n in ("alpha", "beta", "sigma"))
         else:
-            log_risk, beta, sigma = coordinates.countries(self, rows, priors, phi)
+            log_risk, beta, sigma = coordinates.countries(self, rows, priors, phi, gamma)
             intercept = log_risk - beta * centre
             alpha = intercept if self.form == "log" else pt.exp(intercept)
             alpha = pm.Deterministic("alpha", alpha, dims=dims)
@@ -60,6 +62,8 @@ class Smeed(Options):
         log_alpha = alpha if self.form == "log" else pt.log(alpha)
         x = graph.data(arrays["log_motorisation"], "log_motorisation")
         curve = graph.by_row(log_alpha, rows.group) + graph.by_row(beta, rows.group) * x
+        if gamma is not None:
+            curve += graph.data(arrays["X"], "X") @ gamma
         if "shift" in priors:
             before = np.column_stack(list(self.before_breaks(rows).values()))
             curve -= graph.data(before) @ graph.parameter(priors["shift"])
@@ -79,5 +83,6 @@ class Smeed(Options):
     extend_draws = new_groups.extend_draws
     components = findings.components
     effects = findings.effects
+    group_effects = findings.group_effects
     cautions = findings.cautions
     risk_at = findings.risk_at

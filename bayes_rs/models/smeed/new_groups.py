@@ -26,7 +26,7 @@ def extend_draws(
     log_alpha = log_risk - beta * model.centre(inference.rows)
     added = {"alpha": log_alpha, "beta": beta, "sigma": np.exp(log_sigma)}
     if model.form == "nonlinear":
-        x = model.regressors(rows.first_draw())["log_motorisation"]
+        x = model.design_arrays(rows.first_draw())["log_motorisation"]
         risk = np.exp(log_alpha + beta * [x[rows.group == g].mean() for g in new])
         added |= {"alpha": np.exp(log_alpha), "sigma": added["sigma"] * risk}
     for name in {"phi", "omega"} & set(draws):

@@ -11,6 +11,7 @@ from pydantic import PositiveFloat
 
 from bayes_rs.core.model import Model
 from bayes_rs.errors import InputError
+from bayes_rs.formulas.formula import Formula, parse_formula
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.rows import Rows
 
@@ -31,6 +32,24 @@ class Options(Model):
     pooling: Literal["partial", "none"] = "partial"
     per: PositiveFloat = 1000
     breaks: Mapping[str, Breaks] | Breaks = ()
+    regressors: tuple[str, ...] = ()
+
+    def validate(self) -> None:
+        self.terms.refuse_box_cox()
+        if self.terms.offsets:
+            raise InputError("`regressors` takes no offset: risk is per vehicle already.")
+
+    @property
+    def terms(self) -> Formula:
+        return parse_formula(f"__risk__ ~ {' + '.join(self.regressors) or 1}")
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [self.terms] if self.regressors else []
+
+    @property
+    def denominator(self) -> str:
+        return self.population
 
     @property
     def outcomes(self) -> list[str]:
@@ -38,18 +57,22 @@ class Options(Model):
 
     @property
     def inputs(self) -> list[str]:
-        return [self.vehicles, self.population]
+        return list(dict.fromkeys([self.vehicles, self.population, *self.terms.variables]))
 
     def with_outcome(self, rows: Rows) -> Rows:
         deaths = rows.positive(self.fatalities, zero=self.form == "nonlinear")
         return replace(rows, outcome=deaths, measures=(self.fatalities,))
 
-    def regressors(self, rows: Rows) -> dict[str, np.ndarray]:
+    def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
         vehicles, population = rows.positive(self.vehicles), rows.positive(self.population)
-        return {"log_motorisation": np.log(vehicles / population), "unit": vehicles / self.per}
+        found = {"log_motorisation": np.log(vehicles / population), "unit": vehicles / self.per}
+        return found | {"X": self.terms.regressors(rows).centred} if self.regressors else found
+
+    def circumstances(self, rows: Rows) -> np.ndarray:
+        return np.c_[np.log(self.motorisation(rows)), self.terms.regressors(rows).values]
 
     def motorisation(self, rows: Rows) -> np.ndarray:
-        return np.exp(self.regressors(rows)["log_motorisation"])
+        return rows.positive(self.vehicles) / rows.positive(self.population)
 
     @property
     def units(self) -> tuple[str, str]:
@@ -61,7 +84,7 @@ class Options(Model):
 
     def centre(self, rows: Rows) -> np.ndarray:
         """The mean log motorisation: of all countries if they are pooled, else of each."""
-        x = self.regressors(rows)["log_motorisation"]
+        x = self.design_arrays(rows)["log_motorisation"]
         if self.group and (self.pooling == "none" or len(rows.groups) == 1):
             return rows.group_means(x)
         return x[rows.known].mean()
@@ -69,7 +92,7 @@ class Options(Model):
     def risk(self, rows: Rows) -> np.ndarray:
         return (
             np.maximum(rows.outcome, np.where(rows.outcome == 0, 0.5, 0.0))
-            / self.regressors(rows)["unit"]
+            / self.design_arrays(rows)["unit"]
         )
 
     def error_unit(self, rows: Rows) -> np.ndarray:
@@ -93,7 +116,7 @@ class Options(Model):
         return found
 
     def derived_outcomes(self, future: Rows, paths: np.ndarray) -> dict[str, np.ndarray]:
-        return {"risk": paths / self.regressors(future)["unit"]}
+        return {"risk": paths * self.per / future.positive(self.vehicles)}
 
     def dynamic_terms(self, rows: Rows) -> int:
         return int(self.errors != "iid")

@@ -2,24 +2,93 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
+
 import numpy as np
 import pandas as pd
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pm, pt
-from bayes_rs.models.state_space.structure import States
+from bayes_rs.models.state_space.options import Options
+from bayes_rs.models.state_space.structure import States, wave_matrix
 from bayes_rs.tables.rows import Rows
 
 
-def volatility(rows: Rows, log_sd: Tensor | None) -> Tensor:
-    """How much larger than typical each group's own shocks are: LogNormal(0, log_sd)."""
+def volatility(model: Options, rows: Rows, value: Mapping[str, Tensor]) -> Tensor:
+    """How much larger than typical each group's own shocks are: LogNormal(0, log_volatility_sd).
+
+    The data fix a group's volatility times the common sds, so the guess at it moves against those.
+    """
     if rows.groups:
         graph.add_groups(rows.groups)
-    if log_sd is None:
+    if "log_volatility_sd" not in value:
         return 1.0
-    periods = np.bincount(rows.group, rows.known)
-    logs = graph.pooled("volatility", 0.0, log_sd, np.zeros_like(periods), periods / 2)
+    group, changes, luck = _changes(model, rows)
+    periods = np.bincount(group, minlength=len(rows.groups))
+    total, luck = (
+        np.bincount(group, x, len(periods)) / np.maximum(periods, 1) for x in (changes**2, luck)
+    )
+    own = np.maximum(total - luck, np.maximum(0.1 * total, 1e-3 * total.mean()) + 1e-300)
+    weights = {"sigma_level": 1, "sigma_irregular": 2, "sigma_slope": 2}
+    typical = sum(weight * value[name] ** 2 for name, weight in weights.items() if name in value)
+    guess, precision = (
+        (np.log(own) - pt.log(typical)) / 2,
+        1.5 * periods * (own / (own + luck)) ** 2,
+    )
+    logs = graph.pooled("volatility", 0.0, value["log_volatility_sd"], guess, precision)
     return pm.Deterministic("volatility", pt.exp(logs), dims="group")
+
+
+def _changes(model: Options, rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each adjacent pair of rows: its group, its unexplained change, and chance's variance."""
+    response, chance, fitted = (
+        model.steadied(rows),
+        model.chance(rows)[rows.known],
+        rows.take(rows.known),
+    )
+    later = np.flatnonzero(fitted.steps == 1)
+    columns = [
+        np.ones((len(later), 1)),
+        *(x[later] - x[later - 1] for x in _designs(model, fitted)),
+    ]
+    X, changes = np.hstack(columns), response[later] - response[later - 1]
+    changes = changes - X @ np.linalg.lstsq(X, changes)[0]
+    if len(rows.groups) > 2:
+        changes -= pd.Series(changes).groupby(fitted.time[later]).transform("median").to_numpy()
+    return fitted.group[later], changes, chance[later] + chance[later - 1]
+
+
+def _designs(model: Options, fitted: Rows) -> Iterator[np.ndarray]:
+    yield model.parsed.regressors(fitted.first_draw()).values
+    yield from (mark.column(fitted)[:, None] for mark in model.marks(fitted))
+    if model.seasonal:
+        yield wave_matrix(fitted)
+
+
+def departures(
+    model: Options, rows: Rows, name: str, dim: str, X: np.ndarray, common: Tensor, sd: Tensor
+) -> Tensor:
+    """Groups by columns of X, each Normal(0, sd), standardised by a rough regression."""
+    fitted, chance = rows.take(rows.known), model.chance(rows)[rows.known]
+    X, response = (X[0] if X.ndim == 3 else X)[rows.known], model.steadied(rows)
+    guess, precision = np.zeros((2, len(rows.groups), X.shape[1]))
+    for number, series in enumerate(fitted.series().values()):
+        if len(series) < X.shape[1] + 4:
+            continue
+        moves = np.diff(np.c_[response[series], fitted.time[series], X[series]], axis=0)
+        misses = moves[:, 0] - moves[:, 1:] @ np.linalg.lstsq(moves[:, 1:], moves[:, 0])[0]
+        # Noise makes changes a moving average, whose coefficient their first correlation gives.
+        correlation = np.clip(misses[1:] @ misses[:-1] / (misses @ misses + 1e-300), -0.497, -1e-6)
+        memory = (np.sqrt(1 - 4 * correlation**2) - 1) / (2 * correlation)
+        for t in range(1, len(moves)):
+            moves[t] += memory * moves[t - 1]
+        weights = np.linalg.lstsq(moves[:, 1:], moves[:, 0])[0]
+        variance = max(
+            np.mean((moves[:, 0] - moves[:, 1:] @ weights) ** 2), chance[series].mean(), 1e-300
+        )
+        guess[number], precision[number] = weights[1:], (moves[:, 2:] ** 2).sum(axis=0) / variance
+    own = graph.pooled(name, 0.0, sd, guess - common, precision, ("group", dim))
+    return pm.Deterministic(name, own, dims=("group", dim))
 
 
 def sampled_signal(states: States, Z: np.ndarray, mean: Tensor, dispersion: Tensor) -> Tensor:
@@ -59,7 +128,7 @@ def sampled_signal(states: States, Z: np.ndarray, mean: Tensor, dispersion: Tens
         values = path(i)
         if (0, i) in states.transitions:  # a slope, which adds up in the level
             lagged = pt.concatenate([values[:1], values[:-1]])
-            signal += graph.recurrence(later, later * lagged)[cell]
+            signal += graph.recurrence(later * states.transitions[0, 0], later * lagged)[cell]
         else:
             signal += Z[:, i] * values[cell]
     seen = np.isin(np.arange(len(group)), cell)

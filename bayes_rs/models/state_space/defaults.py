@@ -7,13 +7,13 @@ import numpy as np
 from bayes_rs.core.family import require_rows
 from bayes_rs.formulas.priors import POSITIVE, UNIT, Parameter, Prior, half_normal, normal
 from bayes_rs.models.regression import coefficients, dispersion_parameter
-from bayes_rs.models.state_space.options import Options
+from bayes_rs.models.state_space.options import SEASONAL, Options
 from bayes_rs.models.state_space.structure import seasonal_waves, wave_matrix
 from bayes_rs.tables.rows import Rows
 
 SCALARS = (
     "slope", "slope_sd", "damping", "sigma_irregular", "dispersion", "sigma_level", "sigma_slope",
-    "sigma_seasonal", "log_volatility_sd",
+    "sigma_seasonal", "log_volatility_sd", "catch_up",
 )  # fmt: skip
 
 
@@ -55,7 +55,7 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
         found.append(sigma("sigma_slope", bend))
     if model.slope == "damped":
         found.append(Parameter("damping", Prior("Beta", alpha=4 * per_year, beta=2), UNIT))
-    if model.seasonal == "fixed":
+    if model.seasonal == "fixed" or SEASONAL in model.random:
         weights = dict.fromkeys(seasonal_waves(rows), normal(0, scales.spread))
         found.append(Parameter("seasonal", weights, dim="wave"))
     if model.seasonal == "stochastic":
@@ -68,8 +68,28 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
         found.append(sigma("sigma_shared_level", step / 2))
     if drifting and len(rows.groups) > 1:
         found.append(sigma("sigma_shared_slope", bend))
+    if model.catch_up:
+        found.append(Parameter("catch_up", normal(0, 0.03 / per_year), start=0.0))
+    found += [_differences(model, rows, found[0]), _shifts(model, rows)]
     drifts = {
         X.labels[i]: half_normal(step / (4 * X.spreads[i] * np.sqrt(per_year)))
         for i in model.varying_columns(rows)
     }
     return [*found, Parameter("sigma_beta", drifts, POSITIVE, "varying", may_vanish=True)]
+
+
+def _differences(model: Options, rows: Rows, beta: Parameter) -> Parameter:
+    """Groups may differ by a good part of what a coefficient, or a seasonal, could be itself."""
+    priors, labels = list(beta.priors.values()), beta.labels
+    sds = {labels[i]: priors[i].arguments["sigma"] / 10 for i in model.random_columns(rows)}
+    if SEASONAL in model.random:
+        sds[SEASONAL] = model.scales(rows).spread / 2
+    starts = np.array([*sds.values()]) / 3
+    chosen = {label: half_normal(sd) for label, sd in sds.items()}
+    return Parameter("sd", chosen, POSITIVE, "random", starts, may_vanish=True)
+
+
+def _shifts(model: Options, rows: Rows) -> Parameter:
+    marks = model.marks(rows)
+    priors = {mark.label(rows): normal(0, 1.5 * abs(mark.size)) for mark in marks}
+    return Parameter("shift", priors, dim="mark")

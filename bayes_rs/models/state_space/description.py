@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from bayes_rs.formulas.priors import normal
 from bayes_rs.models.state_space.options import Options
-from bayes_rs.models.state_space.scales import counting_noise
 from bayes_rs.models.state_space.structure import seasonal_waves
 from bayes_rs.tables.rows import Rows
 
@@ -28,8 +27,15 @@ def equations(model: Options, rows: Rows) -> list[str]:
     for term in (labels[i] for i in model.varying_columns(rows)):
         lines.append(f"beta[{term}] is the start of a random walk with sd sigma_beta[{term}]")
     lines += [line for name, line in _POOLED.items() if name in names]
-    if model.group and model.family == "normal" and model.logged and counting_noise(rows).any():
-        lines.append("as these are counts, the irregular's variance also has a term 1 / count")
+    for name in model.random:
+        lines.append(f"each group has its own {name}, normal around the common one with sd[{name}]")
+    if model.catch_up:
+        lines.append(
+            f"a level also falls by catch_up times its log({rows.name} / {model.catch_up}) above "
+            "the common path's"
+        )
+    if model.marks(rows):
+        lines.append("each shift is a step or a pulse that stood out in one group's series")
     return lines
 
 
@@ -41,6 +47,9 @@ def _observation(model: Options, rows: Rows, shares: bool) -> list[str]:
     if model.seasonal:
         parts.append("seasonal[t]")
     right = " + ".join(parts + model.right_side(rows))
+    if model.is_counted(rows):
+        law = f"{rows.name} ~ Poisson(mu), as most of its values are whole numbers"
+        return [law, f"log(mu) = {right} + Normal(0, sigma_irregular)"]
     if model.family == "normal":
         return [f"{model.parsed.response.text} = {right} + Normal(0, sigma_irregular)"]
     law = "Poisson(mu)" if model.family == "poisson" else "NegativeBinomial(mu, dispersion)"

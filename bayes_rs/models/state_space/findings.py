@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
+from typing import Any, cast
+
 import numpy as np
 import pandas as pd
 
+from bayes_rs.core import graph
 from bayes_rs.core.abilities import components_of
-from bayes_rs.core.findings import Effect, Finding
+from bayes_rs.core.findings import Caution, Effect, Finding
 from bayes_rs.core.inference import Inference
-from bayes_rs.models.effects import term_effects, trend
+from bayes_rs.core.predictive import extended_laws, row_numbers
+from bayes_rs.models.effects import change, effects_of_groups, term_effects, trend
 from bayes_rs.models.state_space.components import DRAWS, draw_states
 from bayes_rs.models.state_space.options import Options
-from bayes_rs.models.state_space.structure import wave_matrix
+from bayes_rs.models.state_space.panel import catching_up
+from bayes_rs.models.state_space.structure import one_season, wave_matrix
 from bayes_rs.sampling.summaries import interval
+from bayes_rs.tables.rows import Rows
+
+_RANKED_DRAWS = 2000
 
 
 def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:
@@ -27,8 +36,17 @@ def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:
     if "shared_slope" in draws:
         periods = np.minimum(rows.time - rows.time.min(), draws["shared_slope"].shape[1] - 1)
         found["slope"] = found["slope"] + draws["shared_slope"][:, periods]
-    if model.seasonal == "fixed":
+    if model.catch_up:
+        found["slope"] = found["slope"] - draws["catch_up"][:, None] * _excess(
+            model, inference, states[..., 0]
+        )
+    if "seasonal" in draws:
         found["seasonal"] = draws["seasonal"] @ wave_matrix(rows).T
+    if "own_seasonal" in draws:
+        for wave, own in zip(
+            wave_matrix(rows).T, np.moveaxis(draws["own_seasonal"], -1, 0), strict=True
+        ):
+            found["seasonal"] = found["seasonal"] + wave * own[:, rows.group]
     for loading, state in zip(model.loadings(rows), np.moveaxis(states, -1, 0), strict=True):
         if loading.component == "slope":
             found["slope"] = found["slope"] + state
@@ -43,27 +61,100 @@ def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:
     return found
 
 
+def _excess(model: Options, inference: Inference, level: np.ndarray) -> np.ndarray:
+    """Log deaths per person above the common path, from draws of the level's state."""
+    built, draws = inference.pymc_model, inference.draws(DRAWS)
+    rate, slope = built["catch_up"], built["slope"]
+    known, added = graph.evaluate(built, catching_up(model, inference.rows, rate, slope), draws)
+    return level + known + added
+
+
 def effects(model: Options, inference: Inference) -> list[Effect]:
     X = model.parsed.regressors(inference.rows)
     if not X.columns:
         return []
-    beta = inference.draws(DRAWS if model.varying else None)["beta"]
+    draws = inference.draws(DRAWS if model.varying else None)
+    beta = draws["beta"]
     if model.varying:
         beta = np.repeat(beta[:, None], len(inference.rows), axis=1)
         for i in model.varying_columns(inference.rows):
             beta[..., i] = components_of(inference)[f"beta[{X.labels[i]}]"]
-    return term_effects(X, beta, inference.rows, model.logged)
+    own = _departures(model, inference.rows, draws)
+    return term_effects(X, beta, inference.rows, model.logged, own=own)
+
+
+def _departures(
+    model: Options, rows: Rows, draws: Mapping[str, np.ndarray]
+) -> dict[int, np.ndarray]:
+    """By the number of each column whose coefficient differs by group."""
+    return {i: draws["own_beta"][..., k] for k, i in enumerate(model.random_columns(rows))}
+
+
+def group_effects(model: Options, inference: Inference) -> list[Effect]:
+    rows, draws = inference.rows, inference.draws()
+    betas = {i: draws["beta"][:, [i]] + own for i, own in _departures(model, rows, draws).items()}
+    found = effects_of_groups(model.parsed.regressors(rows), betas, rows, model.logged)
+    if "own_seasonal" in draws:
+        weights = draws["own_seasonal"] + draws["seasonal"][:, None]
+        for name, waves in one_season(rows).items():
+            found.append(change(f"seasonal[{name}]", weights @ waves, model.logged))
+    return found
+
+
+def underlying(model: Options, inference: Inference, cells: Rows) -> np.ndarray:
+    """The smoothed signal, less any freak period that was marked."""
+    fitted, rng = inference.rows, inference.rng("underlying")
+    absent = cells.take(row_numbers(fitted, cells) < 0)
+    rows, _, laws = extended_laws(inference, absent, _RANKED_DRAWS)
+    wanted, blocks = row_numbers(rows, cells), []
+    for law in cast(Iterator[Any], laws):
+        signal = law.mean + law.system.signal(law.system.draw_states(law.e, rng))
+        blocks.append(signal[:, wanted])
+    signal = np.concatenate(blocks)
+    for i, mark in enumerate(model.marks(fitted)):
+        if mark.kind == "pulse":
+            signal -= inference.draws(_RANKED_DRAWS)["shift"][:, [i]] * mark.column(cells)
+    return np.exp(signal) if model.logged else signal
+
+
+def cautions(model: Options, inference: Inference) -> list[Caution]:
+    rows, found = inference.rows, []
+    if marks := model.marks(rows):
+        places = [f"{rows.groups[mark.group]} {rows.calendar.text(mark.time)}" for mark in marks]
+        found.append(Caution("marked_breaks", {"places": list(dict.fromkeys(places))}))
+    if shocks := model.marks(rows, shared=True):
+        periods = [rows.calendar.text(mark.time) for mark in shocks]
+        found.append(Caution("shared_shocks", {"periods": periods}))
+    if model.group and rows.calendar.text(rows.time.max())[:4] in ("2020", "2021"):
+        found.append(Caution("ends_in_pandemic"))
+    return found
 
 
 def tables(model: Options, inference: Inference) -> dict[str, pd.DataFrame]:
-    if not (model.group and model.slope):
-        return {}
+    found = {}
+    if model.group and model.slope:
+        found["current_trend"] = _current_trends(model, inference)
+    if model.marks(inference.rows):
+        found["breaks"] = _breaks(model, inference)
+    return found
+
+
+def _breaks(model: Options, inference: Inference) -> pd.DataFrame:
+    rows, shift = inference.rows, change("", inference.draws()["shift"], model.logged)
+    keys = [(rows.groups[m.group], rows.calendar.text(m.time), m.kind) for m in model.marks(rows)]
+    index = pd.MultiIndex.from_tuples(keys, names=["group", "period", "kind"])
+    table = pd.DataFrame(interval(shift.draws), index)
+    table.attrs["unit"] = shift.unit
+    return table
+
+
+def _current_trends(model: Options, inference: Inference) -> pd.DataFrame:
     ends = [series[-1] for series in inference.rows.series().values()]
     yearly = components_of(inference)["slope"][:, ends] * inference.rows.calendar.per_year
-    change = 100 * np.expm1(yearly) if model.logged else yearly
-    table = pd.DataFrame(interval(change), pd.Index(inference.rows.groups, name="group"))
-    table.attrs["unit"] = "%" if model.logged else ""
-    return {"current_trend": table.sort_values("median")}
+    trends = change("", yearly, model.logged)
+    table = pd.DataFrame(interval(trends.draws), pd.Index(inference.rows.groups, name="group"))
+    table.attrs["unit"] = trends.unit
+    return table.sort_values("median")
 
 
 def main_findings(model: Options, inference: Inference) -> list[Finding]:

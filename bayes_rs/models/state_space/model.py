@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pt
 from bayes_rs.formulas.priors import Priors
-from bayes_rs.models.state_space import coordinates, defaults, description, findings, shared
+from bayes_rs.models.state_space import coordinates, defaults, description, findings, panel, shared
+from bayes_rs.models.state_space.counting import local_means
 from bayes_rs.models.state_space.options import Options
-from bayes_rs.models.state_space.scales import counting_noise
 from bayes_rs.models.state_space.structure import States, seasonal_waves, wave_matrix
 from bayes_rs.tables.rows import Rows
 
@@ -26,8 +26,13 @@ class StateSpace(Options):
         slope: None, a constant, a random walk, or "damped": one that returns to a long-run value.
         seasonal: None, a fixed pattern, or one that changes slowly.
         varying: Terms whose coefficients follow a random walk.
-        group: The column of countries or regions, which then learn from each other.
+        group: The column of countries or regions, which then learn from each other. Or two
+            columns, such as state and road user.
         family: "poisson" or "negative_binomial" for small counts. The count is then not logged.
+        random: Terms, or "seasonal", that differ by group, around a common value.
+        catch_up: The column of population. A group's trend then depends on how its deaths per
+            person compare with the others'.
+        find_breaks: In a panel, whether to find and mark changes of definition and freak periods.
     """
 
     kind = "state_space"
@@ -35,30 +40,39 @@ class StateSpace(Options):
     reported = (
         "Intercept", "beta", "slope", "slope_sd", "damping", "sigma_irregular", "dispersion",
         "sigma_level", "sigma_slope", "sigma_seasonal", "sigma_beta", "sigma_shared_level",
-        "sigma_shared_slope", "log_volatility_sd", "volatility",
+        "sigma_shared_slope", "log_volatility_sd", "catch_up", "sd", "shift", "volatility",
     )  # fmt: skip
 
     def graph(self, rows: Rows, priors: Priors) -> None:
         value = {name: graph.parameter(priors[name]) for name in defaults.SCALARS if name in priors}
         mean = self._fixed_parts(rows, priors, value)
-        volatility = coordinates.volatility(rows, value.get("log_volatility_sd"))
+        volatility = coordinates.volatility(self, rows, value)
+        if self.group:
+            mean += panel.differences(self, rows, priors, value)
         if "sigma_shared_level" in priors:
-            slope, damping = value.get("slope", 0.0), value.get("damping", 1.0)
-            mean += shared.shared_path(rows, priors, self.response(rows), slope, damping)
-        states, Z = self._moving_parts(rows, priors, value, volatility), self.regressors(rows)["Z"]
+            mean += shared.shared_path(self, rows, priors, value)
+        states, Z = (
+            self._moving_parts(rows, priors, value, volatility),
+            self.design_arrays(rows)["Z"],
+        )
 
-        if self.family == "normal":  # the Kalman filter integrates the states out
-            noise = graph.by_row(volatility * value["sigma_irregular"], rows.group) ** 2
-            if self.group and self.logged:
-                noise += counting_noise(rows)
-            errors = states.system(graph.data(Z, "Z"), noise)
-            graph.gaussian_series(rows, mean, errors, self.parsed.link)
-        else:
-            dispersion = value.get("dispersion", 0.0)
-            latent = coordinates.sampled_signal(states, Z, mean, dispersion)
-            graph.latent_counts(
-                rows, mean, latent, states.system(graph.data(Z, "Z"), 0.0), dispersion
+        if self.family != "normal":
+            dispersion, errors = (
+                value.get("dispersion", 0.0),
+                states.system(graph.data(Z, "Z"), 0.0),
             )
+            latent = coordinates.sampled_signal(states, Z, mean, dispersion)
+            graph.latent_counts(rows, mean, latent, errors, dispersion)
+            return
+
+        # The Kalman filter integrates the states out.
+        noise = graph.by_row((volatility * value["sigma_irregular"]) ** 2, rows.group)
+        only_trend = self.seasonal != "stochastic" and not self.varying
+        errors = states.system(graph.data(Z, "Z"), noise, only_trend)
+        if self.is_counted(rows):
+            graph.counted_series(rows, mean, errors, local_means(rows))
+        else:
+            graph.gaussian_series(rows, mean, errors, self.parsed.link)
 
     def _fixed_parts(self, rows: Rows, priors: Priors, value: Mapping[str, Tensor]) -> Tensor:
         """What does not move is a regressor, and needs no state."""
@@ -66,7 +80,7 @@ class StateSpace(Options):
         mean = self.linear_predictor(rows, priors) + slope * (
             rows.time - scales.middles[rows.group]
         )
-        if self.seasonal == "fixed":
+        if "seasonal" in priors:
             mean += wave_matrix(rows) @ graph.parameter(priors["seasonal"])
         if self.level == "fixed" and not self.group:
             before = scales.middles[0] - rows.time[rows.known][0] + 1
@@ -81,6 +95,8 @@ class StateSpace(Options):
             level = states.add(shock=volatility * value["sigma_level"], start=scales.level)
         else:
             level = states.add(shock=0.0, start=scales.level if self.group else 0.0)
+        if self.catch_up:
+            states.transitions[level, level] = 1 - value["catch_up"]
         if self.slope_moves:
             shock, damping = volatility * value["sigma_slope"], value.get("damping", 1.0)
             if self.slope == "damped":
@@ -105,5 +121,8 @@ class StateSpace(Options):
     extend_draws = shared.extend_draws
     components = findings.components
     effects = findings.effects
+    group_effects = findings.group_effects
+    underlying = findings.underlying
+    cautions = findings.cautions
     tables = findings.tables
     main_findings = findings.main_findings

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from bayes_rs.core.family import by_group_and_period
+from bayes_rs.errors import InputError
 from bayes_rs.models.regression import FormulaModel, whole_counts
+from bayes_rs.models.state_space.breaks import Mark, find_marks
+from bayes_rs.models.state_space.counting import are_counts, local_means
 from bayes_rs.models.state_space.scales import Scales
-from bayes_rs.models.state_space.structure import seasonal_waves
+from bayes_rs.models.state_space.structure import seasonal_waves, wave_matrix
+from bayes_rs.tables.columns import Table
 from bayes_rs.tables.rows import Rows
+
+SEASONAL = "seasonal"
 
 
 class Loading(NamedTuple):
@@ -27,8 +34,11 @@ class Options(FormulaModel):
     slope: Literal["fixed", "stochastic", "damped"] | None = None
     seasonal: Literal["fixed", "stochastic"] | None = None
     varying: tuple[str, ...] = ()
-    group: str | None = None
+    group: str | tuple[str, str] | None = None
     family: Literal["normal", "poisson", "negative_binomial"] = "normal"
+    random: tuple[str, ...] = ()
+    catch_up: str | None = None
+    find_breaks: bool = True
 
     def validate(self) -> None:
         super().validate()
@@ -36,17 +46,78 @@ class Options(FormulaModel):
         if self.family != "normal":
             self.refuse_logged_count()
 
+        self.random_terms()
+        if (self.random or self.catch_up) and not self.group:
+            raise InputError("`random` and `catch_up` compare groups, so they need `group`.")
+        if SEASONAL in self.random and not self.seasonal:
+            raise InputError("random=['seasonal'] needs a seasonal. Give seasonal='fixed'.")
+        if self.catch_up and not (self.logged and self.slope and self.level == "stochastic"):
+            raise InputError(
+                "`catch_up` needs a trend in logs: log the outcome, keep the level stochastic, "
+                "and give a slope, such as slope='damped'."
+            )
+
+    def rows(self, data: Table) -> Rows:
+        rows = super().rows(data)
+        if self.catch_up:
+            sizes = by_group_and_period(self, data, rows, self.catch_up)
+            rows = replace(rows, constants={**rows.constants, "sizes": sizes})
+        if self.group and self.find_breaks:
+            rows = replace(rows, constants={**rows.constants, "marks": self._find_marks(rows)})
+        return rows
+
     def with_outcome(self, rows: Rows) -> Rows:
-        if self.family == "normal":
+        if self.family != "normal":
+            return self.parsed.check_log_offsets(whole_counts(self.parsed.with_outcome(rows)))
+        name = self.parsed.outcome.text
+        if not (
+            self.group and self.logged and name in rows.columns and are_counts(rows.columns[name])
+        ):
             return super().with_outcome(rows)
-        return self.parsed.check_log_offsets(whole_counts(self.parsed.with_outcome(rows)))
+        rows = replace(rows, outcome=rows.positive(name, zero=True), measures=(name,))
+        return self.parsed.check_log_offsets(replace(rows, constants={"counted": True}))
+
+    def is_counted(self, rows: Rows) -> bool:
+        """Whether it is a panel of logged counts, which then have the Poisson's noise too."""
+        return "counted" in rows.constants
+
+    def chance(self, rows: Rows) -> np.ndarray:
+        """The variance that counting gives each row's response."""
+        counts = self.family != "normal" or self.is_counted(rows)
+        return 1 / local_means(rows) if counts else np.zeros(len(rows))
+
+    def _find_marks(self, rows: Rows) -> tuple[Mark, ...]:
+        waves = wave_matrix(rows) if self.seasonal else np.empty((len(rows), 0))
+        X = np.c_[self.parsed.regressors(rows).values, waves]
+        return find_marks(rows, self.steadied(rows), self.chance(rows), X, waves)
+
+    def steadied(self, rows: Rows) -> np.ndarray:
+        """The response, without the stretch that logs give a small count's errors."""
+        if self.family == "normal" and not self.is_counted(rows):
+            return self.response(rows)
+        size, offset = local_means(rows), np.atleast_2d(self.parsed.offset(rows))[0]
+        return (np.log(size) + rows.outcome / size - 1 - offset)[rows.known]
+
+    def marks(self, rows: Rows, shared: bool = False) -> list[Mark]:
+        return [mark for mark in rows.constants.get("marks", ()) if (mark.group < 0) == shared]
+
+    def random_terms(self) -> list[str]:
+        return self.parsed.find_terms([name for name in self.random if name != SEASONAL], "random")
+
+    def random_columns(self, rows: Rows) -> list[int]:
+        return self.parsed.regressors(rows).of_terms(self.random_terms())
+
+    @property
+    def denominator(self) -> str | None:
+        offsets = [name for offset in self.parsed.offsets for name in offset.variables]
+        return offsets[0] if len(offsets) == 1 else self.catch_up
 
     @property
     def logged(self) -> bool:
         return self.family != "normal" or super().logged
 
     def response(self, rows: Rows) -> np.ndarray:
-        if self.family == "normal":
+        if self.family == "normal" and not self.is_counted(rows):
             return super().response(rows)
         return (np.log(rows.outcome + 0.5) - np.atleast_2d(self.parsed.offset(rows))[0])[rows.known]
 
@@ -95,9 +166,16 @@ class Options(FormulaModel):
             found.append(Loading("beta", values[..., i], column=i))
         return found
 
-    def regressors(self, rows: Rows) -> dict[str, np.ndarray]:
+    def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
         loadings = np.broadcast_arrays(*(state.values for state in self.loadings(rows)))
-        return super().regressors(rows) | {"Z": np.stack(loadings, axis=-1)}
+        found = super().design_arrays(rows) | {"Z": np.stack(loadings, axis=-1)}
+        if columns := self.random_columns(rows):
+            # Centred within each group, whose level then does not move with its coefficient.
+            X = self.parsed.regressors(rows)
+            fitted = rows.take(rows.known)
+            means = np.transpose([fitted.group_means(X.fitted[:, i]) for i in columns])
+            found["X_random"] = X.values[..., columns] - means[rows.group]
+        return found
 
     def diffuse_rows(self, rows: Rows) -> int:
         seasonal = len(seasonal_waves(rows)) if self.seasonal == "stochastic" else 0
@@ -107,4 +185,10 @@ class Options(FormulaModel):
     def seasonal_option(self, rows: Rows, cycle: str) -> str:
         if cycle == "year" and rows.calendar.season != rows.calendar.per_year:
             return super().seasonal_option(rows, cycle)
-        return "seasonal='fixed'" if self.seasonal is None else "seasonal='stochastic'"
+        if self.seasonal is None:
+            return "seasonal='fixed'"
+        return (
+            "random=['seasonal']"
+            if self.group and SEASONAL not in self.random
+            else "seasonal='stochastic'"
+        )

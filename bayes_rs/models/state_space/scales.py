@@ -41,19 +41,3 @@ class Scales:
         # In a panel a level is measured from the shared path, which may wander far.
         level = (6 if rows.groups else 3) * spread
         return cls(centres, spread, float(np.sqrt(changes.mean())), middles, level, slope)
-
-
-def counting_noise(rows: Rows) -> np.ndarray:
-    """The variance that chance gives a log count: 1 over the count. 0 if these are not counts.
-
-    The count is the mean of a few observed rows around, so that a low value gains no excuse.
-    """
-    noise, known = np.zeros(len(rows)), rows.known
-    if (rows.outcome[known] % 1 == 0).all():
-        for series in rows.series().values():
-            seen = series[known[series]]
-            sums, counts = (
-                np.convolve(x, np.ones(5))[2:-2] for x in (rows.outcome[seen], known[seen])
-            )
-            noise[series] = np.interp(rows.time[series], rows.time[seen], counts / sums)
-    return noise

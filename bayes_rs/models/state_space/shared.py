@@ -13,24 +13,28 @@ from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.priors import Priors
 from bayes_rs.models.state_space.options import Options
+from bayes_rs.models.state_space.structure import wave_matrix
 from bayes_rs.tables.rows import Rows
 
 
-def shared_path(
-    rows: Rows, priors: Priors, response: np.ndarray, trend: Tensor, damping: Tensor
-) -> Tensor:
-    """The shared part of each row's level. `trend` is the change a period that is expected anyway.
+def shared_path(model: Options, rows: Rows, priors: Priors, value: Mapping[str, Tensor]) -> Tensor:
+    """The shared part of each row's level.
 
     Integrating this out would tie every group's filter to every other's, at a cost that grows with
     the cube of their number. So it is sampled, and each group is filtered given it.
     """
+    trend, damping = value.get("slope", 0.0), value.get("damping", 1.0)
     first = rows.time[rows.known].min()
     if rows.time.min() < first:
         raise InputError("A panel cannot predict periods before the first that it was fitted to.")
     count = int(rows.time.max() - first)
     pm.modelcontext(None).add_coord("period", length=count)
-    guess, precision = _mean_changes(rows.take(rows.known), response, count)
+    guess, precision = _mean_changes(model, rows, count)
     sigma, slope = graph.parameter(priors["sigma_shared_level"]), 0.0
+    if marks := model.marks(rows, shared=True):  # a shock to all is free to be as large as it looks
+        sizes = np.zeros(count)
+        sizes[[mark.time - first - 1 for mark in marks]] = [2 * mark.size for mark in marks]
+        sigma = pt.sqrt(sigma**2 + sizes**2)
     if "sigma_shared_slope" in priors:
         shock, later = graph.parameter(priors["sigma_shared_slope"]), np.arange(count) > 0
         start = 1.0 if isinstance(damping, float) else 1 / pt.sqrt(1 - damping**2)
@@ -43,8 +47,16 @@ def shared_path(
     return graph.by_row(pt.concatenate([pt.zeros(1), path]), rows.time - first)
 
 
-def _mean_changes(rows: Rows, response: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _mean_changes(model: Options, rows: Rows, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The groups' mean change into each period, and roughly how precise that is."""
+    response, rows = model.steadied(rows), rows.take(rows.known)
+    for mark in model.marks(rows):
+        twice = sum(other[:2] == mark[:2] for other in model.marks(rows))
+        response = response - mark.size / twice * mark.column(rows)
+    if model.seasonal:
+        waves = np.c_[wave_matrix(rows), np.ones(len(rows))]
+        within = response - rows.group_means(response)[rows.group]
+        response = response - waves[:, :-1] @ np.linalg.lstsq(waves, within)[0][:-1]
     adjacent = rows.steps == 1
     if not adjacent.any():
         return np.zeros(count), np.zeros(count)

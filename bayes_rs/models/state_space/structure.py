@@ -5,9 +5,10 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pt
@@ -35,6 +36,17 @@ def wave_matrix(rows: Rows) -> np.ndarray:
     return np.column_stack(list(seasonal_waves(rows).values()))
 
 
+def one_season(rows: Rows) -> dict[str, np.ndarray]:
+    """The waves in each period of a season, by its name: "Jan", "Mon", or else its number."""
+    axis = rows.calendar
+    start = axis.locate(str(int(axis.text(rows.time.max())[:4])))
+    times = start + np.arange(round(axis.season))
+    waves = wave_matrix(replace(rows, time=times))
+    pattern = {"month": "%b", "day": "%a"}.get(axis.unit)
+    names = pd.DatetimeIndex(axis.labels(times)).strftime(pattern) if pattern else times - start + 1
+    return dict(zip(map(str, names), waves, strict=True))
+
+
 @dataclass
 class States:
     """Builds T, Q and P0 entry by entry. A state is a random walk unless told otherwise."""
@@ -52,7 +64,8 @@ class States:
         self.starts += [start] * count
         return first
 
-    def system(self, Z: Tensor, noise: Tensor) -> System:
+    def system(self, Z: Tensor, noise: Tensor, trend: bool = False) -> System:
+        """`trend` says that the states are just a level and its slopes."""
         size = len(self.shocks)
         pattern, T = np.zeros((size, size)), np.zeros((size, size))
         moving = []
@@ -64,7 +77,10 @@ class States:
             else:
                 moving.append((np.outer(np.eye(size)[i], np.eye(size)[j]), value))
         Q, P0 = _variances(self.shocks), _variances(self.starts)
-        return graph.system(self.rows, Z, noise, _combine(T, moving), pattern, Q, P0)
+        errors = graph.system(self.rows, Z, noise, _combine(T, moving), pattern, Q, P0)
+        # The general filter has its own quick way with one state and no gap.
+        quick = size == 1 and (abs(self.rows.steps) == 1).all()
+        return graph.as_trend(errors, size) if trend and not quick else errors
 
 
 def _variances(sds: Sequence[Tensor]) -> Tensor:

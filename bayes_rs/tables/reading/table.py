@@ -13,6 +13,7 @@ from bayes_rs.errors import InputError, listing, suggest
 from bayes_rs.tables.columns import as_names
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.reading import dates, files, kinds, layout, text
+from bayes_rs.tables.reading.download import Download, fetch, is_address
 from bayes_rs.tables.reading.numbers import EXACT
 
 
@@ -35,7 +36,7 @@ def read_table(
     """Read CSV, TSV, aligned text, xlsx, xls, ods or Parquet, or a zip or gzip of one of them.
 
     What was guessed is in `table.attrs["notes"]`, and each guess has an argument that overrides
-    it. What is ambiguous is refused.
+    it. What is ambiguous is refused. An https:// address is downloaded, and its copy kept.
 
     Args:
         filter: The rows to keep: a value, or a list of them, for each of some columns.
@@ -48,7 +49,11 @@ def read_table(
         text: Columns to leave as they are written.
         wide: Whether columns named by periods are to be turned into rows.
     """
-    path, notes = Path(path).expanduser(), list[str]()
+    source = fetch(str(path)) if is_address(path) else path
+    path, notes = Path(source).expanduser(), list[str]()
+    name = path.name or str(path)
+    if isinstance(source, Download):
+        name, notes = source.address, [source.note()]
     try:
         if decimal not in (None, ".", ","):
             raise InputError(f"`decimal` is '.' or ',', not {decimal!r}.")
@@ -67,9 +72,9 @@ def read_table(
                 cells, chosen_rows(cells, filter or {}, notes), values, rules, notes
             )
     except InputError as error:
-        raise InputError(f"Cannot read {path.name or path}: {error}") from None
+        raise InputError(f"Cannot read {name}: {error}") from None
     table = dates.with_joined_date(table, notes)
-    table.attrs = {"source": path.name, "notes": notes, "simulated": "simulated" in path.name}
+    table.attrs = {"source": name, "notes": notes, "simulated": "simulated" in path.name}
     return table
 
 

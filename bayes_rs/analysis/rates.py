@@ -1,0 +1,142 @@
+"""Each group's underlying outcome in a period, and the size that it is a rate of."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_rs.core.abilities import HasDenominator, Smooths
+from bayes_rs.core.family import by_group_and_period, filled_in
+from bayes_rs.core.inference import Inference
+from bayes_rs.core.predictive import every_group, from_graph, observed, row_numbers
+from bayes_rs.errors import InputError
+from bayes_rs.tables.names import find_name
+from bayes_rs.tables.rows import Rows
+
+_DRAWS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """Every group in one period, such as a year. Arrays have the groups as their last axis."""
+
+    period: str
+    cells: Rows
+    """Each group in each of the fit's own periods that the period spans."""
+    underlying: np.ndarray
+    """Draws of the outcome without its chance variation."""
+    actual: np.ndarray
+    """NaN for a group that lacks any of those periods."""
+    size: np.ndarray
+
+    @property
+    def rates(self) -> np.ndarray:
+        return self.underlying / self.size
+
+
+def is_panel(inference: Inference) -> bool:
+    return len(inference.rows.groups) > 1 and inference.rows.axis is not None
+
+
+def is_ratio(rows: Rows) -> bool:
+    return "/" in rows.name and rows.name not in rows.columns
+
+
+def usual_denominator(inference: Inference) -> str | None:
+    """The one that the model names, or else a column called population."""
+    model = inference.model
+    if is_ratio(inference.rows):
+        return None
+    if isinstance(model, HasDenominator) and model.denominator:
+        return model.denominator
+    return next((c for c in inference.table if str(c).strip().lower() == "population"), None)
+
+
+def common_periods(rows: Rows) -> list[str]:
+    """The years that at least half of the groups have in full; or if none, the periods."""
+    axis, half = rows.calendar, len(rows.groups) / 2
+    times, counts = np.unique(rows.time, return_counts=True)
+    common = times[counts >= min(half, int(counts.max()))]
+    years = [axis.yearly.text(year) for year in np.unique(axis.year_shares(common)[0])]
+    whole = [year for year in years if np.isin(_spanned(rows, year), common).all()]
+    return whole or [axis.text(time) for time in common]
+
+
+def _spanned(rows: Rows, period: Any) -> np.ndarray:
+    return np.arange(rows.calendar.locate(period), rows.calendar.locate(period, end=True) + 1)
+
+
+def times_of(rows: Rows, period: Any, argument: str) -> np.ndarray:
+    """The periods of the data that a user's period spans."""
+    times, axis = _spanned(rows, period), rows.calendar
+    first, last = rows.time.min(), rows.with_set_aside().time.max()
+    if not len(times) or times[0] < first or times[-1] > last:
+        raise InputError(
+            f"`{argument}` is {period!r}, and the data run from {axis.text(first)} to "
+            f"{axis.text(last)}. Choose a period within them."
+        )
+    return times
+
+
+def check_question(rows: Rows, at: Any, per: str | None, since: Any) -> None:
+    times = times_of(rows, at, "at")
+    if per is not None and is_ratio(rows):
+        raise InputError(f"{rows.name} is a rate already. Leave `per` out.")
+    if since is None:
+        return
+    earlier = times_of(rows, since, "since")
+    if earlier[-1] >= times[0]:
+        raise InputError(f"`since` is {since!r}, and must be before `at`, which is {at!r}.")
+    if not 0.8 < len(earlier) / len(times) < 1.25:
+        raise InputError(f"{since!r} and {at!r} differ in length. Compare like with like.")
+
+
+def standings(inference: Inference, periods: dict[str, Any], per: str | None) -> list[Standing]:
+    """For each argument's period, from the same draws, so that they can be compared."""
+    rows, history = inference.rows, inference.rows.with_set_aside()
+    spans = [times_of(rows, period, argument) for argument, period in periods.items()]
+    cells = every_group(inference, np.unique(np.concatenate(spans)))
+    sizes = np.ones(len(cells))
+    if per is not None:
+        name = str(find_name(per, list(inference.table)))
+        table = by_group_and_period(inference.model, inference.table, rows, name)
+        sizes = filled_in(table, cells.time, cells.group)
+    draws, actual = _underlying(inference, cells), observed(history, cells)
+
+    def summed(values: np.ndarray, times: np.ndarray) -> np.ndarray:
+        chosen = values[..., np.isin(cells.time, times)]
+        return chosen.reshape(*values.shape[:-1], -1, len(times)).sum(axis=-1)
+
+    found = []
+    for period, times in zip(periods.values(), spans, strict=True):
+        size = summed(sizes, times) if per or is_ratio(rows) else np.ones(len(rows.groups))
+        text = rows.calendar.text(times[0]) if len(times) == 1 else str(period)
+        own = cells.take(np.isin(cells.time, times))
+        found.append(Standing(text, own, summed(draws, times), summed(actual, times), size))
+    return found
+
+
+def _underlying(inference: Inference, cells: Rows) -> np.ndarray:
+    """Where a model has no smoothed signal of its own, the Poisson mean behind each count.
+
+    Its prior is the gamma that matches what the model predicts without that count. So a large
+    count speaks for itself, and a small one is drawn towards the prediction.
+    """
+    if isinstance(inference.model, Smooths):
+        return inference.model.underlying(inference, cells)
+    rng, numbers = inference.rng("underlying"), row_numbers(inference.rows, cells)
+    fitted = numbers >= 0
+    left_out = inference.collect(lambda law: law.replicate(rng)[:, numbers[fitted]], _DRAWS)
+    draws = np.empty((len(left_out), len(cells)))
+    draws[:, fitted] = left_out
+    if not fitted.all():
+        draws[:, ~fitted] = from_graph(inference, cells.take(~fitted), _DRAWS)
+    draws = np.maximum(draws, 1e-3)
+    counts = observed(inference.rows.with_set_aside(), cells)
+    seen, mean = ~np.isnan(counts), draws.mean(axis=0)
+    variance = np.maximum(draws.var(axis=0) - mean, np.minimum(mean, 0.1 * mean**2))
+    shape, rate = (mean**2 / variance + counts)[seen], (mean / variance + 1)[seen]
+    draws[:, seen] = rng.gamma(shape, 1 / rate, (len(draws), seen.sum()))
+    return draws

@@ -1,0 +1,49 @@
+"""Poisson counts around a normal series, with the series integrated out.
+
+Near a rough value `size` of its mean, a count tells as much as a normal observation of its log
+mean would: log(size) + count / size - 1, with variance 1 / size. The Kalman filter takes those,
+which is Laplace's approximation (Durbin and Koopman 2012, section 10.6).
+"""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_rs.deferred import Tensor
+from bayes_rs.distributions.counted_law import CountedLaw
+from bayes_rs.distributions.gaussian import SYSTEM_SIGNATURE, Form, form_of, system_log_density
+from bayes_rs.distributions.gaussian_law import System
+from bayes_rs.distributions.parameters import data
+from bayes_rs.distributions.vectors import LawVariable, observe
+from bayes_rs.tables.rows import Rows
+
+
+class CountedSeriesRV(LawVariable):
+    name = "counted_series"
+    signature = f"(n),(n),{SYSTEM_SIGNATURE}->(n)"
+    dtype = "float64"  # agencies scale some counts, to a common definition
+    _print_name = ("CountedSeries", r"\operatorname{CountedSeries}")
+    __props__ = (*LawVariable.__props__, "form")
+
+    def __init__(self, *, form: Form, **options: Any) -> None:
+        self.form = form
+        super().__init__(**options)
+
+    def law(self, outcome: np.ndarray, draws: int, *values: np.ndarray) -> CountedLaw:
+        mean, size, *matrices = values
+        return CountedLaw(outcome, draws, mean, size[0], System(*matrices))
+
+    def log_density(self, y: Tensor, *values: Tensor) -> Tensor:
+        mean, size, *matrices = values
+        system, logs = System(*matrices), pt.log(size)
+        errors, noisy = logs + y / size - 1 - mean, system._replace(H=system.H + 1 / size)
+        poisson = y * logs - size - pt.gammaln(y + 1)
+        normal = 0.5 * (logs - np.log(2 * np.pi) - (y - size) ** 2 / size)
+        return system_log_density(errors, noisy, self.form) + (poisson - normal).sum()
+
+
+def counted_series(rows: Rows, log_mean: Tensor, errors: System, size: np.ndarray) -> Tensor:
+    """Observe counts that are Poisson around exp(log_mean + errors)."""
+    values = (log_mean * pt.ones_like(errors.steps), data(size), *errors)
+    return observe(CountedSeriesRV(form=form_of(errors)), values, rows)

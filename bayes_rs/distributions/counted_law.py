@@ -1,0 +1,87 @@
+"""The law of Poisson counts around a normal series."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayes_rs.deferred import special
+from bayes_rs.distributions.counts_law import CountLaw
+from bayes_rs.distributions.gaussian_law import System
+from bayes_rs.distributions.law import Law
+
+
+@dataclass(eq=False)
+class CountedLaw(Law):
+    """log(mu) = mean + errors, where `prior` is the errors' own system."""
+
+    outcome: np.ndarray
+    draws: int
+    mean: np.ndarray
+    size: np.ndarray
+    prior: System
+
+    @cached_property
+    def _chance(self) -> np.ndarray:
+        """The variance that the Poisson adds to an observed row."""
+        return np.where(np.isnan(self.outcome), 0.0, 1 / self.size)
+
+    @cached_property
+    def system(self) -> System:
+        return self.prior._replace(H=self.prior.H + self._chance)
+
+    @cached_property
+    def e(self) -> np.ndarray:
+        working = np.log(self.size) + self.outcome / self.size - 1
+        return np.broadcast_to(working - self.mean, (self.draws, len(self.outcome)))
+
+    def normal_form(self) -> tuple[System, np.ndarray]:
+        return self.system, self.e
+
+    @cached_property
+    def _errors(self) -> np.ndarray:
+        return self.system.errors(self.e)
+
+    def _counts(self, errors: np.ndarray, variance: np.ndarray) -> CountLaw:
+        whole, poisson = np.round(self.outcome), np.zeros((1, 1))
+        return CountLaw(whole, self.draws, self.mean + errors, np.maximum(variance, 0), poisson)
+
+    @cached_property
+    def _left_out(self) -> CountLaw:
+        _, _, u, D = self._errors
+        return self._counts(self.e - u / D, 1 / D - self._chance)
+
+    def log_likelihood(self) -> np.ndarray:
+        return self._left_out.log_likelihood()
+
+    def joint_log_likelihood(self) -> np.ndarray:
+        (v, F, _, _), y, size = self._errors, self.outcome, self.size
+        poisson = y * np.log(size) - size - special.gammaln(y + 1)
+        return (poisson - 0.5 * (np.log(F * size) + v**2 / F - (y - size) ** 2 / size)).sum(axis=-1)
+
+    def replicate(self, rng: np.random.Generator) -> np.ndarray:
+        return self._left_out.simulate(rng).astype(float)
+
+    def residuals(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        v, F, _, _ = self._errors
+        return np.exp(self.mean + self.e - v), v / np.sqrt(F)
+
+    def one_step(self, rng: np.random.Generator) -> np.ndarray:
+        v, F, _, _ = self._errors
+        return self._counts(self.e - v, F - self._chance).simulate(rng)
+
+    def simulate(self, rng: np.random.Generator) -> np.ndarray:
+        shocks, noise = self.prior.simulate(self.draws, rng)
+        errors = self.prior.signal(self.prior.propagate(shocks)) + noise
+        return self._counts(errors, np.zeros(1)).simulate(rng).astype(float)
+
+    def predict(self, rng: np.random.Generator) -> np.ndarray:
+        """A row in a period that was observed is drawn as if that were not."""
+        errors = self.system.signal(self.system.draw_states(self.e, rng))
+        drawn = self._counts(errors, self.prior.H).simulate(rng).astype(float)
+        if len(again := self.system.repeated(self.e)):
+            _, _, u, D = (x[:, again] for x in self._errors)
+            mean = np.broadcast_to(self.mean, self.e.shape)[:, again + 1] + self.e[:, again] - u / D
+            spread, poisson = np.maximum(1 / D - self._chance[again], 0), np.zeros((1, 1))
+            drawn[:, again + 1] = CountLaw(again, self.draws, mean, spread, poisson).simulate(rng)
+        return drawn
