@@ -6,14 +6,18 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from statsmodels.tsa.statespace.structural import UnobservedComponents
 from works import work
 
 import bayes_rs as brs
 from bayes_rs.sampling.tape import record
 from bayes_rs.sampling.tape.target import Recorded
+
+WORLD = Path(__file__).resolve().parents[2] / "shared" / "data" / "world_annual.csv"
 
 
 def best(task: Callable[[], object], repeats: int = 3) -> float:
@@ -101,6 +105,33 @@ def scaling() -> None:
             )
 
 
+def panels() -> None:
+    """The default pooled forecaster, beside statsmodels' local linear trend for each group in turn."""
+    tables = {"48 states": brs.load_dataset("us_states").rename(columns={"state": "country"})}
+    if WORLD.exists():
+        tables["37 countries"] = pd.read_csv(WORLD)
+    model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="damped", group="country")
+    print("\n| panel | rows | CPU s, seeds 1 to 3 | `ok` | least ESS | over maximum likelihood |")
+    print("|---" * 6 + "|")
+    for name, table in tables.items():
+        model.fit(table, seed=0, draws=50, tune=50, progress=False)
+        began = time.process_time()
+        for _, own in table.groupby("country"):
+            logs = np.log(own["fatalities"].to_numpy() + 0.5)
+            UnobservedComponents(logs, "local linear trend").fit(disp=False)
+        floor, seconds, verdicts = time.process_time() - began, [], []
+        for seed in (1, 2, 3):
+            began = time.process_time()
+            verdicts.append(model.fit(table, seed=seed, progress=False).diagnose())
+            seconds.append(time.process_time() - began)
+        print(
+            f"| {name} | {len(table):,} | {', '.join(f'{s:.0f}' for s in seconds)} "
+            f"| {sum(v.ok for v in verdicts)} of 3 | {min(v.min_ess for v in verdicts):.0f} "
+            f"| {np.median(seconds) / floor:.1f}x |"
+        )
+
+
 if __name__ == "__main__":
     waits()
+    panels()
     scaling()

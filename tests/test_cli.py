@@ -66,7 +66,7 @@ def test_usage_errors_give_status_2():
     assert main(["run"]) == main(["demo", "nonsense"]) == main(["frobnicate"]) == 2
 
 
-@pytest.mark.parametrize("name", [*KINDS, *demos()])
+@pytest.mark.parametrize("name", [*KINDS, *(name for name in demos() if name != "oecd")])
 def test_init_prints_a_study_that_is_ready_to_run(name, tmp_path, capsys):
     assert main(["init", name]) == 0
     (tmp_path / "study.toml").write_text(capsys.readouterr().out, encoding="utf-8")

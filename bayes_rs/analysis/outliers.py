@@ -1,5 +1,6 @@
 """Periods that look like outliers or breaks: auxiliary residuals (Harvey and Koopman 1992)."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from scipy import stats
 from bayes_rs.analysis.equations import by_equation
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import InputError
+from bayes_rs.tables.rows import Rows
 
-_SIMULATIONS = 2000
+_SIMULATIONS, _FEWEST_YEARS = 2000, 8
 
 
 def has_filter(fit: Fit) -> bool:
@@ -22,7 +24,8 @@ def auxiliary_residuals(fit: Fit) -> pd.DataFrame:
     """For each period, the z-score of a pulse there (`outlier`) and of a step (`level_break`).
 
     `suggestion` is the term to add, where a score is the largest of its neighbourhood and is
-    beyond what chance gives in a table of this size.
+    beyond what chance gives in a table of this size; or a step, where a whole year stands that far
+    from the year before.
     """
     inference = inference_of(fit)
     if not has_filter(fit):
@@ -52,15 +55,41 @@ def auxiliary_residuals(fit: Fit) -> pd.DataFrame:
     drawn = inference.collect(scores, 40)
     outlier = drawn[:, 0].mean(axis=0)
     level = drawn[:, 1].mean(axis=0) / np.sqrt((drawn[:, 2] ** 2).mean(axis=0))
+    errors = inference.collect(lambda law: law.normal_form()[1], 40).mean(axis=0)
     limit, suggestions = stats.norm.isf(0.05 / len(rows)), np.full(len(rows), "", object)
     for numbers in series:
         level[numbers[0]] = 0  # a step at the start is the level itself
         pulses, breaks = abs(outlier[numbers]), abs(level[numbers])
         strongest = np.maximum(pulses, breaks)
+        terms = dict.fromkeys(_lasting_steps(rows, numbers, errors[numbers], breaks), "step")
         for i in np.flatnonzero(strongest > limit):
             if strongest[i] == strongest[max(i - 3, 0) : i + 4].max():
-                term = "step" if breaks[i] > pulses[i] and i + 1 < len(numbers) else "pulse"
-                when = rows.calendar.text(rows.time[numbers[i]])
-                where = f", group={rows.groups[rows.group[numbers[i]]]!r}" if rows.groups else ""
-                suggestions[numbers[i]] = f"{term}({when if when.isdigit() else repr(when)}{where})"
+                terms[i] = "step" if breaks[i] > pulses[i] and i + 1 < len(numbers) else "pulse"
+        for i, term in terms.items():
+            when = rows.calendar.text(rows.time[numbers[i]])
+            where = f", group={rows.groups[rows.group[numbers[i]]]!r}" if rows.groups else ""
+            suggestions[numbers[i]] = f"{term}({when if when.isdigit() else repr(when)}{where})"
     return rows.keys().assign(outlier=outlier, level_break=level, suggestion=suggestions)
+
+
+def _lasting_steps(
+    rows: Rows, numbers: np.ndarray, errors: np.ndarray, breaks: np.ndarray
+) -> Iterator[int]:
+    """Where a whole year stands far from the one before, by the series' own usual measure.
+
+    Runs of odd weather make a fitted level restless, and a step's z-score small. The median of a
+    year's changes on the year before is deaf to them. The z-scores then date the step.
+    """
+    year, time = round(rows.calendar.per_year), rows.time[numbers] - rows.time[numbers[0]]
+    years = len(numbers) / year
+    if year < 4 or years < _FEWEST_YEARS:
+        return
+    series = pd.Series(errors, time).reindex(range(time[-1] + 1))
+    changes = series.diff(year).rolling(year, 3 * year // 4).median().shift(1 - year)
+    sizes = abs(changes - changes.median())
+    scores = (sizes / (1.4826 * sizes.median())).fillna(0).to_numpy()[time]
+    limit = stats.t(1.5 * years).isf(0.025 / (4 * years * max(len(rows.groups), 1)))
+    while scores.max() > limit:
+        distance = abs(time - time[scores.argmax()])
+        yield int(np.where(distance <= year // 2, breaks, -1).argmax())
+        scores[distance <= year] = 0

@@ -35,10 +35,11 @@ def target(result: Target) -> Figure:
 def targets_by_group(result: Target) -> Figure:
     """Each group's forecast as a % change from its baseline, and its probability of the target."""
     table = result.table().iloc[1:].sort_values("probability", ascending=False)
+    table = table[table["baseline"] > 0]  # there is no % change from 0
     names = [
         f"{name} *" if guessed else name for name, guessed in table["baseline_estimated"].items()
     ]
-    baseline = table["baseline"].where(table["baseline"] > 0)
+    baseline = table["baseline"]
     change = 100 * (table[["median", "lower", "upper", "target"]].div(baseline, axis=0) - 1)
     figure, (left, right) = style.rows_canvas(len(table), 2)
     style.dot_rows(left, names, change, label="Forecast, with 95% interval")

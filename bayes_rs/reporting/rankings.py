@@ -84,11 +84,15 @@ def of_targets(table: pd.DataFrame) -> list[str]:
     groups = table.iloc[1:].sort_values("probability", ascending=False)
     if len(groups) < 2:
         return []
+    none = groups.index[groups["baseline"] == 0]
+    groups = groups.drop(none)
     likeliest = [f"{name} ({chance(p)})" for name, p in groups["probability"].head(3).items()]
     text = (
-        f"Of the {len(groups)}, the number that are more likely than not to meet it themselves is "
-        f"{(groups['probability'] > 0.5).sum()}. The likeliest are {listing(likeliest)}."
+        f"Meeting the target is more likely than not for {(groups['probability'] > 0.5).sum()} of "
+        f"{len(groups)} groups. The likeliest are {listing(likeliest)}."
     )
+    if len(none):
+        text += f" That leaves out {listing(none)}, whose baseline is 0."
     if groups["baseline_estimated"].any():
         names = listing(groups.index[groups["baseline_estimated"]], 12)
         text += f" The baseline is estimated for {names}."

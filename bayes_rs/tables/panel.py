@@ -102,10 +102,6 @@ def _by_country(
     table: pd.DataFrame, name: str, roles: Mapping[str, str | None], extra: Mapping[str, str]
 ) -> tuple[pd.DataFrame, list[str]]:
     """A source's `value`, and whether it has the `flag` of a break, by country and year."""
-    findings = []
-    if twice := int(table.duplicated().sum()):
-        table = table.drop_duplicates()
-        findings.append(f"{twice} rows repeat others in every cell, and are counted once.")
     words = [
         column
         for column in table
@@ -145,7 +141,7 @@ def _by_country(
         )
         raise InputError(f"a panel is by calendar year, and {time!r} is by {unit}.")
     index = pd.MultiIndex.from_arrays([codes(place), rows.time], names=["country", "year"])
-    matched = codes(place).notna().to_numpy()
+    matched, findings = codes(place).notna().to_numpy(), []
     repeated = index.duplicated(keep=False) & matched
     if repeated.any():
         example = "{} {}".format(*index[repeated][0])

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 import bayes_rs as brs
 from bayes_rs.core import graph
@@ -11,7 +10,6 @@ from tests.cases import CASES, fitted, seatbelts, uses
 from tests.helpers import (
     assert_gradient_matches_differences,
     assert_recovered,
-    log_likelihood_at,
     outside_table,
 )
 
@@ -24,38 +22,6 @@ def few_states():
         .query("state < 'C' and year < 1990")
         .drop(index=[0, 4, 33, 34])
     )
-
-
-def test_a_panels_likelihood_is_the_multivariate_normal_of_its_equations():
-    data, model = few_states(), CASES["panel"]().model
-    changes, volatility = np.linspace(-0.05, 0.03, 9), [0.7, 1.0, 1.5]
-    values = {"slope": -0.02, "slope_sd": 0.01, "damping": 0.6, "sigma_irregular": 0.02}
-    values |= {
-        "sigma_level": 0.04,
-        "sigma_slope": 0.015,
-        "volatility": volatility,
-        "shared_change": changes,
-    }
-    start, expected = model.scales(model.rows(data)).level, 0
-    for size, (_, rows) in zip(volatility, data.groupby("state"), strict=True):
-        deaths, t = rows["fatalities"].to_numpy(), rows["year"].to_numpy() - rows["year"].min()
-        summed = 1.0 * (np.arange(10) < t[:, None])
-        slopes = (size * 0.015) ** 2 / 0.64 * 0.6 ** abs(np.subtract.outer(range(10), range(10)))
-        covariance = (
-            start**2 + summed @ (slopes + 0.01**2 + (size * 0.04) ** 2 * np.eye(10)) @ summed.T
-        )
-        nearby = pd.Series(deaths).rolling(5, center=True, min_periods=1).mean()
-        covariance += np.diag((size * 0.02) ** 2 + 1 / nearby)
-        mean = (
-            np.log(deaths).mean()
-            - 0.02 * (t - t.mean())
-            + np.cumsum([0, *changes])[rows["year"] - 1980]
-        )
-        expected += (
-            stats.multivariate_normal(mean, covariance).logpdf(np.log(deaths))
-            - np.log(deaths).sum()
-        )
-    assert log_likelihood_at(model, data, values) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import bayes_rs as brs
 from bayes_rs.core import graph
@@ -39,7 +40,7 @@ def structural(model, table, response, offset, value):
         mean = value["Intercept"] + X @ value["beta"] + slope * (t + 1)
     else:
         mean = centres + centred @ value["beta"] + slope * (t - middles)
-    if model.seasonal == "fixed":
+    if "seasonal" in value:
         mean += waves(t) @ value["seasonal"]
 
     shared = np.zeros((t.max() + 1, len(shocks.zero)))
@@ -78,8 +79,8 @@ def structural(model, table, response, offset, value):
             loading = X[own, 1] if term == "law" else centred[own, 0]
             weights[own] += loading[:, None] * walk(shocks, len(own), 0, value["sigma_beta"][0])
         if model.family == "normal":
-            noise = (size * value["sigma_irregular"]) ** 2 + chance(model, table.iloc[own])
-            weights[own] += shocks.noise(np.sqrt(noise))
+            noise = size * value["sigma_irregular"]
+            weights[own] += shocks.noise([noise] * len(own))
     return Oracle(mean + offset, weights @ weights.T)
 
 
@@ -87,19 +88,30 @@ def walk(shocks, length, start, step):
     return np.cumsum(shocks.noise([start, *[step] * (length - 1)]), axis=0)
 
 
-def chance(model, series):
-    """In a panel of logged counts, 1 over the mean of the five nearest."""
-    if not (model.group and model.formula.startswith("log") and (series["y"] % 1 == 0).all()):
-        return np.zeros(len(series))
-    seen = series[series["seen"]]
-    return np.interp(series["t"], seen["t"], 1 / seen["y"].rolling(5, 1, center=True).mean())
+def local_means(series):
+    """The mean of the fewest observed rows around each, up to 15, that hold 100 events."""
+    y, means = series["y"][series["seen"]].to_numpy(), []
+    for i in range(len(y)):
+        windows = [y[max(i - reach, 0) : i + reach + 1] for reach in range(8)]
+        means.append(next((w for w in windows if w.sum() >= 100), windows[-1]).mean())
+    return pd.Series(means, series.index[series["seen"]])
 
 
 def table_for(case):
     return quarters(22, ("a", "b") if case["group"] else ("",), case["gaps"])
 
 
-@pairwise(**STRUCTURE, response=["log(y)", "y"], whole=[False, True], offset=[False, True])
+def is_counted(case):
+    return case["group"] and case["whole"] and case["response"] == "log(y)"
+
+
+@pairwise(
+    lambda case: not is_counted(case),
+    **STRUCTURE,
+    response=["log(y)", "y"],
+    whole=[False, True],
+    offset=[False, True],
+)
 def test_normal(case):
     table = table_for(case)
     table["y"] = table["y"].round(0 if case["whole"] else 3)
@@ -113,6 +125,27 @@ def test_normal(case):
     oracle = structural(model, table, link(table["y"].to_numpy()) - offset, offset, values)
     oracle.transform = lambda y, rows: link(y)
     harness.assert_normal_series(fit, values, table, oracle)
+
+
+@pairwise(**STRUCTURE | {"group": ["g"]}, scale=[1, 40])
+def test_logged_counts_in_a_panel(case):
+    """The Poisson likelihood to second order about each row's local mean, with the rest exact."""
+    table = table_for(case)
+    table["y"] = np.random.default_rng(1).poisson(table["y"] / case["scale"])
+    options = {name: case[name] for name in STRUCTURE}
+    model = brs.StateSpace("log(y) ~ log(x) + law", "date", **options, find_breaks=False)
+    fit, values = harness.fitted_at(model, table)
+    oracle = structural(model, table, np.log(table["y"].to_numpy() + 0.5), 0, values)
+    seen, future = np.flatnonzero(table["seen"]), np.flatnonzero(table["future"])
+    y = table["y"].to_numpy()[seen]
+    size = pd.concat(local_means(own) for _, own in table.groupby("g")).to_numpy()
+    working = np.log(size) + y / size - 1
+    oracle.covariance[seen, seen] += 1 / size
+    normal = stats.multivariate_normal(oracle.mean[seen], oracle.covariance[np.ix_(seen, seen)])
+    at_size = stats.poisson(size).logpmf(y) - stats.norm(np.log(size), size**-0.5).logpdf(working)
+    harness.assert_density(fit, values, normal.logpdf(working) + at_size.sum())
+    mean, covariance = oracle.given(working, seen, future)
+    harness.assert_count_moments(harness.forecast_draws(fit, table), mean, np.diag(covariance), 0)
 
 
 @pairwise(**STRUCTURE, family=["poisson", "negative_binomial"])

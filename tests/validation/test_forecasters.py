@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
+from tests.helpers import outside_table
 from tests.validation.tables import QUICK, add_row, europe
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")]
@@ -46,12 +47,32 @@ def test_the_recommended_forecaster_beats_drift():
     assert result.folds["ok"].all() and gain >= 0.12 and 0.86 <= coverage <= 0.94
 
 
-def test_the_same_on_us_states():
-    model = brs.StateSpace(TREND, "year", slope="damped", group="state")
-    result = brs.backtest(
-        model, brs.load_dataset("us_states"), **PROTOCOL | {"origins": [1989, 1994, 1999]}
-    )
-    assert record("the same, `us_states`", result.forecasts, result.folds)[0] > 0
+def panel(name):
+    if name == "`us_states`":
+        table = brs.load_dataset("us_states").rename(columns={"state": "country"})
+        return table, PROTOCOL | {"origins": [1989, 1994, 1999]}
+    if name == "Europe":
+        return countries(), PROTOCOL
+    world = outside_table("world_annual.csv").query("year <= 2019")
+    return world[~world["country"].isin(countries()["country"])], PROTOCOL
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("Europe", {"catch_up": "population"}),
+        ("other countries", {}),
+        ("other countries", {"catch_up": "population"}),
+        ("other countries", {"find_breaks": False}),
+        ("`us_states`", {}),
+        ("`us_states`", {"catch_up": "population"}),
+    ],
+)
+def test_the_same_on_other_panels_and_with_other_options(name, options):
+    model = brs.StateSpace(TREND, "year", slope="damped", group="country", **options)
+    table, protocol = panel(name)
+    result = brs.backtest(model, table, **protocol)
+    assert record(f"{name}, {options}", result.forecasts, result.folds)[0] > 0
     assert result.folds["ok"].all()
 
 

@@ -17,6 +17,8 @@ from bayes_rs.tables.rows import Rows
 # A change is odd at this many robust sds. Normal errors give one in 16,000.
 LIMIT = 4.0
 _MAD = 1.4826
+# Smaller counts are too skewed to be judged so, and a break would have to be huge to show in them.
+_LEAST_COUNT = 20
 _FEWEST_ROWS, _FEWEST_GROUPS, _TREND_ROWS = 8, 5, 9
 
 
@@ -57,11 +59,14 @@ def find_marks(
                 changes[members], own[at] - own[at - 1], np.ones(len(at))
             )
 
-    common = _common_changes(changes, time, steps)
+    large = luck <= 2 / _LEAST_COUNT
+    common = _common_changes(changes[large], time[large], steps[large])
     changes = pd.Series(changes - common.reindex(time, fill_value=0).to_numpy() * (steps == 1))
     trend = (changes / steps).groupby(group).transform(_running_median)
     changes = (changes - steps * trend).to_numpy()
+    luck = luck * (1 + np.pi / 2 / (_TREND_ROWS - 1))  # the running median has chance in it too
     scores = changes / np.sqrt(steps * _usual_variance(changes, luck, group) + luck)
+    scores[~large] = 0
 
     # Where an intervention begins or ends, the change is for its own coefficient to explain.
     scores[np.any((moves != 0) & ((moves != 0).mean(axis=0) < 0.1), axis=1)] = 0
@@ -95,8 +100,10 @@ def _running_median(values: pd.Series) -> pd.Series:
 
 def _usual_variance(changes: np.ndarray, luck: np.ndarray, group: np.ndarray) -> np.ndarray:
     """Of a group's changes, beyond chance: its own, drawn towards the median group's."""
-    table = pd.DataFrame({"size": abs(changes), "luck": luck}).groupby(group)
-    own = ((_MAD * table["size"].median()) ** 2 - table["luck"].median()).clip(lower=0)
+    sizes = pd.Series(abs(changes))
+    capped = sizes.clip(upper=3 * _MAD * sizes.groupby(group).transform("median"))
+    table = pd.DataFrame({"square": capped**2, "luck": luck}).groupby(group)
+    own = (table["square"].mean() - table["luck"].median()).clip(lower=0)
     typical = max(own.median(), 1e-2 * np.mean(changes**2), 1e-300)
     shrunk = (table.size() * own + _FEWEST_ROWS * typical) / (table.size() + _FEWEST_ROWS)
     return np.maximum(shrunk.reindex(group).to_numpy(), typical / 2)

@@ -31,10 +31,11 @@ def volatility(model: Options, rows: Rows, value: Mapping[str, Tensor]) -> Tenso
     own = np.maximum(total - luck, np.maximum(0.1 * total, 1e-3 * total.mean()) + 1e-300)
     weights = {"sigma_level": 1, "sigma_irregular": 2, "sigma_slope": 2}
     typical = sum(weight * value[name] ** 2 for name, weight in weights.items() if name in value)
-    guess, precision = (
-        (np.log(own) - pt.log(typical)) / 2,
-        1.5 * periods * (own / (own + luck)) ** 2,
-    )
+    # Changes that chance could have made say next to nothing of a group's volatility.
+    blur = 2 * luck * np.sqrt(3 / np.maximum(periods, 1))
+    clear = np.maximum(total - luck - blur, 0)
+    guess = (np.log(own + blur) - pt.log(typical + blur)) / 2
+    precision = 1.5 * periods * (clear / (clear + luck + 1e-300)) ** 2
     logs = graph.pooled("volatility", 0.0, value["log_volatility_sd"], guess, precision)
     return pm.Deterministic("volatility", pt.exp(logs), dims="group")
 
