@@ -106,7 +106,7 @@ def scaling() -> None:
 
 
 def panels() -> None:
-    """The default pooled forecaster, beside statsmodels' local linear trend for each group in turn."""
+    """The pooled forecaster, beside statsmodels' local linear trend for each group in turn."""
     tables = {"48 states": brs.load_dataset("us_states").rename(columns={"state": "country"})}
     if WORLD.exists():
         tables["37 countries"] = pd.read_csv(WORLD)

@@ -52,8 +52,8 @@ def test_a_workbook_with_summary_rows_above_its_header():
     pd.testing.assert_frame_equal(table, outside_table("intersections.csv"))
 
 
-def test_the_readmes_study_joins_three_sources_in_one_command(tmp_path):
-    blocks = (ROOT / "README.md").read_text(encoding="utf-8").split("```")
+def test_the_manuals_study_joins_three_sources_in_one_command(tmp_path):
+    blocks = (ROOT / "docs/smeed.md").read_text(encoding="utf-8").split("```")
     study = next(block for block in blocks if "[data.sources" in block).removeprefix("toml")
     for name in ("oecd_road_accidents.csv", "unece_fleet.csv", "worldbank_population.zip"):
         (tmp_path / name).symlink_to(outside(f"exports/{name}"))

@@ -43,6 +43,14 @@ def test_a_fit_of_format_1_opens_whole(kind):
         assert np.isfinite(fit.forecast(2, expected["scenario"]).draws).all()
 
 
+@pytest.mark.parametrize("name", ["panel", "smeed"])
+def test_a_fit_of_format_2_opens_whole(name):
+    path = FIXTURES.with_name("format-2") / f"{name}.nc"
+    fit = brs.load(path)
+    np.testing.assert_allclose(log_likelihood(fit), stored_log_likelihood(path)["y"][0], atol=1e-6)
+    assert len(brs.rank(fit, at=1990, per="population")) == 3
+
+
 @pytest.mark.parametrize(
     ("name", "fault"),
     [

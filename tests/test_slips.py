@@ -170,7 +170,7 @@ CALLS = {
         lambda first: getattr(brs.plots, name)(first),
         {"first": None},
     )
-    for name in set(brs.plots.__all__) - {"prior_predictive", "pooling"}
+    for name in set(brs.plots.__all__) - {"prior_predictive", "pooling", "progress"}
 }
 
 

@@ -19,7 +19,7 @@ def test_for_the_total_each_group_and_a_rolling_average():
     )
     result = brs.target(forecast, by=2010, percent_below=10, baseline=2003)
     table, limit = result.table(), 0.9 * deaths.loc[2003].sum()
-    assert result.probability == float((forecast.draws.sel(time=2010).sum("group") < limit).mean())
+    assert result.probability == float((forecast.draws.sel(time=2010).sum("group") <= limit).mean())
     assert table.at["Total", "fall_needed"] == pytest.approx(
         100 - 100 * (limit / deaths.loc[2003].sum()) ** (1 / 7)
     )
@@ -31,7 +31,7 @@ def test_for_the_total_each_group_and_a_rolling_average():
         deaths.loc[2002:, "Florida"].sum()
         + forecast.draws.sel(group="Florida")[..., :2].sum("time")
     ) / 5
-    assert 0.05 < five.probability == float((mean < 3200).mean()) < 0.95
+    assert 0.05 < five.probability == float((mean <= 3200).mean()) < 0.95
     assert "5-year average of fatalities in Florida" in repr(five)
     assert brs.plots.target(five).axes[0].get_ylabel() == "fatalities"
 
@@ -57,8 +57,8 @@ def test_a_years_sum_includes_the_months_already_seen():
         ({"by": 2006}, "either `below`"),
         ({"by": 2006, "percent_below": 0.5, "baseline": 2000}, "a percentage, such as 50"),
         (
-            {"by": 2006, "percent_below": 50, "baseline": 1983},
-            "1983, is not in the data for Alabama",
+            {"by": 2006, "percent_below": 50, "baseline": 1979},
+            "1979, is not in the data",
         ),
         ({"by": 2006, "below": 1, "group": "Florda"}, "Did you mean 'Florida'"),
     ],

@@ -62,7 +62,7 @@ def auxiliary_residuals(fit: Fit) -> pd.DataFrame:
         pulses, breaks = abs(outlier[numbers]), abs(level[numbers])
         strongest = np.maximum(pulses, breaks)
         terms = dict.fromkeys(_lasting_steps(rows, numbers, errors[numbers], breaks), "step")
-        for i in np.flatnonzero(strongest > limit):
+        for i in np.flatnonzero(strongest > limit).tolist():
             if strongest[i] == strongest[max(i - 3, 0) : i + 4].max():
                 terms[i] = "step" if breaks[i] > pulses[i] and i + 1 < len(numbers) else "pulse"
         for i, term in terms.items():

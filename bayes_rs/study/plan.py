@@ -42,7 +42,7 @@ class Plan:
 
     @classmethod
     def checked(
-        cls, study: Study, model: Model, folder: Path, data: Path | None, download: bool
+        cls, study: Study, model: Model, folder: Path, data: Path | None, download: bool = False
     ) -> Plan:
         table = study_table(study.data, folder, time_column(model), data, download)
         description, rows = model.describe(table), model.rows(table)
