@@ -13,6 +13,12 @@ import pandas as pd
 
 from bayes_rs.analysis.baselines import crps, random_walks
 from bayes_rs.analysis.jobs import run_all
+from bayes_rs.analysis.site_backtesting import (
+    SiteBacktest,
+    check_site_question,
+    site_baselines,
+    site_fold,
+)
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core import predictive
 from bayes_rs.core.family import read
@@ -91,7 +97,10 @@ def backtest(
     progress: bool = True,
     executor: Executor | None = None,
     engine: Engine = "auto",
-) -> Backtest:
+    of: str | None = None,
+    per: str | None = None,
+    top: float = 0.05,
+) -> Backtest | SiteBacktest:
     """Refit at each origin on the data up to it, and forecast `horizon` periods from there.
 
     Args:
@@ -99,6 +108,8 @@ def backtest(
         origins: The last period of each fit: one, or a list. By default, one hold-out of the last
             `horizon` periods. For forecasts one step ahead, give every period, and horizon=1.
         executor: Runs the folds, with the same results as without it.
+        of, per, top: For a panel of sites, whose ranking is scored on the later periods: the
+            severity to score, the column of length, and the share of the network that is picked.
     """
     models = dict(model) if isinstance(model, Mapping) else {"model": model}
     if (
@@ -117,13 +128,21 @@ def backtest(
     first = next(iter(rows.values()))
     axis = first.calendar
 
+    leading = next(iter(models.values()))
+    of_sites = not leading.is_series
+    if of_sites:
+        of = check_site_question(models, data, of, per, top)
+    elif of is not None or per is not None:
+        raise InputError("`of` and `per` are for a CountRegression with `group` and `time`.")
+
+    more = (of, per) if of_sites else ()
     jobs = {
-        (name, origin): (m, data, origin, horizon, settings.reseeded(f"origin {origin}"))
+        (name, origin): (m, data, origin, horizon, settings.reseeded(f"origin {origin}"), *more)
         for name, m in models.items()
         for origin in counts
     }
     tables, folds = [], []
-    for (name, origin), outcome in run_all(_fold, jobs, executor):
+    for (name, origin), outcome in run_all(site_fold if of_sites else _fold, jobs, executor):
         record = {"forecaster": name, "origin": axis.text(origin), "ok": False, "error": ""}
         if isinstance(outcome, Exception):
             record["error"] = str(outcome) or type(outcome).__name__
@@ -136,12 +155,16 @@ def backtest(
     fold_table = pd.DataFrame(folds).set_index(["forecaster", "origin"])
     if not tables:
         raise InputError(" ".join(_failures(fold_table)))
+    for text in troubles_in(fold_table):
+        warn(text, FitWarning)
+    if of_sites:
+        tables += [site_baselines(leading, data, origin, horizon, of, per) for origin in counts]
+        note = "Each site's rate is carried forward as it was. New sites are left out."
+        return SiteBacktest(pd.concat(tables, ignore_index=True), fold_table, (note,), top)
     tables += [_baselines(first, origin, horizon) for origin in counts]
     forecasts, notes = _common(tables, first)
     for text in notes:
         warn(text, DataWarning)
-    for text in troubles_in(fold_table):
-        warn(text, FitWarning)
     known = {name: "taken as known" if m.inputs else "none" for name, m in models.items()}
     if inputs := list(dict.fromkeys(name for m in models.values() for name in m.inputs)):
         notes.append(f"The future values of {listing(inputs)} were taken as known.")
@@ -151,7 +174,7 @@ def backtest(
 
 
 def origin_counts(model: Model, rows: Rows, origins: Any, horizon: int) -> list[int]:
-    if not model.is_series:
+    if rows.axis is None:
         raise InputError("A backtest needs a time series: a model with `time=`.")
     axis, first, last = rows.calendar, int(rows.time.min()), int(rows.time.max())
     if origins is None:
@@ -159,10 +182,10 @@ def origin_counts(model: Model, rows: Rows, origins: Any, horizon: int) -> list[
     else:
         several = isinstance(origins, Iterable) and not isinstance(origins, str)
         counts = sorted({axis.locate(o, end=True) for o in (origins if several else [origins])})
-    outside = [axis.text(count) for count in counts if not first < count < last]
+    outside = [axis.text(count) for count in counts if not first + model.is_series <= count < last]
     if outside or not counts:
         raise InputError(
-            f"An origin is the last period of a fit, so it must lie between {axis.text(first + 1)} "
+            f"An origin is the last period of a fit, so it must lie between {axis.text(first + model.is_series)} "
             f"and {axis.text(last - 1)}. These do not: {listing(outside) or 'none were given'}."
         )
     return counts

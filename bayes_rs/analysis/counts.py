@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_rs.arguments import checked
 from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.inference import blocks
 from bayes_rs.core.pointwise import by_draw
 from bayes_rs.errors import InputError, suggest
 from bayes_rs.sampling.summaries import interval
@@ -22,6 +23,7 @@ class SiteCounts(Protocol):
     """A model that gives the law of the count at any site, from its regressors."""
 
     def predictor(self, rows: Rows) -> Any: ...
+    def shares(self, rows: Rows) -> Any: ...
 
 
 def has_sites(fit: Fit) -> bool:
@@ -74,15 +76,55 @@ def heterogeneity(fit: Fit, prob: float = 0.95) -> pd.DataFrame:
     return pd.DataFrame.from_dict(records, orient="index").rename_axis("parameter")
 
 
+def overdispersion(fit: Fit) -> float:
+    """The probability that the variance is a tenth or more above a Poisson's, from any cause."""
+    inference = inference_of(fit)
+    law = site_predictor(fit).law(
+        inference.draws(min(inference.affordable(len(inference.rows)), 1000))
+    )
+    spread = (1 + law.dispersion) * np.exp(np.minimum(law.variance, 20)) - 1
+    return float((spread.mean(axis=1) * inference.rows.outcome.mean() > _NEGLIGIBLE).mean())
+
+
+def like_sites(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's mean at sites like its own, and tables simulated with new sites of that kind."""
+    inference = inference_of(fit)
+
+    def simulate() -> tuple[np.ndarray, np.ndarray]:
+        predictor, rng = site_predictor(fit), inference.rng("like sites")
+        draws = inference.draws(min(inference.affordable(len(inference.rows)), 1000))
+        laws = (predictor.law(b, own_sites=True) for b in blocks(draws, len(inference.rows)))
+        mean = predictor.law(mean_draw(fit), own_sites=True).mean[0]
+        return mean, np.concatenate([law.simulate(rng) for law in laws])
+
+    return inference.remember("like sites", simulate)
+
+
+def calibration_factor(fit: Fit) -> float:
+    """The observed total over the predicted one, as in the Highway Safety Manual."""
+    return float(inference_of(fit).rows.outcome.sum() / like_sites(fit)[0].sum())
+
+
+def cure_outside(fit: Fit) -> tuple[float, float]:
+    """The share of the CURE curve that is outside its 95% band, and the most that chance gives."""
+    _, observed, replicated = cumulative_residuals(fit, None)
+    bounds = interval(replicated)
+    curves = np.vstack([observed, replicated])[:, :-1]
+    if not curves.size:
+        return 0.0, 1.0
+    shares = ((curves < bounds["lower"][:-1]) | (curves > bounds["upper"][:-1])).mean(axis=1)
+    return float(shares[0]), float(max(np.quantile(shares[1:], 0.99), 0.05))
+
+
 def cumulative_residuals(
     fit: Fit, variable: str | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A variable's sorted values, the running sum of residuals along it, and that of replicates.
 
-    Each sum is tied to end at 0, as fitting an intercept ties the observed one (Hauer 2015).
+    The replicates' sums are tied to end at 0, as for a model that is calibrated (Hauer 2015). The
+    observed one is not, so it ends at the observed total less the predicted.
     """
-    inference = inference_of(fit)
-    expected = site_predictor(fit).law(mean_draw(fit), own_sites=True).mean[0]
+    inference, (expected, replicated) = inference_of(fit), like_sites(fit)
     values = expected
     if variable is not None:
         if variable not in fit.data and variable not in inference.rows.columns:
@@ -94,11 +136,10 @@ def cumulative_residuals(
     order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
     ends = np.flatnonzero(np.diff(values[order], append=np.inf))
     ends = ends[np.unique(np.linspace(0, len(ends) - 1, 600).astype(int))]
-    replicated = by_draw(inference, "posterior_predictive")[:1000]
     share = np.cumsum(expected[order])[ends] / expected[order].sum()
     sums = np.vstack([inference.rows.outcome, replicated])[:, order].cumsum(axis=1)[:, ends]
-    sums = sums - share * sums[:, -1:]
-    return values[order][ends], sums[0], sums[1:]
+    observed = sums[0] - share * expected[order].sum()
+    return values[order][ends], observed, sums[1:] - share * sums[1:, -1:]
 
 
 def frequencies(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

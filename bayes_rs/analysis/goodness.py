@@ -34,7 +34,7 @@ def _of_sites(fit: Fit) -> Figures:
     inference = inference_of(fit)
     predictor, point, where = site_predictor(fit), mean_draw(fit), "posterior mean"
     value = float(predictor.law(point, own_sites=True).joint_log_likelihood()[0])
-    if "site_effects" in point:
+    if predictor.is_sampled:
         return {"log_likelihood": (value, f"{where}, given each site's coefficients")}
     y, offset, dispersed = inference.rows.outcome, predictor.offset, "dispersion" in point
 

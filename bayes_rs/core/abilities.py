@@ -40,6 +40,14 @@ class Rescaled(Protocol):
         """For `simulate`: values of the graph's variables that follow from the reported ones."""
 
 
+@runtime_checkable
+class SimulatesMore(Protocol):
+    def simulated_columns(
+        self, rows: Rows, values: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        """For `simulate`: further columns, given the rows' new outcome and every parameter."""
+
+
 # Residuals and leave-one-out.
 
 
@@ -65,6 +73,12 @@ class Seasonal(Protocol):
 class IndependentRows(Protocol):
     def laws_by_rows(self, inference: Inference) -> Iterator[Law]:
         """The law under every draw, a block of rows at a time."""
+
+
+@runtime_checkable
+class IndependentGroups(Protocol):
+    def group_log_likelihoods(self, inference: Inference) -> Iterator[np.ndarray]:
+        """Of each whole group under every draw, a block of groups at a time."""
 
 
 # Prediction.

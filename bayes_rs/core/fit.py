@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import os
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -90,13 +90,14 @@ class Fit:
         keys = predictive.new_rows(self._inference, new_data).keys()
         return keys.assign(**interval(predictive.predict(self._inference, new_data), prob))
 
-    def loo(self) -> Any:
+    @checked
+    def loo(self, by: Literal["group"] | None = None) -> Any:
         """ArviZ's pointwise leave-one-out result, on the scale of the data.
 
         In a series one period is held out, and both earlier and later ones are kept. That tests
-        the fit; `backtest` tests forecasts.
+        the fit; `backtest` tests forecasts. In a panel of sites, `by="group"` holds out a whole site.
         """
-        return pointwise.loo(self._inference)
+        return pointwise.loo_by_group(self._inference) if by else pointwise.loo(self._inference)
 
     def forecast(self, horizon: int, scenario: Scenario | None = None) -> Forecast:
         """Joint draws of the next `horizon` periods, given the future of each regressor."""

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
         parameter,
         pooled,
     )
+    from bayes_rs.distributions.sites import site_counts, site_parts
     from bayes_rs.distributions.vectors import starting_at
 
 __all__ = [
@@ -75,6 +76,8 @@ __all__ = [
     "prior_predictive",
     "recurrence",
     "simulate",
+    "site_counts",
+    "site_parts",
     "starting_at",
     "system",
 ]
@@ -83,6 +86,7 @@ _MODULES = (
     "arma",
     "blocks",
     "counted",
+    "sites",
     "counts",
     "evaluation",
     "gaussian",

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.abilities import DiffuseStart, IndependentRows
+from bayes_rs.core.abilities import DiffuseStart, IndependentGroups, IndependentRows
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.prefixes import merge
 from bayes_rs.deferred import pm, xr
+from bayes_rs.errors import InputError
 from bayes_rs.sampling.diagnostics import mixing
 from bayes_rs.sampling.trace import dims_of, labelled
 
@@ -107,6 +108,23 @@ def by_draw(inference: Inference, name: str) -> np.ndarray:
 
 def loo(inference: Inference) -> Any:
     return inference.remember("loo", lambda: _loo(inference))
+
+
+def loo_by_group(inference: Inference) -> Any:
+    model = inference.model
+    if not (isinstance(model, IndependentGroups) and inference.rows.groups):
+        raise InputError("Only a CountRegression with a `group` can hold out whole groups.")
+    each = (x.reshape(*inference.shape, -1) for x in model.group_log_likelihoods(inference))
+    found = _joined(
+        [_psis(inference, xr.DataArray(x, dims=("chain", "draw", "row"))) for x in each]
+    )
+    named = {
+        name: getattr(found, name)
+        .rename(row="group")
+        .assign_coords(group=list(inference.rows.groups))
+        for name in ("elpd_i", "pareto_k")
+    }
+    return replace(found, **named)
 
 
 def _loo(inference: Inference) -> Any:

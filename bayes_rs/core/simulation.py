@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.core import graph
-from bayes_rs.core.abilities import Rescaled
+from bayes_rs.core.abilities import Rescaled, SimulatesMore
 from bayes_rs.core.family import Family, assemble, resolve_priors, time_column
 from bayes_rs.deferred import pm
 from bayes_rs.errors import InputError, suggest
@@ -42,6 +43,12 @@ def simulate(
         column[rows.position[chosen]] = outcome[chosen]
         whole = outcome.dtype.kind == "i" and not np.isnan(column).any()
         table[names.get(name, name)] = column.astype(np.int64) if whole else column
+    if isinstance(model, SimulatesMore) and len(model.outcomes) > len(rows.measures):
+        drawn = graph.simulate(pymc_model, list(priors), fixed, rng) | fixed
+        more = model.simulated_columns(replace(rows, outcome=1.0 * outcome), drawn, rng)
+        for name, column in more.items():
+            found = pd.Series(column, rows.position).reindex(range(len(table)))
+            table[names.get(name, name)] = found.to_numpy()
     table.attrs["simulated"] = True
     return table
 

@@ -15,7 +15,10 @@ _POISSON = 1e-9
 
 @dataclass(eq=False)
 class CountLaw(Law):
-    """The law of `kernels.counts`. `dispersion` is draws by 1, and 0 for the Poisson."""
+    """The law of `kernels.counts`. `dispersion` is draws by 1, and 0 for the Poisson.
+
+    It may be draws by rows for all that does not call that kernel.
+    """
 
     outcome: np.ndarray
     draws: int
@@ -28,7 +31,7 @@ class CountLaw(Law):
     def __post_init__(self) -> None:
         shape = (self.draws, len(self.outcome))
         self.eta, self.variance = (np.broadcast_to(x, shape) for x in (self.eta, self.variance))
-        self.dispersion = np.broadcast_to(self.dispersion, (self.draws, 1))
+        self.dispersion = np.broadcast_to(self.dispersion, (self.draws, self.dispersion.shape[-1]))
         self.outcome = np.array(self.outcome, float)
 
     @property
@@ -52,20 +55,19 @@ class CountLaw(Law):
     def replicate(self, rng: np.random.Generator) -> np.ndarray:
         return self.simulate(rng)
 
-    def rates(self, rng: np.random.Generator) -> np.ndarray:
-        """Each row's own Poisson mean, given its count: what is left once chance is taken out."""
+    def own_log_means(self, rng: np.random.Generator) -> np.ndarray:
+        """With the normal term drawn, given the counts."""
         arrays = (np.array(x, order="C") for x in (self.eta, self.variance))
         each = zip(*arrays, self.dispersion[:, 0], strict=True)
-        mu = np.exp([counts.draw_log_means(self.outcome, *draw, rng) for draw in each])
-        if not self.dispersion.any():
-            return mu
-        shape = 1 / np.maximum(self.dispersion, _POISSON)
-        return mu * rng.gamma(shape + self.outcome, 1 / (shape + mu))
+        return np.array([counts.draw_log_means(self.outcome, *draw, rng) for draw in each])
 
     def residuals(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Randomised quantile residuals (Dunn and Smyth 1996)."""
-        below = rng.uniform(size=len(self.outcome)) * np.exp(self.log_likelihood())
-        return self.mean, special.ndtri(np.clip(self._cumulative() - below, 1e-12, 1 - 1e-12))
+        return self.mean, self.quantile_residuals(self.log_likelihood(), rng)
+
+    def quantile_residuals(self, log_densities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Randomised, after Dunn and Smyth (1996)."""
+        below = rng.uniform(size=len(self.outcome)) * np.exp(log_densities)
+        return special.ndtri(np.clip(self._cumulative() - below, 1e-12, 1 - 1e-12))
 
     def _cumulative(self) -> np.ndarray:
         y, shape = self.outcome + 1, 1 / np.maximum(self.dispersion, _POISSON)

@@ -14,7 +14,7 @@ from pymc.logprob.transforms import Transform
 
 from bayes_rs.deferred import Tensor
 from bayes_rs.distributions.transforms import Absolute, Scaled, SoftClip, Square
-from bayes_rs.distributions.vectors import starting_at
+from bayes_rs.distributions.vectors import VectorVariable, starting_at
 from bayes_rs.formulas.priors import UNIT, Parameter, Prior
 
 
@@ -136,4 +136,5 @@ def group_totals(values: Tensor, group: np.ndarray) -> Tensor:
 def only_declared(model: pm.Model) -> bool:
     """Whether a model has no prior or constraint but those that these building blocks added."""
     ours = all(hasattr(model.rvs_to_values[x].tag, "start") for x in model.free_RVs)
-    return ours and not model.potentials and len(model.observed_RVs) == 1
+    further = all(isinstance(x.owner.op, VectorVariable) for x in model.observed_RVs[1:])
+    return ours and further and not model.potentials

@@ -19,12 +19,12 @@ type Array = np.ndarray
 
 _compiled = compiler(FAST)
 
-_WIDTHS = (0.0, 0.03, 0.2, 0.38, 0.55, 0.8, 1.2, 1.7)
-_COUNTS = np.array([1, 3, 5, 7, 9, 13, 21, 31, 51])
-_NODES, _LOG_WEIGHTS = np.zeros((2, len(_COUNTS), _COUNTS[-1]))
-for _rule, _count in enumerate(_COUNTS):
+WIDTHS = (0.0, 0.03, 0.2, 0.38, 0.55, 0.8, 1.2, 1.7)
+COUNTS = np.array([1, 3, 5, 7, 9, 13, 21, 31, 51])
+NODES, LOG_WEIGHTS = np.zeros((2, len(COUNTS), COUNTS[-1]))
+for _rule, _count in enumerate(COUNTS):
     _x, _w = np.polynomial.hermite_e.hermegauss(_count)
-    _NODES[_rule, :_count], _LOG_WEIGHTS[_rule, :_count] = _x, np.log(_w / _w.sum()) + _x**2 / 2
+    NODES[_rule, :_count], LOG_WEIGHTS[_rule, :_count] = _x, np.log(_w / _w.sum()) + _x**2 / 2
 _TABLE = 48
 
 # Rows are taken a block at a time, in loops that the processor can run on whole vectors. Their
@@ -167,9 +167,9 @@ def _place_nodes(w: Array, members: Array, count: int) -> None:
 @_compiled
 def _integrate(w: Array, count: int, rule: int, alpha: float) -> None:
     """Leaves the log of each gathered row's integral in _PEAK, and its gradient in the _SUMs."""
-    for k in range(_COUNTS[rule]):
-        node = (k + _COUNTS[rule] // 2) % _COUNTS[rule]  # the middle one first
-        _add_node(w, count, _NODES[rule, node], _LOG_WEIGHTS[rule, node], alpha, k == 0)
+    for k in range(COUNTS[rule]):
+        node = (k + COUNTS[rule] // 2) % COUNTS[rule]  # the middle one first
+        _add_node(w, count, NODES[rule, node], LOG_WEIGHTS[rule, node], alpha, k == 0)
     for j in range(count):
         share = 1 / w[_TOTAL + j]
         w[_PEAK + j] += log(w[_TOTAL + j] * w[_RATIO + j])
@@ -197,7 +197,7 @@ def pointwise(
     alpha = dispersion[0]
     table, w = _rising_table(alpha), np.empty(_END)
     values, for_eta, for_v, for_alpha = np.empty(n), np.empty(n), np.empty(n), 0.0
-    members, sizes = np.empty((len(_COUNTS), _BLOCK), np.uint16), np.empty(len(_COUNTS), np.int64)
+    members, sizes = np.empty((len(COUNTS), _BLOCK), np.uint16), np.empty(len(COUNTS), np.int64)
     for first in range(0, n, _BLOCK):
         count = min(_BLOCK, n - first)
         own = slice(first, first + count)
@@ -211,11 +211,11 @@ def pointwise(
         sizes[:] = 0
         for i in range(count):
             width, rule = w[_V + i] / (1 + w[_V + i] * w[_CURVATURE + i]), 0
-            for limit in _WIDTHS:
+            for limit in WIDTHS:
                 rule += width > limit * limit
             members[rule, sizes[rule]] = i
             sizes[rule] += 1
-        for rule in range(len(_COUNTS)):
+        for rule in range(len(COUNTS)):
             if sizes[rule]:
                 _place_nodes(w, members[rule], sizes[rule])
                 _integrate(w, _padded(sizes[rule]), rule, alpha)

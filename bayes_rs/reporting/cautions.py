@@ -48,8 +48,7 @@ def extreme_random_effect(rows: Rows, which: np.ndarray) -> tuple[str, str]:
     return (
         f"In {rows.locate(which)}, a random coefficient meets a large regressor, so the mean count "
         "of similar sites rests on rare, extreme cases.",
-        "These rows dominate the average marginal effects: prefer those at the average, or log "
-        "the regressor.",
+        "Do not trust their `predicted` and `excess` in screening. Try the regressor's log.",
     )
 
 

@@ -9,8 +9,10 @@ from scipy import stats
 from bayes_rs.analysis import sensitivity
 from bayes_rs.analysis.backtesting import BASELINES, Backtest, troubles_in
 from bayes_rs.analysis.collinearity import STRONG, Regression, collinearity
+from bayes_rs.analysis.counts import calibration_factor, cure_outside, has_sites
 from bayes_rs.analysis.outliers import auxiliary_residuals, has_filter
 from bayes_rs.analysis.predictive import predictive_check
+from bayes_rs.analysis.site_backtesting import SITE_BASELINES, SiteBacktest
 from bayes_rs.core.alarms import alarms
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import listing
@@ -64,6 +66,7 @@ def checks(fit: Fit, tests: pd.DataFrame, prior_table: pd.DataFrame | None) -> l
         name: [
             *_residual_checks(tests.loc[name] if name else tests),
             *_predictive_checks(part),
+            *_calibration_checks(part),
             *_collinearity_checks(part),
             *_odd_period_checks(part),
         ]
@@ -148,6 +151,27 @@ def _predictive_checks(fit: Fit) -> list[Check]:
     return [Check("Intervals", bool(passed), text), Check("Influence", not heavy.any(), influence)]
 
 
+def _calibration_checks(fit: Fit) -> list[Check]:
+    if not has_sites(fit):
+        return []
+    factor, (outside, most) = calibration_factor(fit), cure_outside(fit)
+    calibrated = 0.9 <= factor <= 1.1
+    total = f"The observed total is {factor:.2f} times the predicted one (the calibration factor)."
+    cure = f"{outside:.0%} of the curve of cumulative residuals (CURE) lies outside its 95% band."
+    if not calibrated:
+        total += (
+            " So `predicted` and `excess` are off by about as much. If length is an offset, make it "
+            "a term, and add dispersion=['log(length)']. A random effect with a large sd can do this "
+            "too: try the negative binomial without it."
+        )
+    if outside > most:
+        cure += (
+            " The model is too high for some kinds of site, and too low for others. The CURE plots "
+            "show which regressor needs another form, such as its log, a square or a threshold."
+        )
+    return [Check("Total", calibrated, total), Check("Shape of the model", outside <= most, cure)]
+
+
 def _collinearity_checks(fit: Fit) -> list[Check]:
     table = collinearity(fit) if isinstance(fit.model, Regression) else pd.DataFrame()
     if len(table) < 2:
@@ -179,7 +203,25 @@ def _odd_period_checks(fit: Fit) -> list[Check]:
     ]
 
 
-def backtest_checks(backtest: Backtest) -> list[Check]:
+def backtest_checks(backtest: Backtest | SiteBacktest) -> list[Check]:
+    found = _site_scores(backtest) if isinstance(backtest, SiteBacktest) else _scores(backtest)
+    return found + [Check("Backtest fits", False, text) for text in troubles_in(backtest.folds)]
+
+
+def _site_scores(backtest: SiteBacktest) -> list[Check]:
+    scores, found = backtest.scores(), []
+    counts, bayes = (scores.loc[name] for name in SITE_BASELINES)
+    for name, row in scores.drop(list(SITE_BASELINES)).iterrows():
+        text = (
+            f"Its worst {100 * backtest.top:g}% of the network had {row['caught']:.0%} of the later "
+            f"crashes, against {bayes['caught']:.0%} for empirical Bayes and {counts['caught']:.0%} "
+            "for raw counts."
+        )
+        found.append(Check(f"Backtest ({name})", bool(row["caught"] >= counts["caught"]), text))
+    return found
+
+
+def _scores(backtest: Backtest) -> list[Check]:
     scores, found = backtest.scores(), []
     best = scores.loc[list(BASELINES), "crps_log"]
     for name, row in scores.drop(list(BASELINES)).iterrows():
@@ -192,5 +234,4 @@ def backtest_checks(backtest: Backtest) -> list[Check]:
         )
         passed = bool(gain > 0 and row["coverage_90"] >= 0.8)
         found.append(Check(f"Backtest ({name})", passed, " ".join([text, *backtest.notes])))
-    troubles = troubles_in(backtest.folds)
-    return found + [Check("Backtest fits", False, text) for text in troubles]
+    return found

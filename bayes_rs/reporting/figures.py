@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from bayes_rs import plots
+from bayes_rs.analysis.backtesting import Backtest
 from bayes_rs.analysis.counts import has_sites
 from bayes_rs.analysis.curves import has_curves
 from bayes_rs.core.abilities import components_of, effects_of
@@ -113,7 +114,7 @@ def evidence(results: Results) -> Iterator[Exhibit]:
     if inference_of(results.fit).rows.groups and results.fit.model.is_series:
         caption = "About one group in twenty falls left of the line by chance."
         yield Exhibit("Correlation left in each group", caption, plots.ljung_box(results.fit))
-    if results.backtest:
+    if isinstance(results.backtest, Backtest):
         caption = "Forecasts made from earlier data only, beside two simple baselines."
         yield Exhibit("Backtest", caption, plots.backtest(results.backtest))
 

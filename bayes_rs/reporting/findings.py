@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from bayes_rs.analysis.counts import heterogeneity
+from bayes_rs.analysis.counts import overdispersion
 from bayes_rs.analysis.outlook import peak, uncertainty_shares
 from bayes_rs.core.findings import Finding
 from bayes_rs.core.fit import Fit
@@ -41,25 +41,33 @@ def of_forecast(forecast: Forecast) -> str:
     return f"The forecast of {subject} for {forecast.axis.text(forecast.times[-1])} is {last}."
 
 
-def of_screening(table: pd.DataFrame, outcome: str) -> list[str]:
-    """From the table of `screen` on its defaults."""
-    worst, place = table.iloc[0], f"{table.index.names[0]} {table.index[0]}"
+def worst_of(table: pd.DataFrame) -> str:
+    """What a table of `screen` gives the probability of being among."""
+    top, per = table.attrs["top"], table.attrs["per"]
+    return f"the worst {top:g}" if top >= 1 else f"the worst {100 * top:g}% of {per or 'sites'}"
+
+
+def of_screening(table: pd.DataFrame) -> list[str]:
+    worst, facts = table.iloc[0], table.attrs
+    place = f"{table.index.names[0]} {table.index[0]}"
+    if facts["keep"]:
+        place += f" ({', '.join(f'{name} {table[name].iloc[0]}' for name in facts['keep'])})"
     excess, lower, upper = (number(worst[f"excess{end}"]) for end in ("", "_lower", "_upper"))
     sure = int((table["p_worst"] >= 0.8).sum())
+    size = f", for its {facts['per']}" if facts["per"] else ""
     return [
-        f"The largest excess of {outcome} is at {place}: {excess} more than at sites like it "
-        f"(95% interval {lower} to {upper}). "
-        f"The probability that it is among the worst 10 is {chance(worst['p_worst'])}.",
-        f"Of the {len(table):,} sites, {sure} can be placed in the worst 10 with a probability of "
-        "80% or more.",
+        f"The worst for {facts['subject']}{size} is {place}: {excess} more than at sites like it over "
+        f"the fitted periods (95% interval {lower} to {upper}). "
+        f"The probability that it is among {worst_of(table)} is {chance(worst['p_worst'])}.",
+        f"Of the {len(table):,} sites, {sure} can be placed in {worst_of(table)} with a probability "
+        "of 80% or more.",
     ]
 
 
 def of_heterogeneity(fit: Fit) -> list[str]:
-    table = heterogeneity(fit)
-    if "dispersion" not in table.index:
+    if not {"dispersion", "sd"} & set(inference_of(fit).reported):
         return []
-    probability = chance(table.at["dispersion", "probability"])
+    probability = chance(overdispersion(fit))
     return [f"The probability that counts vary more than a Poisson model allows is {probability}."]
 
 

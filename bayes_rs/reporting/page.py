@@ -10,6 +10,7 @@ import jinja2
 
 from bayes_rs.analysis.backtesting import Backtest
 from bayes_rs.analysis.effects import Categories
+from bayes_rs.analysis.site_backtesting import SiteBacktest
 from bayes_rs.analysis.targets import Target
 from bayes_rs.arguments import checked
 from bayes_rs.core.fit import Fit, inference_of
@@ -29,17 +30,21 @@ def report(
     title: str | None = None,
     forecast: Forecast | None = None,
     target: Target | None = None,
-    backtest: Backtest | None = None,
+    backtest: Backtest | SiteBacktest | None = None,
     categories: Categories | None = None,
     rank: Mapping[str, Any] | None = None,
+    screen: Mapping[str, Any] | None = None,
 ) -> Path:
     """Write the findings, whether to trust them, and the detail, as one file. Returns its path.
 
-    `rank` holds the `at`, `per` and `since` that a panel's groups are compared on.
+    `rank` holds the `at`, `per` and `since` that a panel's groups are compared on, and `screen`
+    any arguments of `brs.screen`.
     """
     if backtest and inference_of(fit).extended:
         raise InputError("A backtest refits the model without your additions. Leave it out.")
-    return write_page(Results(fit, forecast, backtest, categories, target, rank), path, title)
+    return write_page(
+        Results(fit, forecast, backtest, categories, target, rank, screen), path, title
+    )
 
 
 def write_page(results: Results, path: str | os.PathLike[str], title: str | None) -> Path:

@@ -15,6 +15,7 @@ from bayes_rs.analysis.goodness import goodness_of_fit
 from bayes_rs.analysis.ranking import rank
 from bayes_rs.analysis.residuals import residual_tests
 from bayes_rs.analysis.sensitivity import has_known_priors, sensitivity
+from bayes_rs.analysis.site_backtesting import SiteBacktest
 from bayes_rs.analysis.targets import Target
 from bayes_rs.core.abilities import HasFindings, HasTables
 from bayes_rs.core.fit import Fit, inference_of
@@ -36,11 +37,13 @@ from bayes_rs.reporting.findings import (
 class Results:
     fit: Fit
     forecast: Forecast | None = None
-    backtest: Backtest | None = None
+    backtest: Backtest | SiteBacktest | None = None
     categories: Categories | None = None
     target: Target | None = None
     rank: Mapping[str, Any] | None = None
     """The arguments `at`, `per` and `since` of `rank`."""
+    screen: Mapping[str, Any] | None = None
+    """Arguments of `screen`."""
 
     @cached_property
     def rankings(self) -> dict[str, pd.DataFrame]:
@@ -85,8 +88,8 @@ class Results:
             tables |= fit.model.tables(inference_of(fit))
         if has_curves(fit):
             tables["ranking"] = rank(fit)
-        if screening.can_screen(fit):
-            tables["screening"] = screening.screen(fit)
+        if self.screen is not None or screening.can_screen(fit):
+            tables["screening"] = screening.screen(fit, **(self.screen or {}))
         if counts.has_sites(fit):
             tables["heterogeneity"] = counts.heterogeneity(fit)
             tables["goodness_of_fit"] = goodness_of_fit(fit)
@@ -99,8 +102,10 @@ class Results:
             tables["peak"] = outlook.peak(self.long_range).query("probability >= 0.005 or past")
             tables["uncertainty_shares"] = outlook.uncertainty_shares(self.long_range)
         if self.backtest:
-            tables["backtest"] = self.backtest.scores()
-            tables["backtest_by_horizon"] = self.backtest.scores("horizon")
+            of_sites = isinstance(self.backtest, SiteBacktest)
+            tables["site_backtest" if of_sites else "backtest"] = self.backtest.scores()
+            if not of_sites:
+                tables["backtest_by_horizon"] = self.backtest.scores("horizon")
         tables["summary"] = fit.summary()
         tables["residual_tests"] = residual_tests(fit)
         if has_known_priors(fit):
@@ -127,7 +132,7 @@ class Results:
         if has_curves(fit):
             found += rankings.of_curves(fit)
         if "screening" in self.tables:
-            found += of_screening(self.tables["screening"], inference.rows.name)
+            found += of_screening(self.tables["screening"])
         for own in inference.equations.values():
             if isinstance(own.model, HasFindings):
                 found += map(of_finding, own.model.main_findings(own))

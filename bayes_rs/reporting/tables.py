@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_rs.reporting.findings import worst_of
 from bayes_rs.reporting.rankings import in_readable_units
 from bayes_rs.wording import number
 
@@ -23,6 +24,10 @@ _CAPTIONS = {
     "peak": "The probability that each period has the highest value of all.",
     "uncertainty_shares": "How much of the forecast's variance comes from each part.",
     "backtest": "Errors are fractions; lower is better. Coverage should be near 0.9.",
+    "site_backtest": (
+        "The share of later crashes on the worst of the network, the log score (higher is better), "
+        "and the predicted total over the observed one."
+    ),
     "summary": "With 95% intervals. R-hat should be 1.01 or less, and each ESS 400 or more.",
     "residual_tests": "A p-value under 0.05 is a failure. RMSPE and MAPE are fractions.",
     "prior_sensitivity": "A prior figure above 0.1 means that the prior matters.",
@@ -37,6 +42,10 @@ def lay_out(name: str, table: pd.DataFrame) -> dict[str, Any]:
     caption = _CAPTIONS.get(kind, table.attrs.get("caption", ""))
     if kind in ("standing", "progress", "ranking"):
         table, caption = in_readable_units(table)
+    if kind == "screening":
+        caption = f"Of {table.attrs['subject']}, with {table.attrs['prob']:.0%} intervals. P worst is for {worst_of(table)}."
+        if table.attrs["per"]:
+            caption += f" Rates are for one unit of {table.attrs['per']} and one period."
     if kind == "breaks":
         unit = table.attrs["unit"] or "its own units"
         caption = f"The size of each, in {unit}. A step lasts, and a pulse is of one period."

@@ -12,8 +12,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.analysis.backtesting import backtest, origin_counts
+from bayes_rs.analysis.counts import SiteCounts
 from bayes_rs.analysis.effects import categorise
 from bayes_rs.analysis.rates import check_question, common_periods
+from bayes_rs.analysis.screening import check_top, site_sizes, worth
+from bayes_rs.analysis.site_backtesting import check_site_question
 from bayes_rs.analysis.targets import target
 from bayes_rs.core.abilities import design_arrays_of
 from bayes_rs.core.family import by_group_and_period, time_column
@@ -26,7 +29,7 @@ from bayes_rs.errors import InputError
 from bayes_rs.reporting.results import Results
 from bayes_rs.sampling.settings import Settings
 from bayes_rs.study.data import study_table
-from bayes_rs.study.schema import Rank, Study
+from bayes_rs.study.schema import Rank, Screen, Study
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.reading import read_table
 from bayes_rs.tables.rows import Rows
@@ -70,10 +73,15 @@ class Plan:
                 target(flat, **dict(study.target))
         if study.rank:
             _check_ranking(study.rank, model, table, rows)
+        if study.screen:
+            _check_screening(study.screen, model, table, rows)
         if study.categories:
             categorise(re.findall(r"beta\w*\[(.+?)\] \*", description), study.categories)
         if study.backtest:
             origin_counts(model, rows, study.backtest.origins, study.backtest.horizon)
+            if not model.is_series:
+                asked = study.backtest
+                check_site_question({"model": model}, table, asked.of, asked.per, asked.top)
         return cls(study, model, table, horizon, scenario)
 
     def fit(self, progress: bool) -> Fit:
@@ -94,6 +102,17 @@ class Plan:
         return Results(
             fit, forecast, tested, study.categories, goal, dict(study.rank) if study.rank else None
         )
+
+
+def _check_screening(asked: Screen, model: Model, table: pd.DataFrame, rows: Rows) -> None:
+    if not isinstance(model, SiteCounts):
+        raise InputError("[screen] needs a model of the kind count_regression.")
+    shares = model.shares(rows)
+    worth(list(shares.counts) if shares else [rows.name], asked.of, asked.costs)
+    check_top(asked.top)
+    site_sizes(table, rows, asked.per)
+    for name in asked.keep:
+        find_name(name, list(table))
 
 
 def _check_ranking(asked: Rank, model: Model, table: pd.DataFrame, rows: Rows) -> None:

@@ -78,6 +78,18 @@ class Forecast(Section):
 class Backtest(Section):
     origins: Period = None
     horizon: Count = 1
+    of: str | None = None
+    per: str | None = None
+    top: float = 0.05
+
+
+class Screen(Section):
+    top: int | float = 10
+    by: Literal["excess", "expected"] = "excess"
+    of: str | None = None
+    per: str | None = None
+    costs: dict[str, float] | None = None
+    keep: list[str] = []
 
 
 class Target(Section):
@@ -103,6 +115,7 @@ class Study(Section):
     forecast: Forecast | None = None
     target: Target | None = None
     rank: Rank | None = None
+    screen: Screen | None = None
     backtest: Backtest | None = None
     categories: dict[str, list[str]] | None = None
 

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
 from bayes_rs.core.family import require_rows
-from bayes_rs.formulas.priors import POSITIVE, UNIT, Parameter, Prior, half_normal
+from bayes_rs.errors import InputError
+from bayes_rs.formulas.priors import POSITIVE, UNIT, Parameter, Prior, half_normal, normal
+from bayes_rs.models.counts import parts
 from bayes_rs.models.counts.options import Options
 from bayes_rs.models.regression import coefficients, dispersion_parameter
 from bayes_rs.tables.rows import Rows
@@ -36,4 +39,20 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
         }
         partial = {pair: Prior("Beta", alpha=s, beta=s) for pair, s in shapes.items()}
         found.append(Parameter("partial_correlation", partial, UNIT, "pair"))
+    if model.dispersion:
+        found.append(_dispersion_terms(model, rows))
+    if shares := parts.shares(model, rows):
+        found += parts.parameters(shares)
     return found
+
+
+def _dispersion_terms(model: Options, rows: Rows) -> Parameter:
+    W, predictor = model.spread.regressors(rows), model.predictor(rows)
+    if predictor.is_sampled:
+        raise InputError(
+            "`dispersion` needs random terms that do not change within a site. Use each site's "
+            "mean of such a term, or take it out of `random`."
+        )
+    replace(W, values=predictor.W, fitted=predictor.W[rows.known]).refuse_redundant()
+    priors = {label: normal(0, 1 / sd) for label, sd in zip(W.labels, W.spreads, strict=True)}
+    return Parameter("dispersion_beta", priors, dim="dispersion_term")

@@ -1,7 +1,7 @@
 """Rate ratios, elasticities and marginal effects (Garnowski and Manner 2011, 2.10 and 2.11).
 
-With random parameters the expected count is exp(x'b + z'Sigma z / 2). The paper's formulas leave
-the second term out, and treat a dummy as continuous; these do neither.
+With random parameters the mean of exp(z'phi) can rest on sites that never occur. So effects are
+those at the mean coefficients, scaled so that the model's total is the observed one.
 """
 
 from collections.abc import Mapping
@@ -13,6 +13,7 @@ from bayes_rs.core.findings import Caution, Effect
 from bayes_rs.core.inference import Inference, blocks
 from bayes_rs.deferred import special
 from bayes_rs.models.counts.options import Options
+from bayes_rs.models.counts.parts import shares
 from bayes_rs.models.counts.predictor import Predictor
 from bayes_rs.models.effects import term_effects
 
@@ -52,7 +53,7 @@ def effects(model: Options, inference: Inference) -> list[Effect]:
                 moved[:, X.of_terms([X.columns[i].term])] = 0  # a category's other levels
                 moved[:, i] = value
                 ends.append(replace(base, X=moved))
-            found += _marginal(label, X.values[:, i], ends, few, elasticity=kind == "linear")
+            found += _marginal(label, X.values[:, i], base, ends, few, elasticity=kind == "linear")
     for name in (name for name in shared if rows.columns[name].dtype != object):
         values = rows.columns[name]
         binary = bool(np.isin(values, (0, 1)).all())
@@ -62,9 +63,21 @@ def effects(model: Options, inference: Inference) -> list[Effect]:
         if not any(
             c.function == "threshold" and name in u for c, u in zip(X.columns, uses, strict=True)
         ):
-            found += _marginal(name, values, ends, few, elasticity=not binary)
+            found += _marginal(name, values, base, ends, few, elasticity=not binary)
+    found += _of_severity(model, inference)
     order = {term: i for i, term in enumerate(dict.fromkeys(effect.term for effect in found))}
     return sorted(found, key=lambda effect: order[effect.term])
+
+
+def _of_severity(model: Options, inference: Inference) -> list[Effect]:
+    if not (own := shares(model, inference.rows)):
+        return []
+    labels = [f"{part}: {label}" for part in own.parts for label in own.labels]
+    betas = inference.draws().get("severity_beta", np.empty((0, 0))).T
+    return [
+        Effect(label, "odds_ratio", np.exp(beta), null=1)
+        for label, beta in zip(labels, betas, strict=True)
+    ]
 
 
 def _ends(values: np.ndarray, binary: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -75,19 +88,25 @@ def _ends(values: np.ndarray, binary: bool) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _marginal(
-    term: str, values: np.ndarray, ends: list[Predictor], draws: Mapping, elasticity: bool
+    term: str,
+    values: np.ndarray,
+    base: Predictor,
+    ends: list[Predictor],
+    draws: Mapping,
+    elasticity: bool,
 ) -> list[Effect]:
     step = 1.0 if np.isin(values, (0, 1)).all() else _STEP * values.std()
-    average, elastic = [], []
+    average, elastic, scales = [], [], []
     for block in blocks(draws, len(values)):
-        low, high = (end.law(block).mean for end in ends)
-        average.append((high - low).mean(axis=1) / step)
+        now, low, high = (np.exp(own.law(block).eta) for own in (base, *ends))
+        scales.append(base.outcome.sum() / now.sum(axis=1) if base.random else np.ones(len(now)))
+        average.append(scales[-1] * (high - low).mean(axis=1) / step)
         elastic.append((np.log(high / low) * values).mean(axis=1) / step)
     typical = (
         replace(end.take(slice(1)), X=end.X.mean(axis=0)[None], offset=end.offset.mean()[None])
         for end in ends
     )
-    low, high = (end.law(draws).mean[:, 0] for end in typical)
+    low, high = (np.concatenate(scales) * np.exp(end.law(draws).eta[:, 0]) for end in typical)
     found = [Effect(term, "elasticity", np.concatenate(elastic))] if elasticity else []
     return [
         *found,

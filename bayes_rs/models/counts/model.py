@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_rs.core import graph
-from bayes_rs.deferred import pm
+from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.formulas.priors import Priors
-from bayes_rs.models.counts import coordinates, defaults, description, findings, prediction
+from bayes_rs.models.counts import coordinates, defaults, description, findings, parts, prediction
 from bayes_rs.models.counts.options import Options
 from bayes_rs.tables.rows import Rows
 
@@ -26,40 +26,66 @@ class CountRegression(Options):
         correlated: Whether those coefficients are correlated.
         group: The column that names the site. A site's rows share its coefficients.
         time: The column of periods, for harmonics(), step() and the tests over time.
+        dispersion: Terms that the spread between sites depends on, such as ["log(length)"].
+        severity: Columns that are nested parts of the outcome, such as ["fatal", "serious"].
     """
 
     kind = "count_regression"
     title = "Count regression"
-    reported = ("Intercept", "beta", "sd", "correlation", "dispersion")
+    reported = (
+        "Intercept",
+        "beta",
+        "sd",
+        "correlation",
+        "dispersion",
+        "dispersion_beta",
+        *parts.NAMES,
+    )
 
     def graph(self, rows: Rows, priors: Priors) -> None:
         log_mean = self.linear_predictor(rows, priors) + self.intercept(rows, priors)  # 2.2
         dispersion = graph.parameter(priors["dispersion"]) if "dispersion" in priors else 0.0  # 2.4
-        if not self.random:
+        predictor = self.predictor(rows)
+        if predictor.is_sampled:
+            sd, root = self._random_parameters(priors)
+            log_mean = coordinates.with_sites(rows, log_mean, predictor.Z, sd, root, dispersion)
             graph.counts(rows, log_mean, dispersion)
-            return
+        else:
+            # A site's z'phi is one normal however many terms are random, so 2.6 is one integral.
+            variance = self._site_variance(rows, priors) if self.random else 0.0
+            if self.dispersion:
+                factor = pt.exp(
+                    graph.data(predictor.W) @ graph.parameter(priors["dispersion_beta"])
+                )
+                dispersion, variance = dispersion * factor, variance * factor
+            if predictor.by_site:
+                graph.site_counts(rows, log_mean, dispersion, variance, predictor.first)
+            else:
+                graph.counts(rows, log_mean, dispersion, variance)
+        if shares := self.shares(rows):
+            parts.observe(shares, priors)
 
-        sd, Z = graph.parameter(priors["sd"]), self.design_arrays(rows)["Z"]  # 2.5
-        pairs = list(itertools.combinations(range(Z.shape[-1]), 2))
-        root = coordinates.correlation_root(priors, pairs)
-        if self.shares_parameters(rows):
-            graph.counts(
-                rows, coordinates.with_sites(rows, log_mean, Z, sd, root, dispersion), dispersion
-            )
-            return
+    def _random_parameters(self, priors: Priors) -> tuple[Tensor, list]:
+        """Equation 2.5: their sds, and the Cholesky factor of their correlations."""
+        pairs = list(itertools.combinations(range(len(priors["sd"].priors)), 2))
+        return graph.parameter(priors["sd"]), coordinates.correlation_root(priors, pairs)
 
-        # One row a site: z'phi is one normal however many terms are random, so 2.6 is one integral.
-        loadings = graph.data(Z, "Z")
-        variance = loadings**2 @ sd**2
+    def _site_variance(self, rows: Rows, priors: Priors) -> Tensor:
+        sd, root = self._random_parameters(priors)
+        Z = graph.data(self.design_arrays(rows)["Z"], "Z")
+        variance = Z**2 @ sd**2
         if "partial_correlation" in priors:
-            j, k = np.transpose(pairs)
+            j, k = np.transpose(list(itertools.combinations(range(len(root)), 2)))
             covariances = sd[j] * sd[k] * pm.modelcontext(None)["correlation"]
-            variance += (2 * loadings[:, j] * loadings[:, k]) @ covariances
-        graph.counts(rows, log_mean, dispersion, variance)
+            variance += (2 * Z[:, j] * Z[:, k]) @ covariances
+        return variance
 
     parameters = defaults.parameters
     equations = description.equations
     laws_by_rows = prediction.laws_by_rows
+    group_log_likelihoods = prediction.group_log_likelihoods
+    shares = parts.shares
+    simulated_columns = parts.simulated_columns
     predict_rows = prediction.predict_rows
     effects = findings.effects
     cautions = findings.cautions

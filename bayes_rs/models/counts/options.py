@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from bayes_rs.core.family import finished, read_distinct
 from bayes_rs.errors import InputError
+from bayes_rs.formulas.formula import Formula, parse_formula
 from bayes_rs.models.counts.predictor import INTERCEPT, Predictor
 from bayes_rs.models.regression import FormulaModel, whole_counts
 from bayes_rs.tables.columns import Table
@@ -22,6 +23,8 @@ class Options(FormulaModel):
     correlated: bool = False
     group: str | None = None
     time: str | None = None
+    dispersion: tuple[str, ...] = ()
+    severity: tuple[str, ...] = ()
 
     def validate(self) -> None:
         super().validate()
@@ -29,6 +32,36 @@ class Options(FormulaModel):
         self.random_terms()
         if self.correlated and not self.random:
             raise InputError("correlated=True needs two or more terms in `random`.")
+        self.spread.refuse_box_cox()
+        if self.spread.offsets:
+            raise InputError("`dispersion` takes terms, such as log(length), and no offset.")
+        if self.dispersion and self.family == "poisson" and not self.random:
+            raise InputError(
+                "A Poisson model has no spread for `dispersion` to explain. Use "
+                "family='negative_binomial', or random=['Intercept']."
+            )
+        if len(set(self.outcomes)) < len(self.outcomes):
+            raise InputError("`severity` lists parts of the outcome, each once, and not the whole.")
+        if (self.dispersion or self.severity) and self.is_series:
+            raise InputError(
+                "`dispersion` and `severity` are for sites. Give `group`, or no `time`."
+            )
+
+    @property
+    def spread(self) -> Formula:
+        return parse_formula(f"__spread__ ~ {' + '.join(self.dispersion) or 1}")
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [self.parsed, self.spread]
+
+    @property
+    def outcomes(self) -> list[str]:
+        return [*super().outcomes, *self.severity]
+
+    @property
+    def inputs(self) -> list[str]:
+        return list(dict.fromkeys([*super().inputs, *self.spread.variables]))
 
     @property
     def logged(self) -> bool:
@@ -46,7 +79,19 @@ class Options(FormulaModel):
         return finished(self, self.with_outcome(rows.complete(self.outcomes)).in_time_order())
 
     def with_outcome(self, rows: Rows) -> Rows:
-        return self.parsed.check_log_offsets(whole_counts(self.parsed.with_outcome(rows)))
+        rows = self.parsed.check_log_offsets(whole_counts(self.parsed.with_outcome(rows)))
+        parts = sorted(self.severity, key=lambda name: -rows.columns[name].sum())
+        larger = rows
+        for name in parts:
+            part = whole_counts(replace(rows, outcome=rows.columns[name], measures=(name,)))
+            rows.refuse(
+                part.outcome > larger.outcome,
+                f"{name} is more than {larger.name}",
+                "Each count in `severity` must include the more severe ones, and be a part of the "
+                "outcome. If yours are separate classes, add them up first.",
+            )
+            larger = part
+        return replace(rows, constants={"parts": parts})
 
     def random_terms(self) -> list[str]:
         named = [name for name in self.random if name not in (INTERCEPT, "1")]
@@ -54,10 +99,11 @@ class Options(FormulaModel):
         return constant + self.parsed.find_terms(named, "random")
 
     def predictor(self, rows: Rows) -> Predictor:
-        return Predictor.of(self.parsed, rows, self.random_terms())
+        return Predictor.of(self.parsed, self.spread, rows, self.random_terms())
 
     def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
         return super().design_arrays(rows) | {"Z": self.predictor(rows).Z}
 
-    def shares_parameters(self, rows: Rows) -> bool:
-        return bool(self.random and self.group and np.bincount(rows.group[rows.known]).max() > 1)
+    def posterior_is_correlated(self, rows: Rows) -> bool:
+        integrated = self.predictor(rows).by_site or bool(self.severity)
+        return integrated or super().posterior_is_correlated(rows)

@@ -1,0 +1,162 @@
+"""Does a ranking of sites find the crashes of later years?"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, stats
+
+from bayes_rs.analysis.screening import screen, site_sizes, site_starts, worth
+from bayes_rs.arguments import checked
+from bayes_rs.core.fit import Fit
+from bayes_rs.core.fitting import infer
+from bayes_rs.errors import InputError
+from bayes_rs.sampling.settings import Settings
+from bayes_rs.tables.rows import Rows
+
+SITE_BASELINES = ("counts", "empirical_bayes")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SiteBacktest:
+    """What `backtest` returns for a panel of sites."""
+
+    forecasts: pd.DataFrame
+    """Each site's `predicted` and `observed` count in the later periods, and its `size` in them."""
+    folds: pd.DataFrame
+    notes: tuple[str, ...]
+    top: float
+
+    @checked
+    def scores(self, by: str | None = None) -> pd.DataFrame:
+        """By forecaster, and by "origin" too. Higher is better, but for `total_ratio`.
+
+        `caught` is the share of later crashes on the worst `top` of the network. `log_score` is a
+        site's mean Poisson log probability, once predictions are scaled to the later total.
+        `total_ratio` is the predicted total over the observed one.
+        """
+        if by not in (None, "origin"):
+            raise InputError(f"Scores of sites can be split by 'origin', not by {by!r}.")
+        folds = self.forecasts.groupby(["forecaster", "origin"], sort=False)
+        table = pd.DataFrame({key: _scores(own, self.top) for key, own in folds}).T
+        table = table.rename_axis(["forecaster", "origin"])
+        return table if by else table.groupby("forecaster", sort=False).mean()
+
+    def __repr__(self) -> str:
+        return "\n".join([self.scores().to_string(float_format="{:.4f}".format), *self.notes])
+
+    def _repr_html_(self) -> str:
+        return self.scores().to_html(float_format="{:.4f}".format)
+
+
+def _scores(own: pd.DataFrame, top: float) -> dict[str, float]:
+    """Sites that tie, and the one that straddles the limit, count in proportion."""
+    rates = (own["predicted"] / own["size"]).round(12)
+    reached = own[["size", "observed"]].groupby(rates).sum()[::-1].cumsum()
+    shares = np.vstack([[0, 0], reached / reached.iloc[-1]])
+    ratio = own["predicted"].sum() / own["observed"].sum()
+    score = stats.poisson(own["predicted"] / ratio).logpmf(own["observed"]).mean()
+    return {"caught": float(np.interp(top, *shares.T)), "log_score": score, "total_ratio": ratio}
+
+
+def check_site_question(
+    models: Mapping[str, Any], data: pd.DataFrame, of: str | None, per: str | None, top: float
+) -> str:
+    """Returns the name of the count that is scored."""
+    if not 0 < top < 1:
+        raise InputError(f"`top` is a share of the network, such as 0.05, not {top!r}.")
+    if set(models) & set(SITE_BASELINES) or any(model.is_series for model in models.values()):
+        raise InputError(
+            "Give models of sites only. 'counts' and 'empirical_bayes' are the baselines."
+        )
+    for model in models.values():
+        rows = model.rows(data)
+        site_sizes(data, rows, per)
+        (name,) = worth([rows.name, *model.severity], of, None)
+    return name
+
+
+def _split(model: Any, data: pd.DataFrame, origin: int, horizon: int) -> list[pd.DataFrame]:
+    rows = model.rows(data)
+    later = (rows.time > origin) & (rows.time <= origin + horizon)
+    return [data.iloc[np.sort(rows.position[which])] for which in (rows.time <= origin, later)]
+
+
+def _beside_later(
+    rates: pd.Series, model: Any, later: pd.DataFrame, of: str | None, per: str | None
+) -> pd.DataFrame:
+    """From each site's count for one unit of size."""
+    rows = model.rows(later)
+    observed = np.add.reduceat(_counts(rows, of), site_starts(rows))
+    table = pd.DataFrame({"observed": observed, "size": site_sizes(later, rows, per)}, rows.groups)
+    return table.assign(predicted=rates * table["size"]).dropna().rename_axis("site").reset_index()
+
+
+def _counts(rows: Rows, of: str | None) -> np.ndarray:
+    return rows.outcome if of in (None, rows.name) else rows.columns[str(of)]
+
+
+def site_fold(
+    model: Any,
+    data: pd.DataFrame,
+    origin: int,
+    horizon: int,
+    settings: Settings,
+    of: str | None,
+    per: str | None,
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    earlier, later = _split(model, data, origin, horizon)
+    fit, rows = Fit(infer(model, earlier, settings)), model.rows(earlier)
+    sizes = pd.Series(site_sizes(earlier, rows, per), rows.groups)
+    table = _beside_later(screen(fit, of=of)["expected"] / sizes, model, later, of, per)
+    diagnosis = fit.diagnose()
+    facts = {
+        name: getattr(diagnosis, name) for name in ("ok", "max_r_hat", "min_ess", "divergences")
+    }
+    return table.assign(origin=rows.calendar.text(origin)), facts
+
+
+def site_baselines(
+    model: Any, data: pd.DataFrame, origin: int, horizon: int, of: str | None, per: str | None
+) -> pd.DataFrame:
+    earlier, later = _split(model, data, origin, horizon)
+    rows = model.rows(earlier)
+    counts, sizes = (
+        np.add.reduceat(_counts(rows, of), site_starts(rows)),
+        site_sizes(earlier, rows, per),
+    )
+    lengths = sizes / site_sizes(earlier, rows, None)
+    estimates = (
+        counts,
+        _empirical_bayes(model.predictor(rows), site_starts(rows), counts, lengths),
+    )
+    return pd.concat(
+        _beside_later(pd.Series(values / sizes, rows.groups), model, later, of, per).assign(
+            forecaster=name, origin=rows.calendar.text(origin)
+        )
+        for name, values in zip(SITE_BASELINES, estimates, strict=True)
+    )
+
+
+def _empirical_bayes(
+    predictor: Any, starts: np.ndarray, counts: np.ndarray, lengths: np.ndarray
+) -> np.ndarray:
+    """The Highway Safety Manual's: maximum likelihood, with a dispersion of k / length."""
+    X = (predictor.X - predictor.X.mean(axis=0)) / predictor.X.std(axis=0)
+
+    def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean = np.add.reduceat(np.exp(predictor.offset + values[1] + X @ values[2:]), starts)
+        return mean, np.exp(values[0]) * lengths / np.median(lengths)
+
+    def loss(values: np.ndarray) -> float:
+        mean, shape = moments(values)
+        return -stats.nbinom.logpmf(counts, shape, shape / (shape + mean)).mean()
+
+    start = [0, np.log((counts.sum() + 0.5) / np.exp(predictor.offset).sum()), *[0] * X.shape[1]]
+    bounds = [(-10, 12)] + [(value - 15, value + 15) for value in start[1:]]
+    mean, shape = moments(optimize.minimize(loss, start, method="L-BFGS-B", bounds=bounds).x)
+    return mean * (shape + counts) / (shape + mean)
