@@ -1,6 +1,7 @@
 """How long a user waits, and how that grows with the data, as Markdown tables."""
 
 import copy
+import resource
 import subprocess
 import sys
 import tempfile
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from statsmodels.formula.api import negativebinomial
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 from works import work
 
@@ -18,6 +20,7 @@ from bayes_rs.sampling.tape import record
 from bayes_rs.sampling.tape.target import Recorded
 
 WORLD = Path(__file__).resolve().parents[2] / "shared" / "data" / "world_annual.csv"
+NETWORK = WORLD.with_name("washington_network.csv.gz")
 
 
 def best(task: Callable[[], object], repeats: int = 3) -> float:
@@ -131,7 +134,29 @@ def panels() -> None:
         )
 
 
+def networks() -> None:
+    """A negative binomial with a normal site effect, beside statsmodels' without one."""
+    if not NETWORK.exists():
+        return
+    whole, formula = pd.read_csv(NETWORK), "crashes ~ log(aadt) + log(length) + lanes"
+    model = brs.CountRegression(formula, random=("Intercept",), group="site")
+    model.fit(whole[:600], seed=0, progress=False)
+    print("\n| rows | CPU s | `ok` | least ESS | peak MB so far | over maximum likelihood |")
+    print("|---" * 6 + "|")
+    for table in (whole.query("site < 3000 and year < 2009"), whole):
+        began = time.process_time()
+        negativebinomial(formula.replace("log", "np.log"), table).fit(disp=False)
+        floor, began = time.process_time() - began, time.process_time()
+        verdict = model.fit(table, seed=1, progress=False).diagnose()
+        seconds, peak = time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF)
+        print(
+            f"| {len(table):,} | {seconds:.0f} | {verdict.ok} | {verdict.min_ess:.0f} "
+            f"| {peak.ru_maxrss / 1e3:.0f} | {seconds / floor:.0f}x |"
+        )
+
+
 if __name__ == "__main__":
     waits()
     panels()
+    networks()
     scaling()

@@ -96,6 +96,26 @@ def poland() -> pd.DataFrame:
     return model.simulate(table, values, seed=1996).round(1)
 
 
+def treatment() -> pd.DataFrame:
+    """The worst 40 of 400 junctions get a treatment with a factor of 0.8, and 0.6 for serious
+    crashes, while crashes fall by a tenth everywhere. These figures are our own."""
+    rng = np.random.default_rng(1997)
+    aadt = np.round(np.exp(rng.normal(9, 0.5, 400)), -1)
+    yearly = 2e-3 * aadt**0.8 * rng.lognormal(0, 0.5, 400)
+    tables, treated = [], np.zeros(400, int)
+    for after in (0, 1):
+        mean = 3 * yearly * 0.9**after
+        serious = rng.poisson(0.15 * mean * 0.6**treated)
+        crashes = serious + rng.poisson(mean * np.where(treated, 0.8 - 0.15 * 0.6, 0.85))
+        if not after:
+            treated[np.argsort(-crashes, kind="stable")[:40]] = 1
+        columns = {"site": np.arange(1, 401), "treated": treated, "after": after, "years": 3}
+        tables.append(
+            pd.DataFrame(columns | {"aadt": aadt, "crashes": crashes, "serious": serious})
+        )
+    return pd.concat(tables)
+
+
 if __name__ == "__main__":
-    for make in (europe, autobahn, poland):
+    for make in (europe, autobahn, poland, treatment):
         make().to_csv(HERE / f"{make.__name__}_simulated.csv", index=False)

@@ -185,8 +185,9 @@ def origin_counts(model: Model, rows: Rows, origins: Any, horizon: int) -> list[
     outside = [axis.text(count) for count in counts if not first + model.is_series <= count < last]
     if outside or not counts:
         raise InputError(
-            f"An origin is the last period of a fit, so it must lie between {axis.text(first + model.is_series)} "
-            f"and {axis.text(last - 1)}. These do not: {listing(outside) or 'none were given'}."
+            "An origin is the last period of a fit, so it must lie between "
+            f"{axis.text(first + model.is_series)} and {axis.text(last - 1)}. These do not: "
+            f"{listing(outside) or 'none were given'}."
         )
     return counts
 

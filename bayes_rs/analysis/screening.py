@@ -96,7 +96,7 @@ def screen(
         of: A part from the model's `severity`, to screen in place of all crashes.
         per: The column of length. Sites are then ranked on `excess_rate` or `expected_rate`, which
             are for one unit of it and one row, such as a mile and a year.
-        costs: The cost of one crash, by the most severe count that it is in. The table is then in money.
+        costs: The cost of one crash, by the most severe count that it is in. Results are in money.
         keep: Columns of yours to carry along, such as route and milepost, from a site's last row.
     """
     inference = inference_of(fit)
@@ -178,14 +178,14 @@ def _summary(own: np.ndarray, excess: np.ndarray, places: np.ndarray, prob: floa
 def _empirical_bayes(
     fit: Fit, weights: Mapping[str, float], observed: Mapping[str, np.ndarray]
 ) -> tuple[Any, Any]:
-    """With random terms, the overdispersion is that of the negative binomial of the same variance."""
+    """With random terms, the dispersion is that of the negative binomial of the same variance."""
     rows, predictor, point = inference_of(fit).rows, site_predictor(fit), mean_draw(fit)
     law, starts, shares = predictor.law(point), site_starts(rows), fit.model.shares(rows)
     parts, periods = shares.typical(point) if shares else {}, np.diff(starts, append=len(rows))
     dispersion = np.broadcast_to(law.dispersion[0], len(rows))[starts]
     passing = dispersion / periods if predictor.dispersion_passes else dispersion
     spread = (1 + passing) * np.exp(np.add.reduceat(law.variance[0], starts) / periods) - 1
-    expected = predicted = 0.0
+    expected, predicted = np.zeros(len(starts)), np.zeros(len(starts))
     for name, value in weights.items():
         mean = np.add.reduceat((law.mean * parts.get(name, 1.0))[0], starts)
         weight = 1 / (1 + spread * mean)

@@ -1,25 +1,49 @@
 """Did a treatment work? Crash modification factors from before-after data."""
 
-from collections.abc import Mapping
-from typing import Any, Literal
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from bayes_rs.analysis.counts import mean_draw
+from bayes_rs.analysis.treated_sites import Sites
 from bayes_rs.arguments import checked
 from bayes_rs.core.family import read
-from bayes_rs.core.fit import inference_of
-from bayes_rs.distributions.counts_law import CountLaw
-from bayes_rs.errors import InputError, listing
-from bayes_rs.formulas.expressions import Expression
-from bayes_rs.models import CountRegression
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.errors import DataWarning, warn
 from bayes_rs.sampling.summaries import tails
-from bayes_rs.tables.columns import Table, as_names, as_table, find_column
-from bayes_rs.tables.validation import read_rows
+from bayes_rs.tables.columns import Table, as_table
 
-_SITE = "before-after site"
+type Reference = Literal["representative", "remainder"]
+
+_COLUMNS = ["cmf", "sd", "lower", "upper", "p_below_1", "expected_after"]
+_NO_TREND = (
+    "A change at all sites between the two periods cannot be told from the treatment, and is "
+    "credited to it. {}"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """What a report needs, beyond the table."""
+
+    sites: Sites
+    fit: Fit
+    """The model of all crashes at the reference sites."""
+    factors: dict[str, np.ndarray]
+    """Draws, for the outcome and for each severity."""
+    avoided: dict[str, np.ndarray]
+    doubts: tuple[str, ...]
+
+
+class BeforeAfter(pd.DataFrame):
+    """The table that `before_after` returns, which `report` also takes."""
+
+    _metadata: ClassVar[list[str]] = ["evaluation"]
+    evaluation: Evaluation
 
 
 @checked
@@ -30,9 +54,10 @@ def before_after(
     site: str,
     treated: str,
     after: str,
-    reference: Literal["representative", "remainder"] = "representative",
+    reference: Reference | None = None,
     priors: Mapping[str, str] | None = None,
     prob: float = 0.95,
+    severity: Sequence[str] = (),
     **sampling: Any,
 ) -> pd.DataFrame:
     """The crash modification factor, beside Hauer's empirical Bayes figure and the naive one.
@@ -44,90 +69,130 @@ def before_after(
     Args:
         formula: Such as "crashes ~ log(aadt) + offset(log(years))". If untreated sites have both
             periods, add the after column to it, so that a change at all sites is not credited.
-        data: One row a site and period, of treated and untreated sites.
+        data: One row a site and period, of treated and untreated sites. Untreated sites that have
+            both periods but no regressors are comparison sites, which give that change.
         site: The column that names the site.
         treated, after: A 0/1 column, or a condition such as "period == 'after'".
         reference: Whether the untreated sites represent the kind of site that was treated, or are
             what remained once the worst were picked. If so, the treated sites' before rows join
-            the model, which would otherwise expect too little.
+            the model, which would otherwise expect too little. By default the data decide, aloud.
+        severity: Columns that are parts of the outcome. Each gets a factor of its own, and the
+            table is then indexed by outcome first.
         sampling: As for `fit`.
     """
     tails(prob)
-    data = as_table(data)
-    is_treated, is_after = _condition(data, treated), _condition(data, after)
-    names = as_names(find_column(data, site))
-    if pd.isna(names).any() or is_treated.all() or not is_treated.any():
-        raise InputError("The table needs treated and untreated rows, each with its site named.")
-    periods = pd.Series(is_after[is_treated]).groupby(names[is_treated]).nunique()
-    if (periods < 2).any():
-        lacking = listing(periods.index[periods < 2])
-        raise InputError(f"These treated sites lack a before or an after row: {lacking}.")
-    table = data.assign(**{_SITE: np.where(is_treated, "treated ", "untreated ") + names})
-    used = ~is_treated | (~is_after & (reference == "remainder"))
-    model = CountRegression(formula, group=_SITE, priors=priors or {})
-    everything = model.rows(table)
-    if len(everything) < len(table):
-        raise InputError(f"A before-after study needs every count. {everything.notes[0]}")
-    if table.loc[used, _SITE].duplicated().any():  # a site's periods share its level
-        model = CountRegression(
-            formula, "poisson", ("Intercept",), group=_SITE, priors=priors or {}
+    sites = Sites.checked(formula, as_table(data), site, treated, after, priors or {}, severity)
+    doubts = []
+    if reference is None and sites.are_the_worst():
+        reference = "remainder"
+        doubts.append(
+            "The treated sites were the very worst before, and next to no untreated site was as "
+            "bad. So the untreated are taken for the remainder, as with reference='remainder'."
         )
-    fit = model.fit(table[used], **sampling)
-    inference = inference_of(fit)
+    tables, factors, avoided, fits = {}, {}, {}, []
+    for outcome in sites.counts:
+        fits.append(fit := sites.reference_fit(outcome, reference == "remainder", sampling))
+        estimate = _Estimate(sites, fit, outcome)
+        tables[outcome], factors[outcome], avoided[outcome] = estimate.table(prob)
+        if len(fits) == 1:
+            doubts += estimate.doubts(ask_about_selection=reference is None)
+    for text in doubts:
+        warn(text, DataWarning)
+    found = BeforeAfter(pd.concat(tables, names=["outcome"]) if severity else tables[outcome])
+    found.evaluation = Evaluation(sites, fits[0], factors, avoided, tuple(doubts))
+    return found
 
-    chosen = table[is_treated]
-    rows = inference.rows.join(read(model, chosen, like=inference.rows))
-    predictor = model.predictor(rows).take(slice(len(inference.rows), None))
-    sites, later = pd.factorize(chosen[_SITE])[0], is_after[is_treated]
-    counts = np.empty(len(table))
-    counts[everything.position] = everything.outcome
 
-    def totals(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+class _Estimate:
+    """One outcome at the treated sites, by the model of the reference sites."""
+
+    def __init__(self, sites: Sites, fit: Fit, outcome: str) -> None:
+        self.sites, self.fit, self.outcome = sites, fit, outcome
+        inference, self.chosen = inference_of(fit), np.flatnonzero(sites.treated)
+        self.site = pd.factorize(sites.names[self.chosen])[0]
+        self.chosen, self.site = (
+            self.chosen[np.argsort(self.site, kind="stable")],
+            np.sort(self.site),
+        )
+        self.later = sites.after[self.chosen]
+        rows = inference.rows.join(
+            read(fit.model, sites.table.iloc[self.chosen], like=inference.rows)
+        )
+        predictor = fit.model.predictor(rows).take(slice(len(inference.rows), None))
+        self.counts = sites.counts[outcome][self.chosen]
+        self.predictor = replace(predictor, site=self.site, outcome=self.counts)
+        self.draws, self.rng = inference.draws(), inference.rng("before-after")
+
+    def totals(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By site: before, and after."""
-        sums = [np.bincount(2 * sites + later, x) for x in np.atleast_2d(values)]
-        return np.array(sums)[:, ::2], np.array(sums)[:, 1::2]
+        sums = np.bincount(2 * self.site + self.later, values)
+        return sums[::2], sums[1::2]
 
-    (seen_before,), (seen_after,) = totals(counts[is_treated])
-    law, rng = predictor.law(inference.draws()), inference.rng("before-after")
-    before, following = totals(np.exp(law.eta))
-    own = CountLaw(seen_before, law.draws, np.log(before), law.variance[:, :1], law.dispersion)
-    expected = (own.rates(rng) * following / before).sum(axis=1)
-    factor = rng.gamma(seen_after.sum() + 0.5, 1 / expected)  # under Jeffreys's prior
-    bayes = (factor.mean(), factor.std(), *np.quantile(factor, tails(prob)), (factor < 1).mean())
+    def table(self, prob: float) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+        """With draws of the factor, and of the crashes avoided."""
+        seen_before, seen_after = self.totals(self.counts)
+        blind = replace(self.predictor, outcome=np.where(self.later, np.nan, self.counts))
+        expected = blind.own_means(self.draws, self.rng)[:, self.later].sum(axis=1)
+        trend = self.sites.comparison_ratio(self.outcome, len(expected), self.rng)
+        expected = expected * trend
+        factor = self.rng.gamma(seen_after.sum() + 0.5, 1 / expected)  # under Jeffreys's prior
+        bayes = (
+            factor.mean(),
+            factor.std(),
+            *np.quantile(factor, tails(prob)),
+            (factor < 1).mean(),
+        )
 
-    point = predictor.law(mean_draw(fit))
-    (mean_before,), (mean_after,) = totals(point.mean)
-    spread = (1 + point.dispersion[0, 0]) * np.exp(point.variance[0, 0]) - 1
-    weight = 1 / (1 + spread * mean_before)
-    smoothed, growth = weight * mean_before + (1 - weight) * seen_before, mean_after / mean_before
-    (span_before,), (span_after,) = totals(np.exp(predictor.offset))
-    longer = span_after / span_before
-    results = {
-        "bayes": (*bayes, expected.mean()),
-        "empirical_bayes": _hauer(
-            seen_after, growth * smoothed, growth**2 * (1 - weight) * smoothed, prob
-        ),
-        "naive": _hauer(seen_after, longer * seen_before, longer**2 * seen_before, prob),
-    }
-    columns = ["cmf", "sd", "lower", "upper", "p_below_1", "expected_after"]
-    found = pd.DataFrame.from_dict(results, orient="index", columns=columns).rename_axis("method")
-    return found.assign(observed_after=seen_after.sum())
+        point = self.predictor.law(mean_draw(self.fit))
+        mean_before, mean_after = self.totals(point.mean[0])
+        spread = (1 + point.dispersion[0, 0]) * np.exp(point.variance[0, 0]) - 1
+        weight, growth = 1 / (1 + spread * mean_before), trend.mean() * mean_after / mean_before
+        smoothed = weight * mean_before + (1 - weight) * seen_before
+        variance = (growth**2 * (1 - weight) * smoothed).sum()
+        variance += (growth * smoothed).sum() ** 2 * trend.var() / trend.mean() ** 2
+        span_before, span_after = self.totals(np.exp(self.predictor.offset))
+        longer, seen = span_after / span_before, seen_after.sum()
+        results = {
+            "bayes": (*bayes, expected.mean()),
+            "empirical_bayes": _hauer(seen, growth @ smoothed, variance, prob),
+            "naive": _hauer(seen, longer @ seen_before, longer**2 @ seen_before, prob),
+        }
+        found = pd.DataFrame.from_dict(results, orient="index", columns=_COLUMNS)
+        avoided = expected * (1 - factor)
+        return found.rename_axis("method").assign(observed_after=seen), factor, avoided
+
+    def doubts(self, ask_about_selection: bool) -> list[str]:
+        sites, found = self.sites, []
+        alike = self.predictor.law(self.draws).simulate(self.rng)[:, ~self.later].sum(axis=1)
+        if ask_about_selection and (before := self.counts[~self.later].sum()) > np.quantile(
+            alike, 0.99
+        ):
+            found.append(
+                f"The treated sites had {before / np.median(alike):.1f} times the crashes of "
+                "similar untreated ones before, so they seem to have been picked for them. If the "
+                "untreated sites are what was left then, the factor is too high: give "
+                "reference='remainder'. If they are a fair sample of all such sites, give "
+                "reference='representative'."
+            )
+        if sites.comparison.any():
+            return found
+        if not sites.reference_has_both_periods():
+            remedy = "Add untreated sites with both periods, with or without their traffic."
+            return [*found, _NO_TREND.format(remedy)]
+        observed, means = sites.reference_by_period(self.fit)
+        change = observed[1] / means[1] / (observed[0] / means[0])
+        if abs(np.log(change)) > 2 * np.sqrt((1 / np.maximum(observed, 1)).sum()):
+            remedy = (
+                f"The untreated sites changed by {change - 1:+.0%} beyond the model. Add the after "
+                "column to the formula."
+            )
+            found.append(_NO_TREND.format(remedy))
+        return found
 
 
-def _hauer(seen: np.ndarray, expected: np.ndarray, variance: np.ndarray, prob: float) -> tuple:
+def _hauer(seen: float, expected: float, variance: float, prob: float) -> tuple:
     """The index of effectiveness and its standard error (Hauer 1997), with a normal interval."""
-    relative = variance.sum() / expected.sum() ** 2
-    factor = seen.sum() / expected.sum() / (1 + relative)
-    sd = factor * np.sqrt(1 / max(seen.sum(), 1) + relative) / (1 + relative)
-    bounds = factor + sd * stats.norm.ppf(tails(prob))
-    return factor, sd, *bounds, np.nan, expected.sum()
-
-
-def _condition(data: Table, text: str) -> np.ndarray:
-    is_column = text in data.columns
-    expression = Expression.column(text) if is_column else Expression.parse(text)
-    rows = read_rows(data, either=expression.variables)
-    values = expression.values(rows)
-    remedy = "Give a 0/1 column, or a condition such as \"period == 'after'\"."
-    rows.refuse(~np.isin(values, (0, 1)), f"{text} is not 0 or 1", remedy)
-    return values == 1
+    relative = variance / expected**2
+    factor = seen / expected / (1 + relative)
+    sd = factor * np.sqrt(1 / max(seen, 1) + relative) / (1 + relative)
+    return factor, sd, *(factor + sd * stats.norm.ppf(tails(prob))), np.nan, expected

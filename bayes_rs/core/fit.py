@@ -95,7 +95,7 @@ class Fit:
         """ArviZ's pointwise leave-one-out result, on the scale of the data.
 
         In a series one period is held out, and both earlier and later ones are kept. That tests
-        the fit; `backtest` tests forecasts. In a panel of sites, `by="group"` holds out a whole site.
+        the fit; `backtest` tests forecasts. Of sites, `by="group"` holds out a whole site.
         """
         return pointwise.loo_by_group(self._inference) if by else pointwise.loo(self._inference)
 

@@ -32,7 +32,7 @@ class SiteCountsRV(LawVariable):
 def site_counts(
     rows: Rows, log_mean: Tensor, dispersion: Tensor, variance: Tensor, first: np.ndarray
 ) -> Tensor:
-    """Observe counts whose log means share a Normal(0, variance) effect, from each `first` row on."""
+    """Observe counts whose log means share a Normal(0, variance) effect from each `first` row."""
     ones = data(np.ones(len(rows)))
     values = (log_mean * ones, variance * ones, dispersion * ones, data(first))
     return observe(SiteCountsRV(), values, rows)

@@ -23,8 +23,8 @@ POISSON = 1e-9
 _NO_VARIANCE = 1e-12
 _SITES_AT_ONCE = 32
 _MOST_NODES = int(COUNTS[-1])
-# In a site with more rows than this, leaving one out hardly moves the nodes.
-_FEW_ROWS = 12
+# Leaving out a row that moves u by less than this share of its variance needs no new nodes.
+_SLIGHT = 0.1
 
 
 @inlined
@@ -37,11 +37,11 @@ def _edges(first: Array) -> Array:
     return np.append(np.flatnonzero(first), len(first))
 
 
-@_compiled
+@inlined
 def _mode(
     y: Array, c: Array, s: Array, v: float, low: int, high: int
 ) -> tuple[float, float, float]:
-    """The total of y in those rows, the mode of u given them, and the sd that its curvature gives."""
+    """The total of y in those rows, the mode of u given them, and the sd from its curvature."""
     total = mean = 0.0
     for i in range(uint64(low), uint64(high)):
         total += y[i]
@@ -80,6 +80,13 @@ def _integrate(y: Array, c: Array, s: Array, v: Array, first: Array) -> tuple[Ar
     """
     edges, n = _edges(first), len(y)
     values, for_v, logs, shares = np.zeros(n), np.zeros(n), np.empty(n), np.empty(n)
+    if not v.any():
+        for i in range(n):
+            logs[i], shares[i] = _log1p(s[i]), s[i] / (1 + s[i])
+        for site in range(len(edges) - 1):
+            for i in range(uint64(edges[site]), uint64(edges[site + 1])):
+                values[uint64(edges[site])] -= c[i] * logs[i]
+        return values, for_v, logs, shares
     longest = np.diff(edges).max() if n else 0
     nodes, cells = _SITES_AT_ONCE * _MOST_NODES, min(_SITES_AT_ONCE * longest, n) * _MOST_NODES
     u, weight, factor = np.empty(nodes), np.empty(nodes), np.empty(nodes)
@@ -154,7 +161,7 @@ def _integrate(y: Array, c: Array, s: Array, v: Array, first: Array) -> tuple[Ar
     return values, for_v, logs, shares
 
 
-@_compiled
+@inlined
 def _constant(y: float, alpha: float) -> tuple[float, float]:
     """The sum of log((1 + j * alpha) / (1 + j)) for j below y, and its derivative."""
     value, slope, product = 0.0, 0.0, 1.0
@@ -163,7 +170,7 @@ def _constant(y: float, alpha: float) -> tuple[float, float]:
         slope += j / (1 + j * alpha)
         if not 1e-100 < product < 1e100:
             value, product = value + log(product), 1.0
-    return value + log(product), slope
+    return value + math.log(product), slope
 
 
 @_compiled
@@ -218,7 +225,7 @@ def binomial(y: Array, eta: Array, v: Array, trials: Array, first: Array) -> tup
     return np.full(1, total), for_eta, for_v
 
 
-@_compiled
+@inlined
 def _log_density(
     u: float, total: float, c: Array, s: Array, v: float, low: int, high: int
 ) -> float:
@@ -230,7 +237,7 @@ def _log_density(
 
 @_compiled
 def left_out(y: Array, c: Array, s: Array, v: Array, first: Array) -> tuple[Array, Array, Array]:
-    """Given a site's other rows: the log of the mean of each row's term, and u's mean and variance."""
+    """Given a site's other rows: the log mean of each row's term, and u's mean and variance."""
     edges, y, c = _edges(first), y.copy(), c.copy()
     values, means, variances = np.empty(len(y)), np.empty(len(y)), np.empty(len(y))
     u, logs, weights = np.empty(_MOST_NODES), np.empty(_MOST_NODES), np.empty(_MOST_NODES)
@@ -254,15 +261,19 @@ def left_out(y: Array, c: Array, s: Array, v: Array, first: Array) -> tuple[Arra
         low, high = edges[site], edges[site + 1]
         count, scale = place(low, high)
         weights[:] = logs
-        whole = moments(count)[0] + scale
+        whole, centre, variance = moments(count)
+        whole, factor, placed = whole + scale, exp(centre), True
         for i in range(low, high):
-            if high - low > _FEW_ROWS:
+            share = s[i] * factor / (1 + s[i] * factor)
+            if variance * ((y[i] - c[i] * share) ** 2 + c[i] * share * (1 - share)) < _SLIGHT:
+                if not placed:
+                    (count, scale), placed = place(low, high), True
                 for k in range(count):
                     weights[k] = logs[k] - y[i] * u[k] + c[i] * _log1p(s[i] * exp(u[k]))
             else:
                 kept, y[i], c[i] = (y[i], c[i]), 0.0, 0.0
                 count, scale = place(low, high)
-                y[i], c[i] = kept
+                (y[i], c[i]), placed = kept, False
                 weights[:] = logs
             rest, means[i], variances[i] = moments(count)
             values[i] = whole - rest - scale
@@ -273,7 +284,7 @@ def left_out(y: Array, c: Array, s: Array, v: Array, first: Array) -> tuple[Arra
 def draw_effects(
     y: Array, c: Array, s: Array, v: Array, first: Array, rng: np.random.Generator
 ) -> Array:
-    """Each row's u, drawn given its site's rows, by the rejection method of `counts.draw_log_means`."""
+    """Each row's u, drawn given its site's rows, by rejection as in `counts.draw_log_means`."""
     edges, drawn = _edges(first), np.zeros(len(y))
     for site in range(len(edges) - 1):
         low, high = edges[site], edges[site + 1]

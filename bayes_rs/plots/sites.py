@@ -94,3 +94,14 @@ def screening(table: pd.DataFrame, top: int = 20) -> Figure:
     )
     style.legend(figure, ax)
     return figure
+
+
+@styled
+def factors(table: pd.DataFrame) -> Figure:
+    """The table of `before_after`."""
+    names = [", ".join(np.atleast_1d(key)).replace("_", " ") for key in table.index]
+    figure, (ax,) = style.canvas(height=1.2 + 0.3 * len(table))
+    style.dot_rows(ax, names, table.rename(columns={"cmf": "median"}))
+    ax.axvline(1, color=style.INK, linewidth=0.8)
+    ax.set_xlabel("Crash modification factor, with its interval. Below 1, there were fewer")
+    return figure

@@ -160,9 +160,9 @@ def _calibration_checks(fit: Fit) -> list[Check]:
     cure = f"{outside:.0%} of the curve of cumulative residuals (CURE) lies outside its 95% band."
     if not calibrated:
         total += (
-            " So `predicted` and `excess` are off by about as much. If length is an offset, make it "
-            "a term, and add dispersion=['log(length)']. A random effect with a large sd can do this "
-            "too: try the negative binomial without it."
+            " So `predicted` and `excess` are off by about as much. If length is an offset, make "
+            "it a term, and add dispersion=['log(length)']. A random effect with a large sd can "
+            "do this too: try the negative binomial without it."
         )
     if outside > most:
         cure += (
@@ -213,9 +213,9 @@ def _site_scores(backtest: SiteBacktest) -> list[Check]:
     counts, bayes = (scores.loc[name] for name in SITE_BASELINES)
     for name, row in scores.drop(list(SITE_BASELINES)).iterrows():
         text = (
-            f"Its worst {100 * backtest.top:g}% of the network had {row['caught']:.0%} of the later "
-            f"crashes, against {bayes['caught']:.0%} for empirical Bayes and {counts['caught']:.0%} "
-            "for raw counts."
+            f"Its worst {100 * backtest.top:g}% of the network had {row['caught']:.0%} of the "
+            f"later crashes, against {bayes['caught']:.0%} for empirical Bayes and "
+            f"{counts['caught']:.0%} for raw counts."
         )
         found.append(Check(f"Backtest ({name})", bool(row["caught"] >= counts["caught"]), text))
     return found

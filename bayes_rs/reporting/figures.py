@@ -11,6 +11,7 @@ from bayes_rs.core.abilities import components_of, effects_of
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.plots.estimates import MEASURES
 from bayes_rs.plots.prognosis import searched
+from bayes_rs.plots.sites import factors
 from bayes_rs.plots.style import Figure
 from bayes_rs.plots.targets import targets_by_group
 from bayes_rs.reporting.results import Results
@@ -25,6 +26,12 @@ class Exhibit(NamedTuple):
 def answers(results: Results) -> Iterator[Exhibit]:
     """The plots that show the findings."""
     fit = results.fit
+    if "modification_factors" in results.tables:
+        caption = "The naive figure credits the treatment with any regression to the mean."
+        yield Exhibit(
+            "Modification factors", caption, factors(results.tables["modification_factors"])
+        )
+        return
     yield from _rankings(results)
     if results.target:
         caption = (

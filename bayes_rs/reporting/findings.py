@@ -7,7 +7,7 @@ import pandas as pd
 from bayes_rs.analysis.counts import overdispersion
 from bayes_rs.analysis.outlook import peak, uncertainty_shares
 from bayes_rs.core.findings import Finding
-from bayes_rs.core.fit import Fit
+from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.wording import chance, estimate, number
 
@@ -56,10 +56,11 @@ def of_screening(table: pd.DataFrame) -> list[str]:
     sure = int((table["p_worst"] >= 0.8).sum())
     size = f", for its {facts['per']}" if facts["per"] else ""
     return [
-        f"The worst for {facts['subject']}{size} is {place}: {excess} more than at sites like it over "
-        f"the fitted periods (95% interval {lower} to {upper}). "
+        f"The worst for {facts['subject']}{size} is {place}: {excess} more than at sites like it "
+        f"over the fitted periods (95% interval {lower} to {upper}). "
         f"The probability that it is among {worst_of(table)} is {chance(worst['p_worst'])}.",
-        f"Of the {len(table):,} sites, {sure} can be placed in {worst_of(table)} with a probability "
+        f"Of the {len(table):,} sites, {sure} can be placed in {worst_of(table)} with a "
+        "probability "
         "of 80% or more.",
     ]
 

@@ -12,6 +12,7 @@ from bayes_rs.analysis.backtesting import Backtest
 from bayes_rs.analysis.effects import Categories
 from bayes_rs.analysis.site_backtesting import SiteBacktest
 from bayes_rs.analysis.targets import Target
+from bayes_rs.analysis.treatments import BeforeAfter
 from bayes_rs.arguments import checked
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.forecast import Forecast
@@ -20,11 +21,12 @@ from bayes_rs.errors import InputError
 from bayes_rs.plots.style import png
 from bayes_rs.reporting import figures, tables
 from bayes_rs.reporting.results import Results
+from bayes_rs.reporting.treatments import TreatmentResults
 
 
 @checked
 def report(
-    fit: Fit,
+    fit: Fit | BeforeAfter,
     path: str | os.PathLike[str],
     *,
     title: str | None = None,
@@ -37,9 +39,14 @@ def report(
 ) -> Path:
     """Write the findings, whether to trust them, and the detail, as one file. Returns its path.
 
+    `fit` may be the result of `before_after`.
     `rank` holds the `at`, `per` and `since` that a panel's groups are compared on, and `screen`
     any arguments of `brs.screen`.
     """
+    if isinstance(fit, BeforeAfter):
+        return write_page(
+            TreatmentResults(fit.evaluation.fit, study=fit), path, title or "Before and after"
+        )
     if backtest and inference_of(fit).extended:
         raise InputError("A backtest refits the model without your additions. Leave it out.")
     return write_page(

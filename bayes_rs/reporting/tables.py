@@ -24,6 +24,8 @@ _CAPTIONS = {
     "peak": "The probability that each period has the highest value of all.",
     "uncertainty_shares": "How much of the forecast's variance comes from each part.",
     "backtest": "Errors are fractions; lower is better. Coverage should be near 0.9.",
+    "modification_factors": "The sd is the factor's standard error. Below 1, there were fewer.",
+    "sites": "Exposure is the sum of what the formula's offset is the log of, such as years.",
     "site_backtest": (
         "The share of later crashes on the worst of the network, the log score (higher is better), "
         "and the predicted total over the observed one."
@@ -43,7 +45,8 @@ def lay_out(name: str, table: pd.DataFrame) -> dict[str, Any]:
     if kind in ("standing", "progress", "ranking"):
         table, caption = in_readable_units(table)
     if kind == "screening":
-        caption = f"Of {table.attrs['subject']}, with {table.attrs['prob']:.0%} intervals. P worst is for {worst_of(table)}."
+        caption = f"Of {table.attrs['subject']}, with {table.attrs['prob']:.0%} intervals. "
+        caption += f"P worst is for {worst_of(table)}."
         if table.attrs["per"]:
             caption += f" Rates are for one unit of {table.attrs['per']} and one period."
     if kind == "breaks":

@@ -99,9 +99,8 @@ class Plan:
             tested = backtest(
                 self.model, self.table, **options, progress=progress, executor=executor
             )
-        return Results(
-            fit, forecast, tested, study.categories, goal, dict(study.rank) if study.rank else None
-        )
+        rank, screen = (dict(asked) if asked else None for asked in (study.rank, study.screen))
+        return Results(fit, forecast, tested, study.categories, goal, rank, screen)
 
 
 def _check_screening(asked: Screen, model: Model, table: pd.DataFrame, rows: Rows) -> None:

@@ -5,11 +5,15 @@ import os
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bayes_rs.analysis.jobs import run_all
 from bayes_rs.arguments import checked
 from bayes_rs.errors import InputError
 from bayes_rs.study.schema import read_study
+
+if TYPE_CHECKING:
+    from bayes_rs.reporting.results import Results
 
 type Location = str | os.PathLike[str]
 
@@ -66,16 +70,22 @@ def run_study(
     model = from_dict(study.model)
     _require_writable(out)
 
-    from bayes_rs.study.plan import Plan
+    if study.before_after:
+        from bayes_rs.study.treatments import evaluate
 
-    plan = Plan.checked(study, model, path.parent, data, download)
-    fit = plan.fit(progress)
-    fit.save(out / "fit.nc")  # first, so that no later failure can lose it
+        results: Results = evaluate(study, model, path.parent, data, download, progress)
+        (fit := results.fit).save(out / "fit.nc")
+    else:
+        from bayes_rs.study.plan import Plan
+
+        plan = Plan.checked(study, model, path.parent, data, download)
+        fit = plan.fit(progress)
+        fit.save(out / "fit.nc")  # first, so that no later failure can lose it
+        results = plan.results(fit, progress, executor)
 
     from bayes_rs.core.fit import inference_of
     from bayes_rs.reporting.folder import write_folder
 
-    results = plan.results(fit, progress, executor)
     write_folder(results, out, study.title)
     concerns = [f"{check.name}: {check.text}" for check in results.checks if not check.passed]
     return Outcome(

@@ -92,6 +92,14 @@ class Screen(Section):
     keep: list[str] = []
 
 
+class BeforeAfter(Section):
+    site: str
+    treated: str
+    after: str
+    reference: Literal["representative", "remainder"] | None = None
+    severity: list[str] = []
+
+
 class Target(Section):
     by: Period
     below: float | None = None
@@ -116,6 +124,7 @@ class Study(Section):
     target: Target | None = None
     rank: Rank | None = None
     screen: Screen | None = None
+    before_after: BeforeAfter | None = None
     backtest: Backtest | None = None
     categories: dict[str, list[str]] | None = None
 

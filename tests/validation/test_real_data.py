@@ -14,7 +14,7 @@ from bayes_rs.study.schema import read_study
 from bayes_rs.study.templates import demos
 from tests.cases import seatbelts
 from tests.helpers import outside_table
-from tests.validation.tables import add_row, europe, fourteen
+from tests.validation.tables import QUICK, add_row, europe, fourteen
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")]
 
@@ -208,3 +208,20 @@ def test_a_system_of_the_drag_papers_size_is_recovered():
         fit.sample_stats.attrs["sampling_time"] / 2,
     )
     assert fit.diagnose().ok and abs(z).max() < 3.5
+
+
+def test_the_worst_miles_catch_later_serious_crashes():
+    table = outside_table("washington_network.csv.gz")
+    table["speed_limit"] = table["speed_limit"].fillna(table["speed_limit"].median())
+    model = brs.CountRegression(
+        "crashes ~ log(aadt) + log(length) + speed_limit + lanes", random=["Intercept"],
+        group="site", time="year", dispersion=["log(length)"], severity=["fatal", "serious"],
+    )  # fmt: skip
+    result = brs.backtest(
+        model, table, origins=2008, horizon=3, of="serious", per="length", **QUICK
+    )
+    scores = result.scores()
+    for name, row in scores.iterrows():
+        add_row("network", name, *row)
+    assert result.folds["ok"].all()
+    assert scores.at["model", "caught"] >= 0.37 and scores.at["model", "log_score"] >= -0.232

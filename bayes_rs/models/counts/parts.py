@@ -72,7 +72,7 @@ class Shares:
 
     def typical(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Each part's mean share of the whole at sites like these."""
-        found, share = {}, 1.0
+        found, share = dict[str, np.ndarray](), np.ones(1)
         for k, part in enumerate(self.parts):
             odds, sd = np.exp(self.log_odds(draws, k)), draws["severity_sd"][:, [k]]
             each = (

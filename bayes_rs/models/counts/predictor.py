@@ -69,7 +69,7 @@ class Predictor:
 
     @property
     def dispersion_passes(self) -> bool:
-        """Whether it is noise from row to row, since a site's lasting level has a term of its own."""
+        """Whether it is noise from row to row, as a site's lasting level has its own term."""
         return self.is_panel and INTERCEPT in self.random
 
     @property

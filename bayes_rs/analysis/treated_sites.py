@@ -1,0 +1,164 @@
+"""The table of a before-after study: which sites were treated, and which they are set against."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.analysis.counts import like_sites
+from bayes_rs.core.family import read
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.errors import InputError, listing
+from bayes_rs.formulas.expressions import Expression
+from bayes_rs.models import CountRegression
+from bayes_rs.tables.columns import as_names, find_column
+from bayes_rs.tables.validation import read_rows
+
+_SITE = "before-after site"
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Arrays have an entry for each row of the table."""
+
+    model: CountRegression
+    table: pd.DataFrame
+    names: np.ndarray
+    treated: np.ndarray
+    after: np.ndarray
+    comparison: np.ndarray
+    """Untreated sites with no regressors, which only show how crashes changed everywhere."""
+    counts: dict[str, np.ndarray]
+    exposure: np.ndarray
+    """The exponential of the offset, such as years. NaN at comparison sites."""
+
+    @classmethod
+    def checked(
+        cls,
+        formula: str,
+        data: pd.DataFrame,
+        site: str,
+        treated: str,
+        after: str,
+        priors: Mapping[str, str],
+        severity: Sequence[str],
+    ) -> Sites:
+        is_treated, is_after = _condition(data, treated), _condition(data, after)
+        names = as_names(find_column(data, site))
+        if pd.isna(names).any() or is_treated.all() or not is_treated.any():
+            raise InputError(
+                "The table needs treated and untreated rows, each with its site named."
+            )
+        model = CountRegression(formula, group=_SITE, priors=priors, severity=tuple(severity))
+        given = read(model, data.assign(**{_SITE: names}))
+        lacks = np.any([np.zeros(len(data), bool), *map(given.missing, model.inputs)], axis=0)
+        bare = pd.Series(lacks & ~is_treated).groupby([names, is_treated]).transform("sum") > 1
+        comparison = lacks & ~is_treated & bare.to_numpy()
+        for role, chosen in (("treated", is_treated), ("comparison", comparison)):
+            periods = pd.Series(is_after[chosen]).groupby(names[chosen]).nunique()
+            if (periods < 2).any():
+                lacking = listing(periods.index[periods < 2])
+                raise InputError(f"These {role} sites lack a before or an after row: {lacking}.")
+        if (is_treated | comparison).all():
+            raise InputError("The model needs some untreated sites that have its regressors.")
+        names = (
+            np.select([is_treated, comparison], ["treated ", "comparison "], "untreated ") + names
+        )
+        table = data.assign(**{_SITE: names})
+        for name in model.outcomes:
+            given.refuse(
+                given.missing(name), f"{name} is missing", "A before-after study needs every count."
+            )
+        rows, exposure = model.rows(table[~comparison]), np.full(len(table), np.nan)
+        exposure[np.flatnonzero(~comparison)[rows.position]] = np.exp(model.parsed.offset(rows))
+        whole = replace(model, formula=f"{model.parsed.outcome.written} ~ 1").with_outcome(given)
+        counts = {whole.name: whole.outcome} | {
+            n: given.columns[n] for n in whole.constants["parts"]
+        }
+        plain = replace(model, severity=())
+        return cls(plain, table, names, is_treated, is_after, comparison, counts, exposure)
+
+    @property
+    def reference(self) -> np.ndarray:
+        return ~self.treated & ~self.comparison
+
+    def reference_has_both_periods(self) -> bool:
+        return len(set(self.after[self.reference])) == 2
+
+    def are_the_worst(self) -> bool:
+        """Whether a fair sample of untreated sites could not have so few like the treated ones."""
+        counts = next(iter(self.counts.values()))
+        before = pd.DataFrame({"count": counts, "exposure": self.exposure, "treated": self.treated})
+        before = (
+            before[~self.after & ~self.comparison]
+            .groupby(self.names[~self.after & ~self.comparison])
+            .sum()
+        )
+        picked = before["treated"] > 0
+        if picked.sum() < 5 or (~picked).sum() < max(30, 2 * picked.sum()):
+            return False
+        rates = before["count"] / before["exposure"]
+        same_span = np.isclose(
+            before["exposure"][picked].median(), before["exposure"][~picked].median(), rtol=0.3
+        )
+        measures = [rates, before["count"]] if same_span else [rates]
+        return any(x[~picked].max() <= x[picked].quantile(0.25) for x in measures)
+
+    def reference_fit(self, outcome: str, with_treated: bool, sampling: Mapping[str, Any]) -> Fit:
+        model, used = self.model, self.reference | (self.treated & ~self.after & with_treated)
+        if outcome != next(iter(self.counts)):
+            right = model.formula.split("~", 1)[1]
+            model = replace(model, formula=f"{Expression.column(outcome).written} ~{right}")
+        if pd.Series(self.names[used]).duplicated().any():  # a site's periods share its level
+            model = replace(model, family="poisson", random=("Intercept",))
+        return model.fit(self.table[used], **sampling)
+
+    def reference_by_period(self, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+        """The untreated sites' observed and predicted totals, before and after."""
+        rows, mean = inference_of(fit).rows, like_sites(fit)[0]
+        untreated = np.char.startswith(np.array(rows.groups)[rows.group], "untreated ")
+        used = self.reference | (self.treated & ~self.after & ~untreated.all())
+        later = self.after[used][rows.position][untreated]
+        return np.bincount(later, rows.outcome[untreated]), np.bincount(later, mean[untreated])
+
+    def comparison_ratio(self, outcome: str, draws: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws of the comparison sites' rate after over their rate before; or 1, with none.
+
+        Their periods are taken to be the treated sites'. Sites are resampled by the Bayesian
+        bootstrap, so that the spread is what they show, and not only the Poisson's.
+        """
+        if not self.comparison.any():
+            return np.ones(draws)
+        chosen = self.comparison
+        counts = pd.Series(self.counts[outcome][chosen])
+        totals = counts.groupby([self.names[chosen], self.after[chosen]]).sum().unstack().to_numpy()
+        before, after = (rng.exponential(size=(draws, len(totals))) @ totals + 0.5).T
+        poisson = rng.gamma(totals.sum(axis=0) + 0.5, size=(draws, 2))
+        ratios = max(after / before, poisson[:, 1] / poisson[:, 0], key=lambda x: np.log(x).var())
+        spans = np.bincount(self.after[self.treated], self.exposure[self.treated])
+        return ratios * spans[0] / spans[1]
+
+    def summary(self) -> pd.DataFrame:
+        """Sites, rows, exposure and crashes, by kind of site and period."""
+        role = np.select([self.treated, self.comparison], ["treated", "comparison"], "reference")
+        period = np.where(self.after, "after", "before")
+        if not self.reference_has_both_periods():
+            period = np.where(self.reference, "all", period)
+        keys = [pd.Index(role, name="kind"), pd.Index(period, name="period")]
+        table = pd.DataFrame({"exposure": self.exposure} | self.counts).groupby(keys, sort=False)
+        sites = pd.Series(self.names).groupby(keys, sort=False).nunique().rename("sites")
+        return pd.concat([sites, table.size().rename("rows"), table.sum(min_count=1)], axis=1)
+
+
+def _condition(data: pd.DataFrame, text: str) -> np.ndarray:
+    is_column = text in data.columns
+    expression = Expression.column(text) if is_column else Expression.parse(text)
+    rows = read_rows(data, either=expression.variables)
+    values = expression.values(rows)
+    remedy = "Give a 0/1 column, or a condition such as \"period == 'after'\"."
+    rows.refuse(~np.isin(values, (0, 1)), f"{text} is not 0 or 1", remedy)
+    return values == 1

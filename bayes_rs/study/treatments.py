@@ -1,0 +1,27 @@
+"""A study that has a `[before_after]`."""
+
+from pathlib import Path
+from typing import Any, cast
+
+from bayes_rs.analysis.treatments import BeforeAfter, before_after
+from bayes_rs.errors import InputError, listing
+from bayes_rs.reporting.treatments import TreatmentResults
+from bayes_rs.study.data import study_table
+from bayes_rs.study.schema import Study
+
+
+def evaluate(
+    study: Study, model: Any, folder: Path, data: Path | None, download: bool, progress: bool
+) -> TreatmentResults:
+    others = study.model_fields_set - {"title", "data", "model", "sampling", "before_after"}
+    others |= set(study.model) - {"kind", "formula", "priors"}
+    if others or model.kind != "count_regression":
+        raise InputError(
+            "[before_after] goes with a count_regression that has only `formula` and `priors`."
+            + (f" Remove {listing(sorted(others))}." if others else "")
+        )
+    table = study_table(study.data, folder, None, data, download)
+    options: dict[str, Any] = dict(study.before_after or ()) | dict(study.sampling)
+    found = before_after(model.formula, table, priors=model.priors, progress=progress, **options)
+    result = cast(BeforeAfter, found)
+    return TreatmentResults(result.evaluation.fit, study=result)
