@@ -50,6 +50,12 @@ class Falling(brs.Model):
             pm.NegativeBinomial("y", mu=mu, alpha=spread[0], observed=rows.outcome)
         elif self.likelihood == "mixture":
             pm.ZeroInflatedPoisson("deaths", psi=0.8, mu=mu, observed=rows.outcome)
+        elif self.likelihood == "logged":
+            pm.Normal("y", pt.log(mu), 0.1, observed=np.log(rows.outcome))
+        elif self.likelihood == "centred on all":
+            pm.Poisson(
+                "y", pt.exp(level + rate * (rows.time - rows.time.mean())), observed=rows.outcome
+            )
         else:
             wander = pm.Normal("wander", shape=len(rows))
             pm.Normal("y", mu + wander, 50, observed=rows.outcome)
@@ -179,3 +185,20 @@ def test_a_model_of_several_equations_is_joint(name, traffic, deaths):
     pd.testing.assert_frame_equal(
         brs.effects(case.model.adopt(case.data, fit.idata)), brs.effects(fit)
     )
+
+
+def test_the_draws_of_another_model_with_the_same_names_are_refused():
+    table, formula = brs.load_dataset("washington_segments"), "freq ~ log(aadt)"
+    fit = brs.CountRegression(formula).fit(table, seed=1, progress=False)
+    with pytest.raises(brs.InputError, match="another model"):
+        brs.CountRegression(formula, "poisson").adopt(table, fit.idata)
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "message"),
+    [("logged", "must observe rows.outcome itself"), ("centred on all", "adding rows changes")],
+)
+def test_a_graph_that_would_forecast_wrongly_is_refused(likelihood, message):
+    fit = fit_at_one_point(Falling("fatalities", "year", likelihood), OHIO, 8)
+    with pytest.raises(brs.InputError, match=message):
+        fit.forecast(5)

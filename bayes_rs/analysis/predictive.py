@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.pointwise import by_draw
@@ -33,7 +34,10 @@ def predictive_check(fit: Fit) -> PredictiveCheck:
         by_draw(inference, name) for name in ("posterior_predictive", "log_likelihood")
     )
     chosen = slice(None, None, -(-len(observed) // _MOST_ROWS))
-    log_weights, _ = array_stats.psislw(log_likelihood[:, chosen].T, axis=-1)
+    try:
+        log_weights, _ = array_stats.psislw(log_likelihood[:, chosen].T, axis=-1)
+    except ValueError:  # a stuck chain leaves no tail to smooth, and the report must still say so
+        log_weights = special.log_softmax(-log_likelihood[:, chosen].T, axis=-1)
     weights, difference = np.exp(log_weights), replicated[:, chosen].T - observed[chosen, None]
     # Ties, which counts have, are split at random.
     share = inference.rng("ties").uniform(size=(len(weights), 1))

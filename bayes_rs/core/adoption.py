@@ -69,10 +69,10 @@ def _require_same_data(built: pm.Model, idata: xr.DataTree) -> None:
         for key, theirs in idata[name].items():
             if key in ours and (
                 theirs.shape != ours[key].shape
-                or not np.allclose(theirs, ours[key], rtol=1e-9, atol=1e-12)
+                or not np.allclose(theirs, ours[key], rtol=1e-11, atol=1e-12)
             ):
                 raise InputError(
-                    f"These draws were made from other data or another formula: {key!r} differs. "
+                    f"These draws were made from other data or another model: {key!r} differs. "
                     "Give the table that was given to build(), to the same model."
                 )
 

@@ -28,6 +28,11 @@ def alarms(inference: Inference) -> list[str]:
 def _of_equation(inference: Inference) -> list[str]:
     model, rows = inference.model, inference.rows
     found = model.alarms(inference) if isinstance(model, HasAlarms) else []
+    if not type(model).__module__.startswith("bayes_rs."):
+        try:
+            next(inference.laws(1))
+        except InputError as error:
+            return [*found, f"Only this fit's parameters can be used. {error}"]
     if not model.is_series or rows.calendar.per_year < 2:
         return found
     try:

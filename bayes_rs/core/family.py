@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Protocol, runtime_checkable
@@ -174,6 +175,8 @@ def resolve_priors(model: Family, rows: Rows) -> dict[str, Parameter]:
 def assemble(model: Family, rows: Rows, priors: Priors) -> pm.Model:
     with pm.Model(model=None) as built:
         model.graph(rows, priors)
+        # So that `adopt` can tell this model's draws from another's with the same names.
+        pm.Data("specification", float(zlib.crc32(repr(model).encode())))
     return built
 
 

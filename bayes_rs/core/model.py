@@ -40,6 +40,8 @@ class Model(Family):
         """The equations, and the priors as they are scaled to this data."""
         rows = self.rows(data)
         priors = [line for p in resolve_priors(self, rows).values() for line in p.lines()]
+        if type(self).__module__.partition(".")[0] != "bayes_rs":
+            priors.append("Any priors that this family writes in plain PyMC are not shown.")
         blocks = {
             "Equations": self.equations(rows),
             "Priors": priors,

@@ -91,7 +91,16 @@ def _plain_graph(
             f"This model cannot predict, as {listing(changed)} would need values for the new rows. "
             "Write it as a series from bayes_rs.core.graph, which knows how to go on."
         )
-    return built, {name: draws[name] for name in now}
+    draws = {name: draws[name] for name in now}
+    one = {name: values[:1] for name, values in draws.items()}
+    fitted = next(inference.laws(1)).log_likelihood()[0]
+    again = graph.observation_law(built, rows.first_draw().with_stand_ins(), one).log_likelihood()
+    if not np.allclose(again[0, rows.known], fitted):
+        raise InputError(
+            "This model cannot predict, as adding rows changes what it says of the fitted ones. In "
+            "its graph, centre and scale on `rows.known` only, and use `rows.time`, not a position."
+        )
+    return built, draws
 
 
 def from_graph(inference: Inference, new: Rows, most: int | None = None) -> np.ndarray:

@@ -123,7 +123,10 @@ def _as_data(value: Any) -> Any:
 
 def find_kind(kind: object) -> type[Specification]:
     if not isinstance(kind, str) or kind not in KINDS:
-        raise InputError(f"There is no model of kind {kind!r}. {suggest(kind, list(KINDS))}")
+        raise InputError(
+            f"There is no model of kind {kind!r}. {suggest(kind, list(KINDS))} A family of your "
+            "own must be imported first."
+        )
     return KINDS[kind]
 
 

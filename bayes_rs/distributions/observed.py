@@ -1,5 +1,6 @@
 """The law of a model's observed variable, whether that is one of ours or one of PyMC's own."""
 
+import numpy as np
 import pymc as pm
 
 from bayes_rs.deferred import Tensor
@@ -23,9 +24,25 @@ def has_own_law(model: pm.Model) -> bool:
     return isinstance(observed_variable(model).owner.op, LawVariable)
 
 
+def _require_plain_rows(model: pm.Model, variable: Tensor, rows: Rows) -> None:
+    seen = evaluate(model, [model.rvs_to_values[variable]], {})[0][0]
+    if getattr(variable.owner.op, "ndim_supp", 0) or seen.shape != rows.outcome.shape:
+        raise InputError(
+            f"This needs {variable.name!r} to have a value and a density for each row. Observe all "
+            "of rows.outcome, with a distribution of one number, or with one of the series in "
+            "bayes_rs.core.graph."
+        )
+    if not np.allclose(seen[rows.known], rows.outcome[rows.known], rtol=1e-6):
+        raise InputError(
+            f"{variable.name!r} must observe rows.outcome itself, or results are on another scale. "
+            "For a model of its log, use pm.LogNormal, or graph.gaussian_series with 'log'."
+        )
+
+
 def observation_law(model: pm.Model, rows: Rows, draws: Draws) -> Law:
     variable, count = observed_variable(model), len(next(iter(draws.values())))
     if not has_own_law(model):
+        _require_plain_rows(model, variable, rows)
         return PlainLaw(model, variable, rows.outcome, draws, count)
     node = variable.owner
     return node.op.law(rows.outcome, count, *evaluate(model, node.op.dist_params(node), draws))

@@ -28,6 +28,8 @@ class Check:
 
 # In a larger table no single row matters, and leave-one-out takes minutes.
 _LOO_ROWS = 20_000
+# Above this R-hat, the draws are too few apart to be reweighted.
+_STUCK = 2
 
 # For each test: its name, what passing means, and what failing means.
 _RESIDUAL_TESTS = {
@@ -130,7 +132,7 @@ def _predictive_checks(fit: Fit) -> list[Check]:
     text = f"Each left out in turn, {coverage:.0%} of the rows fall inside their 90% interval."
     if not passed:
         text += f" The intervals are too {'narrow' if coverage < 0.9 else 'wide'}."
-    if len(inference.rows) > _LOO_ROWS:
+    if len(inference.rows) > _LOO_ROWS or fit.diagnose().max_r_hat > _STUCK:
         return [Check("Intervals", bool(passed), text)]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Estimated shape parameter")  # it becomes the check below

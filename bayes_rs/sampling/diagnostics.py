@@ -110,7 +110,8 @@ def diagnose(trace: Trace, reported: Collection[str] = ()) -> Diagnosis:
     if trace.divergences:
         advice.append(
             "Divergences mean that part of the posterior was missed, so intervals may be too "
-            "narrow. Leave `draws` unset, so that smaller steps are tried; if they remain, drop a "
+            "narrow. Smaller steps are tried if `draws` is unset, and in pm.sample with a higher "
+            "target_accept. If they remain, drop a "
             "component that the data cannot support, or give it a narrower prior."
         )
     if bfmi < MIN_BFMI:

@@ -52,7 +52,7 @@ def compile_model(model: pm.Model, engine: Engine = "auto", progress: bool = Fal
         except InputError:
             raise
         except Exception as error:  # a refusal, no tape, or a change in what it relies on
-            reason = f"the quicker route is closed: {error}"
+            reason = f"the accelerator cannot run this model: {error}"
     say(
         progress,
         f"Compiling with PyTensor, which can take a minute, because {reason.rstrip('.')}.",
