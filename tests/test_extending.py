@@ -143,10 +143,13 @@ def test_draws_of_other_data_or_another_model_are_refused():
     for model, table, message in (
         (fit.model, data.assign(drivers=data["drivers"] + 1), "other data"),
         (fit.model, data.assign(law=data["law"].shift(1, fill_value=0)), "'X' differs"),
-        (replace(fit.model, slope="fixed"), data, "they lack slope"),
+        (replace(fit.model, slope="fixed"), data, "another model"),
     ):
         with pytest.raises(brs.InputError, match=message):
             model.adopt(table, fit.idata)
+    partial = xr.DataTree.from_dict({"posterior": fit.posterior.drop_vars("sigma_level")})
+    with pytest.raises(brs.InputError, match="they lack sigma_level"):
+        fit.model.adopt(data, partial)
     with pytest.raises(brs.InputError, match="idata"):
         fit.model.adopt(data, fit.posterior)
 

@@ -26,7 +26,7 @@ def test_one_seed_gives_the_same_draws():
 
 
 def test_another_model_on_other_data_compiles_nothing():
-    fitted("state_space")
+    model(slope="stochastic").fit(seatbelts(), seed=1, progress=False)  # a trend's own filter
     other = brs.StateSpace(
         "log(front) ~ law", "date", slope="damped", priors={"beta": "Laplace(0, 1)"}
     )

@@ -143,7 +143,11 @@ def test_a_drag_forecast_passes_through_its_layers(case):
 
 
 @pairwise(
-    lambda case: not case["correlated"] or len(case["random"]) > 1,
+    lambda case: (
+        (not case["correlated"] or len(case["random"]) > 1)
+        # Effects that a site's rows share, and that are integrated out, are in test_sites.py.
+        and (case["layout"], case["random"]) != ("panel", ("Intercept",))
+    ),
     family=["negative_binomial", "poisson"],
     random=[(), ("Intercept",), ("law",), ("Intercept", "z", "law")],
     correlated=[False, True],

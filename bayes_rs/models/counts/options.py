@@ -80,7 +80,7 @@ class Options(FormulaModel):
 
     def with_outcome(self, rows: Rows) -> Rows:
         rows = self.parsed.check_log_offsets(whole_counts(self.parsed.with_outcome(rows)))
-        parts = sorted(reversed(self.severity), key=lambda name: -rows.columns[name].sum())
+        parts = sorted(self.severity, key=lambda name: rows.columns[name].sum())[::-1]
         larger = rows
         for name in parts:
             part = whole_counts(replace(rows, outcome=rows.columns[name], measures=(name,)))
