@@ -181,5 +181,7 @@ def test_the_before_after_study_finds_its_simulated_factors(tmp_path):
     for outcome, truth in (("crashes", 0.8), ("serious", 0.6)):
         row = table.loc[outcome, "bayes"]
         assert abs(row["cmf"] - truth) < 3 * row["sd"]
+    expected = table.xs("bayes", level=1)["expected_after"]
+    assert expected["serious"] / expected["crashes"] == pytest.approx(0.15, rel=0.2)
     assert table.at[("crashes", "naive"), "cmf"] < table.at[("crashes", "bayes"), "cmf"]
     assert "At the 40 treated sites" in (tmp_path / "report.html").read_text("utf-8")

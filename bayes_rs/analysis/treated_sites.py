@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
 from bayes_rs.analysis.counts import like_sites
 from bayes_rs.core.family import read
@@ -108,11 +109,11 @@ class Sites:
         measures = [rates, before["count"]] if same_span else [rates]
         return any(x[~picked].max() <= x[picked].quantile(0.25) for x in measures)
 
-    def reference_fit(self, outcome: str, with_treated: bool, sampling: Mapping[str, Any]) -> Fit:
-        model, used = self.model, self.reference | (self.treated & ~self.after & with_treated)
-        if outcome != next(iter(self.counts)):
-            right = model.formula.split("~", 1)[1]
-            model = replace(model, formula=f"{Expression.column(outcome).written} ~{right}")
+    def _modelled(self, with_treated: bool) -> np.ndarray:
+        return self.reference | (self.treated & ~self.after & with_treated)
+
+    def reference_fit(self, with_treated: bool, sampling: Mapping[str, Any]) -> Fit:
+        model, used = self.model, self._modelled(with_treated)
         if pd.Series(self.names[used]).duplicated().any():  # a site's periods share its level
             model = replace(model, family="poisson", random=("Intercept",))
         return model.fit(self.table[used], **sampling)
@@ -121,9 +122,42 @@ class Sites:
         """The untreated sites' observed and predicted totals, before and after."""
         rows, mean = inference_of(fit).rows, like_sites(fit)[0]
         untreated = np.char.startswith(np.array(rows.groups)[rows.group], "untreated ")
-        used = self.reference | (self.treated & ~self.after & ~untreated.all())
+        used = self._modelled(not untreated.all())
         later = self.after[used][rows.position][untreated]
         return np.bincount(later, rows.outcome[untreated]), np.bincount(later, mean[untreated])
+
+    def shares(
+        self, part: str, with_treated: bool, draws: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draws by treated sites, in order of name, of the part's share had nothing been done.
+
+        Shares are beta over sites, with a mean and a concentration that are drawn from a grid. A
+        model of the part alone would miss what a site's other crashes say, and why it was picked.
+        """
+        table = pd.DataFrame({"part": self.counts[part], "whole": next(iter(self.counts.values()))})
+        both = self.reference_has_both_periods()
+        used, before = (
+            self._modelled(with_treated) & ~(self.after & both),
+            self.treated & ~self.after,
+        )
+        (y, n), (own_y, own_n) = (
+            table[which].groupby(self.names[which]).sum().to_numpy().T for which in (used, before)
+        )
+        centre = special.logit((y.sum() + 0.5) / (n.sum() + 1))
+        reach = 6 * np.sqrt(1 / (y.sum() + 0.5) + 1 / (n.sum() - y.sum() + 0.5) + 1 / len(y))
+        logits, sds = np.meshgrid(centre + np.linspace(-reach, reach, 61), np.arange(0.02, 2, 0.04))
+        mean, sds = special.expit(logits.ravel()), sds.ravel()
+        a, b = 1 / (sds**2 * (1 - mean)), 1 / (sds**2 * mean)  # so that the log odds have that sd
+        pairs, times = np.unique(np.c_[y, n - y], axis=0, return_counts=True)
+        each = special.betaln(a[:, None] + pairs[:, 0], b[:, None] + pairs[:, 1])
+        logs = each @ times - len(y) * special.betaln(a, b) + stats.norm(0, 0.5).logpdf(sds)
+        picked = rng.choice(len(logs), (draws, 1), p=special.softmax(logs))
+        found = rng.beta(a[picked] + own_y, b[picked] + own_n - own_y)
+        if not both or self.comparison.any():
+            return found
+        y, n = table[self.reference].groupby(self.after[self.reference]).sum().to_numpy().T
+        earlier, later = rng.beta(y + 0.5, n - y + 0.5, (draws, 2)).T
+        return np.minimum(found * (later / earlier)[:, None], 1)
 
     def comparison_ratio(self, outcome: str, draws: int, rng: np.random.Generator) -> np.ndarray:
         """Draws of the comparison sites' rate after over their rate before; or 1, with none.

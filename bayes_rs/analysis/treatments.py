@@ -89,27 +89,25 @@ def before_after(
             "The treated sites were the very worst before, and next to no untreated site was as "
             "bad. So the untreated are taken for the remainder, as with reference='remainder'."
         )
-    tables, factors, avoided, fits = {}, {}, {}, []
+    fit = sites.reference_fit(reference == "remainder", sampling)
+    estimate, tables, factors, avoided = _Estimate(sites, fit, reference == "remainder"), {}, {}, {}
     for outcome in sites.counts:
-        fits.append(fit := sites.reference_fit(outcome, reference == "remainder", sampling))
-        estimate = _Estimate(sites, fit, outcome)
-        tables[outcome], factors[outcome], avoided[outcome] = estimate.table(prob)
-        if len(fits) == 1:
-            doubts += estimate.doubts(ask_about_selection=reference is None)
+        tables[outcome], factors[outcome], avoided[outcome] = estimate.table(outcome, prob)
+    doubts += estimate.doubts(ask_about_selection=reference is None)
     for text in doubts:
         warn(text, DataWarning)
     found = BeforeAfter(pd.concat(tables, names=["outcome"]) if severity else tables[outcome])
-    found.evaluation = Evaluation(sites, fits[0], factors, avoided, tuple(doubts))
+    found.evaluation = Evaluation(sites, fit, factors, avoided, tuple(doubts))
     return found
 
 
 class _Estimate:
-    """One outcome at the treated sites, by the model of the reference sites."""
+    """What to expect at the treated sites, by the model of the reference sites."""
 
-    def __init__(self, sites: Sites, fit: Fit, outcome: str) -> None:
-        self.sites, self.fit, self.outcome = sites, fit, outcome
+    def __init__(self, sites: Sites, fit: Fit, with_treated: bool) -> None:
+        self.sites, self.fit, self.with_treated = sites, fit, with_treated
         inference, self.chosen = inference_of(fit), np.flatnonzero(sites.treated)
-        self.site = pd.factorize(sites.names[self.chosen])[0]
+        self.site = pd.factorize(sites.names[self.chosen], sort=True)[0]
         self.chosen, self.site = (
             self.chosen[np.argsort(self.site, kind="stable")],
             np.sort(self.site),
@@ -119,7 +117,7 @@ class _Estimate:
             read(fit.model, sites.table.iloc[self.chosen], like=inference.rows)
         )
         predictor = fit.model.predictor(rows).take(slice(len(inference.rows), None))
-        self.counts = sites.counts[outcome][self.chosen]
+        self.counts = sites.counts[inference.rows.name][self.chosen]
         self.predictor = replace(predictor, site=self.site, outcome=self.counts)
         self.draws, self.rng = inference.draws(), inference.rng("before-after")
 
@@ -128,13 +126,17 @@ class _Estimate:
         sums = np.bincount(2 * self.site + self.later, values)
         return sums[::2], sums[1::2]
 
-    def table(self, prob: float) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    def table(self, outcome: str, prob: float) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
         """With draws of the factor, and of the crashes avoided."""
-        seen_before, seen_after = self.totals(self.counts)
+        all_before = self.totals(self.counts)[0]
+        seen_before, seen_after = self.totals(self.sites.counts[outcome][self.chosen])
         blind = replace(self.predictor, outcome=np.where(self.later, np.nan, self.counts))
-        expected = blind.own_means(self.draws, self.rng)[:, self.later].sum(axis=1)
-        trend = self.sites.comparison_ratio(self.outcome, len(expected), self.rng)
-        expected = expected * trend
+        means = blind.own_means(self.draws, self.rng)[:, self.later]
+        shares = np.ones((len(means), len(all_before)))
+        if outcome != inference_of(self.fit).rows.name:
+            shares = self.sites.shares(outcome, self.with_treated, len(means), self.rng)
+        shares = shares * self.sites.comparison_ratio(outcome, len(means), self.rng)[:, None]
+        expected = (means * shares[:, self.site[self.later]]).sum(axis=1)
         factor = self.rng.gamma(seen_after.sum() + 0.5, 1 / expected)  # under Jeffreys's prior
         bayes = (
             factor.mean(),
@@ -146,10 +148,13 @@ class _Estimate:
         point = self.predictor.law(mean_draw(self.fit))
         mean_before, mean_after = self.totals(point.mean[0])
         spread = (1 + point.dispersion[0, 0]) * np.exp(point.variance[0, 0]) - 1
-        weight, growth = 1 / (1 + spread * mean_before), trend.mean() * mean_after / mean_before
-        smoothed = weight * mean_before + (1 - weight) * seen_before
+        weight, growth = (
+            1 / (1 + spread * mean_before),
+            shares.mean(axis=0) * mean_after / mean_before,
+        )
+        smoothed = weight * mean_before + (1 - weight) * all_before
         variance = (growth**2 * (1 - weight) * smoothed).sum()
-        variance += (growth * smoothed).sum() ** 2 * trend.var() / trend.mean() ** 2
+        variance += (shares @ (smoothed * mean_after / mean_before)).var()
         span_before, span_after = self.totals(np.exp(self.predictor.offset))
         longer, seen = span_after / span_before, seen_after.sum()
         results = {
