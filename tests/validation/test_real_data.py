@@ -42,8 +42,9 @@ def three_seeds(name, model, data):
     assert apart < 0.12
 
 
-@pytest.mark.parametrize("name", [name for name in demos() if name != "oecd"])  # no network
+@pytest.mark.parametrize("name", sorted(set(demos()) - {"oecd", "before_after"}))
 def test_bundled_studies(name):
+    """But for the one that needs the network, and the one that is not a plain fit."""
     study = read_study(demos()[name])
     model = from_dict(study.model)
     three_seeds(
