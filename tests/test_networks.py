@@ -104,7 +104,7 @@ def test_a_ranking_is_scored_on_later_years(tmp_path):
         fitted(), tmp_path / "r.html", backtest=result, screen=asked | {"keep": ["route"]}
     )
     assert re.search(
-        r"The worst for serious, for its length is site \d+ \(route R", page.read_text("utf-8")
+        r"The worst for serious, for its length, is site \d+ \(route R", page.read_text("utf-8")
     )
 
 
@@ -173,6 +173,17 @@ def test_a_fall_at_all_sites_is_allowed_for_or_warned_of():
     others = untouched(500, 0, 0.6).assign(x=np.nan)
     found, said = evaluated(pd.concat([table.query("treated == 1 or after == 0"), others]))
     assert found["lower"] < 1 < found["upper"] and "cannot be told" not in said
+
+
+def test_comparison_sites_use_their_own_years_and_no_stray_row():
+    table = untouched().query("treated == 1 or after == 0").assign(years=1.0)
+    others = untouched(500, 0, 0.5).assign(x=np.nan, years=lambda t: 1 - 0.5 * t["after"])
+    formula, both = "y ~ x + offset(log(years))", pd.concat([table, others], ignore_index=True)
+    found, _ = evaluated(both, formula)
+    assert found["lower"] < 1 < found["upper"]
+    both.loc[both.query("treated == 0").index[0], "x"] = np.nan
+    with pytest.raises(brs.InputError, match="must all have the same"):
+        evaluated(both, formula)
 
 
 def test_the_before_after_study_finds_its_simulated_factors(tmp_path):

@@ -68,6 +68,8 @@ def worth(
 
 
 def check_top(top: float) -> None:
+    if isinstance(top, float) and not 0 < top < 1:
+        raise InputError(f"`top` is a whole number of sites, or a share below 1, not {top!r}.")
     if not 0 < top < 1:
         require_whole("top", top, 1)
 
@@ -101,6 +103,7 @@ def screen(
     """
     inference = inference_of(fit)
     predictor, rows = site_predictor(fit), inference.rows
+    keep = [keep] if isinstance(keep, str) else keep
     check_top(top)
     tails(prob)
     if not {"dispersion", "sd"} & set(inference.reported):

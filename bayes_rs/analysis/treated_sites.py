@@ -35,7 +35,7 @@ class Sites:
     """Untreated sites with no regressors, which only show how crashes changed everywhere."""
     counts: dict[str, np.ndarray]
     exposure: np.ndarray
-    """The exponential of the offset, such as years. NaN at comparison sites."""
+    """The exponential of the offset, such as years. NaN at comparison sites that lack it."""
 
     @classmethod
     def checked(
@@ -56,14 +56,21 @@ class Sites:
             )
         model = CountRegression(formula, group=_SITE, priors=priors, severity=tuple(severity))
         given = read(model, data.assign(**{_SITE: names}))
-        lacks = np.any([np.zeros(len(data), bool), *map(given.missing, model.inputs)], axis=0)
-        bare = pd.Series(lacks & ~is_treated).groupby([names, is_treated]).transform("sum") > 1
-        comparison = lacks & ~is_treated & bare.to_numpy()
+        terms = [name for term in model.parsed.terms for f in term for name in f.variables]
+        empty = [given.missing(name) for name in terms or model.inputs]
+        comparison = ~is_treated & np.all(empty or False, axis=0)
         for role, chosen in (("treated", is_treated), ("comparison", comparison)):
             periods = pd.Series(is_after[chosen]).groupby(names[chosen]).nunique()
             if (periods < 2).any():
                 lacking = listing(periods.index[periods < 2])
                 raise InputError(f"These {role} sites lack a before or an after row: {lacking}.")
+        shapes = pd.crosstab(names[comparison], is_after[comparison])
+        if len(shapes) and (odd := (shapes != shapes.mode().iloc[0]).any(axis=1)).any():
+            raise InputError(
+                "Untreated rows with no regressors are comparison sites, which must all have the "
+                f"same periods. These do not: {listing(shapes.index[odd])}. Fill in the "
+                "regressors, or remove the rows."
+            )
         if (is_treated | comparison).all():
             raise InputError("The model needs some untreated sites that have its regressors.")
         names = (
@@ -76,6 +83,13 @@ class Sites:
             )
         rows, exposure = model.rows(table[~comparison]), np.full(len(table), np.nan)
         exposure[np.flatnonzero(~comparison)[rows.position]] = np.exp(model.parsed.offset(rows))
+        spans = [name for offset in model.parsed.offsets for name in offset.variables]
+        if (
+            spans
+            and comparison.any()
+            and not any(given.missing(n)[comparison].any() for n in spans)
+        ):
+            exposure[comparison] = np.exp(model.parsed.offset(given.take(comparison)))
         whole = replace(model, formula=f"{model.parsed.outcome.written} ~ 1").with_outcome(given)
         counts = {whole.name: whole.outcome} | {
             n: given.columns[n] for n in whole.constants["parts"]
@@ -162,8 +176,8 @@ class Sites:
     def comparison_ratio(self, outcome: str, draws: int, rng: np.random.Generator) -> np.ndarray:
         """Draws of the comparison sites' rate after over their rate before; or 1, with none.
 
-        Their periods are taken to be the treated sites'. Sites are resampled by the Bayesian
-        bootstrap, so that the spread is what they show, and not only the Poisson's.
+        With no exposure, their periods are taken to be the treated sites'. The spread is the larger
+        of the Poisson's, and that which the Bayesian bootstrap of sites shows.
         """
         if not self.comparison.any():
             return np.ones(draws)
@@ -173,8 +187,10 @@ class Sites:
         before, after = (rng.exponential(size=(draws, len(totals))) @ totals + 0.5).T
         poisson = rng.gamma(totals.sum(axis=0) + 0.5, size=(draws, 2))
         ratios = max(after / before, poisson[:, 1] / poisson[:, 0], key=lambda x: np.log(x).var())
-        spans = np.bincount(self.after[self.treated], self.exposure[self.treated])
-        return ratios * spans[0] / spans[1]
+        timed = self.treated if np.isnan(self.exposure[chosen]).any() else chosen
+        spans = np.bincount(self.after[timed], self.exposure[timed])
+        observed = (totals[:, 1].sum() + 0.5) / (totals[:, 0].sum() + 0.5)
+        return ratios / ratios.mean() * observed * spans[0] / spans[1]
 
     def summary(self) -> pd.DataFrame:
         """Sites, rows, exposure and crashes, by kind of site and period."""

@@ -54,11 +54,13 @@ def of_screening(table: pd.DataFrame) -> list[str]:
         place += f" ({', '.join(f'{name} {table[name].iloc[0]}' for name in facts['keep'])})"
     excess, lower, upper = (number(worst[f"excess{end}"]) for end in ("", "_lower", "_upper"))
     sure = int((table["p_worst"] >= 0.8).sum())
-    size = f", for its {facts['per']}" if facts["per"] else ""
+    size = f", for its {facts['per']}," if facts["per"] else ""
     return [
-        f"The worst for {facts['subject']}{size} is {place}: {excess} more than at sites like it "
-        f"over the fitted periods (95% interval {lower} to {upper}). "
-        f"The probability that it is among {worst_of(table)} is {chance(worst['p_worst'])}.",
+        f"The worst for {facts['subject']}{size} is {place}. Over the fitted periods it is "
+        f"expected to have {excess} more than sites like it (95% interval {lower} to {upper}), and "
+        f"it had {number(worst['observed'], 6)} in all. The probability that it is among "
+        f"{worst_of(table)} is "
+        f"{chance(worst['p_worst'])}.",
         f"Of the {len(table):,} sites, {sure} can be placed in {worst_of(table)} with a "
         "probability "
         "of 80% or more.",

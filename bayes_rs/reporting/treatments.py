@@ -47,4 +47,12 @@ class TreatmentResults(Results):
                 f"{estimate(avoided if better else -avoided)} {'avoided' if better else 'more'}. "
                 f"The probability of a fall is {chance((factor < 1).mean())}."
             )
+        if evaluation.sites.comparison.any():
+            outcome = next(iter(evaluation.factors))
+            ratio = evaluation.sites.comparison_ratio(outcome, 2000, np.random.default_rng(0))
+            found.append(
+                f"At the comparison sites, the rate of {outcome} changed by "
+                f"{ratio.mean() - 1:+.0%}. The same change was expected at the treated sites, and "
+                "the factor allows for it."
+            )
         return found
