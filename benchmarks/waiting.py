@@ -143,7 +143,8 @@ def networks() -> None:
     model.fit(whole[:600], seed=0, progress=False)
     print("\n| rows | CPU s | `ok` | least ESS | peak MB so far | over maximum likelihood |")
     print("|---" * 6 + "|")
-    for table in (whole.query("site < 3000 and year < 2009"), whole):
+    first = whole["site"].isin(whole["site"].unique()[:3000]) & (whole["year"] < 2009)
+    for table in (whole[first], whole):
         began = time.process_time()
         negativebinomial(formula.replace("log", "np.log"), table).fit(disp=False)
         floor, began = time.process_time() - began, time.process_time()
