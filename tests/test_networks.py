@@ -62,6 +62,7 @@ def test_screening_by_severity_cost_and_length():
     for name, table in each.items():
         assert table["observed"].tolist() == totals[name].tolist()
         assert table["expected"].sum() == pytest.approx(totals[name].sum(), rel=0.05)
+        assert table["predicted"].sum() == pytest.approx(totals[name].sum(), rel=0.1)
     costs = brs.screen(fitted(), costs={"fatal": 100, "serious": 10, "crashes": 1}).loc[
         totals.index
     ]

@@ -131,7 +131,8 @@ def screen(
     for block in blocks(draws, len(rows)):
         now = slice(done, done := done + len(block["Intercept"]))
         own = by_site(predictor.own_means(block, rng), shares.own(block, rng) if has_parts else {})
-        alike = by_site(predictor.law(block).mean, shares.typical(block) if has_parts else {})
+        law = predictor.law(block)
+        alike = by_site(law.mean, shares.typical(block, law) if has_parts else {})
         kept["expected"][now], kept["excess"][now] = own, own - alike
         places[now] = ranks(-kept[by][now] / sizes)
         worst += _among_the_worst(places[now], top, lengths).sum(axis=0)
@@ -184,7 +185,7 @@ def _empirical_bayes(
     """With random terms, the dispersion is that of the negative binomial of the same variance."""
     rows, predictor, point = inference_of(fit).rows, site_predictor(fit), mean_draw(fit)
     law, starts, shares = predictor.law(point), site_starts(rows), fit.model.shares(rows)
-    parts, periods = shares.typical(point) if shares else {}, np.diff(starts, append=len(rows))
+    parts, periods = shares.typical(point, law) if shares else {}, np.diff(starts, append=len(rows))
     dispersion = np.broadcast_to(law.dispersion[0], len(rows))[starts]
     passing = dispersion / periods if predictor.dispersion_passes else dispersion
     spread = (1 + passing) * np.exp(np.add.reduceat(law.variance[0], starts) / periods) - 1

@@ -10,6 +10,7 @@ import numpy as np
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import pt, special
+from bayes_rs.distributions.counts_law import CountLaw
 from bayes_rs.distributions.sites_law import of_each_site
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.priors import POSITIVE, Parameter, Priors, half_normal, normal
@@ -33,6 +34,8 @@ class Shares:
     labels: list[str]
     spreads: np.ndarray
     site: np.ndarray
+    crowding: np.ndarray | None
+    """The last column of X before it was centred, log(1 + the site's mean count), if it varies."""
 
     @classmethod
     def of(cls, model: Options, rows: Rows) -> Shares:
@@ -51,7 +54,8 @@ class Shares:
         spreads = np.sqrt(np.average(X**2, axis=0, weights=weights))
         moves = spreads > 1e-9 * (1 + abs(X).max(axis=0))
         labels = list(itertools.compress(columns, moves))
-        return cls(counts, X[:, moves], labels, spreads[moves], site_numbers(rows))
+        crowding = columns[labels[-1]] if moves[-1] else None
+        return cls(counts, X[:, moves], labels, spreads[moves], site_numbers(rows), crowding)
 
     @property
     def parts(self) -> list[str]:
@@ -70,11 +74,23 @@ class Shares:
         beta = draws.get("severity_beta", np.empty((1, 0)))[:, k * size : (k + 1) * size]
         return draws["severity_intercept"][:, [k]] + beta @ self.X.T
 
-    def typical(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Each part's mean share of the whole at sites like these."""
+    def typical(self, draws: Mapping[str, np.ndarray], law: CountLaw) -> dict[str, np.ndarray]:
+        """Each part's mean share of the whole at sites like these, whose counts have that law.
+
+        A crash is the likelier to be at a site the more that site has, so the count that goes with
+        it is the size-biased one. Its log is taken to have the spread of the sites' own.
+        """
+        moved = np.zeros(1)
+        if self.crowding is not None:
+            spread = np.log1p(law.dispersion) + law.variance
+            biased = law.mean * np.exp(spread / 2) + 1 / np.bincount(self.site)[self.site]
+            moved = np.log1p(biased) - self.crowding
         found, share = dict[str, np.ndarray](), np.ones(1)
         for k, part in enumerate(self.parts):
-            odds, sd = np.exp(self.log_odds(draws, k)), draws["severity_sd"][:, [k]]
+            log_odds, sd = self.log_odds(draws, k), draws["severity_sd"][:, [k]]
+            if self.crowding is not None:
+                log_odds += draws["severity_beta"][:, [(k + 1) * len(self.labels) - 1]] * moved
+            odds = np.exp(log_odds)
             each = (
                 w * odds / (odds + np.exp(-sd * x)) for x, w in zip(_NODES, _WEIGHTS, strict=True)
             )
