@@ -8,8 +8,10 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
+from bayes_rs.analysis.rates import usual_denominator
+from bayes_rs.core.fit import inference_of
 from tests.cases import fitted, uses
-from tests.helpers import assert_recovered, outside_table
+from tests.helpers import assert_recovered, fit_at_one_point, outside_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")
 QUICK = {"seed": 1, "progress": False}
@@ -212,3 +214,20 @@ def test_the_break_finder_finds_german_unification():
     fit = brs.StateSpace("log(accidents) ~ 1", "date", seasonal="fixed").fit(table, **QUICK)
     found = brs.auxiliary_residuals(fit)["suggestion"]
     assert [term for term in found if term.startswith("step")] == ["step('1991-01')"]
+
+
+@pytest.mark.parametrize(
+    ("model", "per"),
+    [
+        (brs.StateSpace("log(fatalities) ~ offset(logged)", "year", group="state"), "population"),
+        (brs.StateSpace("log(rate) ~ 1", "year", group="state"), None),
+        (
+            brs.CountRegression("fatalities ~ offset(log(miles))", group="state", time="year"),
+            "miles",
+        ),
+    ],
+)
+def test_the_default_denominator_is_never_a_log_or_applied_twice(model, per):
+    table = brs.load_dataset("us_states").query("state < 'C'").eval("miles = vehicle_miles")
+    table = table.assign(logged=np.log(table["miles"]), rate=table["fatalities"] / table["miles"])
+    assert usual_denominator(inference_of(fit_at_one_point(model, table, 4))) == per

@@ -45,12 +45,14 @@ def is_ratio(rows: Rows) -> bool:
 
 
 def usual_denominator(inference: Inference) -> str | None:
-    """The one that the model names, or else a column called population."""
+    """The one that the model names, or else for counts a column called population."""
     model = inference.model
     if is_ratio(inference.rows):
         return None
     if isinstance(model, HasDenominator) and model.denominator:
         return model.denominator
+    if (inference.rows.outcome % 1 == 0).mean() < 0.5:  # it may be a rate already
+        return None
     return next((c for c in inference.table if str(c).strip().lower() == "population"), None)
 
 

@@ -52,6 +52,15 @@ class FormulaModel(Model):
         return self.parsed.check_log_offsets(rows) if self.logged else rows
 
     @property
+    def denominator(self) -> str | None:
+        """The column x, if the one offset is log(x)."""
+        offsets = self.parsed.offsets
+        if len(offsets) != 1 or offsets[0].function != "log":
+            return None
+        inner = offsets[0].argument()
+        return inner.variables[0] if inner.variables == [inner.text.strip("`")] else None
+
+    @property
     def formulas(self) -> list[Formula]:
         return [self.parsed]
 

@@ -15,10 +15,10 @@ RATES = ["mean", "median", "lower", "upper", "observed"]
 
 
 def _ends(fit: Fit, table: pd.DataFrame) -> list[tuple[str, np.ndarray, str]]:
-    """The first and the last group that has data, with its draws and the chance of its place."""
+    """The first and the last group, with its draws and the chance of its place."""
     facts, groups = table.attrs, inference_of(fit).rows.groups
     draws = comparison(fit, None, facts["at"], facts["per"], facts.get("since")).draws
-    seen = table.index[~table["extrapolated"]] if not table["extrapolated"].all() else table.index
+    seen = table.index
     found = []
     for name, extremes in ((seen[0], draws.argmin(axis=1)), (seen[-1], draws.argmax(axis=1))):
         code = groups.index(name)

@@ -109,8 +109,7 @@ class Options(FormulaModel):
 
     @property
     def denominator(self) -> str | None:
-        offsets = [name for offset in self.parsed.offsets for name in offset.variables]
-        return offsets[0] if len(offsets) == 1 else self.catch_up
+        return super().denominator or self.catch_up
 
     @property
     def logged(self) -> bool:
