@@ -41,18 +41,20 @@ def estimate(draws: np.ndarray, unit: str = "", *, years: bool = False) -> str:
     return f"{middle} (95% interval {low} to {high})"
 
 
-def rate_unit(typical: float, outcome: str, per: str | None) -> tuple[float, str]:
+def rate_unit(typical: float, outcome: str, per: str | None, each: str) -> tuple[float, str]:
     """What to multiply rates by so that they are easy to read, and what they then are.
 
-    >>> rate_unit(5.1e-5, "deaths", "population")
-    (1000000.0, 'deaths per million population')
+    `each` is the data's period, since a month's deaths per person are a twelfth of a year's.
+
+    >>> rate_unit(5.1e-5, "deaths", "population", "quarter")
+    (1000000.0, 'deaths per million population, in a quarter')
     """
     if per is None:
         return 1.0, outcome
-    for factor, words in ((1.0, "unit of"), (1e3, "thousand"), (1e6, "million")):
-        if typical * factor >= 1:
-            return factor, f"{outcome} per {words} {per}"
-    return 1e9, f"{outcome} per billion {per}"
+    sizes = {1.0: "unit of", 1e3: "thousand", 1e6: "million", 1e9: "billion"}
+    factor = next((size for size in sizes if typical * size >= 1), 1e9)
+    span = "" if each == "year" else f", in a {each}"
+    return factor, f"{outcome} per {sizes[factor]} {per}{span}"
 
 
 def chance(probability: float) -> str:

@@ -1,5 +1,6 @@
 """Standing, progress and targets for every group of a panel."""
 
+import dataclasses
 import functools
 import pickle
 
@@ -10,6 +11,7 @@ import pytest
 import bayes_rs as brs
 from bayes_rs.analysis.rates import usual_denominator
 from bayes_rs.core.fit import inference_of
+from bayes_rs.reporting import rankings
 from tests.cases import fitted, uses
 from tests.helpers import assert_recovered, fit_at_one_point, outside_table
 
@@ -231,3 +233,66 @@ def test_the_default_denominator_is_never_a_log_or_applied_twice(model, per):
     table = brs.load_dataset("us_states").query("state < 'C'").eval("miles = vehicle_miles")
     table = table.assign(logged=np.log(table["miles"]), rate=table["fatalities"] / table["miles"])
     assert usual_denominator(inference_of(fit_at_one_point(model, table, 4))) == per
+
+
+@uses("lands")
+def test_a_group_that_ends_early_does_not_move_the_totals_starting_point():
+    table = brs.target(pooled().forecast(9), by=2030, below=6000).table()
+    last = lands().query("year == 2021")["deaths"].sum()
+    ended = lands().query("land == 'ended'")["deaths"].iloc[-1] * 0.97**5
+    assert table.at["Total", "latest_period"] == "2021"
+    assert table.at["Total", "latest"] - last == pytest.approx(ended, rel=0.12)
+    needed = 100 * (1 - (6000 / (last + ended)) ** (1 / 9))
+    assert table.at["Total", "fall_needed"] == pytest.approx(needed, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        brs.StateSpace("log(deaths) ~ 1", "year", group="land", exclude=[2015]),
+        brs.CountRegression(
+            "deaths ~ offset(log(people))", time="year", group="land", exclude=[2015]
+        ),
+    ],
+)
+def test_an_excluded_year_has_no_say_in_a_rank(model):
+    table = lands().query("land != 'new'")
+    spoilt = table.assign(deaths=table["deaths"].where(table["year"] != 2015, 7))
+    ranks = [
+        brs.rank(fit_at_one_point(model, data, 50), at=2015, per="people")
+        for data in (table, spoilt)
+    ]
+    pd.testing.assert_series_equal(ranks[0]["median"], ranks[1]["median"])
+    assert ranks[1]["extrapolated"].all() and (ranks[1]["actual"] == 7).all()
+
+
+def quarters():
+    rng, dates = np.random.default_rng(2), pd.date_range("2010", "2019-04", freq="QS")
+    table = pd.MultiIndex.from_product([["a", "b", "c"], dates], names=["land", "date"])
+    table = table.to_frame(index=False).assign(population=1e7)
+    table["deaths"] = rng.poisson(table["land"].map({"a": 500, "b": 900, "c": 1400}))
+    return table.assign(rate=table["deaths"] / 7.3)
+
+
+def test_a_quarters_rate_is_not_passed_off_as_a_years():
+    model = brs.StateSpace("log(deaths) ~ 1", "date", group="land")
+    fit = fit_at_one_point(model, quarters(), 50)
+    assert "in a quarter" in rankings.of_standing(fit, brs.rank(fit, at=2018))[0]
+    with pytest.raises(brs.InputError, match="only part of it"):
+        brs.rank(fit, at=2019)
+
+
+def test_a_column_of_rates_is_ranked_as_it_is():
+    model = brs.StateSpace("log(rate) ~ 1", "date", group="land")
+    table = brs.rank(fit_at_one_point(model, quarters(), 50), at=2018)
+    means = quarters().query("date.dt.year == 2018").groupby("land")["rate"].mean()
+    np.testing.assert_allclose(table["observed"], means)
+    np.testing.assert_allclose(table["median"], means, rtol=0.05)
+
+
+@uses("lands")
+def test_the_report_names_a_leader_whose_rate_is_estimated():
+    table = lands().assign(people=lambda t: t["people"].where(t["land"] != "ended", 1e9))
+    fit = brs.Fit(dataclasses.replace(inference_of(pooled()), data=table))
+    lines = rankings.of_standing(fit, brs.rank(fit, at=2019, per="people"))
+    assert "ended had the lowest" in lines[0] and "data end in 2016" in lines[-1]

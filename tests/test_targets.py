@@ -20,8 +20,10 @@ def test_for_the_total_each_group_and_a_rolling_average():
     result = brs.target(forecast, by=2010, percent_below=10, baseline=2003)
     table, limit = result.table(), 0.9 * deaths.loc[2003].sum()
     assert result.probability == float((forecast.draws.sel(time=2010).sum("group") <= limit).mean())
+    latest = deaths.loc[2004].fillna(deaths.loc[2003]).sum()
+    assert table.at["Total", "latest"] == pytest.approx(latest, rel=0.01)
     assert table.at["Total", "fall_needed"] == pytest.approx(
-        100 - 100 * (limit / deaths.loc[2003].sum()) ** (1 / 7)
+        100 - 100 * (limit / table.at["Total", "latest"]) ** (1 / 6)
     )
     own = 0.9 * deaths.at[2003, "Florida"]
     assert table.at["Florida", "probability"] == forecast.probability(below=own, group="Florida")
@@ -178,3 +180,12 @@ def test_several_periods_are_summed_or_refused_and_never_taken_for_their_last():
 def test_a_year_of_53_weeks_is_no_trend():
     forecast = made_forecast([100] * 209, [[100] * 110], "2014-01-06", "7D")
     assert brs.target(forecast, by=2019, below=5250).table()["fall_expected"].iloc[0] == 0
+
+
+@uses("panel")
+def test_a_rolling_baseline_is_called_an_average_and_needs_its_whole_window():
+    forecast = fitted("panel").forecast(6)
+    options = {"by": 2010, "percent_below": 10, "rolling": 3}
+    assert "below that up to 2003" in repr(brs.target(forecast, baseline=2003, **options))
+    with pytest.raises(brs.InputError, match="takes the 3 years up to it"):
+        brs.target(forecast, baseline=1981, **options)

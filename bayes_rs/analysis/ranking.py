@@ -67,8 +67,8 @@ def rank(
         recent: For curves, `actual` and `expected` are of each group's last so many periods.
         at: Compare underlying rates in this period. By default, the last year that most have.
         per: The column that they are rates of, such as population or distance.
-        since: Compare the % change from this period to `at`: in the rate, or with no `per` in the
-            outcome itself.
+        since: Compare the % change from this period to `at`: in the rate if `per` is given, and
+            otherwise in the outcome itself.
     """
     require_whole("top", top, 1)
     require_whole("recent", recent, 1)
@@ -123,7 +123,7 @@ def comparison(
     rates.check_question(rows, at, per, since)
     if per is None and since is None and not rates.is_ratio(rows):
         per = rates.usual_denominator(inference)
-        if per is None:
+        if per is None and not rates.is_rate(rows):
             raise InputError("Give `per`: the column of population, vehicles or distance.")
     return inference.remember(
         f"comparison {(at, per, since)}",
@@ -154,8 +154,9 @@ def _of_standing(inference: Inference, at: Any, per: str | None) -> Comparison:
         levels = curves.curves(fit).motorisation(now.cells)
         columns["motorisation"] = levels.reshape(len(expected), -1).mean(axis=1)
     facts = {"at": now.period, "per": per, "periods": len(now.cells) // len(expected)}
+    facts["each"] = inference.rows.calendar.unit
     return Comparison(
-        "standing", now.rates, np.isnan(now.actual), now.actual, expected, above, facts, columns
+        "standing", now.rates, now.estimated, now.actual, expected, above, facts, columns
     )
 
 
@@ -168,7 +169,7 @@ def _of_progress(inference: Inference, at: Any, per: str | None, since: Any) -> 
     return Comparison(
         "progress",
         100 * (now.rates / then.rates - 1),
-        np.isnan(now.actual + then.actual),
+        now.estimated | then.estimated,
         now.actual,
         expected,
         above,

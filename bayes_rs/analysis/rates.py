@@ -30,6 +30,8 @@ class Standing:
     actual: np.ndarray
     """NaN for a group that lacks any of those periods."""
     size: np.ndarray
+    estimated: np.ndarray
+    """Whether a group's figure lacks its own count in any of them, such as an excluded one."""
 
     @property
     def rates(self) -> np.ndarray:
@@ -44,6 +46,11 @@ def is_ratio(rows: Rows) -> bool:
     return "/" in rows.name and rows.name not in rows.columns
 
 
+def is_rate(rows: Rows) -> bool:
+    """A ratio in the formula, or a column that does not look like a count."""
+    return is_ratio(rows) or bool((rows.outcome % 1 == 0).mean() < 0.5)
+
+
 def usual_denominator(inference: Inference) -> str | None:
     """The one that the model names, or else for counts a column called population."""
     model = inference.model
@@ -51,7 +58,7 @@ def usual_denominator(inference: Inference) -> str | None:
         return None
     if isinstance(model, HasDenominator) and model.denominator:
         return model.denominator
-    if (inference.rows.outcome % 1 == 0).mean() < 0.5:  # it may be a rate already
+    if is_rate(inference.rows):
         return None
     return next((c for c in inference.table if str(c).strip().lower() == "population"), None)
 
@@ -75,9 +82,11 @@ def times_of(rows: Rows, period: Any, argument: str) -> np.ndarray:
     times, axis = _spanned(rows, period), rows.calendar
     first, last = rows.time.min(), rows.with_set_aside().time.max()
     if not len(times) or times[0] < first or times[-1] > last:
+        partly = len(times) and times[0] <= last and times[-1] >= first
         raise InputError(
             f"`{argument}` is {period!r}, and the data run from {axis.text(first)} to "
-            f"{axis.text(last)}. Choose a period within them."
+            f"{axis.text(last)}{', which is only part of it' if partly else ''}. "
+            "Choose a period that is wholly within them."
         )
     return times
 
@@ -105,7 +114,8 @@ def standings(inference: Inference, periods: dict[str, Any], per: str | None) ->
         name = str(find_name(per, list(inference.table)))
         table = by_group_and_period(inference.model, inference.table, rows, name)
         sizes = filled_in(table, cells.time, cells.group)
-    draws, actual = _underlying(inference, cells), observed(history, cells)
+    counts = _usable_counts(inference, cells)
+    draws, actual = _underlying(inference, cells, counts), observed(history, cells)
 
     def summed(values: np.ndarray, times: np.ndarray) -> np.ndarray:
         chosen = values[..., np.isin(cells.time, times)]
@@ -113,14 +123,26 @@ def standings(inference: Inference, periods: dict[str, Any], per: str | None) ->
 
     found = []
     for period, times in zip(periods.values(), spans, strict=True):
-        size = summed(sizes, times) if per or is_ratio(rows) else np.ones(len(rows.groups))
+        size = summed(sizes, times) if per or is_rate(rows) else np.ones(len(rows.groups))
         text = rows.calendar.text(times[0]) if len(times) == 1 else str(period)
         own = cells.take(np.isin(cells.time, times))
-        found.append(Standing(text, own, summed(draws, times), summed(actual, times), size))
+        lacking = np.isnan(summed(counts, times))
+        found.append(
+            Standing(text, own, summed(draws, times), summed(actual, times), size, lacking)
+        )
     return found
 
 
-def _underlying(inference: Inference, cells: Rows) -> np.ndarray:
+def _usable_counts(inference: Inference, cells: Rows) -> np.ndarray:
+    """NaN where the user excluded them. A smoother cannot use those that lack a regressor."""
+    rows = inference.rows
+    counts = observed(
+        rows if isinstance(inference.model, Smooths) else rows.with_set_aside(), cells
+    )
+    return np.where(np.isin(cells.time, list(rows.excluded)), np.nan, counts)
+
+
+def _underlying(inference: Inference, cells: Rows, counts: np.ndarray) -> np.ndarray:
     """Where a model has no smoothed signal of its own, the Poisson mean behind each count.
 
     Its prior is the gamma that matches what the model predicts without that count. So a large
@@ -136,7 +158,6 @@ def _underlying(inference: Inference, cells: Rows) -> np.ndarray:
     if not fitted.all():
         draws[:, ~fitted] = from_graph(inference, cells.take(~fitted), _DRAWS)
     draws = np.maximum(draws, 1e-3)
-    counts = observed(inference.rows.with_set_aside(), cells)
     seen, mean = ~np.isnan(counts), draws.mean(axis=0)
     variance = np.maximum(draws.var(axis=0) - mean, np.minimum(mean, 0.1 * mean**2))
     shape, rate = (mean**2 / variance + counts)[seen], (mean / variance + 1)[seen]

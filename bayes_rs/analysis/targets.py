@@ -13,6 +13,7 @@ from bayes_rs.arguments import checked
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.errors import InputError, listing
 from bayes_rs.sampling.summaries import interval
+from bayes_rs.tables.axis import TimeAxis
 from bayes_rs.wording import chance, estimate, number
 
 TOTAL = "Total"
@@ -36,6 +37,8 @@ class Target:
     baselines: dict[str, float] = field(default_factory=dict)
     estimated: dict[str, float] = field(default_factory=dict)
     """For each series whose baseline is not in the data, the probability of meeting the target."""
+    latest_total: tuple[float, float] | None = None
+    """The last period and its total, where that has to be estimated for some groups."""
 
     def series(self, name: str) -> Forecast:
         return self._of(self.forecast, name)
@@ -60,6 +63,7 @@ class Target:
                 "target": limit,
                 "probability": self.estimated.get(name, _share_within(draws, limit)),
                 "latest": latest,
+                "latest_period": "" if np.isnan(start) else axis.text(int(start)),
                 **{key: bounds[key] for key in ("median", "lower", "upper")},
                 "fall_needed": _yearly_fall(limit, latest, (end - start) / axis.per_year),
                 "fall_expected": _trend(
@@ -76,6 +80,8 @@ class Target:
 
     def latest(self, name: str) -> tuple[float, float]:
         """The last period that was observed and not excluded, and its value."""
+        if self.latest_total and name == next(iter(self.limits)):
+            return self.latest_total
         return _latest(self.series(name), self.forecast.axis.locate(self.by))
 
     def __repr__(self) -> str:
@@ -94,6 +100,7 @@ class Target:
         if np.isnan(row["fall_needed"]) or row["target"] == 0:
             return text if np.isnan(row["fall_expected"]) else f"{text} The trend is {expected}."
         text += f" It {'needs' if row['fall_needed'] >= 0 else 'allows'} {needed}"
+        text += f" from {row['latest_period']}"
         return (
             f"{text}." if np.isnan(row["fall_expected"]) else f"{text}, and {expected} is expected."
         )
@@ -186,9 +193,10 @@ def target(
         else forecast.name
     )
     subject = f"the {rolling}-{axis.unit} average of {subject}" if rolling > 1 else subject
+    latest = _latest_total(each, measure, by, rolling)
     if below is not None:
         wording = f"{subject} will be {number(below, 12)} or under"
-        return Target(measure, date, {headline: float(below)}, wording, trend)
+        return Target(measure, date, {headline: float(below)}, wording, trend, latest_total=latest)
 
     listed = [axis.locate(p, end=True) for p in (baseline if np.ndim(baseline) else [baseline])]
     for period in baseline if np.ndim(baseline) else [baseline]:
@@ -206,10 +214,12 @@ def target(
     lacking, estimated = [name for name, value in baselines.items() if np.isnan(value)], {}
     if lacking:
         if not (each.starting_at and np.isin(listed, measure.past_times[rolling - 1 :]).all()):
-            raise InputError(f"The baseline, {periods}, is not in the data. Choose another.")
-        first = each.axis.locate(axis.text(min(listed) - rolling + 1))
-        longer = each.starting_at(max(first - (axis != each.axis), each.past_times[0]))
-        whole = longer.summed_for(by, averaged=rolling > 1).draws.rolling(time=rolling).mean()
+            needs = f"takes the {rolling} {axis.unit}s up to it, and " if rolling > 1 else ""
+            raise InputError(
+                f"The baseline, {periods}, {needs}is not in the data, or only in part. "
+                "Choose another."
+            )
+        whole = _with_the_past(each, min(listed), axis, by, rolling)
         for name in lacking:
             paths = whole.sel(group=name) if name != headline else whole
             paths = paths.sum("group", skipna=False) if "group" in paths.dims else paths
@@ -219,5 +229,30 @@ def target(
             estimated[name] = _share_within(reached, share * drawn)
     limits = {name: share * value for name, value in baselines.items()}
     level = f"the average of {periods}" if len(listed) > 1 else f"the level of {periods}"
+    if rolling > 1:
+        level = f"that up to {periods}" + (", on average" if len(listed) > 1 else "")
     wording = f"{subject} will be {percent_below:g}% below {level}"
-    return Target(measure, date, limits, wording, trend, baselines, estimated)
+    return Target(measure, date, limits, wording, trend, baselines, estimated, latest)
+
+
+def _with_the_past(each: Forecast, start: int, axis: TimeAxis, by: Any, rolling: int) -> Any:
+    """Draws of the target's measure from a past period on, with the groups' gaps estimated."""
+    assert each.starting_at
+    first = each.axis.locate(axis.text(start - rolling + 1))
+    longer = each.starting_at(max(first - (axis != each.axis), each.past_times[0]))
+    return longer.summed_for(by, averaged=rolling > 1).draws.rolling(time=rolling).mean()
+
+
+def _latest_total(
+    each: Forecast, measure: Forecast, by: Any, rolling: int
+) -> tuple[float, float] | None:
+    """So that one group whose data end early does not put the total's start years back."""
+    if not (measure.groups and each.starting_at):
+        return None
+    axis, end = measure.axis, measure.axis.locate(by, end=True)
+    starts = np.array([_latest(measure.select(name), end)[0] for name in measure.groups])
+    if np.isnan(starts).all() or (starts == starts[0]).all():
+        return None
+    last = int(np.nanmax(starts))
+    totals = _with_the_past(each, last, axis, by, rolling).sum("group", skipna=False)
+    return last, float(totals.sel(time=axis.labels(np.array([last]))).median())

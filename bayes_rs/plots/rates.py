@@ -30,7 +30,9 @@ def _scaled(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     if facts["kind"] == "progress":
         subject = facts["outcome"] + (f" / {facts['per']}" if facts["per"] else "")
         return values, f"Change in {text(subject)}, {facts['since']} to {facts['at']} (%)"
-    factor, unit = rate_unit(table["median"].median(), facts["outcome"], facts["per"])
+    factor, unit = rate_unit(
+        table["median"].median(), facts["outcome"], facts["per"], facts["each"]
+    )
     return factor * values, f"{text(unit, 70)}, {facts['at']}"
 
 
@@ -63,7 +65,9 @@ def funnel(fit: Fit, at: Any = None, per: str | None = None) -> Figure:
     table, size = table[~table["extrapolated"]], table["size"].dropna()
     if table.empty:
         raise InputError(f"No group has data for {table.attrs['at']}. Choose another period.")
-    factor, unit = rate_unit(table["median"].median(), table.attrs["outcome"], table.attrs["per"])
+    factor, unit = rate_unit(
+        table["median"].median(), *map(table.attrs.get, ("outcome", "per", "each"))
+    )
     size, periods = size[table.index], table.attrs["periods"]
     overall = table["actual"].sum() / size.sum()
     figure, (ax,) = style.canvas(height=5)

@@ -28,14 +28,20 @@ def _ends(fit: Fit, table: pd.DataFrame) -> list[tuple[str, np.ndarray, str]]:
 
 def of_standing(fit: Fit, table: pd.DataFrame) -> list[str]:
     facts, ((best, low, first), (worst, high, last)) = table.attrs, _ends(fit, table)
-    factor, unit = rate_unit(table["median"].median(), facts["outcome"], facts["per"])
+    factor, unit = rate_unit(
+        table["median"].median(), facts["outcome"], facts["per"], facts["each"]
+    )
     found = [
         f"In {facts['at']}, {best} had the lowest underlying rate, {estimate(factor * low)} "
         f"{unit}. The probability that it was the safest of the {len(table)} is {first}.",
         f"{worst} had the highest, {estimate(factor * high)}. The probability that it was the "
         f"least safe is {last}.",
     ]
-    if (absent := table[table["extrapolated"]]).size:
+    if table["extrapolated"].all():
+        found.append(
+            f"The fit leaves out {facts['at']}, so these are estimates from other periods."
+        )
+    elif (absent := table[table["extrapolated"]]).size:
         axis = inference_of(fit).rows.calendar
         ends = {name: axis.locate(end) for name, end in absent["last_period"].items()}
         names = [
@@ -45,7 +51,8 @@ def of_standing(fit: Fit, table: pd.DataFrame) -> list[str]:
             for name, end in ends.items()
         ]
         found.append(
-            f"These have no figure for {facts['at']}, so theirs is estimated: {listing(names, 12)}."
+            f"These have no usable figure for {facts['at']}, so theirs is estimated: "
+            f"{listing(names, 12)}."
         )
     return found
 
@@ -119,7 +126,9 @@ def in_readable_units(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
             shown,
             f"The underlying % change in {subject} {span}, with 95% intervals. {chances} {peers}",
         )
-    factor, unit = rate_unit(table["median"].median(), facts["outcome"], facts["per"])
+    factor, unit = rate_unit(
+        table["median"].median(), facts["outcome"], facts["per"], facts["each"]
+    )
     shown = shown.assign(**{name: factor * shown[name] for name in RATES if name in shown})
     each = ", as a mean of its periods" if facts["periods"] > 1 else ""
     return shown, f"Underlying {unit} in {facts['at']}{each}, with 95% intervals. {chances} {peers}"
