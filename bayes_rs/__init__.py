@@ -12,11 +12,14 @@ if TYPE_CHECKING:
     from bayes_rs.analysis.comparison import compare
     from bayes_rs.analysis.counts import heterogeneity
     from bayes_rs.analysis.effects import effects
+    from bayes_rs.analysis.event_studies import event_study
     from bayes_rs.analysis.goodness import goodness_of_fit
     from bayes_rs.analysis.outliers import auxiliary_residuals
     from bayes_rs.analysis.outlook import peak, uncertainty_shares
+    from bayes_rs.analysis.placebos import placebo
     from bayes_rs.analysis.ranking import probability_safer, rank
     from bayes_rs.analysis.residuals import autocorrelations, residual_tests
+    from bayes_rs.analysis.robustness import robustness
     from bayes_rs.analysis.screening import screen
     from bayes_rs.analysis.sensitivity import prior_sensitivity
     from bayes_rs.analysis.targets import target
@@ -73,11 +76,13 @@ __all__ = [
     "compare",
     "count_crashes",
     "effects",
+    "event_study",
     "goodness_of_fit",
     "heterogeneity",
     "load",
     "load_dataset",
     "peak",
+    "placebo",
     "plots",
     "prior_sensitivity",
     "probability_safer",
@@ -86,6 +91,7 @@ __all__ = [
     "read_table",
     "report",
     "residual_tests",
+    "robustness",
     "run_studies",
     "screen",
     "target",
@@ -101,11 +107,14 @@ _HOMES = {
     "analysis.comparison": ["compare"],
     "analysis.counts": ["heterogeneity"],
     "analysis.effects": ["effects"],
+    "analysis.event_studies": ["event_study"],
     "analysis.goodness": ["goodness_of_fit"],
     "analysis.outliers": ["auxiliary_residuals"],
     "analysis.outlook": ["peak", "uncertainty_shares"],
+    "analysis.placebos": ["placebo"],
     "analysis.ranking": ["probability_safer", "rank"],
     "analysis.residuals": ["autocorrelations", "residual_tests"],
+    "analysis.robustness": ["robustness"],
     "analysis.screening": ["screen"],
     "analysis.sensitivity": ["prior_sensitivity"],
     "analysis.targets": ["target"],

@@ -73,7 +73,11 @@ def of_each_group(inference: Inference) -> list[tuple[str, Effect]]:
     own = model.group_effects(inference)
     avoided = [effect for effect in effects_of(inference) if effect.measure == "avoided"]
     for code, (group, series) in enumerate(rows.series().items()):
-        found += [(group, replace(effect, draws=effect.draws[:, code])) for effect in own]
+        found += [
+            (group, replace(effect, draws=effect.draws[:, code]))
+            for effect in own
+            if not np.isnan(effect.draws[0, code])
+        ]
         for effect in avoided:
             gaps = np.asarray(effect.counterfactual)[:, series] - rows.outcome[series]
             if gaps.any():

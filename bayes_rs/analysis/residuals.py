@@ -13,6 +13,7 @@ from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.pointwise import residual_draws
 from bayes_rs.errors import InputError
 
+JUDGED = ("ljung_box", "heteroscedasticity", "normality", "zeros")
 _FEWEST = 6
 _COLUMNS = ["statistic", "df", "p_value", "posterior_p"]
 
@@ -49,6 +50,24 @@ def residual_tests(fit: Fit, lags: int | None = None) -> pd.DataFrame:
     if len(tables) == 1 and not (in_time and rows.groups):
         return tables[name].rename_axis("test")
     return pd.concat(tables, names=["group" if rows.groups else "series", "test"])
+
+
+def p_values(tests: pd.DataFrame, test: str) -> pd.Series:
+    """Of one test in each series of an equation: the classical one, where there is one."""
+    chosen = tests[tests.index.get_level_values("test") == test]
+    return chosen["p_value"].fillna(chosen["posterior_p"]).dropna()
+
+
+def passes(p: pd.Series) -> bool:
+    """Of many series, no more may fail than chance would fail, and none by far."""
+    if len(p) == 1:
+        return bool(p.iloc[0] >= 0.05)
+    return bool((p < 0.05).sum() <= stats.binom.ppf(0.95, len(p), 0.05) and p.min() > 0.01 / len(p))
+
+
+def failed_tests(tests: pd.DataFrame) -> list[str]:
+    each = {test: p_values(tests, test) for test in JUDGED}
+    return [test for test, p in each.items() if len(p) and not passes(p)]
 
 
 def _score(

@@ -176,6 +176,12 @@ class HasAlarms(Protocol):
         """Warnings, for `fit` to give, of what makes this fit's answers wrong."""
 
 
+@runtime_checkable
+class HasDoubts(Protocol):
+    def doubts(self, inference: Inference) -> list[str]:
+        """Milder warnings, of a result that the data do not settle."""
+
+
 def components_of(inference: Inference) -> dict[str, np.ndarray]:
     model = inference.model
     if not isinstance(model, HasComponents):

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from bayes_rs.core.abilities import HasAlarms, Seasonal
+from bayes_rs.core.abilities import HasAlarms, HasDoubts, Seasonal
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.pointwise import rough_residuals
 from bayes_rs.deferred import special
@@ -23,6 +23,17 @@ def alarms(inference: Inference) -> list[str]:
     for own in inference.equations.values():
         found += own.remember("alarms", functools.partial(_of_equation, own))
     return found
+
+
+def doubts(inference: Inference) -> list[str]:
+    """The texts of the milder ones."""
+    equations = inference.equations.values()
+    return [
+        text
+        for own in equations
+        if isinstance(own.model, HasDoubts)
+        for text in own.model.doubts(own)
+    ]
 
 
 def _of_equation(inference: Inference) -> list[str]:

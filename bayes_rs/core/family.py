@@ -35,11 +35,21 @@ class Family(Specification):
     """The variables of `summary()`, in order."""
     floor: ClassVar[float] = -np.inf
     """Predictions below this are raised to it."""
+    term_lists: ClassVar[tuple[str, ...]] = ()
+    """The arguments that list terms, besides any `formula`."""
+    takes_delays: ClassVar[bool] = False
+    """Whether its formula may have lag(), gradual() and fading()."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for text in self.priors.values():
             Prior.parse(text)
+        if not (self.takes_delays or parts_of(self)):
+            for factor in (factor for own in formulas_of(self) for factor in own.delays):
+                raise InputError(
+                    f"{factor.text} needs a StateSpace, Arima or BoxCox model. Here, make a column "
+                    "of the values that you mean."
+                )
 
     # What every family gives.
 
@@ -78,7 +88,10 @@ class Family(Specification):
     def rows(self, data: Table) -> Rows:
         """The rows to fit. In a series, a row with a missing value is a gap."""
         given = read_distinct(self, data)
-        usable = self.with_outcome(given.complete([*self.outcomes, *self.inputs])).in_time_order()
+        usable = given.complete([*self.outcomes, *self.inputs])
+        for formula in (formula for formula in formulas_of(self) if formula.delays):
+            usable = formula.with_history(replace(usable, table=given))
+        usable = self.with_outcome(usable).in_time_order()
         return finished(self, replace(usable, set_aside=_history(self, given, usable)))
 
 

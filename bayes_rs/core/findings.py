@@ -22,6 +22,9 @@ class Finding:
     """What is held constant."""
 
 
+type Scope = Literal["at_end", "others_at_zero", "typical_group", "term_alone", "on_average"]
+
+
 class Cause(NamedTuple):
     """The change that an effect is quoted for."""
 
@@ -33,6 +36,8 @@ class Cause(NamedTuple):
         "threshold",
         "level",
         "in_place",
+        "built_up",
+        "passing",
         "dummy",
         "presence",
         "unit",
@@ -55,7 +60,7 @@ class Effect:
     cause: Cause | None = None
     outcome: str = ""
     """Which outcome's table it belongs to, in a model that has several."""
-    scope: tuple[Literal["at_end", "others_at_zero", "typical_group", "term_alone"], ...] = ()
+    scope: tuple[Scope, ...] = ()
     """Where the figure holds, if not everywhere."""
     through: str = ""
     """The part of the model by which the effect comes, wholly or by `indirect` per cent."""

@@ -12,7 +12,7 @@ import pandas as pd
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core import fitting, graph, simulation
 from bayes_rs.core.adoption import adopted
-from bayes_rs.core.alarms import alarms
+from bayes_rs.core.alarms import alarms, doubts
 from bayes_rs.core.family import Family, assemble, resolve_priors
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.inference import Inference
@@ -110,6 +110,6 @@ def _with_warnings(inference: Inference) -> Fit:
     for note in inference.notes:
         warn(note, DataWarning)
     inference.diagnose().warn()
-    for text in alarms(inference):
+    for text in (*alarms(inference), *doubts(inference)):
         warn(text, FitWarning)
     return Fit(inference)

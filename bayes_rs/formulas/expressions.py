@@ -4,6 +4,7 @@ Nothing here calls `eval`: a formula from someone else's file cannot run their c
 """
 
 import ast
+import copy
 import operator
 import re
 from collections.abc import Callable, Mapping
@@ -14,6 +15,7 @@ import pandas as pd
 
 from bayes_rs.deferred import Tensor, pt
 from bayes_rs.errors import InputError, suggest
+from bayes_rs.formulas.history import elsewhere
 from bayes_rs.tables.columns import as_names
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.rows import Rows
@@ -34,8 +36,11 @@ _MATHS: dict[str, Callable[..., Any]] = {
 }  # fmt: skip
 INTERVENTIONS = ("step", "pulse", "window", "ramp")
 # Functions that make a whole term, rather than a number that can be used in arithmetic.
-WHOLE_TERMS = ("offset", "C", "harmonics", "bc")
-_USAGE = {name: (1, 1, f"{name}(x)") for name in (*_MATHS, "offset", "C")} | {
+WHOLE_TERMS = ("offset", "C", "harmonics", "bc", "gradual", "fading")
+SHAPES = ("gradual", "fading")
+DELAYS = ("lag", *SHAPES)
+_USAGE = {name: (1, 1, f"{name}(x)") for name in (*_MATHS, "offset", "C", *SHAPES)} | {
+    "lag": (2, 2, "lag(x, 2), for x two periods before"),
     "step": (1, 1, "step('1983-02')"),
     "pulse": (1, 1, "pulse(2020)"),
     "window": (2, 2, "window('2020-03', '2021-06')"),
@@ -44,6 +49,7 @@ _USAGE = {name: (1, 1, f"{name}(x)") for name in (*_MATHS, "offset", "C")} | {
     "threshold": (2, 2, "threshold(x, 180)"),
     "bc": (1, 2, "bc(x), bc(x, 0.5) or bc(x, 'shared_name')"),
 }
+_LONGEST_LAG = 1000
 QUOTED = r"""`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 """A name in backticks, or text in quotes."""
 NUMBER = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])"
@@ -102,6 +108,35 @@ class Expression:
         return self.text
 
     @property
+    def source(self) -> str:
+        """As it can stand in a formula."""
+        node = copy.deepcopy(self.node)
+        for part in ast.walk(node):
+            if isinstance(part, ast.Name) and not part.id.isidentifier():
+                part.id = f"`{part.id}`"
+        text = ast.unparse(node)
+        return text if isinstance(node, ast.Name | ast.Call) else f"{{{text}}}"
+
+    def replacing(self, old: "Expression", column: str) -> "Expression":
+        """With a column wherever that expression stands in it."""
+
+        class Replacer(ast.NodeTransformer):
+            def visit(self, node: ast.AST) -> Any:
+                return ast.Name(column) if old.is_like(node) else self.generic_visit(node)
+
+        node = Replacer().visit(copy.deepcopy(self.node))
+        return self if self.is_like(node) else Expression(node, ast.unparse(node))
+
+    def is_like(self, node: ast.AST) -> bool:
+        return ast.unparse(node) == ast.unparse(self.node)
+
+    @property
+    def functions(self) -> set[str]:
+        """All that it calls."""
+        calls = (part for part in ast.walk(self.node) if isinstance(part, ast.Call))
+        return {ast.unparse(call.func) for call in calls}
+
+    @property
     def function(self) -> str | None:
         """The name of the outermost function."""
         return ast.unparse(self.node.func) if isinstance(self.node, ast.Call) else None
@@ -143,15 +178,17 @@ class Expression:
         if isinstance(values, np.ndarray) and values.dtype == object:
             return values
         values = self._numbers(values) + np.zeros(len(rows))
-        missing = np.zeros(len(rows), bool)
-        for name in self.variables:
-            missing |= rows.missing(name)
+        missing = self.missing(rows)
         rows.refuse(
             ~np.isfinite(values) & ~missing,
             f"{self.text} is not a finite number",
             "Look for a division by zero, or the root of a negative number.",
         )
         return np.where(missing, np.nan, values)
+
+    def missing(self, rows: Rows) -> np.ndarray:
+        """The rows in which a column that it uses has no value, in the period that it uses."""
+        return _missing(self.node, rows)
 
     def tensor(self, rows: Rows, columns: Mapping[str, Tensor]) -> Tensor:
         """The same values as a PyTensor graph of these columns."""
@@ -162,6 +199,8 @@ class Expression:
             return [Expression(node, ast.unparse(node)).tensor(rows, columns) for node in nodes]
 
         match self.node:
+            case ast.Call(ast.Name(name)) if name in DELAYS:
+                raise InputError(f"{name}() cannot be used on another equation's outcome.")
             case ast.Name(name):
                 return columns[name]
             case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
@@ -231,9 +270,11 @@ def _check_call(call: ast.Call, name: str, text: str) -> list[ast.expr]:
         literals += [ast.literal_eval(keyword.value) for keyword in call.keywords]
     except (ValueError, TypeError):
         raise misused from None
-    kinds = {"harmonics": (int,), "threshold": (int, float)}.get(name, (int, float, str))
-    if not all(isinstance(value, kinds) for value in literals):
+    kinds = {"harmonics": (int,), "lag": (int,), "threshold": (int, float)}
+    if not all(isinstance(value, kinds.get(name, (int, float, str))) for value in literals):
         raise misused
+    if name == "lag" and not 0 <= literals[0] <= _LONGEST_LAG:
+        raise InputError(f"In {text!r}, a lag is from 0 to {_LONGEST_LAG} periods.")
     return call.args[:first_literal]
 
 
@@ -256,6 +297,8 @@ def _interpret(node: ast.expr, rows: Rows) -> Any:
             return _OPERATORS[type(op)](number(operand))
         case ast.Call(ast.Name("threshold"), [variable, limit]):
             return number(variable) > number(limit)
+        case ast.Call(ast.Name("lag"), [variable, _]):
+            return _interpret(variable, _earlier(node, rows))
         case ast.Call(ast.Name(name), [argument]) if name in _MATHS:
             values = number(argument)
             if name in ("log", "log2", "log10"):
@@ -263,6 +306,22 @@ def _interpret(node: ast.expr, rows: Rows) -> Any:
             return _MATHS[name](values)
     assert isinstance(node, ast.Call)
     return _intervention(node, rows)
+
+
+def _earlier(lag: ast.Call, rows: Rows) -> Rows:
+    expression = Expression(lag, ast.unparse(lag))
+    (periods,) = expression.literals(1)
+    return elsewhere(rows, expression.variables, rows.group, rows.time - periods, rows.known)
+
+
+def _missing(node: ast.AST, rows: Rows) -> np.ndarray:
+    match node:
+        case ast.Name(name):
+            return rows.missing(name)
+        case ast.Call(ast.Name("lag"), [variable, _]):
+            return _missing(variable, _earlier(node, rows))
+    parts = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+    return np.any([np.zeros(len(rows), bool), *(_missing(part, rows) for part in parts)], axis=0)
 
 
 def _comparable(*sides: Any) -> list[Any]:

@@ -14,7 +14,8 @@ import pandas as pd
 
 from bayes_rs.deferred import Tensor
 from bayes_rs.errors import InputError, listing, suggest
-from bayes_rs.formulas.expressions import Expression, refuse_log_of_zero
+from bayes_rs.formulas.expressions import DELAYS, SHAPES, Expression, refuse_log_of_zero
+from bayes_rs.formulas.interventions import Shape
 from bayes_rs.formulas.regressors import Regressor, Regressors
 from bayes_rs.formulas.wilkinson import Term, expand, label
 from bayes_rs.tables.columns import as_names
@@ -54,12 +55,45 @@ class Formula:
 
     def doubts(self, rows: Rows) -> list[str]:
         """What is valid, but may not be what was meant."""
-        return [
+        found = [
             f"In a formula, {factor.text} / b means {factor.text} + {factor.text}:b. For a ratio, "
             f"write I({factor.written} / b)."
             for factor in self.nesting
             if any(len(np.unique(values)) > 2 for _, values in _expand(factor, rows)[0])
         ]
+        for factor in (factor for factor in self.factors if factor.function in SHAPES):
+            if early := Shape.of(factor, rows).on_from_the_start:
+                where = f" of {listing(rows.groups[i] for i in early)}" if rows.groups else ""
+                found.append(
+                    f"{factor.argument().text} is on from the first period{where}. In "
+                    f"{factor.text} it is taken to have begun long before."
+                )
+        return found
+
+    @property
+    def delays(self) -> list[Expression]:
+        """The factors that look back to earlier periods."""
+        return [factor for factor in self.factors if factor.functions & set(DELAYS)]
+
+    def with_history(self, rows: Rows) -> Rows:
+        """Leave out the rows for which a lag has no value, and say so in the notes."""
+        for factor in self.delays:
+            if factor.function in SHAPES or not (lacking := factor.missing(rows)).any():
+                continue
+            note = (
+                f"{factor.text} has no value in {lacking.sum()} of {len(rows)} rows, which are "
+                f"treated as gaps: {rows.locate(lacking)}. To keep them, add the earlier periods "
+                "to the table, with the outcome empty."
+            )
+            if lacking.all():
+                raise InputError(note)
+            rows = replace(rows, notes=(*rows.notes, note)).keeping(~lacking)
+        return rows
+
+    def _refuse_unknown_history(self, rows: Rows) -> None:
+        for factor in (factor for factor in self.delays if factor.function not in SHAPES):
+            remedy = "Give the periods before it too."
+            rows.refuse(factor.missing(rows), f"{factor.text} has no value", remedy)
 
     def check_log_offsets(self, rows: Rows) -> Rows:
         """In a model of logs, refuse or note an offset that looks like a plain exposure."""
@@ -111,6 +145,7 @@ class Formula:
 
     def regressors(self, rows: Rows) -> Regressors:
         """The columns of the design matrix, without the intercept."""
+        self._refuse_unknown_history(rows)
         present = {frozenset(factor.text for factor in term) for term in (*self.terms, ())}
         found = [column for term in self.terms for column in _columns(term, present, rows)]
         labels = pd.Index([column.label for column, _ in found])
@@ -135,6 +170,11 @@ def _columns(
     term: Term, present: set[frozenset[str]], rows: Rows
 ) -> list[tuple[Regressor, np.ndarray]]:
     """A term's columns, without those that the `present` terms already stand for."""
+    if term[0].function in SHAPES:
+        shape, name = Shape.of(term[0], rows), label(term)
+        return [
+            (Regressor(name, name, term, "", (name,), shape), shape.at(shape.typical_half_life))
+        ]
     texts = frozenset(factor.text for factor in term)
     parts, whole, baseline = [], set(), ""
     for factor in term:
@@ -233,12 +273,19 @@ def parse_formula(text: str) -> Formula:
     ['law', 'speed', 'km']
     """
     response, right, nesting = expand(text)
-    if response.function in ("offset", "C", "harmonics") or not response.variables:
+    if response.functions & {"offset", "C", "harmonics", *DELAYS} or not response.variables:
         raise InputError(f"{response.text} cannot be the response of a formula.")
     terms, offsets = [], []
     for term in right:
         if len(term) > 1 and any(factor.function in ("offset", "bc") for factor in term):
             raise InputError(f"In {label(term)}, offset() and bc() cannot be in an interaction.")
+        if len(term) > 1 and any(factor.function in SHAPES for factor in term):
+            raise InputError(
+                f"{label(term)} cannot be an interaction. Put the product inside, as in "
+                "gradual(law * rural)."
+            )
+        if term[0].function == "fading":
+            terms += _lasting_part(term[0].argument(), right)
         if term[0].function == "offset":
             offsets.append(term[0].argument())
         else:
@@ -247,4 +294,20 @@ def parse_formula(text: str) -> Formula:
     formula = Formula(outcome, response, tuple(terms), tuple(offsets), tuple(nesting))
     if any(factor.text in (response.text, outcome.text) for factor in formula.factors):
         raise InputError(f"{outcome.text} is on both sides of {text!r}. Remove it from the right.")
+    if any(outcome.text in factor.variables for factor in formula.delays):
+        raise InputError(
+            f"{outcome.text} cannot be its own regressor. For its dependence on its past, use a "
+            "stochastic level or autoregressive errors."
+        )
     return formula
+
+
+def _lasting_part(inner: Expression, terms: list[Term]) -> list[Term]:
+    """An effect need not fade to nothing, so fading(x) brings x with it. A pulse has none."""
+    lasting = [
+        factor.argument() if factor.function == "gradual" else factor
+        for factor, *others in terms
+        if not others
+    ]
+    present = any(inner.is_like(factor.node) for factor in lasting)
+    return [] if present or inner.function == "pulse" else [(inner,)]

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
 from bayes_rs.errors import InputError, listing
 from bayes_rs.formulas.expressions import Expression
+from bayes_rs.formulas.history import is_intervention
+from bayes_rs.formulas.interventions import Shape
 from bayes_rs.tables.rows import Rows
 
-type Kind = Literal["log", "indicator", "ramp", "harmonic", "box_cox", "linear"]
+type Kind = Literal["log", "indicator", "phased", "ramp", "harmonic", "box_cox", "linear"]
+"""A phased column is an indicator that is a fraction in the periods where it changes."""
 
 _EMPTY_CELL = " For two categories, a:b alone fits just the combinations that occur."
 _MARGINS = " Write categories that interact as a * b, so that each also has a term of its own."
@@ -27,15 +30,28 @@ class Regressor:
     """For a level of a category, the level that it is measured from."""
     parts: tuple[str, ...] = ()
     """The label of each factor's own column."""
+    shape: Shape | None = field(default=None, compare=False)
+    """Of a gradual() or fading() term, whose values are those at its typical half-life."""
 
     @property
     def function(self) -> str | None:
-        return self.factors[0].function if len(self.factors) == 1 else None
+        """That of its one factor. A lagged log or ramp is still one."""
+        if len(self.factors) > 1:
+            return None
+        factor = self.factors[0]
+        if factor.function == "lag" and factor.argument().function in ("log", "ramp"):
+            return factor.argument().function
+        return factor.function
 
     @property
     def variable(self) -> str:
         """What is inside log() or bc(); otherwise the label."""
-        return self.factors[0].argument().text if self.function in ("log", "bc") else self.label
+        if self.function not in ("log", "bc"):
+            return self.label
+        factor, inner = self.factors[0], self.factors[0].argument()
+        if factor.function == "lag":
+            return f"lag({inner.argument().text}, {factor.literals(1)[0]})"
+        return inner.text
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,11 +90,14 @@ class Regressors:
         named: dict[str | None, Kind] = {
             "log": "log", "ramp": "ramp", "harmonics": "harmonic", "bc": "box_cox",
         }  # fmt: skip
-        binary = ((self.fitted == 0) | (self.fitted == 1)).all(axis=0)
         return [
-            named.get(column.function, "indicator" if is_binary else "linear")
-            for column, is_binary in zip(self.columns, binary, strict=True)
+            named.get(column.function) or _kind_of(values, column)
+            for column, values in zip(self.columns, self.fitted.T, strict=True)
         ]
+
+    @property
+    def shapes(self) -> dict[int, Shape]:
+        return {i: column.shape for i, column in enumerate(self.columns) if column.shape}
 
     def of_terms(self, terms: Sequence[str]) -> list[int]:
         return [i for i, column in enumerate(self.columns) if column.term in terms]
@@ -107,3 +126,9 @@ class Regressors:
                     "worked out from the others, so their effects cannot be told apart. Remove one."
                     + (_MARGINS if any("]:" in name for name in involved) else "")
                 )
+
+
+def _kind_of(values: np.ndarray, column: Regressor) -> Kind:
+    if ((values == 0) | (values == 1)).all():
+        return "indicator"
+    return "phased" if column.shape or is_intervention(values) else "linear"

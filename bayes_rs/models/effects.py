@@ -10,10 +10,15 @@ import numpy as np
 
 from bayes_rs.core.findings import Cause, Effect, Finding
 from bayes_rs.formulas.regressors import Kind, Regressor, Regressors
+from bayes_rs.models.interventions import (
+    Scale,
+    affordable,
+    avoided,
+    first_and_lasting,
+    shaped_effects,
+    shaped_sets,
+)
 from bayes_rs.tables.rows import Rows
-
-# The most draws-by-rows cells that a counterfactual may have.
-_MOST_CELLS = 5e7
 
 
 def term_effects(
@@ -23,18 +28,21 @@ def term_effects(
     logged: bool,
     in_time: bool = True,
     own: Mapping[int, np.ndarray] | None = None,
+    half_life: np.ndarray | None = None,
 ) -> list[Effect]:
     """`beta` is draws by terms, or draws by rows by terms: then it is reported at the last row.
 
     `own` has, for the columns whose coefficient differs by group, draws of each group's departure.
     """
-    effects, own = [], own or {}
+    effects, own, scale, sets = [], own or {}, Scale.of(rows, logged), shaped_sets(X)
     paths = beta if beta.ndim == 3 else beta[:, None, :]
     interacting = {
         f.text for column in X.columns if len(column.factors) > 1 for f in column.factors
     }
     for i, (column, kind) in enumerate(zip(X.columns, X.kinds, strict=True)):
-        if kind == "harmonic":
+        if i in sets and half_life is not None:
+            effects += shaped_effects(X, sets[i], paths[:, -1], half_life, rows, scale, own)
+        if kind == "harmonic" or any(i in columns for columns in sets.values()):
             continue
         term, path = column.label, paths[..., i]
         cause, step = standard_change(column, kind, rows, in_time)
@@ -52,23 +60,34 @@ def term_effects(
                 effect, measure="percent_change", draws=100 * np.expm1(effect.draws), unit="%"
             )
         effects.append(effect)
-        if in_time and kind in ("indicator", "ramp") and len(path) * len(rows) < _MOST_CELLS:
-            shift = (path + own[i][:, rows.group] if i in own else path) * X.values[:, i]
-            without = rows.outcome * np.exp(-shift) if logged else rows.outcome - shift
+        if in_time and kind in ("indicator", "phased", "ramp"):
+            kept = affordable(len(path), rows)
+            departure = own[i][kept][:, rows.group] if i in own else 0
+            without = scale.without((path[kept] + departure) * X.values[:, i], kept)
             effects += avoided(column, X.values[:, i], rows, without)
     return effects
 
 
 def effects_of_groups(
-    X: Regressors, betas: Mapping[int, np.ndarray], rows: Rows, logged: bool
+    X: Regressors,
+    draws: Mapping[str, np.ndarray],
+    own: Mapping[int, np.ndarray],
+    rows: Rows,
+    logged: bool,
 ) -> list[Effect]:
-    """From draws by groups of some columns' coefficients."""
-    found = []
-    for i, beta in betas.items():
+    """From the groups' departures from some coefficients. NaN where a group never had the term."""
+    found, sets = [], shaped_sets(X)
+    betas = {}
+    for i in range(len(X.columns)):
+        had = np.where(rows.group_means(abs(X.values[:, i])) > 0, 0, np.nan)
+        betas[i] = draws["beta"][:, [i]] + own.get(i, 0) + had
+    for columns in (columns for columns in sets.values() if set(columns) & set(own)):
+        found += first_and_lasting(X, columns, betas, draws["half_life"], Scale.of(rows, logged))
+    for i in (i for i in own if not any(i in columns for columns in sets.values())):
         term, step = X.labels[i], standard_change(X.columns[i], X.kinds[i], rows)[1]
         if logged and X.kinds[i] == "log":
-            found.append(Effect(term, "elasticity", beta))
-        found.append(change(term, beta * step, logged))
+            found.append(Effect(term, "elasticity", betas[i]))
+        found.append(change(term, betas[i] * step, logged))
     return found
 
 
@@ -91,34 +110,15 @@ def standard_change(
         return Cause("event", column.label, column), 1.0
     if column.function == "threshold":
         return Cause("threshold", column.label, column), 1.0
+    if column.shape:
+        return Cause(
+            "built_up" if column.function == "gradual" else "passing", column.label, column
+        ), 1.0
     if column.baseline:
         return Cause("level", column.label, column), 1.0
-    if kind == "indicator":
+    if kind == "indicator" or (kind == "phased" and in_time):
         return Cause("in_place" if in_time else "dummy", column.label), 1.0
     return Cause("unit", column.label), 1.0
-
-
-def avoided(column: Regressor, values: np.ndarray, rows: Rows, without: np.ndarray) -> list[Effect]:
-    """What an intervention prevented. A trend or a calendar dummy is not an intervention."""
-    _, period = np.unique(rows.time, return_inverse=True)
-    active = np.bincount(period, values != 0) > 0
-    if (column.function == "ramp" and active[0]) or np.count_nonzero(np.diff(active)) > 2:
-        return []
-    measure, total = "avoided", (without - rows.outcome).sum(axis=1)
-    if "/" in rows.name and rows.name not in rows.columns:  # a ratio does not add up over time
-        measure, total = "avoided_on_average", total / np.count_nonzero(values)
-    cause, periods = Cause("event", column.label, column), int(active.sum())
-    return [
-        Effect(
-            column.label,
-            measure,
-            total,
-            subject=rows.name,
-            cause=cause,
-            counterfactual=without,
-            periods=periods,
-        )
-    ]
 
 
 def trend(

@@ -15,6 +15,7 @@ from bayes_rs.errors import InputError
 from bayes_rs.formulas.formula import Formula, parse_formula
 from bayes_rs.formulas.priors import POSITIVE, Parameter, Prior, Priors, normal
 from bayes_rs.formulas.regressors import Regressors
+from bayes_rs.models import shapes
 from bayes_rs.tables.rows import Rows
 
 # A default coefficient's sd: one sd of the regressor moves the outcome by this many of its own.
@@ -86,8 +87,14 @@ class FormulaModel(Model):
         arrays = self.design_arrays(rows)
         total = graph.data(arrays["offset"], "offset")
         if "beta" in priors:
-            total = total + graph.data(arrays["X"], "X") @ graph.parameter(priors["beta"])
+            beta = graph.parameter(priors["beta"])
+            total = total + graph.data(arrays["X"], "X") @ beta
+            for i, departure in shapes.departures(self.parsed.regressors(rows), priors).items():
+                total = total + beta[i] * departure
         return total
+
+    def doubts(self, inference: Inference) -> list[str]:
+        return shapes.doubts(self.parsed.regressors(inference.rows), inference)
 
     def intercept_parameter(self, centre: float, spread: float) -> Parameter:
         """By default the prior is on the value at the regressors' means, which has no units."""

@@ -3,6 +3,7 @@
 from bayes_rs.plots.checks import backtest, posterior_predictive, prior_predictive, residuals
 from bayes_rs.plots.countries import alpha_beta, ljung_box, pooling, ranking
 from bayes_rs.plots.estimates import effects
+from bayes_rs.plots.interventions import event_study, placebo, robustness
 from bayes_rs.plots.prognosis import alternatives, periods
 from bayes_rs.plots.rates import funnel, progress, standing
 from bayes_rs.plots.series import components, counterfactual, fitted, forecast
@@ -17,17 +18,20 @@ __all__ = [
     "counterfactual",
     "cure",
     "effects",
+    "event_study",
     "fitted",
     "forecast",
     "funnel",
     "ljung_box",
     "periods",
+    "placebo",
     "pooling",
     "posterior_predictive",
     "prior_predictive",
     "progress",
     "ranking",
     "residuals",
+    "robustness",
     "rootogram",
     "screening",
     "standing",

@@ -76,6 +76,12 @@ def text(name: object, most: int = 60) -> str:
     return (name if len(name) <= most else name[: most - 1] + "…").replace("$", r"\$")
 
 
+def sentence(name: object, most: int = 80) -> str:
+    """The same, as a title."""
+    label = text(name, most)
+    return label[:1].upper() + label[1:]
+
+
 def canvas(
     rows: int = 1, columns: int = 1, height: float = 3.6, **options: Any
 ) -> tuple[Figure, list[Axes]]:

@@ -12,8 +12,9 @@ from bayes_rs.analysis.collinearity import STRONG, Regression, collinearity
 from bayes_rs.analysis.counts import calibration_factor, cure_outside, has_sites
 from bayes_rs.analysis.outliers import auxiliary_residuals, has_filter
 from bayes_rs.analysis.predictive import predictive_check
+from bayes_rs.analysis.residuals import p_values, passes
 from bayes_rs.analysis.site_backtesting import SITE_BASELINES, SiteBacktest
-from bayes_rs.core.alarms import alarms
+from bayes_rs.core.alarms import alarms, doubts
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import listing
 from bayes_rs.reporting.cautions import of_cautions
@@ -81,6 +82,7 @@ def checks(fit: Fit, tests: pd.DataFrame, prior_table: pd.DataFrame | None) -> l
             "The data decide the results: none moves much when the priors count for more or less."
         )
         found.append(Check("Influence of the priors", not warning, warning or calm))
+    found += [Check("Shape of the effect", False, text) for text in doubts(inference)]
     return found + [Check("Caution", False, text) for text in of_cautions(inference)]
 
 
@@ -101,16 +103,15 @@ def _residual_checks(tests: pd.DataFrame) -> list[Check]:
     found = []
     for test, (name, passing, failing) in _RESIDUAL_TESTS.items():
         chosen = tests[tests.index.get_level_values("test") == test]
-        p = chosen["p_value"].fillna(chosen["posterior_p"]).dropna()
+        p = p_values(tests, test)
+        passed = len(p) and passes(p)
         if len(p) == 1:
-            passed = p.iloc[0] >= 0.05
             detail = "p < 0.001" if p.iloc[0] < 0.001 else f"p = {p.iloc[0]:.2g}"
             if not passed and (posterior := chosen["posterior_p"].max()) >= 0.05:
                 detail += f", but {posterior:.2g} once uncertain parameters are allowed for"
             detail = f" ({detail})"
         elif len(p):
             failed = p[p < 0.05].sort_values().index.get_level_values(0)
-            passed = len(failed) <= stats.binom.ppf(0.95, len(p), 0.05) and p.min() > 0.01 / len(p)
             detail = f" in {len(failed)} of {len(p)} series ({listing(failed)})"
             if passed and len(failed):
                 detail = f" ({len(failed)} of {len(p)} series fail at 5%, which chance can explain)"

@@ -28,6 +28,8 @@ _CAUSES = {
     "threshold": "having {}",
     "level": "having {} rather than {}",
     "in_place": "having {} in place",
+    "built_up": "having {} in place for long",
+    "passing": "the passing part of {}",
     "dummy": "having {}",
     "presence": "having a typical amount of {}, against none,",
     "unit": "one unit more of {}",

@@ -105,6 +105,8 @@ def _equation(fit: Fit) -> Iterator[Exhibit]:
 
 def evidence(results: Results) -> Iterator[Exhibit]:
     """The plots that show whether to trust them."""
+    for name, table in results.challenges.items():
+        yield Exhibit(name, "", getattr(plots, name)(table))
     for name, part in (results.fit.parts or {"": results.fit}).items():
         caption = "Look for dots with no pattern, along the line, and inside the grey bounds."
         yield _named(Exhibit("Residuals", caption, plots.residuals(part)), name)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import pandas as pd
 
 from bayes_rs.analysis.backtesting import Backtest
 from bayes_rs.analysis.effects import Categories
@@ -36,6 +37,9 @@ def report(
     categories: Categories | None = None,
     rank: Mapping[str, Any] | None = None,
     screen: Mapping[str, Any] | None = None,
+    robustness: pd.DataFrame | None = None,
+    event_study: pd.DataFrame | None = None,
+    placebo: pd.DataFrame | None = None,
 ) -> Path:
     """Write the findings, whether to trust them, and the detail, as one file. Returns its path.
 
@@ -49,8 +53,10 @@ def report(
         )
     if backtest and inference_of(fit).extended:
         raise InputError("A backtest refits the model without your additions. Leave it out.")
+    given = {"robustness": robustness, "event_study": event_study, "placebo": placebo}
+    challenges = {name: table for name, table in given.items() if table is not None}
     return write_page(
-        Results(fit, forecast, backtest, categories, target, rank, screen), path, title
+        Results(fit, forecast, backtest, categories, target, rank, screen, challenges), path, title
     )
 
 

@@ -1,7 +1,7 @@
 """All that is to be said of one fit: findings, checks and tables. A report only lays these out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -31,6 +31,9 @@ from bayes_rs.reporting.findings import (
     of_outlook,
     of_screening,
 )
+from bayes_rs.reporting.interventions import of_events, of_placebos, of_rivals
+
+_CHALLENGES = {"robustness": of_rivals, "event_study": of_events, "placebo": of_placebos}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,8 @@ class Results:
     """The arguments `at`, `per` and `since` of `rank`."""
     screen: Mapping[str, Any] | None = None
     """Arguments of `screen`."""
+    challenges: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    """The tables of any of `robustness`, `event_study` and `placebo`, by those names."""
 
     @cached_property
     def rankings(self) -> dict[str, pd.DataFrame]:
@@ -84,6 +89,7 @@ class Results:
         tables["effects"] = effects(fit, categories=self.categories)
         if of_each_group(inference_of(fit)):
             tables["effects_by_group"] = effects(fit, by="group")
+        tables |= self.challenges
         if isinstance(fit.model, HasTables):
             tables |= fit.model.tables(inference_of(fit))
         if has_curves(fit):
@@ -117,6 +123,7 @@ class Results:
         found = checks(
             self.fit, self.tables["residual_tests"], self.tables.get("prior_sensitivity")
         )
+        found[1:1] = [_CHALLENGES[name](table) for name, table in self.challenges.items()]
         return found + (backtest_checks(self.backtest) if self.backtest else [])
 
     @cached_property

@@ -29,6 +29,7 @@ from bayes_rs.errors import InputError
 from bayes_rs.reporting.results import Results
 from bayes_rs.sampling.settings import Settings
 from bayes_rs.study.data import study_table
+from bayes_rs.study.interventions import Challenges
 from bayes_rs.study.schema import Rank, Screen, Study
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.reading import read_table
@@ -42,6 +43,8 @@ class Plan:
     table: pd.DataFrame
     horizon: int | None
     scenario: Scenario | None
+    settings: Settings
+    challenges: Challenges
 
     @classmethod
     def checked(
@@ -82,11 +85,12 @@ class Plan:
             if not model.is_series:
                 asked = study.backtest
                 check_site_question({"model": model}, table, asked.of, asked.per, asked.top)
-        return cls(study, model, table, horizon, scenario)
+        settings = Settings.checked(**dict(study.sampling), progress=False)
+        challenges = Challenges.planned(study, model, table, settings.seed)
+        return cls(study, model, table, horizon, scenario, settings, challenges)
 
     def fit(self, progress: bool) -> Fit:
-        settings = Settings.checked(**dict(self.study.sampling), progress=progress)
-        return Fit(infer(self.model, self.table, settings))
+        return Fit(infer(self.model, self.table, replace(self.settings, progress=progress)))
 
     def results(self, fit: Fit, progress: bool, executor: Executor | None) -> Results:
         study, tested = self.study, None
@@ -100,7 +104,8 @@ class Plan:
                 self.model, self.table, **options, progress=progress, executor=executor
             )
         rank, screen = (dict(asked) if asked else None for asked in (study.rank, study.screen))
-        return Results(fit, forecast, tested, study.categories, goal, rank, screen)
+        tables = self.challenges.run(fit, replace(self.settings, progress=progress), executor)
+        return Results(fit, forecast, tested, study.categories, goal, rank, screen, tables)
 
 
 def _check_screening(asked: Screen, model: Model, table: pd.DataFrame, rows: Rows) -> None:

@@ -115,6 +115,24 @@ class Rank(Section):
     since: Period = None
 
 
+class Placebo(Section):
+    term: str
+    by: Literal["date", "group"] | None = None
+    count: Count = 19
+
+
+class EventStudy(Section):
+    term: str
+    before: Count | None = None
+    after: Annotated[int, pydantic.Field(strict=True, ge=0)] | None = None
+
+
+class Robustness(Section):
+    term: str
+    models: dict[str, dict[str, Any]]
+    """Each is the keys that differ from `[model]`; or, if it has a `kind`, a whole model."""
+
+
 class Study(Section):
     title: str | None = None
     data: Data = Data.model_construct()
@@ -126,6 +144,9 @@ class Study(Section):
     screen: Screen | None = None
     before_after: BeforeAfter | None = None
     backtest: Backtest | None = None
+    placebo: Placebo | None = None
+    event_study: EventStudy | None = None
+    robustness: Robustness | None = None
     categories: dict[str, list[str]] | None = None
 
 

@@ -15,6 +15,9 @@ _OPTIONAL = {
     "forecast": "horizon = 10\nscenario = { some_regressor = 1.5 }  # or the name of a file",
     "target": "by = 2030\npercent_below = 50  # or: below = 1200\nbaseline = 2019",
     "rank": 'at = 2019  # for a model with a group\nper = "population"\nsince = 2010',
+    "placebo": 'term = "law"  # an intervention in the formula',
+    "event_study": 'term = "law"',
+    "robustness": 'term = "law"\nmodels = { "With a slope" = { slope = "stochastic" } }',
     "backtest": "origins = [2004, 2009]  # the last period of each fit\nhorizon = 5",
 }
 

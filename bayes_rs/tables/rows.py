@@ -45,6 +45,8 @@ class Rows:
     """The names of the table's other columns, which no name in the model can then stand for."""
     set_aside: "Rows | None" = None
     """Rows with an outcome that were excluded, or that lack a regressor. They are still history."""
+    table: "Rows | None" = None
+    """Every row that was read, with an outcome or not, for the terms that look back."""
     excluded: frozenset[int] = frozenset()
     """The periods that the user excluded."""
 
@@ -216,6 +218,11 @@ class Rows:
             keep &= ~lacking
         if not keep.any():
             raise InputError(f"No row is complete. {' '.join(notes)}")
+        return replace(self, notes=tuple(notes)).keeping(keep)
+
+    def keeping(self, keep: np.ndarray) -> Self:
+        """Those rows, without any group that is left with none."""
+        notes = list(self.notes)
         used, codes = np.unique(self.group[keep], return_inverse=True)
         groups = tuple(self.groups[code] for code in used) if self.groups else ()
         if empty := [name for name in self.groups if name not in groups]:

@@ -72,7 +72,10 @@ def test_the_same_on_other_panels_and_with_other_options(name, options):
     model = brs.StateSpace(TREND, "year", slope="damped", group="country", **options)
     table, protocol = panel(name)
     result = brs.backtest(model, table, **protocol)
-    assert record(f"{name}, {options}", result.forecasts, result.folds)[0] > 0
+    gain, coverage = record(f"{name}, {options}", result.forecasts, result.folds)
+    assert gain > 0
+    if name == "Europe":
+        assert gain >= 0.2 and 0.86 <= coverage <= 0.94
     assert result.folds["ok"].all()
 
 

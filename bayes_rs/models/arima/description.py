@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bayes_rs.models import shapes
 from bayes_rs.models.arima.options import Options
 from bayes_rs.tables.rows import Rows
 
@@ -22,4 +23,4 @@ def equations(model: Options, rows: Rows) -> list[str]:
         periods, axis = model.drift_periods, rows.calendar
         span = {axis.per_year: "year", 1: axis.unit}.get(periods, f"{periods} {axis.unit}s")
         lines.append(f"drift is per {span}")
-    return lines
+    return lines + shapes.equations(model.parsed.regressors(rows))

@@ -9,12 +9,11 @@ from bayes_rs.models.effects import term_effects, trend
 
 
 def effects(model: Options, inference: Inference) -> list[Effect]:
-    X = model.parsed.regressors(inference.rows)
-    return (
-        term_effects(X, inference.draws()["beta"], inference.rows, model.logged)
-        if X.columns
-        else []
-    )
+    X, draws = model.parsed.regressors(inference.rows), inference.draws()
+    if not X.columns:
+        return []
+    half_life = draws.get("half_life")
+    return term_effects(X, draws["beta"], inference.rows, model.logged, half_life=half_life)
 
 
 def main_findings(model: Options, inference: Inference) -> list[Finding]:

@@ -29,7 +29,17 @@ class Arima(Options):
 
     kind = "arima"
     title = "Regression with ARIMA errors"
-    reported = ("Intercept", "beta", "drift", "ar", "ma", "seasonal_ar", "seasonal_ma", "sigma")
+    reported = (
+        "Intercept",
+        "beta",
+        "half_life",
+        "drift",
+        "ar",
+        "ma",
+        "seasonal_ar",
+        "seasonal_ma",
+        "sigma",
+    )
 
     def graph(self, rows: Rows, priors: Priors) -> None:
         response, time = self.response(rows), self.drift_time(rows)

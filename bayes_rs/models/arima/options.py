@@ -24,6 +24,8 @@ class Options(FormulaModel):
     seasonal_order: tuple[Order, Differences, Order, Season] | None = None
     drift: bool = False
 
+    takes_delays = True
+
     def validate(self) -> None:
         super().validate()
         if self.drift and self.order[1] + self.seasonal_terms[1] > 1:

@@ -53,7 +53,9 @@ def effects(model: Options, inference: Inference) -> list[Effect]:
                 moved[:, X.of_terms([X.columns[i].term])] = 0  # a category's other levels
                 moved[:, i] = value
                 ends.append(replace(base, X=moved))
-            found += _marginal(label, X.values[:, i], base, ends, few, elasticity=kind == "linear")
+            found += _marginal(
+                label, X.values[:, i], base, ends, few, elasticity=kind in ("linear", "phased")
+            )
     for name in (name for name in shared if rows.columns[name].dtype != object):
         values = rows.columns[name]
         binary = bool(np.isin(values, (0, 1)).all())

@@ -26,6 +26,8 @@ class Options(FormulaModel):
     dispersion: tuple[str, ...] = ()
     severity: tuple[str, ...] = ()
 
+    term_lists = ("random", "dispersion")
+
     def validate(self) -> None:
         super().validate()
         self.refuse_logged_count()

@@ -10,6 +10,7 @@ from bayes_rs.core.family import require_rows
 from bayes_rs.formulas.priors import POSITIVE, Parameter, half_normal, normal
 from bayes_rs.models.drag.options import OWN, Options
 from bayes_rs.models.regression import BREADTH, coefficients
+from bayes_rs.models.shapes import half_lives
 from bayes_rs.tables.rows import Rows
 
 _LAMBDA = normal(0.5, 1)
@@ -33,6 +34,7 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
         Parameter("lambda_z", dict.fromkeys(others, _LAMBDA), dim="variance_transformed"),
         Parameter("Intercept_scaled", normal(0, reach)),
         replace(coefficients(terms.X, size), name="beta_scaled"),
+        half_lives(terms.X),
         Parameter("rho", {str(lag): normal(0, 0.5) for lag in model.ar}, dim="lag"),
         Parameter("delta_scaled", deltas, dim="variance_term"),
         Parameter("sigma_scaled", half_normal(size), POSITIVE, start=size / 2),

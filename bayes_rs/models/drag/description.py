@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bayes_rs.models import shapes
 from bayes_rs.models.drag.options import Options
 from bayes_rs.tables.rows import Rows
 
@@ -16,5 +17,6 @@ def equations(model: Options, rows: Rows) -> list[str]:
         "bc(x) = (x ** lambda - 1) / lambda, which is log(x) at lambda = 0",
         f"u[t] = v[t] * exp(({drivers}) / 2), from typical values" if drivers else "u[t] = v[t]",
         f"v[t] = {memory}Normal(0, sigma)",
+        *shapes.equations(model.terms(rows).X),
         "_scaled: with each bc() variable over its geometric mean, so beta is an elasticity",
     ]

@@ -25,6 +25,7 @@ def response_of(model: Options, inference: Inference) -> Response:
         terms.lambdas(named),
         power,
         model.typical(inference.rows),
+        draws.get("half_life"),
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.formulas.priors import Priors
+from bayes_rs.models import shapes
 from bayes_rs.models.drag import coordinates, defaults, description, findings
 from bayes_rs.models.drag.options import Options
 from bayes_rs.tables.rows import Rows
@@ -31,8 +32,8 @@ class BoxCox(Options):
     kind = "box_cox"
     title = "Box-Cox regression"
     reported = (
-        "lambda_y", "lambda_x", "lambda_z", "beta_scaled", "rho", "delta", "sigma_scaled",
-        "Intercept_scaled", "Intercept", "beta", "sigma",
+        "lambda_y", "lambda_x", "lambda_z", "beta_scaled", "half_life", "rho", "delta",
+        "sigma_scaled", "Intercept_scaled", "Intercept", "beta", "sigma",
     )  # fmt: skip
 
     def graph(self, rows: Rows, priors: Priors) -> None:
@@ -48,6 +49,8 @@ class BoxCox(Options):
         scale = self._scale(rows, priors, lambdas)
 
         X, powers = self.terms(rows).tensor("X", lambdas)
+        for i, departure in shapes.departures(self.terms(rows).X, priors).items():
+            X = X + departure[:, None] * np.eye(len(self.terms(rows).typical))[i]
         intercept, beta = coordinates.scaled_coefficients(
             self, rows, priors, X, power, sigma * scale, ar
         )

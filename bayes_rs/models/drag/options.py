@@ -11,6 +11,7 @@ from pydantic import Field
 
 from bayes_rs.deferred import Tensor
 from bayes_rs.errors import InputError
+from bayes_rs.formulas.expressions import SHAPES
 from bayes_rs.formulas.formula import Formula, parse_formula
 from bayes_rs.formulas.priors import Priors
 from bayes_rs.models.drag.terms import Power, Terms, power_of
@@ -28,7 +29,12 @@ class Options(FormulaModel):
     ar: tuple[Lag, ...] = ()
     variance: tuple[str, ...] | str | None = None
 
+    term_lists = ("variance",)
+    takes_delays = True
+
     def validate(self) -> None:
+        if any(factor.function in SHAPES for factor in self.variance_formula.factors):
+            raise InputError("gradual() and fading() belong in the formula, not in `variance`.")
         if len(set(self.ar)) < len(self.ar):
             raise InputError(f"`ar` names a lag twice: {list(self.ar)}.")
         if self.parsed.link != "log":

@@ -8,7 +8,8 @@ import numpy as np
 from bayes_rs.core.findings import Cause, Effect
 from bayes_rs.kernels import box_cox
 from bayes_rs.models.drag.terms import Terms
-from bayes_rs.models.effects import avoided, standard_change
+from bayes_rs.models.effects import standard_change
+from bayes_rs.models.interventions import Scale, affordable, avoided, shaped_effects, shaped_sets
 from bayes_rs.tables.rows import Rows
 
 
@@ -20,6 +21,16 @@ class Response:
     lambdas: list[Any]
     power: Any
     unit: float
+    half_life: Any
+
+    @property
+    def scale(self) -> Scale:
+        def without(shift: np.ndarray, kept: slice) -> np.ndarray:
+            power = np.broadcast_to(self.power, len(self.beta))[kept, None]
+            seen = box_cox.transform(self.rows.outcome / self.unit, power)
+            return self.unit * box_cox.inverse(seen - shift, power)
+
+        return Scale(lambda shift: 100 * (box_cox.inverse(shift, self.power) - 1), without, "%")
 
     def to_rise(self, columns: list[int], ratio: Any) -> np.ndarray:
         """The outcome's multiplier when the variable in these columns is multiplied by `ratio`."""
@@ -57,8 +68,11 @@ class Response:
     def effects(self) -> list[Effect]:
         """Table 2 of the paper. A quasi-dummy has two rows: being present, and the amount."""
         found, X, rows = [], self.terms.X, self.rows
+        sets = shaped_sets(X)
         for i, (column, kind) in enumerate(zip(X.columns, X.kinds, strict=True)):
-            if kind == "harmonic":
+            if i in sets:
+                found += shaped_effects(X, sets[i], self.beta, self.half_life, rows, self.scale, {})
+            if kind == "harmonic" or any(i in columns for columns in sets.values()):
                 continue
             cause, multiplier = self.to_standard_change([i])
             term, measure = column.label, "percent_change"
@@ -73,13 +87,8 @@ class Response:
             if len(self.holding(column.variable)) > 1:
                 effect = replace(effect, scope=("term_alone",))
             found.append(effect)
-            if kind in ("indicator", "ramp") and measure == "percent_change":
-                power = np.reshape(self.power, (-1, 1))
-                z = (
-                    box_cox.transform(rows.outcome / self.unit, power)
-                    - self.beta[:, [i]] * X.values[:, i]
-                )
-                found += avoided(
-                    column, X.values[:, i], rows, self.unit * box_cox.inverse(z, power)
-                )
+            if kind in ("indicator", "phased", "ramp") and measure == "percent_change":
+                kept = affordable(len(self.beta), rows)
+                without = self.scale.without(self.beta[kept, i, None] * X.values[:, i], kept)
+                found += avoided(column, X.values[:, i], rows, without)
         return found

@@ -26,6 +26,8 @@ class Options(Model):
     on_exposure: tuple[str, ...] = ()
     on_risk: tuple[str, ...] = ()
 
+    term_lists = ("on_exposure", "on_risk")
+
     def validate(self) -> None:
         if self.fatalities == self.exposure:
             raise InputError("`fatalities` and `exposure` must be different columns.")

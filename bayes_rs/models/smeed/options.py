@@ -34,6 +34,8 @@ class Options(Model):
     breaks: Mapping[str, Breaks] | Breaks = ()
     regressors: tuple[str, ...] = ()
 
+    term_lists = ("regressors",)
+
     def validate(self) -> None:
         self.terms.refuse_box_cox()
         if self.terms.offsets:

@@ -7,6 +7,7 @@ import numpy as np
 from bayes_rs.core.family import require_rows
 from bayes_rs.formulas.priors import POSITIVE, UNIT, Parameter, Prior, half_normal, normal
 from bayes_rs.models.regression import coefficients, dispersion_parameter
+from bayes_rs.models.shapes import half_lives
 from bayes_rs.models.state_space.options import SEASONAL, Options
 from bayes_rs.models.state_space.structure import seasonal_waves, wave_matrix
 from bayes_rs.tables.rows import Rows
@@ -61,7 +62,8 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
     if model.seasonal == "stochastic":
         found.append(sigma("sigma_seasonal", step / (4 * rows.calendar.season)))
     if panel and model.slope:
-        found.append(sigma("slope_sd", scales.slope / 4))
+        # Lasting slopes of their own would explain away the groups' catching up.
+        found.append(sigma("slope_sd", 0.001 / per_year if model.catch_up else scales.slope / 4))
     if panel and (moving or model.family == "normal"):
         found.append(sigma("log_volatility_sd", 0.5, may_vanish=False))
     if moving and len(rows.groups) > 1:
@@ -70,7 +72,7 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
         found.append(sigma("sigma_shared_slope", bend))
     if model.catch_up:
         found.append(Parameter("catch_up", normal(0, 0.03 / per_year), start=0.0))
-    found += [_differences(model, rows, found[0]), _shifts(model, rows)]
+    found += [half_lives(X), _differences(model, rows, found[0]), _shifts(model, rows)]
     drifts = {
         X.labels[i]: half_normal(step / (4 * X.spreads[i] * np.sqrt(per_year)))
         for i in model.varying_columns(rows)

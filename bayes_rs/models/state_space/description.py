@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from bayes_rs.formulas.priors import normal
+from bayes_rs.models import shapes
 from bayes_rs.models.state_space.options import Options
 from bayes_rs.models.state_space.structure import seasonal_waves
 from bayes_rs.tables.rows import Rows
@@ -24,6 +25,7 @@ def equations(model: Options, rows: Rows) -> list[str]:
     if model.seasonal == "stochastic":
         lines[-1] += "; each weight is a random walk with sd sigma_seasonal"
     labels = model.parsed.regressors(rows).labels
+    lines += shapes.equations(model.parsed.regressors(rows))
     for term in (labels[i] for i in model.varying_columns(rows)):
         lines.append(f"beta[{term}] is the start of a random walk with sd sigma_beta[{term}]")
     lines += [line for name, line in _POOLED.items() if name in names]

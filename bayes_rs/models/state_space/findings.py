@@ -80,7 +80,7 @@ def effects(model: Options, inference: Inference) -> list[Effect]:
         for i in model.varying_columns(inference.rows):
             beta[..., i] = components_of(inference)[f"beta[{X.labels[i]}]"]
     own = _departures(model, inference.rows, draws)
-    return term_effects(X, beta, inference.rows, model.logged, own=own)
+    return term_effects(X, beta, inference.rows, model.logged, True, own, draws.get("half_life"))
 
 
 def _departures(
@@ -92,8 +92,8 @@ def _departures(
 
 def group_effects(model: Options, inference: Inference) -> list[Effect]:
     rows, draws = inference.rows, inference.draws()
-    betas = {i: draws["beta"][:, [i]] + own for i, own in _departures(model, rows, draws).items()}
-    found = effects_of_groups(model.parsed.regressors(rows), betas, rows, model.logged)
+    X, own = model.parsed.regressors(rows), _departures(model, rows, draws)
+    found = effects_of_groups(X, draws, own, rows, model.logged) if own else []
     if "own_seasonal" in draws:
         weights = draws["own_seasonal"] + draws["seasonal"][:, None]
         for name, waves in one_season(rows).items():

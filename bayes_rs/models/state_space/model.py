@@ -38,9 +38,10 @@ class StateSpace(Options):
     kind = "state_space"
     title = "Structural time series"
     reported = (
-        "Intercept", "beta", "slope", "slope_sd", "damping", "sigma_irregular", "dispersion",
-        "sigma_level", "sigma_slope", "sigma_seasonal", "sigma_beta", "sigma_shared_level",
-        "sigma_shared_slope", "log_volatility_sd", "catch_up", "sd", "shift", "volatility",
+        "Intercept", "beta", "half_life", "slope", "slope_sd", "damping", "sigma_irregular",
+        "dispersion", "sigma_level", "sigma_slope", "sigma_seasonal", "sigma_beta",
+        "sigma_shared_level", "sigma_shared_slope", "log_volatility_sd", "catch_up", "sd", "shift",
+        "volatility",
     )  # fmt: skip
 
     def graph(self, rows: Rows, priors: Priors) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayes_rs.core.family import by_group_and_period
 from bayes_rs.errors import InputError
+from bayes_rs.formulas.expressions import SHAPES
 from bayes_rs.models.regression import FormulaModel, whole_counts
 from bayes_rs.models.state_space.breaks import Mark, find_marks
 from bayes_rs.models.state_space.counting import are_counts, local_means
@@ -40,9 +41,17 @@ class Options(FormulaModel):
     catch_up: str | None = None
     find_breaks: bool = True
 
+    term_lists = ("varying", "random")
+    takes_delays = True
+
     def validate(self) -> None:
         super().validate()
-        self.parsed.find_terms(self.varying, "varying")
+        shaped = [factor for factor in self.parsed.factors if factor.function in SHAPES]
+        names = {own.text for factor in shaped for own in (factor, factor.argument())}
+        if both := names & set(self.parsed.find_terms(self.varying, "varying")):
+            raise InputError(
+                f"{both.pop()} has a shape over time already, so it cannot be `varying`."
+            )
         if self.family != "normal":
             self.refuse_logged_count()
 
@@ -88,7 +97,15 @@ class Options(FormulaModel):
 
     def _find_marks(self, rows: Rows) -> tuple[Mark, ...]:
         waves = wave_matrix(rows) if self.seasonal else np.empty((len(rows), 0))
-        X = np.c_[self.parsed.regressors(rows).values, waves]
+        # The start of a gradual term is left to its coefficient, as that of a plain one is.
+        starts = [f.argument() for f in self.parsed.factors if f.function == "gradual"]
+        X = np.column_stack(
+            [
+                self.parsed.regressors(rows).values,
+                *(np.nan_to_num(x.numbers(rows)) for x in starts),
+                waves,
+            ]
+        )
         return find_marks(rows, self.steadied(rows), self.chance(rows), X, waves)
 
     def steadied(self, rows: Rows) -> np.ndarray:

@@ -10,6 +10,7 @@ from bayes_rs.core import graph
 from bayes_rs.core.family import filled_in
 from bayes_rs.deferred import Tensor, pm
 from bayes_rs.formulas.priors import Priors
+from bayes_rs.models import shapes
 from bayes_rs.models.state_space import coordinates
 from bayes_rs.models.state_space.options import SEASONAL, Options
 from bayes_rs.models.state_space.structure import seasonal_waves, wave_matrix
@@ -20,7 +21,7 @@ def differences(model: Options, rows: Rows, priors: Priors, value: Mapping[str, 
     """What they add to each row's mean."""
     total: Tensor = 0.0
     if "sd" in priors:
-        total += _own_coefficients(model, rows, graph.parameter(priors["sd"]))
+        total += _own_coefficients(model, rows, priors)
     if "shift" in priors:
         columns = np.column_stack([mark.column(rows) for mark in model.marks(rows)])
         total += graph.data(columns, "marks") @ graph.parameter(priors["shift"])
@@ -29,9 +30,10 @@ def differences(model: Options, rows: Rows, priors: Priors, value: Mapping[str, 
     return total
 
 
-def _own_coefficients(model: Options, rows: Rows, sd: Tensor) -> Tensor:
+def _own_coefficients(model: Options, rows: Rows, priors: Priors) -> Tensor:
     """Each group's departure from a common coefficient is Normal(0, sd)."""
     built, columns = pm.modelcontext(None), model.random_columns(rows)
+    sd = graph.parameter(priors["sd"])
     total: Tensor = 0.0
     if columns:
         X = model.design_arrays(rows)["X_random"]
@@ -39,6 +41,9 @@ def _own_coefficients(model: Options, rows: Rows, sd: Tensor) -> Tensor:
         common, sds = built["beta"][columns], sd[: len(columns)]
         own = coordinates.departures(model, rows, "own_beta", "own_term", X, common, sds)
         total += (graph.data(X, "X_random") * graph.by_row(own, rows.group)).sum(axis=1)
+        for i, departure in shapes.departures(model.parsed.regressors(rows), priors).items():
+            if i in columns:
+                total += graph.by_row(own[:, columns.index(i)], rows.group) * departure
     if SEASONAL in model.random:
         waves = wave_matrix(rows)
         if "wave" not in built.coords:

@@ -1,0 +1,172 @@
+"""An intervention's effect in each period before and after its start."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.analysis.interventions import NEVER, Intervention, unused_name
+from bayes_rs.arguments import checked, require_whole
+from bayes_rs.core.abilities import effects_of
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.fitting import infer
+from bayes_rs.core.model import Model
+from bayes_rs.core.rewriting import with_terms, with_usable_priors
+from bayes_rs.deferred import stats
+from bayes_rs.errors import DataWarning, FitWarning, InputError, listing, warn
+from bayes_rs.formulas.wilkinson import Term
+from bayes_rs.sampling.settings import Engine, Settings
+from bayes_rs.sampling.summaries import interval, tails
+
+REFERENCE = -1
+DIVERGING = 0.05
+_FEWEST_BEFORE = 3
+
+
+@checked
+def event_study(
+    fit: Fit,
+    term: str,
+    *,
+    before: int | None = None,
+    after: int | None = None,
+    prob: float = 0.95,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 4,
+    progress: bool = True,
+    engine: Engine = "auto",
+) -> pd.DataFrame:
+    """Fit the model again, with an effect for each period before and after each group's start.
+
+    Period 0 is the first with the intervention, and all are measured from period -1. The first and
+    last rows take in all that lie beyond them. Warns if the treated were already diverging, which
+    `attrs["p_diverging"]` tests.
+
+    Args:
+        before, after: How many periods. By default 5 years of annual data, and otherwise 12.
+    """
+    tails(prob)
+    inference = inference_of(fit)
+    if inference.extended:
+        raise InputError("An event study refits the model, and would do so without your additions.")
+    events = Events.planned(fit.model, inference.table, term, before, after)
+    table = events.run(Settings.checked(draws, tune, chains, fit.seed, progress, engine), prob)
+    for note in table.attrs["notes"]:
+        warn(note, DataWarning)
+    for text in table.attrs["troubles"]:
+        warn(text, FitWarning)
+    if table.attrs["p_diverging"] < DIVERGING:
+        warn(
+            f"{inference.rows.name} was already moving differently before {term} began (p = "
+            f"{table.attrs['p_diverging']:.2g}), so some of its effect may be an earlier trend.",
+            FitWarning,
+        )
+    return table
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    """The model that has a column for each period, in place of the intervention's terms."""
+
+    model: Model
+    table: pd.DataFrame
+    real: Intervention
+    columns: dict[int, str]
+    groups: dict[int, int]
+    """How many groups were seen in each period."""
+
+    @classmethod
+    def planned(
+        cls, model: Model, data: pd.DataFrame, term: str, before: int | None, after: int | None
+    ) -> Events:
+        if not hasattr(model, "formula"):
+            raise InputError(
+                "An event study needs a model with a formula: a StateSpace, Arima, BoxCox or "
+                "CountRegression. Of a Drag, take one of fit.parts."
+            )
+        real, fitted = Intervention.named(term, model, data), model.rows(data)
+        rows, starts = real.rows, real.starts[real.rows.group]
+        usual = 5 if rows.calendar.per_year == 1 else 12
+        before, after = usual if before is None else before, usual if after is None else after
+        require_whole("before", before, 2)
+        require_whole("after", after, 0)
+        adopts, used = np.isin(rows.group, real.adopters), np.isin(rows.position, fitted.position)
+        since = rows.time - starts
+        seen = since[adopts & used]
+        if seen.min() > -_FEWEST_BEFORE or REFERENCE not in seen:
+            raise InputError(
+                f"There are too few periods before {real.factor.text}. An event study needs "
+                f"{_FEWEST_BEFORE} or more, the last of them just before its start."
+            )
+        last = min(after, seen.max())
+        period = np.where(adopts, np.clip(since, max(-before, seen.min()), last), last)
+        strength = np.minimum(real.strength(rows.group, rows.time), 1)
+        weight = np.where(period < 0, 1, strength) * (starts != NEVER)
+        stem, table = unused_name("period", data), data.iloc[rows.position].copy()
+        columns, groups = {}, {}
+        for number in np.unique(period[used & adopts & (weight > 0)]).tolist():
+            groups[number] = len(np.unique(rows.group[(period == number) & used & (weight > 0)]))
+            if number != REFERENCE:
+                columns[number] = f"{stem}_{'before' if number < 0 else 'after'}_{abs(number)}"
+                table[columns[number]] = weight * (period == number)
+
+        def change(own: Term) -> Term | None:
+            """A ramp from the same date is part of the same intervention."""
+            ramp = Intervention.of(own[0], rows) if own[0].function == "ramp" else None
+            together = ramp is not None and (ramp.starts == real.starts).all()
+            return None if together or real.is_in(own) else own
+
+        changed = with_usable_priors(with_terms(model, change, tuple(columns.values())), table)
+        try:
+            changed.describe(table)
+        except InputError as error:
+            raise InputError(f"Try a smaller `before` or `after`. With these: {error}") from None
+        return cls(changed, table, real, columns, groups)
+
+    def run(self, settings: Settings, prob: float = 0.95) -> pd.DataFrame:
+        inference = infer(self.model, self.table, settings.reseeded("event study"))
+        found = {
+            e.term: e for e in effects_of(inference) if e.measure in ("percent_change", "change")
+        }
+        effects = {number: found[column] for number, column in self.columns.items()}
+        table = pd.DataFrame(
+            interval(np.transpose([effect.draws for effect in effects.values()]), prob), effects
+        )
+        table = table.reindex(list(self.groups), fill_value=0.0).rename_axis("period")
+        table["groups"] = self.groups
+        unit = next(iter(effects.values())).unit
+        leads = {number: effect.draws for number, effect in effects.items() if number < 0}
+        if unit:
+            leads = {number: np.log1p(draws / 100) for number, draws in leads.items()}
+        real, diagnosis = self.real, inference.diagnose()
+        always = [
+            real.rows.groups[i] for i in np.flatnonzero(real.starts == real.timeline.index[0])
+        ]
+        note = (
+            f"{listing(always)} had {real.factor.text} from the start, and count in the last row."
+        )
+        table.attrs = {
+            "term": real.factor.text,
+            "outcome": inference.rows.name,
+            "unit": unit,
+            "each": real.rows.calendar.unit,
+            "prob": prob,
+            "p_diverging": _p_diverging(leads),
+            "troubles": [] if diagnosis.ok else [f"The event study's fit: {diagnosis!r}"],
+            "notes": [note] if always else [],
+        }
+        return table
+
+
+def _p_diverging(leads: dict[int, np.ndarray]) -> float:
+    """Of Wald tests for any gap before the start and for a steady one, by Bonferroni's rule."""
+    draws, distance = np.array(list(leads.values())), np.array(list(leads)) - REFERENCE
+    mean, precision = draws.mean(axis=1), np.linalg.inv(np.atleast_2d(np.cov(draws)))
+    any_gap = stats.chi2.sf(mean @ precision @ mean, len(mean))
+    steady = stats.chi2.sf(
+        (distance @ precision @ mean) ** 2 / (distance @ precision @ distance), 1
+    )
+    return float(any_gap if len(mean) == 1 else min(2 * min(any_gap, steady), 1))

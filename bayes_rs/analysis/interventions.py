@@ -1,0 +1,186 @@
+"""Find an intervention in a model, and measure it on a scale that every family shares."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.analysis.rates import is_ratio
+from bayes_rs.core.abilities import effects_of
+from bayes_rs.core.family import Family, formulas_of, read
+from bayes_rs.core.findings import Effect
+from bayes_rs.core.inference import Inference
+from bayes_rs.errors import InputError, suggest
+from bayes_rs.formulas.expressions import SHAPES, WHOLE_TERMS, Expression
+from bayes_rs.formulas.history import is_intervention
+from bayes_rs.formulas.interventions import root, timeline
+from bayes_rs.formulas.wilkinson import Term, label
+from bayes_rs.tables.columns import Table
+from bayes_rs.tables.names import find_term
+from bayes_rs.tables.rows import Rows
+
+NEVER = np.iinfo(np.int64).max // 2
+"""The start of an intervention in a group that does not have it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Intervention:
+    factor: Expression
+    """Without any lag(), gradual() or fading() around it."""
+    rows: Rows
+    """Every row of the table."""
+    timeline: pd.DataFrame
+    """Its strength, as periods by groups."""
+
+    @classmethod
+    def named(cls, term: str, model: Family, data: Table) -> Intervention:
+        """`term` may be the intervention itself, such as `law` for gradual(law)."""
+        terms = terms_of(model)
+        roots = {own.text: root(factor) for (factor, *_) in terms for own in (factor, root(factor))}
+        if (name := find_term(term, list(roots))) is None:
+            raise InputError(f"{term!r} is not a term of this model. {suggest(term, list(roots))}")
+        factor, rows = roots[name], read(model, data)
+        if rows.axis is None:
+            raise InputError(
+                "An intervention needs a model with `time=`. For treated sites, see before_after."
+            )
+        for other in terms:
+            if len(other) > 1 and any(factor.is_like(root(own).node) for own in other):
+                raise InputError(
+                    f"{factor.text} is part of {label(other)}, so it has no one effect. Write the "
+                    f"product as a term of its own, I({' * '.join(own.written for own in other)})."
+                )
+        found = cls.of(factor, rows)
+        if found is None:
+            raise InputError(_why_not(factor, rows))
+        if not found.adopters.size:
+            raise InputError(
+                f"No group has a period without {factor.text} and then one with it, so there is no "
+                "start to compare across. Add earlier periods."
+            )
+        return found
+
+    @classmethod
+    def of(cls, factor: Expression, rows: Rows) -> Intervention | None:
+        if factor.function in WHOLE_TERMS or factor.values(rows).dtype == object:
+            return None
+        values = timeline(factor, rows)
+        ramps = factor.function == "ramp" and not values.iloc[0].any()
+        return cls(factor, rows, values) if ramps or is_intervention(values.to_numpy()) else None
+
+    @property
+    def starts(self) -> np.ndarray:
+        """Each group's first period with any of it."""
+        on = self.timeline.to_numpy() > 0
+        return np.where(on.any(axis=0), self.timeline.index.to_numpy()[on.argmax(axis=0)], NEVER)
+
+    @property
+    def adopters(self) -> np.ndarray:
+        """The groups whose start is in the data."""
+        return np.flatnonzero((self.starts > self.timeline.index[0]) & (self.starts < NEVER))
+
+    def strength(self, group: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """After the table's end, it stays as it was."""
+        period = np.clip(time - self.timeline.index[0], 0, len(self.timeline) - 1)
+        return self.timeline.to_numpy()[period, group]
+
+    def codes(self, rows: Rows) -> np.ndarray:
+        """The group of each of a fit's rows, as the whole table numbers them."""
+        if not rows.groups:
+            return rows.group
+        return pd.Index(self.rows.groups).get_indexer(rows.groups)[rows.group]
+
+    def is_in(self, term: Term) -> bool:
+        return len(term) == 1 and self.factor.is_like(root(term[0]).node)
+
+
+def terms_of(model: Family) -> list[Term]:
+    return [term for formula in formulas_of(model) for term in formula.terms]
+
+
+def _why_not(factor: Expression, rows: Rows) -> str:
+    values = None if factor.function in WHOLE_TERMS else factor.values(rows)
+    if values is not None and values.dtype != object and np.nanmin(values) == np.nanmax(values):
+        state = "untreated" if np.nanmax(values) else "treated"
+        return f"{factor.text} never changes: there is no {state} period in any group."
+    return (
+        f"{factor.text} is not an intervention. That is a step(), window(), pulse() or ramp(), or "
+        "a column that is 0 without it and 1 with it, and a fraction where it began within a "
+        "period."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Impact:
+    percent: np.ndarray
+    """Draws of the outcome against what it would have been, in the rows where it is in force."""
+    avoided: np.ndarray
+    """In all, or for a ratio on average."""
+    periods: int
+
+    @property
+    def z(self) -> float:
+        """How many sds it is from no effect."""
+        low, middle, high = np.quantile(self.percent, [0.16, 0.5, 0.84])
+        return float(middle / ((high - low) / 2))
+
+
+def impact(inference: Inference, intervention: Intervention) -> Impact:
+    rows = inference.rows.take(inference.rows.measure == 0)
+    strength = intervention.strength(intervention.codes(rows), rows.time)
+    if not strength.any():
+        raise InputError(f"No fitted row has {intervention.factor.text}.")
+    without = _without(inference, intervention, rows, strength)
+    on = strength >= min(strength.max(), 1)
+    percent = 100 * (rows.outcome[on].sum() / without[:, on].sum(axis=1) - 1)
+    if not rows.outcome[on].any():
+        raise InputError(f"{rows.name} is 0 wherever {intervention.factor.text} is in force.")
+    avoided = (without - rows.outcome).sum(axis=1)
+    avoided = avoided / np.count_nonzero(strength) if is_ratio(rows) else avoided
+    return Impact(percent, avoided, len(np.unique(rows.time[strength > 0])))
+
+
+def _without(
+    inference: Inference, intervention: Intervention, rows: Rows, strength: np.ndarray
+) -> np.ndarray:
+    """Draws of each row's outcome without it, through all of its terms."""
+    own = [term for term in terms_of(inference.model) if intervention.is_in(term)]
+    spoken = [effect for effect in effects_of(inference) if effect.subject and effect.cause]
+    effects = [
+        effect
+        for effect in spoken
+        if effect.cause
+        and effect.cause.name in map(label, own)
+        and effect.outcome == spoken[0].outcome
+    ]
+    paths = [e.counterfactual for e in effects if e.counterfactual is not None]
+    if not paths:
+        if any(term[0].function in (*SHAPES, "lag") for term in own) or not effects:
+            raise InputError(
+                f"The effect of {intervention.factor.text} on {rows.name} cannot be added up in "
+                "this model. If it has several equations, take one of fit.parts."
+            )
+        paths = [_undone(effect, rows, strength) for effect in effects]
+    if not getattr(inference.model, "logged", True):
+        return rows.outcome + np.sum([path - rows.outcome for path in paths], axis=0)
+    seen = np.where(rows.outcome > 0, rows.outcome, 1)
+    return rows.outcome * np.prod([path / seen for path in paths], axis=0)
+
+
+def _undone(effect: Effect, rows: Rows, strength: np.ndarray) -> np.ndarray:
+    """From the effect alone, where a family gives no counterfactual."""
+    if effect.cause and effect.cause.kind == "year":
+        strength = strength / rows.calendar.per_year
+    draws = effect.draws[:: max(len(effect.draws) * len(rows) // 10_000_000, 1), None]
+    if effect.unit == "%":
+        return rows.outcome / (1 + draws / 100) ** strength
+    return rows.outcome - draws * strength
+
+
+def unused_name(wanted: str, data: pd.DataFrame) -> str:
+    taken = {str(name).strip().lower() for name in data}
+    while any(name.startswith(wanted) for name in taken):
+        wanted = f"x_{wanted}"
+    return wanted

@@ -1,0 +1,271 @@
+"""Would the model find an effect where there was no intervention?"""
+
+from __future__ import annotations
+
+import itertools
+import math
+import sys
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.analysis.interventions import NEVER, Intervention, impact, terms_of, unused_name
+from bayes_rs.analysis.jobs import run_all
+from bayes_rs.arguments import checked, require_whole
+from bayes_rs.core.family import read
+from bayes_rs.core.fitting import infer
+from bayes_rs.core.inference import Inference
+from bayes_rs.core.model import Model
+from bayes_rs.core.rewriting import with_terms, with_usable_priors
+from bayes_rs.errors import DataWarning, FitWarning, InputError, listing, warn
+from bayes_rs.formulas.expressions import WHOLE_TERMS
+from bayes_rs.formulas.interventions import root
+from bayes_rs.formulas.wilkinson import Term, label
+from bayes_rs.sampling.settings import Engine, Settings, generator
+from bayes_rs.sampling.summaries import interval
+from bayes_rs.tables.columns import Table, as_table
+from bayes_rs.tables.rows import Rows
+
+type By = Literal["date", "group"]
+
+_FEWEST_PLACEBOS = 3
+# With fewer groups that never had it, false dates say more.
+_ENOUGH_GROUPS = 5
+_ESTIMATES = ["mean", "median", "lower", "upper", "z"]
+
+
+@checked
+def placebo(
+    model: Model,
+    data: Table,
+    term: str,
+    *,
+    by: By | None = None,
+    count: int = 19,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 4,
+    seed: int | None = None,
+    progress: bool = True,
+    executor: Executor | None = None,
+    engine: Engine = "auto",
+) -> pd.DataFrame:
+    """Fit the model again with false interventions, on rows that the real one never touched.
+
+    Each row is one of them, with its % effect while in force. `real` is the real estimate, and
+    `real_rank` its place among them all: 1 if it is the most sds from no effect.
+
+    Args:
+        term: The intervention, such as "law" or "step('1983-02')".
+        by: "date" moves it to earlier dates, and "group" to groups that never had it. By default,
+            groups if five or more never had it.
+        count: The most placebos. With 19, a real effect that comes first has a `p_value` of 0.05.
+        executor: Runs the fits, with the same results as without it.
+    """
+    settings = Settings.checked(draws, tune, chains, seed, progress, engine)
+    trial = Trial.planned(model, as_table(data), term, by, count, settings.seed)
+    table = trial.run(settings, executor)
+    for note in table.attrs["notes"]:
+        warn(note, DataWarning)
+    for text in table.attrs["troubles"]:
+        warn(text, FitWarning)
+    return table
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The placebos that are to be fitted."""
+
+    model: Model
+    data: pd.DataFrame
+    real: Intervention
+    by: By
+    kept: np.ndarray
+    """Which rows of the whole table they use."""
+    strengths: dict[str, np.ndarray]
+    """Each placebo's value in those rows, by its name."""
+
+    @classmethod
+    def planned(
+        cls, model: Model, data: pd.DataFrame, term: str, by: By | None, count: int, seed: int
+    ) -> Trial:
+        require_whole("count", count, 1)
+        real = Intervention.named(term, model, data)
+        model.describe(data)
+        starts = real.starts[real.rows.group]
+        by = by or ("group" if (real.starts == NEVER).sum() >= _ENOUGH_GROUPS else "date")
+        if by == "group":
+            kept = starts == NEVER
+            strengths = _false_groups(real, kept, count, generator(seed, "placebo"))
+        else:
+            kept = real.rows.time < starts
+            strengths = _false_dates(real, kept, count, model, data)
+        trial = cls(model, data, real, by, kept, strengths)
+        false_model, table, _ = trial.false_study(next(iter(strengths)))
+        try:
+            false_model.describe(table)
+        except InputError as error:
+            raise InputError(
+                f"Without the rows that had {term}, the model fails. {error}"
+            ) from None
+        return trial
+
+    def false_study(self, name: str) -> tuple[Model, pd.DataFrame, str]:
+        """The model, its table, and the column that takes the intervention's place."""
+        column = unused_name("placebo", self.data)
+        table = self.data.iloc[self.real.rows.position[self.kept]].copy()
+        table[column] = self.strengths[name]
+        idle = self.idle_terms(table)
+
+        def change(term: Term) -> Term | None:
+            if label(term) in idle:
+                return None
+            if not self.real.is_in(term):
+                return term
+            return (term[0].replacing(self.real.factor, column),)
+
+        return with_usable_priors(with_terms(self.model, change), table), table, column
+
+    def idle_terms(self, table: pd.DataFrame) -> list[str]:
+        """Those that never change in these rows, such as a later law."""
+        rows = read(self.model, table)
+        others = [term for term in terms_of(self.model) if not self.real.is_in(term)]
+        return [label(term) for term in others if _is_idle(term, rows, self.model.is_series)]
+
+    def run(
+        self, settings: Settings, executor: Executor | None, real: Inference | None = None
+    ) -> pd.DataFrame:
+        """`real` is the fit of the real intervention, if that has been made."""
+        jobs: dict[Any, tuple[Any, ...]] = {
+            name: (*self.false_study(name), settings.reseeded(f"placebo {name}"))
+            for name in self.strengths
+        }
+        if real is None:
+            jobs = {None: (self.model, self.data, self.real.factor.text, settings)} | jobs
+        found = {None: _figures(real, self.real)} if real else {}
+        for name, outcome in run_all(_fitted, jobs, executor):
+            if isinstance(outcome, Exception):
+                if name is None:
+                    raise outcome
+                outcome = {"ok": False, "error": str(outcome) or type(outcome).__name__}
+            found[name] = outcome
+            if settings.progress and sys.stderr.isatty():
+                print(f"Placebos: {len(found) - 1} of {len(self.strengths)} done", file=sys.stderr)
+        return self._table(found.pop(None), found)
+
+    def _table(self, real: dict[str, Any], false: dict[Any, dict[str, Any]]) -> pd.DataFrame:
+        axis = self.real.rows.calendar
+        index = pd.Index(false, name="groups" if self.by == "group" else "start")
+        table = pd.DataFrame(list(false.values()), index, [*_ESTIMATES, "ok", "error"])
+        failed, troubles = table.pop("error").dropna(), []
+        if len(failed) == len(table):
+            raise InputError(f"No placebo could be fitted. {failed.iloc[0]}")
+        if len(failed):
+            troubles.append(f"These placebos failed: {listing(failed.index)}. {failed.iloc[0]}")
+        if len(stuck := table.index[~table["ok"]].difference(failed.index)):
+            troubles.append(f"These placebos did not converge: {listing(stuck)}.")
+        if not real["ok"]:
+            troubles.append("The fit of the real intervention did not converge.")
+        place = 1 + int((table["z"].abs() >= abs(real["z"])).sum())
+        table.insert(5, "claims_effect", (table["lower"] > 0) | (table["upper"] < 0))
+        table = table.assign(
+            real=real["median"], real_rank=place, p_value=place / (1 + table["z"].count())
+        )
+        idle = self.idle_terms(self.data.iloc[self.real.rows.position[self.kept]])
+        table.attrs = {
+            "term": self.real.factor.text,
+            "outcome": self.model.rows(self.data).name,
+            "by": self.by,
+            "start": axis.text(self.real.starts[self.real.adopters].min()),
+            "real": {name: real[name] for name in _ESTIMATES},
+            "troubles": troubles,
+            "notes": [
+                f"The placebos leave out {name}: it never changes in their rows." for name in idle
+            ],
+        }
+        return table
+
+
+def _fitted(model: Model, data: pd.DataFrame, term: str, settings: Settings) -> dict[str, Any]:
+    quiet = replace(settings, progress=False)
+    return _figures(infer(model, data, quiet), Intervention.named(term, model, data))
+
+
+def _figures(inference: Inference, intervention: Intervention) -> dict[str, Any]:
+    found = impact(inference, intervention)
+    bounds = {name: float(value) for name, value in interval(found.percent).items()}
+    return bounds | {"z": found.z, "ok": inference.diagnose().ok}
+
+
+def _is_idle(term: Term, rows: Rows, groups_have_levels: bool) -> bool:
+    product = np.ones(len(rows))
+    for factor in map(root, term):
+        if factor.function == "harmonics":
+            return False
+        try:
+            values = (factor.argument() if factor.function in WHOLE_TERMS else factor).values(rows)
+        except InputError:  # it names a group that these rows lack
+            return True
+        product = product * (pd.factorize(values)[0] + 1 if values.dtype == object else values)
+    within = rows.group if groups_have_levels else np.zeros(len(rows))
+    return bool(pd.Series(product).groupby(within).nunique().max() <= 1)
+
+
+def _false_dates(
+    real: Intervention, kept: np.ndarray, count: int, model: Model, data: pd.DataFrame
+) -> dict[str, np.ndarray]:
+    """Every group's start moves back by the same number of periods."""
+    rows, axis, fitted = real.rows, real.rows.calendar, model.rows(data)
+    starts, first = real.starts[real.adopters], int(fitted.time.min())
+    # A false start needs a season before it, and half a season or two periods after.
+    before = max(round(axis.season), 4)
+    length = int((real.timeline > 0).sum().max())
+    after = min(max(round(axis.season / 2), 2), length)
+    typical = int(np.median(starts))
+    others = [Intervention.of(root(term[0]), rows) for term in terms_of(model) if len(term) == 1]
+    taken = {int(other.starts.min()) for other in others if other and len(starts) == 1}
+    taken |= fitted.excluded
+    shifts = [k for k in range(typical - first - before, after - 1, -1) if typical - k not in taken]
+    if len(shifts) < _FEWEST_PLACEBOS:
+        raise InputError(
+            f"There are too few periods before {real.factor.text} for false dates: "
+            f"{max(typical - first, 0)}, where {before + after + _FEWEST_PLACEBOS - 1} are needed. "
+            "Add earlier periods."
+        )
+    chosen = np.unique(np.linspace(0, len(shifts) - 1, min(count, len(shifts))).round()).astype(int)
+    found = {}
+    for shift in np.array(shifts)[chosen]:
+        name = axis.text(typical - shift)
+        if np.ptp(starts):
+            name = f"{shift} {axis.unit}s earlier"
+        found[name] = real.strength(rows.group[kept], rows.time[kept] + shift)
+    return found
+
+
+def _false_groups(
+    real: Intervention, kept: np.ndarray, count: int, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """Some of the groups that never had it are given the real adopters' dates."""
+    rows, never = real.rows, np.flatnonzero(real.starts == NEVER).tolist()
+    if len(never) < _FEWEST_PLACEBOS:
+        raise InputError(
+            f"Placebos by group need {_FEWEST_PLACEBOS} or more groups that never had "
+            f"{real.factor.text}, and there are {len(never)}. Use by='date'."
+        )
+    size = min(len(real.adopters), len(never) // 2)
+    sets: list[tuple[int, ...]] = []
+    if math.comb(len(never), size) <= count:
+        sets = list(itertools.combinations(never, size))
+    while len(sets) < min(count, math.comb(len(never), size)):
+        drawn = tuple(sorted(rng.choice(never, size, replace=False).tolist()))
+        sets += [] if drawn in sets else [drawn]
+    found = {}
+    for chosen in sorted(sets):
+        like = np.arange(len(rows.groups))
+        like[list(chosen)] = rng.choice(real.adopters, size, replace=False)
+        name = ", ".join(rows.groups[code] for code in chosen)
+        found[name] = real.strength(like[rows.group[kept]], rows.time[kept])
+    return found

@@ -1,0 +1,91 @@
+"""Does the answer depend on the model?"""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.analysis.comparison import leave_one_out_columns, require_named_fits
+from bayes_rs.analysis.interventions import Intervention, impact
+from bayes_rs.analysis.residuals import failed_tests, residual_tests
+from bayes_rs.arguments import checked
+from bayes_rs.core.alarms import alarms
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.errors import InputError
+from bayes_rs.sampling.summaries import interval, tails
+from bayes_rs.tables.rows import Rows
+
+
+@checked
+def robustness(
+    fits: Mapping[str, Fit], term: str | Mapping[str, str], prob: float = 0.95
+) -> pd.DataFrame:
+    """One intervention's effect under each fit, with what it avoided, and the fit's checks.
+
+    The effect is the % change in the outcome over the periods when it was in force, which means
+    the same in a linear, log, Box-Cox or count model, and for one that builds up. `elpd_diff` is
+    given for the fits that have the same rows as the first.
+
+    Args:
+        term: Such as "law", which also finds gradual(law). Or each fit's own term, by its name.
+    """
+    tails(prob)
+    require_named_fits(fits, "robustness")
+    terms = dict.fromkeys(fits, term) if isinstance(term, str) else term
+    if set(terms) != set(fits):
+        raise InputError("`term` is one term, or a mapping from the name of each fit to its term.")
+    require_one_outcome({name: inference_of(fit).rows for name, fit in fits.items()})
+    records, first = {}, inference_of(next(iter(fits.values())))
+    for name, fit in fits.items():
+        inference = inference_of(fit)
+        try:
+            found = impact(inference, Intervention.named(terms[name], fit.model, inference.table))
+        except InputError as error:
+            raise InputError(f"In {name!r}: {error}") from None
+        avoided = interval(found.avoided, prob)
+        records[name] = {key: float(x) for key, x in interval(found.percent, prob).items()} | {
+            "p_negative": (found.percent < 0).mean(),
+            "avoided": float(avoided["median"]),
+            "avoided_lower": float(avoided["lower"]),
+            "avoided_upper": float(avoided["upper"]),
+            "periods": found.periods,
+            "ok": fit.diagnose().ok,
+            "failed_checks": ", ".join(_failed(fit)),
+        }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Estimated shape parameter")  # it is counted in a column
+        scores = leave_one_out_columns(fits)
+    table = pd.DataFrame.from_dict(records, orient="index").join(scores).rename_axis("fit")
+    table.attrs = {"term": next(iter(terms.values())), "outcome": first.rows.name, "prob": prob}
+    table.attrs["fits"] = {name: repr(fit.model) for name, fit in fits.items()}
+    return table
+
+
+def _failed(fit: Fit) -> list[str]:
+    tests = residual_tests(fit)
+    each = [tests.loc[name] for name in fit.parts] or [tests]
+    found = ["warning"] if alarms(inference_of(fit)) else []
+    return found + list(dict.fromkeys(test for own in each for test in failed_tests(own)))
+
+
+def require_one_outcome(rows: Mapping[str, Rows]) -> None:
+    """They may cover different periods and groups, but must agree where they meet."""
+    series = {}
+    for name, own in rows.items():
+        own = own.take(own.measure == 0)
+        keys = own.keys().drop(columns="series", errors="ignore").astype(str)
+        series[name] = pd.Series(own.outcome, pd.MultiIndex.from_frame(keys) if own.axis else None)
+    first, *others = rows
+    for name in others:
+        alike = series[name].index.nlevels == series[first].index.nlevels
+        shared = series[name].index.intersection(series[first].index) if alike else []
+        if len(shared) and rows[name].axis == rows[first].axis:
+            same = np.allclose(series[name][shared], series[first][shared])
+        else:
+            same = rows[name].name == rows[first].name
+        if not same:
+            raise InputError(
+                f"{name!r} ({rows[name].name}) and {first!r} ({rows[first].name}) are fits of "
+                "different outcomes, so their effects cannot be set side by side."
+            )

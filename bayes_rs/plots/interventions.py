@@ -1,0 +1,83 @@
+"""The evidence on whether an intervention worked."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import MaxNLocator
+
+from bayes_rs.errors import InputError
+from bayes_rs.plots import style
+from bayes_rs.plots.style import Figure, styled, text
+
+
+def _facts(table: pd.DataFrame, function: str, key: str) -> dict:
+    if key not in table.attrs:
+        raise InputError(f"This plot takes the table that brs.{function} returns.")
+    return table.attrs
+
+
+@styled
+def placebo(table: pd.DataFrame) -> Figure:
+    """The real estimate, under those of the false interventions."""
+    facts = _facts(table, "placebo", "real")
+    names = [str(name) for name in table.index]
+    if facts["by"] == "group" and max(map(len, names)) > 40:
+        names = [
+            f"False set {i + 1} ({name.count(', ') + 1} groups)" for i, name in enumerate(names)
+        ]
+    names.append("The real one" if facts["by"] == "group" else f"The real one, {facts['start']}")
+    bounds = pd.concat([table, pd.DataFrame([facts["real"]])])[["median", "lower", "upper"]]
+    figure, (ax,) = style.rows_canvas(len(names) + 1)
+    real = np.arange(len(names)) == len(table)
+    for chosen, colour, label in ((~real, style.GREY, "Placebo"), (real, style.BLUE, "Real")):
+        shown = bounds.reset_index(drop=True)[chosen].reindex(range(len(names)))
+        style.dot_rows(ax, names, shown, colour, f"{label}, with 95% interval")
+    ax.axvline(0, color=style.INK, linewidth=0.8)
+    ax.set_xlabel(f"Change in {text(facts['outcome'])} while in force (%)")
+    style.legend(figure, ax)
+    return figure
+
+
+@styled
+def event_study(table: pd.DataFrame) -> Figure:
+    """The effect in each period. Before the start it should be near 0."""
+    facts = _facts(table, "event_study", "p_diverging")
+    figure, (ax,) = style.canvas(height=3.8)
+    for part, colour, name in (
+        (table[table.index < 0], style.GREY, "Before"),
+        (table[table.index >= 0], style.BLUE, "After"),
+    ):
+        ax.vlines(part.index, part["lower"], part["upper"], color=colour)
+        label = f"{name}, with {facts['prob']:.0%} interval"
+        ax.plot(part.index, part["median"], "o", color=colour, markersize=4.5, label=label)
+    ax.axhline(0, color=style.INK, linewidth=0.8)
+    ax.axvline(-0.5, color=style.INK, linewidth=0.8, linestyle=":")
+    ax.xaxis.set_major_locator(MaxNLocator(13, integer=True))
+    ax.set_xlabel(
+        f"{facts['each'].capitalize()}s since the start of {text(facts['term'])} "
+        "(the ends include all beyond them)"
+    )
+    unit = " (%)" if facts["unit"] else ""
+    ax.set_ylabel(f"Change from the {facts['each']} before{unit}")
+    ax.set_title(style.sentence(facts["outcome"]))
+    style.legend(figure, ax)
+    return figure
+
+
+@styled
+def robustness(table: pd.DataFrame) -> Figure:
+    """A forest plot of one effect, and of what it avoided, under each fit."""
+    facts = _facts(table, "robustness", "fits")
+    names = [f"{name}" + ("" if ok else " (did not converge)") for name, ok in table["ok"].items()]
+    figure, (left, right) = style.rows_canvas(len(names) + 1, 2)
+    style.dot_rows(left, names, table, label=f"Estimate, with {facts['prob']:.0%} interval")
+    columns = {"median": "avoided", "lower": "avoided_lower", "upper": "avoided_upper"}
+    style.dot_rows(right, names, {key: table[name] for key, name in columns.items()})
+    for ax in (left, right):
+        ax.axvline(0, color=style.INK, linewidth=0.8)
+    left.set_xlabel("Change while in force (%)")
+    right.set_xlabel("Avoided")
+    right.xaxis.set_major_formatter(style.tick)
+    right.xaxis.set_major_locator(MaxNLocator(5))
+    left.set_title(style.sentence(facts["outcome"]))
+    style.legend(figure, left)
+    return figure
