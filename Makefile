@@ -37,6 +37,7 @@ pins:
 # The peers live in an environment of their own.
 bench: .venv-bench/installed
 	cd benchmarks && ../.venv-bench/bin/python waiting.py && ../.venv-bench/bin/python against_peers.py
+	cd benchmarks && ../.venv-bench/bin/python reading.py
 
 .venv-bench/installed: pyproject.toml constraints.txt benchmarks/requirements.txt
 	test -x .venv-bench/bin/python || $(PYTHON) -m venv .venv-bench

@@ -151,7 +151,7 @@ def read(
     *,
     filter: list[str] | None = None,
     sheet: str | None = None,
-    header: int | None = None,
+    header: list[int] | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -160,14 +160,16 @@ def read(
     missing: Annotated[list[str] | None, cyclopts.Parameter(allow_leading_hyphen=True)] = None,
     text: list[str] | None = None,
     wide: Annotated[bool | None, cyclopts.Parameter(negative="--no-wide")] = None,
+    date: list[str] | None = None,
+    keep_totals: bool = False,
 ) -> int:
     """Print a file's table as it is understood, as CSV. The choices made go to stderr.
 
     Args:
-        file: CSV, TSV, aligned text, xlsx, xls, ods, Parquet, or a zip of one; or its address.
+        file: Delimited text, a workbook, or a Parquet, Stata, SPSS, SAS or R file; or its address.
         filter: COLUMN=VALUE, to keep only those rows. Repeat it for more.
         sheet: The sheet of a workbook, or the file in a zip.
-        header: The row of column names, counted from 1; 0 if there is none.
+        header: The row of column names, counted from 1; 0 if there is none. Repeat it for several.
         delimiter: One character, "tab" or "whitespace".
         encoding: Such as cp1250.
         decimal: "." or ",".
@@ -176,6 +178,8 @@ def read(
         missing: Another mark that means no value.
         text: A column to leave as it is written.
         wide: Whether columns named by periods are turned into rows.
+        date: The column of dates. Or repeat it, for those of the year, the month and any day.
+        keep_totals: Keep the rows that are totals of others.
     """
     from bayes_rs.tables.export import to_csv
     from bayes_rs.tables.reading import read_table
@@ -190,7 +194,7 @@ def read(
         table = read_table(
             file, filter=wanted, sheet=sheet, header=header, delimiter=delimiter, encoding=encoding,
             decimal=decimal, day_first=day_first, date_format=date_format, missing=missing or (),
-            text=text or (), wide=wide,
+            text=text or (), wide=wide, date=date or (), keep_totals=keep_totals,
         )  # fmt: skip
     print(*table.attrs["notes"], sep="\n", file=sys.stderr)
     sys.stdout.flush()

@@ -111,8 +111,8 @@ def test_groups_that_were_already_diverging_are_noticed():
 def test_no_treated_row_reaches_a_placebo(by):
     table = lands()
     trial = Trial.planned(PANEL, table, "law", by, 19, 1)
-    assert len(trial.strengths) == {"date": 5, "group": 19}[by]
-    for name in trial.strengths:
+    assert len(trial.moves) == {"date": 5, "group": 19}[by]
+    for name in trial.moves:
         model, false, column = trial.false_study(name)
         assert not false["law"].any() and model.inputs == [column]
         given = set(false.loc[false[column] == 1, "land"])
@@ -131,11 +131,11 @@ def test_a_placebo_keeps_the_terms_shape_and_priors_and_drops_a_later_law():
     )
     table = months(lambda age: 0).rename(columns={"deaths": "all deaths"})
     trial = Trial.planned(model, table, "step('2011-01')", None, 100, 1)
-    assert "2006-03" not in trial.strengths and max(trial.strengths) == "2010-07"
+    assert "2006-03" not in trial.moves and max(trial.moves) == "2010-07"
     false, rows, _ = trial.false_study("2009-01")
-    assert false.formula == "log(`all deaths`) ~ gradual(placebo) + pulse('2006-03')"
-    assert dict(false.priors) == {"beta[gradual(placebo)]": "Normal(0, 0.3)"}
-    assert rows["placebo"].tolist() == [0] * 48 + [1] * 24
+    assert false.formula == "log(`all deaths`) ~ gradual(step('2009-01')) + pulse('2006-03')"
+    assert dict(false.priors) == {"beta[gradual(step('2009-01'))]": "Normal(0, 0.3)"}
+    assert len(rows) == 72
 
 
 @uses("state_space")
@@ -198,6 +198,64 @@ def test_effects_of_different_families_are_put_on_one_scale():
     assert "agree on a fall" in of_rivals(table).text and brs.plots.robustness(table).axes
     table.loc["count", "upper"] = 5
     assert not of_rivals(table).passed
+
+
+@pytest.mark.parametrize(
+    ("right", "term", "false"),
+    [
+        (
+            "step('2011-01') + ramp('2011-01')",
+            "ramp('2011-01')",
+            "step('2009-01') + ramp('2009-01')",
+        ),
+        ("law + ramp('2011-01')", "law", "placebo + ramp('2009-01')"),
+        ("fading(pulse('2011-01'))", "pulse('2011-01')", "fading(pulse('2009-01'))"),
+        (
+            "lag(window('2011-01', '2011-06'), 9)",
+            "window('2011-01', '2011-06')",
+            "lag(window('2009-01', '2009-06'), 9)",
+        ),
+    ],
+)
+def test_a_placebo_is_the_same_model_and_every_one_can_be_fitted(right, term, false):
+    model = brs.StateSpace(f"log(deaths) ~ {right}", "date")
+    trial = Trial.planned(model, months(lambda age: 0), term, None, 100, 1)
+    assert trial.false_study("2009-01")[0].formula == f"log(deaths) ~ {false}"
+    last, table, _ = trial.false_study(max(trial.moves))
+    assert "Priors" in last.describe(table)
+
+
+def test_a_placebo_does_not_inherit_a_belief_in_the_law():
+    model = brs.StateSpace("log(deaths) ~ law", "date", priors={"beta[law]": "Normal(-0.2, 0.01)"})
+    trial = Trial.planned(model, months(lambda age: 0), "law", None, 100, 1)
+    assert not trial.false_study("2009-01")[0].priors
+
+
+def test_one_groups_step_goes_to_each_of_the_others():
+    model = brs.StateSpace("log(deaths) ~ step(2008, group='L0')", "year", group="land")
+    trial = Trial.planned(model, lands(treated=1), "step(2008, group='L0')", None, 19, 1)
+    assert len(trial.moves) == 11
+    assert trial.false_study("L4")[0].formula == "log(deaths) ~ step('2008', group='L4')"
+
+
+def test_the_common_scale_follows_a_lag_and_takes_in_a_ramp():
+    table = months(lambda age: 0)
+    formulas = {"lag": "lag(law, 12)", "ramp": "law + ramp('2011-01')"}
+    fits = {name: point(f"log(deaths) ~ {right}", table) for name, right in formulas.items()}
+    found, after = brs.robustness(fits, "law"), table["deaths"][72:]
+    beta = {name: fit.posterior["beta"][0, 0].to_numpy() for name, fit in fits.items()}
+    assert found.at["lag", "median"] == pytest.approx(100 * np.expm1(beta["lag"][0]))
+    without = (after * np.exp(-beta["ramp"][0] - beta["ramp"][1] * np.arange(1, 73))).sum()
+    assert found.at["ramp", "median"] == pytest.approx(100 * (after.sum() / without - 1))
+    assert found["periods"].tolist() == [60, 72]
+
+
+def test_an_event_study_follows_a_pulse_after_it_ends():
+    table = months(lambda age: -0.4 * 0.5 ** (age / 6))
+    fit = point("log(deaths) ~ fading(pulse('2011-01'))", table)
+    found = brs.event_study(fit, "pulse('2011-01')", progress=False).loc[[0, 6, 12]]
+    truth = 100 * np.expm1([-0.4, -0.2, -0.1])
+    assert ((found["lower"] < truth) & (truth < found["upper"])).all()
 
 
 def point(formula, data=None):

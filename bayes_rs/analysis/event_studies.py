@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.analysis.interventions import NEVER, Intervention, unused_name
+from bayes_rs.analysis.interventions import NEVER, Intervention, terms_of, unused_name
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core.abilities import effects_of
 from bayes_rs.core.fit import Fit, inference_of
@@ -16,13 +16,13 @@ from bayes_rs.core.model import Model
 from bayes_rs.core.rewriting import with_terms, with_usable_priors
 from bayes_rs.deferred import stats
 from bayes_rs.errors import DataWarning, FitWarning, InputError, listing, warn
-from bayes_rs.formulas.wilkinson import Term
+from bayes_rs.formulas.expressions import DELAYS
 from bayes_rs.sampling.settings import Engine, Settings
 from bayes_rs.sampling.summaries import interval, tails
 
 REFERENCE = -1
 DIVERGING = 0.05
-_FEWEST_BEFORE = 3
+_FEWEST_BEFORE, _LATER_SPANS = 3, 8
 
 
 @checked
@@ -41,8 +41,8 @@ def event_study(
 ) -> pd.DataFrame:
     """Fit the model again, with an effect for each period before and after each group's start.
 
-    Period 0 is the first with the intervention, and all are measured from period -1. The first and
-    last rows take in all that lie beyond them. Warns if the treated were already diverging, which
+    Period 0 is the first with the intervention, and all are measured from period -1. The first
+    row takes in all earlier ones. Warns if the treated were already diverging, which
     `attrs["p_diverging"]` tests.
 
     Args:
@@ -85,9 +85,11 @@ class Events:
         if not hasattr(model, "formula"):
             raise InputError(
                 "An event study needs a model with a formula: a StateSpace, Arima, BoxCox or "
-                "CountRegression. Of a Drag, take one of fit.parts."
+                "CountRegression. For the direct effect in one equation of a Drag, take it from "
+                "fit.parts."
             )
         real, fitted = Intervention.named(term, model, data), model.rows(data)
+        real.require_start()
         rows, starts = real.rows, real.starts[real.rows.group]
         usual = 5 if rows.calendar.per_year == 1 else 12
         before, after = usual if before is None else before, usual if after is None else after
@@ -96,30 +98,32 @@ class Events:
         adopts, used = np.isin(rows.group, real.adopters), np.isin(rows.position, fitted.position)
         since = rows.time - starts
         seen = since[adopts & used]
-        if seen.min() > -_FEWEST_BEFORE or REFERENCE not in seen:
+        if seen.min() > -_FEWEST_BEFORE:
             raise InputError(
-                f"There are too few periods before {real.factor.text}. An event study needs "
-                f"{_FEWEST_BEFORE} or more, the last of them just before its start."
+                f"There are too few periods before {real.factor.text}: an event study needs "
+                f"{_FEWEST_BEFORE} or more. Add earlier periods."
             )
-        last = min(after, seen.max())
-        period = np.where(adopts, np.clip(since, max(-before, seen.min()), last), last)
-        strength = np.minimum(real.strength(rows.group, rows.time), 1)
-        weight = np.where(period < 0, 1, strength) * (starts != NEVER)
+        if REFERENCE not in seen:
+            raise InputError(
+                f"An event study measures from the period just before {real.factor.text}, which "
+                "is missing or excluded. Put it back."
+            )
+        period = _numbered(np.where(adopts, since, seen.max()), max(-before, seen.min()), after)
+        weight = np.where(period < 0, 1, _weights(real, model)) * (starts != NEVER)
         stem, table = unused_name("period", data), data.iloc[rows.position].copy()
         columns, groups = {}, {}
         for number in np.unique(period[used & adopts & (weight > 0)]).tolist():
-            groups[number] = len(np.unique(rows.group[(period == number) & used & (weight > 0)]))
+            if number <= after:
+                groups[number] = len(
+                    np.unique(rows.group[(period == number) & used & (weight > 0)])
+                )
             if number != REFERENCE:
                 columns[number] = f"{stem}_{'before' if number < 0 else 'after'}_{abs(number)}"
                 table[columns[number]] = weight * (period == number)
-
-        def change(own: Term) -> Term | None:
-            """A ramp from the same date is part of the same intervention."""
-            ramp = Intervention.of(own[0], rows) if own[0].function == "ramp" else None
-            together = ramp is not None and (ramp.starts == real.starts).all()
-            return None if together or real.is_in(own) else own
-
-        changed = with_usable_priors(with_terms(model, change, tuple(columns.values())), table)
+        changed = with_terms(
+            model, lambda own: None if real.is_in(own) else own, tuple(columns.values())
+        )
+        changed = with_usable_priors(changed, table)
         try:
             changed.describe(table)
         except InputError as error:
@@ -146,7 +150,7 @@ class Events:
             real.rows.groups[i] for i in np.flatnonzero(real.starts == real.timeline.index[0])
         ]
         note = (
-            f"{listing(always)} had {real.factor.text} from the start, and count in the last row."
+            f"{listing(always)} had {real.factor.text} from the start, and count as old adopters."
         )
         table.attrs = {
             "term": real.factor.text,
@@ -159,6 +163,25 @@ class Events:
             "notes": [note] if always else [],
         }
         return table
+
+
+def _numbered(since: np.ndarray, first: int, after: int) -> np.ndarray:
+    """The later periods are not shown, but have effects of their own in a few spans.
+
+    If they shared one, an effect that is still growing would bend the periods before the start.
+    """
+    width = max(int(np.ceil((since.max() - after) / _LATER_SPANS)), 1)
+    return np.where(
+        since > after, after + 1 + (since - after - 1) // width, np.maximum(since, first)
+    )
+
+
+def _weights(real: Intervention, model: Model) -> np.ndarray:
+    """A repealed law counts for nothing. But what may linger is followed after it ends."""
+    delayed = any(term[0].function in DELAYS for term in terms_of(model) if real.is_in(term))
+    if delayed or real.factor.function in ("pulse", "window"):
+        real = replace(real, timeline=real.timeline.cummax())
+    return np.minimum(real.strength(real.rows.group, real.rows.time), 1)
 
 
 def _p_diverging(leads: dict[int, np.ndarray]) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from bayes_rs.core.family import Family, formulas_of, read
 from bayes_rs.core.findings import Effect
 from bayes_rs.core.inference import Inference
 from bayes_rs.errors import InputError, suggest
-from bayes_rs.formulas.expressions import SHAPES, WHOLE_TERMS, Expression
+from bayes_rs.formulas.expressions import DELAYS, SHAPES, WHOLE_TERMS, Expression
 from bayes_rs.formulas.history import is_intervention
 from bayes_rs.formulas.interventions import root, timeline
 from bayes_rs.formulas.wilkinson import Term, label
@@ -33,6 +33,10 @@ class Intervention:
     """Every row of the table."""
     timeline: pd.DataFrame
     """Its strength, as periods by groups."""
+    companions: tuple[Intervention, ...] = ()
+    """A ramp that begins with its step, or the reverse: the two are one intervention."""
+    delay: int = 0
+    """The shortest lag that it has in the model."""
 
     @classmethod
     def named(cls, term: str, model: Family, data: Table) -> Intervention:
@@ -55,12 +59,28 @@ class Intervention:
         found = cls.of(factor, rows)
         if found is None:
             raise InputError(_why_not(factor, rows))
-        if not found.adopters.size:
+        alone = {root(term[0]).text: root(term[0]) for term in terms if len(term) == 1}
+        others = [cls.of(own, rows) for own in alone.values() if not factor.is_like(own.node)]
+        companions = tuple(
+            other
+            for other in others
+            if other and "ramp" in (factor.function, other.factor.function)
+            if (other.starts == found.starts).all()
+        )
+        found = replace(found, companions=companions)
+        return replace(found, delay=min(_lag(term[0]) for term in terms if found.is_in(term)))
+
+    def require_start(self) -> None:
+        if not self.adopters.size:
             raise InputError(
-                f"No group has a period without {factor.text} and then one with it, so there is no "
-                "start to compare across. Add earlier periods."
+                f"No group has a period without {self.factor.text} and then one with it, so there "
+                "is no start to compare across. Add earlier periods; or for a repeal, use "
+                f"I(1 - {self.factor.written})."
             )
-        return found
+
+    @property
+    def members(self) -> tuple[Intervention, ...]:
+        return self, *self.companions
 
     @classmethod
     def of(cls, factor: Expression, rows: Rows) -> Intervention | None:
@@ -93,7 +113,15 @@ class Intervention:
         return pd.Index(self.rows.groups).get_indexer(rows.groups)[rows.group]
 
     def is_in(self, term: Term) -> bool:
-        return len(term) == 1 and self.factor.is_like(root(term[0]).node)
+        return len(term) == 1 and any(
+            own.factor.is_like(root(term[0]).node) for own in self.members
+        )
+
+
+def _lag(factor: Expression) -> int:
+    if factor.function not in DELAYS:
+        return 0
+    return sum(factor.literals(1)) + _lag(factor.argument())
 
 
 def terms_of(model: Family) -> list[Term]:
@@ -129,10 +157,10 @@ class Impact:
 
 def impact(inference: Inference, intervention: Intervention) -> Impact:
     rows = inference.rows.take(inference.rows.measure == 0)
-    strength = intervention.strength(intervention.codes(rows), rows.time)
+    strength = intervention.strength(intervention.codes(rows), rows.time - intervention.delay)
     if not strength.any():
         raise InputError(f"No fitted row has {intervention.factor.text}.")
-    without = _without(inference, intervention, rows, strength)
+    without = _without(inference, intervention, rows)
     on = strength >= min(strength.max(), 1)
     percent = 100 * (rows.outcome[on].sum() / without[:, on].sum(axis=1) - 1)
     if not rows.outcome[on].any():
@@ -142,35 +170,32 @@ def impact(inference: Inference, intervention: Intervention) -> Impact:
     return Impact(percent, avoided, len(np.unique(rows.time[strength > 0])))
 
 
-def _without(
-    inference: Inference, intervention: Intervention, rows: Rows, strength: np.ndarray
-) -> np.ndarray:
+def _without(inference: Inference, intervention: Intervention, rows: Rows) -> np.ndarray:
     """Draws of each row's outcome without it, through all of its terms."""
-    own = [term for term in terms_of(inference.model) if intervention.is_in(term)]
+    own = {label(term): term[0] for term in terms_of(inference.model) if intervention.is_in(term)}
     spoken = [effect for effect in effects_of(inference) if effect.subject and effect.cause]
     effects = [
-        effect
+        (effect, own[effect.cause.name])
         for effect in spoken
-        if effect.cause
-        and effect.cause.name in map(label, own)
-        and effect.outcome == spoken[0].outcome
+        if effect.cause and effect.cause.name in own and effect.outcome == spoken[0].outcome
     ]
-    paths = [e.counterfactual for e in effects if e.counterfactual is not None]
+    paths = [effect.counterfactual for effect, _ in effects if effect.counterfactual is not None]
     if not paths:
-        if any(term[0].function in (*SHAPES, "lag") for term in own) or not effects:
+        if not effects or any(factor.function in SHAPES for factor in own.values()):
             raise InputError(
-                f"The effect of {intervention.factor.text} on {rows.name} cannot be added up in "
-                "this model. If it has several equations, take one of fit.parts."
+                f"The effect of {intervention.factor.text} on {rows.name} cannot be added up over "
+                "this model's equations. For its direct effect in one, take that of fit.parts."
             )
-        paths = [_undone(effect, rows, strength) for effect in effects]
+        paths = [_undone(effect, factor, rows) for effect, factor in effects]
     if not getattr(inference.model, "logged", True):
         return rows.outcome + np.sum([path - rows.outcome for path in paths], axis=0)
     seen = np.where(rows.outcome > 0, rows.outcome, 1)
     return rows.outcome * np.prod([path / seen for path in paths], axis=0)
 
 
-def _undone(effect: Effect, rows: Rows, strength: np.ndarray) -> np.ndarray:
+def _undone(effect: Effect, factor: Expression, rows: Rows) -> np.ndarray:
     """From the effect alone, where a family gives no counterfactual."""
+    strength = np.nan_to_num(factor.numbers(rows))
     if effect.cause and effect.cause.kind == "year":
         strength = strength / rows.calendar.per_year
     draws = effect.draws[:: max(len(effect.draws) * len(rows) // 10_000_000, 1), None]

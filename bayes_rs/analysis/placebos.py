@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 import sys
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from types import MappingProxyType
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,12 +24,14 @@ from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Model
 from bayes_rs.core.rewriting import with_terms, with_usable_priors
 from bayes_rs.errors import DataWarning, FitWarning, InputError, listing, warn
-from bayes_rs.formulas.expressions import WHOLE_TERMS
+from bayes_rs.formulas.expressions import INTERVENTIONS, WHOLE_TERMS, Expression
 from bayes_rs.formulas.interventions import root
+from bayes_rs.formulas.priors import Prior
 from bayes_rs.formulas.wilkinson import Term, label
 from bayes_rs.sampling.settings import Engine, Settings, generator
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.columns import Table, as_table
+from bayes_rs.tables.names import find_term
 from bayes_rs.tables.rows import Rows
 
 type By = Literal["date", "group"]
@@ -75,6 +80,31 @@ def placebo(
     return table
 
 
+class Move(NamedTuple):
+    """How a placebo differs from the real intervention."""
+
+    earlier: int = 0
+    donors: Mapping[int, int] = MappingProxyType({})
+    """For each group that is given it, the real adopter whose dates it takes."""
+
+    def applied(self, real: Intervention, kept: np.ndarray, table: pd.DataFrame) -> Expression:
+        """A step() and its like get other dates. For anything else, the table gets a column."""
+        rows, function = real.rows, real.factor.function
+        if function in INTERVENTIONS:
+            on = real.timeline.index[real.timeline.any(axis=1)] - self.earlier
+            dates = [on[0]] if function in ("step", "ramp") else sorted({on[0], on[-1]})
+            if function in ("pulse", "window"):
+                function = "window" if len(dates) > 1 else "pulse"
+            arguments = [repr(rows.calendar.text(date)) for date in dates]
+            if len(groups := [*self.donors] or real.adopters) < len(rows.groups):
+                arguments.append(f"group={rows.groups[groups[0]]!r}")
+            return Expression.parse(f"{function}({', '.join(arguments)})")
+        like = np.array([self.donors.get(code, code) for code in range(len(real.starts))])
+        column = unused_name("placebo", table)
+        table[column] = real.strength(like[rows.group[kept]], rows.time[kept] + self.earlier)
+        return Expression.column(column)
+
+
 @dataclass(frozen=True, eq=False)
 class Trial:
     """The placebos that are to be fitted."""
@@ -85,8 +115,8 @@ class Trial:
     by: By
     kept: np.ndarray
     """Which rows of the whole table they use."""
-    strengths: dict[str, np.ndarray]
-    """Each placebo's value in those rows, by its name."""
+    moves: dict[str, Move]
+    """By each placebo's name."""
 
     @classmethod
     def planned(
@@ -94,17 +124,16 @@ class Trial:
     ) -> Trial:
         require_whole("count", count, 1)
         real = Intervention.named(term, model, data)
+        real.require_start()
         model.describe(data)
         starts = real.starts[real.rows.group]
         by = by or ("group" if (real.starts == NEVER).sum() >= _ENOUGH_GROUPS else "date")
         if by == "group":
-            kept = starts == NEVER
-            strengths = _false_groups(real, kept, count, generator(seed, "placebo"))
+            kept, moves = starts == NEVER, _false_groups(real, count, generator(seed, "placebo"))
         else:
-            kept = real.rows.time < starts
-            strengths = _false_dates(real, kept, count, model, data)
-        trial = cls(model, data, real, by, kept, strengths)
-        false_model, table, _ = trial.false_study(next(iter(strengths)))
+            kept, moves = real.rows.time < starts, _false_dates(real, count, model, data)
+        trial = cls(model, data, real, by, kept, moves)
+        false_model, table, _ = trial.false_study(next(iter(moves)))
         try:
             false_model.describe(table)
         except InputError as error:
@@ -114,20 +143,31 @@ class Trial:
         return trial
 
     def false_study(self, name: str) -> tuple[Model, pd.DataFrame, str]:
-        """The model, its table, and the column that takes the intervention's place."""
-        column = unused_name("placebo", self.data)
+        """The model, its table, and the term that takes the intervention's place."""
         table = self.data.iloc[self.real.rows.position[self.kept]].copy()
-        table[column] = self.strengths[name]
         idle = self.idle_terms(table)
+        false = [self.moves[name].applied(own, self.kept, table) for own in self.real.members]
 
         def change(term: Term) -> Term | None:
-            if label(term) in idle:
-                return None
-            if not self.real.is_in(term):
-                return term
-            return (term[0].replacing(self.real.factor, column),)
+            for own, new in zip(self.real.members, false, strict=True):
+                if len(term) == 1 and own.factor.is_like(root(term[0]).node):
+                    return (term[0].replacing(own.factor, new),)
+            return None if label(term) in idle else term
 
-        return with_usable_priors(with_terms(self.model, change), table), table, column
+        priors = {key: text for key, text in self.model.priors.items() if key not in self.leaning}
+        model = with_terms(replace(self.model, priors=priors), change)
+        return with_usable_priors(model, table), table, false[0].text
+
+    @property
+    def leaning(self) -> list[str]:
+        """The priors that expect the real intervention to have had an effect."""
+        labels = [label(term) for term in terms_of(self.model) if self.real.is_in(term)]
+        return [
+            key
+            for key, text in self.model.priors.items()
+            if (found := re.fullmatch(r".*(beta|gamma)\w*\[(.+)\]", key)) and "sigma" not in key
+            if find_term(found[2], labels) and Prior.parse(text).quantile([0.5])[0] != 0
+        ]
 
     def idle_terms(self, table: pd.DataFrame) -> list[str]:
         """Those that never change in these rows, such as a later law."""
@@ -141,7 +181,7 @@ class Trial:
         """`real` is the fit of the real intervention, if that has been made."""
         jobs: dict[Any, tuple[Any, ...]] = {
             name: (*self.false_study(name), settings.reseeded(f"placebo {name}"))
-            for name in self.strengths
+            for name in self.moves
         }
         if real is None:
             jobs = {None: (self.model, self.data, self.real.factor.text, settings)} | jobs
@@ -153,7 +193,7 @@ class Trial:
                 outcome = {"ok": False, "error": str(outcome) or type(outcome).__name__}
             found[name] = outcome
             if settings.progress and sys.stderr.isatty():
-                print(f"Placebos: {len(found) - 1} of {len(self.strengths)} done", file=sys.stderr)
+                print(f"Placebos: {len(found) - 1} of {len(self.moves)} done", file=sys.stderr)
         return self._table(found.pop(None), found)
 
     def _table(self, real: dict[str, Any], false: dict[Any, dict[str, Any]]) -> pd.DataFrame:
@@ -175,6 +215,8 @@ class Trial:
             real=real["median"], real_rank=place, p_value=place / (1 + table["z"].count())
         )
         idle = self.idle_terms(self.data.iloc[self.real.rows.position[self.kept]])
+        notes = [f"The placebos leave out {name}: it never changes in their rows." for name in idle]
+        notes += [f"The placebos have the default prior in place of {key}." for key in self.leaning]
         table.attrs = {
             "term": self.real.factor.text,
             "outcome": self.model.rows(self.data).name,
@@ -182,9 +224,7 @@ class Trial:
             "start": axis.text(self.real.starts[self.real.adopters].min()),
             "real": {name: real[name] for name in _ESTIMATES},
             "troubles": troubles,
-            "notes": [
-                f"The placebos leave out {name}: it never changes in their rows." for name in idle
-            ],
+            "notes": notes,
         }
         return table
 
@@ -215,15 +255,15 @@ def _is_idle(term: Term, rows: Rows, groups_have_levels: bool) -> bool:
 
 
 def _false_dates(
-    real: Intervention, kept: np.ndarray, count: int, model: Model, data: pd.DataFrame
-) -> dict[str, np.ndarray]:
+    real: Intervention, count: int, model: Model, data: pd.DataFrame
+) -> dict[str, Move]:
     """Every group's start moves back by the same number of periods."""
     rows, axis, fitted = real.rows, real.rows.calendar, model.rows(data)
     starts, first = real.starts[real.adopters], int(fitted.time.min())
     # A false start needs a season before it, and half a season or two periods after.
     before = max(round(axis.season), 4)
     length = int((real.timeline > 0).sum().max())
-    after = min(max(round(axis.season / 2), 2), length)
+    after = min(max(round(axis.season / 2), 2), length) + real.delay
     typical = int(np.median(starts))
     others = [Intervention.of(root(term[0]), rows) for term in terms_of(model) if len(term) == 1]
     taken = {int(other.starts.min()) for other in others if other and len(starts) == 1}
@@ -241,13 +281,11 @@ def _false_dates(
         name = axis.text(typical - shift)
         if np.ptp(starts):
             name = f"{shift} {axis.unit}s earlier"
-        found[name] = real.strength(rows.group[kept], rows.time[kept] + shift)
+        found[name] = Move(earlier=int(shift))
     return found
 
 
-def _false_groups(
-    real: Intervention, kept: np.ndarray, count: int, rng: np.random.Generator
-) -> dict[str, np.ndarray]:
+def _false_groups(real: Intervention, count: int, rng: np.random.Generator) -> dict[str, Move]:
     """Some of the groups that never had it are given the real adopters' dates."""
     rows, never = real.rows, np.flatnonzero(real.starts == NEVER).tolist()
     if len(never) < _FEWEST_PLACEBOS:
@@ -264,8 +302,7 @@ def _false_groups(
         sets += [] if drawn in sets else [drawn]
     found = {}
     for chosen in sorted(sets):
-        like = np.arange(len(rows.groups))
-        like[list(chosen)] = rng.choice(real.adopters, size, replace=False)
+        donors = rng.choice(real.adopters, size, replace=False).tolist()
         name = ", ".join(rows.groups[code] for code in chosen)
-        found[name] = real.strength(like[rows.group[kept]], rows.time[kept])
+        found[name] = Move(donors=dict(zip(chosen, donors, strict=True)))
     return found

@@ -14,7 +14,8 @@ from bayes_rs.tables.axis import Days
 from bayes_rs.tables.months import month_number
 from bayes_rs.tables.names import COLUMN_LIKENESSES, match_names, slug
 from bayes_rs.tables.periods import parse_period
-from bayes_rs.tables.reading.dates import is_time_name, with_joined_date
+from bayes_rs.tables.reading.calendar_names import is_time_name
+from bayes_rs.tables.reading.date_parts import with_joined_date
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.spacing import read_times
 from bayes_rs.tables.validation import read_rows, refuse_duplicates
@@ -52,7 +53,8 @@ def read_future(
 ) -> Rows:
     """The table's rows. If nothing in it names periods, they are the next ones in order."""
     if time not in col.column_names(table) and "date" not in names and past.calendar.per_year > 1:
-        table = with_joined_date(table, [])
+        table = table.copy(deep=False)
+        with_joined_date(table, (), None, [])
     present = col.column_names(table)
     by = [group] if isinstance(group, str) else list(group or ())
     wanted = [key for key in (*names, time, *by) if key]

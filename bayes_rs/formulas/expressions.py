@@ -117,12 +117,11 @@ class Expression:
         text = ast.unparse(node)
         return text if isinstance(node, ast.Name | ast.Call) else f"{{{text}}}"
 
-    def replacing(self, old: "Expression", column: str) -> "Expression":
-        """With a column wherever that expression stands in it."""
+    def replacing(self, old: "Expression", new: "Expression") -> "Expression":
 
         class Replacer(ast.NodeTransformer):
             def visit(self, node: ast.AST) -> Any:
-                return ast.Name(column) if old.is_like(node) else self.generic_visit(node)
+                return new.node if old.is_like(node) else self.generic_visit(node)
 
         node = Replacer().visit(copy.deepcopy(self.node))
         return self if self.is_like(node) else Expression(node, ast.unparse(node))

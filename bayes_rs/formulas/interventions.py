@@ -56,6 +56,8 @@ class Shape:
         inner = factor.argument()
         past = timeline(inner, rows)
         if not is_intervention(past.to_numpy()):
+            if not past.any(axis=None):
+                raise InputError(f"In {factor.text}, {inner.text} has not begun when the data end.")
             raise InputError(
                 f"In {factor.text}, {inner.text} is not an intervention that starts or ends in the "
                 "data. Give a step(), a window() or a pulse(), or a column that is 0 before and 1 "

@@ -13,6 +13,8 @@ from bayes_rs.tables.rows import Rows
 
 # The most draws-by-rows cells that a counterfactual may have.
 _MOST_CELLS = 1.2e7
+# A dummy that goes on or off more often than this is a circumstance, such as snow.
+_MOST_SWITCHES = 4
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,9 @@ def avoided(column: Regressor, values: np.ndarray, rows: Rows, without: np.ndarr
     """What an intervention prevented. A trend or a calendar dummy is not an intervention."""
     _, period = np.unique(rows.time, return_inverse=True)
     active = np.bincount(period, values != 0) > 0
-    comes_and_goes = np.count_nonzero(np.diff(active)) > 2 and column.shape is None
+    switches, season = np.count_nonzero(np.diff(active)), round(rows.calendar.season)
+    seasonal = switches > 2 and np.array_equal(active[season:], active[:-season])
+    comes_and_goes = (seasonal or switches > _MOST_SWITCHES) and column.shape is None
     if (column.function == "ramp" and active[0]) or comes_and_goes:
         return []
     measure, total = "avoided", (without - rows.outcome).sum(axis=1)

@@ -54,7 +54,7 @@ def event_study(table: pd.DataFrame) -> Figure:
     ax.xaxis.set_major_locator(MaxNLocator(13, integer=True))
     ax.set_xlabel(
         f"{facts['each'].capitalize()}s since the start of {text(facts['term'])} "
-        "(the ends include all beyond them)"
+        "(the first includes all earlier ones)"
     )
     unit = " (%)" if facts["unit"] else ""
     ax.set_ylabel(f"Change from the {facts['each']} before{unit}")

@@ -12,7 +12,7 @@ from bayes_rs.tables.datasets import load_dataset
 from bayes_rs.tables.panel import read_panel
 from bayes_rs.tables.reading import read_table
 from bayes_rs.tables.reading.download import Download, fetch, is_address
-from bayes_rs.tables.reading.table import chosen_rows
+from bayes_rs.tables.reading.filters import chosen_rows
 from bayes_rs.tables.validation import read_rows
 
 

@@ -15,6 +15,7 @@ from bayes_rs.analysis.robustness import require_one_outcome, robustness
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.fitting import infer
 from bayes_rs.core.model import Model
+from bayes_rs.core.rewriting import with_usable_priors
 from bayes_rs.errors import InputError
 from bayes_rs.models import from_dict
 from bayes_rs.sampling.settings import Settings
@@ -50,6 +51,8 @@ class Challenges:
                 terms[name] = str(keys.pop("term", asked.term))
                 try:
                     rivals[name] = from_dict(keys if "kind" in keys else study.model | keys)
+                    if "priors" not in keys:  # it inherits those that it can use
+                        rivals[name] = with_usable_priors(rivals[name], table)
                     rivals[name].describe(table)
                     Intervention.named(terms[name], rivals[name], table)
                 except InputError as error:

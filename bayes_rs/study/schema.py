@@ -26,7 +26,7 @@ class File(Section):
     url: str | None = None
     filter: dict[str, Any] | None = None
     sheet: str | None = None
-    header: int | None = None
+    header: int | list[int] | None = None
     delimiter: str | None = None
     encoding: str | None = None
     decimal: str | None = None
@@ -35,13 +35,15 @@ class File(Section):
     missing: list[str | int] = []
     text: list[str] = []
     wide: bool | None = None
+    date: str | list[str] = []
+    keep_totals: bool = False
 
 
 class Source(File):
     country: str | None = None
     time: str | None = None
     value: str | None = None
-    multiply: float = 1
+    multiply: float | None = None
 
 
 class Counting(Section):
@@ -49,6 +51,7 @@ class Counting(Section):
     period: str = "month"
     group: str | list[str] | None = None
     totals: list[str] = []
+    id: str | None = None
 
 
 class Data(File):

@@ -152,7 +152,8 @@ def as_numbers(column: pd.Series, locate: Locator) -> np.ndarray:
             raise InputError(
                 f"Column {column.name!r} has text where numbers are needed: "
                 f"{listing(map(repr, column[text].unique()), 3)} in {locate(text)}. "
-                "Correct those cells, or empty them if the value is missing."
+                "Correct those cells. If they mean no value, empty them or read the file with "
+                "`missing`. If they are categories, write the term in C()."
             )
     if np.isinf(numbers).any():
         raise InputError(

@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import checked
-from bayes_rs.errors import InputError, suggest
+from bayes_rs.errors import DataWarning, InputError, suggest, warn
 from bayes_rs.tables.axis import CALENDAR
-from bayes_rs.tables.columns import Table, as_table, find_column
+from bayes_rs.tables.columns import Locator, Table, as_table, find_column
+from bayes_rs.tables.reading.date_parts import DATES, known_months
 from bayes_rs.tables.spacing import read_times
 from bayes_rs.tables.validation import read_rows
+
+_MONTHS_IN = {"year": 12, "half-year": 6, "quarter": 3, "month": 1, "week": 0.2, "day": 0}
 
 
 @checked
@@ -24,6 +27,7 @@ def count_crashes(
     totals: Sequence[str] = (),
     start: Any = None,
     end: Any = None,
+    id: str | None = None,
 ) -> pd.DataFrame:
     """The number of `crashes` in every period and group, with 0 where there was none.
 
@@ -33,6 +37,8 @@ def count_crashes(
         group: A column to count by, or several. Each combination that occurs is counted.
         totals: Columns to add up as well, such as the number killed.
         start, end: The periods that the records cover. By default, the first and last crash's.
+        id: Where a row is a casualty or a vehicle, the column that names its crash. The rows are
+            then counted too, as `records`.
 
     >>> crashes = pd.DataFrame({"date": ["2020-01-05", "2020-03-09", "2020-03-20"]})
     >>> count_crashes(crashes, "date")["crashes"].tolist()
@@ -43,14 +49,16 @@ def count_crashes(
     table, axis = as_table(table), CALENDAR[period]
     totals, by = _names(totals), _names(group)
     rows = read_rows(table, numbers=totals)
-    dates = find_column(table, time)
+    dates = _dates(table, time, period, rows.locate)
     counts = read_times(dates, rows.locate, axis, series=False).counts
     each = [read_rows(table, group=name) for name in by]
-    codes = np.column_stack([own.group for own in (*each, rows)])
-    combinations, number = np.unique(codes, axis=0, return_inverse=True)
+    number = np.zeros(len(table), np.int64)
+    for own in each:
+        number = np.unique(number * len(own.groups) + own.group, return_inverse=True)[1]
+    examples = np.unique(number, return_index=True)[1]
     first = counts.min() if start is None else axis.locate(start)
     last = counts.max() if end is None else axis.locate(end, end=True)
-    inside, groups = (first <= counts) & (counts <= last), len(combinations)
+    inside, groups = (first <= counts) & (counts <= last), len(examples)
     if not inside.any():
         raise InputError(f"No crash falls between {start} and {end}.")
     cell, periods = (
@@ -58,11 +66,22 @@ def count_crashes(
         np.arange(first, last + 1),
     )
     counted = {
-        name: np.repeat(np.array(own.groups)[combinations[:, i]], len(periods))
-        for i, (name, own) in enumerate(zip(by, each, strict=True))
+        name: np.repeat(np.array(own.groups)[own.group[examples]], len(periods))
+        for name, own in zip(by, each, strict=True)
     }
     counted[time] = np.tile(axis.labels(periods), groups)
     counted["crashes"] = np.bincount(cell, minlength=groups * len(periods))
+    notes, what = [], "crashes"
+    if id is not None:
+        ids = pd.factorize(find_column(table, id))[0]
+        rows.refuse((ids < 0) & inside, f"Column {id!r} is empty", "Every row needs its crash.")
+        # Many files number their crashes afresh each year.
+        crash = (ids * (pd.factorize(dates)[0].max() + 1) + pd.factorize(dates)[0])[inside]
+        once = ~pd.DataFrame({"crash": crash, "cell": cell}).duplicated().to_numpy()
+        counted["records"], what = counted["crashes"], "rows"
+        counted["crashes"] = np.bincount(cell[once], minlength=groups * len(periods))
+        figures = {name: rows.columns[name][inside] for name in totals}
+        notes = _doubts(crash, int(once.sum()), figures)
     for name in totals:
         rows.refuse(
             rows.missing(name) & inside,
@@ -71,9 +90,67 @@ def count_crashes(
         )
         counted[name] = np.bincount(cell, rows.columns[name][inside], groups * len(periods))
     result = pd.DataFrame(counted)
-    note = f"{inside.sum():,} of {len(table):,} crashes are counted, with 0 where there were none."
-    result.attrs = table.attrs | {"notes": [*table.attrs.get("notes", []), note]}
+    for note in notes:
+        warn(note, DataWarning)
+    notes.append(
+        f"{inside.sum():,} of {len(table):,} {what} are counted, with 0 where there were none."
+    )
+    result.attrs = {key: value for key, value in table.attrs.items() if key != DATES}
+    result.attrs["notes"] = [*table.attrs.get("notes", []), *notes]
     return result
+
+
+def _dates(table: pd.DataFrame, time: str, period: str, locate: Locator) -> pd.Series:
+    """Refused if they do not say in which such period each crash was."""
+    dates = find_column(table, time)
+    if dates.dtype.kind != "M":
+        return dates
+    dates, about = dates.dt.normalize(), table.attrs.get(DATES, {}).get(dates.name, {})
+    precision = about.get("precision", "day")
+    # A spreadsheet, or a join in pandas, turns a month into its first day.
+    if dates.count() >= 6 and dates.nunique() > 1 and (dates.dropna().dt.day == 1).all():
+        months = dates.dropna().dt.month - 1
+        shown = max(
+            (
+                unit
+                for unit in ("month", "quarter", "year")
+                if not (months % _MONTHS_IN[unit]).any()
+            ),
+            key=_MONTHS_IN.__getitem__,
+        )
+        precision = shown if precision == "day" else precision
+    if _MONTHS_IN[precision] > _MONTHS_IN[period]:
+        raise InputError(
+            f"Column {time!r} gives only the {precision} of each crash, so they cannot be counted "
+            f"by {period}. Give period={('year' if precision == 'half-year' else precision)!r}."
+        )
+    if dates.isna().any() and {about.get("year"), about.get("month")} <= set(table):
+        months = pd.Series(known_months(table, about).astype(dates.dtype), dates.index)
+        if _MONTHS_IN[period] >= 1:
+            return dates.fillna(months)
+        if (lacking := dates.isna() & months.notna()).any():
+            raise InputError(
+                f"Column {time!r} has no day in {locate(lacking.to_numpy())}, counted from 0. Give "
+                "period='month', or remove those rows."
+            )
+    return dates
+
+
+def _doubts(crash: np.ndarray, counted: int, figures: dict[str, np.ndarray]) -> list[str]:
+    found, sizes = [], pd.Series(crash).groupby(crash).transform("size").to_numpy()
+    if extra := counted - len(np.unique(crash)):
+        found.append(
+            f"A crash is counted in each group that it has a row in, so the groups add up to "
+            f"{extra:,} more crashes than there were."
+        )
+    for name, values in figures.items():
+        shared = pd.Series(values[sizes > 1]).groupby(crash[sizes > 1])
+        if (shared.nunique() == 1).all() and (values[sizes > 1] > 1).any():
+            found.append(
+                f"{name!r} is the same in all the rows of a crash. If it is that crash's total, "
+                "adding it up counts it several times: keep one row a crash for that."
+            )
+    return found
 
 
 def _names(given: str | Sequence[str] | None) -> list[str]:

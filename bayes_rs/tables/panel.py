@@ -16,10 +16,12 @@ from bayes_rs.tables.columns import as_names, as_numbers, row_locator
 from bayes_rs.tables.countries import country_codes, exact_code, is_aggregate
 from bayes_rs.tables.names import find_name, slug
 from bayes_rs.tables.reading import read_table
-from bayes_rs.tables.reading.dates import is_time_name
+from bayes_rs.tables.reading.calendar_names import is_time_name
+from bayes_rs.tables.reading.multipliers import multiplier_column, powers_of_ten
 from bayes_rs.tables.validation import read_rows, what_differs
 
 _PLACE = re.compile(r"^geo|country|location|ref_area|^iso")
+_SCALED = re.compile(r"(?i)(?<!per )\b(ths|mio|thousands?|millions?)(?![a-z])")
 
 type Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -48,17 +50,17 @@ def read_panel(
             raise InputError(f"The source of {name!r} needs a `file` or a `url`.")
         location = options.pop("file" if "file" in options else "url")
         roles = {role: options.pop(role, None) for role in ("country", "time", "value")}
-        factor = options.pop("multiply", 1)
-        if not isinstance(factor, int | float | np.number):
+        factor = options.pop("multiply", None)
+        if not isinstance(factor, int | float | np.number | None):
             raise InputError(f"For {name!r}, `multiply` must be a number, such as 1000.")
         if unknown := set(options) - set(inspect.signature(read_table).parameters):
             raise InputError(f"The source of {name!r} has an unknown key: {listing(unknown)}.")
         table = read_table(location, **options)
         try:
-            values, found = _by_country(table, name, roles, countries or {})
+            values, found = _by_country(table, name, roles, countries or {}, factor)
         except InputError as error:
             raise InputError(f"In {table.attrs['source']}, for {name!r}: {error}") from None
-        series[name] = values.assign(value=factor * values["value"])
+        series[name] = values
         files.append(table.attrs["source"])
         choices.append(" ".join([f"{name}, from {files[-1]}:", *table.attrs["notes"]]))
         findings += [f"{name}: {text}" for text in found]
@@ -99,7 +101,11 @@ def read_panel(
 
 
 def _by_country(
-    table: pd.DataFrame, name: str, roles: Mapping[str, str | None], extra: Mapping[str, str]
+    table: pd.DataFrame,
+    name: str,
+    roles: Mapping[str, str | None],
+    extra: Mapping[str, str],
+    factor: Any,
 ) -> tuple[pd.DataFrame, list[str]]:
     """A source's `value`, and whether it has the `flag` of a break, by country and year."""
     words = [
@@ -128,8 +134,8 @@ def _by_country(
     time = _column(
         table, "time", roles, [c for c in table if is_time_name(c) and table[c].notna().all()][:1]
     )
-    figures = [c for c in table if c not in (*words, *flags, time)]
-    named = [c for c in figures if slug(c) in (slug(name), "value", "obs_value")]
+    figures = [c for c in table if c not in (*words, *flags, time, multiplier_column(table))]
+    named = [c for c in table if slug(c) in (slug(name), "value", "obs_value") and c != place]
     value = _column(table, "value", roles, named or figures)
 
     rows = read_rows(table, time=time, series=False)
@@ -183,7 +189,27 @@ def _by_country(
     ]
     broken = np.any(marks, axis=0) if marks else np.zeros(len(table), bool)
     values = as_numbers(table[value], row_locator(table.index))
+    values = values * _multipliers(table, factor, findings)
     return pd.DataFrame({"value": values, "flag": broken.astype(float)}, index)[matched], findings
+
+
+def _multipliers(table: pd.DataFrame, factor: Any, findings: list[str]) -> Any:
+    """The user's `factor`, or else the table's own."""
+    column = multiplier_column(table)
+    if factor is not None:
+        if column and table[column].nunique() > 1:
+            raise InputError(f"{column!r} differs between rows, so leave `multiply` out.")
+        return factor
+    powers = powers_of_ten(table[column]) if column else np.zeros(1)
+    if powers.any():
+        factors = listing(f"{10.0**power:,g}" for power in np.unique(powers))
+        findings.append(f"multiplied by {factors}, as {column!r} says of each row.")
+        return 10.0**powers
+    units = [note for note in table.attrs["notes"] if note.startswith("The unit is given")]
+    units += [str(unit) for c in table if slug(c).startswith("unit") for unit in table[c].unique()]
+    if scaled := [found[0] for unit in units if (found := _SCALED.search(unit))]:
+        findings.append(f"its unit is {scaled[0]!r}, and is left so. Give `multiply` to change it.")
+    return 1
 
 
 def _column(

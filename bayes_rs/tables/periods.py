@@ -2,7 +2,6 @@
 
 import calendar
 import datetime as dt
-import itertools
 import re
 import statistics
 from collections.abc import Iterable
@@ -96,11 +95,15 @@ def financial_year(value: object) -> FinancialYear | None:
 
 def financial_form(values: Iterable[object]) -> str | None:
     """How the values write financial years, if all do. 2004-05 alone is May 2004."""
-    values = list(values)
-    found = list(itertools.takewhile(bool, map(financial_year, values)))
-    if not found or len(found) < len(values) or (len(found) == 1 and parse_period(values[0])):
+    found, first = [], None
+    for value in values:
+        if not (year := financial_year(value)):
+            return None
+        found.append(year)
+        first = first or value
+    if not found or (len(found) == 1 and parse_period(first)):
         return None
-    return statistics.mode(sorted(year.form for year in found if year))
+    return statistics.mode(sorted(year.form for year in found))
 
 
 def parse_period(value: object, day_first: bool | None = None) -> Period | None:

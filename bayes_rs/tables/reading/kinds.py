@@ -1,15 +1,23 @@
 """Give each column of text its type, or say which cells stand in the way."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.tables.columns import merged_codes
+from bayes_rs.tables.names import slug
 from bayes_rs.tables.periods import financial_form
-from bayes_rs.tables.reading.dates import as_dates, is_calendar_part
-from bayes_rs.tables.reading.numbers import BLANK, EXACT, MISSING, Numbers
+from bayes_rs.tables.reading.calendar_names import PARTS, is_code_name, is_time_name, is_year_name
+from bayes_rs.tables.reading.cells import SAMPLE, Cells, Column, found_in, is_among
+from bayes_rs.tables.reading.dates import Dates, as_dates, by_format
+from bayes_rs.tables.reading.numbers import BLANK, EXACT, MISSING, WITHHELD, Numbers, plain_numbers
+
+# A code such as 02001 is longer than a padded count or width.
+_LONGEST_PADDED = 4
+_NEARLY_A_NUMBER = r"^\D{0,5}\d[\d.,'’ eE+-]*\D{0,10}$|^\D{0,3}$|^\S{1,4} [a-z]{1,3}$"
 
 
 @dataclass(frozen=True)
@@ -19,150 +27,237 @@ class Conventions:
     decimal: str | None
     day_first: bool | None
     date_format: str | None
+    date_column: str | None
     missing: frozenset[str]
     text: frozenset[str]
     comma_delimited: bool
 
 
-def typed(
-    cells: pd.DataFrame,
-    chosen: np.ndarray,
-    values: str | None,
-    rules: Conventions,
-    notes: list[str],
-) -> pd.DataFrame:
-    """The chosen rows. All rows help to tell a column's type, but only chosen ones can be wrong.
+@dataclass(eq=False)
+class Typist:
+    """All rows help to tell a column's type, but only the chosen ones can be wrong."""
 
-    `values` names a column that must be numbers.
-    """
-    years = [name for name in cells if financial_form(cells[name].unique()) and name != values]
-    numbers = {
-        name: Numbers.of(cells[name], rules.missing)
-        for name in cells
-        if name not in (*rules.text, *years)
-    }
-    numbers = {
-        name: found
-        for name, found in numbers.items()
-        if name == values or _is_numeric(name, found, notes)
-    }
-    dates = {}
-    for name in (name for name in cells if name not in rules.text and name != values):
-        given = cells[name].mask(cells[name].str.lower().isin(MISSING | rules.missing))[chosen]
-        found = as_dates(given, rules.day_first, rules.date_format, notes)
-        if found is not None:
-            _refuse(cells[chosen], name, (found.isna() & given.notna()).to_numpy(), "dates", values)
-            dates[name] = found.to_numpy()
-    numbers = {name: found for name, found in numbers.items() if name not in dates}
-    elsewhere = {mark for found in numbers.values() for mark in found.evidence()}
-    columns: dict[str, object] = {}
-    for name in cells:
-        if name in dates:
-            columns[name] = dates[name]
-        elif name in numbers:
-            mark = rules.decimal or _decimal_mark(name, numbers[name], elsewhere, chosen, rules)
-            figures, missing = numbers[name].values[mark], numbers[name].missing
-            _refuse(cells, name, np.isnan(figures) & ~missing & chosen, "numbers", values)
-            whole = ((figures[chosen] % 1 == 0) & (abs(figures[chosen]) < 2**53)).all()
-            columns[name] = figures[chosen].astype(np.int64 if whole else float)
-            if (flags := numbers[name].flags[chosen]).notna().any():
-                label = "flag" if name == values else f"{name}_flag"
-                columns[f"{label}_" if label in cells else label] = flags.array
-            notes += _number_notes(cells[name][chosen], numbers[name], chosen, mark)
-            if name != values and (pair := _codes_merged(cells[name][chosen], figures[chosen])):
-                notes.append(
-                    f"{name!r} is read as numbers, so {pair[0]!r} and {pair[1]!r} are one value. "
-                    f"If they are codes, give text=[{name!r}]."
+    cells: Cells
+    """It is emptied as the work goes on, so that a long file is not held twice."""
+    chosen: np.ndarray
+    figures: dict[str, str]
+    """The columns that must be numbers, each with the column of its periods."""
+    rules: Conventions
+    notes: list[str]
+    precisions: dict[str, str] = field(default_factory=dict)
+    """Of each column of dates."""
+
+    def table(self) -> pd.DataFrame:
+        names, marks = list(self.cells.columns), set[str]()
+        done: dict[str, dict[str, Any]] = {}
+        numbers: dict[str, Numbers] = {}
+        for name in names:
+            if name in self.rules.text:
+                done[name] = {name: self._names(name)}
+            elif (plain := self._plain(name, marks)) is not None:
+                done[name] = {name: plain}
+            elif name not in self.figures and (dates := self._dates(name)) is not None:
+                done[name] = {name: dates}
+            elif found := self._as_numbers(name, name == names[0]):
+                numbers[name] = found
+                marks |= found.evidence()
+            else:
+                done[name] = {name: self._names(name)}
+            if name in done and name not in self.figures.values():
+                self.cells.columns[name] = Column.of([])
+        for name, found in numbers.items():
+            done[name] = self._numbers(name, found, marks)
+        if self.rules.date_format and not self.precisions:
+            raise InputError(
+                f"no column of dates has the form {self.rules.date_format!r}. Correct "
+                "`date_format`, or name the column with `date`."
+            )
+        return pd.DataFrame({k: own for name in names for k, own in done[name].items()}, copy=False)
+
+    def _kept(self, values: np.ndarray) -> np.ndarray:
+        return values if self.chosen.all() else values[self.chosen]
+
+    def _coded(self, name: str) -> tuple[np.ndarray, pd.Series, np.ndarray]:
+        """The chosen rows' numbers among the values; the values; and which of those they use."""
+        codes, values = self.cells.columns[name].coded
+        codes, used = self._kept(codes), np.ones(len(values), bool)
+        if not self.chosen.all():
+            used = np.bincount(codes, minlength=len(values)) > 0
+        return codes, values, used
+
+    def _plain(self, name: str, marks: set[str]) -> np.ndarray | None:
+        rules, column = self.rules, self.cells.columns[name]
+        if is_time_name(name) or is_year_name(name) or name == rules.date_column:
+            return None
+        found = plain_numbers(column, rules.missing)
+        if found is None or (found.decimal and found.decimal != (rules.decimal or found.decimal)):
+            return None
+        marks |= set(found.decimal)
+        self._note_marks(name, found.decimal if found.decimal == "," else "", found.marks)
+        if found.decimal == ".":
+            self._note_merged(name, column.take(slice(SAMPLE)).coded[1])
+        return _whole_if_so(self._kept(found.values))
+
+    def _dates(self, name: str) -> Any:
+        rules, (codes, values, used) = self.rules, self._coded(name)
+        given = used & ~is_among(values, MISSING | rules.missing)
+        texts, found = values if given.all() else values[given], None
+        if texts.empty:
+            return None
+        named = None if rules.date_column is None else name == rules.date_column
+        if rules.date_format:
+            found = by_format(name, texts, rules.date_format, named)
+        found = found or as_dates(name, texts, rules.day_first, self.notes, bool(named))
+        return found and self._checked_dates(name, found, given, codes)
+
+    def _checked_dates(self, name: str, found: Dates, given: np.ndarray, codes: np.ndarray) -> Any:
+        dates = np.full(len(given), np.datetime64("NaT", "us"), found.values.dtype)
+        dates[given], self.precisions[name] = found.values, found.precision
+        if not (wrong := np.isnat(dates) & given).any():
+            return dates[codes]
+        texts = self._with_odd_cells(name, wrong, "dates")
+        if found.precision == "day":
+            texts = texts.where(wrong, pd.Series(dates).dt.strftime("%Y-%m-%d"))
+        return texts.where(given).array.take(codes)
+
+    def _as_numbers(self, name: str, is_first: bool) -> Numbers | None:
+        (codes, values), missing = self.cells.columns[name].coded, self.rules.missing
+        if name in self.figures:
+            return Numbers.of(values, missing)
+        counts, given = np.bincount(codes), ~is_among(values, MISSING | missing)
+        likely = found_in(values, _NEARLY_A_NUMBER)
+        if 2 * counts[likely].sum() < counts[given].sum() or financial_form(values):
+            return None
+        if given.sum() > SAMPLE and Numbers.of(values[given][:200]).readable.mean() < 0.1:
+            return None
+        numbers = Numbers.of(values, missing)
+        present = ~numbers.missing
+        if not present.any():
+            return None if (values == "NA").all() or is_among(values, WITHHELD).any() else numbers
+        if np.average(numbers.readable[present], weights=counts[present]) < 0.5:
+            return None
+        odd = numbers.text[present & ~numbers.readable]
+        padded = numbers.text[found_in(numbers.text, r"^(0\d+|\d{16,})$")]
+        if len(odd) and odd.str.fullmatch(r"[A-Za-z]{0,3}-?\d+[A-Za-z+]?").all():
+            self.notes.append(f"{name!r} is kept as text, for its codes such as {odd.iloc[0]!r}.")
+            return None
+        if len(padded) and not _is_calendar_part(name):
+            twice = padded.str.lstrip("0").isin(numbers.text).any()
+            if twice or is_first or is_code_name(name) or padded.str.len().max() > _LONGEST_PADDED:
+                self.notes.append(
+                    f"{name!r} is kept as text, for its codes such as {padded.iloc[0]!r}."
                 )
-                warn(notes[-1], DataWarning)
-        else:
-            columns[name] = _names(cells[name][chosen], rules.missing, name in rules.text)
-    return pd.DataFrame(columns)
+                return None
+            self.notes.append(
+                f"{name!r} is read as numbers, without the zeros before such as "
+                f"{padded.iloc[0]!r}. If they are codes, give text=[{name!r}]."
+            )
+        return numbers
+
+    def _numbers(self, name: str, numbers: Numbers, elsewhere: set[str]) -> dict[str, Any]:
+        """The column, and that of any flags."""
+        codes, values, used = self._coded(name)
+        mark = self.rules.decimal or self._decimal_mark(name, numbers, elsewhere, used)
+        figures, shown = numbers.values[mark], values[used]
+        commas = shown.str.contains(",", regex=False).any()
+        said = commas or (numbers.doubtful[used].any() and mark == ",")
+        self._note_marks(name, mark if said else "", shown[numbers.missing[used]].tolist())
+        if shown.str.endswith("%").any():
+            self.notes.append(f"{name!r} is in per cent: 12% is read as 12.")
+        if numbers.currency:
+            self.notes.append(f"{name!r} is in {numbers.currency}.")
+        if (wrong := np.isnan(figures) & ~numbers.missing & used).any():
+            # The other cells are written plainly, so that none is misread once those are gone.
+            plain = pd.Series([f"{figure:.15g}" for figure in figures], dtype="str")
+            texts = self._with_odd_cells(name, wrong, "numbers").where(wrong, plain)
+            return {name: texts.mask(numbers.missing).array.take(codes)}
+        found = {name: _whole_if_so(figures, used)[codes]}
+        if numbers.flags[used].notna().any():
+            label = "flag" if name in self.figures and name.startswith("value") else f"{name}_flag"
+            found[self.cells.free_name(label)] = numbers.flags.array.take(codes)
+        if name not in self.figures and mark == ".":
+            self._note_merged(name, shown[:SAMPLE])
+        return found
+
+    def _decimal_mark(
+        self, name: str, numbers: Numbers, elsewhere: set[str], used: np.ndarray
+    ) -> str:
+        own, doubtful = numbers.evidence(), numbers.doubtful & used
+        if len(own) == 1:
+            return own.pop()
+        if own:  # the rarer mark's cells are then named as odd
+            return max(".,", key=lambda mark: np.isfinite(numbers.values[mark]).sum())
+        if not doubtful.any():
+            return "."
+        example = numbers.text[doubtful].iloc[0]
+        hints = elsewhere or ({"."} if self.rules.comma_delimited and "." in example else set())
+        hints = hints | set(filter(None, [numbers.by_continuity()]))
+        if len(hints) != 1:
+            raise InputError(
+                f"in {name!r}, {example!r} could be a decimal or have a thousands separator, and "
+                "the other cells do not settle it. Give decimal='.' or decimal=','."
+            )
+        return next(iter(hints))
+
+    def _with_odd_cells(self, name: str, wrong: np.ndarray, kind: str) -> pd.Series:
+        """The column's values as text, with a note. A wide table's only figures are refused."""
+        codes, values = self.cells.columns[name].coded
+        rows, places = np.flatnonzero(wrong[codes] & self.chosen), []
+        for row in rows[:5]:
+            period = ""
+            if name in self.figures:
+                period = f", {self.cells.columns[self.figures[name]].raw[row]}"
+            places.append(f"{values[codes[row]]!r} (row {self.cells.lines[row]}{period})")
+        more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
+        problem = f"{name!r} holds {kind}, but not in these cells: {', '.join(places)}{more}."
+        remedy = "Correct them, or name them in `missing`."
+        if values[wrong].str.fullmatch(r"\d\d?:00(:00)?( [AP]M)?").all() and kind == "numbers":
+            remedy = (
+                "A spreadsheet may have turned flagged values into times: download the file again."
+            )
+        if list(self.figures) == [name]:
+            raise InputError(f"{problem} {remedy}")
+        self.notes.append(f"{problem} It is kept as text. {remedy}")
+        return _as_written(values)
+
+    def _note_marks(self, name: str, decimal: str, missing: list[str]) -> None:
+        if decimal:
+            self.notes.append(f"{name!r} is read with {decimal!r} as its decimal mark.")
+        if marks := list(dict.fromkeys(filter(None, missing))):
+            self.notes.append(f"In {name!r}, read as missing: {listing(map(repr, marks))}.")
+
+    def _note_merged(self, name: str, values: pd.Series) -> None:
+        dotted = values[found_in(values, r"^\d+\.\d*[1-9]\d*$")]
+        if not dotted.str.endswith("0").any():
+            return
+        if pair := merged_codes(dotted, dotted.to_numpy(float)):
+            self.notes.append(
+                f"{name!r} is read as numbers, so {pair[0]!r} and {pair[1]!r} are one value. "
+                f"If they are codes, give text=[{name!r}]."
+            )
+            warn(self.notes[-1], DataWarning)
+
+    def _names(self, name: str) -> Any:
+        (codes, values, used), verbatim = self._coded(name), name in self.rules.text
+        if not verbatim and is_among(values, {"true", "false"})[used].all():
+            return is_among(values, {"true"})[codes]
+        blank = is_among(values, self.rules.missing | ({""} if verbatim else BLANK))
+        texts = _as_written(values)
+        return (texts.mask(blank) if blank.any() else texts).array.take(codes)
 
 
-def _codes_merged(cells: pd.Series, figures: np.ndarray) -> list[str]:
-    dotted = cells.str.fullmatch(r"\d+\.\d*[1-9]\d*").to_numpy(bool)
-    return merged_codes(cells[dotted], figures[dotted])
+def _as_written(values: pd.Series) -> pd.Series:
+    if not values.str.endswith(EXACT).any():
+        return values
+    return values.str.replace(rf"(\d){EXACT.replace('+', '[+]')}$", r"\1", regex=True)
 
 
-def _is_numeric(name: str, numbers: Numbers, notes: list[str]) -> bool:
-    present = ~numbers.missing
-    if not present.any():
-        return not (numbers.text == "NA").all()
-    if numbers.readable[present].mean() < 0.5:
-        return False
-    odd = numbers.text[present & ~numbers.readable]
-    codes = numbers.text.str.fullmatch(r"0\d+|\d{16,}").any() and not is_calendar_part(name)
-    if codes or (len(odd) and odd.str.fullmatch(r"[A-Za-z]{0,3}-?\d+[A-Za-z+]?").all()):
-        example = (
-            odd.iloc[0]
-            if len(odd)
-            else numbers.text[numbers.text.str.fullmatch(r"0\d+|\d{16,}")].iloc[0]
-        )
-        notes.append(f"{name!r} is kept as text, for its codes such as {example!r}.")
-        return False
-    return True
+def _whole_if_so(figures: np.ndarray, used: np.ndarray | slice = slice(None)) -> np.ndarray:
+    if figures.dtype.kind == "i":
+        return figures
+    whole = (np.round(figures) == figures) & (abs(figures) < 2**53)
+    return np.where(whole, figures, 0).astype(np.int64) if whole[used].all() else figures
 
 
-def _decimal_mark(
-    name: str, numbers: Numbers, elsewhere: set[str], chosen: np.ndarray, rules: Conventions
-) -> str:
-    own, doubtful = numbers.evidence(), numbers.doubtful & chosen
-    if len(own) == 1:
-        return own.pop()
-    if own:  # the rarer mark's cells are then named as unreadable
-        return max(".,", key=lambda mark: np.isfinite(numbers.values[mark]).sum())
-    if not doubtful.any():
-        return "."
-    example = numbers.text[doubtful].iloc[0]
-    hints = elsewhere or ({"."} if rules.comma_delimited and "." in example else set())
-    hints = hints | set(filter(None, [numbers.by_continuity()]))
-    if len(hints) != 1:
-        raise InputError(
-            f"in {name!r}, {example!r} could be a decimal or have a thousands separator, and the "
-            "other cells do not settle it. Give decimal='.' or decimal=','."
-        )
-    return next(iter(hints))
-
-
-def _refuse(
-    cells: pd.DataFrame, name: str, wrong: np.ndarray, kind: str, values: str | None
-) -> None:
-    if not wrong.any():
-        return
-    period = cells.columns[list(cells).index(name) - 1] if name == values else None
-    places = [
-        f"{row[name]!r} (row {number}{f', {row[period]}' if period else ''})"
-        for number, row in cells[wrong][:5].iterrows()
-    ]
-    more = f" and {wrong.sum() - 5} more" if wrong.sum() > 5 else ""
-    clock = cells[name][wrong].str.contains(r"\d:\d\d").any() and kind == "numbers"
-    remedy = (
-        "A spreadsheet has turned flagged values into times of day: download the file again."
-        if clock
-        else "Correct them, name them in `missing`, or keep the column as it is with `text`."
-    )
-    raise InputError(
-        f"{name!r} holds {kind}, but not in these cells: {', '.join(places)}{more}. {remedy}"
-    )
-
-
-def _number_notes(cells: pd.Series, numbers: Numbers, chosen: np.ndarray, mark: str) -> list[str]:
-    notes = []
-    if cells.str.contains(",", regex=False).any() or numbers.doubtful[chosen].any() & (mark == ","):
-        notes.append(f"{cells.name!r} is read with {mark!r} as its decimal mark.")
-    if marks := [text for text in cells[numbers.missing[chosen]].unique() if text]:
-        notes.append(f"In {cells.name!r}, read as missing: {listing(map(repr, marks))}.")
-    if cells.str.endswith("%").any():
-        notes.append(f"{cells.name!r} is in per cent: 12% is read as 12.")
-    return notes
-
-
-def _names(cells: pd.Series, missing: frozenset[str], verbatim: bool) -> object:
-    lowered = cells.str.lower()
-    if not verbatim and lowered.isin(("true", "false")).all():
-        return (lowered == "true").to_numpy()
-    blank = lowered.isin(missing | ({""} if verbatim else BLANK))
-    return (
-        cells.str.replace(rf"(\d){EXACT.replace('+', '[+]')}$", r"\1", regex=True).mask(blank).array
-    )
+def _is_calendar_part(name: str) -> bool:
+    return slug(name) in (*PARTS["month"], *PARTS["day"], "week", "hour")

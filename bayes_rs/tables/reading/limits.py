@@ -1,14 +1,17 @@
-"""How large a file may be. Each is far above real use, and is checked before the work is done."""
+"""How large a file may be. Each limit is checked before the work is done."""
 
 from bayes_rs.errors import InputError
 
 LIMITS = {
-    "bytes": 250_000_000,
-    "bytes when unpacked": 1_000_000_000,
-    "rows": 5_000_000,
+    "bytes": 2_000_000_000,
+    "bytes when unpacked": 2_000_000_000,
+    "rows": 50_000_000,
     "columns": 5_000,
     "cells": 50_000_000,
 }
+# Reading takes about this many times a table's own size in memory.
+_EXPANSION = 5
+_ALWAYS_FREE = 250_000_000
 
 
 def check(what: str, size: int) -> None:
@@ -18,7 +21,24 @@ def check(what: str, size: int) -> None:
         )
 
 
-def check_shape(rows: int, columns: int) -> None:
+def check_size(what: str, size: int) -> None:
+    """Against the limit on bytes, and against the memory that is free."""
+    check(what, size)
+    if _EXPANSION * size < _ALWAYS_FREE:
+        return
+
+    import psutil
+
+    if _EXPANSION * size > (free := psutil.virtual_memory().available):
+        raise InputError(
+            f"its {size:,} {what} need about {_EXPANSION * size / 1e9:.1f} GB of memory, and "
+            f"{free / 1e9:.1f} GB are free. Close other programs, or save only the part you need."
+        )
+
+
+def check_shape(rows: int, columns: int, size: int = 0) -> None:
+    """A file of that `size` in bytes may hold as many cells, as each has its delimiter."""
     check("rows", rows)
     check("columns", columns)
-    check("cells", rows * columns)
+    if rows * columns > size:
+        check("cells", rows * columns)

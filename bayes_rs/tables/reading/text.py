@@ -1,17 +1,20 @@
-"""Bytes to rows of cells: the encoding, then the delimiter."""
+"""Delimited text to cells. PyArrow parses a long file, and Python's own reader the rest."""
 
-import codecs
 import csv
 import io
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from bayes_rs.errors import DataWarning, InputError, warn
-from bayes_rs.tables.reading import limits
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
 
-type Grid = list[list[str]]
+from bayes_rs.errors import InputError
+from bayes_rs.tables.reading import limits
+from bayes_rs.tables.reading.cells import Column, Grid, Sheet
 
 WHITESPACE, ALIGNED = " ", "  "
 NAMES = {
@@ -22,97 +25,113 @@ NAMES = {
     ALIGNED: "runs of spaces",
     WHITESPACE: "spaces",
 }
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gb18030"]
+LONG = 200_000
+"""In bytes."""
+_BATCH = 20_000
 
 
-def decode(contents: bytes, encoding: str | None, notes: list[str]) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS if contents.startswith(mark)), None)
-    head = contents[:4000]
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = contents.decode(encoding or "utf-8")
-    except LookupError:
-        raise InputError(f"there is no encoding {encoding!r}.") from None
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise InputError(
-                f"byte {error.start} is not {encoding}. Give another `encoding`."
-            ) from None
-        lenient = contents.decode("utf-8", "replace")
-        if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd"):
-            line = contents.count(b"\n", 0, error.start) + 1
-            raise InputError(
-                f"it is UTF-8, but line {line} has a character in another encoding. "
-                "Type it again, or give `encoding`."
-            ) from None
-        return _decode_code_page(contents, notes)
-    if "\0" in text.rstrip("\0"):
-        raise InputError("it is not text, a workbook, a Parquet file or a zip of one.")
-    notes.append(f"Encoding: {encoding or 'utf-8'}.")
-    return text.lstrip("\ufeff").rstrip("\0\x1a")
-
-
-def _decode_code_page(contents: bytes, notes: list[str]) -> str:
-    """A code page does not name itself, so the guess is shown for the user to check."""
-    import charset_normalizer
-
-    words = list(dict.fromkeys(re.findall(rb"[^\t\r\n,;\"|]+", contents[:2_000_000])))
-    sample = b" ".join([word for word in words if not word.isascii()][:300])
-    matches: Any = (
-        []
-        if b"\0" in contents
-        else charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=1)
-    )
-    chaos = {name: match.chaos for match in matches for name in match.could_be_from_charset}
-    for encoding in sorted(
-        chaos,
-        key=lambda name: (
-            round(chaos[name], 1),
-            _CODE_PAGES.index(name) if name in _CODE_PAGES else 99,
-        ),
-    ):
-        try:
-            text = contents.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        example = sample.decode(encoding, "replace")[:40]
-        notes.append(
-            f"Encoding: guessed to be {encoding}, which gives {example!r}. "
-            "If that is wrong, give `encoding`."
-        )
-        warn(notes[-1], DataWarning)
-        return text
-    raise InputError("it is not text in a known encoding. If it is text, give `encoding`.")
-
-
-def split(text: str, delimiter: str | None, notes: list[str]) -> tuple[Grid, str]:
-    """The cells of each line, and the delimiter."""
-    limits.check("rows", max(text.count("\n"), text.count("\r")))
-    if declared := re.match(r'"?sep=(.)"?[,;]*(?=[\r\n])', text):
-        delimiter, text = delimiter or declared[1], text[declared.end() :]
+def split(contents: bytes, delimiter: str | None, notes: list[str]) -> tuple[Sheet, str]:
+    """From UTF-8. Also gives the delimiter."""
+    if declared := re.match(rb'"?sep=([ -~\t])"?[,;]*(?=[\r\n])', contents):
+        delimiter, contents = delimiter or declared[1].decode(), contents[declared.end() :]
     delimiter = {"tab": "\t", "\\t": "\t", "whitespace": WHITESPACE}.get(str(delimiter), delimiter)
-    if delimiter is not None and len(delimiter) != 1:
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise InputError(f"`delimiter` is one character, 'tab' or 'whitespace', not {delimiter!r}.")
-    delimiter = delimiter or _find_delimiter(text)
+    head = contents[:200_000].decode(errors="ignore")
+    delimiter = delimiter or _find_delimiter(head)
     notes.append(f"Delimiter: {NAMES.get(delimiter, delimiter)}.")
-    grid: Grid = []
-    widest = 0
+    lines = _count(contents, b"\n") or _count(contents, b"\r")
+    limits.check("rows", lines)
+    simple = delimiter.isascii() and not delimiter.startswith(" ") and f'{delimiter} "' not in head
+    sheet = _by_arrow(contents, head, delimiter, lines) if simple and len(contents) > LONG else None
+    return sheet or Sheet.of(_batches(contents, delimiter)), delimiter
+
+
+def _count(contents: bytes, byte: bytes) -> int:
+    if byte not in contents:
+        return 0
+    values, step = np.frombuffer(contents, np.uint8), 1 << 20
+    return sum(
+        int(np.count_nonzero(values[i : i + step] == byte[0])) for i in range(0, len(values), step)
+    )
+
+
+def _batches(contents: bytes, delimiter: str) -> Iterator[Grid]:
+    lines = io.TextIOWrapper(io.BytesIO(contents), "utf-8", newline="")
+    rows, done, widest = _rows(lines, delimiter, strict=True), 0, 0
+    while True:
+        batch: Grid = []
+        try:
+            batch.extend(itertools.islice(rows, _BATCH))
+        except csv.Error as error:
+            raise InputError(
+                f"row {done + len(batch) + 1} has a stray or unclosed quotation mark ({error})."
+            ) from None
+        if not batch:
+            return
+        done, widest = done + len(batch), max(widest, *map(len, batch))
+        limits.check_shape(done, widest, len(contents))
+        yield batch
+
+
+def _by_arrow(contents: bytes, head: str, delimiter: str, lines: int) -> Sheet | None:
+    """None if the file is too irregular. Rows of another length than most go to Python's reader."""
+    odd: dict[int, str] = {}
+
+    def set_aside(row: Any) -> str:
+        odd[row.number - 1] = row.text
+        return "skip" if len(odd) <= max(lines // 10, 100) else "error"
+
     try:
-        for row in _rows(io.StringIO(text, newline=""), delimiter, strict=True):
-            grid.append(row)
-            widest = max(widest, len(row))
-            limits.check_shape(len(grid), widest)
-    except csv.Error as error:
-        raise InputError(
-            f"row {len(grid) + 1} has a stray or unclosed quotation mark ({error})."
-        ) from None
-    return grid, delimiter
+        widths = Counter(map(len, filter(None, _rows(head.splitlines()[:300], delimiter))))
+        width = max(widths, key=widths.__getitem__, default=1)
+        limits.check_shape(lines, width, len(contents))
+        names = [str(i) for i in range(width)]
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(contents),
+            pyarrow.csv.ReadOptions(use_threads=False, column_names=names, block_size=1 << 22),
+            pyarrow.csv.ParseOptions(
+                delimiter=delimiter,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=set_aside,
+            ),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False, column_types=dict.fromkeys(names, pa.string())
+            ),
+        )
+        others = Sheet.of([[next(_rows([text], delimiter), []) for text in odd.values()]])
+    except (pa.ArrowInvalid, csv.Error):
+        return None
+    count = len(table) + len(odd)
+    # PyArrow lets a stray quotation mark swallow the rows that follow it.
+    if count != lines + (contents[-1:] not in b"\r\n") or _count(contents, b'"') % 2:
+        for _ in _batches(contents, delimiter):
+            pass
+    limits.check_shape(count, max(width, len(others.columns)), len(contents))
+    usual = Sheet(
+        [Column(column) for column in table.columns], np.full(len(table), width, np.int32)
+    )
+    del table
+    return _spliced(usual, others, np.array(list(odd))) if odd else usual
+
+
+def _spliced(usual: Sheet, others: Sheet, places: np.ndarray) -> Sheet:
+    """With the other rows in those places. `usual` is emptied, so that memory is not doubled."""
+    count = len(usual.lengths)
+    order = np.insert(
+        np.arange(count), places - np.arange(len(places)), count + np.arange(len(places))
+    )
+    columns = []
+    for i in range(max(len(usual.columns), len(others.columns))):
+        main = usual.columns.pop(0).raw.chunks if usual.columns else [pa.repeat("", count)]
+        added = (
+            others.columns[i].raw.chunks
+            if i < len(others.columns)
+            else [pa.repeat("", len(places))]
+        )
+        columns.append(Column(pa.chunked_array([*main, *added]).take(order)))
+    return Sheet(columns, np.append(usual.lengths, others.lengths)[order])
 
 
 def _rows(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
@@ -128,7 +147,7 @@ def _rows(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterato
 
 def _find_delimiter(text: str) -> str:
     """The one that cuts most lines into the same number of cells. A comma may be a decimal one."""
-    lines, found = text[:200_000].splitlines()[:300], {}
+    lines, found = text.splitlines()[:300], {}
     for delimiter in NAMES:
         try:
             widths = Counter(len(row) for row in _rows(lines, delimiter) if len(row) > 1)

@@ -1,0 +1,209 @@
+"""Find the column names among a sheet's first rows, on one row or on several."""
+
+import functools
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_rs.errors import InputError, listing
+from bayes_rs.tables.periods import financial_year, parse_period
+from bayes_rs.tables.reading.calendar_names import is_time_name
+from bayes_rs.tables.reading.cells import Grid
+from bayes_rs.tables.reading.numbers import MISSING
+
+SEARCHED = 100
+_FIGURE = re.compile(
+    r"[-+−]?[$€£¥]?[\d.,]*\d[\d.,'’\s:/-]*(e[-+]?\d+)?(\s*[a-z%*€]{1,3})?", re.IGNORECASE
+)
+_DIMENSION = re.compile(r"\((labels|codes)\)$", re.IGNORECASE)
+_MOST_ROWS = 4
+
+type Spans = Mapping[tuple[int, int], int]
+
+
+class Header(NamedTuple):
+    names: list[str]
+    first: int
+    """Its first row, counted from 0."""
+    end: int
+    """The row where the body begins."""
+    stacked: bool = False
+
+
+@functools.lru_cache(maxsize=4096)
+def is_figure(cell: str) -> bool:
+    return bool(len(cell) < 40 and (_FIGURE.fullmatch(cell) or parse_period(cell, True)))
+
+
+def period_text(name: str) -> str | None:
+    """A header's period, also from the forms 1960 [YR1960] and X1960."""
+    text = re.sub(r"^[XY](?=\d{4}$)| ?\[YR\d{4}\]$| ?(\*+|\([a-z]\))$", "", name[:60])
+    period = parse_period(year.year if (year := financial_year(text)) else text, True)
+    return text if period and 1800 <= period.start.year <= 2200 else None
+
+
+def filled(row: list[str]) -> int:
+    return sum(map(bool, row))
+
+
+def find_header(rows: Grid, given: Sequence[int] | None, spans: Spans, notes: list[str]) -> Header:
+    """`given` are the user's rows, from 1: none if there is no header."""
+    if given is not None and len(given) != 1:
+        block = [number - 1 for number in given]
+        names = _joined(rows, block, block[-1], spans) if block else [""] * len(rows[0])
+        return Header(names, min(block, default=0), max(given, default=0), bool(block))
+    main = _main_row(rows) if given is None else given[0] - 1
+    figures = _figure_columns(rows[main + 1 : main + 25])
+    below = _rows_below(rows, main, figures)
+    titles = [i for i in below if not any(rows[i][k] for k in figures)]
+    words = [i for i in below if i not in titles]
+    names, above, end = list(rows[main]), _rows_above(rows, main, figures), max([main, *below]) + 1
+    dated = bool(above) and any(period_text(rows[above[-1]][k]) for k in figures)
+    dated = dated and not any(map(period_text, names)) and not any(map(is_time_name, names))
+    own = [names[k] for k in figures if names[k]]
+    unnamed = any(rows[i][k] for i in words for k in figures if not names[k])
+    lone = len(own) == 1 and bool(period_text(own[0])) and _names_a_dimension(names)
+    if stacked := (len(set(own)) < len(own) or dated or unnamed or lone):
+        block = [*above, main, *words]
+        names = _joined(rows, block, main, spans)
+        if len(block) > 1:
+            shown = listing(map(repr, filter(None, names)), 4)
+            notes.append(f"Rows {block[0] + 1} to {block[-1] + 1} are joined into names: {shown}.")
+    else:
+        for i in words:
+            units = listing((repr(rows[i][k]) for k in figures if rows[i][k]), 3)
+            notes.append(f"Row {i + 1} is taken as units, and not data: {units}.")
+    for i in titles:
+        names[: figures[0]] = rows[i][: figures[0]]
+    return Header(names, above[0] if stacked and above else main, end, stacked)
+
+
+def _is_header(rows: Grid, i: int) -> bool:
+    """A row of words, or of periods. One period, or repeated ones, need words above or below."""
+    figures = [cell for cell in rows[i] if is_figure(cell)]
+    if not all(map(period_text, figures)):
+        return False
+    if len(set(figures)) == len(figures) != 1:
+        return True
+    before = rows[i - 1] if i else []
+    spanned = 1 < filled(before) < len(figures) and not any(map(is_figure, before))
+    if spanned and len(set(figures)) > 1:
+        return True
+    following = rows[i + 1] if i + 1 < len(rows) else []
+    labelled = _names_a_dimension(rows[i]) or (len(figures) > 1 and filled(following) > 1)
+    return labelled and any(following) and not any(map(is_figure, following))
+
+
+def _names_a_dimension(row: list[str]) -> bool:
+    return any(_DIMENSION.search(cell) or cell.upper() in ("TIME", "TIME_PERIOD") for cell in row)
+
+
+def _main_row(rows: Grid) -> int:
+    """The first of the fullest rows of names that has data under it."""
+    headers = [i for i, row in enumerate(rows) if any(row) and _is_header(rows, i)]
+    usual = np.median([filled(row) for row in rows if any(row)])
+    # A header may leave its first cell empty, over a column of row names.
+    widths = {
+        i: filled(rows[i]) + (not rows[i][0]) for i in headers if filled(rows[i]) >= usual / 2
+    }
+    if not widths:
+        raise InputError(
+            "no row of column names was found. Give its number as `header`, or 0 for none."
+        )
+    data = [any(row) and i not in headers for i, row in enumerate(rows)]
+
+    def data_under(i: int) -> int:
+        """Up to 3. Before them may come empty rows, or else a few more rows of names."""
+        i, gap = i + 1, i + 1 < len(rows) and not any(rows[i + 1])
+        for _ in range(_MOST_ROWS):
+            i += i < len(rows) and not data[i] and any(rows[i]) != gap
+        return sum(np.cumprod(data[i : i + 3]))
+
+    fullest = [i for i, width in widths.items() if width >= min(max(widths.values()), usual)]
+    first = next((i for i in fullest if i + 1 < len(rows) and any(rows[i + 1])), fullest[0])
+    # Above a narrow table, its description has rows as full as its header's.
+    described = usual <= 4 and any(not any(row) for row in rows[first : fullest[-1]])
+    return max(fullest, key=lambda i: (data_under(i), i == first)) if described else first
+
+
+def _figure_columns(body: Grid) -> list[int]:
+    """Those that hold figures under the header, other than a first one of periods."""
+    rows = [row for row in body if any(map(is_figure, row))]
+    found = []
+    for k, column in enumerate(zip(*rows, strict=True)):
+        cells = [cell for cell in column if cell.lower() not in MISSING]
+        figures = sum(map(is_figure, cells)) > len(cells) / 2 if cells else any(column)
+        if figures and (k or not all(map(period_text, cells))):
+            found.append(k)
+    return found
+
+
+def _rows_below(rows: Grid, main: int, figures: list[int]) -> list[int]:
+    """More names or units; and Eurostat's row that names the first columns."""
+    found = []
+    for i in range(main + 1, min(main + _MOST_ROWS, len(rows) - 1)):
+        if not figures or not any(rows[i]) or any(map(is_figure, rows[i])):
+            break
+        words = [rows[i][k] for k in figures if rows[i][k].lower() not in MISSING]
+        keys, corner = rows[i][: figures[0]], rows[main][: figures[0]]
+        if any(rows[i][k] for k in figures):
+            continues = not any(keys) or keys == corner or _names_a_dimension(keys)
+            belongs = len(words) > 1 or (bool(words) and continues and bool(figures[0]))
+        elif any(map(period_text, rows[main])):
+            place = re.search(r"geo|country|label|code", " ".join(keys), re.IGNORECASE)
+            belongs = any(map(is_time_name, corner)) or bool(place and not any(corner[-1:]))
+        else:
+            belongs = _names_a_dimension(keys) and _names_a_dimension(corner)
+        if not belongs:
+            break
+        found.append(i)
+    return found
+
+
+def _rows_above(rows: Grid, main: int, figures: list[int]) -> list[int]:
+    """Those that touch the header, and have words or periods over its figures."""
+    found: list[int] = []
+    for i in range(main - 1, max(main - _MOST_ROWS, -1), -1):
+        cells = [rows[i][k] for k in figures if k and rows[i][k]]
+        if not cells or any(is_figure(cell) and not period_text(cell) for cell in cells):
+            break
+        found.insert(0, i)
+    return found
+
+
+def _joined(rows: Grid, block: list[int], main: int, spans: Spans) -> list[str]:
+    """From the bottom up, each row's names go before those that they stand over."""
+    names = list(rows[block[-1]])
+    for i in reversed(block[:-1]):
+        merged = {left: right for (row, left), right in spans.items() if row == i and right > left}
+        upper = list(rows[i])
+        if merged:
+            for left, right in merged.items():
+                upper[left : right + 1] = [upper[left]] * len(upper[left : right + 1])
+        elif i <= main:
+            upper = _spread(upper, names)
+        for k, word in enumerate(upper):
+            if (names[k] or rows[i][k]) and not f"{names[k]} ".startswith(f"{word} "):
+                names[k] = f"{word} {names[k]}".strip()
+    return names
+
+
+def _spread(upper: list[str], lower: list[str]) -> list[str]:
+    """A name covers the run of names that repeats under it; or else all up to the next name."""
+    repeated = [k for k, name in enumerate(lower) if name and lower.count(name) > 1]
+    runs: list[list[int]] = [[]]
+    for k in range(repeated[0], len(lower)) if repeated else ():
+        if lower[k] and lower[k] in (lower[j] for j in runs[-1]):
+            runs.append([])
+        runs[-1].append(k)
+    heads = [[upper[k] for k in run if upper[k]] for run in runs]
+    spread = list(upper)
+    if len(runs) > 1 and all(len(own) == 1 for own in heads[:-1]) and len(heads[-1]) <= 1:
+        for run, own in zip(runs, heads, strict=True):
+            spread[run[0] : run[-1] + 1] = (own or [""]) * len(run)
+        return spread
+    for k in range(2, len(spread)):  # the first column's name is its own
+        spread[k] = spread[k] or spread[k - 1]
+    return spread

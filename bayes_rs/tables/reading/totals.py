@@ -1,0 +1,176 @@
+"""Rows that are not observations: totals, subtotals, headings, and the names said again."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.errors import listing
+from bayes_rs.tables.months import month_number
+from bayes_rs.tables.reading.calendar_names import is_time_name
+from bayes_rs.tables.reading.cells import Cells, Column, rows_of
+from bayes_rs.tables.reading.header import SEARCHED, is_figure, period_text
+from bayes_rs.tables.reading.numbers import MISSING, Numbers, is_plain
+
+_WORDS = (
+    "(grand |sub-?|sous-)?total(es?|s|t)?|sum|summa|totaa?l|ensemble|i alt|"
+    "(ins|zusammen|)ge?samt(summe)?|zusammen|(zwischen|jahres)?summe|og[oó][lł]em|razem|suma"
+)
+TOTAL = rf"^({_WORDS})( |:|$)| ({_WORDS})$"
+_AVERAGE = r"^(mean|average|mittelwert|durchschnitt)( |$)"
+# Labels stand in the first few columns. A longer table than this is a list of records.
+_LABELS, _MOST_ROWS = 8, 200_000
+
+
+def is_total(text: object) -> bool:
+    return bool(re.search(TOTAL, str(text), re.IGNORECASE))
+
+
+def without_repeated_names(cells: Cells, notes: list[str]) -> Cells:
+    """As where files were put end to end."""
+    again = np.arange(len(cells))
+    for name, column in cells.columns.items():
+        again = again[column.take(again).equals(name)] if len(again) else again
+    if not 0 < len(again) < len(cells) or len(cells.columns) < 2:
+        return cells
+    notes.append(f"Row {listing(cells.lines[again])} repeats the column names, and is set aside.")
+    return cells.take(np.delete(np.arange(len(cells)), again))
+
+
+def without_totals(cells: Cells, wanted: Collection[str], notes: list[str]) -> Cells:
+    """Totals stay in the `wanted` columns, where a filter asks for them."""
+    labels = _label_columns(cells)
+    if not wanted:
+        cells = _without_outline(cells, labels, notes)
+    aside, names = np.zeros(len(cells), bool), []
+    found = {
+        name: rows
+        for name in list(cells.columns)[:_LABELS]
+        if name not in wanted and not is_plain(cells.columns[name])
+        if (rows := cells.columns[name].matches(f"{TOTAL}|{_AVERAGE}")).any() and not rows.all()
+    }
+    every = np.any([aside, *found.values()], axis=0)
+    for name, rows in found.items():
+        totals = rows & _are_totals(cells, name, rows, every, labels)
+        aside |= totals
+        names += cells.columns[name].take(np.flatnonzero(totals)[:SEARCHED]).texts()
+        if (left := np.flatnonzero(rows & ~totals)).size:
+            (example,) = cells.columns[name].take(left[:1]).texts()
+            notes.append(
+                f"{name!r} has rows called {example!r}, which are kept. If they are totals, choose "
+                "between them and their parts with `filter`."
+            )
+    if aside.any() and not aside.all():
+        _note(cells.lines[aside], names, notes)
+        cells = cells.take(np.flatnonzero(~aside))
+    return cells
+
+
+def _note(lines: np.ndarray, names: list[str], notes: list[str]) -> None:
+    notes.append(
+        f"Set aside as totals: {listing(map(repr, dict.fromkeys(names)))}, in row "
+        f"{listing(lines)}. `keep_totals` keeps them."
+    )
+
+
+def _label_columns(cells: Cells) -> list[str]:
+    """The first columns, which hold names or periods, if figures follow them."""
+    labels: list[str] = []
+    for name, column in cells.columns.items():
+        sample = [
+            cell for cell in column.take(slice(SEARCHED)).texts() if cell.lower() not in MISSING
+        ]
+        figures = sum(map(is_figure, sample)) > len(sample) / 2
+        dated = is_time_name(name) or all(len(cell) > 4 and period_text(cell) for cell in sample)
+        if figures and not dated and labels:
+            return labels
+        labels.append(name)
+    return []
+
+
+def _are_totals(
+    cells: Cells, name: str, rows: np.ndarray, every: np.ndarray, labels: list[str]
+) -> np.ndarray | bool:
+    """Which of the rows that are called so are totals, and not one of a column's categories."""
+    column, usual = cells.columns[name], np.flatnonzero(~rows)
+    others = column.take(usual[:SEARCHED]).texts()
+    if np.mean([is_figure(cell) or bool(month_number(cell)) for cell in others]) > 0.9:
+        return True
+    lacking = np.zeros(len(cells), bool)
+    for blank in (cells.columns[label].blank for label in labels if label != name):
+        if not blank[~every].any():
+            lacking |= blank
+    codes, values = column.coded
+    if name not in labels or len(cells) > _MOST_ROWS:
+        return lacking
+    counts = np.bincount(codes)
+    if (
+        rows.sum() == 1
+        and (rows[0] or rows[-1])
+        and re.fullmatch(_WORDS, values[codes[rows][0]], re.I)
+    ):
+        return True
+    named = [label for label in labels if not is_time_name(label)]
+    if len(named) > 1 and counts[codes[rows]].min() > 1 and np.median(counts[codes[usual]]) > 1:
+        return lacking  # a dimension that crosses the others, as in an agency's long table
+    return lacking | _add_up(cells, name, rows, every, labels)
+
+
+def _add_up(
+    cells: Cells, name: str, rows: np.ndarray, every: np.ndarray, labels: list[str]
+) -> np.ndarray:
+    """Whether each is the sum of all the rest, of those next to it, or of those with its labels."""
+    keys = [cells.columns[label].coded[0] for label in labels if label != name]
+    alike = pd.MultiIndex.from_arrays(keys).factorize()[0] if keys else np.zeros(len(cells), int)
+    before = np.cumsum(rows[::-1])[::-1]
+    found = np.zeros(len(cells), bool)
+    for column in [own for key, own in cells.columns.items() if key not in labels][:_LABELS]:
+        codes, values = column.coded
+        for figures in Numbers.of(values).values.values():
+            own = figures[codes]
+            for block in (np.zeros(len(cells), int), alike, before, np.cumsum(rows)):
+                parts = ~every & ~np.isnan(own)
+                sums, sizes = (
+                    np.bincount(block, x)[block] for x in (np.where(parts, own, 0), parts)
+                )
+                found |= (sizes > 1) & (own > 0) & np.isclose(own, sums, rtol=0.002)
+    return np.full(len(cells), found[rows].mean() >= 0.5)
+
+
+def _without_outline(cells: Cells, labels: list[str], notes: list[str]) -> Cells:
+    """Where each level has a column, a row that stops short of the last heads those below it."""
+    if len(labels) < 2 or len(cells) > _MOST_ROWS:
+        return cells
+    has = np.array([~cells.columns[name].blank for name in labels])
+    depth = int(np.argmax(np.cumsum(has, axis=0).max(axis=1) > 1)) or len(labels)
+    leaves = has[depth - 1]
+    if depth < 2 or leaves[0] or not has[:depth].any(axis=0).all() or leaves.mean() < 0.4:
+        return cells
+    columns, level = dict(cells.columns), has[:depth].argmax(axis=0)
+    for i, name in enumerate(labels[: depth - 1]):
+        texts = pd.Series(cells.columns[name].texts()).where(level <= i).ffill().fillna("")
+        columns[name] = Column.of(texts.tolist())
+        if all(is_total(text) or not text for text in texts[leaves].unique()):
+            del columns[name]
+    heads = rows_of([cells.columns[name] for name in labels[:depth]], np.flatnonzero(~leaves))
+    _note(cells.lines[~leaves], ["".join(row) for row in heads], notes)
+    return Cells(columns, cells.lines).take(np.flatnonzero(leaves))
+
+
+def with_labels_filled(cells: Cells, notes: list[str]) -> Cells:
+    """A first column may name each country or year once, over several rows."""
+    labels = _label_columns(cells)
+    if len(labels) < 2 or len(cells) > _MOST_ROWS:
+        return cells
+    blank = cells.columns[labels[0]].blank
+    if blank[0] or blank.mean() < 0.45 or cells.columns[labels[1]].blank.any():
+        return cells
+    first, second = (pd.Series(cells.columns[name].texts()) for name in labels[:2])
+    down = first.mask(blank).ffill()
+    if first[~blank].duplicated().any() or pd.concat([down, second], axis=1).duplicated().any():
+        return cells
+    if not second.duplicated().any():
+        return cells
+    notes.append(f"In {labels[0]!r}, each empty cell takes the value above it.")
+    return Cells(cells.columns | {labels[0]: Column.of(down.tolist())}, cells.lines)

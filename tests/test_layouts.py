@@ -1,0 +1,333 @@
+"""Tables as agencies lay them out, and files of crash records. All the figures are made up."""
+
+import bz2
+import io
+import lzma
+import tarfile
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyreadstat
+import pytest
+import rdata
+
+import bayes_rs as brs
+from bayes_rs.tables.reading import limits
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(contents, **options):
+        path = tmp_path / "table"
+        path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
+        return brs.read_table(path, **options)
+
+    return read
+
+
+def sheet(text, merged=()):
+    """A workbook, from cells that are split by bars."""
+    book, stream = openpyxl.Workbook(), io.BytesIO()
+    for line in text.splitlines():
+        book.active.append(
+            [int(x) if x.isdigit() else x or None for x in line.split("|")] or [None]
+        )
+    for cells in merged:
+        book.active.merge_cells(cells)
+    book.save(stream)
+    return stream.getvalue()
+
+
+def written(table):
+    return table.to_csv(index=False, sep="|", lineterminator="\n").strip()
+
+
+def notes(table):
+    return " ".join(table.attrs["notes"])
+
+
+ABOUT = "Made on 01/02/2024\nDataset:|Cars\n\nTime frequency||Annual\nUnit of measure||Number\n"
+LEGEND = "\n\nSpecial value\n:|no figure\ne|estimated"
+LAYOUTS = {
+    "stacked": (
+        "Title\n\n|RURAL||URBAN\nSTATE|MAIN|MINOR|MAIN|MINOR\n||ROAD||ROAD\nA|1|2|3|4\nB|5|6|7|8",
+        "STATE|RURAL MAIN|RURAL MINOR ROAD|URBAN MAIN|URBAN MINOR ROAD\nA|1|2|3|4\nB|5|6|7|8",
+    ),
+    "centred over its columns": (
+        "||Men|||Women\nplace|a|b|c|a|b|c\nX|1|2|3|4|5|6",
+        "place|Men a|Men b|Men c|Women a|Women b|Women c\nX|1|2|3|4|5|6",
+    ),
+    "years over measures": (
+        "Land|2019||2020\n|Killed|Hurt|Killed|Hurt\nA|1|20|3|40\nB|5|60|7|80",
+        "Land|year|Killed|Hurt\nA|2019|1|20\nA|2020|3|40\nB|2019|5|60\nB|2020|7|80",
+    ),
+    "measures over years": (
+        "|Killed||Hurt\nLand|2019|2020|2019|2020\nA|1|3|20|40\nB|5|7|60|80",
+        "Land|year|Killed|Hurt\nA|2019|1|20\nA|2020|3|40\nB|2019|5|60\nB|2020|7|80",
+    ),
+    "three rows of dimensions": (
+        f"{ABOUT}\nTIME|2019||2019\nROAD (Labels)|Total||Urban\n"
+        f"GEO (Labels)\nA|9||4\nB|8|e|:{LEGEND}",
+        "GEO (Labels)|year|Total|Total_flag|Urban\nA|2019|9||4.0\nB|2019|8|e|",
+    ),
+    "one year": (
+        f"{ABOUT}\nTIME|2019\nGEO (Labels)\nA|9\nB|8|e\nC|7{LEGEND}",
+        "GEO (Labels)|year|value|flag\nA|2019|9|\nB|2019|8|e\nC|2019|7|",
+    ),
+    "the year above the table": (
+        f"{ABOUT}Time||2019\n\nSEX (Labels)|Males||Females\n"
+        f"GEO (Labels)\nA|9||4\nB|8||3\nC|2||1{LEGEND}",
+        "GEO (Labels)|Males|Females|year\nA|9|4|2019\nB|8|3|2019\nC|2|1|2019",
+    ),
+    "years inside names": (
+        "code|name|killed (2019)|killed (2020)|hurt_2019|hurt_2020\n7|A|1|2|30|40",
+        "code|name|year|killed|hurt\n7|A|2019|1|30\n7|A|2020|2|40",
+    ),
+    "years inside the names of a site's variables": (
+        "site|length|aadt_2019|aadt_2020\nA|3|10|20",
+        "site|length|aadt_2019|aadt_2020\nA|3|10|20",
+    ),
+    "financial years across": (
+        "state|2010/11|2011/12|Total\nA|1|2|3",
+        "state|year|value\nA|2010/11|1\nA|2011/12|2",
+    ),
+    "closing total": (
+        "land|year|n\nA|2010|5\nA|2011|6\nTotal||11",
+        "land|year|n\nA|2010|5\nA|2011|6",
+    ),
+    "opening total": ("land|n\nInsgesamt|11\nA|5\nB|6", "land|n\nA|5\nB|6"),
+    "a total for each year": (
+        "land|year|n\nA|2010|5\nB|2010|6\nTotal|2010|11\nA|2011|1\nB|2011|2\nTotal|2011|3",
+        "land|year|n\nA|2010|5\nB|2010|6\nA|2011|1\nB|2011|2",
+    ),
+    "subtotals": (
+        "land|town|n\nA|a|5\nA|b|6\nA|Subtotal|11\nB|c|1\nB|d|2\nB|Subtotal|3",
+        "land|town|n\nA|a|5\nA|b|6\nB|c|1\nB|d|2",
+    ),
+    "sums among months": (
+        "JAHR|MONAT|n\n2020|Summe|3\n2020|202001|1\n2020|202002|2",
+        "JAHR|MONAT|n\n2020|2020-01-01|1\n2020|2020-02-01|2",
+    ),
+    "outline": (
+        "|land|town|n|m\nRazem|||14|9\n|A||11|5\n||a|5|2\n||b|6|3\n|B||3|4\n||c|1|1\n||d|2|3",
+        "land|town|n|m\nA|a|5|2\nA|b|6|3\nB|c|1|1\nB|d|2|3",
+    ),
+    "a name said once": (
+        "land|year|n\nA|2010|5\n|2011|6\nB|2010|1\n|2011|2",
+        "land|year|n\nA|2010|5\nA|2011|6\nB|2010|1\nB|2011|2",
+    ),
+    "names said again": ("land|n\nA|5\nland|n\nB|6", "land|n\nA|5\nB|6"),
+    "a category called Total": (
+        "damage|cars\nMinor|1\nTotal|2\nMinor|3\nTotal|1\nMinor|2",
+        "damage|cars\nMinor|1\nTotal|2\nMinor|3\nTotal|1\nMinor|2",
+    ),
+    "marks and signs": (
+        "a|n|price|lanes\nx|n.p.|$1.5|02\ny|3|$2|04",
+        "a|n|price|lanes\nx||1.5|2\ny|3.0|2.0|4",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+@pytest.mark.parametrize("as_workbook", [False, True])
+def test_layouts(name, as_workbook, read):
+    text, expected = LAYOUTS[name]
+    width = max(line.count("|") for line in text.splitlines())
+    padded = "\n".join(line + "|" * (width - line.count("|")) for line in text.splitlines())
+    assert written(read(sheet(text) if as_workbook else padded)) == expected
+
+
+def test_merged_cells(read):
+    text = "Land|Rural||Urban||All\n|a|b|a|b|c\nX|1|2|3|4|5\n|6|7|8|9|1"
+    table = read(sheet(text, ["A1:A2", "B1:C1", "D1:E1", "A3:A4"]))
+    assert written(table) == "Land|Rural a|Rural b|Urban a|Urban b|All c\nX|1|2|3|4|5\nX|6|7|8|9|1"
+
+
+def test_months_across_the_top(read):
+    months = pd.date_range("2020", periods=12, freq="MS").strftime("%b")
+    table = read(f"Year,{','.join(months)},Total\n2020,{','.join(map(str, range(12)))},66")
+    assert table["date"].dt.month.tolist() == (table["value"] + 1).tolist() == list(range(1, 13))
+
+
+def test_totals_are_named_and_can_be_had(read):
+    text = LAYOUTS["a total for each year"][0]
+    assert "'Total', in row 4, 7" in notes(read(text))
+    assert read(text, filter={"land": "Total"})["n"].tolist() == [11, 3]
+    assert len(read(text, keep_totals=True)) == 6
+    crossed = [
+        f"{land},{sex},{n}" for land in "AB" for sex, n in (("Total", 3), ("M", 1), ("F", 2))
+    ]
+    table = read("\n".join(["land,sex,n", *crossed]))
+    assert len(table) == 6 and "which are kept" in notes(table)
+
+
+def test_a_panel_multiplies_as_each_row_says(tmp_path):
+    path = tmp_path / "t.csv"
+    path.write_text("REF_AREA,TIME_PERIOD,OBS_VALUE,UNIT_MULT\nAUT,2010,44,3\nBEL,2010,5200,0")
+    assert brs.read_panel({"cars": path})["cars"].tolist() == [44_000, 5200]
+    with pytest.raises(brs.InputError, match="leave `multiply` out"):
+        brs.read_panel({"cars": {"file": path, "multiply": 1000}})
+    path.write_text("REF_AREA,TIME_PERIOD,OBS_VALUE,UNIT_MULT\nAUT,2010,44,3")
+    assert brs.read_panel({"cars": {"file": path, "multiply": 1000}})["cars"].tolist() == [44_000]
+
+
+def test_an_odd_cell_is_an_error_only_where_numbers_are_needed(read):
+    table = read(
+        "n;limit\n" + "\n".join(f"{i};{x}" for i, x in enumerate(["1.200", "2,5", "<40"] * 9))
+    )
+    assert "'<40' (row 4)" in notes(table) and table["limit"][:3].tolist() == ["1200", "2.5", "<40"]
+    assert "Priors" in brs.CountRegression("n ~ C(limit)").describe(table)
+    with pytest.raises(brs.InputError, match="'<40' in rows 2, 5.*`missing`"):
+        brs.CountRegression("n ~ limit").describe(table)
+    assert read("a,b\nx,1\ny,2\nz,none", missing=["none"])["b"].sum() == 3
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "an,mois,jour",
+        "Jahr,Monat,Tag",
+        "año,mes,día",
+        "Rok,Miesiąc,Dzień",
+        "år,månad,dag",
+        "crash_year,crash_month,crash_day",
+    ],
+)
+@pytest.mark.parametrize("year", [2013, 13])
+def test_a_date_from_its_parts(names, year, read):
+    table = read(f"{names}\n{year},02,19\n{year},3,5")
+    assert table["date"].astype(str).tolist() == ["2013-02-19", "2013-03-05"]
+
+
+def test_parts_that_cannot_be_guessed_can_be_named(read):
+    text = "a,b,c\n5,2,2013\n6,3,2013"
+    assert "date" not in read(text)
+    assert read(text, date=["c", "b", "a"])["date"].dt.day.tolist() == [5, 6]
+    assert read(",,n\n2019,März,3\n2019,April,4", header=1)["date"].dt.month.tolist() == [3, 4]
+
+
+@pytest.mark.parametrize("day", ["", "99", "31"])
+def test_one_missing_day_costs_no_other_row_its_date(day, read):
+    with pytest.warns(brs.DataWarning, match=r"row 2 of the table \(line 3"):
+        table = read(f"DAY,MONTH,YEAR\n19,1,2015\n{day},2,2015\n17,2,2015")
+    assert table["date"].dt.day.fillna(0).tolist() == [19, 0, 17]
+    assert brs.count_crashes(table, "date")["crashes"].tolist() == [1, 2]
+    with pytest.raises(brs.InputError, match="has no day in row 1"):
+        brs.count_crashes(table, "date", period="week")
+
+
+@pytest.mark.parametrize(
+    "text", ["Month,Year,Day\n1,2020,Monday\n1,2020,Friday", "date\n2020-01\n2020-01"]
+)
+def test_months_cannot_be_counted_by_week(text, read):
+    with pytest.raises(brs.InputError, match="only the month.*period='month'"):
+        brs.count_crashes(read(text), "date", period="week")
+    assert brs.count_crashes(read(text), "date", period="month")["crashes"].tolist() == [2]
+
+
+def test_nor_can_firsts_of_months_from_elsewhere():
+    table = pd.DataFrame({"date": pd.date_range("2020", periods=4, freq="MS").repeat(3)})
+    with pytest.raises(brs.InputError, match="only the month"):
+        brs.count_crashes(table, "date", period="day")
+
+
+def test_a_date_format_touches_only_dates(read):
+    table = read("year,killed\n67,56\n00,76", date_format="%y")
+    assert table["year"].dt.year.tolist() == [1967, 2000] and table["killed"].tolist() == [56, 76]
+    with pytest.raises(brs.InputError, match="name the column with `date`"):
+        read("t,killed\n97,56\n00,76", date_format="%y")
+    assert read("t,killed\n97,56\n00,76", date_format="%y", date="t")["killed"].sum() == 132
+
+
+def test_casualties_are_counted_as_crashes_by_their_id():
+    table = pd.DataFrame(
+        [
+            (1, "2020-01-05", "a", 1),
+            (1, "2020-01-05", "a", 0),
+            (2, "2020-01-09", "b", 1),
+            (1, "2021-01-02", "a", 1),
+        ],
+        columns=["case", "date", "user", "killed"],
+    )
+    counted = brs.count_crashes(table, "date", period="year", id="case", totals=["killed"])
+    assert written(counted) == "date|crashes|records|killed\n2020|2|3|2.0\n2021|1|1|1.0"
+    with pytest.warns(brs.DataWarning, match="add up to 1 more"):
+        brs.count_crashes(
+            table.assign(user=list("abba")), "date", id="case", group=["user", "killed"]
+        )
+    with pytest.warns(brs.DataWarning, match="several times"):
+        brs.count_crashes(table.assign(killed=2), "date", id="case", totals=["killed"])
+
+
+PLAIN = pd.DataFrame({"land": ["A", "B"], "year": [2010, 2011], "rate": [1.5, np.nan]})
+FOR_R = PLAIN.astype({"land": pd.StringDtype("python")})
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda path: PLAIN.to_stata(path, write_index=False),
+        lambda path: PLAIN.to_stata(path, write_index=False, version=118),
+        lambda path: pyreadstat.write_sav(PLAIN, path),
+        lambda path: pyreadstat.write_xport(PLAIN, path),
+        lambda path: rdata.write_rds(path, FOR_R),
+        lambda path: rdata.write_rda(path, {"t": FOR_R}, compression="xz"),
+        lambda path: path.write_bytes(bz2.compress(PLAIN.to_csv(index=False).encode())),
+        lambda path: path.write_bytes(lzma.compress(PLAIN.to_csv(index=False).encode())),
+    ],
+)
+def test_other_programs_files(save, tmp_path, read):
+    save(tmp_path / "saved")
+    pd.testing.assert_frame_equal(brs.read_table(tmp_path / "saved"), PLAIN)
+    with pytest.raises(brs.InputError, match="damaged"):
+        read((tmp_path / "saved").read_bytes()[:60])
+
+
+def test_value_labels_are_used_only_where_every_value_has_one(tmp_path):
+    table = pd.DataFrame({"road": [1, 2], "law": [0, 1], "age": [30, 99]})
+    labels = {"road": {1: "rural", 2: "urban"}, "law": {0: "no", 1: "yes"}, "age": {99: "unknown"}}
+    table.to_stata(tmp_path / "t.dta", write_index=False, value_labels=labels)
+    found = brs.read_table(tmp_path / "t.dta")
+    assert written(found) == "road|law|age\nrural|0|30\nurban|1|99" and "99 = unknown" in notes(
+        found
+    )
+
+
+def packed(kind):
+    stream = io.BytesIO()
+    if kind == "tar":
+        with tarfile.open(fileobj=stream, mode="w:gz") as archive:
+            archive.addfile(tarfile.TarInfo("t.csv"))
+    else:
+        with zipfile.ZipFile(stream, "w") as archive:
+            archive.writestr("[Content_Types].xml", "")
+            archive.writestr("word/document.xml", "")
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("contents", "name"),
+    [
+        (b"%PDF-1.7", "a PDF"), (b'[{"a": 1}]', "JSON"), (b"SQLite format 3\0", "SQLite"),
+        (b"7z\xbc\xaf\x27\x1c", "7-Zip"), (packed("tar"), "a tar archive"),
+        (packed("docx"), "Word"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)  # fmt: skip
+def test_a_format_that_is_not_read_is_named(contents, name, read):
+    with pytest.raises(brs.InputError, match=name):
+        read(contents)
+
+
+def test_what_is_too_large_is_refused_before_it_is_parsed(read, tmp_path, monkeypatch):
+    with (tmp_path / "vast").open("wb") as file:
+        file.truncate(2_000_000_001)
+    with pytest.raises(brs.InputError, match="limit of 2,000,000,000 bytes"):
+        brs.read_table(tmp_path / "vast")
+    monkeypatch.setattr(limits, "_EXPANSION", 10**15)
+    with pytest.raises(brs.InputError, match="GB of memory"):
+        read("a,b\n1,2")
