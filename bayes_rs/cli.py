@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import cyclopts
 
@@ -124,22 +124,33 @@ def _executor(scheduler: str | None) -> Iterator[Executor | None]:
 
 
 @app.command
-def report(fit: Path, /, *, out: Path | None = None) -> int:
-    """Write the report of a saved fit.
+def report(
+    fit: Path,
+    /,
+    *,
+    out: Path | None = None,
+    format: list[Literal["html", "docx", "xlsx"]] | None = None,
+    focus: str | None = None,
+) -> int:
+    """Write the report of a saved fit, with the labels of the study that made it.
 
     Args:
         fit: A file that `run` or `fit.save` wrote.
-        out: The page to write. By default, the fit's name with .html.
+        out: The file to write, whose ending chooses the format. By default, beside the fit.
+        format: In place of that ending. Repeat it for several.
+        focus: The group to lead with, and to highlight.
     """
     from bayes_rs.models import load
 
-    loaded, page = load(fit), out or fit.with_suffix(".html")
-    if page.resolve() == fit.resolve():
+    loaded, first = load(fit), out or fit.with_suffix(".html")
+    paths = [first.with_suffix(f".{ending}") for ending in format or ()] or [first]
+    if fit.resolve() in (path.resolve() for path in paths):
         raise InputError("The report would overwrite the fit. Give --out another name.")
 
     from bayes_rs import reporting
 
-    print(f"Report: {reporting.report(loaded, page)}")
+    for path in paths:
+        print(f"Report: {reporting.report(loaded, path, focus=focus)}")
     loaded.diagnose().warn()
     return DONE if loaded.diagnose().ok else NOT_CONVERGED
 
@@ -209,7 +220,8 @@ def _tell(outcome: "Outcome") -> int:
             print(
                 textwrap.fill(line, 100, initial_indent=mark, subsequent_indent="  "), file=stream
             )
-    print(f"Report: {outcome.folder / 'report.html'}")
+    for path in outcome.reports:
+        print(f"Report: {path}")
     return DONE if outcome.ok else NOT_CONVERGED
 
 

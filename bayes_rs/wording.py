@@ -1,6 +1,9 @@
-"""Numbers in sentences, rounded as far as their uncertainty warrants."""
+"""Numbers and lists in sentences. A number has the digits that its uncertainty warrants."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,43 +21,109 @@ def number(value: float, digits: int = 3) -> str:
     return f"{round(value, decimals):,.{max(decimals, 0)}f}"
 
 
-def estimate(draws: np.ndarray, unit: str = "", *, years: bool = False) -> str:
-    """The median and the 95% interval, to two digits of the interval's width.
+def rounded(figures: Iterable[float], percent: bool = False) -> list[str]:
+    """An estimate and its bounds, in steps of a fifth to a fiftieth of the interval.
 
-    >>> estimate(np.linspace(-29, -13, 1001), "%")
-    '-21.0% (95% interval -28.6% to -13.4%)'
-    >>> estimate(np.repeat([0.0, 1, 3], 10))
-    '1 (95% interval 0 to 3)'
+    >>> rounded([-20.94, -28.29, -13.12]), rounded([2.1e7, 1.63e7, 3.02e7])
+    (['-21', '-28', '-13'], ['21 million', '16 million', '30 million'])
     """
+    middle, lower, upper = values = [float(value) for value in figures]
+    width = upper - lower
+    if not math.isfinite(width) or width <= 0 or not math.isfinite(middle):
+        return [number(value) for value in values]
+    # A long tail must not round the estimate away, nor may a clear effect's bound become 0.
+    size = min(width / 5, abs(middle) / 5) if lower * upper > 0 else width / 5
+    decimals = -math.floor(math.log10(size or width))
+    if percent:
+        decimals = max(decimals, 0) if abs(middle) < 100 else decimals
+    if all(value % 1 == 0 for value in values):
+        decimals = min(decimals, 0)
+    sizes = {" billion": 9, " million": 6}
+    word = next((own for own, power in sizes.items() if abs(middle) >= 10**power), "")
+    power, texts = sizes.get(word, 0), []
+    for value in values:
+        own = decimals
+        if value and not round(value, own):
+            own = min(-math.floor(math.log10(abs(value))), own + 2)
+        shown = round(value, own) / 10**power + 0.0
+        texts.append(f"{shown:,.{max(own + power, 0)}f}{word}" if own < 7 else f"{shown:.3g}")
+    return texts
+
+
+def bounds(draws: np.ndarray) -> np.ndarray:
+    """The median and the 95% interval, which for counts are counts."""
     counts = bool((np.asarray(draws) % 1 == 0).all())
-    values = np.quantile(draws, [0.5, 0.025, 0.975], method="inverted_cdf" if counts else "linear")
-    width = float(values[2] - values[1]) or abs(float(values[0])) or 1.0
-    # A long upper tail must not round the median away.
-    size = min(width, 3 * abs(float(values[0]))) if values[1] > 0 else width
-    decimals = 1 - math.floor(math.log10(size / 2))
-    decimals = min(decimals, 0) if counts else decimals
-    if years:
-        middle, low, high = (f"{value:.0f}" for value in values)
-    else:
-        rounded = (round(float(value), decimals) + 0.0 for value in values)
-        middle, low, high = (f"{value:,.{max(decimals, 0)}f}{unit}" for value in rounded)
-    return f"{middle} (95% interval {low} to {high})"
+    return np.quantile(draws, [0.5, 0.025, 0.975], method="inverted_cdf" if counts else "linear")
 
 
-def rate_unit(typical: float, outcome: str, per: str | None, each: str) -> tuple[float, str]:
-    """What to multiply rates by so that they are easy to read, and what they then are.
-
-    `each` is the data's period, since a month's deaths per person are a twelfth of a year's.
-
-    >>> rate_unit(5.1e-5, "deaths", "population", "quarter")
-    (1000000.0, 'deaths per million population, in a quarter')
+def estimate(draws: np.ndarray, unit: str = "", *, of: str = "", years: bool = False) -> str:
     """
-    if per is None:
-        return 1.0, outcome
-    sizes = {1.0: "unit of", 1e3: "thousand", 1e6: "million", 1e9: "billion"}
-    factor = next((size for size in sizes if typical * size >= 1), 1e9)
-    span = "" if each == "year" else f", in a {each}"
-    return factor, f"{outcome} per {sizes[factor]} {per}{span}"
+    >>> estimate(np.linspace(-29, -13, 1001), "%")
+    '-21% (95% interval -29% to -13%)'
+    >>> estimate(np.repeat([0.0, 2, 3], 10), of="deaths")
+    '2 deaths (95% interval 0 to 3)'
+    """
+    values = bounds(draws)
+    texts = [f"{value:.0f}" for value in values] if years else rounded(values, unit == "%")
+    middle, low, high = (text + unit for text in texts)
+    return f"{middle}{' ' if of else ''}{of} (95% interval {low} to {high})"
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """A rise or a fall, which is said with words and not with signs.
+
+    >>> change = Change(np.linspace(-6.2, 1.2, 1001), "%")
+    >>> change.noun, change.interval("fewer", "more")
+    ('a fall of 2%', '(95% interval 6% fewer to 1% more)')
+    """
+
+    draws: np.ndarray
+    unit: str = ""
+
+    @cached_property
+    def _values(self) -> np.ndarray:
+        return bounds(self.draws)
+
+    @cached_property
+    def _texts(self) -> list[str]:
+        return [text.lstrip("-") + self.unit for text in rounded(self._values, self.unit == "%")]
+
+    @property
+    def falls(self) -> bool:
+        return bool(self._values[0] < 0)
+
+    @property
+    def clear(self) -> bool:
+        return bool(self._values[1] * self._values[2] > 0)
+
+    @property
+    def probability(self) -> float:
+        """Of the likelier direction."""
+        return float(((self.draws < 0) if self.falls else (self.draws > 0)).mean())
+
+    @property
+    def direction(self) -> str:
+        return "fall" if self.falls else "rise"
+
+    @property
+    def size(self) -> str:
+        return self._texts[0]
+
+    @property
+    def noun(self) -> str:
+        return f"a {self.direction} of {self.size}"
+
+    def interval(self, down: str = "", up: str = "") -> str:
+        """With words for the two directions, such as "fewer" and "more", if it has both."""
+        _, low, high = self._texts
+        if self.clear:
+            reach = f"{high} to {low}" if self.falls else f"{low} to {high}"
+        elif down:
+            reach = f"{low} {down} to {high} {up}"
+        else:
+            reach = f"from a fall of {low} to a rise of {high}"
+        return f"(95% interval {reach})"
 
 
 def chance(probability: float) -> str:
@@ -66,3 +135,40 @@ def chance(probability: float) -> str:
     if probability > 0.99:
         return "over 99%"
     return "under 1%" if probability < 0.01 else f"{probability:.0%}"
+
+
+def p_value(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.1g}" if p < 0.01 else f"p = {p:.2f}"
+
+
+def in_words(items: Iterable[object], limit: int = 8, last: str = "and") -> str:
+    """
+    >>> in_words("abc"), in_words("abc", 2)
+    ('a, b and c', 'a, b and 1 more')
+    """
+    texts = [str(item) for item in items]
+    if len(texts) > limit:
+        texts = [*texts[:limit], f"{len(texts) - limit} more"]
+    if len(texts) < 2:
+        return "".join(texts)
+    comma = "," if any(f" {last} " in text for text in texts) else ""
+    return f"{', '.join(texts[:-1])}{comma} {last} {texts[-1]}"
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def ordinal(place: int) -> str:
+    """
+    >>> [ordinal(place) for place in (1, 12, 23)]
+    ['1st', '12th', '23rd']
+    """
+    ending = (
+        "th" if place % 100 in (11, 12, 13) else {1: "st", 2: "nd", 3: "rd"}.get(place % 10, "th")
+    )
+    return f"{place}{ending}"
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]

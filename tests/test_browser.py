@@ -2,6 +2,7 @@
 
 import html
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -12,36 +13,52 @@ import bayes_rs as brs
 from tests.cases import fitted, uses
 
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "google-chrome"])), None)
+OFFLINE = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--no-first-run",
+    "--host-resolver-rules=MAP * ~NOTFOUND",
+]
 MEASURE = """
-const page = this.contentDocument;
+const page = this.contentDocument, table = page.querySelector('table.sortable');
+const column = () => Array.from(table.tBodies[0].rows, row => Number(row.cells[1].dataset.value));
+const sorted = [0, 1].map(() => { table.tHead.rows[0].cells[1].click(); return column(); });
 document.body.textContent = JSON.stringify({
   overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+  scrolling: Array.from(page.querySelectorAll('.scroll'), e => e.scrollWidth - e.clientWidth),
   images: Array.from(page.images, image => image.naturalWidth),
   title: page.querySelector('h1').innerText,
+  sorted,
 });
 """
 
 
-@uses("smeed")
-@pytest.mark.skipif(not BROWSER, reason="needs Chromium or Chrome on PATH")
-def test_the_report_fits_a_phone_and_shows_its_plots(tmp_path):
-    title = "<b>Risk</b> & <script>more</script>"
-    page = brs.report(fitted("smeed"), tmp_path / "report.html", title=title).read_text("utf-8")
-    # A headless window cannot be as narrow as a phone, but a frame can.
-    frame = tmp_path / "frame.html"
+def seen_in(page, width, folder):
+    """A headless window cannot be as narrow as a phone, but a frame can."""
+    frame = folder / "frame.html"
     frame.write_text(
-        f'<meta charset="utf-8"><body><iframe width="360" onload="{MEASURE}" '
+        f'<meta charset="utf-8"><body><iframe width="{width}" onload="{html.escape(MEASURE)}" '
         f'srcdoc="{html.escape(page)}"></iframe></body>',
         "utf-8",
     )
-    options = ["--headless", "--no-sandbox", "--disable-background-networking", "--dump-dom"]
+    options = ["--headless", "--dump-dom", f"--user-data-dir={folder / 'profile'}", *OFFLINE]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:  # its sandbox does not start as root
+        options.append("--no-sandbox")
     done = subprocess.run(
-        [BROWSER, *options, f"--user-data-dir={tmp_path / 'profile'}", frame.as_uri()],
-        capture_output=True,
-        check=True,
-        text=True,
-        timeout=120,
+        [BROWSER, *options, frame.as_uri()], capture_output=True, check=True, text=True, timeout=120
     )
-    seen = json.loads(html.unescape(re.search(r"<body>(\{.*\})", done.stdout)[1]))
-    assert seen["overflow"] == 0 and seen["title"] == title
-    assert len(seen["images"]) > 3 and min(seen["images"]) > 500
+    return json.loads(html.unescape(re.search(r"<body>(\{.*\})", done.stdout)[1]))
+
+
+@uses("count_regression")
+@pytest.mark.skipif(not BROWSER, reason="needs Chromium or Chrome on PATH")
+def test_the_report_fits_a_phone_and_a_desktop_and_sorts_its_tables(tmp_path):
+    title = "<b>Risk</b> & <script>more</script>"
+    path = brs.report(fitted("count_regression"), tmp_path / "report.html", title=title)
+    phone, desktop = (seen_in(path.read_text("utf-8"), width, tmp_path) for width in (360, 1024))
+    assert phone["overflow"] == 0 and phone["title"] == title
+    assert len(phone["images"]) > 3 and min(phone["images"]) > 500
+    assert set(desktop["scrolling"]) == {0}
+    up, down = desktop["sorted"]
+    assert up == sorted(up) == down[::-1] and up[0] < up[-1]

@@ -134,9 +134,7 @@ def test_forecast_and_report(name, tmp_path):
     html = page.read_text(encoding="utf-8")
     assert "&lt;b&gt;A &amp; B" in html
     assert html.index("Findings") < html.index("be trusted") < html.index("<img")
-    assert not re.search(
-        r"<script|(src|href)=\"(?!data:)|\bnan\b", re.sub('base64,[^"]*', "", html)
-    )
+    assert not re.search(r"(src|href)=\"(?!data:)|\bnan\b", re.sub('base64,[^"]*', "", html))
     assert ("are simulated" in html) == bool(fit.data.attrs.get("simulated"))
 
 

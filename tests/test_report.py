@@ -1,31 +1,141 @@
-"""What a report says, and which rows of a long table it shows."""
+"""What a report says."""
+
+import dataclasses
+import re
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
-from bayes_rs.reporting.effects import of_effects
+from bayes_rs.plots.labels import Labels
+from bayes_rs.reporting import methods
+from bayes_rs.reporting.account import Account
+from bayes_rs.reporting.checks import trust
+from bayes_rs.reporting.document import Check, Level
 from bayes_rs.reporting.results import Results
 from bayes_rs.reporting.tables import lay_out
-from tests.cases import fitted, seatbelts, uses
+from bayes_rs.wording import rounded
+from tests.cases import EVERY_CASE, SEATBELT_SCENARIO, fitted, seatbelts, uses
 from tests.helpers import fit_at_one_point
 
-
-def test_a_long_table_shows_the_rows_that_matter():
-    table = pd.DataFrame({"p_value": np.linspace(1, 0, 101)}).rename_axis("group")
-    shown = lay_out("residual_tests", table)
-    assert shown["rows"][:2] == [("100", "<0.001"), ("99", "0.010")]
-    assert "20 of 101 rows: the smallest p-values" in shown["caption"]
-    index = pd.MultiIndex.from_product([range(2000, 2010), range(9)], names=["time", "group"])
-    shown = lay_out("forecast_cars", pd.DataFrame({"mean": 1.5}, index))
-    assert shown["title"] == "Forecast of cars"
-    assert [row[0] for row in shown["rows"]] == ["2009"] * 9
+BELTS = {
+    "drivers": "drivers killed or seriously injured",
+    "law": "seat belt law",
+    "petrol_price": "the price of petrol",
+}
 
 
+def account(name, labels=None, focus=None, **asked):
+    fit = fitted(name)
+    groups = inference_of(fit).rows.groups
+    return Account(Results(fit, Labels.of(labels, groups, "country", focus), **asked))
+
+
+@uses("state_space")
+def test_the_headline_is_the_law_and_agrees_with_the_table():
+    headline, *others = account("state_space", BELTS).findings
+    row = brs.effects(fitted("state_space")).loc[("law", "percent_change")]
+    median, low, high = (f"{-row[key]:.0f}%" for key in ("median", "upper", "lower"))
+    assert headline.startswith(
+        f"After the seat belt law, there were {median} fewer drivers killed or seriously injured "
+        f"than would have been expected (95% interval {low} to {high})."
+    )
+    assert others[0].startswith("A 10% rise in the price of petrol goes with")
+
+
+@uses("state_space")
+def test_a_yearly_forecast_is_set_against_the_last_years_sum():
+    forecast = fitted("state_space").forecast(12, SEATBELT_SCENARIO)
+    text = " ".join(account("state_space", BELTS, forecast=forecast).findings)
+    assert f"against {seatbelts()['drivers'][-12:].sum():,} in 1984" in text
+
+
+@pytest.mark.parametrize("name", EVERY_CASE)
+def test_each_failure_says_what_it_affects_and_the_methods_cite_what_they_list(name):
+    said = account(name)
+    for check in (own for own in said.checks if not own.passed and own.name != "Data"):
+        assert check.affects and check.advice
+        assert "logs" not in check.advice or "log(" not in repr(fitted(name).model)
+    text = methods.methods(said.results)
+    cited = set(re.findall(r"\b(?:19|20)\d\d(?=[;)])", text))
+    listed = {re.search(r"\((\d{4})\)", own.text)[1] for own in methods.references(text)}
+    assert listed <= cited and {"2014", "2017", "2023"} <= listed
+    assert not re.search(r"[a-z]_[a-z]|  |\bnan\b|\bNone\b(?! of)", " ".join(said.findings))
+
+
+def test_a_fit_that_did_not_converge_is_not_to_be_used():
+    fit = brs.StateSpace("log(drivers) ~ law", "date").fit(
+        seatbelts(), draws=20, tune=20, chains=2, seed=1, progress=False
+    )
+    checks = Account(Results(fit)).checks
+    assert (checks[0].name, checks[0].level) == ("Convergence", Level.DO_NOT_USE)
+    assert trust(checks).text.startswith("No.")
+
+
+def test_the_line_on_trust_counts_only_what_bears_on_the_findings():
+    passed = Check("A", Level.PASSED, "Fine.")
+    aside = Check("B", Level.WORTH_KNOWING, "Hm.", "other things", "Look.", aside=True)
+    assert trust([passed, aside]).text.startswith("Yes")
+    assert trust([passed, dataclasses.replace(aside, aside=False)]).text.startswith("With care")
+    grave = Check("C", Level.DO_NOT_USE, "Bad.", "the forecast", "Mend it.")
+    assert trust([grave, passed]).text == "Only in part: do not use the forecast. Bad."
+
+
+@uses("state_space")
+@pytest.mark.parametrize(("parameter", "passed"), [("sigma_level", True), ("beta[law]", False)])
+def test_only_a_prior_that_moves_a_finding_is_an_alarm(parameter, passed):
+    said = account("state_space")
+    said.results.tables["prior_sensitivity"] = pd.DataFrame({"prior": [0.5]}, [parameter])
+    (check,) = (own for own in said.checks if own.name == "Influence of the priors")
+    assert check.passed == passed
+
+
+@uses("panel")
+def test_a_group_in_focus_leads_and_is_marked_in_tables():
+    said = account("panel", {"fatalities": "deaths"}, "Florida", rank={"per": "population"})
+    assert said.findings[0].startswith("In 2004, Florida had an underlying rate of")
+    rate = float(re.search(r"of (\d+) deaths per million people", said.findings[0])[1])
+    raw = fitted("panel").data.query("state == 'Florida' and year == 2004").iloc[0]
+    assert rate == pytest.approx(1e6 * raw["fatalities"] / raw["population"], rel=0.03)
+    table = lay_out("standing", said.results)
+    assert [table.rows[i][0].text for i in table.focus] == ["Florida"]
+
+
+@uses("panel")
+def test_a_group_in_focus_is_given_its_own_chance_of_the_target():
+    target = brs.target(fitted("panel").forecast(6), by=2010, percent_below=20, baseline=2004)
+    chance = target.table().at["Florida", "probability"]
+    assert account("panel", focus="Florida", target=target).findings[0] == (
+        "For Florida, the probability of being at least 20% below the level of 2004 by 2010 is "
+        f"{chance:.0%}."
+    )
+
+
+@uses("panel")
+def test_slips_in_labels_and_focus_are_named(tmp_path):
+    with pytest.raises(brs.InputError, match="Florida"):
+        brs.report(fitted("panel"), tmp_path / "a.html", focus="Flordia")
+    with pytest.raises(brs.InputError, match="must be some words"):
+        brs.report(fitted("panel"), tmp_path / "a.html", labels={"fatalities": " "})
+    unused = pytest.warns(brs.DataWarning, match="'fatalaties' names no.*fatalities")
+    with unused, pytest.raises(brs.InputError, match="not a group"):
+        brs.report(fitted("panel"), tmp_path / "a.html", labels={"fatalaties": "x"}, focus=1)
+    assert not list(tmp_path.iterdir())
+
+
+@uses("count_regression")
+def test_a_long_table_shows_its_head_and_says_so():
+    table = lay_out("screening", account("count_regression").results)
+    assert len(table.rows) < 30 and len(table.whole) == 275 and "275" in table.left_out
+
+
+@uses("growth")
 def test_a_year_has_no_thousands_separator():
-    table = pd.DataFrame({"mean": [1998.64, 23191.2]}, ["inflection", "saturation"])
-    assert [row[1] for row in lay_out("summary", table)["rows"]] == ["1998.6", "23,191"]
+    table = lay_out("summary", account("growth").results)
+    (row,) = (own for own in table.rows if own[0].text == "inflection")
+    assert re.fullmatch(r"\d{4}(\.\d)?", row[1].text)
 
 
 @uses("drag")
@@ -37,19 +147,64 @@ def test_a_share_is_averaged_and_equations_are_checked_together():
         abs(table.at["avoided_on_average", "median"])
         < 0.3 * inference_of(fit.parts["severity"]).rows.outcome.mean()
     )
-    passed = [check.name for check in Results(fit).checks if check.passed]
+    passed = [check.name for check in account("drag").checks if check.passed]
     assert len(passed) == len(set(passed)) and not any("(" in name for name in passed)
 
 
 @uses("latent_risk")
 def test_an_intervention_is_named_in_words():
-    assert "Through risk, the step in 1987 goes with" in " ".join(
-        Results(fitted("latent_risk")).findings
-    )
+    text = " ".join(account("latent_risk").findings)
+    assert "Through risk, after the change in 1987," in text
+    assert "trend in vehicle miles" in text
 
 
 def test_a_level_of_a_category_is_measured_from_a_named_one():
     data = seatbelts().assign(belts=lambda d: d["law"].map({0: "optional", 1: "required"}))
-    model = brs.StateSpace("log(drivers) ~ belts", "date")
-    fit = fit_at_one_point(model, data)
-    assert "Having belts[required] rather than belts[optional]" in of_effects(inference_of(fit))[0]
+    fit = fit_at_one_point(brs.StateSpace("log(drivers) ~ belts", "date"), data)
+    table = lay_out("effects", Results(fit))
+    assert table.rows[0][0].text == "Belts required, against belts optional"
+
+
+def test_rounding_keeps_what_the_interval_supports():
+    rng = np.random.default_rng(0)
+    for _ in range(500):
+        centre, width = rng.normal() * 10 ** rng.uniform(-3, 5), 10 ** rng.uniform(-3, 4)
+        values = [centre, centre - width / 2, centre + width / 2]
+        shown = [float(text.replace(",", "")) for text in rounded(values)]
+        assert np.abs(np.subtract(shown, values)).max() <= width / 10
+        assert shown[1] <= shown[0] <= shown[2]
+
+
+@pytest.mark.parametrize(
+    ("typical", "per", "labels", "expected"),
+    [
+        (1.32e-5, "thousand_miles", {}, (1.32, "deaths per 100 million miles")),
+        (13.2, "vmt", {"vmt": "traffic (billion miles)"}, (1.32, "deaths per 100 million miles")),
+        (4.5e-5, "population", {}, (45, "deaths per million people")),
+        (0.045, "pop", {"pop": "population (thousands)"}, (45, "deaths per million people")),
+        (0.005, "vkm", {"vkm": "traffic (million km)"}, (5, "deaths per billion km")),
+        (0.2, "cars", {"cars": "cars (thousands)"}, (2, "deaths per 10,000 cars")),
+    ],
+)
+def test_rates_are_in_the_fields_units(typical, per, labels, expected):
+    factor, words = Labels.of(labels).rate(typical, "deaths", per)
+    assert (typical * factor, words) == (pytest.approx(expected[0]), expected[1])
+
+
+def test_codes_become_countries_only_where_they_surely_are():
+    assert Labels.of({}, ["NLD", "GBR", "AUT"], "code").place("GBR") == "the United Kingdom"
+    assert Labels.of({}, ["DE", "FR"], "country").group("DE") == "Germany"
+    assert Labels.of({}, ["CA", "DE", "GA"], "state").group("DE") == "DE"
+    assert Labels.of({"DE": "Delaware"}, ["CA", "DE"], "state").group("DE") == "Delaware"
+
+
+@pytest.mark.parametrize(
+    ("term", "words"),
+    [
+        ("log(petrol_price)", "petrol price"),
+        ("step('1983-02')", "the change in February 1983"),
+        ("lag(RainDays, 2)", "rain days 2 periods earlier"),
+    ],
+)
+def test_names_are_readable_without_labels(term, words):
+    assert Labels().name(term) == words

@@ -17,13 +17,14 @@ _DRAWS = 2000
 class RiskCurves(Protocol):
     """A model that gives each group a curve of risk against motorisation."""
 
+    fatalities: str
+    vehicles: str
     population: str
+    per: float
 
     def motorisation(self, rows: Rows) -> np.ndarray: ...
     def circumstances(self, rows: Rows) -> np.ndarray: ...
     def risk_at(self, inference: Inference, motorisation: float) -> np.ndarray: ...
-    @property
-    def units(self) -> tuple[str, str]: ...
 
 
 def has_curves(fit: Fit) -> bool:
@@ -50,7 +51,9 @@ def risks_at(fit: Fit, motorisation: float | None) -> tuple[float, np.ndarray, n
         covered = ((low <= levels) & (levels <= high)).sum(axis=1)
         motorisation = float(levels[covered == covered.max()].max())
     elif not 0 < motorisation < np.inf:
-        raise InputError(f"`motorisation` must be a positive number of {model.units[1]}.")
+        raise InputError(
+            f"`motorisation` must be a positive number of {model.vehicles} per person."
+        )
     outside = (motorisation < low) | (motorisation > high)
     return motorisation, model.risk_at(inference, motorisation), outside
 

@@ -136,11 +136,11 @@ def comparison(
 
 
 def _of_curves(fit: Fit, motorisation: float | None, recent: int) -> Comparison:
-    level, risk, outside = curves.risks_at(fit, motorisation)
+    model, (level, risk, outside) = curves.curves(fit), curves.risks_at(fit, motorisation)
     actual, above = curves.recent_against_peers(fit, recent)
     expected = (actual + 0.5 * (actual == 0)) / np.exp(np.median(above, axis=0))
     axis, times = inference_of(fit).rows.calendar, curves.times_at(fit, level)
-    facts = {"unit": curves.curves(fit).units[0], "recent": recent}
+    facts = {"unit": f"{model.fatalities} per {model.per:,.0f} {model.vehicles}", "recent": recent}
     columns = {"motorisation": level, "period": axis.labels(times)}
     return Comparison("curve", risk, outside, actual, expected, above, facts, columns)
 

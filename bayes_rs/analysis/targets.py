@@ -32,6 +32,7 @@ class Target:
     limits: dict[str, float]
     """The number to get down to, for the headline series first and then for each group."""
     wording: str
+    """What the target is, with fields for the words of the `outcome` and of any `group`."""
     trend: Forecast
     """The forecast before any rolling average, which would mix its trend with the past."""
     baselines: dict[str, float] = field(default_factory=dict)
@@ -39,6 +40,9 @@ class Target:
     """For each series whose baseline is not in the data, the probability of meeting the target."""
     latest_total: tuple[float, float] | None = None
     """The last period and its total, where that has to be estimated for some groups."""
+    group: str | None = None
+    goal: str = ""
+    """Such as "50% below the level of 2019", where there is a baseline."""
 
     def series(self, name: str) -> Forecast:
         return self._of(self.forecast, name)
@@ -85,29 +89,37 @@ class Target:
         return _latest(self.series(name), self.forecast.axis.locate(self.by))
 
     def __repr__(self) -> str:
+        return self.sentences(self.forecast.name, str(self.group))
+
+    def sentences(self, outcome: str, group: str, size: float = 1) -> str:
+        """With these words for them, and with figures multiplied by the `size` of their unit."""
         name, row = next(self.table().iterrows())
+        wording = self.wording.format(outcome=outcome, group=group)
         text = (
-            f"The probability that {self.wording} by {self.by} is {chance(row['probability'])}. "
-            f"The target is {number(row['target'], 4)}, and the forecast "
-            f"{estimate(self._draws(name))}."
+            f"The probability that {wording} by {self.by} is {chance(row['probability'])}. "
+            f"The target is {number(size * row['target'], 3)}, and the forecast "
+            f"{estimate(size * self._draws(name))}."
         )
-        if name in self.estimated:
-            text += " The baseline is estimated where the data lack it."
-        needed, expected = (
-            f"a {'fall' if fall >= 0 else 'rise'} of {abs(fall):.1f}% a year"
-            for fall in row[["fall_needed", "fall_expected"]]
-        )
-        if np.isnan(row["fall_needed"]) or row["target"] == 0:
-            return text if np.isnan(row["fall_expected"]) else f"{text} The trend is {expected}."
-        text += f" It {'needs' if row['fall_needed'] >= 0 else 'allows'} {needed}"
-        text += f" from {row['latest_period']}"
-        return (
-            f"{text}." if np.isnan(row["fall_expected"]) else f"{text}, and {expected} is expected."
-        )
+        estimated = name in self.estimated
+        note = " The baseline is estimated where the data lack it." if estimated else ""
+        return text + _pace(row) + note
 
     def _repr_html_(self) -> str:
         table = self.table().to_html(float_format="{:,.5g}".format, max_rows=10)
         return f"<p>{html.escape(repr(self))}</p>{table}"
+
+
+def _pace(row: pd.Series) -> str:
+    needed, expected = (
+        f"a {'fall' if fall >= 0 else 'rise'} of {abs(fall):.1f}% a year"
+        for fall in row[["fall_needed", "fall_expected"]]
+    )
+    has_trend = not np.isnan(row["fall_expected"])
+    if np.isnan(row["fall_needed"]) or row["target"] == 0:
+        return f" The trend is {expected}." if has_trend else ""
+    verb = "needs" if row["fall_needed"] >= 0 else "allows"
+    text = f" Meeting it {verb} {needed} from {row['latest_period']}"
+    return f"{text}, and {expected} is expected." if has_trend else f"{text}."
 
 
 def _share_within(draws: Any, limit: Any) -> float:
@@ -185,18 +197,17 @@ def target(
     measure.at(by)
     total = f"{TOTAL} (all)" if TOTAL in measure.groups else TOTAL
     headline = total if measure.groups else str(group or forecast.name)
-    subject = (
-        f"{forecast.name} in {group}"
-        if group
-        else f"total {forecast.name}"
-        if measure.groups
-        else forecast.name
-    )
+    subject = "total {outcome}" if measure.groups else "{outcome}"
+    subject += " in {group}" if group else ""
     subject = f"the {rolling}-{axis.unit} average of {subject}" if rolling > 1 else subject
     latest = _latest_total(each, measure, by, rolling)
+    named = str(group) if group else None
     if below is not None:
-        wording = f"{subject} will be {number(below, 12)} or under"
-        return Target(measure, date, {headline: float(below)}, wording, trend, latest_total=latest)
+        wording, limits = (
+            f"{subject} will be {number(below, 12)} or under",
+            {headline: float(below)},
+        )
+        return Target(measure, date, limits, wording, trend, latest_total=latest, group=named)
 
     listed = [axis.locate(p, end=True) for p in (baseline if np.ndim(baseline) else [baseline])]
     for period in baseline if np.ndim(baseline) else [baseline]:
@@ -231,8 +242,9 @@ def target(
     level = f"the average of {periods}" if len(listed) > 1 else f"the level of {periods}"
     if rolling > 1:
         level = f"that up to {periods}" + (", on average" if len(listed) > 1 else "")
-    wording = f"{subject} will be {percent_below:g}% below {level}"
-    return Target(measure, date, limits, wording, trend, baselines, estimated, latest)
+    goal = f"at least {percent_below:g}% below {level}" if percent_below else f"at or below {level}"
+    wording = f"{subject} will be {goal}"
+    return Target(measure, date, limits, wording, trend, baselines, estimated, latest, named, goal)
 
 
 def _with_the_past(each: Forecast, start: int, axis: TimeAxis, by: Any, rolling: int) -> Any:

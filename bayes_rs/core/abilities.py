@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any, Protocol, runtime_checkable
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.core.family import Family
-from bayes_rs.core.findings import Caution, Effect, Finding
+from bayes_rs.core.findings import Alarm, Caution, Effect, Finding
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import Tensor
@@ -160,6 +160,19 @@ class HasFindings(Protocol):
     def main_findings(self, inference: Inference) -> list[Finding]: ...
 
 
+type Problem = Literal["correlation", "spread", "shape", "total"]
+"""Of the residuals: a pattern over time, a size that changes, skew, or a sum that is not 0."""
+
+
+@runtime_checkable
+class Explains(Protocol):
+    def method(self, rows: Rows, say: Callable[[str], str]) -> str:
+        """Sentences for a paper, with citations. `say` gives the words for a column or a term."""
+
+    def remedy(self, rows: Rows, problem: Problem) -> str:
+        """What to change in this very model. Empty if nothing in it would help."""
+
+
 @runtime_checkable
 class HasTables(Protocol):
     def tables(self, inference: Inference) -> dict[str, pd.DataFrame]: ...
@@ -172,13 +185,13 @@ class HasCautions(Protocol):
 
 @runtime_checkable
 class HasAlarms(Protocol):
-    def alarms(self, inference: Inference) -> list[str]:
+    def alarms(self, inference: Inference) -> list[Alarm]:
         """Warnings, for `fit` to give, of what makes this fit's answers wrong."""
 
 
 @runtime_checkable
 class HasDoubts(Protocol):
-    def doubts(self, inference: Inference) -> list[str]:
+    def doubts(self, inference: Inference) -> list[Alarm]:
         """Milder warnings, of a result that the data do not settle."""
 
 

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from bayes_rs.core.abilities import HasAlarms, HasDoubts, Seasonal
+from bayes_rs.core.findings import Alarm
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.pointwise import rough_residuals
 from bayes_rs.deferred import special
@@ -17,16 +18,15 @@ _STRONG, _CHANCE = 0.15, 0.01
 _MOST_HARMONICS = 6
 
 
-def alarms(inference: Inference) -> list[str]:
-    """The texts of the warnings."""
-    found = list(inference.faults)
+def alarms(inference: Inference) -> list[Alarm]:
+    found = [Alarm("Fitted by an earlier release", text) for text in inference.faults]
     for own in inference.equations.values():
         found += own.remember("alarms", functools.partial(_of_equation, own))
     return found
 
 
-def doubts(inference: Inference) -> list[str]:
-    """The texts of the milder ones."""
+def doubts(inference: Inference) -> list[Alarm]:
+    """The milder ones."""
     equations = inference.equations.values()
     return [
         text
@@ -36,14 +36,14 @@ def doubts(inference: Inference) -> list[str]:
     ]
 
 
-def _of_equation(inference: Inference) -> list[str]:
+def _of_equation(inference: Inference) -> list[Alarm]:
     model, rows = inference.model, inference.rows
     found = model.alarms(inference) if isinstance(model, HasAlarms) else []
     if not type(model).__module__.startswith("bayes_rs."):
         try:
             next(inference.laws(1))
         except InputError as error:
-            return [*found, f"Only this fit's parameters can be used. {error}"]
+            return [*found, Alarm("The model", f"Only this fit's parameters can be used. {error}")]
     if not model.is_series or rows.calendar.per_year < 2:
         return found
     try:
@@ -60,7 +60,7 @@ def _of_equation(inference: Inference) -> list[str]:
         f"The season is missing from this model of {rows.name}: a pattern over the {cycle} makes "
         f"up {share:.0%} of what it leaves unexplained, so effects and forecasts may be far off."
     )
-    return [f"{season} {remedy}", *found]
+    return [Alarm("Season", season, remedy), *found]
 
 
 def _pattern_left(rows: Rows, residuals: np.ndarray) -> tuple[str, float] | None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -47,6 +47,10 @@ class Composite(Model):
     def exposure_name(self) -> str | None:
         """The column of traffic, if an equation forecasts it."""
         return None
+
+    def linkage(self, say: Callable[[str], str]) -> str:
+        """A sentence for a paper, on how the equations are joined."""
+        return ""
 
     def validate(self) -> None:
         if len({time_column(part) for part in self.parts.values()}) > 1:

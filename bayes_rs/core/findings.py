@@ -78,6 +78,19 @@ class Effect:
         return float((self.draws < self.null).mean()), float((self.draws > self.null).mean())
 
 
+class Alarm(NamedTuple):
+    """What makes an answer wrong or doubtful, though the fit converged."""
+
+    name: str
+    problem: str
+    advice: str = ""
+    affects: str = ""
+    """Which findings, if not all."""
+
+    def __str__(self) -> str:
+        return f"{self.problem} {self.advice}".strip()
+
+
 @dataclass(frozen=True, eq=False)
 class Caution:
     """Something in a fit that a reader should not take on trust."""

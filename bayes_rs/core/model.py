@@ -110,6 +110,6 @@ def _with_warnings(inference: Inference) -> Fit:
     for note in inference.notes:
         warn(note, DataWarning)
     inference.diagnose().warn()
-    for text in (*alarms(inference), *doubts(inference)):
-        warn(text, FitWarning)
+    for alarm in (*alarms(inference), *doubts(inference)):
+        warn(str(alarm), FitWarning)
     return Fit(inference)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.core import graph
+from bayes_rs.core.findings import Alarm
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Model
 from bayes_rs.deferred import Tensor, pm
@@ -93,7 +94,7 @@ class FormulaModel(Model):
                 total = total + beta[i] * departure
         return total
 
-    def doubts(self, inference: Inference) -> list[str]:
+    def doubts(self, inference: Inference) -> list[Alarm]:
         return shapes.doubts(self.parsed.regressors(inference.rows), inference)
 
     def intercept_parameter(self, centre: float, spread: float) -> Parameter:

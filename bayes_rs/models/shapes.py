@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from bayes_rs.core import graph
+from bayes_rs.core.findings import Alarm
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.formulas.priors import POSITIVE, Parameter, Prior, Priors
@@ -51,21 +52,28 @@ def equations(X: Regressors) -> list[str]:
     return [f"{forms[name]}, where d = 0.5 ** (1 / half_life)" for name in used]
 
 
-def doubts(X: Regressors, inference: Inference) -> list[str]:
+def doubts(X: Regressors, inference: Inference) -> list[Alarm]:
     """Of each term whose shape the data do not settle."""
     found, unit = [], inference.rows.calendar.unit if X.shapes else ""
     for k, (i, shape) in enumerate(X.shapes.items()):
         logs = np.log(inference.draws()["half_life"][:, k])
         low, high = half_lives(X).priors[f"half_life[{X.labels[i]}]"].quantile([0.16, 0.84])
-        advice = "Quote its average effect while in force, and not its half-life or lasting effect."
         if np.median(logs) > np.log(shape.follow_up / 3):
-            found.append(
-                f"The data cannot tell the shape of {X.labels[i]}: they end {shape.follow_up} "
-                f"{unit}s after its start, which is too soon to see it level off. {advice}"
+            reason = (
+                f"they end {shape.follow_up} {unit}s after its start, too soon to see it level off"
             )
         elif logs.std() > _TOLD * np.log(high / low) / 2:
-            found.append(
-                f"The data cannot tell the shape of {X.labels[i]}: its half-life rests mostly on "
-                f"the prior. {advice}"
+            reason = "its half-life rests mostly on the prior"
+        else:
+            continue
+        problem = f"The data cannot tell the shape of {X.labels[i]}: {reason}."
+        advice = "Quote its average effect while in force, and not its half-life or lasting effect."
+        found.append(
+            Alarm(
+                "Shape of the effect",
+                problem,
+                advice,
+                "its first and lasting effects, and the forecast",
             )
+        )
     return found

@@ -43,7 +43,7 @@ def residuals(fit: Fit) -> Figure:
     if in_time:
         style.time_axis(axes[0], inference.rows.calendar, small=True)
     else:
-        axes[0].set_xlabel(f"Expected {text(inference.rows.name)}")
+        axes[0].set_xlabel(f"Expected {style.name(inference.rows.name)}")
         style.log_scale(axes[0], "x")
     expected = stats.norm.ppf((np.arange(len(values)) + 0.5) / len(values))
     axes[1].axline((0, 0), slope=1, color=style.GREY, linewidth=0.8)
@@ -74,7 +74,7 @@ def residuals(fit: Fit) -> Figure:
 def posterior_predictive(fit: Fit) -> Figure:
     """The data beside data simulated from the fit: distribution, intervals and LOO-PIT."""
     inference = inference_of(fit)
-    check, name = predictive_check(one_equation(fit)), text(inference.rows.name)
+    check, name = predictive_check(one_equation(fit)), style.title(inference.rows.name, 32)
     figure, (left, middle, right) = style.canvas(1, 3, 3)
     main = inference.rows.measure == 0
     observed, replicated = check.observed[main], check.replicated[:, main]
@@ -86,7 +86,7 @@ def posterior_predictive(fit: Fit) -> Figure:
     x = bounds["mean"][order]
     middle.vlines(x, bounds["lower"][order], bounds["upper"][order], color=style.SKY, alpha=0.5)
     style.observed(middle, x, seen[order], small=True)
-    middle.set(title="90% intervals", xlabel=f"Predicted {name}", ylabel="Observed")
+    middle.set(title="90% intervals", xlabel="Predicted", ylabel="Observed")
     if seen.min() > 0 and x.min() > 0 and seen.max() > 30 * seen.min():
         middle.set(xscale="log", yscale="log")
         for axis in (middle.xaxis, middle.yaxis) if seen.max() < 100 * seen.min() else ():
@@ -120,7 +120,7 @@ def prior_predictive(model: Model, data: Table, *, seed: int | None = None) -> F
     for ax, (name, part) in zip(axes, models.items(), strict=True):
         rows = part.rows(data)
         simulated = tree["prior_predictive"][name].to_numpy()[0][:, rows.measure == 0]
-        _distributions(ax, rows.outcome[rows.measure == 0], simulated, text(rows.name))
+        _distributions(ax, rows.outcome[rows.measure == 0], simulated, style.title(rows.name, 32))
     return figure
 
 

@@ -11,27 +11,44 @@ from bayes_rs.analysis.residuals import residual_tests
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import InputError, suggest
 from bayes_rs.plots import style
+from bayes_rs.plots.labels import Labels
 from bayes_rs.plots.style import Figure, styled, text
 from bayes_rs.sampling.summaries import interval
+from bayes_rs.wording import capitalised, number
+
+
+def risk_words(fit: Fit, typical: float, labels: Labels) -> tuple[float, str]:
+    """What to multiply a curve's risks by, and what they then are."""
+    model = curves(fit)
+    factor, words = labels.rate(typical / model.per, model.fatalities, model.vehicles)
+    return factor / model.per, words
+
+
+def level_words(fit: Fit, motorisation: float, labels: Labels) -> str:
+    model = curves(fit)
+    vehicles, people = labels.unit(model.vehicles), labels.unit(model.population)
+    amount = number(motorisation * vehicles.size / people.size, 2)
+    return f"{amount} {vehicles.noun or labels.name(model.vehicles)} per person"
 
 
 @styled
 def ranking(fit: Fit, motorisation: float | None = None) -> Figure:
     """Each group's risk at one motorisation, and the ranks that it could have."""
-    (risk_unit, level_unit), table = curves(fit).units, rank(fit, motorisation)
+    table, labels = rank(fit, motorisation), style.labels()
+    factor, unit = risk_words(fit, table["median"].median(), labels)
     figure, (left, right) = style.rows_canvas(len(table), 2)
     axis = inference_of(fit).rows.calendar
     names = [
-        f"{name}, {axis.text(axis.locate(period))}{' *' if outside else ''}"
+        f"{labels.group(name)}, {axis.text(axis.locate(period))}{' *' if outside else ''}"
         for name, period, outside in table[["period", "extrapolated"]].itertuples()
     ]
-    style.dot_rows(left, names, table)
+    style.dot_rows(left, names, factor * table[["median", "lower", "upper"]])
     style.rank_rows(right, names, table)
     style.log_scale(left, "x")
-    left.set_xlabel(text(risk_unit))
+    left.set_xlabel(style.wrapped(capitalised(unit), 52))
     right.set_xlabel("Rank (1 is the safest)")
     note = " (* outside the group's own data)" if table["extrapolated"].any() else ""
-    level = f"{table['motorisation'].iloc[0]:.3g} {text(level_unit)}"
+    level = text(level_words(fit, table["motorisation"].iloc[0], labels))
     figure.suptitle(f"At {level}, with 95% intervals{note}", fontsize=10)
     return figure
 
@@ -41,15 +58,17 @@ def alpha_beta(fit: Fit) -> Figure:
     """Figure 6 of Yannis et al. (2011), with each group's 50% intervals."""
     inference = inference_of(fit)
     model, beta = curves(fit), inference.draws()["beta"]
-    x, y = interval(model.risk_at(inference, 1.0), 0.5), interval(beta, 0.5)
+    alpha, labels = model.risk_at(inference, 1.0), style.labels()
+    factor, unit = risk_words(fit, float(np.median(alpha)), labels)
+    x, y = interval(factor * alpha, 0.5), interval(beta, 0.5)
     figure, (ax,) = style.canvas(height=5 if beta.shape[1] < 25 else 7.5)
     ax.hlines(y["median"], x["lower"], x["upper"], color=style.SKY, linewidth=0.8)
     ax.vlines(x["median"], y["lower"], y["upper"], color=style.SKY, linewidth=0.8)
     ax.plot(x["median"], y["median"], "o", color=style.BLUE, markersize=4)
     style.log_scale(ax, "x")
-    ax.set_xlabel(f"Alpha: {text(model.units[0])}, at 1 {text(model.units[1])} (50% intervals)")
+    ax.set_xlabel(f"Alpha: {text(unit)}, at {text(level_words(fit, 1, labels))} (50% intervals)")
     ax.set_ylabel("Beta: the lower, the faster risk falls with motorisation")
-    style.label_points(ax, inference.rows.groups, np.c_[x["median"], y["median"]])
+    style.label_points(ax, style.groups(inference.rows.groups), np.c_[x["median"], y["median"]])
     return figure
 
 
@@ -66,8 +85,10 @@ def pooling(pooled: Fit, unpooled: Fit, parameter: str = "beta") -> Figure:
         )
     names = tables[1].sort_values("median").index
     figure, (ax,) = style.canvas(height=1.2 + 0.2 * len(names))
-    style.dot_rows(ax, names, tables[0].reindex(names), style.ORANGE, "Unpooled", -0.17)
-    style.dot_rows(ax, names, tables[1].reindex(names), style.BLUE, "Pooled", 0.17)
+    style.dot_rows(
+        ax, style.groups(names), tables[0].reindex(names), style.ORANGE, "Unpooled", -0.17
+    )
+    style.dot_rows(ax, style.groups(names), tables[1].reindex(names), style.BLUE, "Pooled", 0.17)
     ax.set_xlabel(f"{parameter}, with 95% interval")
     style.legend(figure, ax)
     return figure
@@ -89,8 +110,8 @@ def ljung_box(fits: Fit | Mapping[str, Fit]) -> Figure:
             p, range(len(p)), marker, color=colour, markersize=4.5, alpha=0.85, label=text(name)
         )
     ax.axvline(0.05, color=style.INK, linewidth=0.8)
-    ax.set_yticks(range(len(table)), [text(name, 30) for name in table.index])
-    ax.set(ylim=(len(table) - 0.4, -0.6), xlim=(7e-5, 1.4))
+    style.name_rows(ax, style.groups(table.index))
+    ax.set_xlim(7e-5, 1.4)
     style.log_scale(ax, "x")
     ax.set_xlabel("Ljung-Box p-value, cut at 0.0001. Left of the line, residuals are correlated")
     if len(found) > 1:

@@ -1,10 +1,13 @@
 """Estimates with their intervals."""
 
 from bayes_rs.analysis import effects as analysis
+from bayes_rs.core.abilities import effects_of
+from bayes_rs.core.findings import Cause
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import InputError
 from bayes_rs.plots import style
 from bayes_rs.plots.style import Figure, styled, text
+from bayes_rs.wording import capitalised
 
 MEASURES = ("percent_change", "percent_if_present", "change")
 
@@ -16,9 +19,14 @@ def effects(fit: Fit, *, categories: analysis.Categories | None = None) -> Figur
     table = table[table["measure"].isin(MEASURES)]
     if table.empty:
         raise InputError("The model has no regressors, so there are no effects to draw.")
-    table["name"] = table["term"] + (table["measure"] == "percent_if_present").map(
-        {True: " (present)", False: ""}
+    labels, causes = (
+        style.labels(),
+        {e.term: e.cause for e in effects_of(inference_of(fit)) if e.cause and e.subject},
     )
+    table["name"] = [
+        _row_name(term, measure, causes.get(term))
+        for term, measure in table[["term", "measure"]].to_numpy()
+    ]
     if "category" in table:
         table["name"] = table["category"] + ": " + table["name"]
     names = list(dict.fromkeys(table["name"]))
@@ -29,14 +37,28 @@ def effects(fit: Fit, *, categories: analysis.Categories | None = None) -> Figur
     for i, (outcome, part) in enumerate(outcomes.items()):
         shift = 0.7 * ((i + 0.5) / len(outcomes) - 0.5)
         bounds = part.set_index("name").reindex(names)
-        style.dot_rows(ax, names, bounds, style.COLOURS[i % 6], text(outcome), shift)
+        style.dot_rows(
+            ax, names, bounds, style.COLOURS[i % 6], text(labels.title(outcome), 50), shift
+        )
     ax.axvline(0, color=style.INK, linewidth=0.8)
-    subject = "the outcome" if len(outcomes) > 1 else text(inference_of(fit).rows.name)
+    subject = "the outcome" if len(outcomes) > 1 else style.name(inference_of(fit).rows.name)
     unit = "Change" if (table["measure"] == "change").all() else "% change"
-    ax.set_xlabel(
-        f"{unit} in {subject}, with 95% interval\n"
-        "(a dummy switched on, 10% more inside log() or bc(), otherwise one unit more)"
-    )
+    key = "\n(a dummy switched on, 10% more inside log() or bc(), otherwise one unit more)"
+    ax.set_xlabel(f"{unit} in {subject}, with 95% interval{'' if labels.readable else key}")
     if len(outcomes) > 1:
         style.legend(figure, ax)
     return figure
+
+
+def _row_name(term: str, measure: str, cause: Cause | None) -> str:
+    labels, present = style.labels(), measure == "percent_if_present"
+    if not labels.readable:
+        return term + (" (present)" if present else "")
+    steps = {
+        "rise": ", 10% more",
+        "rise_per_person": ", 10% more",
+        "unit": ", 1 more",
+        "year": ", a year",
+    }
+    step = ", any against none" if present else steps.get(cause.kind if cause else "", "")
+    return capitalised(labels.name(term).removeprefix("the ")) + step

@@ -19,7 +19,7 @@ def _facts(table: pd.DataFrame, function: str, key: str) -> dict:
 def placebo(table: pd.DataFrame) -> Figure:
     """The real estimate, under those of the false interventions."""
     facts = _facts(table, "placebo", "real")
-    names = [str(name) for name in table.index]
+    names = [style.labels().group(name) for name in table.index]
     if facts["by"] == "group" and max(map(len, names)) > 40:
         names = [
             f"False set {i + 1} ({name.count(', ') + 1} groups)" for i, name in enumerate(names)
@@ -32,7 +32,7 @@ def placebo(table: pd.DataFrame) -> Figure:
         shown = bounds.reset_index(drop=True)[chosen].reindex(range(len(names)))
         style.dot_rows(ax, names, shown, colour, f"{label}, with 95% interval")
     ax.axvline(0, color=style.INK, linewidth=0.8)
-    ax.set_xlabel(f"Change in {text(facts['outcome'])} while in force (%)")
+    ax.set_xlabel(f"Change in {style.name(facts['outcome'])} while in force (%)")
     style.legend(figure, ax)
     return figure
 
@@ -53,12 +53,12 @@ def event_study(table: pd.DataFrame) -> Figure:
     ax.axvline(-0.5, color=style.INK, linewidth=0.8, linestyle=":")
     ax.xaxis.set_major_locator(MaxNLocator(13, integer=True))
     ax.set_xlabel(
-        f"{facts['each'].capitalize()}s since the start of {text(facts['term'])} "
-        "(the first includes all earlier ones)"
+        f"{facts['each'].capitalize()}s since the start of "
+        f"{text(style.labels().the(facts['term']), 60)}\n(the first includes all earlier ones)"
     )
     unit = " (%)" if facts["unit"] else ""
     ax.set_ylabel(f"Change from the {facts['each']} before{unit}")
-    ax.set_title(style.sentence(facts["outcome"]))
+    ax.set_title(style.title(facts["outcome"]))
     style.legend(figure, ax)
     return figure
 
@@ -78,6 +78,6 @@ def robustness(table: pd.DataFrame) -> Figure:
     right.set_xlabel("Avoided")
     right.xaxis.set_major_formatter(style.tick)
     right.xaxis.set_major_locator(MaxNLocator(5))
-    left.set_title(style.sentence(facts["outcome"]))
+    left.set_title(style.title(facts["outcome"]))
     style.legend(figure, left)
     return figure

@@ -7,7 +7,7 @@ from bayes_rs.core.fit import Fit
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.errors import InputError
 from bayes_rs.plots import style
-from bayes_rs.plots.style import Figure, styled, text
+from bayes_rs.plots.style import Figure, styled
 
 
 def searched(fit: Fit) -> dict[str, Fit]:
@@ -29,7 +29,11 @@ def periods(fit: Fit) -> Figure:
             draws, 40, range=span, weights=np.full(len(draws), 1 / len(draws)), color=style.BLUE
         )
         ax.axhline(1 / 40, color=style.INK, linestyle="--", linewidth=0.8, label="Prior")
-        ax.set(title=name, xlabel="Period of the longest cycle, in years", ylabel="Probability")
+        ax.set(
+            title=name.capitalize(),
+            xlabel="Period of the longest cycle, in years",
+            ylabel="Probability",
+        )
     style.legend(figure, axes[0])
     return figure
 
@@ -49,7 +53,7 @@ def alternatives(forecast: Forecast) -> Figure:
             x, path, "-" if name.startswith("high") else "--", color=colour, label=name.capitalize()
         )
     top = 2 * max(table.max(axis=None), float(forecast.history.max()))
-    ax.set(ylabel=text(forecast.name), ylim=(0, min(top, ax.get_ylim()[1])))
+    ax.set(ylabel=style.title(forecast.name, 45), ylim=(0, min(top, ax.get_ylim()[1])))
     style.time_axis(ax, forecast.axis)
     style.legend(figure, ax)
     return figure

@@ -11,10 +11,11 @@ from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.deferred import stats
 from bayes_rs.errors import InputError
 from bayes_rs.plots import style
+from bayes_rs.plots.labels import Labels
 from bayes_rs.plots.style import Figure, styled, text
-from bayes_rs.wording import rate_unit
+from bayes_rs.wording import capitalised
 
-_NO_DATA = " (* estimated, for lack of data)"
+_NO_DATA = "\n(* estimated, for lack of data)"
 
 
 def _ranked(fit: Fit, at: Any, per: str | None, since: Any = None) -> pd.DataFrame:
@@ -24,20 +25,41 @@ def _ranked(fit: Fit, at: Any, per: str | None, since: Any = None) -> pd.DataFra
     return rank(fit, at=at, per=per, since=since)
 
 
+def rate_words(table: pd.DataFrame, labels: Labels) -> tuple[float, str]:
+    """What to multiply a ranking's rates by, and what they then are."""
+    facts = table.attrs
+    factor, unit = labels.rate(table["median"].median(), facts["outcome"], facts["per"])
+    # A month's deaths per person are a twelfth of a year's.
+    return factor, unit + (
+        f", in a {facts['each']}" if facts["per"] and facts["each"] != "year" else ""
+    )
+
+
+def changing(table: pd.DataFrame, labels: Labels) -> str:
+    """What a ranking of progress is of."""
+    facts = table.attrs
+    return (
+        f"the rate of {labels.name(facts['outcome'])}"
+        if facts["per"]
+        else labels.name(facts["outcome"])
+    )
+
+
 def _scaled(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     """Its estimates in units that a reader can hold, and the name of those."""
     facts, values = table.attrs, table[["median", "lower", "upper", "observed"]]
     if facts["kind"] == "progress":
-        subject = facts["outcome"] + (f" / {facts['per']}" if facts["per"] else "")
-        return values, f"Change in {text(subject)}, {facts['since']} to {facts['at']} (%)"
-    factor, unit = rate_unit(
-        table["median"].median(), facts["outcome"], facts["per"], facts["each"]
-    )
-    return factor * values, f"{text(unit, 70)}, {facts['at']}"
+        words = (
+            f"Change in {changing(table, style.labels())}, {facts['since']} to {facts['at']} (%)"
+        )
+        return values, style.wrapped(words, 52)
+    factor, unit = rate_words(table, style.labels())
+    return factor * values, style.wrapped(capitalised(f"{unit}, {facts['at']}"), 52)
 
 
 def _names(table: pd.DataFrame) -> list[str]:
-    return [f"{name} *" if absent else str(name) for name, absent in table["extrapolated"].items()]
+    marks = table["extrapolated"].map({True: " *", False: ""})
+    return [name + mark for name, mark in zip(style.groups(table.index), marks, strict=True)]
 
 
 @styled
@@ -65,9 +87,7 @@ def funnel(fit: Fit, at: Any = None, per: str | None = None) -> Figure:
     table, size = table[~table["extrapolated"]], table["size"].dropna()
     if table.empty:
         raise InputError(f"No group has data for {table.attrs['at']}. Choose another period.")
-    factor, unit = rate_unit(
-        table["median"].median(), *map(table.attrs.get, ("outcome", "per", "each"))
-    )
+    factor, unit = rate_words(table, style.labels())
     size, periods = size[table.index], table.attrs["periods"]
     overall = table["actual"].sum() / size.sum()
     figure, (ax,) = style.canvas(height=5)
@@ -81,11 +101,14 @@ def funnel(fit: Fit, at: Any = None, per: str | None = None) -> Figure:
     points = np.c_[size / periods, factor * table["observed"]]
     ax.plot(*points.T, "o", color=style.INK, markersize=4, label="Observed")
     top = 1.15 * max(points[:, 1].max(), factor * overall)
-    ax.set(xlabel=text(table.attrs["per"]), ylabel=f"{text(unit)}, {table.attrs['at']}")
+    ax.set(
+        xlabel=style.title(table.attrs["per"]),
+        ylabel=text(capitalised(f"{unit}, {table.attrs['at']}")),
+    )
     ax.set(xlim=(grid[0] / periods, grid[-1] / periods), ylim=(-0.03 * top, top))
     style.log_scale(ax, "x")
     style.legend(figure, ax)
-    style.label_points(ax, list(table.index), points)
+    style.label_points(ax, style.groups(table.index), points)
     return figure
 
 
@@ -100,7 +123,9 @@ def progress(fit: Fit, since: Any, at: Any = None, per: str | None = None) -> Fi
     ax.vlines(x["median"], y["lower"], y["upper"], color=style.SKY, linewidth=0.7)
     ax.axvline(x["median"].median(), color=style.GREY, linestyle=":", label="The median group")
     ax.axhline(y["median"].median(), color=style.GREY, linestyle=":")
-    label = "Underlying, with 95% intervals" + (_NO_DATA if change["extrapolated"].any() else "")
+    label = "Underlying, with 95% intervals" + (
+        _NO_DATA.replace("\n", " ") if change["extrapolated"].any() else ""
+    )
     ax.plot(x["median"], y["median"], "o", color=style.BLUE, markersize=4, label=label)
     ax.set(xlabel=x_label, ylabel=y_label)
     style.legend(figure, ax)

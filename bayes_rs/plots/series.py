@@ -11,6 +11,7 @@ from bayes_rs.errors import InputError, suggest
 from bayes_rs.plots import style
 from bayes_rs.plots.style import Figure, styled, text
 from bayes_rs.tables.names import find_term
+from bayes_rs.wording import capitalised
 
 
 def one_equation(fit: Fit) -> Fit:
@@ -28,7 +29,7 @@ def fitted(fit: Fit, forecast: Forecast | None = None) -> Figure:
     series, trend = rows.series(), components_of(inference).get("trend")
     if trend is None:
         trend = residual_draws(inference)[0]
-    figure, axes = style.panels(list(series))
+    figure, axes = style.panels(list(series), bool(rows.groups))
     small = len(axes) > 2
     for name, ax in axes.items():
         x = rows.calendar.positions(rows.time[series[name]])
@@ -40,7 +41,7 @@ def fitted(fit: Fit, forecast: Forecast | None = None) -> Figure:
             _future(ax, forecast[name])
         style.time_axis(ax, rows.calendar, small)
     if len(rows.measures) == 1:
-        figure.supylabel(text(rows.name), fontsize=9.5)
+        figure.supylabel(style.title(rows.name, 50), fontsize=9.5)
     style.legend(figure, next(iter(axes.values())))
     return figure
 
@@ -66,10 +67,18 @@ def components(fit: Fit) -> Figure:
             ax.vlines(x, 0, draws[:, main].mean(axis=0), color=style.BLUE, linewidth=1)
         else:
             style.band(ax, x, draws[:, main], label="Trend, regressors included")
-        ax.set_ylabel(text(rows.name if name == "trend" else name, 24))
+        ax.set_ylabel(style.title(rows.name, 30) if name == "trend" else _component(name))
         style.time_axis(ax, rows.calendar)
     style.legend(figure, axes[0])
     return figure
+
+
+def _component(name: str) -> str:
+    if not style.labels().readable:
+        return text(name, 24)
+    if name.startswith("beta["):
+        name = f"effect of {style.labels().name(name.removeprefix('beta[')[:-1])}"
+    return style.wrapped(capitalised(name), 16, 3)
 
 
 @styled
@@ -93,15 +102,21 @@ def counterfactual(fit: Fit, term: str | None = None) -> Figure:
     active = np.flatnonzero(np.ptp(without, axis=0) > 1e-9 * abs(actual))
     start = max(active[0] - max(len(active), 3 * round(rows.calendar.season), 8), 0)
     x, after = rows.calendar.positions(times), slice(max(active[0] - 1, 0), None)
-    figure, (top, bottom) = style.canvas(2, 1, 5, sharex=True, height_ratios=[2, 1])
-    style.band(top, x[after], without[:, after], style.ORANGE, f"Without {text(chosen)}")
+    figure, (top, bottom) = style.canvas(2, 1, 4.4, sharex=True, height_ratios=[2, 1])
+    style.band(
+        top,
+        x[after],
+        without[:, after],
+        style.ORANGE,
+        f"Without {text(style.labels().the(chosen), 60)}",
+    )
     top.plot(
         x[start:], actual[start:], color=style.INK, marker="o", markersize=2.5, label="Observed"
     )
     adds_up = chosen in totals
     avoided = np.cumsum(without - actual, axis=1) if adds_up else without - actual
     style.band(bottom, x[after], avoided[:, after])
-    top.set_ylabel(f"{text(rows.name)}, all groups" if rows.groups else text(rows.name))
+    top.set_ylabel(style.title(rows.name, 36) + (",\nin total" if rows.groups else ""))
     bottom.set_ylabel("Avoided so far" if adds_up else "Avoided")
     for ax in (top, bottom):
         style.time_axis(ax, rows.calendar)
@@ -112,14 +127,14 @@ def counterfactual(fit: Fit, term: str | None = None) -> Figure:
 @styled
 def forecast(forecast: Forecast) -> Figure:
     """The recent past and the forecast, for each group if there are groups."""
-    figure, axes = style.panels(forecast.groups or [forecast.name])
+    figure, axes = style.panels(forecast.groups or [forecast.name], bool(forecast.groups))
     for name, ax in axes.items():
         draw_forecast(ax, forecast.select(name) if forecast.groups else forecast, len(axes) > 2)
         low, high = ax.dataLim.intervaly
         if low > 0 and high > 200 * low and not forecast.groups:
             ax.set_title("On a log scale")
             style.log_scale(ax)
-    figure.supylabel(text(forecast.name), fontsize=9.5)
+    figure.supylabel(style.title(forecast.name, 50), fontsize=9.5)
     style.legend(figure, next(iter(axes.values())))
     return figure
 

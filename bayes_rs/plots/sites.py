@@ -8,8 +8,10 @@ from bayes_rs.analysis.counts import cumulative_residuals, frequencies
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import InputError
 from bayes_rs.plots import style
-from bayes_rs.plots.style import Figure, styled, text
+from bayes_rs.plots.style import Figure, styled
 from bayes_rs.sampling.summaries import interval
+
+METHODS = {"bayes": "Full Bayes", "empirical_bayes": "Empirical Bayes", "naive": "Naive"}
 
 
 @styled
@@ -41,7 +43,9 @@ def cure(fit: Fit, *variables: str) -> Figure:
             label=label,
         )
         ax.step(x, observed, where="post", color=style.INK, linewidth=1, label="Observed")
-        ax.set_xlabel(text(name or f"Predicted {inference.rows.name}"))
+        ax.set_xlabel(
+            style.title(name, 50) if name else f"Predicted {style.name(inference.rows.name)}"
+        )
         if x[0] > 0 and x[-1] > 30 * x[0]:
             style.log_scale(ax, "x")
         ax.yaxis.set_major_formatter(FuncFormatter(style.tick))
@@ -66,7 +70,7 @@ def rootogram(fit: Fit) -> Figure:
     )
     ax.set_yscale("function", functions=(lambda y: np.sqrt(np.maximum(y, 0)), np.square))
     ax.set(
-        xlabel=f"{text(inference_of(fit).rows.name)} (the last bar holds all higher counts)",
+        xlabel=f"{style.title(inference_of(fit).rows.name)} (the last bar holds all higher counts)",
         ylabel="Rows",
         ylim=(0, None),
     )
@@ -85,12 +89,15 @@ def screening(table: pd.DataFrame, top: int = 20) -> Figure:
         ["median", "lower", "upper"], axis=1
     )
     figure, (ax,) = style.canvas(height=1.3 + 0.2 * len(shown))
-    style.dot_rows(ax, shown.index, bounds, label="Excess, with interval")
+    style.dot_rows(ax, style.groups(shown.index), bounds, label="Excess, with interval")
     ax.plot(shown["eb_excess"], range(len(shown)), "x", color=style.ORANGE, label="Empirical Bayes")
     ax.axvline(0, color=style.INK, linewidth=0.8)
     ax.set(
-        xlabel="Expected count, less that of sites like it",
-        ylabel=text(table.index.names[0]).capitalize(),
+        xlabel=(
+            f"{style.title(table.attrs.get('subject', 'count'))}: expected, less that of similar "
+            "sites"
+        ),
+        ylabel=style.title(table.index.names[0]).capitalize(),
     )
     style.legend(figure, ax)
     return figure
@@ -99,7 +106,8 @@ def screening(table: pd.DataFrame, top: int = 20) -> Figure:
 @styled
 def factors(table: pd.DataFrame) -> Figure:
     """The table of `before_after`."""
-    names = [", ".join(np.atleast_1d(key)).replace("_", " ") for key in table.index]
+    keys = [np.atleast_1d(key) for key in table.index]
+    names = [": ".join([*map(style.labels().title, key[:-1]), METHODS[key[-1]]]) for key in keys]
     figure, (ax,) = style.canvas(height=1.2 + 0.3 * len(table))
     style.dot_rows(ax, names, table.rename(columns={"cmf": "median"}))
     ax.axvline(1, color=style.INK, linewidth=0.8)

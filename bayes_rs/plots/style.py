@@ -1,10 +1,15 @@
 """The look that all plots share, in the colour-blind-safe palette of Okabe and Ito."""
 
+import contextlib
+import contextvars
 import functools
+import inspect
 import io
 import math
+import re
+import textwrap
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import matplotlib as mpl
@@ -15,6 +20,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from bayes_rs.arguments import checked
+from bayes_rs.core.family import group_column
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.plots.labels import Labels
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.axis import TimeAxis
 
@@ -27,6 +35,8 @@ MOST_PANELS = 60
 
 # Matplotlib's settings are global, and studies may run in threads.
 _DRAWING = threading.RLock()
+_AS_WRITTEN = Labels(readable=False)
+_LABELS = contextvars.ContextVar("labels", default=_AS_WRITTEN)
 _STYLE: Any = {
     "font.size": 9.5,
     "axes.titlesize": 10,
@@ -60,26 +70,69 @@ def png(figure: matplotlib.figure.Figure, dpi: int) -> bytes:
     return stream.getvalue()
 
 
+def labels() -> Labels:
+    """Those of the plot that is being drawn."""
+    return _LABELS.get()
+
+
+@contextlib.contextmanager
+def labelled(chosen: Labels) -> Iterator[None]:
+    token = _LABELS.set(chosen)
+    try:
+        yield
+    finally:
+        _LABELS.reset(token)
+
+
 def styled[**P](draw: Callable[P, Figure]) -> Callable[P, Figure]:
-    @checked
+    """Gives a plot the shared look, and the argument `labels`."""
+    checking = checked(draw)
+
     @functools.wraps(draw)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> Figure:
-        with _DRAWING, mpl.rc_context(_STYLE):
-            return draw(*args, **kwargs)
+        given: Any = kwargs.pop("labels", None)
+        chosen = labels() if given is None else Labels.of(given)
+        for fit in (own for own in args[:1] if given is not None and isinstance(own, Fit)):
+            chosen = Labels.of(given, inference_of(fit).rows.groups, group_column(fit.model))
+        with _DRAWING, mpl.rc_context(_STYLE), labelled(chosen):
+            return checking(*args, **kwargs)
 
+    signature = inspect.signature(draw)
+    added = inspect.Parameter("labels", inspect.Parameter.KEYWORD_ONLY, default=None)
+    wrapped.__signature__ = signature.replace(parameters=[*signature.parameters.values(), added])  # type: ignore[attr-defined]
     return wrapped
 
 
-def text(name: object, most: int = 60) -> str:
-    """A user's name as a label: `$` does not start mathematics, and a long name is cut."""
-    name = str(name)
-    return (name if len(name) <= most else name[: most - 1] + "…").replace("$", r"\$")
+def text(words: object, most: int = 90) -> str:
+    """A user's words on a plot: `$` does not start mathematics, and a long text is cut."""
+    words = re.sub(r"[\x00-\x09\x0b-\x1f]", " ", str(words))
+    return (words if len(words) <= most else words[: most - 1] + "…").replace("$", r"\$")
 
 
-def sentence(name: object, most: int = 80) -> str:
-    """The same, as a title."""
-    label = text(name, most)
-    return label[:1].upper() + label[1:]
+def wrapped(words: object, width: int, lines: int = 2) -> str:
+    return text("\n".join(textwrap.wrap(str(words), width, max_lines=lines, placeholder="…")), 999)
+
+
+def title(key: object, width: int = 90) -> str:
+    """A column or a term, with its unit, for an axis."""
+    return wrapped(labels().title(key), width, 3)
+
+
+def name(key: object) -> str:
+    """The same without its unit, within a phrase."""
+    return text(labels().name(key), 50)
+
+
+def groups(keys: Sequence[object]) -> list[str]:
+    return [labels().group(key) for key in keys]
+
+
+def is_focus(words: object) -> bool:
+    """Whether a row's or a point's name is that of the group in focus."""
+    focus = labels().focus
+    return focus is not None and bool(
+        re.fullmatch(rf"{re.escape(labels().group(focus))}(, [^,]*\d| ?\*)*", str(words))
+    )
 
 
 def canvas(
@@ -89,12 +142,14 @@ def canvas(
     return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
 
 
-def panels(names: Sequence[str]) -> tuple[Figure, dict[str, Axes]]:
+def panels(names: Sequence[str], of_groups: bool) -> tuple[Figure, dict[str, Axes]]:
     """Small multiples, one for each name."""
     if len(names) == 1:
         figure, axes = canvas()
         return figure, {names[0]: axes[0]}
-    shown = names[:MOST_PANELS]
+    shown = list(names[:MOST_PANELS])
+    if labels().focus in names[MOST_PANELS:]:
+        shown[-1] = str(labels().focus)
     columns = 1 if len(shown) == 2 else 3 if len(shown) <= 9 else 4 if len(shown) <= 24 else 5
     rows = math.ceil(len(shown) / columns)
     height = 0.9 + rows * {1: 2.4, 3: 1.9, 4: 1.5, 5: 1.1}[columns]
@@ -104,19 +159,24 @@ def panels(names: Sequence[str]) -> tuple[Figure, dict[str, Axes]]:
     grid = figure.add_gridspec(
         rows, columns, hspace=0.6 if columns > 1 else 0.3, wspace=0.42, **margins
     )
-    found = {name: figure.add_subplot(grid[i]) for i, name in enumerate(shown)}
-    for name, ax in found.items():
-        ax.set_title(text(name, 22 if columns > 1 else 60), fontsize=8.5, pad=2)
+    found = {key: figure.add_subplot(grid[i]) for i, key in enumerate(shown)}
+    for key, ax in found.items():
+        words = labels().group(key) if of_groups else labels().title(key)
+        look: Any = {"weight": "bold", "color": ORANGE} if is_focus(words) else {}
+        ax.set_title(
+            text(words, {1: 90, 3: 30, 4: 22, 5: 17}[columns]), fontsize=8.5, pad=2, **look
+        )
         ax.tick_params(labelsize=7, length=2, pad=1.5)
     if len(shown) < len(names):
-        figure.text(0.98, 0.002, f"The first {len(shown)} of {len(names)}", ha="right", size=8)
+        figure.text(0.98, 0.002, f"{len(shown)} of {len(names)}", ha="right", size=8)
     return figure, found
 
 
 def legend(figure: Figure, ax: Axes) -> None:
-    handles, labels = ax.get_legend_handles_labels()
+    handles, words = ax.get_legend_handles_labels()
     place: Any = "outside upper left" if figure.get_layout_engine() else "upper left"
-    figure.legend(handles, labels, loc=place, ncols=min(len(labels), 4))
+    across = min(len(words), 4, max(130 // (max(map(len, words), default=0) + 8), 1))
+    figure.legend(handles, words, loc=place, ncols=max(across, 1))
 
 
 def band(
@@ -127,8 +187,8 @@ def band(
     if len(x) == 1:
         ax.vlines(x, bounds["lower"], bounds["upper"], color=colour)
     ax.fill_between(x, bounds["lower"], bounds["upper"], color=colour, alpha=0.2, linewidth=0)
-    name = label and f"{label}, with 95% interval"
-    ax.plot(x, bounds["median"], color=colour, label=name, marker="o" if len(x) == 1 else None)
+    label = label and f"{label}, with 95% interval"
+    ax.plot(x, bounds["median"], color=colour, label=label, marker="o" if len(x) == 1 else None)
 
 
 def observed(ax: Axes, x: np.ndarray, y: np.ndarray, small: bool = False) -> None:
@@ -165,7 +225,12 @@ def log_scale(ax: Axes, which: str = "y") -> None:
     if high / low < 6:
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     else:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 1e3 else (1,)))
+        axis.set_major_locator(
+            LogLocator(
+                subs=(1, 2, 5) if high / low < 60 else (1, 3) if high / low < 500 else (1,),
+                numticks=20 if high / low < 500 else 5,
+            )
+        )
     axis.set_major_formatter(FuncFormatter(tick))
     axis.set_minor_formatter(NullFormatter())
 
@@ -182,8 +247,16 @@ def dot_rows(
     y = np.arange(len(names))
     ax.hlines(y + shift, bounds["lower"], bounds["upper"], color=colour)
     ax.plot(bounds["median"], y + shift, "o", color=colour, markersize=4, label=label)
-    ax.set_yticks(y, [text(name, 42) for name in names])
+    name_rows(ax, names)
+
+
+def name_rows(ax: Axes, names: Sequence[object]) -> None:
+    ax.set_yticks(range(len(names)), [text(own, 56) for own in names])
     ax.set_ylim(len(names) - 0.4, -0.6)
+    for i in (i for i, own in enumerate(names) if is_focus(own)):
+        ax.axhspan(i - 0.5, i + 0.5, color=YELLOW, alpha=0.25, linewidth=0, zorder=0)
+        for label in ax.get_yticklabels()[i : i + 1]:
+            label.set_fontweight("bold")
 
 
 def rows_canvas(count: int, columns: int = 1) -> tuple[Figure, list[Axes]]:
@@ -198,21 +271,42 @@ def rank_rows(ax: Axes, names: Sequence[object], table: Any) -> None:
 
 
 def label_points(ax: Axes, names: Sequence[str], points: np.ndarray) -> None:
-    """Put each name in the nearest place that no other has taken."""
-    ax.figure.draw_without_rendering()  # type: ignore[union-attr]
-    spots = ax.transData.transform(points) * 72 / ax.figure.dpi
-    taken = [(x - 3, x + 3, y) for x, y in spots]
-    for name, point, (x, y) in zip(names, points, spots, strict=True):
-        width = 4.2 * min(len(name), 20)
-        rises = sorted(range(-64, 65, 8), key=abs)
-        for dx, dy in ((dx, dy) for dy in rises for dx in (5, -5 - width)):
-            if not any(
-                a < x + dx + width and x + dx < b and abs(y + dy - c) < 7 for a, b, c in taken
+    """Put each name in the nearest free place. One that has none near is left out."""
+    figure: Any = ax.figure
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")  # so that the places stay as they were measured
+    spots = ax.transData.transform(points) * 72 / figure.dpi
+    left, bottom, right, top = ax.bbox.extents * 72 / figure.dpi
+    taken = [(x - 2.5, x + 2.5, y, 2.5) for x, y in spots]
+    for i in sorted(range(len(names)), key=lambda i: not is_focus(names[i])):
+        (x, y), focus = spots[i], is_focus(names[i])
+        look: Any = {"weight": "bold", "color": ORANGE} if focus else {}
+        note = ax.annotate(
+            text(names[i], 24), points[i], (0, 0), textcoords="offset points", size=7.5,
+            va="center", **look,
+        )  # fmt: skip
+        width = note.get_window_extent().width * 72 / figure.dpi
+        places = [
+            (dx, dy)
+            for dy in range(-54, 55, 3)
+            for gap in (5, 16, 30)
+            for dx in (gap, -gap - width)
+        ]
+        for dx, dy in sorted(
+            places, key=lambda at: math.hypot(min(abs(at[0]), abs(at[0] + width)), at[1])
+        ):
+            inside = left < x + dx < right - width and bottom + 5 < y + dy < top - 5
+            if inside and not any(
+                a - 2 < x + dx + width and x + dx < b + 2 and abs(y + dy - c) < half + 4.3
+                for a, b, c, half in taken
             ):
                 break
-        taken.append((x + dx, x + dx + width, y + dy))
-        line = {"arrowstyle": "-", "color": GREY, "linewidth": 0.4} if abs(dy) > 8 else None
-        ax.annotate(
-            text(name, 20), point, (dx, dy), textcoords="offset points", size=7.5, va="center",
-            arrowprops=line,
-        )  # fmt: skip
+        else:
+            note.set_visible(False)
+            continue
+        taken.append((x + dx, x + dx + width, y + dy, 4.3))
+        note.set_position((dx, dy))
+        near = dx if dx > 0 else dx + width
+        if math.hypot(near, dy) > 9:
+            line = {"arrowstyle": "-", "color": GREY, "linewidth": 0.4, "shrinkA": 0}
+            ax.annotate("", points[i], (near, dy), textcoords="offset points", arrowprops=line)

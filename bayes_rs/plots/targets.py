@@ -5,7 +5,7 @@ import numpy as np
 from bayes_rs.analysis.targets import Target
 from bayes_rs.plots import style
 from bayes_rs.plots.series import draw_forecast
-from bayes_rs.plots.style import Figure, styled, text
+from bayes_rs.plots.style import Figure, styled
 from bayes_rs.wording import chance
 
 
@@ -23,7 +23,7 @@ def target(result: Target) -> Figure:
         ax.plot(axis.positions(times), path, "--", color=style.BLUE, label="Path to the target")
     ax.plot(axis.positions(np.array([end])), [limit], "D", color=style.BLUE, label="Target")
     ax.set(
-        ylabel=text(series.name),
+        ylabel=style.title(series.name, 45),
         title=f"Probability of meeting the target: {chance(result.probability)}",
     )
     ax.set_ylim(min(0, limit), None)
@@ -37,16 +37,21 @@ def targets_by_group(result: Target) -> Figure:
     table = result.table().iloc[1:].sort_values("probability", ascending=False)
     table = table[table["baseline"] > 0]  # there is no % change from 0
     names = [
-        f"{name} *" if guessed else name for name, guessed in table["baseline_estimated"].items()
+        style.labels().group(name) + (" *" if guessed else "")
+        for name, guessed in table["baseline_estimated"].items()
     ]
     baseline = table["baseline"]
     change = 100 * (table[["median", "lower", "upper", "target"]].div(baseline, axis=0) - 1)
     figure, (left, right) = style.rows_canvas(len(table), 2)
     style.dot_rows(left, names, change, label="Forecast, with 95% interval")
     left.axvline(change["target"].median(), color=style.ORANGE, label="Target")
-    left.set(xlim=(-100, 100), xlabel=f"Change from the baseline by {result.by} (%), cut at 100")
+    cut = ", cut at 100" if change["upper"].max() > 100 else ""
+    left.set(
+        xlim=(None, 100 if cut else None),
+        xlabel=f"Change from the baseline by {result.by} (%){cut}",
+    )
     right.barh(range(len(table)), 100 * table["probability"], color=style.BLUE, height=0.6)
-    note = " (* estimated baseline)" if table["baseline_estimated"].any() else ""
-    right.set(xlim=(0, 100), xlabel=f"Probability of meeting the target, %{note}")
+    note = "\n(* estimated baseline)" if table["baseline_estimated"].any() else ""
+    right.set(xlim=(0, 100), xlabel=f"Probability of meeting the target (%){note}")
     style.legend(figure, left)
     return figure

@@ -7,111 +7,190 @@ import numpy as np
 from bayes_rs.core.abilities import effects_of
 from bayes_rs.core.findings import Cause, Effect
 from bayes_rs.core.inference import Inference
-from bayes_rs.errors import listing
-from bayes_rs.formulas.regressors import Regressor
-from bayes_rs.tables.rows import Rows
-from bayes_rs.wording import chance, estimate
+from bayes_rs.formulas.interventions import root
+from bayes_rs.plots.labels import Labels
+from bayes_rs.reporting.results import Results
+from bayes_rs.wording import Change, capitalised, chance, counted, estimate, in_words
 
-_CLEAR = 0.95
-_TERMS = {
-    "step": "the step in {}",
-    "pulse": "the pulse in {}",
-    "window": "the window from {} to {}",
-    "ramp": "the trend from {}",
-    "threshold": "{} above {}",
-}
-_CAUSES = {
-    "rise": "a 10% rise in {}",
-    "rise_per_person": "a 10% rise in {} per person",
-    "year": "each year of {}",
-    "event": "{}",
-    "threshold": "having {}",
-    "level": "having {} rather than {}",
-    "in_place": "having {} in place",
-    "built_up": "having {} in place for long",
-    "passing": "the passing part of {}",
-    "dummy": "having {}",
-    "presence": "having a typical amount of {}, against none,",
-    "unit": "one unit more of {}",
-}
+_MOST_SENTENCES = 6
+_LIKELY = 0.9
+_INTERVENTIONS = ("in_place", "event", "built_up", "passing")
 
 
-def of_effects(inference: Inference, most: int = 7) -> list[str]:
-    """With many terms, the clearest ones, and the names of the unclear."""
-    spoken = [effect for effect in effects_of(inference) if _is_spoken(effect)]
-    if len(spoken) <= most:
-        return [_sentence(effect, inference.rows) for effect in spoken]
-    clear = [effect for effect in spoken if _sure(effect) >= _CLEAR]
-    clearest = sorted(clear, key=lambda effect: -_sure(effect))[:most]
-    lines = [_sentence(effect, inference.rows) for effect in spoken if effect in clearest]
-    last = "The table of effects has every term."
-    if unclear := [e.term for e in spoken if e not in clear and not np.isnan(e.null)]:
-        last = f"The direction is unclear for {listing(dict.fromkeys(unclear))}. {last}"
-    return [*lines, last]
+def spoken(inference: Inference) -> list[Effect]:
+    """Those that are put into words: interventions first, and then the clearest."""
+    found = [e for e in effects_of(inference) if e.subject and e.cause and e.counterfactual is None]
+    main = [effect for effect in found if effect.subject == found[0].subject]
+
+    def place(effect: Effect) -> tuple[bool, bool, float]:
+        clarity = abs(np.median(effect.draws)) / (effect.draws.std() or 1)
+        return effect not in main, not is_intervention(effect, inference), -clarity
+
+    return sorted(found, key=place)
 
 
-def _is_spoken(effect: Effect) -> bool:
-    """What was avoided is said only if something clearly was."""
-    if effect.counterfactual is not None and np.quantile(effect.draws, 0.05) <= 0:
+def is_intervention(effect: Effect, inference: Inference) -> bool:
+    """A dummy that comes and goes, such as snow, has nothing that it avoided."""
+    if effect.cause is None or effect.cause.kind not in _INTERVENTIONS:
         return False
-    return bool(effect.subject)
+    return any(own.term == effect.term and own.periods for own in effects_of(inference))
 
 
-def _sure(effect: Effect) -> float:
-    return 0.0 if np.isnan(effect.null) else max(effect.signs)
-
-
-def _sentence(effect: Effect, rows: Rows) -> str:
-    figure = estimate(effect.draws, effect.unit)
-    if effect.cause is None:
-        return f"At {figure} of sites, the effect of {effect.term} goes the other way."
-    if effect.counterfactual is not None:
-        summary = "total" if effect.measure == "avoided" else "mean"
-        span = f"{effect.periods} {rows.calendar.unit}{'s' if effect.periods > 1 else ''}"
-        text = (
-            f"without {_cause(effect.cause)}, the {summary} of {effect.subject} over its {span} "
-            f"would have been higher by {figure}."
-        )
-        return _introduced(effect, text)
-    text = f"{_cause(effect.cause)} goes with a change in {effect.subject} of {figure}"
-    if "at_end" in effect.scope:
-        text += " at the end of the series"
-    if "others_at_zero" in effect.scope:
-        text += ", where the terms that it interacts with are 0"
-    sentences = [_introduced(effect, f"{text}.")]
-    if effect.indirect is not None:
-        share = np.median(effect.indirect)
-        amount = f"About {share:+.1f}%" if abs(share) >= 0.05 else "Almost none of it"
-        sentences.append(f"{amount} comes through {effect.through}.")
-    direction = "fall" if effect.signs[0] > 0.5 else "rise"
-    doubt = ", so the direction is unclear" if _sure(effect) < _CLEAR else ""
-    return " ".join(
-        [*sentences, f"The probability of a {direction} is {chance(_sure(effect))}{doubt}."]
+def is_about(effect: Effect, term: str) -> bool:
+    column = effect.cause and effect.cause.regressor
+    return term in (
+        effect.term,
+        effect.cause and effect.cause.name,
+        column and root(column.factors[0]).text,
     )
 
 
+def cause_words(cause: Cause, labels: Labels) -> str:
+    """The change that an effect is quoted for."""
+    name, unit = labels.name(cause.name), labels.unit_text(cause.name)
+    match cause.kind:
+        case "rise":
+            return f"a 10% rise in {name}"
+        case "rise_per_person":
+            return f"a 10% rise in {name} per person"
+        case "year":
+            return f"each year of {name}"
+        case "level" if cause.regressor:
+            return f"{name}, against {labels.name(cause.regressor.baseline)},"
+        case "presence":
+            return f"a typical amount of {name}, against none,"
+        case "passing":
+            return f"the passing part of {labels.the(cause.name)}"
+        case "unit" if unit == "%":
+            return f"a rise of one percentage point in {name}"
+        case "unit":
+            return f"a rise of 1{f' ({unit})' if unit else ''} in {name}"
+        case "threshold" | "dummy":
+            return name if labels.has(cause.name) or cause.kind == "threshold" else f"having {name}"
+    return labels.the(cause.name)
+
+
+def compared(change: Change, subject: str, labels: Labels) -> tuple[str, str]:
+    """Such as "21% fewer deaths", and its interval."""
+    name = labels.name(subject)
+    if labels.is_plural(subject) and (change.unit or labels.unit(subject).size == 1):
+        amount = f"{change.size} {'fewer' if change.falls else 'more'} {name}"
+        return amount, change.interval("fewer", "more")
+    unit = "" if change.unit else f" {labels.unit_text(subject)}".rstrip()
+    return f"{change.noun}{unit} in {name}", change.interval()
+
+
+def of_intervention(effect: Effect, results: Results) -> str:
+    labels, change, inference = results.labels, Change(effect.draws, effect.unit), results.inference
+    related = {
+        own.measure: own
+        for own in effects_of(inference)
+        if (own.term, own.outcome) == (effect.term, effect.outcome)
+    }
+    avoided, subject = related.get("avoided"), labels.name(effect.subject)
+    when, scope = _when(effect, avoided, results), _scope(effect, results)
+    amount, interval = compared(change, effect.subject, labels)
+    countable = not amount.startswith("a ")
+    if not change.unit:
+        amount += f" a {inference.rows.calendar.unit}"
+    if change.clear and countable:
+        text = f"{when}, there were {amount} than would have been expected{scope} {interval}."
+    elif change.clear:
+        text = f"{when}, there was {amount} against what was to be expected{scope} {interval}."
+    else:
+        verdict = f"there was no clear change in {subject}"
+        if change.probability >= _LIKELY:
+            verdict = f"a {change.direction} in {subject} is likely, but not established"
+        text = (
+            f"{when}, {verdict}. The estimate is {amount}{scope} {interval}, and the probability "
+            f"of a {change.direction} is {chance(change.probability)}."
+        )
+    texts = [_introduced(effect, text), _total(avoided, change, results), _shape(related, results)]
+    return " ".join(filter(None, [*texts, _indirect(effect, labels)]))
+
+
+def _when(effect: Effect, avoided: Effect | None, results: Results) -> str:
+    assert effect.cause
+    name, column = results.labels.the(effect.cause.name), effect.cause.regressor
+    rows = results.inference.rows
+    if column and column.function == "pulse":
+        return f"with {name}"
+    if not name.startswith("the "):
+        return f"with {name} in place"
+    ended = avoided and np.allclose(np.asarray(avoided.counterfactual)[:, -1], rows.outcome[-1])
+    return f"during {name}" if ended and not rows.groups else f"after {name}"
+
+
+def _total(avoided: Effect | None, change: Change, results: Results) -> str:
+    if avoided is None or not change.clear:
+        return ""
+    size = results.labels.unit(avoided.subject).size
+    total = Change(-size * avoided.draws)
+    span = counted(avoided.periods, results.inference.rows.calendar.unit)
+    words = ("fewer", "more") if results.labels.is_plural(avoided.subject) else ("less", "more")
+    return (
+        f"In all, that is about {total.size} {words[not total.falls]} over {span} "
+        f"{total.interval(*words)}."
+    )
+
+
+def _shape(related: dict[str, Effect], results: Results) -> str:
+    ends = {name.rpartition("_")[2]: Change(own.draws, own.unit) for name, own in related.items()}
+    if "first" not in ends:
+        return ""
+    parts = [f"at first was {ends['first'].noun} {ends['first'].interval()}"]
+    if "lasting" in ends:
+        parts.append(f"in the long run is {ends['lasting'].noun} {ends['lasting'].interval()}")
+    life = estimate(related["half_life"].draws, of=f"{results.inference.rows.calendar.unit}s")
+    return f"The effect {in_words(parts)}. Half of the change took {life}."
+
+
+def _indirect(effect: Effect, labels: Labels) -> str:
+    if effect.indirect is None:
+        return ""
+    through, name = Change(effect.indirect, "%"), labels.name(effect.through)
+    if not through.clear:
+        return f"No clear part of it comes through {name}."
+    return f"The part that comes through {name} is {through.noun} {through.interval()}."
+
+
+def _scope(effect: Effect, results: Results) -> str:
+    words = {
+        "on_average": ", on average",
+        "at_end": ", at the end of the series",
+        "others_at_zero": ", where the terms that it interacts with are 0",
+        "typical_group": f" in a typical {results.group_word}",
+        "term_alone": ", through this term alone",
+    }
+    return "".join(words[scope] for scope in effect.scope)
+
+
 def _introduced(effect: Effect, text: str) -> str:
-    if "typical_group" in effect.scope:
-        return f"In a typical group, {text}"
-    if "term_alone" in effect.scope:
-        return f"Through {effect.term} alone, {text}"
     if effect.through and effect.indirect is None:
         return f"Through {effect.through}, {text}"
-    return text[0].upper() + text[1:]
+    return capitalised(text)
 
 
-def _cause(cause: Cause) -> str:
-    if cause.regressor is None:
-        return _CAUSES[cause.kind].format(cause.name)
-    return _CAUSES[cause.kind].format(_term(cause.regressor), cause.regressor.baseline)
-
-
-def _term(column: Regressor) -> str:
-    """A term such as step('1983-02') as a reader would say it."""
-    factor, function = column.factors[0], column.function or ""
-    if function not in _TERMS:
-        return column.label
-    if "=" in factor.text:
-        return f"the term {column.label}"
-    subject = [factor.argument().text] if function == "threshold" else []
-    return _TERMS[function].format(*subject, *factor.literals(len(subject)))
+def of_other_effects(effects: list[Effect], results: Results) -> list[str]:
+    """A sentence for each of the clearest, and one for all that are unclear."""
+    labels, found, unclear = results.labels, list[str](), []
+    for effect in effects:
+        change = Change(effect.draws, effect.unit)
+        assert effect.cause
+        if not change.clear:
+            unclear.append(labels.name(effect.cause.name))
+        elif len(found) < _MOST_SENTENCES:
+            amount, interval = compared(change, effect.subject, labels)
+            cause = cause_words(effect.cause, labels)
+            several = cause == labels.name(effect.cause.name) and labels.is_plural(
+                effect.cause.name
+            )
+            verb = "go" if several else "goes"
+            text = f"{cause} {verb} with {amount}{_scope(effect, results)} {interval}."
+            found.append(f"{_introduced(effect, text)} {_indirect(effect, labels)}".strip())
+    if more := len(effects) - len(found) - len(unclear):
+        found.append(f"The table of effects has {counted(more, 'more clear one')}.")
+    clear = {labels.name(e.cause.name) for e in effects if e.cause and Change(e.draws).clear}
+    if names := [name for name in dict.fromkeys(unclear) if name not in clear]:
+        found.append(f"The data show no clear effect of {in_words(names, last='or')}.")
+    return found

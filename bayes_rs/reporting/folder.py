@@ -2,16 +2,18 @@
 
 import json
 import math
+from collections.abc import Iterable
 from pathlib import Path
 
 from bayes_rs.core.storage import replacing
-from bayes_rs.reporting.page import write_page
-from bayes_rs.reporting.results import Results
+from bayes_rs.reporting.account import Account
+from bayes_rs.reporting.writing import write
 from bayes_rs.tables.export import to_csv
 from bayes_rs.tables.names import slug
 
 
-def write_folder(results: Results, folder: Path, title: str | None) -> None:
+def write_folder(account: Account, folder: Path, title: str | None, formats: Iterable[str]) -> None:
+    results = account.results
     diagnosis = results.fit.diagnose()
     diagnostics = {
         "ok": diagnosis.ok,
@@ -20,10 +22,12 @@ def write_folder(results: Results, folder: Path, title: str | None) -> None:
         "divergences": diagnosis.divergences,
         "advice": diagnosis.advice,
         "seed": results.fit.seed,
-        "checks": [vars(check) for check in results.checks],
+        "checks": [vars(check) | {"passed": check.passed} for check in account.checks],
     }
     files = {f"{slug(name)}.csv": to_csv(t.reset_index()) for name, t in results.tables.items()}
     for name, contents in (files | {"diagnostics.json": json.dumps(diagnostics, indent=2)}).items():
         with replacing(folder / name) as temporary:
             temporary.write_text(contents, encoding="utf-8")
-    write_page(results, folder / "report.html", title)
+    document = account.document(title)
+    for ending in formats:
+        write(document, folder / f"report.{ending}")

@@ -4,65 +4,83 @@ import pandas as pd
 from scipy import stats
 
 from bayes_rs.analysis.event_studies import DIVERGING
-from bayes_rs.errors import listing
-from bayes_rs.reporting.checks import Check
+from bayes_rs.plots.labels import Labels
+from bayes_rs.reporting.document import Check, judged
+from bayes_rs.wording import counted, in_words, ordinal, p_value
 
 
-def of_placebos(table: pd.DataFrame) -> Check:
+def _check(
+    name: str, passed: object, text: str, advice: str, table: pd.DataFrame, labels: Labels
+) -> Check:
+    facts = table.attrs
+    if troubles := facts.get("troubles", []):
+        advice = "Fit them again with more draws." if passed else advice
+    text = " ".join([text, *map(labels.within, [*troubles, *facts.get("notes", [])])])
+    return judged(
+        name, passed and not troubles, text, f"the effect of {labels.the(facts['term'])}", advice
+    )
+
+
+def of_placebos(table: pd.DataFrame, labels: Labels) -> Check:
     facts, count = table.attrs, int(table["z"].count())
     claims, place = int(table["claims_effect"].sum()), int(table["real_rank"].iloc[0])
-    where = "earlier dates" if facts["by"] == "date" else "sets of groups that never had it"
+    where = "earlier dates" if facts["by"] == "date" else "sets of places that never had it"
     text = (
-        f"With {facts['term']} moved to {count} {where}, the model claims an effect {claims} "
-        f"time{'' if claims == 1 else 's'}. The real estimate is number {place} of the {count + 1} "
-        "in its distance from no effect."
+        f"With {labels.the(facts['term'])} moved to {count} {where}, the model claims an effect "
+        f"{counted(claims, 'time') if claims else 'in none'}. Among those and the real one, the "
+        f"real one is {'the' if place == 1 else ordinal(place)} furthest from no effect."
     )
     too_many = claims > stats.binom.ppf(0.95, count, 0.05)
     clear = facts["real"]["lower"] > 0 or facts["real"]["upper"] < 0
     ordinary = clear and place > max(0.1 * (count + 1), 1)
+    advice = "Do not claim the effect from this model alone."
     if too_many:
         text += " The model finds effects too easily, so its interval is too narrow."
+        advice = (
+            "Let its trend move more freely, or add what else changed, and run the placebos again."
+        )
     if ordinary:
         text += " So it does not stand out from changes that had other causes."
-    passed = not (too_many or ordinary or facts["troubles"])
-    return Check("Placebos", passed, " ".join([text, *facts["troubles"], *facts["notes"]]))
+    return _check("Placebos", not (too_many or ordinary), text, advice, table, labels)
 
 
-def of_events(table: pd.DataFrame) -> Check:
-    facts, p = table.attrs, table.attrs["p_diverging"]
-    figure = "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
-    text = (
-        f"There is no sign of a change in the {facts['each']}s before {facts['term']} ({figure})."
-    )
+def of_events(table: pd.DataFrame, labels: Labels) -> Check:
+    facts, p, name = table.attrs, table.attrs["p_diverging"], labels.the(table.attrs["term"])
+    text = f"There is no sign of a change in the {facts['each']}s before {name} ({p_value(p)})."
     if p < DIVERGING:
         text = (
-            f"Where {facts['term']} came in, {facts['outcome']} was already moving differently "
-            f"({figure}), so some of its effect may be an earlier trend."
+            f"The trend in {labels.name(facts['outcome'])} was already different before {name} "
+            f"({p_value(p)}), so some of its effect may be that trend."
         )
-    passed = p >= DIVERGING and not facts["troubles"]
-    return Check("Before the start", passed, " ".join([text, *facts["troubles"], *facts["notes"]]))
+    advice = "Add what changed earlier to the model, or compare with places that were more alike."
+    return _check("Before the start", p >= DIVERGING, text, advice, table, labels)
 
 
-def of_rivals(table: pd.DataFrame) -> Check:
+def _percent(change: float) -> str:
+    decimals = 0 if abs(change) >= 10 else 1
+    return f"a {'fall' if change < 0 else 'rise'} of {abs(change):.{decimals}f}%"
+
+
+def of_rivals(table: pd.DataFrame, labels: Labels) -> Check:
     usable, stuck = table[table["ok"]], table.index[~table["ok"]]
-    left_out = f" {listing(stuck)} did not converge, and is left out." if len(stuck) else ""
+    left_out = f" Left out for not converging: {in_words(stuck)}." if len(stuck) else ""
     if len(usable) < 2:
-        return Check("Other models", False, f"There is no other model to compare.{left_out}")
+        text = f"There is no other model to compare.{left_out}"
+        return _check("Other models", False, text, "Fit them again with more draws.", table, labels)
     verdicts = (usable["lower"] > 0).astype(int) - (usable["upper"] < 0)
-    overlap = usable["lower"].max() <= usable["upper"].min()
-    low, high = usable["median"].min(), usable["median"].max()
-    span = (
-        f"Their estimates run from {low:+.0f}% ({usable['median'].idxmin()}) to {high:+.0f}% "
-        f"({usable['median'].idxmax()})."
+    overlap, medians = usable["lower"].max() <= usable["upper"].min(), usable["median"]
+    low, high = (
+        f"{_percent(medians[name])} ({name})" for name in (medians.idxmin(), medians.idxmax())
     )
+    span = f"Their estimates run from {low} to {high}."
     if verdicts.nunique() > 1:
-        unclear = listing(usable.index[verdicts == 0])
-        verdict = "do not agree on whether it had an effect"
-        span += f" The direction is unclear under {unclear}." if unclear else ""
+        verdict, unclear = "do not agree on whether it had an effect", usable.index[verdicts == 0]
+        span += f" The direction is unclear under {in_words(unclear)}." if len(unclear) else ""
     else:
-        found = {-1: "a fall", 0: "no clear effect", 1: "a rise"}[verdicts.iloc[0]]
-        verdict = f"agree on {found}" + ("" if overlap else ", but not on its size")
+        found = {-1: "on a fall", 0: "that the data leave the direction open", 1: "on a rise"}
+        verdict = f"agree {found[verdicts.iloc[0]]}" + ("" if overlap else ", but not on its size")
     passed = verdicts.nunique() == 1 and overlap and not len(stuck)
-    return Check(
-        "Other models", bool(passed), f"The {len(usable)} models {verdict}. {span}{left_out}"
+    text = f"The {len(usable)} models {verdict}. {span}{left_out}"
+    return _check(
+        "Other models", passed, text, "Report the range, and not one figure.", table, labels
     )

@@ -5,130 +5,143 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bayes_rs.analysis.curves import curves, risks_at, times_at
+from bayes_rs.analysis.curves import risks_at, times_at
 from bayes_rs.analysis.ranking import comparison
-from bayes_rs.core.fit import Fit, inference_of
-from bayes_rs.errors import listing
-from bayes_rs.wording import chance, estimate, number, rate_unit
-
-RATES = ["mean", "median", "lower", "upper", "observed"]
-
-
-def _ends(fit: Fit, table: pd.DataFrame) -> list[tuple[str, np.ndarray, str]]:
-    """The first and the last group, with its draws and the chance of its place."""
-    facts, groups = table.attrs, inference_of(fit).rows.groups
-    draws = comparison(fit, None, facts["at"], facts["per"], facts.get("since")).draws
-    seen = table.index
-    found = []
-    for name, extremes in ((seen[0], draws.argmin(axis=1)), (seen[-1], draws.argmax(axis=1))):
-        code = groups.index(name)
-        found.append((name, draws[:, code], chance((extremes == code).mean())))
-    return found
+from bayes_rs.analysis.targets import Target
+from bayes_rs.plots.countries import level_words, risk_words
+from bayes_rs.plots.rates import changing, rate_words
+from bayes_rs.reporting.results import Results
+from bayes_rs.wording import Change, capitalised, chance, estimate, in_words, ordinal
 
 
-def of_standing(fit: Fit, table: pd.DataFrame) -> list[str]:
-    facts, ((best, low, first), (worst, high, last)) = table.attrs, _ends(fit, table)
-    factor, unit = rate_unit(
-        table["median"].median(), facts["outcome"], facts["per"], facts["each"]
+def _draws(table: pd.DataFrame, results: Results) -> pd.DataFrame:
+    facts = table.attrs
+    draws = comparison(results.fit, None, facts["at"], facts["per"], facts.get("since")).draws
+    return pd.DataFrame(draws, columns=list(results.inference.rows.groups))
+
+
+def _place(table: pd.DataFrame, group: str, results: Results) -> str:
+    low, high = (ordinal(int(table.at[group, f"rank_{end}"])) for end in ("lower", "upper"))
+    reach = f", and anywhere from {low} to {high} is possible" if low != high else ""
+    return (
+        f"That is {ordinal(list(table.index).index(group) + 1)} of the {len(table)} "
+        f"{results.groups_word}{reach}."
+    )
+
+
+def of_standing(table: pd.DataFrame, results: Results) -> list[str]:
+    labels, facts, draws = results.labels, table.attrs, _draws(table, results)
+    (factor, unit), best, worst = rate_words(table, labels), table.index[0], table.index[-1]
+    at = labels.period_text(facts["at"])
+    safest, least_safe = (
+        (draws.idxmin(axis=1) == best).mean(),
+        (draws.idxmax(axis=1) == worst).mean(),
     )
     found = [
-        f"In {facts['at']}, {best} had the lowest underlying rate, {estimate(factor * low)} "
-        f"{unit}. The probability that it was the safest of the {len(table)} is {first}.",
-        f"{worst} had the highest, {estimate(factor * high)}. The probability that it was the "
-        f"least safe is {last}.",
+        f"In {at}, {labels.place(best)} had the lowest underlying rate of the {len(table)} "
+        f"{results.groups_word}: {estimate(factor * draws[best], of=unit)}. The probability that "
+        f"it was the safest is {chance(safest)}.",
+        f"{capitalised(labels.place(worst))} had the highest rate, "
+        f"{estimate(factor * draws[worst])}. The probability that it was the least safe is "
+        f"{chance(least_safe)}.",
     ]
+    if (focus := labels.focus) not in (None, best):
+        rate = estimate(factor * draws[focus], of=unit)
+        found.insert(
+            0,
+            f"In {at}, {labels.place(focus)} had an underlying rate of {rate}. "
+            f"{_place(table, str(focus), results)}",
+        )
     if table["extrapolated"].all():
-        found.append(
-            f"The fit leaves out {facts['at']}, so these are estimates from other periods."
-        )
+        found.append(f"The fit leaves out {at}, so these are estimates from other periods.")
     elif (absent := table[table["extrapolated"]]).size:
-        axis = inference_of(fit).rows.calendar
-        ends = {name: axis.locate(end) for name, end in absent["last_period"].items()}
-        names = [
-            f"{name} (data end in {axis.text(end)})"
-            if end < axis.locate(facts["at"], end=True)
-            else name
-            for name, end in ends.items()
-        ]
+        axis, names = results.inference.rows.calendar, []
+        for name, period in absent["last_period"].items():
+            early = axis.locate(period) < axis.locate(facts["at"], end=True)
+            end = f" (data end in {labels.period(axis, axis.locate(period))})" if early else ""
+            names.append(labels.place(name) + end)
         found.append(
-            f"These have no usable figure for {facts['at']}, so theirs is estimated: "
-            f"{listing(names, 12)}."
+            f"For lack of a usable figure for {at}, the rate is estimated for "
+            f"{in_words(names, 12)}."
         )
     return found
 
 
-def of_progress(fit: Fit, table: pd.DataFrame) -> list[str]:
-    facts, ((best, low, first), (worst, high, _)) = table.attrs, _ends(fit, table)
-    subject = "rate" if facts["per"] else facts["outcome"]
-    return [
-        f"From {facts['since']} to {facts['at']}, {best} did best: its underlying {subject} "
-        f"changed by {estimate(low, '%')}. The probability that no other did better is {first}. "
-        f"{worst} did worst, at {estimate(high, '%')}. There was a clear fall in "
-        f"{(table['upper'] < 0).sum()} of the {len(table)}."
-    ]
+def of_progress(table: pd.DataFrame, results: Results) -> list[str]:
+    labels, facts, draws = results.labels, table.attrs, _draws(table, results)
+    best, worst, subject = table.index[0], table.index[-1], changing(table, labels)
+    span = f"From {labels.period_text(facts['since'])} to {labels.period_text(facts['at'])}"
 
+    def moved(group: object, of: str = "") -> str:
+        change = Change(draws[group].to_numpy(), "%")
+        return f"{change.noun}{of} {change.interval()}"
 
-def of_curves(fit: Fit) -> list[str]:
-    (level, risk, outside), rows = risks_at(fit, None), inference_of(fit).rows
-    order, (risk_unit, level_unit) = np.argsort(np.median(risk, axis=0)), curves(fit).units
-    best, worst, groups, times = order[0], order[-1], np.array(rows.groups), times_at(fit, level)
-    when = [
-        rows.calendar.text(time) for time in (times[best], times[worst], min(times), max(times))
-    ]
     found = [
-        f"Smeed's curves compare the groups at {number(level, 2)} {level_unit}, which they were "
-        f"nearest to between {when[2]} and {when[3]}, so this is not where they stand today. "
-        f"{groups[best]} ({when[0]}) has the lowest risk there, {estimate(risk[:, best])} "
-        f"{risk_unit}, and {groups[worst]} ({when[1]}) the highest, {estimate(risk[:, worst])}."
+        f"{span}, {labels.place(best)} did best, with {moved(best, f' in {subject}')}. The "
+        f"probability that no other did better is {chance((draws.idxmin(axis=1) == best).mean())}. "
+        f"{capitalised(labels.place(worst))} did worst, with {moved(worst)}. There was a clear "
+        f"fall in {(table['upper'] < 0).sum()} of the {len(table)} {results.groups_word}."
     ]
-    if outside.any():
-        found[0] += f" That level is outside the data of {listing(groups[outside])}."
+    if (focus := labels.focus) not in (None, best):
+        found.insert(
+            0,
+            f"{span}, {labels.place(focus)} had {moved(focus, f' in {subject}')}. "
+            f"{_place(table, str(focus), results)}",
+        )
     return found
 
 
-def of_targets(table: pd.DataFrame) -> list[str]:
-    """From a target's table, which has the groups after the total."""
-    groups = table.iloc[1:].sort_values("probability", ascending=False)
-    if len(groups) < 2:
-        return []
-    none = groups.index[groups["baseline"] == 0]
-    groups = groups.drop(none)
-    likeliest = [f"{name} ({chance(p)})" for name, p in groups["probability"].head(3).items()]
+def of_curves(results: Results) -> list[str]:
+    fit, labels, rows = results.fit, results.labels, results.inference.rows
+    level, risk, outside = risks_at(fit, None)
+    factor, unit = risk_words(fit, float(np.median(risk)), labels)
+    order, times = np.argsort(np.median(risk, axis=0)), times_at(fit, level)
+    names = np.array([labels.place(group) for group in rows.groups])
+    best, worst = (f"{names[i]} ({labels.period(rows.calendar, times[i])})" for i in order[[0, -1]])
+    first, last = (labels.period(rows.calendar, time) for time in (min(times), max(times)))
     text = (
-        f"Meeting the target is more likely than not for {(groups['probability'] > 0.5).sum()} of "
-        f"{len(groups)} groups. The likeliest are {listing(likeliest)}."
+        f"At the same motorisation, {level_words(fit, level, labels)}, {best} had the lowest risk: "
+        f"{estimate(factor * risk[:, order[0]], of=unit)}. {capitalised(worst)} had the highest, "
+        f"{estimate(factor * risk[:, order[-1]])}. The {results.groups_word} were nearest to that "
+        f"level between {first} and {last}, so this is history, and not where they stand today."
     )
-    if len(none):
-        text += f" That leaves out {listing(none)}, whose baseline is 0."
-    if groups["baseline_estimated"].any():
-        names = listing(groups.index[groups["baseline_estimated"]], 12)
-        text += f" The baseline is estimated for {names}."
+    if outside.any():
+        text += f" The level is outside the data of {in_words(names[outside])}."
     return [text]
 
 
-def in_readable_units(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
-    """A table of `rank` as a page shows it, and its caption."""
-    facts = table.attrs
-    chances = f"The probabilities are of being among the {facts['top']} best or worst."
-    shown = table.drop(columns=["mean", "size"], errors="ignore").dropna(axis=1, how="all")
-    if facts["kind"] == "curve":
-        return shown.drop(columns="motorisation"), (
-            f"Risk is {facts['unit']}. The period is that in which a group was nearest to the "
-            f"level. {chances} Actual deaths are of its last {facts['recent']} periods, and "
-            "expected ones are what the others had then, in its circumstances."
+def of_target(target: Target, results: Results) -> list[str]:
+    labels, outcome = results.labels, target.forecast.name
+    found = [
+        target.sentences(
+            labels.name(outcome), labels.place(target.group), labels.unit(outcome).size
         )
-    peers = "The ratio is to what the other groups lead one to expect."
-    shown = shown.drop(columns=["actual", "expected", "motorisation"], errors="ignore")
-    if facts["kind"] == "progress":
-        subject = facts["outcome"] + (f" / {facts['per']}" if facts["per"] else "")
-        span = f"from {facts['since']} to {facts['at']}"
-        return (
-            shown,
-            f"The underlying % change in {subject} {span}, with 95% intervals. {chances} {peers}",
-        )
-    factor, unit = rate_unit(
-        table["median"].median(), facts["outcome"], facts["per"], facts["each"]
+    ]
+    groups = (
+        results.tables["target"].iloc[1:].sort_values("probability", ascending=False, kind="stable")
     )
-    shown = shown.assign(**{name: factor * shown[name] for name in RATES if name in shown})
-    each = ", as a mean of its periods" if facts["periods"] > 1 else ""
-    return shown, f"Underlying {unit} in {facts['at']}{each}, with 95% intervals. {chances} {peers}"
+    if len(groups) < 2:
+        return found
+    if labels.focus in groups.index:
+        own = groups.loc[labels.focus]
+        found.insert(
+            0,
+            f"For {labels.place(labels.focus)}, the probability of being {target.goal} by "
+            f"{target.by} is {chance(own['probability'])}.",
+        )
+    none = groups.index[groups["baseline"] == 0]
+    groups = groups.drop(none)
+    likeliest = [
+        f"{labels.place(name)} ({chance(p)})" for name, p in groups["probability"].head(3).items()
+    ]
+    likely, every = (groups["probability"] > 0.5).sum(), f"{len(groups)} {results.groups_word}"
+    text = f"None of the {every} has a better than even chance of meeting the target."
+    if likely:
+        verb = "has" if likely == 1 else "have"
+        text = f"Of the {every}, {likely} {verb} a better than even chance of meeting the target."
+    text += f" The likeliest are {in_words(likeliest)}."
+    if len(none):
+        text += f" That leaves out {in_words(map(labels.place, none))}, whose baseline is 0."
+    if (estimated := groups.index[groups["baseline_estimated"]]).size:
+        text += f" The baseline is estimated for {in_words(map(labels.place, estimated), 12)}."
+    return [*found, text]

@@ -1,5 +1,6 @@
-"""All that is to be said of one fit: findings, checks and tables. A report only lays these out."""
+"""A fit with all that was asked of it, and the tables that follow."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,29 +18,23 @@ from bayes_rs.analysis.residuals import residual_tests
 from bayes_rs.analysis.sensitivity import has_known_priors, sensitivity
 from bayes_rs.analysis.site_backtesting import SiteBacktest
 from bayes_rs.analysis.targets import Target
-from bayes_rs.core.abilities import HasFindings, HasTables
+from bayes_rs.analysis.treatments import BeforeAfter
+from bayes_rs.core.abilities import HasTables
+from bayes_rs.core.family import group_column
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.forecast import Forecast
+from bayes_rs.core.inference import Inference
 from bayes_rs.errors import InputError, listing
-from bayes_rs.reporting import rankings
-from bayes_rs.reporting.checks import Check, backtest_checks, checks
-from bayes_rs.reporting.effects import of_effects
-from bayes_rs.reporting.findings import (
-    of_finding,
-    of_forecast,
-    of_heterogeneity,
-    of_outlook,
-    of_screening,
-)
-from bayes_rs.reporting.interventions import of_events, of_placebos, of_rivals
-
-_CHALLENGES = {"robustness": of_rivals, "event_study": of_events, "placebo": of_placebos}
+from bayes_rs.plots.labels import Labels
 
 
 @dataclass(frozen=True, eq=False)
 class Results:
     fit: Fit
+    labels: Labels = field(default_factory=Labels)
     forecast: Forecast | None = None
+    scenario: Any = None
+    """That of the forecast, if it is known."""
     backtest: Backtest | SiteBacktest | None = None
     categories: Categories | None = None
     target: Target | None = None
@@ -49,15 +44,34 @@ class Results:
     """Arguments of `screen`."""
     challenges: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     """The tables of any of `robustness`, `event_study` and `placebo`, by those names."""
+    before_after: BeforeAfter | None = None
+    """If it is given, the fit is that of its reference sites."""
+
+    @property
+    def inference(self) -> Inference:
+        return inference_of(self.fit)
+
+    @property
+    def groups_word(self) -> str:
+        """What the groups are, such as "countries"."""
+        otherwise = "groups" if self.fit.model.is_series else "sites"
+        return self.labels.plural(group_column(self.fit.model), otherwise)
+
+    @property
+    def group_word(self) -> str:
+        """What one of them is."""
+        return re.sub(r"ies$", "y", self.groups_word).removesuffix("s")
 
     @cached_property
     def rankings(self) -> dict[str, pd.DataFrame]:
         """Standing and progress: as asked, or else for the last year and the decade before."""
-        inference, asked = inference_of(self.fit), dict(self.rank or {})
+        inference, asked = self.inference, dict(self.rank or {})
         if unknown := set(asked) - {"at", "per", "since"}:
             raise InputError(f"`rank` takes at, per and since, not {listing(unknown)}.")
         if not (rates.is_panel(inference) and self.fit.model.is_series):
             return {"standing": rank(self.fit, **asked)} if self.rank is not None else {}
+        if self.challenges and self.rank is None:  # the question is about a law
+            return {}
         periods = rates.common_periods(inference.rows)
         at, since = asked.get("at") or periods[-1], asked.get("since")
         per, found = asked.get("per") or rates.usual_denominator(inference), {}
@@ -73,25 +87,38 @@ class Results:
     def long_range(self) -> Forecast | None:
         """The forecast, if it is of traffic too and runs for ten years or more."""
         found = self.forecast
-        return (
-            found
-            if found and found.exposure and len(found.times) >= 10 * found.axis.per_year
-            else None
-        )
+        if found and found.exposure and len(found.times) >= 10 * found.axis.per_year:
+            return found
+        return None
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
         """By the name of the CSV file that each is written to."""
         fit = self.fit
-        tables = dict(self.rankings)
+        if self.before_after is None:
+            tables = self._answers()
+        else:
+            tables = {
+                "modification_factors": pd.DataFrame(self.before_after),
+                "sites": self.before_after.evaluation.sites.summary(),
+                "effects": effects(fit),
+            }
+        tables["summary"] = fit.summary()
+        tables["residual_tests"] = residual_tests(fit)
+        if has_known_priors(fit):
+            tables["prior_sensitivity"] = sensitivity(fit)
+        return {name: table for name, table in tables.items() if len(table)}
+
+    def _answers(self) -> dict[str, pd.DataFrame]:
+        fit, tables = self.fit, dict(self.rankings)
         if self.target:
             tables["target"] = self.target.table()
         tables["effects"] = effects(fit, categories=self.categories)
-        if of_each_group(inference_of(fit)):
+        if of_each_group(self.inference):
             tables["effects_by_group"] = effects(fit, by="group")
         tables |= self.challenges
         if isinstance(fit.model, HasTables):
-            tables |= fit.model.tables(inference_of(fit))
+            tables |= fit.model.tables(self.inference)
         if has_curves(fit):
             tables["ranking"] = rank(fit)
         if self.screen is not None or screening.can_screen(fit):
@@ -112,42 +139,4 @@ class Results:
             tables["site_backtest" if of_sites else "backtest"] = self.backtest.scores()
             if not of_sites:
                 tables["backtest_by_horizon"] = self.backtest.scores("horizon")
-        tables["summary"] = fit.summary()
-        tables["residual_tests"] = residual_tests(fit)
-        if has_known_priors(fit):
-            tables["prior_sensitivity"] = sensitivity(fit)
-        return {name: table for name, table in tables.items() if len(table)}
-
-    @cached_property
-    def checks(self) -> list[Check]:
-        found = checks(
-            self.fit, self.tables["residual_tests"], self.tables.get("prior_sensitivity")
-        )
-        found[1:1] = [_CHALLENGES[name](table) for name, table in self.challenges.items()]
-        return found + (backtest_checks(self.backtest) if self.backtest else [])
-
-    @cached_property
-    def findings(self) -> list[str]:
-        fit, inference = self.fit, inference_of(self.fit)
-        found = []
-        if "standing" in self.tables:
-            found += rankings.of_standing(fit, self.tables["standing"])
-        if "progress" in self.tables:
-            found += rankings.of_progress(fit, self.tables["progress"])
-        if self.target:
-            found += [repr(self.target), *rankings.of_targets(self.tables["target"])]
-        if has_curves(fit):
-            found += rankings.of_curves(fit)
-        if "screening" in self.tables:
-            found += of_screening(self.tables["screening"])
-        for own in inference.equations.values():
-            if isinstance(own.model, HasFindings):
-                found += map(of_finding, own.model.main_findings(own))
-        found += of_effects(inference)
-        if counts.has_sites(fit):
-            found += of_heterogeneity(fit)
-        if self.forecast and not self.target:
-            found.append(of_forecast(self.forecast))
-        if self.long_range:
-            found += of_outlook(self.long_range)
-        return found or [f"The model describes {inference.rows.extent()}"]
+        return tables

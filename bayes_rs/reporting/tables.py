@@ -1,111 +1,386 @@
-"""Tables as a page shows them: the rows that matter, as text."""
+"""Each table of results under its title, with words for its names and the rows that matter."""
 
-from typing import Any
+import re
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
+from bayes_rs.core.abilities import effects_of
+from bayes_rs.core.family import group_column
+from bayes_rs.plots.countries import level_words, risk_words
+from bayes_rs.plots.labels import Labels
+from bayes_rs.plots.rates import changing, rate_words
+from bayes_rs.plots.sites import METHODS
+from bayes_rs.reporting.cells import laid_out
+from bayes_rs.reporting.document import Table
+from bayes_rs.reporting.effects import cause_words
 from bayes_rs.reporting.findings import worst_of
-from bayes_rs.reporting.rankings import in_readable_units
-from bayes_rs.wording import number
+from bayes_rs.reporting.results import Results
+from bayes_rs.wording import capitalised
 
-_MOST_ROWS = 80
-_WORST = 20
-_CAPTIONS = {
-    "target": (
-        "With 95% intervals. Falls are in % a year: that needed from the latest value, and that "
-        "which the forecast's trend shows."
-    ),
-    "effects": "With 95% intervals, and the probability of each direction.",
-    "effects_by_group": "With 95% intervals. Each group's is drawn towards the others'.",
-    "heterogeneity": "The probability is that of a value above the negligible one.",
-    "goodness_of_fit": "For comparison with other software. To choose a model, use compare().",
-    "forecast": "With 95% intervals.",
-    "peak": "The probability that each period has the highest value of all.",
-    "uncertainty_shares": "How much of the forecast's variance comes from each part.",
-    "backtest": "Errors are fractions; lower is better. Coverage should be near 0.9.",
-    "modification_factors": "The sd is the factor's standard error. Below 1, there were fewer.",
-    "sites": "Exposure is the sum of what the formula's offset is the log of, such as years.",
-    "site_backtest": (
-        "The share of later crashes on the worst of the network, the log score (higher is better), "
-        "and the predicted total over the observed one."
-    ),
-    "summary": "With 95% intervals. R-hat should be 1.01 or less, and each ESS 400 or more.",
-    "residual_tests": "A p-value under 0.05 is a failure. RMSPE and MAPE are fractions.",
-    "prior_sensitivity": "A prior figure above 0.1 means that the prior matters.",
+_MOST_ROWS, _FEW = 120, 25
+_INTERVALS = "In brackets are 95% intervals."
+MEASURES = {
+    "percent_change": "Change, %", "change": "Change", "avoided": "Avoided in all",
+    "avoided_on_average": "Avoided on average", "percent_first": "At first, %",
+    "percent_lasting": "In the long run, %", "change_first": "At first",
+    "change_lasting": "In the long run", "half_life": "Half-life, in periods",
+    "odds_ratio": "Odds ratio", "percent_if_present": "Change, %",
+}  # fmt: skip
+_FURTHER_MEASURES = {
+    "percent_direct": "Direct change, %",
+    "percent_through_exposure": "Through exposure, %",
+    "percent_other_sign": "Sites where it goes the other way, %",
 }
-_TITLES = {"summary": "Parameters", "ranking": "Ranking at one motorisation"}
+_TESTS = {
+    "ljung_box": "Ljung-Box", "box_pierce": "Box-Pierce", "heteroscedasticity": "Constant spread",
+    "normality": "Normality", "rmspe": "RMSPE", "mape": "MAPE", "zeros": "Zeros", "aic": "AIC",
+    "bic": "BIC", "pseudo_r2": "Pseudo-R2", "warning": "A warning",
+}  # fmt: skip
+# For the tables that need no more than these: the title, the caption and some headings.
+_PLAIN: dict[str, tuple[str, str, dict[str, str]]] = {
+    "heterogeneity": (
+        "How much the sites differ",
+        f"The probability is that of a value above the negligible one. {_INTERVALS}",
+        {},
+    ),
+    "goodness_of_fit": ("Goodness of fit", "For comparison with other software.", {}),
+    "peak": (
+        "The date of the peak",
+        "The probability that each period has the highest value of all.",
+        {"past": "In the past"},
+    ),
+    "uncertainty_shares": (
+        "Sources of uncertainty",
+        "How much of the forecast's variance comes from each part.",
+        {"growth": "Traffic"},
+    ),
+    "backtest": (
+        "Backtest",
+        "Lower errors are better. About 90% should be inside their interval.",
+        {},
+    ),
+    "backtest_by_horizon": ("Backtest by horizon", "Lower errors are better.", {}),
+    "site_backtest": (
+        "Backtest",
+        "The share of later crashes on the worst of the network, the log score (higher is "
+        "better), and the predicted total over the observed one.",
+        {},
+    ),
+    "sites": (
+        "The sites",
+        "Exposure is the sum of what the formula's offset is the log of, such as years.",
+        {},
+    ),
+    "modification_factors": (
+        "Crash modification factors",
+        f"Below 1, there were fewer crashes. {_INTERVALS}",
+        {"cmf": "Factor", "sd": "Standard error", "p_below_1": "Chance of a fall"},
+    ),
+    "summary": (
+        "Parameters",
+        "R-hat should be 1.01 or less, and each effective sample size (ESS) 400 or more. "
+        f"{_INTERVALS}",
+        {},
+    ),
+    "residual_tests": (
+        "Residual tests",
+        "A p-value under 0.05 is a failure. RMSPE and MAPE are fractions.",
+        {},
+    ),
+    "prior_sensitivity": (
+        "Prior sensitivity",
+        "A prior figure above 0.1 means that the prior matters for that parameter.",
+        {},
+    ),
+    "robustness": (
+        "The effect under other models",
+        "Each is the average while in force. A gap in the leave-one-out score of under twice its "
+        f"standard error decides nothing. {_INTERVALS}",
+        {"fit": "Model", "median": "Change, %", "failed_checks": "Tests failed"},
+    ),
+    "event_study": (
+        "The effect by period",
+        f"Each is measured from period -1, and the first includes all earlier ones. {_INTERVALS}",
+        {"period": "Periods since the start", "median": "Change", "groups": "Series"},
+    ),
+    "placebo": (
+        "Placebos",
+        f"None of these happened. {_INTERVALS}",
+        {"start": "False start", "groups": "Falsely treated", "median": "Change, %"},
+    ),
+}
+_HIDDEN = {
+    "robustness": ("periods", "elpd", "high_pareto_k"),
+    "placebo": ("real", "real_rank", "p_value", "ok"),
+    "backtest": ("regressors",),
+    "backtest_by_horizon": ("regressors", "ahead"),
+}
 
 
-def lay_out(name: str, table: pd.DataFrame) -> dict[str, Any]:
-    kind, title = name, _TITLES.get(name, name.replace("_", " ").capitalize())
-    if name.startswith("forecast_"):
-        kind, title = "forecast", f"Forecast of {name.removeprefix('forecast_')}"
-    caption = _CAPTIONS.get(kind, table.attrs.get("caption", ""))
-    if kind in ("standing", "progress", "ranking"):
-        table, caption = in_readable_units(table)
-    if kind == "screening":
-        caption = f"Of {table.attrs['subject']}, with {table.attrs['prob']:.0%} intervals. "
-        caption += f"P worst is for {worst_of(table)}."
-        if table.attrs["per"]:
-            caption += f" Rates are for one unit of {table.attrs['per']} and one period."
-    if kind == "breaks":
-        unit = table.attrs["unit"] or "its own units"
-        caption = f"The size of each, in {unit}. A step lasts, and a pulse is of one period."
-    if kind == "current_trend":
-        unit = table.attrs["unit"] or "its own units"
-        caption = f"Each group's yearly change at the end of its series, in {unit}."
-    shown, which = _chosen(kind, table.reset_index())
-    shown = shown.head(_MOST_ROWS)
-    if len(shown) < len(table):
-        caption += f" {len(shown)} of {len(table):,} rows: {which}."
-    columns = (_cells(values, kind) for _, values in shown.items())
-    return {
-        "title": title,
-        "caption": caption,
-        "header": [str(column).replace("_", " ") for column in shown],
-        "numeric": [dtype.kind in "iuf" for dtype in shown.dtypes],
-        "rows": list(zip(*columns, strict=True)),
+def parameter_words(name: str, labels: Labels) -> str:
+    """Such as beta[the seat belt law]. The code's own name stays before the bracket."""
+    if not (found := re.fullmatch(r"([^\[]+)\[(.+)\]", name)):
+        return name
+    inner = found[2]
+    return (
+        f"{found[1]}[{labels.group(inner) if labels.group(inner) != inner else labels.name(inner)}]"
+    )
+
+
+def lay_out(name: str, results: Results) -> Table:
+    table = results.tables[name]
+    kind = "forecast" if name.startswith("forecast_") else name
+    if kind in _SPECIAL:
+        return _SPECIAL[kind](name, table, results)
+    title, caption, headings = _PLAIN.get(
+        kind, (capitalised(name.replace("_", " ")), table.attrs.get("caption", ""), {})
+    )
+    if kind == "event_study" and table.attrs["unit"]:
+        headings = headings | {"median": "Change, %"}
+    return _table(
+        title,
+        caption,
+        table,
+        results,
+        headings,
+        *_chosen(kind, table.reset_index()),
+        hidden=_HIDDEN.get(kind, ()),
+    )
+
+
+def _table(
+    title: str,
+    caption: str,
+    table: pd.DataFrame,
+    results: Results,
+    headings: dict[str, str],
+    shown: np.ndarray | None = None,
+    which: str = "the first",
+    hidden: tuple[str, ...] = (),
+) -> Table:
+    labels, flat = results.labels, table.reset_index(drop=not any(table.index.names))
+    keys = [key for key in ("group", "site", "series") if key in flat]
+    focus = (flat[keys[0]] == labels.focus).to_numpy() if keys and labels.focus else None
+    column = group_column(results.fit.model)
+    word = labels.title(column) if isinstance(column, str) else "Group"
+    named = {
+        key: labels.title(key)
+        for key in flat
+        if isinstance(key, str) and labels.has(key) and key in results.fit.data
     }
+    named |= dict.fromkeys(keys if column else (), word) | headings
+    shown = np.arange(len(flat)) if shown is None else shown
+    hidden = (*hidden, "mean") if "median" in flat else hidden
+    return laid_out(
+        title,
+        caption,
+        with_words(flat, labels),
+        named,
+        shown[:_MOST_ROWS],
+        hidden=hidden,
+        which=which,
+        focus=focus,
+    )
 
 
-def _chosen(kind: str, table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+def with_words(table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
+    def tests(names: str) -> str:
+        return ", ".join(
+            _TESTS.get(own) or capitalised(own.replace("_", " ")) for own in names.split(", ")
+        )
+
+    def series(name: str) -> str:
+        return (
+            labels.group(name)
+            if labels.group(name) != name or not labels.has(name)
+            else labels.title(name)
+        )
+
+    words: dict[str, Callable[[str], str]] = {
+        "group": labels.group,
+        "site": labels.group,
+        "groups": lambda names: ", ".join(map(labels.group, names.split(", "))),
+        "start": labels.period_text,
+        "series": series,
+        "outcome": labels.title,
+        "equation": capitalised,
+        "parameter": lambda name: parameter_words(name, labels),
+        "measure": lambda name: (MEASURES | _FURTHER_MEASURES).get(name) or tests(name),
+        "method": lambda name: METHODS.get(name, name),
+        "test": tests,
+        "statistic": tests,
+        "failed_checks": tests,
+    }
+    texts = [key for key in words if key in table and table[key].dtype.kind not in "iufbM"]
+    return table.assign(**{key: table[key].astype(str).map(words[key]) for key in texts})
+
+
+def _chosen(kind: str, table: pd.DataFrame) -> tuple[np.ndarray | None, str]:
     """The rows of a long table that a reader needs, and which those are."""
-    if len(table) > 1.5 * _WORST:
-        if kind == "screening":
-            return table.head(_WORST), "the worst sites"
+    if len(table) > 1.5 * _FEW:
         if kind == "prior_sensitivity":
-            return table.nlargest(_WORST, "prior"), "where the prior matters most"
+            return table.nlargest(_FEW, "prior").index.to_numpy(), "where the prior matters most"
         if kind == "residual_tests":
-            return table.nsmallest(_WORST, "p_value"), "the smallest p-values"
-        if (
-            kind == "summary"
-            and (waves := table["parameter"].str.contains(r"\[(?:cos|sin)\d+\]$")).any()
-        ):
-            return table[~waves], "without the seasonal waves"
-    if kind == "forecast" and "group" in table and len(table) > _MOST_ROWS:
-        return table[table["time"] == table["time"].max()], "the last period"
-    return table, "the first"
+            return table.nsmallest(_FEW, "p_value").index.to_numpy(), "the smallest p-values"
+        if kind == "summary":
+            stems = table["parameter"].str.replace(r"\[.*", "", regex=True)
+            waves = table["parameter"].str.contains(r"\[(?:cos|sin)\d+\]$")
+            many = stems[~waves].map(stems[~waves].value_counts()).reindex(stems.index) > _FEW / 2
+            return np.flatnonzero(
+                ~(waves | many)
+            ), "without the seasonal waves and any long vectors"
+    return None, "the first"
 
 
-def _cells(values: pd.Series, kind: str) -> list[str]:
-    if values.dtype.kind == "M":
-        return list(values.dt.strftime("%Y-%m" if (values.dt.day == 1).all() else "%Y-%m-%d"))
-    if values.dtype.kind == "b":
-        return ["yes" if value else "" for value in values]
-    if values.dtype.kind != "f":
-        return [str(value) for value in values]
-    name = str(values.name)
-    share = name.startswith("p_") or name in ("posterior_p", "probability")
-    whole = name.startswith("ess") or (values.dropna() % 1 == 0).all()
+def _effects(name: str, table: pd.DataFrame, results: Results) -> Table:
+    labels, flat = results.labels, table.reset_index()
+    causes = {(e.term, e.measure): e.cause for e in effects_of(results.inference) if e.cause}
 
-    def cell(value: float) -> str:
-        if share:  # a few thousand draws cannot show certainty
-            return "<0.001" if value < 0.001 else ">0.999" if value > 0.999 else f"{value:.3f}"
-        if name in ("r_hat", "prior", "likelihood"):
-            return f"{value:.3f}"
-        if kind == "summary" and not whole and 1000 <= value < 10_000:  # it may be a year
-            return f"{value:.1f}"
-        return f"{value:,.0f}" if whole or 1000 <= abs(value) < 1e12 else number(value)
+    def term(name: str, measure: str) -> str:
+        cause = causes.get((name, measure)) if measure.startswith(("percent_", "change")) else None
+        return capitalised(cause_words(cause, labels).rstrip(",") if cause else labels.the(name))
 
-    return ["" if np.isnan(value) else cell(value) for value in values]
+    flat["term"] = [term(*pair) for pair in flat[["term", "measure"]].to_numpy()]
+    signed = flat["measure"].str.match("percent_(?!other)|change|elasticity|marginal|.*_ratio")
+    flat[["p_negative", "p_positive"]] = flat[["p_negative", "p_positive"]].where(signed)
+    outcome = "" if "outcome" in flat else f" on {labels.name(results.inference.rows.name)}"
+    title = (
+        f"Effects{outcome}"
+        if name == "effects"
+        else f"Effects in each of the {results.groups_word}"
+    )
+    shrunk = "" if name == "effects" else "Each one's effect is drawn towards the others'. "
+    shown = np.flatnonzero(flat["measure"].isin(MEASURES))
+    which = "the changes and totals, without elasticities and other measures"
+    return _table(title, shrunk + _INTERVALS, flat, results, {}, shown, which, ("p_positive",))
+
+
+def _ranking(name: str, table: pd.DataFrame, results: Results) -> Table:
+    facts, labels = table.attrs, results.labels
+    top, factor = facts["top"], 1.0
+    headings = {
+        "p_safest": f"Among the best {top}",
+        "p_least_safe": f"Among the worst {top}",
+        "extrapolated": "Estimated",
+        "ratio": "Against its peers",
+    }
+    peers = "Against its peers is its ratio to what the others lead one to expect."
+    if name == "progress":
+        title = f"Progress from {facts['since']} to {facts['at']}"
+        caption = f"The underlying change in {changing(table, labels)}."
+        headings |= {"median": "Change, %", "observed": "Observed, %"}
+    elif name == "standing":
+        factor, unit = rate_words(table, labels)
+        title, caption = f"Standing in {facts['at']}", f"Rates are {unit}."
+        headings |= {"median": "Underlying rate", "observed": "Observed rate"}
+    else:
+        factor, unit = risk_words(results.fit, table["median"].median(), labels)
+        level = level_words(results.fit, table["motorisation"].iloc[0], labels)
+        title, caption = "Ranking at one motorisation", f"Risk is {unit}, at {level}."
+        headings |= {"median": "Risk", "period": "Nearest in", "extrapolated": "Beyond its data"}
+        peers = (
+            f"Against its peers is its ratio, in its last {facts['recent']} periods, to what the "
+            "others had in its circumstances."
+        )
+    rates = [key for key in ("mean", "median", "lower", "upper", "observed") if key in table]
+    table = table.assign(**{key: factor * table[key] for key in rates})
+    hidden: tuple[str, ...] = ("size", "actual", "expected", "motorisation", "last_period")
+    hidden += () if table["extrapolated"].any() else ("extrapolated",)
+    return _table(
+        title,
+        f"{caption} {peers} {_INTERVALS}",
+        table.dropna(axis=1, how="all"),
+        results,
+        headings,
+        hidden=hidden,
+    )
+
+
+def _target(name: str, table: pd.DataFrame, results: Results) -> Table:
+    assert results.target
+    headings = {
+        "probability": "Chance of meeting it",
+        "median": f"Forecast for {results.target.by}",
+        "fall_needed": "Fall needed, % a year",
+        "fall_expected": "Fall expected, % a year",
+    }
+    caption = (
+        f"{results.labels.title(results.target.forecast.name)}. The fall needed is from the latest "
+        f"value, and a negative fall is a rise. {_INTERVALS}"
+    )
+    hidden = (
+        ["baseline", "latest_period"] if table["latest_period"].nunique() == 1 else ["baseline"]
+    )
+    if "baseline_estimated" in table and not table["baseline_estimated"].any():
+        hidden.append("baseline_estimated")
+    falls = {key: table[key].round(1) for key in ("fall_needed", "fall_expected")}
+    order = table.iloc[1:].sort_values("probability", ascending=False, kind="stable").index
+    table = table.assign(**falls).loc[[table.index[0], *order]]
+    return _table("The target", caption, table, results, headings, hidden=tuple(hidden))
+
+
+def _screening(name: str, table: pd.DataFrame, results: Results) -> Table:
+    facts, labels = table.attrs, results.labels
+    caption = (
+        f"{labels.title(facts['subject'])}, over the whole period. Expected is a site's own "
+        "long-run count, and the excess is that less the count of similar sites. In brackets are "
+        f"{facts['prob']:.0%} intervals."
+    )
+    if facts["per"]:
+        caption += f" Rates are for one unit of {labels.name(facts['per'])} and one period."
+    headings = {
+        "predicted": "Similar sites",
+        "p_worst": f"Among {worst_of(table, labels)}",
+        "eb_expected": "Expected, by empirical Bayes",
+        "eb_excess": "Excess, by empirical Bayes",
+    }
+    hidden = ("eb_expected", "eb_excess", "expected_rate", *facts["keep"][3:])
+    title = f"The worst {results.groups_word}"
+    return _table(
+        title,
+        caption,
+        table,
+        results,
+        headings,
+        np.arange(min(len(table), _FEW)),
+        "the worst",
+        hidden,
+    )
+
+
+def _forecast(name: str, table: pd.DataFrame, results: Results) -> Table:
+    assert results.forecast
+    key = name.removeprefix("forecast_") if name != "forecast" else results.forecast.name
+    flat, shown, which = table.reset_index(), None, "the first"
+    if "group" in flat and len(flat) > 2 * _FEW:
+        shown, which = np.flatnonzero(flat["time"] == flat["time"].max()), "the last period"
+    elif len(flat) > _FEW and results.forecast.axis.unit == "year":
+        shown, which = np.arange(len(flat) - 1, -1, -5)[::-1], "every fifth year"
+    headings = {"median": results.labels.title(key)}
+    return _table(
+        f"Forecast of {results.labels.name(key)}", _INTERVALS, flat, results, headings, shown, which
+    )
+
+
+def _changes(name: str, table: pd.DataFrame, results: Results) -> Table:
+    title, caption = "Each series' current trend", "The yearly change at the end of its data."
+    if name == "breaks":
+        title, caption = "Breaks", "A step lasts, and a pulse is of one period."
+    headings = {"median": "Change, %" if table.attrs["unit"] else "Change"}
+    return _table(title, f"{caption} {_INTERVALS}", table, results, headings)
+
+
+_SPECIAL: dict[str, Callable[[str, pd.DataFrame, Results], Table]] = {
+    "effects": _effects,
+    "effects_by_group": _effects,
+    "standing": _ranking,
+    "progress": _ranking,
+    "ranking": _ranking,
+    "target": _target,
+    "screening": _screening,
+    "forecast": _forecast,
+    "breaks": _changes,
+    "current_trend": _changes,
+}

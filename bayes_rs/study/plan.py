@@ -26,6 +26,8 @@ from bayes_rs.core.forecast import make_forecast
 from bayes_rs.core.model import Model
 from bayes_rs.core.scenario import Scenario, future_rows
 from bayes_rs.errors import InputError
+from bayes_rs.plots.labels import Labels
+from bayes_rs.reporting.naming import LABELS, labels_for, warn_of_unused
 from bayes_rs.reporting.results import Results
 from bayes_rs.sampling.settings import Settings
 from bayes_rs.study.data import study_table
@@ -45,6 +47,7 @@ class Plan:
     scenario: Scenario | None
     settings: Settings
     challenges: Challenges
+    labels: Labels
 
     @classmethod
     def checked(
@@ -52,6 +55,10 @@ class Plan:
     ) -> Plan:
         table = study_table(study.data, folder, time_column(model), data, download)
         description, rows = model.describe(table), model.rows(table)
+        labels = labels_for(model, table, rows, study.labels, study.focus)
+        warn_of_unused(study.labels, [model], table)
+        if study.labels:
+            table.attrs[LABELS] = study.labels
         horizon, scenario = (
             (study.forecast.horizon, study.forecast.scenario) if study.forecast else (None, None)
         )
@@ -87,7 +94,7 @@ class Plan:
                 check_site_question({"model": model}, table, asked.of, asked.per, asked.top)
         settings = Settings.checked(**dict(study.sampling), progress=False)
         challenges = Challenges.planned(study, model, table, settings.seed)
-        return cls(study, model, table, horizon, scenario, settings, challenges)
+        return cls(study, model, table, horizon, scenario, settings, challenges, labels)
 
     def fit(self, progress: bool) -> Fit:
         return Fit(infer(self.model, self.table, replace(self.settings, progress=progress)))
@@ -105,7 +112,18 @@ class Plan:
             )
         rank, screen = (dict(asked) if asked else None for asked in (study.rank, study.screen))
         tables = self.challenges.run(fit, replace(self.settings, progress=progress), executor)
-        return Results(fit, forecast, tested, study.categories, goal, rank, screen, tables)
+        return Results(
+            fit,
+            self.labels,
+            forecast,
+            self.scenario,
+            tested,
+            study.categories,
+            goal,
+            rank,
+            screen,
+            tables,
+        )
 
 
 def _check_screening(asked: Screen, model: Model, table: pd.DataFrame, rows: Rows) -> None:

@@ -28,6 +28,7 @@ class Outcome:
     findings: tuple[str, ...]
     concerns: tuple[str, ...]
     """The checks that did not pass, and what was left out of the data."""
+    reports: tuple[Path, ...] = ()
 
 
 @checked
@@ -83,14 +84,17 @@ def run_study(
         fit.save(out / "fit.nc")  # first, so that no later failure can lose it
         results = plan.results(fit, progress, executor)
 
-    from bayes_rs.core.fit import inference_of
+    from bayes_rs.reporting.account import Account
     from bayes_rs.reporting.folder import write_folder
 
-    write_folder(results, out, study.title)
-    concerns = [f"{check.name}: {check.text}" for check in results.checks if not check.passed]
-    return Outcome(
-        out, fit.diagnose().ok, tuple(results.findings), (*concerns, *inference_of(fit).notes)
+    account = Account(results)
+    write_folder(account, out, study.title, study.formats)
+    concerns = [f"{check.name}: {check.in_full}" for check in account.checks if not check.passed]
+    ok = fit.diagnose().ok and all(
+        own["ok"].all() for own in results.challenges.values() if "ok" in own
     )
+    reports = tuple(out / f"report.{ending}" for ending in study.formats)
+    return Outcome(out, ok, tuple(account.findings), tuple(concerns), reports)
 
 
 def _require_writable(folder: Path) -> None:

@@ -138,6 +138,11 @@ class Robustness(Section):
 
 class Study(Section):
     title: str | None = None
+    formats: Annotated[list[Literal["html", "docx", "xlsx"]], pydantic.Field(min_length=1)] = [
+        "html"
+    ]
+    focus: str | int | None = None
+    labels: dict[str, str] = {}
     data: Data = Data.model_construct()
     model: dict[str, Any]
     sampling: Sampling = Sampling.model_construct()

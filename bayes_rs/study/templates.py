@@ -20,6 +20,7 @@ _OPTIONAL = {
     "robustness": 'term = "law"\nmodels = { "With a slope" = { slope = "stochastic" } }',
     "backtest": "origins = [2004, 2009]  # the last period of each fit\nhorizon = 5",
 }
+_REPORT = '# formats = ["html", "docx", "xlsx"]\n# focus = "..."  # a group to lead with\n'
 
 
 def demos() -> dict[str, Path]:
@@ -58,6 +59,7 @@ def template(name: str) -> str:
     text = re.sub(
         r"(?m)^\[model\]\n(.+\n)+", lambda found: found[0] + "\n".join(unused) + "\n", texts[name]
     )
+    text = re.sub(r"(?m)^title = .*\n", lambda found: found[0] + _REPORT, text, count=1)
     hint = '[data]\n# For your own table: file = "deaths.csv", relative to this file.\n'
     extras = [f"\n[{key}]\n{body}" for key, body in _OPTIONAL.items() if key not in study]
     return f"{_comment(guide)}\n\n{text.replace('[data]\n', hint)}" + (

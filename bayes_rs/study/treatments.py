@@ -5,15 +5,25 @@ from typing import Any, cast
 
 from bayes_rs.analysis.treatments import BeforeAfter, before_after
 from bayes_rs.errors import InputError, listing
-from bayes_rs.reporting.treatments import TreatmentResults
+from bayes_rs.plots.labels import Labels
+from bayes_rs.reporting.naming import LABELS
+from bayes_rs.reporting.results import Results
 from bayes_rs.study.data import study_table
 from bayes_rs.study.schema import Study
 
 
 def evaluate(
     study: Study, model: Any, folder: Path, data: Path | None, download: bool, progress: bool
-) -> TreatmentResults:
-    others = study.model_fields_set - {"title", "data", "model", "sampling", "before_after"}
+) -> Results:
+    others = study.model_fields_set - {
+        "title",
+        "data",
+        "model",
+        "sampling",
+        "before_after",
+        "labels",
+        "formats",
+    }
     others |= set(study.model) - {"kind", "formula", "priors"}
     if others or model.kind != "count_regression":
         raise InputError(
@@ -21,7 +31,8 @@ def evaluate(
             + (f" Remove {listing(sorted(others))}." if others else "")
         )
     table = study_table(study.data, folder, None, data, download)
+    labels, table.attrs[LABELS] = Labels.of(study.labels), study.labels
     options: dict[str, Any] = dict(study.before_after or ()) | dict(study.sampling)
     found = before_after(model.formula, table, priors=model.priors, progress=progress, **options)
     result = cast(BeforeAfter, found)
-    return TreatmentResults(result.evaluation.fit, study=result)
+    return Results(result.evaluation.fit, labels, before_after=result)

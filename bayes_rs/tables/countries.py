@@ -48,13 +48,27 @@ def _words(name: str) -> frozenset[str]:
 
 
 @functools.cache
-def _known() -> tuple[dict[str, str], dict[frozenset[str], str]]:
-    """Countries by their codes and names, and by the words of their names in any order."""
+def _countries() -> pd.DataFrame:
     # Its table is read directly: CountryConverter() fails on the empty cells under pandas 3.
     path = importlib.resources.files("country_converter") / "country_data.tsv"
     with path.open(encoding="utf-8") as file:
         table = pd.read_csv(file, sep="\t", dtype=str, keep_default_na=False)
-    table = table[(table["obsolete"] == "") & (table["ISO3"] != "")]
+    return table[(table["obsolete"] == "") & (table["ISO3"] != "")]
+
+
+def country_name(code: str) -> str | None:
+    """
+    >>> country_name("EL"), country_name("GBR")
+    ('Greece', 'United Kingdom')
+    """
+    names = _countries().loc[_countries()["ISO3"] == exact_code(code), "name_short"]
+    return names.iloc[0] if len(names) else None
+
+
+@functools.cache
+def _known() -> tuple[dict[str, str], dict[frozenset[str], str]]:
+    """Countries by their codes and names, and by the words of their names in any order."""
+    table = _countries()
     exact: dict[str, str] = {}
     by_words = {}
     for column in ("name_official", "name_short", "ISO3", "ISO2"):

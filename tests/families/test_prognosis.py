@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
+from bayes_rs.plots.labels import Labels
 from bayes_rs.reporting.cautions import of_cautions
 from bayes_rs.sampling.chains import run_chains
 from bayes_rs.sampling.evidence import log_evidence
@@ -182,7 +183,7 @@ def test_saturation_per_person_and_the_caution_before_the_inflection():
     model = brs.Growth("cars", "year", cycles=0, population="people", priors=priors)
     fit = model.fit(poland()[:30].assign(people=38_000), **QUICK)
     assert fit.summary().at["saturation", "mean"] == pytest.approx(0.5 * 38_000, rel=0.05)
-    assert "may stop before the inflection" in " ".join(of_cautions(inference_of(fit)))
+    assert "may stop before growth is at" in of_cautions(inference_of(fit), Labels())[0].text
 
 
 def test_cycles_that_the_data_cannot_show_are_refused():

@@ -76,5 +76,7 @@ class Arima(Options):
 
     parameters = defaults.parameters
     equations = description.equations
+    method = description.method
+    remedy = description.remedy
     effects = findings.effects
     main_findings = findings.main_findings

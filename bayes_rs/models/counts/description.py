@@ -1,13 +1,17 @@
-"""CountRegression's equations, as `describe` prints them."""
+"""CountRegression's equations, and its method in words."""
 
 from __future__ import annotations
 
 import itertools
 
+from bayes_rs.core.abilities import Problem
+from bayes_rs.models import prose
 from bayes_rs.models.counts.options import Options
 from bayes_rs.models.counts.parts import shares
 from bayes_rs.models.counts.predictor import INTERCEPT
+from bayes_rs.models.prose import Say
 from bayes_rs.tables.rows import Rows
+from bayes_rs.wording import in_words
 
 
 def equations(model: Options, rows: Rows) -> list[str]:
@@ -35,3 +39,38 @@ def equations(model: Options, rows: Rows) -> list[str]:
         lines.append(f"logit(p) = severity_intercept[part]{terms}, about their means,")
         lines.append(f"    plus an effect for {unit}, Normal(0, severity_sd[part])")
     return lines
+
+
+def method(model: Options, rows: Rows, say: Say) -> str:
+    law = "Poisson" if model.family == "poisson" else "negative binomial"
+    own = in_words(
+        "the intercept" if name == INTERCEPT else f"the coefficient of {say(name)}"
+        for name in model.random_terms()
+    )
+    spread, parts = in_words(prose.terms(model.spread, say)), in_words(map(say, model.severity))
+    return prose.sentences(
+        f"We modelled {say(rows.name)} by a {law} regression with a log link.",
+        prose.regressors(model.parsed, say),
+        own
+        and (
+            f"We let {own} vary between sites, as "
+            f"{'correlated' if model.correlated else 'independent'} normal random parameters "
+            "(Garnowski and Manner 2011)."
+        ),
+        spread and f"The dispersion depended on {spread}.",
+        parts and f"We modelled {parts} with it, as nested binomial shares.",
+    )
+
+
+def remedy(model: Options, rows: Rows, problem: Problem) -> str:
+    if problem == "correlation":
+        return f"Try a StateSpace with family={model.family!r}, whose level can move."
+    if problem == "total" and (model.parsed.offsets or model.random):
+        if model.parsed.offsets:
+            return "If length is an offset, make it a term, and add dispersion=['log(length)']."
+        return "Try the negative binomial without `random`, as a large sd can do this."
+    if model.family == "poisson" and not model.random:
+        return "Try family='negative_binomial'."
+    if not (model.dispersion or model.is_series):
+        return "Try `dispersion`, with the log of the sites' length or traffic."
+    return ""

@@ -82,6 +82,8 @@ class CountRegression(Options):
 
     parameters = defaults.parameters
     equations = description.equations
+    method = description.method
+    remedy = description.remedy
     laws_by_rows = prediction.laws_by_rows
     group_log_likelihoods = prediction.group_log_likelihoods
     shares = parts.shares

@@ -1,10 +1,13 @@
-"""BoxCox's equations, as `describe` prints them."""
+"""BoxCox's equations, and its method in words."""
 
 from __future__ import annotations
 
-from bayes_rs.models import shapes
+from bayes_rs.core.abilities import Problem
+from bayes_rs.models import prose, shapes
 from bayes_rs.models.drag.options import Options
+from bayes_rs.models.prose import Say
 from bayes_rs.tables.rows import Rows
+from bayes_rs.wording import in_words
 
 
 def equations(model: Options, rows: Rows) -> list[str]:
@@ -20,3 +23,27 @@ def equations(model: Options, rows: Rows) -> list[str]:
         *shapes.equations(model.terms(rows).X),
         "_scaled: with each bc() variable over its geometric mean, so beta is an elasticity",
     ]
+
+
+def method(model: Options, rows: Rows, say: Say) -> str:
+    errors = (
+        f" Its errors were autoregressive at lag{'s' if len(model.ar) > 1 else ''} "
+        f"{in_words(model.ar, 20)}."
+        if model.ar
+        else ""
+    )
+    spread = in_words(prose.terms(model.variance_formula, say))
+    return prose.sentences(
+        f"We modelled {say(rows.name)} by a Box-Cox regression (Box and Cox 1964).{errors}",
+        prose.regressors(model.parsed, say),
+        spread and f"The variance depended on {spread}.",
+    )
+
+
+def remedy(model: Options, rows: Rows, problem: Problem) -> str:
+    if problem == "correlation":
+        wanted = [lag for lag in (1, 2, round(rows.calendar.season), 3) if lag not in model.ar]
+        return f"Try ar={sorted({*model.ar, *wanted[:1]})}." if wanted else ""
+    if problem == "spread" and not model.variance:
+        return "Give `variance` a term that changes over the series, such as a ramp()."
+    return ""

@@ -74,6 +74,8 @@ class BoxCox(Options):
 
     parameters = defaults.parameters
     equations = description.equations
+    method = description.method
+    remedy = description.remedy
     graph_values = coordinates.graph_values
     components = findings.components
     effects = findings.effects

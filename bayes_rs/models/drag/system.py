@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -106,6 +106,14 @@ class Drag(Composite):
         victims = {name: outcomes[a] * outcomes[s] for name, (a, s) in self.victims().items()}
         order = sorted(self.layers, key=lambda name: name == "exposure")
         return victims | {outcome_name(self.layers[name]): outcomes[name] for name in order}
+
+    def linkage(self, say: Callable[[str], str]) -> str:
+        products = "".join(
+            f", in which the product of {say(outcome_name(self.layers[a]))} and "
+            f"{say(outcome_name(self.layers[s]))} gives {say(name)}"
+            for name, (a, s) in self.victims().items()
+        )
+        return f"Together they form a DRAG system (Aparicio Izquierdo et al. 2013){products}."
 
     def equations(self, rows: Rows) -> list[str]:
         return [

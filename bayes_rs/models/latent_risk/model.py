@@ -60,6 +60,8 @@ class LatentRisk(Options):
 
     parameters = defaults.parameters
     equations = description.equations
+    method = description.method
+    remedy = description.remedy
     forecast_rows = forecasting.forecast_rows
     components = findings.components
     effects = findings.effects

@@ -1,14 +1,17 @@
-"""The equations of Growth and RiskDecay, as `describe` prints them."""
+"""The equations of Growth and RiskDecay, and their methods in words."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from bayes_rs.core.abilities import Problem
 from bayes_rs.models.prognosis.cycles import Cyclic
 from bayes_rs.models.prognosis.defaults import ceiling
 from bayes_rs.models.prognosis.errors import EQUATIONS
 from bayes_rs.models.prognosis.options import GrowthOptions, RiskOptions
+from bayes_rs.models.prose import Say
 from bayes_rs.tables.rows import Rows
+from bayes_rs.wording import counted
 
 
 def of_growth(model: GrowthOptions, rows: Rows) -> list[str]:
@@ -62,3 +65,35 @@ def _cycles(model: Cyclic) -> list[str]:
         f"amplitude[k] * cos(2 pi 2^(k-1) (t - peak[k]) / {period})",
         "cosine[k] and sine[k] are amplitude[k] times the cosine and sine of the cycle's phase",
     ]
+
+
+_ERRORS = {"iid": "independent", "ar1": "first-order autoregressive", "drifting": "drifting"}
+
+
+def _with_cycles(model: Cyclic) -> str:
+    period = "{:g} to {:g}".format(*model.period) if model.searches else model.period
+    cycles = (
+        f"{counted(model.cycles, 'cycle')}, the longest of {period} years, and "
+        if model.cycles
+        else ""
+    )
+    return f"with {cycles}{_ERRORS[model.errors]} errors (Koornstra 1996)"
+
+
+def growth_method(model: GrowthOptions, rows: Rows, say: Say) -> str:
+    curve = "logistic" if model.curve == "logistic" else model.curve.capitalize()
+    return f"We modelled {say(model.volume)} by a {curve} growth curve, {_with_cycles(model)}."
+
+
+def risk_method(model: RiskOptions, rows: Rows, say: Say) -> str:
+    volume = say(model.volume) if model.power == 1 else f"a power of {say(model.volume)}"
+    return (
+        f"We modelled {say(model.fatalities)} as counts whose mean is {volume} times a risk that "
+        f"decays exponentially, {_with_cycles(model)}."
+    )
+
+
+def remedy(model: Cyclic, rows: Rows, problem: Problem) -> str:
+    if problem == "correlation":
+        return "" if model.errors == "drifting" else "Try errors='drifting'."
+    return "Leave out the early years, if they were recorded differently."

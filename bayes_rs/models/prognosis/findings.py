@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayes_rs.core.findings import Caution, Finding
+from bayes_rs.core.findings import Alarm, Caution, Finding
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.pointwise import rough_residuals
 from bayes_rs.core.predictive import fitted_curve
 from bayes_rs.models.effects import trend
 from bayes_rs.models.prognosis.cycles import Cyclic
 from bayes_rs.models.prognosis.options import GrowthOptions, RiskOptions
-from bayes_rs.wording import estimate
 
 
 def growth_components(model: GrowthOptions, inference: Inference) -> dict[str, np.ndarray]:
@@ -55,17 +54,17 @@ def cycle_cautions(model: Cyclic, inference: Inference) -> list[Caution]:
     return found
 
 
-def growth_alarms(model: GrowthOptions, inference: Inference) -> list[str]:
+def growth_alarms(model: GrowthOptions, inference: Inference) -> list[Alarm]:
     doubt = _implausible(model, inference)
     if not doubt:
         return error_alarms(model, inference)
-    text = (
-        f"The saturation of {model.volume}, {estimate(inference.draws()['saturation'])}, is "
-        f"implausible or out of the data's reach: {doubt}. Do not quote it, or a long "
-        "forecast, without a prior on `saturation` or `saturation_per_person` that you can "
-        "defend."
+    text = f"The saturation of {model.volume} is implausible or out of the data's reach: {doubt}."
+    advice = (
+        "Do not quote it, or a long forecast, without a prior on `saturation` or "
+        "`saturation_per_person` that you can defend."
     )
-    return [text, *error_alarms(model, inference)]
+    alarm = Alarm("Saturation", text, advice, "the level of saturation or the long forecast")
+    return [alarm, *error_alarms(model, inference)]
 
 
 def _implausible(model: GrowthOptions, inference: Inference) -> str:
@@ -83,15 +82,15 @@ def _implausible(model: GrowthOptions, inference: Inference) -> str:
     return ""
 
 
-def error_alarms(model: Cyclic, inference: Inference) -> list[str]:
+def error_alarms(model: Cyclic, inference: Inference) -> list[Alarm]:
     if model.errors != "iid":
         return []
     residuals, adjacent = rough_residuals(inference), inference.rows.steps[1:] == 1
     carried = (residuals[1:] * residuals[:-1])[adjacent].sum() / (residuals**2).sum()
     if carried < 2.6 / np.sqrt(len(residuals)):
         return []
-    return [
+    problem = (
         f"The errors of {inference.rows.name} carry over from one period to the next (correlation "
-        f"{carried:.2f}), and errors='iid' says that they do not, so intervals are far too "
-        "narrow. For forecasts, give errors='drifting'."
-    ]
+        f"{carried:.2f}), and errors='iid' says that they do not, so intervals are far too narrow."
+    )
+    return [Alarm("Errors", problem, "For forecasts, give errors='drifting'.", "the intervals")]

@@ -82,6 +82,8 @@ class Growth(GrowthOptions):
 
     parameters = defaults.of_growth
     equations = description.of_growth
+    method = description.growth_method
+    remedy = description.remedy
     components = findings.growth_components
     cautions = findings.growth_cautions
     alarms = findings.growth_alarms

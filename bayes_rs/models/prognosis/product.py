@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,6 +50,9 @@ class Prognosis(Composite):
     def combine(self, outcomes: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         deaths, volume = outcomes["risk"], outcomes["growth"]
         return {self.risk.fatalities: deaths, self.growth.volume: volume, "risk": deaths / volume}
+
+    def linkage(self, say: Callable[[str], str]) -> str:
+        return f"Each simulated future of {say(self.growth.volume)} was fed into the model of risk."
 
     def equations(self, rows: Rows) -> list[str]:
         return [

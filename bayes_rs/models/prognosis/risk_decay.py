@@ -57,6 +57,8 @@ class RiskDecay(RiskOptions):
 
     parameters = defaults.of_risk
     equations = description.of_risk
+    method = description.risk_method
+    remedy = description.remedy
     components = findings.risk_components
     cautions = findings.cycle_cautions
     alarms = findings.error_alarms

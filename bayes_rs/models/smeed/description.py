@@ -1,9 +1,12 @@
-"""Smeed's equations, as `describe` prints them."""
+"""Smeed's equations, and its method in words."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from bayes_rs.core.abilities import Problem
+from bayes_rs.models import prose
+from bayes_rs.models.prose import Say
 from bayes_rs.models.smeed.options import Options
 from bayes_rs.tables.rows import Rows
 
@@ -32,3 +35,25 @@ def equations(model: Options, rows: Rows) -> list[str]:
             f"log({relative}) ~ Normal(log_sigma_mean, log_sigma_sd)",
         ]
     return [*lines, f"log_risk is the curve's log at the mean of log({ratio})"]
+
+
+def method(model: Options, rows: Rows, say: Say) -> str:
+    errors = {"ar1": "first-order autoregressive", "ma1": "moving-average", "iid": "independent"}
+    pooled = "partially pooled" if model.pooling == "partial" else "estimated separately"
+    return prose.sentences(
+        f"We modelled the ratio of {say(model.fatalities)} to {say(model.vehicles)} as a power of "
+        f"{say(model.vehicles)} per person (Smeed's law), in its {model.form} form and with "
+        f"{errors[model.errors]} errors (Yannis et al. 2011).",
+        prose.regressors(model.terms, say),
+        f"The curves of the {len(rows.groups)} series were {pooled}."
+        if len(rows.groups) > 1
+        else "",
+    )
+
+
+def remedy(model: Options, rows: Rows, problem: Problem) -> str:
+    if problem == "correlation":
+        if model.errors != "ar1":
+            return "Try errors='ar1'."
+        return "For standing and forecasts, compare a pooled StateSpace with slope='damped'."
+    return "Try form='log'." if model.form == "nonlinear" else ""

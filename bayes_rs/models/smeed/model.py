@@ -80,6 +80,8 @@ class Smeed(Options):
 
     parameters = defaults.parameters
     equations = description.equations
+    method = description.method
+    remedy = description.remedy
     extend_draws = new_groups.extend_draws
     components = findings.components
     effects = findings.effects

@@ -76,14 +76,6 @@ class Options(Model):
     def motorisation(self, rows: Rows) -> np.ndarray:
         return rows.positive(self.vehicles) / rows.positive(self.population)
 
-    @property
-    def units(self) -> tuple[str, str]:
-        """Of risk, and of motorisation."""
-        return (
-            f"{self.fatalities} per {self.per:,.0f} {self.vehicles}",
-            f"{self.vehicles} per person",
-        )
-
     def centre(self, rows: Rows) -> np.ndarray:
         """The mean log motorisation: of all countries if they are pooled, else of each."""
         x = self.design_arrays(rows)["log_motorisation"]

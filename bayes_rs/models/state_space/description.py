@@ -1,12 +1,16 @@
-"""StateSpace's equations, as `describe` prints them."""
+"""StateSpace's equations, and its method in words."""
 
 from __future__ import annotations
 
+from bayes_rs.core.abilities import Problem
 from bayes_rs.formulas.priors import normal
-from bayes_rs.models import shapes
+from bayes_rs.models import prose, shapes
+from bayes_rs.models.prose import Say
+from bayes_rs.models.state_space.counting import are_counts
 from bayes_rs.models.state_space.options import Options
 from bayes_rs.models.state_space.structure import seasonal_waves
 from bayes_rs.tables.rows import Rows
+from bayes_rs.wording import counted, in_words
 
 _POOLED = {
     "slope_sd": "each group's own slope ~ Normal(slope, slope_sd)",
@@ -74,3 +78,73 @@ def _trend(model: Options, rows: Rows) -> list[str]:
     if model.slope == "damped":
         lines.append("slope[t+1] = slope + damping * (slope[t] - slope) + Normal(0, sigma_slope)")
     return lines
+
+
+def method(model: Options, rows: Rows, say: Say) -> str:
+    slopes = {
+        "fixed": "a constant slope",
+        "stochastic": "a slope that follows a random walk",
+        "damped": "a slope that returns to a long-run value",
+    }
+    parts = [
+        "a level that follows a random walk" if model.level == "stochastic" else "a constant level"
+    ]
+    if model.slope:
+        parts.append(slopes[model.slope])
+    if model.seasonal:
+        parts.append(
+            f"a {'fixed' if model.seasonal == 'fixed' else 'slowly changing'} seasonal pattern"
+        )
+    outcome = f"the logarithm of {say(rows.name)}" if model.logged else say(rows.name)
+    if model.family != "normal" or model.is_counted(rows):
+        law = "negative binomial" if model.family == "negative_binomial" else "Poisson"
+        outcome = f"{say(rows.name)} as {law} counts, and the logarithm of their mean"
+    varying = in_words(map(say, model.varying))
+    return prose.sentences(
+        f"We modelled {outcome} by a structural time series (Commandeur et al. 2013; Durbin and "
+        f"Koopman 2012), with {in_words(parts)}.",
+        prose.regressors(model.parsed, say),
+        varying and f"The effect of {varying} followed a random walk.",
+        _of_panel(model, rows, say) if len(rows.groups) > 1 else "",
+    )
+
+
+def _of_panel(model: Options, rows: Rows, say: Say) -> str:
+    shared = (
+        ", and all shared a common trend"
+        if model.level == "stochastic" or model.slope_moves
+        else ""
+    )
+    own = in_words(
+        "the seasonal pattern" if name == "seasonal" else f"the effect of {say(name)}"
+        for name in model.random
+    )
+    marks = len({mark[:2] for mark in model.marks(rows)})
+    return prose.sentences(
+        f"Each series had its own level{' and slope' if model.slope else ''}{shared}.",
+        own and f"We let {own} differ between them, with partial pooling.",
+        "Those with higher rates per person could fall faster." if model.catch_up else "",
+        f"We marked {counted(marks, 'break')} of over four robust standard deviations."
+        if marks
+        else "",
+    )
+
+
+def remedy(model: Options, rows: Rows, problem: Problem) -> str:
+    if problem == "correlation":
+        if model.level == "fixed":
+            return "Try level='stochastic'."
+        if not model.slope_moves:
+            seasons = ", or seasonal='stochastic'" if model.seasonal == "fixed" else ""
+            return f"Try slope='damped'{seasons}."
+        return "Try an Arima with autoregressive terms." if not model.group else ""
+    if not model.logged:
+        return f"Try log({rows.name}) as the response."
+    if model.family == "poisson":
+        return "Try family='negative_binomial'."
+    small = model.family == "normal" and not model.group and are_counts(rows.outcome)
+    return (
+        "Try family='poisson', as the counts are small."
+        if small and rows.outcome.min() < 20
+        else ""
+    )

@@ -120,7 +120,7 @@ def underlying(model: Options, inference: Inference, cells: Rows) -> np.ndarray:
 def cautions(model: Options, inference: Inference) -> list[Caution]:
     rows, found = inference.rows, []
     if marks := model.marks(rows):
-        places = [f"{rows.groups[mark.group]} {rows.calendar.text(mark.time)}" for mark in marks]
+        places = [(rows.groups[mark.group], rows.calendar.text(mark.time)) for mark in marks]
         found.append(Caution("marked_breaks", {"places": list(dict.fromkeys(places))}))
     if shocks := model.marks(rows, shared=True):
         periods = [rows.calendar.text(mark.time) for mark in shocks]

@@ -119,6 +119,8 @@ class StateSpace(Options):
 
     parameters = defaults.parameters
     equations = description.equations
+    method = description.method
+    remedy = description.remedy
     extend_draws = shared.extend_draws
     components = findings.components
     effects = findings.effects

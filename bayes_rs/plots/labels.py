@@ -1,0 +1,250 @@
+"""The words for a table's columns, a model's terms and a panel's groups."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.errors import InputError
+from bayes_rs.formulas.expressions import Expression
+from bayes_rs.plots.units import Unit, per_usual_amount
+from bayes_rs.tables.axis import TimeAxis
+from bayes_rs.tables.countries import country_name
+from bayes_rs.tables.names import same_name, slug, spelling
+from bayes_rs.tables.periods import financial_year
+from bayes_rs.tables.rows import Rows
+from bayes_rs.wording import capitalised, in_words
+
+_WITH_UNIT = re.compile(r"(?s)(.*\S)\s*\(([^()]+)\)")
+_OF_COUNTRIES = re.compile(r"countr|^geo|^iso|ref_area|location|nation|pays|pais|paese")
+_OF_REGIONS = re.compile(r"state|canton|region|provinc|county|district|site|road|user")
+_WITH_ARTICLE = re.compile(
+    r"United |Netherlands$|Philippines$|Bahamas$|\w+ (Republic|Federation|Islands)$|District of "
+)
+_EVENTS = {
+    "step": "the change in {}",
+    "pulse": "the one-off change in {}",
+    "window": "the period from {} to {}",
+    "ramp": "the trend from {}",
+}
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A label may end with a unit in brackets, as in "distance driven (billion miles)"."""
+
+    given: Mapping[str, str] = field(default_factory=dict)
+    groups: Mapping[str, str] = field(default_factory=dict)
+    """Names for the groups that have no label of the user's, such as countries."""
+    focus: str | None = None
+    readable: bool = True
+    """Whether names that have no label are put into words, or left as they are."""
+
+    @classmethod
+    def of(
+        cls,
+        given: Mapping[Any, str] | None,
+        groups: Iterable[str] = (),
+        column: object = "",
+        focus: str | None = None,
+    ) -> Labels:
+        """`column` is the name of the column that holds the groups."""
+        for key, words in (given or {}).items():
+            if not isinstance(words, str) or not words.strip():
+                raise InputError(f"The label of {key!r} must be some words, not {words!r}.")
+        labels = {str(key): words.strip() for key, words in (given or {}).items()}
+        return cls(labels, _countries(list(groups), slug(column)), focus)
+
+    def _given(self, key: str) -> str | None:
+        if key in self.given:
+            return self.given[key]
+        alike = (own for own in self.given if spelling(own) == spelling(key) or same_name(own, key))
+        return self.given.get(next(alike, ""))
+
+    def has(self, key: str) -> bool:
+        return self._given(key) is not None
+
+    def name(self, key: object) -> str:
+        """Of a column or a term, without its unit."""
+        key = str(key)
+        if (words := self._given(key)) is not None:
+            return found[1] if (found := _WITH_UNIT.fullmatch(words)) else words
+        return self._composed(key) if self.readable else key
+
+    def unit_text(self, key: str) -> str:
+        words = self._given(key) or self._given(_inside(key)) or ""
+        return found[2] if (found := _WITH_UNIT.fullmatch(words)) else ""
+
+    def unit(self, key: str) -> Unit:
+        """As its label says, or else its own name, as that of thousand_miles does."""
+        if written := self.unit_text(key):
+            return Unit.parse(written)
+        named = Unit.parse(key.replace("_", " "))
+        return named if named.size > 1 else Unit()
+
+    def title(self, key: object) -> str:
+        """With its unit, for an axis or a heading."""
+        unit = self.unit_text(str(key))
+        words = self.name(key) + (f" ({unit})" if unit else "")
+        return capitalised(words.removeprefix("the ")) if self.readable else words
+
+    def the(self, key: str) -> str:
+        """An intervention, with its article if it has a label."""
+        words = self.name(key)
+        bare = self.has(_inside(key)) and not re.match(r"(?i)(the|an?|its|each) |\S+'s ", words)
+        return f"the {words}" if bare else words
+
+    def is_plural(self, key: str) -> bool:
+        """Whether it names things that can be counted, so that there can be fewer."""
+        name = self.name(key).lower()
+        head, *_ = re.split(r" (?:of|in|on|that|at|to|with) ", name)
+        words = head.split()
+        return " per " not in name and any(re.search(r"[^su]s$|^people$", word) for word in words)
+
+    def plural(self, column: object, otherwise: str = "groups") -> str:
+        """What the values of a column are, such as countries."""
+        if not isinstance(column, str):
+            return otherwise
+        words = self.name(column)
+        if not (self.has(column) or re.fullmatch(r"[a-z]{4,}( [a-z]+)?", words.lower())):
+            return "countries" if self.groups else otherwise
+        return words if words.endswith("s") else re.sub(r"(?<=[^aeo])y$", "ie", words) + "s"
+
+    def group(self, key: object) -> str:
+        key = str(key)
+        if key in self.given or key in self.groups:
+            return self.given.get(key) or self.groups[key]
+        return " / ".join(map(self.group, key.split(" / "))) if " / " in key else key
+
+    def place(self, key: object) -> str:
+        """A group as a sentence has it, such as "the Netherlands"."""
+        name = self.group(key)
+        return f"the {name}" if _WITH_ARTICLE.match(name) else name
+
+    def where(self, rows: Rows, which: np.ndarray) -> str:
+        """The chosen rows, by their groups and periods, or else by their numbers."""
+        if not (rows.axis or rows.groups):
+            return rows.locate(which)
+        places = []
+        for group, time in zip(rows.group[which], rows.time[which], strict=True):
+            parts = [self._site(rows.groups[group])] if rows.groups else []
+            parts += [self.period(rows.axis, time)] if rows.axis else []
+            places.append(" in ".join(parts))
+        return in_words(dict.fromkeys(places), 6)
+
+    def _site(self, key: str) -> str:
+        return f"site {key}" if self.group(key).isdigit() else self.place(key)
+
+    def period(self, axis: TimeAxis, count: int) -> str:
+        text = axis.text(int(count))
+        return text if axis.unit == "year" else self.period_text(text)
+
+    def period_text(self, text: object) -> str:
+        return _period(text) if self.readable else str(text)
+
+    def rate(self, typical: float, outcome: str, per: str | None) -> tuple[float, str]:
+        """What to multiply rates by so that they are easy to read, and what they then are."""
+        if per is None:
+            return 1.0, self.name(outcome)
+        size = self.unit(outcome).size
+        factor, words = per_usual_amount(typical * size, self.name(per), self.unit(per))
+        return factor * size, f"{self.name(outcome)} per {words}"
+
+    def within(self, text: str) -> str:
+        """A message, with words for the names in it that cannot be words themselves.
+
+        Those in quotation marks are left, as the user may have to type them.
+        """
+        groups = {key: self.group(key) for key in (*self.groups, *self.given) if key.isupper()}
+
+        def replaced(found: re.Match[str]) -> str:
+            name = found["name"]
+            if re.match(r"(gradual|fading)\(", found[0]):
+                return f"the effect of {self.the(found[0])}"
+            if name in groups:
+                return groups[name]
+            return self.name(name) if name and self.has(name) and not name.isalpha() else found[0]
+
+        return re.sub(
+            r"`[^`]*`|(?<!\w)'[^']*'|\w+(\[[^]]*\]|\(([^()]|\([^()]*\))*\))|(?P<name>[^\W\d]\w+)",
+            replaced,
+            text,
+        )
+
+    def _composed(self, key: str) -> str:
+        if (found := re.fullmatch(r"(.+)( on (?:risk|exposure)|, in all)", key)) is not None:
+            return self.name(found[1]) + found[2]
+        if len(parts := re.split(r":(?![^\[(]*[\])])", key)) > 1:
+            between = ": " if parts[1].startswith(" ") else " with "
+            return between.join(self.name(part.strip()) for part in parts)
+        if found := re.fullmatch(r"(.+)\[(.+)\]", key):
+            return f"{self.name(found[1])} {self.group(found[2])}"
+        try:
+            return self._said(Expression.parse(key))
+        except InputError:
+            return _readable(key)
+
+    def _said(self, factor: Expression) -> str:
+        function = factor.function
+        match factor.node:
+            case ast.Name(name):
+                return _readable(name)
+            case ast.BinOp(left, ast.Div(), right):
+                return f"{self.name(ast.unparse(left))} per {self.name(ast.unparse(right))}"
+            case ast.Call(keywords=keywords) if function in _EVENTS:
+                places = [f", in {self.place(ast.literal_eval(own.value))}" for own in keywords]
+                return _EVENTS[function].format(*map(_period, factor.literals())) + "".join(places)
+            case ast.Call() if function == "threshold":
+                inner, (limit,) = factor.argument().text, factor.literals(1)
+                return f"{self.name(inner)} above {limit:,g} {self.unit_text(inner)}".strip()
+            case ast.Call() if function == "lag":
+                (periods,) = factor.literals(1)
+                earlier = f"{periods} period{'' if periods == 1 else 's'} earlier"
+                return f"{self.name(factor.argument().text)} {earlier}"
+            case ast.Call() if _inside(factor.text) != factor.text:
+                return self.name(factor.argument().text)
+        words = {name: self.name(name) for name in factor.variables}
+        return re.sub(
+            r"\w+", lambda found: words.get(found[0], found[0]), factor.text.replace("`", "")
+        )
+
+
+def _inside(key: str) -> str:
+    """Without the functions that leave what a term is about as it was."""
+    found = re.fullmatch(r"(?:log|bc|I|C|gradual|fading)\((.+)\)", key)
+    return _inside(found[1].strip("`")) if found else key
+
+
+def _readable(name: str) -> str:
+    words = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]{2})|_+|(?<=[a-z])\.(?=[a-z])", " ", name).strip()
+    in_capitals = re.fullmatch(r"[A-Z]?[a-z]+( [A-Z][a-z]+)+|[A-Z ]{6,}", words)
+    return words.lower() if in_capitals and " " not in name else words or name
+
+
+def _period(text: object) -> str:
+    """1983-02 as February 1983. But 2004-05 may be a financial year, and is left."""
+    text = str(text)
+    dated = re.fullmatch(r"(1[89]|20)\d\d-(0[1-9]|1[0-2])(-[0-3]\d)?", text)
+    if dated and not financial_year(text):
+        date = pd.to_datetime(text, errors="coerce")
+        if pd.notna(date):
+            return f"{date.day} {date:%B %Y}" if len(text) > 7 else f"{date:%B %Y}"
+    return text
+
+
+def _countries(groups: list[str], column: str) -> dict[str, str]:
+    """Only if every group is a country's code: CA and DE may well be states."""
+    codes = {group.split(" / ")[0] for group in groups}
+    if not codes or not all(re.fullmatch("[A-Z]{2,3}", code) for code in codes):
+        return {}
+    names = {code: name for code in codes if (name := country_name(code))}
+    if _OF_COUNTRIES.search(column):
+        return names
+    sure = len(names) == len(codes) >= 3 and all(len(code) == 3 for code in codes)
+    return names if sure and not _OF_REGIONS.search(column) else {}

@@ -1,0 +1,133 @@
+"""A table as a reader sees it: each estimate with its interval, to the digits that it has."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.reporting.document import Cell, Table
+from bayes_rs.wording import capitalised, chance, number, rounded
+
+_HEADINGS = {
+    "median": "Estimate", "sd": "SD", "r_hat": "R-hat", "ess_bulk": "ESS, bulk",
+    "ess_tail": "ESS, tail",
+    "p_negative": "Chance of a fall", "p_positive": "Chance of a rise", "p_value": "p-value",
+    "posterior_p": "Posterior p", "df": "df", "time": "Period", "ok": "Converged",
+    "rmspe": "RMSPE", "mape": "MAPE", "crps_log": "CRPS", "coverage_90": "Inside the 90% interval",
+    "elpd": "Leave-one-out score", "elpd_diff": "Against the best", "dse": "Its standard error",
+    "high_pareto_k": "Rows with high Pareto k", "z": "SDs from 0",
+}  # fmt: skip
+_CHANCES = (
+    "probability",
+    "p_negative",
+    "p_positive",
+    "p_worst",
+    "p_safest",
+    "p_least_safe",
+    "p_below_1",
+)
+_SHARES = ("rmspe", "mape", "coverage_90", "caught", "growth", "risk")
+
+
+def laid_out(
+    title: str,
+    caption: str,
+    table: pd.DataFrame,
+    headings: Mapping[str, str] | None = None,
+    shown: np.ndarray | None = None,
+    *,
+    hidden: tuple[str, ...] = (),
+    which: str = "",
+    focus: np.ndarray | None = None,
+) -> Table:
+    """`shown` numbers the rows that a reader needs, and `which` says which those are.
+
+    The `hidden` columns are only in the whole table.
+    """
+    table = table.reset_index(drop=True)
+    named = {key: _HEADINGS.get(key) or capitalised(str(key).replace("_", " ")) for key in table}
+    named |= headings or {}
+    intervals = _intervals(table)
+    for name, (lower, upper) in intervals.items():
+        named |= {lower: f"{named[name]}: lower bound", upper: f"{named[name]}: upper bound"}
+    rows = np.arange(len(table)) if shown is None else shown
+    if focus is not None:
+        rows = np.append(rows, np.setdiff1d(np.flatnonzero(focus), rows)[:20]).astype(int)
+    bounds, part = {end for ends in intervals.values() for end in ends}, table.iloc[rows]
+    visible = [key for key in table if key not in (*hidden, *bounds) and part[key].notna().any()]
+    columns = [
+        _estimates(part, key, *intervals[key]) if key in intervals else _cells(part[key])
+        for key in visible
+    ]
+    return Table(
+        title,
+        caption,
+        [named[key] for key in visible],
+        [table[key].dtype.kind in "iuf" and key != "time" for key in visible],
+        [list(row) for row in zip(*columns, strict=True)],
+        table.set_axis([named[key] for key in table], axis=1),
+        f"Shown are {len(rows):,} of {len(table):,} rows: {which}."
+        if len(rows) < len(table)
+        else "",
+        frozenset(() if focus is None else np.flatnonzero(focus[rows]).tolist()),
+    )
+
+
+def _intervals(table: pd.DataFrame) -> dict[str, tuple[str, str]]:
+    found = {key: (f"{key}_lower", f"{key}_upper") for key in table if f"{key}_lower" in table}
+    centre = next((key for key in ("median", "cmf", "mean") if key in table), None)
+    return found | ({centre: ("lower", "upper")} if centre and "lower" in table else {})
+
+
+def _estimates(table: pd.DataFrame, key: str, lower: str, upper: str) -> list[Cell]:
+    cells = []
+    for values in table[[key, lower, upper]].to_numpy(float):
+        if np.isnan(values).any() or values[1] == values[2]:
+            cells.append(Cell("" if np.isnan(values[0]) else _figure(values[0]), _key(values[0])))
+            continue
+        middle, low, high = rounded(values, percent=True)
+        if values[1] > 1900 and values[2] < 2100 and "parameter" in table:  # it may be a year
+            middle, low, high = (text.replace(",", "") for text in (middle, low, high))
+        cells.append(Cell(middle, float(values[0]), f"({low} to {high})"))
+    return cells
+
+
+def _key(value: Any) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else number(value)
+
+
+def _cells(values: pd.Series) -> list[Cell]:
+    name, kind = str(values.name), values.dtype.kind
+    if kind == "M":
+        form = "%b %Y" if (values.dt.day == 1).all() else "%Y-%m-%d"
+        return [
+            Cell(f"{date:{form}}", date.timestamp()) if pd.notna(date) else Cell("")
+            for date in values
+        ]
+    if kind == "b":
+        return [Cell("yes" if value else "no" if name == "ok" else "") for value in values]
+    if kind not in "iuf":
+        return [Cell("" if pd.isna(value) else str(value)) for value in values]
+    whole = name.startswith("ess") or (values.dropna() % 1 == 0).all()
+
+    def text(value: float) -> str:
+        if name in _CHANCES:
+            return chance(value).replace("over ", ">").replace("under ", "<")
+        if name in ("p_value", "posterior_p"):
+            return "<0.001" if value < 0.001 else f"{value:.3f}" if value < 0.01 else f"{value:.2f}"
+        if name in _SHARES:
+            return f"{value:.1%}" if name.endswith("pe") else f"{value:.0%}"
+        if name in ("r_hat", "prior", "likelihood"):
+            return f"{value:.3f}"
+        if name in ("time", "period", "last_period", "year"):
+            return f"{value:.0f}"
+        if name in ("elpd", "elpd_diff", "dse", "z", "statistic"):
+            return f"{value:,.1f}" if abs(value) >= 1 or name != "statistic" else number(value, 2)
+        return f"{value:,.0f}" if whole else number(value, 2) if name == "sd" else _figure(value)
+
+    return [Cell("") if np.isnan(value) else Cell(text(value), _key(value)) for value in values]

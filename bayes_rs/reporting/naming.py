@@ -1,0 +1,62 @@
+"""A report's labels and its group in focus, checked against the model and its table."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from bayes_rs.core.family import Family, formulas_of, group_column, parts_of
+from bayes_rs.errors import DataWarning, InputError, suggest, warn
+from bayes_rs.formulas.interventions import root
+from bayes_rs.formulas.wilkinson import label
+from bayes_rs.plots.labels import Labels
+from bayes_rs.tables.names import match_names, same_name, same_term
+from bayes_rs.tables.rows import Rows
+
+LABELS = "bayes_rs_labels"
+"""The key in a table's `attrs` of a study's labels, which a saved fit so keeps."""
+
+
+def labels_for(
+    model: Family,
+    table: pd.DataFrame,
+    rows: Rows,
+    given: Mapping[Any, str] | None,
+    focus: object = None,
+) -> Labels:
+    given = {**table.attrs.get(LABELS, {}), **(given or {})}
+    labels = Labels.of(given, rows.groups, group_column(model))
+    if focus is None:
+        return labels
+    if not rows.groups:
+        raise InputError("`focus` names one group, and this model has no `group`.")
+    names = {labels.group(group): group for group in rows.groups} | {
+        own: own for own in rows.groups
+    }
+    found = match_names([str(focus)], list(names), "group")
+    if not found:
+        raise InputError(
+            f"`focus` is {focus!r}, which is not a group. {suggest(focus, list(names))}"
+        )
+    return Labels.of(given, rows.groups, group_column(model), names[found[str(focus)]])
+
+
+def warn_of_unused(given: Iterable[Any], models: Iterable[Family], table: pd.DataFrame) -> None:
+    """Of each label that names nothing, which is likely a slip."""
+    known = [*map(str, table.columns), *map(str, table.index.names), "risk", "cost", "motorisation"]
+    for model in models:
+        equations = [own.rows(table) for own in (model, *parts_of(model).values())]
+        known += [name for rows in equations for name in (*rows.measures, *rows.groups)]
+        known += [part for group in equations[0].groups for part in group.split(" / ")]
+        known += [f"victims{name.removeprefix('severity')}" for name in parts_of(model)]
+        for formula in formulas_of(model):
+            known += [*map(label, formula.terms), *(root(own).text for own in formula.factors)]
+        for name, values in equations[0].columns.items():
+            levels = set(values) if values.dtype == object else ()
+            known += [text for level in levels for text in (str(level), f"{name}[{level}]")]
+    for key in map(str, given):
+        if key not in known and not any(
+            same_term(key, own) or same_name(key, own) for own in known
+        ):
+            hint = suggest(key, list(dict.fromkeys(known)))
+            warn(f"The label for {key!r} names no column, term or group. {hint}", DataWarning)

@@ -1,0 +1,125 @@
+"""One report as a page, a Word document and a workbook, and several fits side by side."""
+
+import functools
+import html
+import re
+
+import docx
+import openpyxl
+import pytest
+
+import bayes_rs as brs
+from bayes_rs.plots.drawn import drawn_data
+from bayes_rs.reporting import word, workbook
+from bayes_rs.reporting.account import Account
+from bayes_rs.reporting.document import Document, Paragraph, Picture, Table
+from bayes_rs.reporting.naming import labels_for
+from bayes_rs.reporting.results import Results
+from bayes_rs.reporting.writing import write
+from tests.cases import SEATBELT_SCENARIO, fitted, seatbelts, uses
+
+pytestmark = uses("state_space")
+HOSTILE = '=HYPERLINK("x") <b>&\x07 $a^$'
+
+
+@functools.cache
+def document():
+    fit = fitted("state_space")
+    given = {"law": HOSTILE, "drivers": "drivers hurt"}
+    labels = labels_for(fit.model, fit.data, fit.model.rows(fit.data), given)
+    return Account(Results(fit, labels, fit.forecast(12, SEATBELT_SCENARIO))).document(HOSTILE)
+
+
+def blocks(kind):
+    return [block for block in document().blocks if isinstance(block, kind)]
+
+
+def cells(sheet):
+    return [[cell.value for cell in row] for row in sheet.iter_rows(min_row=4)]
+
+
+def test_word_has_real_headings_tables_and_figures(tmp_path):
+    file = docx.Document(write(document(), tmp_path / "a.docx"))
+    styled = [(own.style.name, own.text) for own in file.paragraphs]
+    assert styled[0] == ("Title", HOSTILE.replace("\x07", " "))
+    assert ("Heading 1", "Methods") in styled
+    (headline,) = (own.text for own in blocks(Paragraph) if own.style == "headline")
+    assert ("Headline", headline.replace("\x07", " ")) in styled
+    assert len(file.inline_shapes) == len(blocks(Picture))
+    _checks, *tables = file.tables
+    for shown, table in zip(tables, blocks(Table), strict=True):
+        assert [cell.text for cell in shown.rows[0].cells] == table.header
+        assert len(shown.rows) == len(table.rows) + 1
+
+
+def test_the_workbook_has_numbers_as_numbers_and_text_as_text(tmp_path):
+    book = openpyxl.load_workbook(write(document(), tmp_path / "a.xlsx"))
+    assert len(book.sheetnames) == 1 + len(blocks(Table)) + len(blocks(Picture))
+    every = [cell for sheet in book for row in sheet.iter_rows() for cell in row]
+    assert not any(cell.data_type == "f" for cell in every)
+    assert book["Report"]["A1"].value.startswith("=HYPERLINK")
+    header, *rows = cells(book["Effects on drivers hurt"])
+    medians = [row[header.index("Estimate")] for row in rows]
+    assert medians == pytest.approx(brs.effects(fitted("state_space"))["median"].tolist())
+
+
+def test_the_data_behind_a_plot_are_those_of_the_fit():
+    forecast = fitted("state_space").forecast(12, SEATBELT_SCENARIO)
+    data = drawn_data(brs.plots.forecast(forecast))
+    ahead = data.dropna(subset="Lower").tail(12)
+    for shown, column in {"Y": "median", "Lower": "lower", "Upper": "upper"}.items():
+        assert ahead[shown].tolist() == pytest.approx(forecast.table()[column].tolist())
+    observed = data.query("Series == 'Observed'")
+    assert observed["Y"].tolist() == seatbelts()["drivers"].tolist()[-len(observed) :]
+
+
+def test_the_page_keeps_text_as_text(tmp_path):
+    page = write(document(), tmp_path / "a.html").read_text("utf-8")
+    assert "<b>" not in page and "&lt;b&gt;&amp;" in page
+
+
+@pytest.mark.parametrize(
+    ("suffix", "module", "name"),
+    [(".docx", word, "write_word"), (".xlsx", workbook, "write_workbook")],
+)
+def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch, suffix, module, name):
+    path = write(Document("First", []), tmp_path / f"a{suffix}")
+    earlier = path.read_bytes()
+
+    def cut_short(_, temporary):
+        temporary.write_bytes(b"half")
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(module, name, cut_short)
+    with pytest.raises(KeyboardInterrupt):
+        write(Document("Second", []), path)
+    assert path.read_bytes() == earlier and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_format_that_is_not_written_is_refused(tmp_path):
+    with pytest.raises(brs.InputError, match=r"not as \.pdf"):
+        brs.report(fitted("state_space"), tmp_path / "a.pdf")
+
+
+def test_fits_side_by_side_show_each_ones_own_figures(tmp_path):
+    model = brs.StateSpace("log(drivers) ~ law", "date", seasonal="fixed")
+    fits = {
+        "Petrol": fitted("state_space"),
+        "Plain": model.fit(seatbelts(), seed=1, progress=False),
+    }
+    book = openpyxl.load_workbook(brs.report(fits, tmp_path / "a.xlsx"))
+    header, *rows = cells(book["Fit"])
+    for row, fit in zip(rows, fits.values(), strict=True):
+        own, tests = dict(zip(header, row, strict=True)), brs.residual_tests(fit)
+        assert own["Leave-one-out score"] == pytest.approx(fit.loo().elpd, abs=0.01)
+        assert own["RMSPE"] == pytest.approx(tests.at["rmspe", "statistic"])
+        assert own["Ljung-Box p-value"] == pytest.approx(tests.at["ljung_box", "p_value"])
+    header, *rows = cells(book["Forecasts"])
+    medians = [row[header.index("Plain")] for row in rows]
+    assert medians == pytest.approx(
+        fits["Plain"].forecast(12, {"law": 1}).table()["median"].tolist()
+    )
+    page = html.unescape(brs.report(fits, tmp_path / "a.html").read_text("utf-8"))
+    assert re.search(r'headline">On the effect of law, the 2 models agree on a fall', page)
+    with pytest.raises(brs.InputError, match="does not take"):
+        brs.report(fits, tmp_path / "a.html", rank={})
