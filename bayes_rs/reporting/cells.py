@@ -52,24 +52,23 @@ def laid_out(
     for name, (lower, upper) in intervals.items():
         named |= {lower: f"{named[name]}: lower bound", upper: f"{named[name]}: upper bound"}
     rows = np.arange(len(table)) if shown is None else shown
-    if focus is not None:
-        rows = np.append(rows, np.setdiff1d(np.flatnonzero(focus), rows)[:20]).astype(int)
+    if focus is not None and not focus[rows].any():
+        rows = np.append(rows, np.flatnonzero(focus)[:20]).astype(int)
     bounds, part = {end for ends in intervals.values() for end in ends}, table.iloc[rows]
     visible = [key for key in table if key not in (*hidden, *bounds) and part[key].notna().any()]
     columns = [
         _estimates(part, key, *intervals[key]) if key in intervals else _cells(part[key])
         for key in visible
     ]
+    left_out = f"Shown are {len(rows):,} of {len(table):,} rows: {which}."
     return Table(
         title,
         caption,
         [named[key] for key in visible],
-        [table[key].dtype.kind in "iuf" and key != "time" for key in visible],
+        [table[key].dtype.kind in "iufb" and key != "time" for key in visible],
         [list(row) for row in zip(*columns, strict=True)],
         table.set_axis([named[key] for key in table], axis=1),
-        f"Shown are {len(rows):,} of {len(table):,} rows: {which}."
-        if len(rows) < len(table)
-        else "",
+        left_out if len(rows) < len(table) else "",
         frozenset(() if focus is None else np.flatnonzero(focus[rows]).tolist()),
     )
 
@@ -110,7 +109,8 @@ def _cells(values: pd.Series) -> list[Cell]:
             for date in values
         ]
     if kind == "b":
-        return [Cell("yes" if value else "no" if name == "ok" else "") for value in values]
+        otherwise = "no" if name in ("ok", "claims_effect") else ""
+        return [Cell("yes" if value else otherwise) for value in values]
     if kind not in "iuf":
         return [Cell("" if pd.isna(value) else str(value)) for value in values]
     whole = name.startswith("ess") or (values.dropna() % 1 == 0).all()
@@ -124,6 +124,8 @@ def _cells(values: pd.Series) -> list[Cell]:
             return f"{value:.1%}" if name.endswith("pe") else f"{value:.0%}"
         if name in ("r_hat", "prior", "likelihood"):
             return f"{value:.3f}"
+        if name.startswith("fall_"):
+            return f"{round(value, 1) + 0.0:.1f}"
         if name in ("time", "period", "last_period", "year"):
             return f"{value:.0f}"
         if name in ("elpd", "elpd_diff", "dse", "z", "statistic"):

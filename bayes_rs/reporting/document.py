@@ -50,7 +50,8 @@ class Check:
 
     @property
     def in_full(self) -> str:
-        return f"{self.text} {self.consequence}".strip()
+        """With an option's name in quotation marks, since the reader may be no programmer."""
+        return re.sub(r"`([a-z_]+)`", r"'\1'", f"{self.text} {self.consequence}".strip())
 
 
 def judged(name: str, passed: object, text: str, affects: str, advice: str) -> Check:

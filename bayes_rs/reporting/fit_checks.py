@@ -179,7 +179,7 @@ class Examiner:
         terms = list(dict.fromkeys(filter(None, auxiliary_residuals(self.fit)["suggestion"])))
         if not terms:
             return judged(
-                "Odd periods", True, "No period stands out as an outlier or a break.", "", ""
+                "Odd periods", True, "The model leaves no outlier or break unexplained.", "", ""
             )
         text = f"The model does not explain {in_words(map(self.labels.name, terms), 5)}."
         advice = (

@@ -24,7 +24,7 @@ def _place(table: pd.DataFrame, group: str, results: Results) -> str:
     low, high = (ordinal(int(table.at[group, f"rank_{end}"])) for end in ("lower", "upper"))
     reach = f", and anywhere from {low} to {high} is possible" if low != high else ""
     return (
-        f"That is {ordinal(list(table.index).index(group) + 1)} of the {len(table)} "
+        f"That is {ordinal(round(table.at[group, 'rank']))} of the {len(table)} "
         f"{results.groups_word}{reach}."
     )
 

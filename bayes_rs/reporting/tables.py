@@ -224,6 +224,8 @@ def _chosen(kind: str, table: pd.DataFrame) -> tuple[np.ndarray | None, str]:
             return table.nlargest(_FEW, "prior").index.to_numpy(), "where the prior matters most"
         if kind == "residual_tests":
             return table.nsmallest(_FEW, "p_value").index.to_numpy(), "the smallest p-values"
+        if kind == "uncertainty_shares":
+            return np.arange(len(table) - 1, -1, -5)[::-1], "every fifth period"
         if kind == "summary":
             stems = table["parameter"].str.replace(r"\[.*", "", regex=True)
             waves = table["parameter"].str.contains(r"\[(?:cos|sin)\d+\]$")
@@ -252,9 +254,17 @@ def _effects(name: str, table: pd.DataFrame, results: Results) -> Table:
         else f"Effects in each of the {results.groups_word}"
     )
     shrunk = "" if name == "effects" else "Each one's effect is drawn towards the others'. "
-    shown = np.flatnonzero(flat["measure"].isin(MEASURES))
+    wanted = flat["measure"].isin(MEASURES)
     which = "the changes and totals, without elasticities and other measures"
-    return _table(title, shrunk + _INTERVALS, flat, results, {}, shown, which, ("p_positive",))
+    if name != "effects" and signed.any():
+        wanted &= flat["term"].isin(flat["term"][signed])
+        which = "the changes and totals of the terms whose effects differ"
+    shown = np.flatnonzero(wanted)
+    if name != "effects":
+        shown = flat[wanted].sort_values(["term", "measure"], ascending=False, kind="stable").index
+    return _table(
+        title, shrunk + _INTERVALS, flat, results, {}, np.array(shown), which, ("p_positive",)
+    )
 
 
 def _ranking(name: str, table: pd.DataFrame, results: Results) -> Table:
@@ -315,9 +325,8 @@ def _target(name: str, table: pd.DataFrame, results: Results) -> Table:
     )
     if "baseline_estimated" in table and not table["baseline_estimated"].any():
         hidden.append("baseline_estimated")
-    falls = {key: table[key].round(1) for key in ("fall_needed", "fall_expected")}
     order = table.iloc[1:].sort_values("probability", ascending=False, kind="stable").index
-    table = table.assign(**falls).loc[[table.index[0], *order]]
+    table = table.loc[[table.index[0], *order]]
     return _table("The target", caption, table, results, headings, hidden=tuple(hidden))
 
 

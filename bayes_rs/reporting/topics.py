@@ -160,8 +160,7 @@ def _rankings(results: Results) -> Iterator[Topic]:
     if now is not None:
         at, per = now.attrs["at"], now.attrs["per"]
         caption = (
-            "The underlying rate leaves out chance, which matters most where there are few. "
-            f"{overlap}"
+            f"The underlying rate leaves out chance, which matters most for small counts. {overlap}"
         )
         pictures = [draw(f"Standing in {at}", caption, plots.standing, fit, at, per)]
         if per and not now["extrapolated"].all():
@@ -194,9 +193,7 @@ def _target(results: Results) -> Iterator[Topic]:
             )
         ]
         if len(target.limits) > 2:
-            caption = (
-                "The forecasts include chance, which is most of the width where there are few."
-            )
+            caption = "The forecasts include chance, which is most of the width for small counts."
             each = picture(
                 results.labels,
                 f"The target in each of the {results.groups_word}",

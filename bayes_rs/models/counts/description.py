@@ -47,16 +47,14 @@ def method(model: Options, rows: Rows, say: Say) -> str:
         "the intercept" if name == INTERCEPT else f"the coefficient of {say(name)}"
         for name in model.random_terms()
     )
+    kind = "a normal random parameter"
+    if len(model.random_terms()) > 1:
+        kind = f"{'correlated' if model.correlated else 'independent'} normal random parameters"
     spread, parts = in_words(prose.terms(model.spread, say)), in_words(map(say, model.severity))
     return prose.sentences(
         f"We modelled {say(rows.name)} by a {law} regression with a log link.",
         prose.regressors(model.parsed, say),
-        own
-        and (
-            f"We let {own} vary between sites, as "
-            f"{'correlated' if model.correlated else 'independent'} normal random parameters "
-            "(Garnowski and Manner 2011)."
-        ),
+        own and f"We let {own} vary between sites, as {kind} (Garnowski and Manner 2011).",
         spread and f"The dispersion depended on {spread}.",
         parts and f"We modelled {parts} with it, as nested binomial shares.",
     )
