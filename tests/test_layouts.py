@@ -34,7 +34,7 @@ def sheet(text, merged=()):
     book, stream = openpyxl.Workbook(), io.BytesIO()
     for line in text.splitlines():
         book.active.append(
-            [int(x) if x.isdigit() else x or None for x in line.split("|")] or [None]
+            [int(x) if x.isdecimal() else x or None for x in line.split("|")] or [None]
         )
     for cells in merged:
         book.active.merge_cells(cells)
@@ -98,6 +98,28 @@ LAYOUTS = {
     "closing total": (
         "land|year|n\nA|2010|5\nA|2011|6\nTotal||11",
         "land|year|n\nA|2010|5\nA|2011|6",
+    ),
+    "a total with no name": ("land|n\nA|15\nB|26\nC|9\n|50", "land|n\nA|15\nB|26\nC|9"),
+    "years with footnotes": (
+        "force|2018|2019 [note 2]|2020 (1)|2021p|2022¹|2023 (provisional)\nA|1|2|3|4|5|6",
+        "force|year|value\n" + "\n".join(f"A|{2018 + i}|{i + 1}" for i in range(6)),
+    ),
+    "a year with a footnote": (
+        "year|n\n2019|4\n2020 [note 3]|5",
+        "year|year_flag|n\n2019||4\n2020|note 3|5",
+    ),
+    "years under the names": (
+        "land|Deaths|Rate\n|2016|2016\nA|52|15\nB|39|13",
+        "land|Deaths|Rate\nA|52|15\nB|39|13",
+    ),
+    "a rule under the table": (
+        "Land|2019|2020\nA|31|32\n__________\n© Office",
+        "Land|year|value\nA|2019|31\nA|2020|32",
+    ),
+    "a table's number above its names": (
+        "OCTOBER 2021||||TABLE "
+        "FI-20\nSTATE|RURAL||URBAN\n|MAIN|OTHER|MAIN|OTHER\nA|7|1|5|9\nB|1|5|4|9",
+        "STATE|RURAL MAIN|RURAL OTHER|URBAN MAIN|URBAN OTHER\nA|7|1|5|9\nB|1|5|4|9",
     ),
     "opening total": ("land|n\nInsgesamt|11\nA|5\nB|6", "land|n\nA|5\nB|6"),
     "a total for each year": (
@@ -331,3 +353,47 @@ def test_what_is_too_large_is_refused_before_it_is_parsed(read, tmp_path, monkey
     monkeypatch.setattr(limits, "_EXPANSION", 10**15)
     with pytest.raises(brs.InputError, match="GB of memory"):
         read("a,b\n1,2")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "street|road|n\nHigh St||4\n|B1040|7\n|A605|2\nMill Rd||5\n|B660|3",
+        "id|date|damage|killed\n1|2020-01-03|Part|0\n2|2020-01-13|Part|1\n3|2020-02-23|Total|2",
+        "site|road|camera|n\nS1|A1|Fixed|4\nS2||Average speed|7\nS3|A3|Mobile|5",
+        "site|damage|n|killed\nS1|Part|14|1\nS2|Slight|8|1\nS3|Total loss|9|2\nS4|Part|19|0",
+        "ref|killed\n160219808|1\n16E000123|2",
+    ],
+)
+def test_records_that_only_look_like_totals_or_numbers_are_left(read, text):
+    assert written(read(text)) == text
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("land,n\nAll regions,60\nA,10\nB,20\nC,30", "'All regions', is the sum of the other"),
+        ("force,2018,2019,2020,2021 YTD\nA,1,2,3,4", "'2021 YTD' stays a column"),
+        ("Fiscal year,Month,n\n2019,Jan,2\n2019,Feb,3", "seem to be financial"),
+        ("year,month,n\n2019,11,2\n2019,12,3\n2019,1,4\n2019,2,5", "seem to be financial"),
+    ],
+)
+def test_a_doubt_about_the_layout_is_said_aloud(read, text, words):
+    with pytest.warns(brs.DataWarning, match=words):
+        assert "date" not in read(text)
+
+
+def test_one_calendar_year_of_several_places_is_not_a_financial_one(read):
+    rows = [f"{place},2019,{month},1" for place in "AB" for month in range(1, 13)]
+    assert read("\n".join(["place,year,month,n", *rows]))["date"].nunique() == 12
+
+
+def test_a_second_table_of_other_years_is_refused(read):
+    with pytest.raises(brs.InputError, match="row 5 starts another table"):
+        read("Region,2017,2018\nNorth,1,2\nSouth,3,4\n\nRegion,2019,2020\nNorth,10,20")
+
+
+def test_a_start_within_a_period_is_said_to_be_widened():
+    crashes = pd.DataFrame({"date": ["2020-01-05", "2020-03-09"]})
+    with pytest.warns(brs.DataWarning, match="with 1 from outside"):
+        brs.count_crashes(crashes, "date", period="year", start="2020-03-01")

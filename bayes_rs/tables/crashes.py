@@ -82,6 +82,7 @@ def count_crashes(
         counted["crashes"] = np.bincount(cell[once], minlength=groups * len(periods))
         figures = {name: rows.columns[name][inside] for name in totals}
         notes = _doubts(crash, int(once.sum()), figures)
+    notes += _widened(dates[inside], start, end, period)
     for name in totals:
         rows.refuse(
             rows.missing(name) & inside,
@@ -134,6 +135,24 @@ def _dates(table: pd.DataFrame, time: str, period: str, locate: Locator) -> pd.S
                 "period='month', or remove those rows."
             )
     return dates
+
+
+def _widened(dates: pd.Series, start: Any, end: Any, period: str) -> list[str]:
+    """A note, if whole periods take in crashes from before `start` or after `end`."""
+    day = CALENDAR["day"]
+    if start is None and end is None:
+        return []
+    try:
+        days = read_times(dates, str, day, series=False).counts
+        early = (days < day.locate(start)).sum() if start is not None else 0
+        late = (days > day.locate(end, end=True)).sum() if end is not None else 0
+    except InputError:  # the dates do not give the day
+        return []
+    if not early + late:
+        return []
+    return [
+        f"Each {period} is counted whole, with {early + late:,} from outside `start` and `end`."
+    ]
 
 
 def _doubts(crash: np.ndarray, counted: int, figures: dict[str, np.ndarray]) -> list[str]:

@@ -15,7 +15,7 @@ from bayes_rs.tables.months import month_number
 
 type Unit = Literal["year", "half-year", "quarter", "month", "week", "day"]
 
-_CLOCK = r"(?:[ t]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?:z|[+-]\d\d:?\d\d)?)?"
+_CLOCK = r"(?:[ t]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?:z|[+-]\d\d(?::?\d\d)?)?)?"
 _DAY_AND_MONTH = re.compile(rf"(\d{{1,2}})[-/.] ?(\d{{1,2}})[-/.] ?(\d{{4}}){_CLOCK}")
 _FORMS: list[tuple[Any, re.Pattern[str]]] = [
     (unit, re.compile(pattern))

@@ -18,9 +18,9 @@ PARTS = {
 }  # fmt: skip
 _DATE = {"date", "datum", "dato", "fecha", "data", "period", "time", "time_period", "year_month"}
 _CODES = (
-    ""
-    "id|code|codes|cod|codigo|codice|kod|key|num|no|nr|ref|index|zip|postcode|plz|fips|insee|ags|nuts|state|county|region|district|province|municipality|city|land|kreis|gemeinde|dep|com|road|route|site|station|segment|section|type|class|hrmn|time"
-    ""
+    "id|code|codes|cod|codigo|codice|kod|key|num|no|nr|ref|index|zip|postcode|plz|fips|insee|ags|"
+    "nuts|state|county|region|district|province|municipality|city|u?land|u?regbez|u?kreis|"
+    "u?gemeinde|dep|com|road|route|site|station|segment|section|type|class|hrmn|time"
 )
 
 

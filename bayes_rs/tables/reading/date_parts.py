@@ -12,6 +12,7 @@ from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.tables.months import month_number
 from bayes_rs.tables.names import find_name, slug
 from bayes_rs.tables.reading.calendar_names import PARTS, date_parts
+from bayes_rs.tables.reading.cells import SAMPLE
 
 DATES = "bayes_rs_dates"
 """The key in a table's `attrs` of what is known of each column of dates: its `precision`, and the
@@ -44,6 +45,14 @@ def with_joined_date(
             raise InputError(problem)
         notes.append(problem)
         return {}
+    if not given and _is_financial(parts["year"], years, months):
+        _say(
+            f"No date is made from {parts['year']!r} and {part!r}: the years seem to be financial "
+            "ones. Give the table a column of dates; or if they are calendar years, name both as "
+            "`date`.",
+            notes,
+        )
+        return {}
     if short:
         table[parts["year"]] = years.astype(np.int64)
         _say(
@@ -58,6 +67,11 @@ def with_joined_date(
     used = [parts["year"], part, *([parts["day"]] if by_day else [])]
     name = "date_" if "date" in table else "date"
     notes.append(f"{name!r} is made from {listing(map(repr, used))}.")
+    if not by_day and (days > 0).any():
+        notes.append(
+            f"{parts['day']!r} never passes 7, and is taken for the day of the week. If it is that "
+            "of the month, name all three as `date`."
+        )
     dates = starts.astype("datetime64[D]")
     if by_day:
         dates = dates + (np.clip(np.nan_to_num(days), 0, 99) - 1).astype(int).astype(
@@ -76,6 +90,17 @@ def with_joined_date(
     return {
         name: {"precision": precision} | ({"year": used[0], "month": used[1]} if by_day else {})
     }
+
+
+def _is_financial(name: str, years: np.ndarray, months: np.ndarray) -> bool:
+    """By its name; or because the months are in order, and January follows December in one year."""
+    if re.search(r"financial|fiscal|^fy", slug(name)):
+        return True
+    years, months = years[:SAMPLE], months[:SAMPLE]
+    steps = np.diff(months)
+    turns, moves = steps == -11, np.count_nonzero(steps)
+    in_order = np.count_nonzero((steps == 1) | turns) >= 0.8 * moves
+    return bool(months[0] != 1 and in_order and turns.any() and not np.diff(years)[turns].any())
 
 
 def month_starts(years: np.ndarray, months: np.ndarray) -> np.ndarray:

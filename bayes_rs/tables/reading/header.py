@@ -19,6 +19,11 @@ _FIGURE = re.compile(
 )
 _DIMENSION = re.compile(r"\((labels|codes)\)$", re.IGNORECASE)
 _MOST_ROWS = 4
+_FOOTNOTE = (
+    r"\*+|[¹²³⁴]+\)?|[(\[](?:[a-z]|(?:note )?\d\d?)[)\]]|(?<= )\d[)/]|(?<=[\d ])[pre]"
+    r"|\(?(?:prov\.?|provisional|preliminary|revised|estimated?|vorläufig)\)?"
+)
+_TABLE_NUMBER = re.compile(r"(table|tabelle|tableau|tabla) \S*\d", re.IGNORECASE)
 
 type Spans = Mapping[tuple[int, int], int]
 
@@ -38,8 +43,8 @@ def is_figure(cell: str) -> bool:
 
 
 def period_text(name: str) -> str | None:
-    """A header's period, also from the forms 1960 [YR1960] and X1960."""
-    text = re.sub(r"^[XY](?=\d{4}$)| ?\[YR\d{4}\]$| ?(\*+|\([a-z]\))$", "", name[:60])
+    """A header's period, also from the forms 1960 [YR1960], X1960 and 1960 [note 2]."""
+    text = re.sub(rf"^[XY](?=\d{{4}}$)| ?\[YR\d{{4}}\]$|(?<=\d) ?(?:{_FOOTNOTE})$", "", name[:60])
     period = parse_period(year.year if (year := financial_year(text)) else text, True)
     return text if period and 1800 <= period.start.year <= 2200 else None
 
@@ -83,6 +88,8 @@ def find_header(rows: Grid, given: Sequence[int] | None, spans: Spans, notes: li
 def _is_header(rows: Grid, i: int) -> bool:
     """A row of words, or of periods. One period, or repeated ones, need words above or below."""
     figures = [cell for cell in rows[i] if is_figure(cell)]
+    if len(figures) > 2 and re.fullmatch(r"(19|20)\d\d [A-Z]{3}", figures[-1]):  # such as YTD
+        figures.pop()
     if not all(map(period_text, figures)):
         return False
     if len(set(figures)) == len(figures) != 1:
@@ -142,10 +149,12 @@ def _figure_columns(body: Grid) -> list[int]:
 
 def _rows_below(rows: Grid, main: int, figures: list[int]) -> list[int]:
     """More names or units; and Eurostat's row that names the first columns."""
-    found = []
+    found: list[int] = []
     for i in range(main + 1, min(main + _MOST_ROWS, len(rows) - 1)):
-        if not figures or not any(rows[i]) or any(map(is_figure, rows[i])):
+        if not figures or not any(rows[i]):
             break
+        if any(map(is_figure, rows[i])):
+            return [*found, i] if _holds_years(rows, i, main, figures[0]) else found
         words = [rows[i][k] for k in figures if rows[i][k].lower() not in MISSING]
         keys, corner = rows[i][: figures[0]], rows[main][: figures[0]]
         if any(rows[i][k] for k in figures):
@@ -162,12 +171,21 @@ def _rows_below(rows: Grid, main: int, figures: list[int]) -> list[int]:
     return found
 
 
+def _holds_years(rows: Grid, i: int, main: int, keys: int) -> bool:
+    """Whether it has no name, and gives the year of each figure that the header names."""
+    nameless = not any(rows[i][:keys]) and any(rows[i + 1][:keys])
+    dated = all(period_text(cell) for cell in rows[i] if cell)
+    return nameless and dated and not any(map(period_text, rows[main]))
+
+
 def _rows_above(rows: Grid, main: int, figures: list[int]) -> list[int]:
     """Those that touch the header, and have words or periods over its figures."""
     found: list[int] = []
     for i in range(main - 1, max(main - _MOST_ROWS, -1), -1):
         cells = [rows[i][k] for k in figures if k and rows[i][k]]
         if not cells or any(is_figure(cell) and not period_text(cell) for cell in cells):
+            break
+        if any(map(_TABLE_NUMBER.match, cells)):
             break
         found.insert(0, i)
     return found

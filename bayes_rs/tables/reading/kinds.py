@@ -137,8 +137,10 @@ class Typist:
         if np.average(numbers.readable[present], weights=counts[present]) < 0.5:
             return None
         odd = numbers.text[present & ~numbers.readable]
+        if not found_in(numbers.text, "[.,]").any():  # then 16E0123 is no power of ten
+            odd = pd.concat([odd, numbers.text[found_in(numbers.text, r"^\d+E\d+$")]])
         padded = numbers.text[found_in(numbers.text, r"^(0\d+|\d{16,})$")]
-        if len(odd) and odd.str.fullmatch(r"[A-Za-z]{0,3}-?\d+[A-Za-z+]?").all():
+        if len(odd) and odd.str.fullmatch(r"[A-Za-z]{0,3}-?\d+([A-Za-z+]|[A-Z]\d+)?").all():
             self.notes.append(f"{name!r} is kept as text, for its codes such as {odd.iloc[0]!r}.")
             return None
         if len(padded) and not _is_calendar_part(name):

@@ -12,7 +12,7 @@ from bayes_rs.tables.reading.cells import Cells, Column, Grid, Sheet, blank_rows
 from bayes_rs.tables.reading.header import SEARCHED, filled, find_header, is_figure, period_text
 from bayes_rs.tables.reading.numbers import MISSING
 
-_NOTE = re.compile(r"(sources?|notes?|quelle|fuente|fonte|bron)\s*:|[*†#©]|\(?\d\)", re.IGNORECASE)
+_NOTE = re.compile(r"(?i)(sources?|notes?|quelle|fuente|fonte|bron)\s*:|[*†#©]|\(?\d\)|[_=`-]{3,}$")
 _UNIT = re.compile(r"(?i)units?( of measure)?:?")
 
 

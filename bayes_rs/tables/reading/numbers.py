@@ -24,7 +24,7 @@ MISSING = BLANK | _NULLS | WITHHELD
 """The marks that mean no value. In a column of names only BLANK does, as NA is Namibia."""
 
 # Eurostat's and the OECD's flags. Others, such as "m" or "k", may be units, and are not guessed at.
-_FLAG = r"(?: [bcdefnprsuz]{1,3}| [BEP]| ?\([a-zA-Z]{1,3}\)| ?[*†]{1,3})$"
+_FLAG = r"(?: [bcdefnprsuz]{1,3}| [BEP]| ?\([a-zA-Z]{1,3}\)| ?\[(?:[a-z]|note \d+)\]| ?[*†]{1,3})$"
 _SIGNS = b"-+.,eE"
 _CURRENCY = r"(?:R\$|US\$|[$€£¥]|zł|kr\.?|EUR|USD|GBP|CHF)"
 
@@ -58,7 +58,7 @@ class Numbers:
         flags = (
             cells[flagged]
             .str.extract(f"({_FLAG})", expand=False)
-            .str.strip(" ()")
+            .str.strip(" ()[]")
             .reindex(cells.index)
         )
         text = cells.str.replace(_FLAG, "", regex=True).str.replace(r" ?%$", "", regex=True)

@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from bayes_rs.errors import listing
+from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.tables.months import month_number
 from bayes_rs.tables.reading.calendar_names import is_time_name
 from bayes_rs.tables.reading.cells import Cells, Column, rows_of
@@ -18,9 +18,12 @@ _WORDS = (
     "(ins|zusammen|)ge?samt(summe)?|zusammen|(zwischen|jahres)?summe|og[oó][lł]em|razem|suma"
 )
 TOTAL = rf"^({_WORDS})( |:|$)| ({_WORDS})$"
-_AVERAGE = r"^(mean|average|mittelwert|durchschnitt)( |$)"
+_MEANS = "mean|average|mittelwert|durchschnitt"
+_AVERAGE = rf"^({_MEANS})( |$)"
 # Labels stand in the first few columns. A longer table than this is a list of records.
 _LABELS, _MOST_ROWS = 8, 200_000
+# A sum under this may be equal to a figure by chance.
+_BEYOND_CHANCE = 30
 
 
 def is_total(text: object) -> bool:
@@ -29,6 +32,7 @@ def is_total(text: object) -> bool:
 
 def without_repeated_names(cells: Cells, notes: list[str]) -> Cells:
     """As where files were put end to end."""
+    _refuse_other_periods(cells)
     again = np.arange(len(cells))
     for name, column in cells.columns.items():
         again = again[column.take(again).equals(name)] if len(again) else again
@@ -36,6 +40,28 @@ def without_repeated_names(cells: Cells, notes: list[str]) -> Cells:
         return cells
     notes.append(f"Row {listing(cells.lines[again])} repeats the column names, and is set aside.")
     return cells.take(np.delete(np.arange(len(cells)), again))
+
+
+def _refuse_other_periods(cells: Cells) -> None:
+    """A second table under the first, whose figures would go under the first one's years."""
+    first, *others = cells.columns
+    dated = [name for name in others if period_text(name)]
+    if len(dated) < 2:
+        return
+    corner = cells.columns[first]
+    rows = np.flatnonzero(corner.blank if first == "column_1" else corner.equals(first))[:SEARCHED]
+    for row, texts in zip(rows, rows_of(map(cells.columns.__getitem__, dated), rows), strict=True):
+        named = [text for text in texts if text]
+        if (
+            named
+            and texts != dated
+            and all(map(period_text, named))
+            and len({*named}) == len(named)
+        ):
+            raise InputError(
+                f"row {cells.lines[row]} starts another table, of other periods "
+                f"({listing(named, 3)}). Put the tables side by side, or in files of their own."
+            )
 
 
 def without_totals(cells: Cells, wanted: Collection[str], notes: list[str]) -> Cells:
@@ -64,7 +90,52 @@ def without_totals(cells: Cells, wanted: Collection[str], notes: list[str]) -> C
     if aside.any() and not aside.all():
         _note(cells.lines[aside], names, notes)
         cells = cells.take(np.flatnonzero(~aside))
+    return cells if found else _without_unnamed_total(cells, labels, notes)
+
+
+def _without_unnamed_total(cells: Cells, labels: list[str], notes: list[str]) -> Cells:
+    """A first or last row may be the sum of the rest. If it has a name, it may be wanted."""
+    if not labels or not 3 < len(cells) <= _MOST_ROWS:
+        return cells
+    figures = _figures(cells, labels)
+    for row in (0, len(cells) - 1):
+        own, rest = figures[:, row], np.nansum(np.delete(figures, row, axis=1), axis=1)
+        equal = (own == rest) & (own >= _BEYOND_CHANCE)
+        if not equal.any() or equal.mean() < 0.5:
+            continue
+        (words,) = rows_of([cells.columns[name] for name in labels], np.array([row]))
+        if not any(words):
+            _note(cells.lines[[row]], [""], notes)
+            return cells.take(np.delete(np.arange(len(cells)), row))
+        if not all(map(is_time_name, labels)):
+            notes.append(
+                f"Row {cells.lines[row]}, {' '.join(words).strip()!r}, is the sum of the other "
+                "rows, and is kept. Choose between it and its parts with `filter`."
+            )
+            warn(notes[-1], DataWarning)
     return cells
+
+
+def _figures(cells: Cells, labels: list[str]) -> np.ndarray:
+    """A row for each of the first few columns of figures. Those of whole numbers, if any are."""
+    found = []
+    for column in [own for key, own in cells.columns.items() if key not in labels][:_LABELS]:
+        codes, values = column.coded
+        readings = Numbers.of(values).values.values()
+        best = max(readings, key=lambda own: (np.isfinite(own).sum(), (own % 1 == 0).sum()))
+        found += [best[codes]] if np.isfinite(best).any() else []
+    whole = [own for own in found if not (own % 1 > 0).any()]
+    return np.reshape(whole or found, (-1, len(cells)))
+
+
+def _is_sum(figures: np.ndarray, parts: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """Whether each row is the sum of the `parts` in its block: in all columns, or beyond chance."""
+    known, equal = ~np.isnan(figures), np.zeros(figures.shape, bool)
+    for i, own in enumerate(figures):
+        sums = np.bincount(block, np.where(parts & known[i], own, 0))[block]
+        equal[i] = np.isclose(own, sums, rtol=0.002)
+    every = (equal | ~known).all(axis=0) & (equal & (figures > 0)).any(axis=0)
+    return every | (equal & (figures >= _BEYOND_CHANCE)).any(axis=0)
 
 
 def _note(lines: np.ndarray, names: list[str], notes: list[str]) -> None:
@@ -97,24 +168,24 @@ def _are_totals(
     others = column.take(usual[:SEARCHED]).texts()
     if np.mean([is_figure(cell) or bool(month_number(cell)) for cell in others]) > 0.9:
         return True
-    lacking = np.zeros(len(cells), bool)
-    for blank in (cells.columns[label].blank for label in labels if label != name):
-        if not blank[~every].any():
-            lacking |= blank
+    lacking, own_name = np.zeros(len(cells), bool), np.zeros(len(cells), bool)
+    for other in (cells.columns[label] for label in labels if label != name):
+        if not other.blank[~every].any():
+            lacking |= other.blank
+        if len(other.coded[1]) >= len(cells) - other.blank.sum():
+            own_name |= ~other.blank & ~other.matches(TOTAL)
+    lacking &= ~own_name  # a row with an id or a date of its own is a record
     codes, values = column.coded
     if name not in labels or len(cells) > _MOST_ROWS:
         return lacking
-    counts = np.bincount(codes)
-    if (
-        rows.sum() == 1
-        and (rows[0] or rows[-1])
-        and re.fullmatch(_WORDS, values[codes[rows][0]], re.I)
-    ):
+    counts, word = np.bincount(codes), values[codes[rows][0]]
+    at_an_end = rows.sum() == 1 and (rows[0] or rows[-1]) and not own_name[rows].any()
+    if at_an_end and re.fullmatch(f"{_WORDS}|{_MEANS}", word, re.IGNORECASE):
         return True
     named = [label for label in labels if not is_time_name(label)]
     if len(named) > 1 and counts[codes[rows]].min() > 1 and np.median(counts[codes[usual]]) > 1:
         return lacking  # a dimension that crosses the others, as in an agency's long table
-    return lacking | _add_up(cells, name, rows, every, labels)
+    return lacking | (column.matches(TOTAL) & _add_up(cells, name, rows, every, labels))
 
 
 def _add_up(
@@ -124,17 +195,9 @@ def _add_up(
     keys = [cells.columns[label].coded[0] for label in labels if label != name]
     alike = pd.MultiIndex.from_arrays(keys).factorize()[0] if keys else np.zeros(len(cells), int)
     before = np.cumsum(rows[::-1])[::-1]
-    found = np.zeros(len(cells), bool)
-    for column in [own for key, own in cells.columns.items() if key not in labels][:_LABELS]:
-        codes, values = column.coded
-        for figures in Numbers.of(values).values.values():
-            own = figures[codes]
-            for block in (np.zeros(len(cells), int), alike, before, np.cumsum(rows)):
-                parts = ~every & ~np.isnan(own)
-                sums, sizes = (
-                    np.bincount(block, x)[block] for x in (np.where(parts, own, 0), parts)
-                )
-                found |= (sizes > 1) & (own > 0) & np.isclose(own, sums, rtol=0.002)
+    found, figures = np.zeros(len(cells), bool), _figures(cells, labels)
+    for block in (np.zeros(len(cells), int), alike, before, np.cumsum(rows)):
+        found |= _is_sum(figures, ~every, block) & (np.bincount(block, ~every)[block] > 1)
     return np.full(len(cells), found[rows].mean() >= 0.5)
 
 
@@ -148,6 +211,12 @@ def _without_outline(cells: Cells, labels: list[str], notes: list[str]) -> Cells
     if depth < 2 or leaves[0] or not has[:depth].any(axis=0).all() or leaves.mean() < 0.4:
         return cells
     columns, level = dict(cells.columns), has[:depth].argmax(axis=0)
+    figures = _figures(cells, labels)
+    heading = np.isnan(figures).all(axis=0)
+    for i in range(depth - 1):
+        heading |= (level == i) & _is_sum(figures, leaves, np.cumsum(level <= i))
+    if heading[~leaves].mean() < 0.75:  # the columns are alternatives, such as street or road
+        return cells
     for i, name in enumerate(labels[: depth - 1]):
         texts = pd.Series(cells.columns[name].texts()).where(level <= i).ffill().fillna("")
         columns[name] = Column.of(texts.tolist())

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from bayes_rs.errors import InputError, listing
+from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.tables.months import month_number
 from bayes_rs.tables.periods import financial_form, find_day_first, parse_period
 from bayes_rs.tables.reading import limits
@@ -61,6 +61,14 @@ def lengthen(
     if sums:
         notes.append(f"Set aside as totals: the column {listing(map(repr, sums))}.")
     keys = [name for name in names if name not in (*dated, *flags.values(), *sums)]
+    if left := [name for name in keys if _INSIDE.search(name)]:
+        notes.append(
+            f"{listing(map(repr, left))} stays a column, and is not among the periods. If it "
+            "should be, rename it as they are."
+        )
+        warn(notes[-1], DataWarning)
+    if marked := [name for name, own in dated.items() if not own.measure and own.period != name]:
+        notes.append(f"Read as plain periods: {listing(map(repr, marked), 3)}.")
     measures = list(dict.fromkeys(own.measure for own in dated.values()))
     limits.check_shape(
         len(cells) * len(periods), len(keys) + len(measures), len(cells) * len(names) * 10
