@@ -20,9 +20,10 @@ lint: .venv/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# One family's share: `make validate FAMILY=smeed`. tests/conftest.py lists the families.
 validate: .venv/installed
 	rm -rf results/validation
-	$(PYTEST) -m slow tests
+	$(PYTEST) -m slow tests $(if $(FAMILY),--family $(FAMILY))
 
 .venv/installed: pyproject.toml constraints.txt
 	@test -n "$(PYTHON)" || { echo "bayes_rs needs Python 3.12 or newer, and none was found."; exit 1; }
@@ -37,7 +38,7 @@ pins:
 # The peers live in an environment of their own.
 bench: .venv-bench/installed
 	cd benchmarks && ../.venv-bench/bin/python waiting.py && ../.venv-bench/bin/python against_peers.py
-	cd benchmarks && ../.venv-bench/bin/python reading.py
+	cd benchmarks && ../.venv-bench/bin/python likelihood.py && ../.venv-bench/bin/python reading.py
 
 .venv-bench/installed: pyproject.toml constraints.txt benchmarks/requirements.txt
 	test -x .venv-bench/bin/python || $(PYTHON) -m venv .venv-bench

@@ -1,6 +1,7 @@
 """Numbers and lists in sentences. A number has the digits that its uncertainty warrants."""
 
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -42,7 +43,7 @@ def rounded(figures: Iterable[float], percent: bool = False) -> list[str]:
     word = next((own for own, power in sizes.items() if abs(middle) >= 10**power), "")
     power, texts = sizes.get(word, 0), []
     for value in values:
-        own = decimals
+        own = decimals + (value is middle and abs(round(value, decimals) - value) > abs(value) / 4)
         if value and not round(value, own):
             own = min(-math.floor(math.log10(abs(value))), own + 2)
         shown = round(value, own) / 10**power + 0.0
@@ -157,6 +158,14 @@ def in_words(items: Iterable[object], limit: int = 8, last: str = "and") -> str:
 
 def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def singular(noun: str) -> str:
+    """
+    >>> [singular(noun) for noun in ("crashes", "countries", "miles", "bus")]
+    ['crash', 'country', 'mile', 'bus']
+    """
+    return re.sub(r"(?<=sh|ch|ss)es$|(?<![sui])s$", "", re.sub(r"ies$", "y", noun))
 
 
 def ordinal(place: int) -> str:

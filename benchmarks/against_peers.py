@@ -26,30 +26,25 @@ def row(name: str) -> str:
         peer = process(name, "peer", their_cache)
         # Its sampling takes minutes and does not depend on the cache, so it is not run twice.
         peer_warm = process(name, "compile", their_cache)["wall"] + peer["sampling"]
-        floor = process(name, "floor", our_cache)["seconds"]
     apart = np.max(abs(np.subtract(ours["medians"], peer["medians"])) / ours["sds"])
     rates = [figures["ess"] / figures["sampling"] for figures in (ours, peer)]
     cells = [
         name,
         work(name).peer,
-        f"{apart:.2f}" + " **disagree**" * bool(apart > 0.5),
+        f"{apart:.2f}{' **disagree**' if apart > 0.5 else ''}",
         f"{rates[0]:,.0f} / {rates[1]:.3g}",
         f"{rates[0] / rates[1]:,.1f}x",
         f"{ours['divergences']} / {peer['divergences']}",
         f"{cold['wall']:.0f} / {peer['wall']:.0f}",
         f"{ours['wall']:.0f} / {peer_warm:.0f}",
         f"{ours['megabytes']:,.0f} / {peer['megabytes']:,.0f}",
-        f"{floor:.2f}" if floor else "",
     ]
     return f"| {' | '.join(cells)} |"
 
 
 if __name__ == "__main__":
-    print(
-        "| work | peer | apart, sd | ESS/s | ratio | divergences "
-        "| cold, s | warm, s | peak MB | floor, s |"
-    )
-    print("|---" * 10 + "|", flush=True)
+    print("| work | peer | apart, sd | ESS/s | ratio | divergences | cold, s | warm, s | peak MB |")
+    print("|---" * 9 + "|", flush=True)
     for name in sys.argv[1:] or NAMES:
         absent = name == "fixed_nb" and not (OUTSIDE / "michigan_segments.csv").exists()
         print(

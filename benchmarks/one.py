@@ -1,4 +1,4 @@
-"""One fit in one process: `python one.py WORK ours|peer|compile|floor`. Prints JSON."""
+"""One fit in one process: `python one.py WORK ours|peer|compile`. Prints JSON."""
 
 import json
 import resource
@@ -38,32 +38,10 @@ def peer(name: str, job: Work, sample: bool) -> tuple[Any, float, int]:
     return trace["posterior"].to_dataset(), seconds, int(trace["sample_stats"]["diverging"].sum())
 
 
-def floor(name: str, job: Work) -> float | None:
-    """Seconds for statsmodels' maximum likelihood, where it has the model and converges."""
-    import statsmodels.api as sm
-
-    rows = job.model.rows(job.data)
-    X, y = job.model.regressors(rows).get("X"), rows.outcome
-    if "seasonal" in name:
-        waves = {"freq_seasonal": [{"period": 12}], "stochastic_freq_seasonal": [name[0] == "s"]}
-        model = sm.tsa.UnobservedComponents(np.log(y), "llevel", exog=X, **waves)
-    elif name == "arima":
-        model = sm.tsa.SARIMAX(np.log(y), X, (2, 0, 0), (0, 1, 1, 12), trend="c")
-    elif name == "fixed_nb":
-        model = sm.NegativeBinomial(y, sm.add_constant(X), offset=job.data["lnseglen"])
-    else:
-        return None
-    began = time.perf_counter()
-    result = model.fit(disp=0, maxiter=200, method="newton" if name == "fixed_nb" else "lbfgs")
-    return time.perf_counter() - began if result.mle_retvals["converged"] else None
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     name, who = sys.argv[1:]
     job = work(name)
-    if who == "floor":
-        sys.exit(print(json.dumps({"seconds": floor(name, job)})))
     posterior, seconds, divergences = ours(job) if who == "ours" else peer(name, job, who == "peer")
     posterior = posterior[list(job.compared)]
     values = list(scalars(posterior, job.compared).values())

@@ -1,6 +1,6 @@
 """How long a user waits, and how that grows with the data, as Markdown tables."""
 
-import copy
+import os
 import resource
 import subprocess
 import sys
@@ -21,6 +21,10 @@ from bayes_rs.sampling.tape.target import Recorded
 
 WORLD = Path(__file__).resolve().parents[2] / "shared" / "data" / "world_annual.csv"
 NETWORK = WORLD.with_name("washington_network.csv.gz")
+COLD = (
+    "seatbelts", "arima", "latent_risk", "target", "europe", "washington", "box_cox", "uk_drag",
+    "poland",
+)  # fmt: skip
 
 
 def best(task: Callable[[], object], repeats: int = 3) -> float:
@@ -56,6 +60,22 @@ def waits() -> None:
         print(f"| {name} | {seconds:.2f} | {seconds / next(iter(times.values())):.2f}x |")
 
 
+def cold_demos() -> None:
+    """Each from an empty compiler cache to its report."""
+    imports = command("-c", "import pymc, arviz, nutpie")
+    print("\n| demo | seconds | of which sampling | the rest, over the import |\n|---|---|---|---|")
+    for name in COLD:
+        with tempfile.TemporaryDirectory() as folder:
+            caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+            arguments = [sys.executable, "-m", "bayes_rs", "demo", name, "--out", f"{folder}/out"]
+            began = time.perf_counter()
+            subprocess.run(arguments, env=os.environ | caches, capture_output=True, check=True)
+            seconds = time.perf_counter() - began
+            sampling = brs.load(f"{folder}/out/fit.nc").sample_stats.attrs["sampling_time"]
+        rest = (seconds - sampling) / imports
+        print(f"| {name} | {seconds:.0f} | {sampling:.1f} | {rest:.1f}x |", flush=True)
+
+
 def sized(what: str, times: int) -> tuple[brs.Model, pd.DataFrame]:
     """A table that many times the usual size, simulated from the usual fit."""
     job = work({"periods": "fixed_seasonal", "countries": "smeed", "sites": "random_nb"}[what])
@@ -78,15 +98,8 @@ def sized(what: str, times: int) -> tuple[brs.Model, pd.DataFrame]:
 
 
 def gradient_time(target: Recorded) -> float:
-    """Less the time that Python takes to call a tape that holds nothing."""
-    empty = copy.copy(target)
-    empty.header = target.header.copy()
-    empty.header[[1, 4, 5]] = 0, 2 * target.size, 0
-    points = [target.starting_point(1)] * 100
-    whole, call = (
-        best(lambda t=t: [t.log_density(x) for x in points], 30) for t in (target, empty)
-    )
-    return (whole - call) / len(points)
+    points = np.array([target.starting_point(1)] * 200)
+    return best(lambda: target._run(target.program, points), 30) / len(points)
 
 
 def scaling() -> None:
@@ -97,7 +110,8 @@ def scaling() -> None:
             model, data = sized(what, times)
             target = record(model.build(data))
             gradient = 1e6 * gradient_time(target)
-            memory = (8 * target.header[4] + np.sum([a.nbytes for a in target.arrays])) / 1e6
+            header, arrays = target.program
+            memory = (8 * header[4] + sum(array.nbytes for array in arrays)) / 1e6
             fit = model.fit(data, seed=1, progress=False)
             seconds = fit.sample_stats.attrs["sampling_time"]
             each = 1000 * seconds / fit.diagnose().min_ess
@@ -158,6 +172,7 @@ def networks() -> None:
 
 if __name__ == "__main__":
     waits()
+    cold_demos()
     panels()
     networks()
     scaling()

@@ -21,8 +21,8 @@ STUDY = demos()["seatbelts"].read_text()
 @uses("state_space")
 def test_demo_then_report(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
-    said = re.search(r"Having law in place .*? of (\S+)%", capsys.readouterr().out)
-    assert round(float(said[1])) == -21
+    said = re.search(r"After the seat belt law, there were (\d+)% fewer", capsys.readouterr().out)
+    assert round(float(said[1])) == 21
     written = {path.name for path in tmp_path.iterdir()}
     assert {"report.html", "fit.nc", "summary.csv", "effects.csv", "forecast.csv"} < written
     assert json.loads((tmp_path / "diagnostics.json").read_text())["ok"]

@@ -43,7 +43,11 @@ print(recurrences.linear(np.ones(2), np.ones(2))[0][1])
 
 def test_a_change_to_what_a_kernel_calls_is_picked_up(tmp_path):
     source = install(tmp_path) / "kernels" / "elementary.py"
-    code = "from bayes_rs.kernels import counts; print(counts._rising_table(0.0)[0, 2])"
+    code = """
+import numpy as np
+from bayes_rs.kernels import counts
+print(counts.pointwise(np.full(1, 2.0), np.zeros(1), np.zeros(1), np.zeros(1))[0][0])
+"""
     before = float(run(code, tmp_path).stdout)
     source.write_text(source.read_text().replace("return twos * _LN2", "return 1 + twos * _LN2"))
     assert abs(float(run(code, tmp_path).stdout) - before - 2) < 1e-9

@@ -104,9 +104,8 @@ def test_a_ranking_is_scored_on_later_years(tmp_path):
     page = brs.report(
         fitted(), tmp_path / "r.html", backtest=result, screen=asked | {"keep": ["route"]}
     )
-    assert re.search(
-        r"The worst for serious, for its length, is site \d+ \(route R", page.read_text("utf-8")
-    )
+    said = r"Site \d+ \(route R.*? more serious .*? It is the worst for its length"
+    assert re.search(said, page.read_text("utf-8"))
 
 
 def test_a_part_that_exceeds_its_whole_is_refused():

@@ -10,10 +10,11 @@ import pytest
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
 from bayes_rs.plots.labels import Labels
-from bayes_rs.reporting import methods
+from bayes_rs.reporting import effects, methods
 from bayes_rs.reporting.account import Account
 from bayes_rs.reporting.checks import trust
 from bayes_rs.reporting.document import Check, Level
+from bayes_rs.reporting.naming import labels_for
 from bayes_rs.reporting.results import Results
 from bayes_rs.reporting.tables import lay_out
 from bayes_rs.wording import rounded
@@ -108,8 +109,8 @@ def test_a_group_in_focus_is_given_its_own_chance_of_the_target():
     target = brs.target(fitted("panel").forecast(6), by=2010, percent_below=20, baseline=2004)
     chance = target.table().at["Florida", "probability"]
     assert account("panel", focus="Florida", target=target).findings[0] == (
-        "For Florida, the probability of being at least 20% below the level of 2004 by 2010 is "
-        f"{chance:.0%}."
+        "For Florida, the probability that the number of fatalities will be at least 20% below "
+        f"the level of 2004 by 2010 is {chance:.0%}."
     )
 
 
@@ -208,3 +209,32 @@ def test_codes_become_countries_only_where_they_surely_are():
 )
 def test_names_are_readable_without_labels(term, words):
     assert Labels().name(term) == words
+
+
+@uses("count_regression")
+def test_a_label_does_not_rename_a_tables_own_columns():
+    results = account("count_regression", {"median": "median width"}).results
+    assert "Estimate" in lay_out("effects", results).header
+
+
+def test_a_rate_has_no_total_avoided_and_cannot_go_below_0_unremarked():
+    table = seatbelts().assign(rate=lambda t: t["van_killed"] / t["kms"] * 1000)
+    fit = brs.StateSpace("rate ~ law", "date").fit(table, seed=1, progress=False)
+    said = Account(Results(fit, forecast=fit.forecast(24, {"law": 1})))
+    assert not effects.adds_up(said.results)
+    assert "Avoided in all" not in [row[1].text for row in lay_out("effects", said.results).rows]
+    assert "Values below 0" in [check.name for check in said.checks]
+
+
+def test_a_month_is_not_taken_for_a_financial_year():
+    model = brs.StateSpace("log(drivers) ~ 1", "date")
+    table = seatbelts().assign(date=lambda t: t["date"] + pd.DateOffset(years=30))
+    rows = model.rows(table)
+    assert labels_for(model, table, rows, {}).name("step('2006-07')") == "the change in July 2006"
+    assert Labels().name("step('2006-07')") == "the change in 2006-07"
+
+
+def test_a_ratio_is_per_one_of_its_units():
+    labels = Labels.of({"vmt": "distance driven (billion miles)"})
+    assert labels.name("deaths / vmt") == "deaths per billion miles"
+    assert labels.name("deaths / crashes") == "deaths per crash"

@@ -34,7 +34,7 @@ def test_for_the_total_each_group_and_a_rolling_average():
         + forecast.draws.sel(group="Florida")[..., :2].sum("time")
     ) / 5
     assert 0.05 < five.probability == float((mean <= 3200).mean()) < 0.95
-    assert "5-year average of fatalities in Florida" in repr(five)
+    assert "5-year average of fatalities for Florida" in repr(five)
     assert brs.plots.target(five).axes[0].get_ylabel() == "fatalities"
 
 
@@ -78,7 +78,7 @@ def one_state_study(path, extra=""):
 
 def test_a_studys_target_is_the_first_finding(tmp_path, capsys):
     assert main(["run", one_state_study(tmp_path / "ohio.toml"), "--out", str(tmp_path)]) == 0
-    assert capsys.readouterr().out.startswith("- The probability that fatalities will be 20% below")
+    assert capsys.readouterr().out.startswith("- The probability that the number of deaths will be")
     assert pd.read_csv(tmp_path / "target.csv").at[0, "target"] == pytest.approx(0.8 * 1286)
 
 

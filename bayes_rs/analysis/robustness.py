@@ -59,14 +59,20 @@ def robustness(
     table = pd.DataFrame.from_dict(records, orient="index").join(scores).rename_axis("fit")
     table.attrs = {"term": next(iter(terms.values())), "outcome": first.rows.name, "prob": prob}
     table.attrs["fits"] = {name: repr(fit.model) for name, fit in fits.items()}
+    table.attrs["unusable"] = [name for name, fit in fits.items() if not is_usable(fit)]
     return table
+
+
+def is_usable(fit: Fit) -> bool:
+    """Whether it converged, and nothing is known to be wrong with all of its findings."""
+    return fit.diagnose().ok and all(alarm.affects for alarm in alarms(inference_of(fit)))
 
 
 def _failed(fit: Fit) -> list[str]:
     tests = residual_tests(fit)
     each = [tests.loc[name] for name in fit.parts] or [tests]
-    found = ["warning"] if alarms(inference_of(fit)) else []
-    return found + list(dict.fromkeys(test for own in each for test in failed_tests(own)))
+    found = [alarm.name.lower() for alarm in alarms(inference_of(fit))]
+    return list(dict.fromkeys(found + [test for own in each for test in failed_tests(own)]))
 
 
 def require_one_outcome(rows: Mapping[str, Rows]) -> None:

@@ -11,10 +11,10 @@ import pandas as pd
 
 from bayes_rs.arguments import checked
 from bayes_rs.core.forecast import Forecast
-from bayes_rs.errors import InputError, listing
+from bayes_rs.errors import InputError
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.axis import TimeAxis
-from bayes_rs.wording import chance, estimate, number
+from bayes_rs.wording import chance, estimate, in_words, number
 
 TOTAL = "Total"
 # So that 7 meets a target of 30% below 10, however that product is rounded.
@@ -96,9 +96,9 @@ class Target:
         name, row = next(self.table().iterrows())
         wording = self.wording.format(outcome=outcome, group=group)
         text = (
-            f"The probability that {wording} by {self.by} is {chance(row['probability'])}. "
-            f"The target is {number(size * row['target'], 3)}, and the forecast "
-            f"{estimate(size * self._draws(name))}."
+            f"The probability that {wording} by {self.by} is {chance(row['probability'])}. The "
+            f"target is {number(size * row['target'], 3 if name in self.estimated else 4)}, and "
+            f"the forecast {estimate(size * self._draws(name))}."
         )
         estimated = name in self.estimated
         note = " The baseline is estimated where the data lack it." if estimated else ""
@@ -197,8 +197,8 @@ def target(
     measure.at(by)
     total = f"{TOTAL} (all)" if TOTAL in measure.groups else TOTAL
     headline = total if measure.groups else str(group or forecast.name)
-    subject = "total {outcome}" if measure.groups else "{outcome}"
-    subject += " in {group}" if group else ""
+    subject = "{outcome}, in total," if measure.groups else "{outcome}"
+    subject += " for {group}" if group else ""
     subject = f"the {rolling}-{axis.unit} average of {subject}" if rolling > 1 else subject
     latest = _latest_total(each, measure, by, rolling)
     named = str(group) if group else None
@@ -219,7 +219,7 @@ def target(
     if not listed:
         raise InputError("`baseline` needs at least one period.")
     past = measure.history.reindex(time=axis.labels(np.array(listed))).mean("time", skipna=False)
-    periods, share = listing(map(axis.text, listed)), 1 - float(percent_below or 0) / 100
+    periods, share = in_words(map(axis.text, listed)), 1 - float(percent_below or 0) / 100
     baselines = {headline: float(past.sum(skipna=False))}
     baselines |= {name: float(past.sel(group=name)) for name in measure.groups}
     lacking, estimated = [name for name, value in baselines.items() if np.isnan(value)], {}

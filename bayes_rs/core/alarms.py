@@ -57,8 +57,9 @@ def _of_equation(inference: Inference) -> list[Alarm]:
     if isinstance(model, Seasonal):
         remedy = f"Give the model {model.seasonal_option(rows, cycle)}."
     season = (
-        f"The season is missing from this model of {rows.name}: a pattern over the {cycle} makes "
-        f"up {share:.0%} of what it leaves unexplained, so effects and forecasts may be far off."
+        f"The season is missing from this model of {rows.name}, or too coarse: a pattern over the "
+        f"{cycle} makes up {share:.0%} of what it leaves unexplained, so effects and forecasts may "
+        "be far off."
     )
     return [Alarm("Season", season, remedy), *found]
 

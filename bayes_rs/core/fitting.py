@@ -25,9 +25,9 @@ def infer(model: Family, data: Table, settings: Settings) -> Inference:
         samplers, traces = {}, {}
         for name, equation in equations.items():
             flash(settings.progress and bool(parts), f"Sampling {name}")
-            samplers[name] = equation.sampler(settings)
-            reported = equation.model.reported
-            traces[name] = until_converged(samplers[name], own[name], len(equation.rows), reported)
+            samplers[name], unknowns = equation.sampler(settings)
+            rows, reported = len(equation.rows), equation.model.reported
+            traces[name] = until_converged(samplers[name], own[name], rows, reported, unknowns)
         most = max(trace.draws for trace in traces.values())
         for name in (name for name in traces if traces[name].draws < most):
             say(settings.progress, f"Adding draws to {name}, to match the other equations.")
@@ -40,7 +40,8 @@ class _Equation:
         self.model, self.rows = model, model.rows(data)
         self.priors = resolve_priors(model, self.rows)
 
-    def sampler(self, settings: Settings) -> Sampler:
+    def sampler(self, settings: Settings) -> tuple[Sampler, int]:
+        """With the number of coordinates that it samples."""
         from bayes_rs.sampling import chains, engines, slices  # which import PyMC
 
         model, rows = self.model, self.rows
@@ -49,5 +50,5 @@ class _Equation:
         )
         correlated = is_correlated(model, rows)
         if isinstance(model, Multimodal) and (cuts := model.slices(rows)):
-            return lambda run: slices.sample_slices(target, *cuts, run, correlated)
-        return lambda run: chains.sample(target, run, correlated)
+            return lambda run: slices.sample_slices(target, *cuts, run, correlated), target.size
+        return lambda run: chains.sample(target, run, correlated), target.size

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bayes_rs.distributions.arma import arima_errors, from_partials, made_stationary, multiply
-    from bayes_rs.distributions.blocks import decorrelated, filtered, linear_block
+    from bayes_rs.distributions.blocks import Columns, autoregressive, decorrelated, linear_block
     from bayes_rs.distributions.counted import counted_series
     from bayes_rs.distributions.counts import counts, latent_counts
     from bayes_rs.distributions.evaluation import evaluate, free_shapes, prior_predictive, simulate
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         moving_average,
         system,
     )
+    from bayes_rs.distributions.guided import guided
     from bayes_rs.distributions.joining import join
     from bayes_rs.distributions.latent import (
         autoregressive_steps,
@@ -42,10 +43,12 @@ if TYPE_CHECKING:
     from bayes_rs.distributions.vectors import starting_at
 
 __all__ = [
+    "Columns",
     "add_groups",
     "arima_errors",
     "as_trend",
     "autoregression",
+    "autoregressive",
     "autoregressive_steps",
     "box_cox",
     "by_row",
@@ -54,11 +57,11 @@ __all__ = [
     "data",
     "decorrelated",
     "evaluate",
-    "filtered",
     "free_shapes",
     "from_partials",
     "gaussian_series",
     "group_totals",
+    "guided",
     "has_own_law",
     "join",
     "latent_counts",
@@ -90,6 +93,7 @@ _MODULES = (
     "counts",
     "evaluation",
     "gaussian",
+    "guided",
     "joining",
     "latent",
     "observed",

@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_rs.deferred import Tensor
-from bayes_rs.distributions.gaussian import Unbroken, system
+from bayes_rs.distributions.gaussian import Lags, Unbroken, differencing, system
 from bayes_rs.distributions.gaussian_law import System
 from bayes_rs.distributions.ops import Kernel
 from bayes_rs.kernels import autoregression
@@ -51,9 +51,12 @@ def made_stationary(free: Tensor, lags: Sequence[int]) -> Tensor:
     Partial autocorrelations cannot hold the other lags at 0; scaling the roots can. Values well
     inside the stationary region are left nearly as they are, and every point of it is reached.
     """
-    spread = np.eye(max(lags))[:, np.array(lags) - 1]
+    if len(lags) == 1:
+        log_radius = pt.log(free[0] ** 2 + 1e-300) / (2 * lags[0])
+    else:
+        log_radius = pt.log(_radius(np.eye(max(lags))[:, np.array(lags) - 1] @ free)[0][0])
     sharpness = 4 * max(lags) + 4
-    log_shrink = -pt.softplus(sharpness * pt.log(_radius(spread @ free)[0][0])) / sharpness
+    log_shrink = -pt.softplus(sharpness * log_radius) / sharpness
     return free * pt.exp(log_shrink * np.array(lags))
 
 
@@ -77,28 +80,38 @@ def arima_errors(
     for j in range(m):
         earlier = (ar[lag] * weights[j - lag] for lag in ar if 0 < lag <= j)
         weights.append(ma.get(j, 0.0) - sum(earlier))
-    shock = sigma * pt.stack([pt.as_tensor(weight, dtype="float64") for weight in weights])
+    shock = sigma * _spread(dict(enumerate(weights)), m)
     Q = shock[:, None] * shock
     P0 = _covariance(_companion(ar, m)[0], Q)
     if order:
         # Undo the differences: solve for the first m errors from those before and the differenced.
-        operator = sum(c * np.eye(m, m + order, order - lag) for lag, c in differences.items())
-        undo = np.linalg.inv(operator[:, order:])  # type: ignore[index]
-        before, shock = start * undo @ operator[:, :order], undo @ shock  # type: ignore[index]
+        operator = differencing(differences, m)
+        undo = np.linalg.inv(operator[:, order:])
+        before, shock = start * undo @ operator[:, :order], undo @ shock
         Q, P0 = shock[:, None] * shock, undo @ (undo @ P0).T + before @ before.T
     T, pattern = _companion(whole, m)
     errors = system(rows, np.eye(m)[0], 0.0, T, pattern, Q, P0)
-    if 1 < m < len(rows) and (rows.steps[1:] == 1).all():
+    if m < len(rows) and (rows.steps[1:] == 1).all():
         errors = Unbroken(*errors)
-        errors.ma_order = max(ma)
+        errors.lags = Lags(tuple(sorted(ar)), tuple(sorted(ma)), tuple(differences.items()), start)
+        errors.coefficients = (_vector(ar), _vector(ma), pt.as_tensor(sigma))
     return errors
+
+
+def _spread(values: Polynomial, length: int) -> Tensor:
+    """With each at its place. A stack of many would be slow to run on all the draws at once."""
+    return sum((np.eye(length)[at] * value for at, value in values.items()), pt.zeros(length))
+
+
+def _vector(polynomial: Polynomial) -> Tensor:
+    return pt.stack([pt.as_tensor(polynomial[lag], dtype="float64") for lag in sorted(polynomial)])
 
 
 def _companion(ar: Polynomial, m: int) -> tuple[Tensor, np.ndarray]:
     """Each forecast moves up one place, and the last follows from the autoregression."""
-    last = [pt.as_tensor(-ar.get(m - j, 0.0), dtype="float64") for j in range(m)]
+    last = -_spread({m - lag: value for lag, value in ar.items() if lag}, m)
     pattern = np.eye(m, k=1)
     for lag in range(1, m + 1):
         if lag in ar:
             pattern[-1, m - lag] = 1 if isinstance(ar[lag], float) else 2
-    return pt.concatenate([np.eye(m, k=1)[:-1], pt.stack(last)[None]]), pattern
+    return pt.concatenate([np.eye(m, k=1)[:-1], last[None]]), pattern

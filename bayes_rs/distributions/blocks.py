@@ -4,7 +4,8 @@ Their posterior moves and stretches with the other parameters, which makes ridge
 sampler sees them standardised by a regression's posterior given those others, and so sees neither.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -19,49 +20,124 @@ from bayes_rs.formulas.priors import Parameter
 from bayes_rs.kernels import regression
 
 _coefficients = Kernel(
-    regression.coefficients, (0, 0), Kernel(regression.coefficients_reverse, (0, 3, 4))
+    regression.coefficients, (0, 0), Kernel(regression.coefficients_reverse, (0, 4, 5))
 )
-_coefficients.gufunc_signature = "(p),(p),(p),(p,n),(n)->(p),(p)"
+_REGRESSION = "(p),(p),(f,n),(v,n),(w),(l),(d)"
+_coefficients.gufunc_signature = f"(p),{_REGRESSION}->(p),(p)"
 _shocks = Kernel(regression.shocks, (0,))
 
 
+class Columns(NamedTuple):
+    """A matrix by its columns, where those that no parameter changes are kept apart for speed."""
+
+    fixed: Tensor
+    varying: Tensor
+    order: list[int]
+    """Where in the matrix each of them belongs, the fixed ones first."""
+
+    @classmethod
+    def of(cls, columns: Sequence[Tensor], varies: Sequence[bool], rows: int) -> "Columns":
+        kinds = [[i for i, own in enumerate(varies) if own == kind] for kind in (False, True)]
+        fixed, varying = (
+            pt.stack([columns[i] for i in own]) if own else pt.zeros((0, rows)) for own in kinds
+        )
+        return cls(fixed, varying, kinds[0] + kinds[1])
+
+    def times(self, coefficients: Tensor) -> Tensor:
+        count = len(self.order) - self.varying.type.shape[0]
+        total = self.fixed.T @ coefficients[self.order[:count]]
+        if count < len(self.order):
+            total += (self.varying.T * coefficients[self.order[count:]]).sum(axis=1)
+        return total
+
+    def weighted(self, weights: Tensor) -> "Columns":
+        whole = pt.concatenate([self.fixed, self.varying])
+        return Columns(pt.zeros((0, whole.shape[1])), whole * weights, self.order)
+
+
+class Filter(NamedTuple):
+    """What makes a regression's errors N(0, 1), as `kernels.regression` takes it."""
+
+    weights: Tensor = np.ones(2)
+    lags: np.ndarray = np.zeros(1)
+    dropped: np.ndarray = np.zeros(0)
+
+
+_UNFILTERED = Filter()
+
+
 class BlockRV(VectorVariable):
-    """Independent normals. The last two arguments are for `_Standardised`."""
+    """Independent normals, of which the `halves` are half-normal.
+
+    The arguments after the first two are for `_Standardised`.
+    """
 
     name = "normal_block"
-    signature = "(p),(p),(p,n),(n)->(p)"
+    signature = f"{_REGRESSION}->(p)"
     dtype = "float64"
     _print_name = ("Normal", r"\operatorname{Normal}")
+    __props__ = (*VectorVariable.__props__, "order", "halves")
+
+    def __init__(self, *, order: tuple[int, ...], halves: tuple[bool, ...], **options: Any) -> None:
+        self.order, self.halves = order, halves
+        super().__init__(**options)
 
     def log_density(self, x: Tensor, *values: Tensor) -> Tensor:
-        mu, sd, _, _ = values
-        return (-0.5 * ((x - mu) / sd) ** 2 - pt.log(sd * np.sqrt(2 * np.pi))).sum()
+        mu, sd, *_ = values
+        terms = -0.5 * ((x - mu) / sd) ** 2 - pt.log(sd * np.sqrt(2 * np.pi))
+        if any(self.halves):
+            terms += pt.switch(np.array(self.halves), pt.switch(x < 0, -np.inf, np.log(2)), 0.0)
+        return terms.sum()
 
     def draw(self, rng: np.random.Generator, *values: np.ndarray) -> np.ndarray:
-        return rng.normal(*values[:2])
+        drawn = rng.normal(*values[:2])
+        return np.where(self.halves, abs(drawn), drawn)
 
     def support_point(self, *values: Tensor) -> Tensor:
-        return _Standardised().backward(pt.zeros_like(values[0]), *values)
+        standardised = _Standardised(list(self.order), self.halves)
+        return standardised.backward(pt.zeros_like(values[0]), *values)
 
 
 class _Standardised(Transform):
+    """A half-normal coefficient is then bent away from 0, over half of its posterior's sd."""
+
     name = "standardised"
     ndim_supp = 1
 
+    def __init__(self, order: list[int], halves: tuple[bool, ...]) -> None:
+        self.order, self.halves = order, np.array(halves)[order]
+
+    def _regression(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+        mu, sd, *others = inputs[-7:]
+        return [mu[self.order], sd[self.order], *others]
+
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return _shocks(value, *inputs[-4:])
+        b, regression = value[self.order], self._regression(inputs)
+        if self.halves.any():
+            unit = pt.exp(_coefficients(pt.zeros_like(b), *regression)[1]) / 2
+            b = pt.switch(self.halves, b + unit * pt.log(-pt.expm1(-abs(b) / unit)), b)
+        return _shocks(b, *regression)
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return _coefficients(value, *inputs[-4:])[0]
+        b, log_sd = _coefficients(value, *self._regression(inputs))
+        if self.halves.any():
+            unit = pt.exp(log_sd) / 2
+            b = pt.switch(self.halves, unit * pt.softplus(b / unit), b)
+        return b[np.argsort(self.order)]
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return _coefficients(value, *inputs[-4:])[1].sum()
+        b, log_sd = _coefficients(value, *self._regression(inputs))
+        if not self.halves.any():
+            return log_sd.sum()
+        return (log_sd - self.halves * pt.softplus(-2 * b / pt.exp(log_sd))).sum()
 
 
-def linear_block(specs: Sequence[Parameter], X: Tensor, target: Tensor) -> list[Tensor]:
-    """Add parameters, given a regression `target = X @ them + N(0, 1)` that is like the model.
+def linear_block(
+    specs: Sequence[Parameter], X: Tensor | Columns, target: Tensor, errors: Filter = _UNFILTERED
+) -> list[Tensor]:
+    """Add parameters, given a regression `target = X @ them + errors` that is like the model.
 
-    X and target do not change the model. Priors other than Normal and HalfNormal do without them.
+    The regression does not change the model. Priors other than Normal and HalfNormal do without it.
     """
     priors = [prior for spec in specs for prior in spec.priors.values()]
     if any(prior.family not in ("Normal", "HalfNormal") for prior in priors):
@@ -69,15 +145,17 @@ def linear_block(specs: Sequence[Parameter], X: Tensor, target: Tensor) -> list[
     model = pm.modelcontext(None)
     model.add_coord("coefficient", length=len(priors))
     mu, sd = np.transpose([(p.arguments.get("mu", 0.0), p.arguments["sigma"]) for p in priors])
+    if not isinstance(X, Columns):
+        X = Columns(pt.zeros((0, X.shape[0])), X.T, list(range(len(priors))))
+    varying = pt.concatenate([X.varying, target[None, :]])
+    halves = tuple(prior.family == "HalfNormal" for prior in priors)
     block = model.register_rv(
-        BlockRV().given(mu, sd, X.T, target),
+        BlockRV(order=tuple(X.order), halves=halves).given(mu, sd, X.fixed, varying, *errors),
         "coefficients_raw",
         dims=("coefficient",),
-        default_transform=_Standardised(),
+        default_transform=_Standardised(X.order, halves),
     )
     starting_at(block)
-    halves = np.array([prior.family == "HalfNormal" for prior in priors])
-    block = pt.switch(halves, pt.abs(block), block) if halves.any() else block
     found, first = [], 0
     for spec in specs:
         if spec.dim and spec.dim not in model.coords:
@@ -94,18 +172,17 @@ def decorrelated(values: Tensor, carry: Tensor, sd: Tensor) -> Tensor:
     return ((values.T - carry * lagged.T) / sd).T
 
 
-def filtered(values: Tensor, time: np.ndarray, ar: dict[int, Tensor]) -> Tensor:
-    """A stationary AR polynomial applied to a matrix, in the rows that have all of its lags.
+def autoregressive(time: np.ndarray, ar: Mapping[int, Tensor], sigma: Tensor) -> Filter:
+    """For errors with ar(B) e = N(0, sigma). A row just after a gap lacks its lags, and is dropped.
 
-    One more row holds what the first rows say of the series' mean. Near a unit root that is most
+    The first rows are weighed by what they say of the series' mean. Near a unit root that is most
     of what is known of the mean, and without it there is a funnel.
     """
-    row, order = {period: i for i, period in enumerate(time)}, max(ar)
-    usable = [period for period in time if all(period - lag in row for lag in ar)]
-    if not order or len(usable) < len(time) / 2:
-        return values
-    terms = [weight * values[[row[t - lag] for t in usable]] for lag, weight in ar.items()]
+    order, later = max(ar), np.arange(max(ar), len(time))
+    broken = np.any([time[later] - time[later - lag] != lag for lag in ar], axis=0)
     total = sum(ar.values())
     information = total * (order * total - 2 * sum(lag * weight for lag, weight in ar.items()))
-    start = pt.sqrt(information + 1e-12) * values[:order].sum(axis=0) / order
-    return pt.concatenate([start[None, :], sum(terms[1:], terms[0])])
+    first = pt.sqrt(information / order + 1e-12) if order else 1.0
+    weights = [pt.as_tensor(own, dtype="float64") for own in (*map(ar.get, sorted(ar)), first)]
+    dropped = later[broken] if broken.sum() < len(later) / 2 else later[:0]
+    return Filter(pt.stack(weights) / sigma, np.array(sorted(ar), float), dropped.astype(float))

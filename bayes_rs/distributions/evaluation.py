@@ -4,7 +4,9 @@ A family therefore writes its equations once. Residuals, replicates and forecast
 arguments of the observed variable from the same graph that was sampled.
 """
 
+import functools
 import logging
+import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -25,24 +27,30 @@ type Draws = Mapping[str, np.ndarray]
 
 def run(outputs: Sequence[Tensor], given: Mapping[Tensor, np.ndarray]) -> list[np.ndarray]:
     """Each output after an axis of draws, which has length 1 if the draws do not affect it."""
-    batched = {
-        key: pt.tensor(
-            dtype=key.dtype, shape=(None, *(1 if b else None for b in key.broadcastable))
-        )
-        for key in given
-    }
-    function = pytensor.function(
-        list(batched.values()),
-        vectorize_graph(list(outputs), batched),
-        mode=INTERPRETED,
-        on_unused_input="ignore",
-    )
+    function = _for_draws(tuple(outputs), tuple(given), threading.get_ident())
     with np.errstate(all="ignore"):  # as compiled code does, in the unused branch of a switch
         results = function(*given.values())
     return [
         result if result.ndim > output.ndim else result[None]
         for result, output in zip(results, outputs, strict=True)
     ]
+
+
+@functools.lru_cache(maxsize=8)
+def _for_draws(outputs: tuple[Tensor, ...], inputs: tuple[Tensor, ...], thread: int) -> Any:
+    """Kept, since a report runs one graph many times. Threads cannot share one."""
+    batched = {
+        key: pt.tensor(
+            dtype=key.dtype, shape=(None, *(1 if b else None for b in key.broadcastable))
+        )
+        for key in inputs
+    }
+    return pytensor.function(
+        list(batched.values()),
+        vectorize_graph(list(outputs), batched),
+        mode=INTERPRETED,
+        on_unused_input="ignore",
+    )
 
 
 def evaluate(model: pm.Model, outputs: Sequence[Tensor], draws: Draws) -> list[np.ndarray]:

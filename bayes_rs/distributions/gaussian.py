@@ -1,6 +1,7 @@
 """The likelihood of a series with its states integrated out, as a PyMC distribution."""
 
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,13 +19,32 @@ type Link = Literal["identity", "log", "box_cox"]
 SYSTEM_SIGNATURE = "(n,m),(n),(n),(g,m,m),(m,m),(g,m,m),(g,m,m)"
 _kalman = Kernel(kalman.log_likelihood, like=(None, 0, 2, 4, 6, 7))
 _trend = Kernel(trend.log_likelihood, like=(None, 0, 1, 3, 4, 5))
-_banded = Kernel(arma.log_likelihood, like=(None, 0, 1, 2, 3))
+_arima = Kernel(arma.log_likelihood, like=(None, 0, 1, 2, 3))
+
+
+class Lags(NamedTuple):
+    """All of an ARIMA that is not a parameter."""
+
+    ar: tuple[int, ...]
+    ma: tuple[int, ...]
+    differences: tuple[tuple[int, float], ...]
+    start: float
+    """The sd of the errors before the first row."""
+
+
+def differencing(differences: Mapping[int, float], rows: int) -> np.ndarray:
+    """The matrix that gives the first differences, from the errors before them and their own."""
+    order = max(differences)
+    terms = [c * np.eye(rows, rows + order, order - lag) for lag, c in differences.items()]
+    return np.sum(terms, axis=0)
 
 
 class Unbroken(System):
     """The ARIMA errors of one series with no gap, which have a quicker likelihood."""
 
-    ma_order: int
+    lags: Lags
+    coefficients: tuple[Tensor, Tensor, Tensor]
+    """The two polynomials', and sigma."""
 
 
 class Trend(System):
@@ -33,12 +53,10 @@ class Trend(System):
     states: int
 
 
-type Form = tuple[Literal["general", "banded", "trend"], int]
+type Form = tuple[Literal["general", "trend"], int]
 
 
 def form_of(system: System) -> Form:
-    if isinstance(system, Unbroken):
-        return "banded", system.ma_order
     return ("trend", system.states) if isinstance(system, Trend) else ("general", 0)
 
 
@@ -46,8 +64,6 @@ def system_log_density(errors: Tensor, system: System, form: Form) -> Tensor:
     kind, size = form
     if kind == "general":
         return _kalman(errors, *system)[0][0]
-    if kind == "banded":
-        return _banded(errors, system.T[0], system.Q[0], system.P0[0], [size])[0][0]
 
     def diagonal(matrices: Tensor, count: int) -> Tensor:
         zeros = pt.zeros_like(matrices[:, 0, 0])
@@ -69,18 +85,52 @@ class GaussianSeriesRV(LawVariable):
         super().__init__(**options)
 
     def law(self, outcome: np.ndarray, draws: int, *values: np.ndarray) -> GaussianLaw:
-        mean, scale, unit, power, *matrices = values
-        return GaussianLaw(outcome, draws, self.link, mean, scale, unit, power, System(*matrices))
+        mean, scale, unit, power, *others = values
+        system = System(*others[: len(System._fields)])
+        return GaussianLaw(outcome, draws, self.link, mean, scale, unit, power, system)
 
     def log_density(self, y: Tensor, *values: Tensor) -> Tensor:
-        mean, scale, unit, power, *matrices = values
+        mean, scale, unit, power, *others = values
         z, log_jacobian = y / unit, -pt.log(unit * scale)
         if self.link != "identity":
             logs = pt.log(z)
             z = logs if self.link == "log" else box_cox(logs, power)
             log_jacobian += (power - 1) * logs
-        errors = (z - mean) / scale
-        return system_log_density(errors, System(*matrices), self.form) + log_jacobian.sum()
+        return self.errors_density((z - mean) / scale, *others) + log_jacobian.sum()
+
+    def errors_density(self, errors: Tensor, *values: Tensor) -> Tensor:
+        return system_log_density(errors, System(*values), self.form)
+
+
+class ArimaSeriesRV(GaussianSeriesRV):
+    """After the system come the ARIMA's own coefficients, from which the density is worked out."""
+
+    signature = f"(n),(n),(n),(),{SYSTEM_SIGNATURE},(p),(q),()->(n)"
+    __props__ = (*GaussianSeriesRV.__props__, "lags")
+
+    def __init__(self, *, lags: Lags, **options: Any) -> None:
+        self.lags = lags
+        super().__init__(**options)
+
+    def errors_density(self, errors: Tensor, *values: Tensor) -> Tensor:
+        (*_, ar, ma, sigma), lags = values, self.lags
+        differences = dict(sorted(lags.differences))
+        order = max(differences)
+        if lags.ar[-1] <= 1 and not order and not lags.ma[-1]:
+            return _first_order(errors, -ar[1] if lags.ar[-1] else pt.zeros(()), sigma)
+        before = lags.start * differencing(differences, max(lags.ar[-1] + order, lags.ma[-1]))
+        known = (lags.ar, lags.ma, list(differences.values()), list(differences))
+        constants = [np.array(own, float) for own in known]
+        covariance = before[:, :order] @ before[:, :order].T
+        return _arima(errors, ar, ma, sigma[None], *constants, covariance)[0][0]
+
+
+def _first_order(errors: Tensor, phi: Tensor, sigma: Tensor) -> Tensor:
+    """An AR(1) is simple enough to need no kernel."""
+    left = (1 - phi) * (1 + phi)
+    squares = left * errors[0] ** 2 + ((errors[1:] - phi * errors[:-1]) ** 2).sum()
+    logs = errors.shape[0] * pt.log(2 * np.pi * sigma**2) - pt.log(left)
+    return -0.5 * (squares / sigma**2 + logs)
 
 
 def gaussian_series(
@@ -96,6 +146,9 @@ def gaussian_series(
     """Observe link(y / unit) = mean + scale * errors. The density is that of y itself."""
     ones = pt.ones_like(errors.steps)
     values = (mean * ones, scale * ones, unit * ones, pt.as_tensor(power), *errors)
+    if isinstance(errors, Unbroken):
+        variable = ArimaSeriesRV(link=link, form=form_of(errors), lags=errors.lags)
+        return observe(variable, (*values, *errors.coefficients), rows)
     return observe(GaussianSeriesRV(link=link, form=form_of(errors)), values, rows)
 
 

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
+from pytensor.graph.replace import _vectorize_node
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
@@ -88,11 +89,20 @@ class Exprel(OpFromGraph):
     """(exp(x) - 1) / x. Near 0 a series keeps the gradient exact."""
 
 
+def _exprel(x: Tensor) -> Tensor:
+    small = pt.abs(x) < 1e-3
+    safe = pt.switch(small, 1.0, x)
+    return pt.switch(small, 1 + x / 2 * (1 + x / 3 * (1 + x / 4)), pt.expm1(safe) / safe)
+
+
+@_vectorize_node.register(Exprel)
+def _on_all_draws(op: Exprel, node: Apply, x: Tensor) -> list[Tensor]:
+    """PyTensor would otherwise compile it in C, and call that once for each draw."""
+    return [_exprel(x)]
+
+
 def box_cox(logs: Tensor, power: Tensor) -> Tensor:
     """The Box-Cox transform of exp(logs), smooth through a power of 0."""
     scaled = power * logs
     x = scaled.type()
-    small = pt.abs(x) < 1e-3
-    safe = pt.switch(small, 1.0, x)
-    ratio = pt.switch(small, 1 + x / 2 * (1 + x / 3 * (1 + x / 4)), pt.expm1(safe) / safe)
-    return logs * Exprel([x], [ratio], inline=True)(scaled)
+    return logs * Exprel([x], [_exprel(x)], inline=True)(scaled)

@@ -13,9 +13,9 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from bayes_rs.deferred import Tensor
-from bayes_rs.distributions.transforms import Absolute, Scaled, SoftClip, Square
+from bayes_rs.distributions.transforms import Absolute, Knee, Scaled, SoftClip, Square
 from bayes_rs.distributions.vectors import VectorVariable, starting_at
-from bayes_rs.formulas.priors import UNIT, Parameter, Prior
+from bayes_rs.formulas.priors import POSITIVE, UNIT, Parameter, Prior
 
 
 def data(value: Any, name: str | None = None) -> Tensor:
@@ -24,12 +24,15 @@ def data(value: Any, name: str | None = None) -> Tensor:
     return pm.Data(name, array) if name else pytensor.shared(array)
 
 
-def parameter(spec: Parameter) -> Tensor:
-    """Add a parameter to the model that is being built."""
+def parameter(spec: Parameter, knee: float | None = None) -> Tensor:
+    """Add a parameter to the model that is being built.
+
+    `knee` is a value that a positive scalar is unlikely to be far below.
+    """
     priors = list(spec.priors.values())
     start, step = _starting_point(spec, priors)
     if isinstance(spec.prior, Prior):
-        return _variable(spec.name, priors, start, step, spec.may_vanish, None)
+        return _variable(spec.name, priors, start, step, spec.may_vanish, None, knee)
     model, dim = pm.modelcontext(None), spec.dim
     if dim not in model.coords:  # a forecast may have added groups that the priors lack
         model.add_coord(dim, list(spec.prior))
@@ -60,6 +63,7 @@ def _variable(
     step: np.ndarray,
     may_vanish: bool,
     dim: str | None,
+    knee: float | None = None,
 ) -> Tensor:
     def shaped(values: Any) -> np.ndarray:
         return np.asarray(values) if dim else np.asarray(values)[0]
@@ -83,6 +87,9 @@ def _variable(
     elif np.isfinite(first.support).all():
         options["default_transform"] = clip = SoftClip(UNIT if first.family == "Beta" else None)
         centre = clip.forward(start, low, high, numbers=np)
+    elif knee and first.support == POSITIVE:
+        options["default_transform"] = bent = Knee(knee)
+        centre = bent.forward(start, numbers=np)
     elif np.isfinite(first.support).any():
         centre = np.log(np.minimum(start - low, high - start))
     else:

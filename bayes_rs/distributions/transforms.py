@@ -88,5 +88,29 @@ class SoftClip(Transform):
         return pt.log(-self._low_and_unit(inputs)[1] * np.expm1(-2 * self.reach)) - ends
 
 
+class Knee(Transform):
+    """A positive parameter's log, stretched below a value that the data press it against.
+
+    The log of its ratio to that value is a hyperbola in the coordinate.
+    """
+
+    name = "knee"
+    slope, bend = 0.16, 0.14
+
+    def __init__(self, at: float) -> None:
+        self.at = at
+
+    def forward(self, value: Tensor, *inputs: Tensor, numbers: Any = pt) -> Tensor:
+        logs, gap = numbers.log(value / self.at), self.slope**2 - self.bend**2
+        return (self.slope * logs - self.bend * numbers.sqrt(logs**2 + gap)) / gap
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self.at * pt.exp(self.slope * value + self.bend * pt.sqrt(value**2 + 1))
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        steepness = self.slope + self.bend * value / pt.sqrt(value**2 + 1)
+        return pt.log(self.backward(value) * steepness)
+
+
 SIGNED = (Absolute, Square)
 """The transforms under which a coordinate's sign means nothing."""

@@ -1,9 +1,11 @@
 """What keeps an autoregression stationary, and its stationary covariance."""
 
+import math
+
 import numpy as np
 
 from bayes_rs.kernels.compiling import compiler
-from bayes_rs.kernels.regression import product
+from bayes_rs.kernels.matrices import product, sandwich, transposed
 
 type Array = np.ndarray
 
@@ -15,19 +17,26 @@ def stationary_covariance(T: Array, Q: Array) -> tuple[Array]:
     """The P with P = T P T' + Q, by doubling the number of terms summed (Smith 1968)."""
     if T.shape != (len(T), len(T)) or Q.shape != T.shape:
         raise ValueError("T and Q must be square, and of one size.")
-    P, power = Q.copy(), T.T.copy()
+    P, power = transposed(Q), transposed(T)
     for _ in range(60):
-        P += product(product(P.T.copy(), power), power).T
-        power = product(power.T.copy(), power)
-        if not np.abs(power).max() > 1e-9:
+        more, power, largest = sandwich(power, P), product(transposed(power), power), 0.0
+        for j in range(len(P)):
+            for k in range(len(P)):
+                P[j, k] += more[k, j]
+                largest = max(largest, abs(power[j, k]))
+        if not largest > 1e-9:
             break
-    return (P,)
+    return (transposed(P),)
 
 
 @_compiled
 def stationary_covariance_reverse(T: Array, Q: Array, seed: Array) -> tuple[Array, Array]:
-    (P,), (for_Q,) = stationary_covariance(T, Q), stationary_covariance(T.T.copy(), seed)
-    return product(for_Q + for_Q.T, product(T.T.copy(), P)), for_Q
+    (P,), (for_Q,) = stationary_covariance(T, Q), stationary_covariance(transposed(T), seed)
+    both = transposed(for_Q)
+    for j in range(len(P)):
+        for k in range(len(P)):
+            both[j, k] += for_Q[j, k]
+    return product(both, product(transposed(T), P)), for_Q
 
 
 @_compiled
@@ -42,10 +51,10 @@ def radius(rho: Array) -> tuple[Array, Array]:
     largest, gradient = np.zeros(1), np.zeros(p)
     if size == 0:
         return largest, gradient
-    roots, slopes = (
-        size * np.exp(1j * (0.4 + 2 * np.pi * np.arange(p) / p)),
-        np.empty(p, np.complex128),
-    )
+    roots, slopes = np.empty(p, np.complex128), np.empty(p, np.complex128)
+    for i in range(p):
+        angle = 0.4 + 2 * math.pi * i / p
+        roots[i] = complex(size * math.cos(angle), size * math.sin(angle))
     for _ in range(200):
         moved = 0.0
         for i in range(p):
@@ -61,9 +70,11 @@ def radius(rho: Array) -> tuple[Array, Array]:
             moved = max(moved, abs(step.real) + abs(step.imag))
         if not moved > 1e-11 * size:
             break
-    top = np.abs(roots).argmax()
-    largest[0] = abs(roots[top])
-    for lag in range(p):
-        change = roots[top] ** (p - 1 - lag) * (slopes[top] * roots[top]).conjugate()
-        gradient[lag] = change.real / (largest[0] * abs(slopes[top]) ** 2)
+    top = 0
+    for i in range(p):
+        top = i if abs(roots[i]) > abs(roots[top]) else top
+    largest[0], change = abs(roots[top]), (slopes[top] * roots[top]).conjugate()
+    for lag in range(p - 1, -1, -1):
+        gradient[lag] = change.real / (largest[0] * abs(slopes[top]) * abs(slopes[top]))
+        change *= roots[top]
     return largest, gradient

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.types import unliteral
 
 from bayes_rs.caches import is_writable
 
@@ -57,11 +58,28 @@ def cache_for(module: str) -> Iterator[bool]:
         numba.config.CACHE_DIR = usual
 
 
-def compiler(fastmath: set[str] | bool = False) -> Callable[[Callable[..., Any]], Any]:
-    """A decorator that makes a kernel of a function."""
+def compiler(
+    fastmath: set[str] | bool = False, *, helper: bool = False, inline: bool = False
+) -> Callable[[Callable[..., Any]], Any]:
+    """A decorator that makes a kernel of a function.
+
+    A `helper`, or one whose name is private, is for other kernels alone, and Python must not call
+    it. It is kept as part of them.
+    """
+    options = {"error_model": "numpy", "fastmath": fastmath, "no_cfunc_wrapper": True}
 
     def decorate(function: Callable[..., Any]) -> Any:
+        if helper or function.__name__.startswith("_"):
+            kernel = numba.njit(no_cpython_wrapper=True, forceinline=inline, **options)(function)
+            return _once_for_all_constants(kernel)
         with cache_for(function.__module__) as cache:
-            return numba.njit(cache=cache, error_model="numpy", fastmath=fastmath)(function)
+            return numba.njit(cache=cache, **options)(function)
 
     return decorate
+
+
+def _once_for_all_constants(kernel: Any) -> Any:
+    """Numba would compile a helper anew for each constant, such as True, that it is given."""
+    usual = kernel.get_call_template
+    kernel.get_call_template = lambda types, named: usual(tuple(map(unliteral, types)), named)
+    return kernel

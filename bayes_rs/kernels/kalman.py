@@ -15,13 +15,12 @@ Time and memory are linear in the number of periods.
 import math
 
 import numpy as np
-from numba import njit
 
 from bayes_rs.kernels.compiling import FAST, compiler
 
 type Array = np.ndarray
 
-_compiled = compiler(FAST)
+_compiled, _inlined = compiler(FAST), compiler(FAST, inline=True)
 
 
 @_compiled
@@ -69,7 +68,7 @@ def _entries(T: Array, pattern: Array) -> tuple[Array, Array]:
     return rows[:count], cols[:count]
 
 
-@njit(inline="always")
+@_inlined
 def _apply(T: Array, g: int, rows: Array, cols: Array, x: Array, work: Array, flip: bool) -> None:
     """x <- T x, or T' x."""
     if len(rows) == 0:
@@ -82,7 +81,7 @@ def _apply(T: Array, g: int, rows: Array, cols: Array, x: Array, work: Array, fl
         x[j] += T[g, rows[z], cols[z]] * work[k]
 
 
-@njit(inline="always")
+@_inlined
 def _sandwich(T: Array, g: int, rows: Array, cols: Array, S: Array, TS: Array, flip: bool) -> None:
     """S <- T S T', or T' S T, for a symmetric S. Leaves the first product in TS."""
     if len(rows) == 0:

@@ -3,7 +3,10 @@
 The regression is e = X b + N(0, 1), with priors b ~ N(mu, sd). Its posterior precision is
 A = X'X + 1 / sd^2 = L L', so b = A^-1 (X'e + mu / sd^2) + L'^-1 z.
 
-The kernels take X', so that their long loops run over neighbouring numbers.
+X' is given as the columns that are `fixed`, and then those that are `varying` with the parameters.
+The last of those is e. All are first filtered: a row is the sum of the `weights` times the rows at
+those `lags`. One more weight is for the first rows, which lack some of the lags. The rows that are
+`dropped` count for nothing.
 """
 
 import math
@@ -11,6 +14,7 @@ import math
 import numpy as np
 
 from bayes_rs.kernels.compiling import compiler
+from bayes_rs.kernels.matrices import add_to, apply, dot, product, sandwich
 
 type Array = np.ndarray
 
@@ -18,67 +22,60 @@ _compiled = compiler({"reassoc", "contract"})
 
 
 @_compiled
-def product(a: Array, b: Array) -> Array:
-    """a'b. At these sizes loops match BLAS, and compile far sooner."""
-    if len(a) != len(b):
-        raise ValueError("The two matrices must have the same number of rows.")
-    width = b.shape[1]
-    out = np.zeros((a.shape[1], width))
-    for i in range(len(a)):
-        for j in range(a.shape[1]):
-            weight = a[i, j]
-            if weight != 0:
-                for k in range(width):
-                    out[j, k] += weight * b[i, k]
+def _filtered(fixed: Array, varying: Array, weights: Array, lags: Array, dropped: Array) -> Array:
+    """X' and e."""
+    if fixed.shape[1] != varying.shape[1] or len(weights) != len(lags) + 1:
+        raise ValueError("The columns must be of one length, and each lag needs a weight.")
+    out = np.zeros((len(fixed) + len(varying), varying.shape[1]))
+    for j in range(len(out)):
+        row, column = out[j], fixed[j] if j < len(fixed) else varying[j - len(fixed)]
+        for k in range(len(lags)):
+            add_to(row, weights[k], column, int(lags[k]))
+        for t in range(min(int(lags[-1]), len(row))):
+            row[t] = weights[-1] * column[t]
+        for t in dropped:
+            row[int(t)] = 0.0
     return out
 
 
 @_compiled
-def _apply(a: Array, x: Array, transposed: bool) -> Array:
-    if len(x) != (len(a) if transposed else a.shape[1]):
-        raise ValueError("The matrix and the vector differ in length.")
-    out = np.zeros(a.shape[1] if transposed else len(a))
-    for i in range(len(a)):
-        if transposed:
-            for j in range(len(out)):
-                out[j] += a[i, j] * x[i]
-        else:
-            total = 0.0
-            for j in range(len(x)):
-                total += a[i, j] * x[j]
-            out[i] = total
-    return out
-
-
-@_compiled
-def _posterior(Xt: Array, e: Array, mu: Array, sd: Array) -> tuple[Array, Array, Array]:
+def _posterior(columns: Array, mu: Array, sd: Array) -> tuple[Array, Array, Array]:
     """L, its inverse, and the posterior mean."""
-    if len(mu) != len(Xt) or len(sd) != len(Xt):
+    size = len(columns) - 1
+    if len(mu) != size or len(sd) != size:
         raise ValueError("Each regressor needs one prior.")
-    score, size = _apply(Xt, e, False), len(mu)
-    L, inverse = np.zeros((size, size)), np.zeros((size, size))
+    L, inverse, score = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
     for j in range(size):
-        score[j] += mu[j] / sd[j] ** 2
-        for k in range(j + 1):
-            total = 1 / sd[j] ** 2 if j == k else 0.0
-            for i in range(len(e)):
-                total += Xt[j, i] * Xt[k, i]
-            for c in range(k):
-                total -= L[j, c] * L[k, c]
-            L[j, k] = np.sqrt(total) if j == k else total / L[k, k]
+        precision = 1 / (sd[j] * sd[j])
+        score[j] = mu[j] * precision
+        for k in range(size + 1):
+            total = 0.0
+            for t in range(columns.shape[1] if k <= j or k == size else 0):
+                total += columns[j, t] * columns[k, t]
+            if k == size:
+                score[j] += total
+            elif k <= j:
+                for c in range(k):
+                    total -= L[j, c] * L[k, c]
+                L[j, k] = math.sqrt(total + precision) if j == k else total * inverse[k, k]
         inverse[j, j] = 1 / L[j, j]
         for c in range(j):
-            weight = L[j, c] / L[j, j]
+            weight = L[j, c] * inverse[j, j]
             for k in range(c + 1):
                 inverse[j, k] -= weight * inverse[c, k]
-    return L, inverse, _apply(inverse, _apply(inverse, score, False), True)
+    return L, inverse, apply(inverse, apply(inverse, score, False), True)
 
 
 @_compiled
-def coefficients(z: Array, mu: Array, sd: Array, Xt: Array, e: Array) -> tuple[Array, Array]:
+def coefficients(
+    z: Array, mu: Array, sd: Array,
+    fixed: Array, varying: Array, weights: Array, lags: Array, dropped: Array,
+) -> tuple[Array, Array]:  # fmt: skip
     """b, and each element's share of the log Jacobian."""
-    L, inverse, b = _posterior(Xt, e, mu, sd)
-    shocks, log_jacobian = _apply(inverse, z, True), np.empty(len(z))
+    L, inverse, b = _posterior(_filtered(fixed, varying, weights, lags, dropped), mu, sd)
+    if len(z) != len(b):
+        raise ValueError("Each coefficient needs one shock.")
+    shocks, log_jacobian = apply(inverse, z, True), np.zeros(len(z))
     for j in range(len(z)):
         b[j] += shocks[j]
         log_jacobian[j] = -math.log(L[j, j])
@@ -86,33 +83,47 @@ def coefficients(z: Array, mu: Array, sd: Array, Xt: Array, e: Array) -> tuple[A
 
 
 @_compiled
-def shocks(b: Array, mu: Array, sd: Array, Xt: Array, e: Array) -> tuple[Array]:
+def shocks(
+    b: Array, mu: Array, sd: Array,
+    fixed: Array, varying: Array, weights: Array, lags: Array, dropped: Array,
+) -> tuple[Array]:  # fmt: skip
     """The z that gives b."""
-    L, _, mean = _posterior(Xt, e, mu, sd)
-    return (_apply(L, b - mean, True),)
+    L, _, mean = _posterior(_filtered(fixed, varying, weights, lags, dropped), mu, sd)
+    return (apply(L, b - mean, True),)
 
 
 @_compiled
 def coefficients_reverse(
-    z: Array, mu: Array, sd: Array, Xt: Array, e: Array, seed: Array, jacobian_seed: Array
-) -> tuple[Array, Array, Array]:
-    """The gradient for z, X' and e. The Cholesky factor's part follows Murray (2016)."""
-    _, inverse, mean = _posterior(Xt, e, mu, sd)
-    if len(z) != len(mu) or len(jacobian_seed) != len(mu):
-        raise ValueError("Each coefficient needs one shock and one adjoint.")
-    size, for_z = len(z), _apply(inverse, seed, False)
-    for_score = _apply(inverse, for_z, True)
-    middle = np.empty((size, size))
+    z: Array, mu: Array, sd: Array,
+    fixed: Array, varying: Array, weights: Array, lags: Array, dropped: Array,
+    seed: Array, jacobian_seed: Array,
+) -> tuple[Array, Array, Array]:  # fmt: skip
+    """The gradient for z, `varying` and `weights`. The part of L follows Murray (2016)."""
+    columns = _filtered(fixed, varying, weights, lags, dropped)
+    _, inverse, mean = _posterior(columns, mu, sd)
+    size, for_z = len(mean), apply(inverse, seed, False)
+    for_score, middle = apply(inverse, for_z, True), np.zeros((size, size))
     for j in range(size):
         for k in range(j + 1):
             middle[j, k] = middle[k, j] = -z[j] * for_z[k] - (j == k) * jacobian_seed[j]
-    for_A = product(product(middle, inverse), inverse)  # twice A's adjoint
+    for_A, for_products = sandwich(inverse, middle), np.zeros((size + 1, size + 1))
     for j in range(size):
+        for_products[j, size] = for_products[size, j] = for_score[j]
         for k in range(size):
-            for_A[j, k] -= for_score[j] * mean[k] + mean[j] * for_score[k]
-    for_Xt = product(for_A, Xt)
-    for j in range(size):
-        weight = for_score[j]
-        for i in range(len(e)):
-            for_Xt[j, i] += weight * e[i]
-    return for_z, for_Xt, _apply(Xt, for_score, True)
+            for_products[j, k] = for_A[j, k] - for_score[j] * mean[k] - mean[j] * for_score[k]
+    for_columns = product(for_products, columns)
+
+    for_varying, for_weights = np.zeros(varying.shape), np.zeros(len(weights))
+    for j in range(size + 1):
+        row, own = for_columns[j], j - len(fixed)
+        column = fixed[j] if own < 0 else varying[own]
+        for t in range(min(int(lags[-1]), len(row))):
+            for_weights[-1] += row[t] * column[t]
+            if own >= 0:
+                for_varying[own, t] = weights[-1] * row[t]
+            row[t] = 0.0
+        for k in range(len(lags)):
+            for_weights[k] += dot(row, column, int(lags[k]))
+            if own >= 0:
+                add_to(for_varying[own], weights[k], row, -int(lags[k]))
+    return for_z, for_varying, for_weights

@@ -142,6 +142,19 @@ def coefficients(X: Regressors, spread: float, within: Rows | None = None) -> Pa
     return Parameter("beta", priors, dim="term")
 
 
+def least_squares_slope(
+    rows: Rows, response: np.ndarray, others: list[np.ndarray]
+) -> tuple[float, float]:
+    """The trend within groups, beside other columns; and its variance for errors of sd 1.
+
+    All the rows must be known.
+    """
+    columns = np.column_stack([rows.time, *others, response]).T
+    *X, y = (own - rows.group_means(own)[rows.group] for own in columns)
+    weights = np.linalg.pinv(np.transpose(X) / (sizes := np.std(X, axis=1) + 1e-300))[0] / sizes[0]
+    return float(weights @ y), float(weights @ weights)
+
+
 def dispersion_parameter() -> Parameter:
     """Its root is half-normal, so the prior is at ease both near the Poisson and far from it."""
     prior = Prior("Gamma", alpha=0.5, beta=0.1)

@@ -40,16 +40,18 @@ def _plain(text: object) -> str:
 
 def _series(ax: Axes) -> Iterator[pd.DataFrame]:
     ranges = [found for own in ax.collections if (found := _ranges(own)) is not None]
+    named = [line.get_xydata() for line in ax.lines if _plain(line.get_label())]
     for line in ax.lines:
-        if line.get_transform() != ax.transData:  # a line of reference
+        points, label = line.get_xydata(), _plain(line.get_label())
+        joins_others = not label and any(np.array_equal(points, own, True) for own in named)
+        if joins_others or line.get_transform() != ax.transData:  # the second is of reference
             continue
-        table = pd.DataFrame(line.get_xydata(), columns=["X", "Y"]).dropna()
-        table = table.reset_index(drop=True).assign(Series=_plain(line.get_label()))
-        for own in [
-            own for own in ranges if _goes_with(own, table) and line.get_label() != "Observed"
-        ][:1]:
-            table[["Lower", "Upper"]] = own.table[["Lower", "Upper"]]
-            ranges = [other for other in ranges if other is not own]
+        table = pd.DataFrame(points, columns=["X", "Y"]).dropna()
+        table = table.reset_index(drop=True).assign(Series=label)
+        band = next((own for own in ranges if _goes_with(own, table)), None)
+        if band is not None and label != "Observed":
+            table[["Lower", "Upper"]] = band.table[["Lower", "Upper"]]
+            ranges = [other for other in ranges if other is not band]
         yield table
     yield from (own.table for own in ranges)
     for bars in ax.containers:

@@ -19,7 +19,7 @@ from bayes_rs.tables.countries import country_name
 from bayes_rs.tables.names import same_name, slug, spelling
 from bayes_rs.tables.periods import financial_year
 from bayes_rs.tables.rows import Rows
-from bayes_rs.wording import capitalised, in_words
+from bayes_rs.wording import capitalised, in_words, singular
 
 _WITH_UNIT = re.compile(r"(?s)(.*\S)\s*\(([^()]+)\)")
 _OF_COUNTRIES = re.compile(r"countr|^geo|^iso|ref_area|location|nation|pays|pais|paese")
@@ -45,6 +45,8 @@ class Labels:
     focus: str | None = None
     readable: bool = True
     """Whether names that have no label are put into words, or left as they are."""
+    annual: bool = True
+    """Whether the periods may be years, so that 2004-05 is a financial one and not May 2004."""
 
     @classmethod
     def of(
@@ -143,10 +145,11 @@ class Labels:
 
     def period(self, axis: TimeAxis, count: int) -> str:
         text = axis.text(int(count))
-        return text if axis.unit == "year" else self.period_text(text)
+        return text if axis.unit == "year" or not self.readable else _date(text)
 
     def period_text(self, text: object) -> str:
-        return _period(text) if self.readable else str(text)
+        text = str(text)
+        return text if not self.readable or (self.annual and financial_year(text)) else _date(text)
 
     def rate(self, typical: float, outcome: str, per: str | None) -> tuple[float, str]:
         """What to multiply rates by so that they are easy to read, and what they then are."""
@@ -185,10 +188,20 @@ class Labels:
             return between.join(self.name(part.strip()) for part in parts)
         if found := re.fullmatch(r"(.+)\[(.+)\]", key):
             return f"{self.name(found[1])} {self.group(found[2])}"
+        if re.fullmatch(r"\w+/\w+", key):  # a column's own name: a formula's ratio has spaces
+            return key
         try:
             return self._said(Expression.parse(key))
         except InputError:
             return _readable(key)
+
+    def _one(self, key: str) -> str:
+        """One of a column's units, such as "crash" or "billion miles"."""
+        unit, name = self.unit(key), self.name(key).removeprefix("the ")
+        if unit.size > 1:
+            size = {1e6: "million", 1e9: "billion"}.get(unit.size, f"{unit.size:,.0f}")
+            return f"{size} {unit.noun or name}"
+        return singular(unit.noun or name)
 
     def _said(self, factor: Expression) -> str:
         function = factor.function
@@ -196,10 +209,12 @@ class Labels:
             case ast.Name(name):
                 return _readable(name)
             case ast.BinOp(left, ast.Div(), right):
-                return f"{self.name(ast.unparse(left))} per {self.name(ast.unparse(right))}"
+                return f"{self.name(ast.unparse(left))} per {self._one(ast.unparse(right))}"
             case ast.Call(keywords=keywords) if function in _EVENTS:
                 places = [f", in {self.place(ast.literal_eval(own.value))}" for own in keywords]
-                return _EVENTS[function].format(*map(_period, factor.literals())) + "".join(places)
+                return _EVENTS[function].format(
+                    *map(self.period_text, factor.literals())
+                ) + "".join(places)
             case ast.Call() if function == "threshold":
                 inner, (limit,) = factor.argument().text, factor.literals(1)
                 return f"{self.name(inner)} above {limit:,g} {self.unit_text(inner)}".strip()
@@ -227,11 +242,9 @@ def _readable(name: str) -> str:
     return words.lower() if in_capitals and " " not in name else words or name
 
 
-def _period(text: object) -> str:
-    """1983-02 as February 1983. But 2004-05 may be a financial year, and is left."""
-    text = str(text)
-    dated = re.fullmatch(r"(1[89]|20)\d\d-(0[1-9]|1[0-2])(-[0-3]\d)?", text)
-    if dated and not financial_year(text):
+def _date(text: str) -> str:
+    """1983-02 as February 1983."""
+    if re.fullmatch(r"(1[89]|20)\d\d-(0[1-9]|1[0-2])(-[0-3]\d)?", text):
         date = pd.to_datetime(text, errors="coerce")
         if pd.notna(date):
             return f"{date.day} {date:%B %Y}" if len(text) > 7 else f"{date:%B %Y}"

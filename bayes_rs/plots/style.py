@@ -251,7 +251,8 @@ def dot_rows(
 
 
 def name_rows(ax: Axes, names: Sequence[object]) -> None:
-    ax.set_yticks(range(len(names)), [text(own, 56) for own in names])
+    longest = 56 if len(ax.figure.axes) == 1 else 32
+    ax.set_yticks(range(len(names)), [text(own, longest) for own in names])
     ax.set_ylim(len(names) - 0.4, -0.6)
     for i in (i for i, own in enumerate(names) if is_focus(own)):
         ax.axhspan(i - 0.5, i + 0.5, color=YELLOW, alpha=0.25, linewidth=0, zorder=0)

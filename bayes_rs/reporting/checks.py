@@ -11,6 +11,7 @@ from bayes_rs.analysis.sensitivity import THRESHOLD
 from bayes_rs.analysis.site_backtesting import SITE_BASELINES, SiteBacktest
 from bayes_rs.core.alarms import alarms, doubts
 from bayes_rs.core.fit import inference_of
+from bayes_rs.core.forecast import Forecast
 from bayes_rs.reporting.cautions import of_cautions
 from bayes_rs.reporting.document import Check, Level, Paragraph, judged
 from bayes_rs.reporting.fit_checks import Examiner
@@ -56,7 +57,11 @@ def checks_of(results: Results, topics: Sequence[Topic]) -> list[Check]:
         found.append(
             judged(doubt.name, False, labels.within(doubt.problem), doubt.affects, doubt.advice)
         )
-    found += of_cautions(inference, labels)
+    for check in of_cautions(inference, labels):
+        unused = check.affects.startswith("the forecast") and not results.forecast
+        found.append(replace(check, aside=True) if unused else check)
+    if results.forecast:
+        found += _impossible(results.forecast, labels.name(results.forecast.name))
     if results.backtest:
         found += _backtest(
             results.backtest, in_words(t.about for t in topics if t.looks_ahead) or findings
@@ -103,6 +108,14 @@ def _convergence(results: Results) -> Check:
     if diagnosis.ok:
         return Check("Convergence", Level.PASSED, f"{text} {advice}".strip())
     return Check("Convergence", Level.DO_NOT_USE, text, EVERYTHING, advice)
+
+
+def _impossible(forecast: Forecast, name: str) -> Iterator[Check]:
+    share = float((forecast.at(None) < 0).mean())
+    if share > 0.01 and not (forecast.history < 0).any():
+        text = f"In {share:.0%} of the forecast's paths, {name} ends below 0, which cannot happen."
+        advice = "Model its logarithm, or use a model of counts."
+        yield judged("Values below 0", False, text, "the forecast and any target", advice)
 
 
 def _together(by_equation: dict[str, list[Check]]) -> list[Check]:

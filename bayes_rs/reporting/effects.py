@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from bayes_rs.analysis.rates import is_rate
 from bayes_rs.core.abilities import effects_of
 from bayes_rs.core.findings import Cause, Effect
 from bayes_rs.core.inference import Inference
@@ -64,7 +65,7 @@ def cause_words(cause: Cause, labels: Labels) -> str:
         case "unit" if unit == "%":
             return f"a rise of one percentage point in {name}"
         case "unit":
-            return f"a rise of 1{f' ({unit})' if unit else ''} in {name}"
+            return f"a rise of 1 in {name}{f' ({unit})' if unit else ''}"
         case "threshold" | "dummy":
             return name if labels.has(cause.name) or cause.kind == "threshold" else f"having {name}"
     return labels.the(cause.name)
@@ -91,12 +92,12 @@ def of_intervention(effect: Effect, results: Results) -> str:
     when, scope = _when(effect, avoided, results), _scope(effect, results)
     amount, interval = compared(change, effect.subject, labels)
     countable = not amount.startswith("a ")
-    if not change.unit:
+    if countable and not change.unit:
         amount += f" a {inference.rows.calendar.unit}"
     if change.clear and countable:
         text = f"{when}, there were {amount} than would have been expected{scope} {interval}."
     elif change.clear:
-        text = f"{when}, there was {amount} against what was to be expected{scope} {interval}."
+        text = f"{when}, there was {amount}, compared with what was expected{scope} {interval}."
     else:
         verdict = f"there was no clear change in {subject}"
         if change.probability >= _LIKELY:
@@ -121,8 +122,16 @@ def _when(effect: Effect, avoided: Effect | None, results: Results) -> str:
     return f"during {name}" if ended and not rows.groups else f"after {name}"
 
 
+def adds_up(results: Results) -> bool:
+    """Whether a total of the outcome over time means something, which that of a rate does not."""
+    rows, labels = results.inference.rows, results.labels
+    if " per " in f" {labels.title(rows.name).replace('(', ' ')}":
+        return False
+    return not is_rate(rows) or labels.is_plural(rows.name)
+
+
 def _total(avoided: Effect | None, change: Change, results: Results) -> str:
-    if avoided is None or not change.clear:
+    if avoided is None or not change.clear or not adds_up(results):
         return ""
     size = results.labels.unit(avoided.subject).size
     total = Change(-size * avoided.draws)

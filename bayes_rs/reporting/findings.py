@@ -126,8 +126,8 @@ def of_screening(table: pd.DataFrame, results: Results) -> list[str]:
         f"{_of_site(table, table.index[0], results)} It is the worst{size} of the {len(table):,} "
         f"{sites}, and the probability that it is among {worst} is "
         f"{chance(table['p_worst'].iloc[0])}.",
-        f"Of the {sites}, {sure or 'none'} can be placed in {worst} with a probability of 80% or "
-        "more.",
+        f"The probability of being among {worst} is 80% or more for {sure or 'none'} of the "
+        f"{sites}.",
     ]
     if labels.focus in table.index[1:]:
         low, high = table.loc[labels.focus, ["rank_lower", "rank_upper"]]
@@ -141,6 +141,8 @@ def _of_site(table: pd.DataFrame, site: object, results: Results) -> str:
     place, subject = labels.group(site), facts["subject"]
     if not (labels.has(str(site)) or re.match(r"[^\W\d_]{3}", place)):  # it is only a code
         place = f"{labels.name(group_column(results.fit.model) or table.index.names[0])} {place}"
+    if is_numbered(results):
+        place += " (counted from 0)"
     if facts["keep"]:
         kept = (_kept(name, table.loc[[site], name].iloc[0], labels) for name in facts["keep"])
         place += f" ({', '.join(kept)})"
@@ -153,14 +155,27 @@ def _of_site(table: pd.DataFrame, site: object, results: Results) -> str:
     excess = (
         table.loc[[site], ["excess", "excess_lower", "excess_upper"]].to_numpy(float)[0] / years
     )
+    name, sites, prob = labels.name(subject), results.groups_word, f"{facts['prob']:.0%} interval"
+    if excess[1] < 0 < excess[2]:
+        middle, low, high = rounded(excess)
+        return (
+            f"{capitalised(place)} does not clearly differ from similar {sites}: its excess of "
+            f"{name}{span} is {middle} ({prob} {low} to {high})."
+        )
     word = "more"
     if excess[0] < 0:
         excess, word = -excess[[0, 2, 1]], "fewer" if labels.is_plural(subject) else "less"
     middle, low, high = rounded(excess)
     return (
-        f"{capitalised(place)} has about {middle} {word} {labels.name(subject)}{span} than similar "
-        f"{results.groups_word} ({facts['prob']:.0%} interval {low} to {high})."
+        f"{capitalised(place)} has about {middle} {word} {name}{span} than similar {sites} "
+        f"({prob} {low} to {high})."
     )
+
+
+def is_numbered(results: Results) -> bool:
+    """Whether the sites have no names but pandas' own numbers of their rows."""
+    index = results.fit.data.index
+    return not results.inference.rows.groups and index.equals(pd.RangeIndex(len(index)))
 
 
 def _kept(name: str, value: object, labels: Labels) -> str:
@@ -228,8 +243,8 @@ def of_treatment(study: BeforeAfter, labels: Labels) -> list[str]:
                 f"{total.interval('fewer', 'more')}."
             )
         found.append(
-            f"{text} The crash modification factor is {factor.mean():.2f}, with a standard error "
-            f"of {factor.std():.2f}."
+            f"{text} The mean crash modification factor is {factor.mean():.2f}, with a standard "
+            f"error of {factor.std():.2f}."
         )
     if evaluation.sites.comparison.any():
         outcome = next(iter(evaluation.factors))

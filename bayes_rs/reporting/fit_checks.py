@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 from scipy import stats
 
@@ -15,6 +16,7 @@ from bayes_rs.analysis.predictive import predictive_check
 from bayes_rs.analysis.residuals import p_values, passes
 from bayes_rs.core.abilities import Explains, Problem
 from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.pointwise import rough_residuals
 from bayes_rs.plots.labels import Labels
 from bayes_rs.reporting.document import Check, judged
 from bayes_rs.wording import in_words, p_value
@@ -53,7 +55,8 @@ _ADVICE: dict[str, tuple[Problem, str]] = {
     "ljung_box": ("correlation", "Look for a change or a regressor that the model lacks."),
     "heteroscedasticity": (
         "spread",
-        "Fit the later part alone, and see whether the findings hold.",
+        "Leave out the first periods, but not all before any intervention, and see whether the "
+        "findings hold.",
     ),
     "normality": ("shape", "Check the rows with the largest residuals against their source."),
     "zeros": ("shape", "Look for a kind of site or period that has none, and give it a term."),
@@ -79,7 +82,10 @@ class Examiner:
 
     def _remedy(self, problem: Problem, otherwise: str) -> str:
         model, rows = self.fit.model, inference_of(self.fit).rows
-        return (isinstance(model, Explains) and model.remedy(rows, problem)) or otherwise
+        advice = model.remedy(rows, problem) if isinstance(model, Explains) else ""
+        if problem != "correlation" and "family=" in advice:  # which can only add spread
+            return advice if np.nanvar(rough_residuals(inference_of(self.fit))) > 1 else otherwise
+        return advice or otherwise
 
     def _residuals(self, tests: pd.DataFrame) -> Iterator[Check]:
         for test, (name, passing, failing) in _TESTS.items():

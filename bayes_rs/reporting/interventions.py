@@ -62,11 +62,12 @@ def _percent(change: float) -> str:
 
 
 def of_rivals(table: pd.DataFrame, labels: Labels) -> Check:
-    usable, stuck = table[table["ok"]], table.index[~table["ok"]]
-    left_out = f" Left out for not converging: {in_words(stuck)}." if len(stuck) else ""
+    unfit = table.index.isin(table.attrs["unusable"]) | ~table["ok"]
+    usable, stuck = table[~unfit], table.index[unfit]
+    left_out = f" Left out as not fit for use: {in_words(stuck)}." if len(stuck) else ""
     if len(usable) < 2:
         text = f"There is no other model to compare.{left_out}"
-        return _check("Other models", False, text, "Fit them again with more draws.", table, labels)
+        return _check("Other models", False, text, "Mend what their checks name.", table, labels)
     verdicts = (usable["lower"] > 0).astype(int) - (usable["upper"] < 0)
     overlap, medians = usable["lower"].max() <= usable["upper"].min(), usable["median"]
     low, high = (

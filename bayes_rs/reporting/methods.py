@@ -75,7 +75,14 @@ def references(text: str) -> list[Paragraph]:
 def extent(results: Results) -> str:
     """Such as "192 observations of deaths, by month from January 1969 to December 1984"."""
     rows, labels = results.inference.rows, results.labels
-    text = f"{counted(len(rows), 'observation')} of {in_words(map(labels.name, rows.measures))}"
+    text = (
+        f"{counted(len(rows) // len(rows.measures), 'observation')} of "
+        f"{in_words(map(labels.name, rows.measures))}"
+    )
+    if results.before_after is not None:
+        sites = results.before_after.evaluation.sites.summary()["sites"].groupby(level=0).max()
+        kinds = in_words(f"{count:,} {kind}" for kind, count in sites.items())
+        return f"counts of {labels.name(rows.name)} at {kinds} sites"
     if rows.groups:
         text += f" in {len(rows.groups):,} {results.groups_word}"
     if rows.axis:
@@ -155,10 +162,12 @@ def _of_analyses(results: Results) -> Iterator[str]:
             "without chance variation."
         )
     if "screening" in tables:
-        yield (
-            f"The {results.groups_word} were ranked on their posterior expected counts, beside "
-            "those predicted for similar ones."
-        )
+        asked = results.screen or {}
+        measure = "expected count"
+        if asked.get("by") != "expected":
+            measure = "excess over the count predicted for similar ones"
+        size = f", for each unit of {labels.name(asked['per'])}" if asked.get("per") else ""
+        yield f"The {results.groups_word} were ranked on their posterior {measure}{size}."
     if results.forecast:
         yield "Forecasts were simulated from the posterior predictive distribution."
     if "placebo" in tables:

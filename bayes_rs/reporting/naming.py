@@ -1,6 +1,7 @@
 """A report's labels and its group in focus, checked against the model and its table."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -25,7 +26,8 @@ def labels_for(
     focus: object = None,
 ) -> Labels:
     given = {**table.attrs.get(LABELS, {}), **(given or {})}
-    labels = Labels.of(given, rows.groups, group_column(model))
+    annual = rows.axis is None or rows.axis.unit == "year"
+    labels = replace(Labels.of(given, rows.groups, group_column(model)), annual=annual)
     if focus is None:
         return labels
     if not rows.groups:
@@ -38,12 +40,18 @@ def labels_for(
         raise InputError(
             f"`focus` is {focus!r}, which is not a group. {suggest(focus, list(names))}"
         )
-    return Labels.of(given, rows.groups, group_column(model), names[found[str(focus)]])
+    return replace(labels, focus=names[found[str(focus)]])
 
 
 def warn_of_unused(given: Iterable[Any], models: Iterable[Family], table: pd.DataFrame) -> None:
     """Of each label that names nothing, which is likely a slip."""
-    known = [*map(str, table.columns), *map(str, table.index.names), "risk", "cost", "motorisation"]
+    known = [
+        *map(str, table.columns),
+        *map(str, filter(None, table.index.names)),
+        "risk",
+        "cost",
+        "motorisation",
+    ]
     for model in models:
         equations = [own.rows(table) for own in (model, *parts_of(model).values())]
         known += [name for rows in equations for name in (*rows.measures, *rows.groups)]

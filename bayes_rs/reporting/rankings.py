@@ -112,11 +112,9 @@ def of_curves(results: Results) -> list[str]:
 
 def of_target(target: Target, results: Results) -> list[str]:
     labels, outcome = results.labels, target.forecast.name
-    found = [
-        target.sentences(
-            labels.name(outcome), labels.place(target.group), labels.unit(outcome).size
-        )
-    ]
+    subject = labels.name(outcome)
+    subject = f"the number of {subject}" if labels.is_plural(outcome) else subject
+    found = [target.sentences(subject, labels.place(target.group), labels.unit(outcome).size)]
     groups = (
         results.tables["target"].iloc[1:].sort_values("probability", ascending=False, kind="stable")
     )
@@ -126,7 +124,8 @@ def of_target(target: Target, results: Results) -> list[str]:
         own = groups.loc[labels.focus]
         found.insert(
             0,
-            f"For {labels.place(labels.focus)}, the probability of being {target.goal} by "
+            f"For {labels.place(labels.focus)}, the probability that {subject} will be "
+            f"{target.goal} by "
             f"{target.by} is {chance(own['probability'])}.",
         )
     none = groups.index[groups["baseline"] == 0]

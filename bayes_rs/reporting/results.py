@@ -1,6 +1,5 @@
 """A fit with all that was asked of it, and the tables that follow."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -26,6 +25,7 @@ from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.errors import InputError, listing
 from bayes_rs.plots.labels import Labels
+from bayes_rs.wording import singular
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class Results:
     @property
     def group_word(self) -> str:
         """What one of them is."""
-        return re.sub(r"ies$", "y", self.groups_word).removesuffix("s")
+        return singular(self.groups_word)
 
     @cached_property
     def rankings(self) -> dict[str, pd.DataFrame]:
@@ -122,7 +122,9 @@ class Results:
         if has_curves(fit):
             tables["ranking"] = rank(fit)
         if self.screen is not None or screening.can_screen(fit):
-            tables["screening"] = screening.screen(fit, **(self.screen or {}))
+            sites = len(screening.site_starts(self.inference.rows))
+            few: dict[str, Any] = {"top": max(sites // 4, 1)} if sites < 40 else {}
+            tables["screening"] = screening.screen(fit, **(few | dict(self.screen or {})))
         if counts.has_sites(fit):
             tables["heterogeneity"] = counts.heterogeneity(fit)
             tables["goodness_of_fit"] = goodness_of_fit(fit)

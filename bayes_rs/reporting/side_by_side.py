@@ -12,7 +12,7 @@ from bayes_rs import plots
 from bayes_rs.analysis.backtesting import Backtest
 from bayes_rs.analysis.comparison import leave_one_out_columns
 from bayes_rs.analysis.residuals import p_values
-from bayes_rs.analysis.robustness import robustness
+from bayes_rs.analysis.robustness import is_usable, robustness
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.interventions import root
@@ -58,6 +58,10 @@ class SideBySide:
     @property
     def labels(self) -> Labels:
         return self.first.labels
+
+    @property
+    def in_time(self) -> bool:
+        return any(own.fit.model.is_series for own in self.each.values())
 
     @cached_property
     def accounts(self) -> dict[str, Account]:
@@ -163,7 +167,8 @@ class SideBySide:
             )
 
     def _findings(self) -> list[str]:
-        found, scores = [], self.scores.dropna(subset="elpd_diff")
+        usable = [name for name, own in self.each.items() if is_usable(own.fit)]
+        found, scores = [], self.scores.loc[usable].dropna(subset="elpd_diff")
         if self.intervention is not None:
             name = self.labels.the(self.intervention.attrs["term"])
             text = of_rivals(self.intervention, self.labels).text
@@ -172,7 +177,9 @@ class SideBySide:
             best = scores["elpd_diff"].idxmax()
             close = [
                 own
-                for own in scores.index[scores["elpd_diff"] >= -2 * scores["dse"]]
+                for own in scores.index[
+                    scores["elpd_diff"] >= scores.at[best, "elpd_diff"] - 2 * scores["dse"]
+                ]
                 if own != best
             ]
             verdict = (
@@ -181,9 +188,7 @@ class SideBySide:
                 else "and clearly so"
             )
             found.append(f"{best} predicts left-out observations best, {verdict}.")
-        if others := [
-            own for own in self.scores.index[self.scores["ok"]] if own not in scores.index
-        ]:
+        if others := [name for name in usable if name not in scores.index]:
             found.append(
                 f"The leave-one-out score of {in_words(others)} is of other observations, and "
                 "cannot be compared."
@@ -195,13 +200,22 @@ class SideBySide:
                 "The Ljung-Box test finds a pattern left over time in "
                 f"{in_words(failed) if len(failed) else 'none of them'}."
             )
-        for name, own in self.ahead.items():
-            when = self.labels.period(own.axis, own.times[-1])
-            found.append(
-                f"Under {name}, the forecast of {self.labels.name(own.name)} for {when} is "
-                f"{amount(own.at(None).to_numpy(), own.name, self.labels)}."
+        return (found + list(self._of_forecasts(usable))) or ["These fits have no score in common."]
+
+    def _of_forecasts(self, usable: list[str]) -> Iterator[str]:
+        labels, where = self.labels, ""
+        if self.first.inference.rows.groups:
+            where = f" in {labels.place(labels.focus)}" if labels.focus else ", in total,"
+        for name in (name for name in usable if name in self.ahead):
+            own = self.ahead[name]
+            yield (
+                f"Under {name}, the forecast of {labels.name(own.name)}{where} for "
+                f"{labels.period(own.axis, own.times[-1])} is "
+                f"{amount(own.at(None).to_numpy(), own.name, labels)}."
             )
-        return found or ["These fits have no score in common."]
+        if self.ahead and (lacking := [name for name in usable if name not in self.ahead]):
+            reason = "was given" if self.forecasts else "can be made by a model of sites"
+            yield f"No forecast {reason}, so there is none under {in_words(lacking, last='or')}."
 
     def _trust(self) -> Paragraph:
         lead = "Can it be trusted?"
@@ -268,9 +282,9 @@ class SideBySide:
     def _scores_table(self) -> Table:
         caption = (
             "A higher leave-one-out (LOO) score is better, and a gap of under twice its standard "
-            "error decides nothing. A Ljung-Box p-value under 0.05 is a failure. RMSPE is the "
-            "typical error one step ahead."
+            "error decides nothing. RMSPE is the typical error"
         )
+        caption += " one step ahead. A Ljung-Box p-value under 0.05 fails." if self.in_time else "."
         headings = {
             "index": "Model",
             "p_value": "Ljung-Box p-value",
@@ -315,9 +329,10 @@ class SideBySide:
             )
             for name, own in self.each.items()
         }
+        test = ", the Ljung-Box test (Ljung and Box 1978)" if self.in_time else ""
         closing = (
-            "We compared the models by leave-one-out prediction (Vehtari et al. 2017), the "
-            "Ljung-Box test (Ljung and Box 1978) and the root mean square percentage error."
+            f"We compared the models by leave-one-out prediction (Vehtari et al. 2017){test} and "
+            "the root mean square percentage error."
         )
         yield Heading("Methods")
         yield from (Paragraph(text, lead=f"{name}.") for name, text in texts.items())

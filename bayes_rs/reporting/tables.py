@@ -14,10 +14,10 @@ from bayes_rs.plots.rates import changing, rate_words
 from bayes_rs.plots.sites import METHODS
 from bayes_rs.reporting.cells import laid_out
 from bayes_rs.reporting.document import Table
-from bayes_rs.reporting.effects import cause_words
-from bayes_rs.reporting.findings import worst_of
+from bayes_rs.reporting.effects import adds_up, cause_words
+from bayes_rs.reporting.findings import is_numbered, worst_of
 from bayes_rs.reporting.results import Results
-from bayes_rs.wording import capitalised
+from bayes_rs.wording import capitalised, singular
 
 _MOST_ROWS, _FEW = 120, 25
 _INTERVALS = "In brackets are 95% intervals."
@@ -36,7 +36,7 @@ _FURTHER_MEASURES = {
 _TESTS = {
     "ljung_box": "Ljung-Box", "box_pierce": "Box-Pierce", "heteroscedasticity": "Constant spread",
     "normality": "Normality", "rmspe": "RMSPE", "mape": "MAPE", "zeros": "Zeros", "aic": "AIC",
-    "bic": "BIC", "pseudo_r2": "Pseudo-R2", "warning": "A warning",
+    "bic": "BIC", "pseudo_r2": "Pseudo-R2",
 }  # fmt: skip
 # For the tables that need no more than these: the title, the caption and some headings.
 _PLAIN: dict[str, tuple[str, str, dict[str, str]]] = {
@@ -137,6 +137,8 @@ def lay_out(name: str, results: Results) -> Table:
     title, caption, headings = _PLAIN.get(
         kind, (capitalised(name.replace("_", " ")), table.attrs.get("caption", ""), {})
     )
+    if kind == "sites":  # its counts are the user's own columns
+        headings = {key: results.labels.title(key) for key in list(table)[3:]}
     if kind == "event_study" and table.attrs["unit"]:
         headings = headings | {"median": "Change, %"}
     return _table(
@@ -165,12 +167,7 @@ def _table(
     focus = (flat[keys[0]] == labels.focus).to_numpy() if keys and labels.focus else None
     column = group_column(results.fit.model)
     word = labels.title(column) if isinstance(column, str) else "Group"
-    named = {
-        key: labels.title(key)
-        for key in flat
-        if isinstance(key, str) and labels.has(key) and key in results.fit.data
-    }
-    named |= dict.fromkeys(keys if column else (), word) | headings
+    named = dict.fromkeys(keys if column else (), word) | headings
     shown = np.arange(len(flat)) if shown is None else shown
     hidden = (*hidden, "mean") if "median" in flat else hidden
     return laid_out(
@@ -253,10 +250,13 @@ def _effects(name: str, table: pd.DataFrame, results: Results) -> Table:
         if name == "effects"
         else f"Effects in each of the {results.groups_word}"
     )
-    shrunk = "" if name == "effects" else "Each one's effect is drawn towards the others'. "
+    pooled = name != "effects" and signed.any()
+    shrunk = "Each one's effect is drawn towards the others'. " if pooled else ""
     wanted = flat["measure"].isin(MEASURES)
+    if not adds_up(results):
+        wanted &= flat["measure"] != "avoided"
     which = "the changes and totals, without elasticities and other measures"
-    if name != "effects" and signed.any():
+    if pooled:
         wanted &= flat["term"].isin(flat["term"][signed])
         which = "the changes and totals of the terms whose effects differ"
     shown = np.flatnonzero(wanted)
@@ -318,7 +318,8 @@ def _target(name: str, table: pd.DataFrame, results: Results) -> Table:
     }
     caption = (
         f"{results.labels.title(results.target.forecast.name)}. The fall needed is from the latest "
-        f"value, and a negative fall is a rise. {_INTERVALS}"
+        "value, and a negative fall is a rise. For counts under 50, the fall expected is that of "
+        f"the mean. {_INTERVALS}"
     )
     hidden = (
         ["baseline", "latest_period"] if table["latest_period"].nunique() == 1 else ["baseline"]
@@ -338,8 +339,11 @@ def _screening(name: str, table: pd.DataFrame, results: Results) -> Table:
         f"{facts['prob']:.0%} intervals."
     )
     if facts["per"]:
-        caption += f" Rates are for one unit of {labels.name(facts['per'])} and one period."
-    headings = {
+        unit = singular(labels.unit_text(facts["per"])) or f"unit of {labels.name(facts['per'])}"
+        caption += f" Rates are for one {unit} and one period."
+    if is_numbered(results):
+        caption += " Rows are counted from 0."
+    headings = {key: labels.title(key) for key in facts["keep"]} | {
         "predicted": "Similar sites",
         "p_worst": f"Among {worst_of(table, labels)}",
         "eb_expected": "Expected, by empirical Bayes",

@@ -105,7 +105,7 @@ def _effects(results: Results) -> tuple[list[Topic], list[Topic]]:
             pictures = list(_challenges(results))
         if effect.term in paths and not fit.parts and len(laws) < 3:
             caption = (
-                "This credits it with all of the shift that nothing else in the model explains."
+                "The gap between the lines is the shift that nothing else in the model explains."
             )
             drawn = picture(
                 labels, f"With and without {name}", caption, plots.counterfactual, fit, effect.term
@@ -164,7 +164,9 @@ def _rankings(results: Results) -> Iterator[Topic]:
         )
         pictures = [draw(f"Standing in {at}", caption, plots.standing, fit, at, per)]
         if per and not now["extrapolated"].all():
-            caption = "One inside the funnel differs from the whole by no more than chance."
+            caption = (
+                "A point inside the funnel differs from the overall rate by no more than chance."
+            )
             pictures.append(draw("Funnel plot", caption, plots.funnel, fit, at, per))
         yield Topic("the ranking", rankings.of_standing(now, results), pictures, ["standing"])
     if change is not None:

@@ -28,7 +28,7 @@ def log_evidence(
         proposal = stats.multivariate_normal(cov=correlation)
         standard = proposal.rvs(len(own), random_state=rng).reshape(own.shape)
         proposals = centre + spread * standard
-        proposed = np.array([target.log_density(x)[0] for x in proposals])
+        proposed = target.log_densities(proposals)
         proposed[(proposals[:, signed] < 0).any(axis=1)] = -np.inf
         at_posterior = densities[chain] - proposal.logpdf((own - centre) / spread)
         estimates.append(

@@ -16,6 +16,8 @@ from bayes_rs.sampling.trace import Trace
 _MOST_DRAWS, _MOST_RUNS = 4000, 4
 # In a large table each gradient is slow, and the posterior is near normal and easy to sample.
 _LARGE_TABLE = 20_000
+# With few rows for each unknown, the posterior is far from normal, and small steps cost little.
+_SMALL_TABLE, _CAREFUL = 100, 0.95
 # A chain whose log-density is this far below the others' is lost, and has found no rival answer.
 _NEGLIGIBLE = 25.0
 
@@ -23,16 +25,21 @@ type Sampler = Callable[[Run], Trace]
 
 
 def until_converged(
-    sample: Sampler, settings: Settings, rows: int = 1, reported: Collection[str] = ()
+    sample: Sampler,
+    settings: Settings,
+    rows: int = 1,
+    reported: Collection[str] = (),
+    unknowns: int = 0,
 ) -> Trace:
     """Add draws after poor mixing, and start again with smaller steps after divergences."""
+    thin = rows <= min(_SMALL_TABLE, 2 * unknowns)
     draws, tune = (400, 250) if rows > _LARGE_TABLE else (1000, 500)
     seed, may_repeat = settings.reseeded("attempt 1").seed, settings.draws is None
     run = Run(
         settings.draws or draws,
         settings.tune or tune,
         settings.chains,
-        TARGET_ACCEPT[0],
+        _CAREFUL if thin else TARGET_ACCEPT[0],
         seed,
         settings.progress,
         may_repeat,
@@ -53,7 +60,7 @@ def until_converged(
                 run.progress,
                 f"Sampling again with smaller steps. Divergences so far: {found.divergences}.",
             )
-            accept = TARGET_ACCEPT[TARGET_ACCEPT.index(run.target_accept) + 1]
+            accept = min(own for own in TARGET_ACCEPT if own > run.target_accept)
             run = replace(run, draws=wanted, tune=settings.tune or 1000, target_accept=accept)
             discarded.append(trace)
             trace = sample(run)

@@ -58,6 +58,9 @@ class Target(Coordinates, ABC):
     def log_density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and the gradient at one point."""
 
+    def log_densities(self, points: np.ndarray) -> np.ndarray:
+        return np.array([self.log_density(point)[0] for point in points])
+
     @abstractmethod
     def for_nutpie(self) -> Any: ...
 

@@ -1,6 +1,8 @@
 """Simulation-based calibration (Talts et al. 2018): is the truth a fair draw from the posterior?"""
 
 import itertools
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,13 +10,15 @@ import pytest
 from scipy import stats
 
 import bayes_rs as brs
+from bayes_rs.analysis.predictive import predictive_check
 from bayes_rs.core import graph
+from bayes_rs.core.family import assemble, read, resolve_priors
 from bayes_rs.core.fit import inference_of
 from bayes_rs.sampling.summaries import scalars
 from tests.validation.tables import add_row
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayes_rs.FitWarning")]
-SETS = 200
+SETS, AHEAD = 200, 3
 
 
 def table(periods, groups=1):
@@ -50,6 +54,18 @@ CURVE = {
     "sigma": "Gamma(6, 200)",
 }
 GROWTH = CURVE | WAVES
+PANEL = {
+    "sigma_irregular": "Gamma(4, 100)",
+    "sigma_level": "HalfNormal(0.04)",
+    "sigma_shared_level": "HalfNormal(0.03)",
+    "log_volatility_sd": "HalfNormal(0.3)",
+}
+COUNTS = {
+    "Intercept_centred": "Normal(1.5, 0.7)",
+    "beta": "Normal(0, 0.5)",
+    "sd": "HalfNormal(0.6)",
+    "dispersion": "Gamma(0.5, 1.5)",
+}
 FAMILIES = {
     "StateSpace": (
         brs.StateSpace(
@@ -146,16 +162,7 @@ FAMILIES = {
         table(40),
     ),
     "CountRegression": (
-        brs.CountRegression(
-            "y ~ log(x) + on",
-            random=["on"],
-            priors={
-                "Intercept_centred": "Normal(1.5, 0.7)",
-                "beta": "Normal(0, 0.5)",
-                "sd": "HalfNormal(0.6)",
-                "dispersion": "Gamma(0.5, 1.5)",
-            },
-        ),
+        brs.CountRegression("y ~ log(x) + on", random=["on"], priors=COUNTS),
         table(60),
     ),
     "Smeed, pooled": (
@@ -205,20 +212,78 @@ FAMILIES = {
             "year",
             slope="damped",
             group="country",
-            priors={
+            priors=PANEL
+            | {
                 "slope": "Normal(0, 0.03)",
                 "slope_sd": "HalfNormal(0.02)",
-                "sigma_irregular": "Gamma(4, 100)",
-                "sigma_level": "HalfNormal(0.04)",
                 "sigma_slope": "HalfNormal(0.01)",
-                "sigma_shared_level": "HalfNormal(0.03)",
                 "sigma_shared_slope": "HalfNormal(0.01)",
-                "log_volatility_sd": "HalfNormal(0.3)",
             },
         ),
         table(10, 3).eval("y = y + 0.5"),
     ),
+    "StateSpace, pooled coefficients": (
+        brs.StateSpace(
+            "log(y) ~ on",
+            "year",
+            group="country",
+            random=["on"],
+            priors=PANEL | {"beta": "Normal(0, 0.2)", "sd": "HalfNormal(0.08)"},
+        ),
+        table(10, 4).eval("y = y + 0.5"),
+    ),
+    "StateSpace, catching up": (
+        brs.StateSpace(
+            "log(y) ~ 1",
+            "year",
+            slope="fixed",
+            group="country",
+            catch_up="people",
+            priors=PANEL | {"slope": "Normal(0, 0.1)", "catch_up": "Normal(0.01, 0.01)"},
+        ),
+        table(10, 4).eval("y = y + 0.5"),
+    ),
+    "StateSpace, gradual effect": (
+        brs.StateSpace(
+            "log(y) ~ gradual(step(1975))",
+            "year",
+            priors={
+                "beta": "Normal(0, 0.3)",
+                "half_life": "LogNormal(0.7, 0.6)",
+                "sigma_level": "HalfNormal(0.03)",
+                "sigma_irregular": "Gamma(4, 100)",
+            },
+        ),
+        table(30),
+    ),
+    "CountRegression, site effects": (
+        brs.CountRegression("y ~ log(x)", random=["Intercept"], group="site", priors=COUNTS),
+        table(60).assign(site=np.arange(60) // 3),
+    ),
+    "CountRegression, severity": (
+        brs.CountRegression(
+            "y ~ log(x)",
+            family="poisson",
+            severity=["serious"],
+            priors={
+                "Intercept_centred": "Normal(2.3, 0.4)",
+                "beta": "Normal(0, 0.5)",
+                "severity_intercept": "Normal(-1, 0.5)",
+                "severity_beta": "Normal(0, 0.4)",
+                "severity_sd": "HalfNormal(0.5)",
+            },
+        ),
+        table(60).eval("serious = y // 4"),
+    ),
 }
+# It is that of a group at the data's own typical level, which differs from one table to the next.
+NOT_DRAWN = {"StateSpace, catching up": "slope"}
+
+
+class Case(NamedTuple):
+    truth: dict
+    data: pd.DataFrame
+    future: pd.DataFrame | None
 
 
 def simulations(model, template, sets):
@@ -229,7 +294,7 @@ def simulations(model, template, sets):
     """
     batches = (batch(model, template, sets, seed) for seed in itertools.count(1))
     cases = itertools.chain.from_iterable(batches)
-    return itertools.islice((case for case in cases if accepts(model, case[1])), sets)
+    return itertools.islice((case for case in cases if accepts(model, case.data)), sets)
 
 
 def accepts(model, data):
@@ -240,61 +305,88 @@ def accepts(model, data):
 
 
 def batch(model, template, sets, seed):
-    prior, rows = model.prior_predictive(template, draws=sets, seed=seed), model.rows(template)
+    """A series is drawn with its future in one piece, which is not how it is forecast."""
+    rows, later, rng = model.rows(template), template[:0], np.random.default_rng([seed, 1])
+    priors = resolve_priors(model, rows)
+    if model.is_series:
+        later = template[template["year"] > template["year"].max() - AHEAD]
+        later = later.assign(year=later["year"] + AHEAD)
+        new = read(model, later.drop(columns=list(model.outcomes)), like=rows)
+        new = replace(new, position=new.position + len(template))
+        for measure in range(len(rows.measures)):
+            rows = rows.join(replace(new, measure=new.measure + measure))
+        rows = rows.in_time_order()
+    prior = graph.prior_predictive(assemble(model, rows, priors), sets, seed)
     names = [name for name in model.reported if name in prior["prior"] and "_scaled" not in name]
-    truths = scalars(prior["prior"].to_dataset(), names)
-    for i, outcome in enumerate(prior["prior_predictive"]["y"].to_numpy()[0]):
-        columns = {name: outcome[rows.measure == m] for m, name in enumerate(rows.measures)}
-        yield {name: values[0, i] for name, values in truths.items()}, template.assign(**columns)
+    truths, whole = scalars(prior["prior"].to_dataset(), names), pd.concat([template, later])
+    for i in range(sets):
+        outcome = prior["prior_predictive"]["y"].to_numpy()[0, i]
+        order = np.argsort(rows.position, kind="stable")
+        columns = {
+            name: outcome[order][rows.measure[order] == m] for m, name in enumerate(rows.measures)
+        }
+        if "severity_sd" in priors:
+            values = {name: prior["prior"][name].to_numpy()[0, i] for name in priors}
+            columns |= model.simulated_columns(replace(rows, outcome=outcome), values, rng)
+        data = whole.assign(**columns)
+        truth = {name: values[0, i] for name, values in truths.items()}
+        yield Case(truth, data[: len(template)], data[len(template) :] if len(later) else None)
+
+
+def place_of(value, draws, rng):
+    """Its rank as a share. Ties, which counts have, are split at random."""
+    return (draws < value).mean() + rng.random() * (draws == value).mean()
+
+
+def predictive_ranks(fit, future, rng):
+    """Of one row that is left out, and of the total in the last period ahead."""
+    found = {"left out": rng.choice(predictive_check(fit).pit)}
+    if future is not None:
+        keys = ["year", *(["country"] if inference_of(fit).rows.groups else [])]
+        scenario = future[[*keys, *fit.model.inputs]] if fit.model.inputs else None
+        draws = fit.forecast(AHEAD, scenario).total().at(None).to_numpy()
+        found["forecast"] = place_of(future.groupby("year")["y"].sum().iloc[-1], draws, rng)
+    return found
 
 
 def calibrate(name, model, cases):
-    """Whether ranks are uniform and intervals cover, allowing 1% for chance over all parameters."""
-    ranks, converged, repeated = [], [], []
-    for seed, (truth, data) in enumerate(cases):
-        fit = model.fit(data, seed=seed, progress=False)
+    """Whether ranks are uniform and intervals cover, allowing 1% for chance over all of them."""
+    ranks, predictions, converged, repeated = [], [], [], []
+    for seed, (truth, data, future) in enumerate(cases):
+        fit, rng = model.fit(data, seed=seed, progress=False), np.random.default_rng(seed)
         draws = scalars(fit.posterior, inference_of(fit).reported)
-        ranks.append({row: (draws[row] < value).mean() for row, value in truth.items()})
+        truth.pop(NOT_DRAWN.get(name), None)
+        ranks.append({row: place_of(value, draws[row], rng) for row, value in truth.items()})
+        predictions.append(predictive_ranks(fit, future, rng))
         converged.append(fit.diagnose().ok)
         repeated.append(fit.sample_stats.attrs["attempts"] > 1)
-    ranks = pd.DataFrame(ranks)
+    parameters, ranks = list(ranks[0]), pd.DataFrame(ranks).join(pd.DataFrame(predictions))
     level = 0.01 / (3 * ranks.shape[1])
-    uniformity = min(stats.kstest(ranks[row], "uniform").pvalue for row in ranks)
-    passed, cells = uniformity > level, []
+    uniformity = ranks.apply(lambda own: stats.kstest(own, "uniform").pvalue)
+    passed, cells = uniformity.min() > level, []
     for prob in (0.5, 0.9):
-        covered, band = (
-            (abs(ranks - 0.5) < prob / 2).sum(),
-            stats.binom.interval(1 - level, len(ranks), prob),
-        )
-        passed &= covered.between(*band).all()
-        cells.append(
-            "{:.0%}-{:.0%} ({:.0%}-{:.0%})".format(
-                *np.array([covered.min(), covered.max(), *band]) / len(ranks)
-            )
-        )
-    add_row(
-        "calibration",
-        name,
-        len(ranks),
-        ranks.shape[1],
-        f"{np.mean(converged):.1%}",
-        f"{np.mean(repeated):.0%}",
-        *cells,
-        uniformity,
-        "yes" if passed else "no",
-    )
-    return passed, np.mean(converged)
+        covered = (abs(ranks - 0.5) < prob / 2).mean()
+        low, high = np.array(stats.binom.interval(1 - level, len(ranks), prob)) / len(ranks)
+        passed &= covered.between(low, high).all()
+        own = covered[parameters]
+        cells.append(f"{own.min():.0%}-{own.max():.0%} ({low:.0%}-{high:.0%})")
+    cells += [f"{covered[key]:.0%}" if key in covered else "" for key in ("forecast", "left out")]
+    shares = [f"{np.mean(converged):.1%}", f"{np.mean(repeated):.1%}"]
+    verdict = "yes" if passed else f"no ({uniformity.idxmin()})"
+    add_row("calibration", name, len(parameters), *shares, *cells, uniformity.min(), verdict)
+    return passed, np.mean(converged), np.mean(repeated)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_calibration(name):
     model, template = FAMILIES[name]
-    passed, converged = calibrate(name, model, simulations(model, template, SETS))
+    passed, converged, repeated = calibrate(name, model, simulations(model, template, SETS))
     assert passed
     assert converged >= 0.95
+    assert repeated < 0.1
 
 
-def test_calibration_fails_for_a_model_with_an_error(monkeypatch):
+def test_calibration_fails_for_a_smeed_model_with_an_error(monkeypatch):
     model, template = FAMILIES["Smeed"]
     cases, right = list(simulations(model, template, 60)), graph.autoregression
     monkeypatch.setattr(

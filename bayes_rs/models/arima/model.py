@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pm
 from bayes_rs.formulas.priors import Priors
-from bayes_rs.models.arima import defaults, description, findings
+from bayes_rs.models.arima import coordinates, defaults, description, findings
 from bayes_rs.models.arima.options import Options
 from bayes_rs.tables.rows import Rows
 
@@ -42,22 +42,22 @@ class Arima(Options):
     )
 
     def graph(self, rows: Rows, priors: Priors) -> None:
-        response, time = self.response(rows), self.drift_time(rows)
-        mean = self.linear_predictor(rows, priors)
-        drift = graph.parameter(priors["drift"]) if self.drift else 0.0
-        mean += drift * graph.data(time)
-        if len(self.differences) > 1:
-            mean += response.mean()
-        else:
-            mean += self.intercept(rows, priors, beyond=drift * (1 - time[0]))
-
         ar, ma = (
             graph.multiply(
                 self._polynomial(priors, name), self._polynomial(priors, f"seasonal_{name}")
             )
             for name in ("ar", "ma")
         )
-        sigma = graph.parameter(priors["sigma"])
+        sigma, drift = graph.parameter(priors["sigma"]), 0.0
+        if self.drift:
+            drift = coordinates.drift(self, rows, priors["drift"], ar, ma, sigma)
+
+        response, time = self.response(rows), self.drift_time(rows)
+        mean = self.linear_predictor(rows, priors) + drift * graph.data(time)
+        if len(self.differences) > 1:
+            mean += response.mean()
+        else:
+            mean += self.intercept(rows, priors, beyond=drift * (1 - time[0]))
         errors = graph.arima_errors(rows, ar, ma, sigma, self.differences, START * response.std())
         graph.gaussian_series(rows, mean, errors, self.parsed.link)
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,24 +19,28 @@ from bayes_rs.kernels import box_cox
 from bayes_rs.models.drag.options import Options
 from bayes_rs.tables.rows import Rows
 
+if TYPE_CHECKING:
+    from bayes_rs.distributions.blocks import Columns
+
 
 def scaled_coefficients(
     model: Options,
     rows: Rows,
     priors: Priors,
-    X: Tensor,
+    X: Columns,
     power: Tensor,
-    sd: Tensor,
+    sigma: Tensor,
+    scale: Tensor,
     ar: Mapping[int, Tensor],
-) -> tuple[Tensor, Tensor | None]:
-    """`Intercept_scaled` and `beta_scaled`, standardised by a regression with errors of that sd."""
+) -> Tensor:
+    """`Intercept_scaled` and then `beta_scaled`, standardised by a regression with those errors."""
     unit = model.typical(rows)
     y = graph.box_cox(np.log(np.nan_to_num(rows.outcome, nan=unit) / unit), power)
-    design = pt.concatenate([y[:, None], np.ones((len(rows), 1)), X], axis=1)
-    design = graph.filtered(design * (1 / sd)[:, None], rows.time, dict(ar))
+    if model.variance:
+        X, y = X.weighted(1 / scale), y / scale
     specs = [priors[name] for name in ("Intercept_scaled", "beta_scaled") if name in priors]
-    intercept, *beta = graph.linear_block(specs, design[:, 1:], design[:, 0])
-    return intercept, beta[0] if beta else None
+    intercept, *beta = graph.linear_block(specs, X, y, graph.autoregressive(rows.time, ar, sigma))
+    return pt.concatenate([intercept[None], *beta])
 
 
 def stationary_rho(model: Options, priors: Priors) -> Tensor:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from bayes_rs.models import shapes
 from bayes_rs.models.drag import coordinates, defaults, description, findings
 from bayes_rs.models.drag.options import Options
 from bayes_rs.tables.rows import Rows
+
+if TYPE_CHECKING:
+    from bayes_rs.distributions.blocks import Columns
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,29 +52,36 @@ class BoxCox(Options):
             ar |= {lag: -rho[k] for k, lag in enumerate(self.ar)}
         scale = self._scale(rows, priors, lambdas)
 
-        X, powers = self.terms(rows).tensor("X", lambdas)
-        for i, departure in shapes.departures(self.terms(rows).X, priors).items():
-            X = X + departure[:, None] * np.eye(len(self.terms(rows).typical))[i]
-        intercept, beta = coordinates.scaled_coefficients(
-            self, rows, priors, X, power, sigma * scale, ar
-        )
-        mean = intercept if beta is None else intercept + (X * beta).sum(axis=1)  # equation 3
+        X, powers = self._regressors(rows, priors, lambdas)
+        beta = coordinates.scaled_coefficients(self, rows, priors, X, power, sigma, scale, ar)
+        mean = X.times(beta)  # equation 3
 
         errors, unit = graph.arima_errors(rows, ar, {0: 1.0}, sigma), self.typical(rows)
         graph.gaussian_series(rows, mean, errors, "box_cox", scale=scale, unit=unit, power=power)
         coordinates.report_in_own_units(self, rows, power, powers)
+
+    def _regressors(
+        self, rows: Rows, priors: Priors, lambdas: Mapping[str, Tensor]
+    ) -> tuple[Columns, Tensor]:
+        """A constant and the transformed terms; and the terms' lambdas."""
+        terms = self.terms(rows)
+        columns, powers = terms.tensors("X", lambdas)
+        for i, departure in shapes.departures(terms.X, priors).items():
+            columns[i] = columns[i] + departure
+        varies = [False, *map(terms.varies, range(len(columns)))]
+        return graph.Columns.of([pt.ones(len(rows)), *columns], varies, len(rows)), powers
 
     def _scale(self, rows: Rows, priors: Priors, lambdas: Mapping[str, Tensor]) -> Tensor:
         """Each error's sd, against that at typical values: equations 4 and 7."""
         if "delta_scaled" not in priors:
             return pt.ones(len(rows))
         terms, delta = self.variance_terms(rows), graph.parameter(priors["delta_scaled"])
-        Z, powers = terms.tensor("Z", lambdas)
+        Z, powers = terms.tensors("Z", lambdas)
         pm.Deterministic(
             "delta", delta / pt.exp(powers * np.log(terms.typical)), dims="variance_term"
         )
         centre = [0 if i in terms.powers else mean for i, mean in enumerate(terms.X.means)]
-        return pt.exp(((Z - np.array(centre)) * delta).sum(axis=1) / 2)
+        return pt.exp(((pt.stack(Z, axis=1) - np.array(centre)) * delta).sum(axis=1) / 2)
 
     parameters = defaults.parameters
     equations = description.equations

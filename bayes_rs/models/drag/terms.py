@@ -83,21 +83,28 @@ class Terms:
         powers = (self.powers.get(i, 0.0) for i in range(len(self.typical)))
         return [named[power] if isinstance(power, str) else power for power in powers]
 
-    def tensor(self, name: str, named: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+    def tensors(self, name: str, named: Mapping[str, Tensor]) -> tuple[list[Tensor], Tensor]:
         """The transformed columns, and their lambdas."""
         if not self.X.columns:
-            return pt.zeros(self.X.values.shape), None
+            return [], None
         X, lambdas = graph.data(self.X.values, name), self.lambdas(named)
+        columns = [X[:, i] for i in range(len(lambdas))]
+        vector = pt.stack([pt.as_tensor(value, dtype="float64") for value in lambdas])
         free = [i for i, power in self.powers.items() if isinstance(power, str)]
         fixed = [i for i in self.powers if i not in free]
-        plain = [i for i in range(len(lambdas)) if i not in self.powers]
-        vector = pt.stack([pt.as_tensor(value, dtype="float64") for value in lambdas])
-        blocks = [X[:, plain]] if plain else []
-        if fixed:
-            blocks.append(graph.box_cox(X[:, fixed], np.array([lambdas[i] for i in fixed])))
-        if free:
-            blocks.append(graph.box_cox(X[:, free], vector[free]))
-        return pt.concatenate(blocks, axis=1)[:, np.argsort(plain + fixed + free)], vector
+        for chosen, powers in (
+            (fixed, np.array([lambdas[i] for i in fixed])),
+            (free, vector[free]),
+        ):
+            if chosen:
+                block = graph.box_cox(X[:, chosen], powers)
+                for k, i in enumerate(chosen):
+                    columns[i] = block[:, k]
+        return columns, vector
+
+    def varies(self, column: int) -> bool:
+        """Whether a parameter changes its values."""
+        return isinstance(self.powers.get(column), str) or column in self.X.shapes
 
     def linked(self, formula: Formula, rows: Rows, columns: Mapping[str, Tensor]) -> Tensor:
         """`X` as a PyTensor graph of these columns of the table."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -21,6 +22,9 @@ type Period = PositiveFloat | tuple[PositiveFloat, PositiveFloat]
 
 _MOST_SLICES = 60
 _PAPER_PERIOD = (20.0, 60.0)
+
+
+_IN_BLOCK = ("log_risk", "rate", "power", "midway", "inflection", "cosine", "sine")
 
 
 @dataclass(frozen=True, repr=False)
@@ -96,7 +100,8 @@ class Cyclic(Model):
 
     def posterior_is_correlated(self, rows: Rows) -> bool:
         """Only where the user's priors take coefficients out of their block."""
-        return bool(self.priors)
+        texts = (str(text) for name, text in self.priors.items() if name.startswith(_IN_BLOCK))
+        return not all(re.match(r"\s*(Half)?Normal\b", text) for text in texts)
 
     def slices(self, rows: Rows) -> tuple[str, np.ndarray] | None:
         """Rival modes lie about one turn of the fastest cycle apart, over the data's length."""

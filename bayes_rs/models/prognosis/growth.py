@@ -65,17 +65,15 @@ class Growth(GrowthOptions):
             graph.gaussian_series(rows, pt.exp(log_volume), errors, scale=scale)
 
     def _saturation(self, rows: Rows, priors: Priors) -> Tensor:
-        people = rows.constants.get("population")
+        people, highest = rows.constants.get("population"), rows.outcome[rows.known].max()
         if "saturation_per_person" in priors:
-            return pm.Deterministic(
-                "saturation", graph.parameter(priors["saturation_per_person"]) * people
-            )
+            per_person = graph.parameter(priors["saturation_per_person"], knee=highest / people)
+            return pm.Deterministic("saturation", per_person * people)
         if "headroom" in priors:
-            highest = rows.outcome[rows.known].max()
             saturation = highest * pt.exp(graph.parameter(priors["headroom"]))
             saturation = pm.Deterministic("saturation", saturation)
         else:
-            saturation = graph.parameter(priors["saturation"])
+            saturation = graph.parameter(priors["saturation"], knee=highest)
         if people:
             pm.Deterministic("saturation_per_person", saturation / people)
         return saturation

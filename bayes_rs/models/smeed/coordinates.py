@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pm, pt
-from bayes_rs.formulas.priors import Priors
+from bayes_rs.formulas.priors import Parameter, Priors
 from bayes_rs.models.smeed.options import POOLED, Options
 from bayes_rs.tables.rows import Rows
 
@@ -16,24 +16,31 @@ def countries(
     model: Options, rows: Rows, priors: Priors, phi: Tensor | None, gamma: Tensor | None
 ) -> tuple[Tensor, ...]:
     """Each country's log risk, beta and sigma: from normal populations, or from its own priors."""
-    guesses = Guesses.of(model, rows)
+    guesses, memory = Guesses.of(model, rows), phi if model.errors == "ar1" else None
     populations: dict[str, Any]
     if "beta_mean" in priors:
-        populations = {
-            name: [graph.parameter(priors[f"{name}_{moment}"]) for moment in ("mean", "sd")]
-            for name in POOLED
-        }
-        mean, sd = populations["log_sigma"]
+        sds = {name: graph.parameter(priors[f"{name}_sd"]) for name in POOLED}
         size, years = np.log(guesses.lines()[2]), np.bincount(rows.group, rows.known)
+        sd = sds["log_sigma"]
+        mean = _population_mean(priors["log_sigma_mean"], sd, size, years)
         sigma = pt.exp(graph.pooled("log_sigma", mean, sd, size, years))
         sigma = pm.Deterministic("sigma", sigma * graph.data(model.error_unit(rows)), dims="group")
+        populations = {
+            name: (_population_mean(priors[f"{name}_mean"], sds[name], *own), sds[name])
+            for name, own in guesses.own_lines(memory, sigma, gamma).items()
+        }
     else:
         sigma = graph.parameter(priors["sigma"])
         populations = {name: priors[name].normal() for name in ("log_risk", "beta")}
         if not all(populations.values()):
             return graph.parameter(priors["log_risk"]), graph.parameter(priors["beta"]), sigma
-    memory = phi if model.errors == "ar1" else None
     return *guesses.line(populations["log_risk"], populations["beta"], memory, sigma, gamma), sigma
+
+
+def _population_mean(spec: Parameter, sd: Tensor, guess: Tensor, precision: Tensor) -> Tensor:
+    """The more alike the countries are, the more they say of their mean."""
+    weights = precision / (1 + sd**2 * precision)
+    return graph.guided(spec, (weights * guess).sum() / weights.sum(), weights.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,14 +89,8 @@ class Guesses:
         lagged = follows * (a * np.roll(b, 1) + b * np.roll(a, 1))
         return total(a * b) - phi * total(lagged) + phi**2 * total(a * b * inner - a * b * alone)
 
-    def line(
-        self, log_risk: Any, beta: Any, phi: Tensor | None, sigma: Tensor, gamma: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Log risk and beta, each from the normal whose mean and sd are given.
-
-        As phi nears 1 the data say ever less about the line, which makes a funnel. So each is
-        standardised by its generalised least squares posterior, given the other parameters.
-        """
+    def _sums(self, phi: Tensor | None, sigma: Tensor, gamma: Tensor) -> tuple[Tensor, ...]:
+        """Each group's weighted sums of 1, x, y, x x and x y."""
         x, y, one = self.x, self.y, np.ones(len(self.rows))
         ones, xs, ys, xx, xy = (
             self.product(a, b, phi) / sigma**2
@@ -98,6 +99,29 @@ class Guesses:
         for i, column in enumerate(self.X.T):
             ys -= (gamma[i] - self.gamma[i]) * self.product(one, column, phi) / sigma**2
             xy -= (gamma[i] - self.gamma[i]) * self.product(x, column, phi) / sigma**2
+        return ones, xs, ys, xx, xy
+
+    def own_lines(
+        self, phi: Tensor | None, sigma: Tensor, gamma: Tensor
+    ) -> dict[str, tuple[Tensor, Tensor]]:
+        """What each group's rows alone say of its log risk and its beta, and how precisely."""
+        ones, xs, ys, xx, xy = self._sums(phi, sigma, gamma)
+        ones, xx = ones + 1e-6, xx + 1e-6
+        determinant = ones * xx - xs**2
+        return {
+            "log_risk": ((xx * ys - xs * xy) / determinant, determinant / xx),
+            "beta": ((ones * xy - xs * ys) / determinant, determinant / ones),
+        }
+
+    def line(
+        self, log_risk: Any, beta: Any, phi: Tensor | None, sigma: Tensor, gamma: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Log risk and beta, each from the normal whose mean and sd are given.
+
+        As phi nears 1 the data say ever less about the line, which makes a funnel. So each is
+        standardised by its generalised least squares posterior, given the other parameters.
+        """
+        ones, xs, ys, xx, xy = self._sums(phi, sigma, gamma)
         mean, sd = log_risk
         share = sd**2 / (1 + sd**2 * ones)
         precision = xx - share * xs**2 + 1e-9

@@ -9,9 +9,26 @@ import pandas as pd
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pm, pt
+from bayes_rs.formulas.priors import Parameter
+from bayes_rs.models.regression import least_squares_slope
 from bayes_rs.models.state_space.options import Options
 from bayes_rs.models.state_space.structure import States, wave_matrix
 from bayes_rs.tables.rows import Rows
+
+
+def slope(model: Options, rows: Rows, spec: Parameter, value: Mapping[str, Tensor]) -> Tensor:
+    """The less the level wanders, the more the data say of the slope."""
+    if rows.groups:
+        return graph.parameter(spec)
+    fitted = rows.take(rows.known)
+    guess, spread = least_squares_slope(fitted, model.steadied(rows), [*_designs(model, fitted)])
+    noise = value.get("sigma_irregular", 0.0) ** 2 + value.get("dispersion", 0.0)
+    variance, span = spread * (noise + model.chance(rows)[rows.known].mean()), np.ptp(fitted.time)
+    variance += value.get("sigma_level", 0.0) ** 2 / span
+    if "damping" in value:
+        damping = value["damping"]
+        variance += value["sigma_slope"] ** 2 / ((1 - damping) ** 2 * span + 1 - damping**2)
+    return graph.guided(spec, guess, 1 / variance)
 
 
 def volatility(model: Options, rows: Rows, value: Mapping[str, Tensor]) -> Tensor:
@@ -29,15 +46,19 @@ def volatility(model: Options, rows: Rows, value: Mapping[str, Tensor]) -> Tenso
         np.bincount(group, x, len(periods)) / np.maximum(periods, 1) for x in (changes**2, luck)
     )
     own = np.maximum(total - luck, np.maximum(0.1 * total, 1e-3 * total.mean()) + 1e-300)
-    weights = {"sigma_level": 1, "sigma_irregular": 2, "sigma_slope": 2}
-    typical = sum(weight * value[name] ** 2 for name, weight in weights.items() if name in value)
     # Changes that chance could have made say next to nothing of a group's volatility.
     blur = 2 * luck * np.sqrt(3 / np.maximum(periods, 1))
     clear = np.maximum(total - luck - blur, 0)
-    guess = (np.log(own + blur) - pt.log(typical + blur)) / 2
+    guess = (np.log(own + blur) - pt.log(_variance_of_changes(value) + blur)) / 2
     precision = 1.5 * periods * (clear / (clear + luck + 1e-300)) ** 2
     logs = graph.pooled("volatility", 0.0, value["log_volatility_sd"], guess, precision)
     return pm.Deterministic("volatility", pt.exp(logs), dims="group")
+
+
+def _variance_of_changes(value: Mapping[str, Tensor]) -> Tensor:
+    """Roughly, from one period to the next in a typical group."""
+    weights = {"sigma_level": 1, "sigma_irregular": 2, "sigma_slope": 2}
+    return sum(weight * value[name] ** 2 for name, weight in weights.items() if name in value)
 
 
 def _changes(model: Options, rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -64,6 +85,34 @@ def _designs(model: Options, fitted: Rows) -> Iterator[np.ndarray]:
     yield from (mark.column(fitted)[:, None] for mark in model.marks(fitted))
     if model.seasonal:
         yield wave_matrix(fitted)
+
+
+def common_waves(
+    model: Options, rows: Rows, value: Mapping[str, Tensor], mean: Tensor, volatility: Tensor
+) -> tuple[Tensor, np.ndarray, Tensor]:
+    """The groups' mean changes; sine waves; and how precisely the first show each wave.
+
+    Every group must have every period. In these waves the changes of noise are independent. The
+    data say far more of the slow ones than of the quick ones, and most where a group is steady.
+    """
+    count = len(rows) // len(rows.groups) - 1
+    angles = np.pi * np.arange(1, count + 1) / (count + 1)
+    waves = np.sqrt(2 / (count + 1)) * np.sin(np.arange(1, count + 1)[:, None] * angles)
+    roughness = 2 - 2 * np.cos(angles)
+
+    luck = rows.group_means(model.chance(rows)) + value.get("dispersion", 0.0)
+    weights = 1 / (volatility**2 * _variance_of_changes(value) + 2 * luck)
+    weights = weights / weights.sum()
+    misses = (model.steadied(rows) - mean).reshape((len(rows.groups), count + 1))
+    common = (weights[:, None] * misses).sum(axis=0)
+
+    own = value.get("sigma_level", 0.0) ** 2 + roughness * value.get("sigma_irregular", 0.0) ** 2
+    if "sigma_slope" in value:
+        damping = value.get("damping", 1.0)
+        own += value["sigma_slope"] ** 2 / ((1 - damping) ** 2 + damping * roughness)
+    variance = ((weights * volatility) ** 2).sum() * own + (weights**2 * luck).sum() * roughness
+    variance += (weights**2).sum() * (value.get("slope_sd", 0.0) * waves.sum(axis=0)) ** 2
+    return common[1:] - common[:-1], waves, 1 / variance
 
 
 def departures(

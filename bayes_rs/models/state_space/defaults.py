@@ -13,8 +13,8 @@ from bayes_rs.models.state_space.structure import seasonal_waves, wave_matrix
 from bayes_rs.tables.rows import Rows
 
 SCALARS = (
-    "slope", "slope_sd", "damping", "sigma_irregular", "dispersion", "sigma_level", "sigma_slope",
-    "sigma_seasonal", "log_volatility_sd", "catch_up",
+    "slope_sd", "damping", "sigma_irregular", "dispersion", "sigma_level", "sigma_slope",
+    "sigma_seasonal", "log_volatility_sd", "catch_up", "sigma_shared_level", "sigma_shared_slope",
 )  # fmt: skip
 
 

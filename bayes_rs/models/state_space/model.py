@@ -46,12 +46,14 @@ class StateSpace(Options):
 
     def graph(self, rows: Rows, priors: Priors) -> None:
         value = {name: graph.parameter(priors[name]) for name in defaults.SCALARS if name in priors}
+        if "slope" in priors:
+            value["slope"] = coordinates.slope(self, rows, priors["slope"], value)
         mean = self._fixed_parts(rows, priors, value)
         volatility = coordinates.volatility(self, rows, value)
         if self.group:
             mean += panel.differences(self, rows, priors, value)
         if "sigma_shared_level" in priors:
-            mean += shared.shared_path(self, rows, priors, value)
+            mean += shared.shared_path(self, rows, value, mean, volatility)
         states, Z = (
             self._moving_parts(rows, priors, value, volatility),
             self.design_arrays(rows)["Z"],

@@ -11,14 +11,20 @@ from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import refuse_new_groups
 from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.errors import InputError
-from bayes_rs.formulas.priors import Priors
+from bayes_rs.models.state_space import coordinates
 from bayes_rs.models.state_space.options import Options
 from bayes_rs.models.state_space.structure import wave_matrix
 from bayes_rs.tables.rows import Rows
 
 
-def shared_path(model: Options, rows: Rows, priors: Priors, value: Mapping[str, Tensor]) -> Tensor:
-    """The shared part of each row's level.
+def shared_path(
+    model: Options,
+    rows: Rows,
+    value: Mapping[str, Tensor],
+    mean: Tensor,
+    volatility: Tensor,
+) -> Tensor:
+    """The shared part of each row's level, where `mean` is all the rest that is not noise.
 
     Integrating this out would tie every group's filter to every other's, at a cost that grows with
     the cube of their number. So it is sampled, and each group is filtered given it.
@@ -29,20 +35,29 @@ def shared_path(model: Options, rows: Rows, priors: Priors, value: Mapping[str, 
         raise InputError("A panel cannot predict periods before the first that it was fitted to.")
     count = int(rows.time.max() - first)
     pm.modelcontext(None).add_coord("period", length=count)
-    guess, precision = _mean_changes(model, rows, count)
-    sigma, slope = graph.parameter(priors["sigma_shared_level"]), 0.0
-    if marks := model.marks(rows, shared=True):  # a shock to all is free to be as large as it looks
+    sigma, slope, marks = value["sigma_shared_level"], 0.0, model.marks(rows, shared=True)
+    if complete := not marks and rows.known.sum() == len(rows.groups) * (count + 1):
+        guess, waves, by_wave = coordinates.common_waves(model, rows, value, mean, volatility)
+        precision = by_wave[count // 4] * np.ones(count)
+    else:
+        guess, precision = _mean_changes(model, rows, count)
+        guess = guess - trend
+    if marks:  # a shock to all is free to be as large as it looks
         sizes = np.zeros(count)
         sizes[[mark.time - first - 1 for mark in marks]] = [2 * mark.size for mark in marks]
         sigma = pt.sqrt(sigma**2 + sizes**2)
-    if "sigma_shared_slope" in priors:
-        shock, later = graph.parameter(priors["sigma_shared_slope"]), np.arange(count) > 0
+    if "sigma_shared_slope" in value:
+        shock, later = value["sigma_shared_slope"], np.arange(count) > 0
         start = 1.0 if isinstance(damping, float) else 1 / pt.sqrt(1 - damping**2)
         sd, weight = shock * pt.switch(later, 1.0, start), precision / (1 + sigma**2 * precision)
-        slope = graph.latent_path(
-            "shared_slope", later * damping, sd, guess - trend, weight, "period"
+        slope = graph.latent_path("shared_slope", later * damping, sd, guess, weight, "period")
+    if complete:
+        sizes = graph.pooled(
+            "shared_change", 0.0, sigma, waves @ (guess - slope), by_wave, "period"
         )
-    change = graph.pooled("shared_change", slope, sigma, guess - trend, precision, "period")
+        change = slope + waves @ sizes
+    else:
+        change = graph.pooled("shared_change", slope, sigma, guess, precision, "period")
     path = pt.cumsum(pm.Deterministic("shared_change", change, dims="period"))
     return graph.by_row(pt.concatenate([pt.zeros(1), path]), rows.time - first)
 

@@ -133,8 +133,11 @@ def _term(seed: float, partial: float) -> float:
 
 
 def log_density(size: int, point: Any, gradient: Any, value: Any, header: Any) -> int:
-    """In the form that nutpie calls. The point is first in memory, and its gradient next."""
-    program_at, length, indices_at, constants_at, extent, result = carray(header, 6, np.int64)
+    """In the form that nutpie calls. The point is first in memory.
+
+    The first of the listed results goes to `value`, and the others to `gradient`.
+    """
+    program_at, length, indices_at, constants_at, extent, first, count = carray(header, 7, np.int64)
     program = carray(_pointer(program_at, np.int64), (length, WIDTH))
     indices, constants = _pointer(indices_at, np.int64), _pointer(constants_at, np.float64)
     owner = np.zeros(extent)
@@ -211,9 +214,10 @@ def log_density(size: int, point: Any, gradient: Any, value: Any, header: Any) -
                         memory[n4 + i] += column[i] * weight
         else:
             _call(n0, memory, constants, _pointer(indices_at + 8 * n1, np.int64))
-    value[0], finite = owner[result], math.isfinite(owner[result])
-    for i in range(size):
-        gradient[i] = owner[size + i]
+    value[0] = owner[indices[first]]
+    finite = math.isfinite(value[0])
+    for i in range(count):
+        gradient[i] = owner[indices[first + 1 + i]]
         finite &= math.isfinite(gradient[i])
     return 0 if finite else 3  # nutpie takes a positive code for a point to step back from
 
@@ -224,7 +228,7 @@ def store_nothing(size: int, expanded: int, point: Any, out: Any, header: Any) -
     return 0
 
 
-@compiler()
+@compiler(helper=True)
 def array(memory: Any, constants: Any, arrays: Any, number: int) -> np.ndarray:
     """For an adapter: one of the arrays of a CALL, with three axes."""
     at = 4 * number
@@ -232,7 +236,7 @@ def array(memory: Any, constants: Any, arrays: Any, number: int) -> np.ndarray:
     return carray(_operand(memory, constants, arrays[at]), shape)
 
 
-@compiler()
+@compiler(helper=True)
 def store(memory: Any, arrays: Any, number: int, values: np.ndarray) -> None:
     """For an adapter: write a result."""
     for i in range(len(values)):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,13 @@ class _Run:
     at: int
     stride: int
     adjoint: int | None = None
+
+
+class Program(NamedTuple):
+    header: np.ndarray
+    """What `machine.log_density` takes."""
+    arrays: list[np.ndarray]
+    """The header points to them, so they must live as long as it does."""
 
 
 class Recorder:
@@ -202,15 +210,23 @@ class Recorder:
     def _list(self, arrays: Sequence[tuple[int, tuple[int, ...]]]) -> int:
         return self.indices.add([(at, *(1, 1, 1, *shape)[-3:]) for at, shape in arrays])
 
-    def finish(self, result: Slots) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The header that `machine.log_density` takes, and the arrays that it points to."""
+    def with_gradient(self, result: Slots) -> Program:
         seed = int(self._adjoints(result.at))
         start = (machine.PRODUCT, 1, seed, 0, self._one.at, 0, self._one.at, 0)
         steps = [*self.forward, start, *reversed(self.backward)]
+        return self._finish(steps, int(result.at), self._adjoints(self.point.at))
+
+    def without_gradient(self, results: np.ndarray) -> Program:
+        """One that gives what is at those addresses, in the gradient's place."""
+        return self._finish(self.forward, 0, results)
+
+    def _finish(self, steps: list[tuple[int, ...]], value: int, results: np.ndarray) -> Program:
         program = np.array([step + (0,) * (machine.WIDTH - len(step)) for step in steps], np.int64)
+        first = self.indices.add(np.append(value, results))
         arrays = [program, self.indices.joined(), self.constants.joined()]
         at = [array.ctypes.data for array in arrays]
-        return np.array([at[0], len(steps), *at[1:], self.extent, int(result.at)]), arrays
+        header = np.array([at[0], len(steps), *at[1:], self.extent, first, len(results)])
+        return Program(header, arrays)
 
 
 class _Pool:

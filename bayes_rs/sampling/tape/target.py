@@ -11,15 +11,17 @@ import pymc as pm
 import pytensor
 from nutpie.compile_pymc import CompiledPyMCModel
 
+from bayes_rs.deferred import Tensor
 from bayes_rs.kernels.compiling import cache_for
 from bayes_rs.sampling.tape import machine
-from bayes_rs.sampling.tape.recording import Recorder
+from bayes_rs.sampling.tape.recording import Program, Recorder
 from bayes_rs.sampling.tape.slots import Slots
 from bayes_rs.sampling.tape.tracing import Refused, Tracer
 from bayes_rs.sampling.target import Target
 
 # The calling conventions are private, and a mismatch would crash rather than raise.
 _TESTED_VERSIONS = {nutpie: "0.16.", pytensor: "3.4."}
+_CALL = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
 
 
 @functools.cache
@@ -37,31 +39,75 @@ class Recorded(Target):
 
     def __init__(self, model: pm.Model) -> None:
         super().__init__(model)
-        recorder = Recorder(self.size)
-        known: dict = {value: Slots(at) for value, at in self.split(recorder.point.at).items()}
-        terms = list(model.potentials)
+        tracer, terms = self._tracer(), list(model.potentials)
         for variable in model.basic_RVs:
             value, inputs = model.rvs_to_values[variable], variable.owner.inputs
             if transform := model.rvs_to_transforms.get(variable):
                 terms.append(transform.log_jac_det(value, *inputs))
-                value = transform.backward(value, *inputs)
-            known[variable] = value
-            terms.append(pm.logp(variable, value, warn_rvs=False))
-        tracer = Tracer(recorder, known)
+            terms.append(pm.logp(variable, self._values[variable], warn_rvs=False))
+        recorder = tracer.recorder
         parts = [recorder.lift(tracer.value(term)).at.ravel() for term in terms]
-        # The header points to the arrays, which must therefore live as long as it does.
-        self.header, self.arrays = recorder.finish(
-            recorder.total(Slots(np.concatenate(parts)), [0])
-        )
+        self.program = recorder.with_gradient(recorder.total(Slots(np.concatenate(parts)), [0]))
+        # Recorded now, since the model's shared variables may be changed later.
+        self._named = self._record_variables()
+
+    def _tracer(self) -> Tracer:
+        """A new one, that knows each random variable by its value."""
+        recorder = Recorder(self.size)
+        known: dict = {value: Slots(at) for value, at in self.split(recorder.point.at).items()}
+        return Tracer(recorder, known | self._values)
+
+    @functools.cached_property
+    def _values(self) -> dict[Tensor, Tensor]:
+        found = {}
+        for variable in self.model.basic_RVs:
+            value = self.model.rvs_to_values[variable]
+            transform = self.model.rvs_to_transforms.get(variable)
+            found[variable] = (
+                transform.backward(value, *variable.owner.inputs) if transform else value
+            )
+        return found
+
+    def _record_variables(self) -> tuple[Program, list[Slots]] | None:
+        tracer, named = self._tracer(), self.model.free_RVs + self.model.deterministics
+        try:
+            slots = [tracer.recorder.lift(tracer.value(variable)) for variable in named]
+        except Refused:  # a deterministic may use what the density does not
+            return None
+        results = np.concatenate([own.at.ravel() for own in slots])
+        return tracer.recorder.without_gradient(results), slots
+
+    def _run(self, program: Program, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The value and the other results at each point. The value is -inf if any is not finite."""
+        points = np.array(points, float, order="C")
+        if points.shape[1:] != (self.size,):
+            raise ValueError(f"A point has {self.size} coordinates, not {points[0].size}.")
+        values, results = np.empty(len(points)), np.empty((len(points), program.header[-1]))
+        function, header = _CALL(_interpreter()[0].address), program.header.ctypes.data
+        rows = (x.ctypes.data + x.strides[0] * np.arange(len(x)) for x in (points, results, values))
+        failed = [
+            function(self.size, *at, header)
+            for at in zip(*map(np.ndarray.tolist, rows), strict=True)
+        ]
+        return np.where(failed, -np.inf, values), results
 
     def log_density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        point, gradient, value = np.array(point, float), np.empty(self.size), np.empty(1)
-        if point.shape != gradient.shape:
-            raise ValueError(f"A point has {self.size} coordinates, not {point.size}.")
-        pointer = ctypes.POINTER(ctypes.c_double)
-        pointers = (array.ctypes.data_as(pointer) for array in (point, gradient, value))
-        failed = _interpreter()[0].ctypes(self.size, *pointers, self.header.ctypes.data)
-        return (-np.inf if failed else value[0]), gradient
+        values, gradients = self._run(self.program, np.asarray(point)[None])
+        return values[0], gradients[0]
+
+    def log_densities(self, points: np.ndarray) -> np.ndarray:
+        return self._run(self.program, points)[0]
+
+    def variables(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        if self._named is None:
+            return super().variables(points)
+        (program, slots), named = self._named, self.model.free_RVs + self.model.deterministics
+        ends = np.cumsum([own.at.size for own in slots])
+        pieces = np.split(self._run(program, points)[1], ends[:-1], axis=1)
+        return {
+            variable.name: piece.reshape(len(points), *own.shape).astype(variable.dtype)
+            for variable, own, piece in zip(named, slots, pieces, strict=True)
+        }
 
     def for_nutpie(self) -> CompiledPyMCModel:
         density, store = _interpreter()
@@ -69,7 +115,7 @@ class Recorded(Target):
             compiled_logp_func=density,
             compiled_expand_func=store,
             initial_point_func=self.starting_point,
-            user_data=self.header,
+            user_data=self.program.header,
             n_expanded=1,
             shape_info=(["nothing"], [slice(1)], [(1,)]),
             _n_dim=self.size,
