@@ -14,6 +14,8 @@ POLAND = brs.load_dataset("poland_simulated")
 MODELS = {
     "a slope": (brs.StateSpace("log(fatalities) ~ 1", "year", slope="damped"), OHIO),
     "a drift": (brs.Arima("log(fatalities) ~ 1", "year", (1, 1, 1), drift=True), OHIO),
+    "a mean": (brs.Arima("log(fatalities) ~ 1", "year", (2, 0, 0), drift=True), OHIO),
+    "a gradual effect": (brs.StateSpace("log(fatalities) ~ gradual(step(1990))", "year"), OHIO),
     "pooled means": (CASES["smeed"]().model, CASES["smeed"]().data.query("year < 1980")),
     "a saturation and a positive rate": (brs.Growth("cars", "year", period=30), POLAND),
     "columns in another order": (

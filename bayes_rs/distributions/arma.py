@@ -45,17 +45,18 @@ def from_partials(partials: Tensor, order: int) -> Tensor:
     return coefficients
 
 
-def made_stationary(free: Tensor, lags: Sequence[int]) -> Tensor:
+def made_stationary(free: Tensor, lags: Sequence[int], gently: bool = True) -> Tensor:
     """Coefficients at chosen lags, with their roots drawn inside the unit circle.
 
     Partial autocorrelations cannot hold the other lags at 0; scaling the roots can. Values well
     inside the stationary region are left nearly as they are, and every point of it is reached.
+    Unless it is done `gently`, which samples better, so are values close to its edge.
     """
     if len(lags) == 1:
         log_radius = pt.log(free[0] ** 2 + 1e-300) / (2 * lags[0])
     else:
         log_radius = pt.log(_radius(np.eye(max(lags))[:, np.array(lags) - 1] @ free)[0][0])
-    sharpness = 4 * max(lags) + 4
+    sharpness = 4 * max(lags) + 4 if gently else 400 * max(lags)
     log_shrink = -pt.softplus(sharpness * log_radius) / sharpness
     return free * pt.exp(log_shrink * np.array(lags))
 

@@ -83,12 +83,12 @@ class FormulaModel(Model):
         outcome = np.log(rows.outcome) if self.parsed.link == "log" else rows.outcome
         return (outcome - np.atleast_2d(self.parsed.offset(rows))[0])[rows.known]
 
-    def linear_predictor(self, rows: Rows, priors: Priors) -> Tensor:
-        """The offset plus the centred regressors times `beta`."""
+    def linear_predictor(self, rows: Rows, priors: Priors, beta: Tensor = None) -> Tensor:
+        """The offset plus the centred regressors times `beta`, which is added if not given."""
         arrays = self.design_arrays(rows)
         total = graph.data(arrays["offset"], "offset")
         if "beta" in priors:
-            beta = graph.parameter(priors["beta"])
+            beta = graph.parameter(priors["beta"]) if beta is None else beta
             total = total + graph.data(arrays["X"], "X") @ beta
             for i, departure in shapes.departures(self.parsed.regressors(rows), priors).items():
                 total = total + beta[i] * departure
@@ -102,7 +102,9 @@ class FormulaModel(Model):
         name = "Intercept" if "Intercept" in self.priors else "Intercept_centred"
         return Parameter(name, normal(centre, BREADTH * spread))
 
-    def intercept(self, rows: Rows, priors: Priors, beyond: Tensor = 0.0) -> Tensor:
+    def intercept(
+        self, rows: Rows, priors: Priors, beyond: Tensor = 0.0, centred: Tensor = None
+    ) -> Tensor:
         """Report `Intercept`, and return its value at the regressors' means."""
         shift = beyond
         if "beta" in priors:
@@ -110,7 +112,7 @@ class FormulaModel(Model):
             shift = shift + (means * pm.modelcontext(None)["beta"]).sum()
         if "Intercept" in priors:
             return graph.parameter(priors["Intercept"]) + shift
-        centred = graph.parameter(priors["Intercept_centred"])
+        centred = graph.parameter(priors["Intercept_centred"]) if centred is None else centred
         return pm.Deterministic("Intercept", centred - shift) + shift
 
     def design_matrix(self, inference: Inference) -> pd.DataFrame:

@@ -262,3 +262,10 @@ def test_calendar_days_fill_each_month():
     days = brs.calendar_days(2020, 2021, "GB", "ENG").set_index("date")
     assert (days.sum(axis=1) == days.index.days_in_month).all()
     assert days.loc["2021-04-01"].tolist() == [20, 8, 2]
+
+
+@pytest.mark.parametrize("lags", [[1], [12]])
+def test_a_prior_on_rho_is_that_of_the_reported_rho(lags):
+    model = brs.BoxCox("bc(drivers) ~ 1", "date", lags, priors={"rho": "Uniform(0.9, 0.99)"})
+    prior = model.prior_predictive(months(), draws=200, seed=1)["prior"]
+    np.testing.assert_allclose(prior["rho"].to_numpy(), prior["rho_raw"].to_numpy(), atol=1e-3)

@@ -57,7 +57,8 @@ class Arima(Options):
         if len(self.differences) > 1:
             mean += response.mean()
         else:
-            mean += self.intercept(rows, priors, beyond=drift * (1 - time[0]))
+            centred = coordinates.centre(self, rows, priors, ar, ma, sigma)
+            mean += self.intercept(rows, priors, drift * (1 - time[0]), centred)
         errors = graph.arima_errors(rows, ar, ma, sigma, self.differences, START * response.std())
         graph.gaussian_series(rows, mean, errors, self.parsed.link)
 

@@ -45,7 +45,10 @@ def scaled_coefficients(
 
 def stationary_rho(model: Options, priors: Priors) -> Tensor:
     free = graph.parameter(replace(priors["rho"], name="rho_raw"))
-    return pm.Deterministic("rho", graph.made_stationary(free, model.ar), dims="lag")
+    gently = not any(
+        name.startswith("rho") for name in model.priors
+    )  # the user's is meant as it is
+    return pm.Deterministic("rho", graph.made_stationary(free, model.ar, gently), dims="lag")
 
 
 def report_in_own_units(model: Options, rows: Rows, power: Tensor, powers: Tensor) -> None:

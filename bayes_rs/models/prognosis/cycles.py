@@ -99,7 +99,9 @@ class Cyclic(Model):
         return (amplitude * pt.cos(frequencies * ((t + middle)[:, None] - peak))).sum(axis=1)
 
     def posterior_is_correlated(self, rows: Rows) -> bool:
-        """Only where the user's priors take coefficients out of their block."""
+        """Only where priors take coefficients out of their block, or free the saturation."""
+        if self.errors == "drifting" and any(name.startswith("saturation") for name in self.priors):
+            return True
         texts = (str(text) for name, text in self.priors.items() if name.startswith(_IN_BLOCK))
         return not all(re.match(r"\s*(Half)?Normal\b", text) for text in texts)
 

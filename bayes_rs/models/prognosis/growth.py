@@ -66,14 +66,16 @@ class Growth(GrowthOptions):
 
     def _saturation(self, rows: Rows, priors: Priors) -> Tensor:
         people, highest = rows.constants.get("population"), rows.outcome[rows.known].max()
+        knee = 0.0 if self.errors == "drifting" else highest  # a series that drifts may pass it
         if "saturation_per_person" in priors:
-            per_person = graph.parameter(priors["saturation_per_person"], knee=highest / people)
+            assert people
+            per_person = graph.parameter(priors["saturation_per_person"], knee / people)
             return pm.Deterministic("saturation", per_person * people)
         if "headroom" in priors:
             saturation = highest * pt.exp(graph.parameter(priors["headroom"]))
             saturation = pm.Deterministic("saturation", saturation)
         else:
-            saturation = graph.parameter(priors["saturation"], knee=highest)
+            saturation = graph.parameter(priors["saturation"], knee)
         if people:
             pm.Deterministic("saturation_per_person", saturation / people)
         return saturation

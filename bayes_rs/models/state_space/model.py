@@ -80,9 +80,9 @@ class StateSpace(Options):
     def _fixed_parts(self, rows: Rows, priors: Priors, value: Mapping[str, Tensor]) -> Tensor:
         """What does not move is a regressor, and needs no state."""
         scales, slope = self.scales(rows), value.get("slope", 0.0)
-        mean = self.linear_predictor(rows, priors) + slope * (
-            rows.time - scales.middles[rows.group]
-        )
+        beta = coordinates.shaped_coefficients(self, rows, priors, value)
+        time = rows.time - scales.middles[rows.group]
+        mean = self.linear_predictor(rows, priors, beta) + slope * time
         if "seasonal" in priors:
             mean += wave_matrix(rows) @ graph.parameter(priors["seasonal"])
         if self.level == "fixed" and not self.group:
