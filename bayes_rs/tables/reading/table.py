@@ -107,9 +107,10 @@ def _opened(
     notes: list[str],
 ) -> tuple[Cells | pd.DataFrame, bool, str | None]:
     """The table, whether its names took several rows, and its delimiter."""
-    rows = None if header is None else [] if several(header) == [0] else several(header)
+    rows = None if header is None else several(header)
     for row in rows or ():
         require_whole("header", row, 0)
+    rows = [] if rows == [0] else rows
     found = files.open_table(path, None if sheet is None else str(sheet), notes)
     if isinstance(found, pd.DataFrame):
         return found, False, None
