@@ -30,7 +30,7 @@ def rounded(figures: Iterable[float], percent: bool = False) -> list[str]:
     """
     middle, lower, upper = values = [float(value) for value in figures]
     width = upper - lower
-    if not math.isfinite(width) or width <= 0 or not math.isfinite(middle):
+    if not math.isfinite(width) or not lower <= middle <= upper or width == 0:
         return [number(value) for value in values]
     # A long tail must not round the estimate away, nor may a clear effect's bound become 0.
     size = min(width / 5, abs(middle) / 5) if lower * upper > 0 else width / 5

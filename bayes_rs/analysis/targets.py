@@ -95,9 +95,11 @@ class Target:
         """With these words for them, and with figures multiplied by the `size` of their unit."""
         name, row = next(self.table().iterrows())
         wording = self.wording.format(outcome=outcome, group=group)
+        limit = size * row["target"]
+        digits = 3 if name in self.estimated else max(len(f"{limit:.0f}"), 3)
         text = (
             f"The probability that {wording} by {self.by} is {chance(row['probability'])}. The "
-            f"target is {number(size * row['target'], 3 if name in self.estimated else 4)}, and "
+            f"target is {number(limit, digits)}, and "
             f"the forecast {estimate(size * self._draws(name))}."
         )
         estimated = name in self.estimated
