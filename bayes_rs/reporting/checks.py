@@ -17,8 +17,8 @@ from bayes_rs.reporting.document import Check, Level, Paragraph, judged
 from bayes_rs.reporting.fit_checks import Examiner
 from bayes_rs.reporting.interventions import of_events, of_placebos, of_rivals
 from bayes_rs.reporting.results import Results
-from bayes_rs.reporting.tables import parameter_words
 from bayes_rs.reporting.topics import Topic
+from bayes_rs.reporting.vocabulary import parameter_words
 from bayes_rs.wording import counted, in_words
 
 EVERYTHING = "every finding"

@@ -1,6 +1,5 @@
 """Each table of results under its title, with words for its names and the rows that matter."""
 
-import re
 from collections.abc import Callable
 
 import numpy as np
@@ -9,124 +8,16 @@ import pandas as pd
 from bayes_rs.core.abilities import effects_of
 from bayes_rs.core.family import group_column
 from bayes_rs.plots.countries import level_words, risk_words
-from bayes_rs.plots.labels import Labels
 from bayes_rs.plots.rates import changing, rate_words
-from bayes_rs.plots.sites import METHODS
 from bayes_rs.reporting.cells import laid_out
 from bayes_rs.reporting.document import Table
 from bayes_rs.reporting.effects import adds_up, cause_words
 from bayes_rs.reporting.findings import is_numbered, worst_of
 from bayes_rs.reporting.results import Results
+from bayes_rs.reporting.vocabulary import HIDDEN, INTERVALS, MEASURES, PLAIN, with_words
 from bayes_rs.wording import capitalised, singular
 
 _MOST_ROWS, _FEW = 120, 25
-_INTERVALS = "In brackets are 95% intervals."
-MEASURES = {
-    "percent_change": "Change, %", "change": "Change", "avoided": "Avoided in all",
-    "avoided_on_average": "Avoided on average", "percent_first": "At first, %",
-    "percent_lasting": "In the long run, %", "change_first": "At first",
-    "change_lasting": "In the long run", "half_life": "Half-life, in periods",
-    "odds_ratio": "Odds ratio", "percent_if_present": "Change, %",
-}  # fmt: skip
-_FURTHER_MEASURES = {
-    "percent_direct": "Direct change, %",
-    "percent_through_exposure": "Through exposure, %",
-    "percent_other_sign": "Sites where it goes the other way, %",
-}
-_TESTS = {
-    "ljung_box": "Ljung-Box", "box_pierce": "Box-Pierce", "heteroscedasticity": "Constant spread",
-    "normality": "Normality", "rmspe": "RMSPE", "mape": "MAPE", "zeros": "Zeros", "aic": "AIC",
-    "bic": "BIC", "pseudo_r2": "Pseudo-R2",
-}  # fmt: skip
-# For the tables that need no more than these: the title, the caption and some headings.
-_PLAIN: dict[str, tuple[str, str, dict[str, str]]] = {
-    "heterogeneity": (
-        "How much the sites differ",
-        f"The probability is that of a value above the negligible one. {_INTERVALS}",
-        {},
-    ),
-    "goodness_of_fit": ("Goodness of fit", "For comparison with other software.", {}),
-    "peak": (
-        "The date of the peak",
-        "The probability that each period has the highest value of all.",
-        {"past": "In the past"},
-    ),
-    "uncertainty_shares": (
-        "Sources of uncertainty",
-        "How much of the forecast's variance comes from each part.",
-        {"growth": "Traffic"},
-    ),
-    "backtest": (
-        "Backtest",
-        "Lower errors are better. About 90% should be inside their interval.",
-        {},
-    ),
-    "backtest_by_horizon": ("Backtest by horizon", "Lower errors are better.", {}),
-    "site_backtest": (
-        "Backtest",
-        "The share of later crashes on the worst of the network, the log score (higher is "
-        "better), and the predicted total over the observed one.",
-        {},
-    ),
-    "sites": (
-        "The sites",
-        "Exposure is the sum of what the formula's offset is the log of, such as years.",
-        {},
-    ),
-    "modification_factors": (
-        "Crash modification factors",
-        f"Below 1, there were fewer crashes. {_INTERVALS}",
-        {"cmf": "Factor", "sd": "Standard error", "p_below_1": "Chance of a fall"},
-    ),
-    "summary": (
-        "Parameters",
-        "R-hat should be 1.01 or less, and each effective sample size (ESS) 400 or more. "
-        f"{_INTERVALS}",
-        {},
-    ),
-    "residual_tests": (
-        "Residual tests",
-        "A p-value under 0.05 is a failure. RMSPE and MAPE are fractions.",
-        {},
-    ),
-    "prior_sensitivity": (
-        "Prior sensitivity",
-        "A prior figure above 0.1 means that the prior matters for that parameter.",
-        {},
-    ),
-    "robustness": (
-        "The effect under other models",
-        "Each is the average while in force. A gap in the leave-one-out score of under twice its "
-        f"standard error decides nothing. {_INTERVALS}",
-        {"fit": "Model", "median": "Change, %", "failed_checks": "Tests failed"},
-    ),
-    "event_study": (
-        "The effect by period",
-        f"Each is measured from period -1, and the first includes all earlier ones. {_INTERVALS}",
-        {"period": "Periods since the start", "median": "Change", "groups": "Series"},
-    ),
-    "placebo": (
-        "Placebos",
-        f"None of these happened. {_INTERVALS}",
-        {"start": "False start", "groups": "Falsely treated", "median": "Change, %"},
-    ),
-}
-_HIDDEN = {
-    "robustness": ("periods", "elpd", "high_pareto_k"),
-    "placebo": ("real", "real_rank", "p_value", "ok"),
-    "backtest": ("regressors",),
-    "backtest_by_horizon": ("regressors", "ahead"),
-}
-
-
-def parameter_words(name: str, labels: Labels) -> str:
-    """Such as beta[the seat belt law]. The code's own name stays before the bracket."""
-    if not (found := re.fullmatch(r"([^\[]+)\[(.+)\]", name)):
-        return name
-    inner = found[2]
-    return (
-        f"{found[1]}[{labels.group(inner) if labels.group(inner) != inner else labels.name(inner)}]"
-    )
 
 
 def lay_out(name: str, results: Results) -> Table:
@@ -134,7 +25,7 @@ def lay_out(name: str, results: Results) -> Table:
     kind = "forecast" if name.startswith("forecast_") else name
     if kind in _SPECIAL:
         return _SPECIAL[kind](name, table, results)
-    title, caption, headings = _PLAIN.get(
+    title, caption, headings = PLAIN.get(
         kind, (capitalised(name.replace("_", " ")), table.attrs.get("caption", ""), {})
     )
     if kind == "sites":  # its counts are the user's own columns
@@ -148,7 +39,7 @@ def lay_out(name: str, results: Results) -> Table:
         results,
         headings,
         *_chosen(kind, table.reset_index()),
-        hidden=_HIDDEN.get(kind, ()),
+        hidden=HIDDEN.get(kind, ()),
     )
 
 
@@ -180,38 +71,6 @@ def _table(
         which=which,
         focus=focus,
     )
-
-
-def with_words(table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
-    def tests(names: str) -> str:
-        return ", ".join(
-            _TESTS.get(own) or capitalised(own.replace("_", " ")) for own in names.split(", ")
-        )
-
-    def series(name: str) -> str:
-        return (
-            labels.group(name)
-            if labels.group(name) != name or not labels.has(name)
-            else labels.title(name)
-        )
-
-    words: dict[str, Callable[[str], str]] = {
-        "group": labels.group,
-        "site": labels.group,
-        "groups": lambda names: ", ".join(map(labels.group, names.split(", "))),
-        "start": labels.period_text,
-        "series": series,
-        "outcome": labels.title,
-        "equation": capitalised,
-        "parameter": lambda name: parameter_words(name, labels),
-        "measure": lambda name: (MEASURES | _FURTHER_MEASURES).get(name) or tests(name),
-        "method": lambda name: METHODS.get(name, name),
-        "test": tests,
-        "statistic": tests,
-        "failed_checks": tests,
-    }
-    texts = [key for key in words if key in table and table[key].dtype.kind not in "iufbM"]
-    return table.assign(**{key: table[key].astype(str).map(words[key]) for key in texts})
 
 
 def _chosen(kind: str, table: pd.DataFrame) -> tuple[np.ndarray | None, str]:
@@ -263,7 +122,7 @@ def _effects(name: str, table: pd.DataFrame, results: Results) -> Table:
     if name != "effects":
         shown = flat[wanted].sort_values(["term", "measure"], ascending=False, kind="stable").index
     return _table(
-        title, shrunk + _INTERVALS, flat, results, {}, np.array(shown), which, ("p_positive",)
+        title, shrunk + INTERVALS, flat, results, {}, np.array(shown), which, ("p_positive",)
     )
 
 
@@ -300,7 +159,7 @@ def _ranking(name: str, table: pd.DataFrame, results: Results) -> Table:
     hidden += () if table["extrapolated"].any() else ("extrapolated",)
     return _table(
         title,
-        f"{caption} {peers} {_INTERVALS}",
+        f"{caption} {peers} {INTERVALS}",
         table.dropna(axis=1, how="all"),
         results,
         headings,
@@ -319,7 +178,7 @@ def _target(name: str, table: pd.DataFrame, results: Results) -> Table:
     caption = (
         f"{results.labels.title(results.target.forecast.name)}. The fall needed is from the latest "
         "value, and a negative fall is a rise. For counts under 50, the fall expected is that of "
-        f"the mean. {_INTERVALS}"
+        f"the mean. {INTERVALS}"
     )
     hidden = (
         ["baseline", "latest_period"] if table["latest_period"].nunique() == 1 else ["baseline"]
@@ -373,7 +232,7 @@ def _forecast(name: str, table: pd.DataFrame, results: Results) -> Table:
         shown, which = np.arange(len(flat) - 1, -1, -5)[::-1], "every fifth year"
     headings = {"median": results.labels.title(key)}
     return _table(
-        f"Forecast of {results.labels.name(key)}", _INTERVALS, flat, results, headings, shown, which
+        f"Forecast of {results.labels.name(key)}", INTERVALS, flat, results, headings, shown, which
     )
 
 
@@ -382,7 +241,7 @@ def _changes(name: str, table: pd.DataFrame, results: Results) -> Table:
     if name == "breaks":
         title, caption = "Breaks", "A step lasts, and a pulse is of one period."
     headings = {"median": "Change, %" if table.attrs["unit"] else "Change"}
-    return _table(title, f"{caption} {_INTERVALS}", table, results, headings)
+    return _table(title, f"{caption} {INTERVALS}", table, results, headings)
 
 
 _SPECIAL: dict[str, Callable[[str, pd.DataFrame, Results], Table]] = {

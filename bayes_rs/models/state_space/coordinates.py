@@ -9,15 +9,11 @@ import pandas as pd
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pm, pt
-from bayes_rs.formulas.priors import Parameter, Priors
-from bayes_rs.models import shapes
+from bayes_rs.formulas.priors import Parameter
 from bayes_rs.models.regression import least_squares_slope
 from bayes_rs.models.state_space.options import Options
 from bayes_rs.models.state_space.structure import States, wave_matrix
 from bayes_rs.tables.rows import Rows
-
-# The cost of turning a series into waves grows with the square of its length.
-_MOST_WAVES = 300
 
 
 def slope(model: Options, rows: Rows, spec: Parameter, value: Mapping[str, Tensor]) -> Tensor:
@@ -53,13 +49,13 @@ def volatility(model: Options, rows: Rows, value: Mapping[str, Tensor]) -> Tenso
     # Changes that chance could have made say next to nothing of a group's volatility.
     blur = 2 * luck * np.sqrt(3 / np.maximum(periods, 1))
     clear = np.maximum(total - luck - blur, 0)
-    guess = (np.log(own + blur) - pt.log(_variance_of_changes(value) + blur)) / 2
+    guess = (np.log(own + blur) - pt.log(variance_of_changes(value) + blur)) / 2
     precision = 1.5 * periods * (clear / (clear + luck + 1e-300)) ** 2
     logs = graph.pooled("volatility", 0.0, value["log_volatility_sd"], guess, precision)
     return pm.Deterministic("volatility", pt.exp(logs), dims="group")
 
 
-def _variance_of_changes(value: Mapping[str, Tensor]) -> Tensor:
+def variance_of_changes(value: Mapping[str, Tensor]) -> Tensor:
     """Roughly, from one period to the next in a typical group."""
     weights = {"sigma_level": 1, "sigma_irregular": 2, "sigma_slope": 2}
     return sum(weight * value[name] ** 2 for name, weight in weights.items() if name in value)
@@ -89,68 +85,6 @@ def _designs(model: Options, fitted: Rows) -> Iterator[np.ndarray]:
     yield from (mark.column(fitted)[:, None] for mark in model.marks(fitted))
     if model.seasonal:
         yield wave_matrix(fitted)
-
-
-def _sine_waves(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Those in which so many changes of white noise are independent; and their variance in each."""
-    angles = np.pi * np.arange(1, count + 1) / (count + 1)
-    waves = np.sqrt(2 / (count + 1)) * np.sin(np.arange(1, count + 1)[:, None] * angles)
-    return waves, 2 - 2 * np.cos(angles)
-
-
-def _variance_by_wave(value: Mapping[str, Tensor], roughness: np.ndarray) -> Tensor:
-    found = value.get("sigma_level", 0.0) ** 2 + roughness * value.get("sigma_irregular", 0.0) ** 2
-    if "sigma_slope" in value:
-        damping = value.get("damping", 1.0)
-        found += value["sigma_slope"] ** 2 / ((1 - damping) ** 2 + damping * roughness)
-    return found
-
-
-def shaped_coefficients(
-    model: Options, rows: Rows, priors: Priors, value: Mapping[str, Tensor]
-) -> Tensor | None:
-    """`beta`, for one normal series with an effect that builds up or wears off. Otherwise None.
-
-    The slower the effect, the more a wandering level can stand in for it.
-    """
-    X, fitted = model.parsed.regressors(rows.first_draw()), rows.take(rows.known)
-    if not X.shapes or rows.groups or model.family != "normal" or len(fitted) > _MOST_WAVES:
-        return None
-    waves, roughness = _sine_waves(len(fitted) - 1)
-    rotation = waves @ np.diff(np.eye(len(rows))[rows.known], axis=0)
-    others = [fitted.time[:, None]] if model.slope else []
-    others += [wave_matrix(fitted)] if model.seasonal else []
-    if others:  # what those could explain says nothing of beta
-        basis = np.linalg.qr(waves @ np.diff(np.hstack(others), axis=0))[0]
-        rotation -= basis @ (basis.T @ rotation)
-    columns = list((rotation @ X.centred).T)
-    for i, departure in shapes.departures(X, priors).items():
-        columns[i] = columns[i] + rotation @ departure
-    weights = 1 / pt.sqrt(_variance_by_wave(value, roughness))
-    target = weights * (rotation[:, rows.known] @ model.response(rows))
-    return graph.linear_block([priors["beta"]], (pt.stack(columns) * weights).T, target)[0]
-
-
-def common_waves(
-    model: Options, rows: Rows, value: Mapping[str, Tensor], mean: Tensor, volatility: Tensor
-) -> tuple[Tensor, np.ndarray, Tensor]:
-    """The groups' mean changes; sine waves; and how precisely the first show each wave.
-
-    Every group must have every period. The data say far more of the slow waves than of the quick
-    ones, and most where a group is steady.
-    """
-    count = len(rows) // len(rows.groups) - 1
-    waves, roughness = _sine_waves(count)
-    luck = rows.group_means(model.chance(rows)) + value.get("dispersion", 0.0)
-    weights = 1 / (volatility**2 * _variance_of_changes(value) + 2 * luck)
-    weights = weights / weights.sum()
-    misses = (model.steadied(rows) - mean).reshape((len(rows.groups), count + 1))
-    common = (weights[:, None] * misses).sum(axis=0)
-
-    own = _variance_by_wave(value, roughness)
-    variance = ((weights * volatility) ** 2).sum() * own + (weights**2 * luck).sum() * roughness
-    variance += (weights**2).sum() * (value.get("slope_sd", 0.0) * waves.sum(axis=0)) ** 2
-    return common[1:] - common[:-1], waves, 1 / variance
 
 
 def departures(

@@ -8,7 +8,15 @@ from dataclasses import dataclass
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pt
 from bayes_rs.formulas.priors import Priors
-from bayes_rs.models.state_space import coordinates, defaults, description, findings, panel, shared
+from bayes_rs.models.state_space import (
+    coordinates,
+    defaults,
+    description,
+    findings,
+    panel,
+    shared,
+    spectral,
+)
 from bayes_rs.models.state_space.counting import local_means
 from bayes_rs.models.state_space.options import Options
 from bayes_rs.models.state_space.structure import States, seasonal_waves, wave_matrix
@@ -80,7 +88,7 @@ class StateSpace(Options):
     def _fixed_parts(self, rows: Rows, priors: Priors, value: Mapping[str, Tensor]) -> Tensor:
         """What does not move is a regressor, and needs no state."""
         scales, slope = self.scales(rows), value.get("slope", 0.0)
-        beta = coordinates.shaped_coefficients(self, rows, priors, value)
+        beta = spectral.shaped_coefficients(self, rows, priors, value)
         time = rows.time - scales.middles[rows.group]
         mean = self.linear_predictor(rows, priors, beta) + slope * time
         if "seasonal" in priors:

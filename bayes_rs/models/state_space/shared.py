@@ -11,7 +11,7 @@ from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import refuse_new_groups
 from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.errors import InputError
-from bayes_rs.models.state_space import coordinates
+from bayes_rs.models.state_space import spectral
 from bayes_rs.models.state_space.options import Options
 from bayes_rs.models.state_space.structure import wave_matrix
 from bayes_rs.tables.rows import Rows
@@ -37,7 +37,7 @@ def shared_path(
     pm.modelcontext(None).add_coord("period", length=count)
     sigma, slope, marks = value["sigma_shared_level"], 0.0, model.marks(rows, shared=True)
     if complete := not marks and rows.known.sum() == len(rows.groups) * (count + 1):
-        guess, waves, by_wave = coordinates.common_waves(model, rows, value, mean, volatility)
+        guess, waves, by_wave = spectral.common_waves(model, rows, value, mean, volatility)
         precision = by_wave[count // 4] * np.ones(count)
     else:
         guess, precision = _mean_changes(model, rows, count)

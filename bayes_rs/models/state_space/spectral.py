@@ -1,0 +1,84 @@
+"""Coordinates that take a series' changes as sine waves. None of this changes the model.
+
+In those waves, noise and a wandering level are both independent, so each can be weighed alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayes_rs.core import graph
+from bayes_rs.deferred import Tensor, pt
+from bayes_rs.formulas.priors import Priors
+from bayes_rs.models import shapes
+from bayes_rs.models.state_space.coordinates import variance_of_changes
+from bayes_rs.models.state_space.options import Options
+from bayes_rs.models.state_space.structure import wave_matrix
+from bayes_rs.tables.rows import Rows
+
+# The cost of turning a series into waves grows with the square of its length.
+_MOST_WAVES = 300
+
+
+def _sine_waves(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Those in which so many changes of white noise are independent; and their variance in each."""
+    angles = np.pi * np.arange(1, count + 1) / (count + 1)
+    waves = np.sqrt(2 / (count + 1)) * np.sin(np.arange(1, count + 1)[:, None] * angles)
+    return waves, 2 - 2 * np.cos(angles)
+
+
+def _variance_by_wave(value: Mapping[str, Tensor], roughness: np.ndarray) -> Tensor:
+    found = value.get("sigma_level", 0.0) ** 2 + roughness * value.get("sigma_irregular", 0.0) ** 2
+    if "sigma_slope" in value:
+        damping = value.get("damping", 1.0)
+        found += value["sigma_slope"] ** 2 / ((1 - damping) ** 2 + damping * roughness)
+    return found
+
+
+def shaped_coefficients(
+    model: Options, rows: Rows, priors: Priors, value: Mapping[str, Tensor]
+) -> Tensor | None:
+    """`beta`, for one normal series with an effect that builds up or wears off. Otherwise None.
+
+    The slower the effect, the more a wandering level can stand in for it.
+    """
+    X, fitted = model.parsed.regressors(rows.first_draw()), rows.take(rows.known)
+    if not X.shapes or rows.groups or model.family != "normal" or len(fitted) > _MOST_WAVES:
+        return None
+    waves, roughness = _sine_waves(len(fitted) - 1)
+    rotation = waves @ np.diff(np.eye(len(rows))[rows.known], axis=0)
+    others = [fitted.time[:, None]] if model.slope else []
+    others += [wave_matrix(fitted)] if model.seasonal else []
+    if others:  # what those could explain says nothing of beta
+        basis = np.linalg.qr(waves @ np.diff(np.hstack(others), axis=0))[0]
+        rotation -= basis @ (basis.T @ rotation)
+    columns = list((rotation @ X.centred).T)
+    for i, departure in shapes.departures(X, priors).items():
+        columns[i] = columns[i] + rotation @ departure
+    weights = 1 / pt.sqrt(_variance_by_wave(value, roughness))
+    target = weights * (rotation[:, rows.known] @ model.response(rows))
+    return graph.linear_block([priors["beta"]], (pt.stack(columns) * weights).T, target)[0]
+
+
+def common_waves(
+    model: Options, rows: Rows, value: Mapping[str, Tensor], mean: Tensor, volatility: Tensor
+) -> tuple[Tensor, np.ndarray, Tensor]:
+    """The groups' mean changes; sine waves; and how precisely the first show each wave.
+
+    Every group must have every period. The data say far more of the slow waves than of the quick
+    ones, and most where a group is steady.
+    """
+    count = len(rows) // len(rows.groups) - 1
+    waves, roughness = _sine_waves(count)
+    luck = rows.group_means(model.chance(rows)) + value.get("dispersion", 0.0)
+    weights = 1 / (volatility**2 * variance_of_changes(value) + 2 * luck)
+    weights = weights / weights.sum()
+    misses = (model.steadied(rows) - mean).reshape((len(rows.groups), count + 1))
+    common = (weights[:, None] * misses).sum(axis=0)
+
+    own = _variance_by_wave(value, roughness)
+    variance = ((weights * volatility) ** 2).sum() * own + (weights**2 * luck).sum() * roughness
+    variance += (weights**2).sum() * (value.get("slope_sd", 0.0) * waves.sum(axis=0)) ** 2
+    return common[1:] - common[:-1], waves, 1 / variance
