@@ -18,6 +18,10 @@ MODELS = {
     "a gradual effect": (brs.StateSpace("log(fatalities) ~ gradual(step(1990))", "year"), OHIO),
     "pooled means": (CASES["smeed"]().model, CASES["smeed"]().data.query("year < 1980")),
     "a saturation and a positive rate": (brs.Growth("cars", "year", period=30), POLAND),
+    "spreads that compete": (
+        brs.CountRegression("freq ~ expose + cpm", random=["expose", "cpm"], correlated=True),
+        brs.load_dataset("washington_segments"),
+    ),
     "columns in another order": (
         brs.BoxCox("bc(drivers) ~ bc(kms) + law", "date", [1, 3]),
         seatbelts()[140:].drop(index=150),

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from bayes_rs.deferred import Tensor
-from bayes_rs.distributions.transforms import Absolute, Knee, Scaled, SoftClip, Square
+from bayes_rs.distributions.transforms import Absolute, Bent, Knee, Scaled, SoftClip, Square
 from bayes_rs.distributions.vectors import VectorVariable, starting_at
 from bayes_rs.formulas.priors import POSITIVE, UNIT, Parameter, Prior
 
@@ -24,20 +24,21 @@ def data(value: Any, name: str | None = None) -> Tensor:
     return pm.Data(name, array) if name else pytensor.shared(array)
 
 
-def parameter(spec: Parameter, knee: float | None = None) -> Tensor:
+def parameter(spec: Parameter, knee: float | None = None, bend: float | None = None) -> Tensor:
     """Add a parameter to the model that is being built.
 
-    `knee` is a value that a positive scalar is unlikely to be far below.
+    `knee` is a value that a positive scalar is unlikely to be far below. With `bend`, an sd or a
+    variance that may vanish is sampled as `Bent`, at that share of its starting sd.
     """
     priors = list(spec.priors.values())
     start, step = _starting_point(spec, priors)
     if isinstance(spec.prior, Prior):
-        return _variable(spec.name, priors, start, step, spec.may_vanish, None, knee)
+        return _variable(spec.name, priors, start, step, spec.may_vanish, None, knee, bend)
     model, dim = pm.modelcontext(None), spec.dim
     if dim not in model.coords:  # a forecast may have added groups that the priors lack
         model.add_coord(dim, list(spec.prior))
     if len({(prior.family, *np.isfinite(prior.support)) for prior in priors}) == 1:
-        return _variable(spec.name, priors, start, step, spec.may_vanish, dim)
+        return _variable(spec.name, priors, start, step, spec.may_vanish, dim, bend=bend)
     elements = [
         _variable(f"{spec.name}_{i}_raw", [prior], start[[i]], step[[i]], spec.may_vanish, None)
         for i, prior in enumerate(priors)
@@ -64,6 +65,7 @@ def _variable(
     may_vanish: bool,
     dim: str | None,
     knee: float | None = None,
+    bend: float | None = None,
 ) -> Tensor:
     def shaped(values: Any) -> np.ndarray:
         return np.asarray(values) if dim else np.asarray(values)[0]
@@ -78,10 +80,16 @@ def _variable(
     }
     options: dict[str, Transform] = {}
     unit, reach = Scaled.share * list(numbers.values())[-1], np.ones_like(start)
-    if may_vanish and first.family.startswith("Half"):
+    is_sd = may_vanish and first.family.startswith("Half")
+    is_variance = may_vanish and first.family == "Gamma" and np.all(numbers["alpha"] == 0.5)
+    if bend and (is_sd or is_variance):
+        power = 2 if is_variance else 1
+        options["default_transform"] = one_sided = Bent(bend * start ** (1 / power), power)
+        centre, reach = one_sided.forward(start, numbers=np), reach / bend / 2
+    elif is_sd:
         options["default_transform"] = Absolute()
         centre, reach = start / unit, start / unit / 2
-    elif may_vanish and first.family == "Gamma" and np.all(numbers["alpha"] == 0.5):
+    elif is_variance:
         options["default_transform"] = Square()
         centre, reach = np.sqrt(start), np.sqrt(start) / 2
     elif np.isfinite(first.support).all():

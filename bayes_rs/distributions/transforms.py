@@ -56,6 +56,32 @@ class Square(Transform):
         return pt.log(2 * pt.abs(value))
 
 
+class Bent(Transform):
+    """A standard deviation as it is, but as its log below `unit`. A variance has a `power` of 2.
+
+    It is less at ease at 0 than a signed number is. But it has no mirror image, so the sampler can
+    learn how it is correlated with other parameters.
+    """
+
+    name = "bent"
+
+    def __init__(self, unit: np.ndarray, power: int) -> None:
+        self.unit, self.power = unit, power
+
+    def forward(self, value: Tensor, *inputs: Tensor, numbers: Any = pt) -> Tensor:
+        steps = value ** (1 / self.power) / self.unit
+        return steps + numbers.log(-numbers.expm1(-steps))
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return (self.unit * pt.softplus(value)) ** self.power
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        of_root = np.log(self.unit) - pt.softplus(-value)
+        if self.power == 1:
+            return of_root
+        return of_root + pt.log(2 * self.unit * pt.softplus(value))
+
+
 class SoftClip(Transform):
     """A bounded parameter as it is in the middle of its range, and as a logarithm near each end.
 

@@ -29,7 +29,7 @@ _TABLE = 48
 
 # Rows are taken a block at a time, in loops that the processor can run on whole vectors. Their
 # columns lie in one array at fixed distances, so that the compiler sees that they do not overlap.
-_BLOCK = 512
+_BLOCK = 520  # not 512, which would put every column in the same few lines of the cache
 (
     _Y, _ETA, _V, _SHIFT, _CURVATURE, _STEP,
     _OWN_Y, _CENTRE, _WIDTH, _PRIOR, _RATIO, _STRONG,

@@ -1,4 +1,4 @@
-"""The sampler's coordinates for sites and correlations. None of this changes the model."""
+"""The sampler's coordinates for spreads, sites and correlations. None of this changes the model."""
 
 from __future__ import annotations
 
@@ -6,8 +6,19 @@ import numpy as np
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pm, pt
-from bayes_rs.formulas.priors import Priors
+from bayes_rs.formulas.priors import Parameter, Priors
+from bayes_rs.models.counts.predictor import Predictor
 from bayes_rs.tables.rows import Rows
+
+
+def spread(spec: Parameter, predictor: Predictor) -> Tensor:
+    """The dispersion, or the random terms' sds.
+
+    Near 0, the posterior of either narrows with the fourth root of the number of rows.
+    """
+    if not predictor.spreads_compete:
+        return graph.parameter(spec)
+    return graph.parameter(spec, bend=0.8 * len(predictor.outcome) ** -0.25)
 
 
 def correlation_root(priors: Priors, pairs: list[tuple[int, int]]) -> list[list[Tensor]]:

@@ -44,10 +44,11 @@ class CountRegression(Options):
 
     def graph(self, rows: Rows, priors: Priors) -> None:
         log_mean = self.linear_predictor(rows, priors) + self.intercept(rows, priors)  # 2.2
-        dispersion = graph.parameter(priors["dispersion"]) if "dispersion" in priors else 0.0  # 2.4
-        predictor = self.predictor(rows)
+        predictor, dispersion = self.predictor(rows), 0.0
+        if "dispersion" in priors:
+            dispersion = coordinates.spread(priors["dispersion"], predictor)  # 2.4
         if predictor.is_sampled:
-            sd, root = self._random_parameters(priors)
+            sd, root = self._random_parameters(rows, priors)
             log_mean = coordinates.with_sites(rows, log_mean, predictor.Z, sd, root, dispersion)
             graph.counts(rows, log_mean, dispersion)
         else:
@@ -65,13 +66,14 @@ class CountRegression(Options):
         if shares := self.shares(rows):
             parts.observe(shares, priors)
 
-    def _random_parameters(self, priors: Priors) -> tuple[Tensor, list]:
+    def _random_parameters(self, rows: Rows, priors: Priors) -> tuple[Tensor, list]:
         """Equation 2.5: their sds, and the Cholesky factor of their correlations."""
         pairs = list(itertools.combinations(range(len(priors["sd"].priors)), 2))
-        return graph.parameter(priors["sd"]), coordinates.correlation_root(priors, pairs)
+        sd = coordinates.spread(priors["sd"], self.predictor(rows))
+        return sd, coordinates.correlation_root(priors, pairs)
 
     def _site_variance(self, rows: Rows, priors: Priors) -> Tensor:
-        sd, root = self._random_parameters(priors)
+        sd, root = self._random_parameters(rows, priors)
         Z = graph.data(self.design_arrays(rows)["Z"], "Z")
         variance = Z**2 @ sd**2
         if "partial_correlation" in priors:

@@ -107,5 +107,6 @@ class Options(FormulaModel):
         return super().design_arrays(rows) | {"Z": self.predictor(rows).Z}
 
     def posterior_is_correlated(self, rows: Rows) -> bool:
-        integrated = self.predictor(rows).by_site or bool(self.severity)
+        predictor = self.predictor(rows)
+        integrated = predictor.by_site or predictor.spreads_compete or bool(self.severity)
         return integrated or super().posterior_is_correlated(rows)

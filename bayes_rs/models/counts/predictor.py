@@ -68,6 +68,11 @@ class Predictor:
         return bool(self.W.size) or bool(self.random and self.is_panel and not self.is_sampled)
 
     @property
+    def spreads_compete(self) -> bool:
+        """Whether the random terms and the dispersion have only one count a site to explain."""
+        return bool(self.random) and not self.is_panel and not self.by_site
+
+    @property
     def dispersion_passes(self) -> bool:
         """Whether it is noise from row to row, as a site's lasting level has its own term."""
         return self.is_panel and INTERCEPT in self.random
