@@ -17,7 +17,8 @@ def process(name: str, who: str, cache: str) -> dict:
     command = [sys.executable, Path(__file__).with_name("one.py"), name, who]
     began = time.perf_counter()
     done = subprocess.run(command, env=os.environ | settings, stdout=subprocess.PIPE, check=True)
-    return json.loads(done.stdout.splitlines()[-1]) | {"wall": time.perf_counter() - began}
+    seconds, figures = time.perf_counter() - began, json.loads(done.stdout.splitlines()[-1])
+    return figures | {"wall": seconds - figures.get("after_first", 0)}
 
 
 def row(name: str) -> str:
@@ -27,12 +28,12 @@ def row(name: str) -> str:
         # Its sampling takes minutes and does not depend on the cache, so it is not run twice.
         peer_warm = process(name, "compile", their_cache)["wall"] + peer["sampling"]
     apart = np.max(abs(np.subtract(ours["medians"], peer["medians"])) / ours["sds"])
-    rates = [figures["ess"] / figures["sampling"] for figures in (ours, peer)]
+    rates = [figures["ess_per_second"] for figures in (ours, peer)]
     cells = [
         name,
         work(name).peer,
         f"{apart:.2f}{' **disagree**' if apart > 0.5 else ''}",
-        f"{rates[0]:,.0f} / {rates[1]:.3g}",
+        f"{rates[0]:,.0f} / {rates[1]:,.{0 if rates[1] >= 100 else 1}f}",
         f"{rates[0] / rates[1]:,.1f}x",
         f"{ours['divergences']} / {peer['divergences']}",
         f"{cold['wall']:.0f} / {peer['wall']:.0f}",

@@ -39,7 +39,8 @@ def annual() -> Iterator[Pair]:
     risk, level = (
         np.log(land[a] / land[b]) for a, b in [("fatalities", "cars"), ("cars", "population")]
     )
-    smeed = sm.tsa.SARIMAX(risk.to_numpy(), sm.add_constant(level.to_numpy()), (1, 0, 0))
+    terms = sm.add_constant((level - level.mean()).to_numpy())
+    smeed = sm.tsa.SARIMAX(risk.to_numpy(), terms, (1, 0, 0))
     ours = brs.Smeed("fatalities", "cars", "population", "year", form="log")
     yield "Smeed, one country", ours, land, lambda: smeed.fit(disp=0, maxiter=200)
 
