@@ -12,7 +12,7 @@ from bayes_rs.core.family import Family
 from bayes_rs.core.findings import Alarm, Caution, Effect, Finding
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.inference import Inference
-from bayes_rs.deferred import Tensor
+from bayes_rs.deferred import Tensor, xr
 from bayes_rs.distributions.law import Law
 from bayes_rs.formulas.priors import Priors
 from bayes_rs.tables.rows import Rows
@@ -30,6 +30,12 @@ class Correlated(Protocol):
 class Multimodal(Protocol):
     def slices(self, rows: Rows) -> tuple[str, np.ndarray] | None:
         """A parameter with a uniform prior, and edges that leave one mode between each two."""
+
+
+@runtime_checkable
+class HasPhases(Protocol):
+    def unwrapped(self, rows: Rows, posterior: xr.Dataset) -> xr.Dataset:
+        """The draws, with each phase moved by whole turns to lie near the others."""
 
 
 @runtime_checkable

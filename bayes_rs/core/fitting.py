@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import pandas as pd
 
-from bayes_rs.core.abilities import Multimodal, is_correlated
+from bayes_rs.core.abilities import HasPhases, Multimodal, is_correlated
 from bayes_rs.core.family import Family, assemble, parts_of, resolve_priors
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.prefixes import join_traces
 from bayes_rs.sampling.progress import announcing_compilation, flash, say
 from bayes_rs.sampling.repeats import Sampler, lengthened, until_converged
 from bayes_rs.sampling.settings import Settings
+from bayes_rs.sampling.trace import Trace
 from bayes_rs.tables.columns import Table, as_table
 
 
@@ -32,6 +33,7 @@ def infer(model: Family, data: Table, settings: Settings) -> Inference:
         for name in (name for name in traces if traces[name].draws < most):
             say(settings.progress, f"Adding draws to {name}, to match the other equations.")
             traces[name] = lengthened(samplers[name], traces[name], most, own[name])
+    traces = {name: equations[name].unwrapped(trace) for name, trace in traces.items()}
     return Inference(model, data, join_traces(traces) if parts else traces[""], settings.seed)
 
 
@@ -52,3 +54,8 @@ class _Equation:
         if isinstance(model, Multimodal) and (cuts := model.slices(rows)):
             return lambda run: slices.sample_slices(target, *cuts, run, correlated), target.size
         return lambda run: chains.sample(target, run, correlated), target.size
+
+    def unwrapped(self, trace: Trace) -> Trace:
+        if not isinstance(self.model, HasPhases):
+            return trace
+        return Trace(self.model.unwrapped(self.rows, trace.posterior), trace.sample_stats)

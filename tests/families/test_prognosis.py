@@ -152,6 +152,18 @@ def test_risk_recovers_simulated_parameters_and_its_period(errors, noise):
     assert_recovered(fit, truth)
 
 
+@pytest.mark.parametrize("period", [14, (12, 17)])
+def test_a_peak_half_a_period_from_mid_data_is_not_reported_at_the_trough(period):
+    years = np.arange(1960, 2021)
+    deaths = 2000 * np.exp(0.2 * np.cos(2 * np.pi * (years - 1997) / 14))
+    counts = np.random.default_rng(1).poisson(deaths)
+    data = pd.DataFrame({"year": years, "cars": 1000, "fatalities": counts})
+    fit = brs.RiskDecay("fatalities", "cars", "year", cycles=1, period=period).fit(data, **QUICK)
+    peak = fit.summary().loc["peak[1]"]
+    assert abs(peak["mean"] - 1990) == pytest.approx(7, abs=0.2) and peak["sd"] < 0.3
+    np.testing.assert_allclose(fit.residuals()["fitted"], deaths, rtol=0.02)
+
+
 def test_bridge_sampling_matches_the_exact_evidence():
     data = poland()[:12].assign(y=lambda d: np.log(d["cars"]))
     priors = {"sigma_irregular": "HalfNormal(1)", "sigma_level": "HalfNormal(1)"}

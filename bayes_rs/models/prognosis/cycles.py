@@ -11,7 +11,7 @@ from pydantic import PositiveFloat
 
 from bayes_rs.core import graph
 from bayes_rs.core.model import Model
-from bayes_rs.deferred import Tensor, pm, pt
+from bayes_rs.deferred import Tensor, pm, pt, xr
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.priors import Prior, Priors
 from bayes_rs.models.prognosis.coordinates import Design
@@ -97,6 +97,18 @@ class Cyclic(Model):
         peak = middle + pt.arctan2(sine, cosine) / frequencies
         peak = pm.Deterministic("peak", peak, dims="cycle")
         return (amplitude * pt.cos(frequencies * ((t + middle)[:, None] - peak))).sum(axis=1)
+
+    def unwrapped(self, rows: Rows, posterior: xr.Dataset) -> xr.Dataset:
+        """A peak half a period from mid-data has draws on both sides, whose mean is the trough."""
+        if not self.cycles:
+            return posterior
+        peak = posterior["peak"]
+        longest = posterior["period"] if self.searches else np.min(self.period)
+        periods = longest / xr.DataArray(2.0 ** np.arange(self.cycles), dims="cycle")
+        turns = (peak - self.years(rows)[1]) / periods
+        direction = xr.DataArray(np.exp(2j * np.pi * turns)).mean(("chain", "draw"))
+        usual = np.arctan2(direction.imag, direction.real) / (2 * np.pi)
+        return posterior.assign(peak=peak - (turns - usual).round() * periods)
 
     def posterior_is_correlated(self, rows: Rows) -> bool:
         """Only where priors take coefficients out of their block, or free the saturation."""
