@@ -27,6 +27,12 @@ class Correlated(Protocol):
 
 
 @runtime_checkable
+class Curved(Protocol):
+    def posterior_is_curved(self) -> bool:
+        """If so, the sampler starts with the small steps that it would often come to need."""
+
+
+@runtime_checkable
 class Multimodal(Protocol):
     def slices(self, rows: Rows) -> tuple[str, np.ndarray] | None:
         """A parameter with a uniform prior, and edges that leave one mode between each two."""

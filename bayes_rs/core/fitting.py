@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from bayes_rs.core.abilities import HasPhases, Multimodal, is_correlated
+from bayes_rs.core.abilities import Curved, HasPhases, Multimodal, is_correlated
 from bayes_rs.core.family import Family, assemble, parts_of, resolve_priors
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.prefixes import join_traces
@@ -27,8 +27,7 @@ def infer(model: Family, data: Table, settings: Settings) -> Inference:
         for name, equation in equations.items():
             flash(settings.progress and bool(parts), f"Sampling {name}")
             samplers[name], unknowns = equation.sampler(settings)
-            rows, reported = len(equation.rows), equation.model.reported
-            traces[name] = until_converged(samplers[name], own[name], rows, reported, unknowns)
+            traces[name] = equation.converged(samplers[name], own[name], unknowns)
         most = max(trace.draws for trace in traces.values())
         for name in (name for name in traces if traces[name].draws < most):
             say(settings.progress, f"Adding draws to {name}, to match the other equations.")
@@ -54,6 +53,11 @@ class _Equation:
         if isinstance(model, Multimodal) and (cuts := model.slices(rows)):
             return lambda run: slices.sample_slices(target, *cuts, run, correlated), target.size
         return lambda run: chains.sample(target, run, correlated), target.size
+
+    def converged(self, sampler: Sampler, settings: Settings, unknowns: int) -> Trace:
+        model = self.model
+        curved = isinstance(model, Curved) and model.posterior_is_curved()
+        return until_converged(sampler, settings, len(self.rows), model.reported, unknowns, curved)
 
     def unwrapped(self, trace: Trace) -> Trace:
         if not isinstance(self.model, HasPhases):

@@ -30,6 +30,7 @@ def until_converged(
     rows: int = 1,
     reported: Collection[str] = (),
     unknowns: int = 0,
+    curved: bool = False,
 ) -> Trace:
     """Add draws after poor mixing, and start again with smaller steps after divergences."""
     thin = rows <= min(_SMALL_TABLE, 2 * unknowns)
@@ -39,7 +40,7 @@ def until_converged(
         settings.draws or draws,
         settings.tune or tune,
         settings.chains,
-        _CAREFUL if thin else TARGET_ACCEPT[0],
+        _CAREFUL if thin or curved else TARGET_ACCEPT[0],
         seed,
         settings.progress,
         may_repeat,

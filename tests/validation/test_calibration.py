@@ -363,18 +363,18 @@ def calibrate(name, model, cases):
     parameters, ranks = list(ranks[0]), pd.DataFrame(ranks).join(pd.DataFrame(predictions))
     level = 0.01 / (3 * ranks.shape[1])
     uniformity = ranks.apply(lambda own: stats.kstest(own, "uniform").pvalue)
-    passed, cells = uniformity.min() > level, []
+    right, cells = uniformity > level, []
     for prob in (0.5, 0.9):
         covered = (abs(ranks - 0.5) < prob / 2).mean()
         low, high = np.array(stats.binom.interval(1 - level, len(ranks), prob)) / len(ranks)
-        passed &= covered.between(low, high).all()
+        right &= covered.between(low, high)
         own = covered[parameters]
         cells.append(f"{own.min():.0%}-{own.max():.0%} ({low:.0%}-{high:.0%})")
     cells += [f"{covered[key]:.0%}" if key in covered else "" for key in ("forecast", "left out")]
     shares = [f"{np.mean(converged):.1%}", f"{np.mean(repeated):.1%}"]
-    verdict = "yes" if passed else f"no ({uniformity.idxmin()})"
+    verdict = "yes" if right.all() else f"no ({', '.join(right.index[~right])})"
     add_row("calibration", name, len(parameters), *shares, *cells, uniformity.min(), verdict)
-    return passed, np.mean(converged), np.mean(repeated)
+    return right.all(), np.mean(converged), np.mean(repeated)
 
 
 @pytest.mark.parametrize("name", FAMILIES)

@@ -80,6 +80,10 @@ class Growth(GrowthOptions):
             pm.Deterministic("saturation_per_person", saturation / people)
         return saturation
 
+    def posterior_is_curved(self) -> bool:
+        """Drifting errors leave saturation and rate free to trade off, along a ridge that bends."""
+        return self.errors == "drifting"
+
     parameters = defaults.of_growth
     equations = description.of_growth
     method = description.growth_method
