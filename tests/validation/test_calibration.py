@@ -338,39 +338,50 @@ def place_of(value, draws, rng):
     return (draws < value).mean() + rng.random() * (draws == value).mean()
 
 
-def predictive_ranks(fit, future, rng):
-    """Of one row that is left out, and of the total in the last period ahead."""
-    found = {"left out": rng.choice(predictive_check(fit).pit)}
-    if future is not None:
-        keys = ["year", *(["country"] if inference_of(fit).rows.groups else [])]
-        scenario = future[[*keys, *fit.model.inputs]] if fit.model.inputs else None
-        draws = fit.forecast(AHEAD, scenario).total().at(None).to_numpy()
-        found["forecast"] = place_of(future.groupby("year")["y"].sum().iloc[-1], draws, rng)
-    return found
+def forecast_rank(fit, future, rng):
+    """Of the total in the last period ahead."""
+    keys = ["year", *(["country"] if inference_of(fit).rows.groups else [])]
+    scenario = future[[*keys, *fit.model.inputs]] if fit.model.inputs else None
+    draws = fit.forecast(AHEAD, scenario).total().at(None).to_numpy()
+    return place_of(future.groupby("year")["y"].sum().iloc[-1], draws, rng)
+
+
+def left_out_coverage(pits, prob):
+    """Over every row, with its p-value. A table's rows are not independent, but the tables are."""
+    shares = [np.mean(abs(own - 0.5) < prob / 2) for own in pits]
+    return np.mean(shares), stats.ttest_1samp(shares, prob).pvalue
 
 
 def calibrate(name, model, cases):
     """Whether ranks are uniform and intervals cover, allowing 1% for chance over all of them."""
-    ranks, predictions, converged, repeated = [], [], [], []
+    ranks, pits, converged, repeated = [], [], [], []
     for seed, (truth, data, future) in enumerate(cases):
         fit, rng = model.fit(data, seed=seed, progress=False), np.random.default_rng(seed)
         draws = scalars(fit.posterior, inference_of(fit).reported)
         truth.pop(NOT_DRAWN.get(name), None)
-        ranks.append({row: place_of(value, draws[row], rng) for row, value in truth.items()})
-        predictions.append(predictive_ranks(fit, future, rng))
+        found = {row: place_of(value, draws[row], rng) for row, value in truth.items()}
+        pits.append(np.asarray(predictive_check(fit).pit))
+        found["left out"] = rng.choice(pits[-1])
+        if future is not None:
+            found["forecast"] = forecast_rank(fit, future, rng)
+        ranks.append(found)
         converged.append(fit.diagnose().ok)
         repeated.append(fit.sample_stats.attrs["attempts"] > 1)
-    parameters, ranks = list(ranks[0]), pd.DataFrame(ranks).join(pd.DataFrame(predictions))
+    parameters, ranks = list(truth), pd.DataFrame(ranks)
     level = 0.01 / (3 * ranks.shape[1])
     uniformity = ranks.apply(lambda own: stats.kstest(own, "uniform").pvalue)
-    right, cells = uniformity > level, []
+    right, cells, left_out = uniformity > level, [], []
     for prob in (0.5, 0.9):
         covered = (abs(ranks - 0.5) < prob / 2).mean()
         low, high = np.array(stats.binom.interval(1 - level, len(ranks), prob)) / len(ranks)
-        right &= covered.between(low, high)
+        within = covered.between(low, high)
+        share, p = left_out_coverage(pits, prob)
+        within["left out"] = p > level
+        right &= within
         own = covered[parameters]
         cells.append(f"{own.min():.0%}-{own.max():.0%} ({low:.0%}-{high:.0%})")
-    cells += [f"{covered[key]:.0%}" if key in covered else "" for key in ("forecast", "left out")]
+        left_out.append(f"{share:.1%}")
+    cells += [f"{covered['forecast']:.0%}" if "forecast" in covered else "", ", ".join(left_out)]
     shares = [f"{np.mean(converged):.1%}", f"{np.mean(repeated):.1%}"]
     verdict = "yes" if right.all() else f"no ({', '.join(right.index[~right])})"
     add_row("calibration", name, len(parameters), *shares, *cells, uniformity.min(), verdict)
