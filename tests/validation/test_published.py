@@ -1,5 +1,7 @@
 """Published figures beside ours."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -194,9 +196,16 @@ class PooledPhi(brs.Smeed):
 
     def parameters(self, rows):
         hyper = [Parameter("z_mean", normal(0.5, 1)), Parameter("z_sd", half_normal(0.5), POSITIVE)]
-        return [p for p in super().parameters(rows) if p.name != "phi"] + hyper
+        return super().parameters(rows) + hyper
 
-    def persistence(self, rows, priors):
+    def graph(self, rows, priors):
+        def parameter(spec, plain=graph.parameter):
+            return self.pooled_phi(rows, priors) if spec.name == "phi" else plain(spec)
+
+        with mock.patch.object(graph, "parameter", parameter):
+            super().graph(rows, priors)
+
+    def pooled_phi(self, rows, priors):
         mean, sd = graph.parameter(priors["z_mean"]), graph.parameter(priors["z_sd"])
         z = graph.pooled("phi", mean, sd, mean + np.zeros(len(rows.groups)), 3.0)
         return pm.Deterministic("phi", 2 * pm.math.sigmoid(2 * z) - 1, dims="group")
@@ -210,15 +219,14 @@ def test_what_smeed_should_pool():
         "phi too": smeed(pooling="partial", family=PooledPhi),
     }
     scores = brs.backtest(models, fourteen(2012), origins=[1994, 2004], horizon=8, **QUICK).scores()
+    betas = {
+        name: model.fit(fourteen(), **QUICK).summary().at["beta[FRA]", "mean"]
+        for name, model in models.items()
+    }
     for name in (*models, "drift"):
-        beta = (
-            models[name].fit(fourteen(), **QUICK).summary().at["beta[FRA]", "mean"]
-            if name in models
-            else ""
-        )
-        add_row(
-            "smeed_pooling", name, *scores.loc[name, ["rmspe", "crps_log", "coverage_90"]], beta
-        )
+        own = scores.loc[name, ["rmspe", "crps_log", "coverage_90"]]
+        add_row("smeed_pooling", name, *own, betas.get(name, ""))
+    assert betas["nothing"] < betas["level, beta and sigma"] < betas["phi too"]
     assert scores["forecasts"].nunique() == 1
 
 
