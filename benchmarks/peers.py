@@ -31,7 +31,7 @@ def structural(work: Work, rows: Any, priors: Priors) -> pm.Model:
         + parts.MeasurementError(name="noise")
     ).build(verbose=False)
     with pm.Model(coords=space.coords) as model:
-        pm.Data("data_terms", work.model.regressors(rows)["X"])
+        pm.Data("data_terms", work.model.design_arrays(rows)["X"])
         pm.Deterministic("beta_terms", variable(priors, "beta"))
         pm.Deterministic("initial_trend", pt.as_tensor(scales.centres))
         pm.Deterministic("sigma_trend", variable(priors, "sigma_level")[None])
@@ -54,7 +54,7 @@ def tuned_structural(work: Work, rows: Any, priors: Priors) -> pm.Model:
         spec += parts.FrequencySeasonality(season_length=12, name="waves")
     space = spec.build(verbose=False)
     with pm.Model(coords=space.coords) as model:
-        mean = work.model.regressors(rows)["X"] @ variable(priors, "beta") + scales.centres[0]
+        mean = work.model.design_arrays(rows)["X"] @ variable(priors, "beta") + scales.centres[0]
         pm.Deterministic("initial_trend", pt.zeros(1))
         pm.Deterministic("sigma_trend", variable(priors, "sigma_level")[None])
         pm.Deterministic("sigma_noise", variable(priors, "sigma_irregular"))
@@ -80,7 +80,7 @@ def arima(work: Work, rows: Any, priors: Priors) -> pm.Model:
     from pymc_extras.statespace import BayesianSARIMAX
 
     space = BayesianSARIMAX((2, 0, 0), (0, 0, 1, 12), stationary_initialization=True, verbose=False)
-    X, y = work.model.regressors(rows)["X"], np.log(rows.outcome)
+    X, y = work.model.design_arrays(rows)["X"], np.log(rows.outcome)
     with pm.Model(coords=space.coords) as model:
         partial = variable(priors, "ar_partial")
         ar = pm.Deterministic("ar", pt.stack([partial[0] * (1 - partial[1]), partial[1]]))
@@ -157,7 +157,7 @@ def growth(work: Work, rows: Any, priors: Priors) -> pm.Model:
 
 
 def smeed(work: Work, rows: Any, priors: Priors) -> pm.Model:
-    arrays, count = work.model.regressors(rows), len(rows.groups)
+    arrays, count = work.model.design_arrays(rows), len(rows.groups)
     x, risk = (
         v.reshape(count, -1).T for v in (arrays["log_motorisation"], rows.outcome / arrays["unit"])
     )
