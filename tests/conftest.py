@@ -1,6 +1,10 @@
-"""`--family`, which chooses one family's share of the slow tests."""
+"""Settings that shorten a run, and `--family`, which chooses one family's share of the tests."""
 
+import gc
 import re
+
+import pytensor
+import pytest
 
 # A test belongs to the first family whose pattern is in its name.
 FAMILIES = {
@@ -12,6 +16,15 @@ FAMILIES = {
     "counts": r"count_?regression|counts\.(py|md)|washington|autobahn|intersec|sites|signal|miles",
     "state_space": r"",
 }
+
+
+@pytest.fixture(scope="session", autouse=True)
+def less_bookkeeping():
+    """The tests build thousands of graphs, and these two would take a sixth of their time."""
+    gc.freeze()  # the libraries' objects last to the end, so searching them for garbage finds none
+    gc.set_threshold(50_000)
+    with pytensor.config.change_flags(traceback__limit=0):  # where each variable was made
+        yield
 
 
 def pytest_addoption(parser):
