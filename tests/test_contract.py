@@ -11,6 +11,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from pytensor.link.c.op import COp
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
@@ -56,6 +57,14 @@ def test_is_a_generative_pymc_model(name):
         rows = fit.idata["observed_data"][variable].size
         assert prior["prior_predictive"][variable].shape == (1, 5, rows)
         assert np.isfinite(after["posterior_predictive"][variable]).all()
+
+
+def test_prior_draws_and_simulations_wait_for_no_c_compiler(name, monkeypatch):
+    case, compiled = CASES[name](), []
+    monkeypatch.setattr(COp, "make_c_thunk", lambda op, *_: compiled.append(op))
+    case.model.prior_predictive(case.data, draws=1, seed=1)
+    case.model.simulate(case.data, fitted(name).summary()["mean"].to_dict(), seed=1)
+    assert not compiled
 
 
 @pytest.mark.slow

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.inner_function import link_only_mode
+from pytensor.compile.mode import Mode
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.graph.replace import _vectorize_node
@@ -85,7 +87,18 @@ def _funcify(op: Kernel, node: Apply, **_: Any) -> Any:
     )
 
 
-class Exprel(OpFromGraph):
+class Subgraph(OpFromGraph):
+    """Interpreted where the graph around it is. PyTensor's own compiles each step in C."""
+
+    @property
+    def derivative_op_type(self) -> type[OpFromGraph]:
+        return Subgraph
+
+    def link_mode(self, impl: str | None) -> Mode:
+        return link_only_mode("py") if impl == "py" else super().link_mode(impl)
+
+
+class Exprel(Subgraph):
     """(exp(x) - 1) / x. Near 0 a series keeps the gradient exact."""
 
 
