@@ -63,10 +63,14 @@ def estimate(draws: np.ndarray, unit: str = "", *, of: str = "", years: bool = F
     '-21% (95% interval -29% to -13%)'
     >>> estimate(np.repeat([0.0, 2, 3], 10), of="deaths")
     '2 deaths (95% interval 0 to 3)'
+    >>> estimate(np.linspace(1974.8, 1975.2, 11), years=True)
+    '1975 (95% interval within that year)'
     """
     values = bounds(draws)
     texts = [f"{value:.0f}" for value in values] if years else rounded(values, unit == "%")
     middle, low, high = (text + unit for text in texts)
+    if years and low == high:
+        return f"{middle} (95% interval within that year)"
     return f"{middle}{' ' if of else ''}{of} (95% interval {low} to {high})"
 
 

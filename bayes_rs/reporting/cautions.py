@@ -113,6 +113,21 @@ def cycle_not_repeated(labels: Labels, period: np.ndarray, span: float) -> Words
     )
 
 
+def rival_periods(labels: Labels, shorter: np.ndarray, longer: np.ndarray) -> Words:
+    first, second = (
+        f"about {np.median(side):.1f} years (probability "
+        f"{chance(len(side) / (len(shorter) + len(longer)))})"
+        for side in (shorter, longer)
+    )
+    return (
+        "Rival periods",
+        f"The longest cycle may last {first} or {second}. The table of parameters averages over "
+        "both, and may describe neither. Forecasts weigh them rightly.",
+        "the cycles' period, amplitudes and peaks",
+        "To quote those, fit again with a range for `period` that holds only one of the two.",
+    )
+
+
 def marked_breaks(labels: Labels, places: list[tuple[str, str]]) -> Words:
     where = in_words(
         (f"{labels.place(group)} in {labels.period_text(when)}" for group, when in places), 12
@@ -151,6 +166,6 @@ _WORDS: dict[str, Callable[..., Words]] = {
     for words in (
         motorisation_follows_time, breaks_left_out, site_rows_independent, extreme_random_effect,
         outside_transform, before_inflection, many_parameters, cycle_not_repeated,
-        marked_breaks, shared_shocks, ends_in_pandemic,
+        rival_periods, marked_breaks, shared_shocks, ends_in_pandemic,
     )
 }  # fmt: skip

@@ -39,7 +39,7 @@ def of_finding(finding: Finding, results: Results) -> str:
                 f"{amount(finding.draws, finding.subject, labels)}."
             )
         case "inflection":
-            return f"That growth is fastest around {estimate(finding.draws, years=True)}."
+            return f"The growth of {name} is fastest around {estimate(finding.draws, years=True)}."
     change, rows = Change(finding.draws, finding.unit), results.inference.rows
     if finding.subject == "exposure" and finding.subject not in rows.measures:
         name = labels.name(rows.measures[-1])

@@ -1,5 +1,6 @@
 """Growth, RiskDecay and Prognosis against the paper's equations and simulated truth."""
 
+import re
 import warnings
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import special, stats
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
+from bayes_rs.models.prognosis.findings import rival_periods
 from bayes_rs.plots.labels import Labels
 from bayes_rs.reporting.cautions import of_cautions
 from bayes_rs.sampling.chains import run_chains
@@ -188,6 +190,24 @@ def test_rival_periods_are_weighed_alike_from_any_seed():
     shares = [float((fit.posterior["period"] < 15).mean()) for fit in fits]
     assert all(fit.diagnose().ok for fit in fits)
     assert 0.02 < shares[0] < 0.98 and shares[0] == pytest.approx(shares[1], abs=0.05)
+
+
+def test_a_period_and_its_double_are_named_as_rivals():
+    t, rng = np.arange(1970, 2021), np.random.default_rng(5)
+    logs = 7.3 - 0.03 * (t - 1995) + 0.12 * np.cos(2 * np.pi * t / 12) + rng.normal(0, 0.04, 51)
+    data = pd.DataFrame({"year": t, "cars": 1000, "fatalities": rng.poisson(np.exp(logs))})
+    fit = brs.RiskDecay("fatalities", "cars", "year", cycles=2, period=(10, 28)).fit(data, **QUICK)
+    said = {check.name: check.text for check in of_cautions(inference_of(fit), Labels())}
+    found = re.findall(r"about ([\d.]+) years \(probability (\d+)%", said["Rival periods"])
+    periods, percents = np.array(found, float).T
+    np.testing.assert_allclose(periods, [12, 24], rtol=0.03)
+    assert percents[0] == pytest.approx(100 * float((fit.posterior["period"] < 18).mean()), abs=1)
+
+
+def test_one_hump_has_no_rival_however_wide_or_skewed():
+    rng = np.random.default_rng(1)
+    for draws in (rng.normal(30, 1, 4000), rng.uniform(20, 60, 4000), rng.lognormal(3, 1, 4000)):
+        assert rival_periods(draws) is None
 
 
 def test_saturation_per_person_and_the_caution_before_the_inflection():

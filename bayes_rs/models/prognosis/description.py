@@ -71,12 +71,9 @@ _ERRORS = {"iid": "independent", "ar1": "first-order autoregressive", "drifting"
 
 
 def _with_cycles(model: Cyclic) -> str:
-    period = "{:g} to {:g}".format(*model.period) if model.searches else model.period
-    cycles = (
-        f"{counted(model.cycles, 'cycle')}, the longest of {period} years, and "
-        if model.cycles
-        else ""
-    )
+    period = "{:g} to {:g}".format(*model.period) if model.searches else f"{model.period:g}"
+    length = f" of {period} years" if model.cycles == 1 else f", the longest of {period} years,"
+    cycles = f"{counted(model.cycles, 'cycle')}{length} and " if model.cycles else ""
     return f"with {cycles}{_ERRORS[model.errors]} errors (Koornstra 1996)"
 
 

@@ -51,7 +51,22 @@ def cycle_cautions(model: Cyclic, inference: Inference) -> list[Caution]:
     period = inference.draws()["period"] if model.searches else np.atleast_1d(model.period)
     if model.cycles and np.median(period) > span / 2:
         found.append(Caution("cycle_not_repeated", {"period": period, "span": span}))
+    if model.searches and (sides := rival_periods(period)):
+        found.append(Caution("rival_periods", {"shorter": sides[0], "longer": sides[1]}))
     return found
+
+
+def rival_periods(period: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The draws on either side of a wide stretch that has almost none, if there is one.
+
+    It holds 1% of the draws and a fifth of the 90% interval. A normal's widest holds 3% of that.
+    """
+    edges = np.percentile(period, np.arange(5, 96))
+    widest = np.diff(edges).argmax()
+    if edges[widest + 1] - edges[widest] <= (edges[-1] - edges[0]) / 5:
+        return None
+    shorter = period < edges[widest : widest + 2].mean()
+    return period[shorter], period[~shorter]
 
 
 def growth_alarms(model: GrowthOptions, inference: Inference) -> list[Alarm]:
