@@ -71,10 +71,12 @@ _ERRORS = {"iid": "independent", "ar1": "first-order autoregressive", "drifting"
 
 
 def _with_cycles(model: Cyclic) -> str:
+    errors = f"{_ERRORS[model.errors]} errors (Koornstra 1996)"
+    if not model.cycles:
+        return f"with {errors}"
     period = "{:g} to {:g}".format(*model.period) if model.searches else f"{model.period:g}"
     length = f" of {period} years" if model.cycles == 1 else f", the longest of {period} years,"
-    cycles = f"{counted(model.cycles, 'cycle')}{length} and " if model.cycles else ""
-    return f"with {cycles}{_ERRORS[model.errors]} errors (Koornstra 1996)"
+    return f"with {counted(model.cycles, 'cycle')}{length} and {errors}"
 
 
 def growth_method(model: GrowthOptions, rows: Rows, say: Say) -> str:
