@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from bayes_rs.analysis.backtesting import backtest
     from bayes_rs.analysis.collinearity import collinearity
     from bayes_rs.analysis.comparison import compare
+    from bayes_rs.analysis.contrasts import contrast
     from bayes_rs.analysis.counts import heterogeneity
     from bayes_rs.analysis.effects import effects
     from bayes_rs.analysis.event_studies import event_study
@@ -74,6 +75,7 @@ __all__ = [
     "calendar_days",
     "collinearity",
     "compare",
+    "contrast",
     "count_crashes",
     "effects",
     "event_study",
@@ -105,6 +107,7 @@ _HOMES = {
     "analysis.backtesting": ["backtest"],
     "analysis.collinearity": ["collinearity"],
     "analysis.comparison": ["compare"],
+    "analysis.contrasts": ["contrast"],
     "analysis.counts": ["heterogeneity"],
     "analysis.effects": ["effects"],
     "analysis.event_studies": ["event_study"],

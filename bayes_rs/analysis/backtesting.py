@@ -210,7 +210,7 @@ def _fold(
     found = inference.diagnose()
     figures = {name: getattr(found, name) for name in ("ok", "max_r_hat", "min_ess", "divergences")}
     return _scored(
-        rows, test, origin, predictive.predict(inference, data.iloc[test.position])
+        rows, test, origin, predictive.predict(inference, data.iloc[test.position]).draws
     ), figures
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import checked
-from bayes_rs.core.abilities import HasGroupEffects, effects_of
+from bayes_rs.core.abilities import HasGroupEffects, effects_of, expectation_of
+from bayes_rs.core.expectation import AS_FITTED
 from bayes_rs.core.findings import Effect
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import Inference
@@ -35,6 +36,8 @@ def effects(
     `percent_change` is for a dummy switched on, a 10% rise in a logged or Box-Cox regressor, a year
     of a ramp, or one unit more of anything else. `avoided` is the total outcome that an
     intervention prevented while it was on. docs/python.md lists every measure.
+
+    A variable that is in several terms has rows under its own name, for its effect through all.
 
     `categories` groups the terms, as in {"Weather": ["rain", "snow"]}. `by="group"` gives each
     group's own effects, for the terms that differ by group, and what was avoided in each.
@@ -66,22 +69,34 @@ def effects(
     return table.set_index(keys)
 
 
+def of_a_term_alone(inference: Inference, table: pd.DataFrame) -> np.ndarray:
+    """Which rows of a flat table of effects leave out their variable's other terms."""
+    alone = {
+        (e.outcome, e.term, e.measure) for e in effects_of(inference) if "term_alone" in e.scope
+    }
+    keys = table.reindex(columns=["outcome", "term", "measure"], fill_value="").to_numpy()
+    return np.array([tuple(key) in alone for key in keys], bool)
+
+
 def of_each_group(inference: Inference) -> list[tuple[str, Effect]]:
     rows, model, found = inference.rows, inference.model, []
     if not (rows.groups and isinstance(model, HasGroupEffects)):
         return []
     own = model.group_effects(inference)
-    avoided = [effect for effect in effects_of(inference) if effect.measure == "avoided"]
-    for code, (group, series) in enumerate(rows.series().items()):
+    for effect in (effect for effect in effects_of(inference) if effect.measure == "avoided"):
+        assert effect.without and effect.affected is not None
+        expectation = expectation_of(inference)
+        group = expectation.rows.group[effect.affected]
+        draws = np.full((expectation.draws, len(rows.groups)), np.nan)
+        totals = expectation.contrast(effect.without, AS_FITTED, effect.affected, group).change
+        draws[:, np.unique(group)] = totals[:, np.unique(group)]
+        own.append(replace(effect, draws=draws))
+    for code, name in enumerate(rows.groups):
         found += [
-            (group, replace(effect, draws=effect.draws[:, code]))
+            (name, replace(effect, draws=effect.draws[:, code]))
             for effect in own
             if not np.isnan(effect.draws[0, code])
         ]
-        for effect in avoided:
-            gaps = np.asarray(effect.counterfactual)[:, series] - rows.outcome[series]
-            if gaps.any():
-                found.append((group, replace(effect, draws=gaps.sum(axis=1))))
     return found
 
 

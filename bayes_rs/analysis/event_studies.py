@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,16 +10,19 @@ import pandas as pd
 
 from bayes_rs.analysis.interventions import NEVER, Intervention, terms_of, unused_name
 from bayes_rs.arguments import checked, require_whole
-from bayes_rs.core.abilities import effects_of
+from bayes_rs.core.abilities import expectation_of
+from bayes_rs.core.expectation import Setting, set_to
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.fitting import infer
 from bayes_rs.core.model import Model
 from bayes_rs.core.rewriting import with_terms, with_usable_priors
 from bayes_rs.deferred import stats
 from bayes_rs.errors import DataWarning, FitWarning, InputError, listing, warn
-from bayes_rs.formulas.expressions import DELAYS
+from bayes_rs.formulas.expressions import DELAYS, Expression
+from bayes_rs.formulas.wilkinson import Term, label
 from bayes_rs.sampling.settings import Engine, Settings
 from bayes_rs.sampling.summaries import interval, tails
+from bayes_rs.tables.names import find_term
 
 REFERENCE = -1
 DIVERGING = 0.05
@@ -42,8 +46,8 @@ def event_study(
     """Fit the model again, with an effect for each period before and after each group's start.
 
     Period 0 is the first with the intervention, and all are measured from period -1. The first
-    row takes in all earlier ones. Warns if the treated were already diverging, which
-    `attrs["p_diverging"]` tests.
+    row takes in all earlier ones. An effect that differs by group is the adopters' average.
+    Warns if the treated were already diverging, which `attrs["p_diverging"]` tests.
 
     Args:
         before, after: How many periods. By default 5 years of annual data, and otherwise 12.
@@ -74,7 +78,10 @@ class Events:
     model: Model
     table: pd.DataFrame
     real: Intervention
-    columns: dict[int, str]
+    columns: dict[int, list[str]]
+    """Those that are on in each period."""
+    periods: np.ndarray
+    """The period of each row of the table that counts in one, and otherwise REFERENCE."""
     groups: dict[int, int]
     """How many groups were seen in each period."""
 
@@ -111,38 +118,50 @@ class Events:
         period = _numbered(np.where(adopts, since, seen.max()), max(-before, seen.min()), after)
         weight = np.where(period < 0, 1, _weights(real, model)) * (starts != NEVER)
         stem, table = unused_name("period", data), data.iloc[rows.position].copy()
-        columns, groups = {}, {}
-        for number in np.unique(period[used & adopts & (weight > 0)]).tolist():
-            if number <= after:
-                groups[number] = len(
-                    np.unique(rows.group[(period == number) & used & (weight > 0)])
-                )
-            if number != REFERENCE:
-                columns[number] = f"{stem}_{'before' if number < 0 else 'after'}_{abs(number)}"
-                table[columns[number]] = weight * (period == number)
-        changed = with_terms(
-            model, lambda own: None if real.is_in(own) else own, tuple(columns.values())
-        )
+        counted = used & adopts & (weight > 0)
+        numbers = np.unique(period[counted]).tolist()
+        groups = {
+            number: len(np.unique(rows.group[(period == number) & used & (weight > 0)]))
+            for number in numbers
+            if number <= after
+        }
+        own = {k: f"{stem}_{'before' if k < 0 else 'after'}_{abs(k)}" for k in numbers}
+        del own[REFERENCE]
+        in_force = f"{stem}_in_force"
+        table[in_force], change = weight * (period >= 0), _replacing(real, model, in_force)
+        columns = {number: [name] for number, name in own.items()}
+        if any(in_force in x.variables for term in terms_of(model) for x in change(term) or ()):
+            later = [number for number in numbers if number >= 0]
+            columns |= {number: [in_force, own[number]] for number in later}
+            columns[later[0]] = [in_force]
+            del own[later[0]]
+        for number, name in own.items():
+            table[name] = weight * (period == number)
+        beliefs = {f"beta[{label(term)}]" for term in terms_of(model) if real.is_in(term)}
+        priors = {key: x for key, x in model.priors.items() if not find_term(key, [*beliefs])}
+        changed = with_terms(replace(model, priors=priors), change, tuple(own.values()))
         changed = with_usable_priors(changed, table)
         try:
             changed.describe(table)
         except InputError as error:
             raise InputError(f"Try a smaller `before` or `after`. With these: {error}") from None
-        return cls(changed, table, real, columns, groups)
+        return cls(changed, table, real, columns, np.where(counted, period, REFERENCE), groups)
 
     def run(self, settings: Settings, prob: float = 0.95) -> pd.DataFrame:
         inference = infer(self.model, self.table, settings.reseeded("event study"))
-        found = {
-            e.term: e for e in effects_of(inference) if e.measure in ("percent_change", "change")
-        }
-        effects = {number: found[column] for number, column in self.columns.items()}
-        table = pd.DataFrame(
-            interval(np.transpose([effect.draws for effect in effects.values()]), prob), effects
-        )
+        expectation, effects = expectation_of(inference), {}
+        unit = "%" if getattr(self.model, "logged", True) else ""
+        for number in (number for number in self.groups if number != REFERENCE):
+            on, off = (Setting(dict.fromkeys(self.columns[number], set_to(x))) for x in (1.0, 0.0))
+            which = np.flatnonzero(self.periods[expectation.rows.position] == number)
+            if unit:
+                effects[number] = expectation.percent(on, off, which)
+            else:
+                effects[number] = expectation.contrast(on, off, which).change / len(which)
+        table = pd.DataFrame([interval(draws, prob) for draws in effects.values()], effects)
         table = table.reindex(list(self.groups), fill_value=0.0).rename_axis("period")
         table["groups"] = self.groups
-        unit = next(iter(effects.values())).unit
-        leads = {number: effect.draws for number, effect in effects.items() if number < 0}
+        leads = {number: draws for number, draws in effects.items() if number < 0}
         if unit:
             leads = {number: np.log1p(draws / 100) for number, draws in leads.items()}
         real, diagnosis = self.real, inference.diagnose()
@@ -163,6 +182,26 @@ class Events:
             "notes": [note] if always else [],
         }
         return table
+
+
+def _replacing(real: Intervention, model: Model, in_force: str) -> Callable[[Term], Term | None]:
+    """The periods take the place of the intervention's terms.
+
+    Where its effect differs, by group or with another variable, a column for being in force
+    keeps that. Each period's effect is then the average over the adopters.
+    """
+    column, random = Expression.column(in_force), list(getattr(model, "random", ()))
+    holding = [term for term in terms_of(model) if any(map(real.is_part_of, term))]
+    differs = any(not real.is_in(own) or find_term(label(own), random) for own in holding)
+
+    def change(term: Term) -> Term | None:
+        if real.is_in(term):
+            return (column,) if differs else None
+        for own in real.members:
+            term = tuple(factor.replacing(own.factor, column) for factor in term)
+        return term
+
+    return change
 
 
 def _numbered(since: np.ndarray, first: int, after: int) -> np.ndarray:

@@ -7,16 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayes_rs.analysis.rates import is_ratio
-from bayes_rs.core.abilities import effects_of
+from bayes_rs.core.abilities import expectation_of
+from bayes_rs.core.expectation import AS_FITTED, Setting, set_to
 from bayes_rs.core.family import Family, formulas_of, read
-from bayes_rs.core.findings import Effect
 from bayes_rs.core.inference import Inference
 from bayes_rs.errors import InputError, suggest
-from bayes_rs.formulas.expressions import DELAYS, SHAPES, WHOLE_TERMS, Expression
+from bayes_rs.formulas.expressions import DELAYS, WHOLE_TERMS, Expression
 from bayes_rs.formulas.history import is_intervention
 from bayes_rs.formulas.interventions import root, timeline
-from bayes_rs.formulas.wilkinson import Term, label
+from bayes_rs.formulas.wilkinson import Term
 from bayes_rs.tables.columns import Table
 from bayes_rs.tables.names import find_term
 from bayes_rs.tables.rows import Rows
@@ -42,7 +41,8 @@ class Intervention:
     def named(cls, term: str, model: Family, data: Table) -> Intervention:
         """`term` may be the intervention itself, such as `law` for gradual(law)."""
         terms = terms_of(model)
-        roots = {own.text: root(factor) for (factor, *_) in terms for own in (factor, root(factor))}
+        factors = [factor for own in terms for factor in own]
+        roots = {own.text: root(factor) for factor in factors for own in (factor, root(factor))}
         if (name := find_term(term, list(roots))) is None:
             raise InputError(f"{term!r} is not a term of this model. {suggest(term, list(roots))}")
         factor, rows = roots[name], read(model, data)
@@ -50,12 +50,6 @@ class Intervention:
             raise InputError(
                 "An intervention needs a model with `time=`. For treated sites, see before_after."
             )
-        for other in terms:
-            if len(other) > 1 and any(factor.is_like(root(own).node) for own in other):
-                raise InputError(
-                    f"{factor.text} is part of {label(other)}, so it has no one effect. Write the "
-                    f"product as a term of its own, I({' * '.join(own.written for own in other)})."
-                )
         found = cls.of(factor, rows)
         if found is None:
             raise InputError(_why_not(factor, rows))
@@ -68,7 +62,7 @@ class Intervention:
             if (other.starts == found.starts).all()
         )
         found = replace(found, companions=companions)
-        return replace(found, delay=min(_lag(term[0]) for term in terms if found.is_in(term)))
+        return replace(found, delay=min(_lag(own) for own in factors if found.is_part_of(own)))
 
     def require_start(self) -> None:
         if not self.adopters.size:
@@ -112,7 +106,11 @@ class Intervention:
             return rows.group
         return pd.Index(self.rows.groups).get_indexer(rows.groups)[rows.group]
 
+    def is_part_of(self, factor: Expression) -> bool:
+        return any(own.factor.key in factor.keys for own in self.members)
+
     def is_in(self, term: Term) -> bool:
+        """Whether the term is the intervention alone, with any lag or shape."""
         return len(term) == 1 and any(
             own.factor.is_like(root(term[0]).node) for own in self.members
         )
@@ -143,65 +141,42 @@ def _why_not(factor: Expression, rows: Rows) -> str:
 @dataclass(frozen=True, eq=False)
 class Impact:
     percent: np.ndarray
-    """Draws of the outcome against what it would have been, in the rows where it is in force."""
+    """Draws of the outcome against what it would have been, in the rows where it is in force.
+
+    NaN if it might have been 0 or less.
+    """
     avoided: np.ndarray
     """In all, or for a ratio on average."""
     periods: int
 
     @property
+    def change(self) -> np.ndarray:
+        """In %, if there is one."""
+        return -self.avoided if np.isnan(self.percent).any() else self.percent
+
+    @property
     def z(self) -> float:
         """How many sds it is from no effect."""
-        low, middle, high = np.quantile(self.percent, [0.16, 0.5, 0.84])
-        return float(middle / ((high - low) / 2))
+        low, middle, high = np.quantile(self.change, [0.16, 0.5, 0.84])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float(middle / ((high - low) / 2))
 
 
 def impact(inference: Inference, intervention: Intervention) -> Impact:
-    rows = inference.rows.take(inference.rows.measure == 0)
+    """Through every term and equation that holds it."""
+    expectation = expectation_of(inference)
+    without = Setting({own.factor.key: set_to(0.0) for own in intervention.members})
+    rows, affected = expectation.rows, expectation.affected(without)
     strength = intervention.strength(intervention.codes(rows), rows.time - intervention.delay)
-    if not strength.any():
+    if not strength[affected].any():
         raise InputError(f"No fitted row has {intervention.factor.text}.")
-    without = _without(inference, intervention, rows)
-    on = strength >= min(strength.max(), 1)
-    percent = 100 * (rows.outcome[on].sum() / without[:, on].sum(axis=1) - 1)
-    if not rows.outcome[on].any():
-        raise InputError(f"{rows.name} is 0 wherever {intervention.factor.text} is in force.")
-    avoided = (without - rows.outcome).sum(axis=1)
-    avoided = avoided / np.count_nonzero(strength) if is_ratio(rows) else avoided
-    return Impact(percent, avoided, len(np.unique(rows.time[strength > 0])))
-
-
-def _without(inference: Inference, intervention: Intervention, rows: Rows) -> np.ndarray:
-    """Draws of each row's outcome without it, through all of its terms."""
-    own = {label(term): term[0] for term in terms_of(inference.model) if intervention.is_in(term)}
-    spoken = [effect for effect in effects_of(inference) if effect.subject and effect.cause]
-    effects = [
-        (effect, own[effect.cause.name])
-        for effect in spoken
-        if effect.cause and effect.cause.name in own and effect.outcome == spoken[0].outcome
-    ]
-    paths = [effect.counterfactual for effect, _ in effects if effect.counterfactual is not None]
-    if not paths:
-        if not effects or any(factor.function in SHAPES for factor in own.values()):
-            raise InputError(
-                f"The effect of {intervention.factor.text} on {rows.name} cannot be added up over "
-                "this model's equations. For its direct effect in one, take that of fit.parts."
-            )
-        paths = [_undone(effect, factor, rows) for effect, factor in effects]
-    if not getattr(inference.model, "logged", True):
-        return rows.outcome + np.sum([path - rows.outcome for path in paths], axis=0)
-    seen = np.where(rows.outcome > 0, rows.outcome, 1)
-    return rows.outcome * np.prod([path / seen for path in paths], axis=0)
-
-
-def _undone(effect: Effect, factor: Expression, rows: Rows) -> np.ndarray:
-    """From the effect alone, where a family gives no counterfactual."""
-    strength = np.nan_to_num(factor.numbers(rows))
-    if effect.cause and effect.cause.kind == "year":
-        strength = strength / rows.calendar.per_year
-    draws = effect.draws[:: max(len(effect.draws) * len(rows) // 10_000_000, 1), None]
-    if effect.unit == "%":
-        return rows.outcome / (1 + draws / 100) ** strength
-    return rows.outcome - draws * strength
+    in_force = np.flatnonzero(affected & (strength >= min(strength[affected].max(), 1)))
+    avoided = expectation.contrast(without, AS_FITTED, np.flatnonzero(affected)).change
+    return Impact(
+        expectation.percent(AS_FITTED, without, in_force),
+        avoided / affected.sum() if rows.is_ratio else avoided,
+        len(np.unique(rows.time[strength > 0])),
+    )
 
 
 def unused_name(wanted: str, data: pd.DataFrame) -> str:

@@ -33,13 +33,14 @@ from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.columns import Table, as_table
 from bayes_rs.tables.names import find_term
 from bayes_rs.tables.rows import Rows
+from bayes_rs.wording import Change
 
 type By = Literal["date", "group"]
 
 _FEWEST_PLACEBOS = 3
 # With fewer groups that never had it, false dates say more.
 _ENOUGH_GROUPS = 5
-_ESTIMATES = ["mean", "median", "lower", "upper", "z"]
+_ESTIMATES = ["mean", "median", "lower", "upper", "z", "claims_effect"]
 
 
 @checked
@@ -149,19 +150,23 @@ class Trial:
         false = [self.moves[name].applied(own, self.kept, table) for own in self.real.members]
 
         def change(term: Term) -> Term | None:
+            if label(term) in idle:
+                return None
             for own, new in zip(self.real.members, false, strict=True):
-                if len(term) == 1 and own.factor.is_like(root(term[0]).node):
-                    return (term[0].replacing(own.factor, new),)
-            return None if label(term) in idle else term
+                term = tuple(factor.replacing(own.factor, new) for factor in term)
+            return term
 
         priors = {key: text for key, text in self.model.priors.items() if key not in self.leaning}
         model = with_terms(replace(self.model, priors=priors), change)
         return with_usable_priors(model, table), table, false[0].text
 
+    def _holds_it(self, term: Term) -> bool:
+        return any(map(self.real.is_part_of, term))
+
     @property
     def leaning(self) -> list[str]:
         """The priors that expect the real intervention to have had an effect."""
-        labels = [label(term) for term in terms_of(self.model) if self.real.is_in(term)]
+        labels = [label(term) for term in terms_of(self.model) if self._holds_it(term)]
         return [
             key
             for key, text in self.model.priors.items()
@@ -172,7 +177,7 @@ class Trial:
     def idle_terms(self, table: pd.DataFrame) -> list[str]:
         """Those that never change in these rows, such as a later law."""
         rows = read(self.model, table)
-        others = [term for term in terms_of(self.model) if not self.real.is_in(term)]
+        others = [term for term in terms_of(self.model) if not self._holds_it(term)]
         return [label(term) for term in others if _is_idle(term, rows, self.model.is_series)]
 
     def run(
@@ -190,7 +195,8 @@ class Trial:
             if isinstance(outcome, Exception):
                 if name is None:
                     raise outcome
-                outcome = {"ok": False, "error": str(outcome) or type(outcome).__name__}
+                error = str(outcome) or type(outcome).__name__
+                outcome = {"ok": False, "claims_effect": False, "error": error}
             found[name] = outcome
             if settings.progress and sys.stderr.isatty():
                 print(f"Placebos: {len(found) - 1} of {len(self.moves)} done", file=sys.stderr)
@@ -210,7 +216,6 @@ class Trial:
         if not real["ok"]:
             troubles.append("The fit of the real intervention did not converge.")
         place = 1 + int((table["z"].abs() >= abs(real["z"])).sum())
-        table.insert(5, "claims_effect", (table["lower"] > 0) | (table["upper"] < 0))
         table = table.assign(
             real=real["median"], real_rank=place, p_value=place / (1 + table["z"].count())
         )
@@ -237,7 +242,8 @@ def _fitted(model: Model, data: pd.DataFrame, term: str, settings: Settings) -> 
 def _figures(inference: Inference, intervention: Intervention) -> dict[str, Any]:
     found = impact(inference, intervention)
     bounds = {name: float(value) for name, value in interval(found.percent).items()}
-    return bounds | {"z": found.z, "ok": inference.diagnose().ok}
+    clear = Change(found.change).clear
+    return bounds | {"z": found.z, "claims_effect": clear, "ok": inference.diagnose().ok}
 
 
 def _is_idle(term: Term, rows: Rows, groups_have_levels: bool) -> bool:

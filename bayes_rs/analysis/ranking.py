@@ -121,7 +121,7 @@ def comparison(
     rows = inference.rows
     at = rates.common_periods(rows)[-1] if at is None else at
     rates.check_question(rows, at, per, since)
-    if per is None and since is None and not rates.is_ratio(rows):
+    if per is None and since is None and not rows.is_ratio:
         per = rates.usual_denominator(inference)
         if per is None and not rates.is_rate(rows):
             raise InputError("Give `per`: the column of population, vehicles or distance.")

@@ -42,19 +42,15 @@ def is_panel(inference: Inference) -> bool:
     return len(inference.rows.groups) > 1 and inference.rows.axis is not None
 
 
-def is_ratio(rows: Rows) -> bool:
-    return "/" in rows.name and rows.name not in rows.columns
-
-
 def is_rate(rows: Rows) -> bool:
     """A ratio in the formula, or a column that does not look like a count."""
-    return is_ratio(rows) or bool((rows.outcome % 1 == 0).mean() < 0.5)
+    return rows.is_ratio or bool((rows.outcome % 1 == 0).mean() < 0.5)
 
 
 def usual_denominator(inference: Inference) -> str | None:
     """The one that the model names, or else for counts a column called population."""
     model = inference.model
-    if is_ratio(inference.rows):
+    if inference.rows.is_ratio:
         return None
     if isinstance(model, HasDenominator) and model.denominator:
         return model.denominator
@@ -93,7 +89,7 @@ def times_of(rows: Rows, period: Any, argument: str) -> np.ndarray:
 
 def check_question(rows: Rows, at: Any, per: str | None, since: Any) -> None:
     times = times_of(rows, at, "at")
-    if per is not None and is_ratio(rows):
+    if per is not None and rows.is_ratio:
         raise InputError(f"{rows.name} is a rate already. Leave `per` out.")
     if since is None:
         return

@@ -45,7 +45,7 @@ def robustness(
             raise InputError(f"In {name!r}: {error}") from None
         avoided = interval(found.avoided, prob)
         records[name] = {key: float(x) for key, x in interval(found.percent, prob).items()} | {
-            "p_negative": (found.percent < 0).mean(),
+            "p_negative": (found.change < 0).mean(),
             "avoided": float(avoided["median"]),
             "avoided_lower": float(avoided["lower"]),
             "avoided_upper": float(avoided["upper"]),

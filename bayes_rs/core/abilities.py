@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Literal, Protocol, runtime_checkable
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from types import MappingProxyType
+from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
+from bayes_rs.core.expectation import Expectation
 from bayes_rs.core.family import Family
 from bayes_rs.core.findings import Alarm, Caution, Effect, Finding
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import Tensor, xr
 from bayes_rs.distributions.law import Law
+from bayes_rs.errors import InputError
 from bayes_rs.formulas.priors import Priors
 from bayes_rs.tables.rows import Rows
 
@@ -122,10 +125,25 @@ class DerivesOutcomes(Protocol):
         """Other outcomes that follow from the main one, such as a rate."""
 
 
+class Prediction(NamedTuple):
+    """Of an outcome in some rows, as draws by rows."""
+
+    draws: np.ndarray
+    means: np.ndarray
+    """The expected values that they are drawn around."""
+    parts: Mapping[str, Prediction] = MappingProxyType({})
+    """The same for each part of the outcome, such as its serious crashes."""
+
+    @classmethod
+    def joined(cls, blocks: Iterable[Prediction]) -> Prediction:
+        draws, means, _ = zip(*blocks, strict=True)
+        return cls(np.concatenate(draws), np.concatenate(means))
+
+
 @runtime_checkable
 class Predicts(Protocol):
-    def predict_rows(self, inference: Inference, new: Rows) -> np.ndarray:
-        """Joint draws of the main outcome, in place of those that its graph would give."""
+    def predict_rows(self, inference: Inference, new: Rows) -> Prediction | np.ndarray:
+        """Of the main outcome, in place of what its graph would give. Draws alone will do."""
 
 
 @runtime_checkable
@@ -141,6 +159,12 @@ class Forecasts(Protocol):
 class HasComponents(Protocol):
     def components(self, inference: Inference) -> dict[str, np.ndarray]:
         """Parts of the fitted series, as draws by rows. `trend` is on the scale of the data."""
+
+
+@runtime_checkable
+class Expects(Protocol):
+    def expectation(self, inference: Inference) -> Expectation:
+        """The expected outcome of its rows under other regressors. Effects are its contrasts."""
 
 
 @runtime_checkable
@@ -212,6 +236,13 @@ def components_of(inference: Inference) -> dict[str, np.ndarray]:
     if not isinstance(model, HasComponents):
         return {}
     return inference.remember("components", lambda: model.components(inference))
+
+
+def expectation_of(inference: Inference) -> Expectation:
+    model = inference.model
+    if not isinstance(model, Expects):
+        raise InputError("This needs a family that has an `expectation`: see docs/architecture.md.")
+    return inference.remember("expectation", lambda: model.expectation(inference))
 
 
 def effects_of(inference: Inference) -> list[Effect]:

@@ -17,7 +17,7 @@ import pandas as pd
 
 from bayes_rs.arguments import checked
 from bayes_rs.core import graph, predictive
-from bayes_rs.core.abilities import Linkable
+from bayes_rs.core.abilities import Linkable, Prediction
 from bayes_rs.core.family import Family, finished, formulas_of, read, time_column
 from bayes_rs.core.forecast import Forecast, make_forecast
 from bayes_rs.core.inference import Inference
@@ -148,19 +148,31 @@ class Composite(Model):
             data = part.simulate(data, own[name], seed=stream)
         return data
 
-    def _paths(self, inference: Inference, new: Rows) -> dict[str, np.ndarray]:
-        """Draws of everything in the new rows. An outcome that they hold is taken as given."""
-        columns, outcomes = dict(new.columns), {}
+    def _passed_on(self, inference: Inference, new: Rows) -> dict[str, Prediction]:
+        """Each equation's in the new rows. An outcome that they hold is taken as given."""
+        columns, found = dict(new.columns), {}
+        shape = math.prod(inference.shape), len(new)
         for name, part in inference.parts.items():
             made = outcome_name(part.model)
-            if made not in new.columns:
-                own = replace(new, columns={key: columns[key] for key in part.model.inputs})
-                columns[made] = predictive.from_graph(part, own)
-            outcomes[name] = np.broadcast_to(columns[made], (math.prod(inference.shape), len(new)))
-        return self.combine(outcomes)
+            if made in new.columns:
+                given = np.broadcast_to(columns[made], shape)
+                found[name] = Prediction(given, given)
+                continue
+            own = replace(new, columns={key: columns[key] for key in part.model.inputs})
+            found[name] = predictive.prediction_from_graph(part, own)
+            columns[made] = found[name].draws
+        return found
 
-    def predict_rows(self, inference: Inference, new: Rows) -> np.ndarray:
-        return next(iter(self._paths(inference, new).values()))
+    def _paths(self, inference: Inference, new: Rows) -> dict[str, np.ndarray]:
+        return self.combine({name: x.draws for name, x in self._passed_on(inference, new).items()})
+
+    def predict_rows(self, inference: Inference, new: Rows) -> Prediction:
+        found, draws, means = self._passed_on(inference, new), {}, {}
+        for name, own in found.items():  # a later equation's mean is given the draws that it used
+            used = any(outcome_name(self.layers[name]) in x.inputs for x in self.layers.values())
+            draws[name], means[name] = own.draws, own.draws if used else own.means
+        drawn, mean = (next(iter(self.combine(own).values())) for own in (draws, means))
+        return Prediction(drawn, mean)
 
     def forecast_rows(self, inference: Inference, future: Rows) -> Forecast:
         rows, seen = self.observed(inference.table)

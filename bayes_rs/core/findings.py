@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from bayes_rs.core.expectation import Setting
 from bayes_rs.formulas.regressors import Regressor
 
 
@@ -22,7 +23,8 @@ class Finding:
     """What is held constant."""
 
 
-type Scope = Literal["at_end", "others_at_zero", "typical_group", "term_alone", "on_average"]
+type Scope = Literal["at_end", "typical_group", "on_average", "term_alone", "interaction"]
+"""The last two are of a column that cannot change alone. Its variable has the effect to quote."""
 
 
 class Cause(NamedTuple):
@@ -36,14 +38,14 @@ class Cause(NamedTuple):
         "threshold",
         "level",
         "in_place",
-        "built_up",
-        "passing",
         "dummy",
         "presence",
         "unit",
     ]
     name: str
     regressor: Regressor | None = None
+    size: float = 1.0
+    """Of a rise by so many units."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,15 +67,17 @@ class Effect:
     through: str = ""
     """The part of the model by which the effect comes, wholly or by `indirect` per cent."""
     indirect: np.ndarray | None = None
-    counterfactual: np.ndarray | None = None
-    """The main outcome in each of its rows had the term been 0, as draws by rows."""
-    periods: int = 0
-    """For how many periods the term was not 0."""
+    without: Setting | None = None
+    """Of what an intervention avoided: the regressors had it not happened."""
+    affected: np.ndarray | None = None
+    """And the rows of the family's expectation that would then have been different."""
+    times: tuple[int, ...] = ()
+    """The periods of those rows."""
 
     @property
     def signs(self) -> tuple[float, float]:
         """The probabilities of a value below, and above, that of no effect."""
-        if np.isnan(self.null):
+        if np.isnan(self.null) or np.isnan(self.draws).any():
             return np.nan, np.nan
         return float((self.draws < self.null).mean()), float((self.draws > self.null).mean())
 

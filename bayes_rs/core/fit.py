@@ -16,7 +16,7 @@ from bayes_rs.core.scenario import Scenario
 from bayes_rs.deferred import xr
 from bayes_rs.errors import InputError
 from bayes_rs.sampling.diagnostics import Diagnosis, summarise
-from bayes_rs.sampling.summaries import interval, tails
+from bayes_rs.sampling.summaries import tails
 from bayes_rs.tables.columns import Table
 
 _FORMATS: dict[str, Any] = {
@@ -84,11 +84,12 @@ class Fit:
     def predict(self, new_data: Table, prob: float = 0.95) -> pd.DataFrame:
         """The predictive mean, median and interval of the outcome in each new row.
 
-        A period of a fitted series is predicted from all the other periods.
+        A period of a fitted series is predicted from all the other periods, and a fitted site with
+        its own history. Each `severity` adds its mean and bounds, as `serious`, `serious_lower` and
+        `serious_upper`. With the term C(year), a later year gets the last one's level.
         """
         tails(prob)
-        keys = predictive.new_rows(self._inference, new_data).keys()
-        return keys.assign(**interval(predictive.predict(self._inference, new_data), prob))
+        return predictive.prediction_table(self._inference, new_data, prob)
 
     @checked
     def loo(self, by: Literal["group"] | None = None) -> Any:

@@ -16,30 +16,53 @@ from bayes_rs.core.abilities import (
     ExtendsDraws,
     Forecasts,
     HasDesign,
+    Prediction,
     Predicts,
     design_arrays_of,
 )
-from bayes_rs.core.family import assemble, read
+from bayes_rs.core.family import assemble, formulas_of, read
 from bayes_rs.core.forecast import Forecast, make_forecast
 from bayes_rs.core.inference import Inference, blocks
 from bayes_rs.core.scenario import Scenario, future_rows
 from bayes_rs.deferred import pm
 from bayes_rs.distributions.law import Law
-from bayes_rs.errors import InputError, listing
+from bayes_rs.errors import DataWarning, FitWarning, InputError, listing, warn
+from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.columns import Table
 from bayes_rs.tables.rows import Rows
+from bayes_rs.wording import number
+
+# A predicted mean of this many times the largest fitted value is off the scale.
+_FAR = 10
 
 
-def fitted_curve(inference: Inference) -> np.ndarray:
+def fitted_curve(inference: Inference, most: int = 1000) -> np.ndarray:
     """Draws of a normal series without its errors, on the scale of the data."""
-    return inference.collect(lambda law: law.to_data_scale(law.mean), 1000)
+    return inference.collect(lambda law: law.to_data_scale(law.mean), most)
 
 
 def new_rows(inference: Inference, table: Table) -> Rows:
     new = read(inference.model, table, like=inference.rows)
     for name in inference.model.inputs:
         new.refuse(new.missing(name), f"Column {name!r} is missing", "A prediction needs it.")
-    return new
+    return _with_the_last_level(inference, new)
+
+
+def _with_the_last_level(inference: Inference, new: Rows) -> Rows:
+    """Where each year has a level of its own, as in C(year), a later one gets the last year's."""
+    columns = dict(new.columns)
+    for name in {name for formula in formulas_of(inference.model) for name in formula.categories}:
+        seen = inference.rows.columns[name]
+        years, wanted = (pd.to_numeric(x, errors="coerce") for x in (seen, columns[name]))
+        are_years = (years % 1 == 0).all() and 1900 < years.min() <= years.max() < 2200
+        if are_years and (later := wanted > years.max()).any():
+            columns[name] = np.where(later, seen[years.argmax()], columns[name])
+            warn(
+                f"The fit has not seen {name} {listing(f'{x:g}' for x in np.unique(wanted[later]))}"
+                f", so the level of {years.max():g} is carried on.",
+                DataWarning,
+            )
+    return replace(new, columns=columns)
 
 
 def refuse_new_groups(inference: Inference, rows: Rows) -> None:
@@ -111,12 +134,43 @@ def from_graph(inference: Inference, new: Rows, most: int | None = None) -> np.n
     return np.maximum(draws, inference.model.floor)
 
 
-def predict(inference: Inference, table: Table) -> np.ndarray:
-    """Joint draws of the main outcome in the rows of a table."""
+def prediction_from_graph(inference: Inference, new: Rows, most: int | None = None) -> Prediction:
+    _, where, laws = extended_laws(inference, new, most)
+    rng, floor = inference.rng("predict"), inference.model.floor
+    return Prediction.joined(
+        Prediction(
+            *(np.maximum(x(rng)[:, where], floor) for x in (law.predict, law.predicted_mean))
+        )
+        for law in laws
+    )
+
+
+def predict(inference: Inference, table: Table) -> Prediction:
+    """Of the main outcome in the rows of a table."""
     model, new = inference.model, new_rows(inference, table)
-    if isinstance(model, Predicts):
-        return model.predict_rows(inference, new)
-    return from_graph(inference, new, inference.affordable(len(new)))
+    if not isinstance(model, Predicts):
+        return prediction_from_graph(inference, new, inference.affordable(len(new)))
+    found = model.predict_rows(inference, new)
+    return found if isinstance(found, Prediction) else Prediction(found, found)
+
+
+def prediction_table(inference: Inference, table: Table, prob: float) -> pd.DataFrame:
+    found, new = predict(inference, table), read(inference.model, table, like=inference.rows)
+    columns = interval(found.draws, prob) | {"mean": found.means.mean(axis=0)}
+    for name, part in found.parts.items():
+        bounds = interval(part.draws, prob)
+        columns[name] = part.means.mean(axis=0)
+        columns |= {f"{name}_{end}": bounds[end] for end in ("lower", "upper")}
+    largest, mean = float(abs(inference.rows.outcome).max()), abs(columns["mean"])
+    lopsided = (mean > 2 * largest) & (mean > 3 * abs(columns["median"]))
+    if (far := lopsided | (mean > _FAR * largest)).any():
+        warn(
+            f"The predicted mean is far off the scale of {inference.rows.name} in "
+            f"{new.locate(far)}: up to {number(float(mean.max()))}, where the largest that was "
+            f"fitted is {number(largest)}. Check the regressors there, and quote the median.",
+            FitWarning,
+        )
+    return new.keys().assign(**columns)
 
 
 def forecast(inference: Inference, horizon: int, scenario: Scenario | None) -> Forecast:

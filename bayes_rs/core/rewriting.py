@@ -41,7 +41,7 @@ def with_terms[M: Family](model: M, change: Change, added: tuple[str, ...] = ())
         for name in value.term_lists:
             listed = getattr(value, name) or ()
             terms = [listed] if isinstance(listed, str) else listed
-            fields[name] = [new for term in terms for new in _listed(term, changed)]
+            fields[name] = [*dict.fromkeys(x for term in terms for x in _listed(term, changed))]
         fields["priors"] = {_renamed(key, renamed): text for key, text in value.priors.items()}
         return replace(value, **fields)
 

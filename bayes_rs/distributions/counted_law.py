@@ -75,13 +75,18 @@ class CountedLaw(Law):
         errors = self.prior.signal(self.prior.propagate(shocks)) + noise
         return self._counts(errors, np.zeros(1)).simulate(rng).astype(float)
 
-    def predict(self, rng: np.random.Generator) -> np.ndarray:
-        """A row in a period that was observed is drawn as if that were not."""
+    def _unseen(self, rng: np.random.Generator) -> np.ndarray:
+        """The log mean's errors. A row in a period that was seen is drawn as if it were not."""
         errors = self.system.signal(self.system.draw_states(self.e, rng))
-        drawn = self._counts(errors, self.prior.H).simulate(rng).astype(float)
+        errors += np.sqrt(self.prior.H) * rng.standard_normal(errors.shape)
         if len(again := self.system.repeated(self.e)):
             _, _, u, D = (x[:, again] for x in self._errors)
-            mean = np.broadcast_to(self.mean, self.e.shape)[:, again + 1] + self.e[:, again] - u / D
-            spread, poisson = np.maximum(1 / D - self._chance[again], 0), np.zeros((1, 1))
-            drawn[:, again + 1] = CountLaw(again, self.draws, mean, spread, poisson).simulate(rng)
-        return drawn
+            spread = np.sqrt(np.maximum(1 / D - self._chance[again], 0))
+            errors[:, again + 1] = rng.normal(self.e[:, again] - u / D, spread)
+        return errors
+
+    def predict(self, rng: np.random.Generator) -> np.ndarray:
+        return self._counts(self._unseen(rng), np.zeros(1)).simulate(rng).astype(float)
+
+    def predicted_mean(self, rng: np.random.Generator) -> np.ndarray:
+        return np.exp(self.mean + self.system.mirrored(self.e, self._unseen(rng))).mean(axis=0)

@@ -10,6 +10,7 @@ from bayes_rs.kernels import counts
 
 # Priors can suggest means that no integer holds.
 _LARGEST_MEAN = 1e15
+_LARGEST_LOG = 300.0
 _POISSON = 1e-9
 
 
@@ -36,7 +37,7 @@ class CountLaw(Law):
 
     @property
     def mean(self) -> np.ndarray:
-        return np.exp(self.eta + self.variance / 2)
+        return np.exp(np.minimum(self.eta + self.variance / 2, _LARGEST_LOG))
 
     def log_likelihood(self) -> np.ndarray:
         arrays = (np.array(x, order="C") for x in (self.eta, self.variance, self.dispersion))
@@ -54,6 +55,9 @@ class CountLaw(Law):
 
     def replicate(self, rng: np.random.Generator) -> np.ndarray:
         return self.simulate(rng)
+
+    def predicted_mean(self, rng: np.random.Generator) -> np.ndarray:
+        return self.mean
 
     def own_log_means(self, rng: np.random.Generator) -> np.ndarray:
         """With the normal term drawn, given the counts."""

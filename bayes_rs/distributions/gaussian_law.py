@@ -73,6 +73,17 @@ class System(NamedTuple):
             drawn[:, again + 1] = self.draw_left_out(e, rng)[:, again]
         return drawn
 
+    def mirrored(self, e: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+        """A draw of the unseen errors, and its mirror image about their mean.
+
+        An average over the two has none of the draw's noise to first order.
+        """
+        mean = self.signal(self.propagate(np.array(self.each(kalman.smoothed_shocks, e))))
+        if len(again := self.repeated(e)):
+            _, _, u, D = (x[:, again] for x in self.errors(e))
+            mean[:, again + 1] = e[:, again] - u / D
+        return np.array([drawn, 2 * mean - drawn])
+
 
 def _each(kernel: Callable[..., Any], *batches: np.ndarray) -> list[Any]:
     """Run a kernel on each draw. An argument with one draw serves them all."""
@@ -158,3 +169,7 @@ class GaussianLaw(Law):
 
     def predict(self, rng: np.random.Generator) -> np.ndarray:
         return self._outcome(self.system.draw_unseen(self.e, rng))
+
+    def predicted_mean(self, rng: np.random.Generator) -> np.ndarray:
+        pair = self.system.mirrored(self.e, self.system.draw_unseen(self.e, rng))
+        return self._outcome(pair).mean(axis=0)

@@ -69,3 +69,7 @@ class LatentCountLaw(Law):
 
     def predict(self, rng: np.random.Generator) -> np.ndarray:
         return self._counts(self.system.draw_unseen(self.latent, rng)).simulate(rng)
+
+    def predicted_mean(self, rng: np.random.Generator) -> np.ndarray:
+        pair = self.system.mirrored(self.latent, self.system.draw_unseen(self.latent, rng))
+        return np.exp(self.mean + pair).mean(axis=0)

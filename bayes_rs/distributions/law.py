@@ -39,3 +39,7 @@ class Law(ABC):
     def predict(self, rng: np.random.Generator) -> np.ndarray:
         """A joint draw of the rows that were not observed, given those that were."""
         return self.simulate(rng)
+
+    @abstractmethod
+    def predicted_mean(self, rng: np.random.Generator) -> np.ndarray:
+        """The mean of what `predict` draws: exactly, or with far less noise than those draws."""

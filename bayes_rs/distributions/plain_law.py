@@ -99,3 +99,9 @@ class PlainLaw(Law):
 
     def replicate(self, rng: np.random.Generator) -> np.ndarray:
         return self.simulate(rng)
+
+    def predicted_mean(self, rng: np.random.Generator) -> np.ndarray:
+        try:
+            return self._by_row(mean(self.variable))
+        except (NotImplementedError, UndefinedMomentException):
+            return self.simulate(rng)

@@ -78,6 +78,3 @@ class SiteLaw(CountLaw):
 
     def own_log_means(self, rng: np.random.Generator) -> np.ndarray:
         return self.eta + np.array([sites.draw_effects(*own, rng) for own in self._terms()])
-
-    def predict(self, rng: np.random.Generator) -> np.ndarray:
-        return self._given(self.own_log_means(rng)).simulate(rng)

@@ -5,6 +5,7 @@ Nothing here calls `eval`: a formula from someone else's file cannot run their c
 
 import ast
 import copy
+import functools
 import operator
 import re
 from collections.abc import Callable, Mapping
@@ -126,8 +127,30 @@ class Expression:
         node = Replacer().visit(copy.deepcopy(self.node))
         return self if self.is_like(node) else Expression(node, ast.unparse(node))
 
+    @functools.cached_property
+    def key(self) -> str:
+        """The same however it was written. That of a column is its name."""
+        return ast.unparse(self.node)
+
+    @functools.cached_property
+    def keys(self) -> set[str]:
+        """Its own, and those of all the expressions inside it."""
+        return set(map(ast.unparse, self._nodes()))
+
+    @property
+    def sources(self) -> list["Expression"]:
+        """What its values come from: columns, and step() and its like."""
+        parts = (Expression(node, ast.unparse(node)) for node in self._nodes())
+        return [x for x in parts if isinstance(x.node, ast.Name) or x.function in INTERVENTIONS]
+
+    def _nodes(self) -> list[ast.expr]:
+        """Without the names of functions."""
+        nodes = [node for node in ast.walk(self.node) if isinstance(node, ast.expr)]
+        functions = [node.func for node in nodes if isinstance(node, ast.Call)]
+        return [node for node in nodes if node not in functions]
+
     def is_like(self, node: ast.AST) -> bool:
-        return ast.unparse(node) == ast.unparse(self.node)
+        return ast.unparse(node) == self.key
 
     @property
     def functions(self) -> set[str]:
@@ -151,9 +174,7 @@ class Expression:
 
     @property
     def variables(self) -> list[str]:
-        parts = list(ast.walk(self.node))
-        functions = [part.func for part in parts if isinstance(part, ast.Call)]
-        names = (part for part in parts if isinstance(part, ast.Name) and part not in functions)
+        names = (node for node in self._nodes() if isinstance(node, ast.Name))
         return list(dict.fromkeys(name.id for name in names))
 
     @property
@@ -278,6 +299,12 @@ def _check_call(call: ast.Call, name: str, text: str) -> list[ast.expr]:
 
 
 def _interpret(node: ast.expr, rows: Rows) -> Any:
+    values = _unedited(node, rows)
+    edit = rows.edits.get(ast.unparse(node)) if rows.edits else None
+    return values if edit is None else np.where(rows.known, values, edit(values, rows))
+
+
+def _unedited(node: ast.expr, rows: Rows) -> Any:
     def number(part: ast.expr) -> np.ndarray:
         return Expression(part, ast.unparse(part))._numbers(_interpret(part, rows))
 

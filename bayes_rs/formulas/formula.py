@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -146,14 +146,21 @@ class Formula:
     def regressors(self, rows: Rows) -> Regressors:
         """The columns of the design matrix, without the intercept."""
         self._refuse_unknown_history(rows)
-        present = {frozenset(factor.text for factor in term) for term in (*self.terms, ())}
-        found = [column for term in self.terms for column in _columns(term, present, rows)]
+        found = self.columns(rows)
         labels = pd.Index([column.label for column, _ in found])
         if labels.has_duplicates:
             raise InputError(
                 f"Two terms are both called {labels[labels.duplicated()][0]}. Rename the column."
             )
         return Regressors.stack(found, rows)
+
+    def columns(
+        self, rows: Rows, terms: Collection[str] | None = None
+    ) -> list[tuple[Regressor, np.ndarray]]:
+        """Each column with its values: of the terms with those labels, or of all."""
+        present = {frozenset(factor.text for factor in term) for term in (*self.terms, ())}
+        chosen = (term for term in self.terms if terms is None or label(term) in terms)
+        return [column for term in chosen for column in _columns(term, present, rows)]
 
     def column_tensor(self, column: Regressor, rows: Rows, columns: Mapping[str, Tensor]) -> Tensor:
         """One regressor as a PyTensor graph of these columns of the table."""

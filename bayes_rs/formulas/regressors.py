@@ -91,7 +91,7 @@ class Regressors:
             "log": "log", "ramp": "ramp", "harmonics": "harmonic", "bc": "box_cox",
         }  # fmt: skip
         return [
-            named.get(column.function) or _kind_of(values, column)
+            named.get(column.function) or kind_of(values, column)
             for column, values in zip(self.columns, self.fitted.T, strict=True)
         ]
 
@@ -128,7 +128,7 @@ class Regressors:
                 )
 
 
-def _kind_of(values: np.ndarray, column: Regressor) -> Kind:
+def kind_of(values: np.ndarray, column: Regressor) -> Kind:
     if ((values == 0) | (values == 1)).all():
         return "indicator"
     return "phased" if column.shape or is_intervention(values) else "linear"

@@ -1,94 +1,242 @@
-"""What the terms of a formula do to the outcome."""
+"""What each term does to the outcome. Every effect is a contrast of the family's `Expectation`."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+import contextlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from bayes_rs.core.findings import Cause, Effect, Finding
-from bayes_rs.formulas.regressors import Kind, Regressor, Regressors
-from bayes_rs.models.interventions import (
-    Scale,
-    affordable,
-    avoided,
-    first_and_lasting,
-    shaped_effects,
-    shaped_sets,
-)
-from bayes_rs.tables.rows import Rows
+from bayes_rs.core.abilities import expectation_of
+from bayes_rs.core.expectation import AS_FITTED, Setting, set_to
+from bayes_rs.core.findings import Cause, Effect, Finding, Scope
+from bayes_rs.core.inference import Inference
+from bayes_rs.errors import InputError
+from bayes_rs.models.quantities import Pair, Quantity, quantities, shaped_sets
+
+# A dummy that goes on or off more often than this is a circumstance, such as snow.
+_MOST_SWITCHES = 4
+# The relative rise from which an elasticity is taken.
+NUDGE = 1e-7
 
 
-def term_effects(
-    X: Regressors,
-    beta: np.ndarray,
-    rows: Rows,
-    logged: bool,
-    in_time: bool = True,
-    own: Mapping[int, np.ndarray] | None = None,
-    half_life: np.ndarray | None = None,
-) -> list[Effect]:
-    """`beta` is draws by terms, or draws by rows by terms: then it is reported at the last row.
+@runtime_checkable
+class AtTypicalValues(Protocol):
+    """An expectation whose 10% rises are quoted at geometric means, as in the DRAG papers."""
 
-    `own` has, for the columns whose coefficient differs by group, draws of each group's departure.
-    """
-    effects, own, scale, sets = [], own or {}, Scale.of(rows, logged), shaped_sets(X)
-    paths = beta if beta.ndim == 3 else beta[:, None, :]
-    interacting = {
-        f.text for column in X.columns if len(column.factors) > 1 for f in column.factors
-    }
-    for i, (column, kind) in enumerate(zip(X.columns, X.kinds, strict=True)):
-        if i in sets and half_life is not None:
-            effects += shaped_effects(X, sets[i], paths[:, -1], half_life, rows, scale, own)
-        if kind == "harmonic" or any(i in columns for columns in sets.values()):
-            continue
-        term, path = column.label, paths[..., i]
-        cause, step = standard_change(column, kind, rows, in_time)
-        effect = Effect(term, "change", path[:, -1] * step, subject=rows.name, cause=cause)
-        if np.ptp(path, axis=1).any():
-            effect = replace(effect, scope=("at_end",))
-        if i in own:
-            effect = replace(effect, scope=(*effect.scope, "typical_group"))
-        if column.term in interacting:
-            effect = replace(effect, scope=(*effect.scope, "others_at_zero"))
-        if logged and kind == "log":
-            effects.append(Effect(term, "elasticity", path[:, -1]))
-        if logged:
-            effect = replace(
-                effect, measure="percent_change", draws=100 * np.expm1(effect.draws), unit="%"
-            )
-        effects.append(effect)
-        if in_time and kind in ("indicator", "phased", "ramp"):
-            kept = affordable(len(path), rows)
-            departure = own[i][kept][:, rows.group] if i in own else 0
-            without = scale.without((path[kept] + departure) * X.values[:, i], kept)
-            effects += avoided(column, X.values[:, i], rows, without)
-    return effects
+    def typical_ratio(self, changed: Setting, versus: Setting) -> np.ndarray: ...
 
 
-def effects_of_groups(
-    X: Regressors,
-    draws: Mapping[str, np.ndarray],
-    own: Mapping[int, np.ndarray],
-    rows: Rows,
-    logged: bool,
-) -> list[Effect]:
-    """From the groups' departures from some coefficients. NaN where a group never had the term."""
-    found, sets = [], shaped_sets(X)
-    betas = {}
-    for i in range(len(X.columns)):
-        had = np.where(rows.group_means(abs(X.values[:, i])) > 0, 0, np.nan)
-        betas[i] = draws["beta"][:, [i]] + own.get(i, 0) + had
-    for columns in (columns for columns in sets.values() if set(columns) & set(own)):
-        found += first_and_lasting(X, columns, betas, draws["half_life"], Scale.of(rows, logged))
-    for i in (i for i in own if not any(i in columns for columns in sets.values())):
-        term, step = X.labels[i], standard_change(X.columns[i], X.kinds[i], rows)[1]
-        if logged and X.kinds[i] == "log":
-            found.append(Effect(term, "elasticity", betas[i]))
-        found.append(change(term, betas[i] * step, logged))
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """One quantity's effects, on the outcome of an `Equation` or a `Chain`."""
+
+    expectation: Any
+    quantity: Quantity
+    in_time: bool = True
+    by_group: bool = False
+    """Whether to give each group's own, as draws by groups."""
+
+    @property
+    def cause(self) -> Cause:
+        return self.quantity.cause(self.in_time)
+
+    @cached_property
+    def off(self) -> Setting:
+        return self.quantity.edited(set_to(0.0))
+
+    def _varies(self, way: str) -> bool:
+        """Whether a coefficient that it acts through differs "by_group", or "by_row"."""
+        touched = ((own, own.touched(self.off)) for own in self.expectation.terms)
+        return any(set(columns) & set(getattr(own, way)) for own, columns in touched)
+
+    @property
+    def differs_by_group(self) -> bool:
+        return self._varies("by_group")
+
+    @cached_property
+    def is_intervention(self) -> bool:
+        """A trend or a calendar dummy is not one."""
+        quantity, rows = self.quantity, self.expectation.rows
+        if not (self.in_time and (quantity.is_dummy or quantity.kind == "ramp")):
+            return False
+        period = np.unique(rows.time, return_inverse=True)[1]
+        active = np.bincount(period, quantity.values != 0) > 0
+        if quantity.kind == "ramp" or quantity.column.shape:
+            return bool(quantity.column.shape) or not active[0]
+        switches, season = np.count_nonzero(np.diff(active)), round(rows.calendar.season)
+        seasonal = switches > 2 and np.array_equal(active[season:], active[:-season])
+        return not seasonal and bool(switches <= _MOST_SWITCHES)
+
+    @cached_property
+    def affected(self) -> np.ndarray:
+        """The rows that would have been different without it."""
+        rows = self.expectation.affected(self.off)
+        return np.flatnonzero(rows & (self.quantity.values != 0) if self._is_level else rows)
+
+    @property
+    def _is_level(self) -> bool:
+        return bool(self.quantity.column.baseline)
+
+    def standard_change(self) -> tuple[Pair, np.ndarray]:
+        """The change that its effect is quoted for, and the rows that it is averaged over."""
+        quantity, rows = self.quantity, self.expectation.rows
+        which = np.arange(len(rows))
+        if quantity.is_relative:
+            pair = quantity.times(1.1, isinstance(self.expectation, AtTypicalValues))
+        elif quantity.kind == "ramp":
+            pair = quantity.plus(rows.calendar.per_year)
+        elif self.cause.kind == "unit":
+            pair = quantity.plus(quantity.step)
+        else:
+            pair = quantity.between(1.0, 0.0)
+        if self._varies("by_row"):
+            ends = [series[-1] for series in rows.series().values()]
+            return pair, np.array(ends)
+        if self.is_intervention and quantity.is_dummy:
+            in_force = quantity.values[self.affected] == quantity.values[self.affected].max()
+            return (AS_FITTED, self.off), self.affected[in_force]
+        return pair, which
+
+    def sized(self, pair: Pair, which: np.ndarray, when: str, typical: bool = True) -> Effect:
+        """A contrast in %; or for an outcome that is not logged, in its units and for one row."""
+        expectation, by = self.expectation, self._groups(which)
+        scope = self.quantity.scope
+        if typical and self.differs_by_group and not self.by_group:
+            expectation, scope = expectation.in_a_typical_group(), (*scope, "typical_group")
+        if not getattr(expectation, "logged", True):
+            measure, draws = f"change_{when}", expectation.mean_shift(*pair, which, by)
+            measure, unit = measure.removesuffix("_change"), ""
+        elif self.quantity.is_relative and isinstance(expectation, AtTypicalValues):
+            measure, unit = f"percent_{when}", "%"
+            draws = 100 * (expectation.typical_ratio(*pair) - 1)
+        else:
+            measure, unit = f"percent_{when}", "%"
+            with np.errstate(invalid="ignore"):
+                draws = expectation.percent(*pair, which, by)
+        return Effect(self.quantity.term, measure, self._of_all(draws, which), unit, scope=scope)
+
+    def _groups(self, which: np.ndarray) -> np.ndarray | None:
+        return self.expectation.rows.group[which] if self.by_group else None
+
+    def _of_all(self, draws: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """By group: NaN for a group that never had it."""
+        if not self.by_group:
+            return draws
+        rows = self.expectation.rows
+        had = np.intersect1d(rows.group[which], rows.group[self.quantity.values != 0])
+        found = np.full((len(draws), len(rows.groups)), np.nan)
+        found[:, had] = draws[:, had]
+        return found
+
+    def main(self) -> Effect:
+        shaped = bool(self.quantity.column.shape)
+        effect = self.sized(*self.standard_change(), "change", typical=not shaped)
+        scope: tuple[Scope, ...] = ("on_average",) if shaped else ()
+        scope += ("at_end",) if self._varies("by_row") else ()
+        subject = "" if self.quantity.scope else self.expectation.rows.name
+        effect = replace(effect, scope=scope + effect.scope, subject=subject, cause=self.cause)
+        return replace(effect, through="" if self.quantity.whole else self.quantity.terms.part)
+
+    def elasticity(self) -> Effect:
+        """The mean over the rows; or at typical values, where its rise is quoted there."""
+        expectation, which = self.expectation, self.standard_change()[1]
+        if isinstance(expectation, AtTypicalValues):
+            logs = np.log(expectation.typical_ratio(*self.quantity.times(1 + NUDGE, True)))
+        else:
+            expectation = expectation if self.by_group else expectation.in_a_typical_group()
+            pair = self.quantity.times(1 + NUDGE)
+            logs = self._of_all(expectation.mean_shift(*pair, which, self._groups(which)), which)
+        draws = logs / np.log1p(NUDGE)
+        return Effect(self.quantity.term, "elasticity", draws, scope=self.quantity.scope)
+
+    def presence(self) -> Effect:
+        """Of a bc() term that is often 0: a typical amount, against none."""
+        quantity, every = self.quantity, np.arange(len(self.expectation.rows))
+        draws = self.expectation.percent(*quantity.between(quantity.typical, 0.0), every)
+        cause = Cause("presence", quantity.column.variable)
+        return replace(self.main(), measure="percent_if_present", draws=draws, cause=cause)
+
+    def avoided(self) -> Effect:
+        """In all the rows that it touched. A ratio does not add up over them."""
+        rows, which, column = self.expectation.rows, self.affected, self.quantity.column
+        total = self.expectation.contrast(self.off, AS_FITTED, which).change
+        return Effect(
+            self.quantity.term,
+            "avoided_on_average" if rows.is_ratio else "avoided",
+            total / len(which) if rows.is_ratio else total,
+            subject="" if self.quantity.scope else rows.name,
+            cause=Cause("event", column.label, column),
+            scope=self.quantity.scope,
+            without=self.off,
+            affected=which,
+            times=tuple(np.unique(rows.time[which]).tolist()),
+        )
+
+    def shape(self) -> Iterator[Effect]:
+        """Of an effect that builds up or wears off: at first, in the long run, and how fast."""
+        quantity, rows, terms = self.quantity, self.expectation.rows, self.quantity.terms
+        in_force = self.standard_change()[1]
+        first = in_force[np.unique(rows.group[in_force], return_index=True)[1]]
+        start = np.full(rows.group.max() + 1, rows.time.max() + 1)
+        start[rows.group[first]] = rows.time[first]
+        just_begun = quantity.edited(lambda values, rows: rows.time >= start[rows.group])
+        yield self.sized((just_begun, self.off), first, "first")
+        lasting = self.sized(quantity.between(1.0, 0.0), in_force, "lasting")
+        if np.nan_to_num(lasting.draws).any():
+            yield lasting
+        columns = shaped_sets(terms)[terms.labels.index(quantity.term)]
+        for k, i in enumerate(terms.X.shapes):
+            if i in columns and not self.by_group:
+                yield Effect(terms.labels[i], "half_life", terms.half_life[:, k], null=np.nan)
+
+    def effects(self) -> list[Effect]:
+        quantity, found = self.quantity, []
+        logged = getattr(self.expectation, "logged", False)
+        if quantity.is_relative and logged:
+            found.append(self.elasticity())
+        if not (self.by_group and quantity.column.shape):
+            found.append(self.main())
+        if quantity.column.function == "bc" and (quantity.values == 0).any():
+            found.append(self.presence())
+        if quantity.column.shape:
+            found += self.shape()
+        if self.is_intervention and not self.by_group:
+            found.append(self.avoided())
+        return found
+
+
+def measured(expectation: Any, in_time: bool = True) -> list[Measured]:
+    """One for each quantity, unless changing it leaves what the formula can take."""
+    found = []
+    for quantity in quantities(expectation.terms, expectation.rows):
+        own = Measured(expectation, quantity, in_time)
+        with contextlib.suppress(InputError):  # as at a combination that was never seen
+            for setting in own.standard_change()[0] if quantity.whole else ():
+                expectation.affected(setting)
+            found.append(own)
     return found
+
+
+def distinct(effects: Iterable[Effect]) -> list[Effect]:
+    """A term's rows together. Where a variable has the name of one of its terms, it comes last."""
+    rows = {(own.outcome, own.term, own.measure): own for own in effects}
+    places = {key: i for i, key in enumerate(dict.fromkeys(key[:2] for key in rows))}
+    return sorted(rows.values(), key=lambda own: places[own.outcome, own.term])
+
+
+def term_effects(model: Any, inference: Inference) -> list[Effect]:
+    each = measured(expectation_of(inference), model.is_series)
+    return distinct(effect for own in each for effect in own.effects())
+
+
+def effects_by_group(inference: Inference) -> list[Effect]:
+    """Of the quantities that act through a coefficient which differs by group."""
+    each = (replace(own, by_group=True) for own in measured(expectation_of(inference)))
+    return distinct(effect for own in each if own.differs_by_group for effect in own.effects())
 
 
 def change(term: str, draws: np.ndarray, logged: bool) -> Effect:
@@ -96,29 +244,6 @@ def change(term: str, draws: np.ndarray, logged: bool) -> Effect:
     if logged:
         return Effect(term, "percent_change", 100 * np.expm1(draws), "%")
     return Effect(term, "change", draws)
-
-
-def standard_change(
-    column: Regressor, kind: Kind, rows: Rows, in_time: bool = True
-) -> tuple[Cause, float]:
-    """The change that a term's effect is quoted for, and its size in the column's own units."""
-    if kind in ("log", "box_cox"):
-        return Cause("rise", column.variable), float(np.log(1.1))
-    if kind == "ramp":
-        return Cause("year", column.label, column), rows.calendar.per_year
-    if column.function in ("step", "pulse", "window"):
-        return Cause("event", column.label, column), 1.0
-    if column.function == "threshold":
-        return Cause("threshold", column.label, column), 1.0
-    if column.shape:
-        return Cause(
-            "built_up" if column.function == "gradual" else "passing", column.label, column
-        ), 1.0
-    if column.baseline:
-        return Cause("level", column.label, column), 1.0
-    if kind == "indicator" or (kind == "phased" and in_time):
-        return Cause("in_place" if in_time else "dummy", column.label), 1.0
-    return Cause("unit", column.label), 1.0
 
 
 def trend(

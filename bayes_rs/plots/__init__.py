@@ -2,7 +2,7 @@
 
 from bayes_rs.plots.checks import backtest, posterior_predictive, prior_predictive, residuals
 from bayes_rs.plots.countries import alpha_beta, ljung_box, pooling, ranking
-from bayes_rs.plots.estimates import effects
+from bayes_rs.plots.estimates import effects, response
 from bayes_rs.plots.interventions import event_study, placebo, robustness
 from bayes_rs.plots.prognosis import alternatives, periods
 from bayes_rs.plots.rates import funnel, progress, standing
@@ -31,6 +31,7 @@ __all__ = [
     "progress",
     "ranking",
     "residuals",
+    "response",
     "robustness",
     "rootogram",
     "screening",

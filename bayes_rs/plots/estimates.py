@@ -1,12 +1,21 @@
 """Estimates with their intervals."""
 
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import MaxNLocator
+
 from bayes_rs.analysis import effects as analysis
+from bayes_rs.analysis.contrasts import response_curve
 from bayes_rs.core.abilities import effects_of
 from bayes_rs.core.findings import Cause
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import InputError
 from bayes_rs.plots import style
 from bayes_rs.plots.style import Figure, styled, text
+from bayes_rs.sampling.summaries import interval
+from bayes_rs.tables.columns import as_names
 from bayes_rs.wording import capitalised
 
 MEASURES = ("percent_change", "percent_if_present", "change")
@@ -16,7 +25,8 @@ MEASURES = ("percent_change", "percent_if_present", "change")
 def effects(fit: Fit, *, categories: analysis.Categories | None = None) -> Figure:
     """Each term's effect on the outcome, by category if they are given."""
     table = analysis.effects(fit, categories=categories).reset_index()
-    table = table[table["measure"].isin(MEASURES)]
+    alone = analysis.of_a_term_alone(inference_of(fit), table)
+    table = table[table["measure"].isin(MEASURES) & ~alone]
     if table.empty:
         raise InputError("The model has no regressors, so there are no effects to draw.")
     labels, causes = (
@@ -57,8 +67,39 @@ def _row_name(term: str, measure: str, cause: Cause | None) -> str:
     steps = {
         "rise": ", 10% more",
         "rise_per_person": ", 10% more",
-        "unit": ", 1 more",
+        "unit": ", 1 more" if cause and cause.size == 1 else "",
         "year": ", a year",
     }
     step = ", any against none" if present else steps.get(cause.kind if cause else "", "")
     return capitalised(labels.name(term).removeprefix("the ")) + step
+
+
+@styled
+def response(fit: Fit, variable: str) -> Figure:
+    """The expected outcome against one variable, over the range of the data.
+
+    It is the average of the rows, had all of them had that value and kept their other regressors.
+    """
+    name, seen, values, draws = response_curve(fit, variable)
+    outcome, label = inference_of(fit).rows.name, "Expected, with 95% interval"
+    words = f"{style.title(outcome, 50)},\nin an average row"
+    if values.dtype == object or len(values) == 2:
+        figure, (ax,) = style.rows_canvas(len(values) + 2)
+        names = style.groups(list(as_names(pd.Series(values))))
+        style.dot_rows(ax, names, interval(draws), label=label)
+        ax.set(xlabel=words.replace("\n", " "), ylabel=style.title(name, 30))
+        ax.xaxis.set_major_formatter(style.tick)
+    else:
+        figure, (ax,) = style.canvas()
+        style.band(ax, values, draws, label="Expected")
+        ticks = np.quantile(seen, np.linspace(0, 1, min(len(seen), 500)), method="lower")
+        look: Any = {"color": style.INK, "alpha": 0.4, "transform": ax.get_xaxis_transform()}
+        ax.plot(ticks, np.full(len(ticks), 0.02), "|", label="Values in the data", **look)
+        ax.set(xlabel=style.title(name), ylabel=words)
+        ax.yaxis.set_major_formatter(style.tick)
+        if (seen % 1 == 0).all():
+            ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        if np.ptp(seen) > 2000:  # and so they are not years
+            ax.xaxis.set_major_formatter(style.tick)
+    style.legend(figure, ax)
+    return figure

@@ -25,14 +25,17 @@ def placebo(table: pd.DataFrame) -> Figure:
             f"False set {i + 1} ({name.count(', ') + 1} groups)" for i, name in enumerate(names)
         ]
     names.append("The real one" if facts["by"] == "group" else f"The real one, {facts['start']}")
-    bounds = pd.concat([table, pd.DataFrame([facts["real"]])])[["median", "lower", "upper"]]
+    bounds, unit = pd.concat([table, pd.DataFrame([facts["real"]])]), "%"
+    if bounds["median"].isna().sum() > bounds["z"].isna().sum():  # it may be 0 or less: no %
+        z, unit = bounds["z"], "standard deviations"
+        bounds = pd.DataFrame({"median": z, "lower": z - 1.96, "upper": z + 1.96})
     figure, (ax,) = style.rows_canvas(len(names) + 1)
     real = np.arange(len(names)) == len(table)
     for chosen, colour, label in ((~real, style.GREY, "Placebo"), (real, style.BLUE, "Real")):
         shown = bounds.reset_index(drop=True)[chosen].reindex(range(len(names)))
         style.dot_rows(ax, names, shown, colour, f"{label}, with 95% interval")
     ax.axvline(0, color=style.INK, linewidth=0.8)
-    ax.set_xlabel(f"Change in {style.name(facts['outcome'])} while in force (%)")
+    ax.set_xlabel(f"Change in {style.name(facts['outcome'])} while in force ({unit})")
     style.legend(figure, ax)
     return figure
 

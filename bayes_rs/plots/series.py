@@ -3,7 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from bayes_rs.core.abilities import components_of, effects_of
+from bayes_rs.core.abilities import components_of, effects_of, expectation_of
+from bayes_rs.core.expectation import AS_FITTED
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.pointwise import residual_draws
@@ -84,22 +85,22 @@ def _component(name: str) -> str:
 @styled
 def counterfactual(fit: Fit, term: str | None = None) -> Figure:
     """What happened, beside what would have happened without an intervention (the first one)."""
-    inference = inference_of(fit)
-    rows = inference_of(one_equation(fit)).rows
-    paths = {
-        e.term: e.counterfactual for e in effects_of(inference) if e.counterfactual is not None
-    }
-    totals = [e.term for e in effects_of(inference) if e.measure == "avoided"]
-    if not paths:
+    inference = inference_of(one_equation(fit))
+    effects = sorted(effects_of(inference), key=lambda effect: bool(effect.scope))
+    avoided = {effect.term: effect for effect in effects if effect.without}
+    if not avoided:
         raise InputError("The model has no intervention: no step(), window() or 0/1 regressor.")
-    chosen = next(iter(paths)) if term is None else find_term(term, list(paths))
+    chosen = next(iter(avoided)) if term is None else find_term(term, list(avoided))
     if chosen is None:
-        raise InputError(f"{term!r} is not an intervention. {suggest(term, list(paths))}")
-    main = rows.measure == 0
-    times, period = np.unique(rows.time[main], return_inverse=True)
-    actual = np.bincount(period, rows.outcome[main])
-    without = np.array([np.bincount(period, draw) for draw in paths[chosen][:1000]])
-    active = np.flatnonzero(np.ptp(without, axis=0) > 1e-9 * abs(actual))
+        raise InputError(f"{term!r} is not an intervention. {suggest(term, list(avoided))}")
+    effect, expectation = avoided[chosen], expectation_of(inference)
+    rows, adds_up = expectation.rows, effect.measure == "avoided"
+    times, period = np.unique(rows.time, return_inverse=True)
+    assert effect.without
+    totals = expectation.contrast(effect.without, AS_FITTED, np.arange(len(rows)), period)
+    count = 1 if adds_up else np.bincount(period)
+    actual, without = np.bincount(period, rows.outcome) / count, totals.changed / count
+    active = np.searchsorted(times, effect.times)
     start = max(active[0] - max(len(active), 3 * round(rows.calendar.season), 8), 0)
     x, after = rows.calendar.positions(times), slice(max(active[0] - 1, 0), None)
     figure, (top, bottom) = style.canvas(2, 1, 4.4, sharex=True, height_ratios=[2, 1])
@@ -113,10 +114,10 @@ def counterfactual(fit: Fit, term: str | None = None) -> Figure:
     top.plot(
         x[start:], actual[start:], color=style.INK, marker="o", markersize=2.5, label="Observed"
     )
-    adds_up = chosen in totals
-    avoided = np.cumsum(without - actual, axis=1) if adds_up else without - actual
-    style.band(bottom, x[after], avoided[:, after])
-    top.set_ylabel(style.title(rows.name, 36) + (",\nin total" if rows.groups else ""))
+    gaps = np.cumsum(totals.change, axis=1) if adds_up else totals.change / count
+    style.band(bottom, x[after], gaps[:, after])
+    whole = ",\nin total" if adds_up else ",\non average"
+    top.set_ylabel(style.title(rows.name, 36) + (whole if rows.groups else ""))
     bottom.set_ylabel("Avoided so far" if adds_up else "Avoided")
     for ax in (top, bottom):
         style.time_axis(ax, rows.calendar)

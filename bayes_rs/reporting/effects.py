@@ -15,12 +15,13 @@ from bayes_rs.wording import Change, capitalised, chance, counted, estimate, in_
 
 _MOST_SENTENCES = 6
 _LIKELY = 0.9
-_INTERVENTIONS = ("in_place", "event", "built_up", "passing")
+_INTERVENTIONS = ("in_place", "event")
 
 
 def spoken(inference: Inference) -> list[Effect]:
     """Those that are put into words: interventions first, and then the clearest."""
-    found = [e for e in effects_of(inference) if e.subject and e.cause and e.counterfactual is None]
+    found = [e for e in effects_of(inference) if e.subject and e.cause and e.without is None]
+    found = [effect for effect in found if np.isfinite(effect.draws).all()]
     main = [effect for effect in found if effect.subject == found[0].subject]
 
     def place(effect: Effect) -> tuple[bool, bool, float]:
@@ -34,7 +35,7 @@ def is_intervention(effect: Effect, inference: Inference) -> bool:
     """A dummy that comes and goes, such as snow, has nothing that it avoided."""
     if effect.cause is None or effect.cause.kind not in _INTERVENTIONS:
         return False
-    return any(own.term == effect.term and own.periods for own in effects_of(inference))
+    return any(own.term == effect.term and own.without for own in effects_of(inference))
 
 
 def is_about(effect: Effect, term: str) -> bool:
@@ -60,12 +61,10 @@ def cause_words(cause: Cause, labels: Labels) -> str:
             return f"{name}, against {labels.name(cause.regressor.baseline)},"
         case "presence":
             return f"a typical amount of {name}, against none,"
-        case "passing":
-            return f"the passing part of {labels.the(cause.name)}"
-        case "unit" if unit == "%":
+        case "unit" if unit == "%" and cause.size == 1:
             return f"a rise of one percentage point in {name}"
         case "unit":
-            return f"a rise of 1 in {name}{f' ({unit})' if unit else ''}"
+            return f"a rise of {cause.size:g} in {name}{f' ({unit})' if unit else ''}"
         case "threshold" | "dummy":
             return name if labels.has(cause.name) or cause.kind == "threshold" else f"having {name}"
     return labels.the(cause.name)
@@ -118,7 +117,7 @@ def _when(effect: Effect, avoided: Effect | None, results: Results) -> str:
         return f"with {name}"
     if not name.startswith("the "):
         return f"with {name} in place"
-    ended = avoided and np.allclose(np.asarray(avoided.counterfactual)[:, -1], rows.outcome[-1])
+    ended = avoided and avoided.times[-1] < rows.time.max()
     return f"during {name}" if ended and not rows.groups else f"after {name}"
 
 
@@ -135,7 +134,7 @@ def _total(avoided: Effect | None, change: Change, results: Results) -> str:
         return ""
     size = results.labels.unit(avoided.subject).size
     total = Change(-size * avoided.draws)
-    span = counted(avoided.periods, results.inference.rows.calendar.unit)
+    span = counted(len(avoided.times), results.inference.rows.calendar.unit)
     words = ("fewer", "more") if results.labels.is_plural(avoided.subject) else ("less", "more")
     return (
         f"In all, that is about {total.size} {words[not total.falls]} over {span} "
@@ -167,9 +166,7 @@ def _scope(effect: Effect, results: Results) -> str:
     words = {
         "on_average": ", on average",
         "at_end": ", at the end of the series",
-        "others_at_zero": ", where the terms that it interacts with are 0",
         "typical_group": f" in a typical {results.group_word}",
-        "term_alone": ", through this term alone",
     }
     return "".join(words[scope] for scope in effect.scope)
 

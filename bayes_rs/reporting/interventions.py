@@ -6,7 +6,7 @@ from scipy import stats
 from bayes_rs.analysis.event_studies import DIVERGING
 from bayes_rs.plots.labels import Labels
 from bayes_rs.reporting.document import Check, judged
-from bayes_rs.wording import counted, in_words, ordinal, p_value
+from bayes_rs.wording import counted, in_words, number, ordinal, p_value
 
 
 def _check(
@@ -31,8 +31,7 @@ def of_placebos(table: pd.DataFrame, labels: Labels) -> Check:
         f"real one is {'the' if place == 1 else ordinal(place)} furthest from no effect."
     )
     too_many = claims > stats.binom.ppf(0.95, count, 0.05)
-    clear = facts["real"]["lower"] > 0 or facts["real"]["upper"] < 0
-    ordinary = clear and place > max(0.1 * (count + 1), 1)
+    ordinary = facts["real"]["claims_effect"] and place > max(0.1 * (count + 1), 1)
     advice = "Do not claim the effect from this model alone."
     if too_many:
         text += " The model finds effects too easily, so its interval is too narrow."
@@ -56,9 +55,9 @@ def of_events(table: pd.DataFrame, labels: Labels) -> Check:
     return _check("Before the start", p >= DIVERGING, text, advice, table, labels)
 
 
-def _percent(change: float) -> str:
-    decimals = 0 if abs(change) >= 10 else 1
-    return f"a {'fall' if change < 0 else 'rise'} of {abs(change):.{decimals}f}%"
+def _size(change: float, unit: str) -> str:
+    size = f"{abs(change):.{0 if abs(change) >= 10 else 1}f}%" if unit else number(abs(change))
+    return f"a {'fall' if change < 0 else 'rise'} of {size}"
 
 
 def of_rivals(table: pd.DataFrame, labels: Labels) -> Check:
@@ -68,10 +67,14 @@ def of_rivals(table: pd.DataFrame, labels: Labels) -> Check:
     if len(usable) < 2:
         text = f"There is no other model to compare.{left_out}"
         return _check("Other models", False, text, "Mend what their checks name.", table, labels)
+    unit = "%"
+    if usable["median"].isna().any():  # there is no % of an outcome that may be 0 or less
+        change = -usable[["avoided", "avoided_upper", "avoided_lower"]]
+        usable, unit = change.set_axis(["median", "lower", "upper"], axis=1), ""
     verdicts = (usable["lower"] > 0).astype(int) - (usable["upper"] < 0)
     overlap, medians = usable["lower"].max() <= usable["upper"].min(), usable["median"]
     low, high = (
-        f"{_percent(medians[name])} ({name})" for name in (medians.idxmin(), medians.idxmax())
+        f"{_size(medians[name], unit)} ({name})" for name in (medians.idxmin(), medians.idxmax())
     )
     span = f"Their estimates run from {low} to {high}."
     if verdicts.nunique() > 1:

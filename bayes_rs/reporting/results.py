@@ -77,7 +77,7 @@ class Results:
         per, found = asked.get("per") or rates.usual_denominator(inference), {}
         if since is None and str(at) in periods[1:]:
             since = periods[max(periods.index(str(at)) - 10, 0)]
-        if per or (rates.is_rate if asked else rates.is_ratio)(inference.rows):
+        if per or (rates.is_rate(inference.rows) if asked else inference.rows.is_ratio):
             found["standing"] = rank(self.fit, at=at, per=per)
         if since is not None and (found or self.rank is not None):
             found["progress"] = rank(self.fit, at=at, per=per, since=since)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from bayes_rs.analysis.effects import of_a_term_alone
 from bayes_rs.core.abilities import effects_of
 from bayes_rs.core.family import group_column
 from bayes_rs.plots.countries import level_words, risk_words
@@ -100,7 +101,9 @@ def _effects(name: str, table: pd.DataFrame, results: Results) -> Table:
         cause = causes.get((name, measure)) if measure.startswith(("percent_", "change")) else None
         return capitalised(cause_words(cause, labels).rstrip(",") if cause else labels.the(name))
 
+    alone = of_a_term_alone(results.inference, flat)
     flat["term"] = [term(*pair) for pair in flat[["term", "measure"]].to_numpy()]
+    flat.loc[alone, "term"] += ", through this term alone"
     signed = flat["measure"].str.match("percent_(?!other)|change|elasticity|marginal|.*_ratio")
     flat[["p_negative", "p_positive"]] = flat[["p_negative", "p_positive"]].where(signed)
     outcome = "" if "outcome" in flat else f" on {labels.name(results.inference.rows.name)}"
@@ -111,7 +114,7 @@ def _effects(name: str, table: pd.DataFrame, results: Results) -> Table:
     )
     pooled = name != "effects" and signed.any()
     shrunk = "Each one's effect is drawn towards the others'. " if pooled else ""
-    wanted = flat["measure"].isin(MEASURES)
+    wanted = flat["measure"].isin(MEASURES) & ~alone
     if not adds_up(results):
         wanted &= flat["measure"] != "avoided"
     which = "the changes and totals, without elasticities and other measures"

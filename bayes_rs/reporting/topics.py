@@ -92,7 +92,7 @@ def _effects(results: Results) -> tuple[list[Topic], list[Topic]]:
     asked = [table.attrs["term"] for table in results.challenges.values()]
     spoken, laws = effects.spoken(inference), list[Topic]()
     spoken.sort(key=lambda effect: not any(effects.is_about(effect, term) for term in asked))
-    paths = [effect.term for effect in effects_of(inference) if effect.counterfactual is not None]
+    paths = [effect.term for effect in effects_of(inference) if effect.without]
     all_effects = []
     if sum(effect.measure in MEASURES for effect in effects_of(inference)) > 2:
         caption = "An interval that crosses the line at 0 leaves the direction of an effect open."

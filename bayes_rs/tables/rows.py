@@ -1,6 +1,6 @@
 """The validated rows that a model sees: its columns as arrays, with their periods and groups."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -10,6 +10,9 @@ import pandas as pd
 from bayes_rs.errors import InputError, listing
 from bayes_rs.tables import columns as col
 from bayes_rs.tables.axis import TimeAxis
+
+type Edit = Callable[[np.ndarray, "Rows"], Any]
+"""Gives other values for a column or an expression, from its own and from their rows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,8 @@ class Rows:
 
     to_predict: np.ndarray | None = None
     """Which rows have an outcome that only stands in for a NaN."""
+    edits: Mapping[str, Edit] = field(default_factory=dict)
+    """What the rows to predict have in place of some expressions' values, by their `key`."""
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -69,6 +74,11 @@ class Rows:
     def name(self) -> str:
         """The name of the main outcome."""
         return self.measures[0]
+
+    @property
+    def is_ratio(self) -> bool:
+        """Whether the formula makes the outcome of one column over another."""
+        return "/" in self.name and self.name not in self.columns
 
     @property
     def calendar(self) -> TimeAxis:

@@ -189,6 +189,6 @@ def test_count_regression(case):
     draws = (
         harness.forecast_draws(fit, table)
         if model.is_series
-        else predictive.predict(inference_of(fit), table[future])
+        else predictive.predict(inference_of(fit), table[future]).draws
     )
     harness.assert_count_moments(draws, eta[future], variance[future], dispersion)

@@ -1,19 +1,18 @@
-"""A fitted Arima's effects and drift."""
+"""A fitted Arima's expected outcome and drift."""
 
 from __future__ import annotations
 
-from bayes_rs.core.findings import Effect, Finding
+from bayes_rs.core.findings import Finding
 from bayes_rs.core.inference import Inference
 from bayes_rs.models.arima.options import Options
-from bayes_rs.models.effects import term_effects, trend
+from bayes_rs.models.effects import trend
+from bayes_rs.models.equation import Equation, Terms
 
 
-def effects(model: Options, inference: Inference) -> list[Effect]:
-    X, draws = model.parsed.regressors(inference.rows), inference.draws()
-    if not X.columns:
-        return []
-    half_life = draws.get("half_life")
-    return term_effects(X, draws["beta"], inference.rows, model.logged, half_life=half_life)
+def expectation(model: Options, inference: Inference) -> Equation:
+    rows, draws = inference.rows, inference.draws()
+    terms = Terms(model.parsed, rows, draws.get("beta"), draws.get("half_life"))
+    return Equation(rows, [terms], model.logged, inference.kept(inference.affordable(len(rows))))
 
 
 def main_findings(model: Options, inference: Inference) -> list[Finding]:

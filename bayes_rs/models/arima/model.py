@@ -9,6 +9,7 @@ from bayes_rs.deferred import Tensor, pm
 from bayes_rs.formulas.priors import Priors
 from bayes_rs.models.arima import coordinates, defaults, description, findings
 from bayes_rs.models.arima.options import Options
+from bayes_rs.models.effects import term_effects
 from bayes_rs.tables.rows import Rows
 
 # The errors before the first row have this many times the series' own sd.
@@ -79,5 +80,6 @@ class Arima(Options):
     equations = description.equations
     method = description.method
     remedy = description.remedy
-    effects = findings.effects
+    expectation = findings.expectation
+    effects = term_effects
     main_findings = findings.main_findings

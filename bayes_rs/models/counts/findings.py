@@ -1,74 +1,108 @@
 """Rate ratios, elasticities and marginal effects (Garnowski and Manner 2011, 2.10 and 2.11).
 
-With random parameters the mean of exp(z'phi) can rest on sites that never occur. So effects are
-those at the mean coefficients, scaled so that the model's total is the observed one.
+With random parameters the mean of exp(z'phi) can rest on sites that never occur. So a change in a
+regressor acts through the mean coefficients, and the model's total is scaled to the observed one.
 """
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from bayes_rs.core.abilities import expectation_of
+from bayes_rs.core.expectation import AS_FITTED
 from bayes_rs.core.findings import Caution, Effect
 from bayes_rs.core.inference import Inference, blocks
 from bayes_rs.deferred import special
 from bayes_rs.models.counts.options import Options
 from bayes_rs.models.counts.parts import shares
-from bayes_rs.models.counts.predictor import Predictor
-from bayes_rs.models.effects import term_effects
+from bayes_rs.models.effects import Measured, distinct, measured
+from bayes_rs.models.equation import Equation, Terms
 
 _STEP = 1e-4
 
 
-def effects(model: Options, inference: Inference) -> list[Effect]:
-    formula, predictor = model.parsed, model.predictor
-    rows, draws, base = inference.rows, inference.draws(), predictor(inference.rows)
-    X = formula.regressors(rows)
-    if not X.columns:
-        return []
-    few = inference.draws(max(inference.affordable(4 * len(rows)), 100))
-    found = term_effects(X, draws["beta"], rows, logged=True, in_time=model.is_series)
+def _most(inference: Inference) -> int:
+    return max(inference.affordable(4 * len(inference.rows)), 100)
 
-    # A column that shares its variable with another term cannot move alone: the variable does.
-    uses = [{name for f in column.factors for name in f.variables} for column in X.columns]
-    shared = [
-        name
-        for name in formula.variables
-        if len({c.term for c, used in zip(X.columns, uses, strict=True) if name in used}) > 1
-    ]
-    for i, (label, kind) in enumerate(zip(X.labels, X.kinds, strict=True)):
-        if kind == "harmonic":
-            continue
-        beta = draws["beta"][:, i]
-        if kind != "log":
-            found.append(Effect(label, "rate_ratio", np.exp(beta), null=1))
-        if label in base.random:
-            sd = draws["sd"][:, base.random.index(label)]
+
+def _at_mean_coefficients(
+    model: Options, inference: Inference, draws: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    rows = inference.rows
+    means = np.exp(model.predictor(rows).law(draws).eta)
+    return means * rows.outcome.sum() / means.sum(axis=1, keepdims=True) if model.random else means
+
+
+def expectation(model: Options, inference: Inference) -> Equation:
+    """A site that has a name keeps its own long-run level, which is what `screen` gives."""
+    rows, most = inference.rows, _most(inference)
+
+    @functools.cache
+    def means() -> np.ndarray:
+        each, rng = blocks(inference.draws(most), len(rows)), inference.rng("own means")
+        if model.group:
+            return np.concatenate([model.predictor(rows).own_means(x, rng) for x in each])
+        return np.concatenate([_at_mean_coefficients(model, inference, x) for x in each])
+
+    terms = Terms(model.parsed, rows, inference.draws().get("beta"))
+    return Equation(rows, [terms], True, inference.kept(most), means)
+
+
+def effects(model: Options, inference: Inference) -> list[Effect]:
+    rows, draws, random = inference.rows, inference.draws(), model.predictor(inference.rows).random
+    each = measured(expectation_of(inference), model.is_series)
+    few = blocks(inference.draws(_most(inference)), len(rows)) if each else ()
+    logs = [np.log(_at_mean_coefficients(model, inference, x)).mean(axis=1) for x in few]
+    found, logarithms = [], model.logarithms(rows)
+    for own in each:
+        quantity, term = own.quantity, own.quantity.term
+        found += own.effects()
+        if not quantity.is_relative:
+            dummy = quantity.kind == "indicator"
+            pair = own.standard_change()[0] if dummy else quantity.plus(quantity.step)
+            which = own.standard_change()[1]
+            ratio = 1 + own.expectation.percent(*pair, which) / 100
+            found.append(Effect(term, "rate_ratio", ratio, null=1))
+        if term in random and not quantity.whole:
+            beta = draws["beta"][:, quantity.terms.labels.index(term)]
+            sd = draws["sd"][:, random.index(term)]
             share = 100 * special.ndtr(-np.sign(np.median(beta)) * beta / sd)
-            found.append(Effect(label, "percent_other_sign", share, "%", np.nan, subject=rows.name))
-        if not uses[i].intersection(shared):
-            ends = []
-            for value in _ends(X.values[:, i], kind == "indicator"):
-                moved = X.values.copy()
-                moved[:, X.of_terms([X.columns[i].term])] = 0  # a category's other levels
-                moved[:, i] = value
-                ends.append(replace(base, X=moved))
-            found += _marginal(
-                label, X.values[:, i], base, ends, few, elasticity=kind in ("linear", "phased")
-            )
-    for name in (name for name in shared if rows.columns[name].dtype != object):
-        values = rows.columns[name]
-        binary = bool(np.isin(values, (0, 1)).all())
-        tables = (replace(rows, columns={**rows.columns, name: v}) for v in _ends(values, binary))
-        ends = [predictor(rows.join(replace(t, outcome=np.full(len(t), np.nan)))) for t in tables]
-        ends = [end.take(slice(len(rows), None)) for end in ends]
-        if not any(
-            c.function == "threshold" and name in u for c, u in zip(X.columns, uses, strict=True)
-        ):
-            found += _marginal(name, values, base, ends, few, elasticity=not binary)
-    found += _of_severity(model, inference)
-    order = {term: i for i, term in enumerate(dict.fromkeys(effect.term for effect in found))}
-    return sorted(found, key=lambda effect: order[effect.term])
+            found.append(Effect(term, "percent_other_sign", share, "%", np.nan, subject=rows.name))
+        if _has_a_slope(model, own):
+            found += _marginal(own, np.exp(np.concatenate(logs)), logarithms.get(term))
+    return distinct(found + _of_severity(model, inference))
+
+
+def _has_a_slope(model: Options, own: Measured) -> bool:
+    """Not a column that moves with another term, nor a variable whose effect has a jump."""
+    quantity = own.quantity
+    keys = {source.key for factor in quantity.column.factors for source in factor.sources}
+    terms = [term for term in model.parsed.terms if any(keys & factor.keys for factor in term)]
+    if not quantity.whole:
+        return len(terms) < 2
+    return quantity.step == 1 and all(term[0].function != "threshold" for term in terms)
+
+
+def _marginal(own: Measured, typical: np.ndarray, base: float | None) -> Iterator[Effect]:
+    """`typical` is the count at the regressors' means. `base` is that of a column of logarithms."""
+    quantity, expectation, term = own.quantity, own.expectation, own.quantity.term
+    every, step = np.arange(len(expectation.rows)), _STEP * quantity.values.std()
+    if quantity.kind == "indicator":
+        pair, step = quantity.between(1.0, 0.0), 1.0
+    else:
+        pair = quantity.plus(step)
+    if base is not None:
+        per_log = expectation.mean_shift(*pair, every) / step / np.log(base)
+        yield Effect(term, "elasticity", per_log)
+    elif quantity.kind in ("linear", "phased"):
+        yield replace(own.elasticity(), scope=())
+    average = expectation.contrast(*pair, every).change / len(every)
+    yield Effect(term, "marginal_effect", average / step)
+    shifts = (expectation.mean_shift(setting, AS_FITTED, every) for setting in pair)
+    high, low = (np.exp(x if len(x) == len(typical) else x[expectation.kept]) for x in shifts)
+    yield Effect(term, "marginal_effect_at_average", typical * (high - low) / step)
 
 
 def _of_severity(model: Options, inference: Inference) -> list[Effect]:
@@ -79,41 +113,6 @@ def _of_severity(model: Options, inference: Inference) -> list[Effect]:
     return [
         Effect(label, "odds_ratio", np.exp(beta), null=1)
         for label, beta in zip(labels, betas, strict=True)
-    ]
-
-
-def _ends(values: np.ndarray, binary: bool) -> tuple[np.ndarray, np.ndarray]:
-    """From 0 to 1 for a dummy, and otherwise a small step up."""
-    if binary:
-        return np.zeros_like(values), np.ones_like(values)
-    return values, values + _STEP * values.std()
-
-
-def _marginal(
-    term: str,
-    values: np.ndarray,
-    base: Predictor,
-    ends: list[Predictor],
-    draws: Mapping,
-    elasticity: bool,
-) -> list[Effect]:
-    step = 1.0 if np.isin(values, (0, 1)).all() else _STEP * values.std()
-    average, elastic, scales = [], [], []
-    for block in blocks(draws, len(values)):
-        now, low, high = (np.exp(own.law(block).eta) for own in (base, *ends))
-        scales.append(base.outcome.sum() / now.sum(axis=1) if base.random else np.ones(len(now)))
-        average.append(scales[-1] * (high - low).mean(axis=1) / step)
-        elastic.append((np.log(high / low) * values).mean(axis=1) / step)
-    typical = (
-        replace(end.take(slice(1)), X=end.X.mean(axis=0)[None], offset=end.offset.mean()[None])
-        for end in ends
-    )
-    low, high = (np.concatenate(scales) * np.exp(end.law(draws).eta[:, 0]) for end in typical)
-    found = [Effect(term, "elasticity", np.concatenate(elastic))] if elasticity else []
-    return [
-        *found,
-        Effect(term, "marginal_effect", np.concatenate(average)),
-        Effect(term, "marginal_effect_at_average", (high - low) / step),
     ]
 
 

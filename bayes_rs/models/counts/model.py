@@ -91,5 +91,6 @@ class CountRegression(Options):
     shares = parts.shares
     simulated_columns = parts.simulated_columns
     predict_rows = prediction.predict_rows
+    expectation = findings.expectation
     effects = findings.effects
     cautions = findings.cautions

@@ -10,9 +10,10 @@ import numpy as np
 from bayes_rs.core.family import finished, read_distinct
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.formula import Formula, parse_formula
+from bayes_rs.formulas.logarithms import with_logarithms
 from bayes_rs.models.counts.predictor import INTERCEPT, Predictor
 from bayes_rs.models.regression import FormulaModel, whole_counts
-from bayes_rs.tables.columns import Table
+from bayes_rs.tables.columns import Table, as_table
 from bayes_rs.tables.rows import Rows
 
 
@@ -78,7 +79,12 @@ class Options(FormulaModel):
         for name in self.inputs:
             remedy = "Fill in the value, or remove the row."
             rows.refuse(rows.missing(name), f"Column {name!r} is missing", remedy)
-        return finished(self, self.with_outcome(rows.complete(self.outcomes)).in_time_order())
+        rows = self.with_outcome(rows.complete(self.outcomes)).in_time_order()
+        return finished(self, with_logarithms(rows, as_table(data), self.parsed))
+
+    def logarithms(self, rows: Rows) -> dict[str, float]:
+        """The terms that are columns of logarithms already, each with its base."""
+        return rows.constants["logarithms"]
 
     def with_outcome(self, rows: Rows) -> Rows:
         rows = self.parsed.check_log_offsets(whole_counts(self.parsed.with_outcome(rows)))

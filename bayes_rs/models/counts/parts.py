@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,7 +39,8 @@ class Shares:
 
     @classmethod
     def of(cls, model: Options, rows: Rows) -> Shares:
-        counts = {rows.name: rows.outcome} | {n: rows.columns[n] for n in rows.constants["parts"]}
+        whole = np.nan_to_num(rows.outcome)  # a row to predict says nothing of the shares
+        counts = {rows.name: whole} | {n: rows.columns[n] for n in rows.constants["parts"]}
         regressors = model.parsed.regressors(rows)
         columns = dict(zip(regressors.labels, regressors.values.T, strict=True))
         columns |= {
@@ -48,11 +49,11 @@ class Shares:
             if offset.text not in columns
         }
         # Where crashes are many for a site's traffic, as in queues, fewer of them are severe.
-        columns[f"log1p({rows.name})"] = np.log1p(site_means(rows, rows.outcome[:, None])[:, 0])
-        X, weights = np.column_stack(list(columns.values())), rows.outcome
+        columns[f"log1p({rows.name})"] = np.log1p(site_means(rows, whole[:, None])[:, 0])
+        X, weights = np.column_stack(list(columns.values())), whole
         X = X - np.average(X, axis=0, weights=weights)
         spreads = np.sqrt(np.average(X**2, axis=0, weights=weights))
-        moves = spreads > 1e-9 * (1 + abs(X).max(axis=0))
+        moves = spreads > 1e-9 * (1 + abs(X[rows.known]).max(axis=0))
         labels = list(itertools.compress(columns, moves))
         crowding = columns[labels[-1]] if moves[-1] else None
         return cls(counts, X[:, moves], labels, spreads[moves], site_numbers(rows), crowding)
@@ -60,6 +61,15 @@ class Shares:
     @property
     def parts(self) -> list[str]:
         return list(self.counts)[1:]
+
+    def take(self, which: np.ndarray) -> Shares:
+        return replace(
+            self,
+            counts={name: values[which] for name, values in self.counts.items()},
+            X=self.X[which],
+            site=self.site[which],
+            crowding=None if self.crowding is None else self.crowding[which],
+        )
 
     def pairs(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each part: the count that it is a part of, and its own."""

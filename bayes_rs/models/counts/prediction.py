@@ -6,16 +6,22 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from bayes_rs.core.abilities import Prediction
 from bayes_rs.core.inference import BLOCK, Inference, blocks
 from bayes_rs.distributions.counts_law import CountLaw
 from bayes_rs.distributions.sites_law import SiteLaw
-from bayes_rs.errors import InputError
+from bayes_rs.errors import FitWarning, InputError, warn
 from bayes_rs.models.counts.options import Options
 from bayes_rs.models.counts.predictor import Predictor
 from bayes_rs.tables.rows import Rows
+from bayes_rs.wording import number
+
+# A predicted total of this many times the observed one is off the scale.
+_FAR = 2
 
 
 def _whole_sites(model: Options, inference: Inference) -> Iterator[Predictor]:
@@ -43,18 +49,43 @@ def group_log_likelihoods(model: Options, inference: Inference) -> Iterator[np.n
             yield np.add.reduceat(law.log_likelihood(), np.flatnonzero(own.first), axis=1)
 
 
-def predict_rows(model: Options, inference: Inference, new: Rows) -> np.ndarray:
-    """A site that the fit has several rows of keeps its own coefficients. Others are new."""
-    predictor, fitted = model.predictor(inference.rows.join(new)), len(inference.rows)
-    chosen = np.arange(fitted, fitted + len(new))
-    if predictor.by_site:  # with the fitted rows that share an effect with them
-        site = np.unique(np.c_[predictor.site, predictor.Z], axis=0, return_inverse=True)[1]
-        predictor, chosen = (
-            replace(predictor, site=site),
-            np.flatnonzero(np.isin(site, site[fitted:])),
-        )
-        chosen = chosen[np.argsort(site[chosen], kind="stable")]
+def predict_rows(model: Any, inference: Inference, new: Rows) -> Prediction:
+    """A site that the fit has seen keeps what its own counts say of it. Others are new."""
+    fitted, rng = inference.rows, inference.rng("predict")
+    none = dict.fromkeys([*model.severity], np.zeros(len(new)))
+    rows = fitted.join(replace(new, columns={**new.columns, **none}))
+    predictor, shares = model.predictor(rows), model.shares(rows)
+    # The new rows and the fitted rows of their sites, site by site, with the fitted ones first.
+    chosen = np.flatnonzero(np.isin(predictor.site, predictor.site[len(fitted) :]))
+    chosen = chosen[np.argsort(predictor.site[chosen], kind="stable")]
     predictor, wanted = predictor.take(chosen), np.argsort(chosen)[-len(new) :]
-    draws, rng = inference.draws(inference.affordable(len(new))), inference.rng("predict")
-    laws = (predictor.law(block, own_sites=True) for block in blocks(draws, len(chosen)))
-    return np.concatenate([law.predict(rng)[:, wanted] for law in laws])
+    shares, seen = shares and shares.take(chosen), predictor.has_history
+    means, counts = [], []
+    parts: dict[str, list[Prediction]] = {name: [] for name in (shares.parts if shares else ())}
+    for block in blocks(inference.draws(inference.affordable(len(chosen))), len(chosen)):
+        law = predictor.law_given_history(block, rng)
+        means.append(law.mean[:, wanted])
+        counts.append(law.simulate(rng)[:, wanted])
+        if shares:
+            own, alike = shares.own(block, rng), shares.typical(block, predictor.law(block))
+            larger, before = counts[-1], np.ones(1)
+            for name in shares.parts:
+                share = np.where(seen, own[name], alike[name])[:, wanted]
+                larger = rng.binomial(larger, np.clip(share / np.maximum(before, 1e-300), 0, 1))
+                parts[name].append(Prediction(larger, means[-1] * share))
+                before = share
+    whole = Prediction(np.concatenate(counts), np.concatenate(means))
+    if model.random:
+        _warn_of_a_far_total(model, inference)
+    return whole._replace(parts={name: Prediction.joined(own) for name, own in parts.items()})
+
+
+def _warn_of_a_far_total(model: Options, inference: Inference) -> None:
+    rows, law = inference.rows, model.predictor(inference.rows).law(inference.draws(40))
+    if (times := np.median(law.mean.sum(axis=1)) / rows.outcome.sum()) > _FAR:
+        warn(
+            f"At new sites like the fitted ones, this model's mean is {number(times, 2)} times the "
+            f"observed {rows.name}, as its random terms make it rest on rare, extreme sites. Use "
+            "the median, or fit again without `random`.",
+            FitWarning,
+        )

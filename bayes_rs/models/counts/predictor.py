@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.distributions.counts_law import CountLaw
-from bayes_rs.distributions.sites_law import SiteLaw
+from bayes_rs.distributions.sites_law import SiteLaw, of_each_site
 from bayes_rs.formulas.formula import Formula
 from bayes_rs.tables.rows import Rows
 
@@ -96,15 +96,7 @@ class Predictor:
         eta = draws[INTERCEPT][:, None] + self.offset
         if "beta" in draws:
             eta = eta + draws["beta"] @ self.X.T
-        variance = np.zeros((1, 1))
-        if self.random:
-            sd = draws["sd"]
-            variance = sd**2 @ (Z**2).T
-            pairs = itertools.combinations(range(len(self.random)), 2)
-            for rho, (j, k) in zip(
-                draws.get("correlation", np.empty((0, 0))).T, pairs, strict=False
-            ):
-                variance += np.outer(2 * rho * sd[:, j] * sd[:, k], Z[:, j] * Z[:, k])
+        variance = self._covariance(draws, Z, Z)
         if own_sites and self.is_sampled:
             seen = self.site < draws["site_effects"].shape[1]
             effects = draws["site_effects"][:, np.where(seen, self.site, 0)]
@@ -117,18 +109,66 @@ class Predictor:
             return SiteLaw(self.outcome, count, eta, variance, dispersion, self.first)
         return CountLaw(self.outcome, count, eta, variance, dispersion)
 
+    def _covariance(
+        self, draws: Mapping[str, np.ndarray], one: np.ndarray, other: np.ndarray
+    ) -> np.ndarray:
+        """Of a site's random part, at two sets of values of the random terms."""
+        if not self.random:
+            return np.zeros((1, 1))
+        sd, pairs = draws["sd"], itertools.combinations(range(len(self.random)), 2)
+        found = sd**2 @ (one * other).T
+        for rho, (j, k) in zip(draws.get("correlation", np.empty((0, 0))).T, pairs, strict=False):
+            products = one[:, j] * other[:, k] + one[:, k] * other[:, j]
+            found += np.outer(rho * sd[:, j] * sd[:, k], products)
+        return found
+
+    @property
+    def has_history(self) -> np.ndarray:
+        """Whether each row's site has a count. Those that have one must come first in it."""
+        return ~np.isnan(of_each_site(self.outcome, self.first))
+
+    def law_given_history(
+        self, draws: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> CountLaw:
+        """Of a further count in each row, given the counts that its site has."""
+        law, known = self.law(draws, own_sites=True), ~np.isnan(self.outcome)
+        eta, variance, dispersion = law.eta, law.variance, law.dispersion
+        if not known.any():
+            return CountLaw(self.outcome, law.draws, eta, variance, dispersion)
+        past = self.take(np.flatnonzero(known))
+        before, seen = past.law(draws, own_sites=True), self.has_history
+        logs, site = before.own_log_means(rng), np.cumsum(past.first)[np.cumsum(known) - 1] - 1
+        starts = np.flatnonzero(past.first)
+        if not self.is_sampled:  # as much of its effect as carries over to the row's regressors
+            then = of_each_site(self.Z.T, self.first).T
+            shared, whole = (self._covariance(draws, x, then) for x in (self.Z, then))
+            slope = seen * shared / np.where(whole > 0, whole, 1)
+            eta = eta + slope * (logs - before.eta)[:, starts[site]]
+            own = self._covariance(draws, self.Z, self.Z)
+            variance = variance * np.maximum(1 - slope * shared / np.where(own > 0, own, 1), 0)
+        if dispersion.any() and not self.dispersion_passes:
+            shape, rate = (x[:, site] for x in past._lasting(before, np.exp(logs)))
+            eta = eta + seen * np.log(shape / rate)
+            dispersion = np.where(seen, 1 / shape, dispersion)
+        return CountLaw(self.outcome, law.draws, eta, variance, dispersion)
+
+    def _lasting(self, law: CountLaw, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The shape and rate of each site's gamma effect, given its counts and their means."""
+        starts, seen = np.flatnonzero(self.first), ~np.isnan(self.outcome)
+        shape = 1 / np.maximum(np.broadcast_to(law.dispersion, means.shape)[:, starts], 1e-9)
+        counts, totals = (
+            np.add.reduceat(x, starts, -1) for x in (np.nan_to_num(self.outcome), means * seen)
+        )
+        return shape + counts, shape + totals
+
     def own_means(self, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> np.ndarray:
         """Each row's long-run mean, given its site's counts. NaN marks a count that is unknown.
 
         Unless it passes, the dispersion is a gamma effect that lasts, as in empirical Bayes.
         """
         law = self.law(draws, own_sites=True)
-        means, seen = np.exp(law.own_log_means(rng)), ~np.isnan(self.outcome)
+        means = np.exp(law.own_log_means(rng))
         if self.dispersion_passes or not law.dispersion.any():
             return means
-        starts = np.flatnonzero(self.first)
-        shape = 1 / np.maximum(np.broadcast_to(law.dispersion, means.shape)[:, starts], 1e-9)
-        counts, totals = (
-            np.add.reduceat(x, starts, -1) for x in (np.nan_to_num(self.outcome), means * seen)
-        )
-        return means * rng.gamma(shape + counts, 1 / (shape + totals))[:, np.cumsum(self.first) - 1]
+        shape, rate = self._lasting(law, means)
+        return means * rng.gamma(shape, 1 / rate)[:, np.cumsum(self.first) - 1]

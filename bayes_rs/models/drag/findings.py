@@ -5,32 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.findings import Caution, Effect
+from bayes_rs.core.findings import Caution
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.pointwise import by_draw
 from bayes_rs.core.predictive import fitted_curve
 from bayes_rs.kernels import box_cox
 from bayes_rs.models.drag.options import Options
-from bayes_rs.models.drag.response import Response
-
-
-def response_of(model: Options, inference: Inference) -> Response:
-    draws, terms = inference.draws(), model.terms(inference.rows)
-    named = model.lambdas(draws, inference.priors)
-    power = named.get(str(model.power), model.power)
-    return Response(
-        inference.rows,
-        terms,
-        draws.get("beta_scaled"),
-        terms.lambdas(named),
-        power,
-        model.typical(inference.rows),
-        draws.get("half_life"),
-    )
-
-
-def effects(model: Options, inference: Inference) -> list[Effect]:
-    return response_of(model, inference).effects()
 
 
 def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:

@@ -12,8 +12,9 @@ from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.formulas.priors import Priors
 from bayes_rs.models import shapes
-from bayes_rs.models.drag import coordinates, defaults, description, findings
+from bayes_rs.models.drag import coordinates, defaults, description, expectation, findings
 from bayes_rs.models.drag.options import Options
+from bayes_rs.models.effects import term_effects
 from bayes_rs.tables.rows import Rows
 
 if TYPE_CHECKING:
@@ -36,8 +37,8 @@ class BoxCox(Options):
     kind = "box_cox"
     title = "Box-Cox regression"
     reported = (
-        "lambda_y", "lambda_x", "lambda_z", "beta_scaled", "half_life", "rho", "delta",
-        "sigma_scaled", "Intercept_scaled", "Intercept", "beta", "sigma",
+        "lambda_y", "lambda_x", "lambda_z", "beta_scaled", "half_life", "rho", "delta_scaled",
+        "sigma_scaled", "Intercept_scaled", "Intercept", "beta", "delta", "sigma",
     )  # fmt: skip
 
     def graph(self, rows: Rows, priors: Priors) -> None:
@@ -89,6 +90,7 @@ class BoxCox(Options):
     remedy = description.remedy
     graph_values = coordinates.graph_values
     components = findings.components
-    effects = findings.effects
+    expectation = expectation.expectation
+    effects = term_effects
     cautions = findings.cautions
     design_matrix = findings.design_matrix

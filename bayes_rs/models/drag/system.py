@@ -14,6 +14,7 @@ from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Model
 from bayes_rs.errors import InputError, listing
 from bayes_rs.formulas.wilkinson import Term
+from bayes_rs.models.drag.expectation import System
 from bayes_rs.models.drag.model import BoxCox
 from bayes_rs.models.drag.tracing import system_effects
 from bayes_rs.tables.rows import Rows
@@ -120,6 +121,10 @@ class Drag(Composite):
             f"{name} = {outcome_name(self.layers[a])} * ({outcome_name(self.layers[s])})"
             for name, (a, s) in self.victims().items()
         ]
+
+    def expectation(self, inference: Inference) -> System:
+        accidents = next(name for name in self.layers if name != "exposure")
+        return System.of(inference, next(iter(self.victims().values()), (accidents,)))
 
     def effects(self, inference: Inference) -> list[Effect]:
         targets: dict[str, tuple[str, ...]] = dict(self.victims())

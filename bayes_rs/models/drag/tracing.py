@@ -2,80 +2,49 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, cast
-
-import numpy as np
 
 from bayes_rs.core.abilities import effects_of
 from bayes_rs.core.findings import Effect
 from bayes_rs.core.inference import Inference
-from bayes_rs.models.drag.findings import response_of
-from bayes_rs.models.drag.options import Options
-from bayes_rs.models.drag.response import Response
+from bayes_rs.models.drag.expectation import System
+from bayes_rs.models.effects import Measured, distinct, measured
 
 
 def system_effects(
     inference: Inference, targets: Mapping[str, Sequence[str]], exposure: str | None
 ) -> list[Effect]:
     """The effects on each target, a product of some equations; then each equation's own."""
-    responses = {
-        name: response_of(cast(Options, part.model), part) for name, part in inference.parts.items()
-    }
-    found = [
-        effect
-        for outcome, names in targets.items()
-        for effect in _on_target(outcome, names, responses, exposure)
-    ]
-    for name, part in inference.parts.items():
-        response = responses[name]
-        columns = response.terms.X.columns
-        variables = {c.label: c.variable for c in columns if len(response.holding(c.variable)) == 1}
-        for effect in effects_of(part):
-            term, subject = (
-                variables.get(effect.term, effect.term),
-                "" if targets else effect.subject,
-            )
+    found = []
+    for outcome, parts in targets.items():
+        for own in measured(System.of(inference, parts, outcome)):
+            found += [replace(effect, outcome=outcome) for effect in _on_target(own, exposure)]
+    for part in inference.parts.values():
+        # A term that is alone in holding its variable goes by the variable's name.
+        effects = effects_of(part)
+        rises = {e.term: e.cause.name for e in effects if e.cause and e.cause.kind == "rise"}
+        names = [rises.get(term, term) for term in dict.fromkeys(e.term for e in effects)]
+        for effect in effects:
+            name = rises.get(effect.term, effect.term)
+            term = name if names.count(name) == 1 else effect.term
+            subject = "" if targets else effect.subject
             found.append(replace(effect, term=term, outcome=part.rows.name, subject=subject))
-    return found
+    return distinct(found)
 
 
-def _on_target(
-    outcome: str, names: Sequence[str], responses: Mapping[str, Response], exposure: str | None
-) -> Iterator[Effect]:
-    layers = [responses[name] for name in names]
-    own = [layer.factors() for layer in layers]
-    on_exposure = responses["exposure"].factors() if exposure else {}
-    for term in dict.fromkeys(term for factors in (*own, on_exposure) for term in factors):
-        causes = [factors[term][0] for factors in (*own, on_exposure) if term in factors]
-        if len({cause.kind for cause in causes}) > 1:  # 10% more in one, and a unit more in another
-            continue
-        direct = math.prod(factors[term][1] for factors in own if term in factors)
-        total = Effect(
-            term,
-            "percent_change",
-            np.empty(0),
-            "%",
-            subject=outcome,
-            cause=causes[0],
-            outcome=outcome,
-        )
-        if not exposure or term not in on_exposure:
-            yield replace(total, draws=_percent(direct))
-            continue
-        traffic = on_exposure[term][1]
-        through = math.prod(layer.to_rise(layer.holding(exposure), traffic) for layer in layers)
-        yield replace(
-            total, draws=_percent(direct * through), through=exposure, indirect=_percent(through)
-        )
-        for measure, multiplier in (
-            ("percent_direct", direct * np.ones_like(through)),
-            ("percent_through_exposure", through),
-        ):
-            yield Effect(term, measure, _percent(multiplier), "%", outcome=outcome)
-
-
-def _percent(multiplier: Any) -> np.ndarray:
-    return 100 * (multiplier - 1)
+def _on_target(own: Measured, exposure: str | None) -> Iterator[Effect]:
+    system, name = own.expectation, own.quantity.column.variable
+    name = own.quantity.term if own.quantity.whole else name
+    for effect in own.effects():
+        if effect.measure == "percent_if_present":
+            yield replace(effect, term=f"{name} > 0", measure="percent_change")
+        elif effect.measure == "percent_change" and exposure and system.touches_a_link(own.off):
+            direct = replace(own, expectation=replace(system, linked=False))
+            alone = direct.sized(*own.standard_change(), "direct")
+            through = 100 * ((100 + effect.draws) / (100 + alone.draws) - 1)
+            yield replace(effect, term=name, through=exposure, indirect=through)
+            yield replace(alone, term=name)
+            yield replace(alone, term=name, measure="percent_through_exposure", draws=through)
+        else:
+            yield replace(effect, term=name if effect.term == own.quantity.term else effect.term)

@@ -1,15 +1,15 @@
-"""A fitted LatentRisk's hidden trends, and its terms' effects."""
+"""A fitted LatentRisk's hidden trends, and its expected deaths."""
 
 from __future__ import annotations
-
-from dataclasses import replace
 
 import numpy as np
 
 from bayes_rs.core.abilities import components_of
-from bayes_rs.core.findings import Effect, Finding
+from bayes_rs.core.findings import Finding
 from bayes_rs.core.inference import Inference
-from bayes_rs.models.effects import term_effects, trend
+from bayes_rs.formulas.formula import parse_formula
+from bayes_rs.models.effects import trend
+from bayes_rs.models.equation import Equation, Terms
 from bayes_rs.models.latent_risk.options import DEATHS, PARTS, Options
 from bayes_rs.models.state_space.components import DRAWS, draw_states
 
@@ -29,13 +29,13 @@ def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:
     }
 
 
-def effects(model: Options, inference: Inference) -> list[Effect]:
-    deaths, found = inference.rows.take(inference.rows.measure == DEATHS), []
-    for part in (part for part in PARTS if f"beta_{part}" in inference.posterior):
-        X, beta = model.terms(part).regressors(deaths), inference.draws()[f"beta_{part}"]
-        for effect in term_effects(X, beta, deaths, logged=True):
-            found.append(replace(effect, term=f"{effect.term} on {part}", through=part))
-    return found
+def expectation(model: Options, inference: Inference) -> Equation:
+    """Of deaths. Other figures for traffic change them in proportion, as risk is held."""
+    deaths, draws = inference.rows.take(inference.rows.measure == DEATHS), inference.draws()
+    terms = [Terms(model.terms(x), deaths, draws.get(f"beta_{x}"), part=x) for x in PARTS]
+    traffic = Terms(parse_formula(f"__deaths__ ~ offset(log(`{model.exposure}`))"), deaths, None)
+    kept = inference.kept(inference.affordable(len(deaths)))
+    return Equation(deaths, [*terms, traffic], True, kept)
 
 
 def main_findings(model: Options, inference: Inference) -> list[Finding]:

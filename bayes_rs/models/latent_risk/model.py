@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_rs.core import graph
 from bayes_rs.formulas.priors import Priors
+from bayes_rs.models.effects import term_effects
 from bayes_rs.models.latent_risk import defaults, description, findings, forecasting
 from bayes_rs.models.latent_risk.options import DEATHS, Options
 from bayes_rs.models.state_space.structure import States, wave_matrix
@@ -64,5 +65,6 @@ class LatentRisk(Options):
     remedy = description.remedy
     forecast_rows = forecasting.forecast_rows
     components = findings.components
-    effects = findings.effects
+    expectation = findings.expectation
+    effects = term_effects
     main_findings = findings.main_findings

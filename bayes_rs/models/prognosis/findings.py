@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from bayes_rs.core.findings import Alarm, Caution, Finding
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.pointwise import rough_residuals
 from bayes_rs.core.predictive import fitted_curve
+from bayes_rs.formulas.formula import parse_formula
 from bayes_rs.models.effects import trend
+from bayes_rs.models.equation import Equation, Terms
 from bayes_rs.models.prognosis.cycles import Cyclic
 from bayes_rs.models.prognosis.options import GrowthOptions, RiskOptions
 
@@ -20,6 +24,26 @@ def growth_components(model: GrowthOptions, inference: Inference) -> dict[str, n
 def risk_components(model: RiskOptions, inference: Inference) -> dict[str, np.ndarray]:
     means = inference.collect(lambda law: law.mean, 1000)
     return {"trend": means if model.errors == "iid" else np.exp(means)}
+
+
+def growth_expectation(model: GrowthOptions, inference: Inference) -> Equation:
+    """It has no regressor."""
+    return Equation(inference.rows, [], True, inference.kept(None))
+
+
+def risk_expectation(model: RiskOptions, inference: Inference) -> Equation:
+    rows, draws = inference.rows, inference.draws()
+    power = draws["power"] if "power" in draws else np.full(len(draws["rate"]), model.power)
+    terms = Terms(parse_formula(f"__deaths__ ~ log(`{model.volume}`)"), rows, power[:, None])
+    most = inference.affordable(len(rows))
+
+    @functools.cache
+    def means() -> np.ndarray:
+        if model.errors == "iid":
+            return inference.collect(lambda law: law.mean, most)
+        return inference.collect(lambda law: np.exp(law.mean + law.latent), most)
+
+    return Equation(rows, [terms], True, inference.kept(most), means)
 
 
 def of_growth(model: GrowthOptions, inference: Inference) -> list[Finding]:

@@ -89,6 +89,7 @@ class Growth(GrowthOptions):
     method = description.growth_method
     remedy = description.remedy
     components = findings.growth_components
+    expectation = findings.growth_expectation
     cautions = findings.growth_cautions
     alarms = findings.growth_alarms
     main_findings = findings.of_growth

@@ -9,8 +9,10 @@ import numpy as np
 from pydantic import InstanceOf
 
 from bayes_rs.core.composite import Composite
+from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Model
 from bayes_rs.errors import InputError
+from bayes_rs.models.chain import Chain
 from bayes_rs.models.prognosis.growth import Growth
 from bayes_rs.models.prognosis.risk_decay import RiskDecay
 from bayes_rs.tables.rows import Rows
@@ -50,6 +52,9 @@ class Prognosis(Composite):
     def combine(self, outcomes: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         deaths, volume = outcomes["risk"], outcomes["growth"]
         return {self.risk.fatalities: deaths, self.growth.volume: volume, "risk": deaths / volume}
+
+    def expectation(self, inference: Inference) -> Chain:
+        return Chain.of(inference, ["risk"])
 
     def linkage(self, say: Callable[[str], str]) -> str:
         return f"Each simulated future of {say(self.growth.volume)} was fed into the model of risk."

@@ -60,6 +60,7 @@ class RiskDecay(RiskOptions):
     method = description.risk_method
     remedy = description.remedy
     components = findings.risk_components
+    expectation = findings.risk_expectation
     cautions = findings.cycle_cautions
     alarms = findings.error_alarms
     main_findings = findings.of_risk

@@ -84,6 +84,7 @@ class Smeed(Options):
     remedy = description.remedy
     extend_draws = new_groups.extend_draws
     components = findings.components
+    expectation = findings.expectation
     effects = findings.effects
     group_effects = findings.group_effects
     cautions = findings.cautions

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import functools
+from collections.abc import Iterator
 from typing import Any, cast
 
 import numpy as np
@@ -13,7 +14,8 @@ from bayes_rs.core.abilities import components_of
 from bayes_rs.core.findings import Caution, Effect, Finding
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import extended_laws, row_numbers
-from bayes_rs.models.effects import change, effects_of_groups, term_effects, trend
+from bayes_rs.models.effects import change, effects_by_group, trend
+from bayes_rs.models.equation import Equation, Terms
 from bayes_rs.models.state_space.components import DRAWS, draw_states
 from bayes_rs.models.state_space.options import Options
 from bayes_rs.models.state_space.panel import catching_up
@@ -69,31 +71,33 @@ def _excess(model: Options, inference: Inference, level: np.ndarray) -> np.ndarr
     return level + known + added
 
 
-def effects(model: Options, inference: Inference) -> list[Effect]:
-    X = model.parsed.regressors(inference.rows)
-    if not X.columns:
-        return []
-    draws = inference.draws(DRAWS if model.varying else None)
-    beta = draws["beta"]
-    if model.varying:
-        beta = np.repeat(beta[:, None], len(inference.rows), axis=1)
-        for i in model.varying_columns(inference.rows):
-            beta[..., i] = components_of(inference)[f"beta[{X.labels[i]}]"]
-    own = _departures(model, inference.rows, draws)
-    return term_effects(X, beta, inference.rows, model.logged, True, own, draws.get("half_life"))
+def expectation(model: Options, inference: Inference) -> Equation:
+    rows, draws = inference.rows, inference.draws()
+    counts = model.family != "normal" or model.is_counted(rows)
+    kept = inference.kept(DRAWS if counts or model.varying else inference.affordable(len(rows)))
+    by_group = {i: draws["own_beta"][..., k] for k, i in enumerate(model.random_columns(rows))}
+    labels, by_row = model.parsed.regressors(rows).labels, {}
+    for i in model.varying_columns(rows):
+        by_row[i] = components_of(inference)[f"beta[{labels[i]}]"] - draws["beta"][kept, i, None]
+    terms = Terms(model.parsed, rows, draws.get("beta"), draws.get("half_life"), by_group, by_row)
+    means = functools.cache(lambda: _mean_counts(model, inference))
+    return Equation(rows, [terms], model.logged, kept, means if counts else None)
 
 
-def _departures(
-    model: Options, rows: Rows, draws: Mapping[str, np.ndarray]
-) -> dict[int, np.ndarray]:
-    """By the number of each column whose coefficient differs by group."""
-    return {i: draws["own_beta"][..., k] for k, i in enumerate(model.random_columns(rows))}
+def _mean_counts(model: Options, inference: Inference) -> np.ndarray:
+    """Draws of the mean that each count came from."""
+    parts, rows = components_of(inference), inference.rows
+    logs = np.log(parts["trend"]) + parts.get("seasonal", 0)
+    if model.is_counted(rows):  # the irregular holds the count's chance too, which is left out
+        draws, chance = inference.draws(DRAWS), model.chance(rows)
+        variance = (draws["sigma_irregular"][:, None] * draws["volatility"][:, rows.group]) ** 2
+        logs += variance / (variance + chance) * (parts["irregular"] + chance / 2)
+    return np.exp(logs)
 
 
 def group_effects(model: Options, inference: Inference) -> list[Effect]:
     rows, draws = inference.rows, inference.draws()
-    X, own = model.parsed.regressors(rows), _departures(model, rows, draws)
-    found = effects_of_groups(X, draws, own, rows, model.logged) if own else []
+    found = effects_by_group(inference) if model.random else []
     if "own_seasonal" in draws:
         weights = draws["own_seasonal"] + draws["seasonal"][:, None]
         for name, waves in one_season(rows).items():

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pt
 from bayes_rs.formulas.priors import Priors
+from bayes_rs.models.effects import term_effects
 from bayes_rs.models.state_space import (
     coordinates,
     defaults,
@@ -133,7 +134,8 @@ class StateSpace(Options):
     remedy = description.remedy
     extend_draws = shared.extend_draws
     components = findings.components
-    effects = findings.effects
+    expectation = findings.expectation
+    effects = term_effects
     group_effects = findings.group_effects
     underlying = findings.underlying
     cautions = findings.cautions

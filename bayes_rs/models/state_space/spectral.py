@@ -70,12 +70,13 @@ def common_waves(
     Every group must have every period. The data say far more of the slow waves than of the quick
     ones, and most where a group is steady.
     """
-    count = len(rows) // len(rows.groups) - 1
+    count = rows.known.sum() // len(rows.groups) - 1
     waves, roughness = _sine_waves(count)
     luck = rows.group_means(model.chance(rows)) + value.get("dispersion", 0.0)
     weights = 1 / (volatility**2 * variance_of_changes(value) + 2 * luck)
     weights = weights / weights.sum()
-    misses = (model.steadied(rows) - mean).reshape((len(rows.groups), count + 1))
+    fitted = mean if rows.known.all() else mean[np.flatnonzero(rows.known)]
+    misses = (model.steadied(rows) - fitted).reshape((len(rows.groups), count + 1))
     common = (weights[:, None] * misses).sum(axis=0)
 
     own = _variance_by_wave(value, roughness)

@@ -1,0 +1,54 @@
+"""Find the columns that hold logarithms already, as `lnaadt` does in published tables."""
+
+import math
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.formulas.formula import Formula
+from bayes_rs.tables.rows import Rows
+
+# Such as lnaadt, LN_AADT, logLength, log10_aadt and aadt_log; but not logging, nor lanes.
+_NAMED = re.compile(
+    r"^(?i:ln|lg_|log(?!g|i[ncs]|o))(?P<before>10|2(?!\d))?.|[\W_](?i:ln|log)(?P<after>10|2)?$"
+)
+_BASES = (math.e, 10.0, 2.0)
+# The natural log of anything that is measured on a road is smaller than this.
+_LARGEST = 30
+
+
+def with_logarithms(rows: Rows, table: pd.DataFrame, formula: Formula) -> Rows:
+    """With each such column's base in `constants["logarithms"]`, and a note if it is a guess."""
+    found, notes = {}, []
+    plain = {f.key for term in formula.terms for f in term if f.key in formula.variables}
+    for name in (name for name in formula.variables if name in plain):
+        values = rows.columns[name]
+        if values.dtype == object or (values % 1 == 0).all() or abs(values).max() > _LARGEST:
+            continue
+        if base := _base_by_values(values, table.iloc[rows.position]):
+            found[name] = base
+        elif named := _NAMED.search(name):
+            digits = named["before"] or named["after"]
+            found[name] = float(digits or math.e)
+            kind = f"a logarithm to base {digits}" if digits else "a natural logarithm"
+            notes.append(
+                f"By its name, {name!r} is taken to be {kind}, so its elasticity is that of what "
+                "it is the logarithm of. If it is not one, rename it."
+            )
+    constants = {**rows.constants, "logarithms": found}
+    return replace(rows, constants=constants, notes=(*rows.notes, *notes))
+
+
+def _base_by_values(values: np.ndarray, table: pd.DataFrame) -> float | None:
+    """Where they are the logarithms of another column, in any unit and to two decimals."""
+    for _, column in table.select_dtypes("number").items():
+        other = column.to_numpy(float, na_value=np.nan)
+        # Over a narrow range, any straight line would pass for a logarithm.
+        if not (other > 0).all() or other.max() < 3 * other.min():
+            continue
+        for base in _BASES:
+            if np.ptp(values - np.log(other) / np.log(base)) < 0.011:
+                return base
+    return None

@@ -1,0 +1,214 @@
+"""The expected outcome of one equation, as its terms move it away from what was fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from bayes_rs.core.expectation import AS_FITTED, Expectation, Setting, summed
+from bayes_rs.formulas.expressions import Expression
+from bayes_rs.formulas.formula import Formula
+from bayes_rs.formulas.interventions import Shape
+from bayes_rs.formulas.regressors import Regressors
+from bayes_rs.tables.rows import Rows
+
+type Column = np.ndarray | Shape
+"""A column's values in some rows. Those of gradual() and fading() follow from a half-life."""
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """A formula's columns and offsets in the fitted rows, with draws of their coefficients."""
+
+    formula: Formula
+    rows: Rows
+    beta: Any
+    """Draws by columns. None if there is no column."""
+    half_life: Any = None
+    """Draws by the columns that have a shape."""
+    by_group: Mapping[int, np.ndarray] = field(default_factory=dict)
+    """For a column whose coefficient differs by group: draws by groups of their departures."""
+    by_row: Mapping[int, np.ndarray] = field(default_factory=dict)
+    """For one whose coefficient moves over time: the kept draws by rows of its departure."""
+    part: str = ""
+    """What they act on, where an equation has several sets of terms."""
+
+    @cached_property
+    def X(self) -> Regressors:
+        return self.formula.regressors(self.rows)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """Of the columns, as the table of effects names them."""
+        return [f"{label} on {self.part}" if self.part else label for label in self.X.labels]
+
+    @cached_property
+    def factors(self) -> list[tuple[Expression, ...]]:
+        """Those of each column, and then of each offset."""
+        offsets = [(offset,) for offset in self.formula.offsets]
+        return [*(column.factors for column in self.X.columns), *offsets]
+
+    @cached_property
+    def _fitted(self) -> list[Column]:
+        offsets = [offset.numbers(self.rows) for offset in self.formula.offsets]
+        columns = zip(self.X.columns, self.X.values.T, strict=True)
+        return [*(column.shape or values for column, values in columns), *offsets]
+
+    def touched(self, setting: Setting) -> list[int]:
+        """The numbers of the columns and offsets that the setting may change."""
+        alone = [i for i, label in enumerate(self.labels) if label in setting.columns]
+        return sorted({*self._holding(setting), *alone})
+
+    def _holding(self, setting: Setting) -> list[int]:
+        keys = set(setting.variables)
+        return [i for i, own in enumerate(self.factors) if any(keys & f.keys for f in own)]
+
+    def _columns(self, setting: Setting, which: np.ndarray) -> dict[int, Column]:
+        """Those that the setting changes, in those rows."""
+        found: dict[int, Column] = {}
+        if holding := self._holding(setting):
+            # Beside the fitted rows, so that levels, lags and shapes are read as they were.
+            again = replace(self.rows.take(which), outcome=np.full(len(which), np.nan))
+            both, count = replace(self.rows.join(again), edits=setting.variables), len(self.labels)
+            terms = {self.X.columns[i].term for i in holding if i < count}
+            made = {own.label: own.shape or x for own, x in self.formula.columns(both, terms)}
+            for i in holding:
+                whole = made[self.X.labels[i]] if i < count else self.factors[i][0].numbers(both)
+                found[i] = _in_rows(whole, slice(len(self.rows), None))
+        for i, label in enumerate(self.labels):
+            if label in setting.columns:
+                values = setting.columns[label](self.X.values[which, i], self.rows)
+                found[i] = np.asarray(values, float) + np.zeros(len(which))
+        return found
+
+    def moves(
+        self, changed: Setting, versus: Setting, which: np.ndarray
+    ) -> Iterator[tuple[int, Column, Column]]:
+        """Each column that either setting changes, under the one and under the other."""
+        new, old = self._columns(changed, which), self._columns(versus, which)
+        for i in sorted({*new, *old}):
+            fitted = _in_rows(self._fitted[i], which)
+            yield i, new.get(i, fitted), old.get(i, fitted)
+
+    def values(self, i: int, column: Column, draws: Any) -> np.ndarray:
+        if not isinstance(column, Shape):
+            return column
+        return column.at(self.half_life[draws, list(self.X.shapes).index(i)])
+
+    def shift(self, i: int, new: Column, old: Column, which: np.ndarray, draws: Any) -> np.ndarray:
+        """What one move adds to the sum of the terms: those draws by rows, or by 1 if all alike."""
+        step = difference(self.values(i, new, draws), self.values(i, old, draws))
+        if i >= len(self.labels):  # an offset. Traffic that was not measured has not changed
+            return np.atleast_2d(np.nan_to_num(step))
+        coefficient = self.beta[draws, i, None]
+        if i in self.by_group:
+            coefficient = coefficient + self.by_group[i][draws][:, self.rows.group[which]]
+        if i in self.by_row:
+            coefficient = coefficient + self.by_row[i][:, which]
+        return coefficient * step
+
+    def is_even(self, i: int, new: Column, old: Column) -> bool:
+        """Whether a move shifts every row alike."""
+        if isinstance(new, Shape) or isinstance(old, Shape) or i in {*self.by_group, *self.by_row}:
+            return False
+        return difference(new, old).shape == (1,)
+
+
+def _in_rows(column: Column, which: np.ndarray | slice) -> Column:
+    if isinstance(column, Shape):
+        arrays = {name: getattr(column, name)[which] for name in ("level", "ages", "weights")}
+        return replace(column, **arrays)
+    return column[..., which]
+
+
+def difference(new: np.ndarray, old: np.ndarray | float) -> np.ndarray:
+    """With one value for all rows, if only rounding tells them apart."""
+    step = new - old
+    if (np.ptp(step, axis=-1) <= 1e-14 * (1 + abs(new).max())).all():
+        return step.mean(axis=-1, keepdims=True)
+    return step
+
+
+@dataclass(frozen=True, eq=False)
+class Equation(Expectation):
+    """Its terms add up on the scale of the outcome, or on that of its logarithm."""
+
+    rows: Rows
+    terms: Sequence[Terms]
+    logged: bool
+    kept: np.ndarray
+    """The numbers of the draws that it works with."""
+    fitted: Callable[[], np.ndarray] | None = None
+    """Gives the expected outcome as fitted, as the kept draws by rows.
+
+    By default that is the outcome itself: a normal series keeps all of its errors.
+    """
+
+    @property
+    def draws(self) -> int:
+        return len(self.kept)
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(name for own in self.terms for name in own.formula.variables))
+
+    def touches(self, setting: Setting) -> bool:
+        return any(terms.touched(setting) for terms in self.terms)
+
+    def in_a_typical_group(self) -> Self:
+        return replace(self, terms=[replace(terms, by_group={}) for terms in self.terms])
+
+    def moved(self, fitted: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """The outcome, once the sum of the terms has shifted."""
+        with np.errstate(over="ignore"):
+            return fitted * np.exp(shift) if self.logged else fitted + shift
+
+    def shift(self, changed: Setting, versus: Setting, which: np.ndarray) -> np.ndarray:
+        shifts = (
+            terms.shift(*move, which, self.kept)
+            for terms in self.terms
+            for move in terms.moves(changed, versus, which)
+        )
+        return sum(shifts, np.zeros((1, 1)))
+
+    def expected(self, setting: Setting, which: np.ndarray) -> np.ndarray:
+        fitted = self.rows.outcome[None] if self.fitted is None else self.fitted()
+        return self.moved(fitted[:, which], self.shift(setting, AS_FITTED, which))
+
+    def affected(self, setting: Setting) -> np.ndarray:
+        found, every = np.zeros(len(self.rows), bool), np.arange(len(self.rows))
+        for terms in self.terms:
+            for i, new, old in terms.moves(setting, AS_FITTED, every):
+                gaps = terms.values(i, new, 0) - terms.values(i, old, 0)
+                found |= np.atleast_2d(abs(gaps) > 0).any(axis=0)
+        return found
+
+    def percent(
+        self, changed: Setting, versus: Setting, which: np.ndarray, by: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Where every row's logarithm shifts alike, that gives it at once and for every draw."""
+        if self.logged and by is None and (shift := self._even(changed, versus, which)) is not None:
+            with np.errstate(over="ignore"):
+                return 100 * np.expm1(shift)
+        return super().percent(changed, versus, which, by)
+
+    def mean_shift(
+        self, changed: Setting, versus: Setting, which: np.ndarray, by: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Over those rows. In logs, it is the log of the geometric mean of their ratios."""
+        if by is None and (shift := self._even(changed, versus, which)) is not None:
+            return shift
+        total = summed(lambda block: self.shift(changed, versus, block), self.draws, which, by)
+        return total / (len(which) if by is None else np.maximum(np.bincount(by), 1))
+
+    def _even(self, changed: Setting, versus: Setting, which: np.ndarray) -> np.ndarray | None:
+        """Every draw of the shift, if that is the same in all of those rows."""
+        moves = [(own, move) for own in self.terms for move in own.moves(changed, versus, which)]
+        if not all(terms.is_even(*move) for terms, move in moves):
+            return None
+        shift = sum((own.shift(*move, which, slice(None)) for own, move in moves), np.zeros((1, 1)))
+        return shift[:, 0] if len(shift) > 1 else None
