@@ -9,6 +9,7 @@ from bayes_rs.arguments import checked
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import blocks
 from bayes_rs.core.pointwise import by_draw
+from bayes_rs.deferred import stats
 from bayes_rs.errors import InputError, suggest
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.columns import as_numbers, find_column
@@ -16,6 +17,7 @@ from bayes_rs.tables.rows import Rows
 
 # What is too small to matter: a tenth more variance, or a tenth on the log of a typical mean.
 _NEGLIGIBLE = 0.1
+_DECISIVE = 1e6
 
 
 @runtime_checkable
@@ -48,42 +50,65 @@ def heterogeneity(fit: Fit, prob: float = 0.95) -> pd.DataFrame:
     """The evidence for overdispersion, and for each coefficient being random.
 
     `probability` is that of a value above `negligible`: a tenth more variance than a Poisson's at
-    the mean count, or an sd of 0.1 in a typical site's log mean. `bayes_factor` is how far the data
-    moved the odds of that, and is a lower bound where no draw was negligible.
+    the mean count, or an sd of 0.1 in a typical site's log mean; or less, if the data can show
+    less. `bayes_factor` is how far the data moved the odds of that, up to a million.
     """
     inference = inference_of(fit)
     predictor, draws = site_predictor(fit), inference.draws()
     found = []
     if "dispersion" in draws:
-        found.append(
-            ("dispersion", "dispersion", draws["dispersion"], inference.rows.outcome.mean())
-        )
+        limit = min(_NEGLIGIBLE / inference.rows.outcome.mean(), _detectable(fit))
+        found.append(("dispersion", "dispersion", draws["dispersion"], limit))
     for k, name in enumerate(predictor.random):
         z = predictor.Z[:, k]
-        found.append(("sd", f"sd[{name}]", draws["sd"][:, k], np.sqrt((z[z != 0] ** 2).mean())))
+        limit = min(_NEGLIGIBLE / np.sqrt((z[z != 0] ** 2).mean()), np.sqrt(_detectable(fit, z)))
+        found.append(("sd", f"sd[{name}]", draws["sd"][:, k], limit))
     records, grid = {}, (np.arange(4000) + 0.5) / 4000
-    for variable, row, values, size in found:
-        limit, floor = _NEGLIGIBLE / size, 1 / len(values)
-        prior = (inference.priors[variable].priors[row].quantile(list(grid)) > limit).mean()
-        odds = [p / (1 - p) for p in np.clip([(values > limit).mean(), prior], floor, 1 - floor)]
+    for variable, row, values, limit in found:
+        below = float((values <= limit).mean())
+        if not below:  # the draws do not reach so far, and a normal curve for the sd stands in
+            power = 0.5 if variable == "dispersion" else 1
+            curve = stats.norm(np.mean(values**power), np.std(values**power) + 1e-300)
+            below = min(float(curve.cdf(limit**power)), 1 / len(values))
+        quantiles = inference.priors[variable].priors[row].quantile(list(grid))
+        prior = float(np.clip((quantiles <= limit).mean(), grid[0], grid[-1]))
         if inference.extended:  # its priors are no longer those that it was given
-            odds[1] = np.nan
+            prior = np.nan
+        odds = max(1 - below, 1 / len(values)) / max(below, 1e-300)
         records[row] = interval(values, prob) | {
             "negligible": limit,
             "probability": (values > limit).mean(),
-            "bayes_factor": odds[0] / odds[1],
+            "bayes_factor": np.minimum(odds * prior / (1 - prior), _DECISIVE),
         }
     return pd.DataFrame.from_dict(records, orient="index").rename_axis("parameter")
 
 
+def _detectable(fit: Fit, z: np.ndarray | None = None) -> float:
+    """The standard error, at 0, of the dispersion; or of the variance of a coefficient of z.
+
+    Whatever the counts' size, a likelihood-ratio test finds a value of a few times this.
+    """
+    predictor = site_predictor(fit)
+    law = predictor.law(mean_draw(fit))
+    mean, spread = np.exp(law.eta[0]), np.exp(predictor.W @ _dispersion_beta(fit))
+    if z is None:
+        return float(np.sqrt(2 / ((spread * mean) ** 2).sum()))
+    weights = spread * z**2 * mean / (1 + law.dispersion[0] * mean)
+    return float(np.sqrt(2 / (np.bincount(predictor.site, weights) ** 2).sum()))
+
+
+def _dispersion_beta(fit: Fit) -> np.ndarray:
+    return mean_draw(fit).get("dispersion_beta", np.empty((1, 0)))[0]
+
+
 def overdispersion(fit: Fit) -> float:
-    """The probability that the variance is a tenth or more above a Poisson's, from any cause."""
-    inference = inference_of(fit)
-    law = site_predictor(fit).law(
-        inference.draws(min(inference.affordable(len(inference.rows)), 1000))
-    )
-    spread = (1 + law.dispersion) * np.exp(np.minimum(law.variance, 20)) - 1
-    return float((spread.mean(axis=1) * inference.rows.outcome.mean() > _NEGLIGIBLE).mean())
+    """The probability of more variance than a Poisson's, from any cause, that is not negligible."""
+    table, draws = heterogeneity(fit), inference_of(fit).draws()
+    shares = [draws["dispersion"] / table["negligible"].iloc[0]] if "dispersion" in draws else []
+    if "sd" in draws:
+        limits = table["negligible"].to_numpy()[len(shares) :]
+        shares += list((draws["sd"] / limits).T ** 2)
+    return float((np.mean(shares, axis=0) > 1).mean())
 
 
 def like_sites(fit: Fit) -> tuple[np.ndarray, np.ndarray]:

@@ -154,10 +154,11 @@ class Events:
         for number in (number for number in self.groups if number != REFERENCE):
             on, off = (Setting(dict.fromkeys(self.columns[number], set_to(x))) for x in (1.0, 0.0))
             which = np.flatnonzero(self.periods[expectation.rows.position] == number)
-            if unit:
-                effects[number] = expectation.percent(on, off, which)
+            each = expectation.contrast(on, off, which, np.arange(len(which)))
+            if unit:  # each adopter counts once, whatever its size
+                effects[number] = 100 * np.expm1(np.log1p(each.percent / 100).mean(axis=1))
             else:
-                effects[number] = expectation.contrast(on, off, which).change / len(which)
+                effects[number] = each.change.mean(axis=1)
         table = pd.DataFrame([interval(draws, prob) for draws in effects.values()], effects)
         table = table.reindex(list(self.groups), fill_value=0.0).rename_axis("period")
         table["groups"] = self.groups

@@ -118,6 +118,20 @@ class ForecastsExposure(Protocol):
         """The column of traffic, which it forecasts itself unless a scenario gives it."""
 
 
+@runtime_checkable
+class Searches(Protocol):
+    """Its `rows` search the data, as for breaks. A saved fit keeps what was found."""
+
+    def found_in(self, rows: Rows) -> dict[str, Any]:
+        """As plain data."""
+
+    def rows_with(self, data: pd.DataFrame, found: Mapping[str, Any]) -> Rows:
+        """With that in place of a search."""
+
+    def found_before_format_3(self, data: pd.DataFrame) -> dict[str, Any]:
+        """What the search of those releases, which did not store it, found."""
+
+
 def time_column(model: Family) -> str | None:
     return getattr(model, "time", None)
 

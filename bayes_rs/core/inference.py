@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.core import graph
-from bayes_rs.core.family import Family, assemble, parts_of, resolve_priors
+from bayes_rs.core.family import Family, Searches, assemble, parts_of, resolve_priors
 from bayes_rs.core.prefixes import trace_of
 from bayes_rs.deferred import pm, xr
 from bayes_rs.distributions.law import Law
@@ -56,6 +56,8 @@ class Inference:
     """Whether the draws are of a model that the user added to, whose priors are then not known."""
     stored: xr.DataTree | None = None
     """The ArviZ groups that a saved file holds."""
+    found: Mapping[str, Any] | None = None
+    """Of a saved fit: what its model's search of the data found when it was sampled."""
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is cached, as PyMC's models cannot be pickled."""
@@ -102,6 +104,8 @@ class Inference:
 
     @cached_property
     def rows(self) -> Rows:
+        if self.found is not None and isinstance(self.model, Searches):
+            return self.model.rows_with(self.table, self.found)
         return self.model.rows(self.table)
 
     @property

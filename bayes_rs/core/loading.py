@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from bayes_rs.arguments import checked
+from bayes_rs.core.family import Searches
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.migration import from_format_1
@@ -52,6 +54,12 @@ def _restore(tree: xr.DataTree) -> Inference:
     stats = tree["sample_stats"].to_dataset() if "sample_stats" in tree.children else xr.Dataset()
     trace, stored = Trace(tree["posterior"].to_dataset(), stats), tree.drop_nodes("table")
     if int(tree.attrs.get("sampled_in_format", tree.attrs["bayes_rs_format"])) == 1:
-        return from_format_1(saved, data, trace, seed, versions, stored)
-    extended = bool(tree.attrs["extended"])
-    return Inference(from_dict(saved), data, trace, seed, versions, None, extended, stored)
+        inference = from_format_1(saved, data, trace, seed, versions, stored)
+    else:
+        extended = bool(tree.attrs["extended"])
+        inference = Inference(from_dict(saved), data, trace, seed, versions, None, extended, stored)
+    if "found" in tree.attrs:
+        return replace(inference, found=json.loads(tree.attrs["found"]))
+    if isinstance(inference.model, Searches):
+        return replace(inference, found=inference.model.found_before_format_3(inference.table))
+    return inference

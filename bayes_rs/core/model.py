@@ -20,6 +20,7 @@ from bayes_rs.deferred import pm, xr
 from bayes_rs.errors import DataWarning, FitWarning, warn
 from bayes_rs.sampling.settings import Engine, Settings, seeded
 from bayes_rs.tables.columns import Table, as_table
+from bayes_rs.tables.rows import Rows
 
 
 class Description(str):
@@ -38,7 +39,9 @@ class Model(Family):
 
     def describe(self, data: Table) -> Description:
         """The equations, and the priors as they are scaled to this data."""
-        rows = self.rows(data)
+        return self._description(self.rows(data))
+
+    def _description(self, rows: Rows) -> Description:
         priors = [line for p in resolve_priors(self, rows).values() for line in p.lines()]
         if type(self).__module__.partition(".")[0] != "bayes_rs":
             priors.append("Any priors that this family writes in plain PyMC are not shown.")
@@ -104,6 +107,16 @@ class Model(Family):
         model's own equation for `y`, so leave that as it is.
         """
         return _with_warnings(adopted(self, as_table(data), self.build(data), idata))
+
+
+def description_of(inference: Inference) -> Description:
+    """As it was sampled, which for a saved fit may not be how its table would be read today."""
+    model: Any = inference.model
+    return (
+        model.describe(inference.table)
+        if inference.found is None
+        else model._description(inference.rows)
+    )
 
 
 def _with_warnings(inference: Inference) -> Fit:

@@ -13,11 +13,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from bayes_rs.core.family import Searches
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.pointwise import arviz_tree
 from bayes_rs.deferred import xr
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @contextlib.contextmanager
@@ -53,6 +54,8 @@ def save(inference: Inference, path: str | os.PathLike[str]) -> None:
         "seed": str(inference.seed),
         "versions": json.dumps(dict(inference.versions)),
     }
+    if isinstance(inference.model, Searches):
+        tree.attrs["found"] = json.dumps(inference.model.found_in(inference.rows))
     # Built in memory: HDF5 does not recover from a full disk, and can take Python down with it.
     contents = io.BytesIO()
     with h5netcdf.File(contents, "w") as file:

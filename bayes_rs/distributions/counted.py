@@ -21,7 +21,7 @@ from bayes_rs.tables.rows import Rows
 
 class CountedSeriesRV(LawVariable):
     name = "counted_series"
-    signature = f"(n),(n),{SYSTEM_SIGNATURE}->(n)"
+    signature = f"(n),(n),(n),{SYSTEM_SIGNATURE}->(n)"
     dtype = "float64"  # agencies scale some counts, to a common definition
     _print_name = ("CountedSeries", r"\operatorname{CountedSeries}")
     __props__ = (*LawVariable.__props__, "form")
@@ -31,19 +31,26 @@ class CountedSeriesRV(LawVariable):
         super().__init__(**options)
 
     def law(self, outcome: np.ndarray, draws: int, *values: np.ndarray) -> CountedLaw:
-        mean, size, *matrices = values
-        return CountedLaw(outcome, draws, mean, size[0], System(*matrices))
+        mean, size, dispersion, *matrices = values
+        return CountedLaw(outcome, draws, mean, size[0], dispersion[0], System(*matrices))
 
     def log_density(self, y: Tensor, *values: Tensor) -> Tensor:
-        mean, size, *matrices = values
-        system, logs = System(*matrices), pt.log(size)
-        errors, noisy = logs + y / size - 1 - mean, system._replace(H=system.H + 1 / size)
+        mean, size, dispersion, *matrices = values
+        system, logs, chance = System(*matrices), pt.log(size), 1 / size + dispersion
+        errors, noisy = logs + y / size - 1 - mean, system._replace(H=system.H + chance)
         poisson = y * logs - size - pt.gammaln(y + 1)
         normal = 0.5 * (logs - np.log(2 * np.pi) - (y - size) ** 2 / size)
         return system_log_density(errors, noisy, self.form) + (poisson - normal).sum()
 
 
-def counted_series(rows: Rows, log_mean: Tensor, errors: System, size: np.ndarray) -> Tensor:
-    """Observe counts that are Poisson around exp(log_mean + errors)."""
-    values = (log_mean * pt.ones_like(errors.steps), data(size), *errors)
+def counted_series(
+    rows: Rows,
+    log_mean: Tensor,
+    errors: System,
+    size: np.ndarray,
+    dispersion: np.ndarray | float = 0.0,
+) -> Tensor:
+    """Observe counts with mean mu = exp(log_mean + errors), and variance mu + dispersion * mu^2."""
+    known = data(size), data(dispersion + np.zeros(len(rows)))
+    values = (log_mean * pt.ones_like(errors.steps), *known, *errors)
     return observe(CountedSeriesRV(form=form_of(errors)), values, rows)

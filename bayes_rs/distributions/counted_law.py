@@ -19,12 +19,14 @@ class CountedLaw(Law):
     draws: int
     mean: np.ndarray
     size: np.ndarray
+    dispersion: np.ndarray
+    """Of each row: its counts are Poisson around a lognormal multiple of mu, with mean 1."""
     prior: System
 
     @cached_property
     def _chance(self) -> np.ndarray:
-        """The variance that the Poisson adds to an observed row."""
-        return np.where(np.isnan(self.outcome), 0.0, 1 / self.size)
+        """The variance that counting adds to an observed row."""
+        return np.where(np.isnan(self.outcome), 0.0, 1 / self.size + self.dispersion)
 
     @cached_property
     def system(self) -> System:
@@ -44,7 +46,9 @@ class CountedLaw(Law):
 
     def _counts(self, errors: np.ndarray, variance: np.ndarray) -> CountLaw:
         whole, poisson = np.round(self.outcome), np.zeros((1, 1))
-        return CountLaw(whole, self.draws, self.mean + errors, np.maximum(variance, 0), poisson)
+        extra = np.log1p(self.dispersion)
+        eta = self.mean + errors - extra / 2
+        return CountLaw(whole, self.draws, eta, np.maximum(variance, 0) + extra, poisson)
 
     @cached_property
     def _left_out(self) -> CountLaw:

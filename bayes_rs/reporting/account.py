@@ -6,6 +6,7 @@ from functools import cached_property
 
 import pandas as pd
 
+from bayes_rs.core.model import description_of
 from bayes_rs.reporting import methods
 from bayes_rs.reporting.cells import laid_out
 from bayes_rs.reporting.checks import EVERYTHING, checks_of, trust
@@ -98,7 +99,7 @@ class Account:
 
     def provenance(self) -> Iterator[Block]:
         fit, inference, labels = self.results.fit, self.results.inference, self.results.labels
-        yield Paragraph(f"{fit.model!r}\n\n{fit.model.describe(inference.table)}", "code")
+        yield Paragraph(f"{fit.model!r}\n\n{description_of(inference)}", "code")
         if named := {
             key: words for key, words in labels.given.items() if key not in inference.rows.groups
         }:

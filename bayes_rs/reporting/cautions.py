@@ -141,6 +141,16 @@ def marked_breaks(labels: Labels, places: list[tuple[str, str]]) -> Words:
     )
 
 
+def bursts(labels: Labels, groups: list[str]) -> Words:
+    return (
+        "Bursts",
+        f"The counts of {in_words(map(labels.place, groups))} are small and come in bursts, which "
+        "are taken to pass and not to turn the trend.",
+        "the forecast of those series, if a burst was the start of a lasting change",
+        "Look at their data. If one is a category for what is unknown, add it to another.",
+    )
+
+
 def shared_shocks(labels: Labels, periods: list[str]) -> Words:
     return (
         "Common shocks",
@@ -166,6 +176,6 @@ _WORDS: dict[str, Callable[..., Words]] = {
     for words in (
         motorisation_follows_time, breaks_left_out, site_rows_independent, extreme_random_effect,
         outside_transform, before_inflection, many_parameters, cycle_not_repeated,
-        rival_periods, marked_breaks, shared_shocks, ends_in_pandemic,
+        rival_periods, marked_breaks, bursts, shared_shocks, ends_in_pandemic,
     )
 }  # fmt: skip

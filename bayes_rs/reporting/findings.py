@@ -188,10 +188,13 @@ def of_heterogeneity(results: Results) -> list[str]:
         return []
     probability = overdispersion(results.fit)
     what = "Counts vary" if results.fit.model.is_series else f"The {results.groups_word} differ"
-    if probability < 0.9:
+    more = f"the probability of more is {chance(probability)}"
+    if probability < 0.5:
+        return [f"{what} by little more than chance and the regressors explain, if at all: {more}."]
+    if probability < 0.95:
         return [
-            f"{what} by little more than chance and the regressors explain, if at all: the "
-            f"probability of more is {chance(probability)}."
+            f"The data do not settle whether {what[0].lower()}{what[1:]} by more than chance and "
+            f"the regressors explain: {more}."
         ]
     return [
         f"{what} by more than chance and the regressors explain (probability "

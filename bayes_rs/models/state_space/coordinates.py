@@ -15,6 +15,9 @@ from bayes_rs.models.state_space.options import Options
 from bayes_rs.models.state_space.structure import States, wave_matrix
 from bayes_rs.tables.rows import Rows
 
+# The share of `log_volatility_sd` that a group whose counts come in bursts has.
+_BURSTY_SHARE = 0.1
+
 
 def slope(model: Options, rows: Rows, spec: Parameter, value: Mapping[str, Tensor]) -> Tensor:
     """The less the level wanders, the more the data say of the slope."""
@@ -51,7 +54,10 @@ def volatility(model: Options, rows: Rows, value: Mapping[str, Tensor]) -> Tenso
     clear = np.maximum(total - luck - blur, 0)
     guess = (np.log(own + blur) - pt.log(variance_of_changes(value) + blur)) / 2
     precision = 1.5 * periods * (clear / (clear + luck + 1e-300)) ** 2
+    precision = np.where(model.burst_dispersions(rows) > 0, 0, precision)
     logs = graph.pooled("volatility", 0.0, value["log_volatility_sd"], guess, precision)
+    if model.bursts(rows):  # a group's bursts are no sign that its trend moves more than others'
+        logs = logs * np.where(model.burst_dispersions(rows) > 0, _BURSTY_SHARE, 1.0)
     return pm.Deterministic("volatility", pt.exp(logs), dims="group")
 
 

@@ -82,8 +82,11 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
 
 def _differences(model: Options, rows: Rows, beta: Parameter) -> Parameter:
     """Groups may differ by a good part of what a coefficient, or a seasonal, could be itself."""
-    priors, labels = list(beta.priors.values()), beta.labels
-    sds = {labels[i]: priors[i].arguments["sigma"] / 10 for i in model.random_columns(rows)}
+    priors, kinds, sds = list(beta.priors.values()), model.parsed.regressors(rows).kinds, {}
+    for i in model.random_columns(rows):
+        # Under a tighter prior, a group in which a law works well passes for a volatile one.
+        jumps = kinds[i] in ("indicator", "phased") and not rows.constants.get("earlier_priors")
+        sds[beta.labels[i]] = priors[i].arguments["sigma"] / (3 if jumps else 10)
     if SEASONAL in model.random:
         sds[SEASONAL] = model.scales(rows).spread / 2
     starts = np.array([*sds.values()]) / 3

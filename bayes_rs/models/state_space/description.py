@@ -40,6 +40,8 @@ def equations(model: Options, rows: Rows) -> list[str]:
             f"a level also falls by catch_up times its log({rows.name} / {model.catch_up}) above "
             "the common path's"
         )
+    for name, dispersion in model.bursts(rows).items():
+        lines.append(f"{name} comes in bursts, which add {dispersion:.2g} * mu^2 to its variance")
     if model.marks(rows):
         lines.append("each shift is a step or a pulse that stood out in one group's series")
     return lines
@@ -120,6 +122,7 @@ def _of_panel(model: Options, rows: Rows, say: Say) -> str:
         for name in model.random
     )
     marks = len({mark[:2] for mark in model.marks(rows)})
+    bursts = in_words(model.bursts(rows))
     return prose.sentences(
         f"Each series had its own level{' and slope' if model.slope else ''}{shared}.",
         own and f"We let {own} differ between them, with partial pooling.",
@@ -127,6 +130,7 @@ def _of_panel(model: Options, rows: Rows, say: Say) -> str:
         f"We marked {counted(marks, 'break')} of over four robust standard deviations."
         if marks
         else "",
+        bursts and f"The counts of {bursts} had a dispersion of their own, as they came in bursts.",
     )
 
 

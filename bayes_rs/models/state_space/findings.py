@@ -11,9 +11,10 @@ import pandas as pd
 
 from bayes_rs.core import graph
 from bayes_rs.core.abilities import components_of
-from bayes_rs.core.findings import Caution, Effect, Finding
+from bayes_rs.core.findings import Alarm, Caution, Effect, Finding
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import extended_laws, row_numbers
+from bayes_rs.models import shapes
 from bayes_rs.models.effects import change, effects_by_group, trend
 from bayes_rs.models.equation import Equation, Terms
 from bayes_rs.models.state_space.components import DRAWS, draw_states
@@ -73,7 +74,7 @@ def _excess(model: Options, inference: Inference, level: np.ndarray) -> np.ndarr
 
 def expectation(model: Options, inference: Inference) -> Equation:
     rows, draws = inference.rows, inference.draws()
-    counts = model.family != "normal" or model.is_counted(rows)
+    counts = model.has_counts(rows)
     kept = inference.kept(DRAWS if counts or model.varying else inference.affordable(len(rows)))
     by_group = {i: draws["own_beta"][..., k] for k, i in enumerate(model.random_columns(rows))}
     labels, by_row = model.parsed.regressors(rows).labels, {}
@@ -126,11 +127,34 @@ def cautions(model: Options, inference: Inference) -> list[Caution]:
     if marks := model.marks(rows):
         places = [(rows.groups[mark.group], rows.calendar.text(mark.time)) for mark in marks]
         found.append(Caution("marked_breaks", {"places": list(dict.fromkeys(places))}))
+    if bursts := model.bursts(rows):
+        found.append(Caution("bursts", {"groups": list(bursts)}))
     if shocks := model.marks(rows, shared=True):
         periods = [rows.calendar.text(mark.time) for mark in shocks]
         found.append(Caution("shared_shocks", {"periods": periods}))
     if model.group and rows.calendar.text(rows.time.max())[:4] in ("2020", "2021"):
         found.append(Caution("ends_in_pandemic"))
+    return found
+
+
+def doubts(model: Options, inference: Inference) -> list[Alarm]:
+    """Of each intervention with one coefficient, whose jumps differ between the groups."""
+    rows, X = inference.rows, model.parsed.regressors(inference.rows)
+    found, changes = shapes.doubts(X, inference), model.changes(rows) if model.group else None
+    common = set(range(len(X.columns))) - {
+        *model.random_columns(rows),
+        *model.varying_columns(rows),
+    }
+    for i in sorted(common - set(X.shapes)) if changes else ():
+        if changes and X.kinds[i] in ("indicator", "phased") and changes.differ(rows, i):
+            term = X.columns[i].term
+            problem = (
+                f"The effect of {X.labels[i]} differs between the groups by more than chance, and "
+                "the model gives all of them the same one."
+            )
+            advice = f"Give random={[*model.random, term]!r}, so that each has its own."
+            affects = f"the effect of {X.labels[i]}, and what it avoided"
+            found.append(Alarm("One effect for all", problem, advice, affects))
     return found
 
 

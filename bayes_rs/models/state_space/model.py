@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pt
 from bayes_rs.formulas.priors import Priors
@@ -82,7 +84,8 @@ class StateSpace(Options):
         only_trend = self.seasonal != "stochastic" and not self.varying
         errors = states.system(graph.data(Z, "Z"), noise, only_trend)
         if self.is_counted(rows):
-            graph.counted_series(rows, mean, errors, local_means(rows))
+            bursts = self.burst_dispersions(rows)[rows.group]
+            graph.counted_series(rows, mean, errors, local_means(rows), bursts)
         else:
             graph.gaussian_series(rows, mean, errors, self.parsed.link)
 
@@ -126,6 +129,10 @@ class StateSpace(Options):
             shocks = graph.parameter(priors["sigma_beta"])
             for i in range(len(priors["sigma_beta"].priors)):
                 states.add(shocks[i], start=0.0)
+        if self.family != "normal" and self.bursts(rows):  # each period's own, with no memory
+            size = graph.data(np.sqrt(np.log1p(self.burst_dispersions(rows))) + 1e-6)
+            burst = states.add(size, start=size)
+            states.transitions[burst, burst] = 0.0
         return states
 
     parameters = defaults.parameters
@@ -139,5 +146,6 @@ class StateSpace(Options):
     group_effects = findings.group_effects
     underlying = findings.underlying
     cautions = findings.cautions
+    doubts = findings.doubts
     tables = findings.tables
     main_findings = findings.main_findings

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from bayes_rs.errors import InputError
 from bayes_rs.formulas.expressions import SHAPES
 from bayes_rs.models.regression import FormulaModel, whole_counts
 from bayes_rs.models.state_space.breaks import Mark, find_marks
-from bayes_rs.models.state_space.counting import are_counts, local_means
+from bayes_rs.models.state_space.changes import FEWEST_ROWS, Changes
+from bayes_rs.models.state_space.counting import are_counts, find_bursts, local_means
 from bayes_rs.models.state_space.scales import Scales
 from bayes_rs.models.state_space.structure import seasonal_waves, wave_matrix
 from bayes_rs.tables.columns import Table
@@ -22,7 +24,7 @@ SEASONAL = "seasonal"
 
 
 class Loading(NamedTuple):
-    component: Literal["level", "slope", "seasonal", "beta"]
+    component: Literal["level", "slope", "seasonal", "beta", "burst"]
     values: np.ndarray
     column: int = -1
     """For a coefficient that varies, the number of its regressor."""
@@ -67,13 +69,34 @@ class Options(FormulaModel):
             )
 
     def rows(self, data: Table) -> Rows:
+        rows = self._before_the_search(data)
+        if not self.group:
+            return rows
+        bursts = {}
+        if self.has_counts(rows) and len(rows.groups) > 1:
+            bursts = find_bursts(rows, self._search_design(rows)[0], self.parsed.offset(rows))
+        rows = replace(rows, constants={**rows.constants, "bursts": bursts})
+        return replace(rows, constants={**rows.constants, "marks": self._find_marks(rows)})
+
+    def _before_the_search(self, data: Table) -> Rows:
         rows = super().rows(data)
         if self.catch_up:
             sizes = by_group_and_period(self, data, rows, self.catch_up)
             rows = replace(rows, constants={**rows.constants, "sizes": sizes})
-        if self.group and self.find_breaks:
-            rows = replace(rows, constants={**rows.constants, "marks": self._find_marks(rows)})
         return rows
+
+    def found_in(self, rows: Rows) -> dict[str, Any]:
+        marks = [mark._asdict() for mark in rows.constants.get("marks", ())]
+        earlier = rows.constants.get("earlier_priors", False)
+        return {"marks": marks, "bursts": self.bursts(rows), "earlier_priors": earlier}
+
+    def found_before_format_3(self, data: Table) -> dict[str, Any]:
+        marks = self._find_marks(self._before_the_search(data), format_2=True)
+        return {"marks": [mark._asdict() for mark in marks], "bursts": {}, "earlier_priors": True}
+
+    def rows_with(self, data: Table, found: Mapping[str, Any]) -> Rows:
+        rows, marks = self._before_the_search(data), tuple(Mark(**x) for x in found["marks"])
+        return replace(rows, constants={**rows.constants, **found, "marks": marks})
 
     def with_outcome(self, rows: Rows) -> Rows:
         if self.family != "normal":
@@ -90,27 +113,45 @@ class Options(FormulaModel):
         """Whether it is a panel of logged counts, which then have the Poisson's noise too."""
         return "counted" in rows.constants
 
-    def chance(self, rows: Rows) -> np.ndarray:
-        """The variance that counting gives each row's response."""
-        counts = self.family != "normal" or self.is_counted(rows)
-        return 1 / local_means(rows) if counts else np.zeros(len(rows))
+    def has_counts(self, rows: Rows) -> bool:
+        return self.family != "normal" or self.is_counted(rows)
 
-    def _find_marks(self, rows: Rows) -> tuple[Mark, ...]:
+    def bursts(self, rows: Rows) -> dict[str, float]:
+        """The dispersion of each group whose counts come in bursts."""
+        return dict(rows.constants.get("bursts", {}))
+
+    def burst_dispersions(self, rows: Rows) -> np.ndarray:
+        """By group, with 0 for the others."""
+        return np.array([self.bursts(rows).get(name, 0.0) for name in rows.groups or [""]])
+
+    def chance(self, rows: Rows) -> np.ndarray:
+        """The variance that counting, and any bursts, give each row's response."""
+        if not self.has_counts(rows):
+            return np.zeros(len(rows))
+        return 1 / local_means(rows) + self.burst_dispersions(rows)[rows.group]
+
+    def _search_design(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """The regressors followed by the seasonal waves; and those waves."""
         waves = wave_matrix(rows) if self.seasonal else np.empty((len(rows), 0))
         # The start of a gradual term is left to its coefficient, as that of a plain one is.
         starts = [f.argument() for f in self.parsed.factors if f.function == "gradual"]
-        X = np.column_stack(
-            [
-                self.parsed.regressors(rows).values,
-                *(np.nan_to_num(x.numbers(rows)) for x in starts),
-                waves,
-            ]
-        )
-        return find_marks(rows, self.steadied(rows), self.chance(rows), X, waves)
+        columns = [np.nan_to_num(start.numbers(rows)) for start in starts]
+        return np.column_stack([self.parsed.regressors(rows).values, *columns, waves]), waves
+
+    def changes(self, rows: Rows, format_2: bool = False) -> Changes | None:
+        """None if there are too few to judge."""
+        if np.count_nonzero(rows.steps > 0) < FEWEST_ROWS:
+            return None
+        X, waves = self._search_design(rows)
+        return Changes.of(rows, self.steadied(rows), self.chance(rows), X, waves, format_2)
+
+    def _find_marks(self, rows: Rows, format_2: bool = False) -> tuple[Mark, ...]:
+        changes = self.changes(rows, format_2) if self.group and self.find_breaks else None
+        return find_marks(rows, changes) if changes else ()
 
     def steadied(self, rows: Rows) -> np.ndarray:
         """The response, without the stretch that logs give a small count's errors."""
-        if self.family == "normal" and not self.is_counted(rows):
+        if not self.has_counts(rows):
             return self.response(rows)
         size, offset = local_means(rows), np.atleast_2d(self.parsed.offset(rows))[0]
         return (np.log(size) + rows.outcome / size - 1 - offset)[rows.known]
@@ -133,7 +174,7 @@ class Options(FormulaModel):
         return self.family != "normal" or super().logged
 
     def response(self, rows: Rows) -> np.ndarray:
-        if self.family == "normal" and not self.is_counted(rows):
+        if not self.has_counts(rows):
             return super().response(rows)
         return (np.log(rows.outcome + 0.5) - np.atleast_2d(self.parsed.offset(rows))[0])[rows.known]
 
@@ -180,6 +221,8 @@ class Options(FormulaModel):
             # Centred, so that the units of a logged regressor do not change the model.
             values = X.values if X.kinds[i] in ("indicator", "ramp") else X.centred
             found.append(Loading("beta", values[..., i], column=i))
+        if self.family != "normal" and self.bursts(rows):
+            found.append(Loading("burst", np.ones(len(rows))))
         return found
 
     def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
