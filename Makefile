@@ -6,13 +6,16 @@ BIN = .venv/bin
 # Test workers fill both cores already; BLAS threads on top only slow them.
 PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup
 
-.PHONY: demo test lint validate bench notebooks pins
+.PHONY: demo test test-long lint validate bench notebooks pins
 
 demo: .venv/installed
 	$(BIN)/bayes-rs demo --out results/seatbelts
 
 test: .venv/installed
 	$(PYTEST) -q
+
+test-long: .venv/installed
+	$(PYTEST) -q -m 'long and not slow'
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -8,8 +8,9 @@ import pytest
 
 import bayes_rs as brs
 from bayes_rs.core import graph
-from bayes_rs.core.family import assemble, resolve_priors
+from bayes_rs.core.family import assemble, parts_of, resolve_priors
 from bayes_rs.core.inference import Inference
+from bayes_rs.core.prefixes import join_traces
 from bayes_rs.distributions.evaluation import INTERPRETED
 from bayes_rs.sampling.chains import label
 from bayes_rs.sampling.tape import record
@@ -49,6 +50,18 @@ def fit_at_one_point(model, data, copies=1, seed=1):
     )
     posterior = posterior.isel(draw=[0] * copies).assign_coords(draw=range(copies))
     return brs.Fit(Inference(model, as_table(data), Trace(posterior, stats), seed))
+
+
+def fit_at_some_points(model, data, draws=12):
+    """A fit of two chains, whose draws are points where a chain may start. Nothing is sampled."""
+    traces = {}
+    for name, part in (parts_of(model) or {"": model}).items():
+        target = Coordinates(part.build(data))
+        points = np.array([target.starting_point(seed) for seed in range(2 * draws)])
+        stats = {"diverging": np.zeros((2, draws), bool)}
+        traces[name] = Trace(*label(target, points.reshape(2, draws, -1), stats))
+    trace = join_traces(traces) if parts_of(model) else traces[""]
+    return brs.Fit(Inference(model, as_table(data), trace, 1))
 
 
 def log_density_changes(built):

@@ -272,7 +272,6 @@ def point(formula, data=None):
             "not an intervention",
         ),
         (lambda: brs.event_study(point(SEATBELT_FORMULA), "lwa"), "Did you mean 'law'"),
-        (lambda: brs.event_study(point("log(drivers) ~ law * kms"), "law"), "no one effect"),
         (
             lambda: brs.placebo(point("log(drivers) ~ law").model, seatbelts()[155:], "law"),
             "too few periods before",

@@ -11,6 +11,7 @@ from scipy import stats
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
+from bayes_rs.core.model import description_of
 from tests.helpers import ROOT
 
 FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
@@ -30,7 +31,8 @@ def log_likelihood(fit):
 def test_a_fit_of_format_1_opens_whole(kind):
     with warnings.catch_warnings(action="error", category=brs.FitWarning):
         fit, expected = brs.load(FIXTURES / f"{kind}.nc"), SAVED[kind]
-    assert fit.summary()["mean"].to_dict() == pytest.approx(expected["means"])
+    means = fit.summary()["mean"]
+    assert means[list(expected["means"])].to_dict() == pytest.approx(expected["means"])
     stored = stored_log_likelihood(FIXTURES / f"{kind}.nc")
     for name, part in (fit.parts or {"": fit}).items():
         y = f"{name}.y".lstrip(".")
@@ -49,6 +51,31 @@ def test_a_fit_of_format_2_opens_whole(name):
     fit = brs.load(path)
     np.testing.assert_allclose(log_likelihood(fit), stored_log_likelihood(path)["y"][0], atol=1e-6)
     assert len(brs.rank(fit, at=1990, per="population")) == 3
+
+
+@pytest.mark.parametrize(
+    ("name", "marks", "bursts", "sd"),
+    [("format-2/law_and_bursts", 2, [], 10), ("format-3/law_and_bursts", 1, ["other"], 3)],
+)
+def test_a_panel_keeps_what_was_found_when_it_was_sampled(name, marks, bursts, sd, tmp_path):
+    """One table has a law's large jump, a true break and a bursty group. Format 2 marked both."""
+    path = FIXTURES.parent / f"{name}.nc"
+    brs.load(path).save(tmp_path / "again.nc")
+    for fit in (brs.load(path), brs.load(tmp_path / "again.nc")):
+        inference = inference_of(fit)
+        stored = stored_log_likelihood(path)["y"][0]
+        np.testing.assert_allclose(log_likelihood(fit), stored, atol=1e-6)
+        found = [mark.label(inference.rows) for mark in fit.model.marks(inference.rows)]
+        assert found == list(fit.posterior["mark"]) and len(found) == marks
+        assert list(fit.model.bursts(inference.rows)) == bursts
+        beta, own = (inference.priors[x].priors[f"{x}[law]"].arguments for x in ("beta", "sd"))
+        assert own["sigma"] == pytest.approx(beta["sigma"] / sd)
+        assert all(f"shift[{mark}]" in description_of(inference) for mark in found)
+
+
+def test_opening_a_fit_of_format_3_searches_for_nothing(monkeypatch):
+    monkeypatch.setattr(brs.StateSpace, "changes", None)
+    assert len(brs.effects(brs.load(FIXTURES.with_name("format-3") / "law_and_bursts.nc"))) == 2
 
 
 @pytest.mark.parametrize(

@@ -192,10 +192,15 @@ def test_layers_multiply_and_effects_split():
     )
     np.testing.assert_allclose(total, direct * through)
     np.testing.assert_allclose(direct, draws["drivers", "petrol_price", "percent_change"])
-    names = ("drivers", "drivers_killed / drivers")
-    elasticity = sum(100 * (draws[name, "kms", "elasticity"] - 1) for name in names)
-    traffic = draws["kms", "petrol_price", "percent_change"]
-    np.testing.assert_allclose(through, traffic**elasticity, atol=2e-3)
+    traffic, expected = draws["kms", "petrol_price", "percent_change"], 1.0
+    for layer in ("accidents", "severity"):  # each is at its geometric means
+        own = inference_of(fit.parts[layer]).draws()
+        power = own["lambda_x"][:, 0] if layer == "accidents" else 0
+        shift = own["beta_scaled"][:, 0] * special.boxcox(traffic, power)
+        if layer == "accidents":
+            shift += own["beta_scaled"][:, 1] * special.boxcox(1.1, own["lambda_x"][:, 1])
+        expected = expected * special.inv_boxcox(shift, own["lambda_y"])
+    np.testing.assert_allclose(total, expected)
 
 
 def test_a_variable_in_two_terms_acts_through_both():
@@ -208,9 +213,9 @@ def test_a_variable_in_two_terms_acts_through_both():
     draws = {
         (e.outcome, e.term, e.measure): 1 + e.draws / 100 for e in effects_of(inference_of(fit))
     }
-    first, second = 1.1 ** beta[:, 0], np.exp(beta[:, 1] * 0.1 * months()["kms"].mean())
+    first, second = 1.1 ** beta[:, 0], np.exp(beta[:, 1] * 0.1 * stats.gmean(months()["kms"]))
     np.testing.assert_allclose(draws["drivers", "log(kms)", "percent_change"], first)
-    np.testing.assert_allclose(draws["drivers", "kms", "percent_change"], np.exp(beta[:, 1]))
+    np.testing.assert_allclose(draws["drivers", "kms", "percent_change"], first * second)
     np.testing.assert_allclose(draws["drivers, in all", "kms", "percent_change"], first * second)
 
 

@@ -1,6 +1,7 @@
 """Set a model, at fixed parameters, beside an oracle that is a dense covariance matrix."""
 
 import itertools
+import random
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -17,12 +18,16 @@ DRAWS, HORIZON = 2000, 5
 ERRORS = 4.5
 
 
-def pairwise(allowed=lambda case: True, **options):
-    """Cases in which every allowed pair of options' values meets, with and without gaps."""
+def covering(allowed=lambda case: True, most=None, **options):
+    """Cases in which every allowed pair of options' values meets, with and without gaps.
+
+    They are chosen from a sample of `most` combinations, where there are too many to try all.
+    """
     options["gaps"] = [False, True]
-    every = [
-        dict(zip(options, values, strict=True)) for values in itertools.product(*options.values())
-    ]
+    combinations = list(itertools.product(*options.values()))
+    if most and len(combinations) > most:
+        combinations = random.Random(0).sample(combinations, most)
+    every = (dict(zip(options, values, strict=True)) for values in combinations)
     pairs = [
         (case, set(itertools.combinations(map(repr, case.items()), 2)))
         for case in every
@@ -33,7 +38,11 @@ def pairwise(allowed=lambda case: True, **options):
         case, own = max(pairs, key=lambda pair: len(pair[1] & left))
         chosen.append(case)
         left -= own
-    return parametrized(chosen)
+    return chosen
+
+
+def pairwise(allowed=lambda case: True, **options):
+    return parametrized(covering(allowed, **options))
 
 
 def product(**options):

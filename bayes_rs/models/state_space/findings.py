@@ -87,13 +87,14 @@ def expectation(model: Options, inference: Inference) -> Equation:
 
 def _mean_counts(model: Options, inference: Inference) -> np.ndarray:
     """Draws of the mean that each count came from."""
-    parts, rows = components_of(inference), inference.rows
-    logs = np.log(parts["trend"]) + parts.get("seasonal", 0)
-    if model.is_counted(rows):  # the irregular holds the count's chance too, which is left out
-        draws, chance = inference.draws(DRAWS), model.chance(rows)
-        variance = (draws["sigma_irregular"][:, None] * draws["volatility"][:, rows.group]) ** 2
-        logs += variance / (variance + chance) * (parts["irregular"] + chance / 2)
-    return np.exp(logs)
+    if model.family != "normal":
+        return inference.collect(lambda law: np.exp(law.mean + law.latent), DRAWS)
+    parts, rows, draws = components_of(inference), inference.rows, inference.draws(DRAWS)
+    variance = (draws["sigma_irregular"][:, None] * draws["volatility"][:, rows.group]) ** 2
+    # The irregular holds the count's chance too, which is left out.
+    chance = model.chance(rows)
+    irregular = variance / (variance + chance) * (parts["irregular"] + chance / 2)
+    return parts["trend"] * np.exp(parts.get("seasonal", 0) + irregular)
 
 
 def group_effects(model: Options, inference: Inference) -> list[Effect]:

@@ -1,0 +1,238 @@
+"""Every pair of options, defaults included, through every function that takes a fit.
+
+Each call gives a result or an `InputError`. A report, saving and loading always give a result.
+"""
+
+import contextlib
+import inspect
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_rs as brs
+from bayes_rs.analysis.event_studies import Events
+from bayes_rs.analysis.placebos import Trial
+from bayes_rs.reporting.account import Account
+from bayes_rs.reporting.document import Picture, Table
+from bayes_rs.reporting.results import Results
+from tests.helpers import fit_at_some_points
+from tests.options.harness import covering, quarters
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::bayes_rs.FitWarning", "ignore::bayes_rs.DataWarning"
+)
+DEFAULT = "default"
+"""The option is not given."""
+
+
+def takes_a_fit(function):
+    return callable(function) and next(iter(inspect.signature(function).parameters), "") == "fit"
+
+
+FUNCTIONS = [
+    x for name in brs.__all__ if inspect.isfunction(x := getattr(brs, name)) and takes_a_fit(x)
+]
+PLOTS = [x for name in brs.plots.__all__ if takes_a_fit(x := getattr(brs.plots, name))]
+
+
+def given(case, *names):
+    return {name: case[name] for name in names if case[name] != DEFAULT}
+
+
+def options(**values):
+    return {name: [DEFAULT, *own] for name, own in values.items()}
+
+
+def state_space(case):
+    response = "y" if case["family"] != DEFAULT or case["scale"] == "plain" else "log(y)"
+    names = ("level", "slope", "seasonal", "varying", "group", "family", "random", "catch_up")
+    return brs.StateSpace(f"{response} ~ {case['terms']}", "date", **given(case, *names))
+
+
+def count_regression(case):
+    names = ("family", "random", "correlated", "group", "time", "dispersion", "severity")
+    return brs.CountRegression(f"y ~ {case['terms']}", **given(case, *names))
+
+
+def arima(case):
+    names = ("order", "seasonal_order", "drift")
+    return brs.Arima(f"{case['response']} ~ {case['terms']}", "date", **given(case, *names))
+
+
+def box_cox(case):
+    formula = f"{case['response']} ~ {case['terms']}"
+    return brs.BoxCox(formula, "date", **given(case, "ar", "variance"))
+
+
+def drag(case):
+    exposure = brs.BoxCox("bc(cars) ~ law + ramp(2001)", "date")
+    crashes = brs.BoxCox(f"bc(y) ~ bc(cars) + {case['terms']}", "date")
+    severity = brs.BoxCox("bc(dead / y) ~ law + log(x)", "date")
+    layers = {"exposure": exposure, "accidents": crashes, "severity": severity}
+    if case["named"]:
+        layers |= {name: {"all": layers[name]} for name in ("accidents", "severity")}
+    return brs.Drag(**{name: own for name, own in layers.items() if case.get(name, True)})
+
+
+def smeed(case):
+    names = ("group", "form", "errors", "pooling", "regressors")
+    return brs.Smeed("y", "cars", "people", "date", **given(case, *names))
+
+
+def growth(case):
+    names = ("curve", "cycles", "period", "noise", "errors", "population")
+    return brs.Growth("cars", "year", **given(case, *names))
+
+
+def risk_decay(case):
+    return brs.RiskDecay("y", "cars", "year", **given(case, "power", "cycles", "period", "errors"))
+
+
+def prognosis(case):
+    return brs.Prognosis(
+        brs.Growth("cars", "year", **given(case, "period")),
+        brs.RiskDecay("y", "cars", "year", **given(case, "errors")),
+    )
+
+
+def latent_risk(case):
+    return brs.LatentRisk("y", "cars", "date", **given(case, "on_exposure", "on_risk"))
+
+
+PLAIN, SHARED = "log(x) + law", "log(x) * law + offset(log(x * people))"
+CYCLES = options(cycles=[0, 1], period=[30, (20, 40)], errors=["iid", "ar1", "drifting"])
+FAMILIES = {
+    state_space: options(
+        level=["fixed"],
+        slope=["fixed", "stochastic", "damped"],
+        seasonal=["fixed", "stochastic"],
+        varying=[("law",)],
+        group=["g"],
+        family=["poisson", "negative_binomial"],
+        random=[("law",), ("seasonal",)],
+        catch_up=["people"],
+    )
+    | {"terms": ["1", PLAIN, SHARED, "fading(law)"], "scale": ["log", "plain"]},
+    count_regression: options(
+        family=["poisson"],
+        random=[("Intercept",), ("Intercept", "log(x)")],
+        correlated=[True],
+        group=["g"],
+        time=["date"],
+        dispersion=[("log(cars)",)],
+        severity=[("dead",)],
+    )
+    | {"terms": ["1", SHARED, "log(x) * C(half)"]},
+    arima: options(order=[(1, 0, 0)], seasonal_order=[(0, 1, 1, 4)], drift=[True])
+    | {"terms": ["1", SHARED, "gradual(law) + lag(x, 1)"], "response": ["y", "log(y)"]},
+    box_cox: options(ar=[(1,)], variance=["bc(x)"])
+    | {
+        "terms": ["1", "bc(x) + x:law + bc(snow)", "fading(law)"],
+        "response": ["bc(y)", "bc(y, 1)"],
+    },
+    drag: {"terms": ["law", "gradual(law) + bc(snow)"]}
+    | {name: [False, True] for name in ("exposure", "severity", "named")},
+    smeed: options(
+        group=["g"],
+        form=["log"],
+        errors=["ma1", "iid"],
+        pooling=["none"],
+        regressors=[("law", "log(people)")],
+    ),
+    growth: CYCLES
+    | options(curve=["richards", "logistic"], noise=["chi2", "constant"], population=["people"]),
+    risk_decay: CYCLES | options(power=["estimate", 0.5]),
+    prognosis: options(period=[(20, 40)], errors=["iid"]),
+    latent_risk: options(on_exposure=[("law",)], on_risk=[("law", "log(x)")]),
+}
+
+
+def is_a_model(make, case):
+    with contextlib.suppress(brs.InputError):
+        model = make(case)
+        # Of sites: the one pair that only the table can rule out.
+        return not (getattr(model, "dispersion", ()) and len(model.random) > 1 and model.group)
+    return False
+
+
+def cases():
+    for make, choices in FAMILIES.items():
+        defaults = {name: values[0] for name, values in choices.items()} | {"gaps": False}
+        pairs = covering(lambda case, make=make: is_a_model(make, case), 3000, **choices)
+        for case in [defaults, *(own for own in pairs if own != defaults)]:
+            name = "-".join(str(x).replace(" ", "") for x in case.values() if x != DEFAULT)
+            yield pytest.param(make, case, id=f"{make.__name__}-{name}")
+
+
+def table_for(model, gaps):
+    groups = ("a", "b", "c") if getattr(model, "group", None) else ("",)
+    table, rng = quarters(28, groups, gaps).query("not future"), np.random.default_rng(0)
+    t, y = table["t"], rng.poisson(table["y"] / 2)
+    return table.assign(
+        y=np.where(table["seen"], y, np.nan),
+        dead=np.where(table["seen"], 1 + rng.binomial(y - 1, 0.1), np.nan),
+        cars=1e4 * np.exp(-2 * np.exp(-0.08 * t) + rng.normal(0, 0.01, len(t))),
+        people=3e4 * np.exp(0.01 * t + rng.normal(0, 0.01, len(t))),
+        snow=table["x"] * (t % 3 > 0),
+        half=2000 + t // 14,
+        year=1990 + t,
+    )
+
+
+def attempt(function, *arguments, **keywords):
+    with contextlib.suppress(brs.InputError):
+        return function(*arguments, **keywords)
+    return None
+
+
+def document_of(fit):
+    forecast = None
+    if fit.model.is_series:
+        forecast = fit.forecast(10, dict.fromkeys(fit.model.inputs, "last"))
+    return Account(Results(fit, forecast=forecast)).document(None)
+
+
+def fit_of(make, case):
+    model = make(case)
+    return fit_at_some_points(model, table_for(model, case["gaps"]), 25)
+
+
+EVERY_PAIR = pytest.mark.parametrize(("make", "case"), list(cases()))
+
+
+@EVERY_PAIR
+def test_every_answer_and_the_reports_document(make, case, tmp_path):
+    fit = fit_of(make, case)
+    for block in document_of(fit).blocks:
+        words = block.rows if isinstance(block, Table) else block
+        assert isinstance(block, Picture) or not re.search(r"(?<![=\w])nan\b", str(words))
+    data = fit.data
+    arguments = {brs.contrast: [data.assign(x=2 * data["x"], law=0)], brs.event_study: None}
+    for function in FUNCTIONS:
+        if function is not brs.report and (own := arguments.get(function, [])) is not None:
+            attempt(function, fit, *own)
+    attempt(brs.effects, fit, by="group")
+    attempt(fit.loo, by="group")
+    attempt(brs.robustness, {"one": fit, "other": fit}, "law")
+    attempt(brs.compare, {"one": fit, "other": fit})
+    attempt(Events.planned, fit.model, data, "law", None, None)  # the rest of these is a refit
+    attempt(Trial.planned, fit.model, data, "law", None, 3, 1)
+    assert np.isfinite(fit.predict(data.tail(3))[["mean", "lower", "upper"]]).all(axis=None)
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(brs.effects(brs.load(tmp_path / "fit.nc")), brs.effects(fit))
+
+
+@pytest.mark.long
+@EVERY_PAIR
+def test_every_picture(make, case):
+    fit = fit_of(make, case)
+    for block in document_of(fit).blocks:
+        assert not isinstance(block, Picture) or block.figure.axes
+    drawn = (brs.plots.residuals, brs.plots.posterior_predictive)  # as every report does
+    for plot in (own for own in PLOTS if own not in drawn):
+        parameters = list(inspect.signature(plot).parameters.values())[1:]
+        needed = [own.name for own in parameters if own.default is own.empty]
+        values = {"variable": (fit.model.inputs or ["cars"])[0], "since": 2002, "pooled": fit}
+        attempt(plot, fit, *(values[name] for name in needed))
