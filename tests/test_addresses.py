@@ -147,6 +147,7 @@ def invented_exports():
     return deaths.to_csv(index=False).encode(), archive.getvalue()
 
 
+@pytest.mark.long
 def test_the_oecd_study_goes_to_the_network_only_when_told(server, tmp_path, capsys):
     addresses = iter([f"{server.url}/oecd", f"{server.url}/bank"])
     text = re.sub(r'https://[^"]+', lambda _: next(addresses), find_demo("oecd").read_text())

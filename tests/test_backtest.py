@@ -20,6 +20,7 @@ def ohio():
     return brs.load_dataset("us_states").query("state == 'Ohio'")
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::bayes_rs.FitWarning", "ignore::bayes_rs.DataWarning")
 @pytest.mark.parametrize("name", EVERY_CASE)
 def test_nothing_after_an_origin_reaches_its_fit(name):
@@ -40,6 +41,7 @@ def test_nothing_after_an_origin_reaches_its_fit(name):
     assert (second["observed"] > first["observed"]).any()
 
 
+@pytest.mark.long
 def test_scores_are_labelled_and_split():
     level = brs.StateSpace("log(fatalities) ~ log(vehicle_miles)", time="year")
     result = brs.backtest(
@@ -56,6 +58,7 @@ def test_scores_are_labelled_and_split():
     assert len(brs.plots.backtest(result).axes[0].lines) == 4
 
 
+@pytest.mark.long
 def test_an_executor_gives_the_serial_result_and_a_failed_fold_loses_no_other():
     model = brs.StateSpace(SEATBELT_FORMULA, time="date", seasonal="fixed")
     options = {"origins": ["1980-12", "1983-12", "1984-06"], "horizon": 2, **QUICK}

@@ -12,6 +12,7 @@ import pytest
 import bayes_rs as brs
 from tests.cases import fitted, uses
 
+pytestmark = pytest.mark.long
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "google-chrome"])), None)
 OFFLINE = [
     "--disable-background-networking",

@@ -41,6 +41,7 @@ def test_classical_tests_match_statsmodels():
     np.testing.assert_allclose(found["pacf"], stattools.pacf(e, nlags=10, method="ldb")[1:])
 
 
+@pytest.mark.long
 def test_loo_pit_matches_arviz_and_its_plots_draw():
     matplotlib.use("agg")
     fit = fitted("state_space")
@@ -50,6 +51,7 @@ def test_loo_pit_matches_arviz_and_its_plots_draw():
     assert brs.plots.prior_predictive(fit.model, fit.data, seed=1)._repr_png_()
 
 
+@pytest.mark.long
 def test_compare_is_on_the_scale_of_the_data_and_refuses_other_rows():
     logged = fitted("state_space")
     plain = brs.StateSpace("drivers ~ log(petrol_price) + law", time="date", seasonal="fixed")
@@ -68,6 +70,7 @@ def test_goodness_of_fit_of_a_regression_is_that_of_least_squares():
     assert found["aic"] == pytest.approx(classical.aic + 2, abs=0.2)  # it does not count sigma
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "remedy"),
     [

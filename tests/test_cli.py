@@ -18,6 +18,7 @@ from tests.cases import seatbelts, uses
 STUDY = demos()["seatbelts"].read_text()
 
 
+@pytest.mark.long
 @uses("state_space")
 def test_demo_then_report(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
@@ -32,6 +33,7 @@ def test_demo_then_report(tmp_path, capsys):
     assert (tmp_path / "fit.html").exists()
 
 
+@pytest.mark.long
 @uses("state_space")
 def test_a_file_beside_the_study_and_status_3_without_convergence(tmp_path):
     seatbelts().to_csv(tmp_path / "mine.csv", index=False)
@@ -75,6 +77,7 @@ def test_init_prints_a_study_that_is_ready_to_run(name, tmp_path, capsys):
     assert "Priors" in model.describe(study_table(study.data, tmp_path, time_column(model), None))
 
 
+@pytest.mark.long
 def test_quick_commands_do_not_import_pymc(tmp_path):
     (tmp_path / "study.toml").write_text(STUDY.replace("seasonal =", "seasonl ="))
     (tmp_path / "t.csv").write_text("year,deaths\n2020,1")

@@ -113,6 +113,7 @@ def test_a_used_fit_pickles_and_shows_only_what_the_manual_lists(name):
     assert {key for key in dir(fit) if key[0] != "_"} == set(re.findall(r"`([a-z_]+)", row))
 
 
+@pytest.mark.long
 def test_a_loaded_fit_does_what_a_fresh_one_does(name, tmp_path):
     fit = fitted(name)
     fit.save(tmp_path / "fit.nc")
@@ -129,6 +130,7 @@ def test_a_loaded_fit_does_what_a_fresh_one_does(name, tmp_path):
     assert (predicted["lower"] < predicted["upper"]).all()
 
 
+@pytest.mark.long
 def test_forecast_and_report(name, tmp_path):
     fit, forecast = fitted(name), None
     if fit.model.is_series:

@@ -51,6 +51,7 @@ def raw(year):
     return table["deaths"] / table["people"]
 
 
+@pytest.mark.long
 @uses("lands")
 def test_large_groups_stand_where_their_raw_rates_put_them():
     table, large = brs.rank(pooled(), at=2019, per="people"), ["best", "big", "bigger", "worst"]
@@ -105,6 +106,7 @@ def test_a_question_that_cannot_be_answered_is_refused(arguments, message):
         brs.rank(pooled(), **arguments)
 
 
+@pytest.mark.long
 @uses("lands")
 def test_one_target_table_holds_every_group():
     forecast = pickle.loads(pickle.dumps(pooled().forecast(9)))
@@ -127,6 +129,7 @@ def test_a_group_with_one_year_is_forecast_from_the_others():
     assert 0.6 < table["median"].iloc[-1] / table["median"].iloc[0] < 1
 
 
+@pytest.mark.long
 @uses("lands")
 def test_a_report_leads_with_standing_and_progress(tmp_path):
     goal = brs.target(pooled().forecast(9), by=2030, percent_below=50, baseline=2019)
@@ -152,6 +155,7 @@ def road_users():
     return pd.concat(tables, ignore_index=True)
 
 
+@pytest.mark.long
 @uses("road users")
 def test_groups_of_two_columns_with_their_own_laws_and_seasons():
     table, options = road_users(), {"group": ["state", "user"], "random": ["law", "seasonal"]}
@@ -189,6 +193,7 @@ def test_a_smeed_fit_is_ranked_in_a_period_and_against_its_peers():
     assert curves["period"].between(fit.data["year"].min(), year).all()
 
 
+@pytest.mark.long
 def test_expected_deaths_are_the_peers_line_at_a_groups_own_motorisation():
     """Deaths per person fall with motorisation and with time, and one group has 50% more."""
     rng, tables, years = np.random.default_rng(0), [], np.arange(2000, 2012)

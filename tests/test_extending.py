@@ -73,6 +73,7 @@ def assert_same_means(ours, theirs, names):
         )
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::bayes_rs.FitWarning")  # a hard wall makes NUTS diverge
 def test_a_family_with_pymcs_own_likelihood_and_a_constraint(tmp_path, monkeypatch):
     monkeypatch.setattr(Falling, "kind", "falling", raising=False)
@@ -99,6 +100,7 @@ def test_a_family_with_pymcs_own_likelihood_and_a_constraint(tmp_path, monkeypat
     ).read_text("utf-8")
 
 
+@pytest.mark.long
 def test_a_mixture_forecasts_and_a_value_for_each_row_cannot():
     zeros = (
         fit_at_one_point(Falling("fatalities", "year", "mixture"), OHIO, 300).forecast(4).draws == 0
@@ -108,6 +110,7 @@ def test_a_mixture_forecasts_and_a_value_for_each_row_cannot():
         fit_at_one_point(Falling("fatalities", "year", "latent"), OHIO).forecast(2)
 
 
+@pytest.mark.long
 @uses("state_space")
 def test_an_extended_model_becomes_a_fit(tmp_path):
     plain, data = fitted("state_space"), seatbelts()
@@ -154,6 +157,7 @@ def test_draws_of_other_data_or_another_model_are_refused():
         fit.model.adopt(data, fit.posterior)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "traffic", "deaths"),
     [

@@ -25,6 +25,7 @@ def test_one_seed_gives_the_same_draws():
     assert not other.posterior.equals(again.posterior)
 
 
+@pytest.mark.long
 def test_another_model_on_other_data_compiles_nothing():
     model(slope="stochastic").fit(seatbelts(), seed=1, progress=False)  # a trend's own filter
     other = brs.StateSpace(
@@ -35,6 +36,7 @@ def test_another_model_on_other_data_compiles_nothing():
     assert not compiled.buffer
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sampler", ["nutpie", pytest.param("pymc", marks=pytest.mark.slow)])
 def test_pymc_samples_the_built_model_to_the_same_posterior(sampler):
     options = {"nuts_sampler": sampler, "cores": 1, "random_seed": 1, "progressbar": False}
@@ -47,6 +49,7 @@ def test_pymc_samples_the_built_model_to_the_same_posterior(sampler):
         assert (abs(difference) < 0.25 * ours[name].std(["chain", "draw"])).all()
 
 
+@pytest.mark.long
 def test_a_short_run_warns_and_its_report_says_so_first(tmp_path):
     with pytest.warns(brs.FitWarning, match="did not converge.*draws=1000"):
         fit = model().fit(seatbelts(), draws=30, tune=30, seed=1, progress=False)
@@ -69,6 +72,7 @@ def test_a_prior_that_drives_a_result_is_warned_of():
         brs.prior_sensitivity(fit)
 
 
+@pytest.mark.long
 def test_scenarios_as_constants_lists_and_tables_agree():
     fit = fitted("state_space")
     expected = fit.forecast(2, SEATBELT_SCENARIO)
@@ -109,6 +113,7 @@ def test_a_failed_save_leaves_the_earlier_file_whole(failure, tmp_path, monkeypa
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
 
 
+@pytest.mark.long
 def test_awkward_names_survive_saving_and_stay_text(tmp_path):
     name = "a/b] $x_$ <i>"
     data = seatbelts().rename(columns={"law": name}).assign(note=["x", 1] * 96).set_index("date")

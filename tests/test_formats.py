@@ -38,6 +38,7 @@ def cells(sheet):
     return [[cell.value for cell in row] for row in sheet.iter_rows(min_row=4)]
 
 
+@pytest.mark.long
 def test_word_has_real_headings_tables_and_figures(tmp_path):
     file = docx.Document(write(document(), tmp_path / "a.docx"))
     styled = [(own.style.name, own.text) for own in file.paragraphs]
@@ -101,6 +102,7 @@ def test_a_format_that_is_not_written_is_refused(tmp_path):
         brs.report(fitted("state_space"), tmp_path / "a.pdf")
 
 
+@pytest.mark.long
 def test_fits_side_by_side_show_each_ones_own_figures(tmp_path):
     model = brs.StateSpace("log(drivers) ~ law", "date", seasonal="fixed")
     fits = {

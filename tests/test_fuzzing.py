@@ -140,6 +140,7 @@ def records(rng, count, decimal):
     return pd.DataFrame(columns)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("delimiter", "decimal", "ending"), [(",", ".", "\n"), (";", ",", "\r\n")])
 def test_a_long_file_reads_as_it_would_without_the_quick_ways(
     delimiter, decimal, ending, tmp_path, monkeypatch

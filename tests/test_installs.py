@@ -5,6 +5,8 @@ import shutil
 import subprocess
 import sys
 
+import pytest
+
 from tests.helpers import ROOT
 
 
@@ -27,6 +29,7 @@ def install(folder):
     return shutil.copytree(ROOT / "bayes_rs", folder / "bayes_rs", ignore=ignore)
 
 
+@pytest.mark.long
 def test_with_nowhere_to_write_it_compiles_afresh_and_says_so(tmp_path):
     # A file where a folder is needed is unwritable even for root.
     (install(tmp_path) / "kernels" / "__pycache__").touch()
@@ -41,6 +44,7 @@ print(recurrences.linear(np.ones(2), np.ones(2))[0][1])
     assert float(done.stdout) == 2 and "NUMBA_CACHE_DIR" in done.stderr
 
 
+@pytest.mark.long
 def test_a_change_to_what_a_kernel_calls_is_picked_up(tmp_path):
     source = install(tmp_path) / "kernels" / "elementary.py"
     code = """
@@ -53,6 +57,7 @@ print(counts.pointwise(np.full(1, 2.0), np.zeros(1), np.zeros(1), np.zeros(1))[0
     assert abs(float(run(code, tmp_path).stdout) - before - 2) < 1e-9
 
 
+@pytest.mark.long
 def test_a_sampler_that_cannot_start_leaves_python_whole():
     code = """
 import pymc as pm, pytensor.tensor as pt, bayes_rs as brs

@@ -34,6 +34,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("error::bayes_rs.FitWarning")
 @pytest.mark.parametrize("function", SHAPES)
 @pytest.mark.parametrize(
@@ -82,6 +83,7 @@ def pooled():
     )
 
 
+@pytest.mark.long
 @uses("laws")
 def test_only_groups_that_had_the_law_have_an_effect_of_their_own():
     own = brs.effects(pooled(), by="group")
@@ -90,6 +92,7 @@ def test_only_groups_that_had_the_law_have_an_effect_of_their_own():
     assert brs.effects(pooled()).at[("law", "avoided"), "mean"] == pytest.approx(expected, rel=0.15)
 
 
+@pytest.mark.long
 @uses("laws")
 @pytest.mark.filterwarnings("error::bayes_rs.FitWarning")
 def test_an_event_study_is_flat_before_and_finds_the_effect_after():
@@ -99,6 +102,7 @@ def test_an_event_study_is_flat_before_and_finds_the_effect_after():
     assert of_events(table, Labels()).passed and brs.plots.event_study(table).axes
 
 
+@pytest.mark.long
 @uses("laws")
 def test_groups_that_were_already_diverging_are_noticed():
     fit = fit_at_one_point(PANEL, lands(early=-0.04))
@@ -139,6 +143,7 @@ def test_a_placebo_keeps_the_terms_shape_and_priors_and_drops_a_later_law():
     assert len(rows) == 72
 
 
+@pytest.mark.long
 @uses("state_space")
 def test_a_placebo_is_the_fit_that_an_analyst_would_make_by_hand():
     model = fitted("state_space").model
@@ -158,6 +163,7 @@ def test_a_placebo_is_the_fit_that_an_analyst_would_make_by_hand():
     pd.testing.assert_frame_equal(again, table)
 
 
+@pytest.mark.long
 @uses("state_space")
 def test_placebos_expose_a_model_that_takes_a_trend_for_a_law():
     table = months(lambda age: 0).assign(deaths=lambda t: t["deaths"] * 0.995 ** np.arange(144))
@@ -166,6 +172,7 @@ def test_placebos_expose_a_model_that_takes_a_trend_for_a_law():
     assert found["claims_effect"].all() and "too easily" in of_placebos(found, Labels()).text
 
 
+@pytest.mark.long
 @uses("state_space")
 def test_effects_of_different_families_are_put_on_one_scale():
     fits = {
@@ -251,6 +258,7 @@ def test_the_common_scale_follows_a_lag_and_takes_in_a_ramp():
     assert found["periods"].tolist() == [60, 72]
 
 
+@pytest.mark.long
 def test_an_event_study_follows_a_pulse_after_it_ends():
     table = months(lambda age: -0.4 * 0.5 ** (age / 6))
     fit = point("log(deaths) ~ fading(pulse('2011-01'))", table)
@@ -319,6 +327,7 @@ formula = "log(drivers) ~ log(petrol_price) + law"
 """
 
 
+@pytest.mark.long
 @uses("state_space")
 def test_a_study_runs_all_three(tmp_path):
     (tmp_path / "s.toml").write_text(STUDY)

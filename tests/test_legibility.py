@@ -40,6 +40,7 @@ def test_a_clash_is_seen():
     assert clashes(figure) == ["Chad", ("Austria", "Belgium")]
 
 
+@pytest.mark.long
 def test_plots_of_48_states_are_legible():
     model = brs.StateSpace("log(fatalities) ~ 1", "year", group="state")
     fit = fit_at_one_point(model, brs.load_dataset("us_states").query("year >= 1994"), 100)

@@ -44,6 +44,7 @@ def fitted():
     return MODEL.fit(network(), **QUICK)
 
 
+@pytest.mark.long
 @uses("network")
 def test_known_parameters_are_recovered():
     assert fitted().diagnose().ok
@@ -54,6 +55,7 @@ def test_known_parameters_are_recovered():
     assert cure_outside(fitted())[0] <= cure_outside(fitted())[1]
 
 
+@pytest.mark.long
 @uses("network")
 def test_screening_by_severity_cost_and_length():
     totals = network().groupby("site")[["crashes", "serious", "fatal", "length"]].sum()
@@ -83,6 +85,7 @@ def test_screening_by_severity_cost_and_length():
         brs.screen(fitted(), of="slight")
 
 
+@pytest.mark.long
 @uses("network")
 def test_a_known_site_is_predicted_from_its_own_years():
     last = network().query("year == 2020").assign(year=2021).iloc[::-1]
@@ -90,6 +93,7 @@ def test_a_known_site_is_predicted_from_its_own_years():
     np.testing.assert_allclose(fitted().predict(last)["mean"], own, rtol=0.1, atol=0.05)
 
 
+@pytest.mark.long
 @uses("network")
 def test_a_ranking_is_scored_on_later_years(tmp_path):
     asked = {"of": "serious", "per": "length"}
@@ -165,6 +169,7 @@ def test_picking_the_worst_sites_is_seen_and_allowed_for():
     assert "taken for the remainder" in said and "cannot be told from the treatment" in said
 
 
+@pytest.mark.long
 def test_a_fall_at_all_sites_is_allowed_for_or_warned_of():
     table = untouched(fall=0.6)
     assert "Add the after column" in evaluated(table)[1]
@@ -186,6 +191,7 @@ def test_comparison_sites_use_their_own_years_and_no_stray_row():
         evaluated(both, formula)
 
 
+@pytest.mark.long
 def test_the_before_after_study_finds_its_simulated_factors(tmp_path):
     assert main(["demo", "before_after", "--out", str(tmp_path)]) == 0
     table = pd.read_csv(tmp_path / "modification_factors.csv", index_col=[0, 1])

@@ -26,6 +26,7 @@ def examples(page, language):
 PAGES = [page for page in sorted((ROOT / "docs").glob("*.md")) if examples(page, "python")]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "page",
     [ROOT / "README.md", *(pytest.param(p, marks=pytest.mark.slow) for p in PAGES)],
@@ -42,6 +43,7 @@ def test_the_study_in_the_docs_is_valid(tmp_path):
     assert Plan.checked(study, brs.models.from_dict(study.model), tmp_path, None).horizon == 24
 
 
+@pytest.mark.long
 def test_the_first_notebook_runs(tmp_path):
     from notebooks.run import execute
 

@@ -175,6 +175,7 @@ def test_other_ways_to_give_a_period(read):
     assert read("date\n13/01/2020 5:30 PM\n14/01/2020 00:10")["date"].dt.hour.tolist() == [17, 0]
 
 
+@pytest.mark.long
 @settings(derandomize=True, deadline=None, max_examples=150, database=None)
 @given(
     st.integers(-(10**12), 10**12),

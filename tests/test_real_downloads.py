@@ -52,6 +52,7 @@ def test_a_workbook_with_summary_rows_above_its_header():
     pd.testing.assert_frame_equal(table, outside_table("intersections.csv"))
 
 
+@pytest.mark.long
 def test_the_manuals_study_joins_three_sources_in_one_command(tmp_path):
     blocks = (ROOT / "docs/smeed.md").read_text(encoding="utf-8").split("```")
     study = next(block for block in blocks if "[data.sources" in block).removeprefix("toml")

@@ -48,6 +48,7 @@ def test_but_not_if_it_found_another_mode(first):
     assert not diagnose(trace).mixed and trace.posterior["x"].max() > 25
 
 
+@pytest.mark.long
 def test_two_real_modes_are_never_forgotten():
     with pm.Model() as model:  # at -1.4 and 2.6
         pm.Normal("y", (pm.Normal("x", 0, 3) - 0.6) ** 2, 0.1, observed=4.0)
@@ -90,6 +91,7 @@ def test_energy_and_tree_depth_are_watched():
     assert deep.ok and deep.max_treedepth_hits == (x > 1).sum() and "tree depth" in repr(deep)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::bayes_rs.FitWarning")
 def test_the_divergences_of_every_slice_are_counted(monkeypatch):
     happened = []

@@ -104,6 +104,7 @@ def test_a_group_in_focus_leads_and_is_marked_in_tables():
     assert [table.rows[i][0].text for i in table.focus] == ["Florida"]
 
 
+@pytest.mark.long
 @uses("panel")
 def test_a_group_in_focus_is_given_its_own_chance_of_the_target():
     target = brs.target(fitted("panel").forecast(6), by=2010, percent_below=20, baseline=2004)
@@ -139,6 +140,7 @@ def test_a_year_has_no_thousands_separator():
     assert re.fullmatch(r"\d{4}(\.\d)?", row[1].text)
 
 
+@pytest.mark.long
 @uses("drag")
 def test_a_share_is_averaged_and_equations_are_checked_together():
     fit = fitted("drag")
@@ -217,6 +219,7 @@ def test_a_label_does_not_rename_a_tables_own_columns():
     assert "Estimate" in lay_out("effects", results).header
 
 
+@pytest.mark.long
 def test_a_rate_has_no_total_avoided_and_cannot_go_below_0_unremarked():
     table = seatbelts().assign(rate=lambda t: t["van_killed"] / t["kms"] * 1000)
     fit = brs.StateSpace("rate ~ law", "date").fit(table, seed=1, progress=False)

@@ -76,12 +76,14 @@ def one_state_study(path, extra=""):
     return str(path)
 
 
+@pytest.mark.long
 def test_a_studys_target_is_the_first_finding(tmp_path, capsys):
     assert main(["run", one_state_study(tmp_path / "ohio.toml"), "--out", str(tmp_path)]) == 0
     assert capsys.readouterr().out.startswith("- The probability that the number of deaths will be")
     assert pd.read_csv(tmp_path / "target.csv").at[0, "target"] == pytest.approx(0.8 * 1286)
 
 
+@pytest.mark.long
 def test_dask_gives_the_serial_results_and_one_failed_study_loses_no_other(tmp_path, capsys):
     import distributed
 
@@ -182,6 +184,7 @@ def test_a_year_of_53_weeks_is_no_trend():
     assert brs.target(forecast, by=2019, below=5250).table()["fall_expected"].iloc[0] == 0
 
 
+@pytest.mark.long
 @uses("panel")
 def test_a_rolling_baseline_is_called_an_average_and_needs_its_whole_window():
     forecast = fitted("panel").forecast(6)

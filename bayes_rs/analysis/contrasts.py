@@ -16,7 +16,7 @@ from bayes_rs.core.expectation import Contrast, Setting, set_to, summed
 from bayes_rs.core.family import formulas_of, read
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import Inference
-from bayes_rs.errors import DataWarning, InputError, warn
+from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.sampling.summaries import interval, tails
 from bayes_rs.tables.columns import Table, as_names, as_table, column_names, find_column
 from bayes_rs.tables.names import COLUMN_LIKENESSES, find_name, match_names, natural_order
@@ -56,9 +56,14 @@ def contrast(
     if not _variables(inference):
         raise InputError("This model has no regressors, so there is nothing to change.")
     pair = _Pair.matched(inference, table, None if versus is None else as_table(versus))
-    names = [by] if isinstance(by, str) else list(by or ())
+    names = [by] if isinstance(by, str) else [] if by is None else list(by)
+    if not all(isinstance(name, str) for name in names):
+        raise InputError("`by` takes the names of columns. Add the values to the table as one.")
     codes, keys = _classes(pair, names)
     totals = pair.totals(codes)
+    if not totals.change.any():
+        used = listing(_variables(inference), 12)
+        warn(f"The contrast is 0: the tables do not differ in any of {used}.", DataWarning)
     change = totals.change / np.bincount(codes) if inference.rows.is_ratio else totals.change
     draws = np.stack([change, totals.percent], axis=-1).reshape(len(change), -1)
     keys = keys.merge(pd.DataFrame({"measure": ["change", "percent_change"]}), how="cross")
@@ -88,10 +93,12 @@ class _Pair:
     ) -> _Pair:
         places = _places(inference, table)
         if versus is None:
-            if (places < 0).any():
+            if (unknown := (places < 0) | pd.Index(places).duplicated()).any():
+                keys = "period" if inference.rows.axis else "index and outcome"
                 raise InputError(
-                    f"The fitted data lack {_read(inference, table).locate(places < 0)}, so there "
-                    "is nothing to compare with there. Keep their index, or give `versus`."
+                    f"By their {keys}, these are not each one row of the fitted data: "
+                    f"{_read(inference, table).locate(unknown)}. Give `versus`: the same rows, "
+                    "with the values to compare with."
                 )
             versus = inference.table.iloc[places]
         else:
@@ -254,4 +261,5 @@ def response_curve(fit: Fit, variable: str) -> tuple[str, np.ndarray, np.ndarray
         table[find_column(table, name).name] = value
         return predictive.predict(inference, table).means.sum(axis=1)
 
-    return name, seen, grid, np.transpose([total(value) for value in grid]) / len(which)
+    draws = np.transpose([total(value) for value in grid]) / len(which)
+    return name, seen, as_names(pd.Series(grid)) if name in categories else grid, draws

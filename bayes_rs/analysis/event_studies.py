@@ -115,6 +115,14 @@ class Events:
                 f"An event study measures from the period just before {real.factor.text}, which "
                 "is missing or excluded. Put it back."
             )
+        base = fitted.outcome[
+            np.isin(fitted.position, rows.position[adopts & (since == REFERENCE)])
+        ]
+        if getattr(model, "logged", True) and not base.any():
+            raise InputError(
+                f"An event study measures from the period just before {real.factor.text}, in which "
+                f"{fitted.name} is 0. Add the counts up over longer periods."
+            )
         period = _numbered(np.where(adopts, since, seen.max()), max(-before, seen.min()), after)
         weight = np.where(period < 0, 1, _weights(real, model)) * (starts != NEVER)
         stem, table = unused_name("period", data), data.iloc[rows.position].copy()
@@ -156,7 +164,7 @@ class Events:
             which = np.flatnonzero(self.periods[expectation.rows.position] == number)
             each = expectation.contrast(on, off, which, np.arange(len(which)))
             if unit:  # each adopter counts once, whatever its size
-                effects[number] = 100 * np.expm1(np.log1p(each.percent / 100).mean(axis=1))
+                effects[number] = 100 * np.expm1(np.log(each.changed / each.versus).mean(axis=1))
             else:
                 effects[number] = each.change.mean(axis=1)
         table = pd.DataFrame([interval(draws, prob) for draws in effects.values()], effects)

@@ -154,11 +154,16 @@ class Trial:
                 return None
             for own, new in zip(self.real.members, false, strict=True):
                 term = tuple(factor.replacing(own.factor, new) for factor in term)
-            return term
+            return None if len(term) > 1 and self._is_idle(term, table) else term
 
         priors = {key: text for key, text in self.model.priors.items() if key not in self.leaning}
         model = with_terms(replace(self.model, priors=priors), change)
         return with_usable_priors(model, table), table, false[0].text
+
+    def _is_idle(self, term: Term, table: pd.DataFrame) -> bool:
+        """Whether an interaction with the false intervention never changes."""
+        alone = with_terms(self.model, lambda own: term if self._holds_it(own) else own)
+        return _is_idle(term, read(alone, table), self.model.is_series)
 
     def _holds_it(self, term: Term) -> bool:
         return any(map(self.real.is_part_of, term))

@@ -23,7 +23,9 @@ class Finding:
     """What is held constant."""
 
 
-type Scope = Literal["at_end", "typical_group", "on_average", "term_alone", "interaction"]
+type Scope = Literal[
+    "at_end", "typical_group", "on_average", "both_ways", "term_alone", "interaction"
+]
 """The last two are of a column that cannot change alone. Its variable has the effect to quote."""
 
 

@@ -72,6 +72,8 @@ def _pack(table: pd.DataFrame) -> xr.Dataset:
     import pyarrow
 
     def storable(values: pd.Series) -> pd.Series:
+        if isinstance(getattr(values.dtype, "categories", None), pd.IntervalIndex):  # from pd.cut
+            return values.cat.rename_categories(str)
         try:
             pyarrow.array(values)
         except (pyarrow.ArrowException, OverflowError):  # a mixture, such as text and numbers

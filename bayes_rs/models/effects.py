@@ -21,6 +21,7 @@ from bayes_rs.models.quantities import Pair, Quantity, quantities, shaped_sets
 _MOST_SWITCHES = 4
 # The relative rise from which an elasticity is taken.
 NUDGE = 1e-7
+_SAMPLED_ROWS = 101
 
 
 @runtime_checkable
@@ -136,10 +137,20 @@ class Measured:
         shaped = bool(self.quantity.column.shape)
         effect = self.sized(*self.standard_change(), "change", typical=not shaped)
         scope: tuple[Scope, ...] = ("on_average",) if shaped else ()
+        scope += ("both_ways",) if self.quantity.whole and self._goes_both_ways() else ()
         scope += ("at_end",) if self._varies("by_row") else ()
         subject = "" if self.quantity.scope else self.expectation.rows.name
         effect = replace(effect, scope=scope + effect.scope, subject=subject, cause=self.cause)
         return replace(effect, through="" if self.quantity.whole else self.quantity.terms.part)
+
+    def _goes_both_ways(self) -> bool:
+        """Whether it is clearly a rise in many rows, and clearly a fall in many others."""
+        pair, which = self.standard_change()
+        if self.quantity.is_relative:  # from each row's own value
+            pair = self.quantity.times(1.1)
+        which = which[:: -(-len(which) // _SAMPLED_ROWS)]
+        signs = np.sign(self.expectation.contrast(*pair, which, np.arange(len(which))).change)
+        return all(((signs == sign).mean(axis=0) > 0.975).mean() > 0.1 for sign in (1, -1))
 
     def elasticity(self) -> Effect:
         """The mean over the rows; or at typical values, where its rise is quoted there."""

@@ -113,7 +113,8 @@ def _scope(quantity: Quantity, shared: set[str]) -> tuple[Scope, ...]:
     factors = quantity.column.factors
     sources = {source.key for factor in factors for source in factor.sources}
     through_all = quantity.whole and factors[0].argument().key in shared
-    if not sources or not sources <= shared or through_all:
+    jumps = quantity.column.function == "threshold"  # which the variable's small rise would miss
+    if not sources or not sources <= shared or through_all or jumps:
         return ()
     return ("interaction",) if len(factors) > 1 else ("term_alone",)
 

@@ -66,7 +66,7 @@ def _row_name(term: str, measure: str, cause: Cause | None) -> str:
         return term + (" (present)" if present else "")
     steps = {
         "rise": ", 10% more",
-        "rise_per_person": ", 10% more",
+        "rise_per_person": ", 10% more (on risk)",
         "unit": ", 1 more" if cause and cause.size == 1 else "",
         "year": ", a year",
     }

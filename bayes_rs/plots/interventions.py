@@ -78,6 +78,9 @@ def robustness(table: pd.DataFrame) -> Figure:
     for ax in (left, right):
         ax.axvline(0, color=style.INK, linewidth=0.8)
     left.set_xlabel("Change while in force (%)")
+    if table["median"].isna().all():
+        words = "No %: the outcome\nmay be 0 or less"
+        left.text(0.5, 0.5, words, transform=left.transAxes, ha="center", va="center")
     right.set_xlabel("Avoided")
     right.xaxis.set_major_formatter(style.tick)
     right.xaxis.set_major_locator(MaxNLocator(5))

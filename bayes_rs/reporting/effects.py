@@ -106,7 +106,7 @@ def of_intervention(effect: Effect, results: Results) -> str:
             f"of a {change.direction} is {chance(change.probability)}."
         )
     texts = [_introduced(effect, text), _total(avoided, change, results), _shape(related, results)]
-    return " ".join(filter(None, [*texts, _indirect(effect, labels)]))
+    return " ".join(filter(None, [*texts, _both_ways(effect, results), _indirect(effect, labels)]))
 
 
 def _when(effect: Effect, avoided: Effect | None, results: Results) -> str:
@@ -165,10 +165,21 @@ def _indirect(effect: Effect, labels: Labels) -> str:
 def _scope(effect: Effect, results: Results) -> str:
     words = {
         "on_average": ", on average",
+        "both_ways": ", on average",
         "at_end": ", at the end of the series",
         "typical_group": f" in a typical {results.group_word}",
     }
-    return "".join(words[scope] for scope in effect.scope)
+    return "".join(dict.fromkeys(words[scope] for scope in effect.scope))
+
+
+def _both_ways(effect: Effect, results: Results) -> str:
+    if "both_ways" not in effect.scope or not effect.cause:
+        return ""
+    where = "periods" if results.fit.model.is_series else results.groups_word
+    return (
+        f"The effect of {results.labels.the(effect.cause.name)} is a rise for some {where} and a "
+        "fall for others, so no one figure describes it."
+    )
 
 
 def _introduced(effect: Effect, text: str) -> str:
@@ -183,7 +194,9 @@ def of_other_effects(effects: list[Effect], results: Results) -> list[str]:
     for effect in effects:
         change = Change(effect.draws, effect.unit)
         assert effect.cause
-        if not change.clear:
+        if not change.clear and (text := _both_ways(effect, results)):
+            found.append(text)
+        elif not change.clear:
             unclear.append(labels.name(effect.cause.name))
         elif len(found) < _MOST_SENTENCES:
             amount, interval = compared(change, effect.subject, labels)
@@ -193,7 +206,8 @@ def of_other_effects(effects: list[Effect], results: Results) -> list[str]:
             )
             verb = "go" if several else "goes"
             text = f"{cause} {verb} with {amount}{_scope(effect, results)} {interval}."
-            found.append(f"{_introduced(effect, text)} {_indirect(effect, labels)}".strip())
+            more_words = (_both_ways(effect, results), _indirect(effect, labels))
+            found.append(" ".join(filter(None, [_introduced(effect, text), *more_words])))
     if more := len(effects) - len(found) - len(unclear):
         found.append(f"The table of effects has {counted(more, 'more clear one')}.")
     clear = {labels.name(e.cause.name) for e in effects if e.cause and Change(e.draws).clear}

@@ -56,7 +56,11 @@ def of_events(table: pd.DataFrame, labels: Labels) -> Check:
 
 
 def _size(change: float, unit: str) -> str:
-    size = f"{abs(change):.{0 if abs(change) >= 10 else 1}f}%" if unit else number(abs(change))
+    size = (
+        f"{abs(change):.{0 if abs(change) >= 10 else 1}f}%"
+        if unit
+        else f"{number(abs(change))} in all"
+    )
     return f"a {'fall' if change < 0 else 'rise'} of {size}"
 
 

@@ -95,11 +95,17 @@ def _chosen(kind: str, table: pd.DataFrame) -> tuple[np.ndarray | None, str]:
 
 def _effects(name: str, table: pd.DataFrame, results: Results) -> Table:
     labels, flat = results.labels, table.reset_index()
-    causes = {(e.term, e.measure): e.cause for e in effects_of(results.inference) if e.cause}
+    effects = {(e.term, e.measure): e for e in reversed(effects_of(results.inference)) if e.cause}
 
     def term(name: str, measure: str) -> str:
-        cause = causes.get((name, measure)) if measure.startswith(("percent_", "change")) else None
-        return capitalised(cause_words(cause, labels).rstrip(",") if cause else labels.the(name))
+        effect = effects.get((name, measure))
+        if not (effect and effect.cause and measure.startswith(("percent_", "change"))):
+            return capitalised(labels.the(name))
+        if "interaction" in effect.scope:
+            return f"{capitalised(labels.name(name))}, beyond their own terms"
+        words = capitalised(cause_words(effect.cause, labels).rstrip(","))
+        own = effect.outcome or effect.subject in ("", results.inference.rows.name)
+        return words if own else f"{words}, on {labels.name(effect.subject)}"
 
     alone = of_a_term_alone(results.inference, flat)
     flat["term"] = [term(*pair) for pair in flat[["term", "measure"]].to_numpy()]

@@ -107,6 +107,7 @@ def test_a_local_level_is_an_arima(seasonal, monkeypatch):
         np.testing.assert_allclose(ours[0, first:], theirs[0, first:], atol=1e-5)
 
 
+@pytest.mark.long
 def test_drift_is_per_year_after_seasonal_differencing():
     fit = fitted("arima")
     assert "drift is per year" in fit.model.describe(fit.data)

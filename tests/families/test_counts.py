@@ -105,6 +105,7 @@ def test_gradient_and_the_predictor_that_analyses_use(group, correlated):
     np.testing.assert_allclose(own_law.log_likelihood(), graph_law.log_likelihood())
 
 
+@pytest.mark.long
 def test_washington_agrees_with_brms_and_has_a_valid_loo():
     fit = fitted("count_regression")
     brms = [2.83, -0.412, -0.056, -0.050, -0.0124, 2.62, 0.161, -0.182, 1.12, 0.56, 0.09]
@@ -114,6 +115,7 @@ def test_washington_agrees_with_brms_and_has_a_valid_loo():
     assert evidence["sd[intpm]"] > 20 and evidence["sd[cpm]"] < 1
 
 
+@pytest.mark.long
 def test_fixed_models_match_statsmodels():
     data = washington()
     poisson, fixed = (
@@ -178,6 +180,7 @@ def test_default_priors_suit_awkward_counts_and_raw_traffic(mean, dispersion):
     assert_recovered(fit, truth)
 
 
+@pytest.mark.long
 def test_a_panel_shares_a_sites_parameters_and_screening_finds_the_bad_sites():
     rng = np.random.default_rng(1)
     panel = pd.DataFrame({"site": np.repeat(range(60), 5), "x": rng.normal(size=300)})
@@ -256,6 +259,7 @@ def modification_factor(seed, factor, reference):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("reference", ["representative", "remainder"])
 def test_before_after_is_not_fooled_by_regression_to_the_mean(reference):
     tables = [modification_factor(seed, 0.7, reference) for seed in range(6)]

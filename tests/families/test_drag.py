@@ -118,6 +118,7 @@ def test_the_inverse_outside_the_transforms_range():
     ]
 
 
+@pytest.mark.long
 def test_rescaling_a_column_changes_no_lambda_or_elasticity():
     model = brs.BoxCox("bc(drivers) ~ bc(kms) + bc(snow) + law", "date")
     first, second = (
@@ -135,6 +136,7 @@ def test_rescaling_a_column_changes_no_lambda_or_elasticity():
     assert list(dict.fromkeys(table["category"])) == ["Weather", "Laws", "Other"]
 
 
+@pytest.mark.long
 def test_recovers_lambdas_in_the_users_units():
     rng = np.random.default_rng(1)
     data = pd.DataFrame(
@@ -175,6 +177,7 @@ def test_belsley_names_the_variables_involved():
     assert table.at[0, "condition_index"] == pytest.approx(np.linalg.cond(correlation) ** 0.5)
 
 
+@pytest.mark.long
 def test_layers_multiply_and_effects_split():
     fit = fitted("drag")
     forecast = fit.forecast(2, SEATBELT_SCENARIO)
@@ -231,6 +234,7 @@ def test_a_variance_term_has_its_own_lambda_unless_it_names_the_means(term, own)
     assert ("lambda_z" in model.build(months()).named_vars) == own
 
 
+@pytest.mark.long
 def test_a_layer_may_hold_several_equations():
     def equation(response):
         return brs.BoxCox(f"log({response}) ~ belt_law", "date")

@@ -46,6 +46,7 @@ def test_gradient():
     assert_gradient_matches_differences(CASES["latent_risk"]().model.build(with_gaps()))
 
 
+@pytest.mark.long
 def test_recovers_simulated_interventions_on_either_part():
     model = brs.LatentRisk("drivers", "kms", "date", ["step(1975)"], ["law"])
     truth = {
@@ -64,6 +65,7 @@ def test_recovers_simulated_interventions_on_either_part():
     assert_recovered(fit, truth)
 
 
+@pytest.mark.long
 def test_it_forecasts_traffic_unless_a_scenario_gives_it():
     fit = fitted("latent_risk")
     free = fit.forecast(8)

@@ -80,6 +80,7 @@ def test_a_panel_recovers_simulated_parameters():
     assert_recovered(model.fit(model.simulate(template, truth, seed=1), **QUICK), truth)
 
 
+@pytest.mark.long
 @uses("panel")
 def test_shared_shocks_widen_the_interval_of_a_total():
     forecast = fitted("panel").forecast(5)
@@ -88,6 +89,7 @@ def test_shared_shocks_widen_the_interval_of_a_total():
     assert forecast.table()["time"].unique().tolist() == list(range(2005, 2010))
 
 
+@pytest.mark.long
 @uses("vans")
 def test_van_drivers():
     model = brs.StateSpace("van_killed ~ law", "date", seasonal="fixed", family="poisson")
@@ -99,6 +101,7 @@ def test_van_drivers():
     assert (fit.forecast(3, {"law": 1}).draws % 1 == 0).all()
 
 
+@pytest.mark.long
 @uses("vans")
 @pytest.mark.parametrize(
     ("family", "extra"), [("poisson", {}), ("negative_binomial", {"dispersion": 0.3})]
@@ -111,6 +114,7 @@ def test_counts_recover_simulated_parameters(family, extra):
     assert_recovered(fit, truth)
 
 
+@pytest.mark.long
 @uses("vans")
 def test_small_counts_with_zeros():
     model = brs.StateSpace(

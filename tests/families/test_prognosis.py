@@ -133,6 +133,7 @@ def test_growth_recovers_simulated_parameters(curve, noise):
     assert_recovered(fit, truth)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("errors", "noise"),
     [
@@ -154,6 +155,7 @@ def test_risk_recovers_simulated_parameters_and_its_period(errors, noise):
     assert_recovered(fit, truth)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("period", [14, (12, 17)])
 def test_a_peak_half_a_period_from_mid_data_is_not_reported_at_the_trough(period):
     years = np.arange(1960, 2021)
@@ -192,6 +194,7 @@ def test_rival_periods_are_weighed_alike_from_any_seed():
     assert 0.02 < shares[0] < 0.98 and shares[0] == pytest.approx(shares[1], abs=0.05)
 
 
+@pytest.mark.long
 def test_a_period_and_its_double_are_named_as_rivals():
     t, rng = np.arange(1970, 2021), np.random.default_rng(5)
     logs = 7.3 - 0.03 * (t - 1995) + 0.12 * np.cos(2 * np.pi * t / 12) + rng.normal(0, 0.04, 51)
@@ -225,6 +228,7 @@ def test_cycles_that_the_data_cannot_show_are_refused():
         brs.Growth("cars", "year", cycles=3).fit(poland()[:12])
 
 
+@pytest.mark.long
 def test_prognosis_carries_growth_into_deaths():
     fit = fitted("prognosis")
     forecast, fixed = fit.forecast(30), fit.forecast(30, {"cars": {"growth": 0.02}})
@@ -265,6 +269,7 @@ def test_the_papers_form_comes_with_its_cycles():
     assert settings(brs.RiskDecay("y", "cars", "year", priors=priors)) == (0, "iid", 1)
 
 
+@pytest.mark.long
 def test_default_growth_recovers_its_parameters_and_goes_on_from_the_latest_value():
     truth = {"rate": 0.08, "inflection": 1975, "sigma": 0.01, "sigma_slope": 0.004, "damping": 0.7}
     years = pd.DataFrame({"year": range(1950, 2020)})
@@ -276,6 +281,7 @@ def test_default_growth_recovers_its_parameters_and_goes_on_from_the_latest_valu
     assert fit.forecast(1).table()["median"][0] == pytest.approx(data["cars"].iloc[-1], rel=0.025)
 
 
+@pytest.mark.long
 def test_default_risk_decay_recovers_its_parameters():
     truth = {"rate": -0.05, "power": 0.6, "sigma": 0.04, "sigma_slope": 0.01, "damping": 0.7}
     model = brs.RiskDecay("fatalities", "cars", "year")

@@ -77,6 +77,7 @@ def test_gradient(form, errors, pooling):
     )
 
 
+@pytest.mark.long
 def test_the_samplers_coordinates_leave_the_prior_as_stated():
     priors = {"beta_mean": "Normal(-2, 0.001)", "beta_sd": "LogNormal(-1, 0.001)"}
     model = smeed(group="country", form="log", priors=priors)
@@ -84,6 +85,7 @@ def test_the_samplers_coordinates_leave_the_prior_as_stated():
     assert stats.kstest(beta.to_numpy().ravel(), stats.norm(-2, np.exp(-1)).cdf).pvalue > 0.001
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("form", FORMS)
 def test_independent_errors_agree_with_least_squares(form):
     data = outside_table("europe_annual.csv").query(
@@ -103,6 +105,7 @@ def test_independent_errors_agree_with_least_squares(form):
             assert abs(draws.median() - value) < 0.5 * draws.std(), (country, name)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("form", "alpha"), [("nonlinear", 0.07), ("log", -2.7)])
 def test_recovers_simulated_parameters_and_a_break(form, alpha):
     model = smeed(form=form, breaks=[1990])
@@ -117,6 +120,7 @@ def test_a_prior_on_alpha_is_on_alpha():
     assert fit.summary().at["alpha", "mean"] == pytest.approx(-2.5, abs=0.001)
 
 
+@pytest.mark.long
 def test_ragged_panels():
     data = CASES["smeed"]().data.query("country != 'AT' or year > 1992").copy()
     data.loc[data["country"] == "CY", "cars"] = np.nan
@@ -129,6 +133,7 @@ def test_ragged_panels():
         smeed(group="country", pooling="none").fit(data)
 
 
+@pytest.mark.long
 def test_forecasts_of_risk_and_of_a_new_country():
     fit = fitted("smeed")
     last = fit.data.query("country == 'BE' and year == 1994").iloc[0]

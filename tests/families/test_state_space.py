@@ -148,6 +148,7 @@ def test_gradient(level, slope, seasonal):
     assert_gradient_matches_differences(model.build(series(gaps=True)))
 
 
+@pytest.mark.long
 @uses("state_space")
 def test_seat_belt_law():
     fit = fitted("state_space")
@@ -162,6 +163,7 @@ def test_seat_belt_law():
     assert effects.at[("law", "avoided"), "median"] == pytest.approx(during * 0.267, rel=0.03)
 
 
+@pytest.mark.long
 @uses("state_space")
 def test_recovers_simulated_parameters():
     truth = {

@@ -254,7 +254,7 @@ def test_a_contrast_of_new_periods_is_that_of_their_predictions():
     new, beta = data[25:], draws_of(fit)["beta"].mean(axis=0)
     found = brs.contrast(fit, new.assign(z=2), new.assign(z=1)).at["change", "mean"]
     assert found == pytest.approx(5 * (beta[0] + 3 * beta[1]))
-    with pytest.raises(brs.InputError, match="lack 2007Q2.*give `versus`"):
+    with pytest.raises(brs.InputError, match="fitted data: 2007Q2.*Give `versus`"):
         brs.contrast(fit, new)
     with pytest.raises(brs.InputError, match="the same rows"):
         brs.contrast(fit, new, data[:5])
@@ -271,7 +271,7 @@ def test_rows_that_were_not_fitted_are_left_out_aloud():
 def test_sites_whose_index_was_numbered_afresh_are_not_matched_by_it():
     data = table(counts=True)
     fit = fit_at_some_points(brs.CountRegression("y ~ z"), data, 2)
-    with pytest.raises(brs.InputError, match="Keep their index"):
+    with pytest.raises(brs.InputError, match="Give `versus`"):
         brs.contrast(fit, data[10:].reset_index(drop=True))
     many, value = pd.DataFrame({"z": np.linspace(0, 1, 70)}), draws_of(fit)
     means = np.exp(value["Intercept"][:, None] + value["beta"] * many["z"].to_numpy())
