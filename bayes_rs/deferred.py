@@ -22,15 +22,16 @@ if TYPE_CHECKING:
     import pymc as pm
     import pytensor.tensor as pt
     import xarray as xr
-    from scipy import special, stats
+    from scipy import sparse, special, stats
 else:
     pm = _Deferred("pymc")
     pt = _Deferred("pytensor.tensor")
     xr = _Deferred("xarray")
+    sparse = _Deferred("scipy.sparse")
     special = _Deferred("scipy.special")
     stats = _Deferred("scipy.stats")
 
 type Tensor = Any
 """A PyTensor variable."""
 
-__all__ = ["Tensor", "pm", "pt", "special", "stats", "xr"]
+__all__ = ["Tensor", "pm", "pt", "sparse", "special", "stats", "xr"]

@@ -21,13 +21,14 @@ from bayes_rs.analysis.site_backtesting import (
 )
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core import predictive
-from bayes_rs.core.family import read
+from bayes_rs.core.family import for_part, read
 from bayes_rs.core.fitting import infer
 from bayes_rs.core.model import Model
 from bayes_rs.errors import DataWarning, FitWarning, InputError, listing, suggest, warn
 from bayes_rs.sampling.settings import Engine, Settings
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.columns import Table, as_table
+from bayes_rs.tables.coverage import shares_of
 from bayes_rs.tables.rows import Rows
 
 BASELINES = ("naive", "drift")
@@ -195,7 +196,8 @@ def origin_counts(model: Model, rows: Rows, origins: Any, horizon: int) -> list[
 def _held_out(rows: Rows, origin: int, horizon: int) -> Rows:
     main = rows.measure == 0
     seen = np.isin(rows.group, rows.group[main & (rows.time <= origin)])
-    return rows.take(main & seen & (rows.time > origin) & (rows.time <= origin + horizon))
+    final = ~shares_of(rows).provisional
+    return rows.take(main & seen & final & (rows.time > origin) & (rows.time <= origin + horizon))
 
 
 def _fold(
@@ -206,7 +208,8 @@ def _fold(
     if not len(test):
         raise InputError("There is no observation to score within the horizon.")
     everything = read(model, data)
-    inference = infer(model, data.iloc[everything.position[everything.time <= origin]], settings)
+    earlier = data.iloc[everything.position[everything.time <= origin]]
+    inference = infer(for_part(model, earlier), earlier, settings)
     found = inference.diagnose()
     figures = {name: getattr(found, name) for name in ("ok", "max_r_hat", "min_ess", "divergences")}
     return _scored(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,18 @@ import pandas as pd
 from bayes_rs.arguments import checked
 from bayes_rs.core import predictive
 from bayes_rs.core.abilities import Expects, expectation_of
-from bayes_rs.core.expectation import Contrast, Setting, set_to, summed
+from bayes_rs.core.expectation import Contrast, Setting, set_to
 from bayes_rs.core.family import formulas_of, read
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import Inference
 from bayes_rs.errors import DataWarning, InputError, listing, warn
+from bayes_rs.formulas.expressions import Expression
+from bayes_rs.formulas.outcomes import denominators
 from bayes_rs.sampling.summaries import interval, tails
 from bayes_rs.tables.columns import Table, as_names, as_table, column_names, find_column
 from bayes_rs.tables.names import COLUMN_LIKENESSES, find_name, match_names, natural_order
 from bayes_rs.tables.rows import Edit, Rows
+from bayes_rs.tables.totals import Kind, add_up, sums_into
 from bayes_rs.tables.validation import read_rows
 
 # A response curve has this many points, each an average over at most so many rows.
@@ -48,8 +51,8 @@ def contrast(
         by: Columns to split the result by, as they are in `versus` or the fitted data.
 
     Returns:
-        The rows `change` and `percent_change`, of the total; or of the average, for a ratio. The %
-        is NaN where the total that it would be of may be 0 or less.
+        The rows `change` and `percent_change`, of the total; or of the pooled ratio, or a rate's
+        average. The % is NaN where the total that it would be of may be 0 or less.
     """
     tails(prob)
     inference, table = inference_of(fit), as_table(table)
@@ -64,8 +67,7 @@ def contrast(
     if not totals.change.any():
         used = listing(_variables(inference), 12)
         warn(f"The contrast is 0: the tables do not differ in any of {used}.", DataWarning)
-    change = totals.change / np.bincount(codes) if inference.rows.is_ratio else totals.change
-    draws = np.stack([change, totals.percent], axis=-1).reshape(len(change), -1)
+    draws = np.stack([totals.change, totals.percent], axis=-1).reshape(len(totals.change), -1)
     keys = keys.merge(pd.DataFrame({"measure": ["change", "percent_change"]}), how="cross")
     return pd.concat([keys, pd.DataFrame(interval(draws, prob))], axis=1).set_index(list(keys))
 
@@ -129,7 +131,10 @@ class _Pair:
     def _totals(self, table: pd.DataFrame, codes: np.ndarray) -> np.ndarray:
         if self.fitted is None:  # both tables meet the same random numbers
             means = predictive.predict(self.inference, table).means
-            return summed(lambda which: means[:, which], len(means), np.arange(len(table)), codes)
+            classes, kind = sums_into(codes), self.inference.rows.kind
+            if kind.of == "amount":
+                return add_up(means, classes)
+            return add_up(means, classes, Kind("ratio"), _denominators(self.inference, table))
         expectation, classes = expectation_of(self.inference), np.full(len(table), -1)
         classes[self.used], total = codes, np.zeros((expectation.draws, codes.max() + 1))
         for part in self._parts():
@@ -144,6 +149,16 @@ class _Pair:
         size = len(self.inference.table if self.inference.rows.axis else self.inference.rows)
         size = len(self.changed) if self.inference.rows.groups else size
         return (slice(first, first + size) for first in range(0, len(self.changed), size))
+
+
+def _denominators(inference: Inference, table: pd.DataFrame) -> np.ndarray:
+    """Of a ratio, if the table has them. Otherwise its rows weigh alike."""
+    kind = inference.rows.kind
+    try:
+        names = Expression.parse(kind.denominator or "1").variables
+        return denominators(replace(read_rows(table, numbers=names), kind=kind))
+    except InputError:
+        return np.ones(len(table))
 
 
 def _read(inference: Inference, table: pd.DataFrame) -> Rows:

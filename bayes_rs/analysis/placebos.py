@@ -18,7 +18,7 @@ import pandas as pd
 from bayes_rs.analysis.interventions import NEVER, Intervention, impact, terms_of, unused_name
 from bayes_rs.analysis.jobs import run_all
 from bayes_rs.arguments import checked, require_whole
-from bayes_rs.core.family import read
+from bayes_rs.core.family import for_part, read
 from bayes_rs.core.fitting import infer
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Model
@@ -241,6 +241,7 @@ class Trial:
 
 def _fitted(model: Model, data: pd.DataFrame, term: str, settings: Settings) -> dict[str, Any]:
     quiet = replace(settings, progress=False)
+    model = for_part(model, data)
     return _figures(infer(model, data, quiet), Intervention.named(term, model, data))
 
 

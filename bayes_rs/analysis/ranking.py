@@ -1,6 +1,6 @@
 """Put a panel's groups in order: by their rate in a period, their progress, or their curves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -11,7 +11,7 @@ from bayes_rs.analysis.peers import HasCircumstances, above_peers
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import Inference
-from bayes_rs.errors import InputError
+from bayes_rs.errors import DataWarning, InputError, warn
 from bayes_rs.sampling.summaries import interval, tails
 
 
@@ -41,6 +41,8 @@ class Comparison:
     facts: dict[str, Any]
     """The period, units and so on, which the table keeps in its `attrs`."""
     columns: dict[str, Any]
+    kept: np.ndarray | slice = field(default_factory=lambda: slice(None))
+    """The groups to compare, which are those that existed then."""
 
 
 @checked
@@ -74,19 +76,22 @@ def rank(
     require_whole("recent", recent, 1)
     tails(prob)
     found, rows = comparison(fit, motorisation, at, per, since, recent), inference_of(fit).rows
-    places, top = ranks(found.draws), min(top, len(rows.groups) - 1)
+    places = np.zeros(found.draws.shape, np.int32)
+    places[:, found.kept] = ranks(found.draws[:, found.kept])
+    count = int(places.max())
+    top = min(top, count - 1)
     history = rows.with_set_aside()
     ends = np.array([history.time[series[-1]] for series in history.series().values()])
     ratio = interval(np.exp(found.above_peers), prob)
     table = pd.DataFrame(
         {"motorisation": np.nan, **interval(found.draws, prob), **rank_columns(places, prob)}
-        | {"p_safest": (places <= top).mean(0), "p_least_safe": (places > len(ends) - top).mean(0)}
+        | {"p_safest": (places <= top).mean(0), "p_least_safe": (places > count - top).mean(0)}
         | {"extrapolated": found.extrapolated, "actual": found.actual, "expected": found.expected}
         | {"ratio": ratio["median"], "ratio_lower": ratio["lower"], "ratio_upper": ratio["upper"]}
         | found.columns
         | {"last_period": rows.calendar.labels(ends)},
         index=pd.Index(rows.groups, name="group"),
-    )
+    ).iloc[found.kept]
     table.attrs = {"kind": found.kind, "outcome": rows.name, "top": top} | found.facts
     return table.sort_values("median")
 
@@ -101,8 +106,9 @@ def probability_safer(
     since: Any = None,
 ) -> pd.DataFrame:
     """`table.loc[a, b]` is the probability that a is lower than b, as `rank` measures them."""
-    draws = comparison(fit, motorisation, at, per, since).draws
-    names = pd.Index(inference_of(fit).rows.groups, name="group")
+    found = comparison(fit, motorisation, at, per, since)
+    draws = found.draws[:, found.kept]
+    names = pd.Index(inference_of(fit).rows.groups, name="group")[found.kept]
     return pd.DataFrame(
         [(own[:, None] < draws).mean(axis=0) for own in draws.T], names, list(names)
     )
@@ -121,10 +127,13 @@ def comparison(
     rows = inference.rows
     at = rates.common_periods(rows)[-1] if at is None else at
     rates.check_question(rows, at, per, since)
-    if per is None and since is None and not rows.is_ratio:
+    asked = per is not None
+    if per is None and since is None:
         per = rates.usual_denominator(inference)
         if per is None and not rates.is_rate(rows):
             raise InputError("Give `per`: the column of population, vehicles or distance.")
+    if (per or since is None) and (guess := rates.guess_of(inference, per, asked)):
+        warn(guess.strip(), DataWarning)
     return inference.remember(
         f"comparison {(at, per, since)}",
         lambda: (
@@ -156,7 +165,15 @@ def _of_standing(inference: Inference, at: Any, per: str | None) -> Comparison:
     facts = {"at": now.period, "per": per, "periods": len(now.cells) // len(expected)}
     facts["each"] = inference.rows.calendar.unit
     return Comparison(
-        "standing", now.rates, now.estimated, now.actual, expected, above, facts, columns
+        "standing",
+        now.rates,
+        now.estimated,
+        now.actual,
+        expected,
+        above,
+        facts,
+        columns,
+        now.exists,
     )
 
 
@@ -175,6 +192,7 @@ def _of_progress(inference: Inference, at: Any, per: str | None, since: Any) -> 
         above,
         {"at": now.period, "since": then.period, "per": per},
         {"observed": 100 * (now.actual / now.size / before - 1)},
+        now.exists & then.exists,
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,12 @@ from bayes_rs.core.family import by_group_and_period, filled_in
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import every_group, from_graph, observed, row_numbers
 from bayes_rs.errors import InputError
+from bayes_rs.formulas.expressions import Expression
+from bayes_rs.formulas.outcomes import is_named_an_amount
+from bayes_rs.tables.coverage import is_nothing, shares_of
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.totals import Kind, add_up, sums_into
 
 _DRAWS = 2000
 
@@ -32,6 +36,8 @@ class Standing:
     size: np.ndarray
     estimated: np.ndarray
     """Whether a group's figure lacks its own count in any of them, such as an excluded one."""
+    exists: np.ndarray
+    """Whether it had begun, and had not ended."""
 
     @property
     def rates(self) -> np.ndarray:
@@ -43,14 +49,14 @@ def is_panel(inference: Inference) -> bool:
 
 
 def is_rate(rows: Rows) -> bool:
-    """A ratio in the formula, or a column that does not look like a count."""
-    return rows.is_ratio or bool((rows.outcome % 1 == 0).mean() < 0.5)
+    """Or a column that may be one, which is then compared as it is."""
+    return rows.kind.of != "amount" or rows.kind.doubtful
 
 
 def usual_denominator(inference: Inference) -> str | None:
     """The one that the model names, or else for counts a column called population."""
     model = inference.model
-    if inference.rows.is_ratio:
+    if inference.rows.kind.of != "amount":
         return None
     if isinstance(model, HasDenominator) and model.denominator:
         return model.denominator
@@ -89,7 +95,7 @@ def times_of(rows: Rows, period: Any, argument: str) -> np.ndarray:
 
 def check_question(rows: Rows, at: Any, per: str | None, since: Any) -> None:
     times = times_of(rows, at, "at")
-    if per is not None and rows.is_ratio:
+    if per is not None and rows.kind.of == "ratio" and not rows.kind.guess:
         raise InputError(f"{rows.name} is a rate already. Leave `per` out.")
     if since is None:
         return
@@ -104,29 +110,55 @@ def standings(inference: Inference, periods: dict[str, Any], per: str | None) ->
     """For each argument's period, from the same draws, so that they can be compared."""
     rows, history = inference.rows, inference.rows.with_set_aside()
     spans = [times_of(rows, period, argument) for argument, period in periods.items()]
-    cells = every_group(inference, np.unique(np.concatenate(spans)))
-    sizes = np.ones(len(cells))
-    if per is not None:
-        name = str(find_name(per, list(inference.table)))
-        table = by_group_and_period(inference.model, inference.table, rows, name)
-        sizes = filled_in(table, cells.time, cells.group)
-    counts = _usable_counts(inference, cells)
-    draws, actual = _underlying(inference, cells, counts), observed(history, cells)
-
-    def summed(values: np.ndarray, times: np.ndarray) -> np.ndarray:
-        chosen = values[..., np.isin(cells.time, times)]
-        return chosen.reshape(*values.shape[:-1], -1, len(times)).sum(axis=-1)
-
-    found = []
+    cells = every_group(inference.model, inference.table, rows, np.unique(np.concatenate(spans)))
+    sizes = np.ones(len(cells)) if per is None else _column(inference, per, cells)
+    kind, weights = Kind("ratio"), np.ones(len(cells))  # a bare rate is averaged over the periods
+    if rows.kind.denominator:
+        denominator = Expression.parse(rows.kind.denominator)
+        columns = {name: _column(inference, name, cells) for name in denominator.variables}
+        weights = denominator.numbers(replace(cells, columns=columns))
+    final = np.isin(
+        row_numbers(rows, cells), np.flatnonzero(shares_of(rows).provisional), invert=True
+    )
+    counts = np.where(final, _usable_counts(inference, cells), np.nan)
+    draws = _underlying(inference, cells, counts)
+    actual, found = np.where(final, observed(history, cells), np.nan), []
     for period, times in zip(periods.values(), spans, strict=True):
-        size = summed(sizes, times) if per or is_rate(rows) else np.ones(len(rows.groups))
+        within = np.isin(cells.time, times)
+        into = sums_into(np.where(within, cells.group, -1), len(rows.groups))
+        totals = [add_up(values, into) for values in (draws, actual)]
+        if rows.kind.of != "amount":
+            totals = [
+                len(times) * add_up(values, into, kind, weights) for values in (draws, actual)
+            ]
+        size = add_up(sizes, into) if per or is_rate(rows) else np.ones(len(rows.groups))
         text = rows.calendar.text(times[0]) if len(times) == 1 else str(period)
-        own = cells.take(np.isin(cells.time, times))
-        lacking = np.isnan(summed(counts, times))
+        exists = ~is_nothing(rows, np.array(rows.groups), times[:, None]).any(axis=0)
+        lacking = np.isnan(add_up(counts, into))
         found.append(
-            Standing(text, own, summed(draws, times), summed(actual, times), size, lacking)
+            Standing(text, cells.take(within), totals[0], totals[1], size, lacking, exists)
         )
     return found
+
+
+def _column(inference: Inference, name: str, cells: Rows) -> np.ndarray:
+    name = str(find_name(name, list(inference.table)))
+    table = by_group_and_period(inference.model, inference.table, inference.rows, name)
+    return filled_in(table, cells.time, cells.group)
+
+
+def guess_of(inference: Inference, per: str | None, asked: bool) -> str:
+    """What a ranking takes the outcome for, where that is not certain."""
+    kind, name = inference.rows.kind, inference.rows.name
+    if kind.of != "amount" and per:
+        return f"{kind.guess} It is divided by {per} all the same, as `per` asks."
+    if kind.of != "amount":
+        return kind.guess and f"{kind.guess} It is ranked as a rate, as it is."
+    if kind.doubtful and not per:
+        return f"{name!r} is taken for a rate, and ranked as it is. If it is a count, give `per`."
+    if per and not (asked or inference.model.is_of_counts or is_named_an_amount(name)):
+        return f"{name!r} is taken for a count and divided by {per}. If it is a rate, name it so."
+    return ""
 
 
 def _usable_counts(inference: Inference, cells: Rows) -> np.ndarray:

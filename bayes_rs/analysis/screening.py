@@ -90,7 +90,8 @@ def screen(
 
     `predicted` is the mean for sites like it. `expected` is its own long-run count over the fitted
     periods, between that and what was observed, and `excess` is the difference. The `eb_` columns
-    are the Highway Safety Manual's empirical Bayes estimates, at the posterior mean.
+    are the Highway Safety Manual's empirical Bayes estimates, at the posterior mean. Sites are
+    ranked on their average for one period, as they may not all have the same number.
 
     Args:
         top: `p_worst` is the probability of being among this many of the worst. A share, such as
@@ -116,6 +117,7 @@ def screen(
     weights, periods = worth(list(counts), of, costs), site_sizes(inference.table, rows, None)
     sizes = site_sizes(inference.table, rows, per) if per else np.ones(len(starts))
     lengths = sizes / periods if per else sizes
+    sizes = sizes if per else periods  # so that a site with fewer periods is not buried
     lasts = rows.position[np.append(starts[1:], len(rows)) - 1]
     carried = {name: find_column(fit.data, name).iloc[lasts].to_numpy() for name in keep}
     has_parts = set(weights) != {rows.name}
@@ -158,7 +160,7 @@ def screen(
     subject = "cost" if costs else next(iter(weights))
     table.attrs = {"subject": subject, "per": per, "top": top, "prob": prob, "keep": list(keep)}
     table = table.rename_axis(table.index.names if any(table.index.names) else "row")
-    return table.sort_values(f"{by}_rate" if per else by, ascending=False)
+    return table.iloc[np.argsort(-(table[by] / sizes).to_numpy(), kind="stable")]
 
 
 def _among_the_worst(places: np.ndarray, top: float, lengths: np.ndarray) -> np.ndarray:

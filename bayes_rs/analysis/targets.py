@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from bayes_rs.arguments import checked
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.errors import InputError
 from bayes_rs.sampling.summaries import interval
-from bayes_rs.tables.axis import TimeAxis
 from bayes_rs.wording import chance, estimate, in_words, number
 
 TOTAL = "Total"
@@ -38,18 +38,27 @@ class Target:
     baselines: dict[str, float] = field(default_factory=dict)
     estimated: dict[str, float] = field(default_factory=dict)
     """For each series whose baseline is not in the data, the probability of meeting the target."""
-    latest_total: tuple[float, float] | None = None
-    """The last period and its total, where that has to be estimated for some groups."""
     group: str | None = None
     goal: str = ""
     """Such as "50% below the level of 2019", where there is a baseline."""
 
     def series(self, name: str) -> Forecast:
-        return self._of(self.forecast, name)
+        return self._headline if name == next(iter(self.limits)) else self.forecast.select(name)
 
-    def _of(self, forecast: Forecast, name: str) -> Forecast:
-        own = name in forecast.groups and name != next(iter(self.limits))
-        return forecast.select(name) if own else forecast.total()
+    @cached_property
+    def _headline(self) -> Forecast:
+        return self.forecast.over_groups()
+
+    def _trend_of(self, name: str) -> Forecast:
+        if self.trend is self.forecast:
+            return self.series(name)
+        headline = name == next(iter(self.limits))
+        return self.trend.over_groups() if headline else self.trend.select(name)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was guessed, estimated or left out in adding up."""
+        return self._headline.notes
 
     @property
     def probability(self) -> float:
@@ -71,7 +80,7 @@ class Target:
                 **{key: bounds[key] for key in ("median", "lower", "upper")},
                 "fall_needed": _yearly_fall(limit, latest, (end - start) / axis.per_year),
                 "fall_expected": _trend(
-                    self._of(self.trend, name), self.trend.axis.locate(self.by, end=True)
+                    self._trend_of(name), self.trend.axis.locate(self.by, end=True)
                 ),
             }
             if self.baselines:
@@ -83,9 +92,7 @@ class Target:
         return self.series(name).at(self.by).to_numpy().ravel()
 
     def latest(self, name: str) -> tuple[float, float]:
-        """The last period that was observed and not excluded, and its value."""
-        if self.latest_total and name == next(iter(self.limits)):
-            return self.latest_total
+        """The last period that was observed, at least in part, and not excluded; and its value."""
         return _latest(self.series(name), self.forecast.axis.locate(self.by))
 
     def __repr__(self) -> str:
@@ -104,11 +111,23 @@ class Target:
         )
         estimated = name in self.estimated
         note = " The baseline is estimated where the data lack it." if estimated else ""
-        return text + _pace(row) + note
+        return text + _pace(row) + note + estimated_part(self._headline, self.by)
 
     def _repr_html_(self) -> str:
         table = self.table().to_html(float_format="{:,.5g}".format, max_rows=10)
         return f"<p>{html.escape(repr(self))}</p>{table}"
+
+
+def estimated_part(series: Forecast, time: object) -> str:
+    """A sentence on how much of a period stands for past figures that are not all in, if any."""
+    period = series.times[-1] if time is None else series.axis.locate(time, end=True)
+    share = series.cells.estimated[len(series.history) + period - series.times[0], 0]
+    if not share:
+        return ""
+    return (
+        f" Of that forecast, {'under 1%' if share < 0.005 else f'about {share:.0%}'} is an "
+        "estimate of past figures that are missing, late or provisional."
+    )
 
 
 def _pace(row: pd.Series) -> str:
@@ -130,12 +149,13 @@ def _share_within(draws: Any, limit: Any) -> float:
 
 def _latest(series: Forecast, end: int) -> tuple[float, float]:
     """Of the periods in the same part of the year as `end`, where a year has a whole number."""
-    times, values = series.past_times, series.history.to_numpy()
-    usable = ~np.isnan(values) & ~np.isin(times, list(series.excluded))
-    usable &= (end - times) % _cycle(series) == 0
-    return (
-        (float(times[usable][-1]), float(values[usable][-1])) if usable.any() else (np.nan, np.nan)
-    )
+    times, past = series.past_times, series.past
+    usable = ~np.isnan(past.figures) | ((past.columns >= 0) & (past.estimated < 1 - 1e-9))
+    usable = usable[:, 0] & ~np.isin(times, list(series.excluded))
+    (found,) = np.nonzero(usable & ((end - times) % _cycle(series) == 0))
+    if not len(found):
+        return np.nan, np.nan
+    return float(times[found[-1]]), float(np.median(past.values(found[-1:])))
 
 
 def _cycle(series: Forecast) -> int:
@@ -202,14 +222,14 @@ def target(
     subject = "{outcome}, in total," if measure.groups else "{outcome}"
     subject += " for {group}" if group else ""
     subject = f"the {rolling}-{axis.unit} average of {subject}" if rolling > 1 else subject
-    latest = _latest_total(each, measure, by, rolling)
+    whole = measure.total()
     named = str(group) if group else None
     if below is not None:
         wording, limits = (
             f"{subject} will be {number(below, 12)} or under",
             {headline: float(below)},
         )
-        return Target(measure, date, limits, wording, trend, latest_total=latest, group=named)
+        return Target(measure, date, limits, wording, trend, group=named)
 
     listed = [axis.locate(p, end=True) for p in (baseline if np.ndim(baseline) else [baseline])]
     for period in baseline if np.ndim(baseline) else [baseline]:
@@ -220,53 +240,35 @@ def target(
             )
     if not listed:
         raise InputError("`baseline` needs at least one period.")
-    past = measure.history.reindex(time=axis.labels(np.array(listed))).mean("time", skipna=False)
     periods, share = in_words(map(axis.text, listed)), 1 - float(percent_below or 0) / 100
-    baselines = {headline: float(past.sum(skipna=False))}
-    baselines |= {name: float(past.sel(group=name)) for name in measure.groups}
-    lacking, estimated = [name for name, value in baselines.items() if np.isnan(value)], {}
-    if lacking:
-        if not (each.starting_at and np.isin(listed, measure.past_times[rolling - 1 :]).all()):
+    baselines, estimated = {}, {}
+    for name in [headline, *measure.groups]:
+        series = whole if name == headline else measure.select(name)
+        drawn = _average(series, np.array(listed))
+        if np.isnan(drawn).any() and name == headline:
             needs = f"takes the {rolling} {axis.unit}s up to it, and " if rolling > 1 else ""
             raise InputError(
                 f"The baseline, {periods}, {needs}is not in the data, or only in part. "
                 "Choose another."
             )
-        whole = _with_the_past(each, min(listed), axis, by, rolling)
-        for name in lacking:
-            paths = whole.sel(group=name) if name != headline else whole
-            paths = paths.sum("group", skipna=False) if "group" in paths.dims else paths
-            drawn = paths.sel(time=axis.labels(np.array(listed))).mean("time", skipna=False)
-            reached = paths.sel(time=measure.at(by)["time"])
-            baselines[name] = float(drawn.median())
-            estimated[name] = _share_within(reached, share * drawn)
+        if np.isnan(drawn).any():  # the group had not yet begun
+            continue
+        baselines[name] = float(np.median(drawn))
+        if len(drawn) > 1:
+            estimated[name] = _share_within(series.at(by).to_numpy().ravel(), share * drawn)
     limits = {name: share * value for name, value in baselines.items()}
     level = f"the average of {periods}" if len(listed) > 1 else f"the level of {periods}"
     if rolling > 1:
         level = f"that up to {periods}" + (", on average" if len(listed) > 1 else "")
     goal = f"at least {percent_below:g}% below {level}" if percent_below else f"at or below {level}"
     wording = f"{subject} will be {goal}"
-    return Target(measure, date, limits, wording, trend, baselines, estimated, latest, named, goal)
+    return Target(measure, date, limits, wording, trend, baselines, estimated, named, goal)
 
 
-def _with_the_past(each: Forecast, start: int, axis: TimeAxis, by: Any, rolling: int) -> Any:
-    """Draws of the target's measure from a past period on, with the groups' gaps estimated."""
-    assert each.starting_at
-    first = each.axis.locate(axis.text(start - rolling + 1))
-    longer = each.starting_at(max(first - (axis != each.axis), each.past_times[0]))
-    return longer.summed_for(by, averaged=rolling > 1).draws.rolling(time=rolling).mean()
-
-
-def _latest_total(
-    each: Forecast, measure: Forecast, by: Any, rolling: int
-) -> tuple[float, float] | None:
-    """So that one group whose data end early does not put the total's start years back."""
-    if not (measure.groups and each.starting_at):
-        return None
-    axis, end = measure.axis, measure.axis.locate(by, end=True)
-    starts = np.array([_latest(measure.select(name), end)[0] for name in measure.groups])
-    if np.isnan(starts).all() or (starts == starts[0]).all():
-        return None
-    last = int(np.nanmax(starts))
-    totals = _with_the_past(each, last, axis, by, rolling).sum("group", skipna=False)
-    return last, float(totals.sel(time=axis.labels(np.array([last]))).median())
+def _average(series: Forecast, times: np.ndarray) -> np.ndarray:
+    """Over those past periods: one figure; draws, where it is estimated; or else NaN."""
+    past, cells = series.past, pd.Index(series.past_times).get_indexer(times)
+    if (cells < 0).any() or past.nothing[cells].any():
+        return np.full(1, np.nan)
+    draws = past.values(cells).mean(axis=1)
+    return draws if (past.columns[cells] >= 0).any() else draws[:1]

@@ -19,6 +19,7 @@ from bayes_rs.distributions.law import Law
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.priors import Priors
 from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.totals import Kind
 
 # Sampling.
 
@@ -123,6 +124,18 @@ class ExtendsDraws(Protocol):
 class DerivesOutcomes(Protocol):
     def derived_outcomes(self, rows: Rows, paths: np.ndarray) -> dict[str, np.ndarray]:
         """Other outcomes that follow from the main one, such as a rate."""
+
+
+@runtime_checkable
+class HasOtherKinds(Protocol):
+    def other_kinds(self, table: pd.DataFrame) -> dict[str, Kind]:
+        """Of the other outcomes that it forecasts. Any that is left out is an amount."""
+
+
+@runtime_checkable
+class Completes(Protocol):
+    def paths_and_final_counts(self, inference: Inference, new: Rows) -> np.ndarray:
+        """Joint draws of the new rows, and then of the final count of each provisional row."""
 
 
 class Prediction(NamedTuple):

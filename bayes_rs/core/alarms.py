@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_rs.core.abilities import HasAlarms, HasDoubts, Seasonal
 from bayes_rs.core.findings import Alarm
+from bayes_rs.core.incomplete import GRAVE, low_ending
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.pointwise import rough_residuals
 from bayes_rs.deferred import special
@@ -22,7 +23,15 @@ def alarms(inference: Inference) -> list[Alarm]:
     found = [Alarm("Fitted by an earlier release", text) for text in inference.faults]
     for own in inference.equations.values():
         found += own.remember("alarms", functools.partial(_of_equation, own))
-    return found
+    return found + _low_endings(inference, grave=True)
+
+
+def _low_endings(inference: Inference, grave: bool) -> list[Alarm]:
+    found = (
+        own.remember("low ending", functools.partial(low_ending, own.model, own.rows))
+        for own in inference.equations.values()
+    )
+    return [alarm for alarm, share in filter(None, found) if (share < GRAVE) == grave]
 
 
 def doubts(inference: Inference) -> list[Alarm]:
@@ -33,7 +42,7 @@ def doubts(inference: Inference) -> list[Alarm]:
         for own in equations
         if isinstance(own.model, HasDoubts)
         for text in own.model.doubts(own)
-    ]
+    ] + _low_endings(inference, grave=False)
 
 
 def _of_equation(inference: Inference) -> list[Alarm]:

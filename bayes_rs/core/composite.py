@@ -28,6 +28,7 @@ from bayes_rs.formulas.formula import Formula
 from bayes_rs.sampling.settings import generator, seeded
 from bayes_rs.tables.columns import Table
 from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.totals import Kind
 
 
 @dataclass(frozen=True, repr=False)
@@ -112,7 +113,7 @@ class Composite(Model):
         name = next(iter(seen))
         rows = replace(rows, outcome=seen[name], measures=(name,)).take(~np.isnan(seen[name]))
         excluded = {time for part in self.parts.values() for time in part.rows(data).excluded}
-        return replace(finished(self, rows), excluded=frozenset(excluded))
+        return replace(finished(self, rows, data), excluded=frozenset(excluded))
 
     def build(self, data: Table) -> pm.Model:
         """One joint model, in which a later equation's regressor is an earlier one's `y`."""
@@ -174,9 +175,16 @@ class Composite(Model):
         drawn, mean = (next(iter(self.combine(own).values())) for own in (draws, means))
         return Prediction(drawn, mean)
 
+    def other_kinds(self, table: pd.DataFrame) -> dict[str, Kind]:
+        return {outcome_name(part): part.rows(table).kind for part in self.parts.values()}
+
     def forecast_rows(self, inference: Inference, future: Rows) -> Forecast:
         rows, seen = self.observed(inference.table)
-        rows, past = replace(rows, excluded=inference.rows.excluded), rows.time < future.time[0]
+        rows, last = (
+            replace(rows, excluded=inference.rows.excluded),
+            inference.rows.with_set_aside().time.max(),
+        )
+        past = rows.time <= last
         main, *others = (
             make_forecast(name, inference.shape, future, paths, rows.take(past), seen[name][past])
             for name, paths in self._paths(inference, future).items()

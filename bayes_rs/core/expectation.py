@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_rs.formulas.outcomes import denominators
 from bayes_rs.tables.rows import Edit, Rows
 
 # The most draws-by-rows cells that are worked on at once.
@@ -79,8 +80,21 @@ class Expectation(ABC):
     def totals(
         self, setting: Setting, which: np.ndarray, by: np.ndarray | None = None
     ) -> np.ndarray:
-        """Draws; or with `by`, draws by classes."""
-        return summed(lambda block: self.expected(setting, block), self.draws, which, by)
+        """Draws; or with `by`, draws by classes. A ratio is pooled, and a bare rate averaged."""
+        return self.combined(lambda block: self.expected(setting, block), self.draws, which, by)
+
+    def combined(
+        self,
+        values_of: Callable[[np.ndarray], np.ndarray],
+        draws: int,
+        which: np.ndarray,
+        by: np.ndarray | None = None,
+    ) -> np.ndarray:
+        if self.rows.kind.of == "amount":
+            return summed(values_of, draws, which, by)
+        sizes = denominators(self.rows)[None]
+        total = summed(lambda block: values_of(block) * sizes[:, block], draws, which, by)
+        return total / np.maximum(summed(lambda block: sizes[:, block], 1, which, by), 1e-300)
 
     def contrast(
         self, changed: Setting, versus: Setting, which: np.ndarray, by: np.ndarray | None = None

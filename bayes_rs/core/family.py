@@ -13,22 +13,30 @@ import pandas as pd
 from bayes_rs.core.specification import FrozenMapping, Specification
 from bayes_rs.deferred import pm
 from bayes_rs.errors import InputError, listing
+from bayes_rs.formulas.expressions import Expression
 from bayes_rs.formulas.formula import Formula
+from bayes_rs.formulas.outcomes import with_kind
 from bayes_rs.formulas.priors import Parameter, Prior, Priors, resolve
-from bayes_rs.tables.columns import Table
+from bayes_rs.tables.columns import Table, as_table
+from bayes_rs.tables.coverage import check_shares, shares_of, with_ends, with_shares, with_sums
+from bayes_rs.tables.names import match_names
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.validation import read_rows, refuse_duplicates
 
-_NO_PRIORS = FrozenMapping({})
+_NONE = FrozenMapping({})
 
 
 @dataclass(frozen=True, repr=False)
 class Family(Specification):
     """Each further ability is a protocol, here or in `abilities`, that a family may also meet."""
 
-    priors: Mapping[str, str] = field(default=_NO_PRIORS, kw_only=True)
+    priors: Mapping[str, str] = field(default=_NONE, kw_only=True)
     exclude: tuple[int | str, ...] = field(default=(), kw_only=True)
     """Periods to treat as gaps, such as [2020, 2021]."""
+    complete: Mapping[str, float | tuple[float, float]] | str = field(default=_NONE, kw_only=True)
+    """The share of each period's final count that is known so far, or its range. Or a column."""
+    ended: Mapping[str, int | str] = field(default=_NONE, kw_only=True)
+    """In a panel, the last period of each group that has ended, as in a merger."""
 
     title: ClassVar[str]
     reported: ClassVar[tuple[str, ...]]
@@ -39,9 +47,15 @@ class Family(Specification):
     """The arguments that list terms, besides any `formula`."""
     takes_delays: ClassVar[bool] = False
     """Whether its formula may have lag(), gradual() and fading()."""
+    takes_shares: ClassVar[bool] = False
+    """Whether its graph allows for `complete`."""
 
     def __post_init__(self) -> None:
+        for name in ("complete", "ended"):  # a file keeps the keys as text
+            if isinstance(given := getattr(self, name), Mapping | pd.Series):
+                object.__setattr__(self, name, {str(key): x for key, x in given.items()})
         super().__post_init__()
+        self._check_coverage()
         for text in self.priors.values():
             Prior.parse(text)
         if not (self.takes_delays or parts_of(self)):
@@ -50,6 +64,16 @@ class Family(Specification):
                     f"{factor.text} needs a StateSpace, Arima or BoxCox model. Here, make a column "
                     "of the values that you mean."
                 )
+
+    def _check_coverage(self) -> None:
+        if self.ended and not (self.is_series and group_column(self)):
+            raise InputError("`ended` is for a panel of series: a model with `time` and `group`.")
+        if self.complete and not self.takes_shares:
+            raise InputError(
+                f"A {type(self).__name__} model cannot take `complete`. Use StateSpace or Arima, "
+                "or remove the incomplete periods from the table."
+            )
+        check_shares(self.complete)
 
     # What every family gives.
 
@@ -85,14 +109,21 @@ class Family(Specification):
         """Whether rows follow each other in time, so that they can be forecast."""
         return time_column(self) is not None
 
+    @property
+    def is_of_counts(self) -> bool:
+        """Whether the model itself says that its outcome is a count, so that no guess is needed."""
+        return False
+
     def rows(self, data: Table) -> Rows:
         """The rows to fit. In a series, a row with a missing value is a gap."""
         given = read_distinct(self, data)
+        if self.complete:
+            given = with_shares(given, as_table(data), self.complete, self.outcomes[0])
         usable = given.complete([*self.outcomes, *self.inputs])
         for formula in (formula for formula in formulas_of(self) if formula.delays):
             usable = formula.with_history(replace(usable, table=given))
         usable = self.with_outcome(usable).in_time_order()
-        return finished(self, replace(usable, set_aside=_history(self, given, usable)))
+        return finished(self, replace(usable, set_aside=_history(self, given, usable)), data)
 
 
 @runtime_checkable
@@ -177,11 +208,39 @@ def read_distinct(model: Family, data: Table) -> Rows:
     return rows
 
 
-def finished(model: Family, rows: Rows) -> Rows:
-    """Without the periods that are excluded, and with notes on doubtful terms."""
-    rows = rows.without(model.exclude)
+def finished(model: Family, rows: Rows, data: Table | None = None) -> Rows:
+    """With the outcome's kind and the groups' ends; without the periods that are excluded; and
+    with notes on doubtful terms."""
+    if data is not None and not model.is_of_counts:
+        outcome = _outcome_of(model, rows)
+        rows = rows if outcome is None else with_kind(rows, as_table(data), outcome)
+    if model.ended:
+        rows = with_ends(rows, model.ended)
+    if model.is_series and len(rows.groups) > 2 and rows.kind.of == "amount":
+        rows = with_sums(rows)
+    provisional, rows = rows.time[shares_of(rows).provisional], rows.without(model.exclude)
+    if both := sorted(rows.excluded & set(provisional.tolist())):
+        periods = listing(map(rows.calendar.text, both))
+        raise InputError(f"{periods} is in both `complete` and `exclude`. Leave it out of one.")
     doubts = [text for formula in formulas_of(model) for text in formula.doubts(rows)]
     return replace(rows, notes=tuple(dict.fromkeys([*rows.notes, *doubts])))
+
+
+def _outcome_of(model: Family, rows: Rows) -> Expression | None:
+    own = (f.outcome for f in formulas_of(model) if f.outcome.text == rows.name)
+    return next(own, Expression.parse(f"`{rows.name}`") if rows.name in rows.columns else None)
+
+
+def for_part(model: Family, table: pd.DataFrame) -> Any:
+    """The model for some of its table's rows: less what `complete` and `ended` say of the rest."""
+    if not (model.complete or model.ended):
+        return model
+    rows, complete = read(model, table), model.complete
+    if not isinstance(complete, str):
+        complete = {key: x for key, x in complete.items() if rows.calendar.locate(key) in rows.time}
+    names = match_names(list(map(str, model.ended)), rows.groups, "group")
+    ended = {key: last for key, last in model.ended.items() if key in names}
+    return replace(model, complete=complete, ended=ended)
 
 
 def _history(model: Family, given: Rows, usable: Rows) -> Rows | None:
@@ -228,8 +287,15 @@ def by_group_and_period(model: Family, data: Table, rows: Rows, name: str) -> pd
     given = read_rows(data, numbers=[name], outcomes=[name], like=like, **keys).in_groups_of(rows)
     given = given.take(~given.missing(name))
     values = pd.Series(given.positive(name), pd.MultiIndex.from_arrays([given.time, given.group]))
-    table = values.groupby(level=[0, 1]).mean().unstack().reindex(columns=range(len(rows.groups)))
-    if lacking := [rows.groups[code] for code in table.columns[table.isna().all()]]:
+    table = (
+        values.groupby(level=[0, 1])
+        .mean()
+        .unstack()
+        .reindex(columns=range(max(len(rows.groups), 1)))
+    )
+    if lacking := [
+        (rows.groups or ["any period"])[code] for code in table.columns[table.isna().all()]
+    ]:
         raise InputError(f"Column {name!r} has no value for {listing(lacking)}. Fill it in.")
     return table
 

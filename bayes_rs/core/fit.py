@@ -9,7 +9,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from bayes_rs.arguments import checked, require_whole
-from bayes_rs.core import pointwise, predictive, storage
+from bayes_rs.core import forecasting, pointwise, predictive, storage
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.scenario import Scenario
@@ -103,7 +103,7 @@ class Fit:
     def forecast(self, horizon: int, scenario: Scenario | None = None) -> Forecast:
         """Joint draws of the next `horizon` periods, given the future of each regressor."""
         require_whole("horizon", horizon, 1)
-        return predictive.forecast(self._inference, horizon, scenario)
+        return forecasting.forecast(self._inference, horizon, scenario)
 
     @checked
     def save(self, path: str | os.PathLike[str]) -> None:

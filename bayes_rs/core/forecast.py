@@ -3,21 +3,31 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import checked, require_whole
-from bayes_rs.deferred import xr
-from bayes_rs.errors import InputError, listing, suggest
+from bayes_rs.core.cells import Cells
+from bayes_rs.deferred import sparse, xr
+from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.axis import TimeAxis
+from bayes_rs.tables.coverage import is_nothing
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.periods import parse_period
 from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.totals import (
+    AMOUNT,
+    Kind,
+    classes_of,
+    refuse_a_rate,
+    sums_into,
+    sums_of_others,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +37,7 @@ class Forecast:
     draws: xr.DataArray
     """Paths on the natural scale, with dims chain, draw, time, and group if there are groups."""
     history: xr.DataArray
-    """What was observed before them, by time and group."""
+    """The final figures before them, by time and group. It has the groups that ended too."""
     axis: TimeAxis
     others: Mapping[str, Forecast] = field(default_factory=dict)
     exposure: str | None = None
@@ -36,8 +46,17 @@ class Forecast:
     """The past periods that the model was told to pass over."""
     group_parts: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     """Where two columns name a group: for each of them, each group's value."""
-    starting_at: Callable[[int], Forecast] | None = None
-    """Of a panel: gives this forecast from a past period on, with draws where a group has a gap."""
+    kind: Kind = AMOUNT
+    denominator: Forecast | None = None
+    """Of a ratio, in the same periods and groups."""
+    gaps: Cells | None = None
+    """Of the past and the future: joint draws of the past cells that are not final."""
+    late: Mapping[str, str] = field(default_factory=dict)
+    """The last period of each group whose figures stop early, unless it has ended."""
+    sums: Mapping[str | None, Sequence[str]] = field(default_factory=dict)
+    """For each `by` of `total`, the groups that are the sum of others in their total."""
+    notes: tuple[str, ...] = ()
+    """What was guessed, estimated or left out in adding it up."""
 
     @property
     def name(self) -> str:
@@ -59,7 +78,11 @@ class Forecast:
 
     @checked
     def table(self, prob: float = 0.95) -> pd.DataFrame:
-        """The mean, median and equal-tailed interval of each period, and group if any."""
+        """The mean, median and equal-tailed interval of each period, and group if any.
+
+        Where a total takes in past figures that are missing, late or provisional, `estimated` is
+        the share of it that stands for them.
+        """
         draws = self.draws.transpose("chain", "draw", ..., "time")
         keys = pd.MultiIndex.from_product([draws.indexes[dim] for dim in draws.dims[2:]])
         flat = draws.to_numpy().reshape(-1, len(keys))
@@ -67,7 +90,9 @@ class Forecast:
         for column, values in self.group_parts.items():
             if column not in table:
                 table[column] = table["group"].map(values)
-        return table.assign(**interval(flat, prob))
+        table = table.assign(**interval(flat, prob))
+        shares = self._gaps.estimated[len(self.history) :, self._continuing].T.ravel()
+        return table.assign(estimated=shares) if shares.any() else table
 
     @checked
     def probability(
@@ -93,76 +118,32 @@ class Forecast:
 
     def select(self, group: str | int) -> Forecast:
         """The forecast of one group."""
-        name = find_name(str(group), self.groups, "group")
+        name = str(find_name(str(group), self.groups, "group"))
         return replace(
             self,
             draws=self.draws.sel(group=name, drop=True),
             history=self.history.sel(group=name, drop=True),
             others={key: other.select(group) for key, other in self.others.items()},
             group_parts={},
-            starting_at=self._then(partial(Forecast.select, group=group)),
+            denominator=self.denominator and self.denominator.select(name),
+            gaps=self._gaps.take(groups=[self.every_group.index(name)]).compacted(),
+            late={},
+            sums={},
         )
 
     @checked
     def total(self, by: str | None = None) -> Forecast:
-        """The sum over groups, draw by draw. A past period that lacks a group has no total.
+        """The sum over groups, draw by draw. A ratio is pooled, and a bare rate is refused.
 
-        Where two columns name the groups, `by` is the one to keep: a total for each of its values.
+        A group's past gaps are estimated. A group that is the sum of others is left out. Where two
+        columns name the groups, `by` is the one to keep: a total for each of its values.
         """
-        if by is not None and not self.group_parts:
-            raise InputError("`by` needs a model whose `group` is two columns.")
-        if not self.groups:
-            return self
-        summed: list[xr.DataArray] = []
-        for array in (self.draws, self.history):
-            if by is None:
-                summed.append(array.sum("group", skipna=False))
-                continue
-            values = self.group_parts[str(find_name(by, list(self.group_parts)))]
-            kept = xr.DataArray([values[name] for name in self.groups], dims="group", name="kept")
-            totals = array.groupby(kept).sum(skipna=False).rename(kept="group")
-            summed.append(totals.transpose(*array.dims))
-        return Forecast(
-            summed[0],
-            summed[1],
-            self.axis,
-            excluded=self.excluded,
-            starting_at=self._then(partial(Forecast.total, by=by)),
-        )
-
-    def _then(self, step: Callable[[Forecast], Forecast]) -> Callable[[int], Forecast] | None:
-        return self.starting_at and partial(_stepped, self.starting_at, step)
+        return self._said(self.over_groups(by))
 
     def annual(self) -> Forecast:
-        """Each whole year's sum. A year that has begun includes what was observed of it."""
-        axis, yearly = self.axis, self.axis.yearly
-        if axis.unit == "year":
-            return self
-        # With one more period at each end, whose years are the ones that are not whole.
-        counts = np.arange(self.times[0] - len(self.history) - 1, self.times[-1] + 2)
-        years, shares = axis.year_shares(counts)
-        whole = np.arange(years[0] + 1 + (shares[0] < 1), years[-1])
-        weights = np.where(years == whole[:, None], shares, 0.0)
-        weights = np.where(years + 1 == whole[:, None], 1 - shares, weights)[:, 1:-1]
-        to_come = weights[:, len(self.history) :].any(axis=1)
-        if not to_come.any():
-            raise InputError("The forecast does not reach the end of a year. Lengthen the horizon.")
-
-        def sums(values: xr.DataArray, chosen: np.ndarray, weights: np.ndarray) -> xr.DataArray:
-            totals = values.isel(time=np.zeros(chosen.sum(), int)).assign_coords(time=whole[chosen])
-            for year, own in zip(whole[chosen], weights[chosen], strict=True):
-                part = values.isel(time=np.flatnonzero(own)) * xr.DataArray(
-                    own[own > 0], dims="time"
-                )
-                totals.loc[{"time": year}] = part.sum("time", skipna=False)
-            return totals
-
-        first = int(np.flatnonzero(weights[to_come].any(axis=0))[0])
-        recent = self._whole(max(len(self.history) - first, 0))
-        draws = sums(recent, to_come, weights[:, -recent.sizes["time"] :])
-        history = sums(self.history, ~to_come, weights[:, : len(self.history)])
-        touched = weights[:, np.isin(counts[1:-1], list(self.excluded))].any(axis=1)
-        return self._checked(draws, history, yearly, frozenset(whole[touched].tolist()))
+        """Each whole year's sum, or a ratio pooled over it. A year that has begun includes what was
+        observed of it, and an estimate of any period that is missing or provisional."""
+        return self._said(self.by_year())
 
     def rolling(self, periods: int) -> Forecast:
         """The average of each period and those just before it, observed or forecast."""
@@ -171,27 +152,16 @@ class Forecast:
             return self
         if periods > len(self.history):
             raise InputError(f"An average of {periods} periods needs that many past ones.")
-        draws, history = (
-            values.rolling(time=periods).mean() for values in (self._whole(periods), self.history)
-        )
-        return self._checked(
-            draws.isel(time=slice(periods, None)), history, self.axis, self.excluded
-        )
+        count = len(self._every_time)
+        band = sparse.csr_array(np.tri(count) - np.tri(count, k=-periods))
+        cells = self.cells.added(band, self._each_group).divided(periods).unknown_until(periods - 1)
+        found = self._holding(cells, self.axis, self._every_time, len(self.history))
+        return replace(found, denominator=self.denominator and self.denominator.rolling(periods))
 
-    def _whole(self, past: int) -> xr.DataArray:
-        """The last so many past periods, then the future, for every draw."""
-        history = self.history[len(self.history) - past :]
-        others = {dim: self.draws[dim] for dim in ("chain", "draw")}
-        return xr.concat([history.expand_dims(others), self.draws], "time").rename(self.name)
-
-    def _checked(
-        self, draws: xr.DataArray, history: xr.DataArray, axis: TimeAxis, excluded: frozenset[int]
-    ) -> Forecast:
-        """Drop the first periods if they take in a gap in the history."""
-        draws = draws.dropna("time")
-        if not draws.sizes["time"]:
-            raise InputError("That takes in past periods that have no value. Lengthen the horizon.")
-        return Forecast(draws, history, axis, excluded=excluded)
+    def _said(self, result: Forecast) -> Forecast:
+        for note in result.notes[len(self.notes) :]:
+            warn(note, DataWarning)
+        return result
 
     def __repr__(self) -> str:
         table = self.table().to_string(index=False, float_format="{:.5g}".format, max_rows=40)
@@ -209,8 +179,144 @@ class Forecast:
 
     @property
     def past_times(self) -> np.ndarray:
-        labels = self.history["time"].to_numpy()
-        return np.arange(len(labels)) + (self.axis.locate(labels[0]) if len(labels) else 0)
+        return np.arange(-len(self.history), 0) + self.axis.locate(self.draws["time"].to_numpy()[0])
+
+    @property
+    def _every_time(self) -> np.ndarray:
+        return np.append(self.past_times, self.times)
+
+    @property
+    def every_group(self) -> list[str]:
+        """With those that have ended."""
+        return self.history["group"].to_numpy().tolist() if self.groups else []
+
+    @property
+    def _continuing(self) -> np.ndarray:
+        return pd.Index(self.every_group or [""]).get_indexer(self.groups or [""])
+
+    @property
+    def _each_group(self) -> Any:
+        return sums_into(np.arange(max(len(self.every_group), 1)))
+
+    @property
+    def _gaps(self) -> Cells:
+        shape = len(self.history) + self.draws.sizes["time"], max(len(self.every_group), 1)
+        count = self.draws.sizes["chain"] * self.draws.sizes["draw"]
+        return self.gaps or Cells.of(np.full(shape, np.nan), count)
+
+    @property
+    def past(self) -> Cells:
+        gaps = self._gaps.take(slice(len(self.history)))
+        return replace(gaps, figures=self.history.to_numpy().reshape(gaps.figures.shape))
+
+    @property
+    def cells(self) -> Cells:
+        """The past, and then the future."""
+        gaps, past = self._gaps, len(self.history)
+        paths = self.draws.transpose("chain", "draw", "time", ...).to_numpy()
+        paths = paths.reshape(len(gaps.draws), -1)
+        figures, columns = np.full(gaps.figures.shape, np.nan), gaps.columns.copy()
+        numbers = np.arange(paths.shape[1]).reshape(len(figures) - past, -1)
+        figures[:past] = self.past.figures
+        columns[past:, self._continuing] = gaps.draws.shape[1] + numbers
+        return replace(gaps, figures=figures, columns=columns, draws=np.hstack([gaps.draws, paths]))
+
+    def over_groups(self, by: str | None = None) -> Forecast:
+        """`total`, with its notes kept and not warned of."""
+        if by is not None and not self.group_parts:
+            raise InputError("`by` needs a model whose `group` is two columns.")
+        if not self.groups:
+            return self
+        refuse_a_rate(self.kind, self.name, "groups", "Or take one group at a time.")
+        by = by and str(find_name(by, list(self.group_parts)))
+        classes, names = classes_of(self.every_group, self.group_parts[by] if by else None)
+        left_out = self.sums.get(by, ())
+        into = sums_into(np.where(np.isin(self.every_group, left_out), -1, classes), len(names))
+        same = sums_into(np.arange(len(self._every_time)))
+        found = self._added(same, into, self.axis, self._every_time, len(self.history), names)
+        late = [f"{name} ({last})" for name, last in self.late.items() if name not in left_out]
+        return replace(found, group_parts={}, late={}, sums={})._noting(
+            left_out
+            and f"{listing(left_out)} is the sum of other groups, and is not added to them.",
+            late
+            and f"The figures of {listing(late, 50)} stop early, so the total takes an estimate "
+            "for the periods since. If a group is not late but has ended, as in a merger, give the "
+            "model ended={group: its last period}.",
+        )
+
+    def by_year(self) -> Forecast:
+        """`annual`, with its notes kept and not warned of."""
+        axis, times = self.axis, self._every_time
+        if axis.unit == "year":
+            return self
+        refuse_a_rate(self.kind, self.name, "a year", "Or take its average, with `rolling`.")
+        # With one more period at each end, whose years are the ones that are not whole.
+        years, shares = axis.year_shares(np.arange(times[0] - 1, times[-1] + 2))
+        whole = np.arange(years[0] + 1 + (shares[0] < 1), years[-1])
+        weights = np.where(years == whole[:, None], shares, 0.0)
+        weights = np.where(years + 1 == whole[:, None], 1 - shares, weights)[:, 1:-1]
+        to_come = weights[:, len(self.history) :].any(axis=1)
+        if not to_come.any():
+            raise InputError("The forecast does not reach the end of a year. Lengthen the horizon.")
+        into, past = sparse.csr_array(weights), int((~to_come).sum())
+        found = self._added(into, self._each_group, axis.yearly, whole, past, None)
+        excluded = np.isin(times, list(self.excluded))
+        counted = [axis.text(time) for time in times[excluded & weights[to_come].any(axis=0)]]
+        touched = frozenset(whole[weights[:, excluded].any(axis=1)].tolist())
+        return replace(found, excluded=touched)._noting(
+            counted
+            and f"The model excludes {listing(counted)}, but the year's total counts those figures "
+            "as final. If they are incomplete, give `complete=` instead, or remove them."
+        )
+
+    def _noting(self, *notes: Any) -> Forecast:
+        given = [*self.notes, self.kind.guess, *notes]
+        return replace(self, notes=tuple(dict.fromkeys(filter(None, given))))
+
+    def _added(
+        self,
+        periods: Any,
+        groups: Any,
+        axis: TimeAxis,
+        times: np.ndarray,
+        past: int,
+        names: list[str] | None,
+    ) -> Forecast:
+        """By matrices of the new periods and groups by the present ones."""
+        sizes = self.denominator
+        cells = self.cells.added(periods, groups, self.kind, sizes.cells if sizes else None)
+        found = self._holding(cells, axis, times, past, names)
+        sizes = sizes and sizes._added(periods, groups, axis, times, len(found.history), names)
+        return replace(found, denominator=sizes)
+
+    def _holding(
+        self,
+        cells: Cells,
+        axis: TimeAxis,
+        times: np.ndarray,
+        past: int,
+        names: list[str] | None = None,
+    ) -> Forecast:
+        """This outcome with other cells. A period with a gap that has no draws becomes past."""
+        unknown = np.isnan(cells.figures) & (cells.columns < 0) & ~cells.nothing
+        past = max(past, int(np.flatnonzero(unknown.any(axis=1)).max(initial=-1)) + 1)
+        if past == len(times):
+            raise InputError("That takes in past periods that have no value. Lengthen the horizon.")
+        names = self.every_group if names is None else [name for name in names if name]
+        arrays = _labelled(self.name, self.draws.shape[:2], cells, axis.labels(times), past, names)
+        return replace(self, **arrays, axis=axis, others={}, exposure=None)
+
+    def with_values(self, name: str, values: np.ndarray) -> Forecast:
+        """Another outcome in the same cells, from its draws (or one) by periods by groups."""
+        gaps, past = self._gaps, len(self.history)
+        future = values[:, past:].reshape(len(values), -1)
+        columns = np.full(gaps.columns.shape, -1)
+        columns[past:] = np.arange(future.shape[1]).reshape(-1, columns.shape[1])
+        draws = np.broadcast_to(future, (len(gaps.draws), future.shape[1]))
+        cells = Cells(values[0], columns, draws, np.zeros(columns.shape), gaps.nothing)
+        labels, shape = self.axis.labels(self._every_time), self.draws.shape[:2]
+        arrays = _labelled(name, shape, cells, labels, past, self.every_group)
+        return Forecast(**arrays, axis=self.axis, group_parts=self.group_parts)
 
     def summed_for(self, time: object, averaged: bool = False) -> Forecast:
         """By year, if `time` names one. Otherwise it must name one period, or an average's last."""
@@ -252,29 +358,59 @@ class Forecast:
         return paths[np.resize(rng.permutation(len(paths)), draws)]
 
 
-def _stepped(
-    starting_at: Callable[[int], Forecast], step: Callable[[Forecast], Forecast], first: int
-) -> Forecast:
-    return step(starting_at(first))
+def _labelled(
+    name: str, shape: Sequence[int], cells: Cells, labels: Any, past: int, groups: list[str]
+) -> dict[str, Any]:
+    """A forecast's `draws`, `history` and `gaps`."""
+    going_on = ~cells.nothing[past:].all(axis=0)
+    values = cells.take(slice(past, None), going_on).values()
+    names = np.array(groups or [""])
+    coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
+    coords |= {"time": labels[past:], "group": names[going_on]}
+    values = values.reshape(*shape, -1, going_on.sum())
+    arrays = [
+        xr.DataArray(values, coords, tuple(coords), name=name),
+        xr.DataArray(cells.figures[:past], {"time": labels[:past], "group": names}, name=name),
+    ]
+    draws, history = (a if groups else a.squeeze("group", drop=True) for a in arrays)
+    columns = np.where(np.arange(len(labels))[:, None] < past, cells.columns, -1)
+    return {"draws": draws, "history": history, "gaps": replace(cells, columns=columns).compacted()}
 
 
 def make_forecast(
     name: str, shape: tuple[int, int], future: Rows, paths: np.ndarray, past: Rows, seen: np.ndarray
 ) -> Forecast:
-    """Label paths (draws by future rows, group by group) and what was seen in the past rows."""
-    axis, groups = future.calendar, list(future.groups) or [""]
-    values = np.broadcast_to(paths, (math.prod(shape), len(future))).astype(float)
-    values = values.reshape(*shape, len(groups), -1).swapaxes(2, 3)
-    coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
-    coords |= {"time": axis.labels(np.unique(future.time)), "group": np.array(groups)}
-    times = np.arange(past.time.min(), future.time.min())
-    history = np.full((len(times), len(groups)), np.nan)
-    column = pd.Index(groups).get_indexer(past.groups or [""])[past.group]
-    kept = (column >= 0) & ~np.isnan(seen)
-    history[past.time[kept] - times[0], column[kept]] = seen[kept]
-    arrays = [
-        xr.DataArray(values, coords, tuple(coords), name=name),
-        xr.DataArray(history, {"time": axis.labels(times), "group": groups}, name=name),
-    ]
-    draws, before = (a if future.groups else a.squeeze("group", drop=True) for a in arrays)
-    return Forecast(draws, before, axis, excluded=past.excluded, group_parts=past.group_parts)
+    """Label paths (draws by the future's rows) and what was seen in the past rows.
+
+    The future may have rows in past periods too, for figures that are missing or provisional.
+    """
+    axis, last, ends = future.calendar, past.time.max(), past.constants.get("ends", {})
+    groups = list(dict.fromkeys([*future.groups, *ends]))
+    names, times = np.array(groups or [""]), np.arange(past.time.min(), future.time.max() + 1)
+    figures = np.full((len(times), len(names)), np.nan)
+    column = pd.Index(names).get_indexer(past.groups or [""])[past.group]
+    figures[past.time[column >= 0] - times[0], column[column >= 0]] = seen[column >= 0]
+    nothing = is_nothing(past, names, times[:, None])
+    stops = [times[own].max(initial=times[0]) for own in ~np.isnan(figures).T]
+    late = {
+        n: axis.text(t)
+        for n, t in zip(names.tolist(), stops, strict=True)
+        if t < last and n and n not in ends
+    }
+    sums = sums_of_others(np.where(nothing, 0, figures), groups, past.group_parts) if groups else {}
+
+    drawn, columns = (future.time - times[0], future.group), np.full(figures.shape, -1)
+    paths = np.broadcast_to(paths, (math.prod(shape), len(future))).astype(float)
+    columns[drawn], estimated = np.arange(len(future)), np.zeros(figures.shape)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        so_far = np.nan_to_num(figures[drawn] / paths.mean(axis=0))
+    estimated[drawn], figures[drawn] = (future.time <= last) * (1 - so_far).clip(0, 1), np.nan
+    cells = Cells(figures, columns, paths, estimated, nothing)
+    return Forecast(
+        **_labelled(name, shape, cells, axis.labels(times), int(last - times[0]) + 1, groups),
+        axis=axis,
+        excluded=past.excluded,
+        group_parts=past.group_parts,
+        late=late,
+        sums=sums,
+    )

@@ -2,28 +2,22 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.core import graph
 from bayes_rs.core.abilities import (
-    DerivesOutcomes,
     ExtendsDraws,
-    Forecasts,
     HasDesign,
     Prediction,
     Predicts,
     design_arrays_of,
 )
-from bayes_rs.core.family import assemble, formulas_of, read
-from bayes_rs.core.forecast import Forecast, make_forecast
+from bayes_rs.core.family import Family, assemble, formulas_of, read
 from bayes_rs.core.inference import Inference, blocks
-from bayes_rs.core.scenario import Scenario, future_rows
 from bayes_rs.deferred import pm
 from bayes_rs.distributions.law import Law
 from bayes_rs.errors import DataWarning, FitWarning, InputError, listing, warn
@@ -173,45 +167,14 @@ def prediction_table(inference: Inference, table: Table, prob: float) -> pd.Data
     return new.keys().assign(**columns)
 
 
-def forecast(inference: Inference, horizon: int, scenario: Scenario | None) -> Forecast:
-    model, shape, past = inference.model, inference.shape, inference.rows.with_set_aside()
-    future = future_rows(model, inference.rows, horizon, scenario, math.prod(shape), inference.seed)
-    if isinstance(model, Forecasts):
-        return model.forecast_rows(inference, future)
-    paths, others = from_graph(inference, future), {}
-    if isinstance(model, DerivesOutcomes):
-        seen = model.derived_outcomes(past, past.outcome)
-        for name, values in model.derived_outcomes(future, paths).items():
-            others[name] = make_forecast(name, shape, future, values, past, seen[name])
-    return replace(
-        make_forecast(past.name, shape, future, paths, past, past.outcome),
-        others=others,
-        starting_at=partial(_from_the_past, inference, future) if future.groups else None,
-    )
-
-
-def _from_the_past(inference: Inference, future: Rows, first: int) -> Forecast:
-    """The forecast from a past period on: as observed, and elsewhere drawn with the future."""
-    history = inference.rows.with_set_aside()
-    past = every_group(inference, np.arange(first, future.time.min()))
-    past = past.take(np.isin(past.group, pd.Index(past.groups).get_indexer(future.groups)))
-    rows = past.in_groups_of(future).join(future).in_time_order()
-    seen = observed(history.in_groups_of(rows), rows)
-    paths = np.tile(seen, (math.prod(inference.shape), 1))
-    paths[:, np.isnan(seen)] = from_graph(inference, rows.take(np.isnan(seen)))
-    before = np.where(history.time < first, history.outcome, np.nan)
-    return make_forecast(history.name, inference.shape, rows, paths, history, before)
-
-
-def every_group(inference: Inference, times: np.ndarray) -> Rows:
+def every_group(model: Family, table: pd.DataFrame, fitted: Rows, times: np.ndarray) -> Rows:
     """Rows to predict: each group in each period, with the nearest regressors that it has."""
-    model, fitted = inference.model, inference.rows
-    given = read(model, inference.table).in_groups_of(fitted)
+    given = read(model, table).in_groups_of(fitted)
     for name in model.inputs:
         given = given.take(~given.missing(name))
     nearest = [
         series[abs(given.time[series] - times[:, None]).argmin(axis=1)]
-        for series in given.series().values()
+        for series in (np.flatnonzero(given.group == code) for code in np.unique(given.group))
     ]
     rows = given.take(np.concatenate(nearest)).only(model.inputs)
     return replace(rows, time=np.tile(times, len(nearest)), outcome=np.full(len(rows), np.nan))

@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_rs.core.family import Family, exposure_of, group_column, time_column
 from bayes_rs.core.scenario_tables import is_unlabelled, read_future, regressor_table
 from bayes_rs.errors import InputError, listing, suggest
+from bayes_rs.formulas.expressions import Expression
 from bayes_rs.sampling.settings import generator
 from bayes_rs.tables.axis import TimeAxis
 from bayes_rs.tables.columns import as_names, as_table, column_names, is_table
@@ -57,7 +58,8 @@ def future_rows(
         raise InputError("A scenario is a table, or a mapping such as {'law': 1}.")
     scenario = scenario if isinstance(scenario, Mapping) else as_table(scenario)
     keys = list(scenario) if isinstance(scenario, Mapping) else column_names(scenario)
-    usable = [*model.inputs, *filter(None, [exposure_of(model)])]
+    sizes = Expression.parse(past.kind.denominator).variables if past.kind.denominator else []
+    usable = list(dict.fromkeys([*model.inputs, *filter(None, [exposure_of(model)]), *sizes]))
     given = match_names(usable, keys, "regressor", COLUMN_LIKENESSES, past.unused)
     if absent := [name for name in model.inputs if name not in given]:
         raise InputError(
@@ -92,6 +94,12 @@ class _Future:
     def times(self) -> np.ndarray:
         return self.past.time.max() + np.arange(1, self.horizon + 1)
 
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """Without those that have ended."""
+        ends = self.past.constants.get("ends", {})
+        return tuple(name for name in self.past.groups if ends.get(name, np.inf) >= self.times[0])
+
     def grid(self, groups: tuple[str, ...]) -> Rows:
         count = max(len(groups), 1)
         time, group = np.tile(self.times, count), np.repeat(np.arange(count), self.horizon)
@@ -106,7 +114,7 @@ class _Future:
         """Rows are matched by period and group. Without groups, they serve every group."""
         keys = time_column(self.model), group_column(self.model)
         given = read_future(table, names, self.past, self.times, *keys)
-        future = self.grid(groups or given.groups or self.past.groups)
+        future = self.grid(groups or given.groups or self.groups)
         group = np.zeros_like(future.group)
         if given.groups:
             group = pd.Index(given.groups).get_indexer(future.groups)[future.group]
@@ -121,10 +129,10 @@ class _Future:
         for name, value in values.items():
             paths = [self._path(name, own, group) for group, own in self._by_group(name, value)]
             columns[name] = np.concatenate(np.broadcast_arrays(*paths), axis=-1)
-        return replace(self.grid(self.past.groups), columns=columns)
+        return replace(self.grid(self.groups), columns=columns)
 
     def _by_group(self, name: str, value: Any) -> list[tuple[str, Any]]:
-        groups = self.past.groups
+        groups = self.groups
         keyed = isinstance(value, Mapping | pd.DataFrame) or (
             isinstance(value, pd.Series) and value.index.is_unique and value.index.dtype.kind != "M"
         )

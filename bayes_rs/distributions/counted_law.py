@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_rs.deferred import special
-from bayes_rs.distributions.counts_law import CountLaw
+from bayes_rs.distributions.counts_law import CountLaw, poisson_means
 from bayes_rs.distributions.gaussian_law import System
 from bayes_rs.distributions.law import Law
 
@@ -94,3 +94,9 @@ class CountedLaw(Law):
 
     def predicted_mean(self, rng: np.random.Generator) -> np.ndarray:
         return np.exp(self.mean + self.system.mirrored(self.e, self._unseen(rng))).mean(axis=0)
+
+    def predict_with_rates(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """`predict`, jointly with the Poisson mean that each observed count came from."""
+        errors = self.system.draw_beneath(self.e, self._chance, rng)
+        rates = poisson_means(np.exp(self.mean + errors), self.dispersion, self.outcome, rng)
+        return self._counts(errors, np.zeros(1)).simulate(rng).astype(float), rates

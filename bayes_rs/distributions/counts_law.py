@@ -92,3 +92,11 @@ class CountLaw(Law):
         spread = special.polygamma(1, y) + special.polygamma(1, shape)
         normal = special.ndtr((centre - self.eta) / np.sqrt(spread + self.variance))
         return np.where(self.variance > 4 * spread, normal, summed)
+
+
+def poisson_means(
+    mean: np.ndarray, dispersion: np.ndarray, counts: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Draws of the gamma multiple of its mean behind each negative binomial count, times that."""
+    shape = 1 / np.maximum(dispersion, 1e-9)
+    return mean * rng.gamma(shape + np.nan_to_num(counts), 1 / (shape + mean))

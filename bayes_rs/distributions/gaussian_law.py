@@ -73,6 +73,15 @@ class System(NamedTuple):
             drawn[:, again + 1] = self.draw_left_out(e, rng)[:, again]
         return drawn
 
+    def draw_beneath(
+        self, e: np.ndarray, added: np.ndarray | float, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Every error, jointly. An observed one is drawn less so much of its noise's variance."""
+        signal, seen = self.signal(self.draw_states(e, rng)), ~np.isnan(e)
+        kept = np.where(seen, np.maximum(self.H - added, 0) / np.maximum(self.H, 1e-300), 0.0)
+        variance = np.where(seen, kept * added, self.H)
+        return rng.normal(signal + kept * np.nan_to_num(e - signal), np.sqrt(variance))
+
     def mirrored(self, e: np.ndarray, drawn: np.ndarray) -> np.ndarray:
         """A draw of the unseen errors, and its mirror image about their mean.
 
@@ -173,3 +182,7 @@ class GaussianLaw(Law):
     def predicted_mean(self, rng: np.random.Generator) -> np.ndarray:
         pair = self.system.mirrored(self.e, self.system.draw_unseen(self.e, rng))
         return self._outcome(pair).mean(axis=0)
+
+    def predict_beneath(self, added: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """`predict`, jointly with the observed rows less so much of their noise's variance."""
+        return self._outcome(self.system.draw_beneath(self.e, added, rng))

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_rs.distributions.counts_law import CountLaw
+from bayes_rs.distributions.counts_law import CountLaw, poisson_means
 from bayes_rs.distributions.gaussian_law import System
 from bayes_rs.distributions.law import Law
 
@@ -73,3 +73,9 @@ class LatentCountLaw(Law):
     def predicted_mean(self, rng: np.random.Generator) -> np.ndarray:
         pair = self.system.mirrored(self.latent, self.system.draw_unseen(self.latent, rng))
         return np.exp(self.mean + pair).mean(axis=0)
+
+    def predict_with_rates(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """`predict`, jointly with the Poisson mean that each observed count came from."""
+        latent = self.system.draw_beneath(self.latent, 0.0, rng)
+        rates = poisson_means(np.exp(self.mean + latent), self.dispersion, self.outcome, rng)
+        return self._counts(latent).simulate(rng), rates

@@ -16,6 +16,7 @@ from bayes_rs.core.expectation import Expectation, Setting
 from bayes_rs.core.inference import Inference
 from bayes_rs.models.equation import Equation, Terms
 from bayes_rs.tables.rows import Edit, Rows
+from bayes_rs.tables.totals import AMOUNT
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,9 @@ class Chain(Expectation):
         rows = inference.rows
         for outcome in factors:
             rows = rows.take(np.isin(rows.time, equations[outcome].rows.time))
-        return cls(replace(rows, measures=(name or rows.name,)), equations, factors)
+        if name not in (None, rows.name):  # a product of several is a count of victims
+            rows = replace(rows, measures=(name,), kind=AMOUNT)
+        return cls(rows, equations, factors)
 
     @property
     def draws(self) -> int:

@@ -16,6 +16,7 @@ from bayes_rs.core.findings import Cause, Effect, Finding, Scope
 from bayes_rs.core.inference import Inference
 from bayes_rs.errors import InputError
 from bayes_rs.models.quantities import Pair, Quantity, quantities, shaped_sets
+from bayes_rs.tables.coverage import in_a_total
 
 # A dummy that goes on or off more often than this is a circumstance, such as snow.
 _MOST_SWITCHES = 4
@@ -172,13 +173,13 @@ class Measured:
         return replace(self.main(), measure="percent_if_present", draws=draws, cause=cause)
 
     def avoided(self) -> Effect:
-        """In all the rows that it touched. A ratio does not add up over them."""
+        """In all the rows that it touched. A ratio or a rate does not add up over them."""
         rows, which, column = self.expectation.rows, self.affected, self.quantity.column
-        total = self.expectation.contrast(self.off, AS_FITTED, which).change
+        total = self.expectation.contrast(self.off, AS_FITTED, in_a_total(rows, which)).change
         return Effect(
             self.quantity.term,
-            "avoided_on_average" if rows.is_ratio else "avoided",
-            total / len(which) if rows.is_ratio else total,
+            "avoided" if rows.kind.of == "amount" else "avoided_on_average",
+            total,
             subject="" if self.quantity.scope else rows.name,
             cause=Cause("event", column.label, column),
             scope=self.quantity.scope,
@@ -216,7 +217,12 @@ class Measured:
         if quantity.column.shape:
             found += self.shape()
         if self.is_intervention and not self.by_group:
-            found.append(self.avoided())
+            found.append(avoided := self.avoided())
+            if avoided.measure != "avoided" and "/" not in self.expectation.rows.name:
+                # It has no total, but programs may look the row up.
+                found.append(
+                    Effect(avoided.term, "avoided", np.full(1, np.nan), scope=avoided.scope)
+                )
         return found
 
 

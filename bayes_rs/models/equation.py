@@ -14,6 +14,7 @@ from bayes_rs.formulas.expressions import Expression
 from bayes_rs.formulas.formula import Formula
 from bayes_rs.formulas.interventions import Shape
 from bayes_rs.formulas.regressors import Regressors
+from bayes_rs.tables.coverage import shares_of
 from bayes_rs.tables.rows import Rows
 
 type Column = np.ndarray | Shape
@@ -175,8 +176,12 @@ class Equation(Expectation):
         )
         return sum(shifts, np.zeros((1, 1)))
 
+    @cached_property
+    def _final(self) -> np.ndarray:
+        return self.rows.outcome / shares_of(self.rows).middle
+
     def expected(self, setting: Setting, which: np.ndarray) -> np.ndarray:
-        fitted = self.rows.outcome[None] if self.fitted is None else self.fitted()
+        fitted = self._final[None] if self.fitted is None else self.fitted()
         return self.moved(fitted[:, which], self.shift(setting, AS_FITTED, which))
 
     def affected(self, setting: Setting) -> np.ndarray:

@@ -16,7 +16,7 @@ from bayes_rs.errors import InputError
 from bayes_rs.formulas.formula import Formula, parse_formula
 from bayes_rs.formulas.priors import POSITIVE, Parameter, Prior, Priors, normal
 from bayes_rs.formulas.regressors import Regressors
-from bayes_rs.models import shapes
+from bayes_rs.models import provisional, shapes
 from bayes_rs.tables.rows import Rows
 
 # A default coefficient's sd: one sd of the regressor moves the outcome by this many of its own.
@@ -29,6 +29,11 @@ class FormulaModel(Model):
 
     def validate(self) -> None:
         self.parsed.refuse_box_cox()
+        if self.complete and self.parsed.outcome.variables != [self.parsed.outcome.text]:
+            raise InputError(
+                f"`complete` is for a count, and {self.parsed.outcome.text} is not one. Model the "
+                "count itself, with any denominator as offset(log(...))."
+            )
 
     def refuse_logged_count(self) -> None:
         if self.parsed.link != "identity":
@@ -71,22 +76,33 @@ class FormulaModel(Model):
             return "a column of the day of the week, as the term C(weekday)"
         return f"the term harmonics({min(int(rows.calendar.per_year // 2), 6)})"
 
+    def offset(self, rows: Rows) -> np.ndarray:
+        """The formula's, less what a provisional count still lacks."""
+        offset = self.parsed.offset(rows)
+        return offset - provisional.shortfall(rows, self.logged) if self.complete else offset
+
     def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
-        return {"X": self.parsed.regressors(rows).centred, "offset": self.parsed.offset(rows)}
+        return {"X": self.parsed.regressors(rows).centred, "offset": self.offset(rows)}
 
     def posterior_is_correlated(self, rows: Rows) -> bool:
         X = self.parsed.regressors(rows).fitted
         return X.shape[1] > 1 and bool(np.linalg.cond(np.corrcoef(X.T)) > 50)
 
+    def has_counts(self, rows: Rows) -> bool:
+        """Whether its likelihood has the Poisson's noise."""
+        return self.is_of_counts
+
     def response(self, rows: Rows) -> np.ndarray:
         """The observed rows on the scale where the terms add up, less the offset."""
         outcome = np.log(rows.outcome) if self.parsed.link == "log" else rows.outcome
-        return (outcome - np.atleast_2d(self.parsed.offset(rows))[0])[rows.known]
+        return (outcome - np.atleast_2d(self.offset(rows))[0])[rows.known]
 
     def linear_predictor(self, rows: Rows, priors: Priors, beta: Tensor = None) -> Tensor:
         """The offset plus the centred regressors times `beta`, which is added if not given."""
         arrays = self.design_arrays(rows)
         total = graph.data(arrays["offset"], "offset")
+        if "share" in priors:
+            total = total + provisional.beyond_the_middle(rows, priors, self.logged)
         if "beta" in priors:
             beta = graph.parameter(priors["beta"]) if beta is None else beta
             total = total + graph.data(arrays["X"], "X") @ beta

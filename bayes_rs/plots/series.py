@@ -11,6 +11,8 @@ from bayes_rs.core.pointwise import residual_draws
 from bayes_rs.errors import InputError, suggest
 from bayes_rs.plots import style
 from bayes_rs.plots.style import Figure, styled, text
+from bayes_rs.sampling.summaries import interval
+from bayes_rs.tables.coverage import in_a_total
 from bayes_rs.tables.names import find_term
 from bayes_rs.wording import capitalised
 
@@ -95,11 +97,12 @@ def counterfactual(fit: Fit, term: str | None = None) -> Figure:
         raise InputError(f"{term!r} is not an intervention. {suggest(term, list(avoided))}")
     effect, expectation = avoided[chosen], expectation_of(inference)
     rows, adds_up = expectation.rows, effect.measure == "avoided"
-    times, period = np.unique(rows.time, return_inverse=True)
+    which = in_a_total(rows, np.arange(len(rows)))
+    times, period = np.unique(rows.time[which], return_inverse=True)
     assert effect.without
-    totals = expectation.contrast(effect.without, AS_FITTED, np.arange(len(rows)), period)
-    count = 1 if adds_up else np.bincount(period)
-    actual, without = np.bincount(period, rows.outcome) / count, totals.changed / count
+    totals = expectation.contrast(effect.without, AS_FITTED, which, period)
+    actual = expectation.combined(lambda block: rows.outcome[None, block], 1, which, period)[0]
+    without = totals.changed
     active = np.searchsorted(times, effect.times)
     start = max(active[0] - max(len(active), 3 * round(rows.calendar.season), 8), 0)
     x, after = rows.calendar.positions(times), slice(max(active[0] - 1, 0), None)
@@ -114,7 +117,7 @@ def counterfactual(fit: Fit, term: str | None = None) -> Figure:
     top.plot(
         x[start:], actual[start:], color=style.INK, marker="o", markersize=2.5, label="Observed"
     )
-    gaps = np.cumsum(totals.change, axis=1) if adds_up else totals.change / count
+    gaps = np.cumsum(totals.change, axis=1) if adds_up else totals.change
     style.band(bottom, x[after], gaps[:, after])
     whole = ",\nin total" if adds_up else ",\non average"
     top.set_ylabel(style.title(rows.name, 36) + (whole if rows.groups else ""))
@@ -145,6 +148,10 @@ def draw_forecast(ax: Axes, forecast: Forecast, small: bool = False) -> None:
     past, x = forecast.history[recent], forecast.axis.positions(forecast.past_times[recent])
     ax.plot(x, past, color=style.GREY, linewidth=0.7)
     style.observed(ax, x, past.to_numpy(), small)
+    if len(drawn := np.flatnonzero(forecast.past.columns[recent] >= 0)):
+        bounds = interval(forecast.past.take(recent).values(drawn))
+        ax.vlines(x[drawn], bounds["lower"], bounds["upper"], color=style.ORANGE, alpha=0.3)
+        ax.plot(x[drawn], bounds["median"], ".", color=style.ORANGE, label="Estimated")
     _future(ax, forecast)
     style.time_axis(ax, forecast.axis, small)
 

@@ -62,6 +62,11 @@ def checks_of(results: Results, topics: Sequence[Topic]) -> list[Check]:
         found.append(replace(check, aside=True) if unused else check)
     if results.forecast:
         found += _impossible(results.forecast, labels.name(results.forecast.name))
+    added = results.target or results.headline_forecast
+    for note in added.notes if added else ():
+        found.append(
+            judged("Totals", False, labels.within(note), "the forecast and any target", "")
+        )
     if results.backtest:
         found += _backtest(
             results.backtest, in_words(t.about for t in topics if t.looks_ahead) or findings

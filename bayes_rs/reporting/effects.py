@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayes_rs.analysis.rates import is_rate
 from bayes_rs.core.abilities import effects_of
 from bayes_rs.core.findings import Cause, Effect
 from bayes_rs.core.inference import Inference
@@ -126,7 +125,7 @@ def adds_up(results: Results) -> bool:
     rows, labels = results.inference.rows, results.labels
     if " per " in f" {labels.title(rows.name).replace('(', ' ')}":
         return False
-    return not is_rate(rows) or labels.is_plural(rows.name)
+    return rows.kind.has_a_total or (rows.kind.doubtful and labels.is_plural(rows.name))
 
 
 def _total(avoided: Effect | None, change: Change, results: Results) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import re
 from collections.abc import Mapping
 
@@ -11,12 +10,11 @@ import pandas as pd
 
 from bayes_rs.analysis.counts import overdispersion
 from bayes_rs.analysis.outlook import peak, uncertainty_shares
-from bayes_rs.analysis.rates import is_rate
+from bayes_rs.analysis.targets import estimated_part
 from bayes_rs.analysis.treatments import BeforeAfter
 from bayes_rs.core.family import group_column
 from bayes_rs.core.findings import Finding
 from bayes_rs.core.forecast import Forecast
-from bayes_rs.errors import InputError
 from bayes_rs.plots.labels import Labels
 from bayes_rs.reporting.effects import compared
 from bayes_rs.reporting.results import Results
@@ -56,12 +54,17 @@ def of_finding(finding: Finding, results: Results) -> str:
 
 
 def of_forecast(forecast: Forecast, results: Results) -> str:
-    labels, total, span = results.labels, forecast.total(), ""
-    if total.axis.unit != "year" and not is_rate(results.inference.rows):
-        with contextlib.suppress(InputError):  # it may not reach the end of a year
-            total = total.annual()
-    if forecast.groups:
-        span = f", in all {len(forecast.groups)} {results.groups_word} together,"
+    labels, total, span = results.labels, results.headline_forecast, ""
+    if total is None:
+        return (
+            f"The forecast of {labels.name(forecast.name)} is for each {results.group_word} "
+            f"alone, as it cannot be added up over them.{_scenario(results)}"
+        )
+    if labels.focus in forecast.groups and not forecast.kind.has_a_total:
+        span = f" in {labels.group(labels.focus)}"
+    elif forecast.groups:
+        count = len(set(forecast.groups) - set(forecast.sums.get(None, ())))
+        span = f", in all {count} {results.groups_word} together,"
     text = (
         f"The forecast of {labels.name(forecast.name)} for "
         f"{labels.period(total.axis, total.times[-1])}{span} is "
@@ -73,7 +76,7 @@ def of_forecast(forecast: Forecast, results: Results) -> str:
         latest = labels.unit(forecast.name).size * past.iloc[-1]
         figure = f"{latest:,.0f}" if latest % 1 == 0 and latest < 1e6 else large(latest)
         text += f", against {figure} in {labels.period(total.axis, past.index[-1])}"
-    return f"{text}.{_scenario(results)}"
+    return f"{text}.{estimated_part(total, None)}{_scenario(results)}"
 
 
 def large(value: float) -> str:
@@ -139,7 +142,7 @@ def of_screening(table: pd.DataFrame, results: Results) -> list[str]:
 def _of_site(table: pd.DataFrame, site: object, results: Results) -> str:
     labels, rows, facts = results.labels, results.inference.rows, table.attrs
     place, subject = labels.group(site), facts["subject"]
-    if not (labels.has(str(site)) or re.match(r"[^\W\d_]{3}", place)):  # it is only a code
+    if not (labels.has(str(site)) or re.match(r"[^\W\d_]{3}.* ", place)):  # a code, or one word
         place = f"{labels.name(group_column(results.fit.model) or table.index.names[0])} {place}"
     if is_numbered(results):
         place += " (counted from 0)"
@@ -150,6 +153,8 @@ def _of_site(table: pd.DataFrame, site: object, results: Results) -> str:
     if rows.axis and rows.groups:
         periods = np.count_nonzero(rows.group == rows.groups.index(str(site)))
         years, span = periods / rows.axis.per_year, " a year"
+        if years < 0.99:  # the rest of the year may be another season
+            years, span = float(periods), f" a {rows.axis.unit}"
     elif stated := re.fullmatch(r"in (\d+) years", labels.unit_text(subject)):
         years, span = int(stated[1]), " a year"
     excess = (

@@ -77,11 +77,25 @@ class Results:
         per, found = asked.get("per") or rates.usual_denominator(inference), {}
         if since is None and str(at) in periods[1:]:
             since = periods[max(periods.index(str(at)) - 10, 0)]
-        if per or (rates.is_rate(inference.rows) if asked else inference.rows.is_ratio):
+        if per or (rates.is_rate(inference.rows) if asked else inference.rows.kind.of != "amount"):
             found["standing"] = rank(self.fit, at=at, per=per)
         if since is not None and (found or self.rank is not None):
             found["progress"] = rank(self.fit, at=at, per=per, since=since)
         return found
+
+    @cached_property
+    def headline_forecast(self) -> Forecast | None:
+        """In total and by year, as far as the outcome adds up; or of the group in focus."""
+        found, focus = self.forecast, self.labels.focus
+        if found is None or not found.kind.has_a_total:
+            if found and found.groups:
+                return found.select(str(focus)) if focus in found.groups else None
+            return found
+        found = found.over_groups()
+        try:
+            return found.by_year()
+        except InputError:  # it does not reach the end of a year
+            return found
 
     @property
     def long_range(self) -> Forecast | None:

@@ -97,6 +97,7 @@ class SideBySide:
         return {
             name: own.select(focus) if focus in own.groups else own.total()
             for name, own in found.items()
+            if focus in own.groups or not own.groups or own.kind.has_a_total
         }
 
     @cached_property

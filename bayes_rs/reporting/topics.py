@@ -232,7 +232,9 @@ def _forecasts(results: Results) -> Iterator[Topic]:
     shown = {f"Forecast of {labels.name(name)}": forecast[name] for name in forecast.outcomes}
     if forecast.groups:
         title = f"Forecast of {labels.name(forecast.name)}"
-        shown = {} if results.target else {f"{title}, in total": forecast.total()}
+        shown = {}
+        if forecast.kind.has_a_total and not results.target:
+            shown[f"{title}, in total"] = forecast.over_groups()
         if labels.focus in forecast.groups:
             shown[f"{title} in {labels.group(labels.focus)}"] = forecast.select(str(labels.focus))
         if len(forecast.groups) <= MANY_GROUPS:

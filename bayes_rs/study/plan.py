@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bayes_rs.analysis.backtesting import backtest, origin_counts
@@ -22,7 +21,7 @@ from bayes_rs.core.abilities import design_arrays_of
 from bayes_rs.core.family import by_group_and_period, time_column
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.fitting import infer
-from bayes_rs.core.forecast import make_forecast
+from bayes_rs.core.forecasting import flat_forecast
 from bayes_rs.core.model import Model
 from bayes_rs.core.scenario import Scenario, future_rows
 from bayes_rs.errors import InputError
@@ -76,11 +75,7 @@ class Plan:
             future = future_rows(model, rows, horizon, scenario)
             design_arrays_of(model, rows.join(future.only(model.inputs)))
             if study.target:  # tried on a flat forecast
-                past = past.take(past.measure == 0)
-                flat = make_forecast(rows.name, (1, 1), future, np.ones(1), past, past.outcome)
-                if flat.groups:  # whose gaps can be estimated
-                    flat = replace(flat, history=flat.history.fillna(1))
-                target(flat, **dict(study.target))
+                target(flat_forecast(model, table, rows, future), **dict(study.target))
         if study.rank:
             _check_ranking(study.rank, model, table, rows)
         if study.screen:

@@ -51,8 +51,12 @@ def template(name: str) -> str:
         if defaults.get(field.name) is not None
         else f"# {field.name} = ..."
         for field in dataclasses.fields(family)
-        if field.name not in (*study["model"], "priors", "exclude")
+        if field.name not in (*study["model"], "priors", "exclude", "complete", "ended")
     ]
+    if getattr(family, "takes_shares", False):
+        unused.append('# complete = { "2026-11" = 0.6 }  # the share of a count that is in so far')
+    if "group" in study["model"] and in_time:
+        unused.append("# ended = { some_group = 2011 }  # its last period, as before a merger")
     if in_time:
         unused.append("# exclude = [2020, 2021]  # periods to treat as gaps")
     unused.append('# priors = { some_parameter = "Normal(mu=0, sigma=1)" }')

@@ -1,5 +1,6 @@
 """Count a table that has one row a crash."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import checked
-from bayes_rs.errors import DataWarning, InputError, suggest, warn
+from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
 from bayes_rs.tables.axis import CALENDAR
 from bayes_rs.tables.columns import Locator, Table, as_table, find_column
 from bayes_rs.tables.reading.date_parts import DATES, known_months
@@ -15,6 +16,8 @@ from bayes_rs.tables.spacing import read_times
 from bayes_rs.tables.validation import read_rows
 
 _MONTHS_IN = {"year": 12, "half-year": 6, "quarter": 3, "month": 1, "week": 0.2, "day": 0}
+# A stretch with no crash is beyond chance if more than this many were to be expected in it.
+_CHANCE = 6
 
 
 @checked
@@ -83,6 +86,10 @@ def count_crashes(
         figures = {name: rows.columns[name][inside] for name in totals}
         notes = _doubts(crash, int(once.sum()), figures)
     notes += _widened(dates[inside], start, end, period)
+    notes += _part_periods(dates[inside], period, first, last)
+    by_group = counted["crashes"].reshape(groups, -1)
+    names = [" / ".join(own.groups[own.group[row]] for own in each) for row in examples]
+    notes += _stopped(by_group, names, [axis.text(time) for time in periods])
     for name in totals:
         rows.refuse(
             rows.missing(name) & inside,
@@ -152,6 +159,57 @@ def _widened(dates: pd.Series, start: Any, end: Any, period: str) -> list[str]:
         return []
     return [
         f"Each {period} is counted whole, with {early + late:,} from outside `start` and `end`."
+    ]
+
+
+def _part_periods(dates: pd.Series, period: str, first: int, last: int) -> list[str]:
+    """A note for each end at which the records stop too far short of the period's for chance."""
+    for step in (CALENDAR["day"], CALENDAR["month"]):
+        with contextlib.suppress(InputError):  # the dates may not give the day
+            times = read_times(dates, str, step, series=False).counts
+            break
+    else:
+        return []
+    axis, distinct, found = CALENDAR[period], np.unique(times), []
+    if step.unit == "day" and (pd.DatetimeIndex(step.labels(distinct)).day == 1).all():
+        months = pd.Series(step.labels(times))
+        step = CALENDAR["month"]
+        times = read_times(months, str, step, series=False).counts
+        distinct = np.unique(times)
+    usual = np.quantile(np.diff(distinct, prepend=distinct[0]), 0.99) - 1  # as over a weekend
+    rate = len(times) / (np.ptp(times) + 1)
+    ends = ((first, distinct[0], 1, "begin", "start"), (last, distinct[-1], -1, "stop", "end"))
+    for time, edge, inwards, verb, argument in ends:
+        text = axis.text(time)
+        opens, closes = step.locate(text), step.locate(text, end=True)
+        empty, length = edge - opens if inwards > 0 else closes - edge, closes - opens + 1
+        if max(usual, _CHANCE / rate, 0.02 * length) < empty < length:
+            share = 1 - empty / length
+            found.append(
+                f"The records {verb} at {step.text(edge)}, so {text} is incomplete: they cover "
+                f'{share:.0%} of it. Give {argument}="{axis.text(time + inwards)}" to leave it '
+                f'out, or give the model complete={{"{text}": {share:.2f}}}. Only the periods from '
+                "`start=` to `end=` are counted."
+            )
+    return found
+
+
+def _stopped(counts: np.ndarray, names: list[str], periods: list[str]) -> list[str]:
+    """A note on the groups whose last periods are 0, where their recent counts make that odd."""
+    found = []
+    for name, own in zip(names, counts, strict=True):
+        if seen := np.flatnonzero(own).max(initial=-1) + 1:
+            recent = own[max(seen - 24, 0) : seen]
+            # The chance of one 0: by the Poisson, or as often as it had none before.
+            chance = max(np.exp(-recent.mean()), (recent == 0).mean(), 1e-9)
+            if (len(own) - seen) * -np.log(chance) > _CHANCE + np.log(len(names)):
+                found.append(f"{name or 'all crashes'} (after {periods[seen - 1]})")
+    if not found:
+        return []
+    return [
+        f"The records of {listing(found, 20)} seem to stop early, and the later periods are "
+        "counted as 0. If they are late or incomplete, remove those rows, so that a model "
+        "estimates them; or give `end=`."
     ]
 
 

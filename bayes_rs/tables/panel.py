@@ -32,7 +32,8 @@ def read_panel(
 ) -> pd.DataFrame:
     """A table of `country` (ISO code), `year`, and one column from each source.
 
-    It holds the countries and the span of years that all sources have. What did not match, gaps,
+    It holds the countries and the span of years that all sources have. Within that span, a figure
+    is kept though another source lacks that country's year. What did not match, gaps,
     flagged breaks and suspicious jumps are warned of, and kept in `table.attrs["notes"]`.
 
     Args:
@@ -82,6 +83,10 @@ def read_panel(
             findings.append(f"{name}: no figures for {listing(absent, 30)}, which are left out.")
     spans = [(country, year) for country, (a, b) in years.iterrows() for year in range(a, b + 1)]
     panel = joined.reindex(pd.MultiIndex.from_tuples(spans, names=["country", "year"]))
+    # Where a country's deaths end early, a rate still needs the population of its own year.
+    countries_of, years_of = (joined.index.get_level_values(key) for key in ("country", "year"))
+    beyond = countries_of.isin(years.index) & ~joined.index.isin(panel.index)
+    beyond &= (years["min"].min() <= years_of) & (years_of <= years["max"].max())
     for name in panel:
         flags = series[name]["flag"].reindex(panel.index).fillna(0) > 0
         for what, mask in (
@@ -95,7 +100,7 @@ def read_panel(
                 )
     if findings:
         warn("\n".join(findings), DataWarning)
-    panel = panel.reset_index()
+    panel = pd.concat([panel, joined[beyond]]).sort_index().reset_index()
     panel.attrs = {"source": listing(files), "notes": findings + choices}
     return panel
 

@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_rs.errors import InputError, listing
 from bayes_rs.tables import columns as col
 from bayes_rs.tables.axis import TimeAxis
+from bayes_rs.tables.totals import AMOUNT, Kind
 
 type Edit = Callable[[np.ndarray, "Rows"], Any]
 """Gives other values for a column or an expression, from its own and from their rows."""
@@ -55,6 +56,8 @@ class Rows:
 
     to_predict: np.ndarray | None = None
     """Which rows have an outcome that only stands in for a NaN."""
+    kind: Kind = AMOUNT
+    """What the main outcome is, which says how it adds up."""
     edits: Mapping[str, Edit] = field(default_factory=dict)
     """What the rows to predict have in place of some expressions' values, by their `key`."""
 
@@ -74,11 +77,6 @@ class Rows:
     def name(self) -> str:
         """The name of the main outcome."""
         return self.measures[0]
-
-    @property
-    def is_ratio(self) -> bool:
-        """Whether the formula makes the outcome of one column over another."""
-        return "/" in self.name and self.name not in self.columns
 
     @property
     def calendar(self) -> TimeAxis:

@@ -186,6 +186,8 @@ def test_count_regression(case):
     harness.assert_independent_counts(
         fit, value, table["y"].to_numpy()[seen], eta[seen], variance[seen], dispersion
     )
+    if "site_effects" not in value:  # new sites, as a fitted one's own history would count too
+        table = table.assign(g="new " + table["g"])
     draws = (
         harness.forecast_draws(fit, table)
         if model.is_series

@@ -7,6 +7,7 @@ import numpy as np
 from bayes_rs.core.family import require_rows
 from bayes_rs.formulas.priors import POSITIVE, SIGNED_UNIT, Parameter, Prior, half_normal, normal
 from bayes_rs.models.arima.options import Options
+from bayes_rs.models.provisional import share_parameter
 from bayes_rs.models.regression import BREADTH, coefficients
 from bayes_rs.models.shapes import half_lives
 from bayes_rs.tables.rows import Rows
@@ -30,6 +31,7 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
     found = [
         coefficients(X, spread),
         half_lives(X),
+        share_parameter(rows),
         Parameter("sigma", half_normal(2 * spread), POSITIVE, start=spread / 2),
     ]
     if not lost:

@@ -12,7 +12,8 @@ from bayes_rs.models.equation import Equation, Terms
 def expectation(model: Options, inference: Inference) -> Equation:
     rows, draws = inference.rows, inference.draws()
     terms = Terms(model.parsed, rows, draws.get("beta"), draws.get("half_life"))
-    return Equation(rows, [terms], model.logged, inference.kept(inference.affordable(len(rows))))
+    kept = inference.kept(inference.affordable(len(rows)))
+    return Equation(rows, [terms], model.logged, kept)
 
 
 def main_findings(model: Options, inference: Inference) -> list[Finding]:

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pm
+from bayes_rs.distributions.gaussian_law import System
 from bayes_rs.formulas.priors import Priors
+from bayes_rs.models import provisional
 from bayes_rs.models.arima import coordinates, defaults, description, findings
 from bayes_rs.models.arima.options import Options
 from bayes_rs.models.effects import term_effects
@@ -26,6 +28,8 @@ class Arima(Options):
         order: The numbers of autoregressive terms, differences and moving-average terms.
         seasonal_order: The same three for the season, then its length, such as [0, 1, 1, 12].
         drift: A steady change. It is per period, or per season (year) after seasonal differencing.
+        complete: For counts that are still coming in, the share of each period's final count that
+            is known so far, such as {"2026-11": 0.6}, or a range; or the column that has it.
     """
 
     kind = "arima"
@@ -40,6 +44,7 @@ class Arima(Options):
         "seasonal_ar",
         "seasonal_ma",
         "sigma",
+        "share",
     )
 
     def graph(self, rows: Rows, priors: Priors) -> None:
@@ -61,6 +66,9 @@ class Arima(Options):
             centred = coordinates.centre(self, rows, priors, ar, ma, sigma)
             mean += self.intercept(rows, priors, drift * (1 - time[0]), centred)
         errors = graph.arima_errors(rows, ar, ma, sigma, self.differences, START * response.std())
+        if self.complete:
+            noise = graph.data(provisional.reporting_variance(rows, self.logged))
+            errors = System(*errors)._replace(H=noise)
         graph.gaussian_series(rows, mean, errors, self.parsed.link)
 
     def _polynomial(self, priors: Priors, name: str) -> dict[int, Tensor]:
@@ -80,6 +88,7 @@ class Arima(Options):
     equations = description.equations
     method = description.method
     remedy = description.remedy
+    paths_and_final_counts = provisional.paths_and_final_counts
     expectation = findings.expectation
     effects = term_effects
     main_findings = findings.main_findings

@@ -24,7 +24,7 @@ class Options(FormulaModel):
     seasonal_order: tuple[Order, Differences, Order, Season] | None = None
     drift: bool = False
 
-    takes_delays = True
+    takes_delays = takes_shares = True
 
     def validate(self) -> None:
         super().validate()

@@ -71,6 +71,10 @@ class Options(FormulaModel):
         return True
 
     @property
+    def is_of_counts(self) -> bool:
+        return True
+
+    @property
     def is_series(self) -> bool:
         return self.time is not None and self.group is None
 

@@ -19,6 +19,7 @@ def forecast_rows(model: Options, inference: Inference, future: Rows) -> Forecas
     """A scenario for traffic counts as its measurement in the periods to come."""
     past, count, horizon = inference.rows, math.prod(inference.shape), len(future)
     given = np.broadcast_to(future.columns.get(model.exposure, np.nan), (count, horizon))
+    given = np.where(future.time > past.with_set_aside().time.max(), given, np.nan)
     future.refuse(given <= 0, f"The scenario's {model.exposure} is not positive", "Correct it.")
     future = future.only(model.inputs)
     both = future.join(replace(future, measure=future.measure + TRAFFIC))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from bayes_rs.core.family import finished, read_distinct
 from bayes_rs.core.model import Model
@@ -13,6 +14,7 @@ from bayes_rs.formulas.formula import Formula, parse_formula
 from bayes_rs.models.state_space.scales import Scales
 from bayes_rs.tables.columns import Table
 from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.totals import Kind
 
 DEATHS, TRAFFIC = 0, 1
 PARTS = ("exposure", "risk")
@@ -67,6 +69,9 @@ class Options(Model):
         history = others.take(others.known) if others.known.any() else None
         both = replace(deaths.join(traffic), notes=notes, set_aside=history)
         return finished(self, both.in_time_order())
+
+    def other_kinds(self, table: pd.DataFrame) -> dict[str, Kind]:
+        return {"risk": Kind("ratio", f"`{self.exposure}`")}
 
     def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
         return {f"X_{part}": self.terms(part).regressors(rows).centred for part in PARTS}

@@ -15,6 +15,7 @@ from bayes_rs.errors import InputError
 from bayes_rs.models.prognosis.cycles import Cyclic, Period
 from bayes_rs.models.prognosis.errors import Kind
 from bayes_rs.models.regression import whole_counts
+from bayes_rs.tables import totals
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.validation import read_rows
 
@@ -88,6 +89,13 @@ class RiskOptions(Cyclic):
 
     def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
         return {"log_volume": np.log(rows.positive(self.volume))}
+
+    @property
+    def is_of_counts(self) -> bool:
+        return True
+
+    def other_kinds(self, table: pd.DataFrame) -> dict[str, totals.Kind]:
+        return {"risk": totals.Kind("ratio", f"`{self.volume}`")}
 
     def derived_outcomes(self, future: Rows, paths: np.ndarray) -> dict[str, np.ndarray]:
         return {"risk": paths / future.columns[self.volume]}

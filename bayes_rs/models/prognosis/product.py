@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from pydantic import InstanceOf
 
 from bayes_rs.core.composite import Composite
@@ -16,6 +17,7 @@ from bayes_rs.models.chain import Chain
 from bayes_rs.models.prognosis.growth import Growth
 from bayes_rs.models.prognosis.risk_decay import RiskDecay
 from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.totals import Kind
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,6 +54,9 @@ class Prognosis(Composite):
     def combine(self, outcomes: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         deaths, volume = outcomes["risk"], outcomes["growth"]
         return {self.risk.fatalities: deaths, self.growth.volume: volume, "risk": deaths / volume}
+
+    def other_kinds(self, table: pd.DataFrame) -> dict[str, Kind]:
+        return self.risk.other_kinds(table)
 
     def expectation(self, inference: Inference) -> Chain:
         return Chain.of(inference, ["risk"])

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 from pydantic import PositiveFloat
 
 from bayes_rs.core.model import Model
@@ -14,6 +15,7 @@ from bayes_rs.errors import InputError
 from bayes_rs.formulas.formula import Formula, parse_formula
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.totals import Kind
 
 type Breaks = int | str | tuple[int | str, ...]
 
@@ -108,6 +110,13 @@ class Options(Model):
                 if len(set(rows.time[mine & rows.known] < start)) == 2:
                     found[f"{name} {period}".strip()] = mine & (rows.time < start)
         return found
+
+    @property
+    def is_of_counts(self) -> bool:
+        return True
+
+    def other_kinds(self, table: pd.DataFrame) -> dict[str, Kind]:
+        return {"risk": Kind("ratio", f"`{self.vehicles}`")}
 
     def derived_outcomes(self, future: Rows, paths: np.ndarray) -> dict[str, np.ndarray]:
         return {"risk": paths * self.per / future.positive(self.vehicles)}

@@ -4,6 +4,7 @@ import numpy as np
 
 from bayes_rs.deferred import special
 from bayes_rs.models.state_space.changes import FEWEST_ROWS, LEAST_COUNT
+from bayes_rs.tables.coverage import shares_of
 from bayes_rs.tables.rows import Rows
 
 # A mean of this many deaths is good to a tenth. A wider window than this would blur the trend.
@@ -24,13 +25,17 @@ def local_means(rows: Rows) -> np.ndarray:
     """The mean of the fewest rows around each that hold enough deaths. 1 in a row to predict."""
     seen = np.flatnonzero(rows.known)
     group, running = rows.group[seen], np.append(0, np.cumsum(rows.outcome[seen]))
+    share = shares_of(rows).middle[seen]
+    periods = np.append(0, np.cumsum(share))
     first, end = (np.searchsorted(group, group, side) for side in ("left", "right"))
     means, at = np.ones(len(rows)), np.arange(len(seen))
     for reach in range(_WIDEST, -1, -1):
         low, high = np.maximum(at - reach, first), np.minimum(at + reach + 1, end)
         totals = running[high] - running[low]
         chosen = (totals >= _ENOUGH) | (reach == _WIDEST)
-        means[seen[chosen]] = (np.maximum(totals, 0.5) / (high - low))[chosen]
+        means[seen[chosen]] = (share * np.maximum(totals, 0.5) / (periods[high] - periods[low]))[
+            chosen
+        ]
     return means
 
 

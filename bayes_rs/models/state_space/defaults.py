@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_rs.core.family import require_rows
 from bayes_rs.formulas.priors import POSITIVE, UNIT, Parameter, Prior, half_normal, normal
+from bayes_rs.models.provisional import share_parameter
 from bayes_rs.models.regression import coefficients, dispersion_parameter
 from bayes_rs.models.shapes import half_lives
 from bayes_rs.models.state_space.options import SEASONAL, Options
@@ -72,7 +73,12 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
         found.append(sigma("sigma_shared_slope", bend))
     if model.catch_up:
         found.append(Parameter("catch_up", normal(0, 0.03 / per_year), start=0.0))
-    found += [half_lives(X), _differences(model, rows, found[0]), _shifts(model, rows)]
+    found += [
+        half_lives(X),
+        _differences(model, rows, found[0]),
+        _shifts(model, rows),
+        share_parameter(rows),
+    ]
     drifts = {
         X.labels[i]: half_normal(step / (4 * X.spreads[i] * np.sqrt(per_year)))
         for i in model.varying_columns(rows)

@@ -17,6 +17,7 @@ from bayes_rs.core.predictive import extended_laws, row_numbers
 from bayes_rs.models import shapes
 from bayes_rs.models.effects import change, effects_by_group, trend
 from bayes_rs.models.equation import Equation, Terms
+from bayes_rs.models.provisional import drawn_shares, shortfall
 from bayes_rs.models.state_space.components import DRAWS, draw_states
 from bayes_rs.models.state_space.options import Options
 from bayes_rs.models.state_space.panel import catching_up
@@ -33,6 +34,7 @@ def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:
         inference.draws(DRAWS),
         draw_states(inference),
     )
+    signal = signal + shortfall(rows, model.logged, drawn_shares(rows, draws))
     labels, found = model.parsed.regressors(rows).labels, {"trend": signal}
     if model.slope_moves or model.groups_have_slopes:
         found["slope"] = draws.get("slope", np.zeros(1))[:, None]
@@ -88,7 +90,8 @@ def expectation(model: Options, inference: Inference) -> Equation:
 def _mean_counts(model: Options, inference: Inference) -> np.ndarray:
     """Draws of the mean that each count came from."""
     if model.family != "normal":
-        return inference.collect(lambda law: np.exp(law.mean + law.latent), DRAWS)
+        so_far = inference.collect(lambda law: np.exp(law.mean + law.latent), DRAWS)
+        return so_far / drawn_shares(inference.rows, inference.draws(DRAWS))
     parts, rows, draws = components_of(inference), inference.rows, inference.draws(DRAWS)
     variance = (draws["sigma_irregular"][:, None] * draws["volatility"][:, rows.group]) ** 2
     # The irregular holds the count's chance too, which is left out.
@@ -116,7 +119,8 @@ def underlying(model: Options, inference: Inference, cells: Rows) -> np.ndarray:
     for law in cast(Iterator[Any], laws):
         signal = law.mean + law.system.signal(law.system.draw_states(law.e, rng))
         blocks.append(signal[:, wanted])
-    signal = np.concatenate(blocks)
+    shares = drawn_shares(rows, inference.draws(_RANKED_DRAWS))
+    signal = np.concatenate(blocks) + shortfall(rows, model.logged, shares)[:, wanted]
     for i, mark in enumerate(model.marks(fitted)):
         if mark.kind == "pulse":
             signal -= inference.draws(_RANKED_DRAWS)["shift"][:, [i]] * mark.column(cells)

@@ -10,6 +10,7 @@ import numpy as np
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pt
 from bayes_rs.formulas.priors import Priors
+from bayes_rs.models import provisional
 from bayes_rs.models.effects import term_effects
 from bayes_rs.models.state_space import (
     coordinates,
@@ -44,6 +45,9 @@ class StateSpace(Options):
         catch_up: The column of population. A group's trend then depends on how its deaths per
             person compare with the others'.
         find_breaks: In a panel, whether to find and mark changes of definition and freak periods.
+        complete: For counts that are still coming in, the share of each period's final count that
+            is known so far, such as {"2026-11": 0.6}, or a range; or the column that has it.
+        ended: The last period of each group that has ended, as in a merger.
     """
 
     kind = "state_space"
@@ -52,7 +56,7 @@ class StateSpace(Options):
         "Intercept", "beta", "half_life", "slope", "slope_sd", "damping", "sigma_irregular",
         "dispersion", "sigma_level", "sigma_slope", "sigma_seasonal", "sigma_beta",
         "sigma_shared_level", "sigma_shared_slope", "log_volatility_sd", "catch_up", "sd", "shift",
-        "volatility",
+        "volatility", "share",
     )  # fmt: skip
 
     def graph(self, rows: Rows, priors: Priors) -> None:
@@ -81,6 +85,8 @@ class StateSpace(Options):
 
         # The Kalman filter integrates the states out.
         noise = graph.by_row((volatility * value["sigma_irregular"]) ** 2, rows.group)
+        if self.complete and not self.is_counted(rows):
+            noise += graph.data(provisional.reporting_variance(rows, self.logged))
         only_trend = self.seasonal != "stochastic" and not self.varying
         errors = states.system(graph.data(Z, "Z"), noise, only_trend)
         if self.is_counted(rows):
@@ -140,6 +146,7 @@ class StateSpace(Options):
     method = description.method
     remedy = description.remedy
     extend_draws = shared.extend_draws
+    paths_and_final_counts = provisional.paths_and_final_counts
     components = findings.components
     expectation = findings.expectation
     effects = term_effects

@@ -44,7 +44,7 @@ class Options(FormulaModel):
     find_breaks: bool = True
 
     term_lists = ("varying", "random")
-    takes_delays = True
+    takes_delays = takes_shares = True
 
     def validate(self) -> None:
         super().validate()
@@ -72,9 +72,11 @@ class Options(FormulaModel):
         rows = self._before_the_search(data)
         if not self.group:
             return rows
+        if rows.kind.of != "amount" and self.is_counted(rows) and rows.outcome.all():
+            rows = replace(rows, constants={**rows.constants, "counted": False})  # but rounded
         bursts = {}
         if self.has_counts(rows) and len(rows.groups) > 1:
-            bursts = find_bursts(rows, self._search_design(rows)[0], self.parsed.offset(rows))
+            bursts = find_bursts(rows, self._search_design(rows)[0], self.offset(rows))
         rows = replace(rows, constants={**rows.constants, "bursts": bursts})
         return replace(rows, constants={**rows.constants, "marks": self._find_marks(rows)})
 
@@ -88,7 +90,8 @@ class Options(FormulaModel):
     def found_in(self, rows: Rows) -> dict[str, Any]:
         marks = [mark._asdict() for mark in rows.constants.get("marks", ())]
         earlier = rows.constants.get("earlier_priors", False)
-        return {"marks": marks, "bursts": self.bursts(rows), "earlier_priors": earlier}
+        found = {"marks": marks, "bursts": self.bursts(rows), "earlier_priors": earlier}
+        return found | {"counted": self.is_counted(rows)}
 
     def found_before_format_3(self, data: Table) -> dict[str, Any]:
         marks = self._find_marks(self._before_the_search(data), format_2=True)
@@ -107,11 +110,17 @@ class Options(FormulaModel):
         ):
             return super().with_outcome(rows)
         rows = replace(rows, outcome=rows.positive(name, zero=True), measures=(name,))
-        return self.parsed.check_log_offsets(replace(rows, constants={"counted": True}))
+        return self.parsed.check_log_offsets(
+            replace(rows, constants={**rows.constants, "counted": True})
+        )
 
     def is_counted(self, rows: Rows) -> bool:
         """Whether it is a panel of logged counts, which then have the Poisson's noise too."""
-        return "counted" in rows.constants
+        return rows.constants.get("counted", False)
+
+    @property
+    def is_of_counts(self) -> bool:
+        return self.family != "normal"
 
     def has_counts(self, rows: Rows) -> bool:
         return self.family != "normal" or self.is_counted(rows)
@@ -153,7 +162,7 @@ class Options(FormulaModel):
         """The response, without the stretch that logs give a small count's errors."""
         if not self.has_counts(rows):
             return self.response(rows)
-        size, offset = local_means(rows), np.atleast_2d(self.parsed.offset(rows))[0]
+        size, offset = local_means(rows), np.atleast_2d(self.offset(rows))[0]
         return (np.log(size) + rows.outcome / size - 1 - offset)[rows.known]
 
     def marks(self, rows: Rows, shared: bool = False) -> list[Mark]:
@@ -176,7 +185,7 @@ class Options(FormulaModel):
     def response(self, rows: Rows) -> np.ndarray:
         if not self.has_counts(rows):
             return super().response(rows)
-        return (np.log(rows.outcome + 0.5) - np.atleast_2d(self.parsed.offset(rows))[0])[rows.known]
+        return (np.log(rows.outcome + 0.5) - np.atleast_2d(self.offset(rows))[0])[rows.known]
 
     def scales(self, rows: Rows) -> Scales:
         return Scales.of(self.response(rows), rows.take(rows.known))
