@@ -164,13 +164,14 @@ CALLS = {
     "load": lambda: (brs.load, {"path": None}),
     "compare": lambda: (brs.compare, {"fits": None}),
     "run_studies": lambda: (brs.run_studies, {"studies": [], "out": "results"}),
+    "plots.response": lambda: (brs.plots.response, {"fit": None, "variable": "kms"}),
     "report": lambda: (brs.report, {"fit": None, "path": "page.html", "forecast": None}),
 } | {
     f"plots.{name}": lambda name=name: (
         lambda first: getattr(brs.plots, name)(first),
         {"first": None},
     )
-    for name in set(brs.plots.__all__) - {"prior_predictive", "pooling", "progress"}
+    for name in set(brs.plots.__all__) - {"prior_predictive", "pooling", "progress", "response"}
 }
 
 

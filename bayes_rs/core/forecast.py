@@ -255,7 +255,8 @@ class Forecast:
         whole = np.arange(years[0] + 1 + (shares[0] < 1), years[-1])
         weights = np.where(years == whole[:, None], shares, 0.0)
         weights = np.where(years + 1 == whole[:, None], 1 - shares, weights)[:, 1:-1]
-        to_come = weights[:, len(self.history) :].any(axis=1)
+        # A year whose last period is late or provisional is not over either.
+        to_come = weights[:, len(self.history) - (self.past.columns[-1] >= 0).any() :].any(axis=1)
         if not to_come.any():
             raise InputError("The forecast does not reach the end of a year. Lengthen the horizon.")
         into, past = sparse.csr_array(weights), int((~to_come).sum())

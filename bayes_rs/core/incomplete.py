@@ -12,7 +12,7 @@ from bayes_rs.tables.rows import Rows
 from bayes_rs.wording import number
 
 # A period is too low if it is so many sds below what was expected, and under this share of it.
-_SDS, _SHARE = 4.0, 0.8
+_SDS, _SHARE = 3.5, 0.8
 # Under this share, a forecast that takes it as final is of no use.
 GRAVE = 0.6
 _FEWEST_PERIODS, _SEASONS, _YEARS = 5, 5, 15

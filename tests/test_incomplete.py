@@ -1,0 +1,192 @@
+"""Counts that are not all in: the warnings, and `complete=` against a dense covariance matrix."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayes_rs as brs
+from bayes_rs.core.fit import inference_of
+from bayes_rs.core.incomplete import low_ending
+from tests.helpers import fit_at_one_point, fit_at_some_points, log_likelihood_at
+from tests.options.harness import assert_moments
+
+MONTHS = pd.date_range("2020-01", "2023-11", freq="MS")
+SHARES = {"2023-10": 0.85, "2023-11": 0.6}
+KNOWN = np.r_[np.ones(len(MONTHS) - 2), 0.85, 0.6]
+
+
+def thinned(mean=400, seed=0, known=KNOWN):
+    rng = np.random.default_rng(seed)
+    final = rng.poisson(mean * np.exp(rng.normal(0, 0.02, len(MONTHS)).cumsum()))
+    return pd.DataFrame({"date": MONTHS, "deaths": rng.binomial(final, known), "share": known})
+
+
+def values_of(fit):
+    return {name: draws[0] for name, draws in inference_of(fit).draws().items()}
+
+
+@pytest.mark.parametrize("logged", [True, False])
+@pytest.mark.parametrize("family", ["state_space", "arima"])
+@pytest.mark.parametrize("complete", [SHARES, "share", SHARES | {"2023-11": (0.4, 0.8)}])
+def test_likelihood_and_final_counts_are_those_of_a_dense_normal(logged, family, complete):
+    table, formula = thinned(), "log(deaths) ~ 1" if logged else "deaths ~ 1"
+    model = brs.Arima(formula, "date", (1, 0, 0), complete=complete)
+    if family == "state_space":
+        model = brs.StateSpace(formula, "date", complete=complete)
+    fit = fit_at_one_point(model, table, copies=3000)
+    value, y, t = values_of(fit), table["deaths"].to_numpy(), np.arange(len(table) + 1)
+    if family == "arima":
+        phi, mean = value["ar"][0], value["Intercept"]
+        K = value["sigma"] ** 2 / (1 - phi**2) * phi ** abs(t[:, None] - t)
+    else:
+        scales = model.scales(model.rows(table))
+        K = scales.level**2 + value["sigma_level"] ** 2 * np.minimum(t[:, None], t)
+        K, mean = K + value["sigma_irregular"] ** 2 * np.eye(len(t)), scales.centres[0]
+    share = np.r_[KNOWN[:-1], value.get("share", [0.6])]
+    z = np.log(y / share) if logged else y / share
+    seen = K[:-1, :-1] + np.diag((1 - KNOWN) / y if logged else (1 - KNOWN) * y / KNOWN**2)
+    density = stats.multivariate_normal(np.full(len(y), mean), seen).logpdf(z)
+    free = {v.name: value[v.name] for v in model.build(table).free_RVs if v.name in value}
+    found = log_likelihood_at(model, table, value | free)
+    assert found == pytest.approx(density - logged * np.log(y).sum(), abs=1e-6)
+
+    gain = K[-3:, :-1] @ np.linalg.inv(seen)
+    centre, spread = mean + gain @ (z - mean), K[-3:, -3:] - gain @ K[:-1, -3:]
+    forecast = fit.forecast(1)
+    draws = forecast.cells.values(t[-3:])
+    assert (draws[:, :2] >= y[-2:]).all()
+    on_scale = np.log(draws) if logged else draws
+    assert_moments(
+        np.c_[on_scale, on_scale.sum(1)],
+        np.r_[centre, centre.sum()],
+        np.r_[np.diag(spread), spread.sum()],
+    )
+    np.testing.assert_allclose(
+        forecast.annual().at(2023).to_numpy().ravel(), y[-11:-2].sum() + draws.sum(1)
+    )
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_what_is_still_to_come_of_a_count_is_the_other_share_of_its_mean(family):
+    table = thinned(20)
+    model = brs.StateSpace("deaths ~ 1", "date", "fixed", family=family, complete=SHARES)
+    fit = fit_at_one_point(model, table, copies=4000)
+    value, y = values_of(fit), table["deaths"].to_numpy()
+    mu, alpha = np.exp(value["Intercept"]), value.get("dispersion", 1e-9)
+    law = stats.nbinom(1 / alpha, 1 / (1 + alpha * mu * KNOWN))
+    assert log_likelihood_at(model, table, value) == pytest.approx(law.logpmf(y).sum(), abs=1e-3)
+    # Bayes' rule, over every final count.
+    final = np.arange(400)[:, None]
+    weights = stats.nbinom.pmf(final, 1 / alpha, 1 / (1 + alpha * mu)) * stats.binom.pmf(
+        y[-2:], final, KNOWN[-2:]
+    )
+    mean, square = ((final**k * weights).sum(0) / weights.sum(0) for k in (1, 2))
+    assert_moments(fit.forecast(1).past.values([len(y) - 2, len(y) - 1]), mean, square - mean**2)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_rs.FitWarning")
+def test_a_panel_recovers_an_uncertain_share_and_keeps_it_when_saved(tmp_path):
+    table = pd.concat(
+        [thinned(300, seed).assign(state=seed) for seed in range(4)], ignore_index=True
+    )
+    model = brs.StateSpace(
+        "log(deaths) ~ 1", "date", group="state", complete=SHARES | {"2023-11": (0.3, 0.9)}
+    )
+    fit = model.fit(table, draws=300, chains=2, seed=1, progress=False)
+    share = fit.summary().loc["share[2023-11]"]
+    assert abs(share["mean"] - 0.6) < 3 * share["sd"] < 0.12
+    assert "breaks" not in model.tables(inference_of(fit))
+    ranked = brs.rank(fit, at="2023-11", per="share")
+    assert ranked["extrapolated"].all() and ranked["actual"].isna().all()
+    before = table[table["date"] == "2023-09"].set_index("state")["deaths"]
+    np.testing.assert_allclose(0.6 * ranked["median"].sort_index(), before, rtol=0.2)
+    fit.save(tmp_path / "fit.nc")
+    assert (
+        brs.load(tmp_path / "fit.nc")
+        .forecast(1)
+        .total()
+        .annual()
+        .table()
+        .equals(fit.forecast(1).total().annual().table())
+    )
+
+
+def test_a_year_whose_last_period_is_provisional_has_a_forecast():
+    table = thinned().assign(date=MONTHS + pd.DateOffset(months=1))
+    fit = fit_at_some_points(brs.StateSpace("log(deaths) ~ 1", "date", complete="share"), table)
+    year = fit.forecast(1).annual().table().iloc[0]
+    assert year["time"] == 2023 and year["lower"] > table["deaths"].iloc[-12:].sum()
+    assert year["estimated"] == pytest.approx(0.55 / 12, rel=0.3)
+
+
+def test_a_backtest_scores_no_provisional_count():
+    model = brs.StateSpace("log(deaths) ~ 1", "date", complete=SHARES)
+    found = brs.backtest(model, thinned(), horizon=5, draws=300, chains=2, seed=1, progress=False)
+    assert found.forecasts["horizon"].max() == 3
+
+
+@pytest.mark.parametrize(
+    ("make", "problem"),
+    [
+        (lambda: brs.Arima("deaths ~ 1", "date", complete={"2023-11": 60}), "from 0 to 1"),
+        (lambda: brs.Arima("deaths ~ 1", "date", complete={"2023-11": (0.7, 0.5)}), "lower end"),
+        (lambda: brs.Arima("deaths ~ 1", "date", complete={"2023-12": 0.5}), "has no deaths"),
+        (lambda: brs.Arima("deaths ~ 1", "date", complete={2023: 0.5}), "more than one month"),
+        (lambda: brs.Arima("deaths ~ 1", "date", complete="deaths"), "not from 0 to 1"),
+        (lambda: brs.Arima("deaths ~ 1", "date", complete=SHARES, exclude=["2023-11"]), "both"),
+        (lambda: brs.Arima("log(deaths / share) ~ 1", "date", complete=SHARES), "for a count"),
+        (lambda: brs.Arima("deaths ~ 1", "date", ended={"A": 2020}), "for a panel"),
+        (lambda: brs.BoxCox("bc(deaths) ~ 1", "date", complete=SHARES), "cannot take `complete`"),
+        (lambda: brs.CountRegression("deaths ~ 1", time="date", complete=SHARES), "cannot take"),
+    ],
+)
+def test_refusals(make, problem):
+    with pytest.raises(brs.InputError, match=problem):
+        make().describe(thinned())
+
+
+@pytest.mark.parametrize("outcome", ["deaths", "deaths / people"])
+def test_a_low_last_period_is_warned_of_unless_it_is_explained(outcome):
+    table = thinned().assign(people=1e6, lockdown=1 * (KNOWN < 1))
+
+    def warning(table, terms="1", **options):
+        model = brs.StateSpace(f"log({outcome}) ~ {terms}", "date", **options)
+        return str((low_ending(model, model.rows(table)) or [""])[0])
+
+    assert all(
+        word in warning(table) for word in ("incomplete", "2023-11", "complete=", "exclude=")
+    )
+    assert not warning(thinned(known=1).assign(people=1e6))
+    assert not warning(table, "lockdown")
+    assert not warning(table, exclude=list(SHARES))
+    others = [thinned(seed=seed, known=1).assign(state=seed, people=1e6) for seed in (1, 2)]
+    assert "Late 2023-11" in warning(
+        pd.concat([table.assign(state="Late"), *others]), group="state"
+    )
+
+
+def counted(first, last, period, rate=3.0, **others):
+    rng, tables = np.random.default_rng(0), []
+    for state, end in {"A": last, **others}.items():
+        days = pd.date_range(first, end)
+        tables.append(
+            pd.DataFrame({"state": state, "date": np.repeat(days, rng.poisson(rate, len(days)))})
+        )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = brs.count_crashes(pd.concat(tables), "date", period=period, group="state")
+    assert result["crashes"].sum() == sum(map(len, tables))
+    return " ".join(str(warning.message) for warning in caught)
+
+
+def test_counting_warns_of_part_periods_and_of_records_that_stop():
+    assert 'end="2025"' in counted("2020-01-01", "2026-03-31", "year")
+    assert 'complete={"2020": 0.50}' in counted("2020-07-02", "2025-12-31", "year")
+    assert "2026-03 is incomplete" in counted("2020-01-01", "2026-03-09", "month")
+    assert "B (after 2025-10)" in counted("2020-01-01", "2025-12-31", "month", B="2025-10-31")
+    for period in ("year", "month", "day"):
+        for rate in (0.02, 0.3, 3.0):
+            assert not counted("2015-01-01", "2025-12-31", period, rate, B="2025-12-31")
