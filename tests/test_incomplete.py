@@ -162,6 +162,10 @@ def test_a_low_last_period_is_warned_of_unless_it_is_explained(outcome):
     assert not warning(thinned(known=1).assign(people=1e6))
     assert not warning(table, "lockdown")
     assert not warning(table, exclude=list(SHARES))
+    if outcome == "deaths":
+        assert not warning(table, complete=SHARES)
+        assert not warning(table, complete=SHARES | {"2023-11": (0.2, 0.7)})
+        assert "Check the shares" in warning(table, complete={"2023-11": 0.25})
     others = [thinned(seed=seed, known=1).assign(state=seed, people=1e6) for seed in (1, 2)]
     assert "Late 2023-11" in warning(
         pd.concat([table.assign(state="Late"), *others]), group="state"
@@ -186,6 +190,7 @@ def test_counting_warns_of_part_periods_and_of_records_that_stop():
     assert 'end="2025"' in counted("2020-01-01", "2026-03-31", "year")
     assert 'complete={"2020": 0.50}' in counted("2020-07-02", "2025-12-31", "year")
     assert "2026-03 is incomplete" in counted("2020-01-01", "2026-03-09", "month")
+    assert "cover 14%" in counted("2024-01-01", "2024-06-10", "week", 50)
     assert "B (after 2025-10)" in counted("2020-01-01", "2025-12-31", "month", B="2025-10-31")
     for period in ("year", "month", "day"):
         for rate in (0.02, 0.3, 3.0):

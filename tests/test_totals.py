@@ -9,6 +9,7 @@ import pytest
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
+from bayes_rs.plots.labels import Labels
 from bayes_rs.reporting.results import Results
 from tests.helpers import fit_at_some_points
 
@@ -168,7 +169,7 @@ def test_a_group_that_is_the_sum_of_others_is_not_added_to_them():
     fit = fit_at_some_points(model, pd.concat([parts, nation], ignore_index=True))
     forecast = fit.forecast(2, {"law": 1})
     total, text = said(forecast.total)
-    assert "Land is the sum" in text and "Land is the sum" in inference_of(fit).notes[-1]
+    assert "Land, as the sum" in text and "Land, as the sum" in inference_of(fit).notes[-1]
     np.testing.assert_allclose(total.draws, forecast.draws.sel(group=list("ABCD")).sum("group"))
     each = brs.effects(fit, by="group").xs("avoided", level="measure")["mean"]
     whole = brs.effects(fit).loc[("law", "avoided"), "mean"]
@@ -259,3 +260,61 @@ def test_a_panel_keeps_the_population_of_a_year_that_lacks_deaths(tmp_path):
     table = brs.read_panel({name: tmp_path / f"{name}.csv" for name in ("deaths", "people")})
     last = table.set_index(["country", "year"]).loc["MAR", 2009]
     assert last["people"] == 1.09e7 and np.isnan(last["deaths"])
+
+
+def test_a_denominator_that_groups_share_counts_once():
+    table = pd.concat(
+        [
+            regions().assign(user="car"),
+            regions().assign(user="foot", deaths=lambda x: x["deaths"] // 3 + 7),
+        ]
+    )
+    forecast = panel(table, "deaths / people", ["region", "user"]).forecast(6, {"people": "last"})
+    deaths, people = (
+        table.pivot_table("deaths", "date", "region", "sum"),
+        regions().pivot_table("people", "date", "region"),
+    )
+    total, text = said(forecast.total)
+    assert "only once" in text
+    np.testing.assert_allclose(total.history, deaths.sum(axis=1) / people.sum(axis=1))
+    np.testing.assert_allclose(forecast.total("region").history, deaths / people)
+    by_year = [x.sum(axis=1).groupby(x.index.year).sum()[:-1] for x in (deaths, people)]
+    np.testing.assert_allclose(total.annual().history, by_year[0] / by_year[1])
+    on_foot = table[table["user"] == "foot"].groupby("date")["deaths"].sum()
+    np.testing.assert_allclose(
+        forecast.total("user").select("foot").history, on_foot / people.sum(axis=1)
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("killed_mio_inhabitants", "ratio"),
+        ("deaths100k", "ratio"),
+        ("rate", "ratio"),
+        ("deaths_per_quarter", "amount"),
+        ("KilledPerCapita", "ratio"),
+    ],
+)
+def test_a_columns_kind(name, kind):
+    table = (
+        regions(names="A")
+        .drop(columns="deaths_per_1000")
+        .assign(people=lambda x: 1e5 + 50 * x.index)
+    )
+    table[name] = (1e6 * table["deaths"] / table["people"]).round()
+    assert brs.StateSpace(f"log({name}) ~ 1", "date").rows(table).kind.of == kind
+
+
+def test_a_target_says_what_its_figures_are():
+    table = regions(names="A")
+    model = brs.StateSpace("log(100000 * deaths / people) ~ 1", "date", exclude=["2018Q2"])
+    forecast = fit_at_some_points(model, table).forecast(6, {"people": "last"})
+    goal, text = said(lambda: brs.target(forecast, by=2021, percent_below=10, baseline=2018))
+    assert "in an average quarter" in repr(goal) and "figures that the model excludes" in text
+    assert Labels().name(forecast.name) == "deaths per 100,000 people"
+    assert Labels().unit(forecast.name).size == 1
+    table = regions().query("region != 'D' or date < '2019'")
+    forecast = panel(table, ended={"D": 2018}).forecast(6)
+    assert "includes D" in repr(brs.target(forecast, by=2021, percent_below=10, baseline=2018))
+    assert "includes D" not in repr(brs.target(forecast, by=2021, percent_below=10, baseline=2019))

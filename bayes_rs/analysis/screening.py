@@ -150,6 +150,8 @@ def screen(
     table.insert(1, "predicted", table["expected"] - table["excess"])
     table["p_worst"] = worst / shape[0]
     table["eb_expected"], table["eb_excess"] = _empirical_bayes(fit, weights, observed)
+    if np.ptp(periods):
+        table["periods"] = periods.astype(int)
     if per:
         for name in ("expected", "excess"):
             table[f"{name}_rate"] = table[name] / sizes

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayes_rs.arguments import checked
 from bayes_rs.core.forecast import Forecast
-from bayes_rs.errors import InputError
+from bayes_rs.errors import DataWarning, InputError, warn
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.wording import chance, estimate, in_words, number
 
@@ -41,6 +41,7 @@ class Target:
     group: str | None = None
     goal: str = ""
     """Such as "50% below the level of 2019", where there is a baseline."""
+    baseline_times: tuple[int, ...] = ()
 
     def series(self, name: str) -> Forecast:
         return self._headline if name == next(iter(self.limits)) else self.forecast.select(name)
@@ -109,8 +110,17 @@ class Target:
             f"target is {number(limit, digits)}, and "
             f"the forecast {estimate(size * self._draws(name))}."
         )
-        estimated = name in self.estimated
-        note = " The baseline is estimated where the data lack it." if estimated else ""
+        note = " The baseline is estimated where its figures are not all in." * (
+            name in self.estimated
+        )
+        first = (
+            int(self.forecast.axis.text(min(self.baseline_times))[:4]) if self.baselines else np.inf
+        )
+        if gone := [own for own, last in self.forecast.ended.items() if last >= first]:
+            note += (
+                f" The baseline includes {in_words(gone)}, which ended since, so that compares "
+                "like with like only if the others took its place."
+            )
         return text + _pace(row) + note + estimated_part(self._headline, self.by)
 
     def _repr_html_(self) -> str:
@@ -220,7 +230,7 @@ def target(
     total = f"{TOTAL} (all)" if TOTAL in measure.groups else TOTAL
     headline = total if measure.groups else str(group or forecast.name)
     subject = "{outcome}, in total," if measure.groups else "{outcome}"
-    subject += " for {group}" if group else ""
+    subject += (" for {group}" if group else "") + measure.in_an_average_period
     subject = f"the {rolling}-{axis.unit} average of {subject}" if rolling > 1 else subject
     whole = measure.total()
     named = str(group) if group else None
@@ -241,6 +251,12 @@ def target(
     if not listed:
         raise InputError("`baseline` needs at least one period.")
     periods, share = in_words(map(axis.text, listed)), 1 - float(percent_below or 0) / 100
+    if measure.excluded & set(listed):
+        warn(
+            f"The baseline, {periods}, takes in figures that the model excludes, and counts them "
+            "as final. If they are incomplete, remove them, or choose another baseline.",
+            DataWarning,
+        )
     baselines, estimated = {}, {}
     for name in [headline, *measure.groups]:
         series = whole if name == headline else measure.select(name)
@@ -262,7 +278,9 @@ def target(
         level = f"that up to {periods}" + (", on average" if len(listed) > 1 else "")
     goal = f"at least {percent_below:g}% below {level}" if percent_below else f"at or below {level}"
     wording = f"{subject} will be {goal}"
-    return Target(measure, date, limits, wording, trend, baselines, estimated, named, goal)
+    return Target(
+        measure, date, limits, wording, trend, baselines, estimated, named, goal, tuple(listed)
+    )
 
 
 def _average(series: Forecast, times: np.ndarray) -> np.ndarray:

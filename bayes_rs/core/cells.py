@@ -69,13 +69,19 @@ class Cells:
         return found
 
     def added(
-        self, periods: Any, groups: Any, kind: Kind = AMOUNT, sizes: Cells | None = None
+        self,
+        periods: Any,
+        groups: Any,
+        kind: Kind = AMOUNT,
+        sizes: Cells | None = None,
+        repeated: np.ndarray | bool = False,
     ) -> Cells:
         """Added up, draw by draw, by matrices of the new periods and groups by the present ones."""
         into, shape = sparse.kron(periods, groups, "csr"), (periods.shape[0], groups.shape[0])
         into.eliminate_zeros()
         means, sized = self._means, None if sizes is None else sizes._means
-        totals = add_up(means, into, kind, sized)
+        again = np.broadcast_to(repeated, self.figures.shape).ravel()
+        totals = add_up(means, into, kind, sized, again)
         nothing = add_up(1.0 * ~self.nothing.ravel(), into) == 0
         drawn = add_up(1.0 * (self.columns >= 0).ravel(), into) > 0
         drawn &= ~np.isnan(totals) & ~nothing
@@ -85,7 +91,9 @@ class Cells:
         for first in range(0, len(self.draws), step):
             block = slice(first, first + step)
             weights = None if sizes is None else sizes.values(used, block)
-            blocks.append(add_up(self.values(used, block), wanted[:, used], kind, weights))
+            blocks.append(
+                add_up(self.values(used, block), wanted[:, used], kind, weights, again[used])
+            )
         amounts = abs(means if sized is None else means * sized)
         with np.errstate(invalid="ignore"):
             share = add_up(amounts * self.estimated.ravel(), into) / add_up(amounts, into)

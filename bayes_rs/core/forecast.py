@@ -25,6 +25,7 @@ from bayes_rs.tables.totals import (
     Kind,
     classes_of,
     refuse_a_rate,
+    repeated_sizes,
     sums_into,
     sums_of_others,
 )
@@ -55,6 +56,10 @@ class Forecast:
     """The last period of each group whose figures stop early, unless it has ended."""
     sums: Mapping[str | None, Sequence[str]] = field(default_factory=dict)
     """For each `by` of `total`, the groups that are the sum of others in their total."""
+    pooled_over: str = ""
+    """Of a ratio by year: the period, such as "month", that it is the average rate of."""
+    ended: Mapping[str, int] = field(default_factory=dict)
+    """The last year of each group that ended, where no other began in its place."""
     notes: tuple[str, ...] = ()
     """What was guessed, estimated or left out in adding it up."""
 
@@ -129,6 +134,7 @@ class Forecast:
             gaps=self._gaps.take(groups=[self.every_group.index(name)]).compacted(),
             late={},
             sums={},
+            ended={},
         )
 
     @checked
@@ -165,13 +171,20 @@ class Forecast:
 
     def __repr__(self) -> str:
         table = self.table().to_string(index=False, float_format="{:.5g}".format, max_rows=40)
-        return f"Forecast of {self.name}, with 95% intervals\n{table}"
+        return f"Forecast of {self.name}{self.in_an_average_period}, with 95% intervals\n{table}"
 
     def _repr_html_(self) -> str:
-        table = self.table().rename_axis(columns=f"{self.name} (95% interval)")
+        table = self.table().rename_axis(
+            columns=f"{self.name}{self.in_an_average_period} (95% interval)"
+        )
         return table.to_html(float_format="{:.5g}".format, max_rows=24)
 
     # The rest serves families and analyses.
+
+    @property
+    def in_an_average_period(self) -> str:
+        """A month's deaths per person are a twelfth of a year's."""
+        return self.pooled_over and f" in an average {self.pooled_over}"
 
     @property
     def times(self) -> np.ndarray:
@@ -231,13 +244,21 @@ class Forecast:
         by = by and str(find_name(by, list(self.group_parts)))
         classes, names = classes_of(self.every_group, self.group_parts[by] if by else None)
         left_out = self.sums.get(by, ())
-        into = sums_into(np.where(np.isin(self.every_group, left_out), -1, classes), len(names))
-        same = sums_into(np.arange(len(self._every_time)))
-        found = self._added(same, into, self.axis, self._every_time, len(self.history), names)
+        classes = np.where(np.isin(self.every_group, left_out), -1, classes)
+        repeated, sizes = np.zeros(len(classes), bool), self.denominator
+        if sizes:
+            repeated = repeated_sizes(
+                sizes.past.figures, classes, self.every_group, self.group_parts
+            )
+        matrices = sums_into(np.arange(len(self._every_time))), sums_into(classes, len(names))
+        found = self._added(
+            *matrices, self.axis, self._every_time, len(self.history), names, repeated
+        )
         late = [f"{name} ({last})" for name, last in self.late.items() if name not in left_out]
         return replace(found, group_parts={}, late={}, sums={})._noting(
-            left_out
-            and f"{listing(left_out)} is the sum of other groups, and is not added to them.",
+            left_out and f"The total leaves out {listing(left_out)}, as the sum of other groups.",
+            repeated.any()
+            and f"Groups that share a name and their {sizes and sizes.name} count it only once.",
             late
             and f"The figures of {listing(late, 50)} stop early, so the total takes an estimate "
             "for the periods since. If a group is not late but has ended, as in a merger, give the "
@@ -264,7 +285,8 @@ class Forecast:
         excluded = np.isin(times, list(self.excluded))
         counted = [axis.text(time) for time in times[excluded & weights[to_come].any(axis=0)]]
         touched = frozenset(whole[weights[:, excluded].any(axis=1)].tolist())
-        return replace(found, excluded=touched)._noting(
+        pooled = axis.unit if self.denominator else ""
+        return replace(found, excluded=touched, pooled_over=pooled)._noting(
             counted
             and f"The model excludes {listing(counted)}, but the year's total counts those figures "
             "as final. If they are incomplete, give `complete=` instead, or remove them."
@@ -282,12 +304,16 @@ class Forecast:
         times: np.ndarray,
         past: int,
         names: list[str] | None,
+        repeated: np.ndarray | bool = False,
     ) -> Forecast:
         """By matrices of the new periods and groups by the present ones."""
         sizes = self.denominator
-        cells = self.cells.added(periods, groups, self.kind, sizes.cells if sizes else None)
+        cells = self.cells.added(
+            periods, groups, self.kind, sizes.cells if sizes else None, repeated
+        )
         found = self._holding(cells, axis, times, past, names)
-        sizes = sizes and sizes._added(periods, groups, axis, times, len(found.history), names)
+        once = sparse.csr_array(groups * np.logical_not(repeated))
+        sizes = sizes and sizes._added(periods, once, axis, times, len(found.history), names)
         return replace(found, denominator=sizes)
 
     def _holding(
@@ -386,7 +412,10 @@ def make_forecast(
     The future may have rows in past periods too, for figures that are missing or provisional.
     """
     axis, last, ends = future.calendar, past.time.max(), past.constants.get("ends", {})
-    groups = list(dict.fromkeys([*future.groups, *ends]))
+    groups, starts = (
+        list(dict.fromkeys([*future.groups, *ends])),
+        past.constants.get("starts", {}).values(),
+    )
     names, times = np.array(groups or [""]), np.arange(past.time.min(), future.time.max() + 1)
     figures = np.full((len(times), len(names)), np.nan)
     column = pd.Index(names).get_indexer(past.groups or [""])[past.group]
@@ -413,5 +442,6 @@ def make_forecast(
         excluded=past.excluded,
         group_parts=past.group_parts,
         late=late,
+        ended={n: int(axis.text(t)[:4]) for n, t in ends.items() if t + 1 not in starts},
         sums=sums,
     )

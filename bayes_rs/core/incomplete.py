@@ -1,5 +1,7 @@
 """Tell when a series' last periods are too low to be complete. No model is needed for that."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -19,46 +21,77 @@ _FEWEST_PERIODS, _SEASONS, _YEARS = 5, 5, 15
 
 
 def low_ending(model: Family, rows: Rows) -> tuple[Alarm, float] | None:
-    """With the share of the expected figure that the lowest has."""
+    """Or a provisional one that its share does not explain. With how near to the usual it is."""
     if not model.is_series:
         return None
     changed, adds = _just_changed(model, rows), rows.kind.of == "amount"
-    rows = rows.take((rows.measure == 0) & ~shares_of(rows).provisional)
-    figures = pd.Series(rows.outcome, [rows.time, rows.group]).unstack()
-    figures = figures.reindex(np.arange(rows.time.min(), rows.time.max() + 1))
-    figures = figures.drop(columns=changed, errors="ignore")
+    rows = rows.take(rows.measure == 0)
+    low, high = shares = shares_of(rows)
+
+    def by_period(values: np.ndarray) -> pd.DataFrame:
+        table = pd.Series(values, [rows.time, rows.group]).unstack()
+        return table.reindex(np.arange(rows.time.min(), rows.time.max() + 1)).drop(columns=changed)
+
+    figures, known = by_period(rows.outcome / shares.middle), by_period(shares.middle)
+    leeway = by_period((high - low) / (high + low))
     names = [f"{rows.groups[code]} " if rows.groups else "" for code in figures]
     if figures.shape[1] > 1:  # all may be a little low, and none by more than chance
-        latest = figures.loc[:, figures.iloc[-1].notna()]
-        figures["all"] = latest.agg("sum" if adds else "mean", axis=1, skipna=False)
+        latest = figures.columns[figures.iloc[-1].notna()]
+        figures[-1] = figures[latest].agg("sum" if adds else "mean", axis=1, skipna=False)
+        known[-1], leeway[-1] = known[latest].min(axis=1), leeway[latest].max(axis=1)
         names.append("all groups in ")
     if not names or (rows.outcome < 0).any():
         return None
     expected, scores = _against_expected(
         figures, rows, adds and (rows.outcome % 1 == 0).mean() > 0.5
     )
-    limit, found = _SDS + 0.3 * np.log(len(names)), {}
-    for name, y, mean, z in zip(names, figures.to_numpy().T, expected.T, scores.T, strict=True):
-        last = np.flatnonzero(~np.isnan(y)).max(initial=0)
-        if z[last] < -limit and y[last] < _SHARE * mean[last]:
+    limit, found = _SDS + 0.3 * np.log(len(names)), []
+    for k, name in enumerate(names):
+        last = np.flatnonzero(figures.iloc[:, k].notna()).max(initial=0)
+        y, share, usual = figures.iat[last, k], known.iat[last, k], expected[last, k]
+        margin = _SHARE * (1 - leeway.iat[last, k])
+        odd = y < margin * usual or (share < 1 and margin * y > usual)
+        if odd and abs(scores[last, k]) * share**0.5 > limit:
             period = rows.calendar.text(int(figures.index[last]))
-            seen, usual = number(y[last], 6 if adds else 3), number(mean[last], 2)
-            found[f"{name}{period} ({seen}, against a usual {usual})"] = (
-                y[last] / mean[last],
-                period,
-            )
+            seen = number(round(y) if share < 1 else y, 6 if adds else 3)
+            text = f"{name}{period} ({seen}, against a usual {number(usual, 2)})"
+            found.append(_Odd(min(y / usual, usual / max(y, 1e-300)), period, text, share < 1))
     if not found:
         return None
-    share, period = min(found.values())
-    problem = (
-        f"The last figure of {rows.name} is so low that it may be incomplete: {listing(found, 4)}."
+    worst, places = min(found), listing((own.text for own in found), 4)
+    if worst.provisional:
+        problem = (
+            f"With the shares in `complete`, the final count of {rows.name} would be implausible, "
+            f"so the figures are more or less incomplete than those say: {places}."
+        )
+        advice = "Check the shares."
+    else:
+        problem = f"The last figure of {rows.name} is so low that it may be incomplete: {places}."
+        advice = _remedies(model, worst.period, of_all=len(found) > len(rows.groups) / 2)
+    return Alarm("Incomplete data", problem, advice, "the forecast and any target"), worst.ratio
+
+
+class _Odd(NamedTuple):
+    ratio: float
+    """The smaller of the figure and the usual one, over the larger."""
+    period: str
+    text: str
+    provisional: bool
+
+
+def _remedies(model: Family, period: str, of_all: bool) -> str:
+    where = "" if model.takes_shares else " to a StateSpace or Arima model"
+    if of_all:
+        return (
+            "If so, remove the periods that are not all in, or leave them out of the fit with "
+            f'exclude=["{period}"]. Or give the share that is known so far, as '
+            f'complete={{"{period}": 0.5}}{where}.'
+        )
+    return (
+        "If so, remove those rows, which are then estimated, or leave the period out for all "
+        f'groups with exclude=["{period}"]. Or put the share that is known of each row in a column, and '
+        f"give its name as complete={where}."
     )
-    advice = (
-        "If so, remove the periods that are not all in, or leave them out of the fit with "
-        f'exclude=["{period}"]. Or give the share that is known so far, as complete={{"{period}": '
-        f"0.5}}{'' if model.takes_shares else ' to a StateSpace or Arima model'}."
-    )
-    return Alarm("Incomplete data", problem, advice, "the forecast and any target"), share
 
 
 def _just_changed(model: Family, rows: Rows) -> list[int]:

@@ -12,16 +12,18 @@ from bayes_rs.formulas.expressions import Expression
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.totals import AMOUNT, Kind
 
-_PERIOD = r"(year|annum|quarter|month|week|day)"
 _RATE = re.compile(
-    rf"\b(per|pro|par|por|je)\b(?! {_PERIOD}$)|/(?! ?{_PERIOD}$)|%|\b(100 ?k|100 ?000|pm|pc|pmi)\b|"
-    r"(?<!mode)(?<!sepa)rates?\b|\b(ratio|index|share|percent\w*|pct|risk|mortality|incidence|"
-    r"mean|average|avg|price|speed|taux|tasa|tasso|quote|ln\w*|log(10)?)\b|per(capita|mill|\d)"
+    r"\b(per|pro|par|por|je)\b|/|%|100 ?k|100 ?000|\b(pm|pc|pmi|capita)\b|"
+    r"(?<!mode)(?<!sepa)rates?\b|"
+    r"\b(ratio|index|share|percent\w*|pct|risk|mortality|incidence|mean|average|avg|price|speed|"
+    r"taux|tasa|tasso|quote|ln\w*|log(10)?)\b|per(capita|mill|\d)|"
+    r"(death|killed|fatal|crash|injur).*\b(mio|million|bn|billion) (inhab|pop|people|veh|[mv]?km)"
 )
 _AMOUNT = re.compile(
     r"death|dead|fatal|killed|crash|accident|collision|injur|casualt|victim|\b(ksi|count|number|"
     r"total|[mv]?kms?|vmt|vkt|miles|vehicles|cars|fleet|traffic|volume|costs?|fuel)\b"
 )
+_TRAFFIC = re.compile(r"^(vehicle )?([mv]?kms?|vmt|vkt|miles|traffic|volume|fuel|vehicles|cars)\b")
 _SIZE = re.compile(r"\b(pop\w*|inhabitants|people|residents)\b")
 _RENAME = "If that is wrong, rename the column."
 # The search for a ratio's parts looks at so many rows and columns.
@@ -68,6 +70,25 @@ def _of_expression(outcome: Expression) -> Kind:
     return Kind("rate", guess="The formula makes it neither a sum nor a ratio of columns.")
 
 
+def scaled_ratio(outcome: Expression) -> tuple[str, str, float] | None:
+    """The two columns and the constant of one such as 100000 * deaths / population."""
+
+    def constant(node: ast.expr) -> float:
+        match node:
+            case ast.BinOp(left, ast.Mult(), right):
+                return constant(left) * constant(right)
+            case ast.BinOp(left, ast.Div(), right):
+                return constant(left) / (constant(right) or np.nan)
+            case ast.Constant(int() | float() as value):
+                return value
+        return 1.0 if isinstance(node, ast.Name) else np.nan
+
+    match _factors(outcome.node):
+        case [ast.Name(above)], [ast.Name(below)] if (size := constant(outcome.node)) > 1:
+            return above, below, float(f"{size:.12g}")
+    return None
+
+
 def _factors(node: ast.expr) -> tuple[list[ast.expr], list[ast.expr]]:
     """Those above and below the line, without the constants."""
     match node:
@@ -94,9 +115,16 @@ def _words(name: str) -> str:
 def _of_column(rows: Rows, numbers: pd.DataFrame) -> tuple[Kind, str]:
     """With the name of the denominator's column, or ""."""
     name, values = rows.name, rows.outcome
-    named_a_rate, named_an_amount = bool(_RATE.search(_words(name))), is_named_an_amount(name)
+    # Deaths per month are a count, in a table by month.
+    words = re.sub(rf"( per |/){rows.axis.unit if rows.axis else 'year'}$", "", _words(name))
+    named_a_rate, named_an_amount = bool(_RATE.search(words)), is_named_an_amount(name)
     whole = bool((values % 1 == 0).mean() >= 0.5)
-    if whole and named_an_amount and not named_a_rate and values.min() >= 0:
+    if (
+        (whole or _TRAFFIC.search(words))
+        and named_an_amount
+        and not named_a_rate
+        and values.min() >= 0
+    ):
         return AMOUNT, ""
     if (named_a_rate or not named_an_amount) and (parts := _parts(values, numbers, name)):
         guess = (
@@ -141,7 +169,8 @@ def _parts(values: np.ndarray, numbers: pd.DataFrame, name: str) -> tuple[str, s
         left = logs - others[above] + others[below]
         in_proportion = (left - slack).max() <= (left + slack).min()
         # Not a copy of one column, over another that hardly changes, such as the year.
-        if in_proportion and np.ptp(others[below]) > 0.05 and np.ptp(others[above]) > 0:
+        varies = np.ptp(others[below]) > 0.05 or _SIZE.search(_words(below))
+        if in_proportion and varies and np.ptp(others[above]) > 0:
             return above, below
     return None
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.expressions import Expression
+from bayes_rs.formulas.outcomes import scaled_ratio
 from bayes_rs.plots.units import Unit, per_usual_amount
 from bayes_rs.tables.axis import TimeAxis
 from bayes_rs.tables.countries import country_name
@@ -87,6 +88,8 @@ class Labels:
         """As its label says, or else its own name, as that of thousand_miles does."""
         if written := self.unit_text(key):
             return Unit.parse(written)
+        if re.search(r"[*/]", key):  # a formula's constant is not the size of a unit
+            return Unit()
         named = Unit.parse(key.replace("_", " "))
         return named if named.size > 1 else Unit()
 
@@ -205,6 +208,10 @@ class Labels:
 
     def _said(self, factor: Expression) -> str:
         function = factor.function
+        if (ratio := scaled_ratio(factor)) is not None:
+            above, below, size = ratio
+            amount = {1e6: "million", 1e9: "billion"}.get(size, f"{size:,.6g}")
+            return f"{self.name(above)} per {amount} {self.name(below).removeprefix('the ')}"
         match factor.node:
             case ast.Name(name):
                 return _readable(name)

@@ -66,7 +66,7 @@ def of_forecast(forecast: Forecast, results: Results) -> str:
         count = len(set(forecast.groups) - set(forecast.sums.get(None, ())))
         span = f", in all {count} {results.groups_word} together,"
     text = (
-        f"The forecast of {labels.name(forecast.name)} for "
+        f"The forecast of {labels.name(forecast.name)}{total.in_an_average_period} for "
         f"{labels.period(total.axis, total.times[-1])}{span} is "
         f"{amount(total.at(None).to_numpy(), forecast.name, labels)}"
     )

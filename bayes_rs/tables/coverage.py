@@ -126,8 +126,8 @@ def with_sums(rows: Rows) -> Rows:
     if not (sums := sums_of_others(figures, rows.groups, rows.group_parts)[None]):
         return rows
     note = (
-        f"{listing(sums)} is the sum of other groups, so totals leave it out. The model still "
-        "takes it for one more group: it is better to remove its rows."
+        f"Totals leave out {listing(sums)}, as the sum of other groups. The model still takes such "
+        "a sum for one more group: it is better to remove its rows."
     )
     return replace(rows, constants={**rows.constants, "sums": sums}, notes=(*rows.notes, note))
 

@@ -89,7 +89,7 @@ def count_crashes(
     notes += _part_periods(dates[inside], period, first, last)
     by_group = counted["crashes"].reshape(groups, -1)
     names = [" / ".join(own.groups[own.group[row]] for own in each) for row in examples]
-    notes += _stopped(by_group, names, [axis.text(time) for time in periods])
+    notes += _idle(by_group, names, [axis.text(time) for time in periods])
     for name in totals:
         rows.refuse(
             rows.missing(name) & inside,
@@ -181,7 +181,7 @@ def _part_periods(dates: pd.Series, period: str, first: int, last: int) -> list[
     ends = ((first, distinct[0], 1, "begin", "start"), (last, distinct[-1], -1, "stop", "end"))
     for time, edge, inwards, verb, argument in ends:
         text = axis.text(time)
-        opens, closes = step.locate(text), step.locate(text, end=True)
+        opens, closes = step.locate(text), step.locate(axis.text(time + 1)) - 1
         empty, length = edge - opens if inwards > 0 else closes - edge, closes - opens + 1
         if max(usual, _CHANCE / rate, 0.02 * length) < empty < length:
             share = 1 - empty / length
@@ -194,23 +194,25 @@ def _part_periods(dates: pd.Series, period: str, first: int, last: int) -> list[
     return found
 
 
-def _stopped(counts: np.ndarray, names: list[str], periods: list[str]) -> list[str]:
-    """A note on the groups whose last periods are 0, where their recent counts make that odd."""
-    found = []
-    for name, own in zip(names, counts, strict=True):
-        if seen := np.flatnonzero(own).max(initial=-1) + 1:
-            recent = own[max(seen - 24, 0) : seen]
-            # The chance of one 0: by the Poisson, or as often as it had none before.
-            chance = max(np.exp(-recent.mean()), (recent == 0).mean(), 1e-9)
-            if (len(own) - seen) * -np.log(chance) > _CHANCE + np.log(len(names)):
-                found.append(f"{name or 'all crashes'} (after {periods[seen - 1]})")
-    if not found:
-        return []
-    return [
-        f"The records of {listing(found, 20)} seem to stop early, and the later periods are "
-        "counted as 0. If they are late or incomplete, remove those rows, so that a model "
-        "estimates them; or give `end=`."
-    ]
+def _idle(counts: np.ndarray, names: list[str], periods: list[str]) -> list[str]:
+    """Notes on the groups whose last or first periods are 0, where their counts make that odd."""
+    notes = []
+    for order, verb, side in ((1, "stop early", "after"), (-1, "begin late", "before")):
+        found = []
+        for name, own in zip(names, counts[:, ::order], strict=True):
+            if seen := np.flatnonzero(own).max(initial=-1) + 1:
+                near = own[max(seen - 24, 0) : seen]
+                # The chance of one 0: by the Poisson, or as often as it had none nearby.
+                chance = max(np.exp(-near.mean()), (near == 0).mean(), 1e-9)
+                if (len(own) - seen) * -np.log(chance) > _CHANCE + np.log(len(names)):
+                    found.append(f"{name or 'all crashes'} ({side} {periods[::order][seen - 1]})")
+        if found:
+            notes.append(
+                f"The records of {listing(found, 20)} seem to {verb}, and the other periods are "
+                "counted as 0. If they are late or incomplete, remove those rows, so that a model "
+                "estimates them; or give `start=` or `end=`."
+            )
+    return notes
 
 
 def _doubts(crash: np.ndarray, counted: int, figures: dict[str, np.ndarray]) -> list[str]:

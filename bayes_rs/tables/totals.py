@@ -47,12 +47,16 @@ def classes_of(
 
 
 def add_up(
-    values: np.ndarray, into: Any, kind: Kind = AMOUNT, sizes: np.ndarray | None = None
+    values: np.ndarray,
+    into: Any,
+    kind: Kind = AMOUNT,
+    sizes: np.ndarray | None = None,
+    repeated: np.ndarray | bool = False,
 ) -> np.ndarray:
     """Combine the cells on the last axis, by a sparse matrix of totals by cells.
 
-    A ratio is the sum of its numerators over the sum of its denominators, which are `sizes`. A
-    total that takes in a NaN is NaN.
+    A ratio is the sum of its numerators over the sum of its denominators, which are `sizes`,
+    less any that are `repeated`. A total that takes in a NaN is NaN.
     """
     if kind.of == "rate":
         raise InputError("A rate with no known parts cannot be added up.")
@@ -60,7 +64,26 @@ def add_up(
         return (into @ values.T).T
     assert sizes is not None
     with np.errstate(invalid="ignore", divide="ignore"):
-        return add_up(values * sizes, into) / add_up(sizes, into)
+        return add_up(values * sizes, into) / add_up(np.where(repeated, 0, sizes), into)
+
+
+def repeated_sizes(
+    sizes: np.ndarray,
+    classes: np.ndarray,
+    groups: Sequence[str],
+    parts: Mapping[str, Mapping[str, str]],
+) -> np.ndarray:
+    """Which groups only repeat the denominator of an earlier one in their class.
+
+    So do a state's road users repeat its population. `sizes` is periods by groups.
+    """
+    found, seen = np.zeros(len(groups), bool), set[tuple]()
+    for i, group in enumerate(groups):
+        keys = {
+            (classes[i], column, own[group], sizes[:, i].tobytes()) for column, own in parts.items()
+        }
+        found[i], seen = bool(keys & seen), seen | keys
+    return found
 
 
 def refuse_a_rate(kind: Kind, name: str, over: str, otherwise: str) -> None:
