@@ -131,6 +131,7 @@ def report(
     out: Path | None = None,
     format: list[Literal["html", "docx", "xlsx"]] | None = None,
     focus: str | None = None,
+    length: Literal["full", "brief"] = "full",
 ) -> int:
     """Write the report of a saved fit, with the labels of the study that made it.
 
@@ -139,6 +140,7 @@ def report(
         out: The file to write, whose ending chooses the format. By default, beside the fit.
         format: In place of that ending. Repeat it for several.
         focus: The group to lead with, and to highlight.
+        length: A brief is two pages, for someone who decides.
     """
     from bayes_rs.models import load
 
@@ -150,7 +152,7 @@ def report(
     from bayes_rs import reporting
 
     for path in paths:
-        print(f"Report: {reporting.report(loaded, path, focus=focus)}")
+        print(f"Report: {reporting.report(loaded, path, focus=focus, length=length)}")
     loaded.diagnose().warn()
     return DONE if loaded.diagnose().ok else NOT_CONVERGED
 

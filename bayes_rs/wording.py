@@ -8,6 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+INTERVALS = "In brackets are 95% intervals."
+
 
 def number(value: float, digits: int = 3) -> str:
     """
@@ -22,11 +24,17 @@ def number(value: float, digits: int = 3) -> str:
     return f"{round(value, decimals):,.{max(decimals, 0)}f}"
 
 
-def rounded(figures: Iterable[float], percent: bool = False) -> list[str]:
+def rounded(
+    figures: Iterable[float], percent: bool = False, against: float | None = None
+) -> list[str]:
     """An estimate and its bounds, in steps of a fifth to a fiftieth of the interval.
+
+    They get more digits where that keeps each on its own side of the figure `against`.
 
     >>> rounded([-20.94, -28.29, -13.12]), rounded([2.1e7, 1.63e7, 3.02e7])
     (['-21', '-28', '-13'], ['21 million', '16 million', '30 million'])
+    >>> rounded([941, 571, 1532]), rounded([941, 571, 1532], against=592)
+    (['900', '600', '1,500'], ['940', '570', '1,530'])
     """
     middle, lower, upper = values = [float(value) for value in figures]
     width = upper - lower
@@ -39,6 +47,8 @@ def rounded(figures: Iterable[float], percent: bool = False) -> list[str]:
         decimals = max(decimals, 0) if abs(middle) < 100 else decimals
     if all(value % 1 == 0 for value in values):
         decimals = min(decimals, 0)
+    if against is not None:
+        decimals = max(_decimals_beside(value, against, decimals) for value in values)
     sizes = {" billion": 9, " million": 6}
     word = next((own for own, power in sizes.items() if abs(middle) >= 10**power), "")
     power, texts = sizes.get(word, 0), []
@@ -57,7 +67,14 @@ def bounds(draws: np.ndarray) -> np.ndarray:
     return np.quantile(draws, [0.5, 0.025, 0.975], method="inverted_cdf" if counts else "linear")
 
 
-def estimate(draws: np.ndarray, unit: str = "", *, of: str = "", years: bool = False) -> str:
+def estimate(
+    draws: np.ndarray,
+    unit: str = "",
+    *,
+    of: str = "",
+    years: bool = False,
+    against: float | None = None,
+) -> str:
     """
     >>> estimate(np.linspace(-29, -13, 1001), "%")
     '-21% (95% interval -29% to -13%)'
@@ -67,7 +84,7 @@ def estimate(draws: np.ndarray, unit: str = "", *, of: str = "", years: bool = F
     '1975 (95% interval within that year)'
     """
     values = bounds(draws)
-    texts = [f"{value:.0f}" for value in values] if years else rounded(values, unit == "%")
+    texts = [f"{x:.0f}" for x in values] if years else rounded(values, unit == "%", against)
     middle, low, high = (text + unit for text in texts)
     if years and low == high:
         return f"{middle} (95% interval within that year)"
@@ -142,8 +159,33 @@ def chance(probability: float) -> str:
     return "under 1%" if probability < 0.01 else f"{probability:.0%}"
 
 
+def beside(value: float, limit: float, decimals: int) -> str:
+    """With as many more decimals as it takes to show which side of the limit it is on.
+
+    >>> beside(0.0496, 0.05, 2), beside(0.31, 0.05, 2)
+    ('0.0496', '0.31')
+    """
+    return f"{value:.{_decimals_beside(value, limit, decimals)}f}"
+
+
+def _decimals_beside(value: float, limit: float, least: int) -> int:
+    side, tries = np.sign(value - limit), range(least, least + 5)
+    return next((own for own in tries if np.sign(round(value, own) - limit) == side), least)
+
+
 def p_value(p: float) -> str:
-    return "p < 0.001" if p < 0.001 else f"p = {p:.1g}" if p < 0.01 else f"p = {p:.2f}"
+    return "p < 0.001" if p < 0.001 else f"p = {p:.1g}" if p < 0.01 else f"p = {beside(p, 0.05, 2)}"
+
+
+def exactly(value: object) -> str:
+    """A name, an id or a milepost, which may be a number.
+
+    >>> exactly(287.56), exactly(1841.0), exactly(0.1 + 0.2), exactly(12345678901234567)
+    ('287.56', '1841', '0.3', '12345678901234567')
+    """
+    if isinstance(value, float | np.floating):
+        return np.format_float_positional(value, 15, fractional=False, trim="-")
+    return str(value)
 
 
 def in_words(items: Iterable[object], limit: int = 8, last: str = "and") -> str:

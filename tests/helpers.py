@@ -33,13 +33,13 @@ def outside_table(name):
     return pd.read_csv(outside(name))
 
 
-def law_at(model, data, values, rows=None, copies=1):
+def distribution_at(model, data, values, rows=None, copies=1):
     """The observation law at fixed parameter values."""
     fitted = model.rows(data)
     rows = fitted if rows is None else rows
     built = assemble(model, rows, resolve_priors(model, fitted))
     draws = {name: np.repeat(np.array(v, float)[None], copies, 0) for name, v in values.items()}
-    return graph.observation_law(built, rows, draws)
+    return graph.observation_distribution(built, rows, draws)
 
 
 def fit_at_one_point(model, data, copies=1, seed=1):

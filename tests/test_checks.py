@@ -13,6 +13,7 @@ from statsmodels.stats.stattools import jarque_bera
 from statsmodels.tsa import stattools
 
 import bayes_rs as brs
+from bayes_rs.analysis.collinearity import dependencies
 from bayes_rs.analysis.predictive import predictive_check
 from tests.cases import fitted, seatbelts, uses
 from tests.helpers import outside_table
@@ -99,3 +100,11 @@ def test_a_weekly_pattern_too_and_nothing_where_there_is_none():
         )
     with warnings.catch_warnings(action="error", category=brs.FitWarning):
         model.fit(pd.DataFrame({"day": days, "y": rng.poisson(20, 120)}), seed=1)
+
+
+def test_a_strong_dependency_involves_two_regressors_or_more():
+    rng, trend = np.random.default_rng(0), np.linspace(0, 1, 180)
+    noise = {"a": 0.004} | dict.fromkeys("bcdef", 0.03)
+    X = pd.DataFrame({name: trend + rng.normal(0, sd, 180) for name, sd in noise.items()})
+    table, involved = dependencies(X)
+    assert table.at[0, "condition_index"] > 30 and "a" in involved[0] and len(involved[0]) > 1

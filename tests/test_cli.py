@@ -89,3 +89,38 @@ assert [main(command.split()) for command in commands] == [0, 0, 2, 0]
 assert not {"pymc", "pytensor", "arviz"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, capture_output=True)
+
+
+STATES = """
+{top}
+[data]
+dataset = "us_states"
+filter = {{ state = ["Ohio", "Texas", "Utah"] }}
+{data}
+[model]
+kind = "state_space"
+formula = "log(fatalities) ~ 1"
+time = "year"
+group = "state"
+[sampling]
+draws = 100
+tune = 100
+chains = 2
+{more}
+"""
+
+
+def test_a_run_clears_what_the_last_one_wrote_and_says_what_it_leaves_out(tmp_path):
+    def run(top="", data="", more=""):
+        text = STATES.format(top=f'length = "brief"\n{top}', data=data, more=more)
+        (tmp_path / "study.toml").write_text(text)
+        return brs.run_studies([tmp_path / "study.toml"], tmp_path)["study"]
+
+    folder = run('formats = ["docx"]', more="[target]\nby = 2006\nbelow = 5000").folder
+    (folder / "forecast.csv").write_text("edited by its owner")
+    second = run(data='leave_out = { Utah = "its figures are of one county" }')
+    assert not (folder / "target.csv").exists() and not (folder / "report.docx").exists()
+    assert (folder / "forecast.csv").read_text() == "edited by its owner"
+    assert "forecast.csv" in second.concerns[-1]
+    page = (folder / "report.html").read_text("utf-8")
+    assert "Utah is left out: its figures are of one county." in page and page.count("Utah") == 1

@@ -9,13 +9,11 @@ import openpyxl
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.plots.drawn import drawn_data
 from bayes_rs.reporting import word, workbook
-from bayes_rs.reporting.account import Account
+from bayes_rs.reporting.contents import Contents
 from bayes_rs.reporting.document import Document, Paragraph, Picture, Table
 from bayes_rs.reporting.naming import labels_for
-from bayes_rs.reporting.results import Results
-from bayes_rs.reporting.writing import write
+from bayes_rs.reporting.writing import check_format, document_of, write
 from tests.cases import SEATBELT_SCENARIO, fitted, seatbelts, uses
 
 pytestmark = uses("state_space")
@@ -27,7 +25,7 @@ def document():
     fit = fitted("state_space")
     given = {"law": HOSTILE, "drivers": "drivers hurt"}
     labels = labels_for(fit.model, fit.data, fit.model.rows(fit.data), given)
-    return Account(Results(fit, labels, fit.forecast(12, SEATBELT_SCENARIO))).document(HOSTILE)
+    return document_of(Contents.of(fit, [fit.forecast(12, SEATBELT_SCENARIO)], labels), HOSTILE)
 
 
 def blocks(kind):
@@ -66,7 +64,7 @@ def test_the_workbook_has_numbers_as_numbers_and_text_as_text(tmp_path):
 
 def test_the_data_behind_a_plot_are_those_of_the_fit():
     forecast = fitted("state_space").forecast(12, SEATBELT_SCENARIO)
-    data = drawn_data(brs.plots.forecast(forecast))
+    data = brs.plots.forecast(forecast).table()
     ahead = data.dropna(subset="Lower").tail(12)
     for shown, column in {"Y": "median", "Lower": "lower", "Upper": "upper"}.items():
         assert ahead[shown].tolist() == pytest.approx(forecast.table()[column].tolist())
@@ -97,9 +95,16 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch, suffix, m
     assert path.read_bytes() == earlier and list(tmp_path.iterdir()) == [path]
 
 
-def test_a_format_that_is_not_written_is_refused(tmp_path):
-    with pytest.raises(brs.InputError, match=r"not as \.pdf"):
-        brs.report(fitted("state_space"), tmp_path / "a.pdf")
+@pytest.mark.parametrize("ending", [".pdf", ".tex", ".md", ".CSV"])
+def test_a_format_that_is_not_written_is_refused(tmp_path, ending):
+    with pytest.raises(brs.InputError, match=f"not as {ending.lower()}"):
+        brs.report(fitted("state_space"), tmp_path / f"a{ending}")
+
+
+@pytest.mark.parametrize("name", ["a.htm", "a", "bulletin 2026.11"])
+def test_a_name_with_no_other_format_is_a_page(tmp_path, name):
+    check_format(name)
+    assert write(Document("A", []), tmp_path / name).read_text().startswith("<!DOCTYPE html>")
 
 
 @pytest.mark.long

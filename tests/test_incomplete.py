@@ -154,7 +154,8 @@ def test_a_low_last_period_is_warned_of_unless_it_is_explained(outcome):
 
     def warning(table, terms="1", **options):
         model = brs.StateSpace(f"log({outcome}) ~ {terms}", "date", **options)
-        return str((low_ending(model, model.rows(table)) or [""])[0])
+        check = low_ending(model, model.rows(table))
+        return check.warning if check else ""
 
     assert all(
         word in warning(table) for word in ("incomplete", "2023-11", "complete=", "exclude=")

@@ -10,13 +10,19 @@ import pytest
 import bayes_rs as brs
 from bayes_rs.analysis.placebos import Trial
 from bayes_rs.cli import main
-from bayes_rs.plots.labels import Labels
-from bayes_rs.reporting.interventions import of_events, of_placebos, of_rivals
+from bayes_rs.reporting.context import Context
+from bayes_rs.reporting.registry import as_result, sections_of
 from tests.cases import SEATBELT_FORMULA, fitted, seatbelts, uses
 from tests.helpers import assert_recovered, fit_at_one_point
 
 QUICK = {"seed": 1, "progress": False}
 PANEL = brs.StateSpace("log(deaths) ~ law", "year", group="land")
+
+
+def check_of(table):
+    """That which a report makes of the table."""
+    fit = fit_at_one_point(brs.StateSpace("log(drivers) ~ law", "date"), seatbelts())
+    return sections_of(as_result(table), Context(fit))[0].checks[0]
 
 
 def months(effect):
@@ -99,7 +105,7 @@ def test_an_event_study_is_flat_before_and_finds_the_effect_after():
     table = brs.event_study(pooled(), "law", before=4, after=3, progress=False)
     assert table.index.tolist() == list(range(-4, 4)) and (table["groups"] == 6).all()
     np.testing.assert_allclose(table["median"], [0] * 4 + [-20] * 4, atol=5)
-    assert of_events(table, Labels()).passed and brs.plots.event_study(table).axes
+    assert check_of(table).passed and brs.plots.event_study(table).axes
 
 
 @pytest.mark.long
@@ -109,7 +115,7 @@ def test_groups_that_were_already_diverging_are_noticed():
     with pytest.warns(brs.FitWarning, match="already moving differently"):
         table = brs.event_study(fit, "law", progress=False)
     assert table.at[-5, "median"] == pytest.approx(100 * np.expm1(0.16), abs=7)
-    assert not of_events(table, Labels()).passed
+    assert not check_of(table).passed
 
 
 @pytest.mark.parametrize("by", ["date", "group"])
@@ -157,7 +163,7 @@ def test_a_placebo_is_the_fit_that_an_analyst_would_make_by_hand():
     np.testing.assert_allclose(table.loc[date, columns].astype(float), expected[columns], atol=1)
     assert table["real"].iloc[0] == pytest.approx(-21, abs=1)
     assert (table["real_rank"] == 1).all() and (table["p_value"] == 0.25).all()
-    assert of_placebos(table, Labels()).passed and brs.plots.placebo(table).axes
+    assert check_of(table).passed and brs.plots.placebo(table).axes
     with ThreadPoolExecutor(2) as executor:
         again = brs.placebo(model, seatbelts(), "law", count=3, executor=executor, **QUICK)
     pd.testing.assert_frame_equal(again, table)
@@ -169,7 +175,7 @@ def test_placebos_expose_a_model_that_takes_a_trend_for_a_law():
     table = months(lambda age: 0).assign(deaths=lambda t: t["deaths"] * 0.995 ** np.arange(144))
     model = brs.StateSpace("log(deaths) ~ law", "date", level="fixed")
     found = brs.placebo(model, table, "law", count=4, **QUICK)
-    assert found["claims_effect"].all() and "too easily" in of_placebos(found, Labels()).text
+    assert found["claims_effect"].all() and "too easily" in check_of(found).text
 
 
 @pytest.mark.long
@@ -203,9 +209,9 @@ def test_effects_of_different_families_are_put_on_one_scale():
         np.isnan(table.at["count", "elpd_diff"])
         and "ljung_box" in table.at["count", "failed_checks"]
     )
-    assert "agree on a fall" in of_rivals(table, Labels()).text and brs.plots.robustness(table).axes
+    assert "agree on a fall" in check_of(table).text and brs.plots.robustness(table).axes
     table.loc["count", "upper"] = 5
-    assert not of_rivals(table, Labels()).passed
+    assert not check_of(table).passed
 
 
 @pytest.mark.parametrize(

@@ -7,10 +7,9 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import bayes_rs as brs
-from bayes_rs.core.alarms import doubts
 from bayes_rs.core.fit import inference_of
-from bayes_rs.reporting.account import Account
-from bayes_rs.reporting.results import Results
+from bayes_rs.core.fit_warnings import warnings_of
+from bayes_rs.reporting.contents import Contents
 from tests.helpers import assert_gradient_matches_differences, fit_at_one_point, fit_at_some_points
 from tests.options import harness
 from tests.options.test_state_space import local_means, structural
@@ -48,9 +47,9 @@ def test_the_search_for_breaks_leaves_a_laws_jump_and_finds_another(term):
 @pytest.mark.parametrize(("effects", "warned"), [([-0.3] * 12, False), ([-0.5, 0, 0] * 4, True)])
 def test_one_effect_for_all_is_warned_of_where_the_jumps_differ(starts, effects, warned):
     table = states(starts, effects, 14)
-    found = doubts(inference_of(fit_at_one_point(COMMON, table)))
+    found = warnings_of(inference_of(fit_at_one_point(COMMON, table)))
     assert any("random=['law']" in doubt.advice for doubt in found) == warned
-    assert not doubts(inference_of(fit_at_one_point(OWN, table)))
+    assert not warnings_of(inference_of(fit_at_one_point(OWN, table)))
 
 
 @pytest.mark.long
@@ -153,7 +152,7 @@ def test_evidence_for_overdispersion_goes_with_the_likelihood_ratio(mean, disper
     factor = brs.heterogeneity(fit).at["dispersion", "bayes_factor"]
     said = any(
         "differ by more than chance and" in x and "settle" not in x
-        for x in Account(Results(fit)).findings
+        for x in Contents.of(fit).findings
     )
     assert (score > 5, factor > 10, said) == (bool(dispersion),) * 3
 
@@ -162,7 +161,7 @@ def test_a_report_says_when_an_effect_goes_both_ways():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x": rng.uniform(-3, 3, 200), "y": rng.poisson(3, 200)})
     model = brs.CountRegression("y ~ x + x^2", priors={"beta[I(x ** 2)]": "Normal(-0.3, 0.01)"})
-    findings = Account(Results(fit_at_some_points(model, table))).findings
+    findings = Contents.of(fit_at_some_points(model, table)).findings
     assert any("x is a rise for some sites and a fall for others" in text for text in findings)
 
 

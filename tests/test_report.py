@@ -8,18 +8,19 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
+from bayes_rs.analysis.ranking import standing_and_progress
+from bayes_rs.core.checks import Check, Level, Topic
 from bayes_rs.core.fit import inference_of
 from bayes_rs.plots.labels import Labels
-from bayes_rs.reporting import effects, methods
-from bayes_rs.reporting.account import Account
-from bayes_rs.reporting.checks import trust
-from bayes_rs.reporting.document import Check, Level
+from bayes_rs.reporting import effect_words, methods
+from bayes_rs.reporting.contents import Contents
+from bayes_rs.reporting.context import Context
+from bayes_rs.reporting.fit_checks import of_priors
+from bayes_rs.reporting.full import trust
 from bayes_rs.reporting.naming import labels_for
-from bayes_rs.reporting.results import Results
-from bayes_rs.reporting.tables import lay_out
 from bayes_rs.wording import rounded
 from tests.cases import EVERY_CASE, SEATBELT_SCENARIO, fitted, seatbelts, uses
-from tests.helpers import fit_at_one_point
+from tests.helpers import fit_at_some_points
 
 BELTS = {
     "drivers": "drivers killed or seriously injured",
@@ -28,15 +29,15 @@ BELTS = {
 }
 
 
-def account(name, labels=None, focus=None, **asked):
+def contents(name, labels=None, focus=None, results=()):
     fit = fitted(name)
     groups = inference_of(fit).rows.groups
-    return Account(Results(fit, Labels.of(labels, groups, "country", focus), **asked))
+    return Contents.of(fit, results, Labels.of(labels, groups, "country", focus))
 
 
 @uses("state_space")
 def test_the_headline_is_the_law_and_agrees_with_the_table():
-    headline, *others = account("state_space", BELTS).findings
+    headline, *others = contents("state_space", BELTS).findings
     row = brs.effects(fitted("state_space")).loc[("law", "percent_change")]
     median, low, high = (f"{-row[key]:.0f}%" for key in ("median", "upper", "lower"))
     assert headline.startswith(
@@ -49,17 +50,17 @@ def test_the_headline_is_the_law_and_agrees_with_the_table():
 @uses("state_space")
 def test_a_yearly_forecast_is_set_against_the_last_years_sum():
     forecast = fitted("state_space").forecast(12, SEATBELT_SCENARIO)
-    text = " ".join(account("state_space", BELTS, forecast=forecast).findings)
+    text = " ".join(contents("state_space", BELTS, results=[forecast]).findings)
     assert f"against {seatbelts()['drivers'][-12:].sum():,} in 1984" in text
 
 
 @pytest.mark.parametrize("name", EVERY_CASE)
 def test_each_failure_says_what_it_affects_and_the_methods_cite_what_they_list(name):
-    said = account(name)
+    said = contents(name)
     for check in (own for own in said.checks if not own.passed and own.name != "Data"):
         assert check.affects and check.advice
         assert "logs" not in check.advice or "log(" not in repr(fitted(name).model)
-    text = methods.methods(said.results)
+    text = methods.methods(said.context, said.extent, [])
     cited = set(re.findall(r"\b(?:19|20)\d\d(?=[;)])", text))
     listed = {re.search(r"\((\d{4})\)", own.text)[1] for own in methods.references(text)}
     assert listed <= cited and {"2014", "2017", "2023"} <= listed
@@ -70,16 +71,18 @@ def test_a_fit_that_did_not_converge_is_not_to_be_used():
     fit = brs.StateSpace("log(drivers) ~ law", "date").fit(
         seatbelts(), draws=20, tune=20, chains=2, seed=1, progress=False
     )
-    checks = Account(Results(fit)).checks
+    checks = Contents.of(fit).checks
     assert (checks[0].name, checks[0].level) == ("Convergence", Level.DO_NOT_USE)
     assert trust(checks).text.startswith("No.")
 
 
 def test_the_line_on_trust_counts_only_what_bears_on_the_findings():
     passed = Check("A", Level.PASSED, "Fine.")
-    aside = Check("B", Level.WORTH_KNOWING, "Hm.", "other things", "Look.", aside=True)
+    aside = Check("B", Level.WORTH_KNOWING, "Hm.", "other things", "Look.", Topic.NONE)
     assert trust([passed, aside]).text.startswith("Yes")
-    assert trust([passed, dataclasses.replace(aside, aside=False)]).text.startswith("With care")
+    assert trust([passed, dataclasses.replace(aside, topic=Topic.SOME)]).text.startswith(
+        "With care"
+    )
     grave = Check("C", Level.DO_NOT_USE, "Bad.", "the forecast", "Mend it.")
     assert trust([grave, passed]).text == "Only in part: do not use the forecast. Bad."
 
@@ -87,20 +90,19 @@ def test_the_line_on_trust_counts_only_what_bears_on_the_findings():
 @uses("state_space")
 @pytest.mark.parametrize(("parameter", "passed"), [("sigma_level", True), ("beta[law]", False)])
 def test_only_a_prior_that_moves_a_finding_is_an_alarm(parameter, passed):
-    said = account("state_space")
-    said.results.tables["prior_sensitivity"] = pd.DataFrame({"prior": [0.5]}, [parameter])
-    (check,) = (own for own in said.checks if own.name == "Influence of the priors")
+    check = of_priors(pd.Series({parameter: 0.5}), Context(fitted("state_space")))
     assert check.passed == passed
 
 
 @uses("panel")
 def test_a_group_in_focus_leads_and_is_marked_in_tables():
-    said = account("panel", {"fatalities": "deaths"}, "Florida", rank={"per": "population"})
+    rankings = standing_and_progress(fitted("panel"), {"per": "population"})
+    said = contents("panel", {"fatalities": "deaths"}, "Florida", rankings)
     assert said.findings[0].startswith("In 2004, Florida had an underlying rate of")
     rate = float(re.search(r"of (\d+) deaths per million people", said.findings[0])[1])
     raw = fitted("panel").data.query("state == 'Florida' and year == 2004").iloc[0]
     assert rate == pytest.approx(1e6 * raw["fatalities"] / raw["population"], rel=0.03)
-    table = lay_out("standing", said.results)
+    table = said.tables["standing"]
     assert [table.rows[i][0].text for i in table.focus] == ["Florida"]
 
 
@@ -109,7 +111,7 @@ def test_a_group_in_focus_leads_and_is_marked_in_tables():
 def test_a_group_in_focus_is_given_its_own_chance_of_the_target():
     target = brs.target(fitted("panel").forecast(6), by=2010, percent_below=20, baseline=2004)
     chance = target.table().at["Florida", "probability"]
-    assert account("panel", focus="Florida", target=target).findings[0] == (
+    assert contents("panel", focus="Florida", results=[target]).findings[0] == (
         "For Florida, the probability that the number of fatalities will be at least 20% below "
         f"the level of 2004 by 2010 is {chance:.0%}."
     )
@@ -129,13 +131,13 @@ def test_slips_in_labels_and_focus_are_named(tmp_path):
 
 @uses("count_regression")
 def test_a_long_table_shows_its_head_and_says_so():
-    table = lay_out("screening", account("count_regression").results)
+    table = contents("count_regression").tables["screening"]
     assert len(table.rows) < 30 and len(table.whole) == 275 and "275" in table.left_out
 
 
 @uses("growth")
 def test_a_year_has_no_thousands_separator():
-    table = lay_out("summary", account("growth").results)
+    table = contents("growth").tables["summary"]
     (row,) = (own for own in table.rows if own[0].text == "inflection")
     assert re.fullmatch(r"\d{4}(\.\d)?", row[1].text)
 
@@ -150,21 +152,21 @@ def test_a_share_is_averaged_and_equations_are_checked_together():
         abs(table.at["avoided_on_average", "median"])
         < 0.3 * inference_of(fit.parts["severity"]).rows.outcome.mean()
     )
-    passed = [check.name for check in account("drag").checks if check.passed]
+    passed = [check.name for check in contents("drag").checks if check.passed]
     assert len(passed) == len(set(passed)) and not any("(" in name for name in passed)
 
 
 @uses("latent_risk")
 def test_an_intervention_is_named_in_words():
-    text = " ".join(account("latent_risk").findings)
+    text = " ".join(contents("latent_risk").findings)
     assert "Through risk, after the change in 1987," in text
     assert "trend in vehicle miles" in text
 
 
 def test_a_level_of_a_category_is_measured_from_a_named_one():
     data = seatbelts().assign(belts=lambda d: d["law"].map({0: "optional", 1: "required"}))
-    fit = fit_at_one_point(brs.StateSpace("log(drivers) ~ belts", "date"), data)
-    table = lay_out("effects", Results(fit))
+    fit = fit_at_some_points(brs.StateSpace("log(drivers) ~ belts", "date"), data, 25)
+    table = Contents.of(fit).tables["effects"]
     assert table.rows[0][0].text == "Belts required, against belts optional"
 
 
@@ -215,17 +217,17 @@ def test_names_are_readable_without_labels(term, words):
 
 @uses("count_regression")
 def test_a_label_does_not_rename_a_tables_own_columns():
-    results = account("count_regression", {"median": "median width"}).results
-    assert "Estimate" in lay_out("effects", results).header
+    said = contents("count_regression", {"median": "median width"})
+    assert "Estimate" in said.tables["effects"].header
 
 
 @pytest.mark.long
 def test_a_rate_has_no_total_avoided_and_cannot_go_below_0_unremarked():
     table = seatbelts().assign(rate=lambda t: t["van_killed"] / t["kms"] * 1000)
     fit = brs.StateSpace("rate ~ law", "date").fit(table, seed=1, progress=False)
-    said = Account(Results(fit, forecast=fit.forecast(24, {"law": 1})))
-    assert not effects.adds_up(said.results)
-    assert "Avoided in all" not in [row[1].text for row in lay_out("effects", said.results).rows]
+    said = Contents.of(fit, [fit.forecast(24, {"law": 1})])
+    assert not effect_words.adds_up(said.context)
+    assert "Avoided in all" not in [row[1].text for row in said.tables["effects"].rows]
     assert "Values below 0" in [check.name for check in said.checks]
 
 

@@ -10,7 +10,7 @@ import pytest
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
 from bayes_rs.plots.labels import Labels
-from bayes_rs.reporting.results import Results
+from bayes_rs.reporting.sections.forecasts import headline
 from tests.helpers import fit_at_some_points
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")
@@ -125,7 +125,7 @@ def test_a_rate_with_no_known_parts_has_no_total(outcome, tmp_path):
         with pytest.raises(brs.InputError, match=r"cannot be added up.*ratio of its parts"):
             call()
     assert 0 <= brs.target(forecast, by="2021Q4", below=50, group="A", rolling=4).probability <= 1
-    assert Results(fit, forecast=forecast).headline_forecast is None
+    assert headline(forecast) is None
 
 
 def test_a_held_denominator_and_a_guess_are_said():

@@ -5,13 +5,14 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.analysis.baselines import crps, random_walks
+from bayes_rs.analysis.contract import Request, Setup
 from bayes_rs.analysis.jobs import run_all
 from bayes_rs.analysis.site_backtesting import (
     SiteBacktest,
@@ -24,7 +25,9 @@ from bayes_rs.core import predictive
 from bayes_rs.core.family import for_part, read
 from bayes_rs.core.fitting import infer
 from bayes_rs.core.model import Model
+from bayes_rs.core.results import Result, Source
 from bayes_rs.errors import DataWarning, FitWarning, InputError, listing, suggest, warn
+from bayes_rs.keys import Count, Period
 from bayes_rs.sampling.settings import Engine, Settings
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.columns import Table, as_table
@@ -35,7 +38,7 @@ BASELINES = ("naive", "drift")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Backtest:
+class Backtest(Result):
     """What `backtest` returns."""
 
     forecasts: pd.DataFrame
@@ -44,6 +47,7 @@ class Backtest:
     """Each fit's diagnostics, or the error that stopped it."""
     notes: tuple[str, ...]
     regressors: Mapping[str, str]
+    source: Source | None = None
 
     @checked
     def scores(self, by: str | None = None) -> pd.DataFrame:
@@ -127,7 +131,7 @@ def backtest(
         raise InputError("The models must forecast the same outcome, by the same periods.")
     counts, *_ = (origin_counts(m, rows[name], origins, horizon) for name, m in models.items())
     first = next(iter(rows.values()))
-    axis = first.calendar
+    axis, source = first.calendar, Source.of_rows(first)
 
     leading = next(iter(models.values()))
     of_sites = not leading.is_series
@@ -156,12 +160,12 @@ def backtest(
     fold_table = pd.DataFrame(folds).set_index(["forecaster", "origin"])
     if not tables:
         raise InputError(" ".join(_failures(fold_table)))
-    for text in troubles_in(fold_table):
+    for text in failed_folds(fold_table):
         warn(text, FitWarning)
     if of_sites:
         tables += [site_baselines(leading, data, origin, horizon, of, per) for origin in counts]
         note = "Each site's rate is carried forward as it was. New sites are left out."
-        return SiteBacktest(pd.concat(tables, ignore_index=True), fold_table, (note,), top)
+        return SiteBacktest(pd.concat(tables, ignore_index=True), fold_table, (note,), top, source)
     tables += [_baselines(first, origin, horizon) for origin in counts]
     forecasts, notes = _common(tables, first)
     for text in notes:
@@ -171,7 +175,24 @@ def backtest(
         notes.append(f"The future values of {listing(inputs)} were taken as known.")
     if (first.outcome == 0).any():
         notes.append("As there are zeros, CRPS is of log(1 + y), and % errors leave them out.")
-    return Backtest(forecasts, fold_table, tuple(notes), known)
+    return Backtest(forecasts, fold_table, tuple(notes), known, source)
+
+
+class BacktestRequest(Request):
+    origins: Period = None
+    horizon: Count = 1
+    of: str | None = None
+    per: str | None = None
+    top: float = 0.05
+
+    def check(self, setup: Setup) -> None:
+        origin_counts(setup.model, setup.rows, self.origins, self.horizon)
+        if not setup.model.is_series:
+            check_site_question({"model": setup.model}, setup.table, self.of, self.per, self.top)
+
+    def run(self, setup: Setup) -> list[Result]:
+        options = dict(self) | asdict(setup.settings)
+        return [backtest(setup.model, setup.table, **options, executor=setup.executor)]
 
 
 def origin_counts(model: Model, rows: Rows, origins: Any, horizon: int) -> list[int]:
@@ -277,7 +298,7 @@ def _failures(folds: pd.DataFrame) -> list[str]:
     ]
 
 
-def troubles_in(folds: pd.DataFrame) -> list[str]:
+def failed_folds(folds: pd.DataFrame) -> list[str]:
     """The fits that failed, and those that did not converge."""
     found, unconverged = _failures(folds), folds.index[~folds["ok"] & (folds["error"] == "")]
     if len(unconverged):

@@ -23,21 +23,31 @@ def collinearity(fit: Fit) -> pd.DataFrame:
     """Condition indexes, largest first, with each regressor's share of variance due to each.
 
     An index over 30 is a strong dependency, and 10 a moderate one. `involved` names the regressors
-    with over half their variance in one. Columns are centred, so that units do not matter.
+    with over half their variance in one, and as a dependency takes two, their closest partners.
+    Columns are centred, so that units do not matter.
     """
     if not isinstance(fit.model, Regression):
         raise InputError("Collinearity is a matter for models with a formula.")
-    X = fit.model.design_matrix(inference_of(fit))
-    X = X - X.mean()
+    table, involved = dependencies(fit.model.design_matrix(inference_of(fit)))
+    table.insert(1, "involved", [", ".join(names) for names in involved])
+    return table
+
+
+def dependencies(X: pd.DataFrame) -> tuple[pd.DataFrame, list[list[str]]]:
+    """The indexes with the shares of variance, and the regressors that each involves."""
     if X.shape[1] == 0:
-        return pd.DataFrame(columns=["condition_index", "involved"])
+        return pd.DataFrame(columns=["condition_index"]), []
+    X = X - X.mean()
     _, sizes, directions = np.linalg.svd(X / np.linalg.norm(X, axis=0), full_matrices=False)
+    sizes, directions = sizes[::-1], directions[::-1]
     shares = (directions / sizes[:, None]) ** 2
-    table = pd.DataFrame(shares / shares.sum(axis=0), columns=X.columns)
-    indexes = sizes[0] / sizes
-    involved = [
-        ", ".join(X.columns[row > 0.5]) if index >= 10 else ""
-        for index, row in zip(indexes, table.to_numpy(), strict=True)
-    ]
-    head = pd.DataFrame({"condition_index": indexes, "involved": involved})
-    return pd.concat([head, table], axis=1)[::-1].reset_index(drop=True).rename_axis("dimension")
+    shares, indexes, involved = shares / shares.sum(axis=0), sizes[-1] / sizes, []
+    for index, share, weights in zip(indexes, shares, abs(directions), strict=True):
+        chosen = share > 0.5
+        if chosen.sum() == 1 or (index > STRONG and not chosen.any()):
+            chosen[weights.argmax()] = True
+            chosen |= weights >= weights[~chosen].max(initial=0) / 2
+        involved.append(list(X.columns[chosen]) if index >= 10 else [])
+    table = pd.DataFrame(shares, columns=X.columns).rename_axis("dimension")
+    table.insert(0, "condition_index", indexes)
+    return table, involved

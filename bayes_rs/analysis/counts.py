@@ -22,7 +22,7 @@ _DECISIVE = 1e6
 
 @runtime_checkable
 class SiteCounts(Protocol):
-    """A model that gives the law of the count at any site, from its regressors."""
+    """A model that gives the distribution of the count at any site, from its regressors."""
 
     def predictor(self, rows: Rows) -> Any: ...
     def shares(self, rows: Rows) -> Any: ...
@@ -89,11 +89,11 @@ def _detectable(fit: Fit, z: np.ndarray | None = None) -> float:
     Whatever the counts' size, a likelihood-ratio test finds a value of a few times this.
     """
     predictor = site_predictor(fit)
-    law = predictor.law(mean_draw(fit))
-    mean, spread = np.exp(law.eta[0]), np.exp(predictor.W @ _dispersion_beta(fit))
+    dist = predictor.distribution(mean_draw(fit))
+    mean, spread = np.exp(dist.eta[0]), np.exp(predictor.W @ _dispersion_beta(fit))
     if z is None:
         return float(np.sqrt(2 / ((spread * mean) ** 2).sum()))
-    weights = spread * z**2 * mean / (1 + law.dispersion[0] * mean)
+    weights = spread * z**2 * mean / (1 + dist.dispersion[0] * mean)
     return float(np.sqrt(2 / (np.bincount(predictor.site, weights) ** 2).sum()))
 
 
@@ -118,9 +118,11 @@ def like_sites(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     def simulate() -> tuple[np.ndarray, np.ndarray]:
         predictor, rng = site_predictor(fit), inference.rng("like sites")
         draws = inference.draws(min(inference.affordable(len(inference.rows)), 1000))
-        laws = (predictor.law(b, own_sites=True) for b in blocks(draws, len(inference.rows)))
-        mean = predictor.law(mean_draw(fit), own_sites=True).mean[0]
-        return mean, np.concatenate([law.simulate(rng) for law in laws])
+        distributions = (
+            predictor.distribution(b, own_sites=True) for b in blocks(draws, len(inference.rows))
+        )
+        mean = predictor.distribution(mean_draw(fit), own_sites=True).mean[0]
+        return mean, np.concatenate([dist.simulate(rng) for dist in distributions])
 
     return inference.remember("like sites", simulate)
 

@@ -2,19 +2,24 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
+import pydantic
 
+from bayes_rs.analysis.contract import Request, Setup, TableResult
 from bayes_rs.arguments import checked
 from bayes_rs.core.abilities import HasGroupEffects, effects_of, expectation_of
 from bayes_rs.core.expectation import AS_FITTED
+from bayes_rs.core.family import formulas_of, parts_of
 from bayes_rs.core.findings import Effect
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import Inference
+from bayes_rs.core.results import Result, Source
 from bayes_rs.errors import InputError, suggest
+from bayes_rs.formulas.wilkinson import label
 from bayes_rs.sampling.summaries import interval, tails
 from bayes_rs.tables.names import find_term
 
@@ -42,8 +47,51 @@ def effects(
     `categories` groups the terms, as in {"Weather": ["rain", "snow"]}. `by="group"` gives each
     group's own effects, for the terms that differ by group, and what was avoided in each.
     """
+    kept = categories and {str(k): np.atleast_1d(own).tolist() for k, own in categories.items()}
+    table = effects_table(inference_of(fit), prob, categories, by)
+    return Effects(table, Source.of(inference_of(fit)), kept).as_table()
+
+
+@dataclass(frozen=True, eq=False)
+class Effects(TableResult):
+    categories: Categories | None
+
+    function = "effects"
+
+    @classmethod
+    def of_fit(cls, inference: Inference, categories: Categories | None = None) -> Self:
+        return cls(effects_table(inference, 0.95, categories), Source.of(inference), categories)
+
+    def for_report(self, inference: Inference) -> Result:
+        """With every row, and the report's own intervals."""
+        self.require_made_from(inference)
+        return self.of_fit(inference, self.categories)
+
+
+class CategoriesRequest(Request):
+    """Each key is a category, and lists its terms."""
+
+    model_config = pydantic.ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, list[str]]
+
+    def check(self, setup: Setup) -> None:
+        terms = [label(term) for formula in formulas_of(setup.model) for term in formula.terms]
+        for part in parts_of(setup.model).values() or [setup.model]:
+            rows = part.rows(setup.table)
+            terms += [name for own in formulas_of(part) for name in own.regressors(rows).labels]
+        categorise([*terms, *setup.model.inputs], dict(self))
+
+    def run(self, setup: Setup) -> list[Result]:
+        return [Effects.of_fit(inference_of(setup.fit), dict(self))]
+
+
+def effects_table(
+    inference: Inference,
+    prob: float = 0.95,
+    categories: Categories | None = None,
+    by: Literal["group"] | None = None,
+) -> pd.DataFrame:
     tails(prob)
-    inference = inference_of(fit)
     pairs = of_each_group(inference) if by else [("", effect) for effect in effects_of(inference)]
     if by and not pairs:
         raise InputError(

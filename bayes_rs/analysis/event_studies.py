@@ -8,18 +8,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayes_rs.analysis.interventions import NEVER, Intervention, terms_of, unused_name
+from bayes_rs.analysis.contract import Request, Setup
+from bayes_rs.analysis.interventions import NEVER, Intervention, LawTest, terms_of, unused_name
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core.abilities import expectation_of
 from bayes_rs.core.expectation import Setting, set_to
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.fitting import infer
 from bayes_rs.core.model import Model
+from bayes_rs.core.results import Result, Source
 from bayes_rs.core.rewriting import with_terms, with_usable_priors
 from bayes_rs.deferred import stats
 from bayes_rs.errors import DataWarning, FitWarning, InputError, listing, warn
 from bayes_rs.formulas.expressions import DELAYS, Expression
 from bayes_rs.formulas.wilkinson import Term, label
+from bayes_rs.keys import Count, Whole
 from bayes_rs.sampling.settings import Engine, Settings
 from bayes_rs.sampling.summaries import interval, tails
 from bayes_rs.tables.names import find_term
@@ -57,18 +60,44 @@ def event_study(
     if inference.extended:
         raise InputError("An event study refits the model, and would do so without your additions.")
     events = Events.planned(fit.model, inference.table, term, before, after)
-    table = events.run(Settings.checked(draws, tune, chains, fit.seed, progress, engine), prob)
-    for note in table.attrs["notes"]:
+    result = events.run(Settings.checked(draws, tune, chains, fit.seed, progress, engine), prob)
+    for note in result.notes:
         warn(note, DataWarning)
-    for text in table.attrs["troubles"]:
+    for text in result.troubles:
         warn(text, FitWarning)
-    if table.attrs["p_diverging"] < DIVERGING:
+    if result.p_diverging < DIVERGING:
         warn(
             f"{inference.rows.name} was already moving differently before {term} began (p = "
-            f"{table.attrs['p_diverging']:.2g}), so some of its effect may be an earlier trend.",
+            f"{result.p_diverging:.2g}), so some of its effect may be an earlier trend.",
             FitWarning,
         )
-    return table
+    return result.as_table()
+
+
+@dataclass(frozen=True, eq=False)
+class EventStudy(LawTest):
+    unit: str
+    """Of the effects: "%", or nothing for the outcome's own."""
+    each: str
+    """What a period is, such as "month"."""
+    prob: float
+    p_diverging: float
+    troubles: list[str]
+    notes: list[str]
+
+    function = "event_study"
+
+
+class EventStudyRequest(Request):
+    term: str
+    before: Count | None = None
+    after: Whole | None = None
+
+    def check(self, setup: Setup) -> None:
+        Events.planned(setup.model, setup.table, **dict(self))
+
+    def run(self, setup: Setup) -> list[Result]:
+        return [Events.planned(setup.model, setup.table, **dict(self)).run(setup.settings)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +184,7 @@ class Events:
             raise InputError(f"Try a smaller `before` or `after`. With these: {error}") from None
         return cls(changed, table, real, columns, np.where(counted, period, REFERENCE), groups)
 
-    def run(self, settings: Settings, prob: float = 0.95) -> pd.DataFrame:
+    def run(self, settings: Settings, prob: float = 0.95) -> EventStudy:
         inference = infer(self.model, self.table, settings.reseeded("event study"))
         expectation, effects = expectation_of(inference), {}
         unit = "%" if getattr(self.model, "logged", True) else ""
@@ -180,17 +209,17 @@ class Events:
         note = (
             f"{listing(always)} had {real.factor.text} from the start, and count as old adopters."
         )
-        table.attrs = {
-            "term": real.factor.text,
-            "outcome": inference.rows.name,
-            "unit": unit,
-            "each": real.rows.calendar.unit,
-            "prob": prob,
-            "p_diverging": _p_diverging(leads),
-            "troubles": [] if diagnosis.ok else [f"The event study's fit: {diagnosis!r}"],
-            "notes": [note] if always else [],
-        }
-        return table
+        return EventStudy(
+            table,
+            Source.of_rows(inference.rows),
+            real.factor.text,
+            unit,
+            real.rows.calendar.unit,
+            prob,
+            _p_diverging(leads),
+            troubles=[] if diagnosis.ok else [f"The event study's fit: {diagnosis!r}"],
+            notes=[note] if always else [],
+        )
 
 
 def _replacing(real: Intervention, model: Model, in_force: str) -> Callable[[Term], Term | None]:

@@ -7,7 +7,7 @@ from scipy import optimize
 from bayes_rs.analysis.counts import has_sites, mean_draw, site_predictor
 from bayes_rs.analysis.equations import by_equation
 from bayes_rs.core.fit import Fit, inference_of
-from bayes_rs.distributions.counts_law import CountLaw
+from bayes_rs.distributions.counts_distribution import CountDistribution
 
 type Figures = dict[str, tuple[float, str]]
 
@@ -33,16 +33,16 @@ def _criteria(value: float, size: int, rows: int, where: str) -> Figures:
 def _of_sites(fit: Fit) -> Figures:
     inference = inference_of(fit)
     predictor, point, where = site_predictor(fit), mean_draw(fit), "posterior mean"
-    value = float(predictor.law(point, own_sites=True).joint_log_likelihood()[0])
+    value = float(predictor.distribution(point, own_sites=True).joint_log_likelihood()[0])
     if predictor.is_sampled:
         return {"log_likelihood": (value, f"{where}, given each site's coefficients")}
     y, offset, dispersed = inference.rows.outcome, predictor.offset, "dispersion" in point
 
     def misfit(p: np.ndarray) -> float:
-        law = CountLaw(
+        dist = CountDistribution(
             y, 1, p[0] + offset, np.zeros(1), np.exp(p[1:]) if dispersed else np.zeros(1)
         )
-        return -law.joint_log_likelihood()[0] / len(y)
+        return -dist.joint_log_likelihood()[0] / len(y)
 
     start = [np.log(y.sum() / np.exp(offset).sum()), 0.0]
     null = -optimize.minimize(misfit, start).fun * len(y)
@@ -73,7 +73,7 @@ def _of_series(fit: Fit) -> Figures:
         return figures
     # Not the mean: between rival periods, or on a curved ridge, that may fit badly.
     value, where = (
-        float(inference.collect(lambda law: law.joint_log_likelihood()).max()),
+        float(inference.collect(lambda dist: dist.joint_log_likelihood()).max()),
         "best draw",
     )
     return (

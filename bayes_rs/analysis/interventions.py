@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from bayes_rs.analysis.contract import TableResult
 from bayes_rs.core.abilities import expectation_of
 from bayes_rs.core.expectation import AS_FITTED, Setting, set_to
 from bayes_rs.core.family import Family, formulas_of, read
@@ -69,8 +70,9 @@ class Intervention:
         if not self.adopters.size:
             raise InputError(
                 f"No group has a period without {self.factor.text} and then one with it, so there "
-                "is no start to compare across. Add earlier periods; or for a repeal, use "
-                f"I(1 - {self.factor.written})."
+                "is no start to compare across. Add earlier periods. Or for a repeal, put "
+                f"I(1 - {self.factor.written}) in its place in the formula, fit again, and name "
+                "that term here."
             )
 
     @property
@@ -180,6 +182,17 @@ def impact(inference: Inference, intervention: Intervention) -> Impact:
         avoided,
         len(np.unique(rows.time[strength > 0])),
     )
+
+
+@dataclass(frozen=True, eq=False)
+class LawTest(TableResult):
+    """The result of further fits that put an intervention's effect to the test."""
+
+    term: str
+
+    @property
+    def converged(self) -> bool:
+        return "ok" not in self.frame or bool(self.frame["ok"].all())
 
 
 def unused_name(wanted: str, data: pd.DataFrame) -> str:

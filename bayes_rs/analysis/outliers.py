@@ -16,7 +16,7 @@ _SIMULATIONS, _FEWEST_YEARS = 2000, 8
 
 
 def has_filter(fit: Fit) -> bool:
-    return fit.model.is_series and hasattr(next(inference_of(fit).laws(1)), "normal_form")
+    return fit.model.is_series and hasattr(next(inference_of(fit).distributions(1)), "normal_form")
 
 
 @by_equation
@@ -27,6 +27,11 @@ def auxiliary_residuals(fit: Fit) -> pd.DataFrame:
     beyond what chance gives in a table of this size; or a step, where a whole year stands that far
     from the year before.
     """
+    return scored_periods(fit).drop(columns="lasts")
+
+
+def scored_periods(fit: Fit) -> pd.DataFrame:
+    """With whether each suggestion `lasts`, as a step does."""
     inference = inference_of(fit)
     if not has_filter(fit):
         raise InputError("Auxiliary residuals need a series whose errors carry over in time.")
@@ -39,24 +44,25 @@ def auxiliary_residuals(fit: Fit) -> pd.DataFrame:
             sums[:, numbers[::-1]] = np.cumsum(u[:, numbers[::-1]], axis=1)
         return sums
 
-    def scores(law: Any) -> np.ndarray:
-        system, e = law.normal_form()
+    def scores(dist: Any) -> np.ndarray:
+        system, e = dist.normal_form()
         _, _, u, D = system.errors(e)
         # A step's score is the sum of the smoothing errors from there on; its sd is simulated.
-        count = law.draws * (_SIMULATIONS // 40)
+        count = dist.draws * (_SIMULATIONS // 40)
         many = type(system)(
             *(x if len(x) == 1 else np.repeat(x, count // len(x), 0) for x in system)
         )
         shocks, noise = many.simulate(count, rng)
         simulated = steps(many.errors(many.signal(many.propagate(shocks)) + noise)[2])
-        spread = np.sqrt((simulated**2).reshape(law.draws, -1, len(rows)).mean(axis=1))
+        spread = np.sqrt((simulated**2).reshape(dist.draws, -1, len(rows)).mean(axis=1))
         return np.stack([u / np.sqrt(D), steps(u), spread], axis=1)
 
     drawn = inference.collect(scores, 40)
     outlier = drawn[:, 0].mean(axis=0)
     level = drawn[:, 1].mean(axis=0) / np.sqrt((drawn[:, 2] ** 2).mean(axis=0))
-    errors = inference.collect(lambda law: law.normal_form()[1], 40).mean(axis=0)
+    errors = inference.collect(lambda dist: dist.normal_form()[1], 40).mean(axis=0)
     limit, suggestions = stats.norm.isf(0.05 / len(rows)), np.full(len(rows), "", object)
+    lasts = np.zeros(len(rows), bool)
     for numbers in series:
         level[numbers[0]] = 0  # a step at the start is the level itself
         pulses, breaks = abs(outlier[numbers]), abs(level[numbers])
@@ -69,7 +75,9 @@ def auxiliary_residuals(fit: Fit) -> pd.DataFrame:
             when = rows.calendar.text(rows.time[numbers[i]])
             where = f", group={rows.groups[rows.group[numbers[i]]]!r}" if rows.groups else ""
             suggestions[numbers[i]] = f"{term}({when if when.isdigit() else repr(when)}{where})"
-    return rows.keys().assign(outlier=outlier, level_break=level, suggestion=suggestions)
+            lasts[numbers[i]] = term == "step"
+    table = rows.keys().assign(outlier=outlier, level_break=level)
+    return table.assign(suggestion=suggestions, lasts=lasts)
 
 
 def _lasting_steps(

@@ -15,19 +15,30 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_rs.analysis.interventions import NEVER, Intervention, impact, terms_of, unused_name
+from bayes_rs.analysis.contract import Request, Setup
+from bayes_rs.analysis.interventions import (
+    NEVER,
+    Intervention,
+    LawTest,
+    impact,
+    terms_of,
+    unused_name,
+)
 from bayes_rs.analysis.jobs import run_all
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core.family import for_part, read
+from bayes_rs.core.fit import inference_of
 from bayes_rs.core.fitting import infer
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Model
+from bayes_rs.core.results import Result, Source
 from bayes_rs.core.rewriting import with_terms, with_usable_priors
 from bayes_rs.errors import DataWarning, FitWarning, InputError, listing, warn
 from bayes_rs.formulas.expressions import INTERVENTIONS, WHOLE_TERMS, Expression
 from bayes_rs.formulas.interventions import root
 from bayes_rs.formulas.priors import Prior
 from bayes_rs.formulas.wilkinson import Term, label
+from bayes_rs.keys import Count
 from bayes_rs.sampling.settings import Engine, Settings, generator
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.columns import Table, as_table
@@ -73,12 +84,41 @@ def placebo(
     """
     settings = Settings.checked(draws, tune, chains, seed, progress, engine)
     trial = Trial.planned(model, as_table(data), term, by, count, settings.seed)
-    table = trial.run(settings, executor)
-    for note in table.attrs["notes"]:
+    result = trial.run(settings, executor)
+    for note in result.notes:
         warn(note, DataWarning)
-    for text in table.attrs["troubles"]:
+    for text in result.troubles:
         warn(text, FitWarning)
-    return table
+    return result.as_table()
+
+
+@dataclass(frozen=True, eq=False)
+class Placebos(LawTest):
+    by: By
+    start: str
+    """Of the real intervention."""
+    real: Mapping[str, Any]
+    """Its estimate, as a row of the table would give it."""
+    troubles: list[str]
+    """The fits that failed or did not converge."""
+    notes: list[str]
+
+    function = "placebo"
+
+
+class PlaceboRequest(Request):
+    term: str
+    by: By | None = None
+    count: Count = 19
+
+    def check(self, setup: Setup) -> None:
+        self._trial(setup)
+
+    def run(self, setup: Setup) -> list[Result]:
+        return [self._trial(setup).run(setup.settings, setup.executor, inference_of(setup.fit))]
+
+    def _trial(self, setup: Setup) -> Trial:
+        return Trial.planned(setup.model, setup.table, **dict(self), seed=setup.settings.seed)
 
 
 class Move(NamedTuple):
@@ -187,7 +227,7 @@ class Trial:
 
     def run(
         self, settings: Settings, executor: Executor | None, real: Inference | None = None
-    ) -> pd.DataFrame:
+    ) -> Placebos:
         """`real` is the fit of the real intervention, if that has been made."""
         jobs: dict[Any, tuple[Any, ...]] = {
             name: (*self.false_study(name), settings.reseeded(f"placebo {name}"))
@@ -205,9 +245,9 @@ class Trial:
             found[name] = outcome
             if settings.progress and sys.stderr.isatty():
                 print(f"Placebos: {len(found) - 1} of {len(self.moves)} done", file=sys.stderr)
-        return self._table(found.pop(None), found)
+        return self._result(found.pop(None), found)
 
-    def _table(self, real: dict[str, Any], false: dict[Any, dict[str, Any]]) -> pd.DataFrame:
+    def _result(self, real: dict[str, Any], false: dict[Any, dict[str, Any]]) -> Placebos:
         axis = self.real.rows.calendar
         index = pd.Index(false, name="groups" if self.by == "group" else "start")
         table = pd.DataFrame(list(false.values()), index, [*_ESTIMATES, "ok", "error"])
@@ -227,16 +267,16 @@ class Trial:
         idle = self.idle_terms(self.data.iloc[self.real.rows.position[self.kept]])
         notes = [f"The placebos leave out {name}: it never changes in their rows." for name in idle]
         notes += [f"The placebos have the default prior in place of {key}." for key in self.leaning]
-        table.attrs = {
-            "term": self.real.factor.text,
-            "outcome": self.model.rows(self.data).name,
-            "by": self.by,
-            "start": axis.text(self.real.starts[self.real.adopters].min()),
-            "real": {name: real[name] for name in _ESTIMATES},
-            "troubles": troubles,
-            "notes": notes,
-        }
-        return table
+        return Placebos(
+            table,
+            Source.of_rows(self.model.rows(self.data)),
+            self.real.factor.text,
+            self.by,
+            axis.text(self.real.starts[self.real.adopters].min()),
+            {name: real[name] for name in _ESTIMATES},
+            troubles,
+            notes,
+        )
 
 
 def _fitted(model: Model, data: pd.DataFrame, term: str, settings: Settings) -> dict[str, Any]:

@@ -1,18 +1,31 @@
 """Put a panel's groups in order: by their rate in a period, their progress, or their curves."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.analysis import curves, rates
-from bayes_rs.analysis.peers import HasCircumstances, above_peers
+from bayes_rs.analysis import rates
+from bayes_rs.analysis.contract import Request, Setup, TableResult
+from bayes_rs.analysis.standings import Comparison, comparison
 from bayes_rs.arguments import checked, require_whole
+from bayes_rs.core.family import by_group_and_period, group_column
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import Inference
-from bayes_rs.errors import DataWarning, InputError, warn
+from bayes_rs.core.results import Result, Source
+from bayes_rs.errors import DataWarning, InputError, listing, warn
+from bayes_rs.formulas.outcomes import is_named_deaths
+from bayes_rs.keys import Period
 from bayes_rs.sampling.summaries import interval, tails
+from bayes_rs.tables.countries import are_countries
+from bayes_rs.tables.names import find_name
+
+ONLY_DEATHS_COMPARE = (
+    "Other counts do not compare between countries, whose police record very different shares of "
+    "their crashes and injuries."
+)
 
 
 def ranks(draws: np.ndarray) -> np.ndarray:
@@ -28,21 +41,78 @@ def rank_columns(places: np.ndarray, prob: float) -> dict[str, np.ndarray]:
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
-    """What the groups are compared on. Arrays have the groups as their last axis."""
-
+class Ranking(TableResult):
     kind: Literal["curve", "standing", "progress"]
-    draws: np.ndarray
-    extrapolated: np.ndarray
-    actual: np.ndarray
-    expected: np.ndarray
-    above_peers: np.ndarray
-    """Draws of the log of each group's ratio to its peers."""
-    facts: dict[str, Any]
-    """The period, units and so on, which the table keeps in its `attrs`."""
-    columns: dict[str, Any]
-    kept: np.ndarray | slice = field(default_factory=lambda: slice(None))
-    """The groups to compare, which are those that existed then."""
+    top: int
+    at: str | None = None
+    per: str | None = None
+    since: str | None = None
+    by: str | None = None
+    periods: int = 1
+    """How many of the fit's own periods `at` spans."""
+    each: str = ""
+    """What one of those is, such as "month"."""
+    motorisation: float | None = None
+    unit: str = ""
+    """Of the risk on a curve."""
+    recent: int = 5
+    guess: str = ""
+    """What the outcome was taken for, where that is not certain."""
+
+    function = "rank"
+
+    def for_report(self, inference: Inference) -> Result:
+        """With every group, and the report's own intervals."""
+        self.require_made_from(inference)
+        whole = _ranking(self.comparison(Fit(inference)), inference, self.top, 0.95)
+        return replace(whole, guess=self.guess)
+
+    def comparison(self, fit: Fit) -> Comparison:
+        return comparison(
+            fit, self.motorisation, self.at, self.per, self.since, self.by, self.recent
+        )
+
+
+class RankRequest(Request):
+    at: Period = None
+    per: str | None = None
+    since: Period = None
+    by: str | None = None
+
+    def check(self, setup: Setup) -> None:
+        rows = setup.rows
+        if len(rows.groups) < 2 or rows.axis is None:
+            raise InputError(
+                "[rank] needs a model with `time` and `group`, and two or more groups."
+            )
+        rates.check_question(rows, self.at or rates.common_periods(rows)[-1], self.per, self.since)
+        rates.subtotal_column(rows, self.by)
+        if self.per:
+            column = str(find_name(self.per, list(setup.table)))
+            by_group_and_period(setup.model, setup.table, rows, column)
+
+    def run(self, setup: Setup) -> list[Result]:
+        return [*standing_and_progress(setup.fit, dict(self))]
+
+
+def standing_and_progress(fit: Fit, asked: Mapping[str, Any] | None) -> list[Ranking]:
+    """For a report: as asked, or else for the last year and the decade before."""
+    inference, keys = inference_of(fit), {k: x for k, x in (asked or {}).items() if x is not None}
+    if unknown := set(keys) - set(RankRequest.model_fields):
+        raise InputError(f"`rank` takes at, per, since and by, not {listing(unknown)}.")
+    if not (rates.is_panel(inference) and fit.model.is_series):
+        return [ranked(fit, **keys)] if asked is not None else []
+    rows, periods, found = inference.rows, rates.common_periods(inference.rows), []
+    at, since, by = keys.get("at", periods[-1]), keys.get("since"), keys.get("by")
+    if since is None and str(at) in periods[1:]:
+        since = periods[max(periods.index(str(at)) - 10, 0)]
+    if (per := keys.get("per") or rates.usual_denominator(inference)) or (
+        rates.is_rate(rows) if keys else rows.kind.of != "amount"
+    ):
+        found.append(ranked(fit, at=at, per=keys.get("per"), by=by))
+    if since is not None and (found or asked is not None):
+        found.append(ranked(fit, at=at, per=per, since=since, by=by))
+    return found
 
 
 @checked
@@ -56,6 +126,7 @@ def rank(
     at: Any = None,
     per: str | None = None,
     since: Any = None,
+    by: str | None = None,
 ) -> pd.DataFrame:
     """A panel's groups in order, safest first, with the ranks that each could have.
 
@@ -70,30 +141,75 @@ def rank(
         at: Compare underlying rates in this period. By default, the last year that most have.
         per: The column that they are rates of, such as population or distance.
         since: Compare the % change from this period to `at`: in the rate if `per` is given, and
-            otherwise in the outcome itself.
+            otherwise in the outcome itself. Where the model marks a step in between, as at a change
+            of definition, `without_breaks` is the change without it.
+        by: Where two columns name the groups, compare the totals for each value of this one.
     """
     require_whole("top", top, 1)
     require_whole("recent", recent, 1)
     tails(prob)
-    found, rows = comparison(fit, motorisation, at, per, since, recent), inference_of(fit).rows
+    found = comparison(fit, motorisation, at, per, since, by, recent)
+    _warn_of(found, inference_of(fit))
+    return _ranking(found, inference_of(fit), top, prob).as_table()
+
+
+def ranked(
+    fit: Fit,
+    motorisation: float | None = None,
+    at: Any = None,
+    per: str | None = None,
+    since: Any = None,
+    by: str | None = None,
+) -> Ranking:
+    """With no warning, as a report has its own words for those."""
+    return _ranking(comparison(fit, motorisation, at, per, since, by), inference_of(fit), 3, 0.95)
+
+
+def _ranking(found: Comparison, inference: Inference, top: int, prob: float) -> Ranking:
     places = np.zeros(found.draws.shape, np.int32)
     places[:, found.kept] = ranks(found.draws[:, found.kept])
-    count = int(places.max())
-    top = min(top, count - 1)
-    history = rows.with_set_aside()
+    count, (names, classes) = int(places.max()), found.grouping
+    top, history = min(top, count - 1), inference.rows.with_set_aside()
     ends = np.array([history.time[series[-1]] for series in history.series().values()])
-    ratio = interval(np.exp(found.above_peers), prob)
+    ends = np.array([ends[: len(classes)][classes == own].max() for own in range(len(names))])
     table = pd.DataFrame(
         {"motorisation": np.nan, **interval(found.draws, prob), **rank_columns(places, prob)}
         | {"p_safest": (places <= top).mean(0), "p_least_safe": (places > count - top).mean(0)}
         | {"extrapolated": found.extrapolated, "actual": found.actual, "expected": found.expected}
-        | {"ratio": ratio["median"], "ratio_lower": ratio["lower"], "ratio_upper": ratio["upper"]}
+        | _named_interval("ratio", np.exp(found.above_peers), prob)
         | found.columns
-        | {"last_period": rows.calendar.labels(ends)},
-        index=pd.Index(rows.groups, name="group"),
+        | {"last_period": inference.rows.calendar.labels(ends)}
+        | _named_interval("without_breaks", found.without_steps, prob),
+        index=pd.Index(names, name="group"),
     ).iloc[found.kept]
-    table.attrs = {"kind": found.kind, "outcome": rows.name, "top": top} | found.facts
-    return table.sort_values("median")
+    return Ranking(
+        table.sort_values("median"), Source.of(inference), found.kind, top, **found.facts
+    )
+
+
+def _named_interval(name: str, draws: np.ndarray | None, prob: float) -> dict[str, np.ndarray]:
+    if draws is None:
+        return {}
+    bounds = interval(draws, prob)
+    return {name: bounds["median"]} | {f"{name}_{end}": bounds[end] for end in ("lower", "upper")}
+
+
+def _warn_of(found: Comparison, inference: Inference) -> None:
+    if guess := found.facts.get("guess"):
+        warn(guess, DataWarning)
+    name = inference.rows.name
+    of_levels = found.kind != "progress" and not is_named_deaths(name)
+    if of_levels and compares_countries(inference, found.facts.get("by")):
+        warn(f"{name!r} does not seem to be deaths. {ONLY_DEATHS_COMPARE}", DataWarning)
+
+
+def compares_countries(inference: Inference, by: str | None) -> bool:
+    rows = inference.rows
+    columns = {
+        name: tuple(own.values()) for name, own in rows.group_parts.items() if by in (None, name)
+    }
+    columns = columns or {str(group_column(inference.model)): rows.groups}
+    return any(are_countries(set(values), name) for name, values in columns.items())
 
 
 @checked
@@ -104,113 +220,13 @@ def probability_safer(
     at: Any = None,
     per: str | None = None,
     since: Any = None,
+    by: str | None = None,
 ) -> pd.DataFrame:
     """`table.loc[a, b]` is the probability that a is lower than b, as `rank` measures them."""
-    found = comparison(fit, motorisation, at, per, since)
+    found = comparison(fit, motorisation, at, per, since, by)
+    _warn_of(found, inference_of(fit))
     draws = found.draws[:, found.kept]
-    names = pd.Index(inference_of(fit).rows.groups, name="group")[found.kept]
+    names = pd.Index(found.grouping.names, name="group")[found.kept]
     return pd.DataFrame(
         [(own[:, None] < draws).mean(axis=0) for own in draws.T], names, list(names)
     )
-
-
-def comparison(
-    fit: Fit, motorisation: float | None, at: Any, per: str | None, since: Any, recent: int = 5
-) -> Comparison:
-    inference, in_a_period = inference_of(fit), any(x is not None for x in (at, per, since))
-    if motorisation is not None and in_a_period:
-        raise InputError("Give `motorisation` to compare curves, or `at`, `per` and `since`.")
-    if motorisation is not None or (curves.has_curves(fit) and not in_a_period):
-        return _of_curves(fit, motorisation, recent)
-    if not rates.is_panel(inference):
-        raise InputError("Ranking needs a fit with `time=` and `group=`, and two or more groups.")
-    rows = inference.rows
-    at = rates.common_periods(rows)[-1] if at is None else at
-    rates.check_question(rows, at, per, since)
-    asked = per is not None
-    if per is None and since is None:
-        per = rates.usual_denominator(inference)
-        if per is None and not rates.is_rate(rows):
-            raise InputError("Give `per`: the column of population, vehicles or distance.")
-    if (per or since is None) and (guess := rates.guess_of(inference, per, asked)):
-        warn(guess.strip(), DataWarning)
-    return inference.remember(
-        f"comparison {(at, per, since)}",
-        lambda: (
-            _of_standing(inference, at, per)
-            if since is None
-            else _of_progress(inference, at, per, since)
-        ),
-    )
-
-
-def _of_curves(fit: Fit, motorisation: float | None, recent: int) -> Comparison:
-    model, (level, risk, outside) = curves.curves(fit), curves.risks_at(fit, motorisation)
-    actual, above = curves.recent_against_peers(fit, recent)
-    expected = (actual + 0.5 * (actual == 0)) / np.exp(np.median(above, axis=0))
-    axis, times = inference_of(fit).rows.calendar, curves.times_at(fit, level)
-    facts = {"unit": f"{model.fatalities} per {model.per:,.0f} {model.vehicles}", "recent": recent}
-    columns = {"motorisation": level, "period": axis.labels(times)}
-    return Comparison("curve", risk, outside, actual, expected, above, facts, columns)
-
-
-def _of_standing(inference: Inference, at: Any, per: str | None) -> Comparison:
-    (now,) = rates.standings(inference, {"at": at}, per)
-    above = _against_peers(inference, now.rates, _circumstances(inference, now))
-    expected = np.median(now.underlying / np.exp(above), axis=0)
-    columns = {"observed": now.actual / now.size, "size": now.size}
-    if curves.has_curves(fit := Fit(inference)):
-        levels = curves.curves(fit).motorisation(now.cells)
-        columns["motorisation"] = levels.reshape(len(expected), -1).mean(axis=1)
-    facts = {"at": now.period, "per": per, "periods": len(now.cells) // len(expected)}
-    facts["each"] = inference.rows.calendar.unit
-    return Comparison(
-        "standing",
-        now.rates,
-        now.estimated,
-        now.actual,
-        expected,
-        above,
-        facts,
-        columns,
-        now.exists,
-    )
-
-
-def _of_progress(inference: Inference, at: Any, per: str | None, since: Any) -> Comparison:
-    now, then = rates.standings(inference, {"at": at, "since": since}, per)
-    moved = _circumstances(inference, now) - _circumstances(inference, then)
-    above = _against_peers(inference, now.rates / then.rates, moved)
-    expected = np.median(now.underlying / np.exp(above), axis=0)
-    before = np.where(then.actual > 0, then.actual, np.nan) / then.size
-    return Comparison(
-        "progress",
-        100 * (now.rates / then.rates - 1),
-        now.estimated | then.estimated,
-        now.actual,
-        expected,
-        above,
-        {"at": now.period, "since": then.period, "per": per},
-        {"observed": 100 * (now.actual / now.size / before - 1)},
-        now.exists & then.exists,
-    )
-
-
-def _circumstances(inference: Inference, standing: rates.Standing) -> np.ndarray:
-    """Groups by whatever the model allows for."""
-    count = len(inference.rows.groups)
-    if not isinstance(inference.model, HasCircumstances):
-        return np.empty((count, 0))
-    fitted = inference.rows.only(inference.model.inputs)
-    X = inference.model.circumstances(fitted.join(standing.cells))[len(fitted) :]
-    return X.reshape(count, -1, X.shape[1]).mean(axis=1)
-
-
-def _against_peers(inference: Inference, values: np.ndarray, X: np.ndarray) -> np.ndarray:
-    logs, rng = np.log(np.where(values > 0, values, np.nan)), inference.rng("peers")
-    found = np.empty_like(logs)
-    for own in range(len(X)):
-        peers = np.arange(len(X)) != own
-        gaps = logs[:, peers] - logs[:, [own]]
-        found[:, own] = above_peers(gaps, X[peers] - X[own], X.std(axis=0), rng)
-    return found

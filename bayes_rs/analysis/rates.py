@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from bayes_rs.core.abilities import HasDenominator, Smooths
+from bayes_rs.core.abilities import HasDenominator, Smooths, steps_of
 from bayes_rs.core.family import by_group_and_period, filled_in
+from bayes_rs.core.findings import Step
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import every_group, from_graph, observed, row_numbers
 from bayes_rs.errors import InputError
@@ -17,9 +20,47 @@ from bayes_rs.formulas.outcomes import is_named_an_amount
 from bayes_rs.tables.coverage import is_nothing, shares_of
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.rows import Rows
-from bayes_rs.tables.totals import Kind, add_up, sums_into
+from bayes_rs.tables.totals import (
+    Kind,
+    add_up,
+    classes_of,
+    refuse_a_rate,
+    repeated_sizes,
+    sums_into,
+    sums_of_others,
+)
 
 _DRAWS = 2000
+
+
+class Grouping(NamedTuple):
+    """What is compared: the groups, or their totals for each value of one column."""
+
+    names: list[str]
+    classes: np.ndarray
+    """Which of those each group counts in. One that is the sum of others has -1."""
+
+    @classmethod
+    def of(cls, rows: Rows, by: str | None) -> Grouping:
+        if by is None:
+            return cls(list(rows.groups), np.arange(len(rows.groups)))
+        classes, names = classes_of(rows.groups, rows.group_parts[by])
+        figures = pd.Series(rows.outcome, [rows.time, rows.group]).unstack().to_numpy()
+        sums = sums_of_others(figures, rows.groups, rows.group_parts)[by]
+        return cls(names, np.where(np.isin(rows.groups, sums), -1, classes))
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Of an array that has a row for each group."""
+        into = sums_into(self.classes, len(self.names))
+        return (into @ values) / into.sum(axis=1)[:, None]
+
+
+def subtotal_column(rows: Rows, by: str | None) -> str | None:
+    if by is not None and not rows.group_parts:
+        raise InputError("`by` needs a model whose `group` is two columns.")
+    if by is not None:
+        refuse_a_rate(rows.kind, rows.name, "groups", "Or leave `by` out.")
+    return by and str(find_name(by, list(rows.group_parts)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +72,8 @@ class Standing:
     """Each group in each of the fit's own periods that the period spans."""
     underlying: np.ndarray
     """Draws of the outcome without its chance variation."""
+    without_steps: np.ndarray
+    """The same, had the steps that the model marks between the periods not happened."""
     actual: np.ndarray
     """NaN for a group that lacks any of those periods."""
     size: np.ndarray
@@ -71,17 +114,17 @@ def common_periods(rows: Rows) -> list[str]:
     times, counts = np.unique(rows.time, return_counts=True)
     common = times[counts >= min(half, int(counts.max()))]
     years = [axis.yearly.text(year) for year in np.unique(axis.year_shares(common)[0])]
-    whole = [year for year in years if np.isin(_spanned(rows, year), common).all()]
+    whole = [year for year in years if np.isin(spanned(rows, year), common).all()]
     return whole or [axis.text(time) for time in common]
 
 
-def _spanned(rows: Rows, period: Any) -> np.ndarray:
+def spanned(rows: Rows, period: Any) -> np.ndarray:
     return np.arange(rows.calendar.locate(period), rows.calendar.locate(period, end=True) + 1)
 
 
 def times_of(rows: Rows, period: Any, argument: str) -> np.ndarray:
     """The periods of the data that a user's period spans."""
-    times, axis = _spanned(rows, period), rows.calendar
+    times, axis = spanned(rows, period), rows.calendar
     first, last = rows.time.min(), rows.with_set_aside().time.max()
     if not len(times) or times[0] < first or times[-1] > last:
         partly = len(times) and times[0] <= last and times[-1] >= first
@@ -106,7 +149,9 @@ def check_question(rows: Rows, at: Any, per: str | None, since: Any) -> None:
         raise InputError(f"{since!r} and {at!r} differ in length. Compare like with like.")
 
 
-def standings(inference: Inference, periods: dict[str, Any], per: str | None) -> list[Standing]:
+def standings(
+    inference: Inference, periods: dict[str, Any], per: str | None, grouping: Grouping
+) -> list[Standing]:
     """For each argument's period, from the same draws, so that they can be compared."""
     rows, history = inference.rows, inference.rows.with_set_aside()
     spans = [times_of(rows, period, argument) for argument, period in periods.items()]
@@ -122,23 +167,64 @@ def standings(inference: Inference, periods: dict[str, Any], per: str | None) ->
     )
     counts = np.where(final, _usable_counts(inference, cells), np.nan)
     draws = _underlying(inference, cells, counts)
+    steady = draws.copy()
+    for step in steps_between(inference, cells.time.min(), cells.time.max(), per):
+        after = (cells.group == step.group) & (cells.time >= step.time)
+        size = np.asarray(step.size)[inference.kept(len(draws)), None]
+        steady[:, after] = (
+            steady[:, after] / np.exp(size) if step.logged else steady[:, after] - size
+        )
     actual, found = np.where(final, observed(history, cells), np.nan), []
+    # A state's road users all have its population, which then counts once.
+    shared = sizes if per else weights
+    repeated = repeated_sizes(
+        shared.reshape(len(rows.groups), -1).T, grouping.classes, rows.groups, rows.group_parts
+    )[cells.group]
     for period, times in zip(periods.values(), spans, strict=True):
-        within = np.isin(cells.time, times)
-        into = sums_into(np.where(within, cells.group, -1), len(rows.groups))
-        totals = [add_up(values, into) for values in (draws, actual)]
+        within, count = np.isin(cells.time, times), len(grouping.names)
+        there = ~is_nothing(rows, np.array(rows.groups), times[:, None]).any(axis=0)
+        exists = np.isin(np.arange(count), grouping.classes[there])
+        counted = within & (there | ~exists[grouping.classes])[cells.group]
+        into = sums_into(np.where(counted, grouping.classes[cells.group], -1), count)
+        totals = [add_up(values, into) for values in (draws, steady, actual)]
+        size = add_up(sizes * ~repeated, into) if per else np.ones(count)
         if rows.kind.of != "amount":
             totals = [
-                len(times) * add_up(values, into, kind, weights) for values in (draws, actual)
+                len(times) * add_up(values, into, kind, weights, repeated)
+                for values in (draws, steady, actual)
             ]
-        size = add_up(sizes, into) if per or is_rate(rows) else np.ones(len(rows.groups))
+        if is_rate(rows) and not per:
+            size = size * len(times)
         text = rows.calendar.text(times[0]) if len(times) == 1 else str(period)
-        exists = ~is_nothing(rows, np.array(rows.groups), times[:, None]).any(axis=0)
         lacking = np.isnan(add_up(counts, into))
+        underlying, without_steps, seen = totals
         found.append(
-            Standing(text, cells.take(within), totals[0], totals[1], size, lacking, exists)
+            Standing(
+                text, cells.take(within), underlying, without_steps, seen, size, lacking, exists
+            )
         )
     return found
+
+
+def steps_between(inference: Inference, first: int, last: int, per: str | None) -> list[Step]:
+    """Those that the model marks after the first period, up to the last. Each has its size."""
+    return [
+        step if step.size is not None else step._replace(size=_jump(inference, step, per))
+        for step in steps_of(inference)
+        if first < step.time <= last
+    ]
+
+
+def _jump(inference: Inference, step: Step, per: str | None) -> np.ndarray:
+    """Draws of how much more the log rate moved at a step than it usually does in a period."""
+    own = inference.rows.take(inference.rows.group == step.group)
+    logs = np.log((own.outcome + 0.5) / (_column(inference, per, own) if per else 1))
+    moves, lengths, at = np.diff(logs), np.diff(own.time), own.time[1:] == step.time
+    usual = (moves / lengths)[~at]
+    rng, count = inference.rng(f"step {step.group} {step.time}"), math.prod(inference.shape)
+    return rng.normal(
+        moves[at] - lengths[at] * usual.mean(), usual.std() * lengths[at] ** 0.5, count
+    )
 
 
 def _column(inference: Inference, name: str, cells: Rows) -> np.ndarray:
@@ -180,7 +266,7 @@ def _underlying(inference: Inference, cells: Rows, counts: np.ndarray) -> np.nda
         return inference.model.underlying(inference, cells)
     rng, numbers = inference.rng("underlying"), row_numbers(inference.rows, cells)
     fitted = numbers >= 0
-    left_out = inference.collect(lambda law: law.replicate(rng)[:, numbers[fitted]], _DRAWS)
+    left_out = inference.collect(lambda dist: dist.replicate(rng)[:, numbers[fitted]], _DRAWS)
     draws = np.empty((len(left_out), len(cells)))
     draws[:, fitted] = left_out
     if not fitted.all():

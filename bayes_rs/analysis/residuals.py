@@ -31,7 +31,7 @@ def residual_tests(fit: Fit, lags: int | None = None) -> pd.DataFrame:
         require_whole("lags", lags, 1)
     rows, (fitted, residuals) = inference.rows, residual_draws(inference)
     rng = inference.rng("residual tests")
-    replicated = inference.collect(lambda law: law.one_step(rng), len(residuals))
+    replicated = inference.collect(lambda dist: dist.one_step(rng), len(residuals))
     in_time = fit.model.is_series
     series = rows.series() if in_time else {rows.name: np.arange(len(rows))}
     tables = {}

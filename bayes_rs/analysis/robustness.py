@@ -2,19 +2,31 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.analysis.comparison import leave_one_out_columns, require_named_fits
-from bayes_rs.analysis.interventions import Intervention, impact
+from bayes_rs.analysis.contract import Request, Setup
+from bayes_rs.analysis.interventions import Intervention, LawTest, impact
+from bayes_rs.analysis.jobs import run_all
 from bayes_rs.analysis.residuals import failed_tests, residual_tests
 from bayes_rs.arguments import checked
-from bayes_rs.core.alarms import alarms
+from bayes_rs.core.checks import Level, Topic
 from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.fit_warnings import warnings_of
+from bayes_rs.core.fitting import infer
+from bayes_rs.core.model import Model
+from bayes_rs.core.results import Result, Source
+from bayes_rs.core.rewriting import with_usable_priors
+from bayes_rs.core.specification import from_dict
 from bayes_rs.errors import InputError
 from bayes_rs.sampling.summaries import interval, tails
 from bayes_rs.tables.rows import Rows
+
+MAIN = "Main model"
 
 
 @checked
@@ -30,6 +42,59 @@ def robustness(
     Args:
         term: Such as "law", which also finds gradual(law). Or each fit's own term, by its name.
     """
+    return compared(fits, term, prob).as_table()
+
+
+@dataclass(frozen=True, eq=False)
+class Robustness(LawTest):
+    prob: float
+    fits: Mapping[str, str]
+    """Each one's model."""
+    unusable: list[str]
+
+    function = "robustness"
+
+
+class RobustnessRequest(Request):
+    term: str
+    models: dict[str, dict[str, Any]]
+    """Each is the keys that differ from `[model]`; or, if it has a `kind`, a whole model."""
+
+    def check(self, setup: Setup) -> None:
+        Intervention.named(self.term, setup.model, setup.table)
+        if not self.models or MAIN in self.models:
+            raise InputError(f"[robustness] needs other models, none of them called {MAIN!r}.")
+        rivals = {name: self._rival(name, setup).rows(setup.table) for name in self.models}
+        require_one_outcome({MAIN: setup.rows} | rivals)
+
+    def run(self, setup: Setup) -> list[Result]:
+        quiet, fits = replace(setup.settings, progress=False), {MAIN: setup.fit}
+        jobs = {name: (self._rival(name, setup), setup.table, quiet) for name in self.models}
+        for name, outcome in run_all(infer, jobs, setup.executor):
+            if isinstance(outcome, Exception):
+                raise outcome
+            fits[name] = Fit(outcome)
+        return [compared(fits, {name: self._term(name) for name in fits})]
+
+    def _term(self, name: str) -> str:
+        return str(self.models.get(name, {}).get("term", self.term))
+
+    def _rival(self, name: str, setup: Setup) -> Model:
+        keys = {key: value for key, value in self.models[name].items() if key != "term"}
+        try:
+            model = from_dict(keys if "kind" in keys else {**setup.model_keys, **keys})
+            if "priors" not in keys:  # it inherits those that it can use
+                model = with_usable_priors(model, setup.table)
+            model.describe(setup.table)
+            Intervention.named(self._term(name), model, setup.table)
+        except InputError as error:
+            raise InputError(f"In the model {name!r} of [robustness]: {error}") from None
+        return model
+
+
+def compared(
+    fits: Mapping[str, Fit], term: str | Mapping[str, str], prob: float = 0.95
+) -> Robustness:
     tails(prob)
     require_named_fits(fits, "robustness")
     terms = dict.fromkeys(fits, term) if isinstance(term, str) else term
@@ -57,21 +122,29 @@ def robustness(
         warnings.filterwarnings("ignore", "Estimated shape parameter")  # it is counted in a column
         scores = leave_one_out_columns(fits)
     table = pd.DataFrame.from_dict(records, orient="index").join(scores).rename_axis("fit")
-    table.attrs = {"term": next(iter(terms.values())), "outcome": first.rows.name, "prob": prob}
-    table.attrs["fits"] = {name: repr(fit.model) for name, fit in fits.items()}
-    table.attrs["unusable"] = [name for name, fit in fits.items() if not is_usable(fit)]
-    return table
+    return Robustness(
+        table,
+        Source.of_rows(first.rows),
+        next(iter(terms.values())),
+        prob,
+        {name: repr(fit.model) for name, fit in fits.items()},
+        [name for name, fit in fits.items() if not is_usable(fit)],
+    )
 
 
 def is_usable(fit: Fit) -> bool:
     """Whether it converged, and nothing is known to be wrong with all of its findings."""
-    return fit.diagnose().ok and all(alarm.affects for alarm in alarms(inference_of(fit)))
+    return fit.diagnose().ok and all(
+        own.topic is not Topic.EVERYTHING for own in warnings_of(inference_of(fit))
+    )
 
 
 def _failed(fit: Fit) -> list[str]:
     tests = residual_tests(fit)
     each = [tests.loc[name] for name in fit.parts] or [tests]
-    found = [alarm.name.lower() for alarm in alarms(inference_of(fit))]
+    found = [
+        own.name.lower() for own in warnings_of(inference_of(fit)) if own.level is Level.DO_NOT_USE
+    ]
     return list(dict.fromkeys(found + [test for own in each for test in failed_tests(own)]))
 
 

@@ -1,16 +1,19 @@
 """Which sites have more crashes than sites like them?"""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.analysis.counts import has_sites, mean_draw, site_predictor
+from bayes_rs.analysis.contract import Request, Setup, TableResult
+from bayes_rs.analysis.counts import SiteCounts, has_sites, mean_draw, site_predictor
 from bayes_rs.analysis.ranking import rank_columns, ranks
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core.fit import Fit, inference_of
-from bayes_rs.core.inference import blocks
+from bayes_rs.core.inference import Inference, blocks
+from bayes_rs.core.results import Result, Source
 from bayes_rs.errors import InputError, listing
 from bayes_rs.sampling.summaries import tails
 from bayes_rs.tables.columns import as_numbers, find_column
@@ -102,9 +105,74 @@ def screen(
         costs: The cost of one crash, by the most severe count that it is in. Results are in money.
         keep: Columns of yours to carry along, such as route and milepost, from a site's last row.
     """
+    keep = [keep] if isinstance(keep, str) else list(keep)
+    return _screened(fit, top, by, prob, of, per, costs, keep).as_table()
+
+
+@dataclass(frozen=True, eq=False)
+class Screening(TableResult):
+    subject: str
+    """The count that is screened, or "cost"."""
+    by: str
+    per: str | None
+    top: float
+    prob: float
+    keep: list[str]
+    sites: int
+    """How many were screened. A user may have kept fewer rows."""
+
+    function = "screen"
+
+    def for_report(self, inference: Inference) -> Result:
+        self.require_made_from(inference)
+        if len(self.frame) < self.sites:
+            raise InputError(
+                "A report takes the whole table of brs.screen, and shortens it itself."
+            )
+        return self
+
+
+class ScreenRequest(Request):
+    top: int | float = 10
+    by: Literal["excess", "expected"] = "excess"
+    of: str | None = None
+    per: str | None = None
+    costs: dict[str, float] | None = None
+    keep: list[str] = []
+
+    def check(self, setup: Setup) -> None:
+        if not isinstance(setup.model, SiteCounts):
+            raise InputError("[screen] needs a model of the kind count_regression.")
+        shares = setup.model.shares(setup.rows)
+        worth(list(shares.counts) if shares else [setup.rows.name], self.of, self.costs)
+        check_top(self.top)
+        site_sizes(setup.table, setup.rows, self.per)
+        for name in self.keep:
+            find_name(name, list(setup.table))
+
+    def run(self, setup: Setup) -> list[Result]:
+        return [for_a_report(setup.fit, self.model_dump(exclude_unset=True))]
+
+
+def for_a_report(fit: Fit, arguments: Mapping[str, Any]) -> Screening:
+    """Of few sites, the worst are by default a quarter, as ten would be too many."""
+    sites = len(site_starts(inference_of(fit).rows))
+    few: dict[str, Any] = {"top": max(sites // 4, 1)} if sites < 40 else {}
+    return Screening.of(screen(fit, **(few | dict(arguments))))
+
+
+def _screened(
+    fit: Fit,
+    top: float,
+    by: str,
+    prob: float,
+    of: str | None,
+    per: str | None,
+    costs: Mapping[str, float] | None,
+    keep: list[str],
+) -> Screening:
     inference = inference_of(fit)
     predictor, rows = site_predictor(fit), inference.rows
-    keep = [keep] if isinstance(keep, str) else keep
     check_top(top)
     tails(prob)
     if not {"dispersion", "sd"} & set(inference.reported):
@@ -133,8 +201,8 @@ def screen(
     for block in blocks(draws, len(rows)):
         now = slice(done, done := done + len(block["Intercept"]))
         own = by_site(predictor.own_means(block, rng), shares.own(block, rng) if has_parts else {})
-        law = predictor.law(block)
-        alike = by_site(law.mean, shares.typical(block, law) if has_parts else {})
+        dist = predictor.distribution(block)
+        alike = by_site(dist.mean, shares.typical(block, dist) if has_parts else {})
         kept["expected"][now], kept["excess"][now] = own, own - alike
         places[now] = ranks(-kept[by][now] / sizes)
         worst += _among_the_worst(places[now], top, lengths).sum(axis=0)
@@ -160,9 +228,9 @@ def screen(
     for place, (name, values) in enumerate(carried.items()):
         table.insert(place, name, values)
     subject = "cost" if costs else next(iter(weights))
-    table.attrs = {"subject": subject, "per": per, "top": top, "prob": prob, "keep": list(keep)}
     table = table.rename_axis(table.index.names if any(table.index.names) else "row")
-    return table.iloc[np.argsort(-(table[by] / sizes).to_numpy(), kind="stable")]
+    table = table.iloc[np.argsort(-(table[by] / sizes).to_numpy(), kind="stable")]
+    return Screening(table, Source.of(inference), subject, by, per, top, prob, keep, len(table))
 
 
 def _among_the_worst(places: np.ndarray, top: float, lengths: np.ndarray) -> np.ndarray:
@@ -188,14 +256,17 @@ def _empirical_bayes(
 ) -> tuple[Any, Any]:
     """With random terms, the dispersion is that of the negative binomial of the same variance."""
     rows, predictor, point = inference_of(fit).rows, site_predictor(fit), mean_draw(fit)
-    law, starts, shares = predictor.law(point), site_starts(rows), fit.model.shares(rows)
-    parts, periods = shares.typical(point, law) if shares else {}, np.diff(starts, append=len(rows))
-    dispersion = np.broadcast_to(law.dispersion[0], len(rows))[starts]
+    dist, starts, shares = predictor.distribution(point), site_starts(rows), fit.model.shares(rows)
+    parts, periods = (
+        shares.typical(point, dist) if shares else {},
+        np.diff(starts, append=len(rows)),
+    )
+    dispersion = np.broadcast_to(dist.dispersion[0], len(rows))[starts]
     passing = dispersion / periods if predictor.dispersion_passes else dispersion
-    spread = (1 + passing) * np.exp(np.add.reduceat(law.variance[0], starts) / periods) - 1
+    spread = (1 + passing) * np.exp(np.add.reduceat(dist.variance[0], starts) / periods) - 1
     expected, predicted = np.zeros(len(starts)), np.zeros(len(starts))
     for name, value in weights.items():
-        mean = np.add.reduceat((law.mean * parts.get(name, 1.0))[0], starts)
+        mean = np.add.reduceat((dist.mean * parts.get(name, 1.0))[0], starts)
         weight = 1 / (1 + spread * mean)
         expected += value * (weight * mean + (1 - weight) * observed[name])
         predicted += value * mean

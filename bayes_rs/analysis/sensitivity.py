@@ -55,7 +55,7 @@ def sensitivity(fit: Fit) -> pd.DataFrame:
     priors = (item for parameter in inference.priors.values() for item in parameter.priors.items())
     densities = {
         "prior": np.sum([prior.log_density(values[row]) for row, prior in priors], axis=0),
-        "likelihood": inference.collect(lambda law: law.joint_log_likelihood(), most),
+        "likelihood": inference.collect(lambda dist: dist.joint_log_likelihood(), most),
     }
     draws = np.array(list(reported.values()))[:, None]
     table = pd.DataFrame(index=pd.Index(reported, name="parameter"))

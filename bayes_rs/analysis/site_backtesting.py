@@ -14,6 +14,7 @@ from bayes_rs.analysis.screening import screen, site_sizes, site_starts, worth
 from bayes_rs.arguments import checked
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.fitting import infer
+from bayes_rs.core.results import Result, Source
 from bayes_rs.errors import InputError
 from bayes_rs.sampling.settings import Settings
 from bayes_rs.tables.rows import Rows
@@ -22,7 +23,7 @@ SITE_BASELINES = ("counts", "empirical_bayes")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SiteBacktest:
+class SiteBacktest(Result):
     """What `backtest` returns for a panel of sites."""
 
     forecasts: pd.DataFrame
@@ -30,6 +31,7 @@ class SiteBacktest:
     folds: pd.DataFrame
     notes: tuple[str, ...]
     top: float
+    source: Source | None = None
 
     @checked
     def scores(self, by: str | None = None) -> pd.DataFrame:

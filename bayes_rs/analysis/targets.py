@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import html
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,9 +12,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_rs.analysis.contract import Request, Setup
+from bayes_rs.analysis.forecasts import study_forecast, trial_forecast
 from bayes_rs.arguments import checked
 from bayes_rs.core.forecast import Forecast
+from bayes_rs.core.inference import Inference
+from bayes_rs.core.results import Result, Source
 from bayes_rs.errors import DataWarning, InputError, warn
+from bayes_rs.keys import Count, Period
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.wording import chance, estimate, in_words, number
 
@@ -23,7 +30,7 @@ _SMALL_COUNT = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Target:
+class Target(Result):
     """What `target` returns. `probability` is that of the group named, or else of the total."""
 
     forecast: Forecast
@@ -35,6 +42,10 @@ class Target:
     """What the target is, with fields for the words of the `outcome` and of any `group`."""
     trend: Forecast
     """The forecast before any rolling average, which would mix its trend with the past."""
+    given: Forecast
+    """The forecast as it was given."""
+    arguments: Mapping[str, Any]
+    """Those that set the target, but for the group."""
     baselines: dict[str, float] = field(default_factory=dict)
     estimated: dict[str, float] = field(default_factory=dict)
     """For each series whose baseline is not in the data, the probability of meeting the target."""
@@ -42,6 +53,22 @@ class Target:
     goal: str = ""
     """Such as "50% below the level of 2019", where there is a baseline."""
     baseline_times: tuple[int, ...] = ()
+
+    @property
+    def source(self) -> Source | None:  # type: ignore[override]
+        return self.given.source
+
+    def for_report(self, inference: Inference) -> Result:
+        self.given.for_report(inference)
+        return self
+
+    def brings(self) -> list[Result]:
+        return [self.given]
+
+    def for_subtotals(self, column: str) -> Target:
+        """The same % below the baseline, for each value of one of two columns of groups."""
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # they are the same
+            return target(self.given.over_groups(column), **self.arguments)
 
     def series(self, name: str) -> Forecast:
         return self._headline if name == next(iter(self.limits)) else self.forecast.select(name)
@@ -68,6 +95,13 @@ class Target:
     @checked
     def table(self, prob: float = 0.95) -> pd.DataFrame:
         """The target beside the forecast, and the yearly % falls needed and expected."""
+        return self._usual_table.copy() if prob == 0.95 else self._table(prob)
+
+    @cached_property
+    def _usual_table(self) -> pd.DataFrame:
+        return self._table(0.95)
+
+    def _table(self, prob: float) -> pd.DataFrame:
         records, axis = {}, self.forecast.axis
         end = axis.locate(self.by)
         for name, limit in self.limits.items():
@@ -97,19 +131,23 @@ class Target:
         return _latest(self.series(name), self.forecast.axis.locate(self.by))
 
     def __repr__(self) -> str:
-        return self.sentences(self.forecast.name, str(self.group))
+        ends = self.given.late.get(self.group or "")
+        caveat = f", but that rests on an estimate, as its data end in {ends}" if ends else ""
+        return f"{self.claim(self.forecast.name, str(self.group))}{caveat}. {self.detail()}"
 
-    def sentences(self, outcome: str, group: str, size: float = 1) -> str:
-        """With these words for them, and with figures multiplied by the `size` of their unit."""
-        name, row = next(self.table().iterrows())
+    def claim(self, outcome: str, group: str) -> str:
+        """With these words for them, and no full stop."""
         wording = self.wording.format(outcome=outcome, group=group)
+        return f"The probability that {wording} by {self.by} is {chance(self.probability)}"
+
+    def detail(self, size: float = 1) -> str:
+        """With figures multiplied by the `size` of their unit."""
+        name, row = next(self.table().iterrows())
         limit = size * row["target"]
-        digits = 3 if name in self.estimated else max(len(f"{limit:.0f}"), 3)
-        text = (
-            f"The probability that {wording} by {self.by} is {chance(row['probability'])}. The "
-            f"target is {number(limit, digits)}, and "
-            f"the forecast {estimate(size * self._draws(name))}."
-        )
+        digits = 3 if name in self.estimated else len(f"{limit:.0f}") + (limit % 1 > 0)
+        shown = number(limit, max(digits, 3))
+        forecast = estimate(size * self._draws(name), against=float(shown.replace(",", "")))
+        text = f"The target is {shown}, and the forecast {forecast}."
         note = " The baseline is estimated where its figures are not all in." * (
             name in self.estimated
         )
@@ -143,6 +181,8 @@ def estimated_part(series: Forecast, time: object) -> str:
 def _pace(row: pd.Series) -> str:
     needed, expected = (
         f"a {'fall' if fall >= 0 else 'rise'} of {abs(fall):.1f}% a year"
+        if not abs(fall) < 0.05
+        else "no change"
         for fall in row[["fall_needed", "fall_expected"]]
     )
     has_trend = not np.isnan(row["fall_expected"])
@@ -220,6 +260,7 @@ def target(
         raise InputError("Give either `below`, or `percent_below` and `baseline`.")
     if percent_below is not None and not (percent_below == 0 or 1 <= percent_below < 100):
         raise InputError(f"`percent_below` is a percentage, such as 50, not {percent_below!r}.")
+    arguments = {"by": by, "percent_below": percent_below, "baseline": baseline, "rolling": rolling}
     measure = forecast.select(group) if group is not None else forecast
     each, measure = measure, measure.summed_for(by, averaged=rolling > 1)
     # A year of 53 weeks would look like a rise, so their trend is that of the weeks themselves.
@@ -233,13 +274,13 @@ def target(
     subject += (" for {group}" if group else "") + measure.in_an_average_period
     subject = f"the {rolling}-{axis.unit} average of {subject}" if rolling > 1 else subject
     whole = measure.total()
-    named = str(group) if group else None
+    named = each.selected if group is not None else None
     if below is not None:
         wording, limits = (
             f"{subject} will be {number(below, 12)} or under",
             {headline: float(below)},
         )
-        return Target(measure, date, limits, wording, trend, group=named)
+        return Target(measure, date, limits, wording, trend, forecast, arguments, group=named)
 
     listed = [axis.locate(p, end=True) for p in (baseline if np.ndim(baseline) else [baseline])]
     for period in baseline if np.ndim(baseline) else [baseline]:
@@ -279,8 +320,28 @@ def target(
     goal = f"at least {percent_below:g}% below {level}" if percent_below else f"at or below {level}"
     wording = f"{subject} will be {goal}"
     return Target(
-        measure, date, limits, wording, trend, baselines, estimated, named, goal, tuple(listed)
-    )
+        measure, date, limits, wording, trend, forecast, arguments, baselines, estimated, named,
+        goal, tuple(listed),
+    )  # fmt: skip
+
+
+class TargetRequest(Request):
+    by: Period
+    below: float | None = None
+    percent_below: float | None = None
+    baseline: Period = None
+    group: str | None = None
+    rolling: Count = 1
+
+    @property
+    def looks_ahead_to(self) -> Period:
+        return self.by
+
+    def check(self, setup: Setup) -> None:
+        target(trial_forecast(setup), **dict(self))
+
+    def run(self, setup: Setup) -> list[Result]:
+        return [target(study_forecast(setup), **dict(self))]
 
 
 def _average(series: Forecast, times: np.ndarray) -> np.ndarray:

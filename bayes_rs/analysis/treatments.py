@@ -1,19 +1,23 @@
 """Did a treatment work? Crash modification factors from before-after data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_rs.analysis.counts import mean_draw
+from bayes_rs.analysis.contract import Request, Setup
+from bayes_rs.analysis.counts import SiteCounts, mean_draw
 from bayes_rs.analysis.treated_sites import Sites
 from bayes_rs.arguments import checked
+from bayes_rs.core.checks import Check, worth_knowing
 from bayes_rs.core.family import read
 from bayes_rs.core.fit import Fit, inference_of
-from bayes_rs.errors import DataWarning, warn
+from bayes_rs.core.inference import Inference
+from bayes_rs.core.results import Result, Source
+from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.sampling.summaries import tails
 from bayes_rs.tables.columns import Table, as_table
 
@@ -22,21 +26,36 @@ type Reference = Literal["representative", "remainder"]
 _COLUMNS = ["cmf", "sd", "lower", "upper", "p_below_1", "expected_after"]
 _NO_TREND = (
     "A change at all sites between the two periods cannot be told from the treatment, and is "
-    "credited to it. {}"
+    "credited to it."
 )
 
 
+def _design(text: str, advice: str) -> Check:
+    return worth_knowing("Design", text, "the modification factors", advice)
+
+
 @dataclass(frozen=True, eq=False)
-class Evaluation:
+class Evaluation(Result):
     """What a report needs, beyond the table."""
 
+    frame: pd.DataFrame
     sites: Sites
     fit: Fit
     """The model of all crashes at the reference sites."""
     factors: dict[str, np.ndarray]
     """Draws, for the outcome and for each severity."""
     avoided: dict[str, np.ndarray]
-    doubts: tuple[str, ...]
+    checks: tuple[Check, ...]
+    source: Source | None = None
+
+    @property
+    def own_fit(self) -> Inference:
+        return inference_of(self.fit)
+
+    def for_report(self, inference: Inference) -> Result:
+        if inference is not self.own_fit:
+            raise InputError("A before-after study has a fit of its own: use report(study, path).")
+        return self
 
 
 class BeforeAfter(pd.DataFrame):
@@ -82,23 +101,51 @@ def before_after(
     """
     tails(prob)
     sites = Sites.checked(formula, as_table(data), site, treated, after, priors or {}, severity)
-    doubts = []
+    checks = []
     if reference is None and sites.are_the_worst():
         reference = "remainder"
-        doubts.append(
+        text = (
             "The treated sites were the very worst before, and next to no untreated site was as "
-            "bad. So the untreated are taken for the remainder, as with reference='remainder'."
+            "bad."
         )
+        advice = "So the untreated are taken for the remainder, as with reference='remainder'."
+        checks.append(_design(text, advice))
     fit = sites.reference_fit(reference == "remainder", sampling)
     estimate, tables, factors, avoided = _Estimate(sites, fit, reference == "remainder"), {}, {}, {}
     for outcome in sites.counts:
         tables[outcome], factors[outcome], avoided[outcome] = estimate.table(outcome, prob)
-    doubts += estimate.doubts(ask_about_selection=reference is None)
-    for text in doubts:
-        warn(text, DataWarning)
-    found = BeforeAfter(pd.concat(tables, names=["outcome"]) if severity else tables[outcome])
-    found.evaluation = Evaluation(sites, fit, factors, avoided, tuple(doubts))
+    checks += estimate.checks(ask_about_selection=reference is None)
+    for check in checks:
+        warn(check.warning, DataWarning)
+    frame = pd.concat(tables, names=["outcome"]) if severity else tables[outcome]
+    found = BeforeAfter(frame.copy())
+    found.evaluation = Evaluation(frame, sites, fit, factors, avoided, tuple(checks))
     return found
+
+
+class BeforeAfterRequest(Request):
+    site: str
+    treated: str
+    after: str
+    reference: Reference | None = None
+    severity: list[str] = []
+
+    fits_by_itself = True
+
+    def check(self, setup: Setup) -> None:
+        others = {key for key, request in setup.requests.items() if request is not self}
+        others |= set(setup.model_keys) - {"kind", "formula", "priors"}
+        if others or not isinstance(setup.model, SiteCounts):
+            raise InputError(
+                "[before_after] goes with a count_regression that has only `formula` and `priors`."
+                + (f" Remove {listing(sorted(others))}." if others else "")
+            )
+
+    def run(self, setup: Setup) -> list[Result]:
+        options: dict[str, Any] = (
+            dict(self) | asdict(setup.settings) | {"priors": setup.model.priors}
+        )
+        return [before_after(setup.model_keys["formula"], setup.table, **options).evaluation]
 
 
 class _Estimate:
@@ -145,7 +192,7 @@ class _Estimate:
             (factor < 1).mean(),
         )
 
-        point = self.predictor.law(mean_draw(self.fit))
+        point = self.predictor.distribution(mean_draw(self.fit))
         mean_before, mean_after = self.totals(point.mean[0])
         spread = (1 + point.dispersion[0, 0]) * np.exp(point.variance[0, 0]) - 1
         weight, growth = (
@@ -166,24 +213,29 @@ class _Estimate:
         avoided = expected * (1 - factor)
         return found.rename_axis("method").assign(observed_after=seen), factor, avoided
 
-    def doubts(self, ask_about_selection: bool) -> list[str]:
+    def checks(self, ask_about_selection: bool) -> list[Check]:
         sites, found = self.sites, []
-        alike = self.predictor.law(self.draws).simulate(self.rng)[:, ~self.later].sum(axis=1)
+        alike = (
+            self.predictor.distribution(self.draws).simulate(self.rng)[:, ~self.later].sum(axis=1)
+        )
         if ask_about_selection and (before := self.counts[~self.later].sum()) > np.quantile(
             alike, 0.99
         ):
-            found.append(
+            text = (
                 f"The treated sites had {before / np.median(alike):.1f} times the crashes of "
                 "similar untreated ones before, so they seem to have been picked for them. If the "
-                "untreated sites are what was left then, the factor is too high: give "
-                "reference='remainder'. If they are a fair sample of all such sites, give "
-                "reference='representative'."
+                "untreated sites are what was left then, the factor is too high."
             )
+            advice = (
+                "In that case give reference='remainder'. If they are a fair sample of all such "
+                "sites, give reference='representative'."
+            )
+            found.append(_design(text, advice))
         if sites.comparison.any():
             return found
         if not sites.reference_has_both_periods():
             remedy = "Add untreated sites with both periods, with or without their traffic."
-            return [*found, _NO_TREND.format(remedy)]
+            return [*found, _design(_NO_TREND, remedy)]
         observed, means = sites.reference_by_period(self.fit)
         change = observed[1] / means[1] / (observed[0] / means[0])
         if abs(np.log(change)) > 2 * np.sqrt((1 / np.maximum(observed, 1)).sum()):
@@ -191,7 +243,7 @@ class _Estimate:
                 f"The untreated sites changed by {change - 1:+.0%} beyond the model. Add the after "
                 "column to the formula."
             )
-            found.append(_NO_TREND.format(remedy))
+            found.append(_design(_NO_TREND, remedy))
         return found
 
 

@@ -9,17 +9,19 @@ from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
+from bayes_rs.core.checks import Check, Words
 from bayes_rs.core.expectation import Expectation
 from bayes_rs.core.family import Family
-from bayes_rs.core.findings import Alarm, Caution, Effect, Finding
+from bayes_rs.core.findings import Captioned, Effect, Finding, Step
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import Tensor, xr
-from bayes_rs.distributions.law import Law
+from bayes_rs.distributions.distribution import Distribution
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.priors import Priors
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.totals import Kind
+from bayes_rs.wording import capitalised
 
 # Sampling.
 
@@ -87,8 +89,8 @@ class Seasonal(Protocol):
 
 @runtime_checkable
 class IndependentRows(Protocol):
-    def laws_by_rows(self, inference: Inference) -> Iterator[Law]:
-        """The law under every draw, a block of rows at a time."""
+    def distributions_by_rows(self, inference: Inference) -> Iterator[Distribution]:
+        """The distribution under every draw, a block of rows at a time."""
 
 
 @runtime_checkable
@@ -209,8 +211,9 @@ class HasFindings(Protocol):
     def main_findings(self, inference: Inference) -> list[Finding]: ...
 
 
-type Problem = Literal["correlation", "spread", "shape", "total"]
-"""Of the residuals: a pattern over time, a size that changes, skew, or a sum that is not 0."""
+type Problem = Literal["correlation", "spread", "shape", "total", "excess"]
+"""Of the residuals: a pattern over time, a size that changes, skew, a sum that is not 0, or more
+variance than the model allows."""
 
 
 @runtime_checkable
@@ -224,24 +227,40 @@ class Explains(Protocol):
 
 @runtime_checkable
 class HasTables(Protocol):
-    def tables(self, inference: Inference) -> dict[str, pd.DataFrame]: ...
+    def tables(self, inference: Inference) -> Mapping[str, Captioned | pd.DataFrame]:
+        """By the name of each one's file."""
 
 
 @runtime_checkable
-class HasCautions(Protocol):
-    def cautions(self, inference: Inference) -> list[Caution]: ...
+class HasSteps(Protocol):
+    def marked_steps(self, inference: Inference) -> list[Step]: ...
 
 
 @runtime_checkable
-class HasAlarms(Protocol):
-    def alarms(self, inference: Inference) -> list[Alarm]:
-        """Warnings, for `fit` to give, of what makes this fit's answers wrong."""
+class HasWarnings(Protocol):
+    def warnings(self, inference: Inference) -> Iterable[Check]:
+        """The failed checks that `fit` warns of."""
 
 
 @runtime_checkable
-class HasDoubts(Protocol):
-    def doubts(self, inference: Inference) -> list[Alarm]:
-        """Milder warnings, of a result that the data do not settle."""
+class HasChecks(Protocol):
+    def checks(self, inference: Inference, words: Words) -> Iterable[Check]:
+        """Further ones, for a report."""
+
+
+def tables_of(inference: Inference) -> dict[str, Captioned]:
+    model = inference.model
+    return {
+        name: own
+        if isinstance(own, Captioned)
+        else Captioned(own, capitalised(name.replace("_", " ")), own.attrs.get("caption", ""))
+        for name, own in (model.tables(inference) if isinstance(model, HasTables) else {}).items()
+    }
+
+
+def steps_of(inference: Inference) -> list[Step]:
+    model = inference.model
+    return model.marked_steps(inference) if isinstance(model, HasSteps) else []
 
 
 def components_of(inference: Inference) -> dict[str, np.ndarray]:

@@ -41,6 +41,8 @@ class Family(Specification):
     title: ClassVar[str]
     reported: ClassVar[tuple[str, ...]]
     """The variables of `summary()`, in order."""
+    nuisance: ClassVar[tuple[str, ...]] = ("Intercept", "sigma", "dispersion")
+    """Those of them that only shape the noise, a season or a transform. No finding quotes them."""
     floor: ClassVar[float] = -np.inf
     """Predictions below this are raised to it."""
     term_lists: ClassVar[tuple[str, ...]] = ()

@@ -1,10 +1,12 @@
 """What a fit shows, as data. `reporting` puts it into words."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayes_rs.core.expectation import Setting
 from bayes_rs.formulas.regressors import Regressor
@@ -84,24 +86,23 @@ class Effect:
         return float((self.draws < self.null).mean()), float((self.draws > self.null).mean())
 
 
-class Alarm(NamedTuple):
-    """What makes an answer wrong or doubtful, though the fit converged."""
+class Captioned(NamedTuple):
+    """A family's own table, with its words."""
 
-    name: str
-    problem: str
-    advice: str = ""
-    affects: str = ""
-    """Which findings, if not all."""
-
-    def __str__(self) -> str:
-        return f"{self.problem} {self.advice}".strip()
+    table: pd.DataFrame
+    title: str
+    caption: str = ""
+    headings: Mapping[str, str] = MappingProxyType({})
+    leads: bool = False
+    """Whether it belongs beside the findings, and not in the annex."""
 
 
-@dataclass(frozen=True, eq=False)
-class Caution:
-    """Something in a fit that a reader should not take on trust."""
+class Step(NamedTuple):
+    """A lasting break in one group's series, which the model takes for no part of its trend."""
 
-    kind: str
-    """The name of the function in `reporting.cautions` that words it."""
-    facts: Mapping[str, Any] = field(default_factory=dict)
-    """That function's arguments."""
+    group: int
+    time: int
+    """The first period after it."""
+    size: np.ndarray | None = None
+    """Draws of how far the series moved, if the model has them."""
+    logged: bool = True

@@ -12,6 +12,8 @@ import pandas as pd
 
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core.cells import Cells
+from bayes_rs.core.inference import Inference
+from bayes_rs.core.results import Result, Source
 from bayes_rs.deferred import sparse, xr
 from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
 from bayes_rs.sampling.summaries import interval
@@ -32,7 +34,7 @@ from bayes_rs.tables.totals import (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Forecast:
+class Forecast(Result):
     """What `fit.forecast` returns. `forecast["risk"]` is the forecast of another outcome."""
 
     draws: xr.DataArray
@@ -62,6 +64,11 @@ class Forecast:
     """The last year of each group that ended, where no other began in its place."""
     notes: tuple[str, ...] = ()
     """What was guessed, estimated or left out in adding it up."""
+    source: Source | None = None
+    scenario: Mapping[str, Any] = field(default_factory=dict)
+    """The future of each regressor, where that was given by name."""
+    selected: str = ""
+    """The group that it is of, if it was taken from a forecast of several."""
 
     @property
     def name(self) -> str:
@@ -135,6 +142,7 @@ class Forecast:
             late={},
             sums={},
             ended={},
+            selected=name,
         )
 
     @checked
@@ -180,6 +188,15 @@ class Forecast:
         return table.to_html(float_format="{:.5g}".format, max_rows=24)
 
     # The rest serves families and analyses.
+
+    def for_report(self, inference: Inference) -> Result:
+        super().for_report(inference)
+        if self.source and self.source.end != (end := Source.of(inference).end):
+            raise InputError(
+                f"The forecast is from a table that ends in {self.source.end}, and the fit's ends "
+                f"in {end}. Give this fit's own forecast."
+            )
+        return self
 
     @property
     def in_an_average_period(self) -> str:

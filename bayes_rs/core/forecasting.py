@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from bayes_rs.core.family import Family, by_group_and_period, filled_in, formula
 from bayes_rs.core.forecast import Forecast, make_forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import every_group, from_graph, observed
+from bayes_rs.core.results import Source
 from bayes_rs.core.scenario import Scenario, future_rows
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.expressions import Expression
@@ -32,7 +34,11 @@ def forecast(inference: Inference, horizon: int, scenario: Scenario | None) -> F
         if wanted is future:
             raise
         found = _drawn(inference, future)
-    return _with_kinds(found, model, table, rows, future)
+    found = _with_kinds(found, model, table, rows, future)
+    made: dict[str, Any] = {"source": Source.of(inference)}
+    made["scenario"] = dict(scenario) if isinstance(scenario, Mapping) else {}
+    others = {name: replace(other, **made) for name, other in found.others.items()}
+    return replace(found, others=others, **made)
 
 
 def flat_forecast(model: Family, table: pd.DataFrame, rows: Rows, future: Rows) -> Forecast:

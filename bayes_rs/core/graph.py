@@ -28,7 +28,11 @@ if TYPE_CHECKING:
         latent_series,
         recurrence,
     )
-    from bayes_rs.distributions.observed import has_own_law, observation_law, observed_variable
+    from bayes_rs.distributions.observed import (
+        has_own_distribution,
+        observation_distribution,
+        observed_variable,
+    )
     from bayes_rs.distributions.ops import box_cox
     from bayes_rs.distributions.parameters import (
         add_groups,
@@ -42,69 +46,14 @@ if TYPE_CHECKING:
     from bayes_rs.distributions.sites import site_counts, site_parts
     from bayes_rs.distributions.vectors import starting_at
 
-__all__ = [
-    "Columns",
-    "add_groups",
-    "arima_errors",
-    "as_trend",
-    "autoregression",
-    "autoregressive",
-    "autoregressive_steps",
-    "box_cox",
-    "by_row",
-    "counted_series",
-    "counts",
-    "data",
-    "decorrelated",
-    "evaluate",
-    "free_shapes",
-    "from_partials",
-    "gaussian_series",
-    "group_totals",
-    "guided",
-    "has_own_law",
-    "join",
-    "latent_counts",
-    "latent_path",
-    "latent_series",
-    "linear_block",
-    "made_stationary",
-    "moving_average",
-    "multiply",
-    "observation_law",
-    "observed_variable",
-    "only_declared",
-    "parameter",
-    "pooled",
-    "prior_predictive",
-    "recurrence",
-    "simulate",
-    "site_counts",
-    "site_parts",
-    "starting_at",
-    "system",
-]
-
 _MODULES = (
-    "arma",
-    "blocks",
-    "counted",
-    "sites",
-    "counts",
-    "evaluation",
-    "gaussian",
-    "guided",
-    "joining",
-    "latent",
-    "observed",
-    "ops",
-    "parameters",
-    "vectors",
-)
+    "arma", "blocks", "counted", "sites", "counts", "evaluation", "gaussian", "guided", "joining",
+    "latent", "observed", "ops", "parameters", "vectors",
+)  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
-    for module in _MODULES if name in __all__ else ():
+    for module in () if name.startswith("_") else _MODULES:
         found = getattr(importlib.import_module(f"bayes_rs.distributions.{module}"), name, None)
         if getattr(found, "__module__", "").endswith(f"distributions.{module}"):
             globals()[name] = found

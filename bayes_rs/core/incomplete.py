@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_rs.core.checks import Check, Level
 from bayes_rs.core.family import Family, formulas_of
-from bayes_rs.core.findings import Alarm
 from bayes_rs.errors import listing
 from bayes_rs.formulas.history import is_intervention
 from bayes_rs.tables.coverage import shares_of
@@ -16,12 +16,12 @@ from bayes_rs.wording import number
 # A period is too low if it is so many sds below what was expected, and under this share of it.
 _SDS, _SHARE = 3.5, 0.8
 # Under this share, a forecast that takes it as final is of no use.
-GRAVE = 0.6
+_GRAVE = 0.6
 _FEWEST_PERIODS, _SEASONS, _YEARS = 5, 5, 15
 
 
-def low_ending(model: Family, rows: Rows) -> tuple[Alarm, float] | None:
-    """Or a provisional one that its share does not explain. With how near to the usual it is."""
+def low_ending(model: Family, rows: Rows) -> Check | None:
+    """Or a provisional one that its share does not explain."""
     if not model.is_series:
         return None
     changed, adds = _just_changed(model, rows), rows.kind.of == "amount"
@@ -68,7 +68,8 @@ def low_ending(model: Family, rows: Rows) -> tuple[Alarm, float] | None:
     else:
         problem = f"The last figure of {rows.name} is so low that it may be incomplete: {places}."
         advice = _remedies(model, worst.period, of_all=len(found) > len(rows.groups) / 2)
-    return Alarm("Incomplete data", problem, advice, "the forecast and any target"), worst.ratio
+    level = Level.DO_NOT_USE if worst.ratio < _GRAVE else Level.WORTH_KNOWING
+    return Check("Incomplete data", level, problem, "the forecast and any target", advice)
 
 
 class _Odd(NamedTuple):
@@ -89,8 +90,8 @@ def _remedies(model: Family, period: str, of_all: bool) -> str:
         )
     return (
         "If so, remove those rows, which are then estimated, or leave the period out for all "
-        f'groups with exclude=["{period}"]. Or put the share that is known of each row in a column, and '
-        f"give its name as complete={where}."
+        f'groups with exclude=["{period}"]. Or put the share that is known of each row in a '
+        f"column, and give its name as complete={where}."
     )
 
 

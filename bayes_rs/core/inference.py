@@ -17,7 +17,7 @@ from bayes_rs.core import graph
 from bayes_rs.core.family import Family, Searches, assemble, parts_of, resolve_priors
 from bayes_rs.core.prefixes import trace_of
 from bayes_rs.deferred import pm, xr
-from bayes_rs.distributions.law import Law
+from bayes_rs.distributions.distribution import Distribution
 from bayes_rs.formulas.priors import Priors
 from bayes_rs.sampling.diagnostics import Diagnosis, diagnose
 from bayes_rs.sampling.settings import generator
@@ -159,13 +159,13 @@ class Inference:
             for name, values in self.posterior.items()
         }
 
-    def laws(self, most: int | None = None) -> Iterator[Law]:
-        """The observation law, a block of draws at a time."""
+    def distributions(self, most: int | None = None) -> Iterator[Distribution]:
+        """The outcome's distribution, a block of draws at a time."""
         for block in blocks(self.draws(most), len(self.rows)):
-            yield graph.observation_law(self.pymc_model, self.rows, block)
+            yield graph.observation_distribution(self.pymc_model, self.rows, block)
 
     def collect(self, compute: Callable[[Any], np.ndarray], most: int | None = None) -> np.ndarray:
-        return np.concatenate([compute(law) for law in self.laws(most)])
+        return np.concatenate([compute(dist) for dist in self.distributions(most)])
 
 
 def blocks(draws: Mapping[str, np.ndarray], rows: int) -> Iterator[dict[str, np.ndarray]]:

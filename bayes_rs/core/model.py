@@ -12,9 +12,9 @@ import pandas as pd
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core import fitting, graph, simulation
 from bayes_rs.core.adoption import adopted
-from bayes_rs.core.alarms import alarms, doubts
 from bayes_rs.core.family import Family, assemble, resolve_priors
 from bayes_rs.core.fit import Fit
+from bayes_rs.core.fit_warnings import warnings_of
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import pm, xr
 from bayes_rs.errors import DataWarning, FitWarning, warn
@@ -123,6 +123,6 @@ def _with_warnings(inference: Inference) -> Fit:
     for note in inference.notes:
         warn(note, DataWarning)
     inference.diagnose().warn()
-    for alarm in (*alarms(inference), *doubts(inference)):
-        warn(str(alarm), FitWarning)
+    for check in warnings_of(inference):
+        warn(check.warning, FitWarning)
     return Fit(inference)

@@ -21,7 +21,7 @@ def standardised(inference: Inference, most: int) -> tuple[np.ndarray, np.ndarra
     """Fitted values and standardised residuals, as that many draws by rows."""
     model, rows = inference.model, inference.rows
     both = inference.collect(
-        lambda law: np.stack(law.residuals(inference.rng("residuals")), 1), most
+        lambda dist: np.stack(dist.residuals(inference.rng("residuals")), 1), most
     )
     if isinstance(model, DiffuseStart):
         for series in rows.series().values():
@@ -84,10 +84,10 @@ def _by_row(inference: Inference) -> dict[str, xr.Dataset]:
     rows, rng, (chains, draws) = inference.rows, inference.rng("replicate"), inference.shape
     most = inference.affordable(len(rows))
     both = inference.collect(
-        lambda law: np.stack([law.replicate(rng), law.log_likelihood()], 1), most
+        lambda dist: np.stack([dist.replicate(rng), dist.log_likelihood()], 1), most
     )
     both = both.reshape(chains, -1, 2, len(rows))
-    kind = np.int64 if next(inference.laws(1)).discrete else float
+    kind = np.int64 if next(inference.distributions(1)).discrete else float
     by_row: dict[str, Any] = {"row": np.arange(len(rows))}
     for name, column in rows.keys().items():
         values = column.to_numpy()
@@ -137,7 +137,8 @@ def _loo(inference: Inference) -> Any:
     ):
         return _psis(inference, log_likelihood)
     each = (
-        law.log_likelihood().reshape(*inference.shape, -1) for law in model.laws_by_rows(inference)
+        dist.log_likelihood().reshape(*inference.shape, -1)
+        for dist in model.distributions_by_rows(inference)
     )
     return _joined([_psis(inference, xr.DataArray(x, dims=("chain", "draw", "row"))) for x in each])
 

@@ -19,7 +19,7 @@ from bayes_rs.core.abilities import (
 from bayes_rs.core.family import Family, assemble, formulas_of, read
 from bayes_rs.core.inference import Inference, blocks
 from bayes_rs.deferred import pm
-from bayes_rs.distributions.law import Law
+from bayes_rs.distributions.distribution import Distribution
 from bayes_rs.errors import DataWarning, FitWarning, InputError, listing, warn
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.columns import Table
@@ -32,7 +32,7 @@ _FAR = 10
 
 def fitted_curve(inference: Inference, most: int = 1000) -> np.ndarray:
     """Draws of a normal series without its errors, on the scale of the data."""
-    return inference.collect(lambda law: law.to_data_scale(law.mean), most)
+    return inference.collect(lambda dist: dist.to_data_scale(dist.mean), most)
 
 
 def new_rows(inference: Inference, table: Table) -> Rows:
@@ -64,10 +64,10 @@ def refuse_new_groups(inference: Inference, rows: Rows) -> None:
         raise InputError(f"This fit cannot predict for {new[0]!r}, a group it has not seen.")
 
 
-def extended_laws(
+def extended_distributions(
     inference: Inference, new: Rows, most: int | None = None
-) -> tuple[Rows, np.ndarray, Iterator[Law]]:
-    """The fitted rows and the new ones together; where the new ones are; and their laws."""
+) -> tuple[Rows, np.ndarray, Iterator[Distribution]]:
+    """The fitted rows and the new ones together; where the new are; and their distributions."""
     model, marked = inference.model, replace(new, position=-1 - np.arange(len(new)))
     rows = inference.rows.join(marked).in_time_order()
     where = np.argsort(rows.position)[: len(new)][::-1]
@@ -76,7 +76,7 @@ def extended_laws(
     else:
         refuse_new_groups(inference, rows)
         draws = inference.draws()
-    if graph.has_own_law(inference.pymc_model):
+    if graph.has_own_distribution(inference.pymc_model):
         built = assemble(model, rows.first_draw(), inference.priors)
         for name in (name for name in draws if "row" in built.named_vars_to_dims.get(name, ())):
             fitted, draws[name] = draws[name], np.full((len(draws[name]), len(rows)), np.nan)
@@ -94,7 +94,11 @@ def extended_laws(
             draws[name] = values
     kept = inference.kept(most)
     draws = {name: values[kept] for name, values in draws.items()}
-    return rows, where, (graph.observation_law(built, rows, b) for b in blocks(draws, len(rows)))
+    return (
+        rows,
+        where,
+        (graph.observation_distribution(built, rows, b) for b in blocks(draws, len(rows))),
+    )
 
 
 def _plain_graph(
@@ -110,8 +114,10 @@ def _plain_graph(
         )
     draws = {name: draws[name] for name in now}
     one = {name: values[:1] for name, values in draws.items()}
-    fitted = next(inference.laws(1)).log_likelihood()[0]
-    again = graph.observation_law(built, rows.first_draw().with_stand_ins(), one).log_likelihood()
+    fitted = next(inference.distributions(1)).log_likelihood()[0]
+    again = graph.observation_distribution(
+        built, rows.first_draw().with_stand_ins(), one
+    ).log_likelihood()
     if not np.allclose(again[0, rows.known], fitted):
         raise InputError(
             "This model cannot predict, as adding rows changes what it says of the fitted ones. In "
@@ -122,20 +128,20 @@ def _plain_graph(
 
 def from_graph(inference: Inference, new: Rows, most: int | None = None) -> np.ndarray:
     """Joint draws of the outcome in the new rows."""
-    _, where, laws = extended_laws(inference, new, most)
+    _, where, distributions = extended_distributions(inference, new, most)
     rng = inference.rng("predict")
-    draws = np.concatenate([law.predict(rng)[:, where] for law in laws])
+    draws = np.concatenate([dist.predict(rng)[:, where] for dist in distributions])
     return np.maximum(draws, inference.model.floor)
 
 
 def prediction_from_graph(inference: Inference, new: Rows, most: int | None = None) -> Prediction:
-    _, where, laws = extended_laws(inference, new, most)
+    _, where, distributions = extended_distributions(inference, new, most)
     rng, floor = inference.rng("predict"), inference.model.floor
     return Prediction.joined(
         Prediction(
-            *(np.maximum(x(rng)[:, where], floor) for x in (law.predict, law.predicted_mean))
+            *(np.maximum(x(rng)[:, where], floor) for x in (dist.predict, dist.predicted_mean))
         )
-        for law in laws
+        for dist in distributions
     )
 
 

@@ -11,28 +11,30 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_rs.deferred import Tensor
-from bayes_rs.distributions.counted_law import CountedLaw
+from bayes_rs.distributions.counted_distribution import CountedDistribution
 from bayes_rs.distributions.gaussian import SYSTEM_SIGNATURE, Form, form_of, system_log_density
-from bayes_rs.distributions.gaussian_law import System
+from bayes_rs.distributions.gaussian_distribution import System
 from bayes_rs.distributions.parameters import data
-from bayes_rs.distributions.vectors import LawVariable, observe
+from bayes_rs.distributions.vectors import DistributionVariable, observe
 from bayes_rs.tables.rows import Rows
 
 
-class CountedSeriesRV(LawVariable):
+class CountedSeriesRV(DistributionVariable):
     name = "counted_series"
     signature = f"(n),(n),(n),{SYSTEM_SIGNATURE}->(n)"
     dtype = "float64"  # agencies scale some counts, to a common definition
     _print_name = ("CountedSeries", r"\operatorname{CountedSeries}")
-    __props__ = (*LawVariable.__props__, "form")
+    __props__ = (*DistributionVariable.__props__, "form")
 
     def __init__(self, *, form: Form, **options: Any) -> None:
         self.form = form
         super().__init__(**options)
 
-    def law(self, outcome: np.ndarray, draws: int, *values: np.ndarray) -> CountedLaw:
+    def distribution(
+        self, outcome: np.ndarray, draws: int, *values: np.ndarray
+    ) -> CountedDistribution:
         mean, size, dispersion, *matrices = values
-        return CountedLaw(outcome, draws, mean, size[0], dispersion[0], System(*matrices))
+        return CountedDistribution(outcome, draws, mean, size[0], dispersion[0], System(*matrices))
 
     def log_density(self, y: Tensor, *values: Tensor) -> Tensor:
         mean, size, dispersion, *matrices = values

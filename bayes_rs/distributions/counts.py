@@ -4,28 +4,30 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_rs.deferred import Tensor
-from bayes_rs.distributions.counts_law import CountLaw
+from bayes_rs.distributions.counts_distribution import CountDistribution
 from bayes_rs.distributions.gaussian import SYSTEM_SIGNATURE
-from bayes_rs.distributions.gaussian_law import System
-from bayes_rs.distributions.latent_law import LatentCountLaw
+from bayes_rs.distributions.gaussian_distribution import System
+from bayes_rs.distributions.latent_distribution import LatentCountDistribution
 from bayes_rs.distributions.ops import Kernel
 from bayes_rs.distributions.parameters import data
-from bayes_rs.distributions.vectors import LawVariable, observe
+from bayes_rs.distributions.vectors import DistributionVariable, observe
 from bayes_rs.kernels import counts as kernels
 from bayes_rs.tables.rows import Rows
 
 _density = Kernel(kernels.log_likelihood, like=(None, 1, 2, 3))
 
 
-class CountsRV(LawVariable):
+class CountsRV(DistributionVariable):
     name = "counts"
     signature = "(n),(n),()->(n)"
     dtype = "int64"
     _print_name = ("Counts", r"\operatorname{Counts}")
 
-    def law(self, outcome: np.ndarray, draws: int, *values: np.ndarray) -> CountLaw:
+    def distribution(
+        self, outcome: np.ndarray, draws: int, *values: np.ndarray
+    ) -> CountDistribution:
         eta, variance, dispersion = values
-        return CountLaw(outcome, draws, eta, variance, dispersion[:, None])
+        return CountDistribution(outcome, draws, eta, variance, dispersion[:, None])
 
     def log_density(self, y: Tensor, *values: Tensor) -> Tensor:
         eta, variance, dispersion = values
@@ -40,18 +42,20 @@ def counts(
     return observe(CountsRV(), (log_mean * ones, variance * ones, pt.as_tensor(dispersion)), rows)
 
 
-class LatentCountsRV(LawVariable):
+class LatentCountsRV(DistributionVariable):
     name = "latent_counts"
     signature = f"(n),(n),(),{SYSTEM_SIGNATURE}->(n)"
     dtype = "int64"
     _print_name = ("LatentCounts", r"\operatorname{LatentCounts}")
 
-    def law(self, outcome: np.ndarray, draws: int, *values: np.ndarray) -> LatentCountLaw:
+    def distribution(
+        self, outcome: np.ndarray, draws: int, *values: np.ndarray
+    ) -> LatentCountDistribution:
         mean, latent, dispersion, *matrices = values
         system = System(*matrices)
         # A trace of noise, since a part that does not move is known exactly from its past.
         system = system._replace(H=system.H + 1e-10)
-        return LatentCountLaw(outcome, draws, mean, latent, dispersion[:, None], system)
+        return LatentCountDistribution(outcome, draws, mean, latent, dispersion[:, None], system)
 
     def log_density(self, y: Tensor, *values: Tensor) -> Tensor:
         mean, latent, dispersion, *matrices = values

@@ -7,10 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_rs.deferred import Tensor
-from bayes_rs.distributions.gaussian_law import GaussianLaw, System
+from bayes_rs.distributions.gaussian_distribution import GaussianDistribution, System
 from bayes_rs.distributions.ops import Kernel, box_cox
 from bayes_rs.distributions.parameters import data
-from bayes_rs.distributions.vectors import LawVariable, observe
+from bayes_rs.distributions.vectors import DistributionVariable, observe
 from bayes_rs.kernels import arma, kalman, trend
 from bayes_rs.tables.rows import Rows
 
@@ -73,21 +73,23 @@ def system_log_density(errors: Tensor, system: System, form: Form) -> Tensor:
     return _trend(errors, system.H, system.steps, carry, q, p0)[0][0]
 
 
-class GaussianSeriesRV(LawVariable):
+class GaussianSeriesRV(DistributionVariable):
     name = "gaussian_series"
     signature = f"(n),(n),(n),(),{SYSTEM_SIGNATURE}->(n)"
     dtype = "float64"
     _print_name = ("GaussianSeries", r"\operatorname{GaussianSeries}")
-    __props__ = (*LawVariable.__props__, "link", "form")
+    __props__ = (*DistributionVariable.__props__, "link", "form")
 
     def __init__(self, *, link: Link, form: Form, **options: Any) -> None:
         self.link, self.form = link, form
         super().__init__(**options)
 
-    def law(self, outcome: np.ndarray, draws: int, *values: np.ndarray) -> GaussianLaw:
+    def distribution(
+        self, outcome: np.ndarray, draws: int, *values: np.ndarray
+    ) -> GaussianDistribution:
         mean, scale, unit, power, *others = values
         system = System(*others[: len(System._fields)])
-        return GaussianLaw(outcome, draws, self.link, mean, scale, unit, power, system)
+        return GaussianDistribution(outcome, draws, self.link, mean, scale, unit, power, system)
 
     def log_density(self, y: Tensor, *values: Tensor) -> Tensor:
         mean, scale, unit, power, *others = values

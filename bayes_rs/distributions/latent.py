@@ -9,7 +9,7 @@ from pymc.logprob.transforms import Transform
 
 from bayes_rs.deferred import Tensor
 from bayes_rs.distributions.gaussian import SYSTEM_SIGNATURE, system_log_density
-from bayes_rs.distributions.gaussian_law import System
+from bayes_rs.distributions.gaussian_distribution import System
 from bayes_rs.distributions.ops import Kernel
 from bayes_rs.distributions.vectors import VectorVariable, starting_at
 from bayes_rs.kernels import recurrences

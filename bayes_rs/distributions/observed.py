@@ -1,13 +1,13 @@
-"""The law of a model's observed variable, whether that is one of ours or one of PyMC's own."""
+"""The distribution of a model's observed variable, be it one of ours or of PyMC's own."""
 
 import numpy as np
 import pymc as pm
 
 from bayes_rs.deferred import Tensor
+from bayes_rs.distributions.distribution import Distribution
 from bayes_rs.distributions.evaluation import Draws, evaluate
-from bayes_rs.distributions.law import Law
-from bayes_rs.distributions.plain_law import PlainLaw
-from bayes_rs.distributions.vectors import LawVariable
+from bayes_rs.distributions.plain_distribution import PlainDistribution
+from bayes_rs.distributions.vectors import DistributionVariable
 from bayes_rs.errors import InputError
 from bayes_rs.tables.rows import Rows
 
@@ -20,8 +20,8 @@ def observed_variable(model: pm.Model) -> Tensor:
     raise InputError("A family's graph must observe the outcome, in a variable named 'y'.")
 
 
-def has_own_law(model: pm.Model) -> bool:
-    return isinstance(observed_variable(model).owner.op, LawVariable)
+def has_own_distribution(model: pm.Model) -> bool:
+    return isinstance(observed_variable(model).owner.op, DistributionVariable)
 
 
 def _require_plain_rows(model: pm.Model, variable: Tensor, rows: Rows) -> None:
@@ -39,10 +39,12 @@ def _require_plain_rows(model: pm.Model, variable: Tensor, rows: Rows) -> None:
         )
 
 
-def observation_law(model: pm.Model, rows: Rows, draws: Draws) -> Law:
+def observation_distribution(model: pm.Model, rows: Rows, draws: Draws) -> Distribution:
     variable, count = observed_variable(model), len(next(iter(draws.values())))
-    if not has_own_law(model):
+    if not has_own_distribution(model):
         _require_plain_rows(model, variable, rows)
-        return PlainLaw(model, variable, rows.outcome, draws, count)
+        return PlainDistribution(model, variable, rows.outcome, draws, count)
     node = variable.owner
-    return node.op.law(rows.outcome, count, *evaluate(model, node.op.dist_params(node), draws))
+    return node.op.distribution(
+        rows.outcome, count, *evaluate(model, node.op.dist_params(node), draws)
+    )

@@ -6,8 +6,8 @@ import pymc as pm
 from bayes_rs.deferred import Tensor, special
 from bayes_rs.distributions.ops import Kernel
 from bayes_rs.distributions.parameters import data
-from bayes_rs.distributions.sites_law import SiteLaw, of_each_site
-from bayes_rs.distributions.vectors import LawVariable, VectorVariable, observe
+from bayes_rs.distributions.sites_distribution import SiteDistribution, of_each_site
+from bayes_rs.distributions.vectors import DistributionVariable, VectorVariable, observe
 from bayes_rs.kernels import sites as kernels
 from bayes_rs.tables.rows import Rows
 
@@ -15,15 +15,17 @@ _counts = Kernel(kernels.log_likelihood, like=(None, 1, 2, 3))
 _parts = Kernel(kernels.binomial, like=(None, 1, 2))
 
 
-class SiteCountsRV(LawVariable):
+class SiteCountsRV(DistributionVariable):
     name = "site_counts"
     signature = "(n),(n),(n),(n)->(n)"
     dtype = "int64"
     _print_name = ("SiteCounts", r"\operatorname{SiteCounts}")
 
-    def law(self, outcome: np.ndarray, draws: int, *values: np.ndarray) -> SiteLaw:
+    def distribution(
+        self, outcome: np.ndarray, draws: int, *values: np.ndarray
+    ) -> SiteDistribution:
         eta, variance, dispersion, first = values
-        return SiteLaw(outcome, draws, eta, variance, dispersion, first[0])
+        return SiteDistribution(outcome, draws, eta, variance, dispersion, first[0])
 
     def log_density(self, y: Tensor, *values: Tensor) -> Tensor:
         return _counts(y, *values)[0][0]

@@ -11,7 +11,7 @@ from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor.tensor.random.op import RandomVariable
 
 from bayes_rs.deferred import Tensor
-from bayes_rs.distributions.law import Law
+from bayes_rs.distributions.distribution import Distribution
 from bayes_rs.tables.rows import Rows
 
 
@@ -45,15 +45,15 @@ class VectorVariable(RandomVariable):
         return self.draw(rng, *flat).reshape(batch + cores[0])
 
 
-class LawVariable(VectorVariable):
-    """An observed variable, with a `Law` for all that follows sampling."""
+class DistributionVariable(VectorVariable):
+    """An observed variable, with a `Distribution` for all that follows sampling."""
 
-    def law(self, outcome: np.ndarray, draws: int, *values: np.ndarray) -> Law:
+    def distribution(self, outcome: np.ndarray, draws: int, *values: np.ndarray) -> Distribution:
         raise NotImplementedError
 
     def draw(self, rng: np.random.Generator, *values: np.ndarray) -> np.ndarray:
         draws, rows = values[0].shape
-        return self.law(np.full(rows, np.nan), draws, *values).simulate(rng)
+        return self.distribution(np.full(rows, np.nan), draws, *values).simulate(rng)
 
 
 MeasurableOp.register(VectorVariable)
@@ -69,7 +69,7 @@ def _vector_support_point(op: VectorVariable, variable: Tensor, *inputs: Tensor)
     return op.support_point(*inputs[2:])
 
 
-def observe(op: LawVariable, values: Sequence[Tensor], rows: Rows) -> Tensor:
+def observe(op: DistributionVariable, values: Sequence[Tensor], rows: Rows) -> Tensor:
     """Add the observed variable, on the scale of the data, to the model that is being built."""
     model = pm.modelcontext(None)
     if (dim := "row") not in model.coords:

@@ -23,6 +23,11 @@ _AMOUNT = re.compile(
     r"death|dead|fatal|killed|crash|accident|collision|injur|casualt|victim|\b(ksi|count|number|"
     r"total|[mv]?kms?|vmt|vkt|miles|vehicles|cars|fleet|traffic|volume|costs?|fuel)\b"
 )
+_DEATHS = re.compile(
+    r"death|dead|died|fatal|kill|mort|muert|falle[cs]|tot(e|en)\b|t(ö|oe)tet|tu[eé]s|d[eé]c[eè]s|"
+    r"dode[nr]?\b|zabi|[oó]bito"
+)
+_MORE_THAN_DEATHS = re.compile(r"injur|serious|\bksi\b|non ?-?fatal")
 _TRAFFIC = re.compile(r"^(vehicle )?([mv]?kms?|vmt|vkt|miles|traffic|volume|fuel|vehicles|cars)\b")
 _SIZE = re.compile(r"\b(pop\w*|inhabitants|people|residents)\b")
 _RENAME = "If that is wrong, rename the column."
@@ -58,6 +63,14 @@ def denominators(rows: Rows) -> np.ndarray:
 
 def is_named_an_amount(name: str) -> bool:
     return bool(_AMOUNT.search(_words(name)))
+
+
+def is_named_deaths(name: str) -> bool:
+    """
+    >>> [is_named_deaths(name) for name in ("RoadDeaths", "killed_or_injured", "crashes")]
+    [True, False, False]
+    """
+    return bool(_DEATHS.search(_words(name))) and not _MORE_THAN_DEATHS.search(_words(name))
 
 
 def _of_expression(outcome: Expression) -> Kind:

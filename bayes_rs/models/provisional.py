@@ -13,7 +13,7 @@ import numpy as np
 
 from bayes_rs.core import graph
 from bayes_rs.core.inference import Inference
-from bayes_rs.core.predictive import extended_laws
+from bayes_rs.core.predictive import extended_distributions
 from bayes_rs.deferred import Tensor, pt
 from bayes_rs.formulas.priors import UNIT, Parameter, Prior, Priors
 from bayes_rs.tables.coverage import shares_of
@@ -71,21 +71,21 @@ def drawn_shares(rows: Rows, draws: Mapping[str, np.ndarray]) -> np.ndarray:
 
 
 def paths_and_final_counts(model: Any, inference: Inference, new: Rows) -> np.ndarray:
-    rows, where, laws = extended_laws(inference, new)
+    rows, where, distributions = extended_distributions(inference, new)
     provisional = np.flatnonzero(shares_of(rows).provisional)
     shares, rng = drawn_shares(rows, inference.draws()), inference.rng("predict")
     variance, blocks, done = reporting_variance(rows, model.logged), [], 0
-    for law in cast(Iterator[Any], laws):
-        share = shares if len(shares) == 1 else shares[done : done + law.draws]
+    for dist in cast(Iterator[Any], distributions):
+        share = shares if len(shares) == 1 else shares[done : done + dist.draws]
         if model.has_counts(rows):
-            drawn, rate = law.predict_with_rates(rng)
+            drawn, rate = dist.predict_with_rates(rng)
             final = rows.outcome + rng.poisson(np.nan_to_num(rate * (1 / share - 1)) * (share < 1))
         else:
-            drawn = law.predict_beneath(variance, rng)
+            drawn = dist.predict_beneath(variance, rng)
             lacking = shortfall(rows, model.logged, share)
             final = np.fmax(
                 drawn * np.exp(lacking) if model.logged else drawn + lacking, rows.outcome
             )
         blocks.append(np.c_[drawn[:, where], final[:, provisional]])
-        done += law.draws
+        done += dist.draws
     return np.maximum(np.concatenate(blocks), model.floor)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.core import graph
-from bayes_rs.core.findings import Alarm
+from bayes_rs.core.checks import Check
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Model
 from bayes_rs.deferred import Tensor, pm
@@ -110,8 +111,8 @@ class FormulaModel(Model):
                 total = total + beta[i] * departure
         return total
 
-    def doubts(self, inference: Inference) -> list[Alarm]:
-        return shapes.doubts(self.parsed.regressors(inference.rows), inference)
+    def warnings(self, inference: Inference) -> Iterable[Check]:
+        return shapes.unsettled(self.parsed.regressors(inference.rows), inference)
 
     def intercept_parameter(self, centre: float, spread: float) -> Parameter:
         """By default the prior is on the value at the regressors' means, which has no units."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from bayes_rs.core import graph
-from bayes_rs.core.findings import Alarm
+from bayes_rs.core.checks import Check, worth_knowing
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.formulas.priors import POSITIVE, Parameter, Prior, Priors
@@ -52,7 +52,7 @@ def equations(X: Regressors) -> list[str]:
     return [f"{forms[name]}, where d = 0.5 ** (1 / half_life)" for name in used]
 
 
-def doubts(X: Regressors, inference: Inference) -> list[Alarm]:
+def unsettled(X: Regressors, inference: Inference) -> list[Check]:
     """Of each term whose shape the data do not settle."""
     found, unit = [], inference.rows.calendar.unit if X.shapes else ""
     for k, (i, shape) in enumerate(X.shapes.items()):
@@ -68,12 +68,6 @@ def doubts(X: Regressors, inference: Inference) -> list[Alarm]:
             continue
         problem = f"The data cannot tell the shape of {X.labels[i]}: {reason}."
         advice = "Quote its average effect while in force, and not its half-life or lasting effect."
-        found.append(
-            Alarm(
-                "Shape of the effect",
-                problem,
-                advice,
-                "its first and lasting effects, and the forecast",
-            )
-        )
+        affects = "its first and lasting effects, and the forecast"
+        found.append(worth_knowing("Shape of the effect", problem, affects, advice))
     return found

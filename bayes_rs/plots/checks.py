@@ -18,6 +18,7 @@ from bayes_rs.core.family import parts_of
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.model import Model
 from bayes_rs.plots import style
+from bayes_rs.plots.marks import draw
 from bayes_rs.plots.series import one_equation
 from bayes_rs.plots.style import Figure, styled, text
 from bayes_rs.sampling.summaries import interval
@@ -34,9 +35,9 @@ def residuals(fit: Fit) -> Figure:
     table = table.dropna()
     figure, axes = style.canvas(1 + in_time, 2, 4.8 if in_time else 3)
     values = table["residual"].to_numpy()
-    dots: dict = {"markersize": 2.5, "markeredgewidth": 0}
+    dots: dict = {"colour": style.BLUE, "markersize": 2.5, "markeredgewidth": 0}
     x = table["time" if in_time else "fitted"].to_numpy()
-    axes[0].plot(x, values, "o", color=style.BLUE, alpha=1 if len(x) < 2000 else 0.2, **dots)
+    draw(axes[0], "points", {"X": x, "Y": values}, alpha=1 if len(x) < 2000 else 0.2, **dots)
     for level in (-1.96, 1.96):
         axes[0].axhline(level, color=style.GREY, linestyle="--", linewidth=0.8)
     axes[0].set_title("Standardised residuals, with 95% bounds")
@@ -47,22 +48,16 @@ def residuals(fit: Fit) -> Figure:
         style.log_scale(axes[0], "x")
     expected = stats.norm.ppf((np.arange(len(values)) + 0.5) / len(values))
     axes[1].axline((0, 0), slope=1, color=style.GREY, linewidth=0.8)
-    axes[1].plot(expected, np.sort(values), "o", color=style.BLUE, **dots)
+    draw(axes[1], "points", {"X": expected, "Y": np.sort(values)}, **dots)
     axes[1].set(title="Against normal quantiles", xlabel="Expected", ylabel="Residual")
     for ax, column in zip(axes[2:], ("acf", "pacf"), strict=False):
         found = autocorrelations(fit)
         lags, bound = found.index.get_level_values("lag"), found["bound"].median()
+        columns = {"X": lags, "Y": found[column]}
         if found.index.nlevels == 1:
-            ax.vlines(lags, 0, found[column], color=style.BLUE, linewidth=2)
+            draw(ax, "stems", columns, colour=style.BLUE, linewidth=2)
         else:
-            ax.plot(
-                lags,
-                found[column],
-                "o",
-                color=style.BLUE,
-                alpha=1 if len(found) < 80 else 0.5,
-                **dots,
-            )
+            draw(ax, "points", columns, alpha=1 if len(found) < 80 else 0.5, **dots)
         ax.axhspan(-bound, bound, color=style.GREY, alpha=0.15, linewidth=0)
         name = "Autocorrelation" if column == "acf" else "Partial autocorrelation"
         ax.set(title=f"{name}, with 95% bounds", xlabel=f"Lag in {inference.rows.calendar.unit}s")
@@ -84,7 +79,8 @@ def posterior_predictive(fit: Fit) -> Figure:
     bounds, seen = interval(replicated[:1000, shown], 0.9), observed[shown]
     order = np.argsort(bounds["mean"])
     x = bounds["mean"][order]
-    middle.vlines(x, bounds["lower"][order], bounds["upper"][order], color=style.SKY, alpha=0.5)
+    reach = {"X": x, "Lower": bounds["lower"][order], "Upper": bounds["upper"][order]}
+    draw(middle, "points", reach, "Simulated", style.SKY, interval_look={"alpha": 0.5})
     style.observed(middle, x, seen[order], small=True)
     middle.set(title="90% intervals", xlabel="Predicted", ylabel="Observed")
     if seen.min() > 0 and x.min() > 0 and seen.max() > 30 * seen.min():
@@ -103,8 +99,9 @@ def posterior_predictive(fit: Fit) -> Figure:
 
     grid, count = np.linspace(0, 1, 101), len(check.pit)
     low, high = np.array(stats.binom.interval(0.99, count, grid)) / count - grid
-    right.fill_between(grid, low, high, color=style.GREY, alpha=0.15, linewidth=0)
-    right.plot(grid, np.searchsorted(np.sort(check.pit), grid) / count - grid, color=style.INK)
+    draw(right, "line", {"X": grid, "Lower": low, "Upper": high}, "Chance", style.GREY)
+    gaps = np.searchsorted(np.sort(check.pit), grid) / count - grid
+    draw(right, "line", {"X": grid, "Y": gaps}, "Observed", style.INK)
     right.set(
         title="LOO-PIT, 99% band", xlabel="Predicted probability", ylabel="Observed less predicted"
     )
@@ -129,11 +126,11 @@ def _distributions(ax: Axes, observed: np.ndarray, simulated: np.ndarray, name: 
     quantiles = np.quantile(
         simulated[:: -(-len(simulated) // 40)], shares, axis=1, method="nearest"
     )
-    lines = ax.plot(quantiles, shares, color=style.SKY, linewidth=0.6, alpha=0.6)
-    lines[0].set_label("Simulated")
-    ax.plot(
-        np.quantile(observed, shares, method="nearest"), shares, color=style.INK, label="Observed"
-    )
+    for i, own in enumerate(quantiles.T):
+        columns = {"Name": f"Data set {i + 1}", "X": own, "Y": shares}
+        draw(ax, "line", columns, "Simulated", style.SKY, in_legend=not i, linewidth=0.6, alpha=0.6)
+    seen = {"X": np.quantile(observed, shares, method="nearest"), "Y": shares}
+    draw(ax, "line", seen, "Observed", style.INK)
     ax.set(title="Distribution", xlabel=name, ylabel="Share of rows below")
     low, high = np.quantile(quantiles[[0, -1]], [0.05, 0.95], method="nearest")
     low, high = min(low, observed.min()), max(high, observed.max())
@@ -157,12 +154,12 @@ def backtest(result: Backtest) -> Figure:
     scores = result.scores("horizon")
     figure, (left, right) = style.canvas(1, 2, 3.3)
     for i, (name, table) in enumerate(scores.groupby("forecaster", sort=False)):
-        look: dict = {"color": style.COLOURS[i % 6], "marker": "osD^vP"[i % 6], "markersize": 3.5}
+        look: dict = {"colour": style.COLOURS[i % 6], "marker": "osD^vP"[i % 6], "markersize": 3.5}
         if name in BASELINES:
-            look |= {"color": style.GREY, "linestyle": ":" if name == "naive" else "--"}
+            look |= {"colour": style.GREY, "linestyle": ":" if name == "naive" else "--"}
         table = table.droplevel("forecaster").sort_index()
-        left.plot(table["crps_log"], label=text(name), **look)
-        right.plot(table["coverage_90"], **look)
+        for ax, score in ((left, "crps_log"), (right, "coverage_90")):
+            draw(ax, "line", {"X": table.index, "Y": table[score]}, text(name), **look)
     right.axhline(0.9, color=style.INK, linewidth=0.8)
     left.set(title="Error: CRPS of the log, lower is better", ylim=(0, None))
     right.set(title="Outcomes inside the 90% interval", ylim=(0, 1.03))

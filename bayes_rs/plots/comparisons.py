@@ -6,7 +6,9 @@ import pandas as pd
 
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.plots import style
+from bayes_rs.plots.marks import draw, estimates
 from bayes_rs.plots.style import Figure, styled, text
+from bayes_rs.sampling.summaries import interval
 
 
 @styled
@@ -32,8 +34,9 @@ def forecasts_together(forecasts: Mapping[str, Forecast]) -> Figure:
     )
     for i, (name, own) in enumerate(forecasts.items()):
         paths = own.draws.to_numpy().reshape(-1, len(own.times))
-        style.band(ax, own.axis.positions(own.times), paths, style.COLOURS[i % 6])
-        ax.lines[-1].set(label=text(name, 40), linestyle=["-", "--", "-.", ":"][i % 4])
+        columns = {"X": own.axis.positions(own.times), **estimates(interval(paths))}
+        dashes = ["-", "--", "-.", ":"][i % 4]
+        draw(ax, "line", columns, text(name, 40), style.COLOURS[i % 6], linestyle=dashes)
     ax.set_ylabel(style.title(first.name, 45))
     style.time_axis(ax, first.axis)
     style.legend(figure, ax)

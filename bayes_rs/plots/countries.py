@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.analysis.curves import curves
-from bayes_rs.analysis.ranking import rank
+from bayes_rs.analysis.ranking import ranked
 from bayes_rs.analysis.residuals import residual_tests
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import InputError, suggest
 from bayes_rs.plots import style
 from bayes_rs.plots.labels import Labels
+from bayes_rs.plots.marks import draw
 from bayes_rs.plots.style import Figure, styled, text
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.wording import capitalised, number
@@ -34,7 +35,8 @@ def level_words(fit: Fit, motorisation: float, labels: Labels) -> str:
 @styled
 def ranking(fit: Fit, motorisation: float | None = None) -> Figure:
     """Each group's risk at one motorisation, and the ranks that it could have."""
-    table, labels = rank(fit, motorisation), style.labels()
+    curves(fit)  # which refuses any other fit
+    table, labels = ranked(fit, motorisation).frame, style.labels()
     factor, unit = risk_words(fit, table["median"].median(), labels)
     figure, (left, right) = style.rows_canvas(len(table), 2)
     axis = inference_of(fit).rows.calendar
@@ -62,9 +64,7 @@ def alpha_beta(fit: Fit) -> Figure:
     factor, unit = risk_words(fit, float(np.median(alpha)), labels)
     x, y = interval(factor * alpha, 0.5), interval(beta, 0.5)
     figure, (ax,) = style.canvas(height=5 if beta.shape[1] < 25 else 7.5)
-    ax.hlines(y["median"], x["lower"], x["upper"], color=style.SKY, linewidth=0.8)
-    ax.vlines(x["median"], y["lower"], y["upper"], color=style.SKY, linewidth=0.8)
-    ax.plot(x["median"], y["median"], "o", color=style.BLUE, markersize=4)
+    style.crosses(ax, style.groups(inference.rows.groups), x, y)
     style.log_scale(ax, "x")
     ax.set_xlabel(f"Alpha: {text(unit)}, at {text(level_words(fit, 1, labels))} (50% intervals)")
     ax.set_ylabel("Beta: the lower, the faster risk falls with motorisation")
@@ -106,9 +106,8 @@ def ljung_box(fits: Fit | Mapping[str, Fit]) -> Figure:
     figure, (ax,) = style.rows_canvas(len(table))
     for i, (name, p) in enumerate(table.items()):
         colour, marker = style.COLOURS[i % 6], "osD^vP"[i % 6]
-        ax.plot(
-            p, range(len(p)), marker, color=colour, markersize=4.5, alpha=0.85, label=text(name)
-        )
+        columns = {"Name": style.groups(table.index), "X": p}
+        draw(ax, "rows", columns, text(name), colour, marker=marker, markersize=4.5, alpha=0.85)
     ax.axvline(0.05, color=style.INK, linewidth=0.8)
     style.name_rows(ax, style.groups(table.index))
     ax.set_xlim(7e-5, 1.4)

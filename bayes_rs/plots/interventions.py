@@ -4,28 +4,25 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from bayes_rs.errors import InputError
+from bayes_rs.analysis.event_studies import EventStudy
+from bayes_rs.analysis.placebos import Placebos
+from bayes_rs.analysis.robustness import Robustness
 from bayes_rs.plots import style
+from bayes_rs.plots.marks import draw, estimates
 from bayes_rs.plots.style import Figure, styled, text
-
-
-def _facts(table: pd.DataFrame, function: str, key: str) -> dict:
-    if key not in table.attrs:
-        raise InputError(f"This plot takes the table that brs.{function} returns.")
-    return table.attrs
 
 
 @styled
 def placebo(table: pd.DataFrame) -> Figure:
     """The real estimate, under those of the false interventions."""
-    facts = _facts(table, "placebo", "real")
+    result = Placebos.of(table, "This plot")
     names = [style.labels().group(name) for name in table.index]
-    if facts["by"] == "group" and max(map(len, names)) > 40:
+    if result.by == "group" and max(map(len, names)) > 40:
         names = [
             f"False set {i + 1} ({name.count(', ') + 1} groups)" for i, name in enumerate(names)
         ]
-    names.append("The real one" if facts["by"] == "group" else f"The real one, {facts['start']}")
-    bounds, unit = pd.concat([table, pd.DataFrame([facts["real"]])]), "%"
+    names.append("The real one" if result.by == "group" else f"The real one, {result.start}")
+    bounds, unit = pd.concat([table, pd.DataFrame([result.real])]), "%"
     if bounds["median"].isna().sum() > bounds["z"].isna().sum():  # it may be 0 or less: no %
         z, unit = bounds["z"], "standard deviations"
         bounds = pd.DataFrame({"median": z, "lower": z - 1.96, "upper": z + 1.96})
@@ -35,7 +32,7 @@ def placebo(table: pd.DataFrame) -> Figure:
         shown = bounds.reset_index(drop=True)[chosen].reindex(range(len(names)))
         style.dot_rows(ax, names, shown, colour, f"{label}, with 95% interval")
     ax.axvline(0, color=style.INK, linewidth=0.8)
-    ax.set_xlabel(f"Change in {style.name(facts['outcome'])} while in force ({unit})")
+    ax.set_xlabel(f"Change in {style.name(result.outcome)} while in force ({unit})")
     style.legend(figure, ax)
     return figure
 
@@ -43,25 +40,24 @@ def placebo(table: pd.DataFrame) -> Figure:
 @styled
 def event_study(table: pd.DataFrame) -> Figure:
     """The effect in each period. Before the start it should be near 0."""
-    facts = _facts(table, "event_study", "p_diverging")
+    result = EventStudy.of(table, "This plot")
     figure, (ax,) = style.canvas(height=3.8)
     for part, colour, name in (
         (table[table.index < 0], style.GREY, "Before"),
         (table[table.index >= 0], style.BLUE, "After"),
     ):
-        ax.vlines(part.index, part["lower"], part["upper"], color=colour)
-        label = f"{name}, with {facts['prob']:.0%} interval"
-        ax.plot(part.index, part["median"], "o", color=colour, markersize=4.5, label=label)
+        label = f"{name}, with {result.prob:.0%} interval"
+        draw(ax, "points", {"X": part.index, **estimates(part)}, label, colour, markersize=4.5)
     ax.axhline(0, color=style.INK, linewidth=0.8)
     ax.axvline(-0.5, color=style.INK, linewidth=0.8, linestyle=":")
     ax.xaxis.set_major_locator(MaxNLocator(13, integer=True))
     ax.set_xlabel(
-        f"{facts['each'].capitalize()}s since the start of "
-        f"{text(style.labels().the(facts['term']), 60)}\n(the first includes all earlier ones)"
+        f"{result.each.capitalize()}s since the start of "
+        f"{text(style.labels().the(result.term), 60)}\n(the first includes all earlier ones)"
     )
-    unit = " (%)" if facts["unit"] else ""
-    ax.set_ylabel(f"Change from the {facts['each']} before{unit}")
-    ax.set_title(style.title(facts["outcome"]))
+    unit = " (%)" if result.unit else ""
+    ax.set_ylabel(f"Change from the {result.each} before{unit}")
+    ax.set_title(style.title(result.outcome))
     style.legend(figure, ax)
     return figure
 
@@ -69,10 +65,10 @@ def event_study(table: pd.DataFrame) -> Figure:
 @styled
 def robustness(table: pd.DataFrame) -> Figure:
     """A forest plot of one effect, and of what it avoided, under each fit."""
-    facts = _facts(table, "robustness", "fits")
+    result = Robustness.of(table, "This plot")
     names = [f"{name}" + ("" if ok else " (did not converge)") for name, ok in table["ok"].items()]
     figure, (left, right) = style.rows_canvas(len(names) + 1, 2)
-    style.dot_rows(left, names, table, label=f"Estimate, with {facts['prob']:.0%} interval")
+    style.dot_rows(left, names, table, label=f"Estimate, with {result.prob:.0%} interval")
     columns = {"median": "avoided", "lower": "avoided_lower", "upper": "avoided_upper"}
     style.dot_rows(right, names, {key: table[name] for key, name in columns.items()})
     for ax in (left, right):
@@ -84,6 +80,6 @@ def robustness(table: pd.DataFrame) -> Figure:
     right.set_xlabel("Avoided")
     right.xaxis.set_major_formatter(style.tick)
     right.xaxis.set_major_locator(MaxNLocator(5))
-    left.set_title(style.title(facts["outcome"]))
+    left.set_title(style.title(result.outcome))
     style.legend(figure, left)
     return figure

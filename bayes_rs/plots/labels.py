@@ -16,15 +16,14 @@ from bayes_rs.formulas.expressions import Expression
 from bayes_rs.formulas.outcomes import scaled_ratio
 from bayes_rs.plots.units import Unit, per_usual_amount
 from bayes_rs.tables.axis import TimeAxis
-from bayes_rs.tables.countries import country_name
-from bayes_rs.tables.names import same_name, slug, spelling
+from bayes_rs.tables.countries import are_countries, country_name
+from bayes_rs.tables.names import same_name, spelling
 from bayes_rs.tables.periods import financial_year
 from bayes_rs.tables.rows import Rows
 from bayes_rs.wording import capitalised, in_words, singular
 
 _WITH_UNIT = re.compile(r"(?s)(.*\S)\s*\(([^()]+)\)")
-_OF_COUNTRIES = re.compile(r"countr|^geo|^iso|ref_area|location|nation|pays|pais|paese")
-_OF_REGIONS = re.compile(r"state|canton|region|provinc|county|district|site|road|user")
+_FACTORS = re.compile(r":(?![^\[(]*[\])])")
 _WITH_ARTICLE = re.compile(
     r"United |Netherlands$|Philippines$|Bahamas$|\w+ (Republic|Federation|Islands)$|District of "
 )
@@ -62,7 +61,7 @@ class Labels:
             if not isinstance(words, str) or not words.strip():
                 raise InputError(f"The label of {key!r} must be some words, not {words!r}.")
         labels = {str(key): words.strip() for key, words in (given or {}).items()}
-        return cls(labels, _countries(list(groups), slug(column)), focus)
+        return cls(labels, _countries(list(groups), column), focus)
 
     def _given(self, key: str) -> str | None:
         if key in self.given:
@@ -79,6 +78,16 @@ class Labels:
         if (words := self._given(key)) is not None:
             return found[1] if (found := _WITH_UNIT.fullmatch(words)) else words
         return self._composed(key) if self.readable else key
+
+    def term(self, key: str) -> str:
+        """Of a coefficient, whose size means nothing without any log() or bc() around its name."""
+        if len(parts := _FACTORS.split(key)) > 1 and not self.has(key):
+            return (": " if parts[1].startswith(" ") else " with ").join(
+                self.term(part.strip()) for part in parts
+            )
+        if found := re.fullmatch(r"(log|bc)\((.+)\)", key):
+            return f"{found[1]}({self.name(key).removeprefix('the ')})"
+        return self.name(key)
 
     def unit_text(self, key: str) -> str:
         words = self._given(key) or self._given(_inside(key)) or ""
@@ -186,7 +195,7 @@ class Labels:
     def _composed(self, key: str) -> str:
         if (found := re.fullmatch(r"(.+)( on (?:risk|exposure)|, in all)", key)) is not None:
             return self.name(found[1]) + found[2]
-        if len(parts := re.split(r":(?![^\[(]*[\])])", key)) > 1:
+        if len(parts := _FACTORS.split(key)) > 1:
             between = ": " if parts[1].startswith(" ") else " with "
             return between.join(self.name(part.strip()) for part in parts)
         if found := re.fullmatch(r"(.+)\[(.+)\]", key):
@@ -258,13 +267,10 @@ def _date(text: str) -> str:
     return text
 
 
-def _countries(groups: list[str], column: str) -> dict[str, str]:
-    """Only if every group is a country's code: CA and DE may well be states."""
+def _countries(groups: list[str], column: object) -> dict[str, str]:
+    """The names for codes."""
     codes = {group.split(" / ")[0] for group in groups}
-    if not codes or not all(re.fullmatch("[A-Z]{2,3}", code) for code in codes):
+    if not all(re.fullmatch("[A-Z]{2,3}", code) for code in codes):
         return {}
-    names = {code: name for code in codes if (name := country_name(code))}
-    if _OF_COUNTRIES.search(column):
-        return names
-    sure = len(names) == len(codes) >= 3 and all(len(code) == 3 for code in codes)
-    return names if sure and not _OF_REGIONS.search(column) else {}
+    names = {code: country_name(code) for code in codes} if are_countries(codes, column) else {}
+    return {code: name for code, name in names.items() if name}

@@ -7,6 +7,7 @@ from bayes_rs.core.fit import Fit
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.errors import InputError
 from bayes_rs.plots import style
+from bayes_rs.plots.marks import draw
 from bayes_rs.plots.style import Figure, styled
 
 
@@ -25,9 +26,9 @@ def periods(fit: Fit) -> Figure:
     figure, axes = style.canvas(1, len(parts), 2.8)
     for ax, (name, part) in zip(axes, parts.items(), strict=True):
         draws, span = part.posterior["period"].to_numpy().ravel(), part.model.period
-        ax.hist(
-            draws, 40, range=span, weights=np.full(len(draws), 1 / len(draws)), color=style.BLUE
-        )
+        counts, edges = np.histogram(draws, 40, span)
+        shares = {"X": (edges[1:] + edges[:-1]) / 2, "Y": counts / len(draws)}
+        draw(ax, "bars", shares, colour=style.BLUE, width=edges[1] - edges[0])
         ax.axhline(1 / 40, color=style.INK, linestyle="--", linewidth=0.8, label="Prior")
         ax.set(
             title=name.capitalize(),
@@ -46,12 +47,11 @@ def alternatives(forecast: Forecast) -> Figure:
     x = forecast.axis.positions(forecast.times)
     low, high = np.quantile(forecast.draws.to_numpy().reshape(-1, len(x)), [0.025, 0.975], axis=0)
     style.observed(ax, forecast.axis.positions(forecast.past_times), forecast.history.to_numpy())
-    ax.fill_between(x, low, high, color=style.GREY, alpha=0.15, linewidth=0, label="95% interval")
+    draw(ax, "line", {"X": x, "Lower": low, "Upper": high}, "95% interval", style.GREY)
     for name, path in table.items():
         colour = style.ORANGE if name.endswith("high risk") else style.BLUE
-        ax.plot(
-            x, path, "-" if name.startswith("high") else "--", color=colour, label=name.capitalize()
-        )
+        dashes = "-" if name.startswith("high") else "--"
+        draw(ax, "line", {"X": x, "Y": path}, name.capitalize(), colour, linestyle=dashes)
     top = 2 * max(table.max(axis=None), float(forecast.history.max()))
     ax.set(ylabel=style.title(forecast.name, 45), ylim=(0, min(top, ax.get_ylim()[1])))
     style.time_axis(ax, forecast.axis)

@@ -10,6 +10,7 @@ from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.pointwise import residual_draws
 from bayes_rs.errors import InputError, suggest
 from bayes_rs.plots import style
+from bayes_rs.plots.marks import draw, estimates
 from bayes_rs.plots.style import Figure, styled, text
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.coverage import in_a_total
@@ -67,7 +68,8 @@ def components(fit: Fit) -> Figure:
         if name == "trend":
             style.observed(ax, x, rows.outcome[main])
         if name == "irregular":
-            ax.vlines(x, 0, draws[:, main].mean(axis=0), color=style.BLUE, linewidth=1)
+            means = {"X": x, "Y": draws[:, main].mean(axis=0)}
+            draw(ax, "stems", means, colour=style.BLUE, linewidth=1)
         else:
             style.band(ax, x, draws[:, main], label="Trend, regressors included")
         ax.set_ylabel(style.title(rows.name, 30) if name == "trend" else _component(name))
@@ -114,9 +116,8 @@ def counterfactual(fit: Fit, term: str | None = None) -> Figure:
         style.ORANGE,
         f"Without {text(style.labels().the(chosen), 60)}",
     )
-    top.plot(
-        x[start:], actual[start:], color=style.INK, marker="o", markersize=2.5, label="Observed"
-    )
+    seen = {"X": x[start:], "Y": actual[start:]}
+    draw(top, "line", seen, "Observed", style.INK, marker="o", markersize=2.5)
     gaps = np.cumsum(totals.change, axis=1) if adds_up else totals.change
     style.band(bottom, x[after], gaps[:, after])
     whole = ",\nin total" if adds_up else ",\non average"
@@ -146,12 +147,12 @@ def forecast(forecast: Forecast) -> Figure:
 def draw_forecast(ax: Axes, forecast: Forecast, small: bool = False) -> None:
     recent = slice(-max(5 * len(forecast.times), 60), None)
     past, x = forecast.history[recent], forecast.axis.positions(forecast.past_times[recent])
-    ax.plot(x, past, color=style.GREY, linewidth=0.7)
+    ax.plot(x, past, color=style.GREY, linewidth=0.7)  # it only joins the points
     style.observed(ax, x, past.to_numpy(), small)
     if len(drawn := np.flatnonzero(forecast.past.columns[recent] >= 0)):
         bounds = interval(forecast.past.take(recent).values(drawn))
-        ax.vlines(x[drawn], bounds["lower"], bounds["upper"], color=style.ORANGE, alpha=0.3)
-        ax.plot(x[drawn], bounds["median"], ".", color=style.ORANGE, label="Estimated")
+        columns, faint = {"X": x[drawn], **estimates(bounds)}, {"alpha": 0.3}
+        draw(ax, "points", columns, "Estimated", style.ORANGE, interval_look=faint, marker=".")
     _future(ax, forecast)
     style.time_axis(ax, forecast.axis, small)
 

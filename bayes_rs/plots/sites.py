@@ -5,9 +5,11 @@ import pandas as pd
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from bayes_rs.analysis.counts import cumulative_residuals, frequencies
+from bayes_rs.analysis.screening import Screening
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import InputError
 from bayes_rs.plots import style
+from bayes_rs.plots.marks import draw, estimates
 from bayes_rs.plots.style import Figure, styled
 from bayes_rs.sampling.summaries import interval
 
@@ -31,18 +33,9 @@ def cure(fit: Fit, *variables: str) -> Figure:
     for ax, name in zip(axes, names, strict=False):
         x, observed, replicated = cumulative_residuals(fit, name)
         bounds = interval(replicated)
-        label = "95% of simulated data"
-        ax.fill_between(
-            x,
-            bounds["lower"],
-            bounds["upper"],
-            step="post",
-            color=style.SKY,
-            alpha=0.35,
-            lw=0,
-            label=label,
-        )
-        ax.step(x, observed, where="post", color=style.INK, linewidth=1, label="Observed")
+        band, shade = {"X": x, "Lower": bounds["lower"], "Upper": bounds["upper"]}, {"alpha": 0.35}
+        draw(ax, "steps", band, "95% of simulated data", style.SKY, interval_look=shade)
+        draw(ax, "steps", {"X": x, "Y": observed}, "Observed", style.INK, linewidth=1)
         ax.set_xlabel(
             style.title(name, 50) if name else f"Predicted {style.name(inference.rows.name)}"
         )
@@ -63,11 +56,9 @@ def rootogram(fit: Fit) -> Figure:
     width, bounds = first[1] - first[0], interval(replicated)
     x = first + (width - 1) / 2
     figure, (ax,) = style.canvas(height=3.2)
-    ax.bar(x, observed, 0.85 * width, color="#cccccc", label="Observed")
-    ax.vlines(x, bounds["lower"], bounds["upper"], color=style.BLUE)
-    ax.plot(
-        x, bounds["mean"], "o", color=style.BLUE, markersize=3, label="Expected, with 95% interval"
-    )
+    draw(ax, "bars", {"X": x, "Y": observed}, "Observed", "#cccccc", width=0.85 * width)
+    expected = {"X": x, **estimates(bounds), "Y": bounds["mean"]}
+    draw(ax, "points", expected, "Expected, with 95% interval", style.BLUE, markersize=3)
     ax.set_yscale("function", functions=(lambda y: np.sqrt(np.maximum(y, 0)), np.square))
     ax.set(
         xlabel=f"{style.title(inference_of(fit).rows.name)} (the last bar holds all higher counts)",
@@ -89,14 +80,14 @@ def screening(table: pd.DataFrame, top: int = 20) -> Figure:
         ["median", "lower", "upper"], axis=1
     )
     figure, (ax,) = style.canvas(height=1.3 + 0.2 * len(shown))
-    style.dot_rows(ax, style.groups(shown.index), bounds, label="Excess, with interval")
-    ax.plot(shown["eb_excess"], range(len(shown)), "x", color=style.ORANGE, label="Empirical Bayes")
+    names = style.groups(shown.index)
+    subject = Screening.of(table).subject if Screening.made(table) else "count"
+    style.dot_rows(ax, names, bounds, label="Excess, with interval")
+    bayes = {"Name": names, "X": shown["eb_excess"]}
+    draw(ax, "rows", bayes, "Empirical Bayes", style.ORANGE, marker="x", markersize=6)
     ax.axvline(0, color=style.INK, linewidth=0.8)
     ax.set(
-        xlabel=(
-            f"{style.title(table.attrs.get('subject', 'count'))}: expected, less that of similar "
-            "sites"
-        ),
+        xlabel=f"{style.title(subject)}: expected, less that of similar sites",
         ylabel=style.title(table.index.names[0]).capitalize(),
     )
     style.legend(figure, ax)

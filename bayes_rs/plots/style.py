@@ -16,6 +16,7 @@ import matplotlib as mpl
 import matplotlib.dates
 import matplotlib.figure
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
@@ -23,6 +24,7 @@ from bayes_rs.arguments import checked
 from bayes_rs.core.family import group_column
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.plots.labels import Labels
+from bayes_rs.plots.marks import COLUMNS, draw, estimates, plain
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.axis import TimeAxis
 
@@ -59,6 +61,19 @@ _STYLE: Any = {
 class Figure(matplotlib.figure.Figure):
     """Shows itself in a notebook, and is freed like any object: pyplot does not hold it."""
 
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.layers: list[tuple[Axes, pd.DataFrame]] = []
+
+    def table(self) -> pd.DataFrame:
+        """What it is drawn from: a row for each point or bar, with any interval through it."""
+        table = pd.concat(
+            own.assign(Panel=plain(ax.get_title("left") or ax.get_ylabel() or ax.get_xlabel()))
+            for ax, own in self.layers
+        )
+        drawn = table["X"].notna() & table.filter(["Y", "Lower", "Name"]).notna().any(axis=1)
+        return table[drawn].filter(COLUMNS).reset_index(drop=True)
+
     def _repr_png_(self) -> bytes:
         return png(self, dpi=90)
 
@@ -84,11 +99,11 @@ def labelled(chosen: Labels) -> Iterator[None]:
         _LABELS.reset(token)
 
 
-def styled[**P](draw: Callable[P, Figure]) -> Callable[P, Figure]:
+def styled[**P](plot: Callable[P, Figure]) -> Callable[P, Figure]:
     """Gives a plot the shared look, and the argument `labels`."""
-    checking = checked(draw)
+    checking = checked(plot)
 
-    @functools.wraps(draw)
+    @functools.wraps(plot)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> Figure:
         given: Any = kwargs.pop("labels", None)
         chosen = labels() if given is None else Labels.of(given)
@@ -97,7 +112,7 @@ def styled[**P](draw: Callable[P, Figure]) -> Callable[P, Figure]:
         with _DRAWING, mpl.rc_context(_STYLE), labelled(chosen):
             return checking(*args, **kwargs)
 
-    signature = inspect.signature(draw)
+    signature = inspect.signature(plot)
     added = inspect.Parameter("labels", inspect.Parameter.KEYWORD_ONLY, default=None)
     wrapped.__signature__ = signature.replace(parameters=[*signature.parameters.values(), added])  # type: ignore[attr-defined]
     return wrapped
@@ -183,17 +198,13 @@ def band(
     ax: Axes, x: np.ndarray, draws: np.ndarray, colour: str = BLUE, label: str | None = None
 ) -> None:
     """The median and 95% interval of draws by x."""
-    bounds = interval(draws)
-    if len(x) == 1:
-        ax.vlines(x, bounds["lower"], bounds["upper"], color=colour)
-    ax.fill_between(x, bounds["lower"], bounds["upper"], color=colour, alpha=0.2, linewidth=0)
-    label = label and f"{label}, with 95% interval"
-    ax.plot(x, bounds["median"], color=colour, label=label, marker="o" if len(x) == 1 else None)
+    series = f"{label}, with 95% interval" if label else ""
+    draw(ax, "line", {"X": x, **estimates(interval(draws))}, series, colour)
 
 
 def observed(ax: Axes, x: np.ndarray, y: np.ndarray, small: bool = False) -> None:
     size = 1.8 if small or len(x) > 400 else 2.8
-    ax.plot(x, y, "o", color=INK, markersize=size, markeredgewidth=0, label="Observed")
+    draw(ax, "points", {"X": x, "Y": y}, "Observed", INK, markersize=size, markeredgewidth=0)
 
 
 def time_axis(ax: Axes, axis: TimeAxis, small: bool = False) -> None:
@@ -244,10 +255,15 @@ def dot_rows(
     shift: float = 0.0,
 ) -> None:
     """A row for each name, first on top, from a table of median, lower and upper."""
-    y = np.arange(len(names))
-    ax.hlines(y + shift, bounds["lower"], bounds["upper"], color=colour)
-    ax.plot(bounds["median"], y + shift, "o", color=colour, markersize=4, label=label)
+    draw(ax, "rows", {"Name": names, **estimates(bounds, "X")}, label or "", colour, shift=shift)
     name_rows(ax, names)
+
+
+def crosses(ax: Axes, names: Sequence[str], x: Any, y: Any, label: str = "") -> None:
+    """A point for each name, from two tables of median, lower and upper."""
+    columns = {"Name": names, "X": x["median"], "Left": x["lower"], "Right": x["upper"]}
+    thin = {"color": SKY, "linewidth": 0.75}
+    draw(ax, "points", columns | estimates(y), label, BLUE, interval_look=thin)
 
 
 def name_rows(ax: Axes, names: Sequence[object]) -> None:

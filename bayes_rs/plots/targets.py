@@ -4,6 +4,7 @@ import numpy as np
 
 from bayes_rs.analysis.targets import Target
 from bayes_rs.plots import style
+from bayes_rs.plots.marks import draw
 from bayes_rs.plots.series import draw_forecast
 from bayes_rs.plots.style import Figure, styled
 from bayes_rs.wording import chance
@@ -19,9 +20,10 @@ def target(result: Target) -> Figure:
     end = axis.locate(result.by)
     if latest > 0 and limit > 0:
         times = np.arange(int(start), end + 1)
-        path = np.geomspace(latest, limit, len(times))
-        ax.plot(axis.positions(times), path, "--", color=style.BLUE, label="Path to the target")
-    ax.plot(axis.positions(np.array([end])), [limit], "D", color=style.BLUE, label="Target")
+        path = {"X": axis.positions(times), "Y": np.geomspace(latest, limit, len(times))}
+        draw(ax, "line", path, "Path to the target", style.BLUE, linestyle="--")
+    goal = {"X": axis.positions(np.array([end])), "Y": [limit]}
+    draw(ax, "points", goal, "Target", style.BLUE, marker="D", markersize=6)
     ax.set(
         ylabel=style.title(series.name, 45),
         title=f"Probability of meeting the target: {chance(result.probability)}",
@@ -50,7 +52,8 @@ def targets_by_group(result: Target) -> Figure:
         xlim=(None, 100 if cut else None),
         xlabel=f"Change from the baseline by {result.by} (%){cut}",
     )
-    right.barh(range(len(table)), 100 * table["probability"], color=style.BLUE, height=0.6)
+    chances = {"Name": names, "X": 100 * table["probability"]}
+    draw(right, "row_bars", chances, colour=style.BLUE, height=0.6)
     note = "\n(* estimated baseline)" if table["baseline_estimated"].any() else ""
     right.set(xlim=(0, 100), xlabel=f"Probability of meeting the target (%){note}")
     style.legend(figure, left)

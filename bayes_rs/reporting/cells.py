@@ -1,13 +1,13 @@
 """A table as a reader sees it: each estimate with its interval, to the digits that it has."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.reporting.document import Cell, Table
-from bayes_rs.wording import capitalised, chance, number, rounded
+from bayes_rs.wording import beside, capitalised, chance, exactly, number, rounded
 
 _HEADINGS = {
     "median": "Estimate", "sd": "SD", "r_hat": "R-hat", "ess_bulk": "ESS, bulk",
@@ -40,15 +40,19 @@ def laid_out(
     hidden: tuple[str, ...] = (),
     which: str = "",
     focus: np.ndarray | None = None,
+    exact: Collection[str] = (),
+    essential: Collection[str] = (),
+    against: Mapping[str, Any] | None = None,
 ) -> Table:
     """`shown` numbers the rows that a reader needs, and `which` says which those are.
 
-    The `hidden` columns are only in the whole table.
+    The `hidden` columns are only in the whole table. `against` has what an estimate is compared
+    with, as one figure or one for each row, so that no rounding takes it across that.
     """
     table = table.reset_index(drop=True)
     named = {key: _HEADINGS.get(key) or capitalised(str(key).replace("_", " ")) for key in table}
     named |= headings or {}
-    intervals = _intervals(table)
+    intervals = _intervals(table.drop(columns=list(exact)))
     for name, (lower, upper) in intervals.items():
         named |= {lower: f"{named[name]}: lower bound", upper: f"{named[name]}: upper bound"}
     rows = np.arange(len(table)) if shown is None else shown
@@ -56,10 +60,15 @@ def laid_out(
         rows = np.append(rows, np.flatnonzero(focus)[:20]).astype(int)
     bounds, part = {end for ends in intervals.values() for end in ends}, table.iloc[rows]
     visible = [key for key in table if key not in (*hidden, *bounds) and part[key].notna().any()]
-    columns = [
-        _estimates(part, key, *intervals[key]) if key in intervals else _cells(part[key])
-        for key in visible
-    ]
+    columns = []
+    for key in visible:
+        if key in exact:
+            columns.append(_as_written(part[key]))
+        elif key in intervals:
+            limits = np.broadcast_to((against or {}).get(key, np.nan), len(table))[rows]
+            columns.append(_estimates(part, key, *intervals[key], limits))
+        else:
+            columns.append(_cells(part[key]))
     left_out = f"Shown are {len(rows):,} of {len(table):,} rows: {which}."
     return Table(
         title,
@@ -67,10 +76,19 @@ def laid_out(
         [named[key] for key in visible],
         [table[key].dtype.kind in "iufb" and key != "time" for key in visible],
         [list(row) for row in zip(*columns, strict=True)],
-        table.set_axis([named[key] for key in table], axis=1),
+        table,
+        named,
         left_out if len(rows) < len(table) else "",
         frozenset(() if focus is None else np.flatnonzero(focus[rows]).tolist()),
+        exact,
+        [k for k, key in enumerate(visible) if key in (essential or visible[:4])],
     )
+
+
+def _as_written(values: pd.Series) -> list[Cell]:
+    if values.dtype.kind not in "iuf":
+        return _cells(values)
+    return [Cell("") if pd.isna(x) else Cell(exactly(x), float(x)) for x in values]
 
 
 def _intervals(table: pd.DataFrame) -> dict[str, tuple[str, str]]:
@@ -79,13 +97,15 @@ def _intervals(table: pd.DataFrame) -> dict[str, tuple[str, str]]:
     return found | ({centre: ("lower", "upper")} if centre and "lower" in table else {})
 
 
-def _estimates(table: pd.DataFrame, key: str, lower: str, upper: str) -> list[Cell]:
+def _estimates(
+    table: pd.DataFrame, key: str, lower: str, upper: str, limits: np.ndarray
+) -> list[Cell]:
     cells = []
-    for values in table[[key, lower, upper]].to_numpy(float):
+    for values, limit in zip(table[[key, lower, upper]].to_numpy(float), limits, strict=True):
         if np.isnan(values).any() or values[1] == values[2]:
             cells.append(Cell("" if np.isnan(values[0]) else _figure(values[0]), _key(values[0])))
             continue
-        middle, low, high = rounded(values, percent=True)
+        middle, low, high = rounded(values, True, None if np.isnan(limit) else limit)
         if values[1] > 1900 and values[2] < 2100 and "parameter" in table:  # it may be a year
             middle, low, high = (text.replace(",", "") for text in (middle, low, high))
         cells.append(Cell(middle, float(values[0]), f"({low} to {high})"))
@@ -119,11 +139,11 @@ def _cells(values: pd.Series) -> list[Cell]:
         if name in _CHANCES:
             return chance(value).replace("over ", ">").replace("under ", "<")
         if name in ("p_value", "posterior_p"):
-            return "<0.001" if value < 0.001 else f"{value:.3f}" if value < 0.01 else f"{value:.2f}"
+            return "<0.001" if value < 0.001 else beside(value, 0.05, 3 if value < 0.01 else 2)
         if name in _SHARES:
             return f"{value:.1%}" if name.endswith("pe") else f"{value:.0%}"
         if name in ("r_hat", "prior", "likelihood"):
-            return f"{value:.3f}"
+            return beside(value, 1.01 if name == "r_hat" else 0.1, 3)
         if name.startswith("fall_"):
             return f"{round(value, 1) + 0.0:.1f}"
         if name in ("time", "period", "last_period", "year"):

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import enum
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
 import pandas as pd
 
+from bayes_rs.core.checks import Check
 from bayes_rs.plots.style import Figure, png
 
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -19,46 +19,6 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 def printable(text: str) -> str:
     """Without the characters that Word's and Excel's files cannot hold."""
     return _NOT_XML.sub(" ", text)
-
-
-class Level(enum.StrEnum):
-    DO_NOT_USE = "Do not use"
-    WORTH_KNOWING = "Worth knowing"
-    PASSED = "Passed"
-
-
-@dataclass(frozen=True)
-class Check:
-    name: str
-    level: Level
-    text: str
-    affects: str = ""
-    """Which findings, if it did not pass."""
-    advice: str = ""
-    aside: bool = False
-    """Whether what it affects is something that the report does not claim."""
-
-    @property
-    def passed(self) -> bool:
-        return self.level is Level.PASSED
-
-    @property
-    def consequence(self) -> str:
-        return " ".join(
-            filter(None, [self.affects and f"This affects {self.affects}.", self.advice])
-        )
-
-    @property
-    def in_full(self) -> str:
-        """With an option's name in quotation marks, since the reader may be no programmer."""
-        return re.sub(r"`([a-z_]+)`", r"'\1'", f"{self.text} {self.consequence}".strip())
-
-
-def judged(name: str, passed: object, text: str, affects: str, advice: str) -> Check:
-    """One whose failure is worth knowing."""
-    if passed:
-        return Check(name, Level.PASSED, text)
-    return Check(name, Level.WORTH_KNOWING, text, affects, advice)
 
 
 class Heading(NamedTuple):
@@ -110,11 +70,37 @@ class Table:
     numeric: list[bool]
     rows: list[list[Cell]]
     """Those that a reader needs."""
-    whole: pd.DataFrame
+    worded: pd.DataFrame
     """Every row, with numbers as numbers and each bound in a column of its own."""
+    headings: Mapping[str, str]
+    """Of each of those columns."""
     left_out: str = ""
     """Which rows are shown, if not all."""
     focus: frozenset[int] = frozenset()
+    exact: Collection[str] = ()
+    """The columns that hold names or places, whose numbers are never rounded."""
+    essential: Sequence[int] = ()
+    """The columns that a brief shows, by their places in `header`."""
+    gist: str = ""
+    """The caption that a brief gives it."""
+    name: str = ""
+    """Of the CSV file that a study writes `data` to."""
+    data: pd.DataFrame | None = None
+    """As the analysis gave it."""
+
+    @property
+    def whole(self) -> pd.DataFrame:
+        return self.worded.set_axis([self.headings[key] for key in self.worded], axis=1)
+
+    def part(self, rows: Sequence[int], columns: Sequence[int]) -> Table:
+        """Some of the rows and columns that it shows."""
+        return replace(
+            self,
+            header=[self.header[k] for k in columns],
+            numeric=[self.numeric[k] for k in columns],
+            rows=[[self.rows[i][k] for k in columns] for i in rows],
+            focus=frozenset(place for place, i in enumerate(rows) if i in self.focus),
+        )
 
 
 type Block = Heading | Paragraph | Bullets | Checks | Picture | Table
@@ -123,3 +109,5 @@ type Block = Heading | Paragraph | Bullets | Checks | Picture | Table
 class Document(NamedTuple):
     title: str
     blocks: list[Block]
+    brief: bool = False
+    """Whether it must fit on two pages."""

@@ -1,6 +1,5 @@
-"""Whether one equation fits its data."""
+"""Whether a model converged, fits its data, and owes little to its priors."""
 
-import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,16 +8,21 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_rs.analysis.collinearity import STRONG, Regression, collinearity
+from bayes_rs.analysis.collinearity import STRONG, Regression, dependencies
 from bayes_rs.analysis.counts import calibration_factor, cure_outside, has_sites
-from bayes_rs.analysis.outliers import auxiliary_residuals, has_filter
+from bayes_rs.analysis.outliers import has_filter, scored_periods
 from bayes_rs.analysis.predictive import predictive_check
 from bayes_rs.analysis.residuals import p_values, passes
-from bayes_rs.core.abilities import Explains, Problem
+from bayes_rs.analysis.roles import Role, roles
+from bayes_rs.analysis.sensitivity import THRESHOLD
+from bayes_rs.core.abilities import Explains, HasChecks, Problem
+from bayes_rs.core.checks import Check, Level, Topic, fatal, judged, worth_knowing
 from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.fit_warnings import warnings_of
 from bayes_rs.core.pointwise import rough_residuals
 from bayes_rs.plots.labels import Labels
-from bayes_rs.reporting.document import Check, judged
+from bayes_rs.reporting.context import Context
+from bayes_rs.reporting.vocabulary import parameter_words
 from bayes_rs.wording import in_words, p_value
 
 # In a larger table no single row matters, and leave-one-out takes minutes.
@@ -61,6 +65,88 @@ _ADVICE: dict[str, tuple[Problem, str]] = {
     "normality": ("shape", "Check the rows with the largest residuals against their source."),
     "zeros": ("shape", "Look for a kind of site or period that has none, and give it a term."),
 }
+_ROUGH = "The model misses some pattern in the figures, so the intervals may be too narrow."
+
+
+def checks_of_fit(context: Context, tests: pd.DataFrame, findings: str) -> list[Check]:
+    """`tests` are those of its residuals, and `findings` all that rests on it."""
+    fit, labels, inference = context.fit, context.labels, context.inference
+    by_equation = {}
+    for name, part in (fit.parts or {"": fit}).items():
+        checks = Examiner(part, labels, findings).checks(tests.loc[name] if name else tests)
+        by_equation[labels.name(inference_of(part).rows.name)] = list(checks)
+    own = [*warnings_of(inference), *_of_family(context)]
+    return [
+        *(replace(check, text=labels.within(check.text)) for check in own),
+        *(_together(by_equation) if fit.parts else by_equation.popitem()[1]),
+        *(worth_knowing("Data", labels.within(own), "", "", Topic.NONE) for own in inference.notes),
+    ]
+
+
+def _of_family(context: Context) -> Iterator[Check]:
+    inference, labels = context.inference, context.labels
+    if isinstance(inference.model, HasChecks):
+        yield from inference.model.checks(inference, labels)
+        return
+    for part in inference.parts.values():
+        for check in part.model.checks(part, labels) if isinstance(part.model, HasChecks) else ():
+            yield replace(check, name=f"{check.name} ({labels.name(part.rows.name)})")
+
+
+def of_convergence(fit: Fit) -> Check:
+    diagnosis = fit.diagnose()
+    text, advice = repr(replace(diagnosis, advice=())), " ".join(diagnosis.advice)
+    if diagnosis.ok:
+        return Check("Convergence", Level.PASSED, f"{text} {advice}".strip())
+    gist = "The computation did not settle on an answer, and must be run again."
+    return replace(fatal("Convergence", text, advice), gist=gist)
+
+
+def _together(by_equation: dict[str, list[Check]]) -> list[Check]:
+    """One line for all the equations that pass a check, and one for each that does not."""
+    each = [(equation, check) for equation, own in by_equation.items() for check in own]
+    found = []
+    for name in dict.fromkeys(check.name for _, check in each):
+        own = {equation: check for equation, check in each if check.name == name}
+        if passing := [equation for equation, check in own.items() if check.passed]:
+            where = (
+                "any equation"
+                if len(passing) == len(by_equation)
+                else f"the model of {in_words(passing)}"
+            )
+            found.append(Check(name, Level.PASSED, f"No problem shows in {where}."))
+        found += [replace(c, name=f"{name} ({e})") for e, c in own.items() if not c.passed]
+    return found
+
+
+def of_priors(moves: pd.Series, context: Context) -> Check:
+    """From how far each parameter moves when the priors count for more."""
+    moved = moves[moves > THRESHOLD].sort_values(ascending=False)
+    names = [".".join(key) if isinstance(key, tuple) else key for key in moved.index]
+    role = roles(context.inference)
+    if not (serious := [name for name in names if role[name] is Role.ESTIMATE]):
+        text = (
+            "The data decide the findings: none moves much when the priors count for more or less."
+        )
+        if names:
+            text += " The priors matter only for parameters that no finding quotes."
+        return Check("Influence of the priors", Level.PASSED, text)
+    with_priors = {
+        f"{equation}.{row}" if equation else row
+        for equation, own in context.inference.equations.items()
+        for parameter in own.priors.values()
+        for row in parameter.priors
+    }
+    # A parameter that follows from others has no prior that could be changed.
+    culprit = next((f" for `{name}`" for name in serious + names if name in with_priors), "")
+    words = in_words((parameter_words(name, context.labels) for name in serious), 5)
+    return worth_knowing(
+        "Influence of the priors",
+        f"Another reasonable prior would give another answer for {words}.",
+        "the findings that quote those figures or build on them",
+        f"Say why the prior is right, or fit again with another{culprit}, and report both.",
+        gist="Some of the answer rests on the model's assumptions, as the figures say too little.",
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,16 +162,17 @@ class Examiner:
         if has_sites(self.fit):
             yield from self._calibration()
         if isinstance(self.fit.model, Regression):
-            yield from self._collinearity()
+            yield from self._collinearity(self.fit.model)
         if has_filter(self.fit):
             yield self._odd_periods()
 
     def _remedy(self, problem: Problem, otherwise: str) -> str:
         model, rows = self.fit.model, inference_of(self.fit).rows
-        advice = model.remedy(rows, problem) if isinstance(model, Explains) else ""
-        if problem != "correlation" and "family=" in advice:  # which can only add spread
-            return advice if np.nanvar(rough_residuals(inference_of(self.fit))) > 1 else otherwise
-        return advice or otherwise
+        if not isinstance(model, Explains):
+            return otherwise
+        too_wide = np.nanvar(rough_residuals(inference_of(self.fit))) > 1
+        wider = model.remedy(rows, "excess") if too_wide and problem != "correlation" else ""
+        return model.remedy(rows, problem) or wider or otherwise
 
     def _residuals(self, tests: pd.DataFrame) -> Iterator[Check]:
         for test, (name, passing, failing) in _TESTS.items():
@@ -109,7 +196,7 @@ class Examiner:
                     "allowed for)"
                 )
             text = (passing if passed else failing).format(detail)
-            yield judged(name, passed, text, affects, self._remedy(*_ADVICE[test]))
+            yield judged(name, passed, text, affects, self._remedy(*_ADVICE[test]), gist=_ROUGH)
 
     def _predictions(self) -> Iterator[Check]:
         rows, check = inference_of(self.fit).rows, predictive_check(self.fit)
@@ -122,7 +209,9 @@ class Examiner:
             text += f" So the intervals are too {'narrow' if coverage < 0.9 else 'wide'}."
         if coverage < 0.9:
             advice = self._remedy("shape", "Look for a regressor that the model lacks.")
-        yield judged("Intervals", passed, text, f"the intervals of {self.findings}", advice)
+        gist = _ROUGH if coverage < 0.9 else "The intervals may be wider than they need be."
+        affects = f"the intervals of {self.findings}"
+        yield judged("Intervals", passed, text, affects, advice, gist=gist)
         if len(rows) > _LOO_ROWS or self.fit.diagnose().max_r_hat > _STUCK:
             return
         with warnings.catch_warnings():
@@ -140,7 +229,7 @@ class Examiner:
             where = self.labels.where(rows, heavy)
             text = f"The fit depends much on {where} (Pareto k above {loo.good_k:.2g})."
         affects = "only leave-one-out comparisons with other models"
-        yield replace(judged("Influence", not heavy.any(), text, affects, advice), aside=True)
+        yield judged("Influence", not heavy.any(), text, affects, advice, Topic.NONE)
 
     def _calibration(self) -> Iterator[Check]:
         factor, (outside, most) = calibration_factor(self.fit), cure_outside(self.fit)
@@ -151,6 +240,7 @@ class Examiner:
             f"The observed total is {factor:.2f} times the predicted one (the calibration factor).",
             affects,
             self._remedy("total", "Multiply its predictions by that factor."),
+            gist=f"The observed total is {factor:.2f} times what the model expects.",
         )
         text = (
             f"{outside:.0%} of the curve of cumulative residuals (CURE) lies outside its 95% band."
@@ -161,40 +251,37 @@ class Examiner:
             "The CURE plots show which regressor needs another form, such as a square or a "
             "threshold."
         )
-        yield judged("Shape of the model", outside <= most, text, affects, advice)
+        gist = "The model expects too much at some kinds of site, and too little at others."
+        yield judged("Shape of the model", outside <= most, text, affects, advice, gist=gist)
 
-    def _collinearity(self) -> Iterator[Check]:
-        table = collinearity(self.fit)
+    def _collinearity(self, model: Regression) -> Iterator[Check]:
+        table, involved = dependencies(model.design_matrix(inference_of(self.fit)))
         if len(table) < 2:
             return
-        index, strong = table.at[0, "condition_index"], table[table["condition_index"] > STRONG]
-        text = f"The regressors can be told apart (largest condition index {index:.1f})."
-        if len(strong):
-            sets = (
-                in_words(map(self.labels.name, re.split(r", (?![^(]*\))", own)))
-                for own in strong["involved"]
-                if own
-            )
-            text = f"These move together (condition index {index:.0f}): {'; '.join(sets)}."
-        advice = "Quote them together, or drop one."
-        yield judged(
-            "Collinearity", strong.empty, text, "the separate effects of those terms", advice
+        indexes = table["condition_index"]
+        sets = "; ".join(
+            in_words(map(self.labels.name, names))
+            for index, names in zip(indexes, involved, strict=True)
+            if index > STRONG and names
         )
+        text = f"The regressors can be told apart (largest condition index {indexes[0]:.1f})."
+        if sets:
+            text = f"These move together (condition index {indexes[0]:.0f}): {sets}."
+        affects, advice = "the separate effects of those terms", "Quote them together, or drop one."
+        gist = f"These move together, so their effects are hard to tell apart: {sets}."
+        yield judged("Collinearity", not sets, text, affects, advice, gist=gist)
 
     def _odd_periods(self) -> Check:
-        terms = list(dict.fromkeys(filter(None, auxiliary_residuals(self.fit)["suggestion"])))
-        if not terms:
-            return judged(
-                "Odd periods", True, "The model leaves no outlier or break unexplained.", "", ""
-            )
-        text = f"The model does not explain {in_words(map(self.labels.name, terms), 5)}."
-        advice = (
-            "Check the figures, and look for a cause. A one-off can be left out with `exclude`."
+        odd = scored_periods(self.fit).query("suggestion != ''").drop_duplicates("suggestion")
+        if odd.empty:
+            text = "The model leaves no outlier or break unexplained."
+            return Check("Odd periods", Level.PASSED, text)
+        text = (
+            f"The model does not explain {in_words(map(self.labels.name, odd['suggestion']), 5)}."
         )
-        steps = [term for term in terms if term.startswith("step(")]
-        if steps and hasattr(self.fit.model, "formula"):
-            advice = (
-                f"Check the figures, and look for a cause. Add {steps[0]} to the formula, and see "
-                "whether the findings hold."
-            )
-        return judged("Odd periods", False, text, self.findings, advice)
+        advice = "A one-off can be left out with `exclude`."
+        if odd["lasts"].any() and hasattr(self.fit.model, "formula"):
+            step = odd.loc[odd["lasts"], "suggestion"].iloc[0]
+            advice = f"Add {step} to the formula, and see whether the findings hold."
+        advice = f"Check the figures, and look for a cause. {advice}"
+        return worth_knowing("Odd periods", text, self.findings, advice)

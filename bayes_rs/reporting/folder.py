@@ -1,33 +1,91 @@
 """The folder of results that a study writes."""
 
+import hashlib
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
+from typing import Any
 
+from bayes_rs.core.checks import Topic
 from bayes_rs.core.storage import replacing
-from bayes_rs.reporting.account import Account
+from bayes_rs.reporting.contents import Contents
+from bayes_rs.reporting.context import flat
+from bayes_rs.reporting.document import Document
 from bayes_rs.reporting.writing import write
 from bayes_rs.tables.export import to_csv
 from bayes_rs.tables.names import slug
 
+_RECORD = "diagnostics.json"
+_OF_RESULTS = (".csv", ".html", ".docx", ".xlsx")
 
-def write_folder(account: Account, folder: Path, title: str | None, formats: Iterable[str]) -> None:
-    results = account.results
-    diagnosis = results.fit.diagnose()
-    diagnostics = {
+
+def write_folder(
+    contents: Contents,
+    document: Document,
+    folder: Path,
+    formats: Iterable[str],
+    inputs: Collection[Path] = (),
+) -> list[str]:
+    """Clears what an earlier run recorded there, unless it has changed or is one of the `inputs`.
+
+    Returns the names of any other results that are left.
+    """
+    tables = {f"{slug(name)}.csv": table.data for name, table in contents.tables.items()}
+    reports, recorded = [f"report.{ending}" for ending in formats], _recorded(folder)
+    left, inputs = [], {path.resolve() for path in inputs}
+    for path in sorted(folder.iterdir()):
+        of_results = path.suffix in _OF_RESULTS and path.is_file() and path.resolve() not in inputs
+        if not of_results or path.name in (*tables, *reports):
+            continue
+        if path.name in recorded and recorded[path.name] == _digest(path):
+            path.unlink()
+        else:
+            left.append(path.name)
+    files = {}
+    try:
+        for name, table in tables.items():
+            _write_text(folder / name, to_csv(flat(table)))
+            files[name] = _digest(folder / name)
+        for name in reports:
+            files[name] = _digest(write(document, folder / name))
+    finally:
+        _write_text(
+            folder / _RECORD, json.dumps(_diagnostics(contents) | {"files": files}, indent=2)
+        )
+    return left
+
+
+def _recorded(folder: Path) -> dict[str, str]:
+    try:
+        return dict(json.loads((folder / _RECORD).read_text("utf-8"))["files"])
+    except (OSError, ValueError, KeyError, TypeError):  # there is none, or it is someone else's
+        return {}
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def _write_text(path: Path, text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def _diagnostics(contents: Contents) -> dict[str, Any]:
+    fit = contents.context.fit
+    diagnosis = fit.diagnose()
+    checks = [
+        {key: getattr(check, key) for key in ("name", "level", "text", "affects", "advice")}
+        | {"aside": check.topic is Topic.NONE, "passed": check.passed}
+        for check in contents.checks
+    ]
+    return {
         "ok": diagnosis.ok,
         "max_r_hat": diagnosis.max_r_hat if math.isfinite(diagnosis.max_r_hat) else None,
         "min_ess": diagnosis.min_ess,
         "divergences": diagnosis.divergences,
         "advice": diagnosis.advice,
-        "seed": results.fit.seed,
-        "checks": [vars(check) | {"passed": check.passed} for check in account.checks],
+        "seed": fit.seed,
+        "checks": checks,
     }
-    files = {f"{slug(name)}.csv": to_csv(t.reset_index()) for name, t in results.tables.items()}
-    for name, contents in (files | {"diagnostics.json": json.dumps(diagnostics, indent=2)}).items():
-        with replacing(folder / name) as temporary:
-            temporary.write_text(contents, encoding="utf-8")
-    document = account.document(title)
-    for ending in formats:
-        write(document, folder / f"report.{ending}")

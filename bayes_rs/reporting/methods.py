@@ -1,13 +1,18 @@
 """A paragraph on the data, the model and its fitting, fit for a paper, and its references."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
-from bayes_rs.analysis.site_backtesting import SiteBacktest
+import numpy as np
+import pandas as pd
+
 from bayes_rs.core.abilities import Explains
 from bayes_rs.core.composite import Composite
-from bayes_rs.reporting.document import Paragraph
-from bayes_rs.reporting.results import Results
+from bayes_rs.core.model import description_of
+from bayes_rs.reporting.cells import laid_out
+from bayes_rs.reporting.context import Context
+from bayes_rs.reporting.document import Block, Paragraph
+from bayes_rs.tables.coverage import shares_of
 from bayes_rs.wording import counted, in_words
 
 _REFERENCES = {
@@ -72,24 +77,23 @@ def references(text: str) -> list[Paragraph]:
     return [Paragraph(full, "reference") for key, full in _REFERENCES.items() if key in text]
 
 
-def extent(results: Results) -> str:
+def extent(context: Context) -> str:
     """Such as "192 observations of deaths, by month from January 1969 to December 1984"."""
-    rows, labels = results.inference.rows, results.labels
+    rows, labels = context.inference.rows, context.labels
     text = (
         f"{counted(len(rows) // len(rows.measures), 'observation')} of "
         f"{in_words(map(labels.name, rows.measures))}"
     )
-    if results.before_after is not None:
-        sites = results.before_after.evaluation.sites.summary()["sites"].groupby(level=0).max()
-        kinds = in_words(f"{count:,} {kind}" for kind, count in sites.items())
-        return f"counts of {labels.name(rows.name)} at {kinds} sites"
     if rows.groups:
-        text += f" in {len(rows.groups):,} {results.groups_word}"
+        text += f" in {len(rows.groups):,} {context.groups_word}"
     if rows.axis:
         first, last = (
             labels.period(rows.axis, time) for time in (rows.time.min(), rows.time.max())
         )
         text += f", by {rows.axis.unit} from {first} to {last}"
+    if len(provisional := np.unique(rows.time[shares_of(rows).provisional])):
+        periods = in_words((labels.period(rows.calendar, time) for time in provisional), 4)
+        text += f", with provisional figures for {periods}"
     if rows.excluded:
         text += (
             ", leaving out "
@@ -98,15 +102,26 @@ def extent(results: Results) -> str:
     return text
 
 
-def methods(results: Results) -> str:
-    simulated = "simulated " if results.fit.data.attrs.get("simulated") else ""
-    data = f"The {simulated}data were {extent(results)}."
-    return " ".join([data, *of_model(results), *of_fitting(results), *_of_analyses(results)])
+def methods(context: Context, data: str, analyses: Iterable[str]) -> str:
+    """From what the data are, and the sections' own sentences."""
+    simulated = "simulated " if context.provenance.simulated else ""
+    test = "cumulative residuals"
+    if context.fit.model.is_series:
+        test = "the Ljung-Box test (Ljung and Box 1978)"
+    sentences = [
+        f"The {simulated}data were {data}.",
+        *of_model(context),
+        *of_fitting(context),
+        f"We checked the fit by {test} and by leave-one-out predictions (Vehtari et al. 2017).",
+        *dict.fromkeys(analyses),
+        "We report posterior medians, with equal-tailed 95% credible intervals.",
+    ]
+    return " ".join(sentences)
 
 
-def of_model(results: Results) -> Iterator[str]:
-    model, say = results.fit.model, results.labels.name
-    for own in results.inference.equations.values():
+def of_model(context: Context) -> Iterator[str]:
+    model, say = context.fit.model, context.labels.name
+    for own in context.inference.equations.values():
         if isinstance(own.model, Explains):
             yield own.model.method(own.rows, say)
         else:
@@ -115,8 +130,8 @@ def of_model(results: Results) -> Iterator[str]:
         yield text
 
 
-def of_fitting(results: Results) -> Iterator[str]:
-    inference, diagnosis = results.inference, results.fit.diagnose()
+def of_fitting(context: Context) -> Iterator[str]:
+    inference, diagnosis = context.inference, context.fit.diagnose()
     chosen = [
         f"{name} ~ {text}"
         for own in inference.equations.values()
@@ -142,54 +157,21 @@ def of_fitting(results: Results) -> Iterator[str]:
     )
 
 
-def _of_analyses(results: Results) -> Iterator[str]:
-    tables, labels = results.tables, results.labels
-    test = (
-        "the Ljung-Box test (Ljung and Box 1978)"
-        if results.fit.model.is_series
-        else "cumulative residuals"
-    )
-    yield f"We checked the fit by {test} and by leave-one-out predictions (Vehtari et al. 2017)."
-    if results.before_after is not None:
-        yield (
-            "That model, of the reference sites, was combined with each treated site's own record "
-            "before the treatment, to give what was to be expected afterwards. This corrects for "
-            "regression to the mean (Hauer 1997)."
-        )
-    if results.rankings:
-        yield (
-            f"The {results.groups_word} were ranked in each posterior draw, on their rates "
-            "without chance variation."
-        )
-    if "screening" in tables:
-        asked = results.screen or {}
-        measure = "expected count"
-        if asked.get("by") != "expected":
-            measure = "excess over the count predicted for similar ones"
-        size = f", for each unit of {labels.name(asked['per'])}" if asked.get("per") else ""
-        yield f"The {results.groups_word} were ranked on their posterior {measure}{size}."
-    if results.forecast:
-        yield "Forecasts were simulated from the posterior predictive distribution."
-    if "placebo" in tables:
-        table = tables["placebo"]
-        where = (
-            "earlier dates"
-            if table.attrs["by"] == "date"
-            else f"sets of {results.groups_word} that never had it"
-        )
-        yield (
-            f"As placebos, we moved {labels.the(table.attrs['term'])} to {len(table)} {where}, "
-            "and refitted the model without the treated observations."
-        )
-    if "event_study" in tables:
-        yield "An event study tested for a change before the start."
-    if "robustness" in tables:
-        yield (
-            f"We compared the effect under {counted(len(tables['robustness']) - 1, 'other model')}."
-        )
-    if results.backtest:
-        what = "ranking" if isinstance(results.backtest, SiteBacktest) else "forecasts"
-        origins = results.backtest.folds.index.get_level_values("origin").nunique()
-        dates = counted(origins, "earlier date")
-        yield f"We backtested the {what} from {dates}, against simple baselines."
-    yield "We report posterior medians, with equal-tailed 95% credible intervals."
+def provenance(context: Context, with_names: bool = True) -> Iterator[Block]:
+    """The model with its priors, and where the data came from."""
+    fit, inference, about = context.fit, context.inference, context.provenance
+    yield Paragraph(f"{fit.model!r}\n\n{description_of(inference)}", "code")
+    named = {
+        key: own for key, own in context.labels.given.items() if key not in context.rows.groups
+    }
+    if named and with_names:
+        table = pd.DataFrame(named.items(), columns=["In the data and the model", "In this report"])
+        yield laid_out("Names", "", table)
+    if about.source:
+        yield Paragraph(f"Source: {about.source}.", "quiet")
+    yield from (Paragraph(note, "quiet") for note in about.notes)
+    sentences = [] if inference.extended else [f"Seed: {fit.seed}."]
+    if (runs := inference.trace.attempts) > 1:
+        sentences.append(f"The sampler ran {runs} times, as its first run did not converge.")
+    versions = ", ".join(f"{name} {version}" for name, version in fit.versions.items())
+    yield Paragraph(" ".join([*sentences, f"Versions: {versions}."]), "quiet")

@@ -12,10 +12,8 @@ from bayes_rs.formulas.interventions import root
 from bayes_rs.formulas.wilkinson import label
 from bayes_rs.plots.labels import Labels
 from bayes_rs.tables.names import match_names, same_name, same_term
+from bayes_rs.tables.provenance import Provenance
 from bayes_rs.tables.rows import Rows
-
-LABELS = "bayes_rs_labels"
-"""The key in a table's `attrs` of a study's labels, which a saved fit so keeps."""
 
 
 def labels_for(
@@ -25,16 +23,16 @@ def labels_for(
     given: Mapping[Any, str] | None,
     focus: object = None,
 ) -> Labels:
-    given = {**table.attrs.get(LABELS, {}), **(given or {})}
+    given = {**Provenance.of(table).labels, **(given or {})}
     annual = rows.axis is None or rows.axis.unit == "year"
-    labels = replace(Labels.of(given, rows.groups, group_column(model)), annual=annual)
+    groups = [*rows.groups, *Provenance.of(table).left_out] if rows.groups else []
+    labels = replace(Labels.of(given, groups, group_column(model)), annual=annual)
     if focus is None:
         return labels
     if not rows.groups:
         raise InputError("`focus` names one group, and this model has no `group`.")
-    names = {labels.group(group): group for group in rows.groups} | {
-        own: own for own in rows.groups
-    }
+    choices = [*(own for part in rows.group_parts.values() for own in part.values()), *rows.groups]
+    names = {labels.group(own): own for own in choices} | {own: own for own in choices}
     found = match_names([str(focus)], list(names), "group")
     if not found:
         raise InputError(

@@ -8,37 +8,35 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayes_rs import plots
 from bayes_rs.analysis.backtesting import Backtest
 from bayes_rs.analysis.comparison import leave_one_out_columns
-from bayes_rs.analysis.residuals import p_values
-from bayes_rs.analysis.robustness import is_usable, robustness
+from bayes_rs.analysis.residuals import p_values, residual_tests
+from bayes_rs.analysis.robustness import compared, is_usable
+from bayes_rs.analysis.roles import Role, roles
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.interventions import root
 from bayes_rs.plots.comparisons import forecasts_together, scores_together
 from bayes_rs.plots.labels import Labels
-from bayes_rs.reporting import effects, methods
-from bayes_rs.reporting.account import READING, Account
+from bayes_rs.reporting import caveats, effect_words, methods
+from bayes_rs.reporting.amounts import amount
 from bayes_rs.reporting.cells import laid_out
-from bayes_rs.reporting.checks import EVERYTHING
+from bayes_rs.reporting.contents import SIMULATED, Contents
+from bayes_rs.reporting.context import Context
 from bayes_rs.reporting.document import (
     Block,
     Bullets,
     Checks,
     Document,
     Heading,
-    Level,
     Paragraph,
     Picture,
     Table,
 )
-from bayes_rs.reporting.findings import amount
-from bayes_rs.reporting.interventions import of_rivals
-from bayes_rs.reporting.results import Results
-from bayes_rs.reporting.tables import lay_out
-from bayes_rs.reporting.topics import picture
-from bayes_rs.wording import capitalised, in_words
+from bayes_rs.reporting.full import READING
+from bayes_rs.reporting.section import Section, Statement
+from bayes_rs.reporting.sections import backtests, laws
+from bayes_rs.wording import INTERVALS, capitalised, in_words
 
 _ACROSS = 4
 _ENDS = ("lower", "upper")
@@ -46,13 +44,17 @@ _ENDS = ("lower", "upper")
 
 @dataclass(frozen=True, eq=False)
 class SideBySide:
-    each: dict[str, Results]
+    contents: dict[str, Contents]
     forecasts: Mapping[str, Forecast] | None
     """By default ten years or one, with any regressors held at their last values."""
     backtest: Backtest | None = None
 
     @property
-    def first(self) -> Results:
+    def each(self) -> dict[str, Context]:
+        return {name: own.context for name, own in self.contents.items()}
+
+    @property
+    def first(self) -> Context:
         return next(iter(self.each.values()))
 
     @property
@@ -64,16 +66,12 @@ class SideBySide:
         return any(own.fit.model.is_series for own in self.each.values())
 
     @cached_property
-    def accounts(self) -> dict[str, Account]:
-        return {name: Account(results) for name, results in self.each.items()}
-
-    @cached_property
     def scores(self) -> pd.DataFrame:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Estimated shape parameter")  # a column counts them
             table = leave_one_out_columns({name: own.fit for name, own in self.each.items()})
-        for name, results in self.each.items():
-            tests = results.tables["residual_tests"]
+        for name, context in self.each.items():
+            tests = residual_tests(context.fit)
             p = p_values(tests, "ljung_box")
             if len(p) == 1:
                 table.loc[name, "p_value"] = p.iloc[0]
@@ -86,34 +84,39 @@ class SideBySide:
     @cached_property
     def ahead(self) -> dict[str, Forecast]:
         found = dict(self.forecasts or {})
-        for name, results in self.each.items() if self.forecasts is None else ():
-            if results.fit.model.is_series:
-                per_year = results.inference.rows.calendar.per_year
-                scenario = dict.fromkeys(results.fit.model.inputs, "last")
-                found[name] = results.fit.forecast(
+        for name, context in self.each.items() if self.forecasts is None else ():
+            if context.fit.model.is_series:
+                per_year = context.rows.calendar.per_year
+                scenario = dict.fromkeys(context.fit.model.inputs, "last")
+                found[name] = context.fit.forecast(
                     10 if per_year == 1 else round(per_year), scenario
                 )
-        focus = self.labels.focus
         return {
-            name: own.select(focus) if focus in own.groups else own.total()
+            name: self.first.in_focus(own) or own.total()
             for name, own in found.items()
-            if focus in own.groups or not own.groups or own.kind.has_a_total
+            if self.labels.focus in own.groups or not own.groups or own.kind.has_a_total
         }
 
     @cached_property
-    def intervention(self) -> pd.DataFrame | None:
-        """The effect of the first that all the fits have, if they are of one outcome."""
+    def intervention(self) -> Section | None:
+        """On the effect of the first that all the fits have, if they are of one outcome."""
         fits, inference = {name: own.fit for name, own in self.each.items()}, self.first.inference
-        for effect in effects.spoken(inference):
-            if effect.cause and effects.is_intervention(effect, inference):
+        for effect in effect_words.spoken(inference):
+            if effect.cause and effect_words.is_intervention(effect, inference):
                 column = effect.cause.regressor
+                term = root(column.factors[0]).text if column else effect.cause.name
                 try:
-                    return robustness(
-                        fits, root(column.factors[0]).text if column else effect.cause.name
-                    )
+                    return laws.of_rivals(compared(fits, term), self.first)
                 except InputError:
                     continue
         return None
+
+    @cached_property
+    def tested(self) -> list[Picture | Table]:
+        """The backtest's picture and its scores."""
+        if self.backtest is None:
+            return []
+        return list(backtests.of_forecasts(self.backtest, self.first).annex[:2])
 
     def document(self, title: str | None) -> Document:
         subject = capitalised(self.labels.name(self.first.inference.rows.name))
@@ -123,10 +126,10 @@ class SideBySide:
 
     def _blocks(self) -> Iterator[Block]:
         (headline, *others), (leading, *pictures) = self._findings(), self._pictures()
-        yield Paragraph(f"{capitalised(methods.extent(self.first))}.", "quiet")
-        alerts = [(name, alert) for name, own in self.accounts.items() for alert in own.alerts()]
+        yield from next(iter(self.contents.values())).opening()
+        alerts = [(name, alert) for name, own in self.contents.items() for alert in own.alerts()]
         yield from dict.fromkeys(
-            alert if "simulated" in alert.lead else alert._replace(lead=f"{name}: {alert.lead}")
+            alert if alert is SIMULATED else alert._replace(lead=f"{name}: {alert.lead}")
             for name, alert in alerts
         )
         yield Heading("Findings")
@@ -138,42 +141,33 @@ class SideBySide:
         yield READING
         yield Heading("Side by side")
         yield self._scores_table()
-        if self.intervention is not None:
-            yield lay_out(
-                "robustness", replace(self.first, challenges={"robustness": self.intervention})
-            )
+        yield from self.intervention.tables if self.intervention else ()
         yield from self._across("Effects", "effects")
         yield from pictures
         yield from self._forecast_tables()
-        if self.backtest:
-            yield lay_out("backtest", replace(self.first, backtest=self.backtest))
+        yield from self.tested[1:]
         yield from self._across("Parameters", "summary")
         yield Heading("The checks")
-        checks = [(name, check) for name, own in self.accounts.items() for check in own.checks]
         yield Checks(
             [
-                replace(own, name=f"{name}: {own.name}")
-                for name, own in checks
-                if not own.passed or own.name == "Convergence"
+                replace(check, name=f"{name}: {check.name}")
+                for name, own in self.contents.items()
+                for check in own.checks
+                if not check.passed or check == own.convergence
             ]
         )
         yield Paragraph("The other checks were passed.", "quiet")
         yield from self._methods()
-        for name, account in self.accounts.items():
+        for place, (name, context) in enumerate(self.each.items()):
             yield Heading(f"Model and priors: {name}")
-            yield from (
-                own
-                for own in account.provenance()
-                if name == next(iter(self.each)) or not isinstance(own, Table)
-            )
+            yield from methods.provenance(context, with_names=not place)
 
     def _findings(self) -> list[str]:
         usable = [name for name, own in self.each.items() if is_usable(own.fit)]
         found, scores = [], self.scores.loc[usable].dropna(subset="elpd_diff")
-        if self.intervention is not None:
-            name = self.labels.the(self.intervention.attrs["term"])
-            text = of_rivals(self.intervention, self.labels).text
-            found.append(f"On the effect of {name}, {text[0].lower()}{text[1:]}")
+        if self.intervention:
+            text = self.intervention.checks[0].text
+            found.append(f"On {self.intervention.about}, {text[0].lower()}{text[1:]}")
         if len(scores) > 1:
             best = scores["elpd_diff"].idxmax()
             close = [
@@ -209,31 +203,27 @@ class SideBySide:
             where = f" in {labels.place(labels.focus)}" if labels.focus else ", in total,"
         for name in (name for name in usable if name in self.ahead):
             own = self.ahead[name]
-            yield (
+            sentence = (
                 f"Under {name}, the forecast of {labels.name(own.name)}{where} for "
                 f"{labels.period(own.axis, own.times[-1])} is "
                 f"{amount(own.at(None).to_numpy(), own.name, labels)}."
             )
+            context = self.each[name]
+            yield Statement(sentence, caveats.ahead(context, labels.focus)).worded(context)
         if self.ahead and (lacking := [name for name in usable if name not in self.ahead]):
             reason = "was given" if self.forecasts else "can be made by a model of sites"
             yield f"No forecast {reason}, so there is none under {in_words(lacking, last='or')}."
 
     def _trust(self) -> Paragraph:
         lead = "Can it be trusted?"
-        levels = {
-            name: [(own.level, own.affects) for own in account.checks]
-            for name, account in self.accounts.items()
-        }
-        if unusable := [
-            name for name, own in levels.items() if (Level.DO_NOT_USE, EVERYTHING) in own
-        ]:
+        if unusable := [name for name, own in self.each.items() if not is_usable(own.fit)]:
             return Paragraph(
                 f"Do not use {in_words(unusable, last='or')}: see the checks below.", "alert", lead
             )
         noted = [
             name
-            for name, account in self.accounts.items()
-            if not all(own.passed for own in account.checks)
+            for name, contents in self.contents.items()
+            if not all(own.passed for own in contents.checks)
         ]
         notes = (
             f", but see the checks below on {in_words(noted)}"
@@ -243,34 +233,19 @@ class SideBySide:
         return Paragraph(f"Every model converged{notes}.", "trust", lead)
 
     def _pictures(self) -> list[Picture]:
-        found, labels = [], self.labels
-        if self.intervention is not None:
-            caption = "Each effect is the average while it was in force."
-            found.append(
-                picture(
-                    labels,
-                    "The effect under each model",
-                    caption,
-                    plots.robustness,
-                    self.intervention,
-                )
-            )
-        if self.scores["elpd_diff"].count() > 1 or not (found or self.ahead):
-            caption = (
-                "An interval that reaches 0 means that the data cannot tell that model from the "
-                "best."
-            )
-            found.append(
-                picture(labels, "Leave-one-out scores", caption, scores_together, self.scores)
-            )
+        found, draw = (
+            list(self.intervention.pictures if self.intervention else ()),
+            self.first.picture,
+        )
+        caption = (
+            "An interval that reaches 0 means that the data cannot tell that model from the best."
+        )
+        scores = draw("Leave-one-out scores", caption, scores_together, self.scores)
+        if self.scores["elpd_diff"].count() > 1:
+            found.append(scores)
         if len({(own.name, own.axis) for own in self.ahead.values()}) == 1:
-            found.append(
-                picture(labels, "Forecasts", self._scenario(), forecasts_together, self.ahead)
-            )
-        if self.backtest:
-            caption = "Forecasts made from earlier data only, beside two simple baselines."
-            found.append(picture(labels, "Backtest", caption, plots.backtest, self.backtest))
-        return found or [picture(labels, "Leave-one-out scores", "", scores_together, self.scores)]
+            found.append(draw("Forecasts", self._scenario(), forecasts_together, self.ahead))
+        return found + [own for own in self.tested if isinstance(own, Picture)] or [scores]
 
     def _scenario(self) -> str:
         held = self.forecasts is None and any(own.fit.model.inputs for own in self.each.values())
@@ -296,21 +271,14 @@ class SideBySide:
     def _across(self, title: str, name: str) -> Iterator[Table]:
         """A row for each of the table's, and a column for each fit."""
         columns = {}
-        for fit, results in self.each.items():
-            if name in results.tables:
-                whole = lay_out(name, results).whole
-                centre = "Estimate" if name == "effects" else "Mean"
-                keys = list(whole)[: list(whole).index("Mean")]
-                names = whole[keys].astype(str).agg(": ".join, axis=1)
-                wanted = whole[[centre, *(f"{centre}: {end} bound" for end in _ENDS)]].set_axis(
-                    names
-                )
-                columns[fit] = wanted[
-                    ~wanted.index.duplicated() & ~wanted.index.str.contains(r"\[(?:cos|sin)\d+\]$")
-                ]
-        yield from _tables(
-            title, "In brackets are 95% intervals.", title.removesuffix("s"), columns
-        )
+        for fit, contents in self.contents.items():
+            if (table := contents.tables.get(name)) and table.data is not None:
+                waves = table.data.index.map(roles(contents.context.inference).get) == Role.WAVE
+                names = table.worded[table.data.index.names].astype(str).agg(": ".join, axis=1)
+                centre = "median" if "median" in table.worded else "mean"
+                wanted = table.worded[[centre, *_ENDS]].set_axis(names)[~waves]
+                columns[fit] = wanted[~wanted.index.duplicated()]
+        yield from _tables(title, INTERVALS, title.removesuffix("s"), columns)
 
     def _forecast_tables(self) -> Iterator[Table]:
         columns = {}

@@ -1,7 +1,7 @@
-"""The titles, captions and headings of tables, and the words for what their cells name."""
+"""The words for what the cells of tables name."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import pandas as pd
 
@@ -9,7 +9,6 @@ from bayes_rs.plots.labels import Labels
 from bayes_rs.plots.sites import METHODS
 from bayes_rs.wording import capitalised
 
-INTERVALS = "In brackets are 95% intervals."
 MEASURES = {
     "percent_change": "Change, %", "change": "Change", "avoided": "Avoided in all",
     "avoided_on_average": "Avoided on average", "percent_first": "At first, %",
@@ -27,85 +26,6 @@ _TESTS = {
     "normality": "Normality", "rmspe": "RMSPE", "mape": "MAPE", "zeros": "Zeros", "aic": "AIC",
     "bic": "BIC", "pseudo_r2": "Pseudo-R2",
 }  # fmt: skip
-# For the tables that need no more than these: the title, the caption and some headings.
-PLAIN: dict[str, tuple[str, str, dict[str, str]]] = {
-    "heterogeneity": (
-        "How much the sites differ",
-        f"The probability is that of a value above the negligible one. {INTERVALS}",
-        {},
-    ),
-    "goodness_of_fit": ("Goodness of fit", "For comparison with other software.", {}),
-    "peak": (
-        "The date of the peak",
-        "The probability that each period has the highest value of all.",
-        {"past": "In the past"},
-    ),
-    "uncertainty_shares": (
-        "Sources of uncertainty",
-        "How much of the forecast's variance comes from each part.",
-        {"growth": "Traffic"},
-    ),
-    "backtest": (
-        "Backtest",
-        "Lower errors are better. About 90% should be inside their interval.",
-        {},
-    ),
-    "backtest_by_horizon": ("Backtest by horizon", "Lower errors are better.", {}),
-    "site_backtest": (
-        "Backtest",
-        "The share of later crashes on the worst of the network, the log score (higher is "
-        "better), and the predicted total over the observed one.",
-        {},
-    ),
-    "sites": (
-        "The sites",
-        "Exposure is the sum of what the formula's offset is the log of, such as years.",
-        {},
-    ),
-    "modification_factors": (
-        "Crash modification factors",
-        f"Below 1, there were fewer crashes. {INTERVALS}",
-        {"cmf": "Factor", "sd": "Standard error", "p_below_1": "Chance of a fall"},
-    ),
-    "summary": (
-        "Parameters",
-        "R-hat should be 1.01 or less, and each effective sample size (ESS) 400 or more. "
-        f"{INTERVALS}",
-        {},
-    ),
-    "residual_tests": (
-        "Residual tests",
-        "A p-value under 0.05 is a failure. RMSPE and MAPE are fractions.",
-        {},
-    ),
-    "prior_sensitivity": (
-        "Prior sensitivity",
-        "A prior figure above 0.1 means that the prior matters for that parameter.",
-        {},
-    ),
-    "robustness": (
-        "The effect under other models",
-        "Each is the average while in force. A gap in the leave-one-out score of under twice its "
-        f"standard error decides nothing. {INTERVALS}",
-        {"fit": "Model", "median": "Change, %", "failed_checks": "Tests failed"},
-    ),
-    "event_study": (
-        "The effect by period",
-        f"Each is measured from period -1, and the first includes all earlier ones. {INTERVALS}",
-        {"period": "Periods since the start", "median": "Change", "groups": "Series"},
-    ),
-    "placebo": (
-        "Placebos",
-        f"None of these happened. {INTERVALS}",
-        {"start": "False start", "groups": "Falsely treated", "median": "Change, %"},
-    ),
-}
-HIDDEN = {
-    "robustness": ("periods", "elpd", "high_pareto_k"),
-    "placebo": ("real", "real_rank", "p_value", "ok"),
-    "backtest": ("regressors",),
-    "backtest_by_horizon": ("regressors", "ahead"),
-}
 
 
 def parameter_words(name: str, labels: Labels) -> str:
@@ -113,12 +33,13 @@ def parameter_words(name: str, labels: Labels) -> str:
     if not (found := re.fullmatch(r"([^\[]+)\[(.+)\]", name)):
         return name
     inner = found[2]
-    return (
-        f"{found[1]}[{labels.group(inner) if labels.group(inner) != inner else labels.name(inner)}]"
-    )
+    words = labels.group(inner) if labels.group(inner) != inner else labels.term(inner)
+    return f"{found[1]}[{words}]"
 
 
-def with_words(table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
+def with_words(table: pd.DataFrame, labels: Labels, users: Collection[str]) -> pd.DataFrame:
+    """The `users` columns are left as they are, whatever they are called."""
+
     def tests(names: str) -> str:
         return ", ".join(
             _TESTS.get(own) or capitalised(own.replace("_", " ")) for own in names.split(", ")
@@ -147,4 +68,5 @@ def with_words(table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
         "failed_checks": tests,
     }
     texts = [key for key in words if key in table and table[key].dtype.kind not in "iufbM"]
-    return table.assign(**{key: table[key].astype(str).map(words[key]) for key in texts})
+    worded = {key: table[key].astype(str).map(words[key]) for key in texts if key not in users}
+    return table.assign(**worded)

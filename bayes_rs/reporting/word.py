@@ -2,6 +2,7 @@
 
 import io
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,20 +14,21 @@ from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
 from docx.shared import Cm, Pt, RGBColor
 
+from bayes_rs.core.checks import Level
 from bayes_rs.reporting.document import (
     Bullets,
     Cell,
     Checks,
     Document,
     Heading,
-    Level,
     Paragraph,
     Picture,
     Table,
     printable,
 )
 
-_WIDTH, _TALLEST = 17.0, 17.0  # cm
+_WIDTH, _TALLEST, _TALLEST_IN_BRIEF = 17.0, 17.0, 10.5  # cm
+_LETTER, _BOLD_LETTER, _MARGINS = 0.165, 0.2, 0.3  # cm, in a table
 _BLUE, _GREY = RGBColor(0x00, 0x5A, 0x8C), RGBColor(0x55, 0x55, 0x55)
 _LEVELS = {Level.PASSED: "006B4E", Level.WORTH_KNOWING: "8A5A00", Level.DO_NOT_USE: "B3261E"}
 # Each of our paragraph styles: its name in Word, its size, and any shading.
@@ -44,7 +46,7 @@ _STYLES = {
 
 
 def write_word(document: Document, path: Path) -> None:
-    writer = _Writer(document.title)
+    writer = _Writer(document.title, _TALLEST_IN_BRIEF if document.brief else _TALLEST)
     for block in document.blocks:
         writer.add(block)
     writer.file.save(str(path))
@@ -68,9 +70,9 @@ def _field(paragraph: Any, instruction: str, shown: str) -> None:
 
 
 class _Writer:
-    def __init__(self, title: str) -> None:
+    def __init__(self, title: str, tallest: float) -> None:
         self.file: Any = docx.Document()
-        self.counts = Counter[str]()
+        self.counts, self.tallest = Counter[str](), tallest
         properties, section = self.file.core_properties, self.file.sections[0]
         properties.title, properties.author, properties.comments = printable(title)[:255], "", ""
         section.page_width, section.page_height = Cm(21), Cm(29.7)
@@ -140,7 +142,7 @@ class _Writer:
         width, height = picture.figure.get_size_inches()
         paragraph = self.file.add_paragraph()
         paragraph.paragraph_format.keep_with_next = True
-        size = Cm(min(_WIDTH, _TALLEST * width / height))
+        size = Cm(min(_WIDTH, self.tallest * width / height))
         shape = paragraph.add_run().add_picture(io.BytesIO(picture.image), width=size)
         shape._inline.docPr.set("descr", printable(picture.title))
         self.file.add_paragraph(printable(picture.caption), "Note")
@@ -181,6 +183,14 @@ class _Writer:
         self._caption("Table", table.title)
         if note := f"{table.caption} {table.left_out}".strip():
             self.file.add_paragraph(printable(note), "Note").paragraph_format.keep_with_next = True
+        for place, columns in enumerate(_across_pages(table)):
+            if place:
+                note = self.file.add_paragraph("The same rows, continued.", "Note")
+                note.paragraph_format.keep_with_next = True
+                note.paragraph_format.space_before = Pt(6)
+            self._cells(table.part(range(len(table.rows)), columns))
+
+    def _cells(self, table: Table) -> None:
         lines = [[Cell(name) for name in table.header], *table.rows]
         grid = self._grid(len(lines), _widths(table))
         grid.rows[0]._tr.get_or_add_trPr().append(_element("tblHeader"))
@@ -204,21 +214,32 @@ class _Writer:
                     place._tc.get_or_add_tcPr().append(_shading("FDF0CC" if i else "EEF2F5"))
 
 
-def _widths(table: Table) -> np.ndarray:
-    """Each column gets what its longest word needs, and then a share of the rest of the page."""
+def _needs(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's width in cm for its longest word, and for its longest cell on one line."""
     least, most = [], []
     for k, heading in enumerate(table.header):
         cells = [row[k] for row in table.rows]
-        words = [
-            *heading.split(),
-            *(word for cell in cells for word in (*cell.text.split(), cell.interval)),
-        ]
-        least.append(min(max(map(len, words), default=1), 22))
+        words = [word for cell in cells for word in (*cell.text.split(), cell.interval)]
+        of_heading = _BOLD_LETTER * min(max(map(len, heading.split()), default=1), 35)
+        least.append(max(of_heading, _LETTER * min(max(map(len, words), default=1), 22)))
         longest = max((len(f"{own.text} {own.interval}") for own in cells), default=0)
-        most.append(max(least[-1], min(len(heading), 14), longest))
-    narrow, wide = (0.165 * np.array(letters) + 0.3 for letters in (least, most))
+        most.append(max(least[-1], _LETTER * max(min(len(heading), 14), longest)))
+    return np.array(least) + _MARGINS, np.array(most) + _MARGINS
+
+
+def _across_pages(table: Table) -> Iterator[list[int]]:
+    """The columns, in as few sets as the page's width allows. Each begins with the first column."""
+    narrow = _needs(table)[0]
+    for count in range(1, max(len(narrow), 2)):
+        sets = [[0, *own] for own in np.array_split(np.arange(1, len(narrow)), count)]
+        if all(narrow[own].sum() <= _WIDTH for own in sets):
+            break
+    yield from sets if len(narrow) else ()
+
+
+def _widths(table: Table) -> np.ndarray:
+    """Each column gets what its longest word needs, and then a share of the rest of the page."""
+    narrow, wide = _needs(table)
     if wide.sum() <= _WIDTH:
         return wide
-    if narrow.sum() >= _WIDTH:
-        return narrow * _WIDTH / narrow.sum()
     return narrow + (wide - narrow) * (_WIDTH - narrow.sum()) / (wide - narrow).sum()

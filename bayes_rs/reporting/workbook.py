@@ -3,6 +3,7 @@
 import io
 import math
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,6 @@ import numpy as np
 import pandas as pd
 import xlsxwriter
 
-from bayes_rs.plots.drawn import drawn_data
 from bayes_rs.reporting.document import (
     Bullets,
     Checks,
@@ -75,12 +75,13 @@ class _Writer:
                     for check in checks:
                         self._say(f"{check.level}. {check.name}: {check.in_full}")
                 case Table():
-                    self._sheet("Table", block.title, block.caption, block.whole)
+                    exact = [k for k, key in enumerate(block.worded) if key in block.exact]
+                    self._sheet("Table", block.title, block.caption, block.whole, exact)
                 case Picture():
                     self._plot(block)
 
     def _plot(self, picture: Picture) -> None:
-        data = drawn_data(picture.figure)
+        data = picture.figure.table()
         sheet = self._sheet("Plot", picture.title, picture.caption, data)
         options = {"image_data": io.BytesIO(picture.image), "description": printable(picture.title)}
         sheet.insert_image(_HEADER_ROW, data.shape[1] + 1, "plot.png", options)
@@ -103,7 +104,9 @@ class _Writer:
         self.names.add(name.lower())
         return name
 
-    def _sheet(self, kind: str, title: str, caption: str, table: pd.DataFrame) -> Any:
+    def _sheet(
+        self, kind: str, title: str, caption: str, table: pd.DataFrame, exact: Collection[int] = ()
+    ) -> Any:
         sheet = self.book.add_worksheet(self._name(f"Plot - {title}" if kind == "Plot" else title))
         place, words = f"internal:'{sheet.name}'!A1", printable(f"{kind}: {title}")
         self.summary.write_url(self.line, 0, place, self.formats["link"], words)
@@ -118,13 +121,13 @@ class _Writer:
             )
             sheet.set_column(k, k, min(max(np.nan_to_num(longest) + 2, 14), 50))
             for row, value in enumerate(values.tolist(), start=_HEADER_ROW + 1):
-                self._cell(sheet, row, k, value)
+                self._cell(sheet, row, k, value, k in exact)
         sheet.freeze_panes(_HEADER_ROW + 1, 0)
         if table.size:
             sheet.autofilter(_HEADER_ROW, 0, _HEADER_ROW + len(table), table.shape[1] - 1)
         return sheet
 
-    def _cell(self, sheet: Any, row: int, column: int, value: Any) -> None:
+    def _cell(self, sheet: Any, row: int, column: int, value: Any, exact: bool) -> None:
         if pd.isna(value) or value == "":
             return
         if isinstance(value, bool):
@@ -133,8 +136,10 @@ class _Writer:
             sheet.write_datetime(
                 row, column, value.tz_localize(None).to_pydatetime(warn=False), self.formats["date"]
             )
+        elif isinstance(value, int) and exact and abs(value) >= 1e11:  # Excel would show 1.2E+11
+            sheet.write_string(row, column, str(value))
         elif isinstance(value, int | float) and math.isfinite(value):
-            plain = value % 1 == 0 or abs(value) < 0.01
+            plain = exact or value % 1 == 0 or abs(value) < 0.01
             look = None if plain else self.formats["large" if abs(value) >= 3000 else "small"]
             sheet.write_number(row, column, value, look)
         else:

@@ -1,39 +1,47 @@
 """`report`: what was asked for, checked, and written in the format that the file's name says."""
 
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
 from bayes_rs.analysis.backtesting import Backtest
 from bayes_rs.analysis.comparison import require_named_fits
-from bayes_rs.analysis.effects import Categories
+from bayes_rs.analysis.effects import Categories, Effects
+from bayes_rs.analysis.event_studies import EventStudy
+from bayes_rs.analysis.placebos import Placebos
+from bayes_rs.analysis.ranking import standing_and_progress
+from bayes_rs.analysis.robustness import Robustness
+from bayes_rs.analysis.screening import for_a_report
 from bayes_rs.analysis.site_backtesting import SiteBacktest
 from bayes_rs.analysis.targets import Target
 from bayes_rs.analysis.treatments import BeforeAfter
 from bayes_rs.arguments import checked
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.forecast import Forecast
+from bayes_rs.core.results import Result
 from bayes_rs.core.storage import replacing
 from bayes_rs.errors import InputError, listing
 from bayes_rs.plots.labels import Labels
-from bayes_rs.reporting.account import Account
+from bayes_rs.reporting import brief, full
+from bayes_rs.reporting.contents import Contents
 from bayes_rs.reporting.document import Document
 from bayes_rs.reporting.naming import labels_for, warn_of_unused
 from bayes_rs.reporting.page import write_page
-from bayes_rs.reporting.results import Results
+from bayes_rs.reporting.registry import as_result
 from bayes_rs.reporting.side_by_side import SideBySide
 
-_NOT_WRITTEN = (".pdf", ".doc", ".xls", ".odt", ".ods", ".pptx", ".rtf")
-# The key in its `attrs` that shows a table to be that function's.
-_CHALLENGES = {"robustness": "fits", "event_study": "p_diverging", "placebo": "real"}
+type Length = Literal["full", "brief"]
+
+_WRITTEN = ("", ".html", ".htm", ".xhtml", ".docx", ".xlsx")
 
 
 @checked
 def report(
-    fit: Fit | BeforeAfter | Mapping[str, Fit],
+    fit: Fit | BeforeAfter | Result | Mapping[str, Fit],
     path: str | os.PathLike[str],
     *,
     title: str | None = None,
@@ -48,49 +56,65 @@ def report(
     placebo: pd.DataFrame | None = None,
     labels: Mapping[Any, str] | None = None,
     focus: str | int | None = None,
+    results: Sequence[Any] | Result = (),
+    length: Length = "full",
 ) -> Path:
     """Write the findings, whether to trust them, and the detail, as one file. Returns its path.
 
     Args:
         fit: A fit, the result of `before_after`, or several fits by name to set side by side.
         path: Its ending chooses the format: .html, .docx or .xlsx.
-        forecast: For several fits, a forecast by each one's name.
-        rank: The `at`, `per` and `since` that a panel's groups are compared on.
+        results: What any analyses returned, such as a forecast, a target (which brings its
+            forecast), a ranking or placebos. One that is of other data is refused.
+        length: "brief" is two pages, for someone who decides.
+        forecast, target, backtest, robustness, event_study, placebo: The same as in `results`.
+            For several fits, `forecast` has one by each fit's name.
+        rank: The `at`, `per`, `since` and `by` that a panel's groups are compared on.
         screen: Any arguments of `brs.screen`.
-        robustness, event_study, placebo: The tables of those functions.
         labels: Words for columns, terms and groups, with any unit in brackets at the end.
-        focus: The group to lead with, and to highlight.
+        focus: The group to lead with, and to highlight; or one value of two columns of groups.
     """
     check_format(path)
-    given = {"robustness": robustness, "event_study": event_study, "placebo": placebo}
-    challenges = {name: table for name, table in given.items() if table is not None}
-    for name, table in challenges.items():
-        if _CHALLENGES[name] not in table.attrs:
-            raise InputError(f"`{name}` must be the table that brs.{name} returns.")
+    given = [results] if isinstance(results, Result | pd.DataFrame) else list(results)
+    tests: dict[Any, Any] = {Robustness: robustness, EventStudy: event_study, Placebos: placebo}
+    tests = {kind: table for kind, table in tests.items() if table is not None}
     if isinstance(fit, Mapping):
-        alone = {"target": target, "rank": rank, "screen": screen, "categories": categories} | given
+        alone: dict[str, Any] = {
+            "target": target,
+            "rank": rank,
+            "screen": screen,
+            "categories": categories,
+        }
+        alone |= {kind.function: table for kind, table in tests.items()} | {
+            "results": given or None
+        }
+        alone["length='brief'"] = length == "brief" or None
         if extra := [name for name, value in alone.items() if value is not None]:
             raise InputError(f"A report of several fits does not take {listing(extra)}.")
         return write(_several(fit, forecast, backtest, labels, focus).document(title), path)
-    study, fit = (fit, fit.evaluation.fit) if isinstance(fit, BeforeAfter) else (None, fit)
+    if not isinstance(fit, Fit):
+        given.insert(0, as_result(fit))
+        if given[0].own_fit is None:
+            raise InputError("Give the fit first, and then this as one of the `results`.")
+        fit = Fit(given[0].own_fit)
     if isinstance(forecast, Mapping):
         raise InputError("`forecast` by name goes with several fits. Give this fit's own.")
-    if backtest and inference_of(fit).extended:
+    given += [kind.of(table, f"`{kind.function}`") for kind, table in tests.items()]
+    given += [own for own in (forecast, target, backtest) if own is not None]
+    inference = inference_of(fit)
+    if inference.extended and any(isinstance(own, Backtest | SiteBacktest) for own in given):
         raise InputError("A backtest refits the model without your additions. Leave it out.")
-    warn_of_unused(labels or (), [fit.model], inference_of(fit).table)
-    results = Results(
-        fit,
-        _labels(fit, labels, focus),
-        forecast,
-        backtest=backtest,
-        categories=categories,
-        target=target,
-        rank=rank,
-        screen=screen,
-        challenges=challenges,
-        before_after=study,
-    )
-    return write(Account(results).document(title), path)
+    warn_of_unused(labels or (), [fit.model], inference.table)
+    words = _labels(fit, labels, focus)
+    given += [Effects.of_fit(inference, categories)] if categories else []
+    given += standing_and_progress(fit, rank) if rank is not None else []
+    given += [for_a_report(fit, screen)] if screen is not None else []
+    return write(document_of(Contents.of(fit, given, words), title, length), path)
+
+
+def document_of(contents: Contents, title: str | None = None, length: Length = "full") -> Document:
+    blocks = brief.blocks(contents) if length == "brief" else full.blocks(contents)
+    return Document(title or contents.title, list(blocks), length == "brief")
 
 
 def _labels(fit: Fit, labels: Mapping[Any, str] | None, focus: object) -> Labels:
@@ -115,12 +139,20 @@ def _several(
         )
     if isinstance(backtest, SiteBacktest):
         raise InputError("A backtest of sites goes in the report of one fit.")
-    each = {str(name): Results(fit, _labels(fit, labels, focus)) for name, fit in fits.items()}
+    for name, own in (forecasts or {}).items():
+        own.for_report(inference_of(fits[name]))
+    if backtest:
+        backtest.for_report(inference_of(next(iter(fits.values()))))
+    each = {
+        str(key): Contents.of(fit, (), _labels(fit, labels, focus)) for key, fit in fits.items()
+    }
     return SideBySide(each, forecasts, backtest)
 
 
 def check_format(path: str | os.PathLike[str]) -> None:
-    if (suffix := Path(path).suffix.lower()) in _NOT_WRITTEN:
+    """What follows the dot in a name such as v1.2 or 2026.11 is not an ending."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in _WRITTEN and re.fullmatch(r"\.[a-z][a-z\d]{0,7}", suffix):
         raise InputError(
             f"A report is written as .html, .docx or .xlsx, and not as {suffix}. Word or a browser "
             "can convert it."

@@ -30,6 +30,11 @@ class Trace(NamedTuple):
     def seconds(self) -> float:
         return float(self.sample_stats.attrs.get("sampling_time", 0.0))
 
+    @property
+    def attempts(self) -> int:
+        """How many times the sampler ran."""
+        return int(self.sample_stats.attrs.get("attempts", 1))
+
     def noting(self, **attrs: Any) -> Trace:
         return Trace(self.posterior, self.sample_stats.assign_attrs(attrs))
 

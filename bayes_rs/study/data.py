@@ -1,15 +1,20 @@
 """The table that a study's `[data]` describes."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from bayes_rs.errors import InputError
+from bayes_rs.errors import DataWarning, InputError, suggest, warn
 from bayes_rs.study.schema import Data, File, Source
+from bayes_rs.tables.columns import as_names, find_column
 from bayes_rs.tables.crashes import count_crashes
 from bayes_rs.tables.datasets import load_dataset
+from bayes_rs.tables.names import match_names
 from bayes_rs.tables.panel import read_panel
+from bayes_rs.tables.provenance import LEFT_OUT
 from bayes_rs.tables.reading import read_table
 from bayes_rs.tables.reading.download import Download, fetch, is_address
 from bayes_rs.tables.reading.filters import chosen_rows
@@ -29,9 +34,42 @@ def _options(source: File, section: type[File]) -> dict[str, Any]:
 
 
 def study_table(
-    data: Data, folder: Path, time: str | None, override: Path | None, download: bool = False
+    data: Data,
+    folder: Path,
+    time: str | None,
+    override: Path | None,
+    download: bool = False,
+    group: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Files are relative to the study's folder. `override` takes the place of its source."""
+    table = _whole_table(data, folder, time, override, download)
+    group = group or ("country" if data.sources else None)
+    return _without(table, data.leave_out, group) if data.leave_out else table
+
+
+def _without(
+    table: pd.DataFrame, reasons: Mapping[str, str], group: str | Sequence[str] | None
+) -> pd.DataFrame:
+    """Each name is a group's, or one value of two columns of groups."""
+    if not group:
+        raise InputError("`leave_out` in [data] names groups, and this model has no `group`.")
+    columns = [as_names(find_column(table, name)) for name in np.atleast_1d(group).tolist()]
+    columns += [np.array([" / ".join(map(str, own)) for own in zip(*columns, strict=True)])]
+    names = list(dict.fromkeys(str(name) for column in columns for name in column))
+    found = match_names(list(reasons), names, "group")
+    for name in (name for name in reasons if name not in found):
+        warn(
+            f"`leave_out` names {name!r}, which is not a group. {suggest(name, names)}", DataWarning
+        )
+    gone = np.any([np.isin(column, list(found.values())) for column in columns], axis=0)
+    table = table[~gone]
+    table.attrs[LEFT_OUT] = {own: reasons[name] for name, own in found.items()}
+    return table
+
+
+def _whole_table(
+    data: Data, folder: Path, time: str | None, override: Path | None, download: bool
+) -> pd.DataFrame:
     given = (data.dataset, data.file, data.url, data.sources)
     if override is None and sum(source is not None for source in given) != 1:
         raise InputError(

@@ -2,18 +2,14 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from bayes_rs.analysis.jobs import run_all
 from bayes_rs.arguments import checked
-from bayes_rs.errors import InputError
+from bayes_rs.errors import InputError, listing
 from bayes_rs.study.schema import read_study
-
-if TYPE_CHECKING:
-    from bayes_rs.reporting.results import Results
 
 type Location = str | os.PathLike[str]
 
@@ -71,30 +67,28 @@ def run_study(
     model = from_dict(study.model)
     _require_writable(out)
 
-    if study.before_after:
-        from bayes_rs.study.treatments import evaluate
-
-        results: Results = evaluate(study, model, path.parent, data, download, progress)
-        (fit := results.fit).save(out / "fit.nc")
-    else:
-        from bayes_rs.study.plan import Plan
-
-        plan = Plan.checked(study, model, path.parent, data, download)
-        fit = plan.fit(progress)
-        fit.save(out / "fit.nc")  # first, so that no later failure can lose it
-        results = plan.results(fit, progress, executor)
-
-    from bayes_rs.reporting.account import Account
     from bayes_rs.reporting.folder import write_folder
+    from bayes_rs.reporting.writing import document_of
+    from bayes_rs.study.plan import Plan
 
-    account = Account(results)
-    write_folder(account, out, study.title, study.formats)
-    concerns = [f"{check.name}: {check.in_full}" for check in account.checks if not check.passed]
-    ok = fit.diagnose().ok and all(
-        own["ok"].all() for own in results.challenges.values() if "ok" in own
-    )
+    plan = Plan.checked(study, model, path.parent, data, download, progress, executor)
+    contents = plan.run(out / "fit.nc")
+    document = document_of(contents, study.title, study.length)
+    inputs = [*(path.parent / text for text in _texts(study.model_dump())), *filter(None, [data])]
+    concerns = [f"{check.name}: {check.in_full}" for check in contents.checks if not check.passed]
+    if left := write_folder(contents, document, out, study.formats, inputs):
+        concerns.append(f"Other files: {listing(left, 30)} in {out} did not come from this run.")
+    ok = contents.convergence.passed and all(own.converged for own in contents.context.given)
     reports = tuple(out / f"report.{ending}" for ending in study.formats)
-    return Outcome(out, ok, tuple(account.findings), tuple(concerns), reports)
+    return Outcome(out, ok, tuple(contents.findings), tuple(concerns), reports)
+
+
+def _texts(value: object) -> Iterator[str]:
+    """All those of a study that end as the name of a table's file does."""
+    if isinstance(value, str) and value.endswith((".csv", ".xlsx", ".html")):
+        yield value
+    for own in value.values() if isinstance(value, dict) else ():
+        yield from _texts(own)
 
 
 def _require_writable(folder: Path) -> None:

@@ -1,4 +1,4 @@
-"""The keys of a study file. Reading one imports nothing heavy, so a mistake is named at once."""
+"""The keys of a study file. Reading one does not import PyMC, so a mistake is named soon."""
 
 from __future__ import annotations
 
@@ -10,16 +10,10 @@ from typing import Annotated, Any, Literal
 import pydantic
 
 from bayes_rs.errors import InputError, suggest
-
-type Period = Any
-type Count = Annotated[int, pydantic.Field(strict=True, gt=0)]
+from bayes_rs.keys import Count, Keys, Period, Whole
 
 
-class Section(pydantic.BaseModel):
-    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
-
-
-class File(Section):
+class File(Keys):
     """A file, and the arguments of `read_table`."""
 
     file: str | None = None
@@ -46,7 +40,7 @@ class Source(File):
     multiply: float | None = None
 
 
-class Counting(Section):
+class Counting(Keys):
     time: str
     period: str = "month"
     group: str | list[str] | None = None
@@ -61,101 +55,31 @@ class Data(File):
     count: Counting | None = None
     start: Period = None
     end: Period = None
+    leave_out: dict[str, Annotated[str, pydantic.Field(pattern=r"\S")]] = {}
+    """The reason for each group that is not to be used."""
 
 
-class Sampling(Section):
+class Sampling(Keys):
     draws: Count | None = None
     tune: Count | None = None
     chains: Count = 4
-    seed: Annotated[int, pydantic.Field(strict=True, ge=0)] | None = None
+    seed: Whole | None = None
     engine: Literal["auto", "pytensor"] = "auto"
 
 
-class Forecast(Section):
-    horizon: Count | None = None
-    """By default, as far as the target."""
-    scenario: dict[str, Any] | str | None = None
-    """Values by regressor, or the name of a file that holds a table of them."""
-
-
-class Backtest(Section):
-    origins: Period = None
-    horizon: Count = 1
-    of: str | None = None
-    per: str | None = None
-    top: float = 0.05
-
-
-class Screen(Section):
-    top: int | float = 10
-    by: Literal["excess", "expected"] = "excess"
-    of: str | None = None
-    per: str | None = None
-    costs: dict[str, float] | None = None
-    keep: list[str] = []
-
-
-class BeforeAfter(Section):
-    site: str
-    treated: str
-    after: str
-    reference: Literal["representative", "remainder"] | None = None
-    severity: list[str] = []
-
-
-class Target(Section):
-    by: Period
-    below: float | None = None
-    percent_below: float | None = None
-    baseline: Period = None
-    group: str | None = None
-    rolling: Count = 1
-
-
-class Rank(Section):
-    at: Period = None
-    per: str | None = None
-    since: Period = None
-
-
-class Placebo(Section):
-    term: str
-    by: Literal["date", "group"] | None = None
-    count: Count = 19
-
-
-class EventStudy(Section):
-    term: str
-    before: Count | None = None
-    after: Annotated[int, pydantic.Field(strict=True, ge=0)] | None = None
-
-
-class Robustness(Section):
-    term: str
-    models: dict[str, dict[str, Any]]
-    """Each is the keys that differ from `[model]`; or, if it has a `kind`, a whole model."""
-
-
-class Study(Section):
+class Study(Keys):
     title: str | None = None
     formats: Annotated[list[Literal["html", "docx", "xlsx"]], pydantic.Field(min_length=1)] = [
         "html"
     ]
+    length: Literal["full", "brief"] = "full"
     focus: str | int | None = None
     labels: dict[str, str] = {}
     data: Data = Data.model_construct()
     model: dict[str, Any]
     sampling: Sampling = Sampling.model_construct()
-    forecast: Forecast | None = None
-    target: Target | None = None
-    rank: Rank | None = None
-    screen: Screen | None = None
-    before_after: BeforeAfter | None = None
-    backtest: Backtest | None = None
-    placebo: Placebo | None = None
-    event_study: EventStudy | None = None
-    robustness: Robustness | None = None
-    categories: dict[str, list[str]] | None = None
+    requests: dict[str, Any] = {}
+    """Every other table of the file, as the `Request` of the analysis that has that key."""
 
 
 def read_study(path: Path) -> Study:
@@ -169,28 +93,47 @@ def read_study(path: Path) -> Study:
         raise InputError(f"{path} is not UTF-8 text. Save the study again as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
+    own = [key for key in Study.model_fields if key != "requests"]
     try:
-        return Study.model_validate(table)
+        others = {key: keys for key, keys in table.items() if key not in own}
+        study = {key: keys for key, keys in table.items() if key in own}
+        return _validated(Study, study | {"requests": _requests(others, own)})
+    except InputError as error:
+        raise InputError(f"In {path}: {error}") from None
+
+
+def _requests(tables: dict[str, Any], other_keys: list[str]) -> dict[str, Keys]:
+    if not tables:
+        return {}
+    from bayes_rs.reporting.registry import requests
+
+    known = requests()
+    for key in (key for key in tables if key not in known):
+        raise InputError(f"unknown key {key!r}. {suggest(key, [*other_keys, *known])}")
+    return {key: _validated(kind, tables[key], key) for key, kind in known.items() if key in tables}
+
+
+def _validated[K: Keys](kind: type[K], table: Any, *within: str) -> K:
+    try:
+        return kind.model_validate(table)
     except pydantic.ValidationError as error:
-        problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-        raise InputError(f"In {path}: {_explain(problems[0])}") from None
-
-
-def _explain(problem: Any) -> str:
-    *sections, key = (part for part in problem["loc"] if isinstance(part, str))
+        problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+    inner = [part for part in problem["loc"] if isinstance(part, str)]
+    *sections, key = [*within, *inner]
     where = f" in [{'.'.join(sections)}]" if sections else ""
     if problem["type"] == "missing":
-        return f"{key!r} is missing{where}."
+        raise InputError(f"{key!r} is missing{where}.")
     if problem["type"] != "extra_forbidden":
-        return f"{'.'.join([*sections, key][:2])} = {problem['input']!r}: {problem['msg']}."
-    section: Any = Study
-    for name in sections:
+        name = ".".join([*sections, key][:2])
+        raise InputError(f"{name} = {problem['input']!r}: {problem['msg']}.")
+    section: Any = kind
+    for name in inner[:-1]:
         if name in section.model_fields:
             section = _section_in(typing.get_type_hints(section)[name])
-    return f"unknown key {key!r}{where}. {suggest(key, list(section.model_fields))}"
+    raise InputError(f"unknown key {key!r}{where}. {suggest(key, list(section.model_fields))}")
 
 
-def _section_in(hint: Any) -> type[Section] | None:
-    if isinstance(hint, type) and issubclass(hint, Section):
+def _section_in(hint: Any) -> type[Keys] | None:
+    if isinstance(hint, type) and issubclass(hint, Keys):
         return hint
     return next(filter(None, map(_section_in, typing.get_args(hint))), None)

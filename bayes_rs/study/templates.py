@@ -20,7 +20,11 @@ _OPTIONAL = {
     "robustness": 'term = "law"\nmodels = { "With a slope" = { slope = "stochastic" } }',
     "backtest": "origins = [2004, 2009]  # the last period of each fit\nhorizon = 5",
 }
-_REPORT = '# formats = ["html", "docx", "xlsx"]\n# focus = "..."  # a group to lead with\n'
+_REPORT = """\
+# formats = ["html", "docx", "xlsx"]
+# length = "brief"  # two pages, for someone who decides
+# focus = "..."  # a group to lead with
+"""
 
 
 def demos() -> dict[str, Path]:

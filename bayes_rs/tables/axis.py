@@ -5,6 +5,7 @@ import datetime as dt
 import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -66,6 +67,11 @@ class TimeAxis(ABC):
     def years(self, counts: np.ndarray) -> np.ndarray:
         """The start of each period in fractional years."""
         return np.asarray(counts) / self.per_year
+
+    def in_pandemic(self, counts: Any) -> Any:
+        """Whether each period has any of March 2020 to December 2021."""
+        start = self.years(counts)
+        return (start + 1 / self.per_year > 2020.2) & (start < 2021.999)
 
     def year_shares(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The year whose total each period adds to, and how much of it. The next has the rest."""

@@ -3,7 +3,7 @@
 import functools
 import importlib.resources
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import pandas as pd
 
@@ -41,6 +41,8 @@ _AGGREGATE = re.compile(
     r"latin america|north america|middle east|africa (eastern|western))\b",
     re.IGNORECASE,
 )
+_OF_COUNTRIES = re.compile(r"countr|^geo|^iso|ref_area|location|nation|pays|pais|paese")
+_OF_REGIONS = re.compile(r"state|canton|region|provinc|county|district|site|road|user")
 
 
 def _words(name: str) -> frozenset[str]:
@@ -78,6 +80,14 @@ def _known() -> tuple[dict[str, str], dict[frozenset[str], str]]:
                 by_words[_words(names)] = code
     by_words |= {_words(name): code for code, names in _OTHER_NAMES.items() for name in names}
     return exact | _CODES, by_words
+
+
+def are_countries(names: Collection[str], column: object) -> bool:
+    """If the column's name says so, or every name is surely one: CA and DE may well be states."""
+    if _OF_COUNTRIES.search(slug(column)):
+        return any(map(country_code, names))
+    sure = len(names) >= 3 and all(len(name) > 2 and country_code(name) for name in names)
+    return sure and not _OF_REGIONS.search(slug(column))
 
 
 def is_aggregate(name: str) -> bool:

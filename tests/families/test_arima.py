@@ -12,7 +12,7 @@ from tests.cases import fitted, seatbelts, uses
 from tests.helpers import (
     assert_gradient_matches_differences,
     assert_recovered,
-    law_at,
+    distribution_at,
     log_likelihood_at,
     outside_table,
 )
@@ -31,7 +31,9 @@ pytestmark = uses("arima")
 
 def after_burn_in(model, data, values):
     """The log-density of the logs, given the rows that differencing uses up."""
-    v, F, _, _ = law_at(model, data, values).errors[:, 0, model.diffuse_rows(model.rows(data)) :]
+    v, F, _, _ = distribution_at(model, data, values).errors[
+        :, 0, model.diffuse_rows(model.rows(data)) :
+    ]
     return -0.5 * (np.log(2 * np.pi * F) + v**2 / F).sum()
 
 
@@ -55,7 +57,7 @@ def test_likelihood_matches_sarimax(order, seasonal, gaps, monkeypatch):
     values |= {"beta": [-0.2], "sigma": 0.08, "Intercept": 7.4}
     lost = model.diffuse_rows(model.rows(data))
     assert after_burn_in(model, data, values) == pytest.approx(terms[lost:].sum(), abs=1e-4)
-    whole = law_at(model, data, values).joint_log_likelihood()[0]
+    whole = distribution_at(model, data, values).joint_log_likelihood()[0]
     assert log_likelihood_at(model, data, values) == pytest.approx(whole)
 
 
@@ -96,14 +98,16 @@ def test_a_local_level_is_an_arima(seasonal, monkeypatch):
     structural = brs.StateSpace(
         "log(drivers) ~ 1", "date", "stochastic", *[seasonal and "stochastic"] * 2
     )
-    law = law_at(
+    law = distribution_at(
         structural,
         data,
         {"sigma_irregular": noise, "sigma_level": level, "sigma_seasonal": 0, "sigma_slope": 0},
     )
     law.system = law.system._replace(P0=1e6 * law.system.P0)
     first = twin.diffuse_rows(twin.rows(data))
-    for ours, theirs in zip(law_at(twin, data, values).errors[:2], law.errors[:2], strict=True):
+    for ours, theirs in zip(
+        distribution_at(twin, data, values).errors[:2], law.errors[:2], strict=True
+    ):
         np.testing.assert_allclose(ours[0, first:], theirs[0, first:], atol=1e-5)
 
 

@@ -11,13 +11,13 @@ from scipy import special, stats
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
-from bayes_rs.distributions.counts_law import CountLaw
+from bayes_rs.distributions.counts_distribution import CountDistribution
 from bayes_rs.kernels import counts
 from tests.cases import WASHINGTON_FORMULA, fitted, seatbelts, uses
 from tests.helpers import (
     assert_gradient_matches_differences,
     assert_recovered,
-    law_at,
+    distribution_at,
     log_likelihood_at,
     outside_table,
 )
@@ -87,8 +87,11 @@ def test_site_draws_and_quantile_residuals_follow_the_model(y, sd, alpha):
     cumulative = np.cumsum(special.softmax(joint))
     assert stats.kstest(drawn, lambda x: np.interp(x, grid, cumulative)).pvalue > 0.001
     parameters = (1, np.ones(1), np.array([sd**2]), np.array([alpha]))
-    outcome = CountLaw(np.zeros(3000), *parameters).simulate(rng)[0]
-    assert stats.kstest(CountLaw(outcome, *parameters).residuals(rng)[1][0], "norm").pvalue > 0.001
+    outcome = CountDistribution(np.zeros(3000), *parameters).simulate(rng)[0]
+    assert (
+        stats.kstest(CountDistribution(outcome, *parameters).residuals(rng)[1][0], "norm").pvalue
+        > 0.001
+    )
 
 
 @pytest.mark.parametrize("group", [None, "site"])
@@ -100,8 +103,8 @@ def test_gradient_and_the_predictor_that_analyses_use(group, correlated):
     assert_gradient_matches_differences(model.build(data))
     prior = model.prior_predictive(data, draws=1, seed=1)["prior"]
     values = {name: prior[name].to_numpy()[0] for name in prior.data_vars}
-    graph_law = law_at(model, data, {name: x[0] for name, x in values.items()})
-    own_law = model.predictor(model.rows(data)).law(values, own_sites=True)
+    graph_law = distribution_at(model, data, {name: x[0] for name, x in values.items()})
+    own_law = model.predictor(model.rows(data)).distribution(values, own_sites=True)
     np.testing.assert_allclose(own_law.log_likelihood(), graph_law.log_likelihood())
 
 

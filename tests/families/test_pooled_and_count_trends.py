@@ -57,7 +57,7 @@ def test_sampled_states_have_the_prior_that_forecasts_carry_forward():
     )
     prior = model.prior_predictive(data, draws=400, seed=1)["prior"]
     draws = {name: prior[name].to_numpy()[0] for name in prior.data_vars}
-    law = graph.observation_law(model.build(data), model.rows(data), draws)
+    law = graph.observation_distribution(model.build(data), model.rows(data), draws)
     v, F, _, _ = law.system.errors(law.latent)
     np.testing.assert_allclose((v**2 / F).mean(axis=0), 1, atol=0.3)
 

@@ -12,7 +12,6 @@ import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
 from bayes_rs.models.prognosis.findings import rival_periods
 from bayes_rs.plots.labels import Labels
-from bayes_rs.reporting.cautions import of_cautions
 from bayes_rs.sampling.chains import run_chains
 from bayes_rs.sampling.evidence import log_evidence
 from bayes_rs.sampling.settings import Run
@@ -21,7 +20,7 @@ from tests.cases import fitted, uses
 from tests.helpers import (
     assert_gradient_matches_differences,
     assert_recovered,
-    law_at,
+    distribution_at,
     log_likelihood_at,
 )
 
@@ -66,7 +65,7 @@ def test_richards_has_the_other_curves_as_limits(curve, asymmetry):
         "sigma": 0.1,
     }
     special_case, richards = (
-        law_at(brs.Growth("cars", "year", name, 2, 32), poland(), values | CYCLES).mean
+        distribution_at(brs.Growth("cars", "year", name, 2, 32), poland(), values | CYCLES).mean
         for name in (curve, "richards")
     )
     np.testing.assert_allclose(richards, special_case, atol=1e-5)
@@ -174,7 +173,7 @@ def test_bridge_sampling_matches_the_exact_evidence():
     model = brs.StateSpace("y ~ 1", "year", priors=priors)
     sds = np.meshgrid(*[(np.arange(120) + 0.5) / 120 * 0.8] * 2)
     draws = {name: sd.ravel() for name, sd in zip(priors, sds, strict=True)}
-    law = brs.core.graph.observation_law(model.build(data), model.rows(data), draws)
+    law = brs.core.graph.observation_distribution(model.build(data), model.rows(data), draws)
     prior = sum(stats.halfnorm.logpdf(sd) for sd in draws.values())
     exact = special.logsumexp(law.joint_log_likelihood() + prior) + 2 * np.log(0.8 / 120)
     target = record(model.build(data))
@@ -200,7 +199,7 @@ def test_a_period_and_its_double_are_named_as_rivals():
     logs = 7.3 - 0.03 * (t - 1995) + 0.12 * np.cos(2 * np.pi * t / 12) + rng.normal(0, 0.04, 51)
     data = pd.DataFrame({"year": t, "cars": 1000, "fatalities": rng.poisson(np.exp(logs))})
     fit = brs.RiskDecay("fatalities", "cars", "year", cycles=2, period=(10, 28)).fit(data, **QUICK)
-    said = {check.name: check.text for check in of_cautions(inference_of(fit), Labels())}
+    said = {check.name: check.text for check in fit.model.checks(inference_of(fit), Labels())}
     found = re.findall(r"about ([\d.]+) years \(probability (\d+)%", said["Rival periods"])
     periods, percents = np.array(found, float).T
     np.testing.assert_allclose(periods, [12, 24], rtol=0.03)
@@ -218,7 +217,9 @@ def test_saturation_per_person_and_the_caution_before_the_inflection():
     model = brs.Growth("cars", "year", cycles=0, population="people", priors=priors)
     fit = model.fit(poland()[:30].assign(people=38_000), **QUICK)
     assert fit.summary().at["saturation", "mean"] == pytest.approx(0.5 * 38_000, rel=0.05)
-    assert "may stop before growth is at" in of_cautions(inference_of(fit), Labels())[0].text
+    assert (
+        "may stop before growth is at" in next(fit.model.checks(inference_of(fit), Labels())).text
+    )
 
 
 def test_cycles_that_the_data_cannot_show_are_refused():

@@ -15,7 +15,7 @@ from tests.cases import SEATBELT_FORMULA, SEATBELT_SCENARIO, fitted, seatbelts, 
 from tests.helpers import (
     assert_gradient_matches_differences,
     assert_recovered,
-    law_at,
+    distribution_at,
     log_likelihood_at,
     outside_table,
 )
@@ -91,7 +91,7 @@ def test_agrees_with_statsmodels(level, slope, seasonal, gaps):
 
     past = model.rows(data)
     rows = past.join(future_rows(model, past, HORIZON, SEATBELT_SCENARIO))
-    law, where = law_at(model, data, VALUES, rows), rows.time - rows.time[0]
+    law, where = distribution_at(model, data, VALUES, rows), rows.time - rows.time[0]
     shocks = np.array(law.system.each(kalman.smoothed_shocks, law.e))
     states = law.system.propagate(shocks)
     np.testing.assert_allclose(states[0, :, 0], reference.smoothed_state[0, where], atol=1e-8)
@@ -109,7 +109,7 @@ def test_simulation_smoother_and_forecast_draws_have_the_right_moments():
     reference, mean, _ = oracle(model, data, varying=False)
     past = model.rows(data)
     rows = past.join(future_rows(model, past, HORIZON, SEATBELT_SCENARIO))
-    law, where = law_at(model, data, VALUES, rows, copies=4000), rows.time - rows.time[0]
+    law, where = distribution_at(model, data, VALUES, rows, copies=4000), rows.time - rows.time[0]
     rng = np.random.default_rng(1)
     level = law.system.draw_states(law.e, rng)[..., 0]
     future = np.log(law.predict(rng)[:, -HORIZON:])
@@ -127,10 +127,10 @@ def test_simulation_smoother_and_forecast_draws_have_the_right_moments():
 
 def test_pointwise_log_likelihood_is_that_of_each_row_given_the_others():
     data, model = series(gaps=False), brs.StateSpace("log(drivers) ~ 1", "date", slope="stochastic")
-    law = law_at(model, data, VALUES)
+    law = distribution_at(model, data, VALUES)
     for row in (0, 17, 59):
         without = np.where(np.arange(60) == row, np.nan, law.outcome)
-        rest = type(law)(**vars(law_at(model, data, VALUES)) | {"outcome": without})
+        rest = type(law)(**vars(distribution_at(model, data, VALUES)) | {"outcome": without})
         difference = law.joint_log_likelihood() - rest.joint_log_likelihood()
         assert law.log_likelihood()[0, row] == pytest.approx(difference[0])
 

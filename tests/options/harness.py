@@ -150,7 +150,7 @@ def assert_density(fit, values, expected):
     assert log_likelihood_at(fit.model, fit.data, values) == pytest.approx(
         expected, abs=1e-5, rel=1e-7
     )
-    assert next(inference_of(fit).laws(1)).joint_log_likelihood()[0] == pytest.approx(
+    assert next(inference_of(fit).distributions(1)).joint_log_likelihood()[0] == pytest.approx(
         expected, abs=1e-5, rel=1e-7
     )
 
@@ -169,7 +169,7 @@ def assert_normal_series(fit, values, table, oracle, draws=None):
         fit, values, (stats.norm.logpdf(residuals) - np.log(np.diag(root)) + log_jacobian).sum()
     )
 
-    law = next(inference_of(fit).laws(1))
+    law = next(inference_of(fit).distributions(1))
     np.testing.assert_allclose(law.residuals(np.random.default_rng(0))[1][0], residuals, 1e-6, 1e-5)
     mean, variance = oracle.left_out(z, seen)
     expected = stats.norm.logpdf(z, mean, np.sqrt(variance)) + log_jacobian
@@ -181,7 +181,7 @@ def assert_normal_series(fit, values, table, oracle, draws=None):
     assert_moments(draws.sum(axis=1, keepdims=True), mean.sum(), covariance.sum())  # they are joint
 
 
-def count_law(mu, dispersion):
+def count_distribution(mu, dispersion):
     return (
         stats.nbinom(1 / dispersion, 1 / (1 + dispersion * mu)) if dispersion else stats.poisson(mu)
     )
@@ -190,7 +190,7 @@ def count_law(mu, dispersion):
 def mixed(log_mean, variance, dispersion, method, y):
     """A count's pmf or cdf, with its normal log mean integrated out on a fine grid."""
     grid = np.linspace(-9, 9, 2401)[:, None]
-    law = count_law(np.exp(log_mean + np.sqrt(variance) * grid), dispersion)
+    law = count_distribution(np.exp(log_mean + np.sqrt(variance) * grid), dispersion)
     weights = stats.norm.pdf(grid) / stats.norm.pdf(grid).sum()
     return (weights * getattr(law, method)(y)).sum(axis=0)
 
@@ -199,13 +199,13 @@ def assert_count_moments(draws, log_mean, variance, dispersion):
     """Of log(1 + count), as the count's own variance may rest on a few huge draws."""
     rng = np.random.default_rng(1)
     mu = np.exp(rng.normal(log_mean, np.sqrt(variance), (20 * DRAWS, len(log_mean))))
-    logs = np.log1p(count_law(np.minimum(mu, 1e14), dispersion).rvs(random_state=rng))
+    logs = np.log1p(count_distribution(np.minimum(mu, 1e14), dispersion).rvs(random_state=rng))
     assert_moments(np.log1p(draws), logs.mean(axis=0), logs.var(axis=0))
 
 
 def assert_independent_counts(fit, values, y, log_mean, variance, dispersion):
     densities = np.log(mixed(log_mean, variance, dispersion, "pmf", y))
-    law = next(inference_of(fit).laws(1))
+    law = next(inference_of(fit).distributions(1))
     np.testing.assert_allclose(law.log_likelihood()[0], densities, atol=2e-3)
     assert_density(fit, values, law.log_likelihood().sum())
     shares = special.ndtr(law.residuals(np.random.default_rng(0))[1][0])
@@ -218,12 +218,12 @@ def assert_latent_counts(fit, values, table, oracle):
     seen, future = np.flatnonzero(table["seen"]), np.flatnonzero(table["future"])
     y, dispersion = table["y"].to_numpy()[seen], values.get("dispersion", 0.0)
     logs = oracle.mean[seen] + values["latent"]
-    assert_density(fit, values, count_law(np.exp(logs), dispersion).logpmf(y).sum())
+    assert_density(fit, values, count_distribution(np.exp(logs), dispersion).logpmf(y).sum())
     oracle.covariance = oracle.covariance + 1e-10 * np.eye(len(table))  # some parts do not move
     expected = mixed(*oracle.left_out(logs, seen), dispersion, "pmf", y)
     likely = expected > 1e-8  # the grid does not reach further
     np.testing.assert_allclose(
-        next(inference_of(fit).laws(1)).log_likelihood()[0, likely],
+        next(inference_of(fit).distributions(1)).log_likelihood()[0, likely],
         np.log(expected[likely]),
         atol=5e-3,
     )

@@ -14,9 +14,9 @@ import pytest
 import bayes_rs as brs
 from bayes_rs.analysis.event_studies import Events
 from bayes_rs.analysis.placebos import Trial
-from bayes_rs.reporting.account import Account
+from bayes_rs.reporting import writing
+from bayes_rs.reporting.contents import Contents
 from bayes_rs.reporting.document import Picture, Table
-from bayes_rs.reporting.results import Results
 from tests.helpers import fit_at_some_points
 from tests.options.harness import covering, quarters
 
@@ -187,11 +187,12 @@ def attempt(function, *arguments, **keywords):
     return None
 
 
-def document_of(fit):
-    forecast = None
-    if fit.model.is_series:
-        forecast = fit.forecast(10, dict.fromkeys(fit.model.inputs, "last"))
-    return Account(Results(fit, forecast=forecast)).document(None)
+def blocks_of(fit):
+    """Of the full report, and of the brief."""
+    scenario = dict.fromkeys(fit.model.inputs, "last")
+    contents = Contents.of(fit, [fit.forecast(10, scenario)] if fit.model.is_series else [])
+    documents = (writing.document_of(contents, None, length) for length in ("full", "brief"))
+    return [block for document in documents for block in document.blocks]
 
 
 def fit_of(make, case):
@@ -205,7 +206,7 @@ EVERY_PAIR = pytest.mark.parametrize(("make", "case"), list(cases()))
 @EVERY_PAIR
 def test_every_answer_and_the_reports_document(make, case, tmp_path):
     fit = fit_of(make, case)
-    for block in document_of(fit).blocks:
+    for block in blocks_of(fit):
         words = block.rows if isinstance(block, Table) else block
         assert isinstance(block, Picture) or not re.search(r"(?<![=\w])nan\b", str(words))
     data = fit.data
@@ -228,8 +229,8 @@ def test_every_answer_and_the_reports_document(make, case, tmp_path):
 @EVERY_PAIR
 def test_every_picture(make, case):
     fit = fit_of(make, case)
-    for block in document_of(fit).blocks:
-        assert not isinstance(block, Picture) or block.figure.axes
+    for block in blocks_of(fit):
+        assert not isinstance(block, Picture) or len(block.figure.table())
     drawn = (brs.plots.residuals, brs.plots.posterior_predictive)  # as every report does
     for plot in (own for own in PLOTS if own not in drawn):
         parameters = list(inspect.signature(plot).parameters.values())[1:]

@@ -36,7 +36,7 @@ def written_out(table, function, half_life):
 
 
 def mean_of(fit):
-    return next(inference_of(fit).laws(1)).mean[0]
+    return next(inference_of(fit).distributions(1)).mean[0]
 
 
 @product(family=list(MODELS), function=["gradual", "fading"])

@@ -10,7 +10,7 @@ from bayes_rs.core.abilities import effects_of, expectation_of
 from bayes_rs.core.expectation import Expectation
 from bayes_rs.core.fit import inference_of
 from bayes_rs.models.effects import measured
-from bayes_rs.reporting.effects import spoken
+from bayes_rs.reporting.effect_words import spoken
 from tests.helpers import fit_at_some_points
 from tests.options.harness import quarters
 

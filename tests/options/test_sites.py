@@ -45,7 +45,7 @@ def test_site_effects_are_integrated_out(case):
     wholes, left_out, means = [], [], []
     for own in table.groupby("site").indices.values():
         mu = np.exp(eta[own] + sd[own] * GRID)
-        law = harness.count_law(mu, value.get("dispersion", 0) * factor[own[0]])
+        law = harness.count_distribution(mu, value.get("dispersion", 0) * factor[own[0]])
         logs = law.logpmf(table["y"].to_numpy()[own])
         total = logs.sum(axis=1, keepdims=True) + np.log(WEIGHTS)[:, None]
         wholes.append(special.logsumexp(total))
@@ -55,10 +55,10 @@ def test_site_effects_are_integrated_out(case):
     assert log_likelihood_at(model, table, value) == pytest.approx(
         sum(wholes), abs=1e-3 * len(wholes)
     )
-    law = next(inference_of(fit).laws(1))
+    law = next(inference_of(fit).distributions(1))
     np.testing.assert_allclose(law.site_log_likelihood()[0], wholes, atol=2e-3)
     np.testing.assert_allclose(law.log_likelihood()[0], left_out, atol=0.01)
-    drawn = next(inference_of(fit).laws()).own_log_means(np.random.default_rng(1))
+    drawn = next(inference_of(fit).distributions()).own_log_means(np.random.default_rng(1))
     drawn = drawn[:, law.first > 0]
     assert (
         abs(drawn.mean(axis=0) - means) < 1e-6 + 4.5 * drawn.std(axis=0) / len(drawn) ** 0.5

@@ -35,7 +35,7 @@ def monthly_series():
 
 def test_finished_series_are_seldom_called_incomplete():
     world = outside_table("world_annual.csv").dropna(subset="fatalities")
-    world = world.assign(date=pd.to_datetime(world["year"], format="%Y"), count=world["fatalities"])
+    world = world.assign(date=pd.to_datetime(world["year"].astype(str)), count=world["fatalities"])
     chile = outside_table("chile_daily.csv").rename(columns={"crashes": "count"})
     kinds = {
         "monthly": (monthly_series().values(), 24, 1),

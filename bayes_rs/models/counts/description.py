@@ -15,11 +15,11 @@ from bayes_rs.wording import in_words
 
 
 def equations(model: Options, rows: Rows) -> list[str]:
-    law = "Poisson(mu)"
+    dist = "Poisson(mu)"
     if model.family == "negative_binomial":
-        law = "NegativeBinomial(mu), with variance mu + dispersion * mu^2"
+        dist = "NegativeBinomial(mu), with variance mu + dispersion * mu^2"
     lines = [
-        f"{rows.name} ~ {law}",
+        f"{rows.name} ~ {dist}",
         f"log(mu) = {' + '.join([INTERCEPT, *model.right_side(rows)])}",
     ]
     unit = f"each {model.group}" if model.group else "each row"
@@ -42,7 +42,7 @@ def equations(model: Options, rows: Rows) -> list[str]:
 
 
 def method(model: Options, rows: Rows, say: Say) -> str:
-    law = "Poisson" if model.family == "poisson" else "negative binomial"
+    dist = "Poisson" if model.family == "poisson" else "negative binomial"
     own = in_words(
         "the intercept" if name == INTERCEPT else f"the coefficient of {say(name)}"
         for name in model.random_terms()
@@ -52,7 +52,7 @@ def method(model: Options, rows: Rows, say: Say) -> str:
         kind = f"{'correlated' if model.correlated else 'independent'} normal random parameters"
     spread, parts = in_words(prose.terms(model.spread, say)), in_words(map(say, model.severity))
     return prose.sentences(
-        f"We modelled {say(rows.name)} by a {law} regression with a log link.",
+        f"We modelled {say(rows.name)} by a {dist} regression with a log link.",
         prose.regressors(model.parsed, say),
         own and f"We let {own} vary between sites, as {kind} (Garnowski and Manner 2011).",
         spread and f"The dispersion depended on {spread}.",
@@ -68,7 +68,7 @@ def remedy(model: Options, rows: Rows, problem: Problem) -> str:
             return "If length is an offset, make it a term, and add dispersion=['log(length)']."
         return "Try the negative binomial without `random`, as a large sd can do this."
     if model.family == "poisson" and not model.random:
-        return "Try family='negative_binomial'."
+        return "Try family='negative_binomial'." if problem == "excess" else ""
     if not (model.dispersion or model.is_series):
         return "Try `dispersion`, with the log of the sites' length or traffic."
     return ""

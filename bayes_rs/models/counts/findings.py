@@ -11,8 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_rs.core.abilities import expectation_of
+from bayes_rs.core.checks import Check, Words, worth_knowing
 from bayes_rs.core.expectation import AS_FITTED
-from bayes_rs.core.findings import Caution, Effect
+from bayes_rs.core.findings import Effect
 from bayes_rs.core.inference import Inference, blocks
 from bayes_rs.deferred import special
 from bayes_rs.models.counts.options import Options
@@ -31,7 +32,7 @@ def _at_mean_coefficients(
     model: Options, inference: Inference, draws: Mapping[str, np.ndarray]
 ) -> np.ndarray:
     rows = inference.rows
-    means = np.exp(model.predictor(rows).law(draws).eta)
+    means = np.exp(model.predictor(rows).distribution(draws).eta)
     return means * rows.outcome.sum() / means.sum(axis=1, keepdims=True) if model.random else means
 
 
@@ -116,11 +117,25 @@ def _of_severity(model: Options, inference: Inference) -> list[Effect]:
     ]
 
 
-def cautions(model: Options, inference: Inference) -> list[Caution]:
-    rows, found = inference.rows, []
+def checks(model: Options, inference: Inference, words: Words) -> Iterator[Check]:
+    rows = inference.rows
     if model.group and not model.random and len(rows) > len(rows.groups):
-        found.append(Caution("site_rows_independent"))
-    extreme = model.predictor(rows).law(inference.draws(40)).variance.mean(axis=0) > 4
+        yield worth_knowing(
+            "Repeated sites",
+            "A site's rows are treated as independent, though some sites may be worse year after "
+            "year.",
+            "the intervals of the effects, which may be too narrow",
+            "Add random=['Intercept'].",
+        )
+    if not set(model.random) - {"Intercept"}:
+        return
+    extreme = model.predictor(rows).distribution(inference.draws(40)).variance.mean(axis=0) > 4
     if extreme.any():
-        found.append(Caution("extreme_random_effect", {"rows": rows, "which": extreme}))
-    return found
+        yield worth_knowing(
+            "Extreme sites",
+            f"At {words.where(rows, extreme)}, a random coefficient meets a large regressor, so "
+            "the mean count of similar sites rests on rare, extreme cases.",
+            "the excess of those sites",
+            "Do not quote it. Give that regressor a fixed coefficient, or a form with a shorter "
+            "tail.",
+        )

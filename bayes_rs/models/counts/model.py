@@ -41,6 +41,9 @@ class CountRegression(Options):
         "dispersion_beta",
         *parts.NAMES,
     )
+    nuisance = (
+        "Intercept", "sd", "correlation", "dispersion", "dispersion_beta", "severity_sd",
+    )  # fmt: skip
 
     def graph(self, rows: Rows, priors: Priors) -> None:
         log_mean = self.linear_predictor(rows, priors) + self.intercept(rows, priors)  # 2.2
@@ -86,11 +89,11 @@ class CountRegression(Options):
     equations = description.equations
     method = description.method
     remedy = description.remedy
-    laws_by_rows = prediction.laws_by_rows
+    distributions_by_rows = prediction.distributions_by_rows
     group_log_likelihoods = prediction.group_log_likelihoods
     shares = parts.shares
     simulated_columns = parts.simulated_columns
     predict_rows = prediction.predict_rows
     expectation = findings.expectation
     effects = findings.effects
-    cautions = findings.cautions
+    checks = findings.checks

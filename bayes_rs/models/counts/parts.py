@@ -10,8 +10,8 @@ import numpy as np
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import pt, special
-from bayes_rs.distributions.counts_law import CountLaw
-from bayes_rs.distributions.sites_law import of_each_site
+from bayes_rs.distributions.counts_distribution import CountDistribution
+from bayes_rs.distributions.sites_distribution import of_each_site
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.priors import POSITIVE, Parameter, Priors, half_normal, normal
 from bayes_rs.kernels import sites as kernels
@@ -84,16 +84,18 @@ class Shares:
         beta = draws.get("severity_beta", np.empty((1, 0)))[:, k * size : (k + 1) * size]
         return draws["severity_intercept"][:, [k]] + beta @ self.X.T
 
-    def typical(self, draws: Mapping[str, np.ndarray], law: CountLaw) -> dict[str, np.ndarray]:
-        """Each part's mean share of the whole at sites like these, whose counts have that law.
+    def typical(
+        self, draws: Mapping[str, np.ndarray], dist: CountDistribution
+    ) -> dict[str, np.ndarray]:
+        """Each part's mean share of the whole at sites like these, whose counts are so distributed.
 
         A crash is the likelier to be at a site the more that site has, so the count that goes with
         it is the size-biased one. Its log is taken to have the spread of the sites' own.
         """
         moved = np.zeros(1)
         if self.crowding is not None:
-            spread = np.log1p(law.dispersion) + law.variance
-            biased = law.mean * np.exp(spread / 2) + 1 / np.bincount(self.site)[self.site]
+            spread = np.log1p(dist.dispersion) + dist.variance
+            biased = dist.mean * np.exp(spread / 2) + 1 / np.bincount(self.site)[self.site]
             moved = np.log1p(biased) - self.crowding
         found, share = dict[str, np.ndarray](), np.ones(1)
         for k, part in enumerate(self.parts):

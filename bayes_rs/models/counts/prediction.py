@@ -12,8 +12,8 @@ import numpy as np
 
 from bayes_rs.core.abilities import Prediction
 from bayes_rs.core.inference import BLOCK, Inference, blocks
-from bayes_rs.distributions.counts_law import CountLaw
-from bayes_rs.distributions.sites_law import SiteLaw
+from bayes_rs.distributions.counts_distribution import CountDistribution
+from bayes_rs.distributions.sites_distribution import SiteDistribution
 from bayes_rs.errors import FitWarning, InputError, warn
 from bayes_rs.models.counts.options import Options
 from bayes_rs.models.counts.predictor import Predictor
@@ -32,9 +32,9 @@ def _whole_sites(model: Options, inference: Inference) -> Iterator[Predictor]:
         yield predictor.take(slice(low, high))
 
 
-def laws_by_rows(model: Options, inference: Inference) -> Iterator[CountLaw]:
+def distributions_by_rows(model: Options, inference: Inference) -> Iterator[CountDistribution]:
     draws = inference.draws()
-    return (own.law(draws, own_sites=True) for own in _whole_sites(model, inference))
+    return (own.distribution(draws, own_sites=True) for own in _whole_sites(model, inference))
 
 
 def group_log_likelihoods(model: Options, inference: Inference) -> Iterator[np.ndarray]:
@@ -42,11 +42,11 @@ def group_log_likelihoods(model: Options, inference: Inference) -> Iterator[np.n
     for own in _whole_sites(model, inference):
         if own.is_sampled:
             raise InputError("A site cannot be held out where a random term changes within it.")
-        law = own.law(draws)
-        if isinstance(law, SiteLaw):
-            yield law.site_log_likelihood()
+        dist = own.distribution(draws)
+        if isinstance(dist, SiteDistribution):
+            yield dist.site_log_likelihood()
         else:
-            yield np.add.reduceat(law.log_likelihood(), np.flatnonzero(own.first), axis=1)
+            yield np.add.reduceat(dist.log_likelihood(), np.flatnonzero(own.first), axis=1)
 
 
 def predict_rows(model: Any, inference: Inference, new: Rows) -> Prediction:
@@ -63,11 +63,14 @@ def predict_rows(model: Any, inference: Inference, new: Rows) -> Prediction:
     means, counts = [], []
     parts: dict[str, list[Prediction]] = {name: [] for name in (shares.parts if shares else ())}
     for block in blocks(inference.draws(inference.affordable(len(chosen))), len(chosen)):
-        law = predictor.law_given_history(block, rng)
-        means.append(law.mean[:, wanted])
-        counts.append(law.simulate(rng)[:, wanted])
+        dist = predictor.distribution_given_history(block, rng)
+        means.append(dist.mean[:, wanted])
+        counts.append(dist.simulate(rng)[:, wanted])
         if shares:
-            own, alike = shares.own(block, rng), shares.typical(block, predictor.law(block))
+            own, alike = (
+                shares.own(block, rng),
+                shares.typical(block, predictor.distribution(block)),
+            )
             larger, before = counts[-1], np.ones(1)
             for name in shares.parts:
                 share = np.where(seen, own[name], alike[name])[:, wanted]
@@ -81,8 +84,8 @@ def predict_rows(model: Any, inference: Inference, new: Rows) -> Prediction:
 
 
 def _warn_of_a_far_total(model: Options, inference: Inference) -> None:
-    rows, law = inference.rows, model.predictor(inference.rows).law(inference.draws(40))
-    if (times := np.median(law.mean.sum(axis=1)) / rows.outcome.sum()) > _FAR:
+    rows, dist = inference.rows, model.predictor(inference.rows).distribution(inference.draws(40))
+    if (times := np.median(dist.mean.sum(axis=1)) / rows.outcome.sum()) > _FAR:
         warn(
             f"At new sites like the fitted ones, this model's mean is {number(times, 2)} times the "
             f"observed {rows.name}, as its random terms make it rest on rare, extreme sites. Use "

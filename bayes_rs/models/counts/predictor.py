@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayes_rs.distributions.counts_law import CountLaw
-from bayes_rs.distributions.sites_law import SiteLaw, of_each_site
+from bayes_rs.distributions.counts_distribution import CountDistribution
+from bayes_rs.distributions.sites_distribution import SiteDistribution, of_each_site
 from bayes_rs.formulas.formula import Formula
 from bayes_rs.tables.rows import Rows
 
@@ -90,7 +90,9 @@ class Predictor:
         names = ("X", "W", "offset", "outcome", "site")
         return replace(self, **{name: getattr(self, name)[which] for name in names})
 
-    def law(self, draws: Mapping[str, np.ndarray], *, own_sites: bool = False) -> CountLaw:
+    def distribution(
+        self, draws: Mapping[str, np.ndarray], *, own_sites: bool = False
+    ) -> CountDistribution:
         """For any site with these regressors; or, with `own_sites`, for the fitted ones."""
         count, Z = len(draws[INTERCEPT]), self.Z
         eta = draws[INTERCEPT][:, None] + self.offset
@@ -106,8 +108,8 @@ class Predictor:
             factor = np.exp(draws["dispersion_beta"] @ self.W.T)
             dispersion, variance = dispersion * factor, variance * factor
         if self.by_site:
-            return SiteLaw(self.outcome, count, eta, variance, dispersion, self.first)
-        return CountLaw(self.outcome, count, eta, variance, dispersion)
+            return SiteDistribution(self.outcome, count, eta, variance, dispersion, self.first)
+        return CountDistribution(self.outcome, count, eta, variance, dispersion)
 
     def _covariance(
         self, draws: Mapping[str, np.ndarray], one: np.ndarray, other: np.ndarray
@@ -127,16 +129,16 @@ class Predictor:
         """Whether each row's site has a count. Those that have one must come first in it."""
         return ~np.isnan(of_each_site(self.outcome, self.first))
 
-    def law_given_history(
+    def distribution_given_history(
         self, draws: Mapping[str, np.ndarray], rng: np.random.Generator
-    ) -> CountLaw:
+    ) -> CountDistribution:
         """Of a further count in each row, given the counts that its site has."""
-        law, known = self.law(draws, own_sites=True), ~np.isnan(self.outcome)
-        eta, variance, dispersion = law.eta, law.variance, law.dispersion
+        dist, known = self.distribution(draws, own_sites=True), ~np.isnan(self.outcome)
+        eta, variance, dispersion = dist.eta, dist.variance, dist.dispersion
         if not known.any():
-            return CountLaw(self.outcome, law.draws, eta, variance, dispersion)
+            return CountDistribution(self.outcome, dist.draws, eta, variance, dispersion)
         past = self.take(np.flatnonzero(known))
-        before, seen = past.law(draws, own_sites=True), self.has_history
+        before, seen = past.distribution(draws, own_sites=True), self.has_history
         logs, site = before.own_log_means(rng), np.cumsum(past.first)[np.cumsum(known) - 1] - 1
         starts = np.flatnonzero(past.first)
         if not self.is_sampled:  # as much of its effect as carries over to the row's regressors
@@ -150,12 +152,12 @@ class Predictor:
             shape, rate = (x[:, site] for x in past._lasting(before, np.exp(logs)))
             eta = eta + seen * np.log(shape / rate)
             dispersion = np.where(seen, 1 / shape, dispersion)
-        return CountLaw(self.outcome, law.draws, eta, variance, dispersion)
+        return CountDistribution(self.outcome, dist.draws, eta, variance, dispersion)
 
-    def _lasting(self, law: CountLaw, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _lasting(self, dist: CountDistribution, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The shape and rate of each site's gamma effect, given its counts and their means."""
         starts, seen = np.flatnonzero(self.first), ~np.isnan(self.outcome)
-        shape = 1 / np.maximum(np.broadcast_to(law.dispersion, means.shape)[:, starts], 1e-9)
+        shape = 1 / np.maximum(np.broadcast_to(dist.dispersion, means.shape)[:, starts], 1e-9)
         counts, totals = (
             np.add.reduceat(x, starts, -1) for x in (np.nan_to_num(self.outcome), means * seen)
         )
@@ -166,9 +168,9 @@ class Predictor:
 
         Unless it passes, the dispersion is a gamma effect that lasts, as in empirical Bayes.
         """
-        law = self.law(draws, own_sites=True)
-        means = np.exp(law.own_log_means(rng))
-        if self.dispersion_passes or not law.dispersion.any():
+        dist = self.distribution(draws, own_sites=True)
+        means = np.exp(dist.own_log_means(rng))
+        if self.dispersion_passes or not dist.dispersion.any():
             return means
-        shape, rate = self._lasting(law, means)
+        shape, rate = self._lasting(dist, means)
         return means * rng.gamma(shape, 1 / rate)[:, np.cumsum(self.first) - 1]

@@ -40,6 +40,10 @@ class BoxCox(Options):
         "lambda_y", "lambda_x", "lambda_z", "beta_scaled", "half_life", "rho", "delta_scaled",
         "sigma_scaled", "Intercept_scaled", "Intercept", "beta", "delta", "sigma",
     )  # fmt: skip
+    nuisance = (
+        "lambda_y", "lambda_x", "lambda_z", "rho", "delta_scaled", "sigma_scaled",
+        "Intercept_scaled", "Intercept", "delta", "sigma",
+    )  # fmt: skip
 
     def graph(self, rows: Rows, priors: Priors) -> None:
         values = {name: graph.parameter(priors[name]) for name in priors if "lambda" in name}
@@ -92,5 +96,5 @@ class BoxCox(Options):
     components = findings.components
     expectation = expectation.expectation
     effects = term_effects
-    cautions = findings.cautions
+    checks = findings.checks
     design_matrix = findings.design_matrix

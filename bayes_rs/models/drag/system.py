@@ -15,6 +15,7 @@ from bayes_rs.core.model import Model
 from bayes_rs.errors import InputError, listing
 from bayes_rs.formulas.wilkinson import Term
 from bayes_rs.models.drag.expectation import System
+from bayes_rs.models.drag.findings import checks
 from bayes_rs.models.drag.model import BoxCox
 from bayes_rs.models.drag.tracing import system_effects
 from bayes_rs.tables.rows import Rows
@@ -132,3 +133,5 @@ class Drag(Composite):
             layers = {name: model for name, model in self.layers.items() if name != "exposure"}
             targets = {f"{outcome_name(model)}, in all": (name,) for name, model in layers.items()}
         return system_effects(inference, targets, self.exposure_name)
+
+    checks = checks

@@ -23,14 +23,14 @@ def forecast_rows(model: Options, inference: Inference, future: Rows) -> Forecas
     future.refuse(given <= 0, f"The scenario's {model.exposure} is not positive", "Correct it.")
     future = future.only(model.inputs)
     both = future.join(replace(future, measure=future.measure + TRAFFIC))
-    rows, where, laws = predictive.extended_laws(inference, both)
+    rows, where, distributions = predictive.extended_distributions(inference, both)
     rng = inference.rng("predict")
-    law: Any
+    dist: Any
     blocks: list[np.ndarray] = []
-    for law in laws:
-        law.outcome = np.tile(rows.outcome, (law.draws, 1))
-        law.outcome[:, where[horizon:]] = given[sum(map(len, blocks)) :][: law.draws]
-        blocks.append(law.predict(rng)[:, where])
+    for dist in distributions:
+        dist.outcome = np.tile(rows.outcome, (dist.draws, 1))
+        dist.outcome[:, where[horizon:]] = given[sum(map(len, blocks)) :][: dist.draws]
+        blocks.append(dist.predict(rng)[:, where])
     deaths, traffic = np.split(np.concatenate(blocks), 2, axis=1)
     traffic = np.where(np.isnan(given), traffic, given)
     seen = past.with_set_aside()

@@ -11,7 +11,7 @@ from bayes_rs.formulas.priors import Priors
 from bayes_rs.models.effects import term_effects
 from bayes_rs.models.latent_risk import defaults, description, findings, forecasting
 from bayes_rs.models.latent_risk.options import DEATHS, Options
-from bayes_rs.models.state_space.structure import States, wave_matrix
+from bayes_rs.models.state_space.structure import State, StateEquation, system, wave_matrix
 from bayes_rs.tables.rows import Rows
 
 
@@ -32,12 +32,13 @@ class LatentRisk(Options):
     kind = "latent_risk"
     title = "Latent risk"
     reported = ("beta_exposure", "beta_risk", "sigma_irregular", "sigma_level", "sigma_slope")
+    nuisance = ("sigma_irregular", "sigma_level", "sigma_slope")
 
     def graph(self, rows: Rows, priors: Priors) -> None:
         noise, level, slope = (
             graph.parameter(priors[f"sigma_{n}"]) for n in ("irregular", "level", "slope")
         )
-        arrays, scales, states = self.design_arrays(rows), self.scales(rows), States(rows)
+        arrays, scales, states = self.design_arrays(rows), self.scales(rows), {}
         # Traffic sees exposure. Deaths see exposure and risk.
         sees = {"exposure": np.ones(len(rows)), "risk": (rows.measure == DEATHS).astype(float)}
         mean, loadings = 0.0, []
@@ -50,13 +51,12 @@ class LatentRisk(Options):
             if f"seasonal_{part}" in priors:
                 own += wave_matrix(rows) @ graph.parameter(priors[f"seasonal_{part}"])
             mean += seen * own
-            trend = (
-                states.add(level[i], scales[part].level),
-                states.add(slope[i], scales[part].slope),
-            )
-            states.transitions[trend] = 1.0  # a local linear trend
+            mu, nu = State("level", i), State("slope", i)  # a local linear trend
+            states[mu] = StateEquation({mu: 1.0, nu: 1.0}, level[i], scales[part].level)
+            states[nu] = StateEquation({nu: 1.0}, slope[i], scales[part].slope)
             loadings += [seen, np.zeros_like(seen)]
-        errors = states.system(np.transpose(loadings), graph.by_row(noise, rows.measure) ** 2)
+        variance = graph.by_row(noise, rows.measure) ** 2
+        errors = system(rows, list(states), states, np.transpose(loadings), variance)
         graph.gaussian_series(rows, mean, errors, "log")
 
     parameters = defaults.parameters

@@ -45,11 +45,11 @@ def of_risk(model: RiskOptions, rows: Rows) -> list[str]:
     exponent = f"log_risk + rate * (t - {model.years(rows)[1]:g})"
     if model.cycles:
         exponent += " + cycles"
-    law, errors = "NegativeBinomial(mu), with variance mu + dispersion * mu^2", []
+    dist, errors = "NegativeBinomial(mu), with variance mu + dispersion * mu^2", []
     if model.errors != "iid":
-        law, errors = "Poisson(mu * exp(z[t]))", EQUATIONS[model.errors]
+        dist, errors = "Poisson(mu * exp(z[t]))", EQUATIONS[model.errors]
     return [
-        f"{model.fatalities} ~ {law}",
+        f"{model.fatalities} ~ {dist}",
         f"mu = {typical:.4g} * ({model.volume} / {typical:.4g}) ** {power} * exp({exponent})",
         *_cycles(model),
         *errors,

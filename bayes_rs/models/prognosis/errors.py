@@ -14,7 +14,7 @@ import numpy as np
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pt
-from bayes_rs.distributions.gaussian_law import System
+from bayes_rs.distributions.gaussian_distribution import System
 from bayes_rs.formulas.priors import (
     POSITIVE,
     SIGNED_UNIT,
@@ -24,7 +24,7 @@ from bayes_rs.formulas.priors import (
     Priors,
     half_normal,
 )
-from bayes_rs.models.state_space.structure import States
+from bayes_rs.models.state_space.structure import State, StateEquation, system
 from bayes_rs.tables.rows import Rows
 
 type Kind = Literal["iid", "ar1", "drifting"]
@@ -71,11 +71,13 @@ class Errors:
     def system(self) -> System:
         if self.kind != "drifting":
             return graph.autoregression(self.rows, self.phi, self.sigma)
-        states = States(self.rows)
-        level = states.add(self.sigma, pt.sqrt(self._step_variance(1)))
-        slope = states.add(self.sigma_slope, pt.sqrt(self._slope_variance))
-        states.transitions |= {(level, slope): 1.0, (slope, slope): self.damping}
-        return states.system(np.array([1.0, 0.0]), 0.0, trend=True)
+        level, slope = State("level"), State("slope")
+        first_level, first_slope = pt.sqrt(self._step_variance(1)), pt.sqrt(self._slope_variance)
+        states = {
+            level: StateEquation({level: 1.0, slope: 1.0}, self.sigma, first_level),
+            slope: StateEquation({slope: self.damping}, self.sigma_slope, first_slope),
+        }
+        return system(self.rows, list(states), states, np.array([1.0, 0.0]), 0.0, is_a_trend=True)
 
     @property
     def _slope_variance(self) -> Tensor:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 
-from bayes_rs.core.findings import Alarm, Caution, Finding
+from bayes_rs.core.checks import Check, Level, Topic, Words, worth_knowing
+from bayes_rs.core.findings import Finding
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.pointwise import rough_residuals
 from bayes_rs.core.predictive import fitted_curve
@@ -15,6 +17,7 @@ from bayes_rs.models.effects import trend
 from bayes_rs.models.equation import Equation, Terms
 from bayes_rs.models.prognosis.cycles import Cyclic
 from bayes_rs.models.prognosis.options import GrowthOptions, RiskOptions
+from bayes_rs.wording import chance, estimate
 
 
 def growth_components(model: GrowthOptions, inference: Inference) -> dict[str, np.ndarray]:
@@ -22,7 +25,7 @@ def growth_components(model: GrowthOptions, inference: Inference) -> dict[str, n
 
 
 def risk_components(model: RiskOptions, inference: Inference) -> dict[str, np.ndarray]:
-    means = inference.collect(lambda law: law.mean, 1000)
+    means = inference.collect(lambda dist: dist.mean, 1000)
     return {"trend": means if model.errors == "iid" else np.exp(means)}
 
 
@@ -40,8 +43,8 @@ def risk_expectation(model: RiskOptions, inference: Inference) -> Equation:
     @functools.cache
     def means() -> np.ndarray:
         if model.errors == "iid":
-            return inference.collect(lambda law: law.mean, most)
-        return inference.collect(lambda law: np.exp(law.mean + law.latent), most)
+            return inference.collect(lambda dist: dist.mean, most)
+        return inference.collect(lambda dist: np.exp(dist.mean + dist.latent), most)
 
     return Equation(rows, [terms], True, inference.kept(most), means)
 
@@ -59,25 +62,53 @@ def of_risk(model: RiskOptions, inference: Inference) -> list[Finding]:
     return [trend(model.fatalities, "risk_trend", rate, logged=True, holding=model.volume)]
 
 
-def growth_cautions(model: GrowthOptions, inference: Inference) -> list[Caution]:
-    found, rows = cycle_cautions(model, inference), inference.rows
+def growth_checks(model: GrowthOptions, inference: Inference, words: Words) -> Iterator[Check]:
+    rows = inference.rows
     ahead = (inference.draws()["inflection"] > rows.calendar.years(rows.time).max()).mean()
     if ahead > 0.1:
-        found.insert(0, Caution("before_inflection", {"probability": ahead}))
-    return found
+        yield worth_knowing(
+            "Saturation",
+            f"The data may stop before growth is at its fastest (probability {chance(ahead)}), so "
+            "saturation rests on the curve's shape and the prior.",
+            "the level of saturation and the long forecast",
+            "Try another curve, and a prior that you can defend, such as one on vehicles per "
+            "person.",
+            gist="The data do not yet show where growth will level off.",
+        )
+    yield from cycle_checks(model, inference, words)
 
 
-def cycle_cautions(model: Cyclic, inference: Inference) -> list[Caution]:
-    found, rows, span = [], len(inference.rows), np.ptp(model.years(inference.rows)[0])
+def cycle_checks(model: Cyclic, inference: Inference, words: Words) -> Iterator[Check]:
+    rows, span = len(inference.rows), np.ptp(model.years(inference.rows)[0])
     size = sum(len(parameter.priors) for parameter in inference.priors.values())
     if model.cycles and size > rows / 3:
-        found.append(Caution("many_parameters", {"parameters": size, "rows": rows}))
+        text = f"{size} parameters are many for {rows} rows, so the curve may follow noise."
+        yield worth_knowing(
+            "Many parameters", text, "the forecast", "Try fewer cycles.", Topic.FORECAST
+        )
     period = inference.draws()["period"] if model.searches else np.atleast_1d(model.period)
     if model.cycles and np.median(period) > span / 2:
-        found.append(Caution("cycle_not_repeated", {"period": period, "span": span}))
+        length = estimate(period, of="years") if len(period) > 1 else f"{period[0]:g} years"
+        yield worth_knowing(
+            "Cycles",
+            f"The longest cycle lasts {length} and the data span {span:.0f} years, so it has not "
+            "been seen to repeat.",
+            "the forecast",
+            "Compare it with one that has cycles=0.",
+            Topic.FORECAST,
+        )
     if model.searches and (sides := rival_periods(period)):
-        found.append(Caution("rival_periods", {"shorter": sides[0], "longer": sides[1]}))
-    return found
+        first, second = (
+            f"about {np.median(side):.1f} years (probability {chance(len(side) / len(period))})"
+            for side in sides
+        )
+        yield worth_knowing(
+            "Rival periods",
+            f"The longest cycle may last {first} or {second}. The table of parameters averages "
+            "over both, and may describe neither. Forecasts weigh them rightly.",
+            "the cycles' period, amplitudes and peaks",
+            "To quote those, fit again with a range for `period` that holds only one of the two.",
+        )
 
 
 def rival_periods(period: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -93,17 +124,20 @@ def rival_periods(period: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     return period[shorter], period[~shorter]
 
 
-def growth_alarms(model: GrowthOptions, inference: Inference) -> list[Alarm]:
+def growth_warnings(model: GrowthOptions, inference: Inference) -> list[Check]:
     doubt = _implausible(model, inference)
     if not doubt:
-        return error_alarms(model, inference)
+        return error_warnings(model, inference)
     text = f"The saturation of {model.volume} is implausible or out of the data's reach: {doubt}."
     advice = (
         "Do not quote it, or a long forecast, without a prior on `saturation` or "
         "`saturation_per_person` that you can defend."
     )
-    alarm = Alarm("Saturation", text, advice, "the level of saturation or the long forecast")
-    return [alarm, *error_alarms(model, inference)]
+    affects = "the level of saturation or the long forecast"
+    return [
+        Check("Saturation", Level.DO_NOT_USE, text, affects, advice),
+        *error_warnings(model, inference),
+    ]
 
 
 def _implausible(model: GrowthOptions, inference: Inference) -> str:
@@ -121,7 +155,7 @@ def _implausible(model: GrowthOptions, inference: Inference) -> str:
     return ""
 
 
-def error_alarms(model: Cyclic, inference: Inference) -> list[Alarm]:
+def error_warnings(model: Cyclic, inference: Inference) -> list[Check]:
     if model.errors != "iid":
         return []
     residuals, adjacent = rough_residuals(inference), inference.rows.steps[1:] == 1
@@ -132,4 +166,6 @@ def error_alarms(model: Cyclic, inference: Inference) -> list[Alarm]:
         f"The errors of {inference.rows.name} carry over from one period to the next (correlation "
         f"{carried:.2f}), and errors='iid' says that they do not, so intervals are far too narrow."
     )
-    return [Alarm("Errors", problem, "For forecasts, give errors='drifting'.", "the intervals")]
+    advice = "For forecasts, give errors='drifting'."
+    gist = "The series strays from its curve for longer than the model allows."
+    return [Check("Errors", Level.DO_NOT_USE, problem, "the intervals", advice, gist=gist)]

@@ -41,6 +41,9 @@ class Growth(GrowthOptions):
         "saturation", "saturation_per_person", "rate", "inflection", "asymmetry", "period",
         "amplitude", "peak", "phi", "sigma", "sigma_slope", "damping",
     )  # fmt: skip
+    nuisance = (
+        "amplitude", "peak", "phi", "sigma", "sigma_slope", "damping",
+    )  # fmt: skip
 
     def graph(self, rows: Rows, priors: Priors) -> None:
         saturation = self._saturation(rows, priors)
@@ -90,6 +93,6 @@ class Growth(GrowthOptions):
     remedy = description.remedy
     components = findings.growth_components
     expectation = findings.growth_expectation
-    cautions = findings.growth_cautions
-    alarms = findings.growth_alarms
+    checks = findings.growth_checks
+    warnings = findings.growth_warnings
     main_findings = findings.of_growth

@@ -37,6 +37,9 @@ class RiskDecay(RiskOptions):
         "log_risk", "rate", "power", "period", "amplitude", "peak", "dispersion", "phi", "sigma",
         "sigma_slope", "damping",
     )  # fmt: skip
+    nuisance = (
+        "amplitude", "peak", "dispersion", "phi", "sigma", "sigma_slope", "damping",
+    )  # fmt: skip
 
     def graph(self, rows: Rows, priors: Priors) -> None:
         dispersion = graph.parameter(priors["dispersion"]) if self.errors == "iid" else None
@@ -61,6 +64,6 @@ class RiskDecay(RiskOptions):
     remedy = description.remedy
     components = findings.risk_components
     expectation = findings.risk_expectation
-    cautions = findings.cycle_cautions
-    alarms = findings.error_alarms
+    checks = findings.cycle_checks
+    warnings = findings.error_warnings
     main_findings = findings.of_risk

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from bayes_rs.core.abilities import expectation_of
-from bayes_rs.core.findings import Cause, Caution, Effect
+from bayes_rs.core.checks import Check, Words, worth_knowing
+from bayes_rs.core.findings import Cause, Effect, Step
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import fitted_curve
 from bayes_rs.formulas.formula import parse_formula
@@ -26,10 +27,10 @@ def expectation(model: Options, inference: Inference) -> Equation:
     """In the nonlinear form errors add to the curve, so the curve is what the terms multiply."""
     rows, draws = inference.rows, inference.draws()
     vehicles, population = f"`{model.vehicles}`", f"`{model.population}`"
-    law = parse_formula(f"__risk__ ~ log({vehicles} / {population}) + offset(log({vehicles}))")
+    formula = parse_formula(f"__risk__ ~ log({vehicles} / {population}) + offset(log({vehicles}))")
     each = draws["beta"].reshape(len(draws["beta"]), -1)
     typical = draws.get("beta_mean", each.mean(axis=1))[:, None]
-    curve = Terms(law, rows, typical, by_group={0: each - typical} if model.group else {})
+    curve = Terms(formula, rows, typical, by_group={0: each - typical} if model.group else {})
     most = inference.affordable(len(rows))
     on_curve = functools.cache(lambda: fitted_curve(inference, most))
     return Equation(
@@ -43,32 +44,44 @@ def expectation(model: Options, inference: Inference) -> Equation:
 
 def effects(model: Options, inference: Inference) -> list[Effect]:
     """The law's own term is quoted as the paper does: on risk, and not on deaths."""
-    law, *others = measured(expectation_of(inference))
-    only_in_the_law = {model.vehicles, model.population} - set(model.terms.variables)
-    others = [x for x in others if not (x.quantity.whole and x.quantity.term in only_in_the_law)]
+    curve, *others = measured(expectation_of(inference))
+    only_in_the_curve = {model.vehicles, model.population} - set(model.terms.variables)
+    others = [x for x in others if not (x.quantity.whole and x.quantity.term in only_in_the_curve)]
     found = [effect for own in others for effect in own.effects()]
     if model.group and "beta_mean" not in inference.posterior:  # no group is typical
         return distinct(found)
-    return distinct([*_of_motorisation(model, law), *found])
+    return distinct([*_of_motorisation(model, curve), *found])
 
 
-def _of_motorisation(model: Options, law: Measured) -> list[Effect]:
-    law = replace(law, quantity=replace(law.quantity, term="motorisation", scope=()))
+def _of_motorisation(model: Options, curve: Measured) -> list[Effect]:
+    curve = replace(curve, quantity=replace(curve.quantity, term="motorisation", scope=()))
     cause = Cause("rise_per_person", model.vehicles)
-    return [law.elasticity(), replace(law.main(), subject="risk", cause=cause)]
+    return [curve.elasticity(), replace(curve.main(), subject="risk", cause=cause)]
 
 
 def group_effects(model: Options, inference: Inference) -> list[Effect]:
     return _of_motorisation(model, replace(measured(expectation_of(inference))[0], by_group=True))
 
 
-def cautions(model: Options, inference: Inference) -> list[Caution]:
-    found = [Caution("motorisation_follows_time")]
+def checks(model: Options, inference: Inference, words: Words) -> Iterator[Check]:
+    yield worth_knowing(
+        "Motorisation and time",
+        "Motorisation rose with time, so its effect also holds all else that changed meanwhile.",
+        "the effect of motorisation and any forecast, but not the standing",
+        "Do not read it as a cause. For forecasts, compare a damped trend in a backtest.",
+    )
     asked = model.breaks.values() if isinstance(model.breaks, Mapping) else [model.breaks]
     count = sum(len(periods) if isinstance(periods, tuple) else 1 for periods in asked)
     if left := count - len(model.before_breaks(inference.rows)):
-        found.append(Caution("breaks_left_out", {"count": left}))
-    return found
+        text = f"{left} of the breaks have no data on one side, and are not in the fit."
+        yield worth_knowing("Breaks", text, "the curves of those series", "Check their dates.")
+
+
+def marked_steps(model: Options, inference: Inference) -> list[Step]:
+    """With no sizes, as a shift in risk may be one in the count of deaths or of vehicles."""
+    rows = inference.rows
+    lasts = [np.flatnonzero(before)[-1] for before in model.before_breaks(rows).values()]
+    return [Step(int(rows.group[last]), int(rows.time[last + 1])) for last in lasts]
 
 
 def risk_at(model: Options, inference: Inference, motorisation: float) -> np.ndarray:

@@ -39,6 +39,10 @@ class Smeed(Options):
         *(f"{name}_{moment}" for name in POOLED for moment in ("mean", "sd")),
         "alpha", "beta", "gamma", "phi", "omega", "sigma", "shift",
     )  # fmt: skip
+    nuisance = (
+        "log_risk_sd", "beta_sd", "log_sigma_mean", "log_sigma_sd", "phi", "omega", "sigma",
+        "shift",
+    )  # fmt: skip
 
     def graph(self, rows: Rows, priors: Priors) -> None:
         arrays, dims = self.design_arrays(rows), "group" if self.group else None
@@ -87,5 +91,6 @@ class Smeed(Options):
     expectation = findings.expectation
     effects = findings.effects
     group_effects = findings.group_effects
-    cautions = findings.cautions
+    checks = findings.checks
+    marked_steps = findings.marked_steps
     risk_at = findings.risk_at

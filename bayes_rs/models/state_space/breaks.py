@@ -18,7 +18,7 @@ from bayes_rs.tables.rows import Rows
 LIMIT = 4.0
 
 
-class Mark(NamedTuple):
+class Break(NamedTuple):
     group: int
     """-1 for a shock that all groups share."""
     time: int
@@ -37,7 +37,7 @@ class Mark(NamedTuple):
         return -(own & (rows.time < self.time)).astype(float)
 
 
-def find_marks(rows: Rows, changes: Changes) -> tuple[Mark, ...]:
+def find_breaks_in(rows: Rows, changes: Changes) -> tuple[Break, ...]:
     group, scores = rows.group[changes.later], changes.sizes / np.sqrt(changes.variances)
     scores[~changes.large | (np.bincount(group)[group] < FEWEST_ROWS)] = 0
     # Where an intervention begins or ends, the change is for its own coefficient to explain.
@@ -46,16 +46,16 @@ def find_marks(rows: Rows, changes: Changes) -> tuple[Mark, ...]:
     return (*_shared_marks(changes.common), *own)
 
 
-def _shared_marks(common: pd.Series) -> list[Mark]:
+def _shared_marks(common: pd.Series) -> list[Break]:
     if len(common) < FEWEST_ROWS:
         return []
     odd = common[abs(common) > LIMIT * MAD * abs(common).median()]
-    return [Mark(-1, int(time), "step", float(size)) for time, size in odd.items()]
+    return [Break(-1, int(time), "step", float(size)) for time, size in odd.items()]
 
 
 def _group_marks(
     rows: Rows, later: np.ndarray, changes: np.ndarray, scores: np.ndarray
-) -> list[Mark]:
+) -> list[Break]:
     """A jump that the next row mostly undoes, or that mostly undoes the last, is a pulse."""
     found, left = [], abs(scores)
     while left.max() > LIMIT:
@@ -66,9 +66,9 @@ def _group_marks(
         if undoing:
             j = min(undoing, key=lambda j: changes[j] / changes[i])
             first, left[j] = min(i, j), 0
-            found.append(Mark(group, int(rows.time[later[first]]), "pulse", float(changes[first])))
+            found.append(Break(group, int(rows.time[later[first]]), "pulse", float(changes[first])))
             continue
-        found.append(Mark(group, int(rows.time[row]), "step", float(changes[i])))
+        found.append(Break(group, int(rows.time[row]), "step", float(changes[i])))
         if i + 1 not in near:  # the last row, which only time can tell from a pulse
             found.append(found[-1]._replace(kind="pulse"))
     return sorted(found)

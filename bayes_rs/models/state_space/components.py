@@ -15,10 +15,10 @@ def draw_states(inference: Inference) -> tuple[np.ndarray, np.ndarray, np.ndarra
     """The signal (mean plus states), what is left of the errors, and the states by row."""
     rng = inference.rng("states")
 
-    def draw(law: Any) -> np.ndarray:
-        states = law.system.draw_states(law.e, rng)
-        moved = law.system.signal(states)
-        return np.dstack([law.mean + moved, law.e - moved, states])
+    def draw(dist: Any) -> np.ndarray:
+        states = dist.system.draw_states(dist.e, rng)
+        moved = dist.system.signal(states)
+        return np.dstack([dist.mean + moved, dist.e - moved, states])
 
     drawn = inference.collect(draw, DRAWS)
     return drawn[..., 0], drawn[..., 1], drawn[..., 2:]

@@ -12,7 +12,7 @@ from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.formulas.priors import Parameter
 from bayes_rs.models.regression import least_squares_slope
 from bayes_rs.models.state_space.options import Options
-from bayes_rs.models.state_space.structure import States, wave_matrix
+from bayes_rs.models.state_space.structure import State, StateEquation, wave_matrix
 from bayes_rs.tables.rows import Rows
 
 # The share of `log_volatility_sd` that a group whose counts come in bursts has.
@@ -24,7 +24,9 @@ def slope(model: Options, rows: Rows, spec: Parameter, value: Mapping[str, Tenso
     if rows.groups:
         return graph.parameter(spec)
     fitted = rows.take(rows.known)
-    guess, spread = least_squares_slope(fitted, model.steadied(rows), [*_designs(model, fitted)])
+    guess, spread = least_squares_slope(
+        fitted, model.working_response(rows), [*_designs(model, fitted)]
+    )
     noise = value.get("sigma_irregular", 0.0) ** 2 + value.get("dispersion", 0.0)
     variance, span = spread * (noise + model.chance(rows)[rows.known].mean()), np.ptp(fitted.time)
     variance += value.get("sigma_level", 0.0) ** 2 / span
@@ -43,17 +45,17 @@ def volatility(model: Options, rows: Rows, value: Mapping[str, Tensor]) -> Tenso
         graph.add_groups(rows.groups)
     if "log_volatility_sd" not in value:
         return 1.0
-    group, changes, luck = _changes(model, rows)
+    group, changes, chance = _changes(model, rows)
     periods = np.bincount(group, minlength=len(rows.groups))
-    total, luck = (
-        np.bincount(group, x, len(periods)) / np.maximum(periods, 1) for x in (changes**2, luck)
+    total, chance = (
+        np.bincount(group, x, len(periods)) / np.maximum(periods, 1) for x in (changes**2, chance)
     )
-    own = np.maximum(total - luck, np.maximum(0.1 * total, 1e-3 * total.mean()) + 1e-300)
+    own = np.maximum(total - chance, np.maximum(0.1 * total, 1e-3 * total.mean()) + 1e-300)
     # Changes that chance could have made say next to nothing of a group's volatility.
-    blur = 2 * luck * np.sqrt(3 / np.maximum(periods, 1))
-    clear = np.maximum(total - luck - blur, 0)
+    blur = 2 * chance * np.sqrt(3 / np.maximum(periods, 1))
+    clear = np.maximum(total - chance - blur, 0)
     guess = (np.log(own + blur) - pt.log(variance_of_changes(value) + blur)) / 2
-    precision = 1.5 * periods * (clear / (clear + luck + 1e-300)) ** 2
+    precision = 1.5 * periods * (clear / (clear + chance + 1e-300)) ** 2
     precision = np.where(model.burst_dispersions(rows) > 0, 0, precision)
     logs = graph.pooled("volatility", 0.0, value["log_volatility_sd"], guess, precision)
     if model.bursts(rows):  # a group's bursts are no sign that its trend moves more than others'
@@ -70,7 +72,7 @@ def variance_of_changes(value: Mapping[str, Tensor]) -> Tensor:
 def _changes(model: Options, rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each adjacent pair of rows: its group, its unexplained change, and chance's variance."""
     response, chance, fitted = (
-        model.steadied(rows),
+        model.working_response(rows),
         model.chance(rows)[rows.known],
         rows.take(rows.known),
     )
@@ -98,7 +100,7 @@ def departures(
 ) -> Tensor:
     """Groups by columns of X, each Normal(0, sd), standardised by a rough regression."""
     fitted, chance = rows.take(rows.known), model.chance(rows)[rows.known]
-    X, response = (X[0] if X.ndim == 3 else X)[rows.known], model.steadied(rows)
+    X, response = (X[0] if X.ndim == 3 else X)[rows.known], model.working_response(rows)
     guess, precision = np.zeros((2, len(rows.groups), X.shape[1]))
     for number, series in enumerate(fitted.series().values()):
         if len(series) < X.shape[1] + 4:
@@ -119,12 +121,19 @@ def departures(
     return pm.Deterministic(name, own, dims=("group", dim))
 
 
-def sampled_signal(states: States, Z: np.ndarray, mean: Tensor, dispersion: Tensor) -> Tensor:
+def sampled_signal(
+    rows: Rows,
+    states: list[State],
+    equations: Mapping[State, StateEquation],
+    Z: np.ndarray,
+    mean: Tensor,
+    dispersion: Tensor,
+) -> Tensor:
     """Z . states in each row, for counts: the Kalman filter can only integrate normal data.
 
     The first state must be the level. It comes last here, and takes up what the others leave.
     """
-    rows, model = states.rows, pm.modelcontext(None)
+    model, into_level = pm.modelcontext(None), equations[states[0]].carries
     logs, size = working_counts(rows)
     guess, precision = logs - mean, pt.as_tensor(1 / (1 / size + dispersion))
     # One cell a period, gaps included, group after group.
@@ -138,7 +147,7 @@ def sampled_signal(states: States, Z: np.ndarray, mean: Tensor, dispersion: Tens
         model.add_coord("row", length=len(rows))
 
     def path(i: int, guess: Tensor = nothing, precision: Tensor = nothing) -> Tensor:
-        shock, start = states.shocks[i], states.starts[i]
+        carries, shock, start = equations[states[i]]
         if isinstance(shock, float) and shock == 0:
             if isinstance(start, float) and start == 0:
                 return pt.zeros(len(group))
@@ -148,15 +157,15 @@ def sampled_signal(states: States, Z: np.ndarray, mean: Tensor, dispersion: Tens
             return graph.by_row(start * unit, group) + nothing
         shock, start = (graph.by_row(pt.as_tensor(sd), group) for sd in (shock, start))
         sd = later * shock + (1 - later) * (start + 1e-9)
-        carry = later * states.transitions[i, i]
+        carry = later * carries[states[i]]
         return graph.latent_path(f"state_{i}_raw", carry, sd, guess, precision, "cell")
 
     signal = pt.zeros(len(rows))
-    for i in range(1, len(states.shocks)):
+    for i in range(1, len(states)):
         values = path(i)
-        if (0, i) in states.transitions:  # a slope, which adds up in the level
+        if states[i] in into_level:  # a slope, which adds up in the level
             lagged = pt.concatenate([values[:1], values[:-1]])
-            signal += graph.recurrence(later * states.transitions[0, 0], later * lagged)[cell]
+            signal += graph.recurrence(later * into_level[states[0]], later * lagged)[cell]
         else:
             signal += Z[:, i] * values[cell]
     seen = np.isin(np.arange(len(group)), cell)

@@ -56,12 +56,12 @@ def _observation(model: Options, rows: Rows, shares: bool) -> list[str]:
         parts.append("seasonal[t]")
     right = " + ".join(parts + model.right_side(rows))
     if model.is_counted(rows):
-        law = f"{rows.name} ~ Poisson(mu), as most of its values are whole numbers"
-        return [law, f"log(mu) = {right} + Normal(0, sigma_irregular)"]
+        dist = f"{rows.name} ~ Poisson(mu), as most of its values are whole numbers"
+        return [dist, f"log(mu) = {right} + Normal(0, sigma_irregular)"]
     if model.family == "normal":
         return [f"{model.parsed.response.text} = {right} + Normal(0, sigma_irregular)"]
-    law = "Poisson(mu)" if model.family == "poisson" else "NegativeBinomial(mu, dispersion)"
-    return [f"{rows.name} ~ {law}", f"log(mu) = {right}"]
+    dist = "Poisson(mu)" if model.family == "poisson" else "NegativeBinomial(mu, dispersion)"
+    return [f"{rows.name} ~ {dist}", f"log(mu) = {right}"]
 
 
 def _trend(model: Options, rows: Rows) -> list[str]:
@@ -99,8 +99,8 @@ def method(model: Options, rows: Rows, say: Say) -> str:
         )
     outcome = f"the logarithm of {say(rows.name)}" if model.logged else say(rows.name)
     if model.family != "normal" or model.is_counted(rows):
-        law = "negative binomial" if model.family == "negative_binomial" else "Poisson"
-        outcome = f"{say(rows.name)} as {law} counts, and the logarithm of their mean"
+        dist = "negative binomial" if model.family == "negative_binomial" else "Poisson"
+        outcome = f"{say(rows.name)} as {dist} counts, and the logarithm of their mean"
     varying = in_words(map(say, model.varying))
     return prose.sentences(
         f"We modelled {outcome} by a structural time series (Commandeur et al. 2013; Durbin and "
@@ -144,7 +144,7 @@ def remedy(model: Options, rows: Rows, problem: Problem) -> str:
         return "Try an Arima with autoregressive terms." if not model.group else ""
     if not model.logged:
         return f"Try log({rows.name}) as the response."
-    if model.family == "poisson":
+    if model.family == "poisson" and problem == "excess":
         return "Try family='negative_binomial'."
     small = model.family == "normal" and not model.group and are_counts(rows.outcome)
     return (

@@ -11,10 +11,9 @@ import pandas as pd
 
 from bayes_rs.core import graph
 from bayes_rs.core.abilities import components_of
-from bayes_rs.core.findings import Alarm, Caution, Effect, Finding
+from bayes_rs.core.findings import Captioned, Effect, Finding, Step
 from bayes_rs.core.inference import Inference
-from bayes_rs.core.predictive import extended_laws, row_numbers
-from bayes_rs.models import shapes
+from bayes_rs.core.predictive import extended_distributions, row_numbers
 from bayes_rs.models.effects import change, effects_by_group, trend
 from bayes_rs.models.equation import Equation, Terms
 from bayes_rs.models.provisional import drawn_shares, shortfall
@@ -24,6 +23,7 @@ from bayes_rs.models.state_space.panel import catching_up
 from bayes_rs.models.state_space.structure import one_season, wave_matrix
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.rows import Rows
+from bayes_rs.wording import INTERVALS
 
 _RANKED_DRAWS = 2000
 
@@ -52,13 +52,14 @@ def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:
             wave_matrix(rows).T, np.moveaxis(draws["own_seasonal"], -1, 0), strict=True
         ):
             found["seasonal"] = found["seasonal"] + wave * own[:, rows.group]
-    for loading, state in zip(model.loadings(rows), np.moveaxis(states, -1, 0), strict=True):
-        if loading.component == "slope":
-            found["slope"] = found["slope"] + state
-        elif loading.component == "seasonal":
-            found["seasonal"] = found.get("seasonal", 0) + state * loading.values
-        elif loading.component == "beta":
-            found[f"beta[{labels[loading.column]}]"] = draws["beta"][:, [loading.column]] + state
+    paths = np.moveaxis(states, -1, 0)
+    for (state, loading), path in zip(model.loadings(rows).items(), paths, strict=True):
+        if state.component in ("slope", "group_slope"):
+            found["slope"] = found["slope"] + path
+        elif state.component == "seasonal":
+            found["seasonal"] = found.get("seasonal", 0) + path * loading
+        elif state.component == "beta":
+            found[f"beta[{labels[state.number]}]"] = draws["beta"][:, [state.number]] + path
     level = signal - found.get("seasonal", 0)
     found["trend"] = np.exp(level) if model.logged else level
     if model.family == "normal":
@@ -90,7 +91,7 @@ def expectation(model: Options, inference: Inference) -> Equation:
 def _mean_counts(model: Options, inference: Inference) -> np.ndarray:
     """Draws of the mean that each count came from."""
     if model.family != "normal":
-        so_far = inference.collect(lambda law: np.exp(law.mean + law.latent), DRAWS)
+        so_far = inference.collect(lambda dist: np.exp(dist.mean + dist.latent), DRAWS)
         return so_far / drawn_shares(inference.rows, inference.draws(DRAWS))
     parts, rows, draws = components_of(inference), inference.rows, inference.draws(DRAWS)
     variance = (draws["sigma_irregular"][:, None] * draws["volatility"][:, rows.group]) ** 2
@@ -114,10 +115,10 @@ def underlying(model: Options, inference: Inference, cells: Rows) -> np.ndarray:
     """The smoothed signal, less any freak period that was marked."""
     fitted, rng = inference.rows, inference.rng("underlying")
     absent = cells.take(row_numbers(fitted, cells) < 0)
-    rows, _, laws = extended_laws(inference, absent, _RANKED_DRAWS)
+    rows, _, distributions = extended_distributions(inference, absent, _RANKED_DRAWS)
     wanted, blocks = row_numbers(rows, cells), []
-    for law in cast(Iterator[Any], laws):
-        signal = law.mean + law.system.signal(law.system.draw_states(law.e, rng))
+    for dist in cast(Iterator[Any], distributions):
+        signal = dist.mean + dist.system.signal(dist.system.draw_states(dist.e, rng))
         blocks.append(signal[:, wanted])
     shares = drawn_shares(rows, inference.draws(_RANKED_DRAWS))
     signal = np.concatenate(blocks) + shortfall(rows, model.logged, shares)[:, wanted]
@@ -127,43 +128,15 @@ def underlying(model: Options, inference: Inference, cells: Rows) -> np.ndarray:
     return np.exp(signal) if model.logged else signal
 
 
-def cautions(model: Options, inference: Inference) -> list[Caution]:
-    rows, found = inference.rows, []
-    if marks := model.marks(rows):
-        places = [(rows.groups[mark.group], rows.calendar.text(mark.time)) for mark in marks]
-        found.append(Caution("marked_breaks", {"places": list(dict.fromkeys(places))}))
-    if bursts := model.bursts(rows):
-        found.append(Caution("bursts", {"groups": list(bursts)}))
-    if shocks := model.marks(rows, shared=True):
-        periods = [rows.calendar.text(mark.time) for mark in shocks]
-        found.append(Caution("shared_shocks", {"periods": periods}))
-    if model.group and rows.calendar.text(rows.time.max())[:4] in ("2020", "2021"):
-        found.append(Caution("ends_in_pandemic"))
-    return found
+def marked_steps(model: Options, inference: Inference) -> list[Step]:
+    return [
+        Step(mark.group, mark.time, inference.draws()["shift"][:, i], model.logged)
+        for i, mark in enumerate(model.marks(inference.rows))
+        if mark.kind == "step"
+    ]
 
 
-def doubts(model: Options, inference: Inference) -> list[Alarm]:
-    """Of each intervention with one coefficient, whose jumps differ between the groups."""
-    rows, X = inference.rows, model.parsed.regressors(inference.rows)
-    found, changes = shapes.doubts(X, inference), model.changes(rows) if model.group else None
-    common = set(range(len(X.columns))) - {
-        *model.random_columns(rows),
-        *model.varying_columns(rows),
-    }
-    for i in sorted(common - set(X.shapes)) if changes else ():
-        if changes and X.kinds[i] in ("indicator", "phased") and changes.differ(rows, i):
-            term = X.columns[i].term
-            problem = (
-                f"The effect of {X.labels[i]} differs between the groups by more than chance, and "
-                "the model gives all of them the same one."
-            )
-            advice = f"Give random={[*model.random, term]!r}, so that each has its own."
-            affects = f"the effect of {X.labels[i]}, and what it avoided"
-            found.append(Alarm("One effect for all", problem, advice, affects))
-    return found
-
-
-def tables(model: Options, inference: Inference) -> dict[str, pd.DataFrame]:
+def tables(model: Options, inference: Inference) -> dict[str, Captioned]:
     found = {}
     if model.group and model.slope:
         found["current_trend"] = _current_trends(model, inference)
@@ -172,22 +145,26 @@ def tables(model: Options, inference: Inference) -> dict[str, pd.DataFrame]:
     return found
 
 
-def _breaks(model: Options, inference: Inference) -> pd.DataFrame:
+def _breaks(model: Options, inference: Inference) -> Captioned:
     rows, shift = inference.rows, change("", inference.draws()["shift"], model.logged)
     keys = [(rows.groups[m.group], rows.calendar.text(m.time), m.kind) for m in model.marks(rows)]
     index = pd.MultiIndex.from_tuples(keys, names=["group", "period", "kind"])
-    table = pd.DataFrame(interval(shift.draws), index)
-    table.attrs["unit"] = shift.unit
-    return table
+    caption = f"A step lasts, and a pulse is of one period. {INTERVALS}"
+    headings = {"median": "Change, %" if shift.unit else "Change"}
+    return Captioned(pd.DataFrame(interval(shift.draws), index), "Breaks", caption, headings, True)
 
 
-def _current_trends(model: Options, inference: Inference) -> pd.DataFrame:
+def _current_trends(model: Options, inference: Inference) -> Captioned:
     ends = [series[-1] for series in inference.rows.series().values()]
     yearly = components_of(inference)["slope"][:, ends] * inference.rows.calendar.per_year
     trends = change("", yearly, model.logged)
     table = pd.DataFrame(interval(trends.draws), pd.Index(inference.rows.groups, name="group"))
-    table.attrs["unit"] = trends.unit
-    return table.sort_values("median")
+    return Captioned(
+        table.sort_values("median"),
+        "Each series' current trend",
+        f"The yearly change at the end of its data. {INTERVALS}",
+        {"median": "Change, %" if trends.unit else "Change"},
+    )
 
 
 def main_findings(model: Options, inference: Inference) -> list[Finding]:

@@ -13,6 +13,7 @@ from bayes_rs.formulas.priors import Priors
 from bayes_rs.models import provisional
 from bayes_rs.models.effects import term_effects
 from bayes_rs.models.state_space import (
+    checks,
     coordinates,
     defaults,
     description,
@@ -23,7 +24,7 @@ from bayes_rs.models.state_space import (
 )
 from bayes_rs.models.state_space.counting import local_means
 from bayes_rs.models.state_space.options import Options
-from bayes_rs.models.state_space.structure import States, seasonal_waves, wave_matrix
+from bayes_rs.models.state_space.structure import State, StateEquation, system, wave_matrix
 from bayes_rs.tables.rows import Rows
 
 
@@ -58,45 +59,50 @@ class StateSpace(Options):
         "sigma_shared_level", "sigma_shared_slope", "log_volatility_sd", "catch_up", "sd", "shift",
         "volatility", "share",
     )  # fmt: skip
+    nuisance = (
+        "Intercept", "slope_sd", "damping", "sigma_irregular", "dispersion", "sigma_level",
+        "sigma_slope", "sigma_seasonal", "sigma_beta", "sigma_shared_level", "sigma_shared_slope",
+        "log_volatility_sd", "sd", "shift", "volatility", "share",
+    )  # fmt: skip
 
     def graph(self, rows: Rows, priors: Priors) -> None:
+        # Priors. In a panel, each group's shocks are its `volatility` times the common sds.
         value = {name: graph.parameter(priors[name]) for name in defaults.SCALARS if name in priors}
         if "slope" in priors:
             value["slope"] = coordinates.slope(self, rows, priors["slope"], value)
-        mean = self._fixed_parts(rows, priors, value)
+
+        # The mean: all that does not move at random is a regressor, and needs no state.
+        mean = self._regression(rows, priors, value)
         volatility = coordinates.volatility(self, rows, value)
         if self.group:
             mean += panel.differences(self, rows, priors, value)
         if "sigma_shared_level" in priors:
             mean += shared.shared_path(self, rows, value, mean, volatility)
-        states, Z = (
-            self._moving_parts(rows, priors, value, volatility),
-            self.design_arrays(rows)["Z"],
-        )
 
-        if self.family != "normal":
-            dispersion, errors = (
-                value.get("dispersion", 0.0),
-                states.system(graph.data(Z, "Z"), 0.0),
-            )
-            latent = coordinates.sampled_signal(states, Z, mean, dispersion)
-            graph.latent_counts(rows, mean, latent, errors, dispersion)
+        # The observation equation: y = mean + Z . states + irregular.
+        states, Z = list(self.loadings(rows)), self.design_arrays(rows)["Z"]
+        equations = self._state_equations(rows, priors, value, volatility)
+        if self.family != "normal":  # the sum is a count's log mean, so the states are sampled
+            dispersion = value.get("dispersion", 0.0)
+            errors = system(rows, states, equations, graph.data(Z, "Z"), 0.0)
+            signal = coordinates.sampled_signal(rows, states, equations, Z, mean, dispersion)
+            graph.latent_counts(rows, mean, signal, errors, dispersion)
             return
 
-        # The Kalman filter integrates the states out.
-        noise = graph.by_row((volatility * value["sigma_irregular"]) ** 2, rows.group)
+        # Under a normal likelihood, the Kalman filter integrates the states out.
+        irregular = graph.by_row((volatility * value["sigma_irregular"]) ** 2, rows.group)
         if self.complete and not self.is_counted(rows):
-            noise += graph.data(provisional.reporting_variance(rows, self.logged))
-        only_trend = self.seasonal != "stochastic" and not self.varying
-        errors = states.system(graph.data(Z, "Z"), noise, only_trend)
+            irregular += graph.data(provisional.reporting_variance(rows, self.logged))
+        is_a_trend = self.seasonal != "stochastic" and not self.varying
+        errors = system(rows, states, equations, graph.data(Z, "Z"), irregular, is_a_trend)
         if self.is_counted(rows):
             bursts = self.burst_dispersions(rows)[rows.group]
             graph.counted_series(rows, mean, errors, local_means(rows), bursts)
         else:
             graph.gaussian_series(rows, mean, errors, self.parsed.link)
 
-    def _fixed_parts(self, rows: Rows, priors: Priors, value: Mapping[str, Tensor]) -> Tensor:
-        """What does not move is a regressor, and needs no state."""
+    def _regression(self, rows: Rows, priors: Priors, value: Mapping[str, Tensor]) -> Tensor:
+        """Equation 1, with the fixed slope of equation 3 and a fixed seasonal."""
         scales, slope = self.scales(rows), value.get("slope", 0.0)
         beta = spectral.shaped_coefficients(self, rows, priors, value)
         time = rows.time - scales.middles[rows.group]
@@ -108,38 +114,48 @@ class StateSpace(Options):
             return mean + self.intercept(rows, priors, beyond=slope * before)
         return mean + scales.centres[rows.group]
 
-    def _moving_parts(
+    def _state_equations(
         self, rows: Rows, priors: Priors, value: Mapping[str, Tensor], volatility: Tensor
-    ) -> States:
-        scales, states = self.scales(rows), States(rows)
-        if self.level == "stochastic":
-            level = states.add(shock=volatility * value["sigma_level"], start=scales.level)
-        else:
-            level = states.add(shock=0.0, start=scales.level if self.group else 0.0)
-        if self.catch_up:
-            states.transitions[level, level] = 1 - value["catch_up"]
-        if self.slope_moves:
+    ) -> dict[State, StateEquation]:
+        """Each state's next value. A state that the model lacks adds nothing to another's."""
+        scales, states, equations = self.scales(rows), self.loadings(rows), {}
+        level, slope, group_slope = State("level"), State("slope"), State("group_slope")
+
+        # Equations 3 and 6: level[t+1] = level[t] + slope[t] + Normal(0, sigma_level).
+        moves, kept = self.level == "stochastic", 1 - value["catch_up"] if self.catch_up else 1.0
+        equations[level] = StateEquation(
+            {level: kept, slope: 1.0, group_slope: 1.0},
+            shock=volatility * value["sigma_level"] if moves else 0.0,
+            start=scales.level if moves or self.group else 0.0,
+        )
+
+        # Equation 6: slope[t+1] = damping * slope[t] + Normal(0, sigma_slope).
+        if slope in states:
             shock, damping = volatility * value["sigma_slope"], value.get("damping", 1.0)
+            start = value.get("slope_sd", scales.slope)
             if self.slope == "damped":
-                slope = states.add(shock, start=shock / pt.sqrt(1 - damping**2))
-            else:
-                slope = states.add(shock, start=value.get("slope_sd", scales.slope))
-            states.transitions |= {(level, slope): 1.0, (slope, slope): damping}
-        if self.groups_have_slopes:
-            states.transitions[level, states.add(shock=0.0, start=value["slope_sd"])] = 1.0
-        if self.seasonal == "stochastic":
-            states.add(
-                value["sigma_seasonal"], start=scales.spread, count=len(seasonal_waves(rows))
-            )
+                start = shock / pt.sqrt(1 - damping**2)
+            equations[slope] = StateEquation({slope: damping}, shock, start)
+
+        # In a panel, each group's long-run slope keeps its distance from the common one.
+        if group_slope in states:
+            equations[group_slope] = StateEquation({group_slope: 1.0}, 0.0, value["slope_sd"])
+
+        # Equation 7, as waves: each weight[t+1] = weight[t] + Normal(0, sigma_seasonal).
+        for wave in (state for state in states if state.component == "seasonal"):
+            equations[wave] = StateEquation({wave: 1.0}, value["sigma_seasonal"], scales.spread)
+
+        # Equation 8: beta[t+1] = beta[t] + Normal(0, sigma_beta).
         if self.varying:
             shocks = graph.parameter(priors["sigma_beta"])
-            for i in range(len(priors["sigma_beta"].priors)):
-                states.add(shocks[i], start=0.0)
-        if self.family != "normal" and self.bursts(rows):  # each period's own, with no memory
+            for i, beta in enumerate(state for state in states if state.component == "beta"):
+                equations[beta] = StateEquation({beta: 1.0}, shocks[i], 0.0)
+
+        # A burst is each period's own, with no memory.
+        if (burst := State("burst")) in states:
             size = graph.data(np.sqrt(np.log1p(self.burst_dispersions(rows))) + 1e-6)
-            burst = states.add(size, start=size)
-            states.transitions[burst, burst] = 0.0
-        return states
+            equations[burst] = StateEquation({burst: 0.0}, size, size)
+        return equations
 
     parameters = defaults.parameters
     equations = description.equations
@@ -152,7 +168,8 @@ class StateSpace(Options):
     effects = term_effects
     group_effects = findings.group_effects
     underlying = findings.underlying
-    cautions = findings.cautions
-    doubts = findings.doubts
+    warnings = checks.warnings
+    checks = checks.checks
+    marked_steps = findings.marked_steps
     tables = findings.tables
     main_findings = findings.main_findings

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,22 +12,15 @@ from bayes_rs.core.family import by_group_and_period
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.expressions import SHAPES
 from bayes_rs.models.regression import FormulaModel, whole_counts
-from bayes_rs.models.state_space.breaks import Mark, find_marks
+from bayes_rs.models.state_space.breaks import Break, find_breaks_in
 from bayes_rs.models.state_space.changes import FEWEST_ROWS, Changes
 from bayes_rs.models.state_space.counting import are_counts, find_bursts, local_means
 from bayes_rs.models.state_space.scales import Scales
-from bayes_rs.models.state_space.structure import seasonal_waves, wave_matrix
+from bayes_rs.models.state_space.structure import State, seasonal_waves, wave_matrix
 from bayes_rs.tables.columns import Table
 from bayes_rs.tables.rows import Rows
 
 SEASONAL = "seasonal"
-
-
-class Loading(NamedTuple):
-    component: Literal["level", "slope", "seasonal", "beta", "burst"]
-    values: np.ndarray
-    column: int = -1
-    """For a coefficient that varies, the number of its regressor."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,7 +91,7 @@ class Options(FormulaModel):
         return {"marks": [mark._asdict() for mark in marks], "bursts": {}, "earlier_priors": True}
 
     def rows_with(self, data: Table, found: Mapping[str, Any]) -> Rows:
-        rows, marks = self._before_the_search(data), tuple(Mark(**x) for x in found["marks"])
+        rows, marks = self._before_the_search(data), tuple(Break(**x) for x in found["marks"])
         return replace(rows, constants={**rows.constants, **found, "marks": marks})
 
     def with_outcome(self, rows: Rows) -> Rows:
@@ -152,20 +145,20 @@ class Options(FormulaModel):
         if np.count_nonzero(rows.steps > 0) < FEWEST_ROWS:
             return None
         X, waves = self._search_design(rows)
-        return Changes.of(rows, self.steadied(rows), self.chance(rows), X, waves, format_2)
+        return Changes.of(rows, self.working_response(rows), self.chance(rows), X, waves, format_2)
 
-    def _find_marks(self, rows: Rows, format_2: bool = False) -> tuple[Mark, ...]:
+    def _find_marks(self, rows: Rows, format_2: bool = False) -> tuple[Break, ...]:
         changes = self.changes(rows, format_2) if self.group and self.find_breaks else None
-        return find_marks(rows, changes) if changes else ()
+        return find_breaks_in(rows, changes) if changes else ()
 
-    def steadied(self, rows: Rows) -> np.ndarray:
+    def working_response(self, rows: Rows) -> np.ndarray:
         """The response, without the stretch that logs give a small count's errors."""
         if not self.has_counts(rows):
             return self.response(rows)
         size, offset = local_means(rows), np.atleast_2d(self.offset(rows))[0]
         return (np.log(size) + rows.outcome / size - 1 - offset)[rows.known]
 
-    def marks(self, rows: Rows, shared: bool = False) -> list[Mark]:
+    def marks(self, rows: Rows, shared: bool = False) -> list[Break]:
         return [mark for mark in rows.constants.get("marks", ()) if (mark.group < 0) == shared]
 
     def random_terms(self) -> list[str]:
@@ -214,28 +207,29 @@ class Options(FormulaModel):
         """Whether each group has a long-run slope of its own."""
         return bool(self.group) and self.slope in ("fixed", "damped")
 
-    def loadings(self, rows: Rows) -> list[Loading]:
-        """How each state enters the observation, in the order of the graph."""
-        found = [Loading("level", np.ones(len(rows)))]
-        found += [
-            Loading("slope", np.zeros(len(rows)))
-            for _ in range(self.slope_moves + self.groups_have_slopes)
-        ]
+    def loadings(self, rows: Rows) -> dict[State, np.ndarray]:
+        """The states that the model has, and how each enters the observation."""
+        ones, found = np.ones(len(rows)), dict[State, np.ndarray]()
+        found[State("level")] = ones
+        if self.slope_moves:
+            found[State("slope")] = 0 * ones
+        if self.groups_have_slopes:
+            found[State("group_slope")] = 0 * ones
         if self.seasonal == "stochastic":
             # Random-walk weights on fixed waves are the trigonometric seasonal, turned so that
             # its transition matrix is the identity.
-            found += [Loading("seasonal", wave) for wave in seasonal_waves(rows).values()]
+            found |= {State("seasonal", k): x for k, x in enumerate(seasonal_waves(rows).values())}
         X = self.parsed.regressors(rows)
         for i in self.varying_columns(rows):
             # Centred, so that the units of a logged regressor do not change the model.
             values = X.values if X.kinds[i] in ("indicator", "ramp") else X.centred
-            found.append(Loading("beta", values[..., i], column=i))
+            found[State("beta", i)] = values[..., i]
         if self.family != "normal" and self.bursts(rows):
-            found.append(Loading("burst", np.ones(len(rows))))
+            found[State("burst")] = ones
         return found
 
     def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
-        loadings = np.broadcast_arrays(*(state.values for state in self.loadings(rows)))
+        loadings = np.broadcast_arrays(*self.loadings(rows).values())
         found = super().design_arrays(rows) | {"Z": np.stack(loadings, axis=-1)}
         if columns := self.random_columns(rows):
             # Centred within each group, whose level then does not move with its coefficient.

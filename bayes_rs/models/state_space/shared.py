@@ -64,7 +64,7 @@ def shared_path(
 
 def _mean_changes(model: Options, rows: Rows, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The groups' mean change into each period, and roughly how precise that is."""
-    response, rows = model.steadied(rows), rows.take(rows.known)
+    response, rows = model.working_response(rows), rows.take(rows.known)
     for mark in model.marks(rows):
         twice = sum(other[:2] == mark[:2] for other in model.marks(rows))
         response = response - mark.size / twice * mark.column(rows)

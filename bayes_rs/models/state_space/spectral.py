@@ -72,14 +72,14 @@ def common_waves(
     """
     count = rows.known.sum() // len(rows.groups) - 1
     waves, roughness = _sine_waves(count)
-    luck = rows.group_means(model.chance(rows)) + value.get("dispersion", 0.0)
-    weights = 1 / (volatility**2 * variance_of_changes(value) + 2 * luck)
+    chance = rows.group_means(model.chance(rows)) + value.get("dispersion", 0.0)
+    weights = 1 / (volatility**2 * variance_of_changes(value) + 2 * chance)
     weights = weights / weights.sum()
     fitted = mean if rows.known.all() else mean[np.flatnonzero(rows.known)]
-    misses = (model.steadied(rows) - fitted).reshape((len(rows.groups), count + 1))
+    misses = (model.working_response(rows) - fitted).reshape((len(rows.groups), count + 1))
     common = (weights[:, None] * misses).sum(axis=0)
 
     own = _variance_by_wave(value, roughness)
-    variance = ((weights * volatility) ** 2).sum() * own + (weights**2 * luck).sum() * roughness
+    variance = ((weights * volatility) ** 2).sum() * own + (weights**2 * chance).sum() * roughness
     variance += (weights**2).sum() * (value.get("slope_sd", 0.0) * waves.sum(axis=0)) ** 2
     return common[1:] - common[:-1], waves, 1 / variance

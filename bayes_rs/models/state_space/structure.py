@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pt
-from bayes_rs.distributions.gaussian_law import System
+from bayes_rs.distributions.gaussian_distribution import System
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.formula import harmonics
 from bayes_rs.tables.rows import Rows
@@ -47,40 +48,51 @@ def one_season(rows: Rows) -> dict[str, np.ndarray]:
     return dict(zip(map(str, names), waves, strict=True))
 
 
-@dataclass
-class States:
-    """Builds T, Q and P0 entry by entry. A state is a random walk unless told otherwise."""
+class State(NamedTuple):
+    component: Literal["level", "slope", "group_slope", "seasonal", "beta", "burst"]
+    number: int = 0
+    """Which wave of a seasonal, which regressor's coefficient, or which of two trends."""
 
-    rows: Rows
-    transitions: dict[tuple[int, int], Tensor] = field(default_factory=dict)
-    shocks: list[Tensor] = field(default_factory=list)
-    starts: list[Tensor] = field(default_factory=list)
 
-    def add(self, shock: Tensor, start: Tensor, count: int = 1) -> int:
-        """Add states with these sds of their shocks and starting values. Returns the first."""
-        first = len(self.shocks)
-        self.transitions |= {(i, i): 1.0 for i in range(first, first + count)}
-        self.shocks += [shock] * count
-        self.starts += [start] * count
-        return first
+class StateEquation(NamedTuple):
+    """A state's next value: these multiples of the present states, plus a normal shock."""
 
-    def system(self, Z: Tensor, noise: Tensor, trend: bool = False) -> System:
-        """`trend` says that the states are just a level and its slopes."""
-        size = len(self.shocks)
-        pattern, T = np.zeros((size, size)), np.zeros((size, size))
-        moving = []
-        for (i, j), value in self.transitions.items():
-            constant = isinstance(value, float)
-            pattern[i, j] = 1 if constant else 2
-            if constant:
+    carries: Mapping[State, Tensor]
+    shock: Tensor
+    """The shock's sd."""
+    start: Tensor
+    """The sd of the state's first value."""
+
+
+def system(
+    rows: Rows,
+    states: Sequence[State],
+    equations: Mapping[State, StateEquation],
+    Z: Tensor,
+    noise: Tensor,
+    is_a_trend: bool = False,
+) -> System:
+    """The matrices T, Q and P0 of the equations of those states, whose loadings are Z.
+
+    `is_a_trend` says that the states are just a level and its slopes.
+    """
+    size = len(states)
+    pattern, T, moving = np.zeros((size, size)), np.zeros((size, size)), []
+    for i, state in enumerate(states):
+        for j, source in enumerate(states):
+            if (value := equations[state].carries.get(source)) is None:
+                continue
+            pattern[i, j] = 1 if isinstance(value, float) else 2
+            if isinstance(value, float):
                 T[i, j] = value
             else:
                 moving.append((np.outer(np.eye(size)[i], np.eye(size)[j]), value))
-        Q, P0 = _variances(self.shocks), _variances(self.starts)
-        errors = graph.system(self.rows, Z, noise, _combine(T, moving), pattern, Q, P0)
-        # The general filter has its own quick way with one state and no gap.
-        quick = size == 1 and (abs(self.rows.steps) == 1).all()
-        return graph.as_trend(errors, size) if trend and not quick else errors
+    Q = _variances([equations[state].shock for state in states])
+    P0 = _variances([equations[state].start for state in states])
+    errors = graph.system(rows, Z, noise, _combine(T, moving), pattern, Q, P0)
+    # The general filter has its own quick way with one state and no gap.
+    quick = size == 1 and (abs(rows.steps) == 1).all()
+    return graph.as_trend(errors, size) if is_a_trend and not quick else errors
 
 
 def _variances(sds: Sequence[Tensor]) -> Tensor:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_rs.deferred import special
-from bayes_rs.distributions.counts_law import CountLaw
+from bayes_rs.distributions.counts_distribution import CountDistribution
 from bayes_rs.kernels import sites
 
 
@@ -17,8 +17,8 @@ def of_each_site(values: np.ndarray, first: np.ndarray) -> np.ndarray:
 
 
 @dataclass(eq=False)
-class SiteLaw(CountLaw):
-    """The law of `kernels.sites`. Each row has its own dispersion. NaN marks a row to predict."""
+class SiteDistribution(CountDistribution):
+    """As in `kernels.sites`. Each row has its own dispersion. NaN marks a row to predict."""
 
     first: np.ndarray
 
@@ -34,15 +34,17 @@ class SiteLaw(CountLaw):
         return np.array(self.first, float)
 
     @cached_property
-    def _left_out(self) -> tuple[np.ndarray, CountLaw]:
-        """Each row's log-density given its site's other rows, and a law with u's moments then."""
+    def _left_out(self) -> tuple[np.ndarray, CountDistribution]:
+        """Each row's log-density given its site's other rows, and u's distribution given them."""
         terms, means, variances = np.stack([sites.left_out(*own) for own in self._terms()], axis=1)
         some = np.flatnonzero(self.outcome > 1)
         y, alpha = self.outcome[some], np.broadcast_to(self.dispersion, terms.shape)[:, some]
         size = 1 / (alpha + sites.POISSON)
         terms[:, some] -= special.betaln(size, y) + np.log(y) + y * np.log(size)
-        law = CountLaw(self.outcome, self.draws, self.eta + means, variances, self.dispersion)
-        return terms + self.outcome * self.eta, law
+        dist = CountDistribution(
+            self.outcome, self.draws, self.eta + means, variances, self.dispersion
+        )
+        return terms + self.outcome * self.eta, dist
 
     def log_likelihood(self) -> np.ndarray:
         return self._left_out[0]
@@ -66,11 +68,11 @@ class SiteLaw(CountLaw):
         return self._left_out[1].simulate(rng)
 
     def residuals(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        densities, law = self._left_out
-        return law.mean, law.quantile_residuals(densities, rng)
+        densities, dist = self._left_out
+        return dist.mean, dist.quantile_residuals(densities, rng)
 
-    def _given(self, log_means: np.ndarray) -> CountLaw:
-        return CountLaw(self.outcome, self.draws, log_means, np.zeros(1), self.dispersion)
+    def _given(self, log_means: np.ndarray) -> CountDistribution:
+        return CountDistribution(self.outcome, self.draws, log_means, np.zeros(1), self.dispersion)
 
     def simulate(self, rng: np.random.Generator) -> np.ndarray:
         effects = np.sqrt(self.variance) * rng.standard_normal(self.eta.shape)

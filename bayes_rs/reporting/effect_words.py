@@ -9,7 +9,9 @@ from bayes_rs.core.findings import Cause, Effect
 from bayes_rs.core.inference import Inference
 from bayes_rs.formulas.interventions import root
 from bayes_rs.plots.labels import Labels
-from bayes_rs.reporting.results import Results
+from bayes_rs.reporting.caveats import Caveat, in_pandemic
+from bayes_rs.reporting.context import Context
+from bayes_rs.reporting.section import Statement
 from bayes_rs.wording import Change, capitalised, chance, counted, estimate, in_words
 
 _MOST_SENTENCES = 6
@@ -79,15 +81,15 @@ def compared(change: Change, subject: str, labels: Labels) -> tuple[str, str]:
     return f"{change.noun}{unit} in {name}", change.interval()
 
 
-def of_intervention(effect: Effect, results: Results) -> str:
-    labels, change, inference = results.labels, Change(effect.draws, effect.unit), results.inference
+def of_intervention(effect: Effect, context: Context) -> Statement:
+    labels, change, inference = context.labels, Change(effect.draws, effect.unit), context.inference
     related = {
         own.measure: own
         for own in effects_of(inference)
         if (own.term, own.outcome) == (effect.term, effect.outcome)
     }
     avoided, subject = related.get("avoided"), labels.name(effect.subject)
-    when, scope = _when(effect, avoided, results), _scope(effect, results)
+    when, scope = _when(effect, avoided, context), _scope(effect, context)
     amount, interval = compared(change, effect.subject, labels)
     countable = not amount.startswith("a ")
     if countable and not change.unit:
@@ -104,14 +106,28 @@ def of_intervention(effect: Effect, results: Results) -> str:
             f"{when}, {verdict}. The estimate is {amount}{scope} {interval}, and the probability "
             f"of a {change.direction} is {chance(change.probability)}."
         )
-    texts = [_introduced(effect, text), _total(avoided, change, results), _shape(related, results)]
-    return " ".join(filter(None, [*texts, _both_ways(effect, results), _indirect(effect, labels)]))
+    more = [_total(avoided, change, context), _shape(related, context)]
+    more += [_both_ways(effect, context), _indirect(effect, labels)]
+    caveats = [Caveat("pandemic")] if _with_the_pandemic(effect, context) else []
+    return Statement(_introduced(effect, text), caveats, " ".join(filter(None, more)))
 
 
-def _when(effect: Effect, avoided: Effect | None, results: Results) -> str:
+def _with_the_pandemic(effect: Effect, context: Context) -> bool:
+    """Whether it was in force much of the time then, and nothing else can stand for that."""
+    shares = {
+        own.term: in_pandemic(context, np.array(own.times)).mean()
+        for own in effects_of(context.inference)
+        if own.without and own.times
+    }
+    own = shares.pop(effect.term, 0)
+    has_controls = len(context.rows.groups) > 1
+    return not has_controls and own >= max(0.25, *shares.values(), 0)
+
+
+def _when(effect: Effect, avoided: Effect | None, context: Context) -> str:
     assert effect.cause
-    name, column = results.labels.the(effect.cause.name), effect.cause.regressor
-    rows = results.inference.rows
+    name, column = context.labels.the(effect.cause.name), effect.cause.regressor
+    rows = context.inference.rows
     if column and column.function == "pulse":
         return f"with {name}"
     if not name.startswith("the "):
@@ -120,35 +136,35 @@ def _when(effect: Effect, avoided: Effect | None, results: Results) -> str:
     return f"during {name}" if ended and not rows.groups else f"after {name}"
 
 
-def adds_up(results: Results) -> bool:
+def adds_up(context: Context) -> bool:
     """Whether a total of the outcome over time means something, which that of a rate does not."""
-    rows, labels = results.inference.rows, results.labels
+    rows, labels = context.inference.rows, context.labels
     if " per " in f" {labels.title(rows.name).replace('(', ' ')}":
         return False
     return rows.kind.has_a_total or (rows.kind.doubtful and labels.is_plural(rows.name))
 
 
-def _total(avoided: Effect | None, change: Change, results: Results) -> str:
-    if avoided is None or not change.clear or not adds_up(results):
+def _total(avoided: Effect | None, change: Change, context: Context) -> str:
+    if avoided is None or not change.clear or not adds_up(context):
         return ""
-    size = results.labels.unit(avoided.subject).size
+    size = context.labels.unit(avoided.subject).size
     total = Change(-size * avoided.draws)
-    span = counted(len(avoided.times), results.inference.rows.calendar.unit)
-    words = ("fewer", "more") if results.labels.is_plural(avoided.subject) else ("less", "more")
+    span = counted(len(avoided.times), context.inference.rows.calendar.unit)
+    words = ("fewer", "more") if context.labels.is_plural(avoided.subject) else ("less", "more")
     return (
         f"In all, that is about {total.size} {words[not total.falls]} over {span} "
         f"{total.interval(*words)}."
     )
 
 
-def _shape(related: dict[str, Effect], results: Results) -> str:
+def _shape(related: dict[str, Effect], context: Context) -> str:
     ends = {name.rpartition("_")[2]: Change(own.draws, own.unit) for name, own in related.items()}
     if "first" not in ends:
         return ""
     parts = [f"at first was {ends['first'].noun} {ends['first'].interval()}"]
     if "lasting" in ends:
         parts.append(f"in the long run is {ends['lasting'].noun} {ends['lasting'].interval()}")
-    life = estimate(related["half_life"].draws, of=f"{results.inference.rows.calendar.unit}s")
+    life = estimate(related["half_life"].draws, of=f"{context.inference.rows.calendar.unit}s")
     return f"The effect {in_words(parts)}. Half of the change took {life}."
 
 
@@ -161,22 +177,22 @@ def _indirect(effect: Effect, labels: Labels) -> str:
     return f"The part that comes through {name} is {through.noun} {through.interval()}."
 
 
-def _scope(effect: Effect, results: Results) -> str:
+def _scope(effect: Effect, context: Context) -> str:
     words = {
         "on_average": ", on average",
         "both_ways": ", on average",
         "at_end": ", at the end of the series",
-        "typical_group": f" in a typical {results.group_word}",
+        "typical_group": f" in a typical {context.group_word}",
     }
     return "".join(dict.fromkeys(words[scope] for scope in effect.scope))
 
 
-def _both_ways(effect: Effect, results: Results) -> str:
+def _both_ways(effect: Effect, context: Context) -> str:
     if "both_ways" not in effect.scope or not effect.cause:
         return ""
-    where = "periods" if results.fit.model.is_series else results.groups_word
+    where = "periods" if context.fit.model.is_series else context.groups_word
     return (
-        f"The effect of {results.labels.the(effect.cause.name)} is a rise for some {where} and a "
+        f"The effect of {context.labels.the(effect.cause.name)} is a rise for some {where} and a "
         "fall for others, so no one figure describes it."
     )
 
@@ -187,13 +203,13 @@ def _introduced(effect: Effect, text: str) -> str:
     return capitalised(text)
 
 
-def of_other_effects(effects: list[Effect], results: Results) -> list[str]:
+def of_other_effects(effects: list[Effect], context: Context) -> list[str]:
     """A sentence for each of the clearest, and one for all that are unclear."""
-    labels, found, unclear = results.labels, list[str](), []
+    labels, found, unclear = context.labels, list[str](), []
     for effect in effects:
         change = Change(effect.draws, effect.unit)
         assert effect.cause
-        if not change.clear and (text := _both_ways(effect, results)):
+        if not change.clear and (text := _both_ways(effect, context)):
             found.append(text)
         elif not change.clear:
             unclear.append(labels.name(effect.cause.name))
@@ -204,8 +220,8 @@ def of_other_effects(effects: list[Effect], results: Results) -> list[str]:
                 effect.cause.name
             )
             verb = "go" if several else "goes"
-            text = f"{cause} {verb} with {amount}{_scope(effect, results)} {interval}."
-            more_words = (_both_ways(effect, results), _indirect(effect, labels))
+            text = f"{cause} {verb} with {amount}{_scope(effect, context)} {interval}."
+            more_words = (_both_ways(effect, context), _indirect(effect, labels))
             found.append(" ".join(filter(None, [_introduced(effect, text), *more_words])))
     if more := len(effects) - len(found) - len(unclear):
         found.append(f"The table of effects has {counted(more, 'more clear one')}.")

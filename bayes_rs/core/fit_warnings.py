@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
-from bayes_rs.core.abilities import HasAlarms, HasDoubts, Seasonal
-from bayes_rs.core.findings import Alarm
-from bayes_rs.core.incomplete import GRAVE, low_ending
+from bayes_rs.core.abilities import HasWarnings, Seasonal
+from bayes_rs.core.checks import Check, fatal
+from bayes_rs.core.incomplete import low_ending
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.pointwise import rough_residuals
 from bayes_rs.deferred import special
@@ -19,40 +19,22 @@ _STRONG, _CHANCE = 0.15, 0.01
 _MOST_HARMONICS = 6
 
 
-def alarms(inference: Inference) -> list[Alarm]:
-    found = [Alarm("Fitted by an earlier release", text) for text in inference.faults]
+def warnings_of(inference: Inference) -> list[Check]:
+    found = [fatal("Fitted by an earlier release", text) for text in inference.faults]
     for own in inference.equations.values():
-        found += own.remember("alarms", functools.partial(_of_equation, own))
-    return found + _low_endings(inference, grave=True)
+        found += own.remember("warnings", functools.partial(_of_equation, own))
+    return found
 
 
-def _low_endings(inference: Inference, grave: bool) -> list[Alarm]:
-    found = (
-        own.remember("low ending", functools.partial(low_ending, own.model, own.rows))
-        for own in inference.equations.values()
-    )
-    return [alarm for alarm, share in filter(None, found) if (share < GRAVE) == grave]
-
-
-def doubts(inference: Inference) -> list[Alarm]:
-    """The milder ones."""
-    equations = inference.equations.values()
-    return [
-        text
-        for own in equations
-        if isinstance(own.model, HasDoubts)
-        for text in own.model.doubts(own)
-    ] + _low_endings(inference, grave=False)
-
-
-def _of_equation(inference: Inference) -> list[Alarm]:
+def _of_equation(inference: Inference) -> list[Check]:
     model, rows = inference.model, inference.rows
-    found = model.alarms(inference) if isinstance(model, HasAlarms) else []
+    found = list(model.warnings(inference)) if isinstance(model, HasWarnings) else []
+    found += filter(None, [low_ending(model, rows)])
     if not type(model).__module__.startswith("bayes_rs."):
         try:
-            next(inference.laws(1))
+            next(inference.distributions(1))
         except InputError as error:
-            return [*found, Alarm("The model", f"Only this fit's parameters can be used. {error}")]
+            return [*found, fatal("The model", f"Only this fit's parameters can be used. {error}")]
     if not model.is_series or rows.calendar.per_year < 2:
         return found
     try:
@@ -70,7 +52,7 @@ def _of_equation(inference: Inference) -> list[Alarm]:
         f"{cycle} makes up {share:.0%} of what it leaves unexplained, so effects and forecasts may "
         "be far off."
     )
-    return [Alarm("Season", season, remedy), *found]
+    return [fatal("Season", season, remedy), *found]
 
 
 def _pattern_left(rows: Rows, residuals: np.ndarray) -> tuple[str, float] | None:

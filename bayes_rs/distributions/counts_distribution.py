@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_rs.deferred import special
-from bayes_rs.distributions.law import Law
+from bayes_rs.distributions.distribution import Distribution
 from bayes_rs.kernels import counts
 
 # Priors can suggest means that no integer holds.
@@ -15,8 +15,8 @@ _POISSON = 1e-9
 
 
 @dataclass(eq=False)
-class CountLaw(Law):
-    """The law of `kernels.counts`. `dispersion` is draws by 1, and 0 for the Poisson.
+class CountDistribution(Distribution):
+    """The distribution of `kernels.counts`. `dispersion` is draws by 1, and 0 for the Poisson.
 
     It may be draws by rows for all that does not call that kernel.
     """

@@ -1,4 +1,4 @@
-"""The law of an outcome that one of PyMC's own distributions observes, a row at a time."""
+"""The distribution of an outcome that one of PyMC's own distributions observes, a row at a time."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,15 +14,15 @@ from pytensor.tensor.type import TensorType
 from scipy import special
 
 from bayes_rs.deferred import Tensor
+from bayes_rs.distributions.distribution import Distribution
 from bayes_rs.distributions.evaluation import INTERPRETED, Draws, evaluate
-from bayes_rs.distributions.law import Law
 from bayes_rs.errors import InputError
 
 _REPLICATES = 200
 
 
 @dataclass(eq=False)
-class PlainLaw(Law):
+class PlainDistribution(Distribution):
     model: pm.Model
     variable: Tensor
     outcome: np.ndarray

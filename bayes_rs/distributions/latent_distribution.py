@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_rs.distributions.counts_law import CountLaw, poisson_means
-from bayes_rs.distributions.gaussian_law import System
-from bayes_rs.distributions.law import Law
+from bayes_rs.distributions.counts_distribution import CountDistribution, poisson_means
+from bayes_rs.distributions.distribution import Distribution
+from bayes_rs.distributions.gaussian_distribution import System
 
 
 @dataclass(eq=False)
-class LatentCountLaw(Law):
+class LatentCountDistribution(Distribution):
     """log(mu) = mean + latent, where `system` is the latent's prior. NaN marks what to predict."""
 
     outcome: np.ndarray
@@ -23,12 +23,14 @@ class LatentCountLaw(Law):
 
     discrete = True
 
-    def _counts(self, latent: np.ndarray, variance: np.ndarray | float = 0.0) -> CountLaw:
+    def _counts(self, latent: np.ndarray, variance: np.ndarray | float = 0.0) -> CountDistribution:
         eta = self.mean + latent
-        return CountLaw(self.outcome, self.draws, eta, np.asarray(variance), self.dispersion)
+        return CountDistribution(
+            self.outcome, self.draws, eta, np.asarray(variance), self.dispersion
+        )
 
     @cached_property
-    def _left_out(self) -> CountLaw:
+    def _left_out(self) -> CountDistribution:
         """With each row's own latent value integrated out, which keeps leave-one-out stable."""
         _, _, u, D = self.system.errors(self.latent)
         return self._counts(self.latent - u / D, 1 / D)
@@ -43,7 +45,7 @@ class LatentCountLaw(Law):
         return self.system._replace(H=1 / mu + self.dispersion), self.latent + self.outcome / mu - 1
 
     @cached_property
-    def _ahead(self) -> CountLaw:
+    def _ahead(self) -> CountDistribution:
         """Given earlier rows."""
         system, working = self.normal_form()
         v, F, _, _ = system.errors(working)

@@ -1,11 +1,11 @@
-"""What every observation law provides. Arrays are draws by rows, on the scale of the data."""
+"""What an outcome's distribution provides. Arrays are draws by rows, on the scale of the data."""
 
 from abc import ABC, abstractmethod
 
 import numpy as np
 
 
-class Law(ABC):
+class Distribution(ABC):
     """The distribution of the outcome under each of a batch of parameter draws."""
 
     @property

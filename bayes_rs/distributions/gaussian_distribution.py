@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_rs.distributions.law import Law
+from bayes_rs.distributions.distribution import Distribution
 from bayes_rs.kernels import box_cox, kalman
 
 
@@ -110,7 +110,7 @@ def _root(covariance: np.ndarray) -> np.ndarray:
 
 
 @dataclass(eq=False)
-class GaussianLaw(Law):
+class GaussianDistribution(Distribution):
     """link(y / unit) = mean + scale * errors, where the link is the identity or Box-Cox."""
 
     outcome: np.ndarray

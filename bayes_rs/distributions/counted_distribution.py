@@ -1,4 +1,4 @@
-"""The law of Poisson counts around a normal series."""
+"""The distribution of Poisson counts around a normal series."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from bayes_rs.deferred import special
-from bayes_rs.distributions.counts_law import CountLaw, poisson_means
-from bayes_rs.distributions.gaussian_law import System
-from bayes_rs.distributions.law import Law
+from bayes_rs.distributions.counts_distribution import CountDistribution, poisson_means
+from bayes_rs.distributions.distribution import Distribution
+from bayes_rs.distributions.gaussian_distribution import System
 
 
 @dataclass(eq=False)
-class CountedLaw(Law):
+class CountedDistribution(Distribution):
     """log(mu) = mean + errors, where `prior` is the errors' own system."""
 
     outcome: np.ndarray
@@ -44,14 +44,14 @@ class CountedLaw(Law):
     def _errors(self) -> np.ndarray:
         return self.system.errors(self.e)
 
-    def _counts(self, errors: np.ndarray, variance: np.ndarray) -> CountLaw:
+    def _counts(self, errors: np.ndarray, variance: np.ndarray) -> CountDistribution:
         whole, poisson = np.round(self.outcome), np.zeros((1, 1))
         extra = np.log1p(self.dispersion)
         eta = self.mean + errors - extra / 2
-        return CountLaw(whole, self.draws, eta, np.maximum(variance, 0) + extra, poisson)
+        return CountDistribution(whole, self.draws, eta, np.maximum(variance, 0) + extra, poisson)
 
     @cached_property
-    def _left_out(self) -> CountLaw:
+    def _left_out(self) -> CountDistribution:
         _, _, u, D = self._errors
         return self._counts(self.e - u / D, 1 / D - self._chance)
 

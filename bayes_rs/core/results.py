@@ -1,0 +1,88 @@
+"""What every result of an analysis has in common: it knows the data that it is about."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.core.inference import Inference
+from bayes_rs.errors import InputError
+from bayes_rs.tables.rows import Rows
+
+_SAMPLE = 48
+
+
+@dataclass(frozen=True)
+class Source:
+    """Enough of an outcome's figures to know them again. It holds only what JSON can."""
+
+    outcome: str
+    end: str
+    """The last period of the data, if they have periods."""
+    sample: Sequence[Sequence[Any]]
+    """The group, the period or row, and the figure of some cells."""
+    fit: str = ""
+    """The model and seed, of a result that was made from one fit."""
+
+    @classmethod
+    def of_rows(cls, rows: Rows, fit: str = "") -> Source:
+        figures = _figures(rows)
+        spread = np.unique(np.linspace(0, len(figures) - 1, _SAMPLE).astype(int))
+        sample = [[group, int(when), float(y)] for (group, when), y in figures.iloc[spread].items()]
+        end = rows.axis.text(rows.with_set_aside().time.max()) if rows.axis else ""
+        return cls(rows.name, end, sample, fit)
+
+    @classmethod
+    def of(cls, inference: Inference) -> Source:
+        fit = f"{inference.model!r}, seed {inference.seed}"
+        return inference.remember("source", lambda: cls.of_rows(inference.rows, fit))
+
+    def agrees_with(self, rows: Rows) -> bool:
+        """Whether they have cells in common, and the same figures in those."""
+        groups, times, figures = zip(*self.sample, strict=True)
+        theirs = _figures(rows).reindex(pd.MultiIndex.from_arrays([groups, times])).to_numpy()
+        shared = ~np.isnan(theirs)
+        return bool(shared.any()) and np.allclose(theirs[shared], np.array(figures)[shared], atol=0)
+
+
+def _figures(rows: Rows) -> pd.Series:
+    rows = rows.with_set_aside()
+    rows = rows.take((rows.measure == 0) & ~np.isnan(rows.outcome))
+    groups = np.array(rows.groups or [""], object)[rows.group]
+    return pd.Series(rows.outcome, [groups, rows.time if rows.axis else rows.position])
+
+
+class Result:
+    """What an analysis returns, and `report(..., results=[...])` takes."""
+
+    source: Source | None
+
+    @property
+    def converged(self) -> bool:
+        """Whether all the further fits that it made did."""
+        return True
+
+    @property
+    def own_fit(self) -> Inference | None:
+        """Of an analysis that fits its own model. Its result can be reported alone."""
+        return None
+
+    def brings(self) -> list[Result]:
+        """What a report should show with it, unless it is given another of that kind."""
+        return []
+
+    def for_report(self, inference: Inference) -> Result:
+        """As the report of that fit shows it. Refused if it is about other data."""
+        equations = [inference.rows, *(part.rows for part in inference.parts.values())]
+        if self.source is None or any(map(self.source.agrees_with, equations)):
+            return self
+        theirs, ours = self.source.outcome, inference.rows.name
+        about = f"another table of {ours}" if theirs == ours else f"{theirs}, and the fit of {ours}"
+        raise InputError(
+            f"The {type(self).__name__} that was given is of {about}. Make it from the same data "
+            "as the fit, or give it a report of its own."
+        )

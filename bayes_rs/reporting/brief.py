@@ -1,0 +1,88 @@
+"""Two pages for someone who decides: the findings, a picture, a table, and how far to trust it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import pandas as pd
+
+from bayes_rs.core.checks import Level
+from bayes_rs.reporting.contents import Contents
+from bayes_rs.reporting.document import Block, Bullets, Heading, Paragraph, Table
+from bayes_rs.reporting.full import bearing, grave_verdict
+
+_WORDS, _MOST_FINDINGS, _MOST_WARNINGS, _MOST_ROWS = 600, 6, 4, 9
+_READING = (
+    "The true figure is very likely to lie within its 95% interval. Where two things changed "
+    "together, the figures alone cannot prove which was the cause."
+)
+
+
+def blocks(contents: Contents) -> Iterator[Block]:
+    headline, *others = (own.worded(contents.context, brief=True) for own in contents.statements)
+    start: list[Block] = [*contents.opening(), *contents.alerts(brief=True)]
+    start += [Heading("Findings"), Paragraph(headline, "headline")]
+    end: list[Block] = [own for own in (contents.picture, _table(contents)) if own]
+    end += [Heading("How far to trust this"), *_trust(contents), Paragraph(_READING, "quiet")]
+    room, chosen = _WORDS - sum(map(_words, start + end)), []
+    for finding in others[: _MOST_FINDINGS - 1]:
+        if (room := room - len(finding.split())) < 0:
+            break
+        chosen.append(finding)
+    yield from start
+    if chosen:
+        yield Bullets(chosen)
+    yield from end
+
+
+def _words(block: Block) -> int:
+    match block:
+        case Table():
+            cells = (f"{cell.text} {cell.interval}" for row in block.rows for cell in row)
+            texts = [block.title, block.caption, block.left_out, *block.header, *cells]
+        case Bullets(items):
+            texts = list(items)
+        case _:
+            texts = [getattr(block, key, "") for key in ("lead", "text", "title", "caption")]
+    return len(" ".join(texts).split())
+
+
+def _table(contents: Contents) -> Table | None:
+    """The headline's own, cut down to what is essential."""
+    sections = sorted(contents.leading, key=lambda section: not section.findings)
+    tables = (table for section in sections for table in section.tables if table.rows)
+    if (table := next(tables, None) or _latest(contents)) is None:
+        return None
+    rows, left_out = list(range(len(table.rows))), table.left_out and "The full report has more."
+    if len(rows) > _MOST_ROWS + 1:
+        rows = sorted({*rows[:_MOST_ROWS], *sorted(table.focus)[:2]})
+        left_out = f"Shown are the first {_MOST_ROWS} rows. The full report has all."
+    return replace(table.part(rows, table.essential), caption=table.gist, left_out=left_out)
+
+
+def _latest(contents: Contents) -> Table | None:
+    """For a model that has only a trend to tell of."""
+    context, rows = contents.context, contents.context.rows
+    if rows.groups or rows.axis is None:
+        return None
+    rows = rows.take(rows.measure == 0)
+    table = pd.DataFrame({"observed": rows.outcome}, pd.Index(rows.keys()["time"])).tail(6)
+    headings = {"observed": context.labels.title(rows.name)}
+    return context.table("latest", table, "The latest figures", "", headings)
+
+
+def _trust(contents: Contents) -> Iterator[Block]:
+    failed = bearing(contents.checks)
+    if grave := [check for check in failed if check.level is Level.DO_NOT_USE]:
+        yield Paragraph(grave_verdict(grave), "alert", "Can it be trusted?")
+    elif failed:
+        yield Paragraph("With care, for these reasons.", "trust", "Can it be trusted?")
+    else:
+        text = (
+            "Yes, as far as the checks can tell: none found a fault that bears on these findings."
+        )
+        yield Paragraph(text, "trust", "Can it be trusted?")
+    reasons = list(dict.fromkeys(check.gist or check.text for check in failed))
+    if len(reasons) > _MOST_WARNINGS:
+        reasons[_MOST_WARNINGS:] = ["The full report gives further ones."]
+    if reasons:
+        yield Bullets(reasons)

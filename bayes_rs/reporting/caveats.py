@@ -1,0 +1,146 @@
+"""What changes the meaning of a finding, and so must stand in its own sentence."""
+
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.analysis.rates import spanned
+from bayes_rs.core.abilities import steps_of
+from bayes_rs.reporting.context import Context
+from bayes_rs.wording import in_words
+
+# Of a total, the groups that a caveat is about must be this share.
+_SHARE = 0.05
+
+
+class Caveat(NamedTuple):
+    kind: Literal[
+        "break", "ends_early", "no_figure", "pandemic", "from_pandemic", "few", "not_deaths"
+    ]
+    periods: Sequence[str] = ()
+    groups: Sequence[str] = ()
+    """One for each period, where it is about only some groups of a total."""
+
+    def clause(self, context: Context) -> str:
+        """To follow "but"."""
+        when, some = in_words(self._places(context), 4), bool(self.groups)
+        match self.kind:
+            case "break":
+                where = f"the figures of {when}" if some else f"its figures in {when}"
+                return f"that spans a break in {where}, which may be a change of definition"
+            case "ends_early" if some:
+                return f"that rests partly on estimates, as the data of {when} end early"
+            case "ends_early":
+                return f"that rests on an estimate, as its data end in {when}"
+            case "no_figure" if some:
+                return f"that rests partly on estimates, for lack of final figures for {when}"
+            case "no_figure":
+                return f"that rests on an estimate, for lack of a usable figure for {when}"
+            case "pandemic":
+                verb = "fall" if len(self.periods) > 1 else "falls"
+                return f"{when or 'much of that time'} {verb} in the pandemic, when traffic was low"
+            case "from_pandemic":
+                return "the forecast goes on from the pandemic, when traffic was low"
+            case "few":
+                return "with so few, that is mostly a matter of chance"
+        return "counts other than deaths do not compare between countries"
+
+    def aside(self, context: Context) -> str:
+        """A few words, for a list of groups. Nothing, if it would be the same for all."""
+        when = in_words(dict.fromkeys(map(context.labels.period_text, self.periods)), 2)
+        return {
+            "break": f"across a break in {when}",
+            "ends_early": f"estimated, as its data end in {when}",
+            "no_figure": f"estimated for {when}",
+        }.get(self.kind, "")
+
+    def _places(self, context: Context) -> list[str]:
+        periods = [context.labels.period_text(period) for period in self.periods]
+        if not self.groups:
+            return periods
+        pairs = zip(self.groups, periods, strict=True)
+        return [f"{context.labels.place(group)} ({period})" for group, period in pairs]
+
+
+def in_periods(context: Context, about: str | None, periods: Sequence[str]) -> list[Caveat]:
+    """Of a figure for one past period, or of a change between two.
+
+    `about` is a group, or one value of two columns of groups; or None, for the total.
+    """
+    spans = [spanned(context.rows, period) for period in periods]
+    breaks = _breaks(context, about, spans[0][0], spans[-1][-1]) if len(spans) > 1 else []
+    return [*breaks, *_lacking(context, about, periods), *_in_pandemic(context, periods)]
+
+
+def ahead(context: Context, about: str | None, baseline: Sequence[str] = ()) -> list[Caveat]:
+    """Of a forecast, or of its change from the periods of a baseline."""
+    rows, ends = context.rows, _ends(context)
+    first = min((spanned(rows, period)[0] for period in baseline), default=np.inf)
+    early = {code: end for code, end in ends.items() if end <= ends.max() - rows.calendar.per_year}
+    found = [
+        *_breaks(context, about, first, np.inf),
+        *_about(context, about, "ends_early", list(early.items())),
+    ]
+    found += [] if found else _lacking(context, about, baseline)
+    if in_pandemic(context, rows.time[np.isin(rows.group, context.members(about))].max()):
+        found.append(Caveat("from_pandemic"))
+    return found + _in_pandemic(context, baseline)
+
+
+def in_pandemic(context: Context, times: np.ndarray) -> np.ndarray:
+    """Invented data have had none."""
+    return context.rows.calendar.in_pandemic(times) & (not context.provenance.simulated)
+
+
+def _in_pandemic(context: Context, periods: Sequence[str]) -> list[Caveat]:
+    touched = [own for own in periods if in_pandemic(context, spanned(context.rows, own)).any()]
+    return [Caveat("pandemic", touched)] if touched else []
+
+
+def _ends(context: Context) -> pd.Series:
+    """The last period of each group that is not known to have ended."""
+    history, ended = context.rows.with_set_aside(), context.rows.constants.get("ends", {})
+    ends = pd.Series(history.time).groupby(history.group).max()
+    return ends[[code for code in ends.index if (history.groups or [""])[code] not in ended]]
+
+
+def _breaks(context: Context, about: str | None, first: float, last: float) -> list[Caveat]:
+    steps = [(own.group, own.time) for own in steps_of(context.inference)]
+    return list(_about(context, about, "break", [own for own in steps if first < own[1] <= last]))
+
+
+def _lacking(context: Context, about: str | None, periods: Sequence[str]) -> list[Caveat]:
+    rows, ends, early, gaps = context.rows.with_set_aside(), _ends(context), {}, []
+    for times in (spanned(rows, period) for period in periods):
+        counts = np.bincount(rows.group[np.isin(rows.time, times)], minlength=ends.index.max() + 1)
+        for code in (code for code in ends.index if counts[code] < len(times)):
+            if ends[code] < times[-1]:
+                early[code] = ends[code]
+            else:
+                gaps.append((code, np.setdiff1d(times, rows.time[rows.group == code])[0]))
+    return [
+        *_about(context, about, "ends_early", list(early.items())),
+        *_about(context, about, "no_figure", gaps),
+    ]
+
+
+def _about(
+    context: Context,
+    about: str | None,
+    kind: Literal["break", "ends_early", "no_figure"],
+    places: Sequence[tuple[int, int]],
+) -> Iterator[Caveat]:
+    """From the groups' numbers and periods, of which it keeps those that bear on the finding."""
+    rows, members = context.rows, context.members(about)
+    places = [(code, time) for code, time in places if code in members]
+    periods = [rows.calendar.text(time) for _, time in places]
+    if places and len(members) == 1:
+        yield Caveat(kind, periods)
+    elif places:
+        sizes = abs(rows.group_means(rows.outcome))
+        if sizes[list({code for code, _ in places})].sum() >= _SHARE * sizes[members].sum():
+            order = np.argsort([-sizes[code] for code, _ in places], kind="stable")
+            groups = [rows.groups[places[i][0]] for i in order]
+            yield Caveat(kind, [periods[i] for i in order], groups)

@@ -1,0 +1,180 @@
+"""Standing and progress in words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.analysis.curves import risks_at, times_at
+from bayes_rs.analysis.ranking import Ranking, compares_countries, ranks
+from bayes_rs.analysis.rates import spanned, steps_between
+from bayes_rs.formulas.outcomes import is_named_deaths
+from bayes_rs.plots.countries import level_words, risk_words
+from bayes_rs.plots.rates import changing, rate_words
+from bayes_rs.reporting import caveats
+from bayes_rs.reporting.caveats import Caveat
+from bayes_rs.reporting.context import Context
+from bayes_rs.reporting.section import Statement
+from bayes_rs.wording import (
+    Change,
+    bounds,
+    capitalised,
+    chance,
+    estimate,
+    in_words,
+    ordinal,
+)
+
+_MOST_BREAKS = 4
+
+
+def is_not_comparable(ranking: Ranking, context: Context) -> bool:
+    """Whether it sets the levels of countries side by side, on a count other than deaths."""
+    names = (ranking.outcome, context.labels.name(ranking.outcome))
+    if ranking.kind == "progress" or any(map(is_named_deaths, names)):
+        return False
+    return compares_countries(context.inference, ranking.by)
+
+
+def _draws(ranking: Ranking, context: Context) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """By the groups that are ranked: as they are, and without any marked steps."""
+    found = ranking.comparison(context.fit)
+    steady = found.draws if found.without_steps is None else found.without_steps
+    names, ranked = found.grouping.names, ranking.frame.index
+    return pd.DataFrame(found.draws, columns=names)[ranked], pd.DataFrame(steady, columns=names)[
+        ranked
+    ]
+
+
+def _place(draws: pd.DataFrame, group: str, word: str) -> str:
+    places = ranks(draws.to_numpy())[:, draws.columns.get_loc(group)]
+    middle, low, high = (ordinal(int(place)) for place in bounds(places))
+    reach = f", and anywhere from {low} to {high} is possible" if low != high else ""
+    return f"That is {middle} of the {draws.shape[1]} {word}{reach}."
+
+
+def of_standing(ranking: Ranking, context: Context) -> Iterator[Statement]:
+    labels, table, word = context.labels, ranking.frame, context.plural(ranking.by)
+    factor, unit = rate_words(ranking, labels)
+    draws, best, worst = factor * _draws(ranking, context)[0], table.index[0], table.index[-1]
+    at, lowest = labels.period_text(ranking.at), float(draws[best].median())
+
+    def caveats_of(group: str) -> list[Caveat]:
+        found = caveats.in_periods(context, group, [str(ranking.at)])
+        if table.at[group, "extrapolated"] and not any(own.aside(context) for own in found):
+            found = [Caveat("no_figure", [str(ranking.at)])]  # it is excluded, or provisional
+        return found + [Caveat("not_deaths")] * is_not_comparable(ranking, context)
+
+    if (focus := labels.focus) in table.index[1:]:
+        rate = estimate(draws[focus], of=unit, against=lowest)
+        sentence = f"In {at}, {labels.place(focus)} had an underlying rate of {rate}."
+        yield Statement(sentence, caveats_of(str(focus)), _place(draws, str(focus), word))
+    safest = chance((draws.idxmin(axis=1) == best).mean())
+    yield Statement(
+        f"In {at}, {labels.place(best)} had the lowest underlying rate of the {len(table)} "
+        f"{word}: {estimate(draws[best], of=unit)}.",
+        caveats_of(best),
+        f"The probability that it was the safest is {safest}.",
+    )
+    least_safe = chance((draws.idxmax(axis=1) == worst).mean())
+    yield Statement(
+        f"{capitalised(labels.place(worst))} had the highest rate, "
+        f"{estimate(draws[worst], against=lowest)}.",
+        caveats_of(worst),
+        f"The probability that it was the least safe is {least_safe}.",
+    )
+    if table["extrapolated"].all():
+        yield Statement(f"The fit leaves out {at}, so these are estimates from other periods.")
+    elif (absent := table[table["extrapolated"]]).size:
+        axis, names = context.rows.calendar, []
+        for name, period in absent["last_period"].items():
+            early = axis.locate(period) < axis.locate(ranking.at, end=True)
+            end = f" (data end in {labels.period(axis, axis.locate(period))})" if early else ""
+            names.append(labels.place(name) + end)
+        yield Statement(
+            f"For lack of a usable figure for {at}, the rate is estimated for "
+            f"{in_words(names, 12)}."
+        )
+
+
+def of_progress(ranking: Ranking, context: Context) -> Iterator[Statement]:
+    """The best and the worst are judged without the steps that the model marks."""
+    labels, word, (draws, steady) = (
+        context.labels,
+        context.plural(ranking.by),
+        _draws(ranking, context),
+    )
+    periods, subject = [str(ranking.since), str(ranking.at)], f" in {changing(ranking, labels)}"
+    span = "From {} to {}".format(*map(labels.period_text, periods))
+    order = steady.median().sort_values().index
+    gaps = (draws - steady).median().abs()
+    broken = list(gaps[gaps > 1].sort_values(ascending=False).index)
+
+    def moved(group: str, of: str = "", values: pd.DataFrame = steady) -> str:
+        change = Change(values[group].to_numpy(), "%")
+        return f"{change.noun}{of} {change.interval()}"
+
+    def statement(group: str, sentence: str, more: str) -> Statement:
+        found = [own for own in caveats.in_periods(context, group, periods) if own.kind != "break"]
+        return Statement(sentence, found, more)
+
+    def did(group: str, how: str, of: str = "") -> str:
+        apart = ", apart from a break in its figures" if group in broken else ""
+        return f"{labels.place(group)} did {how}, with {moved(group, of)}{apart}."
+
+    def across_a_break(group: str, more: str = "") -> Statement:
+        sentence = (
+            f"{span}, {labels.place(group)} had {moved(group, subject, draws)}, or "
+            f"{moved(group)} without {_steps(ranking, group, context)}, which may be a change of "
+            "definition."
+        )
+        return statement(group, sentence, more)
+
+    if (focus := labels.focus) in broken:
+        yield across_a_break(str(focus), _place(steady, str(focus), f"{word} without it"))
+    elif focus in order[1:]:
+        sentence = f"{span}, {labels.place(focus)} had {moved(str(focus), subject)}."
+        yield statement(str(focus), sentence, _place(steady, str(focus), word))
+    first = chance((steady.idxmin(axis=1) == order[0]).mean())
+    more = f"The probability that no other did better is {first}."
+    yield statement(order[0], f"{span}, {did(order[0], 'best', subject)}", more)
+    falls = f"{(steady.quantile(0.975) < 0).sum() or 'none'} of the {len(order)} {word}"
+    more = f"There was a clear fall in {falls}{', breaks apart' if broken else ''}."
+    yield statement(order[-1], capitalised(did(order[-1], "worst")), more)
+    others = [group for group in broken if group != focus]
+    for place, group in enumerate(others[:_MOST_BREAKS], 1):
+        rest = in_words(map(labels.place, others[_MOST_BREAKS:])) if place == _MOST_BREAKS else ""
+        yield across_a_break(group, rest and f"The table of progress has the same for {rest}.")
+
+
+def _steps(ranking: Ranking, group: str, context: Context) -> str:
+    """Such as "a sudden rise of 110% in 2015"."""
+    rows, labels, members, texts = context.rows, context.labels, context.members(group), []
+    first, last = spanned(rows, ranking.since)[0], spanned(rows, ranking.at)[-1]
+    for step in steps_between(context.inference, first, last, ranking.per):
+        if step.group in members:
+            size = np.asarray(step.size)
+            change = Change(100 * np.expm1(size), "%") if step.logged else Change(size)
+            where = f" for {labels.place(rows.groups[step.group])}" if len(members) > 1 else ""
+            when = labels.period(rows.calendar, step.time)
+            texts.append(f"a sudden {change.direction} of {change.size}{where} in {when}")
+    return f"the break in its figures, {in_words(texts, 3)}"
+
+
+def of_curves(ranking: Ranking, context: Context) -> list[Statement]:
+    fit, labels, rows = context.fit, context.labels, context.rows
+    level, risk, outside = risks_at(fit, ranking.motorisation)
+    factor, unit = risk_words(fit, float(np.median(risk)), labels)
+    order, times = np.argsort(np.median(risk, axis=0)), times_at(fit, level)
+    names = np.array([labels.place(group) for group in rows.groups])
+    best, worst = (f"{names[i]} ({labels.period(rows.calendar, times[i])})" for i in order[[0, -1]])
+    first, last = (labels.period(rows.calendar, time) for time in (min(times), max(times)))
+    text = (
+        f"At the same motorisation, {level_words(fit, level, labels)}, {best} had the lowest risk: "
+        f"{estimate(factor * risk[:, order[0]], of=unit)}. {capitalised(worst)} had the highest, "
+        f"{estimate(factor * risk[:, order[-1]])}. The {context.groups_word} were nearest to that "
+        f"level between {first} and {last}, so this is history, and not where they stand today."
+    )
+    if outside.any():
+        text += f" The level is outside the data of {in_words(names[outside])}."
+    return [Statement(text)]

@@ -1,0 +1,171 @@
+"""The sites that have more crashes than sites like them."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs import plots
+from bayes_rs.analysis.screening import Screening, ScreenRequest, can_screen, for_a_report
+from bayes_rs.core.family import group_column
+from bayes_rs.core.results import Result
+from bayes_rs.plots.labels import Labels
+from bayes_rs.reporting.context import Context
+from bayes_rs.reporting.document import Table
+from bayes_rs.reporting.registry import register
+from bayes_rs.reporting.section import Priority, Section, Statement
+from bayes_rs.wording import (
+    capitalised,
+    chance,
+    exactly,
+    rounded,
+    singular,
+)
+
+_SHOWN = 25
+
+
+def _unasked(context: Context) -> list[Result]:
+    wanted = can_screen(context.fit) and not context.of_kind(Screening)
+    return [for_a_report(context.fit, {})] if wanted else []
+
+
+@register(Screening, "screen", ScreenRequest, _unasked)
+def section(result: Screening, context: Context) -> Section:
+    caption = "A site's count is partly chance, so its estimate is drawn towards its peers'."
+    title = f"The worst {context.groups_word}"
+    measure = "excess over the count predicted for similar ones"
+    measure = "expected count" if result.by == "expected" else measure
+    size = f", for each unit of {context.labels.name(result.per)}" if result.per else ""
+    return Section(
+        "the list of the worst sites",
+        Priority.ASKED_SCREENING if result in context.given else Priority.SCREENING,
+        list(_findings(result, context)),
+        [context.picture(title, caption, plots.screening, result.as_table())],
+        [_table(result, title, context)],
+        methods=[f"The {context.groups_word} were ranked on their posterior {measure}{size}."],
+    )
+
+
+def _worst(result: Screening, labels: Labels) -> str:
+    """What it gives the probability of being among."""
+    if result.top >= 1:
+        return f"the worst {result.top:g}"
+    return f"the worst {100 * result.top:g}% of {labels.name(result.per or 'sites')}"
+
+
+def _findings(result: Screening, context: Context) -> Iterator[Statement]:
+    labels, table, sites = context.labels, result.frame, context.groups_word
+    sure, worst = int((table["p_worst"].round(2) >= 0.8).sum()), _worst(result, labels)
+    if labels.focus in table.index[1:]:
+        low, high = table.loc[labels.focus, ["rank_lower", "rank_upper"]]
+        place = f"Its rank is between {low:,.0f} and {high:,.0f}, where 1 is the worst."
+        yield Statement(_of_site(result, table.index.get_loc(labels.focus), context), more=place)
+    size = f" for its {labels.name(result.per).removeprefix('the ')}" if result.per else ""
+    yield Statement(
+        _of_site(result, 0, context),
+        more=f"It is the worst{size} of the {len(table):,} {sites}, and the probability that it is "
+        f"among {worst} is {chance(table['p_worst'].iloc[0])}.",
+    )
+    yield Statement(
+        f"The probability of being among {worst} is 80% or more for {sure or 'none'} of the "
+        f"{sites}."
+    )
+
+
+def _name(result: Screening, row: int, context: Context) -> str:
+    labels, table = context.labels, result.frame
+    site = exactly(table.index[row])
+    place = labels.group(site)
+    if not (labels.has(site) or re.match(r"[^\W\d_]{3}.* ", place)):  # a code, or one word
+        place = f"{labels.name(group_column(context.fit.model) or table.index.names[0])} {place}"
+    if _is_numbered(context):
+        place += " (counted from 0)"
+    kept = [
+        f"{labels.name(key)} {exactly(table[key].iloc[row])} {labels.unit_text(key)}".strip()
+        for key in result.keep
+    ]
+    return capitalised(f"{place} ({', '.join(kept)})" if kept else place)
+
+
+def _subject(result: Screening, context: Context) -> tuple[str, bool]:
+    """What is screened, and whether that can be counted. A bare "serious" is of the outcome."""
+    labels, subject, whole = context.labels, result.subject, context.rows.name
+    is_part = subject in context.fit.model.severity
+    if is_part and not (labels.has(subject) or labels.is_plural(subject)):
+        return f"{labels.name(subject)} {labels.name(whole)}", labels.is_plural(whole)
+    return labels.name(subject), labels.is_plural(subject)
+
+
+def _of_site(result: Screening, row: int, context: Context) -> str:
+    rows, table = context.rows, result.frame
+    periods, unit = 1.0, ""
+    if rows.axis and rows.groups:
+        count = np.count_nonzero(rows.group == rows.groups.index(str(table.index[row])))
+        periods, unit = count / rows.axis.per_year, "year"
+        if periods < 0.99:  # the rest of the year may be another season
+            periods, unit = float(count), rows.axis.unit
+    elif stated := re.fullmatch(r"in (\d+) years", context.labels.unit_text(result.subject)):
+        periods, unit = int(stated[1]), "year"
+    excess = table[["excess", "excess_lower", "excess_upper"]].iloc[row].to_numpy(float) / periods
+    place, (name, countable) = _name(result, row, context), _subject(result, context)
+    span = f" a {unit}" if unit else " over the whole period"
+    similar, interval = f"similar {context.groups_word}", f"{result.prob:.0%} interval"
+    if excess[1] < 0 < excess[2]:
+        middle, low, high = rounded(excess)
+        return (
+            f"{place} does not clearly differ from {similar}: its excess of {name}{span} is "
+            f"{middle} ({interval} {low} to {high})."
+        )
+    word = "more"
+    if excess[0] < 0:
+        excess, word = -excess[[0, 2, 1]], "fewer" if countable else "less"
+    middle, low, high = rounded(excess)
+    if unit and countable and 0 < excess[0] < 0.6 and singular(name) != name:
+        return (
+            f"{place} has about one {word} {singular(name)} every {1 / excess[0]:.0f} {unit}s than "
+            f"{similar} ({interval} {low} to {high}{span})."
+        )
+    return (
+        f"{place} has about {middle} {word} {name}{span} than {similar} ({interval} {low} to "
+        f"{high})."
+    )
+
+
+def _is_numbered(context: Context) -> bool:
+    """Whether the sites have no names but pandas' own numbers of their rows."""
+    index = context.fit.data.index
+    return not context.rows.groups and index.equals(pd.RangeIndex(len(index)))
+
+
+def _table(result: Screening, title: str, context: Context) -> Table:
+    labels, per = context.labels, result.per
+    caption = (
+        f"{labels.title(result.subject)}, over the whole period. Expected is a site's own long-run "
+        f"count, and the excess is that less the count of similar sites. In brackets are "
+        f"{result.prob:.0%} intervals."
+    )
+    if per:
+        unit = singular(labels.unit_text(per)) or f"unit of {labels.name(per)}"
+        caption += f" Rates are for one {unit} and one period."
+    if _is_numbered(context):
+        caption += " Rows are counted from 0."
+    headings = {key: labels.title(key) for key in result.keep} | {
+        "predicted": "Similar sites",
+        "p_worst": f"Among {_worst(result, labels)}",
+        "eb_expected": "Expected, by empirical Bayes",
+        "eb_excess": "Excess, by empirical Bayes",
+    }
+    return context.table(
+        "screening",
+        result.frame,
+        title,
+        caption,
+        headings,
+        rows=np.arange(min(len(result.frame), _SHOWN)),
+        which="the worst",
+        hidden=("eb_expected", "eb_excess", "expected_rate", *result.keep[3:]),
+        users=result.keep,
+        essential=(*result.keep[:3], "observed", "excess", "p_worst"),
+    )

@@ -1,0 +1,109 @@
+"""What a fit of series shows by itself: its trends, and its groups' subtotals."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from bayes_rs import plots
+from bayes_rs.analysis import rates
+from bayes_rs.core.abilities import HasFindings, components_of, tables_of
+from bayes_rs.core.findings import Finding
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.plots.prognosis import searched
+from bayes_rs.reporting import caveats
+from bayes_rs.reporting.amounts import amount, figure
+from bayes_rs.reporting.caveats import Caveat
+from bayes_rs.reporting.context import MANY_GROUPS, Context
+from bayes_rs.reporting.document import Picture, Table
+from bayes_rs.reporting.section import Priority, Section, Statement
+from bayes_rs.sampling.summaries import interval
+from bayes_rs.wording import (
+    INTERVALS,
+    Change,
+    estimate,
+    in_words,
+)
+
+
+def sections(context: Context) -> Iterator[Section]:
+    fit, findings, pictures = context.fit, [], []
+    tables: list[Table] = []
+    annex: list[Picture | Table] = []
+    for part in fit.parts.values() or [fit]:
+        if isinstance(part.model, HasFindings):
+            own = part.model.main_findings(inference_of(part))
+            findings += [_of_finding(finding, context) for finding in own]
+        if part.model.is_series and len(context.rows.groups) <= MANY_GROUPS:
+            pictures.append(_fitted_series(part, context))
+        elif part.model.is_series:
+            annex.append(_fitted_series(part, context))
+    if searched(fit):
+        caption = "Several humps mean that rival periods fit the data. Forecasts weigh them all."
+        pictures.append(context.picture("Support for each period", caption, plots.periods, fit))
+    for name, (data, title, caption, headings, leads) in tables_of(context.inference).items():
+        (tables if leads else annex).append(context.table(name, data, title, caption, headings))
+    if fit.model.is_series and context.rows.kind.has_a_total:
+        yield from (_subtotals(column, context) for column in context.rows.group_parts)
+    yield Section("the trend", Priority.TREND, findings, pictures, tables, annex=annex)
+
+
+def _of_finding(finding: Finding, context: Context) -> Statement:
+    labels, rows, name = context.labels, context.rows, context.labels.name(finding.subject)
+    if finding.measure == "saturation":
+        level = amount(finding.draws, finding.subject, labels)
+        return Statement(f"The growth of {name} levels off at {level}.")
+    if finding.measure == "inflection":
+        date = estimate(finding.draws, years=True)
+        return Statement(f"The growth of {name} is fastest around {date}.")
+    change, last = Change(finding.draws, finding.unit), rows.time.max()
+    if finding.subject == "exposure" and finding.subject not in rows.measures:
+        name = labels.name(rows.measures[-1])
+    when = {
+        "mean_trend": "Other things being equal",
+        "latest_trend": f"In {labels.period(rows.calendar, last)}",
+        "typical_trend": f"In the long run, in a typical {context.group_word}",
+        "risk_trend": f"With {labels.name(finding.holding or 'traffic')} held constant",
+    }[finding.measure]
+    size = f"{change.noun} a year {change.interval()}"
+    text = f"{when}, there is no clear trend in {name}: the estimate is {size}."
+    if change.clear:
+        text = f"{when}, the trend in {name} is {size}."
+    in_pandemic = finding.measure == "latest_trend" and caveats.in_pandemic(context, last)
+    return Statement(text, [Caveat("pandemic", [rows.calendar.text(last)])] if in_pandemic else [])
+
+
+def _fitted_series(fit: Fit, context: Context) -> Picture:
+    inference = inference_of(fit)
+    name = context.labels.name(inference.rows.name)
+    if len(components_of(inference)) > 1 and not inference.rows.groups:
+        caption = "The panels below the first are on the model's scale: logs, for a logged outcome."
+        return context.picture(f"{name}: the series and its parts", caption, plots.components, fit)
+    caption = "The band is for the expected value. Single observations scatter more widely."
+    return context.picture(f"{name}: observed and expected", caption, plots.fitted, fit)
+
+
+def _subtotals(column: str, context: Context) -> Section:
+    """In the last year that most groups have."""
+    labels, rows, grouping = context.labels, context.rows, rates.Grouping.of(context.rows, column)
+    at, name = rates.common_periods(rows)[-1], labels.name(rows.name)
+    (year,) = rates.standings(context.inference, {"at": at}, None, grouping)
+    table = pd.DataFrame(
+        {"observed": year.actual / year.size, **interval(year.rates)},
+        pd.Index(grouping.names, name="group"),
+    )
+    table = table[year.exists].sort_values("median", ascending=False)
+    parts = [
+        f"{figure(value, rows.name, labels)} for {labels.place(group)}"
+        for group, value in table["observed"].dropna().sort_values(ascending=False).items()
+    ]
+    by, when = labels.name(column), labels.period_text(at)
+    text = f"By {by}, the figures of {name} in {when} were {in_words(parts, 6)}."
+    shown = context.table(
+        f"subtotals_by_{column}",
+        table,
+        f"{labels.title(rows.name)} in {when}, by {by}",
+        f"The underlying figure leaves out chance. {INTERVALS}",
+        {"group": labels.title(column), "median": "Underlying"},
+    )
+    findings = [Statement(text, caveats.in_periods(context, None, [at]))] if parts else []
+    return Section("the subtotals", Priority.TREND, findings, tables=[shown])
