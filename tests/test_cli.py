@@ -6,6 +6,7 @@ import sys
 import pandas as pd
 import pytest
 
+import bayes_rs as brs
 from bayes_rs.cli import main
 from bayes_rs.core.family import time_column
 from bayes_rs.core.specification import KINDS

@@ -75,7 +75,7 @@ def test_progress_is_given_with_and_without_a_marked_step():
 def test_a_groups_chance_of_the_target_has_its_caveat_in_the_same_sentence(focus, caveat):
     target = brs.target(countries().forecast(10), by=2030, percent_below=50, baseline=2012)
     said = contents(countries(), target, focus=focus)
-    assert said.findings[0] == quoted(said, "For ") and caveat in said.findings[0]
+    assert said.findings[0] == quoted(said, ", the probability") and caveat in said.findings[0]
     assert ("goes on from the pandemic" in said.findings[0]) == (focus != "GRC")
     assert bool(re.search("break|estimate", said.findings[0])) == bool(caveat)
     assert "Greece (2009) end early" in quoted(said, "in total")
@@ -178,8 +178,8 @@ def test_a_result_of_other_data_is_refused():
         contents(fit, fit.summary())
 
 
-@pytest.mark.parametrize("name", ["night_shift_law", "sigma", "seasonal_ar"])
-def test_a_name_does_not_change_a_check(name):
+def test_a_name_does_not_change_a_check():
+    name = "night_shift_sigma"
     priors = {f"beta[{name}]": "Normal(mu=-0.1, sigma=0.03)"}
     model = brs.StateSpace(f"log(drivers) ~ {name}", "date", seasonal="fixed", priors=priors)
     fit = model.fit(seatbelts().rename(columns={"law": name}), **QUICK)

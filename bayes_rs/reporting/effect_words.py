@@ -71,10 +71,15 @@ def cause_words(cause: Cause, labels: Labels) -> str:
     return labels.the(cause.name)
 
 
+def is_counted(change: Change, subject: str, labels: Labels) -> bool:
+    """Whether there can be so many fewer or more of it, and not only a fall or a rise."""
+    return labels.is_plural(subject) and bool(change.unit or labels.unit(subject).size == 1)
+
+
 def compared(change: Change, subject: str, labels: Labels) -> tuple[str, str]:
     """Such as "21% fewer deaths", and its interval."""
     name = labels.name(subject)
-    if labels.is_plural(subject) and (change.unit or labels.unit(subject).size == 1):
+    if is_counted(change, subject, labels):
         amount = f"{change.size} {'fewer' if change.falls else 'more'} {name}"
         return amount, change.interval("fewer", "more")
     unit = "" if change.unit else f" {labels.unit_text(subject)}".rstrip()
@@ -91,7 +96,7 @@ def of_intervention(effect: Effect, context: Context) -> Statement:
     avoided, subject = related.get("avoided"), labels.name(effect.subject)
     when, scope = _when(effect, avoided, context), _scope(effect, context)
     amount, interval = compared(change, effect.subject, labels)
-    countable = not amount.startswith("a ")
+    countable, figures = is_counted(change, effect.subject, labels), ""
     if countable and not change.unit:
         amount += f" a {inference.rows.calendar.unit}"
     if change.clear and countable:
@@ -102,11 +107,12 @@ def of_intervention(effect: Effect, context: Context) -> Statement:
         verdict = f"there was no clear change in {subject}"
         if change.probability >= _LIKELY:
             verdict = f"a {change.direction} in {subject} is likely, but not established"
-        text = (
-            f"{when}, {verdict}. The estimate is {amount}{scope} {interval}, and the probability "
-            f"of a {change.direction} is {chance(change.probability)}."
+        text = f"{when}, {verdict}."
+        figures = (
+            f"The estimate is {amount}{scope} {interval}, and the probability of a "
+            f"{change.direction} is {chance(change.probability)}."
         )
-    more = [_total(avoided, change, context), _shape(related, context)]
+    more = [figures, _total(avoided, change, context), _shape(related, context)]
     more += [_both_ways(effect, context), _indirect(effect, labels)]
     caveats = [Caveat("pandemic")] if _with_the_pandemic(effect, context) else []
     return Statement(_introduced(effect, text), caveats, " ".join(filter(None, more)))

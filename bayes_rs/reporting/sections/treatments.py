@@ -9,7 +9,7 @@ from bayes_rs.analysis.treatments import BeforeAfterRequest, Evaluation
 from bayes_rs.plots.labels import Labels
 from bayes_rs.plots.sites import factors
 from bayes_rs.reporting.context import Context
-from bayes_rs.reporting.effect_words import compared
+from bayes_rs.reporting.effect_words import compared, is_counted
 from bayes_rs.reporting.registry import register
 from bayes_rs.reporting.section import Priority, Section, Statement
 from bayes_rs.reporting.sections.effects import table_of
@@ -70,7 +70,7 @@ def _findings(evaluation: Evaluation, labels: Labels) -> Iterator[Statement]:
     for outcome, factor in evaluation.factors.items():
         change, total = Change(100 * (factor - 1), "%"), Change(-evaluation.avoided[outcome])
         figure, interval = compared(change, outcome, labels)
-        verb = "was" if figure.startswith("a ") else "were"
+        verb = "were" if is_counted(change, outcome, labels) else "was"
         text = (
             f"At the {count} treated sites, there {verb} {figure} than would have been expected "
             f"without the treatment {interval}."
