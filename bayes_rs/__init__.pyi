@@ -7,6 +7,7 @@ from .analysis.counts import heterogeneity as heterogeneity
 from .analysis.effects import effects as effects
 from .analysis.event_studies import event_study as event_study
 from .analysis.goodness import goodness_of_fit as goodness_of_fit
+from .analysis.monitoring.monitor import monitor as monitor
 from .analysis.outliers import auxiliary_residuals as auxiliary_residuals
 from .analysis.outlook import peak as peak
 from .analysis.outlook import uncertainty_shares as uncertainty_shares

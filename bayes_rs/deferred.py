@@ -31,7 +31,10 @@ else:
     special = _Deferred("scipy.special")
     stats = _Deferred("scipy.stats")
 
+# A result's `plot()` is the one way in which a lower layer reaches a higher one.
+plots: Any = _Deferred("bayes_rs.plots")
+
 type Tensor = Any
 """A PyTensor variable."""
 
-__all__ = ["Tensor", "pm", "pt", "sparse", "special", "stats", "xr"]
+__all__ = ["Tensor", "plots", "pm", "pt", "sparse", "special", "stats", "xr"]

@@ -206,6 +206,16 @@ def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
+def how_many(count: int, of: int) -> str:
+    """
+    >>> how_many(0, 5), how_many(2, 5), how_many(5, 5), how_many(2, 2)
+    ('none of the 5', '2 of the 5', 'all 5', 'both')
+    """
+    if count == of:
+        return "both" if of == 2 else f"all {of}"
+    return f"{count or 'none'} of the {of}"
+
+
 def singular(noun: str) -> str:
     """
     >>> [singular(noun) for noun in ("crashes", "countries", "miles", "bus")]

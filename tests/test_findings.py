@@ -1,5 +1,6 @@
 """Findings carry their caveats, keep names and comparisons, and fit in a brief."""
 
+import dataclasses
 import functools
 import re
 
@@ -64,6 +65,8 @@ def test_progress_is_given_with_and_without_a_marked_step():
     said = contents(countries(), table)
     assert quoted(said, "did worst").startswith("France")
     assert re.search(r"rise of \d.*fall of \d.* in 2015.*definition", quoted(said, "Türkiye had"))
+    assert "Liechtenstein" not in quoted(said, "did worst")
+    assert said.tables["progress"].rows[-1][0].text == "France"
     assert "without_breaks" not in brs.rank(countries(), at=2019, since=2015)
 
 
@@ -75,11 +78,20 @@ def test_progress_is_given_with_and_without_a_marked_step():
 def test_a_groups_chance_of_the_target_has_its_caveat_in_the_same_sentence(focus, caveat):
     target = brs.target(countries().forecast(10), by=2030, percent_below=50, baseline=2012)
     said = contents(countries(), target, focus=focus)
-    assert said.findings[0] == quoted(said, ", the probability") and caveat in said.findings[0]
-    assert ("goes on from the pandemic" in said.findings[0]) == (focus != "GRC")
-    assert bool(re.search("break|estimate", said.findings[0])) == bool(caveat)
+    sentence = quoted(said, ", the probability")
+    assert said.findings[0].startswith(sentence) and caveat in sentence
+    assert ("goes on from the pandemic" in sentence) == (focus != "GRC")
+    assert bool(re.search("break|estimate", sentence)) == bool(caveat)
     assert "Greece (2009) end early" in quoted(said, "in total")
     assert "forecast" in said.tables, "a target brings its forecast"
+
+
+@uses("caveats")
+def test_a_forecast_by_another_model_says_so_and_has_its_own_caveats():
+    model = dataclasses.replace(countries().model, exclude=[2020])
+    forecast = fit_at_some_points(model, countries().data).forecast(3)
+    sentence = quoted(contents(countries(), forecast), "The forecast of")
+    assert "another model" in sentence and "pandemic" not in sentence
 
 
 @uses("caveats")

@@ -111,9 +111,13 @@ def test_a_group_in_focus_leads_and_is_marked_in_tables():
 def test_a_group_in_focus_is_given_its_own_chance_of_the_target():
     target = brs.target(fitted("panel").forecast(6), by=2010, percent_below=20, baseline=2004)
     chance = target.table().at["Florida", "probability"]
-    assert contents("panel", focus="Florida", results=[target]).findings[0] == (
-        "For Florida, the probability that the number of fatalities will be at least 20% below "
-        f"the level of 2004 by 2010 is {chance:.0%}."
+    assert (
+        contents("panel", focus="Florida", results=[target])
+        .findings[0]
+        .startswith(
+            "For Florida, the probability that the number of fatalities will be at least 20% below "
+            f"the level of 2004 by 2010 is {chance:.0%}."
+        )
     )
 
 

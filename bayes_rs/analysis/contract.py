@@ -102,8 +102,8 @@ class TableResult(Result):
     def require_made_from(self, inference: Inference) -> None:
         """For a result that says something of one fit, and not only of its data."""
         Result.for_report(self, inference)
-        if self.source.fit != Source.of(inference).fit:
+        if (self.source.model, self.source.seed) != (repr(inference.model), inference.seed):
             raise InputError(
-                f"That table of brs.{self.function} is of another fit: {self.source.fit}. Make it "
-                "from the fit that is reported."
+                f"That table of brs.{self.function} is of another fit: {self.source.model}, with "
+                f"the seed {self.source.seed}. Make it from the fit that is reported."
             )

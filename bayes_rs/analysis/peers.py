@@ -34,4 +34,5 @@ def above_peers(
     lines = gaps @ X @ inverse
     squares = ((gaps - lines @ X.T) ** 2).sum(axis=1) + _USUAL_SCATTER**2
     variance = squares / rng.chisquare(max(peers - X.shape[1], 0) + 1, draws)
-    return -lines[:, 0] + np.sqrt(variance * inverse[0, 0]) * rng.standard_normal(draws)
+    noise = np.sqrt(variance * inverse[0, 0]) * rng.standard_normal(draws)
+    return -lines[:, 0] + noise.clip(-50, 50)  # with one peer, its tails are a Cauchy's

@@ -62,9 +62,14 @@ class Ranking(TableResult):
     function = "rank"
 
     def for_report(self, inference: Inference) -> Result:
-        """With every group, and the report's own intervals."""
+        """With the report's own intervals."""
         self.require_made_from(inference)
-        whole = _ranking(self.comparison(Fit(inference)), inference, self.top, 0.95)
+        whole = _ranking(self.comparison(Fit(inference)), inference, self.top, 0.95, steady=True)
+        if len(self.frame) < len(whole.frame):
+            raise InputError(
+                "A report takes the whole table of brs.rank. To compare fewer groups, fit only "
+                "those."
+            )
         return replace(whole, guess=self.guess)
 
     def comparison(self, fit: Fit) -> Comparison:
@@ -161,13 +166,18 @@ def ranked(
     since: Any = None,
     by: str | None = None,
 ) -> Ranking:
-    """With no warning, as a report has its own words for those."""
-    return _ranking(comparison(fit, motorisation, at, per, since, by), inference_of(fit), 3, 0.95)
+    """For a report, which has its own words for any warning."""
+    found = comparison(fit, motorisation, at, per, since, by)
+    return _ranking(found, inference_of(fit), 3, 0.95, steady=True)
 
 
-def _ranking(found: Comparison, inference: Inference, top: int, prob: float) -> Ranking:
+def _ranking(
+    found: Comparison, inference: Inference, top: int, prob: float, steady: bool = False
+) -> Ranking:
+    """If `steady`, the order is that without any marked steps."""
+    basis = found.without_steps if steady and found.without_steps is not None else found.draws
     places = np.zeros(found.draws.shape, np.int32)
-    places[:, found.kept] = ranks(found.draws[:, found.kept])
+    places[:, found.kept] = ranks(basis[:, found.kept])
     count, (names, classes) = int(places.max()), found.grouping
     top, history = min(top, count - 1), inference.rows.with_set_aside()
     ends = np.array([history.time[series[-1]] for series in history.series().values()])
@@ -182,9 +192,8 @@ def _ranking(found: Comparison, inference: Inference, top: int, prob: float) -> 
         | _named_interval("without_breaks", found.without_steps, prob),
         index=pd.Index(names, name="group"),
     ).iloc[found.kept]
-    return Ranking(
-        table.sort_values("median"), Source.of(inference), found.kind, top, **found.facts
-    )
+    table = table.iloc[np.argsort(np.median(basis[:, found.kept], axis=0), kind="stable")]
+    return Ranking(table, Source.of(inference), found.kind, top, **found.facts)
 
 
 def _named_interval(name: str, draws: np.ndarray | None, prob: float) -> dict[str, np.ndarray]:

@@ -23,7 +23,6 @@ from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.totals import (
     Kind,
     add_up,
-    classes_of,
     refuse_a_rate,
     repeated_sizes,
     sums_into,
@@ -44,10 +43,13 @@ class Grouping(NamedTuple):
     def of(cls, rows: Rows, by: str | None) -> Grouping:
         if by is None:
             return cls(list(rows.groups), np.arange(len(rows.groups)))
-        classes, names = classes_of(rows.groups, rows.group_parts[by])
         figures = pd.Series(rows.outcome, [rows.time, rows.group]).unstack().to_numpy()
-        sums = sums_of_others(figures, rows.groups, rows.group_parts)[by]
-        return cls(names, np.where(np.isin(rows.groups, sums), -1, classes))
+        sums = sums_of_others(figures, rows.groups, rows.group_parts)
+        # A value such as "Total", whose every group is a sum, is no rival of the others.
+        values = {g: rows.group_parts[by][g] for g in rows.groups}
+        names = sorted({value for group, value in values.items() if group not in sums[None]})
+        classes = pd.Index(names).get_indexer(list(values.values()))
+        return cls(names, np.where(np.isin(rows.groups, sums[by]), -1, classes))
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Of an array that has a row for each group."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -140,14 +140,17 @@ class Target(Result):
         wording = self.wording.format(outcome=outcome, group=group)
         return f"The probability that {wording} by {self.by} is {chance(self.probability)}"
 
-    def detail(self, size: float = 1) -> str:
-        """With figures multiplied by the `size` of their unit."""
-        name, row = next(self.table().iterrows())
-        limit = size * row["target"]
+    def figures(self, name: str, size: float = 1) -> str:
+        """A series' target and forecast, multiplied by the `size` of their unit."""
+        limit = size * self.limits[name]
         digits = 3 if name in self.estimated else len(f"{limit:.0f}") + (limit % 1 > 0)
         shown = number(limit, max(digits, 3))
         forecast = estimate(size * self._draws(name), against=float(shown.replace(",", "")))
-        text = f"The target is {shown}, and the forecast {forecast}."
+        return f"The target is {shown}, and the forecast {forecast}."
+
+    def detail(self, size: float = 1) -> str:
+        name, row = next(self.table().iterrows())
+        text = self.figures(name, size)
         note = " The baseline is estimated where its figures are not all in." * (
             name in self.estimated
         )
@@ -164,6 +167,10 @@ class Target(Result):
     def _repr_html_(self) -> str:
         table = self.table().to_html(float_format="{:,.5g}".format, max_rows=10)
         return f"<p>{html.escape(repr(self))}</p>{table}"
+
+
+def total_name(groups: Sequence[str]) -> str:
+    return f"{TOTAL} (all)" if TOTAL in groups else TOTAL
 
 
 def estimated_part(series: Forecast, time: object) -> str:
@@ -234,6 +241,13 @@ def _yearly_fall(end: Any, start: float, years: float) -> float:
     return 100 * (1 - (end / start) ** (1 / years)) if start > 0 and end >= 0 else np.nan
 
 
+def check_goal(below: float | None, percent_below: float | None, baseline: Any) -> None:
+    if (below is None) == (percent_below is None) or (percent_below is None) != (baseline is None):
+        raise InputError("Give either `below`, or `percent_below` and `baseline`.")
+    if percent_below is not None and not (percent_below == 0 or 1 <= percent_below < 100):
+        raise InputError(f"`percent_below` is a percentage, such as 50, not {percent_below!r}.")
+
+
 @checked
 def target(
     forecast: Forecast,
@@ -256,11 +270,9 @@ def target(
         group: One group. By default the total; and with a baseline, a row for each group too.
         rolling: Set the target on the average of this many periods, ending at the date.
     """
-    if (below is None) == (percent_below is None) or (percent_below is None) != (baseline is None):
-        raise InputError("Give either `below`, or `percent_below` and `baseline`.")
-    if percent_below is not None and not (percent_below == 0 or 1 <= percent_below < 100):
-        raise InputError(f"`percent_below` is a percentage, such as 50, not {percent_below!r}.")
-    arguments = {"by": by, "percent_below": percent_below, "baseline": baseline, "rolling": rolling}
+    check_goal(below, percent_below, baseline)
+    arguments = {"by": by, "below": below, "percent_below": percent_below, "baseline": baseline}
+    arguments["rolling"] = rolling
     measure = forecast.select(group) if group is not None else forecast
     each, measure = measure, measure.summed_for(by, averaged=rolling > 1)
     # A year of 53 weeks would look like a rise, so their trend is that of the weeks themselves.
@@ -268,8 +280,7 @@ def target(
     measure, axis = measure.rolling(rolling), measure.axis
     date = axis.text(axis.locate(by, end=True))
     measure.at(by)
-    total = f"{TOTAL} (all)" if TOTAL in measure.groups else TOTAL
-    headline = total if measure.groups else str(group or forecast.name)
+    headline = total_name(measure.groups) if measure.groups else str(group or forecast.name)
     subject = "{outcome}, in total," if measure.groups else "{outcome}"
     subject += (" for {group}" if group else "") + measure.in_an_average_period
     subject = f"the {rolling}-{axis.unit} average of {subject}" if rolling > 1 else subject

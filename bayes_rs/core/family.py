@@ -240,7 +240,8 @@ def for_part(model: Family, table: pd.DataFrame) -> Any:
     rows, complete = read(model, table), model.complete
     if not isinstance(complete, str):
         complete = {key: x for key, x in complete.items() if rows.calendar.locate(key) in rows.time}
-    names = match_names(list(map(str, model.ended)), rows.groups, "group")
+    values = [value for part in rows.group_parts.values() for value in part.values()]
+    names = match_names(list(model.ended), list(dict.fromkeys([*rows.groups, *values])), "group")
     ended = {key: last for key, last in model.ended.items() if key in names}
     return replace(model, complete=complete, ended=ended)
 

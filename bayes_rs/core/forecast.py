@@ -169,7 +169,7 @@ class Forecast(Result):
         count = len(self._every_time)
         band = sparse.csr_array(np.tri(count) - np.tri(count, k=-periods))
         cells = self.cells.added(band, self._each_group).divided(periods).unknown_until(periods - 1)
-        found = self._holding(cells, self.axis, self._every_time, len(self.history))
+        found = self.holding(cells, self.axis, self._every_time, len(self.history))
         return replace(found, denominator=self.denominator and self.denominator.rolling(periods))
 
     def _said(self, result: Forecast) -> Forecast:
@@ -328,12 +328,12 @@ class Forecast(Result):
         cells = self.cells.added(
             periods, groups, self.kind, sizes.cells if sizes else None, repeated
         )
-        found = self._holding(cells, axis, times, past, names)
+        found = self.holding(cells, axis, times, past, names)
         once = sparse.csr_array(groups * np.logical_not(repeated))
         sizes = sizes and sizes._added(periods, once, axis, times, len(found.history), names)
         return replace(found, denominator=sizes)
 
-    def _holding(
+    def holding(
         self,
         cells: Cells,
         axis: TimeAxis,

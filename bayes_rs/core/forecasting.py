@@ -25,8 +25,14 @@ from bayes_rs.tables.totals import Kind
 
 
 def forecast(inference: Inference, horizon: int, scenario: Scenario | None) -> Forecast:
+    draws, seed = math.prod(inference.shape), inference.seed
+    future = future_rows(inference.model, inference.rows, horizon, scenario, draws, seed)
+    return forecast_of(inference, future, scenario)
+
+
+def forecast_of(inference: Inference, future: Rows, scenario: Scenario | None) -> Forecast:
+    """Of each group's rows in the periods that follow the data."""
     model, rows, table = inference.model, inference.rows, inference.table
-    future = future_rows(model, rows, horizon, scenario, math.prod(inference.shape), inference.seed)
     wanted = _with_gaps(model, table, rows, future)
     try:
         found = _drawn(inference, wanted)

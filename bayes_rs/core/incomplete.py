@@ -20,10 +20,21 @@ _GRAVE = 0.6
 _FEWEST_PERIODS, _SEASONS, _YEARS = 5, 5, 15
 
 
-def low_ending(model: Family, rows: Rows) -> Check | None:
-    """Or a provisional one that its share does not explain."""
+class OddEnding(NamedTuple):
+    ratio: float
+    """The smaller of the figure and the usual one, over the larger."""
+    period: str
+    text: str
+    provisional: bool
+    groups: list[int]
+    """One group, or all that have the last period."""
+    time: int
+
+
+def odd_endings(model: Family, rows: Rows) -> list[OddEnding]:
+    """Last figures that are too low; and provisional ones that their shares do not explain."""
     if not model.is_series:
-        return None
+        return []
     changed, adds = _just_changed(model, rows), rows.kind.of == "amount"
     rows = rows.take(rows.measure == 0)
     low, high = shares = shares_of(rows)
@@ -35,13 +46,17 @@ def low_ending(model: Family, rows: Rows) -> Check | None:
     figures, known = by_period(rows.outcome / shares.middle), by_period(shares.middle)
     leeway = by_period((high - low) / (high + low))
     names = [f"{rows.groups[code]} " if rows.groups else "" for code in figures]
+    members = [[code] for code in figures]
     if figures.shape[1] > 1:  # all may be a little low, and none by more than chance
         latest = figures.columns[figures.iloc[-1].notna()]
         figures[-1] = figures[latest].agg("sum" if adds else "mean", axis=1, skipna=False)
         known[-1], leeway[-1] = known[latest].min(axis=1), leeway[latest].max(axis=1)
         names.append("all groups in ")
+        members.append(list(latest))
     if not names or (rows.outcome < 0).any():
-        return None
+        return []
+    given = {} if isinstance(model.complete, str) else model.complete
+    final = [rows.calendar.locate(period) for period, share in given.items() if share == 1]
     expected, scores = _against_expected(
         figures, rows, adds and (rows.outcome % 1 == 0).mean() > 0.5
     )
@@ -51,12 +66,18 @@ def low_ending(model: Family, rows: Rows) -> Check | None:
         y, share, usual = figures.iat[last, k], known.iat[last, k], expected[last, k]
         margin = _SHARE * (1 - leeway.iat[last, k])
         odd = y < margin * usual or (share < 1 and margin * y > usual)
-        if odd and abs(scores[last, k]) * share**0.5 > limit:
-            period = rows.calendar.text(int(figures.index[last]))
+        time = int(figures.index[last])
+        if odd and abs(scores[last, k]) * share**0.5 > limit and time not in final:
+            period = rows.calendar.text(time)
             seen = number(round(y) if share < 1 else y, 6 if adds else 3)
             text = f"{name}{period} ({seen}, against a usual {number(usual, 2)})"
-            found.append(_Odd(min(y / usual, usual / max(y, 1e-300)), period, text, share < 1))
-    if not found:
+            ratio = min(y / usual, usual / max(y, 1e-300))
+            found.append(OddEnding(ratio, period, text, share < 1, members[k], time))
+    return found
+
+
+def low_ending(model: Family, rows: Rows) -> Check | None:
+    if not (found := odd_endings(model, rows)):
         return None
     worst, places = min(found), listing((own.text for own in found), 4)
     if worst.provisional:
@@ -70,14 +91,6 @@ def low_ending(model: Family, rows: Rows) -> Check | None:
         advice = _remedies(model, worst.period, of_all=len(found) > len(rows.groups) / 2)
     level = Level.DO_NOT_USE if worst.ratio < _GRAVE else Level.WORTH_KNOWING
     return Check("Incomplete data", level, problem, "the forecast and any target", advice)
-
-
-class _Odd(NamedTuple):
-    ratio: float
-    """The smaller of the figure and the usual one, over the larger."""
-    period: str
-    text: str
-    provisional: bool
 
 
 def _remedies(model: Family, period: str, of_all: bool) -> str:

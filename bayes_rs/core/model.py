@@ -98,7 +98,7 @@ class Model(Family):
         `engine="pytensor"` compiles the model as PyMC would, which takes longer to start.
         """
         settings = Settings.checked(draws, tune, chains, seed, progress, engine)
-        return _with_warnings(fitting.infer(self, data, settings))
+        return with_warnings(fitting.infer(self, data, settings))
 
     def adopt(self, data: Table, idata: xr.DataTree) -> Fit:
         """A fit from the draws of `self.build(data)`, after you have added to it in PyMC.
@@ -106,7 +106,7 @@ class Model(Family):
         The additions may be priors, constraints and other observations. Results follow this
         model's own equation for `y`, so leave that as it is.
         """
-        return _with_warnings(adopted(self, as_table(data), self.build(data), idata))
+        return with_warnings(adopted(self, as_table(data), self.build(data), idata))
 
 
 def description_of(inference: Inference) -> Description:
@@ -119,7 +119,7 @@ def description_of(inference: Inference) -> Description:
     )
 
 
-def _with_warnings(inference: Inference) -> Fit:
+def with_warnings(inference: Inference) -> Fit:
     for note in inference.notes:
         warn(note, DataWarning)
     inference.diagnose().warn()

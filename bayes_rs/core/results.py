@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,21 +25,24 @@ class Source:
     """The last period of the data, if they have periods."""
     sample: Sequence[Sequence[Any]]
     """The group, the period or row, and the figure of some cells."""
-    fit: str = ""
-    """The model and seed, of a result that was made from one fit."""
+    excluded: Sequence[int] = ()
+    """The periods that the model passed over."""
+    model: str = ""
+    seed: int | None = None
+    """These two are of a result that was made from one fit."""
 
     @classmethod
-    def of_rows(cls, rows: Rows, fit: str = "") -> Source:
+    def of_rows(cls, rows: Rows) -> Source:
         figures = _figures(rows)
         spread = np.unique(np.linspace(0, len(figures) - 1, _SAMPLE).astype(int))
         sample = [[group, int(when), float(y)] for (group, when), y in figures.iloc[spread].items()]
         end = rows.axis.text(rows.with_set_aside().time.max()) if rows.axis else ""
-        return cls(rows.name, end, sample, fit)
+        return cls(rows.name, end, sample, sorted(rows.excluded))
 
     @classmethod
     def of(cls, inference: Inference) -> Source:
-        fit = f"{inference.model!r}, seed {inference.seed}"
-        return inference.remember("source", lambda: cls.of_rows(inference.rows, fit))
+        source = inference.remember("source", lambda: cls.of_rows(inference.rows))
+        return replace(source, model=repr(inference.model), seed=inference.seed)
 
     def agrees_with(self, rows: Rows) -> bool:
         """Whether they have cells in common, and the same figures in those."""
@@ -83,6 +86,6 @@ class Result:
         theirs, ours = self.source.outcome, inference.rows.name
         about = f"another table of {ours}" if theirs == ours else f"{theirs}, and the fit of {ours}"
         raise InputError(
-            f"The {type(self).__name__} that was given is of {about}. Make it from the same data "
-            "as the fit, or give it a report of its own."
+            f"One of the results is of {about}. Make it from the same data as the fit, or give it "
+            "a report of its own."
         )

@@ -11,6 +11,8 @@ from .estimates import response as response
 from .interventions import event_study as event_study
 from .interventions import placebo as placebo
 from .interventions import robustness as robustness
+from .monitoring import signals as signals
+from .monitoring import year_so_far as year_so_far
 from .prognosis import alternatives as alternatives
 from .prognosis import periods as periods
 from .rates import funnel as funnel

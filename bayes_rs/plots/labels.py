@@ -45,6 +45,8 @@ class Labels:
     focus: str | None = None
     readable: bool = True
     """Whether names that have no label are put into words, or left as they are."""
+    nouns: Mapping[str, str] = field(default_factory=dict)
+    """For each group that is named by a number, the column that holds it."""
     annual: bool = True
     """Whether the periods may be years, so that 2004-05 is a financial one and not May 2004."""
 
@@ -139,6 +141,8 @@ class Labels:
     def place(self, key: object) -> str:
         """A group as a sentence has it, such as "the Netherlands"."""
         name = self.group(key)
+        if name in self.nouns:
+            return f"{self.name(self.nouns[name])} {name}"
         return f"the {name}" if _WITH_ARTICLE.match(name) else name
 
     def where(self, rows: Rows, which: np.ndarray) -> str:
@@ -153,7 +157,7 @@ class Labels:
         return in_words(dict.fromkeys(places), 6)
 
     def _site(self, key: str) -> str:
-        return f"site {key}" if self.group(key).isdigit() else self.place(key)
+        return f"site {key}" if self.place(key).isdigit() else self.place(key)
 
     def period(self, axis: TimeAxis, count: int) -> str:
         text = axis.text(int(count))
@@ -227,7 +231,7 @@ class Labels:
             case ast.BinOp(left, ast.Div(), right):
                 return f"{self.name(ast.unparse(left))} per {self._one(ast.unparse(right))}"
             case ast.Call(keywords=keywords) if function in _EVENTS:
-                places = [f", in {self.place(ast.literal_eval(own.value))}" for own in keywords]
+                places = [f" for {self.place(ast.literal_eval(own.value))}" for own in keywords]
                 return _EVENTS[function].format(
                     *map(self.period_text, factor.literals())
                 ) + "".join(places)

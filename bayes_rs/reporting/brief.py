@@ -18,11 +18,12 @@ _READING = (
 
 
 def blocks(contents: Contents) -> Iterator[Block]:
-    headline, *others = (own.worded(contents.context, brief=True) for own in contents.statements)
+    plain = (own.worded(contents.context, brief=True) for own in contents.statements)
+    headline, *others = list(filter(None, plain)) or contents.findings
     start: list[Block] = [*contents.opening(), *contents.alerts(brief=True)]
     start += [Heading("Findings"), Paragraph(headline, "headline")]
     end: list[Block] = [own for own in (contents.picture, _table(contents)) if own]
-    end += [Heading("How far to trust this"), *_trust(contents), Paragraph(_READING, "quiet")]
+    end += [Heading("How far to trust this"), *_trust(contents)]
     room, chosen = _WORDS - sum(map(_words, start + end)), []
     for finding in others[: _MOST_FINDINGS - 1]:
         if (room := room - len(finding.split())) < 0:
@@ -83,6 +84,8 @@ def _trust(contents: Contents) -> Iterator[Block]:
         yield Paragraph(text, "trust", "Can it be trusted?")
     reasons = list(dict.fromkeys(check.gist or check.text for check in failed))
     if len(reasons) > _MOST_WARNINGS:
-        reasons[_MOST_WARNINGS:] = ["The full report gives further ones."]
+        reasons[_MOST_WARNINGS:] = ["The full report has further reasons for care."]
     if reasons:
         yield Bullets(reasons)
+    if not grave:
+        yield Paragraph(_READING, "quiet")

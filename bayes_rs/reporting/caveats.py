@@ -8,17 +8,21 @@ import pandas as pd
 
 from bayes_rs.analysis.rates import spanned
 from bayes_rs.core.abilities import steps_of
+from bayes_rs.core.forecast import Forecast
 from bayes_rs.reporting.context import Context
 from bayes_rs.wording import in_words
 
 # Of a total, the groups that a caveat is about must be this share.
 _SHARE = 0.05
+# Below this count, a change is mostly chance.
+FEW = 20
 
 
 class Caveat(NamedTuple):
     kind: Literal[
-        "break", "ends_early", "no_figure", "pandemic", "from_pandemic", "few", "not_deaths"
-    ]
+        "break", "ends_early", "no_figure", "ended", "pandemic", "from_pandemic", "few",
+        "not_deaths", "provisional", "late", "incomplete", "other_fit",
+    ]  # fmt: skip
     periods: Sequence[str] = ()
     groups: Sequence[str] = ()
     """One for each period, where it is about only some groups of a total."""
@@ -43,6 +47,16 @@ class Caveat(NamedTuple):
                 return f"{when or 'much of that time'} {verb} in the pandemic, when traffic was low"
             case "from_pandemic":
                 return "the forecast goes on from the pandemic, when traffic was low"
+            case "provisional":
+                return f"that is an estimate, as the figures for {when} are still provisional"
+            case "late":
+                return f"that includes an estimate for {when}, whose figures are not all in"
+            case "incomplete":
+                return f"the figure for {when} is so low that it may be incomplete"
+            case "ended":
+                return f"the earlier figure takes in {when}, which ended then"
+            case "other_fit":
+                return "that is by another model than the rest of this report"
             case "few":
                 return "with so few, that is mostly a matter of chance"
         return "counts other than deaths do not compare between countries"
@@ -58,8 +72,8 @@ class Caveat(NamedTuple):
 
     def _places(self, context: Context) -> list[str]:
         periods = [context.labels.period_text(period) for period in self.periods]
-        if not self.groups:
-            return periods
+        if not (self.groups and periods):
+            return periods or [context.labels.place(group) for group in self.groups]
         pairs = zip(self.groups, periods, strict=True)
         return [f"{context.labels.place(group)} ({period})" for group, period in pairs]
 
@@ -74,7 +88,21 @@ def in_periods(context: Context, about: str | None, periods: Sequence[str]) -> l
     return [*breaks, *_lacking(context, about, periods), *_in_pandemic(context, periods)]
 
 
-def ahead(context: Context, about: str | None, baseline: Sequence[str] = ()) -> list[Caveat]:
+def of_ended(context: Context, about: str | None, since: str, at: str) -> list[Caveat]:
+    """Of a change in a total, which a group that ends with no successor lowers."""
+    rows, (first, *_), (*_, last) = context.rows, *(spanned(context.rows, x) for x in (since, at))
+    starts = rows.constants.get("starts", {}).values()
+    gone = [
+        (rows.groups.index(name), end)
+        for name, end in rows.constants.get("ends", {}).items()
+        if first <= end < last and end + 1 not in starts
+    ]
+    return list(_about(context, about, "ended", gone))
+
+
+def ahead(
+    context: Context, forecast: Forecast, about: str | None, baseline: Sequence[str] = ()
+) -> list[Caveat]:
     """Of a forecast, or of its change from the periods of a baseline."""
     rows, ends = context.rows, _ends(context)
     first = min((spanned(rows, period)[0] for period in baseline), default=np.inf)
@@ -84,9 +112,19 @@ def ahead(context: Context, about: str | None, baseline: Sequence[str] = ()) -> 
         *_about(context, about, "ends_early", list(early.items())),
     ]
     found += [] if found else _lacking(context, about, baseline)
-    if in_pandemic(context, rows.time[np.isin(rows.group, context.members(about))].max()):
-        found.append(Caveat("from_pandemic"))
-    return found + _in_pandemic(context, baseline)
+    history, of_another = rows.with_set_aside(), is_of_another_fit(context, forecast)
+    passed_over = (
+        (forecast.source.excluded if forecast.source else ()) if of_another else rows.excluded
+    )
+    used = np.isin(history.group, context.members(about)) & ~np.isin(history.time, [*passed_over])
+    starts_there = in_pandemic(context, history.time[used].max())
+    found += _in_pandemic(context, baseline) or [Caveat("from_pandemic")] * bool(starts_there)
+    return found + [Caveat("other_fit")] * of_another
+
+
+def is_of_another_fit(context: Context, forecast: Forecast) -> bool:
+    """Of the same table, or it would have been refused."""
+    return bool(forecast.source and forecast.source.model != repr(context.fit.model))
 
 
 def in_pandemic(context: Context, times: np.ndarray) -> np.ndarray:
@@ -129,7 +167,7 @@ def _lacking(context: Context, about: str | None, periods: Sequence[str]) -> lis
 def _about(
     context: Context,
     about: str | None,
-    kind: Literal["break", "ends_early", "no_figure"],
+    kind: Literal["break", "ends_early", "no_figure", "ended"],
     places: Sequence[tuple[int, int]],
 ) -> Iterator[Caveat]:
     """From the groups' numbers and periods, of which it keeps those that bear on the finding."""

@@ -26,8 +26,11 @@ _CHANCES = (
     "p_safest",
     "p_least_safe",
     "p_below_1",
+    "p_higher",
+    "p_above_last_year",
+    "p_on_path",
 )
-_SHARES = ("rmspe", "mape", "coverage_90", "caught", "growth", "risk")
+_SHARES = ("rmspe", "mape", "coverage_90", "caught", "growth", "risk", "estimated")
 
 
 def laid_out(

@@ -31,11 +31,15 @@ class Contents:
             given += [] if any(type(own) is type(brought) for own in given) else [brought]
         return cls(Context(fit, labels or Labels(), tuple(given)))
 
+    @property
+    def is_of_one_result(self) -> bool:
+        """Whether the fit is only the one that a result made for itself."""
+        return any(result.own_fit is self.context.inference for result in self.context.given)
+
     @cached_property
     def sections(self) -> list[Section]:
-        """The most important first. A result that made its own fit is not told of that fit's."""
-        context = self.context
-        alone = any(result.own_fit is context.inference for result in context.given)
+        """The most important first."""
+        context, alone = self.context, self.is_of_one_result
         results = [*context.given, *([] if alone else unasked_results(context))]
         found = [section for result in results for section in sections_of(result, context)]
         found += [] if alone else trends.sections(context)
@@ -92,17 +96,17 @@ class Contents:
         """The one that goes with the headline."""
         return next((picture for section in self.leading for picture in section.pictures), None)
 
-    @property
-    def title(self) -> str:
+    def title(self, brief: bool) -> str:
         context = self.context
-        title = next((own.title for own in self.sections if own.title), context.fit.model.title)
+        own = (section.title for section in self.sections if self.is_of_one_result)
+        title = next(filter(None, own), "The main findings" if brief else context.fit.model.title)
         return f"{capitalised(context.labels.name(context.rows.name))}: {title}"
 
     @property
     def extent(self) -> str:
         """What the data are."""
-        own = (section.extent for section in self.sections if section.extent)
-        return next(own, None) or methods.extent(self.context)
+        own = (section.extent for section in self.sections if self.is_of_one_result)
+        return next(filter(None, own), "") or methods.extent(self.context)
 
     def opening(self) -> Iterator[Paragraph]:
         """What the data are, and what they leave out."""

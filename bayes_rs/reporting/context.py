@@ -73,6 +73,11 @@ class Context:
         names = [self.rows.group_parts[column][own] for own in groups] if column else groups
         return np.flatnonzero([not name or own == name for own in names])
 
+    def is_a_sum(self, name: str) -> bool:
+        """Whether a group or a subtotal only repeats others, as a nation does its states."""
+        sums = self.rows.constants.get("sums", ())
+        return all(self.rows.groups[code] in sums for code in self.members(name))
+
     def in_focus(self, forecast: Forecast) -> Forecast | None:
         focus = self.labels.focus
         if (column := self.column_of(focus)) in forecast.group_parts and forecast.kind.has_a_total:

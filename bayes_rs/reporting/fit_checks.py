@@ -59,8 +59,8 @@ _ADVICE: dict[str, tuple[Problem, str]] = {
     "ljung_box": ("correlation", "Look for a change or a regressor that the model lacks."),
     "heteroscedasticity": (
         "spread",
-        "Leave out the first periods, but not all before any intervention, and see whether the "
-        "findings hold.",
+        "The plot of residuals shows which periods scatter more. Leave those out with `exclude`, "
+        "but not all before any intervention, and see whether the findings hold.",
     ),
     "normality": ("shape", "Check the rows with the largest residuals against their source."),
     "zeros": ("shape", "Look for a kind of site or period that has none, and give it a term."),
@@ -283,5 +283,6 @@ class Examiner:
         if odd["lasts"].any() and hasattr(self.fit.model, "formula"):
             step = odd.loc[odd["lasts"], "suggestion"].iloc[0]
             advice = f"Add {step} to the formula, and see whether the findings hold."
+            advice += " It is then an effect, which still counts in progress and in any target."
         advice = f"Check the figures, and look for a cause. {advice}"
         return worth_knowing("Odd periods", text, self.findings, advice)

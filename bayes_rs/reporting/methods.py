@@ -13,6 +13,7 @@ from bayes_rs.reporting.cells import laid_out
 from bayes_rs.reporting.context import Context
 from bayes_rs.reporting.document import Block, Paragraph
 from bayes_rs.tables.coverage import shares_of
+from bayes_rs.tables.rows import Rows
 from bayes_rs.wording import counted, in_words
 
 _REFERENCES = {
@@ -43,6 +44,11 @@ _REFERENCES = {
         "Durbin, J. and Koopman, S. J. (2012). Time Series Analysis by State Space Methods, 2nd "
         "edition. Oxford University Press."
     ),
+    "Evensen 1994": (
+        "Evensen, G. (1994). Sequential data assimilation with a nonlinear quasi-geostrophic model "
+        "using Monte Carlo methods to forecast error statistics. Journal of Geophysical Research "
+        "99."
+    ),
     "Garnowski and Manner 2011": (
         "Garnowski, M. and Manner, H. (2011). On factors related to car accidents on German "
         "Autobahn connectors. Accident Analysis and Prevention 43."
@@ -51,6 +57,10 @@ _REFERENCES = {
     "Hoffman and Gelman 2014": (
         "Hoffman, M. D. and Gelman, A. (2014). The No-U-Turn sampler: adaptively setting path "
         "lengths in Hamiltonian Monte Carlo. Journal of Machine Learning Research 15."
+    ),
+    "Holm 1979": (
+        "Holm, S. (1979). A simple sequentially rejective multiple test procedure. Scandinavian "
+        "Journal of Statistics 6."
     ),
     "Koornstra 1996": (
         "Koornstra, M. J. (1996). Prognostic analysis of road safety in Poland. Report R-96-41, "
@@ -77,9 +87,9 @@ def references(text: str) -> list[Paragraph]:
     return [Paragraph(full, "reference") for key, full in _REFERENCES.items() if key in text]
 
 
-def extent(context: Context) -> str:
+def extent(context: Context, rows: Rows | None = None) -> str:
     """Such as "192 observations of deaths, by month from January 1969 to December 1984"."""
-    rows, labels = context.inference.rows, context.labels
+    rows, labels = rows or context.rows, context.labels
     text = (
         f"{counted(len(rows) // len(rows.measures), 'observation')} of "
         f"{in_words(map(labels.name, rows.measures))}"

@@ -26,7 +26,11 @@ def labels_for(
     given = {**Provenance.of(table).labels, **(given or {})}
     annual = rows.axis is None or rows.axis.unit == "year"
     groups = [*rows.groups, *Provenance.of(table).left_out] if rows.groups else []
-    labels = replace(Labels.of(given, groups, group_column(model)), annual=annual)
+    parts = rows.group_parts or {str(group_column(model)): {own: own for own in rows.groups}}
+    nouns = {
+        own: column for column, part in parts.items() for own in part.values() if own.isdigit()
+    }
+    labels = replace(Labels.of(given, groups, group_column(model)), annual=annual, nouns=nouns)
     if focus is None:
         return labels
     if not rows.groups:

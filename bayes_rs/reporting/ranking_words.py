@@ -8,6 +8,7 @@ import pandas as pd
 from bayes_rs.analysis.curves import risks_at, times_at
 from bayes_rs.analysis.ranking import Ranking, compares_countries, ranks
 from bayes_rs.analysis.rates import spanned, steps_between
+from bayes_rs.core.abilities import steps_of
 from bayes_rs.formulas.outcomes import is_named_deaths
 from bayes_rs.plots.countries import level_words, risk_words
 from bayes_rs.plots.rates import changing, rate_words
@@ -21,7 +22,9 @@ from bayes_rs.wording import (
     capitalised,
     chance,
     estimate,
+    how_many,
     in_words,
+    number,
     ordinal,
 )
 
@@ -53,6 +56,12 @@ def _place(draws: pd.DataFrame, group: str, word: str) -> str:
     return f"That is {middle} of the {draws.shape[1]} {word}{reach}."
 
 
+def _are_alike(draws: pd.DataFrame) -> bool:
+    """Whether not even the lowest is clearly below the highest."""
+    medians = draws.median()
+    return (draws[medians.idxmin()] < draws[medians.idxmax()]).mean() < 0.95
+
+
 def of_standing(ranking: Ranking, context: Context) -> Iterator[Statement]:
     labels, table, word = context.labels, ranking.frame, context.plural(ranking.by)
     factor, unit = rate_words(ranking, labels)
@@ -69,17 +78,25 @@ def of_standing(ranking: Ranking, context: Context) -> Iterator[Statement]:
         rate = estimate(draws[focus], of=unit, against=lowest)
         sentence = f"In {at}, {labels.place(focus)} had an underlying rate of {rate}."
         yield Statement(sentence, caveats_of(str(focus)), _place(draws, str(focus), word))
+    if _are_alike(draws):
+        reach = f"{number(lowest, 2)} to {number(float(draws[worst].median()), 2)} {unit}"
+        yield Statement(
+            f"In {at}, the {len(table)} {word} cannot be told apart: their underlying rates, of "
+            f"{reach}, differ by no more than chance."
+        )
+        return
+    second, last_but_one = (float(draws[table.index[i]].median()) for i in (1, -2))
     safest = chance((draws.idxmin(axis=1) == best).mean())
     yield Statement(
         f"In {at}, {labels.place(best)} had the lowest underlying rate of the {len(table)} "
-        f"{word}: {estimate(draws[best], of=unit)}.",
+        f"{word}: {estimate(draws[best], of=unit, against=second)}.",
         caveats_of(best),
         f"The probability that it was the safest is {safest}.",
     )
     least_safe = chance((draws.idxmax(axis=1) == worst).mean())
     yield Statement(
         f"{capitalised(labels.place(worst))} had the highest rate, "
-        f"{estimate(draws[worst], against=lowest)}.",
+        f"{estimate(draws[worst], against=last_but_one)}.",
         caveats_of(worst),
         f"The probability that it was the least safe is {least_safe}.",
     )
@@ -98,7 +115,7 @@ def of_standing(ranking: Ranking, context: Context) -> Iterator[Statement]:
 
 
 def of_progress(ranking: Ranking, context: Context) -> Iterator[Statement]:
-    """The best and the worst are judged without the steps that the model marks."""
+    """The best and the worst are of those with no marked step, and with enough to judge by."""
     labels, word, (draws, steady) = (
         context.labels,
         context.plural(ranking.by),
@@ -109,6 +126,9 @@ def of_progress(ranking: Ranking, context: Context) -> Iterator[Statement]:
     order = steady.median().sort_values().index
     gaps = (draws - steady).median().abs()
     broken = list(gaps[gaps > 1].sort_values(ascending=False).index)
+    few = [name for name in order if _is_few(name, str(ranking.since), context)]
+    rivals = order.difference([*broken, *few], sort=False)
+    rivals = rivals if len(rivals) > 1 else order
 
     def moved(group: str, of: str = "", values: pd.DataFrame = steady) -> str:
         change = Change(values[group].to_numpy(), "%")
@@ -116,7 +136,8 @@ def of_progress(ranking: Ranking, context: Context) -> Iterator[Statement]:
 
     def statement(group: str, sentence: str, more: str) -> Statement:
         found = [own for own in caveats.in_periods(context, group, periods) if own.kind != "break"]
-        return Statement(sentence, found, more)
+        found += [] if ranking.per else caveats.of_ended(context, group, *periods)
+        return Statement(sentence, found + [Caveat("few")] * (group in few), more)
 
     def did(group: str, how: str, of: str = "") -> str:
         apart = ", apart from a break in its figures" if group in broken else ""
@@ -132,19 +153,34 @@ def of_progress(ranking: Ranking, context: Context) -> Iterator[Statement]:
 
     if (focus := labels.focus) in broken:
         yield across_a_break(str(focus), _place(steady, str(focus), f"{word} without it"))
-    elif focus in order[1:]:
+    elif focus in order and (focus != rivals[0] or _are_alike(steady[rivals])):
         sentence = f"{span}, {labels.place(focus)} had {moved(str(focus), subject)}."
         yield statement(str(focus), sentence, _place(steady, str(focus), word))
-    first = chance((steady.idxmin(axis=1) == order[0]).mean())
-    more = f"The probability that no other did better is {first}."
-    yield statement(order[0], f"{span}, {did(order[0], 'best', subject)}", more)
-    falls = f"{(steady.quantile(0.975) < 0).sum() or 'none'} of the {len(order)} {word}"
-    more = f"There was a clear fall in {falls}{', breaks apart' if broken else ''}."
-    yield statement(order[-1], capitalised(did(order[-1], "worst")), more)
+    falls = how_many(int((steady.quantile(0.975) < 0).sum()), len(order))
+    clear = f"There was a clear fall in {falls} {word}{', breaks apart' if broken else ''}."
+    among = "" if len(rivals) == len(order) else f", of the {len(rivals)} that can be judged"
+    if _are_alike(steady[rivals]):
+        yield Statement(
+            f"{span}, the {word} cannot be told apart on their change{subject}{among}.", more=clear
+        )
+    else:
+        first = chance((steady[rivals].idxmin(axis=1) == rivals[0]).mean())
+        more = f"The probability that no other did better{among}{',' * bool(among)} is {first}."
+        yield statement(rivals[0], f"{span}, {did(rivals[0], 'best', subject)}", more)
+        yield statement(rivals[-1], capitalised(did(rivals[-1], "worst")), clear)
     others = [group for group in broken if group != focus]
     for place, group in enumerate(others[:_MOST_BREAKS], 1):
         rest = in_words(map(labels.place, others[_MOST_BREAKS:])) if place == _MOST_BREAKS else ""
         yield across_a_break(group, rest and f"The table of progress has the same for {rest}.")
+
+
+def _is_few(group: str, period: str, context: Context) -> bool:
+    """Whether it is a count under 20 in that period, or in the nearest that it has."""
+    rows, times, total = context.rows, spanned(context.rows, period), 0.0
+    for code in context.members(group):
+        own = rows.take(rows.group == code)
+        total += own.outcome[np.argsort(abs(own.time - times.mean()))[: len(times)]].sum()
+    return rows.kind.of == "amount" and (rows.outcome % 1 == 0).mean() > 0.5 and total < caveats.FEW
 
 
 def _steps(ranking: Ranking, group: str, context: Context) -> str:
@@ -171,10 +207,20 @@ def of_curves(ranking: Ranking, context: Context) -> list[Statement]:
     first, last = (labels.period(rows.calendar, time) for time in (min(times), max(times)))
     text = (
         f"At the same motorisation, {level_words(fit, level, labels)}, {best} had the lowest risk: "
-        f"{estimate(factor * risk[:, order[0]], of=unit)}. {capitalised(worst)} had the highest, "
-        f"{estimate(factor * risk[:, order[-1]])}. The {context.groups_word} were nearest to that "
-        f"level between {first} and {last}, so this is history, and not where they stand today."
+        f"{estimate(factor * risk[:, order[0]], of=unit)}; and {worst} had the highest, "
+        f"{estimate(factor * risk[:, order[-1]])}."
     )
+    more = f"The {context.groups_word} were nearest to that level in {first}."
+    if first != last:
+        more = (
+            f"The {context.groups_word} were nearest to that level between {first} and {last}, so "
+            "this is history, and not where they stand today."
+        )
     if outside.any():
-        text += f" The level is outside the data of {in_words(names[outside])}."
-    return [Statement(text)]
+        more += f" The level is outside the data of {in_words(names[outside])}."
+    steps = [own for own in steps_of(context.inference) if own.group in order[[0, -1]]]
+    periods, groups = (
+        [rows.calendar.text(x.time) for x in steps],
+        [rows.groups[x.group] for x in steps],
+    )
+    return [Statement(text, [Caveat("break", periods, groups)] * bool(steps), more)]

@@ -209,7 +209,7 @@ class SideBySide:
                 f"{amount(own.at(None).to_numpy(), own.name, labels)}."
             )
             context = self.each[name]
-            yield Statement(sentence, caveats.ahead(context, labels.focus)).worded(context)
+            yield Statement(sentence, caveats.ahead(context, own, labels.focus)).worded(context)
         if self.ahead and (lacking := [name for name in usable if name not in self.ahead]):
             reason = "was given" if self.forecasts else "can be made by a model of sites"
             yield f"No forecast {reason}, so there is none under {in_words(lacking, last='or')}."

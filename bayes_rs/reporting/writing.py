@@ -62,7 +62,8 @@ def report(
     """Write the findings, whether to trust them, and the detail, as one file. Returns its path.
 
     Args:
-        fit: A fit, the result of `before_after`, or several fits by name to set side by side.
+        fit: A fit; the result of `before_after` or `monitor`; or several fits by name, to set side
+            by side.
         path: Its ending chooses the format: .html, .docx or .xlsx.
         results: What any analyses returned, such as a forecast, a target (which brings its
             forecast), a ranking or placebos. One that is of other data is refused.
@@ -114,7 +115,8 @@ def report(
 
 def document_of(contents: Contents, title: str | None = None, length: Length = "full") -> Document:
     blocks = brief.blocks(contents) if length == "brief" else full.blocks(contents)
-    return Document(title or contents.title, list(blocks), length == "brief")
+    is_brief = length == "brief"
+    return Document(title or contents.title(is_brief), list(blocks), is_brief)
 
 
 def _labels(fit: Fit, labels: Mapping[Any, str] | None, focus: object) -> Labels:

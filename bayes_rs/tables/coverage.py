@@ -85,11 +85,18 @@ def shares_of(rows: Rows) -> Shares:
     return Shares(*(np.where(rows.known, found[end], 1.0) for end in Shares._fields))
 
 
+def groups_named(rows: Rows, key: str) -> list[str]:
+    """A group; or where two columns name them, all those that have this value in one."""
+    parts = () if key in rows.groups else rows.group_parts.values()
+    sharing = [name for name in rows.groups if any(part[name] == key for part in parts)]
+    return sharing or [str(find_name(key, rows.groups, "group"))]
+
+
 def with_ends(rows: Rows, ended: Mapping[Any, int | str]) -> Rows:
     """With `constants["ends"]`: the last period of each group that has ended."""
     ends, history = {}, rows.with_set_aside()
-    for key, period in ended.items():
-        name = str(find_name(key, rows.groups, "group"))
+    named = {name: period for key, period in ended.items() for name in groups_named(rows, key)}
+    for name, period in named.items():
         ends[name] = rows.calendar.locate(period, end=True)
         history.refuse(
             (history.group == rows.groups.index(name)) & (history.time > ends[name]),

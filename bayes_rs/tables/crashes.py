@@ -11,6 +11,7 @@ from bayes_rs.arguments import checked
 from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
 from bayes_rs.tables.axis import CALENDAR
 from bayes_rs.tables.columns import Locator, Table, as_table, find_column
+from bayes_rs.tables.provenance import PART_PERIODS
 from bayes_rs.tables.reading.date_parts import DATES, known_months
 from bayes_rs.tables.spacing import read_times
 from bayes_rs.tables.validation import read_rows
@@ -86,7 +87,8 @@ def count_crashes(
         figures = {name: rows.columns[name][inside] for name in totals}
         notes = _doubts(crash, int(once.sum()), figures)
     notes += _widened(dates[inside], start, end, period)
-    notes += _part_periods(dates[inside], period, first, last)
+    part_periods = _part_periods(dates[inside], period, first, last)
+    notes += part_periods.values()
     by_group = counted["crashes"].reshape(groups, -1)
     names = [" / ".join(own.groups[own.group[row]] for own in each) for row in examples]
     notes += _idle(by_group, names, [axis.text(time) for time in periods])
@@ -105,6 +107,7 @@ def count_crashes(
     )
     result.attrs = {key: value for key, value in table.attrs.items() if key != DATES}
     result.attrs["notes"] = [*table.attrs.get("notes", []), *notes]
+    result.attrs[PART_PERIODS] = list(part_periods)
     return result
 
 
@@ -162,15 +165,15 @@ def _widened(dates: pd.Series, start: Any, end: Any, period: str) -> list[str]:
     ]
 
 
-def _part_periods(dates: pd.Series, period: str, first: int, last: int) -> list[str]:
+def _part_periods(dates: pd.Series, period: str, first: int, last: int) -> dict[str, str]:
     """A note for each end at which the records stop too far short of the period's for chance."""
     for step in (CALENDAR["day"], CALENDAR["month"]):
         with contextlib.suppress(InputError):  # the dates may not give the day
             times = read_times(dates, str, step, series=False).counts
             break
     else:
-        return []
-    axis, distinct, found = CALENDAR[period], np.unique(times), []
+        return {}
+    axis, distinct, found = CALENDAR[period], np.unique(times), {}
     if step.unit == "day" and (pd.DatetimeIndex(step.labels(distinct)).day == 1).all():
         months = pd.Series(step.labels(times))
         step = CALENDAR["month"]
@@ -185,7 +188,7 @@ def _part_periods(dates: pd.Series, period: str, first: int, last: int) -> list[
         empty, length = edge - opens if inwards > 0 else closes - edge, closes - opens + 1
         if max(usual, _CHANCE / rate, 0.02 * length) < empty < length:
             share = 1 - empty / length
-            found.append(
+            found[text] = (
                 f"The records {verb} at {step.text(edge)}, so {text} is incomplete: they cover "
                 f'{share:.0%} of it. Give {argument}="{axis.text(time + inwards)}" to leave it '
                 f'out, or give the model complete={{"{text}": {share:.2f}}}. Only the periods from '

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-LABELS, LEFT_OUT = "bayes_rs_labels", "left_out"
+LABELS, LEFT_OUT, PART_PERIODS = "bayes_rs_labels", "left_out", "part_periods"
 
 
 class Provenance(NamedTuple):
@@ -17,6 +17,8 @@ class Provenance(NamedTuple):
     """Those of the study that read it."""
     left_out: Mapping[str, str]
     """The reason for each group that the study left out."""
+    part_periods: Sequence[str]
+    """Those that the crash records cover only in part."""
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> "Provenance":
@@ -27,4 +29,5 @@ class Provenance(NamedTuple):
             bool(facts.get("simulated")),
             facts.get(LABELS, {}),
             facts.get(LEFT_OUT, {}),
+            facts.get(PART_PERIODS, []),
         )

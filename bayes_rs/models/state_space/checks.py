@@ -42,6 +42,7 @@ def checks(model: Options, inference: Inference, words: Words) -> Iterator[Check
             "progress across those dates, which includes them",
             "Check whether the definition changed. The table of breaks has their sizes.",
             Topic.PROGRESS,
+            "Some series have sudden jumps, which may be changes of definition.",
         )
     if bursts := model.bursts(rows):
         yield worth_knowing(

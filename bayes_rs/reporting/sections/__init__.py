@@ -6,6 +6,7 @@ A study runs its requests in this order.
 import importlib
 
 for _name in (
-    "effects", "forecasts", "targets", "rankings", "screening", "backtests", "laws", "treatments"
+    "effects", "forecasts", "targets", "rankings", "screening", "backtests", "laws", "treatments",
+    "monitoring",
 ):  # fmt: skip
     importlib.import_module(f"{__name__}.{_name}")

@@ -69,11 +69,12 @@ def sections(result: Effects, context: Context) -> Iterator[Section]:
             [] if place else tables,
         )
     sentences = words.of_other_effects([own for own in spoken if own not in laws], context)
-    sentences += _of_heterogeneity(context) if has_sites(fit) else []
+    findings = [Statement(sentence) for sentence in sentences]
+    findings += [Statement("", technical=own) for own in _of_heterogeneity(context)]
     yield Section(
         "the other effects" if laws else "the effects",
         Priority.EFFECTS,
-        [Statement(sentence) for sentence in sentences],
+        findings,
         together,
         [] if laws else tables[:1],
         annex=[] if laws else tables[1:],
@@ -81,7 +82,7 @@ def sections(result: Effects, context: Context) -> Iterator[Section]:
 
 
 def _of_heterogeneity(context: Context) -> list[str]:
-    if not {"dispersion", "sd"} & set(context.inference.reported):
+    if not (has_sites(context.fit) and {"dispersion", "sd"} & set(context.inference.reported)):
         return []
     probability = overdispersion(context.fit)
     what = "Counts vary" if context.fit.model.is_series else f"The {context.groups_word} differ"

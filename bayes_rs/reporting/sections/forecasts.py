@@ -47,6 +47,9 @@ def section(forecast: Forecast, context: Context) -> Section:
         caption = "Each line is the median of the futures in the top or bottom quarter of both."
         pictures.append(context.picture("Four alternatives", caption, plots.alternatives, forecast))
         annex += _outlook_tables(forecast, context)
+    whose = ""
+    if forecast.source and caveats.is_of_another_fit(context, forecast):
+        whose = f" of another fit, which the checks do not cover: {forecast.source.model}"
     notes = () if has_target or not (total := headline(forecast)) else total.notes
     return Section(
         "the forecast",
@@ -55,7 +58,7 @@ def section(forecast: Forecast, context: Context) -> Section:
         pictures,
         [] if has_target else tables,
         [*_impossible(forecast, context), *of_adding_up(notes, context)],
-        ["Forecasts were simulated from the posterior predictive distribution."],
+        [f"Forecasts were simulated from the posterior predictive distribution{whose}."],
         annex,
         Topic.FORECAST,
     )
@@ -106,7 +109,7 @@ def _of_last_period(series: Forecast, span: str, about: str | None, context: Con
     for time, latest in past.items():
         text += f", against {figure(latest, series.name, labels)} in {labels.period(axis, time)}"
     more = f"{estimated_part(series, None)} {_scenario(series, context)}".strip()
-    return Statement(f"{text}.", caveats.ahead(context, about), more)
+    return Statement(f"{text}.", caveats.ahead(context, series, about), more)
 
 
 def _scenario(forecast: Forecast, context: Context) -> str:
@@ -225,6 +228,10 @@ def _impossible(forecast: Forecast, context: Context) -> Iterator[Check]:
 
 
 def of_adding_up(notes: Iterable[str], context: Context) -> Iterator[Check]:
-    for note in map(context.labels.within, notes):
-        problem, *remedy = note.split(". ", 1)
-        yield worth_knowing("Totals", note, AFFECTS, "", gist=f"{problem}." if remedy else "")
+    return (of_a_guess("Totals", note, AFFECTS, context) for note in notes)
+
+
+def of_a_guess(name: str, note: str, affects: str, context: Context) -> Check:
+    """A note's first sentence says what was done, and any others are for the analyst."""
+    note = context.labels.within(note)
+    return worth_knowing(name, note, affects, "", gist=note.split(". ")[0].removesuffix(".") + ".")

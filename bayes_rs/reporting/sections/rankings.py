@@ -25,6 +25,7 @@ from bayes_rs.reporting.context import Context
 from bayes_rs.reporting.document import Picture, Table
 from bayes_rs.reporting.registry import register
 from bayes_rs.reporting.section import Priority, Section
+from bayes_rs.reporting.sections.forecasts import of_a_guess
 from bayes_rs.wording import (
     INTERVALS,
     capitalised,
@@ -118,9 +119,7 @@ def _pictures(ranking: Ranking, context: Context) -> Iterator[Picture]:
 
 def _checks(ranking: Ranking, context: Context) -> Iterator[Check]:
     if ranking.guess:
-        yield worth_knowing(
-            "What is ranked", context.labels.within(ranking.guess), "the ranking", ""
-        )
+        yield of_a_guess("What is ranked", ranking.guess, "the ranking", context)
     if words.is_not_comparable(ranking, context):
         name = context.labels.name(ranking.outcome)
         yield worth_knowing(
@@ -166,6 +165,7 @@ def _table(ranking: Ranking, context: Context) -> Table:
         gist = f"The underlying change in {changing(ranking, context.labels)}."
         headings = {"median": "Change, %", "observed": "Observed, %"}
         headings["without_breaks"] = "Without breaks, %"
+        gist += " Ranks are without the breaks." * ("without_breaks" in ranking.frame)
     else:
         factor, unit = rate_words(ranking, context.labels)
         title, gist = f"Standing in {ranking.at}", f"Rates are {unit}."
@@ -200,6 +200,7 @@ def _laid_out(
         first, rest = shown.loc[:, :"upper"], shown.loc[:, "rank":].drop(columns=steady.columns)
         shown = pd.concat([first, steady, rest], axis=1)
     hidden: tuple[str, ...] = ("size", "actual", "expected", "motorisation", "last_period")
+    hidden += ("ratio", "p_safest", "p_least_safe") if len(table) < 3 else ()
     return context.table(
         name,
         table,

@@ -167,5 +167,5 @@ def _table(result: Screening, title: str, context: Context) -> Table:
         which="the worst",
         hidden=("eb_expected", "eb_excess", "expected_rate", *result.keep[3:]),
         users=result.keep,
-        essential=(*result.keep[:3], "observed", "excess", "p_worst"),
+        essential=(*result.keep[:3], "observed", "excess", "excess_rate", "p_worst"),
     )

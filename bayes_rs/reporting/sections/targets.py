@@ -22,9 +22,6 @@ from bayes_rs.wording import (
     in_words,
 )
 
-# Below this count, whether a target is met is mostly chance.
-_FEW = 20
-
 
 @register(Target, "target", TargetRequest)
 def section(target: Target, context: Context) -> Section:
@@ -60,13 +57,17 @@ def _subject(target: Target, labels: Labels) -> str:
 
 
 def _is_few(target: Target, name: str) -> bool:
-    counts = not (target.given.history.fillna(0) % 1).any() and target.given.kind.of == "amount"
-    return counts and target.baselines.get(name, np.inf) < _FEW
+    past = target.given.history.to_numpy()
+    counts = target.given.kind.of == "amount" and (past[~np.isnan(past)] % 1 == 0).mean() > 0.5
+    return counts and target.baselines.get(name, np.inf) < caveats.FEW
 
 
 def _caveats(target: Target, name: str, about: str | None, context: Context) -> list[Caveat]:
     baseline = [target.forecast.axis.text(time) for time in target.baseline_times]
-    return caveats.ahead(context, about, baseline) + [Caveat("few")] * _is_few(target, name)
+    return [
+        *caveats.ahead(context, target.given, about, baseline),
+        *[Caveat("few")] * _is_few(target, name),
+    ]
 
 
 def _of_whole(target: Target, context: Context) -> Statement:
@@ -87,12 +88,14 @@ def _of_group(target: Target, name: str, context: Context) -> Statement:
         f"{_subject(target, context.labels)} will be {target.goal} by {target.by} is "
         f"{chance(target.table().at[name, 'probability'])}.",
         _caveats(target, name, name, context),
+        target.figures(name, context.labels.unit(target.forecast.name).size),
     )
 
 
 def _of_groups(target: Target, by: str | None, context: Context) -> Iterator[Statement]:
     labels, word = context.labels, context.plural(by)
     table = target.table().iloc[1:].sort_values("probability", ascending=False, kind="stable")
+    table = table.drop([name for name in table.index if context.is_a_sum(name)])
     few = [name for name, base in table["baseline"].items() if base == 0 or _is_few(target, name)]
     table = table.drop(few)
     if len(table) < 2:
@@ -128,6 +131,8 @@ def _table(target: Target, by: str | None, context: Context) -> Table:
         "fall_needed": "Fall needed, % a year",
         "fall_expected": "Fall expected, % a year",
     }
+    if table["latest_period"].nunique() == 1:
+        headings["latest"] = f"In {labels.period_text(table['latest_period'].iloc[0])}"
     subject = labels.title(target.forecast.name)
     caption = (
         f"{subject}. The fall needed is from the latest value, and a negative fall is a rise. For "
@@ -147,7 +152,7 @@ def _table(target: Target, by: str | None, context: Context) -> Table:
         headings | ({"series": labels.title(by)} if by else {}),
         shown_as=shown,
         hidden=tuple(hidden),
-        essential=("target", "probability", "latest", "median"),
+        essential=("target", "probability", "latest", "latest_period", "median"),
         against={"median": shown["target"].to_numpy()},
         gist=f"{subject}. {INTERVALS}",
     )

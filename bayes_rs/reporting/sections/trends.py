@@ -61,7 +61,7 @@ def _of_finding(finding: Finding, context: Context) -> Statement:
     when = {
         "mean_trend": "Other things being equal",
         "latest_trend": f"In {labels.period(rows.calendar, last)}",
-        "typical_trend": f"In the long run, in a typical {context.group_word}",
+        "typical_trend": f"In the long run, for a typical {context.group_word}",
         "risk_trend": f"With {labels.name(finding.holding or 'traffic')} held constant",
     }[finding.measure]
     size = f"{change.noun} a year {change.interval()}"

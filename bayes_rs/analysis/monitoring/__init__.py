@@ -1,0 +1,1 @@
+"""The bulletin: is the latest period unusual, and where will the year end?"""

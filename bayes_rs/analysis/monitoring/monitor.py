@@ -1,0 +1,223 @@
+"""`monitor`, and the bulletin that it returns."""
+
+from __future__ import annotations
+
+import html
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.analysis.contract import Request, Setup
+from bayes_rs.analysis.monitoring import signals
+from bayes_rs.analysis.monitoring.inputs import Inputs, periods_of_year
+from bayes_rs.analysis.monitoring.paths import Goal, Milestone
+from bayes_rs.analysis.monitoring.watch import Watch
+from bayes_rs.analysis.targets import TargetRequest
+from bayes_rs.arguments import checked
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.forecast import Forecast
+from bayes_rs.core.incomplete import low_ending
+from bayes_rs.core.inference import Inference
+from bayes_rs.core.model import Model
+from bayes_rs.core.results import Result, Source
+from bayes_rs.core.scenario import Scenario
+from bayes_rs.deferred import plots
+from bayes_rs.errors import DataWarning, warn
+from bayes_rs.keys import Period
+from bayes_rs.sampling.summaries import interval
+from bayes_rs.tables.columns import Table, as_table
+from bayes_rs.tables.reading import read_table
+from bayes_rs.wording import chance, estimate
+
+
+@checked
+def monitor(
+    model: Model,
+    data: Table,
+    at: Any = None,
+    *,
+    scenario: Scenario | None = None,
+    target: Goal | None = None,
+    **sampling: Any,
+) -> Bulletin:
+    """Is the latest period unusual, and where will the year end?
+
+    The latest period, the last three months, the year to date and the last twelve months are each
+    set against what was expected from the data before them. The model is fitted once, to the data
+    before the last twelve months. Give it `complete=` for figures that are still coming in.
+
+    Args:
+        at: The period that the bulletin is for. Later rows are not used. By default it is the last,
+            unless that is plainly unfinished.
+        scenario: The regressors for the rest of the year, as for a forecast. By default they are
+            held at their last values.
+        target: A number for this year's total; or the `by` and `below`, or `percent_below` and
+            `baseline`, of a later year's, as a mapping or as the result of `brs.target`.
+        sampling: As for `fit`.
+    """
+    inputs = Inputs.checked(model, as_table(data), at, scenario)
+    milestone = None if target is None else Milestone.of(target, inputs)
+    for check in filter(None, [*inputs.checks, low_ending(inputs.model, inputs.rows)]):
+        warn(check.warning, DataWarning)
+    earlier_model, earlier_table = inputs.earlier()
+    fit = earlier_model.fit(earlier_table, **sampling)
+    return Bulletin(fit, inputs, Watch.of(inference_of(fit), inputs), milestone)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bulletin(Result):
+    """What `monitor` returns. `report` takes it alone, or among a fit's `results`."""
+
+    fit: Fit
+    """To the data before the last twelve months."""
+    inputs: Inputs
+    watch: Watch
+    milestone: Milestone | None
+
+    def table(self) -> pd.DataFrame:
+        """Each window's figure beside what was expected; in a panel, the total's and each group's.
+
+        `p_higher` is the chance of a figure as high or higher. `signal` is "high" or "low" if it
+        is outside its 95% interval; and for a group, if it also stands out among so many groups.
+        `estimated` is the share of `observed` that stands for provisional or late figures.
+        """
+        return self._table.copy()
+
+    @cached_property
+    def year_end(self) -> Forecast:
+        """The forecast of this year's total, by group in a panel."""
+        years = self.watch.updated(self.inputs.at).by_year()
+        times = np.append(years.past_times, years.times)  # last year may not be final either
+        return years.holding(years.cells, years.axis, times, len(times) - 1)
+
+    def revisions(self) -> pd.DataFrame:
+        """The year's total as it was expected at the end of last year, and of each month since."""
+        return self._revisions.copy()
+
+    def plot(self, kind: Literal["year", "signals"] = "year", **options: Any) -> Any:
+        """The year's running total; or every group's signals."""
+        return (plots.signals if kind == "signals" else plots.year_so_far)(self, **options)
+
+    def __repr__(self) -> str:
+        table = self._table.to_string(float_format="{:.4g}".format, max_rows=60)
+        return f"{self._heading}\n{table}\n{self._outlook}"
+
+    def _repr_html_(self) -> str:
+        table = self._table.to_html(float_format="{:.4g}".format, max_rows=40)
+        return f"<p>{html.escape(self._heading)}</p>{table}<p>{html.escape(self._outlook)}</p>"
+
+    # The rest serves reports and plots.
+
+    @property
+    def source(self) -> Source:  # type: ignore[override]
+        return Source.of_rows(self.inputs.rows)
+
+    @property
+    def own_fit(self) -> Inference:
+        return inference_of(self.fit)
+
+    @property
+    def converged(self) -> bool:
+        return self.fit.diagnose().ok
+
+    @cached_property
+    def windows(self) -> pd.DataFrame:
+        """The table, by group and window even for one series."""
+        inputs, tables = self.inputs, {}
+        for name, times in inputs.windows.items():
+            before = times - round(inputs.axis.per_year)
+            if name == "year_to_date":
+                before = self.last_year[: len(times)]
+            tables[name] = signals.judged(self.watch, times, before)
+        table = pd.concat(tables, names=["window"]).swaplevel()
+        return table.loc[list(dict.fromkeys(tables["12_months"].index))]
+
+    @property
+    def last_year(self) -> np.ndarray:
+        return periods_of_year(self.inputs.axis, self.inputs.year[0] - 1)
+
+    @cached_property
+    def year_total(self) -> tuple[np.ndarray, np.ndarray]:
+        """Draws of this year's total over all groups, and of last year's if it is all there."""
+        total = self.year_end.over_groups()
+        before = total.past.values([-1]).ravel() if len(total.history) else np.full(1, np.nan)
+        return total.draws.to_numpy().ravel(), before
+
+    @property
+    def on_path(self) -> float:
+        """The probability that the year ends at or under its milestone."""
+        assert self.milestone
+        group = self.milestone.group
+        draws = self.year_end.select(group).draws.to_numpy() if group else self.year_total[0]
+        return float((draws <= self.milestone.limit).mean())
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        return self.windows if self.watch.forecast.groups else self.windows.droplevel("group")
+
+    @cached_property
+    def _revisions(self) -> pd.DataFrame:
+        inputs, (now, before) = self.inputs, self.year_total
+        times = np.arange(inputs.year[0] - 1, inputs.at + 1)
+        months = inputs.axis.labels(times).astype("datetime64[M]")
+        times = times[np.append(months[1:] != months[:-1], True)]
+        totals = [*(self.watch.year_total(inputs.year, time) for time in times[:-1]), now]
+        table = pd.DataFrame(
+            map(interval, totals), pd.Index(inputs.axis.labels(times), name="time")
+        )
+        above = [np.nan if np.isnan(before).any() else (own > before).mean() for own in totals]
+        table["p_above_last_year"] = above
+        if self.milestone and not self.milestone.group:
+            table["p_on_path"] = [(own <= self.milestone.limit).mean() for own in totals]
+        return table
+
+    @property
+    def _heading(self) -> str:
+        rows = self.inputs.rows
+        return f"{rows.name} up to {rows.calendar.text(self.inputs.at)}, with 95% intervals"
+
+    @property
+    def _outlook(self) -> str:
+        total, before = self.year_total
+        if not np.ptp(total):
+            return f"The year's total is {total[0]:,.10g}."
+        text = f"The year's total is forecast at {estimate(total)}."
+        if not np.isnan(before).any():
+            text += (
+                f" The chance that it is above last year's is {chance((total > before).mean())}."
+            )
+        if self.milestone:
+            text += f" The chance that it is on the target's path is {chance(self.on_path)}."
+        return text
+
+
+class MonitorRequest(Request):
+    at: Period = None
+    scenario: dict[str, Any] | str | None = None
+    target: dict[str, Any] | float | None = None
+    """By default the study's own [target], if it has one."""
+
+    fits_by_itself = True
+
+    def check(self, setup: Setup) -> None:
+        arguments = self._arguments(setup)
+        inputs = Inputs.checked(setup.model, setup.table, self.at, arguments["scenario"])
+        if arguments["target"] is not None:
+            Milestone.of(arguments["target"], inputs)
+
+    def run(self, setup: Setup) -> list[Result]:
+        arguments = self._arguments(setup) | asdict(setup.settings)
+        return [monitor(setup.model, setup.table, self.at, **arguments)]
+
+    def _arguments(self, setup: Setup) -> dict[str, Any]:
+        scenario, requests = self.scenario, setup.requests.values()
+        own = (dict(x) for x in requests if isinstance(x, TargetRequest) and x.rolling == 1)
+        return {
+            "scenario": read_table(setup.folder / scenario)
+            if isinstance(scenario, str)
+            else scenario,
+            "target": next(own, None) if self.target is None else self.target,
+        }
