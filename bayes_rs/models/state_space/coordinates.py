@@ -21,19 +21,44 @@ _BURSTY_SHARE = 0.1
 
 def slope(model: Options, rows: Rows, spec: Parameter, value: Mapping[str, Tensor]) -> Tensor:
     """The less the level wanders, the more the data say of the slope."""
-    if rows.groups:
-        return graph.parameter(spec)
     fitted = rows.take(rows.known)
+    if rows.groups:
+        return _common_slope(model, rows, spec, value)
     guess, spread = least_squares_slope(
         fitted, model.working_response(rows), [*_designs(model, fitted)]
     )
     noise = value.get("sigma_irregular", 0.0) ** 2 + value.get("dispersion", 0.0)
     variance, span = spread * (noise + model.chance(rows)[rows.known].mean()), np.ptp(fitted.time)
-    variance += value.get("sigma_level", 0.0) ** 2 / span
+    return graph.guided(spec, guess, 1 / (variance + _wandering(value, "sigma", span)))
+
+
+def _wandering(value: Mapping[str, Tensor], sigma: str, span: float) -> Tensor:
+    """The variance that a moving level and a damped slope give the mean change over a span."""
+    variance = value.get(f"{sigma}_level", 0.0) ** 2 / span
     if "damping" in value:
         damping = value["damping"]
-        variance += value["sigma_slope"] ** 2 / ((1 - damping) ** 2 * span + 1 - damping**2)
-    return graph.guided(spec, guess, 1 / variance)
+        shock = value.get(f"{sigma}_slope", 0.0)
+        variance += shock**2 / ((1 - damping) ** 2 * span + 1 - damping**2)
+    return variance
+
+
+def _common_slope(
+    model: Options, rows: Rows, spec: Parameter, value: Mapping[str, Tensor]
+) -> Tensor:
+    """Only where the groups share a damped slope, whose swings can stand in for it."""
+    if not {"damping", "sigma_shared_slope"} <= set(value) or model.catch_up:
+        return graph.parameter(spec)
+    fitted = rows.take(rows.known)
+    time = fitted.time - fitted.group_means(fitted.time)[fitted.group]
+    response, span = model.working_response(rows), np.ptp(fitted.time)
+    noise = (
+        rows.group_means(model.chance(rows))[fitted.group] + model.scales(rows).change ** 2 / 100
+    )
+    weights = 1 / noise
+    guess = (weights * time) @ response / ((weights * time) @ time)
+    own = _wandering(value, "sigma", span) + value["slope_sd"] ** 2
+    variance = own / len(fitted.groups) + _wandering(value, "sigma_shared", span)
+    return graph.guided(spec, guess, 1 / (variance + 1 / ((weights * time) @ time)))
 
 
 def volatility(model: Options, rows: Rows, value: Mapping[str, Tensor]) -> Tensor:

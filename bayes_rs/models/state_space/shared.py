@@ -29,37 +29,38 @@ def shared_path(
     Integrating this out would tie every group's filter to every other's, at a cost that grows with
     the cube of their number. So it is sampled, and each group is filtered given it.
     """
-    trend, damping = value.get("slope", 0.0), value.get("damping", 1.0)
     first = rows.time[rows.known].min()
     if rows.time.min() < first:
         raise InputError("A panel cannot predict periods before the first that it was fitted to.")
     count = int(rows.time.max() - first)
     pm.modelcontext(None).add_coord("period", length=count)
-    sigma, slope, marks = value["sigma_shared_level"], 0.0, model.marks(rows, shared=True)
-    if complete := not marks and rows.known.sum() == len(rows.groups) * (count + 1):
-        guess, waves, by_wave = spectral.common_waves(model, rows, value, mean, volatility)
-        precision = by_wave[count // 4] * np.ones(count)
+    if model.marks(rows, shared=True) or rows.known.sum() < len(rows.groups) * (count + 1):
+        change = _changes(model, rows, value, count)
     else:
-        guess, precision = _mean_changes(model, rows, count)
-        guess = guess - trend
-    if marks:  # a shock to all is free to be as large as it looks
+        change = spectral.shared_changes(model, rows, value, mean, volatility)
+    path = pt.cumsum(pm.Deterministic("shared_change", change, dims="period"))
+    return graph.by_row(pt.concatenate([pt.zeros(1), path]), rows.time - first)
+
+
+def _changes(model: Options, rows: Rows, value: Mapping[str, Tensor], count: int) -> Tensor:
+    """Into each period: a slope, which is damped or a random walk, plus a shock to the level."""
+    sigma, slope, first = value["sigma_shared_level"], 0.0, rows.time[rows.known].min()
+    guess, precision = _mean_changes(model, rows, count)
+    guess = guess - value.get("slope", 0.0)
+    if marks := model.marks(rows, shared=True):  # a shock to all is free to be as large as it looks
         sizes = np.zeros(count)
         sizes[[mark.time - first - 1 for mark in marks]] = [2 * mark.size for mark in marks]
         sigma = pt.sqrt(sigma**2 + sizes**2)
     if "sigma_shared_slope" in value:
-        shock, later = value["sigma_shared_slope"], np.arange(count) > 0
+        shock, damping, later = (
+            value["sigma_shared_slope"],
+            value.get("damping", 1.0),
+            np.arange(count) > 0,
+        )
         start = 1.0 if isinstance(damping, float) else 1 / pt.sqrt(1 - damping**2)
         sd, weight = shock * pt.switch(later, 1.0, start), precision / (1 + sigma**2 * precision)
         slope = graph.latent_path("shared_slope", later * damping, sd, guess, weight, "period")
-    if complete:
-        sizes = graph.pooled(
-            "shared_change", 0.0, sigma, waves @ (guess - slope), by_wave, "period"
-        )
-        change = slope + waves @ sizes
-    else:
-        change = graph.pooled("shared_change", slope, sigma, guess, precision, "period")
-    path = pt.cumsum(pm.Deterministic("shared_change", change, dims="period"))
-    return graph.by_row(pt.concatenate([pt.zeros(1), path]), rows.time - first)
+    return graph.pooled("shared_change", slope, sigma, guess, precision, "period")
 
 
 def _mean_changes(model: Options, rows: Rows, count: int) -> tuple[np.ndarray, np.ndarray]:

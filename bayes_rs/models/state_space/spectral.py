@@ -10,7 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from bayes_rs.core import graph
-from bayes_rs.deferred import Tensor, pt
+from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.formulas.priors import Priors
 from bayes_rs.models import shapes
 from bayes_rs.models.state_space.coordinates import variance_of_changes
@@ -62,13 +62,25 @@ def shaped_coefficients(
     return graph.linear_block([priors["beta"]], (pt.stack(columns) * weights).T, target)[0]
 
 
-def common_waves(
+def shared_changes(
+    model: Options, rows: Rows, value: Mapping[str, Tensor], mean: Tensor, volatility: Tensor
+) -> Tensor:
+    """Those of `shared.py`, for a panel in which every group has every period."""
+    changes, waves, precision = _common_waves(model, rows, value, mean, volatility)
+    sigma, seen, slope = value["sigma_shared_level"], waves @ changes, 0.0
+    if "sigma_shared_slope" in value:
+        slope = _slope_waves(len(waves), value, seen, precision / (1 + sigma**2 * precision))
+        pm.Deterministic("shared_slope", waves @ slope, dims="period")
+    return waves @ graph.pooled("shared_change", slope, sigma, seen, precision, "period")
+
+
+def _common_waves(
     model: Options, rows: Rows, value: Mapping[str, Tensor], mean: Tensor, volatility: Tensor
 ) -> tuple[Tensor, np.ndarray, Tensor]:
     """The groups' mean changes; sine waves; and how precisely the first show each wave.
 
-    Every group must have every period. The data say far more of the slow waves than of the quick
-    ones, and most where a group is steady.
+    The data say far more of the slow waves than of the quick ones, and most where a group is
+    steady.
     """
     count = rows.known.sum() // len(rows.groups) - 1
     waves, roughness = _sine_waves(count)
@@ -83,3 +95,32 @@ def common_waves(
     variance = ((weights * volatility) ** 2).sum() * own + (weights**2 * chance).sum() * roughness
     variance += (weights**2).sum() * (value.get("slope_sd", 0.0) * waves.sum(axis=0)) ** 2
     return common[1:] - common[:-1], waves, 1 / variance
+
+
+def _slope_waves(
+    count: int, value: Mapping[str, Tensor], seen: Tensor, precision: Tensor
+) -> Tensor:
+    """The sine waves of the shared slope, an AR(1), which are `seen` with that precision.
+
+    Given its values just before the first period and just after the last, those waves are
+    independent. So the two ends are sampled, and then each wave. A random walk starts from 0.
+    """
+    waves, roughness = _sine_waves(count)
+    shock, damping = value["sigma_shared_slope"], value.get("damping", 1.0)
+    stiffness = (1 - damping) ** 2 + damping * roughness
+    from_first, from_last = (damping * waves[:, end] / stiffness for end in (0, -1))
+    weights = precision / (1 + precision * shock**2 / stiffness)
+
+    def end(name: str, mean: Tensor, sd: Tensor, shape: Tensor, misses: Tensor) -> Tensor:
+        information = (weights * shape**2).sum()
+        guess = (weights * shape * misses).sum() / information
+        return graph.pooled(name, mean, sd, guess, information)
+
+    first, carried, spread = 0.0, 0.0, (count + 1.0) ** 0.5
+    if not isinstance(damping, float):
+        carried, stationary = damping ** (count + 1), 1 / pt.sqrt(1 - damping**2)
+        first = end("first_slope", 0.0, shock * stationary, from_first + carried * from_last, seen)
+        spread = stationary * pt.sqrt(1 - carried**2)
+    last = end("last_slope", carried * first, shock * spread, from_last, seen - first * from_first)
+    mean, sd = first * from_first + last * from_last, shock / pt.sqrt(stiffness)
+    return graph.pooled("shared_slope", mean, sd, seen, precision, "period")
