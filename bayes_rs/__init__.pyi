@@ -6,12 +6,15 @@ from .analysis.contrasts import contrast as contrast
 from .analysis.counts import heterogeneity as heterogeneity
 from .analysis.effects import effects as effects
 from .analysis.event_studies import event_study as event_study
+from .analysis.explanations import explain as explain
 from .analysis.goodness import goodness_of_fit as goodness_of_fit
+from .analysis.measures import Measure as Measure
 from .analysis.monitoring.monitor import monitor as monitor
 from .analysis.outliers import auxiliary_residuals as auxiliary_residuals
 from .analysis.outlook import peak as peak
 from .analysis.outlook import uncertainty_shares as uncertainty_shares
 from .analysis.placebos import placebo as placebo
+from .analysis.plans import plan as plan
 from .analysis.ranking import probability_safer as probability_safer
 from .analysis.ranking import rank as rank
 from .analysis.residuals import autocorrelations as autocorrelations

@@ -13,12 +13,14 @@ from bayes_rs.errors import InputError
 from bayes_rs.keys import Count
 from bayes_rs.tables.reading import read_table
 
+type Given = dict[str, Any] | str | None
+"""A scenario in a study: values by regressor, or the name of a file that holds a table of them."""
+
 
 class ForecastRequest(Request):
     horizon: Count | None = None
     """By default, as far as the target."""
-    scenario: dict[str, Any] | str | None = None
-    """Values by regressor, or the name of a file that holds a table of them."""
+    scenario: Given = None
 
     def check(self, setup: Setup) -> None:
         trial_forecast(setup)
@@ -40,18 +42,24 @@ def horizon_of(setup: Setup) -> int:
     return horizon
 
 
-def trial_forecast(setup: Setup) -> Forecast:
+def trial_forecast(setup: Setup, changes: Given = None) -> Forecast:
     """A flat one of the right shape, on which to try a question before anything is sampled."""
     model, rows = setup.model, setup.rows
-    future = future_rows(model, rows, horizon_of(setup), _scenario(setup))
+    future = future_rows(model, rows, horizon_of(setup), _scenario(setup, changes))
     design_arrays_of(model, rows.join(future.only(model.inputs)))
     return flat_forecast(model, setup.table, rows, future)
 
 
-def study_forecast(setup: Setup) -> Forecast:
+def study_forecast(setup: Setup, changes: Given = None) -> Forecast:
+    """With any `changes` to its scenario."""
     return inference_of(setup.fit).remember(
-        "the study's forecast", lambda: setup.fit.forecast(horizon_of(setup), _scenario(setup))
+        f"the study's forecast, with {changes}",
+        lambda: setup.fit.forecast(horizon_of(setup), _scenario(setup, changes)),
     )
+
+
+def read_scenario(setup: Setup, given: Given) -> Scenario | None:
+    return read_table(setup.folder / given) if isinstance(given, str) else given
 
 
 def _asked(setup: Setup) -> ForecastRequest:
@@ -59,6 +67,7 @@ def _asked(setup: Setup) -> ForecastRequest:
     return next(requests, ForecastRequest())
 
 
-def _scenario(setup: Setup) -> Scenario | None:
-    scenario = _asked(setup).scenario
-    return read_table(setup.folder / scenario) if isinstance(scenario, str) else scenario
+def _scenario(setup: Setup, changes: Given) -> Scenario | None:
+    usual = _asked(setup).scenario
+    both = isinstance(usual, dict) and isinstance(changes, dict)
+    return read_scenario(setup, usual | changes if both else changes or usual)  # type: ignore[operator]

@@ -105,7 +105,7 @@ class Target(Result):
         records, axis = {}, self.forecast.axis
         end = axis.locate(self.by)
         for name, limit in self.limits.items():
-            draws, (start, latest) = self._draws(name), self.latest(name)
+            draws, (start, latest) = self.draws(name), self.latest(name)
             bounds = interval(draws, prob)
             records[name] = {
                 "target": limit,
@@ -123,7 +123,7 @@ class Target(Result):
                 records[name]["baseline_estimated"] = name in self.estimated
         return pd.DataFrame.from_dict(records, orient="index").rename_axis("series")
 
-    def _draws(self, name: str) -> np.ndarray:
+    def draws(self, name: str) -> np.ndarray:
         return self.series(name).at(self.by).to_numpy().ravel()
 
     def latest(self, name: str) -> tuple[float, float]:
@@ -145,7 +145,7 @@ class Target(Result):
         limit = size * self.limits[name]
         digits = 3 if name in self.estimated else len(f"{limit:.0f}") + (limit % 1 > 0)
         shown = number(limit, max(digits, 3))
-        forecast = estimate(size * self._draws(name), against=float(shown.replace(",", "")))
+        forecast = estimate(size * self.draws(name), against=float(shown.replace(",", "")))
         return f"The target is {shown}, and the forecast {forecast}."
 
     def detail(self, size: float = 1) -> str:

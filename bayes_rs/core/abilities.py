@@ -12,7 +12,7 @@ import pandas as pd
 from bayes_rs.core.checks import Check, Words
 from bayes_rs.core.expectation import Expectation
 from bayes_rs.core.family import Family
-from bayes_rs.core.findings import Captioned, Effect, Finding, Step
+from bayes_rs.core.findings import Anatomy, Captioned, Effect, Finding, Step
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import Tensor, xr
@@ -180,6 +180,12 @@ class HasComponents(Protocol):
 class Expects(Protocol):
     def expectation(self, inference: Inference) -> Expectation:
         """The expected outcome of its rows under other regressors. Effects are its contrasts."""
+
+
+@runtime_checkable
+class HasAnatomy(Protocol):
+    def anatomy(self, inference: Inference, draws: int) -> Anatomy:
+        """For `explain`, and under `inference.draws(draws)`. Without it, all errors are chance."""
 
 
 @runtime_checkable

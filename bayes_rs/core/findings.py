@@ -97,6 +97,17 @@ class Captioned(NamedTuple):
     """Whether it belongs beside the findings, and not in the annex."""
 
 
+class Anatomy(NamedTuple):
+    """A fitted series taken apart, as draws by the rows of its expectation."""
+
+    steady: np.ndarray
+    """The outcome with its regressors and its trend, but with no chance and no `season`."""
+    season: np.ndarray | float = 0.0
+    """What a seasonal that is no term adds, on the scale where the terms add up."""
+    paths: Mapping[str, np.ndarray] = MappingProxyType({})
+    """On that scale, what anything else adds that has a name, in place of its terms' own sum."""
+
+
 class Step(NamedTuple):
     """A lasting break in one group's series, which the model takes for no part of its trend."""
 

@@ -67,6 +67,8 @@ class Forecast(Result):
     source: Source | None = None
     scenario: Mapping[str, Any] = field(default_factory=dict)
     """The future of each regressor, where that was given by name."""
+    measures: tuple[str, ...] = ()
+    """The names of those that a plan has applied to it."""
     selected: str = ""
     """The group that it is of, if it was taken from a forecast of several."""
 

@@ -22,8 +22,8 @@ from bayes_rs.tables.validation import read_rows
 
 type Scenario = Mapping[str, Any] | pd.DataFrame
 """A table of future rows, or for each regressor one of: a constant, one value a period, values
-labelled by period, "last", {"growth": yearly rate}, a Forecast, or a mapping from each group to one
-of these."""
+labelled by period, "last", "last_year", {"growth": yearly rate}, a Forecast, or a mapping from each
+group to one of these."""
 
 _MOST_PERIODS = 5000
 
@@ -155,6 +155,8 @@ class _Future:
             return value.paths_at(past.calendar, times, group, self.draws, rng)
         if isinstance(value, str) and value == "last":
             return np.repeat(past.columns[name][[self._last(name, group)]], len(times))
+        if isinstance(value, str) and value.replace(" ", "_").endswith("last_year"):
+            return self._a_year_before(name, group)
         if isinstance(value, Mapping) and "growth" in value:
             return self._grown(name, value, self._last(name, group))
         if hasattr(value, "dims") and {"chain", "draw", "time"} <= set(value.dims):
@@ -176,6 +178,26 @@ class _Future:
         """The group's latest row that has a value."""
         mine = self.past.group == (self.past.groups.index(group) if group else 0)
         return int(np.flatnonzero(mine & ~self.past.missing(name))[-1])
+
+    def _a_year_before(self, name: str, group: str) -> np.ndarray:
+        """The latest value at the same time of year, which later years repeat."""
+        past, axis = self.past, self.past.calendar
+        mine = (past.group == (past.groups.index(group) if group else 0)) & ~past.missing(name)
+        own, years = (
+            past.take(mine),
+            np.arange(1, np.ptp([*past.time, *self.times]) / axis.per_year + 2),
+        )
+        earlier = np.round(self.times[:, None] - years * axis.per_year).astype(int)
+        if axis.unit == "day" and axis.per_year > 360:  # the same date, whatever the leap years
+            dates = pd.DatetimeIndex(axis.labels(self.times))
+            days = [(dates - (dates - pd.DateOffset(years=int(k)))).days for k in years]
+            earlier = self.times[:, None] - np.transpose(days)
+        known = np.isin(earlier, own.time)
+        if not known.any(axis=1).all():
+            lacking = axis.text(self.times[~known.any(axis=1)][0])
+            raise InputError(f"{name!r} has no value for {lacking} of an earlier year. Use 'last'.")
+        latest = earlier[np.arange(len(earlier)), known.argmax(axis=1)]
+        return own.columns[name][np.searchsorted(own.time, latest)]
 
     def _grown(self, name: str, value: Mapping[str, Any], last: int) -> np.ndarray:
         rate, values = value["growth"], self.past.columns[name]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -37,6 +37,8 @@ class Terms:
     """For one whose coefficient moves over time: the kept draws by rows of its departure."""
     part: str = ""
     """What they act on, where an equation has several sets of terms."""
+    traffic: Collection[int] = ()
+    """In a model of traffic and risk, the columns and offsets that are of traffic."""
 
     @cached_property
     def X(self) -> Regressors:
@@ -54,7 +56,7 @@ class Terms:
         return [*(column.factors for column in self.X.columns), *offsets]
 
     @cached_property
-    def _fitted(self) -> list[Column]:
+    def fitted(self) -> list[Column]:
         offsets = [offset.numbers(self.rows) for offset in self.formula.offsets]
         columns = zip(self.X.columns, self.X.values.T, strict=True)
         return [*(column.shape or values for column, values in columns), *offsets]
@@ -68,7 +70,7 @@ class Terms:
         keys = set(setting.variables)
         return [i for i, own in enumerate(self.factors) if any(keys & f.keys for f in own)]
 
-    def _columns(self, setting: Setting, which: np.ndarray) -> dict[int, Column]:
+    def columns(self, setting: Setting, which: np.ndarray) -> dict[int, Column]:
         """Those that the setting changes, in those rows."""
         found: dict[int, Column] = {}
         if holding := self._holding(setting):
@@ -79,7 +81,7 @@ class Terms:
             made = {own.label: own.shape or x for own, x in self.formula.columns(both, terms)}
             for i in holding:
                 whole = made[self.X.labels[i]] if i < count else self.factors[i][0].numbers(both)
-                found[i] = _in_rows(whole, slice(len(self.rows), None))
+                found[i] = in_rows(whole, slice(len(self.rows), None))
         for i, label in enumerate(self.labels):
             if label in setting.columns:
                 values = setting.columns[label](self.X.values[which, i], self.rows)
@@ -90,9 +92,9 @@ class Terms:
         self, changed: Setting, versus: Setting, which: np.ndarray
     ) -> Iterator[tuple[int, Column, Column]]:
         """Each column that either setting changes, under the one and under the other."""
-        new, old = self._columns(changed, which), self._columns(versus, which)
+        new, old = self.columns(changed, which), self.columns(versus, which)
         for i in sorted({*new, *old}):
-            fitted = _in_rows(self._fitted[i], which)
+            fitted = in_rows(self.fitted[i], which)
             yield i, new.get(i, fitted), old.get(i, fitted)
 
     def values(self, i: int, column: Column, draws: Any) -> np.ndarray:
@@ -119,7 +121,7 @@ class Terms:
         return difference(new, old).shape == (1,)
 
 
-def _in_rows(column: Column, which: np.ndarray | slice) -> Column:
+def in_rows(column: Column, which: np.ndarray | slice) -> Column:
     if isinstance(column, Shape):
         arrays = {name: getattr(column, name)[which] for name in ("level", "ages", "weights")}
         return replace(column, **arrays)
@@ -167,6 +169,9 @@ class Equation(Expectation):
         """The outcome, once the sum of the terms has shifted."""
         with np.errstate(over="ignore"):
             return fitted * np.exp(shift) if self.logged else fitted + shift
+
+    def on_the_terms_scale(self, outcome: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(outcome, 1e-300)) if self.logged else outcome
 
     def shift(self, changed: Setting, versus: Setting, which: np.ndarray) -> np.ndarray:
         shifts = (

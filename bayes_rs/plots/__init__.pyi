@@ -1,3 +1,5 @@
+from .changes import waterfall as waterfall
+from .changes import wedges as wedges
 from .checks import backtest as backtest
 from .checks import posterior_predictive as posterior_predictive
 from .checks import prior_predictive as prior_predictive

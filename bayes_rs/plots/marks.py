@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 type Mark = Literal["line", "steps", "points", "stems", "bars", "rows", "row_bars"]
 
-COLUMNS = ("Panel", "Series", "Name", "X", "Y", "Lower", "Upper", "Left", "Right")
+COLUMNS = ("Panel", "Series", "Name", "From", "X", "Y", "Lower", "Upper", "Left", "Right")
 
 
 def draw(
@@ -28,7 +28,8 @@ def draw(
 
     That has `X` and `Y`, with `Lower` and `Upper` for an interval of Y, and `Left` and `Right` for
     one of X. With no `Y`, only the interval is drawn. Rows have a `Name` in place of `Y`, and lie
-    one under another, each moved by `shift`; their `Lower` and `Upper` are of X.
+    one under another, each moved by `shift`; their `Lower` and `Upper` are of X, and a bar
+    may be `From` a value other than 0.
     """
     table = pd.DataFrame(
         {key: np.asarray(own) if np.ndim(own) else own for key, own in columns.items()}
@@ -44,7 +45,7 @@ def draw(
         y = np.arange(len(table)) + shift
         table = table.rename(columns={"Lower": "Left", "Upper": "Right"})
     if "Left" in table:
-        ax.hlines(y, table["Left"], table["Right"], **spread)
+        ax.hlines(y, table["Left"], table["Right"], zorder=1.5, **spread)
     if "Lower" in table:
         spread["label"] = label if y is None else None
         if mark in ("line", "steps") and len(table) > 1:
@@ -62,7 +63,7 @@ def draw(
     if mark == "bars":
         ax.bar(x, y, **look)
     elif mark == "row_bars":
-        ax.barh(y, x, **look)
+        ax.barh(y, x - np.asarray(table.get("From", 0)), left=table.get("From", 0), **look)
     elif mark == "stems":
         ax.vlines(x, 0, y, **look)
     elif mark in ("points", "rows") or len(table) == 1:

@@ -24,11 +24,14 @@ def blocks(contents: Contents) -> Iterator[Block]:
     start += [Heading("Findings"), Paragraph(headline, "headline")]
     end: list[Block] = [own for own in (contents.picture, _table(contents)) if own]
     end += [Heading("How far to trust this"), *_trust(contents)]
-    room, chosen = _WORDS - sum(map(_words, start + end)), []
-    for finding in others[: _MOST_FINDINGS - 1]:
-        if (room := room - len(finding.split())) < 0:
-            break
-        chosen.append(finding)
+    needed = [
+        own.worded(contents.context, True) for own in contents.statements if own.stays_in_brief
+    ]
+    room, chosen = _WORDS - sum(map(_words, [*start, Bullets(needed), *end])), list[str]()
+    for finding in others:
+        room -= 0 if finding in needed else len(finding.split())
+        if finding in needed or (room >= 0 and len(chosen) < _MOST_FINDINGS - 1):
+            chosen.append(finding)
     yield from start
     if chosen:
         yield Bullets(chosen)
@@ -54,7 +57,7 @@ def _table(contents: Contents) -> Table | None:
     if (table := next(tables, None) or _latest(contents)) is None:
         return None
     rows, left_out = list(range(len(table.rows))), table.left_out and "The full report has more."
-    if len(rows) > _MOST_ROWS + 1:
+    if len(rows) > _MOST_ROWS + 2:
         rows = sorted({*rows[:_MOST_ROWS], *sorted(table.focus)[:2]})
         left_out = f"Shown are the first {_MOST_ROWS} rows. The full report has all."
     return replace(table.part(rows, table.essential), caption=table.gist, left_out=left_out)

@@ -21,7 +21,8 @@ FEW = 20
 class Caveat(NamedTuple):
     kind: Literal[
         "break", "ends_early", "no_figure", "ended", "pandemic", "from_pandemic", "few",
-        "not_deaths", "provisional", "late", "incomplete", "other_fit",
+        "not_deaths", "provisional", "late", "incomplete", "other_fit", "planned",
+        "left_out",
     ]  # fmt: skip
     periods: Sequence[str] = ()
     groups: Sequence[str] = ()
@@ -55,6 +56,10 @@ class Caveat(NamedTuple):
                 return f"the figure for {when} is so low that it may be incomplete"
             case "ended":
                 return f"the earlier figure takes in {when}, which ended then"
+            case "left_out":
+                return f"that leaves out {when}, for lack of figures"
+            case "planned":
+                return "that is only with the planned measures"
             case "other_fit":
                 return "that is by another model than the rest of this report"
             case "few":
@@ -119,7 +124,9 @@ def ahead(
     used = np.isin(history.group, context.members(about)) & ~np.isin(history.time, [*passed_over])
     starts_there = in_pandemic(context, history.time[used].max())
     found += _in_pandemic(context, baseline) or [Caveat("from_pandemic")] * bool(starts_there)
-    return found + [Caveat("other_fit")] * of_another
+    return (
+        found + [Caveat("other_fit")] * of_another + [Caveat("planned")] * bool(forecast.measures)
+    )
 
 
 def is_of_another_fit(context: Context, forecast: Forecast) -> bool:

@@ -147,7 +147,7 @@ def _cells(values: pd.Series) -> list[Cell]:
             return f"{value:.1%}" if name.endswith("pe") else f"{value:.0%}"
         if name in ("r_hat", "prior", "likelihood"):
             return beside(value, 1.01 if name == "r_hat" else 0.1, 3)
-        if name.startswith("fall_"):
+        if name.startswith(("fall_", "cut_")) or name == "percent":
             return f"{round(value, 1) + 0.0:.1f}"
         if name in ("time", "period", "last_period", "year"):
             return f"{value:.0f}"

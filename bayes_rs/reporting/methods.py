@@ -21,6 +21,10 @@ _REFERENCES = {
         "Abril-Pla, O., et al. (2023). PyMC: a modern, and comprehensive probabilistic "
         "programming framework in Python. PeerJ Computer Science 9, e1516."
     ),
+    "Ang 2005": (
+        "Ang, B. W. (2005). The LMDI approach to decomposition analysis: a practical guide. Energy "
+        "Policy 33."
+    ),
     "Aparicio Izquierdo et al. 2013": (
         "Aparicio Izquierdo, F., Arenas Ramírez, B. and Bernardos Rodríguez, E. (2013). The "
         "interurban DRAG-Spain model: the main factors of influence on road accidents in Spain. "

@@ -36,6 +36,8 @@ class Statement(NamedTuple):
     """Any further sentences."""
     technical: str = ""
     """And any that a brief leaves out."""
+    stays_in_brief: bool = False
+    """Whether a brief must have it, though it has no room for the findings before it."""
 
     def worded(self, context: Context, brief: bool = False) -> str:
         sentence = self.sentence

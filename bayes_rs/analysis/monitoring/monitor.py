@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.analysis.contract import Request, Setup
+from bayes_rs.analysis.forecasts import Given, read_scenario
 from bayes_rs.analysis.monitoring import signals
 from bayes_rs.analysis.monitoring.inputs import Inputs, periods_of_year
 from bayes_rs.analysis.monitoring.paths import Goal, Milestone
@@ -29,7 +30,6 @@ from bayes_rs.errors import DataWarning, warn
 from bayes_rs.keys import Period
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.columns import Table, as_table
-from bayes_rs.tables.reading import read_table
 from bayes_rs.wording import chance, estimate
 
 
@@ -196,7 +196,7 @@ class Bulletin(Result):
 
 class MonitorRequest(Request):
     at: Period = None
-    scenario: dict[str, Any] | str | None = None
+    scenario: Given = None
     target: dict[str, Any] | float | None = None
     """By default the study's own [target], if it has one."""
 
@@ -213,11 +213,9 @@ class MonitorRequest(Request):
         return [monitor(setup.model, setup.table, self.at, **arguments)]
 
     def _arguments(self, setup: Setup) -> dict[str, Any]:
-        scenario, requests = self.scenario, setup.requests.values()
+        requests = setup.requests.values()
         own = (dict(x) for x in requests if isinstance(x, TargetRequest) and x.rolling == 1)
         return {
-            "scenario": read_table(setup.folder / scenario)
-            if isinstance(scenario, str)
-            else scenario,
+            "scenario": read_scenario(setup, self.scenario),
             "target": next(own, None) if self.target is None else self.target,
         }

@@ -93,5 +93,6 @@ class Arima(Options):
     remedy = description.remedy
     paths_and_final_counts = provisional.paths_and_final_counts
     expectation = findings.expectation
+    anatomy = findings.anatomy
     effects = term_effects
     main_findings = findings.main_findings

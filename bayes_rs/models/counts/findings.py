@@ -13,7 +13,7 @@ import numpy as np
 from bayes_rs.core.abilities import expectation_of
 from bayes_rs.core.checks import Check, Words, worth_knowing
 from bayes_rs.core.expectation import AS_FITTED
-from bayes_rs.core.findings import Effect
+from bayes_rs.core.findings import Anatomy, Effect
 from bayes_rs.core.inference import Inference, blocks
 from bayes_rs.deferred import special
 from bayes_rs.models.counts.options import Options
@@ -49,6 +49,12 @@ def expectation(model: Options, inference: Inference) -> Equation:
 
     terms = Terms(model.parsed, rows, inference.draws().get("beta"))
     return Equation(rows, [terms], True, inference.kept(most), means)
+
+
+def anatomy(model: Options, inference: Inference, draws: int) -> Anatomy:
+    """Nothing in it moves over time but its terms, so all else is chance."""
+    expectation = expectation_of(inference)
+    return Anatomy(expectation.expected(AS_FITTED, np.arange(len(inference.rows))))
 
 
 def effects(model: Options, inference: Inference) -> list[Effect]:

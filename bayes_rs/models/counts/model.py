@@ -95,5 +95,6 @@ class CountRegression(Options):
     simulated_columns = parts.simulated_columns
     predict_rows = prediction.predict_rows
     expectation = findings.expectation
+    anatomy = findings.anatomy
     effects = findings.effects
     checks = findings.checks

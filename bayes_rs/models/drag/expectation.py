@@ -77,6 +77,11 @@ class BoxCoxEquation(Equation):
         transformed = box_cox.transform(fitted / self.unit, power)
         return self.unit * box_cox.inverse(transformed + shift, power)
 
+    def on_the_terms_scale(self, outcome: np.ndarray) -> np.ndarray:
+        return box_cox.transform(
+            np.maximum(outcome / self.unit, 1e-12), self.power[self.kept, None]
+        )
+
     def typical_ratio(self, changed: Setting, versus: Setting) -> np.ndarray:
         """The outcome's multiplier, where under `versus` it is at its geometric mean."""
 

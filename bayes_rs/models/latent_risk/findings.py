@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayes_rs.core.abilities import components_of
-from bayes_rs.core.findings import Finding
+from bayes_rs.core.findings import Anatomy, Finding
 from bayes_rs.core.inference import Inference
 from bayes_rs.formulas.formula import parse_formula
 from bayes_rs.models.effects import trend
 from bayes_rs.models.equation import Equation, Terms
 from bayes_rs.models.latent_risk.options import DEATHS, PARTS, Options
 from bayes_rs.models.state_space.components import DRAWS, draw_states
+from bayes_rs.models.state_space.structure import wave_matrix
 
 
 def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:
@@ -33,9 +36,22 @@ def expectation(model: Options, inference: Inference) -> Equation:
     """Of deaths. Other figures for traffic change them in proportion, as risk is held."""
     deaths, draws = inference.rows.take(inference.rows.measure == DEATHS), inference.draws()
     terms = [Terms(model.terms(x), deaths, draws.get(f"beta_{x}"), part=x) for x in PARTS]
-    traffic = Terms(parse_formula(f"__deaths__ ~ offset(log(`{model.exposure}`))"), deaths, None)
+    terms[0] = replace(terms[0], traffic=range(len(terms[0].factors)))
+    formula = parse_formula(f"__deaths__ ~ offset(log(`{model.exposure}`))")
+    traffic = Terms(formula, deaths, None, traffic=[0])
     kept = inference.kept(inference.affordable(len(deaths)))
     return Equation(deaths, [*terms, traffic], True, kept)
+
+
+def anatomy(model: Options, inference: Inference, draws: int) -> Anatomy:
+    """Traffic's part is that of the hidden exposure, less what its own terms explain."""
+    rows, parts, values = inference.rows, components_of(inference), inference.draws(draws)
+    deaths, exposure = rows.measure == DEATHS, parts["log exposure"]
+    if "beta_exposure" in values:
+        exposure = exposure - values["beta_exposure"] @ model.design_arrays(rows)["X_exposure"].T
+    seasons = [values[key] for part in PARTS if (key := f"seasonal_{part}") in values]
+    season = sum(own @ wave_matrix(rows)[deaths].T for own in seasons)
+    return Anatomy(parts["trend"][:, deaths], season, {model.exposure: exposure[:, deaths]})
 
 
 def main_findings(model: Options, inference: Inference) -> list[Finding]:

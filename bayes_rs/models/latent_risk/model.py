@@ -66,5 +66,6 @@ class LatentRisk(Options):
     forecast_rows = forecasting.forecast_rows
     components = findings.components
     expectation = findings.expectation
+    anatomy = findings.anatomy
     effects = term_effects
     main_findings = findings.main_findings

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from bayes_rs.core.checks import Check, Level, Topic, Words, worth_knowing
-from bayes_rs.core.findings import Finding
+from bayes_rs.core.findings import Anatomy, Finding
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.pointwise import rough_residuals
 from bayes_rs.core.predictive import fitted_curve
@@ -37,7 +38,9 @@ def growth_expectation(model: GrowthOptions, inference: Inference) -> Equation:
 def risk_expectation(model: RiskOptions, inference: Inference) -> Equation:
     rows, draws = inference.rows, inference.draws()
     power = draws["power"] if "power" in draws else np.full(len(draws["rate"]), model.power)
-    terms = Terms(parse_formula(f"__deaths__ ~ log(`{model.volume}`)"), rows, power[:, None])
+    terms = Terms(
+        parse_formula(f"__deaths__ ~ log(`{model.volume}`)"), rows, power[:, None], traffic=[0]
+    )
     most = inference.affordable(len(rows))
 
     @functools.cache
@@ -47,6 +50,21 @@ def risk_expectation(model: RiskOptions, inference: Inference) -> Equation:
         return inference.collect(lambda dist: np.exp(dist.mean + dist.latent), most)
 
     return Equation(rows, [terms], True, inference.kept(most), means)
+
+
+def growth_anatomy(model: GrowthOptions, inference: Inference, draws: int) -> Anatomy:
+    """Errors that drift are trend."""
+    drifts = model.errors == "drifting"
+    return Anatomy(inference.rows.outcome[None] if drifts else fitted_curve(inference, draws))
+
+
+def risk_anatomy(model: RiskOptions, inference: Inference, draws: int) -> Anatomy:
+    def steady(dist: Any) -> np.ndarray:
+        if model.errors == "iid":
+            return dist.mean
+        return np.exp(dist.mean + dist.latent * (model.errors == "drifting"))
+
+    return Anatomy(inference.collect(steady, draws))
 
 
 def of_growth(model: GrowthOptions, inference: Inference) -> list[Finding]:

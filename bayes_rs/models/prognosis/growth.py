@@ -93,6 +93,7 @@ class Growth(GrowthOptions):
     remedy = description.remedy
     components = findings.growth_components
     expectation = findings.growth_expectation
+    anatomy = findings.growth_anatomy
     checks = findings.growth_checks
     warnings = findings.growth_warnings
     main_findings = findings.of_growth

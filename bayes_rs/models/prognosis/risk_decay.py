@@ -64,6 +64,7 @@ class RiskDecay(RiskOptions):
     remedy = description.remedy
     components = findings.risk_components
     expectation = findings.risk_expectation
+    anatomy = findings.risk_anatomy
     checks = findings.cycle_checks
     warnings = findings.error_warnings
     main_findings = findings.of_risk

@@ -30,7 +30,9 @@ def expectation(model: Options, inference: Inference) -> Equation:
     formula = parse_formula(f"__risk__ ~ log({vehicles} / {population}) + offset(log({vehicles}))")
     each = draws["beta"].reshape(len(draws["beta"]), -1)
     typical = draws.get("beta_mean", each.mean(axis=1))[:, None]
-    curve = Terms(formula, rows, typical, by_group={0: each - typical} if model.group else {})
+    curve = Terms(
+        formula, rows, typical, by_group={0: each - typical} if model.group else {}, traffic=[1]
+    )
     most = inference.affordable(len(rows))
     on_curve = functools.cache(lambda: fitted_curve(inference, most))
     return Equation(

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_rs.core import graph
 from bayes_rs.core.abilities import components_of
-from bayes_rs.core.findings import Captioned, Effect, Finding, Step
+from bayes_rs.core.findings import Anatomy, Captioned, Effect, Finding, Step
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import extended_distributions, row_numbers
 from bayes_rs.models.effects import change, effects_by_group, trend
@@ -86,6 +86,15 @@ def expectation(model: Options, inference: Inference) -> Equation:
     terms = Terms(model.parsed, rows, draws.get("beta"), draws.get("half_life"), by_group, by_row)
     means = functools.cache(lambda: _mean_counts(model, inference))
     return Equation(rows, [terms], model.logged, kept, means if counts else None)
+
+
+def anatomy(model: Options, inference: Inference, draws: int) -> Anatomy:
+    """Its components have as many draws as `explain` asks for."""
+    rows, parts, paths = inference.rows, components_of(inference), {}
+    if marks := model.marks(rows):
+        columns = np.array([mark.column(rows) for mark in marks])
+        paths["breaks"] = inference.draws(draws)["shift"] @ columns
+    return Anatomy(parts["trend"], parts.get("seasonal", 0.0), paths)
 
 
 def _mean_counts(model: Options, inference: Inference) -> np.ndarray:

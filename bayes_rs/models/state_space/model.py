@@ -165,6 +165,7 @@ class StateSpace(Options):
     paths_and_final_counts = provisional.paths_and_final_counts
     components = findings.components
     expectation = findings.expectation
+    anatomy = findings.anatomy
     effects = term_effects
     group_effects = findings.group_effects
     underlying = findings.underlying

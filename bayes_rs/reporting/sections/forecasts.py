@@ -93,7 +93,7 @@ def _findings(forecast: Forecast, context: Context) -> Iterator[Statement]:
         yield Statement(
             f"The forecast of {labels.name(forecast.name)} is for each {context.group_word} alone, "
             "as it cannot be added up over them.",
-            more=_scenario(forecast, context),
+            more=scenario_words(forecast, context),
         )
 
 
@@ -108,11 +108,11 @@ def _of_last_period(series: Forecast, span: str, about: str | None, context: Con
     )
     for time, latest in past.items():
         text += f", against {figure(latest, series.name, labels)} in {labels.period(axis, time)}"
-    more = f"{estimated_part(series, None)} {_scenario(series, context)}".strip()
+    more = f"{estimated_part(series, None)} {scenario_words(series, context)}".strip()
     return Statement(f"{text}.", caveats.ahead(context, series, about), more)
 
 
-def _scenario(forecast: Forecast, context: Context) -> str:
+def scenario_words(forecast: Forecast, context: Context) -> str:
     labels, inputs, parts = context.labels, context.fit.model.inputs, []
     if not inputs:
         return ""
@@ -126,6 +126,8 @@ def _scenario(forecast: Forecast, context: Context) -> str:
             )
         elif isinstance(value, str) and value == "last":
             parts.append(f"{labels.name(name)} unchanged")
+        elif isinstance(value, str) and value.replace(" ", "_").endswith("last_year"):
+            parts.append(f"{labels.name(name)} as in the last year of the data")
         elif isinstance(value, int | float) and np.isin(values, (0, 1)).all() and value in (0, 1):
             parts.append(f"{labels.the(name)} {'in place' if value else 'not in place'}")
         elif isinstance(value, int | float):

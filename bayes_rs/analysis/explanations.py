@@ -1,0 +1,289 @@
+"""Why did the outcome change between two periods?"""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.analysis.contract import Request, Setup
+from bayes_rs.analysis.effects import Categories, CategoriesRequest
+from bayes_rs.analysis.rates import spanned
+from bayes_rs.arguments import checked
+from bayes_rs.core.abilities import expectation_of
+from bayes_rs.core.family import Family, formulas_of
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.inference import Inference
+from bayes_rs.core.results import Result, Source
+from bayes_rs.deferred import plots
+from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
+from bayes_rs.formulas.outcomes import denominators
+from bayes_rs.formulas.wilkinson import label
+from bayes_rs.keys import Period
+from bayes_rs.models.change import CHANCE, SEASON, TREND, Part, final_figures, parts_of_change
+from bayes_rs.sampling.summaries import interval, tails
+from bayes_rs.tables.coverage import in_a_total
+from bayes_rs.tables.names import find_term
+from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.totals import add_up, sums_into
+
+MIX, TOTAL = Part("mix"), "total"
+_RESERVED = (SEASON.name, TREND.name, CHANCE.name, MIX.name, TOTAL, "breaks")
+# Two parts cannot be told apart if their draws are this closely opposed.
+_OPPOSED = -0.8
+
+
+@checked
+def explain(fit: Fit, start: Any, end: Any, *, categories: Categories | None = None) -> Explanation:
+    """Split the change between two periods or years among the variables, the trend and chance.
+
+    In every draw the parts add up to the observed change, and their order does not matter. A part
+    is an association, as an effect is. In a panel the change is that of the total.
+
+    Args:
+        start, end: Such as 2014 and 2019, or "2019-01" and "2019-07". A year means its sum.
+        categories: Variables to count together, as in {"Weather": ["rain", "snow"]}.
+    """
+    inference = inference_of(fit)
+    if not fit.model.is_series:
+        raise InputError("`explain` needs a time series. For sites, see brs.contrast.")
+    rows, grouped = expectation_of(inference).rows, _categorised(fit.model, categories or {})
+    before, after, notes = _spans(rows, start, end)
+    for note in notes:
+        warn(note, DataWarning)
+    first, last = _paired(rows, before, after)
+    weights, y = _weights(rows, before) + _weights(rows, after), final_figures(rows)
+    by_group = sums_into(rows.group[first], max(len(rows.groups), 1))
+    parts: dict[Part, np.ndarray] = {}
+    for part, draws in parts_of_change(inference, first, last).items():
+        part = _named(part, grouped)
+        own = add_up(draws * (weights[first] + weights[last]) / 2, by_group)
+        parts[part] = parts.get(part, 0) + own
+    levels = np.array(
+        [np.bincount(rows.group[x], (weights * y)[x], by_group.shape[0]) for x in (before, after)]
+    )
+    # What is left is a 53rd week or a leap day; or for a ratio, a shift between its rows' weights.
+    left, part = (
+        levels[1] - levels[0] - sum(parts.values()),
+        SEASON if rows.kind.of == "amount" else MIX,
+    )
+    parts[part] = parts.get(part, 0) + left
+    periods = str(start), str(end)
+    return Explanation(Source.of(inference), rows, periods, levels, parts, tuple(notes))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Explanation(Result):
+    """What `explain` returns."""
+
+    source: Source
+    rows: Rows
+    periods: tuple[str, str]
+    levels: np.ndarray
+    """What was observed in each of the two, by group."""
+    parts: Mapping[Part, np.ndarray]
+    """Draws by groups."""
+    notes: tuple[str, ...]
+
+    @checked
+    def table(
+        self, prob: float = 0.95, *, by: Literal["group", "route"] | None = None
+    ) -> pd.DataFrame:
+        """Each part, in the outcome's units, and as a `percent` of the earlier figure.
+
+        `by="group"` gives each group's own parts. `by="route"` gives each part's ways to the
+        outcome: through traffic and risk, or in a Drag through traffic, accidents and severity.
+        """
+        tails(prob)
+        if by == "route":
+            return self._by_route(prob)
+        if by != "group":
+            return _summary(self.draws, self.levels[0].sum(), prob)
+        if not self.rows.groups:
+            raise InputError("This fit has no groups.")
+        tables = {
+            name: _summary(self._draws_of([code]), self.levels[0, code], prob)
+            for code, name in enumerate(self.rows.groups)
+            if self.levels[:, code].any()
+        }
+        return pd.concat(tables, names=["group"])
+
+    def plot(self, **options: Any) -> Any:
+        """A waterfall from the earlier figure to the later one."""
+        return plots.waterfall(self, **options)
+
+    @cached_property
+    def draws(self) -> pd.DataFrame:
+        """A column for each part, and for their total."""
+        return self._draws_of(slice(None))
+
+    def __repr__(self) -> str:
+        return f"{self._heading}\n{self.table().to_string(float_format='{:,.5g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        table = self.table().to_html(float_format="{:,.5g}".format)
+        return f"<p>{html.escape(self._heading)}</p>{table}"
+
+    # The rest serves reports and plots.
+
+    def for_report(self, inference: Inference) -> Result:
+        super().for_report(inference)
+        if self.source.model != repr(inference.model):
+            raise InputError(f"That explanation is of another fit: {self.source.model}.")
+        return self
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(part.name for part in self.parts if part.is_variable))
+
+    @property
+    def switches(self) -> list[str]:
+        """The variables that are on or off, such as a law."""
+        columns = {name: x for name, x in self.rows.columns.items() if x.dtype != object}
+        return [name for name, x in columns.items() if x.min() == 0 and x.max() == 1]
+
+    @property
+    def routes(self) -> list[str]:
+        found = dict.fromkeys(part.route for part in self.parts if part.route)
+        return sorted(found, key=lambda route: route != "traffic") if len(found) > 1 else []
+
+    def through(self, route: str) -> np.ndarray:
+        return np.sum(
+            [x.sum(axis=1) for part, x in self.parts.items() if part.route == route], axis=0
+        )
+
+    @property
+    def entangled(self) -> list[str]:
+        """The two variables whose parts are hardest to tell apart, if that matters."""
+        draws = self.draws[self.variables]
+        draws = draws.loc[:, draws.std() > 0.1 * abs(self.draws[TOTAL].iloc[0])]
+        pairs = draws.corr().stack()
+        return list(pairs.idxmin()) if len(pairs) and pairs.min() < _OPPOSED else []
+
+    def _draws_of(self, groups: Any) -> pd.DataFrame:
+        found: dict[str, Any] = dict.fromkeys(
+            [*self.variables, "breaks", SEASON.name, MIX.name], 0.0
+        )
+        for part, draws in self.parts.items():
+            found[part.name] = found.get(part.name, 0.0) + draws[:, groups].sum(axis=1)
+        table, size = pd.DataFrame(found), 1e-9 * abs(self.levels).sum()
+        table = table.mask(table.abs() < size, 0.0)
+        always = [*self.variables, TREND.name, CHANCE.name]
+        table = table.loc[:, table.any() | table.columns.isin(always)]
+        return table.assign(**{TOTAL: np.diff(self.levels[:, groups].sum(axis=1))[0]})
+
+    def _by_route(self, prob: float) -> pd.DataFrame:
+        if not self.routes:
+            raise InputError("This model has only one way to its outcome. Leave `by` out.")
+        tables = {}
+        for route in self.routes:
+            draws = {p.name: x.sum(axis=1) for p, x in self.parts.items() if p.route == route}
+            table = pd.DataFrame(draws).filter(self.draws.columns)
+            tables[route] = _summary(
+                table.assign(**{TOTAL: table.sum(axis=1)}), self.levels[0].sum(), prob
+            )
+        return pd.concat(tables, names=["route"])
+
+    @property
+    def _heading(self) -> str:
+        (start, end), (first, last) = self.periods, self.levels.sum(axis=1)
+        return f"{self.rows.name} went from {first:,.6g} in {start} to {last:,.6g} in {end}."
+
+
+class ExplainRequest(Request):
+    start: Period
+    end: Period
+    categories: dict[str, list[str]] | None = None
+    """By default, the study's own."""
+
+    def check(self, setup: Setup) -> None:
+        if not setup.model.is_series:
+            raise InputError("[explain] needs a model of a time series.")
+        _spans(setup.rows.take(setup.rows.measure == 0), self.start, self.end)
+        _categorised(setup.model, self._categories(setup))
+
+    def run(self, setup: Setup) -> list[Result]:
+        return [explain(setup.fit, self.start, self.end, categories=self._categories(setup))]
+
+    def _categories(self, setup: Setup) -> Categories:
+        own = (dict(x) for x in setup.requests.values() if isinstance(x, CategoriesRequest))
+        return next(own, {}) if self.categories is None else self.categories
+
+
+def _summary(draws: pd.DataFrame, start: float, prob: float) -> pd.DataFrame:
+    table = pd.DataFrame(interval(draws.to_numpy(), prob), pd.Index(draws.columns, name="part"))
+    return table.assign(percent=100 * table["mean"] / start if start > 0 else np.nan)
+
+
+def _named(part: Part, categories: Mapping[str, str]) -> Part:
+    if not part.is_variable:
+        return part
+    name = categories.get(part.name, part.name)
+    return part._replace(name=f"{name} (variable)" if name in _RESERVED else name)
+
+
+def _categorised(model: Family, categories: Categories) -> dict[str, str]:
+    """Each variable's category. A term stands for its variables."""
+    known = {name: [name] for name in [*model.inputs, *model.outcomes]}
+    for formula in formulas_of(model):
+        for term in (*formula.terms, *((offset,) for offset in formula.offsets)):
+            sources = [own for factor in term for own in factor.sources]
+            names = [own.key if own.key in known else own.text for own in sources]
+            known |= {label(term): names} | {name: [name] for name in names}
+    found: dict[str, str] = {}
+    for category, given in categories.items():
+        for name in map(str, np.atleast_1d(given)):
+            if (match := find_term(name, list(known))) is None:
+                hint = suggest(name, list(known))
+                raise InputError(f"{name!r}, in the category {category!r}, is in no term. {hint}")
+            found = dict.fromkeys(known[match], str(category)) | found
+    return found
+
+
+def _spans(rows: Rows, start: Any, end: Any) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The rows of each period, in the groups that have all of both; and a note on any others."""
+    axis, spans = rows.calendar, [spanned(rows, period) for period in (start, end)]
+    whole = [
+        np.bincount(rows.group[np.isin(rows.time, x)], minlength=rows.group.max() + 1) == len(x)
+        for x in spans
+    ]
+    for period, times, own in zip((start, end), spans, whole, strict=True):
+        if not (len(times) and own.any()):
+            lacking = (
+                listing(map(axis.text, np.setdiff1d(times, rows.time)), 3) or "some of its rows"
+            )
+            raise InputError(
+                f"The fit does not have all of {period}: it lacks or excludes {lacking}. Its data "
+                f"run from {axis.text(rows.time.min())} to {axis.text(rows.time.max())}."
+            )
+    if spans[0][-1] >= spans[1][0]:
+        raise InputError(f"The first period, {start}, must be before the second, {end}.")
+    if not 0.8 < len(spans[0]) / len(spans[1]) < 1.25:
+        raise InputError(f"{start} and {end} differ in length. Compare like with like.")
+    if not (kept := whole[0] & whole[1]).any():
+        raise InputError(f"No group has all of both {start} and {end}.")
+    before, after = (
+        in_a_total(rows, np.flatnonzero(np.isin(rows.time, x) & kept[rows.group])) for x in spans
+    )
+    lost = listing(name for name, has in zip(rows.groups, kept, strict=False) if not has)
+    note = f"The change leaves out {lost}, for lack of figures in {start} or {end}."
+    return before, after, [note] if lost else []
+
+
+def _paired(rows: Rows, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's first period of the one with its first of the other, and so on."""
+    places = [rows.time[own] - rows.time[own].min() for own in (before, after)]
+    shared = min(own.max() for own in places)
+    return before[places[0] <= shared], after[places[1] <= shared]
+
+
+def _weights(rows: Rows, which: np.ndarray) -> np.ndarray:
+    """Of those rows in their total, or in their pooled ratio; and 0 for the others."""
+    weights = np.zeros(len(rows))
+    weights[which] = 1 if rows.kind.of == "amount" else denominators(rows)[which]
+    return weights if rows.kind.of == "amount" else weights / weights.sum()

@@ -1,0 +1,122 @@
+"""`plan`, against sums made by hand."""
+
+import docx
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_rs as brs
+from bayes_rs.reporting.contents import Contents
+from tests.cases import EVERY_CASE, SEATBELT_SCENARIO, fitted, seatbelts, uses
+
+CAMERAS = brs.Measure("Cameras", 0.8, share=0.5)
+
+
+@pytest.mark.parametrize("name", EVERY_CASE)
+def test_in_every_family_measures_multiply(name):
+    if not (fit := fitted(name)).model.is_series:
+        return
+    forecast = fit.forecast(4, dict.fromkeys(fit.model.inputs, "last"))
+    found = brs.plan(forecast, [CAMERAS, brs.Measure("Barriers", 0.5, share=0.4)])
+    whole = float(forecast.draws.mean(("chain", "draw")).sum())
+    table = found.table()
+    assert table.at["total", "mean"] == pytest.approx(whole * (1 - 0.9 * 0.8))
+    assert table["mean"][:2].sum() == pytest.approx(table.at["total", "mean"])
+    assert table["alone"][:2].tolist() == pytest.approx([0.1 * whole, 0.2 * whole])
+    assert float(found.forecast.draws.mean() / forecast.draws.mean()) == pytest.approx(
+        0.72, rel=0.01
+    )
+    assert (found.forecast.draws % 1 == 0).all() == (forecast.draws % 1 == 0).all()
+    assert len(found.plot().table()) and "nan" not in " ".join(Contents.of(fit, [found]).findings)
+
+
+@uses("state_space")
+def test_a_measure_starts_phases_in_and_has_its_interval():
+    forecast = fitted("state_space").forecast(48, SEATBELT_SCENARIO).annual()
+    measure = brs.Measure("Limits", (0.6, 0.9), start=1986, full_by=1987, life=2.5)
+    ratios = (
+        (brs.plan(forecast, [measure]).forecast.draws / forecast.draws).to_numpy().reshape(-1, 4)
+    )
+    np.testing.assert_allclose(np.quantile(ratios[:, 2], [0.025, 0.975]), [0.6, 0.9], rtol=0.02)
+    np.testing.assert_allclose(1 - ratios, np.outer(1 - ratios[:, 2], [0, 0.5, 1, 0.5]), atol=1e-12)
+
+
+@uses("panel")
+def test_where_and_the_cut_that_is_still_needed():
+    forecast = fitted("panel").forecast(6)
+    goal = {"by": 2010, "percent_below": 30, "baseline": 2004}
+    found = brs.plan(forecast, [brs.Measure("Law", 0.7, where="florida")], target=goal)
+    others = [name for name in forecast.groups if name != "Florida"]
+    assert found.forecast.draws.sel(group=others).equals(forecast.draws.sel(group=others))
+    row = found.against().iloc[1]
+    assert row["probability"] == brs.target(found.forecast, **goal).probability
+    for key, chance in (("cut_for_even", 0.5), ("cut_for_80", 0.8)):
+        further = brs.plan(found.forecast, [brs.Measure("More", 1 - row[key] / 100)])
+        assert brs.target(further.forecast, **goal).probability == pytest.approx(chance, abs=0.02)
+    text = " ".join(Contents.of(fitted("panel"), [found]).findings)
+    assert "counted twice" in text and "multiplied" in text
+
+
+@uses("state_space")
+def test_a_table_of_measures_and_last_years_values():
+    table = pd.DataFrame(
+        {
+            "Name": ["A", "B"],
+            "factor": [0.8, None],
+            "lower": [None, 0.7],
+            "upper": [None, 0.9],
+            "start": [1986, None],
+        }
+    )
+    fit = fitted("state_space")
+    forecast = fit.forecast(24, {"law": 1, "petrol_price": "last_year"})
+    assert brs.plan(forecast, table).measures == (
+        brs.Measure("A", 0.8, 1986),
+        brs.Measure("B", (0.7, 0.9)),
+    )
+    by_hand = fit.forecast(
+        24, {"law": 1, "petrol_price": np.tile(seatbelts()["petrol_price"][-12:], 2)}
+    )
+    assert forecast.draws.equals(by_hand.draws)
+
+
+@uses("state_space")
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"factor": 0}, "above 0"),
+        ({"factor": 20}, "not a percentage"),
+        ({"factor": (0.9, 0.7)}, "wrong way round"),
+        ({"factor": 0.8, "share": 30}, "from 0 to 1"),
+        ({"factor": 0.8, "start": 1980}, "outside the forecast"),
+        ({"factor": 0.8, "start": 1999}, "outside the forecast"),
+        ({"factor": 0.8, "start": 1986, "full_by": 1985}, "before its start"),
+        ({"factor": 0.8, "where": "Wales"}, "no groups"),
+    ],
+)
+def test_bad_measures(arguments, words):
+    with pytest.raises(brs.InputError, match=words):
+        brs.plan(
+            fitted("state_space").forecast(24, SEATBELT_SCENARIO), [brs.Measure("A", **arguments)]
+        )
+
+
+@pytest.mark.long
+def test_a_study_sets_plans_from_a_spreadsheet_side_by_side(tmp_path):
+    pd.DataFrame({"name": ["A", "B"], "factor": [0.8, 0.9]}).to_excel(
+        tmp_path / "m.xlsx", index=False
+    )
+    (tmp_path / "study.toml").write_text(
+        'length = "brief"\nformats = ["docx"]\n[data]\ndataset = "uk_seatbelts"\n[model]\n'
+        'kind = "state_space"\nformula = "log(drivers) ~ law"\ntime = "date"\nseasonal = "fixed"\n'
+        "[forecast]\nscenario = { law = 1 }\n[target]\nby = 1987\nbelow = 14000\n"
+        '[plan]\nmeasures = "m.xlsx"\n[plan.alternatives]\nBoth = {}\nOne = { measures = ["B"] }\n'
+        "Repeal = { measures = [], scenario = { law = 0 } }"
+    )
+    folder = brs.run_studies([tmp_path / "study.toml"], tmp_path)["study"].folder
+    medians = pd.read_csv(folder / "plans.csv", index_col="plan")["median"]
+    ratios = (medians / medians["No new measures"])[["Both", "One", "Repeal"]]
+    np.testing.assert_allclose(ratios, [0.72, 0.9, 1.27], rtol=0.03)
+    assert "Repeal" in [
+        row.cells[0].text for row in docx.Document(folder / "report.docx").tables[0].rows
+    ]
