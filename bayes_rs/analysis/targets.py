@@ -143,7 +143,9 @@ class Target(Result):
     def figures(self, name: str, size: float = 1) -> str:
         """A series' target and forecast, multiplied by the `size` of their unit."""
         limit = size * self.limits[name]
-        digits = 3 if name in self.estimated else len(f"{limit:.0f}") + (limit % 1 > 0)
+        digits = (
+            3 if name in self.estimated else len(f"{limit:.0f}") + (limit % 1 > 0 and limit < 1000)
+        )
         shown = number(limit, max(digits, 3))
         forecast = estimate(size * self.draws(name), against=float(shown.replace(",", "")))
         return f"The target is {shown}, and the forecast {forecast}."

@@ -30,4 +30,4 @@ def figure(value: float, key: str, labels: Labels) -> str:
     for size, word in ((1e9, "billion"), (1e6, "million")):
         if abs(value) >= size:
             return f"{number(value / size)} {word}"
-    return f"{value:,.0f}" if value % 1 == 0 else number(value)
+    return f"{value:,.0f}" if value % 1 == 0 or abs(value) >= 1000 else number(value)

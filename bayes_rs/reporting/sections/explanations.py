@@ -90,7 +90,7 @@ def _findings(explanation: Explanation, context: Context) -> Iterator[Statement]
         f"{moved(draws[own])} goes with {words(own)}" for own in [*clear[:_MOST_NAMED], *others]
     ]
     rest = (own for own in ("trend", "chance") if draws[own].any())
-    left = in_words(f"{moved(draws[own])} is {words(own)}" for own in rest)
+    left = ", and ".join(f"{words(own)} gives {moved(draws[own])}" for own in rest)
     tangle = ""
     if pair := explanation.entangled:
         tangle = (

@@ -104,9 +104,7 @@ class _Words:
         return {
             "period": latest,
             "quarter": f"the three months to {at}",
-            "year_to_date": self.year
-            if inputs.at == inputs.year[-1]
-            else f"the year up to {latest}",
+            "year_to_date": self.year if inputs.at == inputs.year[-1] else f"{self.year} so far",
             "12_months": f"the twelve months to {at}",
         }[window]
 
@@ -231,10 +229,14 @@ class _Words:
             more.append(
                 f"The probability that it ends higher is {chance((total > before).mean())}."
             )
-        earlier = [f"{self.figure(moves['median'].iloc[0])} when the year began"]
+        earlier = [
+            f"{self.figure(float(format(moves['median'].iloc[0], '.3g')))} when the year began"
+        ]
         if len(moves) > 2:
             step = "month" if bulletin.inputs.axis.per_year >= 12 else bulletin.inputs.axis.unit
-            earlier.insert(0, f"{self.figure(moves['median'].iloc[-2])} a {step} ago")
+            earlier.insert(
+                0, f"{self.figure(float(format(moves['median'].iloc[-2], '.3g')))} a {step} ago"
+            )
         more.append(f"That forecast was about {in_words(earlier)}.")
         doubtful = [
             own

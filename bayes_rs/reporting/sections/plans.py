@@ -170,10 +170,10 @@ def _of_measures(plan: Plan, context: Context) -> Statement:
     table = plan.table().drop("total").sort_values("mean", ascending=False)
     size = context.labels.unit(plan.baseline.name).size
     parts = [
-        f"{name} ({rounded(size * row[['median', 'lower', 'upper']])[0]})"
+        f"{rounded(size * row[['median', 'lower', 'upper']])[0]} by {name}"
         for name, row in table.iterrows()
     ]
-    return Statement(f"From the most avoided to the least, the measures are {in_words(parts, 5)}.")
+    return Statement(f"Of what the plan avoids, that is about {in_words(parts, 5)}.")
 
 
 def _avoided(plan: Plan, context: Context) -> Table:

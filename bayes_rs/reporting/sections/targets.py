@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayes_rs import plots
+from bayes_rs.analysis.plans import Plan
 from bayes_rs.analysis.targets import Target, TargetRequest
 from bayes_rs.core.checks import Topic
 from bayes_rs.plots.labels import Labels
@@ -75,6 +76,8 @@ def _of_whole(target: Target, context: Context) -> Statement:
     claim = target.claim(_subject(target, labels), labels.place(target.group))
     if about and not target.group:
         claim = f"For {labels.place(about)}, {claim[0].lower()}{claim[1:]}"
+    if not target.given.measures and any(plan.measures for plan in context.of_kind(Plan)):
+        claim = f"With no new measures, {claim[0].lower()}{claim[1:]}"
     return Statement(
         f"{claim}.",
         _caveats(target, next(iter(target.limits)), about, context),
