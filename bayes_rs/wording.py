@@ -102,10 +102,13 @@ class Change:
 
     draws: np.ndarray
     unit: str = ""
+    of_mean: bool = False
+    """Whether its size is the mean's, as for parts that must add up, and not the median's."""
 
     @cached_property
     def _values(self) -> np.ndarray:
-        return bounds(self.draws)
+        median, lower, upper = bounds(self.draws)
+        return np.array([self.draws.mean() if self.of_mean else median, lower, upper])
 
     @cached_property
     def _texts(self) -> list[str]:

@@ -148,6 +148,39 @@ def panels() -> None:
         )
 
 
+def bulletins() -> None:
+    """Ten years of simulated months, beside statsmodels' structural model of each series."""
+    rng, months = np.random.default_rng(0), np.arange(120)
+    shared = np.cumsum(rng.normal(-0.002, 0.008, 120)) + 0.07 * np.cos(months * np.pi / 6)
+    own = np.cumsum(rng.normal(0, 0.008, (8, 120)), axis=1) + rng.normal(0, 0.08, (8, 120))
+    sizes = np.array([32, 23, 22, 9, 15, 3, 3.5, 0.8])[:, None]  # about those of Australia's states
+    dates = pd.date_range("2010", periods=120, freq="MS")
+    index = pd.MultiIndex.from_product([list("ABCDEFGH"), dates], names=["state", "date"])
+    states = pd.DataFrame({"deaths": rng.poisson(sizes * np.exp(shared + own)).ravel()}, index)
+    tables = {"one nation": states.groupby("date").sum(), "8 states": states}
+    print(
+        "\n| bulletin | CPU s, seeds 1 to 3 | `ok` | over maximum likelihood |\n|---|---|---|---|"
+    )
+    for name, table in tables.items():
+        group = "state" if "state" in table.index.names else None
+        model = brs.StateSpace(
+            "log(deaths) ~ 1", "date", "stochastic", "damped", "fixed", (), group
+        )
+        brs.monitor(model, table.reset_index(), seed=0, draws=50, tune=50, progress=False)
+        began = time.process_time()
+        for counts in table["deaths"].to_numpy().reshape(-1, 120):
+            UnobservedComponents(np.log(counts + 0.5), "lltrend", seasonal=12).fit(disp=False)
+        floor, seconds, converged = time.process_time() - began, [], 0
+        for seed in (1, 2, 3):
+            began = time.process_time()
+            bulletin = brs.monitor(model, table.reset_index(), seed=seed, progress=False)
+            bulletin.table(), bulletin.revisions()
+            seconds.append(time.process_time() - began)
+            converged += bulletin.converged
+        times = ", ".join(f"{own:.0f}" for own in seconds)
+        print(f"| {name} | {times} | {converged} of 3 | {np.median(seconds) / floor:.0f}x |")
+
+
 def networks() -> None:
     """A negative binomial with a normal site effect, beside statsmodels' without one."""
     if not NETWORK.exists():
@@ -174,5 +207,6 @@ if __name__ == "__main__":
     waits()
     cold_demos()
     panels()
+    bulletins()
     networks()
     scaling()

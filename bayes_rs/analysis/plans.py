@@ -30,6 +30,7 @@ from bayes_rs.sampling.settings import generator
 from bayes_rs.sampling.summaries import interval, tails
 from bayes_rs.tables.names import match_names
 from bayes_rs.tables.reading import read_table
+from bayes_rs.wording import number
 
 WITHOUT, WITH = "without the measures", "with the measures"
 
@@ -121,11 +122,11 @@ class Plan(Result):
         return plots.wedges(self, **options)
 
     def __repr__(self) -> str:
-        tables = (own.to_string(float_format="{:,.4g}".format) for own in self._tables)
+        tables = (own.to_string(float_format=number) for own in self._tables)
         return "\n".join([self._heading, *tables])
 
     def _repr_html_(self) -> str:
-        tables = "".join(own.to_html(float_format="{:,.4g}".format) for own in self._tables)
+        tables = "".join(own.to_html(float_format=number) for own in self._tables)
         return f"<p>{html.escape(self._heading)}</p>{tables}"
 
     # The rest serves reports and plots.

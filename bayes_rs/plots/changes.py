@@ -46,6 +46,7 @@ def waterfall(explanation: Explanation) -> Figure:
     names, ends = [start, *words, end], first + table["mean"].cumsum().to_numpy()
     begins = np.append(first, ends[:-1])
     figure, (ax,) = style.canvas(height=1.3 + 0.3 * len(names))
+    ax.use_sticky_edges = False
     known, rises = table.index.isin(explanation.variables), (table["mean"] > 0).to_numpy()
     kinds = {
         "Rise": (known & rises, style.ORANGE),
@@ -79,7 +80,6 @@ def waterfall(explanation: Explanation) -> Figure:
         lw=0.6,
     )
     style.name_rows(ax, names)
-    ax.use_sticky_edges = False
     ax.set_xlabel(f"{style.title(explanation.rows.name)}. The lines are each part's 95% interval")
     ax.xaxis.set_major_formatter(style.tick)
     style.legend(figure, ax)

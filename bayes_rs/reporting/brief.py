@@ -7,8 +7,9 @@ import pandas as pd
 
 from bayes_rs.core.checks import Level
 from bayes_rs.reporting.contents import Contents
-from bayes_rs.reporting.document import Block, Bullets, Heading, Paragraph, Table
+from bayes_rs.reporting.document import Block, Bullets, Heading, Paragraph, Picture, Table
 from bayes_rs.reporting.full import bearing, grave_verdict
+from bayes_rs.reporting.section import Priority
 
 _WORDS, _MOST_FINDINGS, _MOST_WARNINGS, _MOST_ROWS = 600, 6, 4, 9
 _READING = (
@@ -22,7 +23,9 @@ def blocks(contents: Contents) -> Iterator[Block]:
     headline, *others = list(filter(None, plain)) or contents.findings
     start: list[Block] = [*contents.opening(), *contents.alerts(brief=True)]
     start += [Heading("Findings"), Paragraph(headline, "headline")]
-    end: list[Block] = [own for own in (contents.picture, _table(contents)) if own]
+    end: list[Block] = [
+        own for own in (contents.picture, _table(contents), _second_picture(contents)) if own
+    ]
     end += [Heading("How far to trust this"), *_trust(contents)]
     needed = [
         own.worded(contents.context, True) for own in contents.statements if own.stays_in_brief
@@ -48,6 +51,14 @@ def _words(block: Block) -> int:
         case _:
             texts = [getattr(block, key, "") for key in ("lead", "text", "title", "caption")]
     return len(" ".join(texts).split())
+
+
+def _second_picture(contents: Contents) -> Picture | None:
+    """Of another question that was asked, as when a plan follows an explanation."""
+    about = contents.leading[0].about
+    asked = (own for own in contents.sections if own.priority <= Priority.ASKED)
+    others = (own for own in asked if own.about != about and own.findings)
+    return next((x for own in others for x in own.pictures if x is not contents.picture), None)
 
 
 def _table(contents: Contents) -> Table | None:

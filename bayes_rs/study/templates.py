@@ -18,6 +18,9 @@ _OPTIONAL = {
     "placebo": 'term = "law"  # an intervention in the formula',
     "event_study": 'term = "law"',
     "robustness": 'term = "law"\nmodels = { "With a slope" = { slope = "stochastic" } }',
+    "monitor": "# the bulletin, for data by month, week or day",
+    "explain": "start = 2014\nend = 2019",
+    "plan": 'measures = [{ name = "Cameras", factor = [0.7, 0.9], share = 0.4, start = 2027 }]',
     "backtest": "origins = [2004, 2009]  # the last period of each fit\nhorizon = 5",
 }
 _REPORT = """\

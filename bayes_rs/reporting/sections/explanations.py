@@ -62,7 +62,7 @@ def _findings(explanation: Explanation, context: Context) -> Iterator[Statement]
     total, size = last - first, labels.unit(name).size
 
     def moved(values: Any) -> str:
-        change = Change(size * np.asarray(values))
+        change = Change(size * np.asarray(values), of_mean=True)
         return f"{change.noun} {change.interval()}" if np.ptp(change.draws) > 1e-6 else change.noun
 
     def words(part: str) -> str:
