@@ -24,6 +24,15 @@ def number(value: float, digits: int = 3) -> str:
     return f"{round(value, decimals):,.{max(decimals, 0)}f}"
 
 
+def cell(value: float) -> str:
+    """A figure of a printed table.
+
+    >>> cell(19134.56), cell(-0.236123)
+    ('19134.6', '-0.2361')
+    """
+    return f"{value:.1f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
 def rounded(
     figures: Iterable[float], percent: bool = False, against: float | None = None
 ) -> list[str]:

@@ -31,6 +31,7 @@ from bayes_rs.tables.coverage import in_a_total
 from bayes_rs.tables.names import find_term
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.totals import add_up, sums_into
+from bayes_rs.wording import cell
 
 MIX, TOTAL = Part("mix"), "total"
 _RESERVED = (SEASON.name, TREND.name, CHANCE.name, MIX.name, TOTAL, "breaks")
@@ -123,10 +124,10 @@ class Explanation(Result):
         return self._draws_of(slice(None))
 
     def __repr__(self) -> str:
-        return f"{self._heading}\n{self.table().to_string(float_format='{:,.5g}'.format)}"
+        return f"{self._heading}\n{self.table().to_string(float_format=cell)}"
 
     def _repr_html_(self) -> str:
-        table = self.table().to_html(float_format="{:,.5g}".format)
+        table = self.table().to_html(float_format=cell)
         return f"<p>{html.escape(self._heading)}</p>{table}"
 
     # The rest serves reports and plots.

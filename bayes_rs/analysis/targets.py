@@ -21,7 +21,7 @@ from bayes_rs.core.results import Result, Source
 from bayes_rs.errors import DataWarning, InputError, warn
 from bayes_rs.keys import Count, Period
 from bayes_rs.sampling.summaries import interval
-from bayes_rs.wording import chance, estimate, in_words, number
+from bayes_rs.wording import cell, chance, estimate, in_words, number
 
 TOTAL = "Total"
 # So that 7 meets a target of 30% below 10, however that product is rounded.
@@ -167,7 +167,7 @@ class Target(Result):
         return text + _pace(row) + note + estimated_part(self._headline, self.by)
 
     def _repr_html_(self) -> str:
-        table = self.table().to_html(float_format="{:,.5g}".format, max_rows=10)
+        table = self.table().to_html(float_format=cell, max_rows=10)
         return f"<p>{html.escape(repr(self))}</p>{table}"
 
 

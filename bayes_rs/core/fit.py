@@ -18,9 +18,10 @@ from bayes_rs.errors import InputError
 from bayes_rs.sampling.diagnostics import Diagnosis, summarise
 from bayes_rs.sampling.summaries import tails
 from bayes_rs.tables.columns import Table
+from bayes_rs.wording import cell
 
 _FORMATS: dict[str, Any] = {
-    "float_format": lambda value: f"{value:.1f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}",
+    "float_format": cell,
     "formatters": {"r_hat": "{:.3f}".format}
     | dict.fromkeys(("ess_bulk", "ess_tail"), "{:.0f}".format),
 }

@@ -30,7 +30,7 @@ from bayes_rs.errors import DataWarning, warn
 from bayes_rs.keys import Period
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.columns import Table, as_table
-from bayes_rs.wording import chance, estimate
+from bayes_rs.wording import cell, chance, estimate
 
 
 @checked
@@ -102,11 +102,11 @@ class Bulletin(Result):
         return (plots.signals if kind == "signals" else plots.year_so_far)(self, **options)
 
     def __repr__(self) -> str:
-        table = self._table.to_string(float_format="{:.4g}".format, max_rows=60)
+        table = self._table.to_string(float_format=cell, max_rows=60)
         return f"{self._heading}\n{table}\n{self._outlook}"
 
     def _repr_html_(self) -> str:
-        table = self._table.to_html(float_format="{:.4g}".format, max_rows=40)
+        table = self._table.to_html(float_format=cell, max_rows=40)
         return f"<p>{html.escape(self._heading)}</p>{table}<p>{html.escape(self._outlook)}</p>"
 
     # The rest serves reports and plots.
