@@ -151,7 +151,7 @@ class Change:
     def interval(self, down: str = "", up: str = "") -> str:
         """With words for the two directions, such as "fewer" and "more", if it has both."""
         _, low, high = self._texts
-        if self.clear:
+        if self._values[1] * self._values[2] >= 0:
             reach = f"{high} to {low}" if self.falls else f"{low} to {high}"
         elif down:
             reach = f"{low} {down} to {high} {up}"

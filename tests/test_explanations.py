@@ -186,3 +186,13 @@ def test_what_cannot_be_explained_or_told_apart_is_said_first():
 def test_bad_periods(periods, words):
     with pytest.raises(brs.InputError, match=words):
         brs.explain(fitted("state_space"), *periods)
+
+
+def test_a_provisional_figure_leaves_the_change_itself_uncertain():
+    dates = pd.date_range("2018-01", periods=42, freq="MS")
+    table = pd.DataFrame({"date": dates, "deaths": [*[100] * 41, 50]})
+    model = brs.StateSpace("log(deaths) ~ 1", "date", complete={"2021-06": 0.5})
+    draws = brs.explain(fit_at_some_points(model, table, 400), "2020-06", "2021-06").draws
+    np.testing.assert_allclose(draws.drop(columns="total").sum(axis=1), draws["total"], atol=1e-6)
+    assert draws["total"].mean() == pytest.approx(0, abs=1e-6)
+    assert draws["total"].std() == pytest.approx(np.sqrt(50 * 0.5) / 0.5, rel=0.15)

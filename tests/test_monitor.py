@@ -214,3 +214,16 @@ def test_one_command_goes_from_crash_records_to_the_bulletin(tmp_path):
     )
     assert "only a part of 2017-06" in " ".join(outcome.concerns)
     assert len(pd.read_csv(outcome.folder / "monitor.csv")) == 4
+
+
+@pytest.mark.long
+def test_a_total_says_which_groups_and_months_make_it_unlike_last_years():
+    table = panel(4)
+    gone = (table["state"] == "S0") & (table["date"] > "2014-01-01")
+    new = (table["state"] == "S1") & (table["date"] < "2014-04-01")
+    model = dataclasses.replace(PANEL, ended={"S0": "2014-01"}, exclude=["2014-08"])
+    with pytest.warns(brs.DataWarning, match="S1"):
+        bulletin = brs.monitor(model, table[~gone & ~new], target=3000, **QUICK)
+    latest, *_, year, target = (own.split(". ")[0] for own in findings(bulletin)[:4])
+    assert all("leaves out S1" in own for own in (latest, year, target))
+    assert all("takes in S0" in own for own in (latest, year)) and "model excludes" in latest

@@ -6,8 +6,10 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
+from bayes_rs.analysis.measures import as_measures
 from bayes_rs.reporting.contents import Contents
 from tests.cases import EVERY_CASE, SEATBELT_SCENARIO, fitted, seatbelts, uses
+from tests.helpers import fit_at_some_points
 
 CAMERAS = brs.Measure("Cameras", 0.8, share=0.5)
 
@@ -120,3 +122,32 @@ def test_a_study_sets_plans_from_a_spreadsheet_side_by_side(tmp_path):
     assert "Repeal" in [
         row.cells[0].text for row in docx.Document(folder / "report.docx").tables[0].rows
     ]
+
+
+@uses("state_space")
+def test_the_further_cut_is_of_what_is_still_to_come():
+    data = seatbelts()[:-3]
+    forecast = fit_at_some_points(fitted("state_space").model, data).forecast(3, SEATBELT_SCENARIO)
+    so_far, rest = data["drivers"][-9:].sum(), forecast.draws.sum("time").median().item()
+    cuts = [
+        brs.plan(forecast, []).against({"by": 1984, "below": below})["cut_for_even"].iloc[0]
+        for below in (so_far + 0.7 * rest, so_far - 1)
+    ]
+    assert cuts[0] == pytest.approx(30, abs=1) and cuts[1] > 100
+
+
+def test_a_factor_that_its_interval_contradicts_is_named():
+    table = pd.DataFrame({"name": ["A", "B"], "factor": [0.7, 0.95], "lower": 0.5, "upper": 0.96})
+    with pytest.warns(brs.DataWarning, match="'B' has a factor of 0.95") as said:
+        as_measures(table)
+    assert len(said) == 1
+
+
+def test_a_pair_names_one_group_of_two_columns():
+    cells = pd.MultiIndex.from_product([["N", "S"], ["bike", "car"], range(2000, 2012)])
+    table = cells.to_frame(index=False, name=["region", "user", "year"])
+    table["deaths"] = np.random.default_rng(0).poisson(200, len(table))
+    model = brs.StateSpace("log(deaths) ~ 1", "year", group=["region", "user"])
+    forecast = fit_at_some_points(model, table).forecast(1)
+    for where, count in ((("N", "bike"), 1), ([("N", "bike")], 1), (["N", "bike"], 3)):
+        assert brs.plan(forecast, brs.Measure("A", 0.5, where=where)).reaches[0].sum() == count

@@ -27,7 +27,7 @@ from bayes_rs.formulas.wilkinson import label
 from bayes_rs.keys import Period
 from bayes_rs.models.change import CHANCE, SEASON, TREND, Part, final_figures, parts_of_change
 from bayes_rs.sampling.summaries import interval, tails
-from bayes_rs.tables.coverage import in_a_total
+from bayes_rs.tables.coverage import in_a_total, shares_of
 from bayes_rs.tables.names import find_term
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.totals import add_up, sums_into
@@ -74,8 +74,11 @@ def explain(fit: Fit, start: Any, end: Any, *, categories: Categories | None = N
         SEASON if rows.kind.of == "amount" else MIX,
     )
     parts[part] = parts.get(part, 0) + left
+    rng, count = inference.rng("unreported"), len(parts[CHANCE])
+    unsure = _unreported(rows, after, count, rng) - _unreported(rows, before, count, rng)
+    parts[CHANCE] = parts[CHANCE] + unsure
     periods = str(start), str(end)
-    return Explanation(Source.of(inference), rows, periods, levels, parts, tuple(notes))
+    return Explanation(Source.of(inference), rows, periods, levels, unsure, parts, tuple(notes))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,6 +90,8 @@ class Explanation(Result):
     periods: tuple[str, str]
     levels: np.ndarray
     """What was observed in each of the two, by group."""
+    unsure: np.ndarray
+    """Draws by groups of how far provisional figures, once final, will move their change."""
     parts: Mapping[Part, np.ndarray]
     """Draws by groups."""
     notes: tuple[str, ...]
@@ -162,7 +167,7 @@ class Explanation(Result):
     def entangled(self) -> list[str]:
         """The two variables whose parts are hardest to tell apart, if that matters."""
         draws = self.draws[self.variables]
-        draws = draws.loc[:, draws.std() > 0.1 * abs(self.draws[TOTAL].iloc[0])]
+        draws = draws.loc[:, draws.std() > 0.1 * abs(self.draws[TOTAL].mean())]
         pairs = draws.corr().stack()
         return list(pairs.idxmin()) if len(pairs) and pairs.min() < _OPPOSED else []
 
@@ -176,7 +181,8 @@ class Explanation(Result):
         table = table.mask(table.abs() < size, 0.0)
         always = [*self.variables, TREND.name, CHANCE.name]
         table = table.loc[:, table.any() | table.columns.isin(always)]
-        return table.assign(**{TOTAL: np.diff(self.levels[:, groups].sum(axis=1))[0]})
+        change = self.levels[1] - self.levels[0] + self.unsure
+        return table.assign(**{TOTAL: change[:, groups].sum(axis=1)})
 
     def _by_route(self, prob: float) -> pd.DataFrame:
         if not self.routes:
@@ -288,3 +294,14 @@ def _weights(rows: Rows, which: np.ndarray) -> np.ndarray:
     weights = np.zeros(len(rows))
     weights[which] = 1 if rows.kind.of == "amount" else denominators(rows)[which]
     return weights if rows.kind.of == "amount" else weights / weights.sum()
+
+
+def _unreported(rows: Rows, which: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """Draws by groups of those rows' final total, less its mean. One share serves all groups."""
+    shares, weights = shares_of(rows), _weights(rows, which)
+    which = which[shares.provisional[which]]
+    low, high = shares.low[which], shares.high[which]
+    share = np.maximum(low + (high - low) * rng.uniform(size=(draws, 1)), high / 100)
+    to_come = weights[which] * rng.negative_binomial(rows.outcome[which] + 0.5, share)
+    by_group = sums_into(rows.group[which], max(len(rows.groups), 1))
+    return add_up(to_come - to_come.mean(axis=0), by_group)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rs.errors import InputError, listing, suggest
+from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
 from bayes_rs.sampling.settings import generator
 from bayes_rs.tables.columns import as_table, is_table
 from bayes_rs.tables.names import slug
@@ -29,7 +29,8 @@ class Measure:
             interval, such as (0.7, 0.9), which is taken for a lognormal's.
         start: Its first period. By default, the first of the forecast.
         full_by: The first period with all of its effect, which grows by equal steps until then.
-        where: The groups that it reaches: a name, or several. By default, all.
+        where: The groups that it reaches: a name, or a list of them. By default, all. With two
+            columns of groups, a name may be a value of either, and a tuple is one group.
         share: The part of the outcome that it can act on, such as 0.3 if that is the share of
             deaths on the roads that it is for.
         cost: For `appraise`.
@@ -124,7 +125,20 @@ def _from_cells(row: Mapping[str, Any]) -> dict[str, Any]:
     if ends := [keys.pop(end) for end in ("lower", "upper") if end in keys]:
         if len(ends) == 1:
             raise InputError(f"The measure {keys.get('name')!r} needs both `lower` and `upper`.")
+        _warn_if_off_centre(keys.get("name"), keys.get("factor"), ends)
         keys["factor"] = ends
     if isinstance(keys.get("where"), str) and ";" in keys["where"]:
         keys["where"] = [name.strip() for name in keys["where"].split(";")]
     return {key: str(x) if key == "name" else x for key, x in keys.items()}
+
+
+def _warn_if_off_centre(name: object, factor: Any, ends: list[Any]) -> None:
+    if not all(is_a_number(own) and own > 0 for own in (factor, *ends)):
+        return
+    centre = np.sqrt(ends[0] * ends[1])
+    if abs(np.log(factor / centre)) > 0.15 * abs(np.log(ends[1] / ends[0])) + 0.005:
+        warn(
+            f"The measure {name!r} has a factor of {factor:g}, but its interval is what is used, "
+            f"and that centres on {centre:.2f}. Check all three figures.",
+            DataWarning,
+        )

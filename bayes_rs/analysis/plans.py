@@ -101,8 +101,8 @@ class Plan(Result):
     def against(self, target: Target | Mapping[str, Any] | None = None) -> pd.DataFrame:
         """The chance of meeting a target, without and with the measures.
 
-        `cut_for_even` and `cut_for_80` are the further % by which the target's figure must fall for
-        that chance to be 50% and 80%.
+        `cut_for_even` and `cut_for_80` are the further % by which all that is still to come must
+        fall for that chance to be 50% and 80%. Above 100, the target has been missed already.
         """
         if not (goal := self.target if target is None else target):
             raise InputError("Give a target: the result of brs.target, or its arguments.")
@@ -110,9 +110,11 @@ class Plan(Result):
         for name, forecast in ((WITHOUT, self.baseline), (WITH, self.forecast)):
             own = _again(goal, forecast)
             series, row = next(own.table().iterrows())
-            levels = np.quantile(own.draws(series), [0.5, 0.8], method="inverted_cdf")
-            cuts = 100 * (1 - row["target"] / np.maximum(levels, max(row["target"], 1e-300)))
-            cuts = np.where(levels <= row["target"], 0, cuts)
+            draws = own.draws(series)
+            to_come = draws - _again(goal, self._holding(0 * self._paths)).draws(series)
+            over = np.maximum(draws - row["target"], 0)
+            needed = 100 * over / np.maximum(to_come, 1e-9 * over + 1e-300)
+            cuts = np.quantile(needed, [0.5, 0.8], method="inverted_cdf")
             records[name] = dict(row[["target", "probability", "median", "lower", "upper"]])
             records[name] |= {"cut_for_even": cuts[0], "cut_for_80": cuts[1]}
         return pd.DataFrame.from_dict(records, orient="index").rename_axis("forecast")
@@ -218,9 +220,10 @@ def _reach(measure: Measure, forecast: Forecast) -> np.ndarray:
     if measure.start is not None and start < first <= axis.locate(measure.start, end=True):
         start = first  # a year of which some is left
     if not first <= start <= times[-1]:
+        advice = "A measure that is in force already belongs in the model."
         measure.refuse(
             f"`start` is {measure.start}, outside the forecast, which runs from {axis.text(first)} "
-            f"to {axis.text(times[-1])}. A measure that is in force already belongs in the model."
+            f"to {axis.text(times[-1])}. {advice if start < first else 'Forecast further ahead.'}"
         )
     full = start if measure.full_by is None else axis.locate(measure.full_by)
     if measure.full_by is not None and axis.locate(measure.full_by, end=True) < start:
@@ -241,10 +244,9 @@ def _reached(measure: Measure, forecast: Forecast) -> np.ndarray:
     names = [
         [group, *(own[group] for own in forecast.group_parts.values())] for group in forecast.groups
     ]
-    choices, wanted = (
-        list(dict.fromkeys(np.ravel(names).tolist())),
-        list(map(str, np.atleast_1d(measure.where))),
-    )
+    choices, given = list(dict.fromkeys(np.ravel(names).tolist())), measure.where
+    given = given if isinstance(given, list) else [given]
+    wanted = [name for own in given for name in _names(own, forecast)]
     found = match_names(wanted, choices, "group")
     for name in (name for name in wanted if name not in found):
         measure.refuse(f"`where` has {name!r}, which is not a group. {suggest(name, choices)}")
@@ -252,6 +254,14 @@ def _reached(measure: Measure, forecast: Forecast) -> np.ndarray:
     if set(np.array(forecast.groups)[reached]) <= set(forecast.sums.get(None, ())):
         measure.refuse("`where` names only a sum of other groups. Name those, or leave it out.")
     return 1.0 * reached
+
+
+def _names(given: Any, forecast: Forecast) -> list[str]:
+    """A pair that is the two parts of one group's name stands for that group."""
+    names = list(map(str, np.atleast_1d(given)))
+    parts = forecast.group_parts.values()
+    whole = [group for group in forecast.groups if [own[group] for own in parts] == names]
+    return whole or names
 
 
 class Alternative(Keys):

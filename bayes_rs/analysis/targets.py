@@ -199,7 +199,7 @@ def _pace(row: pd.Series) -> str:
         return f" The trend is {expected}." if has_trend else ""
     verb = "needs" if row["fall_needed"] >= 0 else "allows"
     text = f" Meeting it {verb} {needed} from {row['latest_period']}"
-    return f"{text}, and {expected} is expected." if has_trend else f"{text}."
+    return f"{text}, and the forecast's own trend is {expected}." if has_trend else f"{text}."
 
 
 def _share_within(draws: Any, limit: Any) -> float:

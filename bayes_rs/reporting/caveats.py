@@ -22,7 +22,7 @@ class Caveat(NamedTuple):
     kind: Literal[
         "break", "ends_early", "no_figure", "ended", "pandemic", "from_pandemic", "few",
         "not_deaths", "provisional", "late", "incomplete", "other_fit", "planned",
-        "left_out",
+        "left_out", "new", "excluded",
     ]  # fmt: skip
     periods: Sequence[str] = ()
     groups: Sequence[str] = ()
@@ -58,6 +58,10 @@ class Caveat(NamedTuple):
                 return f"the earlier figure takes in {when}, which ended then"
             case "left_out":
                 return f"that leaves out {when}, for lack of figures"
+            case "new":
+                return f"that leaves out {when}, whose figures began within the last year"
+            case "excluded":
+                return f"that takes in {when}, which the model excludes as unusual"
             case "planned":
                 return "that is only with the planned measures"
             case "other_fit":

@@ -71,7 +71,7 @@ def _findings(explanation: Explanation, context: Context) -> Iterator[Statement]
     verb = "rose" if total > 0 else "fell" if total < 0 else "went"
     opening = (
         f"{capitalised(labels.name(name))} {verb} from {figure(first, name, labels)} in {start} to "
-        f"{figure(last, name, labels)} in {end}"
+        f"{'about ' * bool(explanation.unsure.any())}{figure(last, name, labels)} in {end}"
     )
     direction = "rise" if total > 0 else "fall"
     unexplained, shares = draws["trend"] + draws["chance"], draws.mean() / (total or np.nan)

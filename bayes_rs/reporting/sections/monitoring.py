@@ -180,9 +180,29 @@ class _Words:
             found.append(Caveat("no_figure", missing))
         if inputs.doubtful:
             found.append(Caveat("incomplete", [inputs.axis.text(inputs.at)]))
+        if excluded := [inputs.axis.text(time) for time in times if time in inputs.rows.excluded]:
+            found.append(Caveat("excluded", excluded))
+        if group is None:
+            found += [*self._new_groups(), *self._ended_groups(times)]
         if (in_pandemic := caveats.in_pandemic(self.context, times)).mean() >= 0.25:
             found.append(Caveat("pandemic", [inputs.axis.text(inputs.at)] * bool(in_pandemic[-1])))
         return found
+
+    def _new_groups(self) -> list[Caveat]:
+        rows, watched = self.bulletin.inputs.rows, self.bulletin.watch.groups
+        new = [name for name in rows.groups if name not in watched]
+        return [Caveat("new", (), new)] if new else []
+
+    def _ended_groups(self, times: np.ndarray) -> list[Caveat]:
+        """Those that are in the figure of a year before, and have no successor in this one."""
+        inputs, fitted = self.bulletin.inputs, self.bulletin.own_fit.rows
+        starts, first = fitted.constants.get("starts", {}).values(), times[0] - inputs.axis.per_year
+        gone = {
+            name: inputs.axis.text(end)
+            for name, end in inputs.rows.constants.get("ends", {}).items()
+            if first <= end < times[-1] and end + 1 not in starts
+        }
+        return [Caveat("ended", list(gone.values()), list(gone))] if gone else []
 
     def of_groups(self, groups: list[str]) -> Iterator[Statement]:
         if not groups:
@@ -225,7 +245,9 @@ class _Words:
         )
         more, moves = [], bulletin.revisions()
         if not np.isnan(last):
-            text += f", against {self.figure(last)} the year before"
+            text += (
+                f", against {'about ' * bool(np.ptp(before))}{self.figure(last)} the year before"
+            )
             more.append(
                 f"The probability that it ends higher is {chance((total > before).mean())}."
             )
@@ -243,7 +265,8 @@ class _Words:
             for own in self._caveats(np.array([bulletin.inputs.at]), None)
             if own.kind == "incomplete"
         ]
-        yield Statement(f"{text}.", doubtful, " ".join(more))
+        groups = [*self._new_groups(), *self._ended_groups(bulletin.inputs.year)]
+        yield Statement(f"{text}.", [*doubtful, *groups], " ".join(more))
 
     def of_target(self) -> Iterator[Statement]:
         if not (milestone := self.bulletin.milestone):
@@ -259,15 +282,13 @@ class _Words:
                 f"be on a steady path from {milestone.start} to {final} in {milestone.by}, which "
                 f"means {limit} or under"
             )
-        if not np.ptp(self.bulletin.year_total[0]):
-            yield Statement(
-                f"{subject} {'did' if p else 'did not'} {goal.replace('be on', 'end on', 1)}."
-            )
-        else:
-            yield Statement(
-                f"The probability that {subject} will {goal}{',' * (milestone.by != self.year)} is "
-                f"{chance(p)}."
-            )
+        comma = "," * (milestone.by != self.year)
+        sentence = f"The probability that {subject} will {goal}{comma} is {chance(p)}."
+        if not np.ptp(total := self.bulletin.year_total[0]):
+            ending = "" if milestone.group else f": its total was {self.figure(total[0])}"
+            goal = goal.replace("be on", "end on", 1)
+            sentence = f"{subject} {'did' if p else 'did not'} {goal}{ending}."
+        yield Statement(sentence, [] if milestone.group else self._new_groups())
 
 
 def _tables(bulletin: Bulletin, total: str, words: _Words) -> Iterator[Table]:

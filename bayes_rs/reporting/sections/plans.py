@@ -24,7 +24,7 @@ from bayes_rs.wording import (
     capitalised,
     chance,
     in_words,
-    rounded,
+    number,
 )
 
 _COMBINED = (
@@ -34,6 +34,7 @@ _COMBINED = (
 )
 _HEADINGS = {
     "probability": "Chance of meeting it",
+    "avoided": "Avoided by its measures, in all",
     "cut_for_even": "Further cut for an even chance, %",
     "cut_for_80": "Further cut for an 80% chance, %",
 }
@@ -108,16 +109,13 @@ def _of_plan(plan: Plan, one_of_several: bool, context: Context) -> Statement:
     more, avoids = [], ""
     if plan.measures:
         change = Change(-labels.unit(name).size * plan.avoided["total"])
-        what = f"{change.size} {labels.name(name)}"
+        verb = "avoid" if change.falls else "add"
+        what = f"{verb} about {change.size} {labels.name(name)}"
         if plan.baseline.kind.of != "amount" or not labels.is_plural(name):
-            what = (
-                f"{change.size} of "
-                f"{labels.name(name)}{', on average,' * (plan.baseline.kind.of != 'amount')}"
-            )
-        avoids = (
-            f"would {'avoid' if change.falls else 'add'} about {what} {_span(plan, context)} "
-            f"{change.interval('fewer', 'more')}"
-        )
+            average = ", on average," * (plan.baseline.kind.of != "amount")
+            verb = "lower" if change.falls else "raise"
+            what = f"{verb} {labels.name(name)} by about {change.size}{average}"
+        avoids = f"would {what} {_span(plan, context)} {change.interval('fewer', 'more')}"
     scenario = scenario_words(plan.baseline, context) if one_of_several else ""
     if not plan.target:
         series = (
@@ -151,13 +149,18 @@ def _of_plan(plan: Plan, one_of_several: bool, context: Context) -> Statement:
         f"{chance(row['probability'])}"
     )
     first += f", against {chance(without)} without it." if plan.measures else "."
-    more += [f"It {avoids}."] if avoids else []
+    more += (
+        [f"{f'In all the {context.groups_word}, it' if target.group else 'It'} {avoids}."]
+        if avoids
+        else []
+    )
     cuts = [
         f"{row[key]:.0f}% for {words}" if row[key] >= 1 else f"under 1% for {words}"
         for key, words in (("cut_for_even", "an even chance"), ("cut_for_80", "an 80% chance"))
-        if row[key] > 0
+        if 0 < row[key] <= 100
     ]
-    more += [f"It would take a further cut of {in_words(cuts)}."] if cuts else []
+    more += [f"From now on it would take a further cut of {in_words(cuts)}."] if cuts else []
+    more += ["What has happened already is over the target."] * bool(row["cut_for_even"] > 100)
     baseline = [target.forecast.axis.text(time) for time in target.baseline_times]
     return Statement(
         first,
@@ -167,13 +170,14 @@ def _of_plan(plan: Plan, one_of_several: bool, context: Context) -> Statement:
 
 
 def _of_measures(plan: Plan, context: Context) -> Statement:
-    table = plan.table().drop("total").sort_values("mean", ascending=False)
     size = context.labels.unit(plan.baseline.name).size
-    parts = [
-        f"{rounded(size * row[['median', 'lower', 'upper']])[0]} by {name}"
-        for name, row in table.iterrows()
-    ]
-    return Statement(f"Of what the plan avoids, that is about {in_words(parts, 5)}.")
+    parts = size * plan.table()["median"].drop("total").sort_values(ascending=False)
+    avoid = [f"{number(x, 2)} by {name}" for name, x in parts.items() if x >= 0]
+    adds = [f"{name} adds about {number(-x, 2)}." for name, x in parts.items() if x < 0]
+    if not avoid:
+        return Statement(" ".join(adds))
+    sentence = f"Of what the plan avoids, that is about {in_words(avoid, 5)}."
+    return Statement(sentence, more=" ".join(adds))
 
 
 def _avoided(plan: Plan, context: Context) -> Table:
@@ -234,6 +238,8 @@ def _side_by_side(plans: list[Plan], context: Context) -> Table:
             both = pd.DataFrame(
                 [interval(own.at(None).to_numpy().ravel()) for own in each], [WITHOUT, WITH]
             )
+        if len(plans) > 1:
+            both["avoided"] = [np.nan, np.median(plan.avoided["total"])]
         if not place and plan.measures:
             records["No new measures"] = both.loc[WITHOUT]
         records[plan.name or "With the measures"] = both.loc[WITH]
@@ -249,6 +255,6 @@ def _side_by_side(plans: list[Plan], context: Context) -> Table:
         "The plans side by side" if len(plans) > 1 else "With and without the measures",
         f"{context.labels.title(first.baseline.name)}. {INTERVALS}",
         _HEADINGS | {"median": f"Forecast for {when}"},
-        essential=("target", "probability", "median", "cut_for_even"),
+        essential=("target", "probability", "median", "avoided", "cut_for_even"),
         against={"median": table["target"].to_numpy()} if "target" in table else None,
     )
