@@ -1,4 +1,5 @@
 from . import plots as plots
+from .analysis.appraisals import appraise as appraise
 from .analysis.backtesting import backtest as backtest
 from .analysis.collinearity import collinearity as collinearity
 from .analysis.comparison import compare as compare
@@ -49,6 +50,7 @@ from .tables.datasets import load_dataset as load_dataset
 from .tables.monthly import calendar_days as calendar_days
 from .tables.monthly import to_monthly as to_monthly
 from .tables.panel import read_panel as read_panel
+from .tables.placing import place_crashes as place_crashes
 from .tables.reading import read_table as read_table
 
 __version__: str

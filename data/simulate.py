@@ -116,6 +116,41 @@ def treatment() -> pd.DataFrame:
     return pd.concat(tables)
 
 
+def roads() -> pd.DataFrame:
+    """Three routes over three years. In the last, every tenth segment is split in two."""
+    rng, tables = np.random.default_rng(2010), []
+    for route in ("A1", "B2", "C3"):
+        ends = np.append(0, np.cumsum(rng.lognormal(-1.7, 0.7, 60).round(2) + 0.01)).round(2)
+        aadt = np.repeat(rng.lognormal(8.8, 0.6, 6).round(-2), 10)
+        columns = {"route": route, "begin": ends[:-1], "end": ends[1:], "aadt": aadt}
+        tables.append(pd.DataFrame(columns | {"lanes": np.where(aadt > 9000, 4, 2)}))
+    table = pd.concat(tables, ignore_index=True)
+    split = table[::10]
+    middle = ((split["begin"] + split["end"]) / 2).round(2)
+    later = pd.concat(
+        [table.drop(split.index), split.assign(end=middle), split.assign(begin=middle)]
+    )
+    years = {2022: table, 2023: table, 2024: later.sort_values(["route", "begin"])}
+    return pd.concat(years, names=["year"]).reset_index("year")
+
+
+def crashes() -> pd.DataFrame:
+    """A row for each crash on those roads, a third of which are at a segment's junction. The
+    segments' risks differ by a factor with an sd of 0.7 in logs. These figures are our own."""
+    rng, sites = np.random.default_rng(2011), roads().query("year == 2022")
+    length = sites["end"] - sites["begin"]
+    mean = 3 * 5e-3 * sites["aadt"] ** 0.8 * length * rng.lognormal(0, 0.7, len(sites))
+    each = sites.loc[sites.index.repeat(rng.poisson(mean))]
+    along = rng.uniform(0, 0.95, len(each)) * (rng.uniform(size=len(each)) > 1 / 3)
+    columns = {
+        "date": np.datetime64("2022-01-01") + rng.integers(0, 1096, len(each)),
+        "route": each["route"],
+        "milepost": (each["begin"] + along * length[each.index]).round(2),
+        "severity": rng.choice(list("KABCO"), len(each), p=[0.015, 0.06, 0.12, 0.2, 0.605]),
+    }
+    return pd.DataFrame(columns).sort_values("date", kind="stable")
+
+
 if __name__ == "__main__":
-    for make in (europe, autobahn, poland, treatment):
+    for make in (europe, autobahn, poland, treatment, roads, crashes):
         make().to_csv(HERE / f"{make.__name__}_simulated.csv", index=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -16,10 +16,13 @@ from bayes_rs.analysis.contract import Request, Setup
 from bayes_rs.analysis.jobs import run_all
 from bayes_rs.analysis.site_backtesting import (
     SiteBacktest,
+    along_stretches,
     check_site_question,
     site_baselines,
     site_fold,
 )
+from bayes_rs.analysis.site_totals import last_rows
+from bayes_rs.analysis.stretches import ALONG, Road
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core import predictive
 from bayes_rs.core.family import for_part, read
@@ -105,6 +108,8 @@ def backtest(
     of: str | None = None,
     per: str | None = None,
     top: float = 0.05,
+    window: float | None = None,
+    along: Sequence[str] = ALONG,
 ) -> Backtest | SiteBacktest:
     """Refit at each origin on the data up to it, and forecast `horizon` periods from there.
 
@@ -115,6 +120,7 @@ def backtest(
         executor: Runs the folds, with the same results as without it.
         of, per, top: For a panel of sites, whose ranking is scored on the later periods: the
             severity to score, the column of length, and the share of the network that is picked.
+        window, along: Pick stretches of road, as `screen` does, on each forecaster's own estimates.
     """
     models = dict(model) if isinstance(model, Mapping) else {"model": model}
     if (
@@ -137,8 +143,11 @@ def backtest(
     of_sites = not leading.is_series
     if of_sites:
         of = check_site_question(models, data, of, per, top)
-    elif of is not None or per is not None:
-        raise InputError("`of` and `per` are for a CountRegression with `group` and `time`.")
+        road = _road(data, first, window, along)
+    elif (of, per, window) != (None, None, None):
+        raise InputError(
+            "`of`, `per` and `window` are for a CountRegression with `group` and `time`."
+        )
 
     more = (of, per) if of_sites else ()
     jobs = {
@@ -165,7 +174,9 @@ def backtest(
     if of_sites:
         tables += [site_baselines(leading, data, origin, horizon, of, per) for origin in counts]
         note = "Each site's rate is carried forward as it was. New sites are left out."
-        return SiteBacktest(pd.concat(tables, ignore_index=True), fold_table, (note,), top, source)
+        sites = pd.concat(tables, ignore_index=True)
+        sites = along_stretches(sites, road, first.groups, window) if road and window else sites
+        return SiteBacktest(sites, fold_table, (note,), top, source)
     tables += [_baselines(first, origin, horizon) for origin in counts]
     forecasts, notes = _common(tables, first)
     for text in notes:
@@ -184,15 +195,26 @@ class BacktestRequest(Request):
     of: str | None = None
     per: str | None = None
     top: float = 0.05
+    window: float | None = None
+    along: list[str] = list(ALONG)
 
     def check(self, setup: Setup) -> None:
         origin_counts(setup.model, setup.rows, self.origins, self.horizon)
         if not setup.model.is_series:
             check_site_question({"model": setup.model}, setup.table, self.of, self.per, self.top)
+            _road(setup.table, setup.rows, self.window, self.along)
 
     def run(self, setup: Setup) -> list[Result]:
         options = dict(self) | asdict(setup.settings)
         return [backtest(setup.model, setup.table, **options, executor=setup.executor)]
+
+
+def _road(data: Table, rows: Rows, window: float | None, along: Sequence[str]) -> Road | None:
+    if window is None:
+        return None
+    road = Road.of(last_rows(data, rows), along)
+    road.windows(window)
+    return road
 
 
 def origin_counts(model: Model, rows: Rows, origins: Any, horizon: int) -> list[int]:

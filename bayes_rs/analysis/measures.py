@@ -30,10 +30,11 @@ class Measure:
         start: Its first period. By default, the first of the forecast.
         full_by: The first period with all of its effect, which grows by equal steps until then.
         where: The groups that it reaches: a name, or a list of them. By default, all. With two
-            columns of groups, a name may be a value of either, and a tuple is one group.
+            columns of groups, a name may be a value of either, and a tuple is one group. For
+            `appraise`, a list of sites, or a condition such as "lanes == 2".
         share: The part of the outcome that it can act on, such as 0.3 if that is the share of
             deaths on the roads that it is for.
-        cost: For `appraise`.
+        cost: For `appraise`: that of one project, or {"length": 50000} for each unit of a column.
         life: The years that it lasts. In a plan it is by default for good.
 
     >>> Measure("Lower limits", (0.7, 0.9), share=0.3).factor
@@ -127,6 +128,8 @@ def _from_cells(row: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError(f"The measure {keys.get('name')!r} needs both `lower` and `upper`.")
         _warn_if_off_centre(keys.get("name"), keys.get("factor"), ends)
         keys["factor"] = ends
+    if "cost_per" in keys:
+        keys["cost"] = {keys.pop("cost_per"): keys.get("cost")}
     if isinstance(keys.get("where"), str) and ";" in keys["where"]:
         keys["where"] = [name.strip() for name in keys["where"].split(";")]
     return {key: str(x) if key == "name" else x for key, x in keys.items()}

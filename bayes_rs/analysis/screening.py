@@ -8,17 +8,27 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.analysis.contract import Request, Setup, TableResult
-from bayes_rs.analysis.counts import SiteCounts, has_sites, mean_draw, site_predictor
+from bayes_rs.analysis.counts import SiteCounts, has_sites, site_predictor
+from bayes_rs.analysis.empirical_bayes import empirical_bayes, length_column
 from bayes_rs.analysis.ranking import rank_columns, ranks
+from bayes_rs.analysis.site_totals import (
+    SiteTotals,
+    counts_of,
+    last_rows,
+    site_sizes,
+    site_starts,
+    worth,
+)
+from bayes_rs.analysis.stretches import ALONG, Road, busiest_points
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core.fit import Fit, inference_of
-from bayes_rs.core.inference import Inference, blocks
+from bayes_rs.core.inference import Inference
 from bayes_rs.core.results import Result, Source
 from bayes_rs.errors import InputError, listing
 from bayes_rs.sampling.summaries import tails
-from bayes_rs.tables.columns import as_numbers, find_column
+from bayes_rs.tables.columns import find_column
 from bayes_rs.tables.names import find_name
-from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.totals import sums_into
 
 _SITES_AT_ONCE = 10_000
 
@@ -29,45 +39,6 @@ def can_screen(fit: Fit) -> bool:
         and not fit.model.is_series
         and bool({"dispersion", "sd"} & {*inference_of(fit).reported})
     )
-
-
-def site_starts(rows: Rows) -> np.ndarray:
-    """A site is a group if the model has one, and otherwise a row."""
-    return np.flatnonzero(np.diff(rows.group, prepend=-1)) if rows.groups else np.arange(len(rows))
-
-
-def site_sizes(table: pd.DataFrame, rows: Rows, per: str | None) -> np.ndarray:
-    """Each site's sum of a column over its rows, such as its mile-years. With none, its rows."""
-    values = np.ones(len(rows))
-    if per is not None:
-        values = as_numbers(find_column(table, per).iloc[rows.position], rows.locate)
-        rows.refuse(~(values > 0), f"Column {per!r} is missing or not above 0", "Correct it.")
-    return np.add.reduceat(values, site_starts(rows))
-
-
-def worth(
-    names: Sequence[str], of: str | None, costs: Mapping[str, float] | None
-) -> dict[str, float]:
-    """What one more in each count adds. `names` are the whole, then its parts from the largest."""
-    if of is not None and costs is not None:
-        raise InputError("Give `of` or `costs`, not both.")
-    for name in [of] if of is not None else costs or ():
-        try:
-            find_name(name, names)
-        except InputError:
-            raise InputError(
-                f"{name!r} is not one of this model's counts, {listing(names)}. A part of the "
-                "outcome must be listed in `severity`."
-            ) from None
-    if costs is None:
-        return {names[0] if of is None else str(find_name(of, names)): 1.0}
-    given = {find_name(name, names): cost for name, cost in costs.items()}
-    if not (given and all(0 <= cost < np.inf for cost in given.values())):
-        raise InputError("`costs` gives the cost of one crash, 0 or more, for some of the counts.")
-    found, milder = {}, 0.0
-    for name in names:  # a part with no cost of its own has that of the count that holds it
-        found[name], milder = given.get(name, milder) - milder, given.get(name, milder)
-    return found
 
 
 def check_top(top: float) -> None:
@@ -88,12 +59,14 @@ def screen(
     per: str | None = None,
     costs: Mapping[str, float] | None = None,
     keep: Sequence[str] = (),
+    window: float | None = None,
+    along: Sequence[str] = ALONG,
 ) -> pd.DataFrame:
     """Each site, worst first. A site is a group if the model has one, and otherwise a row.
 
     `predicted` is the mean for sites like it. `expected` is its own long-run count over the fitted
     periods, between that and what was observed, and `excess` is the difference. The `eb_` columns
-    are the Highway Safety Manual's empirical Bayes estimates, at the posterior mean. Sites are
+    are the Highway Safety Manual's empirical Bayes estimates, by maximum likelihood. Sites are
     ranked on their average for one period, as they may not all have the same number.
 
     Args:
@@ -104,9 +77,12 @@ def screen(
             are for one unit of it and one row, such as a mile and a year.
         costs: The cost of one crash, by the most severe count that it is in. Results are in money.
         keep: Columns of yours to carry along, such as route and milepost, from a site's last row.
+        window: Screen stretches of road in place of sites: runs of adjoining sites, at least this
+            long, which do not overlap. They are ranked for one unit of length and one period.
+        along: For `window`, the columns of each site's route and of its two mileposts.
     """
     keep = [keep] if isinstance(keep, str) else list(keep)
-    return _screened(fit, top, by, prob, of, per, costs, keep).as_table()
+    return _screened(fit, top, by, prob, of, per, costs, keep, window, along).as_table()
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +96,8 @@ class Screening(TableResult):
     keep: list[str]
     sites: int
     """How many were screened. A user may have kept fewer rows."""
+    window: float | None
+    along: list[str]
 
     function = "screen"
 
@@ -139,12 +117,15 @@ class ScreenRequest(Request):
     per: str | None = None
     costs: dict[str, float] | None = None
     keep: list[str] = []
+    window: float | None = None
+    along: list[str] = list(ALONG)
 
     def check(self, setup: Setup) -> None:
         if not isinstance(setup.model, SiteCounts):
             raise InputError("[screen] needs a model of the kind count_regression.")
-        shares = setup.model.shares(setup.rows)
-        worth(list(shares.counts) if shares else [setup.rows.name], self.of, self.costs)
+        worth(list(counts_of(setup.model, setup.rows)), self.of, self.costs)
+        if self.window is not None:
+            Road.of(last_rows(setup.table, setup.rows), self.along).windows(self.window)
         check_top(self.top)
         site_sizes(setup.table, setup.rows, self.per)
         for name in self.keep:
@@ -170,78 +151,87 @@ def _screened(
     per: str | None,
     costs: Mapping[str, float] | None,
     keep: list[str],
+    window: float | None,
+    along: Sequence[str],
 ) -> Screening:
     inference = inference_of(fit)
-    predictor, rows = site_predictor(fit), inference.rows
+    site_predictor(fit)
     check_top(top)
     tails(prob)
-    if not {"dispersion", "sd"} & set(inference.reported):
-        raise InputError(
-            "In a Poisson model with no random term, no site differs from sites like it. Use "
-            "family='negative_binomial', or random=['Intercept']."
+    rows, sites = inference.rows, last_rows(inference.table, inference.rows)
+    sizes = site_sizes(inference.table, rows, per)
+    carried = {name: find_column(sites, name).to_numpy() for name in keep}
+    road = None if window is None else Road.of(sites, along)
+    totals = SiteTotals.of(fit, of, costs)
+    if road and window is not None:
+        stretch = road.stretches(window, totals.for_one_period(by).mean(axis=0, dtype=float))
+        table, sums = road.ends_of(stretch), sums_into(stretch)
+        carried = {
+            name: pd.Series(x).groupby(stretch).first()[table.index]
+            for name, x in carried.items()
+            if name not in along
+        }
+        lengths, network = table["length"].to_numpy(), road.lengths.sum()
+    else:
+        table, sums = pd.DataFrame(index=range(len(sizes))), sums_into(np.arange(len(sizes)))
+        lengths = sizes / totals.periods
+        network = lengths.sum()
+
+    def added(values: np.ndarray) -> np.ndarray:
+        return values @ sums.T.astype(values.dtype) if road else values
+
+    def rates(name: str) -> np.ndarray:
+        return added(totals.for_one_period(name)) / lengths.astype(np.float32)
+
+    places = ranks(-rates(by))
+    summary = _summary(added(totals.expected), added(totals.excess), places, prob)
+    table["observed"] = added(totals.weighted(totals.observed))
+    table["predicted"] = summary["expected"] - summary["excess"]
+    table = table.join(summary)
+    table["p_worst"] = _among_the_worst(places, top, lengths, network).mean(axis=0)
+    table["eb_expected"], table["eb_excess"] = added(_by_the_manual(fit, totals, per))
+    if road or np.ptp(totals.periods):
+        table["periods"] = (
+            sums @ (road.lengths * totals.periods) / lengths if road else totals.periods
         )
-    shares, starts = fit.model.shares(rows), site_starts(rows)
-    counts = shares.counts if shares else {rows.name: rows.outcome}
-    weights, periods = worth(list(counts), of, costs), site_sizes(inference.table, rows, None)
-    sizes = site_sizes(inference.table, rows, per) if per else np.ones(len(starts))
-    lengths = sizes / periods if per else sizes
-    sizes = sizes if per else periods  # so that a site with fewer periods is not buried
-    lasts = rows.position[np.append(starts[1:], len(rows)) - 1]
-    carried = {name: find_column(fit.data, name).iloc[lasts].to_numpy() for name in keep}
-    has_parts = set(weights) != {rows.name}
-
-    def by_site(whole: np.ndarray, parts: Mapping[str, np.ndarray]) -> np.ndarray:
-        value = sum(weight * parts.get(name, 1.0) for name, weight in weights.items())
-        return np.add.reduceat(whole * value, starts, axis=-1)
-
-    draws, rng = inference.draws(max(inference.affordable(len(rows)), 200)), inference.rng("screen")
-    shape, done = (len(draws["Intercept"]), len(starts)), 0
-    kept = {name: np.empty(shape, np.float32) for name in ("expected", "excess")}
-    places, worst = np.empty(shape, np.int32), np.zeros(len(starts))
-    for block in blocks(draws, len(rows)):
-        now = slice(done, done := done + len(block["Intercept"]))
-        own = by_site(predictor.own_means(block, rng), shares.own(block, rng) if has_parts else {})
-        dist = predictor.distribution(block)
-        alike = by_site(dist.mean, shares.typical(block, dist) if has_parts else {})
-        kept["expected"][now], kept["excess"][now] = own, own - alike
-        places[now] = ranks(-kept[by][now] / sizes)
-        worst += _among_the_worst(places[now], top, lengths).sum(axis=0)
-
-    chunks = (slice(first, first + _SITES_AT_ONCE) for first in range(0, shape[1], _SITES_AT_ONCE))
-    table = pd.concat(
-        _summary(kept["expected"][:, sites], kept["excess"][:, sites], places[:, sites], prob)
-        for sites in chunks
-    )
-    table.index = pd.Index(rows.groups, name="site") if rows.groups else rows.index
-    observed = {name: np.add.reduceat(counts[name], starts) for name in weights}
-    table.insert(0, "observed", sum(weights[name] * observed[name] for name in weights))
-    table.insert(1, "predicted", table["expected"] - table["excess"])
-    table["p_worst"] = worst / shape[0]
-    table["eb_expected"], table["eb_excess"] = _empirical_bayes(fit, weights, observed)
-    if np.ptp(periods):
-        table["periods"] = periods.astype(int)
-    if per:
+    ranked = table[by] / (lengths * table.get("periods", totals.periods[0]))
+    if road or per:
         for name in ("expected", "excess"):
-            table[f"{name}_rate"] = table[name] / sizes
+            table[f"{name}_rate"] = table[name] / (
+                lengths * table.get("periods", totals.periods[0])
+            )
     if taken := set(carried) & set(table):
         raise InputError(f"The table has a column {listing(taken)} of its own. Rename yours.")
-    for place, (name, values) in enumerate(carried.items()):
+    for place, (name, values) in enumerate(carried.items(), len(ALONG) + 1 if road else 0):
         table.insert(place, name, values)
-    subject = "cost" if costs else next(iter(weights))
-    table = table.rename_axis(table.index.names if any(table.index.names) else "row")
-    table = table.iloc[np.argsort(-(table[by] / sizes).to_numpy(), kind="stable")]
-    return Screening(table, Source.of(inference), subject, by, per, top, prob, keep, len(table))
+    order = np.argsort(-ranked.to_numpy(), kind="stable")
+    if road:
+        fitted = inference.table.iloc[rows.position]
+        table = table.join(busiest_points(fitted, np.repeat(stretch, totals.periods), rows.outcome))
+        table = table.iloc[order].set_axis(pd.RangeIndex(1, len(table) + 1, name="stretch"))
+    else:
+        table = table.set_axis(totals.names).iloc[order]
+    subject, per = "cost" if costs else next(iter(totals.weights)), "length" if road else per
+    source, keep = Source.of(inference), list(carried)
+    return Screening(
+        table, source, subject, by, per, top, prob, keep, len(table), window, list(along)
+    )
 
 
-def _among_the_worst(places: np.ndarray, top: float, lengths: np.ndarray) -> np.ndarray:
+def _among_the_worst(
+    places: np.ndarray, top: float, lengths: np.ndarray, network: float
+) -> np.ndarray:
     if top >= 1:
         return places <= top
     reached = np.cumsum(lengths[np.argsort(places, axis=1)], axis=1)
-    count = (reached <= top * lengths.sum() * (1 + 1e-12)).sum(axis=1, keepdims=True)
+    count = (reached <= top * network * (1 + 1e-12)).sum(axis=1, keepdims=True)
     return places <= np.maximum(count, 1)
 
 
 def _summary(own: np.ndarray, excess: np.ndarray, places: np.ndarray, prob: float) -> pd.DataFrame:
+    if own.shape[1] > _SITES_AT_ONCE:
+        halves = zip(*(np.array_split(x, 2, axis=1) for x in (own, excess, places)), strict=True)
+        return pd.concat([_summary(a, b, c, prob) for a, b, c in halves], ignore_index=True)
     mean, columns = own.astype(float).mean(axis=0), dict[str, Any]()
     # A median, as a large random slope gives the mean for similar sites a very long tail.
     predicted = np.median(np.maximum(own.astype(float) - excess, 0), axis=0)
@@ -251,23 +241,14 @@ def _summary(own: np.ndarray, excess: np.ndarray, places: np.ndarray, prob: floa
     return pd.DataFrame(columns | rank_columns(places, prob))
 
 
-def _empirical_bayes(
-    fit: Fit, weights: Mapping[str, float], observed: Mapping[str, np.ndarray]
-) -> tuple[Any, Any]:
-    """With random terms, the dispersion is that of the negative binomial of the same variance."""
-    rows, predictor, point = inference_of(fit).rows, site_predictor(fit), mean_draw(fit)
-    dist, starts, shares = predictor.distribution(point), site_starts(rows), fit.model.shares(rows)
-    parts, periods = (
-        shares.typical(point, dist) if shares else {},
-        np.diff(starts, append=len(rows)),
-    )
-    dispersion = np.broadcast_to(dist.dispersion[0], len(rows))[starts]
-    passing = dispersion / periods if predictor.dispersion_passes else dispersion
-    spread = (1 + passing) * np.exp(np.add.reduceat(dist.variance[0], starts) / periods) - 1
-    expected, predicted = np.zeros(len(starts)), np.zeros(len(starts))
-    for name, value in weights.items():
-        mean = np.add.reduceat((dist.mean * parts.get(name, 1.0))[0], starts)
-        weight = 1 / (1 + spread * mean)
-        expected += value * (weight * mean + (1 - weight) * observed[name])
-        predicted += value * mean
-    return expected, expected - predicted
+def _by_the_manual(fit: Fit, totals: SiteTotals, per: str | None) -> np.ndarray:
+    """Each site's expected value and its excess. Each count has a fit of its own."""
+    inference, starts = inference_of(fit), site_starts(totals.rows)
+    length = length_column(fit.model.parsed) or per
+    lengths = site_sizes(inference.table, totals.rows, length) / totals.periods
+    each = {
+        name: np.array(empirical_bayes(site_predictor(fit), starts, totals.observed[name], lengths))
+        for name in totals.weights
+    }
+    expected, predicted = totals.weighted(each)
+    return np.array([expected, expected - predicted])

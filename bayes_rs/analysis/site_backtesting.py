@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, stats
+from scipy import stats
 
-from bayes_rs.analysis.screening import screen, site_sizes, site_starts, worth
+from bayes_rs.analysis.empirical_bayes import empirical_bayes, length_column
+from bayes_rs.analysis.site_totals import SiteTotals, site_sizes, site_starts, worth
+from bayes_rs.analysis.stretches import Road
 from bayes_rs.arguments import checked
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.fitting import infer
@@ -57,7 +59,7 @@ class SiteBacktest(Result):
 
 def _scores(own: pd.DataFrame, top: float) -> dict[str, float]:
     """Sites that tie, and the one that straddles the limit, count in proportion."""
-    rates = (own["predicted"] / own["size"]).round(12)
+    rates = own.get("rate", own["predicted"] / own["size"]).round(9)
     reached = own[["size", "observed"]].groupby(rates).sum()[::-1].cumsum()
     shares = np.vstack([[0, 0], reached / reached.iloc[-1]])
     ratio = own["predicted"].sum() / own["observed"].sum()
@@ -95,6 +97,7 @@ def _beside_later(
     rows = model.rows(later)
     observed = np.add.reduceat(_counts(rows, of), site_starts(rows))
     table = pd.DataFrame({"observed": observed, "size": site_sizes(later, rows, per)}, rows.groups)
+    table["periods"] = site_sizes(later, rows, None)
     return table.assign(predicted=rates * table["size"]).dropna().rename_axis("site").reset_index()
 
 
@@ -114,7 +117,8 @@ def site_fold(
     earlier, later = _split(model, data, origin, horizon)
     fit, rows = Fit(infer(model, earlier, settings)), model.rows(earlier)
     sizes = pd.Series(site_sizes(earlier, rows, per), rows.groups)
-    table = _beside_later(screen(fit, of=of)["expected"] / sizes, model, later, of, per)
+    (expected,) = SiteTotals.of(fit, of, None).means.values()
+    table = _beside_later(expected / sizes, model, later, of, per)
     diagnosis = fit.diagnose()
     facts = {
         name: getattr(diagnosis, name) for name in ("ok", "max_r_hat", "min_ess", "divergences")
@@ -131,10 +135,11 @@ def site_baselines(
         np.add.reduceat(_counts(rows, of), site_starts(rows)),
         site_sizes(earlier, rows, per),
     )
-    lengths = sizes / site_sizes(earlier, rows, None)
+    lengths = site_sizes(earlier, rows, length_column(model.parsed) or per)
+    lengths = lengths / site_sizes(earlier, rows, None)
     estimates = (
         counts,
-        _empirical_bayes(model.predictor(rows), site_starts(rows), counts, lengths),
+        empirical_bayes(model.predictor(rows), site_starts(rows), counts, lengths)[0],
     )
     return pd.concat(
         _beside_later(pd.Series(values / sizes, rows.groups), model, later, of, per).assign(
@@ -144,21 +149,20 @@ def site_baselines(
     )
 
 
-def _empirical_bayes(
-    predictor: Any, starts: np.ndarray, counts: np.ndarray, lengths: np.ndarray
-) -> np.ndarray:
-    """The Highway Safety Manual's: maximum likelihood, with a dispersion of k / length."""
-    X = (predictor.X - predictor.X.mean(axis=0)) / predictor.X.std(axis=0)
-
-    def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean = np.add.reduceat(np.exp(predictor.offset + values[1] + X @ values[2:]), starts)
-        return mean, np.exp(values[0]) * lengths / np.median(lengths)
-
-    def loss(values: np.ndarray) -> float:
-        mean, shape = moments(values)
-        return -stats.nbinom.logpmf(counts, shape, shape / (shape + mean)).mean()
-
-    start = [0, np.log((counts.sum() + 0.5) / np.exp(predictor.offset).sum()), *[0] * X.shape[1]]
-    bounds = [(-10, 12)] + [(value - 15, value + 15) for value in start[1:]]
-    mean, shape = moments(optimize.minimize(loss, start, method="L-BFGS-B", bounds=bounds).x)
-    return mean * (shape + counts) / (shape + mean)
+def along_stretches(
+    forecasts: pd.DataFrame, road: Road, sites: Sequence[str], window: float
+) -> pd.DataFrame:
+    """With the `stretch` that each forecaster puts a site in, and that stretch's `rate`."""
+    tables = []
+    for _, own in forecasts.groupby(["forecaster", "origin"], sort=False):
+        part = road.take(pd.Index(sites).get_indexer(own["site"]))
+        values = (own["predicted"] / own["periods"]).to_numpy()
+        stretch = part.stretches(window, values)
+        sums = (
+            pd.DataFrame({"value": values, "length": part.lengths})
+            .groupby(stretch)
+            .transform("sum")
+        )
+        rate = np.where(stretch < 0, -1, sums["value"] / sums["length"])
+        tables.append(own.assign(size=part.lengths * own["periods"], stretch=stretch, rate=rate))
+    return pd.concat(tables)

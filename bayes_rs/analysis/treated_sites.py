@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special, stats
 
 from bayes_rs.analysis.counts import like_sites
+from bayes_rs.analysis.empirical_bayes import length_column
 from bayes_rs.core.family import read
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import InputError, listing
@@ -94,7 +95,10 @@ class Sites:
         counts = {whole.name: whole.outcome} | {
             n: given.columns[n] for n in whole.constants["parts"]
         }
-        plain = replace(model, severity=())
+        length = length_column(model.parsed)
+        spread = [f"log({Expression.column(length).written})"] if length else []
+        varies = length and np.ptp(rows.columns[length]) > 0
+        plain = replace(model, severity=(), dispersion=tuple(spread) if varies else ())
         return cls(plain, table, names, is_treated, is_after, comparison, counts, exposure)
 
     @property
@@ -103,6 +107,22 @@ class Sites:
 
     def reference_has_both_periods(self) -> bool:
         return len(set(self.after[self.reference])) == 2
+
+    def formula_has_a_clock(self) -> bool:
+        """Whether a regressor, such as the year, dates the treated and the untreated rows alike."""
+        most = pd.Series(self.names).value_counts().max()
+        for name in self.model.inputs:
+            values = pd.Series(as_names(find_column(self.table, name)))
+            treated, reference = values[self.treated], values[self.reference]
+            periods = pd.Series(self.after).groupby([self.names, values]).nunique()
+            if (
+                reference.nunique() <= 2 * most
+                and set(treated) <= set(reference)
+                and periods.max() == 1
+                and reference.groupby(self.names[self.reference]).nunique().median() > 1
+            ):
+                return True
+        return False
 
     def are_the_worst(self) -> bool:
         """Whether a fair sample of untreated sites could not have so few like the treated ones."""
@@ -129,7 +149,7 @@ class Sites:
     def reference_fit(self, with_treated: bool, sampling: Mapping[str, Any]) -> Fit:
         model, used = self.model, self._modelled(with_treated)
         if pd.Series(self.names[used]).duplicated().any():  # a site's periods share its level
-            model = replace(model, family="poisson", random=("Intercept",))
+            model = replace(model, random=("Intercept",))
         return model.fit(self.table[used], **sampling)
 
     def reference_by_period(self, fit: Fit) -> tuple[np.ndarray, np.ndarray]:

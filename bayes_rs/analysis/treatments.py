@@ -10,6 +10,7 @@ from scipy import stats
 
 from bayes_rs.analysis.contract import Request, Setup
 from bayes_rs.analysis.counts import SiteCounts, mean_draw
+from bayes_rs.analysis.empirical_bayes import length_column
 from bayes_rs.analysis.treated_sites import Sites
 from bayes_rs.arguments import checked
 from bayes_rs.core.checks import Check, worth_knowing
@@ -49,6 +50,15 @@ class Evaluation(Result):
     source: Source | None = None
 
     @property
+    def notes(self) -> list[str]:
+        """What the model of the reference sites allows for."""
+        model = self.fit.model
+        return [
+            *["Sites may vary from period to period, beyond chance."] * bool(model.random),
+            *(f"Their spread depends on {own}, from the formula." for own in model.dispersion),
+        ]
+
+    @property
     def own_fit(self) -> Inference:
         return inference_of(self.fit)
 
@@ -83,7 +93,9 @@ def before_after(
 
     A model of untreated sites says what to expect at each treated one. Its own count before the
     treatment refines that, which corrects for regression to the mean; the model then carries it
-    to the after period's traffic and length.
+    to the after period's traffic and length. Where untreated sites have several rows, it allows
+    for their variation from period to period. With `log(length)` in the formula, the spread of the
+    sites depends on their length.
 
     Args:
         formula: Such as "crashes ~ log(aadt) + offset(log(years))". If untreated sites have both
@@ -120,6 +132,7 @@ def before_after(
     frame = pd.concat(tables, names=["outcome"]) if severity else tables[outcome]
     found = BeforeAfter(frame.copy())
     found.evaluation = Evaluation(frame, sites, fit, factors, avoided, tuple(checks))
+    found.attrs["notes"] = found.evaluation.notes
     return found
 
 
@@ -179,6 +192,10 @@ class _Estimate:
         seen_before, seen_after = self.totals(self.sites.counts[outcome][self.chosen])
         blind = replace(self.predictor, outcome=np.where(self.later, np.nan, self.counts))
         means = blind.own_means(self.draws, self.rng)[:, self.later]
+        if blind.dispersion_passes:  # left alone, a site's mean would have varied all the same
+            dispersion = blind.distribution(self.draws).dispersion
+            shape = 1 / np.broadcast_to(dispersion + 1e-9, (len(means), len(self.later)))
+            means = means * self.rng.gamma(shape[:, self.later]) / shape[:, self.later]
         shares = np.ones((len(means), len(all_before)))
         if outcome != inference_of(self.fit).rows.name:
             shares = self.sites.shares(outcome, self.with_treated, len(means), self.rng)
@@ -194,7 +211,13 @@ class _Estimate:
 
         point = self.predictor.distribution(mean_draw(self.fit))
         mean_before, mean_after = self.totals(point.mean[0])
-        spread = (1 + point.dispersion[0, 0]) * np.exp(point.variance[0, 0]) - 1
+        periods = self.totals(np.ones(len(self.site)))[0]
+        dispersion, lasting = (
+            self.totals(own[0] + np.zeros(len(self.site)))[0] / periods
+            for own in (point.dispersion, point.variance)
+        )
+        dispersion = dispersion / periods if blind.dispersion_passes else dispersion
+        spread = (1 + dispersion) * np.exp(lasting) - 1
         weight, growth = (
             1 / (1 + spread * mean_before),
             shares.mean(axis=0) * mean_after / mean_before,
@@ -231,9 +254,15 @@ class _Estimate:
                 "sites, give reference='representative'."
             )
             found.append(_design(text, advice))
+        length = length_column(sites.model.parsed) if sites.model.dispersion else None
+        if length and "length" not in length.lower():
+            text = f"{length!r} is taken for a site's length, and the spread may depend on it."
+            found.append(_design(text, "If it is not a length, give it another name."))
         if sites.comparison.any():
             return found
         if not sites.reference_has_both_periods():
+            if sites.formula_has_a_clock():
+                return found
             remedy = "Add untreated sites with both periods, with or without their traffic."
             return [*found, _design(_NO_TREND, remedy)]
         observed, means = sites.reference_by_period(self.fit)

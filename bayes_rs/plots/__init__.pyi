@@ -20,6 +20,8 @@ from .prognosis import periods as periods
 from .rates import funnel as funnel
 from .rates import progress as progress
 from .rates import standing as standing
+from .roads import projects as projects
+from .roads import route as route
 from .series import components as components
 from .series import counterfactual as counterfactual
 from .series import fitted as fitted

@@ -6,12 +6,15 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from bayes_rs.analysis.counts import cumulative_residuals, frequencies
 from bayes_rs.analysis.screening import Screening
+from bayes_rs.analysis.stretches import ALONG
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import InputError
 from bayes_rs.plots import style
 from bayes_rs.plots.marks import draw, estimates
+from bayes_rs.plots.roads import place_names
 from bayes_rs.plots.style import Figure, styled
 from bayes_rs.sampling.summaries import interval
+from bayes_rs.wording import capitalised
 
 METHODS = {"bayes": "Full Bayes", "empirical_bayes": "Empirical Bayes", "naive": "Naive"}
 
@@ -75,21 +78,27 @@ def screening(table: pd.DataFrame, top: int = 20) -> Figure:
     """The first sites of the table that `screen` returns."""
     if "excess" not in table:
         raise InputError("This plot needs the table that screen(fit) gives.")
-    shown = table.head(top)
-    bounds = shown[["excess", "excess_lower", "excess_upper"]].set_axis(
-        ["median", "lower", "upper"], axis=1
-    )
-    figure, (ax,) = style.canvas(height=1.3 + 0.2 * len(shown))
-    names = style.groups(shown.index)
-    subject = Screening.of(table).subject if Screening.made(table) else "count"
-    style.dot_rows(ax, names, bounds, label="Excess, with interval")
-    bayes = {"Name": names, "X": shown["eb_excess"]}
+    shown, result = table.head(top), Screening.of(table) if Screening.made(table) else None
+    subject, by = (result.subject, result.by) if result else ("count", "excess")
+    words = "expected" if by == "expected" else "expected, less that of similar sites"
+    figures = shown[[by, f"{by}_lower", f"{by}_upper", f"eb_{by}"]]
+    if f"{by}_rate" in shown:
+        figures = figures.mul(shown[f"{by}_rate"] / shown[by], axis=0)
+        words += (
+            f", for one unit of {style.name(result.per if result else 'length')} and one period"
+        )
+    elif "periods" in shown:
+        figures, words = figures.div(shown["periods"], axis=0), f"{words}, for one period"
+    figures = figures.set_axis(["median", "lower", "upper", "bayes"], axis=1)
+    figure, (ax,) = style.canvas(height=1.4 + 0.2 * len(shown))
+    names, kind = style.groups(shown.index), style.title(table.index.names[0]).capitalize()
+    if set(ALONG) <= set(shown):
+        names, kind = list(map(capitalised, place_names(shown, style.labels()))), ""
+    style.dot_rows(ax, names, figures, label=f"{by.capitalize()}, with interval")
+    bayes = {"Name": names, "X": figures["bayes"]}
     draw(ax, "rows", bayes, "Empirical Bayes", style.ORANGE, marker="x", markersize=6)
     ax.axvline(0, color=style.INK, linewidth=0.8)
-    ax.set(
-        xlabel=f"{style.title(subject)}: expected, less that of similar sites",
-        ylabel=style.title(table.index.names[0]).capitalize(),
-    )
+    ax.set(xlabel=style.wrapped(f"{style.title(subject)}: {words}", 60), ylabel=kind)
     style.legend(figure, ax)
     return figure
 

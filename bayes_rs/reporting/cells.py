@@ -29,8 +29,18 @@ _CHANCES = (
     "p_higher",
     "p_above_last_year",
     "p_on_path",
+    "p_worthwhile",
 )
-_SHARES = ("rmspe", "mape", "coverage_90", "caught", "growth", "risk", "estimated")
+_SHARES = (
+    "rmspe",
+    "mape",
+    "coverage_90",
+    "caught",
+    "growth",
+    "risk",
+    "estimated",
+    "share_at_point",
+)
 
 
 def laid_out(

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.errors import DataWarning, InputError, suggest, warn
-from bayes_rs.study.schema import Data, File, Source
+from bayes_rs.study.schema import Data, File, Inventory, Source
 from bayes_rs.tables.columns import as_names, find_column
 from bayes_rs.tables.crashes import count_crashes
 from bayes_rs.tables.datasets import load_dataset
 from bayes_rs.tables.names import match_names
 from bayes_rs.tables.panel import read_panel
+from bayes_rs.tables.placing import lacks_traffic, place_crashes
 from bayes_rs.tables.provenance import LEFT_OUT
 from bayes_rs.tables.reading import read_table
 from bayes_rs.tables.reading.download import Download, fetch, is_address
@@ -86,6 +87,10 @@ def _whole_table(
         table = table[chosen_rows(table, data.filter or {}, [])]
     else:
         table = read_table(override or _location(data, folder, download), **_options(data, File))
+    if data.inventory:
+        if data.count:
+            raise InputError("[data] takes `count` or `inventory`, not both.")
+        table = _placed(table, data.inventory, folder, download)
     if data.count:
         return count_crashes(table, **dict(data.count), start=data.start, end=data.end)
     if data.start is None and data.end is None:
@@ -96,3 +101,23 @@ def _whole_table(
     first = rows.time.min() if data.start is None else rows.calendar.locate(data.start)
     last = rows.time.max() if data.end is None else rows.calendar.locate(data.end, end=True)
     return table[(rows.time >= first) & (rows.time <= last)]
+
+
+def _placed(crashes: pd.DataFrame, roads: Inventory, folder: Path, download: bool) -> pd.DataFrame:
+    """Without the rows that have no traffic count, which no model of traffic can use."""
+    if roads.dataset is None:
+        inventory = read_table(_location(roads, folder, download), **_options(roads, File))
+    else:
+        inventory = load_dataset(roads.dataset)
+    arguments = roads.model_dump(exclude={*File.model_fields, "dataset"})
+    table = place_crashes(crashes, inventory, **arguments)
+    lacking = lacks_traffic(table)
+    if lacking.empty or not (gone := lacking.all(axis=1)).any():
+        return table
+    note = (
+        f"The study leaves out the {gone.sum():,} rows that have no traffic count, and their "
+        f"{table['crashes'][gone].sum():,} crashes."
+    )
+    warn(note, DataWarning)
+    table.attrs["notes"].append(note)
+    return table[~gone]

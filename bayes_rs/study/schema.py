@@ -48,11 +48,24 @@ class Counting(Keys):
     id: str | None = None
 
 
+class Inventory(File):
+    """The roads that the crashes are placed on, and the arguments of `place_crashes`."""
+
+    dataset: str | None = None
+    route: str | list[str]
+    at: str
+    begin: str
+    end: str
+    time: str | list[str] | None = None
+    severity: dict[str, Any] | list[Any] | None = None
+
+
 class Data(File):
     dataset: str | None = None
     sources: dict[str, Source] | None = None
     countries: dict[str, str] | None = None
     count: Counting | None = None
+    inventory: Inventory | None = None
     start: Period = None
     end: Period = None
     leave_out: dict[str, Annotated[str, pydantic.Field(pattern=r"\S")]] = {}

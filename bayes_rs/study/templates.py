@@ -23,6 +23,8 @@ _OPTIONAL = {
     "plan": 'measures = [{ name = "Cameras", factor = [0.7, 0.9], share = 0.4, start = 2027 }]',
     "backtest": "origins = [2004, 2009]  # the last period of each fit\nhorizon = 5",
 }
+# The demo that stands for a kind, where that is not its simplest.
+_TYPICAL = {"count_regression": "network"}
 _REPORT = """\
 # formats = ["html", "docx", "xlsx"]
 # length = "brief"  # two pages, for someone who decides
@@ -47,6 +49,8 @@ def template(name: str) -> str:
     texts = {demo: path.read_text(encoding="utf-8") for demo, path in demos().items()}
     if name not in texts:
         kind = find_kind(name).kind
+        name = _TYPICAL.get(kind, name)
+    if name not in texts:
         of_kind = [text for text in texts.values() if tomllib.loads(text)["model"]["kind"] == kind]
         texts[name] = min(of_kind, key=len, default=f'[data]\n\n[model]\nkind = "{kind}"\n')
     study = tomllib.loads(texts[name])
@@ -74,7 +78,9 @@ def template(name: str) -> str:
     hint = '[data]\n# For your own table: file = "deaths.csv", relative to this file.\n'
     extras = [f"\n[{key}]\n{body}" for key, body in _OPTIONAL.items() if key not in study]
     return f"{_comment(guide)}\n\n{text.replace('[data]\n', hint)}" + (
-        f"\n{_comment(''.join(extras).lstrip())}\n" if in_time and extras else ""
+        f"\n{_comment(''.join(extras).lstrip())}\n"
+        if in_time and extras and "screen" not in study
+        else ""
     )
 
 

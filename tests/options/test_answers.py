@@ -14,6 +14,7 @@ import pytest
 import bayes_rs as brs
 from bayes_rs.analysis.event_studies import Events
 from bayes_rs.analysis.placebos import Trial
+from bayes_rs.core.fit import inference_of
 from bayes_rs.reporting import writing
 from bayes_rs.reporting.contents import Contents
 from bayes_rs.reporting.document import Picture, Table
@@ -211,6 +212,10 @@ def test_every_answer_and_the_reports_document(make, case, tmp_path):
         assert isinstance(block, Picture) or not re.search(r"(?<![=\w])nan\b", str(words))
     data = fit.data
     arguments = {brs.contrast: [data.assign(x=2 * data["x"], law=0)], brs.event_study: None}
+    when = data[fit.model.time].astype(str).str[:7] if fit.model.is_series else pd.Series([1, 2])
+    arguments[brs.explain] = [when.min(), when.max()]
+    measure = brs.Measure("A", 0.8, cost=1, life=5)
+    arguments[brs.appraise] = [measure, {inference_of(fit).rows.name: 1.0}]
     for function in FUNCTIONS:
         if function is not brs.report and (own := arguments.get(function, [])) is not None:
             attempt(function, fit, *own)
@@ -236,4 +241,5 @@ def test_every_picture(make, case):
         parameters = list(inspect.signature(plot).parameters.values())[1:]
         needed = [own.name for own in parameters if own.default is own.empty]
         values = {"variable": (fit.model.inputs or ["cars"])[0], "since": 2002, "pooled": fit}
+        values["name"] = "A1"
         attempt(plot, fit, *(values[name] for name in needed))

@@ -7,6 +7,6 @@ import importlib
 
 for _name in (
     "effects", "forecasts", "targets", "rankings", "screening", "backtests", "laws", "treatments",
-    "monitoring", "explanations", "plans",
+    "monitoring", "explanations", "plans", "appraisals",
 ):  # fmt: skip
     importlib.import_module(f"{__name__}.{_name}")

@@ -1,5 +1,6 @@
 """The sites that have more crashes than sites like them."""
 
+import functools
 import re
 from collections.abc import Iterator
 
@@ -8,9 +9,11 @@ import pandas as pd
 
 from bayes_rs import plots
 from bayes_rs.analysis.screening import Screening, ScreenRequest, can_screen, for_a_report
+from bayes_rs.analysis.stretches import ALONG
 from bayes_rs.core.family import group_column
 from bayes_rs.core.results import Result
 from bayes_rs.plots.labels import Labels
+from bayes_rs.plots.roads import place_names
 from bayes_rs.reporting.context import Context
 from bayes_rs.reporting.document import Table
 from bayes_rs.reporting.registry import register
@@ -19,11 +22,14 @@ from bayes_rs.wording import (
     capitalised,
     chance,
     exactly,
+    in_words,
     rounded,
     singular,
 )
 
 _SHOWN = 25
+# Of stretches, these columns are only in the workbook.
+_DETAIL = ("length", "periods", "busiest_point", "rank")
 
 
 def _unasked(context: Context) -> list[Result]:
@@ -34,18 +40,34 @@ def _unasked(context: Context) -> list[Result]:
 @register(Screening, "screen", ScreenRequest, _unasked)
 def section(result: Screening, context: Context) -> Section:
     caption = "A site's count is partly chance, so its estimate is drawn towards its peers'."
-    title = f"The worst {context.groups_word}"
+    title = f"The worst {_kind(result, context)}"
     measure = "excess over the count predicted for similar ones"
     measure = "expected count" if result.by == "expected" else measure
     size = f", for each unit of {context.labels.name(result.per)}" if result.per else ""
+    pictures = [context.picture(title, caption, plots.screening, result.as_table())]
+    methods = [f"The {_kind(result, context)} were ranked on their posterior {measure}{size}."]
+    if result.window:
+        methods.append(
+            f"A stretch is the shortest run of adjoining sites that is at least {result.window:g} "
+            "long. The worst was taken first, then the worst that did not overlap it, and so on."
+        )
+        name = result.frame["route"].iloc[0]
+        of = None if result.subject == "cost" else result.subject
+        strip = functools.partial(plots.route, of=of, along=result.along)
+        caption = "The route that has the worst stretch. Dots are what was observed."
+        pictures.append(context.picture(f"Along route {name}", caption, strip, context.fit, name))
     return Section(
         "the list of the worst sites",
         Priority.ASKED_SCREENING if result in context.given else Priority.SCREENING,
         list(_findings(result, context)),
-        [context.picture(title, caption, plots.screening, result.as_table())],
+        pictures,
         [_table(result, title, context)],
-        methods=[f"The {context.groups_word} were ranked on their posterior {measure}{size}."],
+        methods=methods,
     )
+
+
+def _kind(result: Screening, context: Context) -> str:
+    return "stretches" if result.window else context.groups_word
 
 
 def _worst(result: Screening, labels: Labels) -> str:
@@ -56,9 +78,9 @@ def _worst(result: Screening, labels: Labels) -> str:
 
 
 def _findings(result: Screening, context: Context) -> Iterator[Statement]:
-    labels, table, sites = context.labels, result.frame, context.groups_word
+    labels, table, sites = context.labels, result.frame, _kind(result, context)
     sure, worst = int((table["p_worst"].round(2) >= 0.8).sum()), _worst(result, labels)
-    if labels.focus in table.index[1:]:
+    if not result.window and labels.focus in table.index[1:]:
         low, high = table.loc[labels.focus, ["rank_lower", "rank_upper"]]
         place = f"Its rank is between {low:,.0f} and {high:,.0f}, where 1 is the worst."
         yield Statement(_of_site(result, table.index.get_loc(labels.focus), context), more=place)
@@ -72,10 +94,28 @@ def _findings(result: Screening, context: Context) -> Iterator[Statement]:
         f"The probability of being among {worst} is 80% or more for {sure or 'none'} of the "
         f"{sites}."
     )
+    if "share_at_point" in table:
+        yield from _of_points(table.head(min(len(table), 10)), context)
+
+
+def _of_points(worst: pd.DataFrame, context: Context) -> Iterator[Statement]:
+    crowded = worst[worst["share_at_point"] > 0.5]
+    places = [
+        f"{row.busiest_point:.10g} on route {row.route} ({row.share_at_point:.0%})"
+        for row in crowded.itertuples()
+    ]
+    if places:
+        yield Statement(
+            f"In {len(places)} of the worst {len(worst)} stretches, most of the "
+            f"{context.labels.name(context.rows.name)} are at one milepost, which is usually a "
+            f"junction: {in_words(places, 3)}."
+        )
 
 
 def _name(result: Screening, row: int, context: Context) -> str:
     labels, table = context.labels, result.frame
+    if result.window:
+        return f"{capitalised(place_names(table.iloc[[row]], labels)[0])},"
     site = exactly(table.index[row])
     place = labels.group(site)
     if not (labels.has(site) or re.match(r"[^\W\d_]{3}.* ", place)):  # a code, or one word
@@ -89,9 +129,9 @@ def _name(result: Screening, row: int, context: Context) -> str:
     return capitalised(f"{place} ({', '.join(kept)})" if kept else place)
 
 
-def _subject(result: Screening, context: Context) -> tuple[str, bool]:
-    """What is screened, and whether that can be counted. A bare "serious" is of the outcome."""
-    labels, subject, whole = context.labels, result.subject, context.rows.name
+def count_words(subject: str, context: Context) -> tuple[str, bool]:
+    """A count's name, and whether it is a plural. A bare "serious" is of the outcome."""
+    labels, whole = context.labels, context.rows.name
     is_part = subject in context.fit.model.severity
     if is_part and not (labels.has(subject) or labels.is_plural(subject)):
         return f"{labels.name(subject)} {labels.name(whole)}", labels.is_plural(whole)
@@ -102,16 +142,19 @@ def _of_site(result: Screening, row: int, context: Context) -> str:
     rows, table = context.rows, result.frame
     periods, unit = 1.0, ""
     if rows.axis and rows.groups:
-        count = np.count_nonzero(rows.group == rows.groups.index(str(table.index[row])))
+        count = table["periods"].iloc[row] if "periods" in table else len(rows) / len(rows.groups)
         periods, unit = count / rows.axis.per_year, "year"
         if periods < 0.99:  # the rest of the year may be another season
             periods, unit = float(count), rows.axis.unit
     elif stated := re.fullmatch(r"in (\d+) years", context.labels.unit_text(result.subject)):
         periods, unit = int(stated[1]), "year"
     excess = table[["excess", "excess_lower", "excess_upper"]].iloc[row].to_numpy(float) / periods
-    place, (name, countable) = _name(result, row, context), _subject(result, context)
+    place, (name, countable) = _name(result, row, context), count_words(result.subject, context)
     span = f" a {unit}" if unit else " over the whole period"
-    similar, interval = f"similar {context.groups_word}", f"{result.prob:.0%} interval"
+    similar, interval = (
+        f"similar {'roads' if result.window else context.groups_word}",
+        f"{result.prob:.0%} interval",
+    )
     if excess[1] < 0 < excess[2]:
         middle, low, high = rounded(excess)
         return (
@@ -149,10 +192,12 @@ def _table(result: Screening, title: str, context: Context) -> Table:
     if per:
         unit = singular(labels.unit_text(per)) or f"unit of {labels.name(per)}"
         caption += f" Rates are for one {unit} and one period."
-    if _is_numbered(context):
+    place = [*ALONG, "busiest_point"] if result.window else []
+    if _is_numbered(context) and not result.window:
         caption += " Rows are counted from 0."
     headings = {key: labels.title(key) for key in result.keep} | {
         "predicted": "Similar sites",
+        "share_at_point": "Share at one milepost",
         "p_worst": f"Among {_worst(result, labels)}",
         "eb_expected": "Expected, by empirical Bayes",
         "eb_excess": "Excess, by empirical Bayes",
@@ -165,7 +210,13 @@ def _table(result: Screening, title: str, context: Context) -> Table:
         headings,
         rows=np.arange(min(len(result.frame), _SHOWN)),
         which="the worst",
-        hidden=("eb_expected", "eb_excess", "expected_rate", *result.keep[3:]),
-        users=result.keep,
-        essential=(*result.keep[:3], "observed", "excess", "excess_rate", "p_worst"),
+        hidden=(
+            "eb_expected",
+            "eb_excess",
+            "expected_rate",
+            *result.keep[3:],
+            *_DETAIL * bool(place),
+        ),
+        users=[*(key for key in place if key in result.frame), *result.keep],
+        essential=(*(place or result.keep)[:3], "observed", "excess", "excess_rate", "p_worst"),
     )

@@ -58,7 +58,7 @@ def section(evaluation: Evaluation, context: Context) -> Section:
         [context.picture(title, caption, factors, evaluation.frame)],
         tables,
         evaluation.checks,
-        [method],
+        [method, *evaluation.notes],
         [table_of("effects", effects_table(context.inference), context)],
         title="Before and after",
         extent=f"counts of {labels.name(context.rows.name)} at {kinds} sites",

@@ -1,0 +1,317 @@
+"""Join crash records to a road inventory, by route and milepost."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs.arguments import checked
+from bayes_rs.errors import DataWarning, InputError, listing, warn
+from bayes_rs.tables.axis import CALENDAR
+from bayes_rs.tables.columns import (
+    Table,
+    as_names,
+    as_numbers,
+    as_table,
+    column_names,
+    find_column,
+    row_locator,
+)
+from bayes_rs.tables.names import slug
+from bayes_rs.tables.provenance import Provenance
+from bayes_rs.tables.roads import Pieces
+from bayes_rs.tables.spacing import read_times
+
+type Name = str | Sequence[str]
+type Codes = Mapping[str, Any]
+
+POINT, AT_POINT = "busiest_point", "crashes_at_point"
+_TRAFFIC = re.compile(r"(^|_)(a?adt|dtv|imd|tmja|traffic|volume)(_|\d|$)")
+# Mileposts that agree to this many decimals are one place.
+_DECIMALS = 6
+# A year with no crash is beyond chance if the others have more than this many each.
+_CHANCE = 6
+# A crash's number among the routes or years, if it has none. -1 is one that the inventory lacks.
+_NONE = -2
+
+
+class _Years(NamedTuple):
+    column: str
+    labels: np.ndarray
+    of_segments: np.ndarray
+    of_crashes: np.ndarray
+    """Each one's number among the labels."""
+
+
+@checked
+def place_crashes(
+    crashes: Table,
+    inventory: Table,
+    route: Name,
+    at: str,
+    begin: str,
+    end: str,
+    time: Name | None = None,
+    severity: Codes | Sequence[Any] | None = None,
+    unplaced: bool = False,
+) -> pd.DataFrame:
+    """A row for each site and year, with its `crashes` and the inventory's columns.
+
+    The road is cut wherever a segment of any year begins or ends, so that a site keeps its ends. A
+    crash on a boundary goes to the site that begins there; or at a road's end, to the one that
+    ends. `busiest_point` is the milepost with most of a site's crashes, and `crashes_at_point`
+    counts those.
+
+    Args:
+        route: The column of routes. A name that differs is a pair: the crashes', the inventory's.
+        at: The crashes' column of mileposts.
+        begin, end: The inventory's columns of mileposts.
+        time: The column of years or dates, or a pair. An inventory without it serves every year.
+        severity: The codes that each count holds, as {"fatal": ["K"], "serious": ["K", "A"]}, of
+            the column `severity`; or a pair of another column and those.
+        unplaced: Return the crashes that cannot be placed instead, each with its `reason`.
+
+    >>> roads = pd.DataFrame({"road": "A", "from": [0, 1], "to": [1, 3]})
+    >>> records = pd.DataFrame({"road": "A", "km": [0.5, 1, 3]})
+    >>> place_crashes(records, roads, "road", "km", "from", "to")["crashes"].tolist()
+    [1, 2]
+    """
+    crashes, inventory, notes = as_table(crashes), as_table(inventory), list[str]()
+    if crashes.empty or inventory.empty:
+        raise InputError("Both the crashes and the inventory need at least one row.")
+    sources, (of_crashes, of_roads) = (crashes, inventory), _pair(route, "route")
+    severities = _severities(crashes, severity, notes)
+    inventory, (year_name, years, segment_year, crash_year) = _dated(
+        crashes, inventory, time, notes
+    )
+    routes, segment_route, low, high = _segments(inventory, of_roads, begin, end, notes)
+    crash_route = _routes_of(find_column(crashes, of_crashes), routes, notes)
+    milepost = as_numbers(find_column(crashes, at), row_locator(crashes.index)).round(_DECIMALS)
+
+    posts = np.unique(np.concatenate([low, high, milepost]))
+    begins, ends = (segment_route * len(posts) + np.searchsorted(posts, x) for x in (low, high))
+    pieces = Pieces.of(begins, ends, segment_year, len(years))
+    if len(pieces.overlapping):
+        where = _named(inventory, pieces.overlapping, routes[segment_route], low, high)
+        notes.append(f"Segments overlap: {where}. The shared road has the first one's columns.")
+    on_a_route = np.isin(
+        crash_route * len(years) + crash_year, segment_route * len(years) + segment_year
+    )
+    row = pieces.row_of(crash_route * len(posts) + np.searchsorted(posts, milepost), crash_year)
+    reasons = {
+        "no route, milepost or year": np.isnan(milepost)
+        | (crash_route == _NONE)
+        | (crash_year == _NONE),
+        "a year that the inventory lacks": crash_year < 0,
+        "a route that the inventory lacks": (crash_route < 0) | ~on_a_route,
+        "a milepost outside the inventory's segments": row < 0,
+    }
+    reason = np.select(list(reasons.values()), list(reasons), "")
+    if unplaced:
+        return crashes.assign(reason=reason)[reason != ""]
+
+    placed, piece = reason == "", pieces.piece
+    site, row = np.unique(piece, return_inverse=True)[1], row[placed]
+    first, last = (posts[pieces.cuts[own] % len(posts)] for own in (piece, piece + 1))
+    columns = {"site": site, "route": routes[segment_route[pieces.segment]]}
+    columns |= {"begin": first, "end": last, "length": (last - first).round(_DECIMALS)}
+    columns |= {year_name: years[pieces.cells % len(years)]} if year_name else {}
+    columns["crashes"] = np.bincount(row, minlength=len(site))
+    if taken := set(severities) & {*columns, POINT, AT_POINT}:
+        raise InputError(f"A severity cannot be named {listing(taken)}. Give it another name.")
+    columns |= {
+        name: np.bincount(row[x[placed]], None, len(site)) for name, x in severities.items()
+    }
+    columns |= _busiest_points(site, row, milepost[placed])
+    used = [find_column(inventory, name).name for name in (of_roads, begin, end)]
+    others = inventory.drop(columns=[*used, year_name], errors="ignore").iloc[pieces.segment]
+    others = others.rename(columns={name: f"{name}_in_inventory" for name in columns})
+    table = pd.concat([pd.DataFrame(columns), others.reset_index(drop=True)], axis=1)
+
+    notes += [*_unplaced_note(reason), *_traffic_note(table)]
+    for note in notes:
+        warn(note, DataWarning)
+    notes.append(
+        f"{placed.sum():,} of {len(crashes):,} crashes are placed on {site[-1] + 1:,} sites. One "
+        "on a boundary goes to the site that begins there, or at a road's end to the one that ends."
+    )
+    origins = [Provenance.of(own) for own in sources]
+    table.attrs = {
+        "source": " and ".join(own.source for own in origins if own.source),
+        "simulated": any(own.simulated for own in origins),
+        "notes": [*(note for own in origins for note in own.notes), *notes],
+    }
+    return table
+
+
+def lacks_traffic(table: pd.DataFrame) -> pd.DataFrame:
+    """For each column that is named as traffic, such as AADT, whether a row has none or 0."""
+    numeric = table.select_dtypes("number")
+    return ~(numeric[[name for name in numeric if _TRAFFIC.search(slug(name))]].fillna(0) > 0)
+
+
+def _pair(name: Name, argument: str) -> tuple[str, str]:
+    if isinstance(name, str):
+        return name, name
+    if len(name) != 2:
+        raise InputError(f"`{argument}` is one name, or two: the crashes', then the inventory's.")
+    return name[0], name[1]
+
+
+def _plain(code: object) -> str:
+    """So that 5, "005" and " 5" are one code, and so are "k" and "K"."""
+    text = str(int(code)) if isinstance(code, float) and code.is_integer() else str(code)
+    return re.sub(r"^0+(?=\d)", "", text.strip().casefold())
+
+
+def _severities(crashes: pd.DataFrame, given: Any, notes: list[str]) -> dict[str, np.ndarray]:
+    """Whether each crash is in each count."""
+    if given is None:
+        return {}
+    parts = ("severity", given) if isinstance(given, Mapping) else given
+    if len(parts) != 2 or not isinstance(parts[0], str) or not isinstance(parts[1], Mapping):
+        raise InputError(
+            '`severity` gives the codes of each count, as {"fatal": ["K"], "serious": ["K", "A"]}. '
+            'If their column is not called severity, give a pair: ("kabco", {...}).'
+        )
+    number, codes = pd.factorize(as_names(find_column(crashes, parts[0])))
+    found = {}
+    for name, wanted in parts[1].items():
+        wanted = sorted(wanted) if isinstance(wanted, set) else np.atleast_1d(wanted).tolist()
+        chosen = np.isin(list(map(_plain, codes)), list(map(_plain, wanted)))
+        if not chosen.any():
+            notes.append(
+                f"No crash has a code of {name!r}. The codes are {listing(sorted(codes))}."
+            )
+        found[name] = np.append(chosen, False)[number]
+    if empty := int((number < 0).sum()):
+        notes.append(f"{empty:,} crashes have no {parts[0]}, and are counted only in `crashes`.")
+    return found
+
+
+def _years(column: pd.Series) -> np.ndarray:
+    """From years or dates, with NaN where there is none."""
+    number, values = pd.factorize(column)
+    distinct = pd.Series(values, name=column.name)
+    times = read_times(distinct, lambda odd: listing(values[odd]), CALENDAR["year"], series=False)
+    years = {count: float(times.axis.text(count)) for count in np.unique(times.counts)}
+    return np.array([*map(years.get, times.counts), np.nan])[number]
+
+
+def _dated(
+    crashes: pd.DataFrame, inventory: pd.DataFrame, time: Name | None, notes: list[str]
+) -> tuple[pd.DataFrame, _Years]:
+    """An inventory that has no years is repeated for each that the crashes span."""
+    if time is None:
+        return inventory, _Years(
+            "", np.zeros(1), *(np.zeros(len(x), int) for x in (inventory, crashes))
+        )
+    of_crashes, of_roads = _pair(time, "time")
+    when = _years(find_column(crashes, of_crashes))
+    if np.isnan(when).all():
+        raise InputError(f"Column {of_crashes!r} of the crashes is empty.")
+    present = [slug(own) for own in column_names(inventory)]
+    name = "year" if isinstance(time, str) and slug(time) not in present else of_roads
+    if isinstance(time, str) and slug(name) not in present:
+        span = np.arange(np.nanmin(when), np.nanmax(when) + 1)
+        own = np.repeat(span, len(inventory))
+        inventory = inventory.iloc[np.tile(np.arange(len(inventory)), len(span))]
+    else:
+        column = find_column(inventory, name)
+        own, name = _years(column), str(column.name)
+        _refuse_empty(inventory, np.isnan(own), name)
+    years = np.unique(own)
+    idle = years[~np.isin(years, when)].astype(int)
+    if len(idle) and len(when) > _CHANCE * (len(years) - len(idle)):
+        notes.append(
+            f"No crash is recorded in {listing(idle)}, so those rows have 0. If the records do not "
+            "cover that time, remove them."
+        )
+    number = np.where(np.isnan(when), _NONE, pd.Index(years).get_indexer(when))
+    return inventory, _Years(name, years.astype(int), np.searchsorted(years, own), number)
+
+
+def _refuse_empty(inventory: pd.DataFrame, empty: np.ndarray, name: str) -> None:
+    if empty.any():
+        raise InputError(
+            f"Column {name!r} of the inventory is empty in {row_locator(inventory.index)(empty)}. "
+            "Fill it in, or remove those rows."
+        )
+
+
+def _segments(
+    inventory: pd.DataFrame, route: str, begin: str, end: str, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The routes' names; and each segment's number among them, and its lower and upper milepost."""
+    number, routes = pd.factorize(as_names(find_column(inventory, route)), sort=True)
+    first, last = (
+        as_numbers(find_column(inventory, name), row_locator(inventory.index)).round(_DECIMALS)
+        for name in (begin, end)
+    )
+    for name, empty in ((route, number < 0), (begin, np.isnan(first)), (end, np.isnan(last))):
+        _refuse_empty(inventory, empty, name)
+    if (first == last).all():
+        raise InputError(f"No segment has any length: {begin!r} and {end!r} are the same.")
+    for odd, problem in (
+        (first > last, "have their mileposts reversed, and are turned round"),
+        (first == last, "have no length, and are left out"),
+    ):
+        if odd.any():
+            where = _named(inventory, np.flatnonzero(odd), routes[number], first, last)
+            notes.append(f"These segments {problem}: {where}.")
+    return routes, number, np.minimum(first, last), np.maximum(first, last)
+
+
+def _named(
+    inventory: pd.DataFrame, rows: np.ndarray, route: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> str:
+    texts = (
+        f"row {inventory.index[i]} (route {route[i]}, {low[i]:.10g} to {high[i]:.10g})"
+        for i in rows
+    )
+    return listing(dict.fromkeys(texts), 4)
+
+
+def _routes_of(column: pd.Series, routes: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Each crash's number among the routes."""
+    number, names = pd.factorize(as_names(column))
+    exact = pd.Index(routes).get_indexer(names)
+    plain = pd.Series(range(len(routes)), list(map(_plain, routes)))
+    plain = plain[~plain.index.duplicated(keep=False)]
+    alike = plain.reindex(list(map(_plain, names)), fill_value=-1).to_numpy()
+    if (guessed := (exact < 0) & (alike >= 0)).any():
+        pairs = (
+            f"{a} for {b}" for a, b in zip(names[guessed], routes[alike[guessed]], strict=True)
+        )
+        notes.append(f"The crashes' routes are written otherwise, and taken: {listing(pairs, 3)}.")
+    return np.append(np.where(guessed, alike, exact), _NONE)[number]
+
+
+def _busiest_points(site: np.ndarray, row: np.ndarray, milepost: np.ndarray) -> dict[str, Any]:
+    """Over all years, so that a site's rows add up."""
+    counts = pd.DataFrame({"site": site[row], "at": milepost}).value_counts(sort=False)
+    best = counts.sort_index().sort_values(ascending=False, kind="stable").reset_index()
+    point = best.drop_duplicates("site").set_index("site")["at"].reindex(site).to_numpy()
+    return {POINT: point, AT_POINT: np.bincount(row[milepost == point[row]], None, len(site))}
+
+
+def _unplaced_note(reason: np.ndarray) -> Iterator[str]:
+    counts = pd.Series(reason[reason != ""]).value_counts()
+    if len(counts):
+        why = "; ".join(f"{count:,} with {text}" for text, count in counts.items())
+        yield (
+            f"{counts.sum():,} of {len(reason):,} crashes are not placed: {why}. `unplaced=True` "
+            "returns them."
+        )
+
+
+def _traffic_note(table: pd.DataFrame) -> Iterator[str]:
+    for name, lacks in lacks_traffic(table).items():
+        if lacks.any():
+            yield (
+                f"{lacks.sum():,} rows have no traffic count in {name!r}. They keep their "
+                f"{table['crashes'][lacks].sum():,} crashes, but a model of log({name}) cannot use "
+                "them: fill it in, or leave them out."
+            )
