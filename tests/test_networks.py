@@ -10,6 +10,7 @@ import pytest
 
 import bayes_rs as brs
 from bayes_rs.analysis.counts import calibration_factor, cure_outside, overdispersion
+from bayes_rs.analysis.treated_sites import Sites
 from bayes_rs.cli import main
 from tests.cases import uses
 from tests.helpers import assert_recovered
@@ -202,3 +203,26 @@ def test_the_before_after_study_finds_its_simulated_factors(tmp_path):
     assert expected["serious"] / expected["crashes"] == pytest.approx(0.15, rel=0.2)
     assert table.at[("crashes", "naive"), "cmf"] < table.at[("crashes", "bayes"), "cmf"]
     assert "At the 40 treated sites" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.long
+def test_variation_between_periods_is_in_the_interval():
+    rng, count = np.random.default_rng(0), 300
+    table = pd.DataFrame({"site": np.tile(range(count), 2), "after": np.repeat([0, 1], count)})
+    table["treated"], table["length"] = table["site"] < 20, np.tile(rng.uniform(1, 2, count), 2)
+    table["y"] = rng.poisson(500 * table["length"] * rng.gamma(1 / 0.07, 0.07, 2 * count))
+    found = brs.before_after(
+        "y ~ log(length) + after", table, site="site", treated="treated", after="after", **QUICK
+    )
+    assert found.at["bayes", "sd"] == pytest.approx(np.sqrt(0.07 / 20), rel=0.25)
+    assert "log(length)" in found.attrs["notes"][-1]
+
+
+@pytest.mark.parametrize(("term", "is_a_clock"), [("C(year)", True), ("log(aadt)", False)])
+def test_the_year_in_the_formula_carries_a_trend_past_staggered_treatments(term, is_a_clock):
+    table = pd.MultiIndex.from_product([range(30), range(2010, 2016)], names=["site", "year"])
+    table = table.to_frame(index=False).eval("treated = site < 9").assign(y=3)
+    table["after"] = table["treated"] & (table["year"] > 2011 + table["site"] % 3)
+    table["aadt"] = 1000 + 37 * table["site"] + table["year"]
+    sites = Sites.checked(f"y ~ {term}", table, "site", "treated", "after", {}, ())
+    assert sites.formula_has_a_clock() == is_a_clock
