@@ -63,6 +63,7 @@ def test_large_groups_stand_where_their_raw_rates_put_them():
 
 
 @uses("lands")
+@pytest.mark.long
 def test_a_year_without_deaths_does_not_make_a_tiny_group_the_safest():
     table = brs.rank(pooled(), at=2019, per="people", top=1)
     assert table.at["tiny", "p_safest"] < 0.5 and table.at["tiny", "lower"] > 0

@@ -36,6 +36,7 @@ def interpreted(tape):
 
 
 @pytest.mark.parametrize("name", EVERY_CASE)
+@pytest.mark.long
 def test_the_tape_has_pytensors_density_and_gradient(name):
     case = CASES[name]()
     tape = record(case.model.build(case.data))

@@ -117,7 +117,7 @@ def test_counts_other_than_deaths_are_not_compared_between_countries_in_silence(
     )
     with pytest.warns(brs.DataWarning, match="do not compare between countries"):
         standing = brs.rank(fit, at=2005)
-    assert "do not compare" in quoted(contents(fit, standing), "had the lowest")
+    assert "do not compare" in quoted(contents(fit, standing), "underlying rate")
     assert "do not compare" not in " ".join(contents(countries()).findings)
 
 

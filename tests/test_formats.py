@@ -51,6 +51,7 @@ def test_word_has_real_headings_tables_and_figures(tmp_path):
         assert len(shown.rows) == len(table.rows) + 1
 
 
+@pytest.mark.long
 def test_the_workbook_has_numbers_as_numbers_and_text_as_text(tmp_path):
     book = openpyxl.load_workbook(write(document(), tmp_path / "a.xlsx"))
     assert len(book.sheetnames) == 1 + len(blocks(Table)) + len(blocks(Picture))

@@ -164,6 +164,7 @@ def evaluated(table, formula="y ~ x"):
     return found.loc["bayes"], " ".join(str(warning.message) for warning in said)
 
 
+@pytest.mark.long
 def test_picking_the_worst_sites_is_seen_and_allowed_for():
     found, said = evaluated(untouched().query("treated == 1 or after == 0"))
     assert found["lower"] < 1 < found["upper"]
@@ -181,6 +182,7 @@ def test_a_fall_at_all_sites_is_allowed_for_or_warned_of():
     assert found["lower"] < 1 < found["upper"] and "cannot be told" not in said
 
 
+@pytest.mark.long
 def test_comparison_sites_use_their_own_years_and_no_stray_row():
     table = untouched().query("treated == 1 or after == 0").assign(years=1.0)
     others = untouched(500, 0, 0.5).assign(x=np.nan, years=lambda t: 1 - 0.5 * t["after"])

@@ -82,7 +82,8 @@ def of_standing(ranking: Ranking, context: Context) -> Iterator[Statement]:
         reach = f"{number(lowest, 2)} to {number(float(draws[worst].median()), 2)} {unit}"
         yield Statement(
             f"In {at}, the {len(table)} {word} cannot be told apart: their underlying rates, of "
-            f"{reach}, differ by no more than chance."
+            f"{reach}, differ by no more than chance.",
+            [Caveat("not_deaths")] * is_not_comparable(ranking, context),
         )
         return
     second, last_but_one = (float(draws[table.index[i]].median()) for i in (1, -2))

@@ -63,6 +63,7 @@ def test_likelihood_matches_sarimax(order, seasonal, gaps, monkeypatch):
 
 @pytest.mark.parametrize("gaps", [[], [150]])
 @pytest.mark.parametrize(("order", "seasonal"), ORDERS[:4])
+@pytest.mark.long
 def test_gradient(order, seasonal, gaps):
     model = brs.Arima(
         "log(drivers) ~ law", "date", order, seasonal, drift=order[1] + seasonal[1] < 2

@@ -96,6 +96,7 @@ def test_site_draws_and_quantile_residuals_follow_the_model(y, sd, alpha):
 
 @pytest.mark.parametrize("group", [None, "site"])
 @pytest.mark.parametrize("correlated", [False, True])
+@pytest.mark.long
 def test_gradient_and_the_predictor_that_analyses_use(group, correlated):
     data = washington()[:40].assign(site=np.arange(40) // 4)
     arguments = {"random": ["1", "expose", "hisnow"], "correlated": correlated, "group": group}

@@ -89,6 +89,7 @@ def test_at_lambda_0_and_1_it_is_regression_with_ar_errors(power):
 @pytest.mark.parametrize(
     "formula", ["bc(drivers, 'a') ~ bc(kms, 'a') + bc(snow) + law", "log(drivers) ~ 1"]
 )
+@pytest.mark.long
 def test_gradient_and_reported_units(formula):
     model, data = brs.BoxCox(formula, "date", [1, 3], "bc(rear)"), months().drop(index=5)
     assert_gradient_matches_differences(model.build(data))

@@ -34,6 +34,7 @@ def few_states():
         ("fatalities", "poisson", "fixed", "fixed"),
     ],
 )
+@pytest.mark.long
 def test_gradient_of_panels(response, family, level, slope):
     model = brs.StateSpace(
         f"{response} ~ unemployment", "year", level, slope, group="state", family=family

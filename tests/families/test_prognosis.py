@@ -90,6 +90,7 @@ def test_risk_is_equation_2():
         brs.RiskDecay("fatalities", "cars", "year", "estimate", errors="ar1"),
     ],
 )
+@pytest.mark.long
 def test_gradient(model):
     assert_gradient_matches_differences(model.build(poland().query("year != 1970")))
 
@@ -115,6 +116,7 @@ def test_the_latent_errors_have_the_density_of_an_autoregression():
         for j, noise in enumerate(NOISES)
     ],
 )
+@pytest.mark.long
 def test_growth_recovers_simulated_parameters(curve, noise):
     truth = {
         "saturation": 10_000,
@@ -182,6 +184,7 @@ def test_bridge_sampling_matches_the_exact_evidence():
     np.testing.assert_allclose(estimates, exact, atol=0.1)
 
 
+@pytest.mark.long
 def test_rival_periods_are_weighed_alike_from_any_seed():
     t = np.arange(60)
     mu = 2000 * np.exp(0.1 * np.cos(2 * np.pi * t / 12) + 0.1 * np.cos(2 * np.pi * t / 20))
@@ -244,6 +247,7 @@ def test_prognosis_carries_growth_into_deaths():
     assert len(brs.plots.alternatives(forecast).axes[0].lines) == 5
 
 
+@pytest.mark.long
 def test_a_growth_forecast_is_a_scenario_whose_uncertainty_carries_through():
     cars = fitted("prognosis").parts["growth"].forecast(25)
     smeed = brs.Smeed("fatalities", "cars", "people", "year", form="log", errors="iid")

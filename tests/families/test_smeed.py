@@ -70,6 +70,7 @@ def test_errors_span_gaps_as_in_statsmodels(errors, order, sign):
 
 @pytest.mark.parametrize("pooling", ["partial", "none"])
 @pytest.mark.parametrize(("form", "errors"), [("nonlinear", "ar1"), ("log", "ma1")])
+@pytest.mark.long
 def test_gradient(form, errors, pooling):
     model = smeed(group="country", form=form, errors=errors, pooling=pooling, breaks={"BE": 1990})
     assert_gradient_matches_differences(

@@ -178,6 +178,7 @@ def test_recovers_simulated_parameters():
 
 
 @uses("state_space")
+@pytest.mark.long
 def test_units_and_row_order_change_nothing():
     fit = fitted("state_space")
     data = seatbelts().eval("drivers = drivers * 1000").eval("petrol_price = petrol_price * 100")
@@ -188,6 +189,7 @@ def test_units_and_row_order_change_nothing():
 
 @uses("state_space")
 @pytest.mark.parametrize(("frequency", "season"), [("QS", 4), ("W", 365.25 / 7), ("D", 7)])
+@pytest.mark.long
 def test_other_frequencies(frequency, season):
     rng, t = np.random.default_rng(1), np.arange(160)
     signal = 100 * np.exp(0.3 * np.sin(2 * np.pi * t / season))

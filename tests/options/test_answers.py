@@ -159,12 +159,14 @@ def is_a_model(make, case):
 
 
 def cases():
+    """The quick tests have each family's defaults, and a third of its other cases."""
     for make, choices in FAMILIES.items():
         defaults = {name: values[0] for name, values in choices.items()} | {"gaps": False}
         pairs = covering(lambda case, make=make: is_a_model(make, case), 3000, **choices)
-        for case in [defaults, *(own for own in pairs if own != defaults)]:
+        for place, case in enumerate([defaults, *(own for own in pairs if own != defaults)]):
             name = "-".join(str(x).replace(" ", "") for x in case.values() if x != DEFAULT)
-            yield pytest.param(make, case, id=f"{make.__name__}-{name}")
+            marks = [pytest.mark.long] if place % 3 else []
+            yield pytest.param(make, case, id=f"{make.__name__}-{name}", marks=marks)
 
 
 def table_for(model, gaps):

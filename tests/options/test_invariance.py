@@ -30,6 +30,7 @@ def assert_same(found, expected):
         np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.long
 def test_order_names_and_types(name):
     case, rng = CASES[name](), np.random.default_rng(1)
     expected = results(case.model, case.data, case.scenario)
@@ -66,6 +67,7 @@ def test_order_names_and_types(name):
     assert_same(results(model, case.data.rename(columns=names), scenario), expected)
 
 
+@pytest.mark.long
 def test_an_absent_row_is_a_missing_value(name):
     case = CASES[name]()
     inner = case.data.index[:-1]

@@ -38,6 +38,7 @@ def test_each_group_has_its_own_coefficients(case):
     harness.assert_normal_series(fit, values, table, oracle)
 
 
+@pytest.mark.long
 def test_own_coefficients_have_the_prior_that_is_stated():
     table = quarters(22, ("a", "b", "c")).query("seen")
     priors = {"sd": "LogNormal(-1, 1e-6)"}
@@ -128,6 +129,7 @@ def test_a_counted_panel_is_near_the_exact_poisson_integral(size):
 
 
 @pairwise(form=["log"], errors=["iid", "ar1"], terms=[("log(x)",), ("law", "x")])
+@pytest.mark.long
 def test_smeeds_regressors_add_to_log_risk(case):
     table = quarters(22, ("a", "b"), case["gaps"])
     table = table.assign(cars=1e4 * np.exp(0.02 * table["t"] + np.sin(table["t"]) / 9), people=5e4)
