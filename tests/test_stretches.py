@@ -66,9 +66,11 @@ def test_a_stretch_is_the_sum_of_its_sites():
         crashes = brs.load_dataset("crashes_simulated")
         at = crashes.query("route == @stretch.route and @stretch.begin <= milepost < @stretch.end")
         assert at["milepost"].value_counts(normalize=True).max() == stretch.share_at_point
-    assert Contents.of(fitted(), [table]).findings[0].startswith(f"Route {table.at[1, 'route']}, ")
+    assert (
+        Contents.of(fitted(), [table]).findings[0].startswith(f"Route {table['route'].iloc[0]}, ")
+    )
     drawn = brs.plots.screening(table).table()
-    assert drawn["X"].iloc[0] == pytest.approx(table.at[1, "excess_rate"])
+    assert drawn["X"].iloc[0] == pytest.approx(table["excess_rate"].iloc[0])
 
 
 @uses("stretches")

@@ -16,7 +16,7 @@ from bayes_rs.analysis.counts import SiteCounts, site_predictor
 from bayes_rs.analysis.measures import Measure, Measures, as_measures, is_a_number
 from bayes_rs.analysis.screening import ScreenRequest
 from bayes_rs.analysis.site_totals import SiteTotals, counts_of, last_rows, worth
-from bayes_rs.analysis.stretches import ALONG, Road
+from bayes_rs.analysis.stretches import ALONG, Places, Road
 from bayes_rs.arguments import checked
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.results import Result, Source
@@ -67,13 +67,9 @@ def appraise(
     options = _options(measures, sites, rows, budget, discount)
     road = None if window is None else Road.of(sites, along)
     totals = SiteTotals.of(fit, None, costs)
+    places = Places.sites(totals, np.ones(len(sites)))
     if road and window is not None:
-        screened = SiteTotals.of(fit, of, None) if of else totals
-        stretch = road.stretches(window, screened.for_one_period(by).mean(axis=0, dtype=float))
-        places = road.ends_of(stretch)
-        places.index = pd.RangeIndex(1, len(places) + 1, name="stretch")
-    else:
-        stretch, places = np.arange(len(sites)), pd.DataFrame(index=totals.names)
+        places = Places.stretches(SiteTotals.of(fit, of, None) if of else totals, road, window, by)
     notes = [] if rows.axis else [_ONE_YEAR]
     for note in notes:
         warn(note, DataWarning)
@@ -81,7 +77,7 @@ def appraise(
     in_a_year = (rows.axis.per_year if rows.axis else 1) / totals.periods
     tables, benefits = [], []
     for option in options:
-        sums = sums_into(np.where(option.eligible, stretch, -1), len(places))
+        sums = sums_into(np.where(option.eligible, places.of_sites, -1), len(places.table))
         (where,) = np.nonzero(sums.sum(axis=1))
         measure, yearly = option.measure, sums[where] * in_a_year
         cut = measure.share * (1 - measure.factors(len(totals.expected), inference.seed))
@@ -105,8 +101,8 @@ def appraise(
     table["funded"] = funded(net, table["cost"].to_numpy(), place, budget)
     chosen = np.split(table["funded"].to_numpy(), np.cumsum([len(own) for own in tables[:-1]]))
     in_all = np.sum([x[:, own].sum(axis=1) for x, own in zip(benefits, chosen, strict=True)], 0)
-    table = pd.concat([places.iloc[place].reset_index(), table], axis=1)
-    table = table.set_index([*places.index.names, "measure"])
+    table = pd.concat([places.table.iloc[place].reset_index(), table], axis=1)
+    table = table.set_index([*places.table.index.names, "measure"])
     table = table.iloc[np.lexsort([-table["ratio"], ~table["funded"]])]
     chosen_measures = tuple(option.measure for option in options)
     facts = (chosen_measures, dict(costs), budget, discount, prob, tuple(notes))

@@ -74,9 +74,10 @@ def explain(fit: Fit, start: Any, end: Any, *, categories: Categories | None = N
         SEASON if rows.kind.of == "amount" else MIX,
     )
     parts[part] = parts.get(part, 0) + left
-    rng, count = inference.rng("unreported"), len(parts[CHANCE])
+    rng, count = inference.rng("unreported"), len(left)
     unsure = _unreported(rows, after, count, rng) - _unreported(rows, before, count, rng)
-    parts[CHANCE] = parts[CHANCE] + unsure
+    if unsure.any():
+        parts[CHANCE] = parts.get(CHANCE, 0) + unsure
     periods = str(start), str(end)
     return Explanation(Source.of(inference), rows, periods, levels, unsure, parts, tuple(notes))
 

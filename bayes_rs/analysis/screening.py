@@ -19,7 +19,7 @@ from bayes_rs.analysis.site_totals import (
     site_starts,
     worth,
 )
-from bayes_rs.analysis.stretches import ALONG, Road, busiest_points
+from bayes_rs.analysis.stretches import ALONG, Places, Road, busiest_points
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import Inference
@@ -28,7 +28,6 @@ from bayes_rs.errors import InputError, listing
 from bayes_rs.sampling.summaries import tails
 from bayes_rs.tables.columns import find_column
 from bayes_rs.tables.names import find_name
-from bayes_rs.tables.totals import sums_into
 
 _SITES_AT_ONCE = 10_000
 
@@ -81,8 +80,45 @@ def screen(
             long, which do not overlap. They are ranked for one unit of length and one period.
         along: For `window`, the columns of each site's route and of its two mileposts.
     """
+    inference = inference_of(fit)
+    site_predictor(fit)
+    check_top(top)
+    tails(prob)
+    rows, sites = inference.rows, last_rows(inference.table, inference.rows)
+    sizes = site_sizes(inference.table, rows, per)
     keep = [keep] if isinstance(keep, str) else list(keep)
-    return _screened(fit, top, by, prob, of, per, costs, keep, window, along).as_table()
+    keep = [name for name in keep if window is None or name not in along]
+    carried = {name: find_column(sites, name).to_numpy() for name in keep}
+    road = None if window is None else Road.of(sites, along)
+    totals = SiteTotals.of(fit, of, costs)
+    places = Places.sites(totals, sizes / totals.periods)
+    if road and window is not None:
+        places = Places.stretches(totals, road, window, by)
+
+    table = _estimates(totals, places, by, top, prob)
+    table["eb_expected"], table["eb_excess"] = places.added(_by_the_manual(fit, totals, per))
+    size = places.added(places.site_lengths * totals.periods)
+    if road or np.ptp(totals.periods):
+        table["periods"] = size / places.lengths if road else totals.periods
+    if road or per:
+        table["expected_rate"], table["excess_rate"] = (
+            table["expected"] / size,
+            table["excess"] / size,
+        )
+    if road:
+        fitted, stretch = (
+            inference.table.iloc[rows.position],
+            places.of_sites.repeat(totals.periods),
+        )
+        table, per = table.join(busiest_points(fitted, stretch, rows.outcome)), "length"
+    if taken := set(carried) & {*table, *places.table}:
+        raise InputError(f"The table has a column {listing(taken)} of its own. Rename yours.")
+    front = places.table.assign(**{name: places.first(own) for name, own in carried.items()})
+    table = pd.concat([front.reset_index(drop=True), table], axis=1).set_axis(front.index)
+    table = table.iloc[np.argsort(-table[by].to_numpy() / size, kind="stable")]
+    subject = "cost" if costs else next(iter(totals.weights))
+    question = (subject, by, per, top, prob, keep, len(table), window, list(along))
+    return Screening(table, Source.of(inference), *question).as_table()
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,80 +178,15 @@ def for_a_report(fit: Fit, arguments: Mapping[str, Any]) -> Screening:
     return Screening.of(screen(fit, **(few | dict(arguments))))
 
 
-def _screened(
-    fit: Fit,
-    top: float,
-    by: str,
-    prob: float,
-    of: str | None,
-    per: str | None,
-    costs: Mapping[str, float] | None,
-    keep: list[str],
-    window: float | None,
-    along: Sequence[str],
-) -> Screening:
-    inference = inference_of(fit)
-    site_predictor(fit)
-    check_top(top)
-    tails(prob)
-    rows, sites = inference.rows, last_rows(inference.table, inference.rows)
-    sizes = site_sizes(inference.table, rows, per)
-    carried = {name: find_column(sites, name).to_numpy() for name in keep}
-    road = None if window is None else Road.of(sites, along)
-    totals = SiteTotals.of(fit, of, costs)
-    if road and window is not None:
-        stretch = road.stretches(window, totals.for_one_period(by).mean(axis=0, dtype=float))
-        table, sums = road.ends_of(stretch), sums_into(stretch)
-        carried = {
-            name: pd.Series(x).groupby(stretch).first()[table.index]
-            for name, x in carried.items()
-            if name not in along
-        }
-        lengths, network = table["length"].to_numpy(), road.lengths.sum()
-    else:
-        table, sums = pd.DataFrame(index=range(len(sizes))), sums_into(np.arange(len(sizes)))
-        lengths = sizes / totals.periods
-        network = lengths.sum()
-
-    def added(values: np.ndarray) -> np.ndarray:
-        return values @ sums.T.astype(values.dtype) if road else values
-
-    def rates(name: str) -> np.ndarray:
-        return added(totals.for_one_period(name)) / lengths.astype(np.float32)
-
-    places = ranks(-rates(by))
-    summary = _summary(added(totals.expected), added(totals.excess), places, prob)
-    table["observed"] = added(totals.weighted(totals.observed))
-    table["predicted"] = summary["expected"] - summary["excess"]
-    table = table.join(summary)
-    table["p_worst"] = _among_the_worst(places, top, lengths, network).mean(axis=0)
-    table["eb_expected"], table["eb_excess"] = added(_by_the_manual(fit, totals, per))
-    if road or np.ptp(totals.periods):
-        table["periods"] = (
-            sums @ (road.lengths * totals.periods) / lengths if road else totals.periods
-        )
-    ranked = table[by] / (lengths * table.get("periods", totals.periods[0]))
-    if road or per:
-        for name in ("expected", "excess"):
-            table[f"{name}_rate"] = table[name] / (
-                lengths * table.get("periods", totals.periods[0])
-            )
-    if taken := set(carried) & set(table):
-        raise InputError(f"The table has a column {listing(taken)} of its own. Rename yours.")
-    for place, (name, values) in enumerate(carried.items(), len(ALONG) + 1 if road else 0):
-        table.insert(place, name, values)
-    order = np.argsort(-ranked.to_numpy(), kind="stable")
-    if road:
-        fitted = inference.table.iloc[rows.position]
-        table = table.join(busiest_points(fitted, np.repeat(stretch, totals.periods), rows.outcome))
-        table = table.iloc[order].set_axis(pd.RangeIndex(1, len(table) + 1, name="stretch"))
-    else:
-        table = table.set_axis(totals.names).iloc[order]
-    subject, per = "cost" if costs else next(iter(totals.weights)), "length" if road else per
-    source, keep = Source.of(inference), list(carried)
-    return Screening(
-        table, source, subject, by, per, top, prob, keep, len(table), window, list(along)
-    )
+def _estimates(
+    totals: SiteTotals, places: Places, by: str, top: float, prob: float
+) -> pd.DataFrame:
+    order = ranks(-places.added(totals.for_one_period(by)) / places.lengths.astype(np.float32))
+    table = _summary(places.added(totals.expected), places.added(totals.excess), order, prob)
+    table.insert(0, "observed", places.added(totals.weighted(totals.observed)))
+    table.insert(1, "predicted", table["expected"] - table["excess"])
+    worst = _among_the_worst(order, top, places.lengths, places.site_lengths.sum())
+    return table.assign(p_worst=worst.mean(axis=0))
 
 
 def _among_the_worst(

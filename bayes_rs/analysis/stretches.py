@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from bayes_rs.analysis.site_totals import SiteTotals
 from bayes_rs.errors import InputError, listing
 from bayes_rs.tables.columns import as_names, as_numbers, find_column, row_locator
 from bayes_rs.tables.placing import AT_POINT, POINT
+from bayes_rs.tables.totals import sums_into
 
 ALONG = ("route", "begin", "end")
 # Ends that are closer than this share of a stretch's length meet.
@@ -94,6 +97,40 @@ class Road:
         return table.assign(length=(table["end"] - table["begin"]).round(9))
 
 
+@dataclass(frozen=True, eq=False)
+class Places:
+    """What is ranked or appraised: the sites themselves, or stretches of them."""
+
+    table: pd.DataFrame
+    """A row for each, with a stretch's route, ends and length."""
+    of_sites: np.ndarray
+    """Each site's row in that, or -1."""
+    site_lengths: np.ndarray
+
+    @classmethod
+    def sites(cls, totals: SiteTotals, lengths: np.ndarray) -> Places:
+        return cls(pd.DataFrame(index=totals.names), np.arange(len(lengths)), lengths)
+
+    @classmethod
+    def stretches(cls, totals: SiteTotals, road: Road, window: float, by: str) -> Places:
+        stretch = road.stretches(window, totals.for_one_period(by).mean(axis=0, dtype=float))
+        names = pd.RangeIndex(1, stretch.max() + 2, name="stretch")
+        return cls(road.ends_of(stretch).set_axis(names), stretch, road.lengths)
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return self.added(self.site_lengths)
+
+    def added(self, values: np.ndarray) -> np.ndarray:
+        """Over the last axis, from sites to places."""
+        return values @ sums_into(self.of_sites).T.astype(values.dtype)
+
+    def first(self, values: np.ndarray) -> np.ndarray:
+        """Those of each place's first site."""
+        places, sites = np.unique(self.of_sites, return_index=True)
+        return values[sites[places >= 0]]
+
+
 def busiest_points(rows: pd.DataFrame, stretch: np.ndarray, crashes: np.ndarray) -> pd.DataFrame:
     """Each stretch's milepost with the most crashes, and its share of them, from rows that
     `place_crashes` made. Other rows give no columns."""
@@ -103,4 +140,4 @@ def busiest_points(rows: pd.DataFrame, stretch: np.ndarray, crashes: np.ndarray)
     counts = counts.rename_axis(["stretch", POINT]).sort_values(ascending=False, kind="stable")
     best = counts.reset_index().drop_duplicates("stretch").set_index("stretch")
     share = best.pop(AT_POINT) / pd.Series(crashes).groupby(stretch).sum()
-    return best.assign(share_at_point=share).drop(-1, errors="ignore")
+    return best.assign(share_at_point=share).reindex(range(stretch.max() + 1))

@@ -75,11 +75,13 @@ def _findings(appraisal: Appraisal, context: Context) -> Iterator[Statement]:
     best, place = projects.iloc[0], place_names(projects.head(1), context.labels)[0]
     ratio, low, high = rounded(best[["ratio", "lower", "upper"]], against=1)
     doubtful = int((projects["p_worthwhile"] < 0.8).sum())
+    sure = "For every project on the list it is 80% or more."
+    if doubtful:
+        sure = f"For {counted(doubtful, 'project')} on the list it is under 80%."
     yield Statement(
         f"The best return is from {projects.index[0][-1]} at {place}: {ratio} times its cost "
         f"({appraisal.prob:.0%} interval {low} to {high}).",
-        more=f"The probability that it repays its cost is {chance(best['p_worthwhile'])}. That "
-        f"probability is under 80% for {doubtful or 'none'} of the list.",
+        more=f"The probability that it repays its cost is {chance(best['p_worthwhile'])}. {sure}",
     )
     left = (
         table[table["ratio"] > 1]
