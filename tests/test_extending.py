@@ -117,7 +117,7 @@ def test_an_extended_model_becomes_a_fit(tmp_path):
     with plain.model.build(data) as extended:
         elsewhere = pm.Normal("elsewhere", extended["beta"][1], 0.03)
         pm.Normal("study", elsewhere, 0.04, observed=-0.1)
-        idata = pm.sample(chains=4, random_seed=1, quiet=True)
+        idata = pm.sample(chains=4, random_seed=1, quiet=True, target_accept=0.95)
     fit = plain.model.adopt(data, idata)
     before, after = (own.summary().loc["beta[law]"] for own in (plain, fit))
     weight = before["sd"] ** 2 / (before["sd"] ** 2 + 0.05**2)

@@ -241,7 +241,8 @@ def test_every_picture(make, case):
     drawn = (brs.plots.residuals, brs.plots.posterior_predictive)  # as every report does
     for plot in (own for own in PLOTS if own not in drawn):
         parameters = list(inspect.signature(plot).parameters.values())[1:]
-        needed = [own.name for own in parameters if own.default is own.empty]
+        plain = (own for own in parameters if own.kind is own.POSITIONAL_OR_KEYWORD)
+        needed = [own.name for own in plain if own.default is own.empty]
         values = {"variable": (fit.model.inputs or ["cars"])[0], "since": 2002, "pooled": fit}
         values["name"] = "A1"
         attempt(plot, fit, *(values[name] for name in needed))
