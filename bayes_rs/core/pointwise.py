@@ -147,6 +147,8 @@ def _psis(inference: Inference, log_likelihood: xr.DataArray) -> Any:
     import arviz_stats
 
     draws = log_likelihood.sizes["chain"] * log_likelihood.sizes["draw"]
+    if draws < 25:  # a fifth of them are the tail that is smoothed, and that needs five
+        raise InputError(f"Leave-one-out needs at least 25 draws, and this fit has {draws}.")
     efficiency = np.clip(
         mixing(inference.posterior)["ess_bulk"].fillna(1).mean() / draws, 0.01, 1.0
     )

@@ -20,6 +20,7 @@ from bayes_rs.core.checks import Check, Level, Topic, fatal, judged, worth_knowi
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.fit_warnings import warnings_of
 from bayes_rs.core.pointwise import rough_residuals
+from bayes_rs.errors import InputError
 from bayes_rs.plots.labels import Labels
 from bayes_rs.reporting.context import Context
 from bayes_rs.reporting.vocabulary import parameter_words
@@ -214,9 +215,12 @@ class Examiner:
         yield judged("Intervals", passed, text, affects, advice, gist=gist)
         if len(rows) > _LOO_ROWS or self.fit.diagnose().max_r_hat > _STUCK:
             return
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Estimated shape parameter")  # it becomes this check
-            loo = self.fit.loo()
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Estimated shape parameter")  # it is this check
+                loo = self.fit.loo()
+        except InputError:  # there are too few draws, which the check of convergence says
+            return
         heavy = loo.pareto_k.to_numpy() > loo.good_k
         text, advice = "No single row has undue influence on the fit.", "Check those values."
         if heavy.sum() > max(5, 0.05 * len(heavy)):
