@@ -165,13 +165,15 @@ CALLS = {
     "compare": lambda: (brs.compare, {"fits": None}),
     "run_studies": lambda: (brs.run_studies, {"studies": [], "out": "results"}),
     "plots.response": lambda: (brs.plots.response, {"fit": None, "variable": "kms"}),
+    "plots.route": lambda: (brs.plots.route, {"fit": None, "name": "A1"}),
     "report": lambda: (brs.report, {"fit": None, "path": "page.html", "forecast": None}),
 } | {
     f"plots.{name}": lambda name=name: (
         lambda first: getattr(brs.plots, name)(first),
         {"first": None},
     )
-    for name in set(brs.plots.__all__) - {"prior_predictive", "pooling", "progress", "response"}
+    for name in set(brs.plots.__all__)
+    - {"prior_predictive", "pooling", "progress", "response", "route"}
 }
 
 
