@@ -104,6 +104,21 @@ def run(
     return BAD_INPUT if BAD_INPUT in statuses else max(statuses)
 
 
+@app.command
+def check(study: Path, /, *, data: Path | None = None, download: bool = False) -> int:
+    """Check a study and its data, and show the model as it would be fitted. Nothing is sampled.
+
+    Args:
+        study: A TOML file, as `init` prints.
+        data: A table to use in place of the one that the study names.
+        download: Let the study fetch the sources that have a `url`.
+    """
+    from bayes_rs.study.runner import check_study
+
+    print(check_study(study, data, download))
+    return DONE
+
+
 @contextlib.contextmanager
 def _executor(scheduler: str | None) -> Iterator[Executor | None]:
     if scheduler is None:

@@ -130,6 +130,8 @@ class Appraisal(Result):
     prob: float
     notes: Sequence[str]
 
+    _listed = ("table", "plot")
+
     def table(self) -> pd.DataFrame:
         """Each site or stretch and measure: the funded first, in order of their `ratio`.
 

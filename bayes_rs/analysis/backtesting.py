@@ -29,10 +29,12 @@ from bayes_rs.core.family import for_part, read
 from bayes_rs.core.fitting import infer
 from bayes_rs.core.model import Model
 from bayes_rs.core.results import Result, Source
+from bayes_rs.deferred import plots
 from bayes_rs.errors import DataWarning, FitWarning, InputError, listing, suggest, warn
 from bayes_rs.keys import Count, Period
 from bayes_rs.sampling.settings import Engine, Settings
 from bayes_rs.sampling.summaries import interval
+from bayes_rs.tables.axis import TimeAxis
 from bayes_rs.tables.columns import Table, as_table
 from bayes_rs.tables.coverage import shares_of
 from bayes_rs.tables.rows import Rows
@@ -51,6 +53,9 @@ class Backtest(Result):
     notes: tuple[str, ...]
     regressors: Mapping[str, str]
     source: Source | None = None
+    axis: TimeAxis | None = None
+
+    _listed = ("scores", "plot", "forecasts", "folds", "notes")
 
     @checked
     def scores(self, by: str | None = None) -> pd.DataFrame:
@@ -76,6 +81,10 @@ class Backtest(Result):
         )
         names = scores.index.get_level_values("forecaster")
         return scores.assign(regressors=[self.regressors.get(name, "none") for name in names])
+
+    def plot(self, **options: Any) -> Any:
+        """X."""
+        return plots.backtest(self, **options)
 
     def __repr__(self) -> str:
         return "\n".join([self.scores().to_string(float_format="{:.4f}".format), *self.notes])
@@ -186,7 +195,7 @@ def backtest(
         notes.append(f"The future values of {listing(inputs)} were taken as known.")
     if (first.outcome == 0).any():
         notes.append("As there are zeros, CRPS is of log(1 + y), and % errors leave them out.")
-    return Backtest(forecasts, fold_table, tuple(notes), known, source)
+    return Backtest(forecasts, fold_table, tuple(notes), known, source, axis)
 
 
 class BacktestRequest(Request):

@@ -25,6 +25,7 @@ from bayes_rs.tables.names import find_term
 
 type Categories = Mapping[str, Sequence[str]]
 
+MAIN_MEASURES = ("percent_change", "percent_if_present", "change")
 _COLUMNS = ["mean", "median", "lower", "upper", "p_negative", "p_positive"]
 
 
@@ -34,7 +35,7 @@ def effects(
     prob: float = 0.95,
     *,
     categories: Categories | None = None,
-    by: Literal["group"] | None = None,
+    by: Literal["group", "outcome"] | None = None,
 ) -> pd.DataFrame:
     """A row for each term and measure, with its interval and the probability of each sign.
 
@@ -47,6 +48,8 @@ def effects(
     `categories` groups the terms, as in {"Weather": ["rain", "snow"]}. `by="group"` gives each
     group's own effects, for the terms that differ by group, and what was avoided in each.
     """
+    if by == "outcome":
+        return outcomes_across(inference_of(fit), prob, categories)
     kept = categories and {str(k): np.atleast_1d(own).tolist() for k, own in categories.items()}
     table = effects_table(inference_of(fit), prob, categories, by)
     return Effects(table, Source.of(inference_of(fit)), kept).as_table()
@@ -115,6 +118,33 @@ def effects_table(
             np.argsort([*map(order.index, named)], kind="stable")
         ]
     return table.set_index(keys)
+
+
+def main_effects(
+    inference: Inference, prob: float = 0.95, categories: Categories | None = None
+) -> pd.DataFrame:
+    """A flat table of the one change that each term makes in each outcome."""
+    table = effects_table(inference, prob, categories).reset_index()
+    table = table[table["measure"].isin(MAIN_MEASURES) & ~of_a_term_alone(inference, table)]
+    if table.empty:
+        raise InputError("The model has no regressors, so it has no effects.")
+    present = table["measure"] == "percent_if_present"
+    return table.assign(term=table["term"].mask(present, table["term"] + " > 0"))
+
+
+def outcomes_across(
+    inference: Inference, prob: float = 0.95, categories: Categories | None = None
+) -> pd.DataFrame:
+    """As Table 2 of Aparicio Izquierdo et al. (2013)."""
+    table = main_effects(inference, prob, categories)
+    table = table if "outcome" in table else table.assign(outcome=inference.rows.name)
+    keys = ["category", "term"] if categories else ["term"]
+    order = table.drop_duplicates(keys).set_index(keys).index
+    parts = {
+        outcome: own.set_index(keys)[["median", "lower", "upper"]].reindex(order)
+        for outcome, own in table.groupby("outcome", sort=False)
+    }
+    return pd.concat(parts, axis=1, names=["outcome", None])
 
 
 def of_a_term_alone(inference: Inference, table: pd.DataFrame) -> np.ndarray:

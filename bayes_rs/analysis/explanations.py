@@ -97,6 +97,8 @@ class Explanation(Result):
     """Draws by groups."""
     notes: tuple[str, ...]
 
+    _listed = ("table", "plot")
+
     @checked
     def table(
         self, prob: float = 0.95, *, by: Literal["group", "route"] | None = None

@@ -63,9 +63,14 @@ def _of_series(fit: Fit) -> Figures:
     table = fit.residuals().assign(group=inference.rows.group)[inference.rows.measure == 0].dropna()
     misses = table["observed"] - table["fitted"]
     spread = table["observed"] - table.groupby("group")["observed"].transform("mean")
-    figures = {
-        "explained_variance": (1 - (misses**2).sum() / (spread**2).sum(), "posterior median")
+    sums = {
+        "explained_variance": 1 - (misses**2).sum() / (spread**2).sum(),
+        "sum_of_squares": (misses**2).sum(),
     }
+    if (table[["observed", "fitted"]] > 0).all(axis=None):
+        sums["chi_square"] = (misses**2 / table["fitted"]).sum()
+        sums["log_sum_of_squares"] = (np.log(table["observed"] / table["fitted"]) ** 2).sum()
+    figures = {name: (value, "posterior median") for name, value in sums.items()}
     size = sum(len(parameter.priors) for parameter in inference.priors.values())
     if inference.extended or size < sum(
         fit.posterior[v.name][0, 0].size for v in inference.pymc_model.free_RVs

@@ -30,7 +30,9 @@ def peak(forecast: Forecast) -> pd.DataFrame:
 def _split(forecast: Forecast) -> tuple[np.ndarray, np.ndarray]:
     """The log outcome about its mean: the part that follows log traffic, and the rest."""
     if forecast.exposure is None:
-        raise InputError("This needs a model that forecasts traffic as well, such as Prognosis.")
+        raise InputError(
+            "This needs a model that forecasts one measure of traffic as well, such as Prognosis."
+        )
     outcome, traffic = (
         part.draws.to_numpy().reshape(-1, len(forecast.times))
         for part in (forecast, forecast[forecast.exposure])
@@ -55,13 +57,21 @@ def alternatives(forecast: Forecast) -> pd.DataFrame:
     traffic = forecast[str(forecast.exposure)].at(None).to_numpy().ravel()
     paths, found = forecast.draws.to_numpy().reshape(len(risk), -1), {}
 
-    def quarter(values: np.ndarray, end: str) -> np.ndarray:
-        signed = values if end == "high" else -values
-        return signed >= np.quantile(signed, 0.75)
-
     for growth_end in ("high", "low"):
         for risk_end in ("high", "low"):
-            chosen = paths[quarter(traffic, growth_end) & quarter(risk, risk_end)]
+            chosen = paths[_quarter(traffic, growth_end) & _quarter(risk, risk_end)]
             if len(chosen):
                 found[f"{growth_end} growth, {risk_end} risk"] = np.median(chosen, axis=0)
     return pd.DataFrame(found, forecast.draws.indexes["time"])
+
+
+def high_and_low(forecast: Forecast) -> pd.DataFrame:
+    """Median paths of the draws that end in the top and in the bottom quarter."""
+    paths = forecast.draws.to_numpy().reshape(-1, len(forecast.times))
+    found = {end: np.median(paths[_quarter(paths[:, -1], end)], axis=0) for end in ("high", "low")}
+    return pd.DataFrame(found, forecast.draws.indexes["time"])
+
+
+def _quarter(values: np.ndarray, end: str) -> np.ndarray:
+    signed = values if end == "high" else -values
+    return signed >= np.quantile(signed, 0.75)

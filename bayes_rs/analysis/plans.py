@@ -71,6 +71,8 @@ class Plan(Result):
     target: Target | None
     """Without the measures."""
 
+    _listed = ("forecast", "table", "against", "plot")
+
     @cached_property
     def forecast(self) -> Forecast:
         """With the measures. It has none of the baseline's other outcomes, such as risk."""

@@ -17,6 +17,7 @@ from bayes_rs.arguments import checked
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.fitting import infer
 from bayes_rs.core.results import Result, Source
+from bayes_rs.deferred import plots
 from bayes_rs.errors import InputError
 from bayes_rs.sampling.settings import Settings
 from bayes_rs.tables.rows import Rows
@@ -35,6 +36,8 @@ class SiteBacktest(Result):
     top: float
     source: Source | None = None
 
+    _listed = ("scores", "plot", "forecasts", "folds", "notes")
+
     @checked
     def scores(self, by: str | None = None) -> pd.DataFrame:
         """By forecaster, and by "origin" too. Higher is better, but for `total_ratio`.
@@ -50,6 +53,10 @@ class SiteBacktest(Result):
         table = table.rename_axis(["forecaster", "origin"])
         return table if by else table.groupby("forecaster", sort=False).mean()
 
+    def plot(self, **options: Any) -> Any:
+        """X."""
+        return plots.backtest(self, **options)
+
     def __repr__(self) -> str:
         return "\n".join([self.scores().to_string(float_format="{:.4f}".format), *self.notes])
 
@@ -57,11 +64,16 @@ class SiteBacktest(Result):
         return self.scores().to_html(float_format="{:.4f}".format)
 
 
-def _scores(own: pd.DataFrame, top: float) -> dict[str, float]:
-    """Sites that tie, and the one that straddles the limit, count in proportion."""
+def shares_caught(own: pd.DataFrame) -> np.ndarray:
+    """Rows of the share of the network that is picked, worst first, and of the crashes on it."""
     rates = own.get("rate", own["predicted"] / own["size"]).round(9)
     reached = own[["size", "observed"]].groupby(rates).sum()[::-1].cumsum()
-    shares = np.vstack([[0, 0], reached / reached.iloc[-1]])
+    return np.vstack([[0, 0], reached / reached.iloc[-1]])
+
+
+def _scores(own: pd.DataFrame, top: float) -> dict[str, float]:
+    """Sites that tie, and the one that straddles the limit, count in proportion."""
+    shares = shares_caught(own)
     ratio = own["predicted"].sum() / own["observed"].sum()
     score = stats.poisson(own["predicted"] / ratio).logpmf(own["observed"]).mean()
     return {"caught": float(np.interp(top, *shares.T)), "log_score": score, "total_ratio": ratio}

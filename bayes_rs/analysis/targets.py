@@ -18,6 +18,7 @@ from bayes_rs.arguments import checked
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.results import Result, Source
+from bayes_rs.deferred import plots
 from bayes_rs.errors import DataWarning, InputError, warn
 from bayes_rs.keys import Count, Period
 from bayes_rs.sampling.summaries import interval
@@ -53,6 +54,8 @@ class Target(Result):
     goal: str = ""
     """Such as "50% below the level of 2019", where there is a baseline."""
     baseline_times: tuple[int, ...] = ()
+
+    _listed = ("probability", "table", "plot")
 
     @property
     def source(self) -> Source | None:  # type: ignore[override]
@@ -129,6 +132,10 @@ class Target(Result):
     def latest(self, name: str) -> tuple[float, float]:
         """The last period that was observed, at least in part, and not excluded; and its value."""
         return _latest(self.series(name), self.forecast.axis.locate(self.by))
+
+    def plot(self, **options: Any) -> Any:
+        """X."""
+        return plots.target(self, **options)
 
     def __repr__(self) -> str:
         ends = self.given.late.get(self.group or "")

@@ -124,6 +124,12 @@ class Sites:
                 return True
         return False
 
+    def formula_has_the_period(self) -> bool:
+        """Whether a regressor is the after column, under any name."""
+        columns = (as_names(find_column(self.table, name)) for name in self.model.inputs)
+        tables = (pd.crosstab(own[self.reference], self.after[self.reference]) for own in columns)
+        return any(own.shape == (2, 2) and np.count_nonzero(own) == 2 for own in tables)
+
     def are_the_worst(self) -> bool:
         """Whether a fair sample of untreated sites could not have so few like the treated ones."""
         counts = next(iter(self.counts.values()))

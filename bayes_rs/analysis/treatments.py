@@ -258,7 +258,7 @@ class _Estimate:
         if length and "length" not in length.lower():
             text = f"{length!r} is taken for a site's length, and the spread may depend on it."
             found.append(_design(text, "If it is not a length, give it another name."))
-        if sites.comparison.any():
+        if sites.comparison.any() or sites.formula_has_the_period():
             return found
         if not sites.reference_has_both_periods():
             if sites.formula_has_a_clock():

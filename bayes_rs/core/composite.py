@@ -45,9 +45,9 @@ class Composite(Model):
         raise NotImplementedError
 
     @property
-    def exposure_name(self) -> str | None:
-        """The column of traffic, if an equation forecasts it."""
-        return None
+    def exposure_names(self) -> list[str]:
+        """The columns of traffic that its equations forecast."""
+        return []
 
     def linkage(self, say: Callable[[str], str]) -> str:
         """A sentence for a paper, on how the equations are joined."""
@@ -189,7 +189,8 @@ class Composite(Model):
             make_forecast(name, inference.shape, future, paths, rows.take(past), seen[name][past])
             for name, paths in self._paths(inference, future).items()
         )
-        return replace(main, others={o.name: o for o in others}, exposure=self.exposure_name)
+        exposure = self.exposure_names[0] if len(self.exposure_names) == 1 else None
+        return replace(main, others={o.name: o for o in others}, exposure=exposure)
 
 
 def outcome_name(model: Family) -> str:

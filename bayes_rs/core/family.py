@@ -147,8 +147,8 @@ class HasParts(Protocol):
 @runtime_checkable
 class ForecastsExposure(Protocol):
     @property
-    def exposure_name(self) -> str | None:
-        """The column of traffic, which it forecasts itself unless a scenario gives it."""
+    def exposure_names(self) -> list[str]:
+        """The columns of traffic, which it forecasts itself unless a scenario gives them."""
 
 
 @runtime_checkable
@@ -181,8 +181,8 @@ def formulas_of(model: Family) -> list[Formula]:
     return model.formulas if isinstance(model, HasFormulas) else []
 
 
-def exposure_of(model: Family) -> str | None:
-    return model.exposure_name if isinstance(model, ForecastsExposure) else None
+def exposures_of(model: Family) -> list[str]:
+    return model.exposure_names if isinstance(model, ForecastsExposure) else []
 
 
 def read(model: Family, table: Table, like: Rows | None = None) -> Rows:

@@ -117,3 +117,7 @@ class Step(NamedTuple):
     size: np.ndarray | None = None
     """Draws of how far the series moved, if the model has them."""
     logged: bool = True
+
+
+WITHOUT_CYCLES = "without cycles"
+"""The component that is drawn beside the "trend", where that has cycles in it."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import os
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import pandas as pd
@@ -13,9 +14,9 @@ from bayes_rs.core import forecasting, pointwise, predictive, storage
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.scenario import Scenario
-from bayes_rs.deferred import xr
+from bayes_rs.deferred import plots, xr
 from bayes_rs.errors import InputError
-from bayes_rs.sampling.diagnostics import Diagnosis, summarise
+from bayes_rs.sampling.diagnostics import Diagnosis, summarise, summarise_some
 from bayes_rs.sampling.summaries import tails
 from bayes_rs.tables.columns import Table
 from bayes_rs.wording import cell
@@ -69,9 +70,19 @@ class Fit:
         return {name: Fit(part) for name, part in self._inference.parts.items()}
 
     @checked
-    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+    def summary(
+        self, prob: float = 0.95, *, var_names: str | Sequence[str] | None = None
+    ) -> pd.DataFrame:
         """Each parameter's mean, sd, equal-tailed interval, R-hat and effective sample sizes."""
-        return summarise(self.posterior, self._inference.reported, prob)
+        if var_names is None:
+            return summarise(self.posterior, self._inference.reported, prob)
+        return summarise_some(self.posterior, self._inference.reported, var_names, prob)
+
+    def plot(self, **options: Any) -> Any:
+        """X."""
+        if self.model.is_series:
+            return plots.fitted(self, **options)
+        return (plots.effects if self.model.inputs else plots.rootogram)(self, **options)
 
     def diagnose(self) -> Diagnosis:
         """Whether the sampler converged, and what to do if not."""
@@ -111,14 +122,24 @@ class Fit:
         """Write one netCDF file. If that fails, an earlier file at the path is left whole."""
         storage.save(self._inference, path)
 
+    def _summaries(self) -> dict[str, pd.DataFrame]:
+        """Of each equation, so that a long one does not push the others out of sight."""
+        return {name: part.summary() for name, part in (self.parts or {"": self}).items()}
+
     def __repr__(self) -> str:
-        table = self.summary().to_string(**_FORMATS, max_rows=60)
-        return f"{self.model!r}\n{self.diagnose()!r}\n\n{table}"
+        tables = (
+            (name and f"[{name}]\n") + table.to_string(**_FORMATS, max_rows=60)
+            for name, table in self._summaries().items()
+        )
+        return "\n\n".join([f"{self.model!r}\n{self.diagnose()!r}", *tables])
 
     def _repr_html_(self) -> str:
-        table = self.summary().to_html(**_FORMATS, max_rows=40)
+        tables = (
+            (name and f"<h4>{html.escape(name)}</h4>") + table.to_html(**_FORMATS, max_rows=40)
+            for name, table in self._summaries().items()
+        )
         model, verdict = html.escape(repr(self.model)), html.escape(repr(self.diagnose()))
-        return f"<p><code>{model}</code></p><p>{verdict}</p>{table}"
+        return f"<p><code>{model}</code></p><p>{verdict}</p>{''.join(tables)}"
 
 
 def inference_of(fit: Fit) -> Inference:

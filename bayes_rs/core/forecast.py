@@ -14,7 +14,7 @@ from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core.cells import Cells
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.results import Result, Source
-from bayes_rs.deferred import sparse, xr
+from bayes_rs.deferred import plots, sparse, xr
 from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.axis import TimeAxis
@@ -71,6 +71,22 @@ class Forecast(Result):
     """The names of those that a plan has applied to it."""
     selected: str = ""
     """The group that it is of, if it was taken from a forecast of several."""
+
+    _listed = (
+        "table",
+        "plot",
+        "probability",
+        "select",
+        "total",
+        "annual",
+        "rolling",
+        "draws",
+        "history",
+        "outcomes",
+        "groups",
+        "name",
+        "notes",
+    )
 
     @property
     def name(self) -> str:
@@ -178,6 +194,10 @@ class Forecast(Result):
         for note in result.notes[len(self.notes) :]:
             warn(note, DataWarning)
         return result
+
+    def plot(self, **options: Any) -> Any:
+        """X."""
+        return plots.forecast(self, **options)
 
     def __repr__(self) -> str:
         table = self.table().to_string(index=False, float_format="{:.5g}".format, max_rows=40)

@@ -37,6 +37,8 @@ class Description(str):
 class Model(Family):
     """A specification. It holds no data, and never changes."""
 
+    _listed = ("describe", "build", "prior_predictive", "simulate", "fit", "adopt")
+
     def describe(self, data: Table) -> Description:
         """The equations, and the priors as they are scaled to this data."""
         return self._description(self.rows(data))

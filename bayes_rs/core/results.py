@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayes_rs.core.inference import Inference
 from bayes_rs.errors import InputError
+from bayes_rs.listed import Listed
 from bayes_rs.tables.rows import Rows
 
 _SAMPLE = 48
@@ -59,7 +60,7 @@ def _figures(rows: Rows) -> pd.Series:
     return pd.Series(rows.outcome, [groups, rows.time if rows.axis else rows.position])
 
 
-class Result:
+class Result(Listed):
     """What an analysis returns, and `report(..., results=[...])` takes."""
 
     source: Source | None

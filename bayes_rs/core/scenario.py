@@ -9,7 +9,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.family import Family, exposure_of, group_column, time_column
+from bayes_rs.core.family import Family, exposures_of, group_column, time_column
 from bayes_rs.core.scenario_tables import is_unlabelled, read_future, regressor_table
 from bayes_rs.errors import InputError, listing, suggest
 from bayes_rs.formulas.expressions import Expression
@@ -59,7 +59,7 @@ def future_rows(
     scenario = scenario if isinstance(scenario, Mapping) else as_table(scenario)
     keys = list(scenario) if isinstance(scenario, Mapping) else column_names(scenario)
     sizes = Expression.parse(past.kind.denominator).variables if past.kind.denominator else []
-    usable = list(dict.fromkeys([*model.inputs, *filter(None, [exposure_of(model)]), *sizes]))
+    usable = list(dict.fromkeys([*model.inputs, *exposures_of(model), *sizes]))
     given = match_names(usable, keys, "regressor", COLUMN_LIKENESSES, past.unused)
     if absent := [name for name in model.inputs if name not in given]:
         raise InputError(

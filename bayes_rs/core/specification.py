@@ -6,13 +6,14 @@ import dataclasses
 import functools
 import inspect
 import typing
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 import pydantic
 
 from bayes_rs.errors import InputError, listing, suggest
+from bayes_rs.listed import Listed
 
 KINDS: dict[str, type[Specification]] = {}
 
@@ -38,7 +39,7 @@ class FrozenMapping(Mapping[str, Any]):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Specification:
+class Specification(Listed):
     """Checks each field against its annotation. A subclass that sets `kind` can be in a study."""
 
     kind: ClassVar[str]
@@ -68,6 +69,9 @@ class Specification:
 
     def arguments(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in _fields(type(self))}
+
+    def _arguments_listed(self) -> Iterable[str]:
+        return self.arguments()
 
     def to_dict(self) -> dict[str, Any]:
         """The `[model]` table of a study."""

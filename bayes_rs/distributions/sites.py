@@ -35,8 +35,13 @@ def site_counts(
     rows: Rows, log_mean: Tensor, dispersion: Tensor, variance: Tensor, first: np.ndarray
 ) -> Tensor:
     """Observe counts whose log means share a Normal(0, variance) effect from each `first` row."""
-    ones = data(np.ones(len(rows)))
-    values = (log_mean * ones, variance * ones, dispersion * ones, data(first))
+
+    def by_row(value: Tensor) -> Tensor:
+        if isinstance(value, float):
+            return data(np.full(len(rows), value))
+        return value if value.ndim else value * data(np.ones(len(rows)))
+
+    values = (by_row(log_mean), by_row(variance), by_row(dispersion), data(first))
     return observe(SiteCountsRV(), values, rows)
 
 

@@ -16,6 +16,7 @@ from bayes_rs.kernels.compiling import FAST, compiler
 from bayes_rs.kernels.elementary import exp, inlined, log
 
 type Array = np.ndarray
+type Terms = tuple[float, float, float, float]
 
 _compiled = compiler(FAST)
 
@@ -44,7 +45,7 @@ def _remainder(t: float, log1p: float) -> float:
 
 
 @inlined
-def _mean_terms(y: float, log_mu: float, alpha: float) -> tuple[float, float, float, float]:
+def _mean_terms(y: float, log_mu: float, alpha: float) -> Terms:
     """The part of the log-density that depends on the mean; two derivatives; and one for alpha."""
     mu = exp(log_mu)
     t = alpha * mu
@@ -127,26 +128,38 @@ def _find_modes(w: Array, y: Array, eta: Array, v: Array, alpha: float) -> bool:
     return True
 
 
+@inlined
+def _add_term(w: Array, i: int, node: float, log_weight: float, first: bool, terms: Terms) -> None:
+    value, slope, bend, for_alpha = terms
+    z = w[_PRIOR + i] + w[_RATIO + i] * node  # in sds of the prior
+    value += log_weight - z * z / 2
+    w[_PEAK + i] = value if first else w[_PEAK + i]
+    weight, strong = exp(value - w[_PEAK + i]), w[_STRONG + i]
+    # Two equal forms of the gradient: each is the accurate one on its side of `strong`.
+    for_eta = z * strong if strong else slope
+    for_v = (z * z - 1) * strong * strong if strong else bend + slope * slope
+    counted = weight > 1e-30
+    w[_TOTAL + i] += weight
+    w[_SUM_ETA + i] += weight * for_eta if counted else 0.0
+    w[_SUM_V + i] += weight * for_v if counted else 0.0
+    w[_SUM_ALPHA + i] += weight * for_alpha if counted else 0.0
+
+
 @_compiled
 def _add_node(
     w: Array, count: int, node: float, log_weight: float, alpha: float, first: bool
 ) -> None:
+    if alpha == 0:  # a Poisson's terms need no logarithm, and no division
+        for i in range(count):
+            y, log_mu = w[_OWN_Y + i], w[_CENTRE + i] + w[_WIDTH + i] * node
+            mu = exp(log_mu)
+            _add_term(
+                w, i, node, log_weight, first, (y * log_mu - mu, y - mu, -mu, mu * (mu / 2 - y))
+            )
+        return
     for i in range(count):
-        value, slope, bend, for_alpha = _mean_terms(
-            w[_OWN_Y + i], w[_CENTRE + i] + w[_WIDTH + i] * node, alpha
-        )
-        z = w[_PRIOR + i] + w[_RATIO + i] * node  # in sds of the prior
-        value += log_weight - z * z / 2
-        w[_PEAK + i] = value if first else w[_PEAK + i]
-        weight, strong = exp(value - w[_PEAK + i]), w[_STRONG + i]
-        # Two equal forms of the gradient: each is the accurate one on its side of `strong`.
-        for_eta = z * strong if strong else slope
-        for_v = (z * z - 1) * strong * strong if strong else bend + slope * slope
-        counted = weight > 1e-30
-        w[_TOTAL + i] += weight
-        w[_SUM_ETA + i] += weight * for_eta if counted else 0.0
-        w[_SUM_V + i] += weight * for_v if counted else 0.0
-        w[_SUM_ALPHA + i] += weight * for_alpha if counted else 0.0
+        terms = _mean_terms(w[_OWN_Y + i], w[_CENTRE + i] + w[_WIDTH + i] * node, alpha)
+        _add_term(w, i, node, log_weight, first, terms)
 
 
 @_compiled

@@ -11,7 +11,7 @@ import numpy as np
 from numba import uint64
 
 from bayes_rs.kernels.compiling import FAST, compiler
-from bayes_rs.kernels.counts import COUNTS, LOG_WEIGHTS, NODES, WIDTHS
+from bayes_rs.kernels.counts import COUNTS, LOG_WEIGHTS, NODES, WIDTHS, pointwise
 from bayes_rs.kernels.elementary import exp, inlined, log
 
 type Array = np.ndarray
@@ -20,6 +20,7 @@ _compiled = compiler(FAST)
 
 POISSON = 1e-9
 """The alpha that stands for 0."""
+_LOG_FACTORIALS = np.array([math.lgamma(count + 1) for count in range(256)])
 _NO_VARIANCE = 1e-12
 _SITES_AT_ONCE = 32
 _MOST_NODES = int(COUNTS[-1])
@@ -30,6 +31,13 @@ _SLIGHT = 0.1
 @inlined
 def _log1p(t: float) -> float:
     return t * (1 - t * (0.5 - t * (1 / 3 - t / 4))) if t < 1e-4 else log(1 + t)
+
+
+@inlined
+def _log_factorial(count: float) -> float:
+    return (
+        _LOG_FACTORIALS[int(count)] if 0 <= count < len(_LOG_FACTORIALS) else math.lgamma(count + 1)
+    )
 
 
 @_compiled
@@ -201,7 +209,40 @@ def negative_binomial(
 
 
 @_compiled
+def _poisson(y: Array, eta: Array, v: Array, first: Array) -> tuple[Array, ...]:
+    """Given u, a site's Poisson rows depend on it only through two sums: of y, and of the means."""
+    n, edges = len(y), _edges(first)
+    sites = len(edges) - 1
+    means, total = np.empty(n), 0.0
+    for i in range(n):
+        means[i] = exp(eta[i])
+        total += y[i] * eta[i]
+    for i in range(n):
+        total -= _log_factorial(y[i])
+    counts, sums, variances = np.zeros(sites), np.zeros(sites), np.empty(sites)
+    for site in range(sites):
+        variances[site] = v[edges[site]]
+        for i in range(uint64(edges[site]), uint64(edges[site + 1])):
+            counts[site] += y[i]
+            sums[site] += means[i]
+    logs = np.empty(sites)
+    for site in range(sites):
+        logs[site] = log(sums[site])
+    values, for_logs, for_variances, _ = pointwise(counts, logs, variances, np.zeros(1))
+    for_v = np.zeros(n)
+    for site in range(sites):  # the rows are a multinomial share of the site's count
+        total += _log_factorial(counts[site]) - counts[site] * logs[site]
+        for_v[edges[site]] = for_variances[site]
+        effect = (counts[site] - for_logs[site]) / sums[site]
+        for i in range(uint64(edges[site]), uint64(edges[site + 1])):
+            means[i] = y[i] - means[i] * effect
+    return np.full(1, total + values.sum()), means, for_v, np.zeros(n)
+
+
+@_compiled
 def log_likelihood(y: Array, eta: Array, v: Array, alpha: Array, first: Array) -> tuple[Array, ...]:
+    if len(eta) == len(v) == len(alpha) == len(first) == len(y) and not alpha.any():
+        return _poisson(y, eta, v, first)
     values, for_eta, for_v, for_alpha = negative_binomial(y, eta, v, alpha, first)
     return np.full(1, values.sum()), for_eta, for_v, for_alpha
 
@@ -220,8 +261,8 @@ def binomial(y: Array, eta: Array, v: Array, trials: Array, first: Array) -> tup
         total += values[i] + y[i] * eta[i] if 0 <= y[i] <= trials[i] else -math.inf
         for_eta[i] = y[i] - trials[i] * for_eta[i]
         if 0 < y[i] < trials[i]:
-            total += math.lgamma(trials[i] + 1) - math.lgamma(y[i] + 1)
-            total -= math.lgamma(trials[i] - y[i] + 1)
+            total += _log_factorial(trials[i]) - _log_factorial(y[i])
+            total -= _log_factorial(trials[i] - y[i])
     return np.full(1, total), for_eta, for_v
 
 

@@ -20,7 +20,7 @@ import pandas as pd
 from bayes_rs.core.abilities import HasAnatomy, expectation_of
 from bayes_rs.core.composite import outcome_name
 from bayes_rs.core.expectation import AS_FITTED, Setting
-from bayes_rs.core.family import exposure_of
+from bayes_rs.core.family import exposures_of
 from bayes_rs.core.findings import Anatomy
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import fitted_curve
@@ -161,7 +161,7 @@ def _of_chain(inference: Inference, chain: Chain, before: np.ndarray, after: np.
             continue
         ends[outcome] = [equation.rows.outcome[own] for own in pair]
         route = (
-            "traffic" if outcome == exposure_of(inference.model) else names[outcome].split(".")[0]
+            "traffic" if outcome in exposures_of(inference.model) else names[outcome].split(".")[0]
         )
         found[outcome] = defaultdict(float)  # type: ignore[arg-type]
         for part, draws in _of_equation(inference.parts[names[outcome]], *pair).items():

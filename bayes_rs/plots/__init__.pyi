@@ -1,6 +1,6 @@
+from .backtests import backtest as backtest
 from .changes import waterfall as waterfall
 from .changes import wedges as wedges
-from .checks import backtest as backtest
 from .checks import posterior_predictive as posterior_predictive
 from .checks import prior_predictive as prior_predictive
 from .checks import residuals as residuals
@@ -29,4 +29,5 @@ from .series import forecast as forecast
 from .sites import cure as cure
 from .sites import rootogram as rootogram
 from .sites import screening as screening
+from .tables import data as data
 from .targets import target as target

@@ -7,11 +7,9 @@ from matplotlib.ticker import (
     LogLocator,
     MaxNLocator,
     NullFormatter,
-    PercentFormatter,
 )
 from scipy import stats
 
-from bayes_rs.analysis.backtesting import BASELINES, Backtest
 from bayes_rs.analysis.predictive import predictive_check
 from bayes_rs.analysis.residuals import autocorrelations
 from bayes_rs.core.family import parts_of
@@ -20,19 +18,20 @@ from bayes_rs.core.model import Model
 from bayes_rs.plots import style
 from bayes_rs.plots.marks import draw
 from bayes_rs.plots.series import one_equation
-from bayes_rs.plots.style import Figure, styled, text
+from bayes_rs.plots.style import Figure, Group, styled, text
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.columns import Table
 
 
 @styled
-def residuals(fit: Fit) -> Figure:
+def residuals(fit: Fit, *, group: Group = None) -> Figure:
     """Standardised residuals and their normal quantile plot; for a series, ACF and PACF too."""
     inference = inference_of(fit)
     table, in_time = one_equation(fit).residuals(), fit.model.is_series
     if in_time:
         table["time"] = inference.rows.calendar.positions(inference.rows.time)
-    table = table.dropna()
+    chosen = style.chosen_series(inference.rows, group)
+    table = table.iloc[np.sort(np.concatenate(list(chosen.values())))].dropna()
     figure, axes = style.canvas(1 + in_time, 2, 4.8 if in_time else 3)
     values = table["residual"].to_numpy()
     dots: dict = {"colour": style.BLUE, "markersize": 2.5, "markeredgewidth": 0}
@@ -41,6 +40,8 @@ def residuals(fit: Fit) -> Figure:
     for level in (-1.96, 1.96):
         axes[0].axhline(level, color=style.GREY, linestyle="--", linewidth=0.8)
     axes[0].set_title("Standardised residuals, with 95% bounds")
+    if group is not None:
+        figure.suptitle(text(style.groups(list(chosen))[0]), fontsize=10)
     if in_time:
         style.time_axis(axes[0], inference.rows.calendar, small=True)
     else:
@@ -52,6 +53,8 @@ def residuals(fit: Fit) -> Figure:
     axes[1].set(title="Against normal quantiles", xlabel="Expected", ylabel="Residual")
     for ax, column in zip(axes[2:], ("acf", "pacf"), strict=False):
         found = autocorrelations(fit)
+        if group is not None and found.index.nlevels > 1:
+            found = found[found.index.isin(list(chosen), level=0)].droplevel(0)
         lags, bound = found.index.get_level_values("lag"), found["bound"].median()
         columns = {"X": lags, "Y": found[column]}
         if found.index.nlevels == 1:
@@ -146,27 +149,3 @@ def _distributions(ax: Axes, observed: np.ndarray, simulated: np.ndarray, name: 
     ax.set_xlim(low, high)
     ax.xaxis.set_major_formatter(FuncFormatter(style.tick))
     ax.legend(loc="lower right")
-
-
-@styled
-def backtest(result: Backtest) -> Figure:
-    """Each forecaster's error and coverage, by how far ahead it looked."""
-    scores = result.scores("horizon")
-    figure, (left, right) = style.canvas(1, 2, 3.3)
-    for i, (name, table) in enumerate(scores.groupby("forecaster", sort=False)):
-        look: dict = {"colour": style.COLOURS[i % 6], "marker": "osD^vP"[i % 6], "markersize": 3.5}
-        if name in BASELINES:
-            look |= {"colour": style.GREY, "linestyle": ":" if name == "naive" else "--"}
-        table = table.droplevel("forecaster").sort_index()
-        for ax, score in ((left, "crps_log"), (right, "coverage_90")):
-            draw(ax, "line", {"X": table.index, "Y": table[score]}, text(name), **look)
-    right.axhline(0.9, color=style.INK, linewidth=0.8)
-    left.set(title="Error: CRPS of the log, lower is better", ylim=(0, None))
-    right.set(title="Outcomes inside the 90% interval", ylim=(0, 1.03))
-    right.yaxis.set_major_formatter(PercentFormatter(1))
-    known = ", regressors taken as known" if "taken as known" in result.regressors.values() else ""
-    for ax in (left, right):
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        ax.set_xlabel(f"Steps ahead{known}")
-    style.legend(figure, left)
-    return figure

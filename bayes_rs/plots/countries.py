@@ -1,15 +1,17 @@
 """Countries side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.ticker import MaxNLocator
 
 from bayes_rs.analysis.curves import curves
 from bayes_rs.analysis.ranking import ranked
 from bayes_rs.analysis.residuals import residual_tests
 from bayes_rs.core.fit import Fit, inference_of
-from bayes_rs.errors import InputError, suggest
+from bayes_rs.errors import InputError, listing, suggest
 from bayes_rs.plots import style
 from bayes_rs.plots.labels import Labels
 from bayes_rs.plots.marks import draw
@@ -95,17 +97,17 @@ def pooling(pooled: Fit, unpooled: Fit, parameter: str = "beta") -> Figure:
 
 
 @styled
-def ljung_box(fits: Fit | Mapping[str, Fit]) -> Figure:
+def ljung_box(fits: Fit | Mapping[str, Fit], lags: int | Sequence[int] | None = None) -> Figure:
     """Each group's Ljung-Box p-value, under one model or several."""
-    found = {}
-    for name, fit in (fits if isinstance(fits, Mapping) else {"Model": fits}).items():
-        if not (inference_of(fit).rows.groups and fit.model.is_series):
-            raise InputError("This plot needs series by group. See plots.residuals for one series.")
-        found[name] = residual_tests(fit)["p_value"].xs("ljung_box", level="test")
-    table = pd.DataFrame(found).clip(lower=1e-4)
+    named = dict(fits) if isinstance(fits, Mapping) else {"Model": fits}
+    if not all(inference_of(fit).rows.groups and fit.model.is_series for fit in named.values()):
+        raise InputError("This plot needs series by group. See plots.residuals for one series.")
+    if isinstance(lags, Iterable):
+        return _ljung_box_by_lag(named, lags)
+    table = pd.DataFrame({name: _ljung_box(fit, lags) for name, fit in named.items()})
     figure, (ax,) = style.rows_canvas(len(table))
     for i, (name, p) in enumerate(table.items()):
-        colour, marker = style.COLOURS[i % 6], "osD^vP"[i % 6]
+        colour, marker = style.look_of(i)
         columns = {"Name": style.groups(table.index), "X": p}
         draw(ax, "rows", columns, text(name), colour, marker=marker, markersize=4.5, alpha=0.85)
     ax.axvline(0.05, color=style.INK, linewidth=0.8)
@@ -113,6 +115,30 @@ def ljung_box(fits: Fit | Mapping[str, Fit]) -> Figure:
     ax.set_xlim(7e-5, 1.4)
     style.log_scale(ax, "x")
     ax.set_xlabel("Ljung-Box p-value, cut at 0.0001. Left of the line, residuals are correlated")
-    if len(found) > 1:
+    if len(named) > 1:
         style.legend(figure, ax)
+    return figure
+
+
+def _ljung_box(fit: Fit, lags: Any) -> pd.Series:
+    return residual_tests(fit, lags)["p_value"].xs("ljung_box", level="test").clip(lower=1e-4)
+
+
+def _ljung_box_by_lag(fits: Mapping[str, Fit], lags: Any) -> Figure:
+    """A panel for each model, and a line for each group. Those that fail are named."""
+    figure, axes = style.canvas(len(fits), 1, 0.6 + 2 * len(fits), sharex=True)
+    for ax, (name, fit) in zip(axes, fits.items(), strict=True):
+        table = pd.DataFrame({lag: _ljung_box(fit, lag) for lag in sorted(lags)})
+        failing = table.index[(table < 0.05).any(axis=1)]
+        for group, p in table.iterrows():
+            colour = style.ORANGE if group in failing else style.GREY
+            columns = {"Name": style.labels().group(group), "X": p.index, "Y": p}
+            draw(ax, "line", columns, "", colour, linewidth=0.9)
+        ax.axhline(0.05, color=style.INK, linewidth=0.8, linestyle="--")
+        ax.set(ylim=(7e-5, 1.4), ylabel="p-value")
+        failed = listing(style.groups(failing), 16) or "none"
+        ax.set_title(style.wrapped(f"{name}. Under 0.05 at some lag: {failed}", 90))
+        style.log_scale(ax)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set_xlabel("Lags in the Ljung-Box test")
     return figure

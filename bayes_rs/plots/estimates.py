@@ -11,32 +11,22 @@ from bayes_rs.analysis.contrasts import response_curve
 from bayes_rs.core.abilities import effects_of
 from bayes_rs.core.findings import Cause
 from bayes_rs.core.fit import Fit, inference_of
-from bayes_rs.errors import InputError
 from bayes_rs.plots import style
 from bayes_rs.plots.style import Figure, styled, text
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.columns import as_names
 from bayes_rs.wording import capitalised
 
-MEASURES = ("percent_change", "percent_if_present", "change")
-
 
 @styled
 def effects(fit: Fit, *, categories: analysis.Categories | None = None) -> Figure:
     """Each term's effect on the outcome, by category if they are given."""
-    table = analysis.effects(fit, categories=categories).reset_index()
-    alone = analysis.of_a_term_alone(inference_of(fit), table)
-    table = table[table["measure"].isin(MEASURES) & ~alone]
-    if table.empty:
-        raise InputError("The model has no regressors, so there are no effects to draw.")
+    table = analysis.main_effects(inference_of(fit), categories=categories)
     labels, causes = (
         style.labels(),
         {e.term: e.cause for e in effects_of(inference_of(fit)) if e.cause and e.subject},
     )
-    table["name"] = [
-        _row_name(term, measure, causes.get(term))
-        for term, measure in table[["term", "measure"]].to_numpy()
-    ]
+    table["name"] = [_row_name(term, causes.get(term)) for term in table["term"]]
     if "category" in table:
         table["name"] = table["category"] + ": " + table["name"]
     names = list(dict.fromkeys(table["name"]))
@@ -47,9 +37,8 @@ def effects(fit: Fit, *, categories: analysis.Categories | None = None) -> Figur
     for i, (outcome, part) in enumerate(outcomes.items()):
         shift = 0.7 * ((i + 0.5) / len(outcomes) - 0.5)
         bounds = part.set_index("name").reindex(names)
-        style.dot_rows(
-            ax, names, bounds, style.COLOURS[i % 6], text(labels.title(outcome), 50), shift
-        )
+        colour, marker = style.look_of(i)
+        style.dot_rows(ax, names, bounds, colour, text(labels.title(outcome), 50), shift, marker)
     ax.axvline(0, color=style.INK, linewidth=0.8)
     subject = "the outcome" if len(outcomes) > 1 else style.name(inference_of(fit).rows.name)
     unit = "Change" if (table["measure"] == "change").all() else "% change"
@@ -60,10 +49,11 @@ def effects(fit: Fit, *, categories: analysis.Categories | None = None) -> Figur
     return figure
 
 
-def _row_name(term: str, measure: str, cause: Cause | None) -> str:
-    labels, present = style.labels(), measure == "percent_if_present"
+def _row_name(term: str, cause: Cause | None) -> str:
+    labels, present = style.labels(), term.endswith(" > 0")
     if not labels.readable:
-        return term + (" (present)" if present else "")
+        return term
+    term = term.removesuffix(" > 0")
     steps = {
         "rise": ", 10% more",
         "rise_per_person": ", 10% more (on risk)",

@@ -42,18 +42,22 @@ def periods(fit: Fit) -> Figure:
 @styled
 def alternatives(forecast: Forecast) -> Figure:
     """High and low growth with high and low risk, as in Figure 3 of Koornstra (1996)."""
-    table = outlook.alternatives(forecast)
+    forecast = forecast.total()
+    table = (outlook.alternatives if forecast.exposure else outlook.high_and_low)(forecast)
     figure, (ax,) = style.canvas(height=4)
     x = forecast.axis.positions(forecast.times)
     low, high = np.quantile(forecast.draws.to_numpy().reshape(-1, len(x)), [0.025, 0.975], axis=0)
     style.observed(ax, forecast.axis.positions(forecast.past_times), forecast.history.to_numpy())
     draw(ax, "line", {"X": x, "Lower": low, "Upper": high}, "95% interval", style.GREY)
     for name, path in table.items():
-        colour = style.ORANGE if name.endswith("high risk") else style.BLUE
+        colour = style.ORANGE if name.endswith(("high risk", "high")) else style.BLUE
         dashes = "-" if name.startswith("high") else "--"
         draw(ax, "line", {"X": x, "Y": path}, name.capitalize(), colour, linestyle=dashes)
     top = 2 * max(table.max(axis=None), float(forecast.history.max()))
     ax.set(ylabel=style.title(forecast.name, 45), ylim=(0, min(top, ax.get_ylim()[1])))
     style.time_axis(ax, forecast.axis)
+    if 0 < 30 * table.min(axis=None) < forecast.history.max():  # as a risk that decays
+        ax.set_ylim(table.min(axis=None) / 2, top)
+        style.log_scale(ax)
     style.legend(figure, ax)
     return figure

@@ -4,29 +4,32 @@ import contextlib
 import contextvars
 import functools
 import inspect
-import io
 import math
 import re
 import textwrap
-import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 import matplotlib as mpl
 import matplotlib.dates
 import matplotlib.figure
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from bayes_rs.arguments import checked
 from bayes_rs.core.family import group_column
 from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.errors import InputError
+from bayes_rs.plots.figures import DRAWING, Figure, give_to_pyplot
 from bayes_rs.plots.labels import Labels
-from bayes_rs.plots.marks import COLUMNS, draw, estimates, plain
+from bayes_rs.plots.marks import draw, estimates
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.axis import TimeAxis
+from bayes_rs.tables.names import find_name
+from bayes_rs.tables.rows import Rows
+
+type Group = str | int | None
 
 BLUE, ORANGE, GREEN, PINK, SKY, YELLOW = COLOURS = (
     "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#E69F00",
@@ -35,10 +38,9 @@ INK, GREY = "#222222", "#888888"
 WIDTH = 8.0
 MOST_PANELS = 60
 
-# Matplotlib's settings are global, and studies may run in threads.
-_DRAWING = threading.RLock()
 _AS_WRITTEN = Labels(readable=False)
-_LABELS = contextvars.ContextVar("labels", default=_AS_WRITTEN)
+_LABELS = contextvars.ContextVar[Labels | None]("labels", default=None)
+_AX = contextvars.ContextVar[Any]("ax", default=None)
 _STYLE: Any = {
     "font.size": 9.5,
     "axes.titlesize": 10,
@@ -58,64 +60,56 @@ _STYLE: Any = {
 }
 
 
-class Figure(matplotlib.figure.Figure):
-    """Shows itself in a notebook, and is freed like any object: pyplot does not hold it."""
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self.layers: list[tuple[Axes, pd.DataFrame]] = []
-
-    def table(self) -> pd.DataFrame:
-        """What it is drawn from: a row for each point or bar, with any interval through it."""
-        table = pd.concat(
-            own.assign(Panel=plain(ax.get_title("left") or ax.get_ylabel() or ax.get_xlabel()))
-            for ax, own in self.layers
-        )
-        drawn = table["X"].notna() & table.filter(["Y", "Lower", "Name"]).notna().any(axis=1)
-        return table[drawn].filter(COLUMNS).reset_index(drop=True)
-
-    def _repr_png_(self) -> bytes:
-        return png(self, dpi=90)
-
-
-def png(figure: matplotlib.figure.Figure, dpi: int) -> bytes:
-    stream = io.BytesIO()
-    with _DRAWING:
-        figure.savefig(stream, format="png", dpi=dpi, metadata={"Software": None})
-    return stream.getvalue()
-
-
 def labels() -> Labels:
     """Those of the plot that is being drawn."""
-    return _LABELS.get()
+    return _LABELS.get() or _AS_WRITTEN
 
 
 @contextlib.contextmanager
-def labelled(chosen: Labels) -> Iterator[None]:
-    token = _LABELS.set(chosen)
+def _holding(variable: contextvars.ContextVar, value: object) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _LABELS.reset(token)
+        variable.reset(token)
+
+
+def labelled(chosen: Labels) -> contextlib.AbstractContextManager[None]:
+    """For plots that are a part of something else, such as a report."""
+    return _holding(_LABELS, chosen)
 
 
 def styled[**P](plot: Callable[P, Figure]) -> Callable[P, Figure]:
-    """Gives a plot the shared look, and the argument `labels`."""
+    """Gives a plot the shared look, and the arguments `labels` and `ax`."""
     checking = checked(plot)
 
     @functools.wraps(plot)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> Figure:
         given: Any = kwargs.pop("labels", None)
-        chosen = labels() if given is None else Labels.of(given)
+        ax = kwargs.pop("ax", _AX.get())
+        if not isinstance(ax, Axes | None):
+            raise InputError(f"`ax` must be one matplotlib Axes, not a {type(ax).__name__}.")
+        chosen, by_the_user = labels() if given is None else Labels.of(given), _LABELS.get() is None
         for fit in (own for own in args[:1] if given is not None and isinstance(own, Fit)):
             chosen = Labels.of(given, inference_of(fit).rows.groups, group_column(fit.model))
-        with _DRAWING, mpl.rc_context(_STYLE), labelled(chosen):
-            return checking(*args, **kwargs)
+        with DRAWING, mpl.rc_context(_STYLE), labelled(chosen), _holding(_AX, ax):
+            figure = checking(*args, **kwargs)
+        if by_the_user and ax is None:
+            give_to_pyplot(figure)
+        return figure
 
     signature = inspect.signature(plot)
-    added = inspect.Parameter("labels", inspect.Parameter.KEYWORD_ONLY, default=None)
-    wrapped.__signature__ = signature.replace(parameters=[*signature.parameters.values(), added])  # type: ignore[attr-defined]
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)
+        for name in ("labels", "ax")
+    ]
+    wrapped.__signature__ = signature.replace(parameters=[*signature.parameters.values(), *added])  # type: ignore[attr-defined]
     return wrapped
+
+
+def look_of(place: int) -> tuple[str, str]:
+    """A colour and a marker. No two of the first 56 series have both the same."""
+    return (*COLOURS, INK)[place % 7], "osD^vPX*"[place % 8]
 
 
 def text(words: object, most: int = 90) -> str:
@@ -153,15 +147,28 @@ def is_focus(words: object) -> bool:
 def canvas(
     rows: int = 1, columns: int = 1, height: float = 3.6, **options: Any
 ) -> tuple[Figure, list[Axes]]:
+    if (given := _AX.get()) is not None:
+        _refuse_several(rows * columns)
+        return given.get_figure(root=True), [given]
     figure = Figure(figsize=(WIDTH, height), layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+
+
+def _refuse_several(count: int) -> None:
+    if count > 1 and _AX.get() is not None:
+        raise InputError(
+            f"This plot has {count} panels, so it does not fit in one `ax`. Leave `ax` out; or if "
+            "the panels are groups, choose one with `group`."
+        )
 
 
 def panels(names: Sequence[str], of_groups: bool) -> tuple[Figure, dict[str, Axes]]:
     """Small multiples, one for each name."""
     if len(names) == 1:
         figure, axes = canvas()
+        axes[0].set_title(text(labels().group(names[0])) if of_groups else "")
         return figure, {names[0]: axes[0]}
+    _refuse_several(len(names))
     shown = list(names[:MOST_PANELS])
     if labels().focus in names[MOST_PANELS:]:
         shown[-1] = str(labels().focus)
@@ -187,8 +194,30 @@ def panels(names: Sequence[str], of_groups: bool) -> tuple[Figure, dict[str, Axe
     return figure, found
 
 
+def chosen_series(rows: Rows, group: object) -> dict[str, np.ndarray]:
+    """The row numbers of every series, or of one group's."""
+    series = rows.series()
+    if group is None:
+        return series
+    if not rows.groups:
+        raise InputError("`group` needs a model that has groups.")
+    name = str(find_name(str(group), rows.groups, "group"))
+    return {name: series[name]}
+
+
+def shared_title(figure: Figure, axes: Collection[Axes], key: object) -> None:
+    """Of the vertical axis of all the panels."""
+    if len(axes) == 1:
+        next(iter(axes)).set_ylabel(title(key, 50))
+    else:
+        figure.supylabel(title(key, 50), fontsize=9.5)
+
+
 def legend(figure: Figure, ax: Axes) -> None:
     handles, words = ax.get_legend_handles_labels()
+    if _AX.get() is not None:
+        ax.legend(handles, words)
+        return
     place: Any = "outside upper left" if figure.get_layout_engine() else "upper left"
     across = min(len(words), 4, max(130 // (max(map(len, words), default=0) + 8), 1))
     figure.legend(handles, words, loc=place, ncols=max(across, 1))
@@ -253,9 +282,11 @@ def dot_rows(
     colour: str = BLUE,
     label: str | None = None,
     shift: float = 0.0,
+    marker: str = "o",
 ) -> None:
     """A row for each name, first on top, from a table of median, lower and upper."""
-    draw(ax, "rows", {"Name": names, **estimates(bounds, "X")}, label or "", colour, shift=shift)
+    columns = {"Name": names, **estimates(bounds, "X")}
+    draw(ax, "rows", columns, label or "", colour, shift=shift, marker=marker)
     name_rows(ax, names)
 
 
@@ -291,7 +322,8 @@ def label_points(ax: Axes, names: Sequence[str], points: np.ndarray) -> None:
     """Put each name in the nearest free place. One that has none near is left out."""
     figure: Any = ax.figure
     figure.draw_without_rendering()
-    figure.set_layout_engine("none")  # so that the places stay as they were measured
+    if _AX.get() is None:
+        figure.set_layout_engine("none")  # so that the places stay as they were measured
     spots = ax.transData.transform(points) * 72 / figure.dpi
     left, bottom, right, top = ax.bbox.extents * 72 / figure.dpi
     taken = [(x - 2.5, x + 2.5, y, 2.5) for x, y in spots]

@@ -6,14 +6,17 @@ from bayes_rs.analysis.targets import Target
 from bayes_rs.plots import style
 from bayes_rs.plots.marks import draw
 from bayes_rs.plots.series import draw_forecast
-from bayes_rs.plots.style import Figure, styled
+from bayes_rs.plots.style import Figure, Group, styled
+from bayes_rs.tables.names import find_name
 from bayes_rs.wording import chance
 
 
 @styled
-def target(result: Target) -> Figure:
+def target(result: Target, *, group: Group = None) -> Figure:
     """The forecast, beside the steady fall from the latest value that just meets the target."""
-    name, limit = next(iter(result.limits.items()))
+    names = list(result.limits)
+    name = names[0] if group is None else str(find_name(str(group), names, "group"))
+    limit, probability = result.limits[name], result.table().at[name, "probability"]
     series, (figure, (ax,)) = result.series(name), style.canvas(height=3.8)
     draw_forecast(ax, series)
     axis, (start, latest) = series.axis, result.latest(name)
@@ -24,9 +27,10 @@ def target(result: Target) -> Figure:
         draw(ax, "line", path, "Path to the target", style.BLUE, linestyle="--")
     goal = {"X": axis.positions(np.array([end])), "Y": [limit]}
     draw(ax, "points", goal, "Target", style.BLUE, marker="D", markersize=6)
+    where = "" if group is None else f" in {style.text(style.labels().place(name))}"
     ax.set(
         ylabel=style.title(series.name, 45),
-        title=f"Probability of meeting the target: {chance(result.probability)}",
+        title=f"Probability of meeting the target{where}: {chance(probability)}",
     )
     ax.set_ylim(min(0, limit), None)
     style.legend(figure, ax)

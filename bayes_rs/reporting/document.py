@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import pandas as pd
 
 from bayes_rs.core.checks import Check
-from bayes_rs.plots.style import Figure, png
+from bayes_rs.plots.figures import Figure, png
 
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 

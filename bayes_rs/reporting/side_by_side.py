@@ -10,6 +10,8 @@ import pandas as pd
 
 from bayes_rs.analysis.backtesting import Backtest
 from bayes_rs.analysis.comparison import leave_one_out_columns
+from bayes_rs.analysis.counts import has_sites
+from bayes_rs.analysis.goodness import goodness_of_fit
 from bayes_rs.analysis.residuals import p_values, residual_tests
 from bayes_rs.analysis.robustness import compared, is_usable
 from bayes_rs.analysis.roles import Role, roles
@@ -40,6 +42,7 @@ from bayes_rs.wording import INTERVALS, capitalised, in_words
 
 _ACROSS = 4
 _ENDS = ("lower", "upper")
+_CLASSICAL = {"log_likelihood": "Log-likelihood", "aic": "AIC", "bic": "BIC"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +82,10 @@ class SideBySide:
                 table.loc[name, "failing"] = (p < 0.05).sum()
             errors = tests["statistic"][tests.index.get_level_values("test") == "rmspe"]
             table.loc[name, "rmspe"] = errors.mean()
+            if has_sites(context.fit):
+                for key, value in goodness_of_fit(context.fit)["value"].items():
+                    if key in _CLASSICAL:
+                        table.loc[name, key] = value
         return table.assign(ok=[own.fit.diagnose().ok for own in self.each.values()])
 
     @cached_property
@@ -265,7 +272,9 @@ class SideBySide:
             "index": "Model",
             "p_value": "Ljung-Box p-value",
             "failing": "Series that fail Ljung-Box",
-        }
+        } | _CLASSICAL
+        if "log_likelihood" in self.scores:
+            caption += " The log-likelihood, AIC and BIC are at the posterior mean."
         return laid_out("Fit", caption, self.scores.reset_index(), headings)
 
     def _across(self, title: str, name: str) -> Iterator[Table]:
@@ -276,7 +285,7 @@ class SideBySide:
                 waves = table.data.index.map(roles(contents.context.inference).get) == Role.WAVE
                 names = table.worded[table.data.index.names].astype(str).agg(": ".join, axis=1)
                 centre = "median" if "median" in table.worded else "mean"
-                wanted = table.worded[[centre, *_ENDS]].set_axis(names)[~waves]
+                wanted = table.worded.filter([centre, *_ENDS, "sd"]).set_axis(names)[~waves]
                 columns[fit] = wanted[~wanted.index.duplicated()]
         yield from _tables(title, INTERVALS, title.removesuffix("s"), columns)
 
@@ -312,21 +321,24 @@ class SideBySide:
 def _tables(
     title: str, caption: str, key: str, columns: dict[str, pd.DataFrame]
 ) -> Iterator[Table]:
-    """From each fit's estimate, lower and upper. A page holds a few fits across."""
+    """From each fit's estimate, lower, upper and any sd. A page holds a few fits across."""
     names = list(columns)
     for first in range(0, len(names), _ACROSS):
         chosen = {f"fit{i}": name for i, name in enumerate(names[first : first + _ACROSS])}
         parts = [
-            columns[name].set_axis([own, *(f"{own}_{end}" for end in _ENDS)], axis=1)
+            columns[name]
+            .add_prefix(f"{own}_")
+            .rename(columns={f"{own}_{columns[name].columns[0]}": own})
             for own, name in chosen.items()
         ]
+        headings = chosen | {f"{own}_sd": f"{name}: sd" for own, name in chosen.items()}
         table = pd.concat(parts, axis=1, sort=False).rename_axis("row").reset_index()
         more = ", continued" if first else ""
         yield laid_out(
             title + more,
             caption,
             table,
-            chosen | {"row": key},
+            headings | {"row": key},
             np.arange(min(len(table), 80)),
             which="the first",
         )

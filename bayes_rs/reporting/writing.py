@@ -1,10 +1,12 @@
 """`report`: what was asked for, checked, and written in the format that the file's name says."""
 
+import html
 import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
+from urllib.parse import quote
 
 import pandas as pd
 
@@ -37,6 +39,24 @@ from bayes_rs.reporting.side_by_side import SideBySide
 type Length = Literal["full", "brief"]
 
 _WRITTEN = ("", ".html", ".htm", ".xhtml", ".docx", ".xlsx")
+
+
+class Written(Path):
+    """The path of a report, which a notebook shows as a link."""
+
+    def with_segments(self, *segments: Any) -> Any:
+        return Path(*segments)
+
+    def __repr__(self) -> str:
+        return repr(Path(self))
+
+    def _repr_html_(self) -> str:
+        """Jupyter serves files by their path from the notebook's folder."""
+        try:
+            address = quote(Path(os.path.relpath(self)).as_posix())
+        except ValueError:  # it is on another drive
+            address = self.resolve().as_uri()
+        return f'<a href="{address}" target="_blank">{html.escape(str(self))}</a>'
 
 
 @checked
@@ -175,4 +195,4 @@ def write(document: Document, path: str | os.PathLike[str]) -> Path:
             write_workbook(document, temporary)
         else:
             write_page(document, temporary)
-    return Path(path)
+    return Written(path)

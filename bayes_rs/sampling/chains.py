@@ -1,6 +1,7 @@
 """Run NUTS on a model, and label what comes back."""
 
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,11 +32,12 @@ STATISTICS = {
 _STARTS_TO_TRY = 100
 # Above this many coordinates, estimating correlations costs more than it saves.
 _LOW_RANK_LIMIT = 100
+_LENGTHS = (150, 200, 250, 300, 400, 500, 700)
+
+type Chains = tuple[np.ndarray, dict[str, np.ndarray]]
 
 
-def run_chains(
-    target: Target, run: Run, correlated: bool
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def run_chains(target: Target, run: Run, correlated: bool) -> Chains:
     """The points visited (chain, draw, coordinate), and the sampler's statistics.
 
     A metric that follows correlations is much the faster where they are strong. Elsewhere it
@@ -58,16 +60,40 @@ def run_chains(
         store_unconstrained=True,
         return_raw_trace=True,  # nutpie's labelling can take as long as the sampling
         progress_bar=run.progress and has_display(),
+        cores=run.chains if run.enough else None,  # all advance together
         blocking=False,  # so that Ctrl-C stops the fit, rather than returning half of one
         **options,
     )
     try:
-        _, stats = sampler.wait().get_arrow_trace()
+        return _until_enough(sampler, target, run)
     except KeyboardInterrupt:
         sampler.cancel()
         raise
     except RuntimeError as error:
         raise _impossible(str(error).splitlines()[0]) from error
+
+
+def _until_enough(sampler: Any, target: Target, run: Run) -> Chains:
+    """The first draws that will do. They are judged at fixed lengths, so timing plays no part."""
+    lengths = [draws for draws in _LENGTHS if run.enough and draws < run.draws]
+    while True:
+        try:
+            results, finished = sampler.wait(timeout=0.2 if lengths else None), True
+        except TimeoutError:
+            results, finished = sampler.inspect(), False
+        _, stats = results.get_arrow_trace()
+        drawn = min(own.num_rows for own in stats) - run.tune if len(stats) == run.chains else 0
+        while run.enough and lengths and lengths[0] <= drawn:
+            chains = _read(stats, target, replace(run, draws=lengths.pop(0)))
+            if run.enough(label(target, *chains)):
+                if not finished:
+                    sampler.cancel()
+                return chains
+        if finished:
+            return _read(stats, target, run)
+
+
+def _read(stats: list[Any], target: Target, run: Run) -> Chains:
     points = _column(stats, "unconstrained_draw", run).reshape(run.chains, run.draws, target.size)
     return points, {ours: _column(stats, theirs, run) for ours, theirs in STATISTICS.items()}
 
@@ -81,7 +107,9 @@ def _impossible(detail: str) -> InputError:
 
 def _column(chains: list[Any], name: str, run: Run) -> np.ndarray:
     """One of nutpie's Arrow columns, without the draws that tuned the sampler."""
-    columns = [pyarrow.array(chain.column(name))[-run.draws :] for chain in chains]
+    columns = [
+        pyarrow.array(chain.column(name))[run.tune : run.tune + run.draws] for chain in chains
+    ]
     flat = [column.flatten() if hasattr(column, "flatten") else column for column in columns]
     return np.array([column.to_numpy(zero_copy_only=False) for column in flat])
 

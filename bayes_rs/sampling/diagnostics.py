@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.deferred import xr
-from bayes_rs.errors import FitWarning, warn
+from bayes_rs.errors import FitWarning, InputError, suggest, warn
 from bayes_rs.sampling.summaries import interval, scalars
 from bayes_rs.sampling.trace import Trace
 
@@ -52,6 +52,30 @@ def summarise(posterior: xr.Dataset, names: Iterable[str], prob: float) -> pd.Da
     table = pd.DataFrame(interval(draws, prob), index=pd.Index(values, name="parameter"))
     table["sd"] = draws.std(axis=0, ddof=1)
     return table[["mean", "sd", "lower", "upper"]].join(mixing(posterior))
+
+
+def summarise_some(
+    posterior: xr.Dataset, reported: Collection[str], wanted: str | Iterable[str], prob: float
+) -> pd.DataFrame:
+    """By ArviZ's rule: a name that begins with ~ is left out. A name may also be one element's,
+    as `beta[law]` is, or lack its equation's."""
+    names = [wanted] if isinstance(wanted, str) else list(map(str, wanted))
+    table = summarise(posterior, used_by_results(posterior), prob)
+    variables = table.index.str.replace(r"\[.*", "", regex=True)
+
+    def rows(name: str) -> list[str]:
+        found = table.index[(table.index == name) | (variables == name)]
+        if found.empty:
+            found = table.index[
+                table.index.str.endswith(f".{name}") | variables.str.endswith(f".{name}")
+            ]
+        if found.empty:
+            raise InputError(f"There is no parameter {name!r}. {suggest(name, list(reported))}")
+        return list(found)
+
+    kept = [name for name in names if not name.startswith("~")] or reported
+    left_out = {row for name in names if name.startswith("~") for row in rows(name[1:])}
+    return table.loc[[row for name in kept for row in rows(name) if row not in left_out]]
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from bayes_rs.sampling.trace import Trace
 
 _MOST_DRAWS, _MOST_RUNS = 4000, 4
 # In a large table each gradient is slow, and the posterior is near normal and easy to sample.
-_LARGE_TABLE = 20_000
+_LARGE_TABLE = 3_000
+_ENOUGH_ESS = 500
 # With few rows for each unknown, the posterior is far from normal, and small steps cost little.
 _SMALL_TABLE, _CAREFUL = 100, 0.95
 # A chain whose log-density is this far below the others' is lost, and has found no rival answer.
@@ -34,7 +35,7 @@ def until_converged(
 ) -> Trace:
     """Add draws after poor mixing, and start again with smaller steps after divergences."""
     thin = rows <= min(_SMALL_TABLE, 2 * unknowns)
-    draws, tune = (400, 250) if rows > _LARGE_TABLE else (1000, 500)
+    draws, tune = 1000, 250 if rows > _LARGE_TABLE else 500
     seed, may_repeat = settings.reseeded("attempt 1").seed, settings.draws is None
     run = Run(
         settings.draws or draws,
@@ -45,7 +46,13 @@ def until_converged(
         settings.progress,
         may_repeat,
     )
-    trace, runs, rate = sample(run), 1, math.inf
+
+    def enough(so_far: Trace) -> bool:
+        found = diagnose(so_far, reported)
+        return found.ok and found.min_ess >= _ENOUGH_ESS
+
+    stops = may_repeat and rows > _LARGE_TABLE and settings.chains > 1
+    trace, runs, rate = sample(replace(run, enough=enough if stops else None)), 1, math.inf
     discarded: list[Trace] = []
     while may_repeat and settings.chains > 1 and runs < _MOST_RUNS:
         found = diagnose(trace, reported)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import secrets
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -29,6 +29,8 @@ class Run:
     progress: bool
     repeats: bool = False
     """Whether a part of the run that diverges may be repeated."""
+    enough: Callable[[Any], bool] | None = None
+    """Whether the trace so far will do. With it, `draws` is the most that are taken."""
 
     def with_smaller_steps(self) -> Iterator[Run]:
         """The runs to try in turn after divergences."""

@@ -83,6 +83,22 @@ def run_study(
     return Outcome(out, ok, tuple(contents.findings), tuple(concerns), reports)
 
 
+def check_study(path: Path, data: Path | None = None, download: bool = False) -> str:
+    """All that `run_study` does before it samples. Returns what it would fit, in words."""
+    study = read_study(path)
+
+    from bayes_rs.models import from_dict
+
+    model = from_dict(study.model)
+
+    from bayes_rs.study.plan import Plan
+
+    plan = Plan.checked(study, model, path.parent, data, download)
+    described = [model.describe(plan.setup.table)] if plan.needs_a_fit else []
+    asked = f" It asks for: {listing(study.requests, 20)}." if study.requests else ""
+    return "\n\n".join([*described, f"{path.name} is ready to run.{asked}"])
+
+
 def _texts(value: object) -> Iterator[str]:
     """All those of a study that end as the name of a table's file does."""
     if isinstance(value, str) and value.endswith((".csv", ".xlsx", ".html")):

@@ -13,13 +13,15 @@ FOLDER = _PACKAGE / "data" if (_PACKAGE / "data").is_dir() else _PACKAGE.parent 
 
 
 @checked
-def load_dataset(name: str) -> pd.DataFrame:
+def load_dataset(name: str | None = None) -> pd.DataFrame:
     """A bundled table. Those with `simulated` in their name are not real observations.
 
     >>> load_dataset("uk_seatbelts").shape
     (192, 9)
     """
     names = sorted(path.stem for path in FOLDER.glob("*.csv"))
+    if name is None:
+        return pd.DataFrame(map(_outline, names), pd.Index(names, name="name"))
     if name not in names:
         raise InputError(f"There is no bundled dataset {name!r}. {suggest(name, names)}")
     table = pd.read_csv(FOLDER / f"{name}.csv")
@@ -27,3 +29,8 @@ def load_dataset(name: str) -> pd.DataFrame:
         table["date"] = pd.to_datetime(table["date"])
     table.attrs.update(source=name, simulated="simulated" in name)
     return table
+
+
+def _outline(name: str) -> dict[str, object]:
+    table = load_dataset(name)
+    return {"rows": len(table), "simulated": table.attrs["simulated"], "columns": ", ".join(table)}

@@ -1,4 +1,4 @@
-"""Monthly regressors from annual figures, and from the calendar."""
+"""Monthly regressors from annual or quarterly figures, and from the calendar."""
 
 from typing import Literal
 
@@ -12,11 +12,13 @@ from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.validation import read_rows, refuse_duplicates
 
 
-def _series(values: pd.Series, name: str, unit: str) -> Rows:
+def _series(values: pd.Series, name: str, *units: str) -> Rows:
     table = pd.DataFrame({"period": values.index, name: values.to_numpy()})
     rows = read_rows(table, numbers=[name], time="period")
-    if rows.calendar.unit != unit:
-        raise InputError(f"`{name}` must be indexed by {unit}, not by {rows.calendar.unit}.")
+    if rows.calendar.unit not in units:
+        raise InputError(
+            f"`{name}` must be indexed by {' or '.join(units)}, not by {rows.calendar.unit}."
+        )
     refuse_duplicates(rows, "period")
     return rows.in_time_order()
 
@@ -25,10 +27,10 @@ def _series(values: pd.Series, name: str, unit: str) -> Rows:
 def to_monthly(
     annual: pd.Series, indicator: pd.Series | None = None, *, keep: Literal["sum", "mean"] = "sum"
 ) -> pd.Series:
-    """The smoothest monthly series that keeps each year's figure, by Denton's method.
+    """The smoothest monthly series that keeps each year's or quarter's figure, by Denton's method.
 
     Args:
-        annual: Figures indexed by year.
+        annual: Figures indexed by year, or by quarter.
         indicator: A monthly series whose movements the result should follow, such as fuel sales.
         keep: "sum" for a flow, such as distance driven; "mean" for a stock or a share.
 
@@ -37,26 +39,27 @@ def to_monthly(
     """
     from statsmodels.tsa.interp.denton import dentonm
 
-    years = _series(annual, "annual", "year")
-    known = years.time[~years.missing("annual")]
-    if absent := sorted(set(range(years.time[0], years.time[-1] + 1)) - set(known)):
+    rows = _series(annual, "annual", "year", "quarter", "half-year")
+    axis, first, last = rows.calendar, rows.time[0], rows.time[-1]
+    if absent := sorted(set(range(first, last + 1)) - set(rows.time[~rows.missing("annual")])):
         raise InputError(
-            f"`annual` has no figure for {listing(absent)}. Fill it in, or cut the series."
+            f"`annual` has no figure for {listing(map(axis.text, absent))}. Fill it in, or cut "
+            "the series."
         )
-    if not isinstance(years.axis, Months):
+    if not isinstance(axis, Months):
         raise InputError(
             "`annual` is by financial year, and its labels do not say in which month that begins. "
             "Index it by pandas periods, such as pd.period_range('2005', '2020', freq='Y-MAR')."
         )
-    months = np.arange(12 * years.time[0], 12 * years.time[-1] + 12) - years.axis.lead
+    months = np.arange(axis.size * first, axis.size * (last + 1)) + axis.phase - axis.lead
     pattern = np.ones(len(months))
     if indicator is not None:
         given = _series(indicator, "indicator", "month")
         pattern = pd.Series(given.columns["indicator"], given.time).reindex(months).to_numpy()
         if lacking := [MONTHS.text(month) for month in months[~(pattern > 0)]]:
             raise InputError(f"`indicator` needs a value above 0 for {listing(lacking)}.")
-    totals = years.columns["annual"] * (12 if keep == "mean" else 1)
-    values = dentonm(pattern / pattern.mean(), totals, freq="other", k=12)
+    totals = rows.columns["annual"] * (axis.size if keep == "mean" else 1)
+    values = dentonm(pattern / pattern.mean(), totals, freq="other", k=axis.size)
     return pd.Series(values, pd.Index(MONTHS.labels(months), name="date"), name=annual.name)
 
 

@@ -77,6 +77,8 @@ class Bulletin(Result):
     watch: Watch
     milestone: Milestone | None
 
+    _listed = ("table", "year_end", "revisions", "plot", "fit")
+
     def table(self) -> pd.DataFrame:
         """Each window's figure beside what was expected; in a panel, the total's and each group's.
 

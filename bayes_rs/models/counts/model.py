@@ -12,6 +12,7 @@ from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.formulas.priors import Priors
 from bayes_rs.models.counts import coordinates, defaults, description, findings, parts, prediction
 from bayes_rs.models.counts.options import Options
+from bayes_rs.models.counts.predictor import INTERCEPT
 from bayes_rs.tables.rows import Rows
 
 
@@ -61,7 +62,8 @@ class CountRegression(Options):
                 factor = pt.exp(
                     graph.data(predictor.W) @ graph.parameter(priors["dispersion_beta"])
                 )
-                dispersion, variance = dispersion * factor, variance * factor
+                dispersion = dispersion * factor if "dispersion" in priors else dispersion
+                variance = variance * factor if self.random else variance
             if predictor.by_site:
                 graph.site_counts(rows, log_mean, dispersion, variance, predictor.first)
             else:
@@ -77,6 +79,8 @@ class CountRegression(Options):
 
     def _site_variance(self, rows: Rows, priors: Priors) -> Tensor:
         sd, root = self._random_parameters(rows, priors)
+        if self.predictor(rows).random == [INTERCEPT]:
+            return sd[0] ** 2
         Z = graph.data(self.design_arrays(rows)["Z"], "Z")
         variance = Z**2 @ sd**2
         if "partial_correlation" in priors:

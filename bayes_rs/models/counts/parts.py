@@ -155,7 +155,7 @@ def observe(own: Shares, priors: Priors) -> None:
     for k, (whole, part) in enumerate(own.pairs()):
         some = whole > 0
         ones = graph.data(np.ones(some.sum()))
-        log_odds = value["severity_intercept"][k] * ones
+        log_odds = value["severity_intercept"][k] * (1 if size else ones)
         if size:
             log_odds += graph.data(own.X[some]) @ value["severity_beta"][k * size : (k + 1) * size]
         variance = value["severity_sd"][k] ** 2 * ones

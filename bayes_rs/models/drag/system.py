@@ -28,13 +28,14 @@ class Drag(Composite):
     """Exposure, accidents and their severity, where victims = accidents x severity.
 
     Args:
-        exposure: The equation of traffic, which the others use as a regressor. It may be left out.
+        exposure: The equation of traffic, which the others use as a regressor; or several by
+            name, as for light and heavy vehicles. It may be left out.
         accidents: A BoxCox equation, or several by name. In a study: [model.accidents], or
             [model.accidents.NAME] for each.
         severity: Victims per accident, likewise. Each goes with the accident equation of its name.
     """
 
-    exposure: InstanceOf[BoxCox] | None = None
+    exposure: Layer = None
     accidents: Layer = None
     severity: Layer = None
 
@@ -51,17 +52,17 @@ class Drag(Composite):
             "/" in name or "." in name.partition(".")[2] for name in layers
         ):
             raise InputError("Equations need different outcomes, and names without '/' or '.'.")
-        if self.exposure and not any(self.exposure_name in part.inputs for part in layers.values()):
-            raise InputError(
-                f"No equation uses {self.exposure_name}. Add bc({self.exposure_name}) to one."
-            )
-        for part in layers.values():
-            self._refuse_hidden_exposure(part.parsed.terms)  # type: ignore[attr-defined]
+        for name in self.exposure_names:
+            if not any(name in part.inputs for part in layers.values()):
+                raise InputError(f"No equation uses {name}. Add bc({name}) to one.")
+            if any(name in part.inputs for part in list(layers.values())[: names.index(name)]):
+                raise InputError(f"List the equation of {name} before those that use it.")
+            for part in layers.values():
+                self._refuse_hidden_exposure(name, part.parsed.terms)  # type: ignore[attr-defined]
         self.victims()
 
-    def _refuse_hidden_exposure(self, terms: tuple[Term, ...]) -> None:
+    def _refuse_hidden_exposure(self, name: str, terms: tuple[Term, ...]) -> None:
         """An effect can be followed through exposure only where that is a term of its own."""
-        name = self.exposure_name
         for first, *others in terms:
             inside = first.argument() if first.function in ("log", "bc") else first
             if any(name in f.variables for f in (first, *others)) and (
@@ -86,8 +87,8 @@ class Drag(Composite):
         return found
 
     @property
-    def exposure_name(self) -> str | None:
-        return outcome_name(self.exposure) if self.exposure else None
+    def exposure_names(self) -> list[str]:
+        return [outcome_name(part) for name, part in self.layers.items() if _is_exposure(name)]
 
     def victims(self) -> dict[str, tuple[str, str]]:
         """Each kind of victim, with its accident equation and its severity equation."""
@@ -106,7 +107,7 @@ class Drag(Composite):
 
     def combine(self, outcomes: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         victims = {name: outcomes[a] * outcomes[s] for name, (a, s) in self.victims().items()}
-        order = sorted(self.layers, key=lambda name: name == "exposure")
+        order = sorted(self.layers, key=_is_exposure)
         return victims | {outcome_name(self.layers[name]): outcomes[name] for name in order}
 
     def linkage(self, say: Callable[[str], str]) -> str:
@@ -124,14 +125,19 @@ class Drag(Composite):
         ]
 
     def expectation(self, inference: Inference) -> System:
-        accidents = next(name for name in self.layers if name != "exposure")
+        accidents = next(name for name in self.layers if not _is_exposure(name))
         return System.of(inference, next(iter(self.victims().values()), (accidents,)))
 
     def effects(self, inference: Inference) -> list[Effect]:
         targets: dict[str, tuple[str, ...]] = dict(self.victims())
         if not targets and self.exposure:
-            layers = {name: model for name, model in self.layers.items() if name != "exposure"}
+            layers = {name: model for name, model in self.layers.items() if not _is_exposure(name)}
             targets = {f"{outcome_name(model)}, in all": (name,) for name, model in layers.items()}
-        return system_effects(inference, targets, self.exposure_name)
+        names = self.exposure_names
+        return system_effects(inference, targets, "exposure" if names[1:] else "".join(names))
 
     checks = checks
+
+
+def _is_exposure(layer: str) -> bool:
+    return layer.partition(".")[0] == "exposure"

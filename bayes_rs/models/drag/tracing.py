@@ -13,7 +13,7 @@ from bayes_rs.models.effects import Measured, distinct, measured
 
 
 def system_effects(
-    inference: Inference, targets: Mapping[str, Sequence[str]], exposure: str | None
+    inference: Inference, targets: Mapping[str, Sequence[str]], exposure: str
 ) -> list[Effect]:
     """The effects on each target, a product of some equations; then each equation's own."""
     found = []
@@ -33,7 +33,7 @@ def system_effects(
     return distinct(found)
 
 
-def _on_target(own: Measured, exposure: str | None) -> Iterator[Effect]:
+def _on_target(own: Measured, exposure: str) -> Iterator[Effect]:
     system, name = own.expectation, own.quantity.column.variable
     name = own.quantity.term if own.quantity.whole else name
     for effect in own.effects():

@@ -89,5 +89,5 @@ class Options(Model):
         return 2
 
     @property
-    def exposure_name(self) -> str:
-        return self.exposure
+    def exposure_names(self) -> list[str]:
+        return [self.exposure]

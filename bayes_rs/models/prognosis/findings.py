@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from bayes_rs.core import graph
 from bayes_rs.core.checks import Check, Level, Topic, Words, worth_knowing
-from bayes_rs.core.findings import Anatomy, Finding
+from bayes_rs.core.findings import WITHOUT_CYCLES, Anatomy, Finding
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.pointwise import rough_residuals
 from bayes_rs.core.predictive import fitted_curve
@@ -22,12 +23,25 @@ from bayes_rs.wording import chance, estimate
 
 
 def growth_components(model: GrowthOptions, inference: Inference) -> dict[str, np.ndarray]:
-    return {"trend": fitted_curve(inference)}
+    return _with_and_without_cycles(model, inference, lambda dist: dist.to_data_scale(dist.mean))
 
 
 def risk_components(model: RiskOptions, inference: Inference) -> dict[str, np.ndarray]:
-    means = inference.collect(lambda dist: dist.mean, 1000)
-    return {"trend": means if model.errors == "iid" else np.exp(means)}
+    return _with_and_without_cycles(
+        model, inference, lambda dist: dist.mean if model.errors == "iid" else np.exp(dist.mean)
+    )
+
+
+def _with_and_without_cycles(
+    model: Cyclic, inference: Inference, curve: Callable[[Any], np.ndarray]
+) -> dict[str, np.ndarray]:
+    whole = inference.collect(curve, 1000)
+    if not model.cycles:
+        return {"trend": whole}
+    draws = inference.draws(1000)
+    draws["amplitude"] = 0 * draws["amplitude"]
+    plain = curve(graph.observation_distribution(inference.pymc_model, inference.rows, draws))
+    return {"trend": whole, WITHOUT_CYCLES: plain, "cycles, % of trend": 100 * (whole / plain - 1)}
 
 
 def growth_expectation(model: GrowthOptions, inference: Inference) -> Equation:

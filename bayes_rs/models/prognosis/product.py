@@ -48,8 +48,8 @@ class Prognosis(Composite):
         return {"growth": self.growth, "risk": self.risk}
 
     @property
-    def exposure_name(self) -> str:
-        return self.growth.volume
+    def exposure_names(self) -> list[str]:
+        return [self.growth.volume]
 
     def combine(self, outcomes: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         deaths, volume = outcomes["risk"], outcomes["growth"]

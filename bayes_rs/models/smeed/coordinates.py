@@ -57,6 +57,7 @@ class Guesses:
     w: np.ndarray
     X: np.ndarray
     gamma: np.ndarray
+    conditional: bool
 
     @classmethod
     def of(cls, model: Options, rows: Rows) -> "Guesses":
@@ -70,7 +71,7 @@ class Guesses:
                 (v - rows.group_means(v)[rows.group])[rows.known] for v in (*X.T, x, y)
             )
             gamma = np.linalg.lstsq(np.transpose(columns), outcome, rcond=1e-8)[0][:-1]
-        return cls(rows, x - centre, y - X @ gamma, weights, X, gamma)
+        return cls(rows, x - centre, y - X @ gamma, weights, X, gamma, model.conditions)
 
     def product(self, a: np.ndarray, b: np.ndarray, phi: Tensor | None) -> Tensor:
         """a' V b in each group, where V is the inverse covariance of AR(1) errors with sd 1."""
@@ -87,7 +88,9 @@ class Guesses:
         inner = follows & np.roll(follows, -1)
         alone = ~follows & ~np.roll(follows, -1)
         lagged = follows * (a * np.roll(b, 1) + b * np.roll(a, 1))
-        return total(a * b) - phi * total(lagged) + phi**2 * total(a * b * inner - a * b * alone)
+        given = ~follows * self.conditional
+        squares = total(a * b * (1.0 * inner - alone + given))
+        return total(a * b * (1 - given)) - phi * total(lagged) + phi**2 * squares
 
     def _sums(self, phi: Tensor | None, sigma: Tensor, gamma: Tensor) -> tuple[Tensor, ...]:
         """Each group's weighted sums of 1, x, y, x x and x y."""

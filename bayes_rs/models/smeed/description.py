@@ -20,10 +20,11 @@ def equations(model: Options, rows: Rows) -> list[str]:
         terms = " + ".join(f"gamma[{label}] * ({label} - its mean)" for label in labels)
         curve += f" + {terms}" if model.form == "log" else f" * exp({terms})"
     memory = {"ar1": "phi * z[t-1] + e[t]", "ma1": "e[t] - omega * e[t-1]", "iid": "e[t]"}
+    start = "the first year as given" if model.conditions else "z stationary"
     lines = [
         f"risk = {model.fatalities} per {model.per:,g} {model.vehicles}",
         f"{curve} + z[t]",
-        f"z[t] = {memory[model.errors]}, with e[t] ~ Normal(0, sigma) and z stationary",
+        f"z[t] = {memory[model.errors]}, with e[t] ~ Normal(0, sigma) and {start}",
     ]
     if model.pooling == "partial" and len(rows.groups) > 1:
         relative = "sigma / mean risk" if model.form == "nonlinear" else "sigma"
@@ -44,6 +45,7 @@ def method(model: Options, rows: Rows, say: Say) -> str:
         f"We modelled the ratio of {say(model.fatalities)} to {say(model.vehicles)} as a power of "
         f"{say(model.vehicles)} per person (Smeed's law), in its {model.form} form and with "
         f"{errors[model.errors]} errors (Yannis et al. 2011).",
+        "The likelihood was conditional on the first year." if model.conditions else "",
         prose.regressors(model.terms, say),
         f"The curves of the {len(rows.groups)} series were {pooled}."
         if len(rows.groups) > 1

@@ -9,7 +9,14 @@ import numpy as np
 from bayes_rs.core import graph
 from bayes_rs.deferred import pm, pt
 from bayes_rs.formulas.priors import Priors
-from bayes_rs.models.smeed import coordinates, defaults, description, findings, new_groups
+from bayes_rs.models.smeed import (
+    coordinates,
+    defaults,
+    description,
+    findings,
+    first_years,
+    new_groups,
+)
 from bayes_rs.models.smeed.options import POOLED, Options
 from bayes_rs.tables.rows import Rows
 
@@ -30,6 +37,8 @@ class Smeed(Options):
         per: Risk is deaths per this many vehicles.
         breaks: The first years after known breaks: [1991], or by country, {"DEU": [1991]}.
         regressors: Further terms in log risk, such as ["log(gdp)"], the same for every group.
+        first_year: With autoregressive errors, the first year's error is as large as any other's
+            ("stationary"). Or that year is taken as given, as in the paper ("conditional").
     """
 
     kind = "smeed"
@@ -76,6 +85,8 @@ class Smeed(Options):
             errors = graph.moving_average(rows, phi, sigma)  # equation 2
         else:
             errors = graph.autoregression(rows, phi, sigma)  # equation 3
+        if self.conditions:
+            errors = first_years.taken_as_given(errors, rows, self.error_unit(rows))
         unit = graph.data(arrays["unit"], "unit")
         if self.form == "log":
             graph.gaussian_series(rows, curve, errors, "log", unit=unit)  # equations 10 and 12
@@ -92,5 +103,6 @@ class Smeed(Options):
     effects = findings.effects
     group_effects = findings.group_effects
     checks = findings.checks
+    warnings = first_years.odd_first_years
     marked_steps = findings.marked_steps
     risk_at = findings.risk_at

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from pydantic import PositiveFloat
 
 from bayes_rs.core.model import Model
+from bayes_rs.deferred import xr
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.formula import Formula, parse_formula
+from bayes_rs.tables.columns import Table
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.totals import Kind
@@ -35,6 +37,7 @@ class Options(Model):
     per: PositiveFloat = 1000
     breaks: Mapping[str, Breaks] | Breaks = ()
     regressors: tuple[str, ...] = ()
+    first_year: Literal["stationary", "conditional"] = "stationary"
 
     term_lists = ("regressors",)
 
@@ -42,6 +45,29 @@ class Options(Model):
         self.terms.refuse_box_cox()
         if self.terms.offsets:
             raise InputError("`regressors` takes no offset: risk is per vehicle already.")
+        if self.first_year == "conditional" and self.errors == "ma1":
+            raise InputError("first_year='conditional' is for errors='ar1', and not 'ma1'.")
+
+    @property
+    def conditions(self) -> bool:
+        """Whether each series' first year is taken as given. Independent errors use it anyway."""
+        return self.first_year == "conditional" and self.errors == "ar1"
+
+    def diffuse_rows(self, rows: Rows) -> int:
+        return int(self.conditions)
+
+    # The conditional likelihood does not say how a first year comes about. The stationary one does.
+
+    def simulate(
+        self, data: Table, parameters: Mapping[str, Any], *, seed: int | None = None
+    ) -> pd.DataFrame:
+        return Model.simulate(replace(self, first_year="stationary"), data, parameters, seed=seed)
+
+    def prior_predictive(
+        self, data: Table, *, draws: int = 500, seed: int | None = None
+    ) -> xr.DataTree:
+        stationary = replace(self, first_year="stationary")
+        return Model.prior_predictive(stationary, data, draws=draws, seed=seed)
 
     @property
     def terms(self) -> Formula:

@@ -9,16 +9,17 @@ import pandas as pd
 from bayes_rs import plots
 from bayes_rs.analysis.counts import has_sites, overdispersion
 from bayes_rs.analysis.effects import (
+    MAIN_MEASURES,
     CategoriesRequest,
     Effects,
     effects_table,
     of_a_term_alone,
     of_each_group,
+    outcomes_across,
 )
 from bayes_rs.analysis.interventions import LawTest
 from bayes_rs.core.abilities import effects_of
 from bayes_rs.core.results import Result
-from bayes_rs.plots import estimates
 from bayes_rs.reporting import effect_words as words
 from bayes_rs.reporting.context import Context, flat
 from bayes_rs.reporting.document import Table
@@ -47,7 +48,9 @@ def sections(result: Effects, context: Context) -> Iterator[Section]:
     tables, together = [table_of("effects", result.frame, context)], []
     if of_each_group(inference):
         tables.append(table_of("effects_by_group", effects_table(inference, by="group"), context))
-    if sum(effect.measure in estimates.MEASURES for effect in effects_of(inference)) > 2:
+    if len({effect.outcome for effect in effects_of(inference)}) > 1:
+        tables.append(_across(result, context))
+    if sum(effect.measure in MAIN_MEASURES for effect in effects_of(inference)) > 2:
         caption = "An interval that crosses the line at 0 leaves the direction of an effect open."
         plot = partial(plots.effects, categories=result.categories)
         together = [context.picture("The effects side by side", caption, plot, fit)]
@@ -78,6 +81,24 @@ def sections(result: Effects, context: Context) -> Iterator[Section]:
         together,
         [] if laws else tables[:1],
         annex=[] if laws else tables[1:],
+    )
+
+
+def _across(result: Effects, context: Context) -> Table:
+    """The medians, with a column for each outcome."""
+    labels = context.labels
+    table = outcomes_across(context.inference, categories=result.categories)
+    table = table.xs("median", axis=1, level=1).rename_axis(columns=None)
+    headings = {outcome: labels.title(outcome) for outcome in table}
+    keys = {outcome: f"{outcome}, %" for outcome in table}
+    return context.table(
+        "effects_by_outcome",
+        table.rename(columns=keys),
+        "Effects, with the outcomes across",
+        "Each is the median % change: for a dummy switched on, for 10% more of a variable that is "
+        "logged or transformed, and otherwise for one unit more.",
+        {keys[outcome]: words for outcome, words in headings.items()},
+        shown_as=table.rename(columns=keys).rename(labels.title, level="term"),
     )
 
 

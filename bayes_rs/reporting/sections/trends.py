@@ -76,7 +76,7 @@ def _fitted_series(fit: Fit, context: Context) -> Picture:
     inference = inference_of(fit)
     name = context.labels.name(inference.rows.name)
     if len(components_of(inference)) > 1 and not inference.rows.groups:
-        caption = "The panels below the first are on the model's scale: logs, for a logged outcome."
+        caption = "The lower panels are in % or on the model's scale: logs, for a logged outcome."
         return context.picture(f"{name}: the series and its parts", caption, plots.components, fit)
     caption = "The band is for the expected value. Single observations scatter more widely."
     return context.picture(f"{name}: observed and expected", caption, plots.fitted, fit)
