@@ -6,7 +6,7 @@ BIN = .venv/bin
 # Test workers fill both cores already; BLAS threads on top only slow them.
 PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup
 
-.PHONY: demo test test-long lint validate bench notebooks pins
+.PHONY: demo test test-long lint docs validate bench notebooks pins
 
 demo: .venv/installed
 	$(BIN)/bayes-rs demo --out results/seatbelts
@@ -22,6 +22,9 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: .venv/installed
+	$(BIN)/mkdocs build
 
 # One family's share: `make validate FAMILY=smeed`. tests/conftest.py lists the families.
 validate: .venv/installed

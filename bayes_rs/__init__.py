@@ -1,4 +1,9 @@
-"""Bayesian road-safety models on PyMC and ArviZ."""
+"""Bayesian road-safety models on PyMC and ArviZ.
+
+A model, such as `StateSpace`, is a specification. Its `fit(data)` gives a `Fit`, whose `forecast`
+gives a `Forecast`. All else is a function of these: `effects`, `rank`, `target`, `screen`, `report`
+and those in `plots`. `load_dataset()` lists the tables to try them on.
+"""
 
 import importlib
 from typing import Any

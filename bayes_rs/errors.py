@@ -7,15 +7,38 @@ from collections.abc import Iterable, Sequence
 
 
 class InputError(ValueError):
-    """The data, model or study cannot be used. The message names the cause and the remedy."""
+    """The data, model or study cannot be used. The message names the cause and the remedy.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> try:
+        ...     brs.load_dataset("uk_seatbelt")
+        ... except brs.InputError as error:
+        ...     print(error)
+        There is no bundled dataset 'uk_seatbelt'. Did you mean 'uk_seatbelts'?
+    """
 
 
 class DataWarning(UserWarning):
-    """Something about the data that the user should know, such as rows that were left out."""
+    """Something about the data that the user should know, such as rows that were left out.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=brs.DataWarning):
+        ...     data = brs.load_dataset("uk_seatbelts")  # here, any such warning would stop it
+    """
 
 
 class FitWarning(UserWarning):
-    """A fit did not converge, or a result rests on the prior rather than on the data."""
+    """A fit did not converge, or a result rests on the prior rather than on the data.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=brs.FitWarning):
+        ...     data = brs.load_dataset("uk_seatbelts")  # here, any such warning would stop it
+    """
 
 
 def warn(text: str, category: type[Warning]) -> None:

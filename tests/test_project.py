@@ -12,13 +12,6 @@ from bayes_rs.study.schema import read_study
 from tests.helpers import ROOT
 
 
-def test_the_reference_names_the_whole_public_interface():
-    reference = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
-    for name in set(brs.__all__ + brs.plots.__all__) - {"plots"}:
-        assert hasattr(brs, name) or hasattr(brs.plots, name)
-        assert re.search(rf"`{name}[`(]", reference), name
-
-
 def examples(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
@@ -34,6 +27,8 @@ PAGES = [page for page in sorted((ROOT / "docs").glob("*.md")) if examples(page,
 )
 def test_examples_run(page, tmp_path):
     script = "\n".join(examples(page, "python"))
+    for table in examples(page, "csv"):
+        (tmp_path / "deaths.csv").write_text(table)
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 

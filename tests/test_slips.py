@@ -51,6 +51,7 @@ def model():
     return CASES["state_space"]().model
 
 
+MEASURE = brs.Measure("A", 0.8, cost=1, life=5)
 ANNUAL = pd.Series({2000: 1.0, 2001: 2.0})
 CALLS = {
     "describe": lambda: (model().describe, {"data": seatbelts()}),
@@ -166,6 +167,34 @@ CALLS = {
     "run_studies": lambda: (brs.run_studies, {"studies": [], "out": "results"}),
     "plots.response": lambda: (brs.plots.response, {"fit": None, "variable": "kms"}),
     "plots.route": lambda: (brs.plots.route, {"fit": None, "name": "A1"}),
+    "plots.data": lambda: (brs.plots.data, {"model": model(), "table": seatbelts(), "group": None}),
+    "plot": lambda: (fit_of("panel").plot, {"group": "Florida", "ax": None}),
+    "lags": lambda: (brs.plots.ljung_box, {"fits": fit_of("panel"), "lags": 4}),
+    "var_names": lambda: (fit_of("state_space").summary, {"var_names": "beta"}),
+    "place_crashes": lambda: (
+        brs.place_crashes,
+        {"crashes": pd.DataFrame({"road": "A", "km": [0.5], "year": 2000, "severity": "K"})}
+        | {"inventory": pd.DataFrame({"road": "A", "a": [0], "b": 1}), "route": "road", "at": "km"}
+        | {"begin": "a", "end": "b", "time": "year", "severity": {"fatal": ["K"]}},
+    ),
+    "Measure": lambda: (
+        lambda **own: brs.plan(forecast(), [brs.Measure(**own)]).table(),
+        {"name": "A", "factor": 0.8, "start": 2006, "full_by": 2007, "where": None, "life": 3},
+    ),
+    "plan": lambda: (brs.plan, {"forecast": forecast(), "measures": [MEASURE], "target": None}),
+    "appraise": lambda: (
+        brs.appraise,
+        {"fit": fit_of("count_regression"), "measures": [MEASURE], "costs": {"freq": 1}}
+        | {"budget": 5, "discount": 0.03, "window": None},
+    ),
+    "explain": lambda: (
+        brs.explain,
+        {"fit": fit_of("state_space"), "start": 1980, "end": 1984, "categories": None},
+    ),
+    "monitor": lambda: (
+        brs.monitor,
+        {"model": model(), "data": seatbelts(), "at": "1984-06", "scenario": None, "target": None},
+    ),
     "report": lambda: (brs.report, {"fit": None, "path": "page.html", "forecast": None}),
 } | {
     f"plots.{name}": lambda name=name: (
@@ -173,7 +202,7 @@ CALLS = {
         {"first": None},
     )
     for name in set(brs.plots.__all__)
-    - {"prior_predictive", "pooling", "progress", "response", "route"}
+    - {"data", "prior_predictive", "pooling", "progress", "response", "route"}
 }
 
 

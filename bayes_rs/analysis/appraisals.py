@@ -52,13 +52,31 @@ def appraise(
     the greatest expected net benefit, with one measure at most on any piece of road.
 
     Args:
-        measures: Each needs a `cost` and a `life`. Its `where` is a condition on a site's last
-            row, such as "lanes == 2", or a list of sites.
+        fit: What `model.fit` returned.
+        measures: Each needs a `cost` and a `life`. Its `where` is a condition on a site's last row,
+            such as "lanes == 2", or a list of sites.
         costs: The cost of one crash, by the most severe count that it is in.
         budget: What may be spent. With none, the list has all that is expected to pay.
         discount: The yearly rate. Benefits come at the end of each year of a measure's life.
-        window, along, by, of: Appraise the stretches that `screen` finds with these, or with no
-            `of`, with `costs`. A measure is applied to the part of a stretch that is eligible.
+        window: Appraise the stretches of this length that `screen` finds, in place of sites. A
+            measure is applied to the part of a stretch that is eligible.
+        along: The columns of each site's route and of its two mileposts.
+        by: What those stretches are chosen by: "excess" or "expected".
+        of: The severity that they are chosen on. By default, on `costs`.
+        prob: The probability that each interval holds.
+
+    Returns:
+        An `Appraisal`, with `table()` and `plot()`.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("washington_segments")
+        >>> model = brs.CountRegression("freq ~ log(aadt) + log(length)", group="segment")
+        >>> fit = model.fit(data, seed=1)
+        >>> lights = brs.Measure("Lights", (0.7, 0.9), cost=400_000, life=10)
+        >>> projects = brs.appraise(fit, [lights], {"freq": 20_000}, budget=2_000_000)
+        >>> int(projects.table()["funded"].sum())
+        5
     """
     inference = inference_of(fit)
     site_predictor(fit)
@@ -138,11 +156,40 @@ class Appraisal(Result):
         `avoided` is the mean number of crashes over the measure's life, and `benefit` their
         discounted cost. `lower` and `upper` bound the ratio of that to `cost`, and `p_worthwhile`
         is the probability that it is over 1.
+
+        Returns:
+            A row for each site or stretch and measure.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("washington_segments")
+            >>> model = brs.CountRegression("freq ~ log(aadt) + log(length)", group="segment")
+            >>> fit = model.fit(data, seed=1)
+            >>> lights = brs.Measure("Lights", (0.7, 0.9), cost=400_000, life=10)
+            >>> projects = brs.appraise(fit, [lights], {"freq": 20_000}, budget=2_000_000)
+            >>> bool(projects.table()["ratio"].iloc[0] > 1)
+            True
         """
         return self.frame.copy()
 
     def plot(self, **options: Any) -> Any:
-        """The ratios of the first projects."""
+        """The ratios of the first projects, as `plots.projects`.
+
+        Args:
+            **options: Any arguments of that function, such as `labels`.
+
+        Returns:
+            A matplotlib Figure.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("washington_segments")
+            >>> model = brs.CountRegression("freq ~ log(aadt) + log(length)", group="segment")
+            >>> fit = model.fit(data, seed=1)
+            >>> lights = brs.Measure("Lights", (0.7, 0.9), cost=400_000, life=10)
+            >>> projects = brs.appraise(fit, [lights], {"freq": 20_000}, budget=2_000_000)
+            >>> figure = projects.plot()
+        """
         return plots.projects(self, **options)
 
     @property

@@ -44,7 +44,13 @@ BASELINES = ("naive", "drift")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest(Result):
-    """What `backtest` returns."""
+    """What `backtest` returns.
+
+    Attributes:
+        forecasts: Each forecast's median and 90% interval, beside what was observed.
+        folds: Each fit's diagnostics, or the error that stopped it.
+        notes: What was assumed or left out.
+    """
 
     forecasts: pd.DataFrame
     """Each forecast's median and 90% interval, beside what was observed."""
@@ -59,7 +65,22 @@ class Backtest(Result):
 
     @checked
     def scores(self, by: str | None = None) -> pd.DataFrame:
-        """Scores by forecaster, and by "horizon", "group" or "origin" too. Errors are fractions."""
+        """Each forecaster's scores. Errors are fractions.
+
+        Args:
+            by: Split them by "horizon", "group" or "origin".
+
+        Returns:
+            A table of `rmspe`, `mape`, `crps_log` and `coverage_90`.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> result = brs.backtest(model, data, origins=1999, horizon=5, seed=1)
+            >>> len(result.scores("horizon"))
+            15
+        """
         choices = [name for name in ("horizon", "group", "origin") if name in self.forecasts]
         if by is not None and by not in choices:
             raise InputError(f"Scores cannot be split by {by!r}. {suggest(by, choices)}")
@@ -83,7 +104,21 @@ class Backtest(Result):
         return scores.assign(regressors=[self.regressors.get(name, "none") for name in names])
 
     def plot(self, **options: Any) -> Any:
-        """X."""
+        """The scores or the forecasts, as `plots.backtest`.
+
+        Args:
+            **options: Any arguments of that function, such as `labels`.
+
+        Returns:
+            A matplotlib Figure.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> result = brs.backtest(model, data, origins=1999, horizon=5, seed=1)
+            >>> figure = result.plot(by="time")
+        """
         return plots.backtest(self, **options)
 
     def __repr__(self) -> str:
@@ -124,12 +159,35 @@ def backtest(
 
     Args:
         model: One model, or several by name.
+        data: The table: a pandas or Polars DataFrame.
         origins: The last period of each fit: one, or a list. By default, one hold-out of the last
             `horizon` periods. For forecasts one step ahead, give every period, and horizon=1.
+        horizon: How many periods each fit forecasts.
+        draws: Draws in each chain. By default, as many as convergence needs.
+        tune: Steps in each chain that only tune the sampler.
+        chains: The number of chains.
+        seed: One seed always gives the same result.
+        progress: Whether to show progress.
         executor: Runs the folds, with the same results as without it.
-        of, per, top: For a panel of sites, whose ranking is scored on the later periods: the
-            severity to score, the column of length, and the share of the network that is picked.
-        window, along: Pick stretches of road, as `screen` does, on each forecaster's own estimates.
+        engine: "pytensor" compiles the model as PyMC would, which takes longer to start.
+        of: For a panel of sites, whose ranking is scored on the later periods: the severity to
+            score.
+        per: For sites, the column of length.
+        top: For sites, the share of the network that is picked.
+        window: Pick stretches of road this long, as `screen` does, on each forecaster's own
+            estimates.
+        along: The columns of each site's route and of its two mileposts.
+
+    Returns:
+        A `Backtest`, or of sites a `SiteBacktest`, with `scores()` and `plot()`.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> result = brs.backtest(model, data, origins=1999, horizon=5, seed=1)
+        >>> result.scores().index.tolist()
+        ['model', 'naive', 'drift']
     """
     models = dict(model) if isinstance(model, Mapping) else {"model": model}
     if (

@@ -25,6 +25,20 @@ def collinearity(fit: Fit) -> pd.DataFrame:
     An index over 30 is a strong dependency, and 10 a moderate one. `involved` names the regressors
     with over half their variance in one, and as a dependency takes two, their closest partners.
     Columns are centred, so that units do not matter.
+
+    Args:
+        fit: What `model.fit` returned.
+
+    Returns:
+        A row for each condition index.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> bool(brs.collinearity(fit)["condition_index"].max() < 30)
+        True
     """
     if not isinstance(fit.model, Regression):
         raise InputError("Collinearity is a matter for models with a formula.")

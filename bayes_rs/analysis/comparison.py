@@ -14,6 +14,21 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
 
     Densities are on the scale of the data, so log, Box-Cox and count models compare. A difference
     in `elpd` of less than about twice its standard error, `dse`, decides nothing.
+
+    Args:
+        fits: Two or more fits of the same rows, by name.
+
+    Returns:
+        A row for each fit.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> line = brs.StateSpace("log(fatalities) ~ 1", "year", "fixed", "fixed")
+        >>> brs.compare({"walk": fit, "line": line.fit(data, seed=1)}).index[0]
+        'walk'
     """
     import arviz_stats
 

@@ -45,14 +45,25 @@ def contrast(
     season and site effects stay as they are.
 
     Args:
+        fit: What `model.fit` returned.
         table: Some or all rows of the data, with other values. For periods or sites that the fit
             has not seen, give `versus` too.
         versus: The same rows, with the values to compare with. By default, the fitted data.
         by: Columns to split the result by, as they are in `versus` or the fitted data.
+        prob: The probability that each interval holds.
 
     Returns:
         The rows `change` and `percent_change`, of the total; or of the pooled ratio, or a rate's
         average. The % is NaN where the total that it would be of may be 0 or less.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> without = data.query("law == 1").assign(law=0)
+        >>> bool(brs.contrast(fit, without).at["change", "lower"] > 0)
+        True
     """
     tails(prob)
     inference, table = inference_of(fit), as_table(table)

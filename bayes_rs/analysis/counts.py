@@ -52,6 +52,21 @@ def heterogeneity(fit: Fit, prob: float = 0.95) -> pd.DataFrame:
     `probability` is that of a value above `negligible`: a tenth more variance than a Poisson's at
     the mean count, or an sd of 0.1 in a typical site's log mean; or less, if the data can show
     less. `bayes_factor` is how far the data moved the odds of that, up to a million.
+
+    Args:
+        fit: What `model.fit` returned.
+        prob: The probability that each interval holds.
+
+    Returns:
+        A row for the dispersion and for each random term.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("washington_segments")
+        >>> model = brs.CountRegression("freq ~ log(aadt) + log(length)", group="segment")
+        >>> fit = model.fit(data, seed=1)
+        >>> bool(brs.heterogeneity(fit).at["dispersion", "probability"] > 0.99)
+        True
     """
     inference = inference_of(fit)
     predictor, draws = site_predictor(fit), inference.draws()

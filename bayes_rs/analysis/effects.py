@@ -37,16 +37,31 @@ def effects(
     categories: Categories | None = None,
     by: Literal["group", "outcome"] | None = None,
 ) -> pd.DataFrame:
-    """A row for each term and measure, with its interval and the probability of each sign.
+    """What each term does to the outcome.
 
     `percent_change` is for a dummy switched on, a 10% rise in a logged or Box-Cox regressor, a year
     of a ramp, or one unit more of anything else. `avoided` is the total outcome that an
-    intervention prevented while it was on. docs/python.md lists every measure.
+    intervention prevented while it was on. docs/effects.md lists every measure.
 
     A variable that is in several terms has rows under its own name, for its effect through all.
 
-    `categories` groups the terms, as in {"Weather": ["rain", "snow"]}. `by="group"` gives each
-    group's own effects, for the terms that differ by group, and what was avoided in each.
+    Args:
+        fit: What `model.fit` returned.
+        prob: The probability that each interval holds.
+        categories: Terms to show together, as in {"Weather": ["rain", "snow"]}.
+        by: "group" gives each group's own effects, for the terms that differ by group, and what was
+            avoided in each. "outcome" gives only each term's % change, with the outcomes across.
+
+    Returns:
+        A row for each term and measure, with its interval and the probability of each sign.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> bool(brs.effects(fit).at[("law", "percent_change"), "upper"] < 0)
+        True
     """
     if by == "outcome":
         return outcomes_across(inference_of(fit), prob, categories)

@@ -48,12 +48,32 @@ def event_study(
 ) -> pd.DataFrame:
     """Fit the model again, with an effect for each period before and after each group's start.
 
-    Period 0 is the first with the intervention, and all are measured from period -1. The first
-    row takes in all earlier ones. An effect that differs by group is the adopters' average.
-    Warns if the treated were already diverging, which `attrs["p_diverging"]` tests.
+    Period 0 is the first with the intervention, and all are measured from period -1. The first row
+    takes in all earlier ones. An effect that differs by group is the adopters' average. Warns if
+    the treated were already diverging, which `attrs["p_diverging"]` tests.
 
     Args:
-        before, after: How many periods. By default 5 years of annual data, and otherwise 12.
+        fit: What `model.fit` returned.
+        term: The intervention, such as "law".
+        before: How many periods before. By default 5 years of annual data, and otherwise 12.
+        after: How many after, likewise.
+        prob: The probability that each interval holds.
+        draws: Draws in each chain. By default, as many as convergence needs.
+        tune: Steps in each chain that only tune the sampler.
+        chains: The number of chains.
+        progress: Whether to show progress.
+        engine: "pytensor" compiles the model as PyMC would, which takes longer to start.
+
+    Returns:
+        A row for each period since the start.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ law", "date", seasonal="fixed")
+        >>> events = brs.event_study(model.fit(data, seed=1), "law", before=3, after=3)
+        >>> bool(events.at[0, "median"] < 0)
+        True
     """
     tails(prob)
     inference = inference_of(fit)

@@ -47,8 +47,22 @@ def explain(fit: Fit, start: Any, end: Any, *, categories: Categories | None = N
     is an association, as an effect is. In a panel the change is that of the total.
 
     Args:
-        start, end: Such as 2014 and 2019, or "2019-01" and "2019-07". A year means its sum.
+        fit: What `model.fit` returned.
+        start: The earlier period, such as 2014 or "2019-01". A year means its sum.
+        end: The later one.
         categories: Variables to count together, as in {"Weather": ["rain", "snow"]}.
+
+    Returns:
+        An `Explanation`, with `table()` and `plot()`.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> why = brs.explain(fit, 1982, 1984)
+        >>> why.table().index[-3:].tolist()
+        ['trend', 'chance', 'total']
     """
     inference = inference_of(fit)
     if not fit.model.is_series:
@@ -105,8 +119,22 @@ class Explanation(Result):
     ) -> pd.DataFrame:
         """Each part, in the outcome's units, and as a `percent` of the earlier figure.
 
-        `by="group"` gives each group's own parts. `by="route"` gives each part's ways to the
-        outcome: through traffic and risk, or in a Drag through traffic, accidents and severity.
+        Args:
+            prob: The probability that each interval holds.
+            by: "group" gives each group's own parts. "route" gives each part's ways to the outcome:
+                through traffic and risk, or in a Drag through traffic, accidents and severity.
+
+        Returns:
+            A row for each part, and their `total`.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("uk_seatbelts")
+            >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+            >>> fit = model.fit(data, seed=1)
+            >>> why = brs.explain(fit, 1982, 1984)
+            >>> bool(why.table().at["law", "upper"] < 0)
+            True
         """
         tails(prob)
         if by == "route":
@@ -123,7 +151,22 @@ class Explanation(Result):
         return pd.concat(tables, names=["group"])
 
     def plot(self, **options: Any) -> Any:
-        """A waterfall from the earlier figure to the later one."""
+        """From the earlier figure to the later one, as `plots.waterfall`.
+
+        Args:
+            **options: Any arguments of that function, such as `labels`.
+
+        Returns:
+            A matplotlib Figure.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("uk_seatbelts")
+            >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+            >>> fit = model.fit(data, seed=1)
+            >>> why = brs.explain(fit, 1982, 1984)
+            >>> figure = why.plot()
+        """
         return plots.waterfall(self, **options)
 
     @cached_property

@@ -14,12 +14,27 @@ type Figures = dict[str, tuple[float, str]]
 
 @by_equation
 def goodness_of_fit(fit: Fit) -> pd.DataFrame:
-    """The log-likelihood, AIC, BIC and a share explained, with the point each is evaluated at.
+    """The figures that papers print: the log-likelihood, AIC, BIC and a share explained.
 
     A count regression has McFadden's pseudo-R2, against an intercept, the offset and the same
-    family. A series has the variance explained by its one-step predictions. AIC and BIC are left
-    out where groups or a hidden path are sampled, or the model was extended, since parameters
-    then cannot be counted.
+    family. A series has the variance explained by its one-step predictions, and their errors' sums
+    of squares: plain, over the prediction (`chi_square`), and of the logs. AIC and BIC are left out
+    where groups or a hidden path are sampled, or the model was extended, since parameters then
+    cannot be counted.
+
+    Args:
+        fit: What `model.fit` returned.
+
+    Returns:
+        A row for each statistic, with its `value` and the point that it is `evaluated_at`.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("washington_segments")
+        >>> model = brs.CountRegression("freq ~ log(aadt) + log(length)", group="segment")
+        >>> fit = model.fit(data, seed=1)
+        >>> "aic" in brs.goodness_of_fit(fit).index
+        True
     """
     figures = _of_sites(fit) if has_sites(fit) else _of_series(fit)
     table = pd.DataFrame.from_dict(figures, orient="index", columns=["value", "evaluated_at"])

@@ -25,6 +25,7 @@ class Measure:
     """Something that could be done, for `plan` or `appraise`.
 
     Args:
+        name: As a report should call it.
         factor: Its crash modification factor, such as 0.8 for a fifth fewer; or that factor's 95%
             interval, such as (0.7, 0.9), which is taken for a lognormal's.
         start: Its first period. By default, the first of the forecast.
@@ -37,8 +38,10 @@ class Measure:
         cost: For `appraise`: that of one project, or {"length": 50000} for each unit of a column.
         life: The years that it lasts. In a plan it is by default for good.
 
-    >>> Measure("Lower limits", (0.7, 0.9), share=0.3).factor
-    (0.7, 0.9)
+    Examples:
+        >>> import bayes_rs as brs
+        >>> brs.Measure("Lower limits", (0.7, 0.9), share=0.3).factor
+        (0.7, 0.9)
     """
 
     name: str

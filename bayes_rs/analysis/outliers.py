@@ -23,9 +23,23 @@ def has_filter(fit: Fit) -> bool:
 def auxiliary_residuals(fit: Fit) -> pd.DataFrame:
     """For each period, the z-score of a pulse there (`outlier`) and of a step (`level_break`).
 
-    `suggestion` is the term to add, where a score is the largest of its neighbourhood and is
-    beyond what chance gives in a table of this size; or a step, where a whole year stands that far
-    from the year before.
+    `suggestion` is the term to add, where a score is the largest of its neighbourhood and is beyond
+    what chance gives in a table of this size; or a step, where a whole year stands that far from
+    the year before.
+
+    Args:
+        fit: What `model.fit` returned.
+
+    Returns:
+        A row for each period.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> len(brs.auxiliary_residuals(fit))
+        25
     """
     return scored_periods(fit).drop(columns="lasts")
 

@@ -14,6 +14,22 @@ def peak(forecast: Forecast) -> pd.DataFrame:
 
     The first row is the record so far, so its probability is that the peak is past. A peak in the
     last period means that the series is still rising there.
+
+    Args:
+        forecast: What `fit.forecast` returned.
+
+    Returns:
+        A row for each period, with its `probability`.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("poland_simulated")
+        >>> model = brs.Prognosis(
+        ...     brs.Growth("cars", "year"), brs.RiskDecay("fatalities", "cars", "year")
+        ... )
+        >>> forecast = model.fit(data, seed=1).forecast(30)
+        >>> bool(brs.peak(forecast)["past"].iloc[0])
+        True
     """
     total = forecast.total()
     record = total.history.dropna("time")
@@ -45,7 +61,24 @@ def _split(forecast: Forecast) -> tuple[np.ndarray, np.ndarray]:
 
 @checked
 def uncertainty_shares(forecast: Forecast) -> pd.DataFrame:
-    """For each period, the shares of the log forecast's variance due to traffic and to risk."""
+    """For each period, the shares of the log forecast's variance due to traffic and to risk.
+
+    Args:
+        forecast: Of a model that forecasts traffic too, such as `Prognosis`.
+
+    Returns:
+        A row for each period.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("poland_simulated")
+        >>> model = brs.Prognosis(
+        ...     brs.Growth("cars", "year"), brs.RiskDecay("fatalities", "cars", "year")
+        ... )
+        >>> forecast = model.fit(data, seed=1).forecast(30)
+        >>> list(brs.uncertainty_shares(forecast))
+        ['growth', 'risk']
+    """
     growth, risk = (part.var(axis=0) for part in _split(forecast))
     shares = {"growth": growth / (growth + risk), "risk": risk / (growth + risk)}
     return pd.DataFrame(shares, forecast.draws.indexes["time"])

@@ -76,11 +76,30 @@ def placebo(
     `real_rank` its place among them all: 1 if it is the most sds from no effect.
 
     Args:
+        model: The model, which is not changed.
+        data: The table: a pandas or Polars DataFrame.
         term: The intervention, such as "law" or "step('1983-02')".
         by: "date" moves it to earlier dates, and "group" to groups that never had it. By default,
             groups if five or more never had it.
         count: The most placebos. With 19, a real effect that comes first has a `p_value` of 0.05.
+        draws: Draws in each chain. By default, as many as convergence needs.
+        tune: Steps in each chain that only tune the sampler.
+        chains: The number of chains.
+        seed: One seed always gives the same result.
+        progress: Whether to show progress.
         executor: Runs the fits, with the same results as without it.
+        engine: "pytensor" compiles the model as PyMC would, which takes longer to start.
+
+    Returns:
+        A row for each placebo.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ law", "date", seasonal="fixed")
+        >>> placebos = brs.placebo(model, data, "law", count=3, seed=1)
+        >>> len(placebos)
+        3
     """
     settings = Settings.checked(draws, tune, chains, seed, progress, engine)
     trial = Trial.planned(model, as_table(data), term, by, count, settings.seed)

@@ -49,10 +49,23 @@ def plan(
     already holds the usual pace of new measures: list only what goes beyond that.
 
     Args:
+        forecast: What `fit.forecast` returned.
         measures: A list of `Measure`s; or a table with a row for each, whose columns are their
             arguments, with an interval in `lower` and `upper`.
         target: The result of `brs.target`, or its arguments, to set the plan against.
         name: For a report that sets several plans side by side.
+
+    Returns:
+        A `Plan`, with `forecast`, `table()`, `against()` and `plot()`.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> forecast = model.fit(data, seed=1).forecast(10)
+        >>> plan = brs.plan(forecast, [brs.Measure("Cameras", (0.8, 0.9), start=2006)])
+        >>> plan.table().index.tolist()
+        ['Cameras', 'total']
     """
     chosen = as_measures(measures)
     found = Plan(name, forecast, tuple(chosen), [_reach(own, forecast) for own in chosen], None)
@@ -61,7 +74,11 @@ def plan(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan(Result):
-    """What `plan` returns."""
+    """What `plan` returns.
+
+    Attributes:
+        forecast: With the measures. It has none of the baseline's other outcomes, such as risk.
+    """
 
     name: str
     baseline: Forecast
@@ -87,8 +104,23 @@ class Plan(Result):
     def table(self, prob: float = 0.95) -> pd.DataFrame:
         """What each measure avoids over the whole forecast, and their `total`.
 
-        Where measures overlap, each has its share, so that they add up. `alone` is the mean of
-        what one would avoid with no other. For a rate, these are averages over the periods.
+        Where measures overlap, each has its share, so that they add up. `alone` is the mean of what
+        one would avoid with no other. For a rate, these are averages over the periods.
+
+        Args:
+            prob: The probability that each interval holds.
+
+        Returns:
+            A row for each measure.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> forecast = model.fit(data, seed=1).forecast(10)
+            >>> plan = brs.plan(forecast, [brs.Measure("Cameras", (0.8, 0.9), start=2006)])
+            >>> bool(plan.table().at["Cameras", "lower"] > 0)
+            True
         """
         tails(prob)
         draws = self.avoided
@@ -105,6 +137,21 @@ class Plan(Result):
 
         `cut_for_even` and `cut_for_80` are the further % by which all that is still to come must
         fall for that chance to be 50% and 80%. Above 100, the target has been missed already.
+
+        Args:
+            target: The result of `brs.target`, or its arguments. By default, the plan's own.
+
+        Returns:
+            A row without the measures, and one with them.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> forecast = model.fit(data, seed=1).forecast(10)
+            >>> plan = brs.plan(forecast, [brs.Measure("Cameras", (0.8, 0.9), start=2006)])
+            >>> plan.against({"by": 2014, "below": 1000})["probability"].is_monotonic_increasing
+            True
         """
         if not (goal := self.target if target is None else target):
             raise InputError("Give a target: the result of brs.target, or its arguments.")
@@ -122,7 +169,22 @@ class Plan(Result):
         return pd.DataFrame.from_dict(records, orient="index").rename_axis("forecast")
 
     def plot(self, **options: Any) -> Any:
-        """The baseline, each measure's wedge, and any gap that remains to the target."""
+        """The baseline, each measure's wedge and any gap to the target, as `plots.wedges`.
+
+        Args:
+            **options: Any arguments of that function, such as `labels`.
+
+        Returns:
+            A matplotlib Figure.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> forecast = model.fit(data, seed=1).forecast(10)
+            >>> plan = brs.plan(forecast, [brs.Measure("Cameras", (0.8, 0.9), start=2006)])
+            >>> figure = plan.plot()
+        """
         return plots.wedges(self, **options)
 
     def __repr__(self) -> str:

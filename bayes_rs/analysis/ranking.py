@@ -139,16 +139,29 @@ def rank(
     group's deaths over those `expected` of it from the other groups: see docs/countries.md.
 
     Args:
+        fit: What `model.fit` returned.
         motorisation: Compare a Smeed fit's curves at this many vehicles per person. With no `at`,
             `per` or `since` it does so anyway, at the level that most groups have passed through.
         top: `p_safest` and `p_least_safe` are the chances of being among this many.
         recent: For curves, `actual` and `expected` are of each group's last so many periods.
+        prob: The probability that each interval holds.
         at: Compare underlying rates in this period. By default, the last year that most have.
         per: The column that they are rates of, such as population or distance.
         since: Compare the % change from this period to `at`: in the rate if `per` is given, and
             otherwise in the outcome itself. Where the model marks a step in between, as at a change
             of definition, `without_breaks` is the change without it.
         by: Where two columns name the groups, compare the totals for each value of this one.
+
+    Returns:
+        A row for each group, with its rate or change, its `rank` and their intervals.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state < 'D'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed", group="state")
+        >>> fit = model.fit(data, seed=1)
+        >>> brs.rank(fit, at=2004, per="vehicle_miles").index[0]
+        'Connecticut'
     """
     require_whole("top", top, 1)
     require_whole("recent", recent, 1)
@@ -231,7 +244,29 @@ def probability_safer(
     since: Any = None,
     by: str | None = None,
 ) -> pd.DataFrame:
-    """`table.loc[a, b]` is the probability that a is lower than b, as `rank` measures them."""
+    """`table.loc[a, b]` is the probability that a is lower than b, as `rank` measures them.
+
+    Args:
+        fit: What `model.fit` returned.
+        motorisation: Vehicles per person. By default, the level that most groups have passed
+            through.
+        at: The period. By default, the last year that most groups have.
+        per: The column that the rates are of, such as population or distance.
+        since: The earlier period of a % change.
+        by: Where two columns name the groups, the one to add up by.
+
+    Returns:
+        A square table of the groups.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state < 'D'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed", group="state")
+        >>> fit = model.fit(data, seed=1)
+        >>> table = brs.probability_safer(fit, at=2004, per="vehicle_miles")
+        >>> bool(table.loc["Connecticut", "Arizona"] > 0.99)
+        True
+    """
     found = comparison(fit, motorisation, at, per, since, by)
     _warn_of(found, inference_of(fit))
     draws = found.draws[:, found.kept]

@@ -25,6 +25,22 @@ def residual_tests(fit: Fit, lags: int | None = None) -> pd.DataFrame:
     `p_value` is the classical one, for the posterior mean residuals. `posterior_p` is the share of
     draws in which data simulated from the model look worse than the real data. RMSPE and MAPE are
     fractions, and have no classical p-value. A series of under 6 residuals is not tested.
+
+    Args:
+        fit: What `model.fit` returned.
+        lags: Of the Ljung-Box and Box-Pierce tests. By default 12, or a season if longer, within a
+            third of the series.
+
+    Returns:
+        A row for each test, and in a panel for each group.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> brs.residual_tests(fit).index[0]
+        'ljung_box'
     """
     inference = inference_of(fit)
     if lags is not None:
@@ -151,7 +167,24 @@ def _autocorrelations(x: np.ndarray, time: np.ndarray, lags: int) -> tuple[np.nd
 
 @by_equation
 def autocorrelations(fit: Fit, lags: int | None = None) -> pd.DataFrame:
-    """The residuals' ACF and PACF by lag, with the 95% bound for independent residuals."""
+    """The residuals' ACF and PACF by lag, with the 95% bound for independent residuals.
+
+    Args:
+        fit: What `model.fit` returned.
+        lags: How many lags. By default 12, or whole seasons if longer, within a third of the
+            series.
+
+    Returns:
+        A row for each lag.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> brs.autocorrelations(fit, lags=5).shape
+        (5, 3)
+    """
     inference = inference_of(fit)
     if lags is not None:
         require_whole("lags", lags, 1)

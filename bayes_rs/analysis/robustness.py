@@ -35,12 +35,27 @@ def robustness(
 ) -> pd.DataFrame:
     """One intervention's effect under each fit, with what it avoided, and the fit's checks.
 
-    The effect is the % change in the outcome over the periods when it was in force, which means
-    the same in a linear, log, Box-Cox or count model, and for one that builds up. `elpd_diff` is
-    given for the fits that have the same rows as the first.
+    The effect is the % change in the outcome over the periods when it was in force, which means the
+    same in a linear, log, Box-Cox or count model, and for one that builds up. `elpd_diff` is given
+    for the fits that have the same rows as the first.
 
     Args:
+        fits: Two or more fits, by name.
         term: Such as "law", which also finds gradual(law). Or each fit's own term, by its name.
+        prob: The probability that each interval holds.
+
+    Returns:
+        A row for each fit.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> other = brs.StateSpace("log(drivers) ~ law", "date", seasonal="fixed")
+        >>> table = brs.robustness({"Traffic": fit, "None": other.fit(data, seed=1)}, "law")
+        >>> bool((table["upper"] < 0).all())
+        True
     """
     return compared(fits, term, prob).as_table()
 

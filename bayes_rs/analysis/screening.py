@@ -69,8 +69,11 @@ def screen(
     ranked on their average for one period, as they may not all have the same number.
 
     Args:
+        fit: What `model.fit` returned.
         top: `p_worst` is the probability of being among this many of the worst. A share, such as
             0.05, is of the sites; or with `per`, of their total length.
+        by: What they are ranked by: "excess" or "expected".
+        prob: The probability that each interval holds.
         of: A part from the model's `severity`, to screen in place of all crashes.
         per: The column of length. Sites are then ranked on `excess_rate` or `expected_rate`, which
             are for one unit of it and one row, such as a mile and a year.
@@ -79,6 +82,17 @@ def screen(
         window: Screen stretches of road in place of sites: runs of adjoining sites, at least this
             long, which do not overlap. They are ranked for one unit of length and one period.
         along: For `window`, the columns of each site's route and of its two mileposts.
+
+    Returns:
+        A row for each site or stretch, worst first.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("washington_segments")
+        >>> model = brs.CountRegression("freq ~ log(aadt) + log(length)", group="segment")
+        >>> fit = model.fit(data, seed=1)
+        >>> len(brs.screen(fit, top=10))
+        275
     """
     inference = inference_of(fit)
     site_predictor(fit)

@@ -18,6 +18,20 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
     """How far each parameter moves when the priors, or the likelihood, count for a little more.
 
     Warns of the parameters that the prior drives.
+
+    Args:
+        fit: What `model.fit` returned.
+
+    Returns:
+        A row for each parameter. A `prior` figure above 0.1 means that the prior matters there.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> bool(brs.prior_sensitivity(fit).at["beta[law]", "prior"] < 0.1)
+        True
     """
     table = sensitivity(fit)
     if text := verdict(table):

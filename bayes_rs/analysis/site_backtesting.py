@@ -27,7 +27,13 @@ SITE_BASELINES = ("counts", "empirical_bayes")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SiteBacktest(Result):
-    """What `backtest` returns for a panel of sites."""
+    """What `backtest` returns for a panel of sites.
+
+    Attributes:
+        forecasts: Each site's `predicted` and `observed` count in the later periods.
+        folds: Each fit's diagnostics, or the error that stopped it.
+        notes: What was assumed or left out.
+    """
 
     forecasts: pd.DataFrame
     """Each site's `predicted` and `observed` count in the later periods, and its `size` in them."""
@@ -45,6 +51,20 @@ class SiteBacktest(Result):
         `caught` is the share of later crashes on the worst `top` of the network. `log_score` is a
         site's mean Poisson log probability, once predictions are scaled to the later total.
         `total_ratio` is the predicted total over the observed one.
+
+        Args:
+            by: "origin" splits them by origin.
+
+        Returns:
+            A row for each forecaster.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("treatment_simulated").eval("year = 2000 + after")
+            >>> model = brs.CountRegression("crashes ~ log(aadt)", group="site", time="year")
+            >>> result = brs.backtest(model, data, origins=2000, seed=1)
+            >>> list(result.scores())
+            ['caught', 'log_score', 'total_ratio']
         """
         if by not in (None, "origin"):
             raise InputError(f"Scores of sites can be split by 'origin', not by {by!r}.")
@@ -54,7 +74,21 @@ class SiteBacktest(Result):
         return table if by else table.groupby("forecaster", sort=False).mean()
 
     def plot(self, **options: Any) -> Any:
-        """X."""
+        """The later crashes that each ranking catches, as `plots.backtest`.
+
+        Args:
+            **options: Any arguments of that function, such as `labels`.
+
+        Returns:
+            A matplotlib Figure.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("treatment_simulated").eval("year = 2000 + after")
+            >>> model = brs.CountRegression("crashes ~ log(aadt)", group="site", time="year")
+            >>> result = brs.backtest(model, data, origins=2000, seed=1)
+            >>> figure = result.plot()
+        """
         return plots.backtest(self, **options)
 
     def __repr__(self) -> str:

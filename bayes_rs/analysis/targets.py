@@ -32,7 +32,11 @@ _SMALL_COUNT = 50
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Target(Result):
-    """What `target` returns. `probability` is that of the group named, or else of the total."""
+    """What `target` returns.
+
+    Attributes:
+        probability: That of meeting the target: for the group that was named, or else the total.
+    """
 
     forecast: Forecast
     """Of the measure that the target is set on, such as a rolling average of annual sums."""
@@ -97,7 +101,23 @@ class Target(Result):
 
     @checked
     def table(self, prob: float = 0.95) -> pd.DataFrame:
-        """The target beside the forecast, and the yearly % falls needed and expected."""
+        """The target beside the forecast, and the yearly % falls needed and expected.
+
+        Args:
+            prob: The probability that each interval holds.
+
+        Returns:
+            A row for the total, and for each group that has a baseline.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> forecast = model.fit(data, seed=1).forecast(10)
+            >>> goal = brs.target(forecast, by=2014, percent_below=50, baseline=2004)
+            >>> len(goal.table())
+            1
+        """
         return self._usual_table.copy() if prob == 0.95 else self._table(prob)
 
     @cached_property
@@ -134,7 +154,22 @@ class Target(Result):
         return _latest(self.series(name), self.forecast.axis.locate(self.by))
 
     def plot(self, **options: Any) -> Any:
-        """X."""
+        """The forecast beside the path to the target, as `plots.target`.
+
+        Args:
+            **options: Any arguments of that function, such as `labels`.
+
+        Returns:
+            A matplotlib Figure.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> forecast = model.fit(data, seed=1).forecast(10)
+            >>> goal = brs.target(forecast, by=2014, percent_below=50, baseline=2004)
+            >>> figure = goal.plot()
+        """
         return plots.target(self, **options)
 
     def __repr__(self) -> str:
@@ -271,6 +306,7 @@ def target(
     """The probability of being at or under a number, or a % below a baseline, at a date.
 
     Args:
+        forecast: What `fit.forecast` returned.
         by: The target's period. A year, for a forecast by month, means that year's sum.
         below: The number to be at or under.
         percent_below: Or, such as 50 for a halving, how far below the baseline to be.
@@ -278,6 +314,18 @@ def target(
             estimate, whose uncertainty is in its probability.
         group: One group. By default the total; and with a baseline, a row for each group too.
         rolling: Set the target on the average of this many periods, ending at the date.
+
+    Returns:
+        A `Target`, with `probability`, `table()` and `plot()`.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> forecast = model.fit(data, seed=1).forecast(10)
+        >>> goal = brs.target(forecast, by=2014, percent_below=50, baseline=2004)
+        >>> goal.probability < 0.1
+        True
     """
     check_goal(below, percent_below, baseline)
     arguments = {"by": by, "below": below, "percent_below": percent_below, "baseline": baseline}

@@ -38,6 +38,24 @@ def threshold_search(
     the candidates are the variable's 17 quantiles from 10% to 90%. `plausible` marks the likeliest
     that together hold `prob`; `bayes_factor` is against the model with no threshold; and `mean`,
     `lower` and `upper` describe the step's coefficient.
+
+    Args:
+        model: A `CountRegression` without the threshold.
+        data: The table: a pandas or Polars DataFrame.
+        variable: The column.
+        candidates: The values to try.
+        prob: The probability that each interval holds.
+        seed: One seed always gives the same result.
+
+    Returns:
+        A row for each candidate.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("washington_segments")
+        >>> model = brs.CountRegression("freq ~ log(aadt) + log(length)", group="segment")
+        >>> len(brs.threshold_search(model, data, "friction", [50, 55, 60], seed=1))
+        3
     """
     if not isinstance(model, FormulaModel):
         raise InputError("A threshold search needs a model with a formula.")

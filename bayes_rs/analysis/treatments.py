@@ -92,9 +92,9 @@ def before_after(
     """The crash modification factor, beside Hauer's empirical Bayes figure and the naive one.
 
     A model of untreated sites says what to expect at each treated one. Its own count before the
-    treatment refines that, which corrects for regression to the mean; the model then carries it
-    to the after period's traffic and length. Where untreated sites have several rows, it allows
-    for their variation from period to period. With `log(length)` in the formula, the spread of the
+    treatment refines that, which corrects for regression to the mean; the model then carries it to
+    the after period's traffic and length. Where untreated sites have several rows, it allows for
+    their variation from period to period. With `log(length)` in the formula, the spread of the
     sites depends on their length.
 
     Args:
@@ -103,13 +103,29 @@ def before_after(
         data: One row a site and period, of treated and untreated sites. Untreated sites that have
             both periods but no regressors are comparison sites, which give that change.
         site: The column that names the site.
-        treated, after: A 0/1 column, or a condition such as "period == 'after'".
+        treated: A 0/1 column, or a condition such as "group == 'treated'".
+        after: A 0/1 column, or a condition such as "period == 'after'".
         reference: Whether the untreated sites represent the kind of site that was treated, or are
-            what remained once the worst were picked. If so, the treated sites' before rows join
-            the model, which would otherwise expect too little. By default the data decide, aloud.
+            what remained once the worst were picked. If so, the treated sites' before rows join the
+            model, which would otherwise expect too little. By default the data decide, aloud.
+        priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
+            "HalfNormal(0.1)"}.
+        prob: The probability that each interval holds.
         severity: Columns that are parts of the outcome. Each gets a factor of its own, and the
             table is then indexed by outcome first.
-        sampling: As for `fit`.
+        **sampling: As for `fit`.
+
+    Returns:
+        A row for each method, with the factor `cmf` and its interval. `report` takes it.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("treatment_simulated")
+        >>> roles = {"site": "site", "treated": "treated", "after": "after"}
+        >>> formula = "crashes ~ log(aadt) + after"
+        >>> result = brs.before_after(formula, data, **roles, reference="remainder", seed=1)
+        >>> result.index.tolist()
+        ['bayes', 'empirical_bayes', 'naive']
     """
     tails(prob)
     sites = Sites.checked(formula, as_table(data), site, treated, after, priors or {}, severity)

@@ -29,7 +29,28 @@ _FORMATS: dict[str, Any] = {
 
 
 class Fit:
-    """What `model.fit(data)`, `model.adopt(data, idata)` and `bayes_rs.load(path)` return."""
+    """A model, its data and its draws.
+
+    `model.fit`, `model.adopt` and `brs.load` return one.
+
+    Attributes:
+        model: The specification.
+        data: The table that was fitted, as it was given.
+        idata: The ArviZ tree. For a large table, the groups with a value a row keep fewer draws.
+        posterior: Its draws of the parameters.
+        sample_stats: The sampler's statistics.
+        parts: The fit of each equation, of a model that has several.
+        seed: The seed that was given or chosen.
+        versions: Those of Python and of the packages that sampled it.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> len(fit.data), fit.posterior.sizes["chain"]
+        (25, 4)
+    """
 
     def __init__(self, inference: Inference) -> None:
         self._inference = inference
@@ -73,23 +94,78 @@ class Fit:
     def summary(
         self, prob: float = 0.95, *, var_names: str | Sequence[str] | None = None
     ) -> pd.DataFrame:
-        """Each parameter's mean, sd, equal-tailed interval, R-hat and effective sample sizes."""
+        """Each parameter's mean, sd, equal-tailed interval, R-hat and effective sample sizes.
+
+        Args:
+            prob: The probability that each interval holds.
+            var_names: The variables or elements to show, such as "beta" or "beta[law]". One that
+                begins with ~ is left out.
+
+        Returns:
+            A table with a row for each parameter.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("uk_seatbelts")
+            >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+            >>> fit = model.fit(data, seed=1)
+            >>> fit.summary(var_names="beta").index.tolist()
+            ['beta[log(kms)]', 'beta[law]']
+        """
         if var_names is None:
             return summarise(self.posterior, self._inference.reported, prob)
         return summarise_some(self.posterior, self._inference.reported, var_names, prob)
 
     def plot(self, **options: Any) -> Any:
-        """X."""
+        """The data with the fitted path, as `plots.fitted`; or of sites, `plots.effects`.
+
+        Args:
+            **options: Any arguments of that function, such as `labels`.
+
+        Returns:
+            A matplotlib Figure.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> fit = model.fit(data, seed=1)
+            >>> figure = fit.plot()
+        """
         if self.model.is_series:
             return plots.fitted(self, **options)
         return (plots.effects if self.model.inputs else plots.rootogram)(self, **options)
 
     def diagnose(self) -> Diagnosis:
-        """Whether the sampler converged, and what to do if not."""
+        """Whether the sampler converged, and what to do if not.
+
+        Returns:
+            The verdict `ok`, with `max_r_hat`, `min_ess`, `divergences` and any `advice`.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> fit = model.fit(data, seed=1)
+            >>> fit.diagnose().ok
+            True
+        """
         return self._inference.diagnose()
 
     def residuals(self) -> pd.DataFrame:
-        """Observed and fitted values, and standardised residuals: one step ahead, in a series."""
+        """Observed and fitted values, and standardised residuals: one step ahead, in a series.
+
+        Returns:
+            A table with a row for each fitted row.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> fit = model.fit(data, seed=1)
+            >>> list(fit.residuals())
+            ['time', 'observed', 'fitted', 'residual']
+        """
         return pointwise.residual_table(self._inference)
 
     @checked
@@ -99,27 +175,84 @@ class Fit:
         A period of a fitted series is predicted from all the other periods, and a fitted site with
         its own history. Each `severity` adds its mean and bounds, as `serious`, `serious_lower` and
         `serious_upper`. With the term C(year), a later year gets the last one's level.
+
+        Args:
+            new_data: Rows with the model's regressors, and with its time and group if it has them.
+            prob: The probability that each interval holds.
+
+        Returns:
+            A table of `mean`, `median`, `lower` and `upper`.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("washington_segments")
+            >>> model = brs.CountRegression("freq ~ log(aadt) + log(length)", group="segment")
+            >>> fit = model.fit(data, seed=1)
+            >>> fit.predict(data.head(3)).shape[0]
+            3
         """
         tails(prob)
         return predictive.prediction_table(self._inference, new_data, prob)
 
     @checked
     def loo(self, by: Literal["group"] | None = None) -> Any:
-        """ArviZ's pointwise leave-one-out result, on the scale of the data.
+        """Leave-one-out prediction, on the scale of the data.
 
-        In a series one period is held out, and both earlier and later ones are kept. That tests
-        the fit; `backtest` tests forecasts. Of sites, `by="group"` holds out a whole site.
+        In a series one period is held out, and both earlier and later ones are kept. That tests the
+        fit; `backtest` tests forecasts.
+
+        Args:
+            by: Of sites, "group" holds out a whole site at a time.
+
+        Returns:
+            ArviZ's `ELPDData`.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> fit = model.fit(data, seed=1)
+            >>> fit.loo().n_data_points
+            25
         """
         return pointwise.loo_by_group(self._inference) if by else pointwise.loo(self._inference)
 
     def forecast(self, horizon: int, scenario: Scenario | None = None) -> Forecast:
-        """Joint draws of the next `horizon` periods, given the future of each regressor."""
+        """Joint draws of the next `horizon` periods, given the future of each regressor.
+
+        Args:
+            horizon: How many periods.
+            scenario: A table of the future; or for each regressor a number, a list, "last",
+                "last_year", {"growth": 0.02} or another model's forecast.
+
+        Returns:
+            A `Forecast`.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("uk_seatbelts")
+            >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+            >>> fit = model.fit(data, seed=1)
+            >>> len(fit.forecast(12, {"law": 1, "kms": "last_year"}).table())
+            12
+        """
         require_whole("horizon", horizon, 1)
         return forecasting.forecast(self._inference, horizon, scenario)
 
     @checked
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file. If that fails, an earlier file at the path is left whole."""
+        """Write one netCDF file. If that fails, an earlier file at the path is left whole.
+
+        Args:
+            path: Of the file, which `brs.load` opens. It holds every column of the table.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> fit = model.fit(data, seed=1)
+            >>> fit.save("ohio.nc")
+        """
         storage.save(self._inference, path)
 
     def _summaries(self) -> dict[str, pd.DataFrame]:

@@ -21,7 +21,22 @@ from bayes_rs.sampling.trace import Trace
 
 @checked
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit that `fit.save` wrote. It does all that a fresh one does."""
+    """Open a fit that `fit.save` wrote. It does all that a fresh one does.
+
+    Args:
+        path: Of the file.
+
+    Returns:
+        The `Fit`.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model.fit(data, seed=1).save("ohio.nc")
+        >>> brs.load("ohio.nc").model == model
+        True
+    """
     name = os.fspath(path)
     if not Path(path).is_file():
         raise InputError(f"There is no saved fit at {name}.")

@@ -35,12 +35,45 @@ class Description(str):
 
 @dataclass(frozen=True, repr=False)
 class Model(Family):
-    """A specification. It holds no data, and never changes."""
+    """A specification. It holds no data, and never changes.
+
+    Every family has the methods `describe`, `prior_predictive`, `simulate`, `fit`, `build` and
+    `adopt`.
+
+    Args:
+        priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
+            "HalfNormal(0.1)"}.
+        exclude: Periods to treat as gaps, such as [2020, 2021].
+        complete: For counts that are still coming in, the share of each period's final count that
+            is known so far. `StateSpace` and `Arima` take it.
+        ended: In a panel of series, the last period of each group that has ended.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> isinstance(model, brs.Model)
+        True
+    """
 
     _listed = ("describe", "build", "prior_predictive", "simulate", "fit", "adopt")
 
     def describe(self, data: Table) -> Description:
-        """The equations, and the priors as they are scaled to this data."""
+        """The equations, and the priors as they are scaled to this data.
+
+        Args:
+            data: The table: a pandas or Polars DataFrame.
+
+        Returns:
+            Text, which names each prior as `priors=` takes it.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> "sigma_level" in model.describe(data)
+            True
+        """
         return self._description(self.rows(data))
 
     def _description(self, rows: Rows) -> Description:
@@ -56,7 +89,22 @@ class Model(Family):
         return Description("\n".join([self.title, *lines]))
 
     def build(self, data: Table) -> pm.Model:
-        """The PyMC model. Its observed variable is `y`, on the scale of the data."""
+        """The PyMC model. Its observed variable is `y`, on the scale of the data.
+
+        Args:
+            data: The table: a pandas or Polars DataFrame.
+
+        Returns:
+            A `pymc.Model`. In a `Drag` or `Prognosis` each name begins with its equation's, and
+            `pm.do` on `exposure.y` or `growth.y` moves the others.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model.build(data).observed_RVs
+            [y]
+        """
         rows = self.rows(data)
         return assemble(self, rows, resolve_priors(self, rows))
 
@@ -64,7 +112,23 @@ class Model(Family):
     def prior_predictive(
         self, data: Table, *, draws: int = 500, seed: int | None = None
     ) -> xr.DataTree:
-        """Parameters, and data sets, drawn from the priors alone."""
+        """Parameters, and data sets, drawn from the priors alone.
+
+        Args:
+            data: The table: a pandas or Polars DataFrame.
+            draws: How many data sets.
+            seed: One seed always gives the same result.
+
+        Returns:
+            An ArviZ tree, with the groups `prior` and `prior_predictive`.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model.prior_predictive(data, draws=50, seed=1)["prior_predictive"]["y"].shape
+            (1, 50, 25)
+        """
         require_whole("draws", draws, 1)
         seeded(seed)
         return graph.prior_predictive(self.build(data), draws, seed)
@@ -75,8 +139,21 @@ class Model(Family):
     ) -> pd.DataFrame:
         """A copy of the data with a simulated outcome.
 
-        `parameters` is keyed as the rows of `summary()` are. What it leaves out is drawn from
-        the priors. The outcome's column may be absent.
+        Args:
+            data: The table. The outcome's column may be absent.
+            parameters: Values, keyed as the rows of `summary()` are. What is left out is drawn from
+                the priors.
+            seed: One seed always gives the same result.
+
+        Returns:
+            The table, with the outcome's column replaced.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> len(model.simulate(data, {"slope": -0.03}, seed=1))
+            25
         """
         return simulation.simulate(self, as_table(data), parameters, seeded(seed))
 
@@ -92,12 +169,30 @@ class Model(Family):
         progress: bool = True,
         engine: Engine = "auto",
     ) -> Fit:
-        """Sample the posterior with NUTS. One seed always gives the same draws.
+        """Sample the posterior with NUTS.
 
         Unless `draws` is given, a run that has not converged gets more draws, or is repeated with
         smaller steps. A fit that still has not converged gives a warning.
 
-        `engine="pytensor"` compiles the model as PyMC would, which takes longer to start.
+        Args:
+            data: The table: a pandas or Polars DataFrame.
+            draws: Draws in each chain. By default, as many as convergence needs.
+            tune: Steps in each chain that only tune the sampler.
+            chains: The number of chains.
+            seed: One seed gives the same draws, on one machine and set of versions.
+            progress: Whether to show progress.
+            engine: "pytensor" compiles the model as PyMC would, which takes longer to start.
+
+        Returns:
+            A `Fit`.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> fit = model.fit(data, seed=1)
+            >>> fit.diagnose().ok
+            True
         """
         settings = Settings.checked(draws, tune, chains, seed, progress, engine)
         return with_warnings(fitting.infer(self, data, settings))
@@ -105,8 +200,24 @@ class Model(Family):
     def adopt(self, data: Table, idata: xr.DataTree) -> Fit:
         """A fit from the draws of `self.build(data)`, after you have added to it in PyMC.
 
-        The additions may be priors, constraints and other observations. Results follow this
-        model's own equation for `y`, so leave that as it is.
+        The additions may be priors, constraints and other observations. Results follow this model's
+        own equation for `y`, so leave that as it is.
+
+        Args:
+            data: The table: a pandas or Polars DataFrame.
+            idata: What `pm.sample` returned.
+
+        Returns:
+            A `Fit`. Prior sensitivity, AIC, BIC, Bayes factors and backtests no longer hold, and
+            are left out.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> fit = model.fit(data, seed=1)
+            >>> model.adopt(data, fit.idata).summary().equals(fit.summary())
+            True
         """
         return with_warnings(adopted(self, as_table(data), self.build(data), idata))
 

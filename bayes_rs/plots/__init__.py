@@ -1,4 +1,8 @@
-"""Plots. Each returns a matplotlib Figure, which a notebook shows and `savefig` writes."""
+"""Plots. Each returns a matplotlib Figure, whose `table()` has the numbers that it is drawn from.
+
+A notebook shows it, in a loop too, and so does `plt.show()`. Every plot takes `labels=`, with words
+for columns, terms and groups. One that has a single panel takes `ax=`, the Axes to draw in.
+"""
 
 import lazy_loader
 

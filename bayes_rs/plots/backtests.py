@@ -22,7 +22,26 @@ def backtest(
     *,
     group: Group = None,
 ) -> Figure:
-    """Each forecaster's error and coverage, by how far ahead it looked."""
+    """How each forecaster did on the periods that were held out.
+
+    Of sites, it is the share of later crashes that each ranking catches.
+
+    Args:
+        result: What `backtest` returned.
+        by: "horizon" for the error and the coverage by how far ahead it looked, "group" for each
+            group's RMSPE, or "time" for the forecasts against what happened.
+        group: One group, in place of all.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> result = brs.backtest(model, data, origins=1999, horizon=5, seed=1)
+        >>> figure = brs.plots.backtest(result, "time")
+    """
     if isinstance(result, SiteBacktest):
         return _of_sites(result)
     table = result.forecasts

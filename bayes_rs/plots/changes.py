@@ -36,7 +36,22 @@ def part_words(explanation: Explanation, name: str, labels: Labels) -> str:
 
 @styled
 def waterfall(explanation: Explanation) -> Figure:
-    """From the earlier figure to the later one, a part at a time, with each part's 95% interval."""
+    """From the earlier figure to the later one, a part at a time, with each part's 95% interval.
+
+    Args:
+        explanation: What `explain` returned.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> why = brs.explain(fit, 1982, 1984)
+        >>> figure = brs.plots.waterfall(why)
+    """
     labels, (first, last) = style.labels(), explanation.levels.sum(axis=1)
     table = explanation.table().drop(TOTAL)
     order = table.loc[explanation.variables, "mean"].abs().sort_values(ascending=False).index
@@ -97,7 +112,22 @@ def in_all(forecast: Forecast, group: str | None = None) -> Forecast:
 
 @styled
 def wedges(plan: Plan) -> Figure:
-    """The forecast without the measures, each one's wedge, and what is left to any target."""
+    """The forecast without the measures, each one's wedge, and what is left to any target.
+
+    Args:
+        plan: What `plan` returned.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> forecast = model.fit(data, seed=1).forecast(10)
+        >>> plan = brs.plan(forecast, [brs.Measure("Cameras", (0.8, 0.9), start=2006)])
+        >>> figure = brs.plots.wedges(plan)
+    """
     group = plan.target.group if plan.target else None
     baseline, planned = in_all(plan.baseline, group), in_all(plan.forecast, group)
     axis, (figure, (ax,)) = baseline.axis, style.canvas(height=4.2)

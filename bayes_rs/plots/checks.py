@@ -25,7 +25,22 @@ from bayes_rs.tables.columns import Table
 
 @styled
 def residuals(fit: Fit, *, group: Group = None) -> Figure:
-    """Standardised residuals and their normal quantile plot; for a series, ACF and PACF too."""
+    """Standardised residuals and their normal quantile plot; for a series, ACF and PACF too.
+
+    Args:
+        fit: What `model.fit` returned.
+        group: One group, in place of all.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.residuals(fit)
+    """
     inference = inference_of(fit)
     table, in_time = one_equation(fit).residuals(), fit.model.is_series
     if in_time:
@@ -70,7 +85,21 @@ def residuals(fit: Fit, *, group: Group = None) -> Figure:
 
 @styled
 def posterior_predictive(fit: Fit) -> Figure:
-    """The data beside data simulated from the fit: distribution, intervals and LOO-PIT."""
+    """The data beside data simulated from the fit: distribution, intervals and LOO-PIT.
+
+    Args:
+        fit: What `model.fit` returned.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.posterior_predictive(fit)
+    """
     inference = inference_of(fit)
     check, name = predictive_check(one_equation(fit)), style.title(inference.rows.name, 32)
     figure, (left, middle, right) = style.canvas(1, 3, 3)
@@ -113,7 +142,22 @@ def posterior_predictive(fit: Fit) -> Figure:
 
 @styled
 def prior_predictive(model: Model, data: Table, *, seed: int | None = None) -> Figure:
-    """The data beside data simulated from the priors alone, for each equation."""
+    """The data beside data simulated from the priors alone, for each equation.
+
+    Args:
+        model: The model, which is not changed.
+        data: The table: a pandas or Polars DataFrame.
+        seed: One seed always gives the same result.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> figure = brs.plots.prior_predictive(model, data, seed=1)
+    """
     tree = model.prior_predictive(data, draws=60, seed=seed)
     models = {f"{name}.y": part for name, part in parts_of(model).items()} or {"y": model}
     figure, axes = style.canvas(1, len(models), 3.2)

@@ -36,7 +36,23 @@ def level_words(fit: Fit, motorisation: float, labels: Labels) -> str:
 
 @styled
 def ranking(fit: Fit, motorisation: float | None = None) -> Figure:
-    """Each group's risk at one motorisation, and the ranks that it could have."""
+    """Each group's risk at one motorisation, and the ranks that it could have.
+
+    Args:
+        fit: Of a `Smeed` model with groups.
+        motorisation: Vehicles per person. By default, the level that most groups have passed
+            through.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("europe_simulated").query("country < 'FI'")
+        >>> model = brs.Smeed("fatalities", "cars", "population", "year", "country")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.ranking(fit)
+    """
     curves(fit)  # which refuses any other fit
     table, labels = ranked(fit, motorisation).frame, style.labels()
     factor, unit = risk_words(fit, table["median"].median(), labels)
@@ -59,7 +75,21 @@ def ranking(fit: Fit, motorisation: float | None = None) -> Figure:
 
 @styled
 def alpha_beta(fit: Fit) -> Figure:
-    """Figure 6 of Yannis et al. (2011), with each group's 50% intervals."""
+    """Figure 6 of Yannis et al. (2011), with each group's 50% intervals.
+
+    Args:
+        fit: Of a `Smeed` model with groups.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("europe_simulated").query("country < 'FI'")
+        >>> model = brs.Smeed("fatalities", "cars", "population", "year", "country")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.alpha_beta(fit)
+    """
     inference = inference_of(fit)
     model, beta = curves(fit), inference.draws()["beta"]
     alpha, labels = model.risk_at(inference, 1.0), style.labels()
@@ -76,7 +106,24 @@ def alpha_beta(fit: Fit) -> Figure:
 
 @styled
 def pooling(pooled: Fit, unpooled: Fit, parameter: str = "beta") -> Figure:
-    """How far pooling moves each group's estimate."""
+    """How far pooling moves each group's estimate.
+
+    Args:
+        pooled: The fit in which groups learn from each other.
+        unpooled: The one in which they do not.
+        parameter: One that differs by group.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("europe_simulated").query("country < 'FI'")
+        >>> model = brs.Smeed("fatalities", "cars", "population", "year", "country")
+        >>> fit = model.fit(data, seed=1)
+        >>> alone = brs.Smeed("fatalities", "cars", "population", "year", "country", pooling="none")
+        >>> figure = brs.plots.pooling(fit, alone.fit(data, seed=1))
+    """
     tables = []
     for inference in map(inference_of, (unpooled, pooled)):
         choices = [name for name in inference.reported if "group" in inference.posterior[name].dims]
@@ -98,7 +145,22 @@ def pooling(pooled: Fit, unpooled: Fit, parameter: str = "beta") -> Figure:
 
 @styled
 def ljung_box(fits: Fit | Mapping[str, Fit], lags: int | Sequence[int] | None = None) -> Figure:
-    """Each group's Ljung-Box p-value, under one model or several."""
+    """Each group's Ljung-Box p-value, under one model or several.
+
+    Args:
+        fits: A fit of series by group, or several by name.
+        lags: How many lags the test takes. A list draws the p-values against those.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("europe_simulated").query("country < 'FI'")
+        >>> model = brs.Smeed("fatalities", "cars", "population", "year", "country")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.ljung_box(fit, lags=[4, 8])
+    """
     named = dict(fits) if isinstance(fits, Mapping) else {"Model": fits}
     if not all(inference_of(fit).rows.groups and fit.model.is_series for fit in named.values()):
         raise InputError("This plot needs series by group. See plots.residuals for one series.")

@@ -20,7 +20,22 @@ from bayes_rs.wording import capitalised
 
 @styled
 def effects(fit: Fit, *, categories: analysis.Categories | None = None) -> Figure:
-    """Each term's effect on the outcome, by category if they are given."""
+    """Each term's effect on the outcome, by category if they are given.
+
+    Args:
+        fit: What `model.fit` returned.
+        categories: Terms to show together, as in {"Weather": ["rain", "snow"]}.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.effects(fit)
+    """
     table = analysis.main_effects(inference_of(fit), categories=categories)
     labels, causes = (
         style.labels(),
@@ -69,6 +84,20 @@ def response(fit: Fit, variable: str) -> Figure:
     """The expected outcome against one variable, over the range of the data.
 
     It is the average of the rows, had all of them had that value and kept their other regressors.
+
+    Args:
+        fit: What `model.fit` returned.
+        variable: A column that the model uses.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.response(fit, "kms")
     """
     name, seen, values, draws = response_curve(fit, variable)
     outcome, label = inference_of(fit).rows.name, "Expected, with 95% interval"

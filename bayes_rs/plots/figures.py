@@ -42,7 +42,7 @@ class Figure(matplotlib.figure.Figure):
         from IPython.display import display
 
         display({"image/png": self._repr_png_(), "text/plain": repr(self)}, raw=True)
-        if self.canvas.manager is not None and "inline" in mpl.get_backend():
+        if _awaits_the_cells_end(self):
             sys.modules["matplotlib.pyplot"].close(self)
 
 
@@ -68,3 +68,21 @@ def give_to_pyplot(figure: Figure) -> None:
     with warnings.catch_warnings():  # a plot for each of 30 countries is no mistake
         warnings.filterwarnings("ignore", r"More than \d+ figures")
         pyplot.figure(FigureClass=lambda *_, **__: figure)  # type: ignore[arg-type]
+
+
+def show_only_once(figure: Any) -> None:
+    """For a figure of the user's, which a plot in one of its Axes returns."""
+
+    def show() -> None:
+        from IPython.display import display
+
+        del figure._ipython_display_
+        display(figure)
+        sys.modules["matplotlib.pyplot"].close(figure)
+
+    if not isinstance(figure, Figure) and _awaits_the_cells_end(figure):
+        figure._ipython_display_ = show
+
+
+def _awaits_the_cells_end(figure: matplotlib.figure.Figure) -> bool:
+    return figure.canvas.manager is not None and "inline" in mpl.get_backend()

@@ -14,7 +14,21 @@ from bayes_rs.plots.style import Figure, styled, text
 
 @styled
 def placebo(table: pd.DataFrame) -> Figure:
-    """The real estimate, under those of the false interventions."""
+    """The real estimate, under those of the false interventions.
+
+    Args:
+        table: What `placebo` returned.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ law", "date", seasonal="fixed")
+        >>> placebos = brs.placebo(model, data, "law", count=3, seed=1)
+        >>> figure = brs.plots.placebo(placebos)
+    """
     result = Placebos.of(table, "This plot")
     names = [style.labels().group(name) for name in table.index]
     if result.by == "group" and max(map(len, names)) > 40:
@@ -39,7 +53,21 @@ def placebo(table: pd.DataFrame) -> Figure:
 
 @styled
 def event_study(table: pd.DataFrame) -> Figure:
-    """The effect in each period. Before the start it should be near 0."""
+    """The effect in each period. Before the start it should be near 0.
+
+    Args:
+        table: What `event_study` returned.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ law", "date", seasonal="fixed")
+        >>> events = brs.event_study(model.fit(data, seed=1), "law", before=3, after=3)
+        >>> figure = brs.plots.event_study(events)
+    """
     result = EventStudy.of(table, "This plot")
     figure, (ax,) = style.canvas(height=3.8)
     for part, colour, name in (
@@ -64,7 +92,23 @@ def event_study(table: pd.DataFrame) -> Figure:
 
 @styled
 def robustness(table: pd.DataFrame) -> Figure:
-    """A forest plot of one effect, and of what it avoided, under each fit."""
+    """A forest plot of one effect, and of what it avoided, under each fit.
+
+    Args:
+        table: What `robustness` returned.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> other = brs.StateSpace("log(drivers) ~ law", "date", seasonal="fixed")
+        >>> table = brs.robustness({"Traffic": fit, "None": other.fit(data, seed=1)}, "law")
+        >>> figure = brs.plots.robustness(table)
+    """
     result = Robustness.of(table, "This plot")
     names = [f"{name}" + ("" if ok else " (did not converge)") for name, ok in table["ok"].items()]
     figure, (left, right) = style.rows_canvas(len(names) + 1, 2)

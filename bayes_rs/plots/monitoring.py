@@ -31,6 +31,19 @@ def year_so_far(bulletin: Bulletin) -> Figure:
     """The year's running total, against last year's and the band expected when the year began.
 
     The lower panel has the same less last year's, in which a few per cent can be seen.
+
+    Args:
+        bulletin: What `monitor` returned.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ 1", "date", seasonal="fixed")
+        >>> bulletin = brs.monitor(model, data, at="1983-06", seed=1)
+        >>> figure = brs.plots.year_so_far(bulletin)
     """
     inputs, watch, last_year = bulletin.inputs, bulletin.watch, bulletin.last_year
     year, axis, known = inputs.year, inputs.axis, inputs.at - inputs.year[0] + 1
@@ -76,7 +89,21 @@ def year_so_far(bulletin: Bulletin) -> Figure:
 
 @styled
 def signals(bulletin: Bulletin) -> Figure:
-    """How unusual each group's figure is in each window. Those that signal are coloured."""
+    """How unusual each group's figure is in each window. Those that signal are coloured.
+
+    Args:
+        bulletin: What `monitor` returned.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ 1", "date", seasonal="fixed")
+        >>> bulletin = brs.monitor(model, data, at="1983-06", seed=1)
+        >>> figure = brs.plots.signals(bulletin)
+    """
     table, words = bulletin.windows, window_words(bulletin.inputs.axis)
     scores = _scores(table)
     total, *groups = dict.fromkeys(table.index.get_level_values("group"))

@@ -19,7 +19,20 @@ def searched(fit: Fit) -> dict[str, Fit]:
 
 @styled
 def periods(fit: Fit) -> Figure:
-    """The posterior probability of each length of the longest cycle."""
+    """The posterior probability of each length of the longest cycle.
+
+    Args:
+        fit: What `model.fit` returned.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("poland_simulated")
+        >>> fit = brs.Growth("cars", "year", cycles=1, period=(25, 40)).fit(data, seed=1)
+        >>> figure = brs.plots.periods(fit)
+    """
     parts = searched(fit)
     if not parts:
         raise InputError("This fit has no period to estimate. Give a range, as in period=(20, 60).")
@@ -41,7 +54,26 @@ def periods(fit: Fit) -> Figure:
 
 @styled
 def alternatives(forecast: Forecast) -> Figure:
-    """High and low growth with high and low risk, as in Figure 3 of Koornstra (1996)."""
+    """High and low futures, as in Figures 1 to 3 of Koornstra (1996).
+
+    Each is the median of the draws that end in the top or the bottom quarter.
+
+    Args:
+        forecast: One that has traffic too gives four: high and low growth, with high and low risk.
+            Any other gives two, as do `forecast["risk"]` and that of the traffic.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("poland_simulated")
+        >>> model = brs.Prognosis(
+        ...     brs.Growth("cars", "year"), brs.RiskDecay("fatalities", "cars", "year")
+        ... )
+        >>> forecast = model.fit(data, seed=1).forecast(30)
+        >>> figure = brs.plots.alternatives(forecast["cars"])
+    """
     forecast = forecast.total()
     table = (outlook.alternatives if forecast.exposure else outlook.high_and_low)(forecast)
     figure, (ax,) = style.canvas(height=4)

@@ -30,13 +30,48 @@ def _ranked(fit: Fit, at: Any, per: str | None, since: Any, by: str | None) -> R
 def standing(
     fit: Fit, at: Any = None, per: str | None = None, since: Any = None, *, by: str | None = None
 ) -> Figure:
-    """Each group's underlying rate, or its change `since`, and the ranks that it could have."""
+    """Each group's underlying rate, or its change `since`, and the ranks that it could have.
+
+    Args:
+        fit: What `model.fit` returned.
+        at: The period. By default, the last year that most groups have.
+        per: The column that the rates are of, such as population or distance.
+        since: The earlier period of a % change.
+        by: Where two columns name the groups, the one to add up by.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state < 'D'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed", group="state")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.standing(fit, 2004, "vehicle_miles")
+    """
     return standing_of(_ranked(fit, at, per, since, by))
 
 
 @styled
 def funnel(fit: Fit, at: Any = None, per: str | None = None, *, by: str | None = None) -> Figure:
-    """Observed rates against size, with the limits that chance alone would keep them within."""
+    """Observed rates against size, with the limits that chance alone would keep them within.
+
+    Args:
+        fit: What `model.fit` returned.
+        at: The period. By default, the last year that most groups have.
+        per: The column that the rates are of, such as population or distance.
+        by: Where two columns name the groups, the one to add up by.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state < 'D'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed", group="state")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.funnel(fit, 2004, "vehicle_miles")
+    """
     return funnel_of(_ranked(fit, at, per, None, by))
 
 
@@ -44,7 +79,25 @@ def funnel(fit: Fit, at: Any = None, per: str | None = None, *, by: str | None =
 def progress(
     fit: Fit, since: Any, at: Any = None, per: str | None = None, *, by: str | None = None
 ) -> Figure:
-    """Each group's rate in a period, against its change `since` an earlier one."""
+    """Each group's rate in a period, against its change `since` an earlier one.
+
+    Args:
+        fit: What `model.fit` returned.
+        since: The earlier period of a % change.
+        at: The period. By default, the last year that most groups have.
+        per: The column that the rates are of, such as population or distance.
+        by: Where two columns name the groups, the one to add up by.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state < 'D'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed", group="state")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.progress(fit, 1994, 2004, "vehicle_miles")
+    """
     now = _ranked(fit, at, per, None, by)
     return progress_of(now, _ranked(fit, at, now.per, since, by))
 

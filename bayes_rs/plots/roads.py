@@ -46,6 +46,23 @@ def route(
 
     Each is for one unit of length and one period. Sites are taken together by where their middles
     fall, in steps of `window`, which by default is a hundredth of the route.
+
+    Args:
+        fit: What `model.fit` returned.
+        name: The route's.
+        of: A part from the model's `severity`, in place of all crashes.
+        window: The length of a step.
+        along: The columns of each site's route and of its two mileposts.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> crashes, roads = map(brs.load_dataset, ["crashes_simulated", "roads_simulated"])
+        >>> sites = brs.place_crashes(crashes, roads, "route", "milepost", "begin", "end", "date")
+        >>> model = brs.CountRegression("crashes ~ log(aadt) + log(length)", group="site")
+        >>> figure = brs.plots.route(model.fit(sites, seed=1), "A1")
     """
     inference = inference_of(fit)
     road = Road.of(last_rows(inference.table, inference.rows), along)
@@ -91,7 +108,24 @@ def route(
 
 @styled
 def projects(appraisal: Appraisal, top: int = 20) -> Figure:
-    """Benefit over cost, for the best projects that are funded; or if none is, the best of all."""
+    """Benefit over cost, for the best projects that are funded; or if none is, the best of all.
+
+    Args:
+        appraisal: What `appraise` returned.
+        top: How many are shown.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("washington_segments")
+        >>> model = brs.CountRegression("freq ~ log(aadt) + log(length)", group="segment")
+        >>> fit = model.fit(data, seed=1)
+        >>> lights = brs.Measure("Lights", (0.7, 0.9), cost=400_000, life=10)
+        >>> projects = brs.appraise(fit, [lights], {"freq": 20_000}, budget=2_000_000)
+        >>> figure = brs.plots.projects(projects)
+    """
     shown = appraisal.frame.head(min(len(appraisal.projects) or top, top))
     places = place_names(shown, style.labels())
     names = [f"{key[-1]}: {place}" for key, place in zip(shown.index, places, strict=True)]

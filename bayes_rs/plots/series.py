@@ -28,7 +28,23 @@ def one_equation(fit: Fit) -> Fit:
 
 @styled
 def fitted(fit: Fit, forecast: Forecast | None = None, *, group: Group = None) -> Figure:
-    """Each series with its expected path, and with a forecast if one is given."""
+    """Each series with its expected path, and with a forecast if one is given.
+
+    Args:
+        fit: What `model.fit` returned.
+        forecast: What `fit.forecast` returned.
+        group: One group, in place of all.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.fitted(fit, fit.forecast(5))
+    """
     inference = inference_of(fit)
     if not fit.model.is_series:
         raise InputError("This plot needs series. For sites, see plots.cure and plots.rootogram.")
@@ -59,7 +75,22 @@ def fitted(fit: Fit, forecast: Forecast | None = None, *, group: Group = None) -
 
 @styled
 def components(fit: Fit, *, group: Group = None) -> Figure:
-    """The series taken apart: its trend, then each other part on the model's own scale."""
+    """The series taken apart: its trend, then each other part on the model's own scale.
+
+    Args:
+        fit: What `model.fit` returned.
+        group: One group, in place of all.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.components(fit)
+    """
     rows, parts = inference_of(one_equation(fit)).rows, dict(components_of(inference_of(fit)))
     if not parts:
         raise InputError("This model has no components to draw. See plots.fitted.")
@@ -99,7 +130,23 @@ def _component(name: str) -> str:
 
 @styled
 def counterfactual(fit: Fit, term: str | None = None, *, group: Group = None) -> Figure:
-    """What happened, beside what would have happened without an intervention (the first one)."""
+    """What happened, beside what would have happened without an intervention.
+
+    Args:
+        fit: What `model.fit` returned.
+        term: Which one. By default, the first.
+        group: One group, in place of the total.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.counterfactual(fit)
+    """
     inference = inference_of(one_equation(fit))
     effects = sorted(effects_of(inference), key=lambda effect: bool(effect.scope))
     avoided = {effect.term: effect for effect in effects if effect.without}
@@ -147,7 +194,22 @@ def counterfactual(fit: Fit, term: str | None = None, *, group: Group = None) ->
 
 @styled
 def forecast(forecast: Forecast, *, group: Group = None) -> Figure:
-    """The recent past and the forecast, for each group if there are groups."""
+    """The recent past and the forecast, for each group if there are groups.
+
+    Args:
+        forecast: What `fit.forecast` returned.
+        group: One group, in place of all.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> forecast = model.fit(data, seed=1).forecast(10)
+        >>> figure = brs.plots.forecast(forecast)
+    """
     names = forecast.groups if group is None else [forecast.select(group).selected]
     figure, axes = style.panels(names or [forecast.name], bool(names))
     for name, ax in axes.items():

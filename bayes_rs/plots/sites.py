@@ -21,7 +21,22 @@ METHODS = {"bayes": "Full Bayes", "empirical_bayes": "Empirical Bayes", "naive":
 
 @styled
 def cure(fit: Fit, *variables: str) -> Figure:
-    """Cumulative residuals along each variable: by default, the prediction and the regressors."""
+    """Cumulative residuals (a CURE plot) along each variable.
+
+    Args:
+        fit: What `model.fit` returned.
+        *variables: Columns. By default, the prediction and the regressors.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("washington_segments")
+        >>> model = brs.CountRegression("freq ~ log(aadt) + log(length)", group="segment")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.cure(fit, "aadt")
+    """
     inference = inference_of(fit)
     columns = inference.rows.columns
     smooth = [
@@ -54,7 +69,21 @@ def cure(fit: Fit, *variables: str) -> Figure:
 
 @styled
 def rootogram(fit: Fit) -> Figure:
-    """How often each count occurs and how often the model expects it, on a square-root scale."""
+    """How often each count occurs and how often the model expects it, on a square-root scale.
+
+    Args:
+        fit: What `model.fit` returned.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("washington_segments")
+        >>> model = brs.CountRegression("freq ~ log(aadt) + log(length)", group="segment")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.rootogram(fit)
+    """
     first, observed, replicated = frequencies(fit)
     width, bounds = first[1] - first[0], interval(replicated)
     x = first + (width - 1) / 2
@@ -75,7 +104,22 @@ def rootogram(fit: Fit) -> Figure:
 
 @styled
 def screening(table: pd.DataFrame, top: int = 20) -> Figure:
-    """The first sites of the table that `screen` returns."""
+    """The first sites of the table that `screen` returns.
+
+    Args:
+        table: What `screen` returned.
+        top: How many are shown.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("washington_segments")
+        >>> model = brs.CountRegression("freq ~ log(aadt) + log(length)", group="segment")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.screening(brs.screen(fit))
+    """
     if "excess" not in table:
         raise InputError("This plot needs the table that screen(fit) gives.")
     shown, result = table.head(top), Screening.of(table) if Screening.made(table) else None

@@ -12,7 +12,6 @@ from typing import Any
 
 import matplotlib as mpl
 import matplotlib.dates
-import matplotlib.figure
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
@@ -21,7 +20,7 @@ from bayes_rs.arguments import checked
 from bayes_rs.core.family import group_column
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import InputError
-from bayes_rs.plots.figures import DRAWING, Figure, give_to_pyplot
+from bayes_rs.plots.figures import DRAWING, Figure, give_to_pyplot, show_only_once
 from bayes_rs.plots.labels import Labels
 from bayes_rs.plots.marks import draw, estimates
 from bayes_rs.sampling.summaries import interval
@@ -41,6 +40,9 @@ MOST_PANELS = 60
 _AS_WRITTEN = Labels(readable=False)
 _LABELS = contextvars.ContextVar[Labels | None]("labels", default=None)
 _AX = contextvars.ContextVar[Any]("ax", default=None)
+_SHARED = """
+    labels: Words for columns, terms and groups.
+    ax: The matplotlib Axes to draw in, if the plot has one panel."""
 _STYLE: Any = {
     "font.size": 9.5,
     "axes.titlesize": 10,
@@ -94,10 +96,11 @@ def styled[**P](plot: Callable[P, Figure]) -> Callable[P, Figure]:
             chosen = Labels.of(given, inference_of(fit).rows.groups, group_column(fit.model))
         with DRAWING, mpl.rc_context(_STYLE), labelled(chosen), _holding(_AX, ax):
             figure = checking(*args, **kwargs)
-        if by_the_user and ax is None:
-            give_to_pyplot(figure)
+        if by_the_user:
+            (give_to_pyplot if ax is None else show_only_once)(figure)
         return figure
 
+    wrapped.__doc__ = (inspect.getdoc(plot) or "").replace("\n\nReturns:", f"{_SHARED}\n\nReturns:")
     signature = inspect.signature(plot)
     added = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)

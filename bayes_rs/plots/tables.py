@@ -14,7 +14,25 @@ from bayes_rs.tables.rows import Rows
 
 @styled
 def data(model: Model, table: Table, *, group: Group = None) -> Figure:
-    """The data as a model reads them."""
+    """The data as a model reads them, before any fit.
+
+    A series is drawn with each of its regressors, a panel by group, and the counts of sites against
+    each regressor.
+
+    Args:
+        model: The model, which is not changed.
+        table: The data.
+        group: One group, in place of all.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> figure = brs.plots.data(model, data)
+    """
     rows = model.rows(table)
     if not model.is_series:
         return _of_sites(rows, model.inputs)

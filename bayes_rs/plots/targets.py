@@ -13,7 +13,23 @@ from bayes_rs.wording import chance
 
 @styled
 def target(result: Target, *, group: Group = None) -> Figure:
-    """The forecast, beside the steady fall from the latest value that just meets the target."""
+    """The forecast, beside the steady fall from the latest value that just meets the target.
+
+    Args:
+        result: What `target` returned.
+        group: One group, in place of the total.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> forecast = model.fit(data, seed=1).forecast(10)
+        >>> goal = brs.target(forecast, by=2014, percent_below=50, baseline=2004)
+        >>> figure = brs.plots.target(goal)
+    """
     names = list(result.limits)
     name = names[0] if group is None else str(find_name(str(group), names, "group"))
     limit, probability = result.limits[name], result.table().at[name, "probability"]

@@ -116,11 +116,17 @@ class Context:
 
         Args:
             name: Of the file that a study writes `data` to.
+            data: As the analysis gave it.
+            title: Above it.
+            caption: Below it.
+            headings: For the columns whose names will not do.
             shown_as: The table for readers, if its units, words or order differ.
-            rows: The numbers of those that a reader needs, and `which` those are.
+            rows: The numbers of those that a reader needs.
+            which: Those rows, in words.
             hidden: Columns that only the workbook has.
             users: Columns of the user's own, which are shown as they are.
-            essential, gist: The columns and the caption that a brief has, beside the index.
+            essential: The columns that a brief has, beside the index.
+            gist: The caption that a brief has.
             against: What any estimate is compared with, which rounding must not take it across.
         """
         labels, table = self.labels, data if shown_as is None else shown_as

@@ -35,7 +35,9 @@ def register[W: Writer](
     """Decorate the function that turns a result into its section, or several.
 
     Args:
-        key, request: The name of its table in a study file, and that table's keys.
+        result: The class of that result.
+        key: The name of its table in a study file.
+        request: That table's keys.
         unasked: The results that a report has though nobody asked for them.
     """
 

@@ -79,21 +79,38 @@ def report(
     results: Sequence[Any] | Result = (),
     length: Length = "full",
 ) -> Path:
-    """Write the findings, whether to trust them, and the detail, as one file. Returns its path.
+    """Write the findings, whether to trust them, and the detail, as one file.
 
     Args:
         fit: A fit; the result of `before_after` or `monitor`; or several fits by name, to set side
             by side.
         path: Its ending chooses the format: .html, .docx or .xlsx.
+        title: By default, one is made from the outcome and the question.
+        forecast: The same as in `results`. For several fits, one by each fit's name.
+        target: The same as in `results`.
+        backtest: The same as in `results`.
+        categories: Terms to show together, as in {"Weather": ["rain", "snow"]}.
+        rank: The `at`, `per`, `since` and `by` that a panel's groups are compared on.
+        screen: Any arguments of `brs.screen`.
+        robustness: The same as in `results`.
+        event_study: The same as in `results`.
+        placebo: The same as in `results`.
+        labels: Words for columns, terms and groups, with any unit in brackets at the end.
+        focus: The group to lead with, and to highlight; or one value of two columns of groups.
         results: What any analyses returned, such as a forecast, a target (which brings its
             forecast), a ranking or placebos. One that is of other data is refused.
         length: "brief" is two pages, for someone who decides.
-        forecast, target, backtest, robustness, event_study, placebo: The same as in `results`.
-            For several fits, `forecast` has one by each fit's name.
-        rank: The `at`, `per`, `since` and `by` that a panel's groups are compared on.
-        screen: Any arguments of `brs.screen`.
-        labels: Words for columns, terms and groups, with any unit in brackets at the end.
-        focus: The group to lead with, and to highlight; or one value of two columns of groups.
+
+    Returns:
+        The file's path, which a notebook shows as a link.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> brs.report(fit, "ohio.html", results=[fit.forecast(5)]).name
+        'ohio.html'
     """
     check_format(path)
     given = [results] if isinstance(results, Result | pd.DataFrame) else list(results)

@@ -35,10 +35,27 @@ def run_studies(
     executor: Executor | None = None,
     download: bool = False,
 ) -> dict[str, Outcome | Exception]:
-    """Run study files, each into a folder of its own name under `out`.
+    r"""Run study files, each into a folder of its own name under `out`.
 
-    A study that fails gives its exception, and does not stop the others. An executor's workers must
-    see the same files. With `download`, a source that has a `url` may be fetched.
+    A study that fails gives its exception, and does not stop the others.
+
+    Args:
+        studies: The paths of TOML files, as `bayes-rs init` prints them.
+        out: The folder for the results.
+        executor: Runs the studies. Its workers must see the same files.
+        download: Whether a source that has a `url` may be fetched.
+
+    Returns:
+        For each study its exception; or its `folder`, `reports`, `ok`, `findings` and `concerns`.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> from pathlib import Path
+        >>> model = 'kind = "arima", formula = "log(cars) ~ 1", time = "year"'
+        >>> study = f'data.dataset = "poland_simulated"\nmodel = {{{model}}}'
+        >>> _ = Path("cars.toml").write_text(study)
+        >>> brs.run_studies(["cars.toml"], "results")["cars"].reports[0].name
+        'report.html'
     """
     several = [studies] if isinstance(studies, str) else studies
     paths = [Path(str(study)).resolve() for study in several]

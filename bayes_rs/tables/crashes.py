@@ -36,17 +36,25 @@ def count_crashes(
     """The number of `crashes` in every period and group, with 0 where there was none.
 
     Args:
+        table: A row for each crash.
         time: The column of dates.
         period: "year", "quarter", "month", "week" or "day".
         group: A column to count by, or several. Each combination that occurs is counted.
         totals: Columns to add up as well, such as the number killed.
-        start, end: The periods that the records cover. By default, the first and last crash's.
+        start: The first period that the records cover. By default, the first crash's.
+        end: The last, likewise.
         id: Where a row is a casualty or a vehicle, the column that names its crash. The rows are
             then counted too, as `records`.
 
-    >>> crashes = pd.DataFrame({"date": ["2020-01-05", "2020-03-09", "2020-03-20"]})
-    >>> count_crashes(crashes, "date")["crashes"].tolist()
-    [1, 0, 2]
+    Returns:
+        A row for each period and group.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> import pandas as pd
+        >>> crashes = pd.DataFrame({"date": ["2020-01-05", "2020-03-09", "2020-03-20"]})
+        >>> brs.count_crashes(crashes, "date")["crashes"].tolist()
+        [1, 0, 2]
     """
     if period not in CALENDAR:
         raise InputError(f"{period!r} is not a period. {suggest(period, list(CALENDAR))}")

@@ -16,8 +16,18 @@ FOLDER = _PACKAGE / "data" if (_PACKAGE / "data").is_dir() else _PACKAGE.parent 
 def load_dataset(name: str | None = None) -> pd.DataFrame:
     """A bundled table. Those with `simulated` in their name are not real observations.
 
-    >>> load_dataset("uk_seatbelts").shape
-    (192, 9)
+    Args:
+        name: Which one. With none, the result lists them.
+
+    Returns:
+        The table.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> brs.load_dataset("uk_seatbelts").shape
+        (192, 9)
+        >>> "us_states" in brs.load_dataset().index
+        True
     """
     names = sorted(path.stem for path in FOLDER.glob("*.csv"))
     if name is None:

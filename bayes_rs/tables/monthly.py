@@ -27,15 +27,21 @@ def _series(values: pd.Series, name: str, *units: str) -> Rows:
 def to_monthly(
     annual: pd.Series, indicator: pd.Series | None = None, *, keep: Literal["sum", "mean"] = "sum"
 ) -> pd.Series:
-    """The smoothest monthly series that keeps each year's or quarter's figure, by Denton's method.
+    """The smoothest monthly series that keeps each given figure, by Denton's method.
 
     Args:
         annual: Figures indexed by year, or by quarter.
         indicator: A monthly series whose movements the result should follow, such as fuel sales.
         keep: "sum" for a flow, such as distance driven; "mean" for a stock or a share.
 
-    >>> to_monthly(pd.Series({2000: 120.0, 2001: 240.0})).loc["2001"].sum().round()
-    np.float64(240.0)
+    Returns:
+        A Series, indexed by each month's first day.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> import pandas as pd
+        >>> round(brs.to_monthly(pd.Series({2000: 120.0, 2001: 240.0})).loc["2001"].sum())
+        240
     """
     from statsmodels.tsa.interp.denton import dentonm
 
@@ -72,11 +78,19 @@ def calendar_days(
     A Saturday that is worked in return for a day off is a working day.
 
     Args:
-        country: An ISO code, such as "ES". `region` is one of its subdivisions.
+        start: The first month or year.
+        end: The last.
+        country: An ISO code, such as "ES".
+        region: One of its subdivisions.
 
-    >>> calendar_days("2021-12", "2021-12", "ES")
-            date  working_days  weekend_days  public_holidays
-    0 2021-12-01            21             8                2
+    Returns:
+        A row for each month.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> brs.calendar_days("2021-12", "2021-12", "ES")
+                date  working_days  weekend_days  public_holidays
+        0 2021-12-01            21             8                2
     """
     import holidays
 

@@ -30,17 +30,27 @@ type Source = str | os.PathLike[str] | Mapping[str, Any]
 def read_panel(
     sources: Mapping[str, Source], *, countries: Mapping[str, str] | None = None
 ) -> pd.DataFrame:
-    """A table of `country` (ISO code), `year`, and one column from each source.
+    r"""A table of `country` (ISO code), `year`, and one column from each source.
 
     It holds the countries and the span of years that all sources have. Within that span, a figure
-    is kept though another source lacks that country's year. What did not match, gaps,
-    flagged breaks and suspicious jumps are warned of, and kept in `table.attrs["notes"]`.
+    is kept though another source lacks that country's year. What did not match, gaps, flagged
+    breaks and suspicious jumps are warned of, and kept in `table.attrs["notes"]`.
 
     Args:
         sources: For each column to make, a file or an address; or a mapping with `file` or `url`,
             any arguments of `read_table`, `multiply` for figures in thousands, and the names of its
             `country`, `time` and `value` columns if they are not found.
         countries: Codes for names that are not matched, such as {"West Germany": "DEU"}.
+
+    Returns:
+        A row for each country and year.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> from pathlib import Path
+        >>> _ = Path("deaths.csv").write_text("country,2019,2020\nNorway,108,93")
+        >>> brs.read_panel({"deaths": "deaths.csv"})["country"].tolist()
+        ['NOR', 'NOR']
     """
     if not sources or {"country", "year"} & set(sources):
         raise InputError("Give one or more sources, under names other than 'country' and 'year'.")

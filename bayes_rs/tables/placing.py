@@ -65,18 +65,27 @@ def place_crashes(
     counts those.
 
     Args:
+        crashes: A row for each crash.
+        inventory: A row for each segment of road, and perhaps year.
         route: The column of routes. A name that differs is a pair: the crashes', the inventory's.
         at: The crashes' column of mileposts.
-        begin, end: The inventory's columns of mileposts.
+        begin: The inventory's column of the mileposts where segments begin.
+        end: That of where they end.
         time: The column of years or dates, or a pair. An inventory without it serves every year.
         severity: The codes that each count holds, as {"fatal": ["K"], "serious": ["K", "A"]}, of
             the column `severity`; or a pair of another column and those.
         unplaced: Return the crashes that cannot be placed instead, each with its `reason`.
 
-    >>> roads = pd.DataFrame({"road": "A", "from": [0, 1], "to": [1, 3]})
-    >>> records = pd.DataFrame({"road": "A", "km": [0.5, 1, 3]})
-    >>> place_crashes(records, roads, "road", "km", "from", "to")["crashes"].tolist()
-    [1, 2]
+    Returns:
+        A table of `site`, `route`, `begin`, `end`, `length`, `crashes` and the other columns.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> import pandas as pd
+        >>> roads = pd.DataFrame({"road": "A", "from": [0, 1], "to": [1, 3]})
+        >>> records = pd.DataFrame({"road": "A", "km": [0.5, 1, 3]})
+        >>> brs.place_crashes(records, roads, "road", "km", "from", "to")["crashes"].tolist()
+        [1, 2]
     """
     crashes, inventory, notes = as_table(crashes), as_table(inventory), list[str]()
     if crashes.empty or inventory.empty:

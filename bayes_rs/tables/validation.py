@@ -32,9 +32,13 @@ def read_rows(
     """Validate a table.
 
     Args:
-        either: Columns that may hold numbers or categories. Text in those of them that are
-            among `categories` is never read as numbers.
+        table: The user's.
+        numbers: Columns that must hold numbers.
+        either: Columns that may hold numbers or categories.
+        categories: Those of them whose text is never read as numbers.
         outcomes: Those of `numbers` that make a row an observation.
+        time: The column of periods.
+        group: The column of groups, or two.
         like: Rows that were fitted. Periods and columns are read as they were for those.
         series: Whether rows are the periods of a series, rather than dated events.
     """

@@ -50,13 +50,26 @@ def monitor(
     before the last twelve months. Give it `complete=` for figures that are still coming in.
 
     Args:
+        model: The model, which is not changed.
+        data: The table: a pandas or Polars DataFrame.
         at: The period that the bulletin is for. Later rows are not used. By default it is the last,
             unless that is plainly unfinished.
         scenario: The regressors for the rest of the year, as for a forecast. By default they are
             held at their last values.
         target: A number for this year's total; or the `by` and `below`, or `percent_below` and
             `baseline`, of a later year's, as a mapping or as the result of `brs.target`.
-        sampling: As for `fit`.
+        **sampling: As for `fit`.
+
+    Returns:
+        A `Bulletin`, with `table()`, `year_end`, `revisions()` and `plot()`.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ 1", "date", seasonal="fixed")
+        >>> bulletin = brs.monitor(model, data, at="1983-06", seed=1)
+        >>> bulletin.table().at["year_to_date", "signal"]
+        'low'
     """
     inputs = Inputs.checked(model, as_table(data), at, scenario)
     milestone = None if target is None else Milestone.of(target, inputs)
@@ -69,7 +82,12 @@ def monitor(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bulletin(Result):
-    """What `monitor` returns. `report` takes it alone, or among a fit's `results`."""
+    """What `monitor` returns. `report` takes it alone, or among a fit's `results`.
+
+    Attributes:
+        year_end: The forecast of this year's total, by group in a panel.
+        fit: To the data before the last twelve months.
+    """
 
     fit: Fit
     """To the data before the last twelve months."""
@@ -80,11 +98,22 @@ class Bulletin(Result):
     _listed = ("table", "year_end", "revisions", "plot", "fit")
 
     def table(self) -> pd.DataFrame:
-        """Each window's figure beside what was expected; in a panel, the total's and each group's.
+        """Each window's figure beside what was expected.
 
-        `p_higher` is the chance of a figure as high or higher. `signal` is "high" or "low" if it
-        is outside its 95% interval; and for a group, if it also stands out among so many groups.
+        `p_higher` is the chance of a figure as high or higher. `signal` is "high" or "low" if it is
+        outside its 95% interval; and for a group, if it also stands out among so many groups.
         `estimated` is the share of `observed` that stands for provisional or late figures.
+
+        Returns:
+            A row for each window, and in a panel for each group.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("uk_seatbelts")
+            >>> model = brs.StateSpace("log(drivers) ~ 1", "date", seasonal="fixed")
+            >>> bulletin = brs.monitor(model, data, at="1983-06", seed=1)
+            >>> bulletin.table().index.tolist()
+            ['period', 'quarter', 'year_to_date', '12_months']
         """
         return self._table.copy()
 
@@ -96,11 +125,38 @@ class Bulletin(Result):
         return years.holding(years.cells, years.axis, times, len(times) - 1)
 
     def revisions(self) -> pd.DataFrame:
-        """The year's total as it was expected at the end of last year, and of each month since."""
+        """The year's total as expected at the end of last year, and of each month since.
+
+        Returns:
+            A row for each of those dates.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("uk_seatbelts")
+            >>> model = brs.StateSpace("log(drivers) ~ 1", "date", seasonal="fixed")
+            >>> bulletin = brs.monitor(model, data, at="1983-06", seed=1)
+            >>> len(bulletin.revisions())
+            7
+        """
         return self._revisions.copy()
 
     def plot(self, kind: Literal["year", "signals"] = "year", **options: Any) -> Any:
-        """The year's running total; or every group's signals."""
+        """The year's running total; or every group's signals.
+
+        Args:
+            kind: "year" for `plots.year_so_far`, or "signals" for `plots.signals`.
+            **options: Any arguments of that function, such as `labels`.
+
+        Returns:
+            A matplotlib Figure.
+
+        Examples:
+            >>> import bayes_rs as brs
+            >>> data = brs.load_dataset("uk_seatbelts")
+            >>> model = brs.StateSpace("log(drivers) ~ 1", "date", seasonal="fixed")
+            >>> bulletin = brs.monitor(model, data, at="1983-06", seed=1)
+            >>> figure = bulletin.plot()
+        """
         return (plots.signals if kind == "signals" else plots.year_so_far)(self, **options)
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""Regression with seasonal ARIMA errors: section 4.1 of Commandeur et al. (2011)."""
+"""Regression with seasonal ARIMA errors: section 4.1 of Commandeur et al. (2013)."""
 
 from __future__ import annotations
 
@@ -30,6 +30,15 @@ class Arima(Options):
         drift: A steady change. It is per period, or per season (year) after seasonal differencing.
         complete: For counts that are still coming in, the share of each period's final count that
             is known so far, such as {"2026-11": 0.6}, or a range; or the column that has it.
+        priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
+            "HalfNormal(0.1)"}.
+        exclude: Periods to treat as gaps, such as [2020, 2021].
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.Arima("log(drivers) ~ law", "date", (1, 0, 0), (0, 1, 1, 12))
+        >>> fit = model.fit(data, seed=1)
     """
 
     kind = "arima"

@@ -29,6 +29,17 @@ class CountRegression(Options):
         time: The column of periods, for harmonics(), step() and the tests over time.
         dispersion: Terms that the spread between sites depends on, such as ["log(length)"].
         severity: Columns that are nested parts of the outcome, such as ["fatal", "serious"].
+        priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
+            "HalfNormal(0.1)"}.
+        exclude: Periods to treat as gaps, such as [2020, 2021].
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("washington_segments")
+        >>> model = brs.CountRegression("freq ~ log(aadt) + log(length)", group="segment")
+        >>> fit = model.fit(data, seed=1)
+        >>> print(f"{fit.summary().at['beta[log(length)]', 'mean']:.0f}")
+        1
     """
 
     kind = "count_regression"

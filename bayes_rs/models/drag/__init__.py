@@ -1,4 +1,4 @@
-"""The DRAG family, after Aparicio et al.: exposure, accidents and severity in Box-Cox form."""
+"""DRAG, after Aparicio Izquierdo et al. (2013): exposure, accidents and their severity."""
 
 from bayes_rs.models.drag.model import BoxCox
 from bayes_rs.models.drag.system import Drag

@@ -1,4 +1,4 @@
-"""One Box-Cox equation: equations 3 to 7 of Aparicio et al.'s DRAG model of Spain."""
+"""One Box-Cox equation: equations 3 to 7 of Aparicio Izquierdo et al. (2013)."""
 
 from __future__ import annotations
 
@@ -32,6 +32,16 @@ class BoxCox(Options):
         time: The column of dates.
         ar: The lags of the errors' autoregression, such as [1, 2, 12].
         variance: Terms that the errors' variance depends on, such as ["bc(km, 0)"].
+        priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
+            "HalfNormal(0.1)"}.
+        exclude: Periods to treat as gaps, such as [2020, 2021].
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.BoxCox("bc(drivers) ~ bc(kms) + law + harmonics(2)", "date", ar=[1])
+        >>> "lambda_y" in model.fit(data, seed=1).summary().index
+        True
     """
 
     kind = "box_cox"

@@ -1,4 +1,4 @@
-"""The layered system: equations 1 and 2 of Aparicio et al."""
+"""The layered system: equations 1 and 2 of Aparicio Izquierdo et al. (2013)."""
 
 from __future__ import annotations
 
@@ -28,11 +28,24 @@ class Drag(Composite):
     """Exposure, accidents and their severity, where victims = accidents x severity.
 
     Args:
-        exposure: The equation of traffic, which the others use as a regressor; or several by
-            name, as for light and heavy vehicles. It may be left out.
+        exposure: The equation of traffic, which the others use as a regressor; or several by name,
+            as for light and heavy vehicles. It may be left out.
         accidents: A BoxCox equation, or several by name. In a study: [model.accidents], or
             [model.accidents.NAME] for each.
         severity: Victims per accident, likewise. Each goes with the accident equation of its name.
+        priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
+            "HalfNormal(0.1)"}.
+        exclude: Periods to treat as gaps, such as [2020, 2021].
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.Drag(
+        ...     accidents=brs.BoxCox("log(drivers) ~ law + harmonics(2)", "date", [1]),
+        ...     severity=brs.BoxCox("log(drivers_killed / drivers) ~ law", "date"),
+        ... )
+        >>> list(model.fit(data, seed=1).parts)
+        ['accidents', 'severity']
     """
 
     exposure: Layer = None

@@ -27,6 +27,16 @@ class LatentRisk(Options):
         time: The column of years or dates.
         on_exposure: Terms that act on exposure, and so on deaths too, such as ["pulse(2020)"].
         on_risk: Terms that act on risk alone, such as ["step(1983)"].
+        priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
+            "HalfNormal(0.1)"}.
+        exclude: Periods to treat as gaps, such as [2020, 2021].
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
+        >>> fit = brs.LatentRisk("fatalities", "vehicle_miles", "year").fit(data, seed=1)
+        >>> fit.forecast(5).outcomes
+        ['fatalities', 'vehicle_miles', 'risk']
     """
 
     kind = "latent_risk"

@@ -21,14 +21,24 @@ class Growth(GrowthOptions):
         volume: The column of vehicles, or of distance driven.
         time: The column of years.
         curve: "richards" estimates the asymmetry, between Gompertz (0) and logistic (1) or beyond.
-        cycles: How many. Each has half the period of the one before. By default there are none,
-            or the paper's 3 if `period` is given.
+        cycles: How many. Each has half the period of the one before. By default there are none, or
+            the paper's 3 if `period` is given.
         period: Of the longest cycle, in years: a number, or a range to weigh, by default (20, 60).
         noise: The error's sd follows the volume, its square root ("chi2"), or neither.
         errors: "drifting" errors add up, "ar1" ones return to the curve, and "iid" ones are
             independent. Only the first give honest long forecasts. They are the default, unless
             there are cycles: then it is the paper's "iid".
         population: Inhabitants, as a number or a column, for a prior on `saturation_per_person`.
+        priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
+            "HalfNormal(0.1)"}.
+        exclude: Periods to treat as gaps, such as [2020, 2021].
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("poland_simulated")
+        >>> fit = brs.Growth("cars", "year", period=30).fit(data, seed=1)
+        >>> "saturation" in fit.summary().index
+        True
     """
 
     kind = "growth"

@@ -27,6 +27,19 @@ class Prognosis(Composite):
     Args:
         growth: A Growth model; in a study, the table [model.growth].
         risk: A RiskDecay model of the same volume; in a study, the table [model.risk].
+        priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
+            "HalfNormal(0.1)"}.
+        exclude: Periods to treat as gaps, such as [2020, 2021].
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("poland_simulated")
+        >>> model = brs.Prognosis(
+        ...     brs.Growth("cars", "year"), brs.RiskDecay("fatalities", "cars", "year")
+        ... )
+        >>> forecast = model.fit(data, seed=1).forecast(30)
+        >>> forecast.outcomes
+        ['fatalities', 'cars', 'risk']
     """
 
     growth: InstanceOf[Growth]

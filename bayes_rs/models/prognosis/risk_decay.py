@@ -23,10 +23,20 @@ class RiskDecay(RiskOptions):
         time: The column of years.
         power: Deaths follow the volume to this power, or to one that is "estimate"d. By default it
             is estimated under drifting errors, and is otherwise the paper's 1.
-        cycles: How many. Each has half the period of the one before. By default there are none,
-            or the paper's 4 if `period` is given.
+        cycles: How many. Each has half the period of the one before. By default there are none, or
+            the paper's 4 if `period` is given.
         period: Of the longest cycle, in years: a number, or a range to weigh, by default (20, 60).
         errors: As for Growth. With "iid" the counts are negative binomial, and otherwise Poisson.
+        priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
+            "HalfNormal(0.1)"}.
+        exclude: Periods to treat as gaps, such as [2020, 2021].
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("poland_simulated")
+        >>> fit = brs.RiskDecay("fatalities", "cars", "year").fit(data, seed=1)
+        >>> fit.forecast(5, {"cars": {"growth": 0.05}}).outcomes
+        ['fatalities', 'risk']
     """
 
     kind = "risk_decay"

@@ -47,7 +47,10 @@ def odd_first_years(model: Options, inference: Inference) -> list[Check]:
         ratio, size = 2 * (later.max() - every.max()), len(own)
         f = (size - 4) * np.expm1(ratio / size)  # as for a dummy in a regression
         moved = shifts[later.argmax()] - shifts[every.argmax()]
-        if stats.f.sf(f, 1, size - 4) < _CHANCE and abs(moved) > draws.std():
+        if (
+            stats.f.sf(f, 1, size - 4) < min(_CHANCE, 0.05 / beta.shape[1])
+            and abs(moved) > draws.std()
+        ):
             year, without = rows.calendar.text(rows.time[own[0]]), shifts[later.argmax()]
             found.append(
                 f"{f'{name} in ' if rows.groups else ''}{year} (beta is {draws.mean():.2f}, and "

@@ -39,6 +39,18 @@ class Smeed(Options):
         regressors: Further terms in log risk, such as ["log(gdp)"], the same for every group.
         first_year: With autoregressive errors, the first year's error is as large as any other's
             ("stationary"). Or that year is taken as given, as in the paper ("conditional").
+        ended: The last period of each group that has ended, as in a merger.
+        priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
+            "HalfNormal(0.1)"}.
+        exclude: Periods to treat as gaps, such as [2020, 2021].
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("europe_simulated").query("country < 'FI'")
+        >>> model = brs.Smeed("fatalities", "cars", "population", "year", "country")
+        >>> fit = model.fit(data, seed=1)
+        >>> len(brs.rank(fit)) == data["country"].nunique()
+        True
     """
 
     kind = "smeed"

@@ -1,4 +1,4 @@
-"""Structural time series, after Commandeur et al. (2011), equations 1, 3, 6, 7 and 8."""
+"""Structural time series, after Commandeur et al. (2013), equations 1, 3, 6, 7 and 8."""
 
 from __future__ import annotations
 
@@ -39,8 +39,8 @@ class StateSpace(Options):
         slope: None, a constant, a random walk, or "damped": one that returns to a long-run value.
         seasonal: None, a fixed pattern, or one that changes slowly.
         varying: Terms whose coefficients follow a random walk.
-        group: The column of countries or regions, which then learn from each other. Or two
-            columns, such as state and road user.
+        group: The column of countries or regions, which then learn from each other. Or two columns,
+            such as state and road user.
         family: "poisson" or "negative_binomial" for small counts. The count is then not logged.
         random: Terms, or "seasonal", that differ by group, around a common value.
         catch_up: The column of population. A group's trend then depends on how its deaths per
@@ -49,6 +49,17 @@ class StateSpace(Options):
         complete: For counts that are still coming in, the share of each period's final count that
             is known so far, such as {"2026-11": 0.6}, or a range; or the column that has it.
         ended: The last period of each group that has ended, as in a merger.
+        priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
+            "HalfNormal(0.1)"}.
+        exclude: Periods to treat as gaps, such as [2020, 2021].
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> fit = model.fit(data, seed=1)
+        >>> print(f"{fit.summary().at['beta[law]', 'mean']:.1f}")
+        -0.2
     """
 
     kind = "state_space"

@@ -39,15 +39,18 @@ def read_table(
     date: Sequence[str] = (),
     keep_totals: bool = False,
 ) -> pd.DataFrame:
-    """Read delimited text, a workbook, or a Parquet, Stata, SPSS, SAS or R file, packed or not.
+    r"""Read delimited text, a workbook, or a Parquet, Stata, SPSS, SAS or R file, packed or not.
 
-    What was guessed is in `table.attrs["notes"]`, and each guess has an argument that overrides
-    it. What is ambiguous is refused. An https:// address is downloaded, and its copy kept.
+    What was guessed is in `table.attrs["notes"]`, and each guess has an argument that overrides it.
+    What is ambiguous is refused. An https:// address is downloaded, and its copy kept.
 
     Args:
+        path: Of the file, or its address.
         filter: The rows to keep: a value, or a list of them, for each of some columns.
         sheet: The sheet of a workbook, the file in a zip, or the data frame in an R file.
         header: The row of column names, counted from 1, or a list of rows; 0 if there is none.
+        delimiter: One character, "tab" or "whitespace".
+        encoding: Such as "cp1250".
         decimal: "." or ",". The other is then a thousands separator.
         day_first: Whether 03/04/2020 is the 3rd of April.
         date_format: As for `strptime`, for dates in another form.
@@ -56,6 +59,16 @@ def read_table(
         wide: Whether columns named by periods are to be turned into rows.
         date: The column of dates; or those of the year, the month and any day, to be joined.
         keep_totals: Whether to keep the rows that are totals of others.
+
+    Returns:
+        A DataFrame.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> from pathlib import Path
+        >>> _ = Path("deaths.csv").write_text("year;deaths\n2019;108\n2020;93")
+        >>> brs.read_table("deaths.csv")["deaths"].tolist()
+        [108, 93]
     """
     source = fetch(str(path)) if is_address(path) else path
     path, notes = Path(source).expanduser(), list[str]()
