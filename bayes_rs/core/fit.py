@@ -212,7 +212,7 @@ class Fit:
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
             >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
             >>> fit = model.fit(data, seed=1)
-            >>> fit.loo().n_data_points
+            >>> int(fit.loo().n_data_points)
             25
         """
         return pointwise.loo_by_group(self._inference) if by else pointwise.loo(self._inference)

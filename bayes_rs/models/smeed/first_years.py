@@ -46,15 +46,15 @@ def odd_first_years(model: Options, inference: Inference) -> list[Check]:
         every, later = (_profile(model, risk, curves, steps, first) for first in (1, 0))
         ratio, size = 2 * (later.max() - every.max()), len(own)
         f = (size - 4) * np.expm1(ratio / size)  # as for a dummy in a regression
-        moved = shifts[later.argmax()] - shifts[every.argmax()]
+        moved = shifts[later.argmax()]
         if (
             stats.f.sf(f, 1, size - 4) < min(_CHANCE, 0.05 / beta.shape[1])
             and abs(moved) > draws.std()
         ):
-            year, without = rows.calendar.text(rows.time[own[0]]), shifts[later.argmax()]
+            year = rows.calendar.text(rows.time[own[0]])
             found.append(
                 f"{f'{name} in ' if rows.groups else ''}{year} (beta is {draws.mean():.2f}, and "
-                f"about {draws.mean() + without:.1f} from the later years alone)"
+                f"about {draws.mean() + moved:.1f} from the later years alone)"
             )
     if not found:
         return []
