@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 import numbers
 import types
 import typing
@@ -10,6 +11,11 @@ from typing import Any
 
 from bayes_rs.errors import InputError
 
+MOST = {
+    "draws": 100_000, "tune": 100_000, "chains": 100, "count": 10_000, "horizon": 5_000,
+    "before": 1_000, "after": 1_000, "draws in all chains": 1_000_000, "candidates": 1_000,
+}  # fmt: skip
+"""Far above real use, and below what would take all the memory or never end."""
 _NAMES: dict[Any, str] = {
     str: "text",
     int: "a whole number",
@@ -93,3 +99,5 @@ def _shown(value: Any) -> str:
 def require_whole(name: str, value: object, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"`{name}` must be a whole number, {least} or more, not {value!r}.")
+    if int(value) > MOST.get(name, math.inf):
+        raise InputError(f"`{name}` can be at most {MOST[name]:,}, not {int(value):,}.")

@@ -8,11 +8,11 @@ import tempfile
 from pathlib import Path
 
 
-def is_writable(folder: Path) -> bool:
-    """Whether the folder exists or can be made, and takes files."""
+def is_writable(folder: Path, longest: int = 0) -> bool:
+    """Whether the folder exists or can be made, and takes a file with so long a name."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=folder):
+        with tempfile.NamedTemporaryFile(dir=folder, prefix="_" * max(longest - 8, 1)):
             return True
     except OSError:
         return False

@@ -1,6 +1,7 @@
 """The `bayes-rs` command. Exit status: 0 done, 2 bad input, 3 written but not converged."""
 
 import contextlib
+import io
 import sys
 import textwrap
 import tomllib
@@ -247,6 +248,9 @@ def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):  # a legacy code page lacks most letters
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

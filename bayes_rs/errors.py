@@ -19,6 +19,16 @@ class InputError(ValueError):
     """
 
 
+class InUse(InputError, PermissionError):
+    """A file cannot be replaced, as on Windows while a program has it open."""
+
+    @classmethod
+    def of(cls, path: object) -> "InUse":
+        return cls(
+            f"{path} cannot be replaced. If it is open in Word or another program, close it."
+        )
+
+
 class DataWarning(UserWarning):
     """Something about the data that the user should know, such as rows that were left out.
 

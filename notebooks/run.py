@@ -8,9 +8,10 @@ import nbclient
 import nbformat
 
 HERE = Path(__file__).parent
-# Warnings without the path of the file that gave them.
+# Warnings without the path of the file that gave them, and without one that is for ArviZ's authors.
 SETUP = (
-    "import warnings; warnings.formatwarning = lambda text, kind, *_: f'{kind.__name__}: {text}\\n'"
+    "import warnings; warnings.formatwarning = lambda text, kind, *_: f'{kind.__name__}: "
+    "{text}\\n'; warnings.filterwarnings('ignore', 'DataTree.ds is deprecated')"
 )
 
 

@@ -6,6 +6,8 @@ import re
 import pytensor
 import pytest
 
+import bayes_rs as brs
+
 # A test belongs to the first family whose pattern is in its name.
 FAMILIES = {
     "arima": r"arima",
@@ -25,6 +27,18 @@ def less_bookkeeping():
     gc.set_threshold(50_000)
     with pytensor.config.change_flags(traceback__limit=0):  # where each variable was made
         yield
+
+
+@pytest.fixture
+def read(tmp_path):
+    """`read_table`, of a file with some text or bytes in it."""
+
+    def read(contents, **options):
+        path = tmp_path / "table"
+        path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
+        return brs.read_table(path, **options)
+
+    return read
 
 
 def pytest_addoption(parser):

@@ -1,5 +1,6 @@
 """Tables that are read from an address, against a server of the tests' own on loopback."""
 
+import gzip
 import hashlib
 import http.server
 import io
@@ -20,6 +21,7 @@ from bayes_rs.tables.reading import download, limits
 from tests.helpers import outside
 
 TABLE = b"year,deaths\n2019,108\n2020,93\n2021,80\n"
+GZIP = {"Content-Encoding": "gzip", "Content-Length": None}
 
 
 class Publisher(http.server.BaseHTTPRequestHandler):
@@ -67,10 +69,24 @@ def test_a_file_is_fetched_once_and_its_date_and_checksum_noted(server):
     assert hashlib.sha256(TABLE).hexdigest() in note and re.search(r"on \d{4}-\d\d-\d\d", note)
 
 
-def test_a_password_is_kept_out_of_the_notes(server):
+@pytest.mark.parametrize(
+    "path", ["/t?format=csv&api_key=secret", "/t?secret", "/t;s=secret", "/a1b2secret3c4d5e6f/t"]
+)
+def test_keys_are_kept_out_of_notes_errors_and_the_cache(server, path, tmp_path):
+    server.answers[path] = [(403, {}, b""), b"a,b", (200, GZIP, gzip.compress(TABLE))]
+    url, said = server.url.replace("//", "//me:secret@") + path, []
+    for _ in range(2):
+        with pytest.raises(brs.InputError) as refusal:
+            brs.read_table(url)
+        said.append(refusal.value)
+    said += [brs.read_table(url).attrs, *(tmp_path / "cache").iterdir()]
+    assert "secret" not in str(said) and ("format=csv" in str(said)) == ("format" in path)
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(server, tmp_path):
+    (tmp_path / "cache").write_text("a file, where the folder should be")
     server.answers["/t"] = [TABLE]
-    table = brs.read_table(server.url.replace("//", "//me:secret@") + "/t")
-    assert "secret" not in str(table.attrs)
+    assert len(brs.read_table(f"{server.url}/t")) == 3
 
 
 @pytest.mark.parametrize(
@@ -84,6 +100,10 @@ def test_a_password_is_kept_out_of_the_notes(server):
         ((200, {"Content-Length": 10**12}, TABLE), "limit"),
         ((200, {"Content-Length": None}, TABLE * 100), "limit"),
         (b"", "sent nothing"),
+        (b'<meta charset="utf-8"><title>Maintenance</title>', "a web page"),
+        (b'{"error": "quota"}', "JSON"),
+        (b"Unavailable\nSorry", "words, and no table"),
+        ((200, GZIP, gzip.compress(TABLE)[:-12]), "cut off"),
     ],
 )
 def test_a_failure_is_named_and_costs_no_earlier_copy(

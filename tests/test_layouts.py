@@ -19,16 +19,6 @@ from bayes_rs.tables.reading import limits
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(contents, **options):
-        path = tmp_path / "table"
-        path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
-        return brs.read_table(path, **options)
-
-    return read
-
-
 def sheet(text, merged=()):
     """A workbook, from cells that are split by bars."""
     book, stream = openpyxl.Workbook(), io.BytesIO()
@@ -203,7 +193,7 @@ def test_an_odd_cell_is_an_error_only_where_numbers_are_needed(read):
     )
     assert "'<40' (row 4)" in notes(table) and table["limit"][:3].tolist() == ["1200", "2.5", "<40"]
     assert "Priors" in brs.CountRegression("n ~ C(limit)").describe(table)
-    with pytest.raises(brs.InputError, match="'<40' in rows 2, 5.*`missing`"):
+    with pytest.raises(brs.InputError, match="'<40' in rows 4, 7.* of the file.*`missing`"):
         brs.CountRegression("n ~ limit").describe(table)
     assert read("a,b\nx,1\ny,2\nz,none", missing=["none"])["b"].sum() == 3
 
@@ -234,11 +224,11 @@ def test_parts_that_cannot_be_guessed_can_be_named(read):
 
 @pytest.mark.parametrize("day", ["", "99", "31"])
 def test_one_missing_day_costs_no_other_row_its_date(day, read):
-    with pytest.warns(brs.DataWarning, match=r"row 2 of the table \(line 3"):
+    with pytest.warns(brs.DataWarning, match=r"empty in row 3,"):
         table = read(f"DAY,MONTH,YEAR\n19,1,2015\n{day},2,2015\n17,2,2015")
     assert table["date"].dt.day.fillna(0).tolist() == [19, 0, 17]
     assert brs.count_crashes(table, "date")["crashes"].tolist() == [1, 2]
-    with pytest.raises(brs.InputError, match="has no day in row 1"):
+    with pytest.raises(brs.InputError, match="has no day in row 3 of the file"):
         brs.count_crashes(table, "date", period="week")
 
 
@@ -372,7 +362,7 @@ def test_records_that_only_look_like_totals_or_numbers_are_left(read, text):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("land,n\nAll regions,60\nA,10\nB,20\nC,30", "'All regions', is the sum of the other"),
+        ("land,n\nAll regions,60\nA,10\nB,20\nC,30", "'All regions' is the sum of the other"),
         ("force,2018,2019,2020,2021 YTD\nA,1,2,3,4", "'2021 YTD' stays a column"),
         ("Fiscal year,Month,n\n2019,Jan,2\n2019,Feb,3", "seem to be financial"),
         ("year,month,n\n2019,11,2\n2019,12,3\n2019,1,4\n2019,2,5", "seem to be financial"),

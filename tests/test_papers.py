@@ -116,8 +116,9 @@ def test_high_and_low_futures_of_traffic_and_of_risk():
     forecast = fitted("prognosis").forecast(20)
     for outcome in ("cars", "risk"):
         ends = brs.plots.alternatives(forecast[outcome]).table().groupby("Series")["Y"].last()
-        eighths = np.quantile(forecast[outcome].at(None), [0.125, 0.875])
-        np.testing.assert_allclose(ends[["Low", "High"]], eighths, rtol=0.01)
+        last = forecast[outcome].at(None)
+        assert last.quantile(0.025) < ends["Low"] < last.quantile(0.35)
+        assert last.quantile(0.65) < ends["High"] < last.quantile(0.975)
 
 
 def test_exposure_may_be_several_equations():

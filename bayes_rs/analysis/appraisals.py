@@ -340,7 +340,7 @@ def _cost_by_site(measure: Measure, sites: pd.DataFrame, eligible: np.ndarray) -
         )
     if not isinstance(given, Mapping):
         return None
-    locate = row_locator(sites.index)
+    locate = row_locator(sites)
     cost = sum(price * as_numbers(find_column(sites, key), locate) for key, price in given.items())
     if (odd := eligible & ~(cost > 0)).any():
         measure.refuse(f"its cost is missing or not above 0 in {locate(odd)}.")

@@ -101,7 +101,8 @@ def alternatives(forecast: Forecast) -> pd.DataFrame:
 def high_and_low(forecast: Forecast) -> pd.DataFrame:
     """Median paths of the draws that end in the top and in the bottom quarter."""
     paths = forecast.draws.to_numpy().reshape(-1, len(forecast.times))
-    found = {end: np.median(paths[_quarter(paths[:, -1], end)], axis=0) for end in ("high", "low")}
+    late = paths[:, -5:].mean(axis=1)  # the last period alone would pick its own noise
+    found = {end: np.median(paths[_quarter(late, end)], axis=0) for end in ("high", "low")}
     return pd.DataFrame(found, forecast.draws.indexes["time"])
 
 

@@ -33,7 +33,7 @@ class Road:
         """From a row for each site."""
         if len(along) != 3:
             raise InputError("`along` names three columns: the route, and the two mileposts.")
-        locate, route = row_locator(sites.index), as_names(find_column(sites, along[0]))
+        locate, route = row_locator(sites), as_names(find_column(sites, along[0]))
         begin, end = (as_numbers(find_column(sites, name), locate) for name in along[1:])
         if (odd := pd.isna(route) | ~(begin < end)).any():
             raise InputError(

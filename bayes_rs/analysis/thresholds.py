@@ -1,12 +1,12 @@
 """Search for the value at which a variable's effect steps."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.arguments import checked
+from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core.abilities import is_correlated
 from bayes_rs.errors import FitWarning, InputError, listing, warn
 from bayes_rs.models.regression import FormulaModel
@@ -61,6 +61,8 @@ def threshold_search(
         raise InputError("A threshold search needs a model with a formula.")
     tails(prob)
     values = read_rows(data, numbers=[variable]).columns[variable]
+    if isinstance(candidates, Sized):
+        require_whole("candidates", len(candidates), 0)
     if candidates is None:
         limits = np.unique(np.nanquantile(values, np.linspace(0.1, 0.9, 17), method="lower"))
         limits = limits[limits < np.nanmax(values)]

@@ -153,7 +153,7 @@ def _codes_as_read(model: Family, table: pd.DataFrame, faults: list[str]) -> pd.
     ):
         column = col.find_column(table, name)
         if col.is_text(column) and not col.is_categorical(column):
-            numbers = col.as_numbers(column, col.row_locator(table.index))
+            numbers = col.as_numbers(column, col.row_locator(table))
             if pair := col.merged_codes(column, numbers):
                 faults.append(f"it took the codes {pair[0]!r} and {pair[1]!r} of {name} for one")
             table = table.copy()

@@ -9,6 +9,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
+from bayes_rs.arguments import require_whole
 from bayes_rs.core.family import Family, exposures_of, group_column, time_column
 from bayes_rs.core.scenario_tables import is_unlabelled, read_future, regressor_table
 from bayes_rs.errors import InputError, listing, suggest
@@ -24,8 +25,6 @@ type Scenario = Mapping[str, Any] | pd.DataFrame
 """A table of future rows, or for each regressor one of: a constant, one value a period, values
 labelled by period, "last", "last_year", {"growth": yearly rate}, a Forecast, or a mapping from each
 group to one of these."""
-
-_MOST_PERIODS = 5000
 
 
 @runtime_checkable
@@ -51,8 +50,7 @@ def future_rows(
     """
     if not model.is_series:
         raise InputError("A forecast needs a time series. For other rows, use fit.predict(table).")
-    if horizon > _MOST_PERIODS:
-        raise InputError(f"`horizon` can be at most {_MOST_PERIODS} periods, not {horizon}.")
+    require_whole("horizon", horizon, 1)
     scenario = {} if scenario is None else scenario
     if not (isinstance(scenario, Mapping) or is_table(scenario)):
         raise InputError("A scenario is a table, or a mapping such as {'law': 1}.")

@@ -11,10 +11,10 @@ import pandas as pd
 from bayes_rs.errors import InputError, listing
 from bayes_rs.tables import columns as col
 from bayes_rs.tables.axis import Days
+from bayes_rs.tables.calendar_names import is_time_name
 from bayes_rs.tables.months import month_number
 from bayes_rs.tables.names import COLUMN_LIKENESSES, match_names, slug
 from bayes_rs.tables.periods import parse_period
-from bayes_rs.tables.reading.calendar_names import is_time_name
 from bayes_rs.tables.reading.date_parts import with_joined_date
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.spacing import read_times
@@ -54,7 +54,7 @@ def read_future(
     """The table's rows. If nothing in it names periods, they are the next ones in order."""
     if time not in col.column_names(table) and "date" not in names and past.calendar.per_year > 1:
         table = table.copy(deep=False)
-        with_joined_date(table, (), None, [])
+        with_joined_date(table, (), table.index.to_numpy(), [])
     present = col.column_names(table)
     by = [group] if isinstance(group, str) else list(group or ())
     wanted = [key for key in (*names, time, *by) if key]
@@ -83,7 +83,7 @@ def read_future(
         columns[_TIME] = periods
     plain = pd.DataFrame({key: values.array for key, values in columns.items()}, range(len(table)))
     if periods is not None and isinstance(past.axis, Days):  # weekends, where data have none
-        plain = plain[read_times(plain[_TIME], col.row_locator(table.index), past.axis).held]
+        plain = plain[read_times(plain[_TIME], col.row_locator(table), past.axis).held]
     time_key, group_key = (name if name in columns else None for name in (_TIME, _GROUP))
     rows = read_rows(plain, either=names, time=time_key, group=group_key, like=past)
     if periods is not None:
@@ -129,7 +129,7 @@ def _periods(others: list[pd.Series], past: Rows, times: np.ndarray) -> pd.Serie
     readable = {}
     for column in found:
         try:
-            counts = read_times(column, col.row_locator(column.index), past.axis).counts
+            counts = read_times(column, col.row_locator(column.to_frame()), past.axis).counts
         except InputError:
             continue
         readable[counts.tobytes()] = column

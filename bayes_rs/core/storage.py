@@ -17,6 +17,7 @@ from bayes_rs.core.family import Searches
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.pointwise import arviz_tree
 from bayes_rs.deferred import xr
+from bayes_rs.errors import InUse
 
 FORMAT_VERSION = 3
 
@@ -33,7 +34,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             os.fsync(written.fileno())
         if final.is_file():
             temporary.chmod(final.stat().st_mode)
-        os.replace(temporary, final)
+        try:
+            os.replace(temporary, final)
+        except PermissionError:
+            raise InUse.of(final) from None
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()

@@ -21,6 +21,8 @@ from bayes_rs.caches import is_writable
 
 # No "nnan": kernels test for NaN.
 FAST = {"reassoc", "contract", "arcp", "nsz"}
+# Of a cached file's path within its folder. Windows allows 260 characters in all.
+_LONGEST_NAME = 145
 _PACKAGE = Path(__file__).parent.parent
 
 
@@ -30,15 +32,20 @@ def fingerprint(module: str) -> str:
     source = _PACKAGE.parent.joinpath(*module.split(".")).with_suffix(".py").read_bytes()
     imported = re.findall(r"(?m)^from (bayes_rs\.kernels\.\w+) import", source.decode())
     others = "".join(map(fingerprint, imported))
-    return hashlib.sha256(source + others.encode()).hexdigest()[:16]
+    return hashlib.sha256(source + others.encode()).hexdigest()[:10]
 
 
 @functools.cache
 def _cache_folder() -> Path | None:
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for folder in (numba.config.CACHE_DIR, _PACKAGE / "kernels/__pycache__", user_cache):
-        if folder and is_writable(Path(folder, "bayes_rs")):
-            return Path(folder, "bayes_rs")
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    places = (
+        numba.config.CACHE_DIR,
+        _PACKAGE / "kernels/__pycache__",
+        user_cache or os.path.expanduser("~/.cache"),
+    )
+    for folder in (Path(place, "bayes_rs") for place in places if place):
+        if is_writable(folder, _LONGEST_NAME):
+            return folder
     warnings.warn(
         "No folder can be written to keep compiled code in, so each run compiles it again. "
         "Set NUMBA_CACHE_DIR to one that can.",
@@ -73,9 +80,29 @@ def compiler(
             kernel = numba.njit(no_cpython_wrapper=True, forceinline=inline, **options)(function)
             return _once_for_all_constants(kernel)
         with cache_for(function.__module__) as cache:
-            return numba.njit(cache=cache, **options)(function)
+            return _even_if_not_kept(numba.njit(cache=cache, **options)(function))
 
     return decorate
+
+
+def _even_if_not_kept(kernel: Any) -> Any:
+    """Numba would fail if the disk were full, or another process held the file."""
+    save = kernel._cache.save_overload
+
+    def saving(*arguments: Any) -> None:
+        with contextlib.suppress(OSError):
+            save(*arguments)
+
+    kernel._cache.save_overload = saving
+    return kernel
+
+
+def c_function(function: Callable[..., Any], signature: Any, cache: bool, **options: Any) -> Any:
+    """Compiled at once. If it cannot be kept, it is compiled again without that."""
+    try:
+        return numba.cfunc(signature, cache=cache, **options)(function)
+    except OSError:
+        return numba.cfunc(signature, **options)(function)
 
 
 def _once_for_all_constants(kernel: Any) -> Any:

@@ -1,5 +1,6 @@
 """The folder of results that a study writes."""
 
+import contextlib
 import hashlib
 import json
 import math
@@ -38,21 +39,28 @@ def write_folder(
         of_results = path.suffix in _OF_RESULTS and path.is_file() and path.resolve() not in inputs
         if not of_results or path.name in (*tables, *reports):
             continue
-        if path.name in recorded and recorded[path.name] == _digest(path):
-            path.unlink()
-        else:
-            left.append(path.name)
-    files = {}
+        with contextlib.suppress(PermissionError):  # it is open in another program
+            if path.name in recorded and recorded[path.name] == _digest(path):
+                path.unlink()
+                continue
+        left.append(path.name)
+    files, refused = {}, []
     try:
-        for name, table in tables.items():
-            _write_text(folder / name, to_csv(flat(table)))
-            files[name] = _digest(folder / name)
-        for name in reports:
-            files[name] = _digest(write(document, folder / name))
+        for name in (*tables, *reports):
+            try:
+                if name in tables:
+                    _write_text(folder / name, to_csv(flat(tables[name])))
+                else:
+                    write(document, folder / name)
+                files[name] = _digest(folder / name)
+            except PermissionError as error:  # one that is open does not stop the others
+                refused.append(str(error))
     finally:
         _write_text(
             folder / _RECORD, json.dumps(_diagnostics(contents) | {"files": files}, indent=2)
         )
+    if refused:
+        raise PermissionError(" ".join(refused))
     return left
 
 

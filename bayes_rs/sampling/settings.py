@@ -65,6 +65,7 @@ class Settings:
             if value is not None:
                 require_whole(name, value, least)
         require_whole("chains", chains, 1)
+        require_whole("draws in all chains", int(chains) * int(draws or 1), 1)
         require_whole("seed", seed, 0)
         return cls(
             draws and int(draws), tune and int(tune), int(chains), int(seed), progress, engine

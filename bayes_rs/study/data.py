@@ -17,7 +17,7 @@ from bayes_rs.tables.panel import read_panel
 from bayes_rs.tables.placing import lacks_traffic, place_crashes
 from bayes_rs.tables.provenance import LEFT_OUT
 from bayes_rs.tables.reading import read_table
-from bayes_rs.tables.reading.download import Download, fetch, is_address
+from bayes_rs.tables.reading.download import Download, is_address, without_secrets
 from bayes_rs.tables.reading.filters import chosen_rows
 from bayes_rs.tables.validation import read_rows
 
@@ -26,8 +26,10 @@ def _location(source: File, folder: Path, download: bool) -> Path | Download:
     if (source.file is None) == (source.url is None):
         raise InputError("A source needs either `file` or `url`.")
     if is_address(source.file):
-        raise InputError(f"{source.file} is an address: give it as `url`, not `file`.")
-    return folder / str(source.file) if source.url is None else fetch(source.url, online=download)
+        raise InputError(
+            f"{without_secrets(str(source.file))} is an address: give it as `url`, not `file`."
+        )
+    return folder / str(source.file) if source.url is None else Download(source.url, download)
 
 
 def _options(source: File, section: type[File]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ from bayes_rs.analysis.forecasts import horizon_of
 from bayes_rs.core.family import group_column, read, time_column
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.model import Model
+from bayes_rs.errors import DataWarning, InUse, warn
 from bayes_rs.reporting.contents import Contents
 from bayes_rs.reporting.naming import labels_for, warn_of_unused
 from bayes_rs.sampling.settings import Settings
@@ -65,12 +67,21 @@ class Plan:
         """The fit is saved as soon as there is one, so that no later failure can lose it."""
         study, setup = self.study, self.setup
         if self.needs_a_fit:
-            setup.fit.save(saved)
+            _save(setup.fit, saved)
         results = [result for request in study.requests.values() for result in request.run(setup)]
         fit = setup.fit if self.needs_a_fit else Fit(results[0].own_fit)
         if not self.needs_a_fit:
-            fit.save(saved)
+            _save(fit, saved)
         labels = labels_for(
             fit.model, setup.table, inference_of(fit).rows, study.labels, study.focus
         )
         return Contents.of(fit, results, labels)
+
+
+def _save(fit: Fit, path: Path) -> None:
+    try:
+        fit.save(path)
+    except InUse as error:
+        other = path.with_stem(f"{path.stem}-{dt.datetime.now():%Y%m%d-%H%M%S}")
+        fit.save(other)
+        warn(f"{error} This fit is saved as {other.name}.", DataWarning)

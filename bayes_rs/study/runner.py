@@ -2,13 +2,14 @@
 
 import dataclasses
 import os
+import sys
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from pathlib import Path
 
 from bayes_rs.analysis.jobs import run_all
 from bayes_rs.arguments import checked
-from bayes_rs.errors import InputError, listing
+from bayes_rs.errors import InputError, InUse, listing
 from bayes_rs.study.schema import read_study
 
 type Location = str | os.PathLike[str]
@@ -83,6 +84,8 @@ def run_study(
 
     model = from_dict(study.model)
     _require_writable(out)
+    reports = tuple(out / f"report.{ending}" for ending in study.formats)
+    _require_closed([out / "fit.nc", *reports])
 
     from bayes_rs.reporting.folder import write_folder
     from bayes_rs.reporting.writing import document_of
@@ -93,10 +96,13 @@ def run_study(
     document = document_of(contents, study.title, study.length)
     inputs = [*(path.parent / text for text in _texts(study.model_dump())), *filter(None, [data])]
     concerns = [f"{check.name}: {check.in_full}" for check in contents.checks if not check.passed]
-    if left := write_folder(contents, document, out, study.formats, inputs):
+    try:
+        left = write_folder(contents, document, out, study.formats, inputs)
+    except PermissionError as error:
+        raise InUse(f"{error} The fit is saved, in {out}.") from None
+    if left:
         concerns.append(f"Other files: {listing(left, 30)} in {out} did not come from this run.")
     ok = contents.convergence.passed and all(own.converged for own in contents.context.given)
-    reports = tuple(out / f"report.{ending}" for ending in study.formats)
     return Outcome(out, ok, tuple(contents.findings), tuple(concerns), reports)
 
 
@@ -128,3 +134,14 @@ def _require_writable(folder: Path) -> None:
     existing = next(place for place in (folder, *folder.resolve().parents) if place.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"Cannot write results in {folder}: {existing} is not a writable folder.")
+
+
+def _require_closed(paths: Iterable[Path]) -> None:
+    """Windows lets no file be replaced while a program has it open."""
+    for path in paths if sys.platform == "win32" else ():
+        try:
+            path.open("r+b").close()
+        except FileNotFoundError:
+            continue
+        except PermissionError:
+            raise InUse.of(path) from None

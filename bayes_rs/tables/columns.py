@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.errors import InputError, listing, suggest
+from bayes_rs.tables.file_rows import locator, steps_of
 from bayes_rs.tables.names import COLUMN_LIKENESSES, match_names
 
 type Locator = Callable[[np.ndarray], str]
@@ -96,11 +97,8 @@ def column_at(table: pd.DataFrame, label: Any) -> pd.Series:
     return _plain(pd.Series(table.index.get_level_values(label), table.index, name=label))
 
 
-def row_locator(index: pd.Index) -> Locator:
-    def locate(mask: np.ndarray) -> str:
-        return f"row{'s' if mask.sum() > 1 else ''} {listing(index[mask])}"
-
-    return locate
+def row_locator(table: pd.DataFrame) -> Locator:
+    return locator(table.index, steps_of(table))
 
 
 def _distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:

@@ -116,9 +116,25 @@ def country_code(name: str) -> str | None:
 
 def country_codes(names: Iterable[str], given: Mapping[str, str]) -> dict[str, str | None]:
     """Each name's code. A country that one name gives exactly is not also matched by another."""
-    certain = {name: given.get(name) or exact_code(name) for name in names}
+    names = list(names)
+    regions = _codes_of_regions([name for name in names if name not in given])
+    certain = {
+        name: given.get(name) or (None if name in regions else exact_code(name)) for name in names
+    }
     taken = set(certain.values())
     return {
-        name: code or (None if country_code(name) in taken else country_code(name))
+        name: code
+        or (None if name in regions or country_code(name) in taken else country_code(name))
         for name, code in certain.items()
     }
+
+
+def _codes_of_regions(names: list[str]) -> set[str]:
+    """The two-letter names, if many of their like are no country's: SA beside NSW, Vic and Qld."""
+    pairs = {name for name in names if len(name) == 2}
+    alike = [name for name in names if name.isalpha() and len(name) <= 3 and not is_aggregate(name)]
+    # Eurostat's regions begin with their country's code, as DEA does.
+    alike = [name for name in alike if name in pairs or name[:2] not in pairs]
+    alike = alike if len(alike) > 2 else [name for name in names if not is_aggregate(name)]
+    unknown = sum(not country_code(name) for name in alike)
+    return pairs if unknown > max(len(alike) / 4, 1) else set()

@@ -11,6 +11,7 @@ from bayes_rs.arguments import checked
 from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
 from bayes_rs.tables.axis import CALENDAR
 from bayes_rs.tables.columns import Locator, Table, as_table, find_column
+from bayes_rs.tables.file_rows import FILE_ROWS
 from bayes_rs.tables.provenance import PART_PERIODS
 from bayes_rs.tables.reading.date_parts import DATES, known_months
 from bayes_rs.tables.spacing import read_times
@@ -113,7 +114,9 @@ def count_crashes(
     notes.append(
         f"{inside.sum():,} of {len(table):,} {what} are counted, with 0 where there were none."
     )
-    result.attrs = {key: value for key, value in table.attrs.items() if key != DATES}
+    result.attrs = {
+        key: value for key, value in table.attrs.items() if key not in (DATES, FILE_ROWS)
+    }
     result.attrs["notes"] = [*table.attrs.get("notes", []), *notes]
     result.attrs[PART_PERIODS] = list(part_periods)
     return result

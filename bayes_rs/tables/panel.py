@@ -12,11 +12,11 @@ import pandas as pd
 from bayes_rs.arguments import checked
 from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.tables.axis import YEARS
+from bayes_rs.tables.calendar_names import is_time_name
 from bayes_rs.tables.columns import as_names, as_numbers, row_locator
 from bayes_rs.tables.countries import country_codes, exact_code, is_aggregate
 from bayes_rs.tables.names import find_name, slug
 from bayes_rs.tables.reading import read_table
-from bayes_rs.tables.reading.calendar_names import is_time_name
 from bayes_rs.tables.reading.multipliers import multiplier_column, powers_of_ten
 from bayes_rs.tables.validation import read_rows, what_differs
 
@@ -191,6 +191,11 @@ def _by_country(
             findings.append(
                 f"{text}: {listing(others[place][which], 12 if which is aggregate else 100)}."
             )
+    short = [
+        f"{name} as {code}" for name, code in pairs.items() if len(name) == 2 and name not in extra
+    ]
+    if short and len(short) < len(pairs) / 2:
+        findings.append(f"these codes among names are taken for countries: {listing(short, 100)}.")
     if (~aggregate).sum() >= len(pairs):
         taken = listing((f"{name} as {code}" for name, code in pairs.items()), 100)
         findings.append(f"most places are no country, so see that these are: {taken}.")
@@ -203,7 +208,7 @@ def _by_country(
         table[f].astype("str").str.fullmatch(r"(?i)[a-z]{0,2}b[a-z]{0,2}|break.*") for f in own
     ]
     broken = np.any(marks, axis=0) if marks else np.zeros(len(table), bool)
-    values = as_numbers(table[value], row_locator(table.index))
+    values = as_numbers(table[value], row_locator(table))
     values = values * _multipliers(table, factor, findings)
     return pd.DataFrame({"value": values, "flag": broken.astype(float)}, index)[matched], findings
 

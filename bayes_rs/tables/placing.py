@@ -97,7 +97,7 @@ def place_crashes(
     )
     routes, segment_route, low, high = _segments(inventory, of_roads, begin, end, notes)
     crash_route = _routes_of(find_column(crashes, of_crashes), routes, notes)
-    milepost = as_numbers(find_column(crashes, at), row_locator(crashes.index)).round(_DECIMALS)
+    milepost = as_numbers(find_column(crashes, at), row_locator(crashes)).round(_DECIMALS)
 
     posts = np.unique(np.concatenate([low, high, milepost]))
     begins, ends = (segment_route * len(posts) + np.searchsorted(posts, x) for x in (low, high))
@@ -245,7 +245,7 @@ def _dated(
 def _refuse_empty(inventory: pd.DataFrame, empty: np.ndarray, name: str) -> None:
     if empty.any():
         raise InputError(
-            f"Column {name!r} of the inventory is empty in {row_locator(inventory.index)(empty)}. "
+            f"Column {name!r} of the inventory is empty in {row_locator(inventory)(empty)}. "
             "Fill it in, or remove those rows."
         )
 
@@ -256,7 +256,7 @@ def _segments(
     """The routes' names; and each segment's number among them, and its lower and upper milepost."""
     number, routes = pd.factorize(as_names(find_column(inventory, route)), sort=True)
     first, last = (
-        as_numbers(find_column(inventory, name), row_locator(inventory.index)).round(_DECIMALS)
+        as_numbers(find_column(inventory, name), row_locator(inventory)).round(_DECIMALS)
         for name in (begin, end)
     )
     for name, empty in ((route, number < 0), (begin, np.isnan(first)), (end, np.isnan(last))):
@@ -276,9 +276,9 @@ def _segments(
 def _named(
     inventory: pd.DataFrame, rows: np.ndarray, route: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> str:
+    locate = row_locator(inventory)
     texts = (
-        f"row {inventory.index[i]} (route {route[i]}, {low[i]:.10g} to {high[i]:.10g})"
-        for i in rows
+        f"{locate(np.array([i]))} (route {route[i]}, {low[i]:.10g} to {high[i]:.10g})" for i in rows
     )
     return listing(dict.fromkeys(texts), 4)
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.errors import InputError, listing
-from bayes_rs.tables import columns as col
 from bayes_rs.tables.axis import TimeAxis
+from bayes_rs.tables.file_rows import locator
 from bayes_rs.tables.totals import AMOUNT, Kind
 
 type Edit = Callable[[np.ndarray, "Rows"], Any]
@@ -60,6 +60,8 @@ class Rows:
     """What the main outcome is, which says how it adds up."""
     edits: Mapping[str, Edit] = field(default_factory=dict)
     """What the rows to predict have in place of some expressions' values, by their `key`."""
+    file_rows: str = ""
+    """What `file_rows.locator` needs to name rows as their file numbers them."""
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -93,7 +95,7 @@ class Rows:
     def locate(self, mask: np.ndarray) -> str:
         """Name the masked rows, by period where there is one."""
         if self.axis is None:
-            return col.row_locator(self.index)(mask)
+            return locator(self.index, self.file_rows)(mask)
         names = [
             (f"{self.groups[group]} " if self.groups else "") + self.axis.text(time)
             for group, time in zip(self.group[mask], self.time[mask], strict=True)

@@ -9,11 +9,14 @@ import pandas as pd
 
 from bayes_rs.errors import InputError, listing
 from bayes_rs.tables.axis import EVERY_DAY, MONTHS, YEARS, Days, FinancialYears, Months, TimeAxis
+from bayes_rs.tables.calendar_names import PARTS
 from bayes_rs.tables.columns import Locator
 from bayes_rs.tables.midnight import local_days
+from bayes_rs.tables.names import slug
 from bayes_rs.tables.periods import Period, financial_form, find_day_first, parse_period
 
 _MONTHS_IN = {"year": 12, "half-year": 6, "quarter": 3, "month": 1}
+_IN_A_YEAR = {"month": 12, "quarter": 4, "week": 53, "day": 31}
 # Dates have a regular spacing if at least this share of the steps between them are one period.
 _REGULAR = 0.25
 # A day of the week that has no row in this many weeks is not recorded.
@@ -51,7 +54,8 @@ def read_times(
         )
     values = pd.Index(values.tolist()) if values.dtype.kind == "O" else values
     if _are_years(values) and (axis is None or axis.unit == "year"):
-        return Times(values.to_numpy(np.int64)[codes], axis or YEARS, everywhere, [])
+        notes = _of_steps(column.name, values, subject) if axis is None else []
+        return Times(values.to_numpy(np.int64)[codes], axis or YEARS, everywhere, notes)
     if axis is None and (form := financial_form(values)):
         axis = FinancialYears(form)
     if isinstance(axis, FinancialYears):
@@ -78,6 +82,26 @@ def read_times(
 def _are_years(values: pd.Index) -> bool:
     """Whole numbers, which may also be steps such as 1, 2, 3."""
     return values.dtype.kind in "iuf" and (values % 1 == 0).all() and abs(values).max() < 10_000
+
+
+def _of_steps(name: object, values: pd.Index, subject: str) -> list[str]:
+    """Whole numbers are taken for years, unless their column is named as a shorter period."""
+    words = {
+        **PARTS,
+        "week": ("week", "woche", "semaine", "semana", "settimana", "tydzien", "vecka", "uge"),
+    }
+    unit = next((own for own in _IN_A_YEAR if set(slug(name).split("_")) & set(words[own])), None)
+    if unit is None or values.max() >= 1000:
+        return []
+    if values.max() <= _IN_A_YEAR[unit]:
+        raise InputError(
+            f"{subject} numbers the {unit}s, and does not say of which year. Add a column of "
+            "dates, such as 2023-01, and use that as the time."
+        )
+    return [
+        f"{subject} seems to count {unit}s, but whole numbers are taken for years, so all that is "
+        f"said of a year is true of one {unit}. For seasons and yearly figures, give dates."
+    ]
 
 
 def _from_fractional_years(values: pd.Index) -> pd.Index:

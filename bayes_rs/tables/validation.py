@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_rs.errors import InputError, listing
 from bayes_rs.tables import columns as col
+from bayes_rs.tables.file_rows import steps_of
 from bayes_rs.tables.names import natural_order, same_but_for_signs
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.spacing import read_times
@@ -58,6 +59,7 @@ def read_rows(
     zeros = np.zeros(len(table), np.int64)
     position, nothing = np.arange(len(table)), np.full(len(table), np.nan)
     rows = Rows({}, position, table.index, nothing, zeros, zeros, zeros, unused=unused)
+    rows = replace(rows, file_rows=steps_of(table))
     if by:
         rows = _with_groups(rows, {name: col.as_names(found[name]) for name in by})
 
@@ -83,7 +85,7 @@ def read_rows(
             )
 
     def locate(mask: np.ndarray) -> str:
-        numbered = col.row_locator(table.index)(mask)
+        numbered = col.row_locator(table)(mask)
         return f"{rows.locate(mask)} ({numbered})" if rows.axis else numbered
 
     columns = {name: col.as_numbers(found[name], locate) for name in numbers}

@@ -4,12 +4,11 @@ import functools
 import hashlib
 from typing import Any
 
-import numba
 import pytensor
 from pytensor.link.numba.cache import compile_numba_function_src
 
 from bayes_rs.distributions.ops import Kernel
-from bayes_rs.kernels.compiling import fingerprint
+from bayes_rs.kernels.compiling import c_function, fingerprint
 from bayes_rs.sampling.tape import machine
 
 
@@ -38,6 +37,6 @@ def _adapter(op: Kernel, ndims: tuple[int, ...]) -> Any:
         "__name__": __name__,
     }
     versions = [fingerprint(module) for module in (op.module, machine.__name__)]
-    key = hashlib.sha256(f"{versions} {op.function} {source}".encode()).hexdigest()
+    key = hashlib.sha256(f"{versions} {op.function} {source}".encode()).hexdigest()[:16]
     function = compile_numba_function_src(source, "call", scope, cache_key=key)
-    return numba.cfunc(machine.ADAPTER, cache=pytensor.config.numba__cache)(function)
+    return c_function(function, machine.ADAPTER, pytensor.config.numba__cache)

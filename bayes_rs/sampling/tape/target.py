@@ -4,7 +4,6 @@ import ctypes
 import functools
 from typing import Any
 
-import numba
 import numpy as np
 import nutpie
 import pymc as pm
@@ -12,7 +11,7 @@ import pytensor
 from nutpie.compile_pymc import CompiledPyMCModel
 
 from bayes_rs.deferred import Tensor
-from bayes_rs.kernels.compiling import cache_for
+from bayes_rs.kernels.compiling import c_function, cache_for
 from bayes_rs.sampling.tape import machine
 from bayes_rs.sampling.tape.recording import Program, Recorder
 from bayes_rs.sampling.tape.slots import Slots
@@ -29,8 +28,8 @@ def _interpreter() -> tuple[Any, Any]:
     options = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
     with cache_for(machine.__name__) as cache:
         return (
-            numba.cfunc(machine.DENSITY, cache=cache, **options)(machine.log_density),
-            numba.cfunc(machine.EXPAND, cache=cache)(machine.store_nothing),
+            c_function(machine.log_density, machine.DENSITY, cache, **options),
+            c_function(machine.store_nothing, machine.EXPAND, cache),
         )
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.errors import DataWarning, InputError, listing, warn
+from bayes_rs.tables.calendar_names import PARTS, date_parts
 from bayes_rs.tables.months import month_number
 from bayes_rs.tables.names import find_name, slug
-from bayes_rs.tables.reading.calendar_names import PARTS, date_parts
 from bayes_rs.tables.reading.cells import SAMPLE
 
 DATES = "bayes_rs_dates"
@@ -20,7 +20,7 @@ columns of its `year` and `month` if it was made from them."""
 
 
 def with_joined_date(
-    table: pd.DataFrame, given: Sequence[str], lines: np.ndarray | None, notes: list[str]
+    table: pd.DataFrame, given: Sequence[str], lines: np.ndarray, notes: list[str]
 ) -> dict[str, dict[str, str]]:
     """Add a `date` to the table, if it has the parts. Gives its entry under DATES.
 
@@ -79,10 +79,9 @@ def with_joined_date(
         )
         dates[dates.astype("datetime64[M]") != starts] = np.datetime64("NaT", "D")
     if (lacking := np.flatnonzero(np.isnat(dates))).size:
-        where = f" (line {listing(lines[lacking])} of the file)" if lines is not None else ""
         _say(
-            f"{name!r} is empty in row {listing(lacking + 1)} of the table{where}, which has no "
-            "full date. A crash whose month is known can still be counted by month.",
+            f"{name!r} is empty in row {listing(pd.unique(lines[lacking]))}, which has no full "
+            "date. A crash whose month is known can still be counted by month.",
             notes,
         )
     table[name] = dates.astype("datetime64[us]")

@@ -10,14 +10,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_rs.errors import InputError, listing
+from bayes_rs.tables.calendar_names import PARTS, is_time_name, is_year_name
 from bayes_rs.tables.names import slug
 from bayes_rs.tables.periods import financial_form, find_day_first, parse_period
-from bayes_rs.tables.reading.calendar_names import PARTS, is_time_name, is_year_name
 from bayes_rs.tables.reading.cells import SAMPLE, found_in
+from bayes_rs.tables.reading.remedies import Unclear
 
 _CLOCK = r"[ T](\d{1,2}):(\d\d)(?::(\d\d))?\S*?(?: ?([AaPp])[Mm])?$"
 _SHORT_YEAR = r"[A-Za-z]{3,9}[- ]\d\d|\d{1,2}[-/.](\d{1,2}|[A-Za-z]{3})[-/.]\d\d(?: \d\d?:.*)?"
 _INSTANT = "datetime64[us]"
+_ONE_KIND = "To have dates, keep one kind of period with `filter`."
 
 
 class Dates(NamedTuple):
@@ -46,20 +48,35 @@ def as_dates(
         if not values.str.fullmatch(r"\d\d?\.\d{4}|\d{6}|\d{8}").all():
             return None
     if named and found_in(values, f"^({_SHORT_YEAR})$").all():
-        raise InputError(
-            f"{name!r} has two-digit years, such as {values.iloc[0]!r}. Write four digits, or give "
-            "`date_format`, such as '%b-%y' or '%d/%m/%y'."
+        raise Unclear(
+            f"{name!r} has two-digit years, such as {values.iloc[0]!r}.",
+            [{"date_format": form} for form in _formats_that_fit(values)] or [{"text": [name]}],
+            "Or write the years in four digits.",
         )
     periods = [parse_period(value, True) or parse_period(value, False) for value in values[:50]]
     if sum(own is not None and own.unit != "year" for own in periods) <= len(periods) / 2:
         if named and len({own.unit for own in periods if own}) > 1:
-            raise InputError(
-                f"{name!r} mixes years with other periods. Keep one kind with `filter`."
+            raise Unclear(
+                f"{name!r} mixes years with other periods.", [{"text": [name]}], _ONE_KIND
             )
         return None
     if not named and len(values) == 1:  # such as the day that the file was made
         return None
     return _parsed(name, values, day_first, named, notes)
+
+
+def _formats_that_fit(values: pd.Series) -> list[str]:
+    """Of dates with two-digit years."""
+    mark = re.findall(r"[-/. ]", values.iloc[0])[0]
+    orders = ("dmy", "mdy", "ymd", "dby", "by", "By")
+    clocks = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+    forms = (
+        mark.join(f"%{part}" for part in order) + clock for order in orders for clock in clocks
+    )
+    sample = values[:SAMPLE]
+    return [
+        own for own in forms if pd.to_datetime(sample, format=own, errors="coerce").notna().all()
+    ]
 
 
 def _parsed(
@@ -73,7 +90,7 @@ def _parsed(
     if len(examples) != 1:
         problem = f"{name!r} mixes periods of different lengths ({listing(examples.values())})."
         if named:
-            raise InputError(f"{problem} Keep one kind with `filter`, or the column with `text`.")
+            raise Unclear(problem, [{"text": [name]}], _ONE_KIND)
         notes.append(f"{problem} It is kept as text.")
         return None
     starts = np.array([own and own.start for own in periods], "datetime64[D]").astype(_INSTANT)

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from bayes_rs.errors import DataWarning, InputError, warn
+from bayes_rs.tables.reading.remedies import Unclear
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
@@ -48,15 +49,12 @@ def _decode(contents: bytes, encoding: str | None, notes: list[str]) -> str:
         raise InputError(f"there is no encoding {encoding!r}.") from None
     except UnicodeDecodeError as error:
         if encoding:
-            raise InputError(
-                f"byte {error.start} is not {encoding}. Give another `encoding`."
-            ) from None
+            raise Unclear(f"byte {error.start} is not {encoding}.", [{"encoding": None}]) from None
         lenient = contents[: error.start + 2_000_000].decode("utf-8", "replace")
         if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd"):
             line = contents.count(b"\n", 0, error.start) + 1
             raise InputError(
-                f"it is UTF-8, but line {line} has a character in another encoding. "
-                "Type it again, or give `encoding`."
+                f"it is UTF-8, but row {line} has a character in another encoding. Type it again."
             ) from None
         return _decode_code_page(contents, notes)
     if "\0" in text.rstrip("\0"):

@@ -15,6 +15,7 @@ import pandas as pd
 from bayes_rs.errors import InputError, listing
 from bayes_rs.tables.reading import limits, packages, workbooks
 from bayes_rs.tables.reading.cells import Sheet
+from bayes_rs.tables.reading.remedies import Unclear
 
 _NOT_DATA = re.compile(r"metadata|read_?me|licen[cs]e|^__macosx|(^|/)\.", re.IGNORECASE)
 _TABLES = {
@@ -59,7 +60,9 @@ _NOT_READ = {
 }
 
 
-def open_table(path: Path, sheet: str | None, notes: list[str]) -> bytes | Sheet | pd.DataFrame:
+def open_table(
+    path: Path, sheet: str | None, encoding: str | None, notes: list[str]
+) -> bytes | Sheet | pd.DataFrame:
     """Text to decode, a sheet's cells, or a table that has its types already."""
     try:
         limits.check_size("bytes", path.stat().st_size)
@@ -80,7 +83,7 @@ def open_table(path: Path, sheet: str | None, notes: list[str]) -> bytes | Sheet
         raise InputError(f"the archive is damaged or locked ({error}).") from None
     if contents.startswith((_ZIP, _OLD_WORKBOOK)):
         return workbooks.read_sheet(contents, sheet, notes)
-    if (table := packages.read_typed(contents, sheet, notes)) is not None:
+    if (table := packages.read_typed(contents, sheet, encoding, notes)) is not None:
         return table
     for signature, what in _NOT_READ.items():
         if re.match(signature, contents[:300]):
@@ -114,7 +117,6 @@ def _check_workbook(archive: zipfile.ZipFile) -> None:
         if any(name.startswith(folder) for name in archive.namelist()):
             raise InputError(f"it is {what}. {_SAVE}")
     limits.check_size("bytes when unpacked", sum(own.file_size for own in archive.infolist()))
-    workbooks.check_sheets(archive)
 
 
 def _member(
@@ -126,7 +128,8 @@ def _member(
         raise InputError(f"the zip has no table, only {listing(archive.namelist()) or 'nothing'}.")
     chosen = [name] if name in tables else [n for n in tables if not _NOT_DATA.search(n)]
     if len(chosen) != 1:
-        raise InputError(f"name the zip's one table with `sheet`: {listing(tables, 20)}.")
+        problem = f"the zip has several tables: {listing(tables, 20)}."
+        raise Unclear(problem, [{"sheet": own} for own in (chosen or tables)[:6]])
     notes.append(f"Table in the zip: {chosen[0]}.")
     limits.check_size("bytes when unpacked", archive.getinfo(chosen[0]).file_size)
     return archive.read(chosen[0]), None if name in tables else name

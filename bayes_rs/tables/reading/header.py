@@ -1,17 +1,20 @@
 """Find the column names among a sheet's first rows, on one row or on several."""
 
 import functools
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_rs.errors import InputError, listing
+from bayes_rs.errors import listing
+from bayes_rs.tables.calendar_names import is_time_name
 from bayes_rs.tables.periods import financial_year, parse_period
-from bayes_rs.tables.reading.calendar_names import is_time_name
 from bayes_rs.tables.reading.cells import Grid
 from bayes_rs.tables.reading.numbers import MISSING
+from bayes_rs.tables.reading.remedies import Unclear
+from bayes_rs.tables.reading.stacking import Spans, stacked_names
 
 SEARCHED = 100
 _FIGURE = re.compile(
@@ -25,7 +28,8 @@ _FOOTNOTE = (
 )
 _TABLE_NUMBER = re.compile(r"(table|tabelle|tableau|tabla) \S*\d", re.IGNORECASE)
 
-type Spans = Mapping[tuple[int, int], int]
+type Levels = Mapping[str, tuple[str, ...]]
+"""The words of each name that took several rows, from the top."""
 
 
 class Header(NamedTuple):
@@ -34,7 +38,7 @@ class Header(NamedTuple):
     """Its first row, counted from 0."""
     end: int
     """The row where the body begins."""
-    stacked: bool = False
+    levels: Sequence[tuple[str, ...]] = ()
 
 
 @functools.lru_cache(maxsize=4096)
@@ -57,8 +61,9 @@ def find_header(rows: Grid, given: Sequence[int] | None, spans: Spans, notes: li
     """`given` are the user's rows, from 1: none if there is no header."""
     if given is not None and len(given) != 1:
         block = [number - 1 for number in given]
-        names = _joined(rows, block, block[-1], spans) if block else [""] * len(rows[0])
-        return Header(names, min(block, default=0), max(given, default=0), bool(block))
+        levels = stacked_names(rows, block, block[-1], spans) if block else []
+        names = list(map(" ".join, levels)) or [""] * len(rows[0])
+        return Header(names, min(block, default=0), max(given, default=0), levels)
     main = _main_row(rows) if given is None else given[0] - 1
     figures = _figure_columns(rows[main + 1 : main + 25])
     below = _rows_below(rows, main, figures)
@@ -70,9 +75,11 @@ def find_header(rows: Grid, given: Sequence[int] | None, spans: Spans, notes: li
     own = [names[k] for k in figures if names[k]]
     unnamed = any(rows[i][k] for i in words for k in figures if not names[k])
     lone = len(own) == 1 and bool(period_text(own[0])) and _names_a_dimension(names)
-    if stacked := (len(set(own)) < len(own) or dated or unnamed or lone):
+    levels = []
+    if len(set(own)) < len(own) or dated or unnamed or lone:
         block = [*above, main, *words]
-        names = _joined(rows, block, main, spans)
+        levels = stacked_names(rows, block, main, spans)
+        names = list(map(" ".join, levels))
         if len(block) > 1:
             shown = listing(map(repr, filter(None, names)), 4)
             notes.append(f"Rows {block[0] + 1} to {block[-1] + 1} are joined into names: {shown}.")
@@ -82,7 +89,7 @@ def find_header(rows: Grid, given: Sequence[int] | None, spans: Spans, notes: li
             notes.append(f"Row {i + 1} is taken as units, and not data: {units}.")
     for i in titles:
         names[: figures[0]] = rows[i][: figures[0]]
-    return Header(names, above[0] if stacked and above else main, end, stacked)
+    return Header(names, above[0] if levels and above else main, end, levels)
 
 
 def _is_header(rows: Grid, i: int) -> bool:
@@ -91,7 +98,7 @@ def _is_header(rows: Grid, i: int) -> bool:
     if len(figures) > 2 and re.fullmatch(r"(19|20)\d\d [A-Z]{3}", figures[-1]):  # such as YTD
         figures.pop()
     if not all(map(period_text, figures)):
-        return False
+        return _has_numbers_as_names(rows, i)
     if len(set(figures)) == len(figures) != 1:
         return True
     before = rows[i - 1] if i else []
@@ -101,6 +108,35 @@ def _is_header(rows: Grid, i: int) -> bool:
     following = rows[i + 1] if i + 1 < len(rows) else []
     labelled = _names_a_dimension(rows[i]) or (len(figures) > 1 and filled(following) > 1)
     return labelled and any(following) and not any(map(is_figure, following))
+
+
+def _has_numbers_as_names(rows: Grid, i: int) -> bool:
+    """The first full row, if its numbers count on, or if a word stands over figures."""
+    row, body = rows[i], [own for own in rows[i + 1 : i + 6] if any(own)]
+    cells = [cell for cell in row if cell]
+    numbers = [cell for cell in cells if is_figure(cell)]
+    if (
+        len(set(cells)) < len(cells)
+        or not body
+        or any(filled(own) >= len(cells) for own in rows[:i])
+    ):
+        return False
+    if not all(re.fullmatch(r"\d{1,3}([-–]\d{1,3})?", cell) for cell in numbers):
+        return False
+    return any(
+        cell.lower() not in MISSING
+        and not is_figure(cell)
+        and all(is_figure(own[k]) for own in body)
+        for k, cell in enumerate(row)
+    ) or (
+        len(numbers) > 2 and _count_on(numbers) and not _count_on(list(filter(is_figure, body[0])))
+    )
+
+
+def _count_on(cells: list[str]) -> bool:
+    """As 1, 2, 3 do, or the ages 0-14, 15-24."""
+    ends = [re.findall(r"\d+", cell) for cell in cells]
+    return all(int(a[-1]) + 1 == int(b[0]) for a, b in itertools.pairwise(ends))
 
 
 def _names_a_dimension(row: list[str]) -> bool:
@@ -116,8 +152,10 @@ def _main_row(rows: Grid) -> int:
         i: filled(rows[i]) + (not rows[i][0]) for i in headers if filled(rows[i]) >= usual / 2
     }
     if not widths:
-        raise InputError(
-            "no row of column names was found. Give its number as `header`, or 0 for none."
+        first = next(i for i, row in enumerate(rows) if filled(row) >= usual)
+        raise Unclear(
+            f"no row of column names was found: row {first + 1} may be one, or there may be none.",
+            [{"header": first + 1}, {"header": 0}],
         )
     data = [any(row) and i not in headers for i, row in enumerate(rows)]
 
@@ -159,7 +197,10 @@ def _rows_below(rows: Grid, main: int, figures: list[int]) -> list[int]:
         keys, corner = rows[i][: figures[0]], rows[main][: figures[0]]
         if any(rows[i][k] for k in figures):
             continues = not any(keys) or keys == corner or _names_a_dimension(keys)
-            belongs = len(words) > 1 or (bool(words) and continues and bool(figures[0]))
+            only_marks = not any(keys) and not words
+            belongs = len(words) > 1 or (
+                (bool(words) or only_marks) and continues and bool(figures[0])
+            )
         elif any(map(period_text, rows[main])):
             place = re.search(r"geo|country|label|code", " ".join(keys), re.IGNORECASE)
             belongs = any(map(is_time_name, corner)) or bool(place and not any(corner[-1:]))
@@ -189,39 +230,3 @@ def _rows_above(rows: Grid, main: int, figures: list[int]) -> list[int]:
             break
         found.insert(0, i)
     return found
-
-
-def _joined(rows: Grid, block: list[int], main: int, spans: Spans) -> list[str]:
-    """From the bottom up, each row's names go before those that they stand over."""
-    names = list(rows[block[-1]])
-    for i in reversed(block[:-1]):
-        merged = {left: right for (row, left), right in spans.items() if row == i and right > left}
-        upper = list(rows[i])
-        if merged:
-            for left, right in merged.items():
-                upper[left : right + 1] = [upper[left]] * len(upper[left : right + 1])
-        elif i <= main:
-            upper = _spread(upper, names)
-        for k, word in enumerate(upper):
-            if (names[k] or rows[i][k]) and not f"{names[k]} ".startswith(f"{word} "):
-                names[k] = f"{word} {names[k]}".strip()
-    return names
-
-
-def _spread(upper: list[str], lower: list[str]) -> list[str]:
-    """A name covers the run of names that repeats under it; or else all up to the next name."""
-    repeated = [k for k, name in enumerate(lower) if name and lower.count(name) > 1]
-    runs: list[list[int]] = [[]]
-    for k in range(repeated[0], len(lower)) if repeated else ():
-        if lower[k] and lower[k] in (lower[j] for j in runs[-1]):
-            runs.append([])
-        runs[-1].append(k)
-    heads = [[upper[k] for k in run if upper[k]] for run in runs]
-    spread = list(upper)
-    if len(runs) > 1 and all(len(own) == 1 for own in heads[:-1]) and len(heads[-1]) <= 1:
-        for run, own in zip(runs, heads, strict=True):
-            spread[run[0] : run[-1] + 1] = (own or [""]) * len(run)
-        return spread
-    for k in range(2, len(spread)):  # the first column's name is its own
-        spread[k] = spread[k] or spread[k - 1]
-    return spread

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.errors import DataWarning, InputError, listing, warn
+from bayes_rs.tables.calendar_names import PARTS, is_code_name, is_time_name, is_year_name
 from bayes_rs.tables.columns import merged_codes
 from bayes_rs.tables.names import slug
 from bayes_rs.tables.periods import financial_form
-from bayes_rs.tables.reading.calendar_names import PARTS, is_code_name, is_time_name, is_year_name
 from bayes_rs.tables.reading.cells import SAMPLE, Cells, Column, found_in, is_among
 from bayes_rs.tables.reading.dates import Dates, as_dates, by_format
 from bayes_rs.tables.reading.numbers import BLANK, EXACT, MISSING, WITHHELD, Numbers, plain_numbers
+from bayes_rs.tables.reading.remedies import Unclear
 
 # A code such as 02001 is longer than a padded count or width.
 _LONGEST_PADDED = 4
@@ -169,9 +170,11 @@ class Typist:
         if numbers.currency:
             self.notes.append(f"{name!r} is in {numbers.currency}.")
         if (wrong := np.isnan(figures) & ~numbers.missing & used).any():
-            # The other cells are written plainly, so that none is misread once those are gone.
+            # Separators are written plainly, so that none is misread once the odd cells are gone.
             plain = pd.Series([f"{figure:.15g}" for figure in figures], dtype="str")
-            texts = self._with_odd_cells(name, wrong, "numbers").where(wrong, plain)
+            separated = found_in(values, r"^[-+−]?[\d.,'’ ]+$") & ~wrong
+            separated &= pd.to_numeric(values, errors="coerce").to_numpy(float) != figures
+            texts = self._with_odd_cells(name, wrong, "numbers").mask(separated, plain)
             return {name: texts.mask(numbers.missing).array.take(codes)}
         found = {name: _whole_if_so(figures, used)[codes]}
         if numbers.flags[used].notna().any():
@@ -194,10 +197,18 @@ class Typist:
         example = numbers.text[doubtful].iloc[0]
         hints = elsewhere or ({"."} if self.rules.comma_delimited and "." in example else set())
         hints = hints | set(filter(None, [numbers.by_continuity()]))
+        if self.rules.comma_delimited and "," in example and not elsewhere and "," not in hints:
+            self.notes.append(
+                f"In {name!r}, {example!r} is read as {example.replace(',', '')}. If its comma is "
+                "a decimal one, give decimal=','."
+            )
+            warn(self.notes[-1], DataWarning)
+            return "."
         if len(hints) != 1:
-            raise InputError(
+            raise Unclear(
                 f"in {name!r}, {example!r} could be a decimal or have a thousands separator, and "
-                "the other cells do not settle it. Give decimal='.' or decimal=','."
+                "the other cells do not settle it.",
+                [{"decimal": "."}, {"decimal": ","}],
             )
         return next(iter(hints))
 
@@ -218,7 +229,10 @@ class Typist:
                 "A spreadsheet may have turned flagged values into times: download the file again."
             )
         if list(self.figures) == [name]:
-            raise InputError(f"{problem} {remedy}")
+            marks = [*self.rules.missing, *values[wrong]]
+            if "`missing`" not in remedy or len(marks) > 5:
+                raise InputError(f"{problem} {remedy.replace(', or name them in `missing`', '')}")
+            raise Unclear(problem, [{"missing": marks}], "If they are not missing, correct them.")
         self.notes.append(f"{problem} It is kept as text. {remedy}")
         return _as_written(values)
 

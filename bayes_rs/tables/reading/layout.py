@@ -1,16 +1,25 @@
 """Find the table among a sheet's cells, from its head and its tail."""
 
+import itertools
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
-from bayes_rs.errors import InputError, listing
-from bayes_rs.tables.reading.calendar_names import is_time_name
+from bayes_rs.errors import DataWarning, InputError, listing, warn
+from bayes_rs.tables.calendar_names import is_time_name
 from bayes_rs.tables.reading.cells import Cells, Column, Grid, Sheet, blank_rows, rows_of
-from bayes_rs.tables.reading.header import SEARCHED, filled, find_header, is_figure, period_text
+from bayes_rs.tables.reading.header import (
+    SEARCHED,
+    Levels,
+    filled,
+    find_header,
+    is_figure,
+    period_text,
+)
 from bayes_rs.tables.reading.numbers import MISSING
+from bayes_rs.tables.reading.remedies import Unclear
 
 _NOTE = re.compile(r"(?i)(sources?|notes?|quelle|fuente|fonte|bron)\s*:|[*†#©]|\(?\d\)|[_=`-]{3,}$")
 _UNIT = re.compile(r"(?i)units?( of measure)?:?")
@@ -18,8 +27,8 @@ _UNIT = re.compile(r"(?i)units?( of measure)?:?")
 
 def find_table(
     sheet: Sheet, header: Sequence[int] | None, exact_width: bool, notes: list[str]
-) -> tuple[Cells, bool]:
-    """Also says whether the names were joined from several rows."""
+) -> tuple[Cells, Levels]:
+    """Also gives the parts of any names that were joined from several rows."""
     count = len(sheet.lengths)
     rows = np.delete(np.arange(count), blank_rows(sheet.columns, count))
     if not len(rows):
@@ -34,7 +43,7 @@ def find_table(
     start = max((header[0] - SEARCHED if header else int(rows[0])) - 1, 0)
     head = rows_of(columns, slice(start, max(header or [start]) + SEARCHED))
     head = [[""] * len(columns)] * start + head
-    names, first, end, stacked = find_header(head, header, spans, notes)
+    names, first, end, levels = find_header(head, header, spans, notes)
     if rows[0] < first:
         notes.append(f"Column names: row {first + 1}. The rows above it are not data.")
     rows = _without_footnotes(columns, rows[rows >= end], names, notes)
@@ -44,14 +53,25 @@ def find_table(
 
     body = [column.take(rows) for column in columns]
     used = [i for i, name in enumerate(names) if name or not body[i].blank.all()]
-    named = pd.Index([names[i] or f"column_{i + 1}" for i in used])
-    if repeated := sorted(set(named[named.duplicated()])):
-        raise InputError(
-            f"more than one column is called {listing(map(repr, repeated))}. Rename them; or if "
-            "the names take several rows, list those as `header`."
-        )
+    named = _numbered([names[i] or f"column_{i + 1}" for i in used], notes)
     cells = Cells({name: body[i] for name, i in zip(named, used, strict=True)}, rows + 1)
-    return _with_description(_unpack_key(cells, notes), head[start:first], notes), stacked
+    parts = {
+        name: levels[i] for name, i in zip(named, used, strict=True) if levels and name == names[i]
+    }
+    return _with_description(_unpack_key(cells, notes), head[start:first], notes), parts
+
+
+def _numbered(names: list[str], notes: list[str]) -> list[str]:
+    """Names that clash each get a number, the first too, so that none is used by mistake."""
+    counts, found, taken = Counter(names), [], set(names)
+    for name in names:
+        free = (own for k in itertools.count(1) if (own := f"{name}_{k}") not in taken)
+        found.append(next(free) if counts[name] > 1 else name)
+        taken.add(found[-1])
+    if renamed := [new for new, old in zip(found, names, strict=True) if new != old]:
+        notes.append(f"Columns that have one name are numbered: {listing(map(repr, renamed))}.")
+        warn(notes[-1], DataWarning)
+    return found
 
 
 def _check_widths(
@@ -69,10 +89,13 @@ def _check_widths(
     for column in columns[max(width, 0) :]:
         uneven |= ~column.take(rows).blank
     if uneven.any():
-        raise InputError(
+        first = int(rows[uneven][0]) + 1
+        raise Unclear(
             f"the header has {width} cells, but row {listing(rows[uneven] + 1)} has another "
-            "number. Look for a decimal comma, a name with the delimiter in it, or a missing "
-            "value; or give `delimiter` or `header`."
+            "number.",
+            [{"delimiter": mark} for mark in (",", ";", "tab", "|")]
+            + [{"header": first}] * bool(uneven.mean() > 0.5),
+            "Look there for a decimal comma, a name with the delimiter in it, or a missing value.",
         )
     short = own < max((i + 1 for i, name in enumerate(names) if name), default=0)
     if short.any():

@@ -11,19 +11,22 @@ import pandas as pd
 
 from bayes_rs.errors import InputError, listing
 from bayes_rs.tables.names import find_name
-from bayes_rs.tables.reading import limits
+from bayes_rs.tables.reading import limits, typed_dates
+from bayes_rs.tables.reading.remedies import Unclear
 
-type Reader = Callable[[bytes, str | None, list[str]], pd.DataFrame]
+type Reader = Callable[[bytes, str | None, str | None, list[str]], pd.DataFrame]
 
 
-def read_typed(contents: bytes, name: str | None, notes: list[str]) -> pd.DataFrame | None:
+def read_typed(
+    contents: bytes, name: str | None, encoding: str | None, notes: list[str]
+) -> pd.DataFrame | None:
     """None if it is no such file. `name` picks one of several tables."""
     for signature, (kind, reader) in _KINDS.items():
         if not re.match(signature, contents[:100]):
             continue
         notes.append(f"Format: {kind}.")
         try:
-            table = reader(contents, name, notes)
+            table = reader(contents, name, encoding, notes)
         except InputError:
             raise
         except Exception as error:  # each library has errors of its own for a damaged file
@@ -39,7 +42,9 @@ def _library(name: str) -> Any:
         raise InputError(f"it needs {name}: install bayes_rs with its [formats] extra.") from None
 
 
-def _parquet(contents: bytes, name: str | None, notes: list[str]) -> pd.DataFrame:
+def _parquet(
+    contents: bytes, name: str | None, encoding: str | None, notes: list[str]
+) -> pd.DataFrame:
     import pyarrow.parquet
 
     file = pyarrow.parquet.ParquetFile(io.BytesIO(contents))
@@ -51,7 +56,9 @@ def _parquet(contents: bytes, name: str | None, notes: list[str]) -> pd.DataFram
     return table.reset_index(drop=not any(table.index.names))
 
 
-def _stata(contents: bytes, name: str | None, notes: list[str]) -> pd.DataFrame:
+def _stata(
+    contents: bytes, name: str | None, encoding: str | None, notes: list[str]
+) -> pd.DataFrame:
     table = pd.read_stata(io.BytesIO(contents), convert_categoricals=False, preserve_dtypes=False)
     try:
         named = pd.read_stata(io.BytesIO(contents)).select_dtypes("category")
@@ -70,39 +77,61 @@ def _stata(contents: bytes, name: str | None, notes: list[str]) -> pd.DataFrame:
 
 
 def _by_readstat(function: str) -> Reader:
-    def read(contents: bytes, name: str | None, notes: list[str]) -> pd.DataFrame:
+    def read(
+        contents: bytes, name: str | None, encoding: str | None, notes: list[str]
+    ) -> pd.DataFrame:
         reader = getattr(_library("pyreadstat"), function)
-        _, about = reader(io.BytesIO(contents), metadataonly=True)
-        limits.check_shape(about.number_rows or 0, about.number_columns, len(contents))
-        table, about = reader(io.BytesIO(contents), dates_as_pandas_datetime=True)
+        try:
+            _, about = reader(io.BytesIO(contents), metadataonly=True, encoding=encoding)
+            limits.check_shape(about.number_rows or 0, about.number_columns, len(contents))
+            table, about = reader(
+                io.BytesIO(contents), dates_as_pandas_datetime=True, encoding=encoding
+            )
+        except Exception as error:
+            if not isinstance(error, UnicodeError) and "encoding" not in str(error):
+                raise
+            raise _encoding_unclear() from None
+        for column, form in about.original_variable_types.items():
+            if table[column].dtype.kind in "if":
+                table[column] = typed_dates.by_format(
+                    table[column], form or "", function == "read_sav"
+                )
         return _labelled(table, about.variable_value_labels, notes)
 
     return read
 
 
-def _r(contents: bytes, name: str | None, notes: list[str]) -> pd.DataFrame:
+def _r(contents: bytes, name: str | None, encoding: str | None, notes: list[str]) -> pd.DataFrame:
     rdata = _library("rdata")
 
-    def dates(unit: str) -> Callable[..., Any]:
-        return lambda values, _: pd.to_datetime(values, unit=unit).to_numpy()
-
-    makers = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": dates("D"), "POSIXct": dates("s")}
+    makers = {**rdata.conversion.DEFAULT_CLASS_MAP, **typed_dates.r_classes(notes)}
     several = contents.startswith(b"RD")
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Missing constructor|Unknown encoding")  # as of a tibble
+        warnings.filterwarnings("ignore", "Missing constructor")  # as of a tibble
+        warnings.filterwarnings("error", "Exception while decoding")
         parsed = rdata.parser.parse_data(contents, extension=".rda" if several else ".rds")
-        found = rdata.conversion.convert(parsed, makers, default_encoding="utf-8")
+        declared = encoding or parsed.extra.encoding or "utf-8"
+        try:
+            found = rdata.conversion.convert(parsed, makers, default_encoding=declared)
+        except (UserWarning, LookupError):
+            raise _encoding_unclear() from None
     objects = found if several else {"": found}
     tables = {str(key): own for key, own in objects.items() if isinstance(own, pd.DataFrame)}
     if not tables:
         raise InputError("it holds no data frame. In R, save as.data.frame() of it.")
     if len(tables) > 1 and name is None:
-        raise InputError(f"it holds several tables. Name one with `sheet`: {listing(tables, 20)}.")
+        problem = f"it holds several tables: {listing(tables, 20)}."
+        raise Unclear(problem, [{"sheet": own} for own in list(tables)[:6]])
     table = tables[
         find_name(name, list(tables), "table") if name and several else next(iter(tables))
     ]
     named = not pd.api.types.is_numeric_dtype(table.index)
     return _plain(table.rename_axis("row_name").reset_index(drop=not named))
+
+
+def _encoding_unclear() -> Unclear:
+    options = [{"encoding": own} for own in ("utf-8", "cp1252", "cp1250")]
+    return Unclear("its text is not in the encoding that it declares.", options, "Check the names.")
 
 
 def _labelled(
@@ -121,7 +150,9 @@ def _labelled(
 def _plain(table: pd.DataFrame) -> pd.DataFrame:
     """With the types that the same table would have as text."""
     for name, values in list(table.items()):
-        if values.dtype.kind in "iuf":
+        if values.dtype.kind in "iu" and (values.abs() >= 2**53).any():  # codes, as in a text file
+            table[name] = values.astype(object).map(str, na_action="ignore").astype("str")
+        elif values.dtype.kind in "iuf":
             numbers = pd.Series(values.to_numpy(float, na_value=float("nan")), table.index)
             whole = ((numbers % 1 == 0) & (numbers.abs() < 2**53)).all()
             table[name] = numbers.astype("int64") if whole else numbers

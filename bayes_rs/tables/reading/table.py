@@ -2,22 +2,28 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.errors import InputError
+from bayes_rs.tables.file_rows import FILE_ROWS, recorded
 from bayes_rs.tables.names import COLUMN_LIKENESSES, find_name, match_names
 from bayes_rs.tables.reading import files, layout, text, totals
 from bayes_rs.tables.reading.cells import Cells
 from bayes_rs.tables.reading.date_parts import DATES, with_joined_date
-from bayes_rs.tables.reading.download import Download, fetch, is_address
+from bayes_rs.tables.reading.download import Download, is_address
 from bayes_rs.tables.reading.encodings import as_utf8
 from bayes_rs.tables.reading.filters import chosen_rows, several
+from bayes_rs.tables.reading.header import Levels
 from bayes_rs.tables.reading.kinds import Conventions, Typist
 from bayes_rs.tables.reading.multipliers import note_multipliers
+from bayes_rs.tables.reading.remedies import Options, with_remedies
+from bayes_rs.tables.reading.total_names import is_total
 from bayes_rs.tables.reading.wide import lengthen
 
 
@@ -56,7 +62,8 @@ def read_table(
         date_format: As for `strptime`, for dates in another form.
         missing: More marks that mean no value, such as "-999".
         text: Columns to leave as they are written.
-        wide: Whether columns named by periods are to be turned into rows.
+        wide: Whether columns named by periods are to be turned into rows. With True, so are
+            headings that each stand over the same measures.
         date: The column of dates; or those of the year, the month and any day, to be joined.
         keep_totals: Whether to keep the rows that are totals of others.
 
@@ -70,65 +77,96 @@ def read_table(
         >>> brs.read_table("deaths.csv")["deaths"].tolist()
         [108, 93]
     """
-    source = fetch(str(path)) if is_address(path) else path
-    path, notes = Path(source).expanduser(), list[str]()
-    name, wanted, parts = path.name or str(path), filter or {}, [str(own) for own in several(date)]
+    asked = _Asked(
+        filter or {}, sheet, header, delimiter, encoding, decimal, day_first, date_format,
+        missing, text, wide, date, keep_totals,
+    )  # fmt: skip
+    source = Download(str(path)) if is_address(path) else path
     if isinstance(source, Download):
-        name, notes = source.address, [source.note()]
+        table, note = source.read(lambda copy: _read_or_refuse(copy, source.address, asked))
+        table.attrs["notes"].insert(0, note)
+        return table
+    path = Path(source).expanduser()
+    return _read_or_refuse(path, path.name or str(path), asked)
+
+
+@dataclass(frozen=True)
+class _Asked:
+    """The arguments of `read_table`."""
+
+    filter: Mapping[str, Any]
+    sheet: str | int | None
+    header: int | Sequence[int] | None
+    delimiter: str | None
+    encoding: str | None
+    decimal: str | None
+    day_first: bool | None
+    date_format: str | None
+    missing: Sequence[str] | float
+    text: Sequence[str]
+    wide: bool | None
+    date: Sequence[str]
+    keep_totals: bool
+
+
+def _read_or_refuse(path: Path, name: str, asked: _Asked) -> pd.DataFrame:
+    def attempt(options: Options) -> None:
+        if _read(path, replace(asked, **options)).shape[1] < 2:
+            raise InputError("one column is no sign that it was read right.")
+
     try:
-        if decimal not in (None, ".", ","):
-            raise InputError(f"`decimal` is '.' or ',', not {decimal!r}.")
-        found, stacked, delimiter = _opened(path, sheet, encoding, delimiter, header, notes)
-        if isinstance(found, pd.DataFrame):
-            table, lines, dates = (
-                found[chosen_rows(found, wanted, notes)].reset_index(drop=True),
-                None,
-                {},
-            )
-        else:
-            found = _observations(found, wanted, keep_totals, notes)
-            found, figures = lengthen(found, wide, stacked, day_first, notes)
-            names, chosen = list(found.columns), chosen_rows(found, wanted, notes)
-            rules = Conventions(
-                decimal,
-                day_first,
-                date_format,
-                find_name(parts[0], names) if len(parts) == 1 else None,
-                frozenset(str(mark).lower() for mark in several(missing)),
-                frozenset(find_name(str(own), names) for own in several(text)),
-                delimiter == ",",
-            )
-            typist = Typist(found, chosen, figures, rules, notes)
-            table, lines = typist.table(), found.lines[chosen]
-            dates = {own: {"precision": unit} for own, unit in typist.precisions.items()}
-        if len(parts) != 1:
-            dates |= with_joined_date(table, parts, lines, notes)
+        table = _read(path, asked)
     except InputError as error:
-        raise InputError(f"Cannot read {name}: {error}") from None
+        raise InputError(f"Cannot read {name}: {with_remedies(error, attempt)}") from None
+    table.attrs = {"source": name, "simulated": "simulated" in path.name} | table.attrs
+    return table
+
+
+def _read(path: Path, asked: _Asked) -> pd.DataFrame:
+    notes, parts = list[str](), [str(own) for own in several(asked.date)]
+    if asked.decimal not in (None, ".", ","):
+        raise InputError(f"`decimal` is '.' or ',', not {asked.decimal!r}.")
+    found, levels, delimiter = _opened(path, asked, notes)
+    if isinstance(found, pd.DataFrame):
+        chosen, dates = chosen_rows(found, asked.filter, notes), {}
+        table, lines = found[chosen].reset_index(drop=True), np.flatnonzero(chosen) + 1
+    else:
+        found = _observations(found, asked.filter, asked.keep_totals, notes)
+        found, figures = lengthen(found, asked.wide, levels, asked.day_first, notes)
+        names, chosen = list(found.columns), chosen_rows(found, asked.filter, notes)
+        rules = Conventions(
+            asked.decimal,
+            asked.day_first,
+            asked.date_format,
+            find_name(parts[0], names) if len(parts) == 1 else None,
+            frozenset(str(mark).lower() for mark in several(asked.missing)),
+            frozenset(find_name(str(own), names) for own in several(asked.text)),
+            delimiter == ",",
+        )
+        typist = Typist(found, chosen, figures, rules, notes)
+        table, lines = typist.table(), found.lines[chosen]
+        dates = {own: {"precision": unit} for own, unit in typist.precisions.items()}
+    if len(parts) != 1:
+        dates |= with_joined_date(table, parts, lines, notes)
     note_multipliers(table, notes)
-    table.attrs = {"source": name, "notes": notes, "simulated": "simulated" in path.name}
+    table.attrs = {"notes": notes, FILE_ROWS: recorded(table, lines)}
     table.attrs |= {DATES: dates} if dates else {}
     return table
 
 
 def _opened(
-    path: Path,
-    sheet: str | int | None,
-    encoding: str | None,
-    delimiter: str | None,
-    header: int | Sequence[int] | None,
-    notes: list[str],
-) -> tuple[Cells | pd.DataFrame, bool, str | None]:
-    """The table, whether its names took several rows, and its delimiter."""
-    rows = None if header is None else several(header)
+    path: Path, asked: _Asked, notes: list[str]
+) -> tuple[Cells | pd.DataFrame, Levels, str | None]:
+    """The table, the parts of any names that took several rows, and its delimiter."""
+    rows, delimiter = None if asked.header is None else several(asked.header), asked.delimiter
     for row in rows or ():
         require_whole("header", row, 0)
-    rows = [] if rows == [0] else rows
-    found = files.open_table(path, None if sheet is None else str(sheet), notes)
+    rows, sheet = [] if rows == [0] else rows, None if asked.sheet is None else str(asked.sheet)
+    found = files.open_table(path, sheet, asked.encoding, notes)
     if isinstance(found, pd.DataFrame):
-        return found, False, None
+        return found, {}, None
     if isinstance(found, bytes):
-        found = as_utf8(found, encoding, notes)
+        found = as_utf8(found, asked.encoding, notes)
         found, delimiter = text.split(found, delimiter, notes)
     spaced = delimiter in (text.WHITESPACE, text.ALIGNED)
     return *layout.find_table(found, rows, spaced, notes), delimiter
@@ -139,9 +177,7 @@ def _observations(
 ) -> Cells:
     cells = totals.without_repeated_names(cells, notes)
     if not keep_totals:
-        asked = [
-            key for key, values in wanted.items() if any(map(totals.is_total, several(values)))
-        ]
+        asked = [key for key, values in wanted.items() if any(map(is_total, several(values)))]
         kept = match_names(asked, list(cells.columns), "column", COLUMN_LIKENESSES).values()
         cells = totals.without_totals(cells, list(kept), notes)
     return totals.with_labels_filled(cells, notes)

@@ -1,5 +1,6 @@
 """Delimited text to cells. PyArrow parses a long file, and Python's own reader the rest."""
 
+import contextlib
 import csv
 import io
 import itertools
@@ -30,6 +31,17 @@ LONG = 200_000
 _BATCH = 20_000
 
 
+@contextlib.contextmanager
+def _cells_of_any_length() -> Iterator[None]:
+    """Such as a road's geometry. Python's reader has one limit for the whole process."""
+    usual = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(usual)
+
+
+@_cells_of_any_length()
 def split(contents: bytes, delimiter: str | None, notes: list[str]) -> tuple[Sheet, str]:
     """From UTF-8. Also gives the delimiter."""
     if declared := re.match(rb'"?sep=([ -~\t])"?[,;]*(?=[\r\n])', contents):

@@ -7,27 +7,19 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.errors import DataWarning, InputError, listing, warn
+from bayes_rs.tables.calendar_names import is_time_name
 from bayes_rs.tables.months import month_number
-from bayes_rs.tables.reading.calendar_names import is_time_name
 from bayes_rs.tables.reading.cells import Cells, Column, rows_of
 from bayes_rs.tables.reading.header import SEARCHED, is_figure, period_text
 from bayes_rs.tables.reading.numbers import MISSING, Numbers, is_plain
+from bayes_rs.tables.reading.total_names import TOTAL, WORDS, is_total
 
-_WORDS = (
-    "(grand |sub-?|sous-)?total(es?|s|t)?|sum|summa|totaa?l|ensemble|i alt|"
-    "(ins|zusammen|)ge?samt(summe)?|zusammen|(zwischen|jahres)?summe|og[oó][lł]em|razem|suma"
-)
-TOTAL = rf"^({_WORDS})( |:|$)| ({_WORDS})$"
 _MEANS = "mean|average|mittelwert|durchschnitt"
 _AVERAGE = rf"^({_MEANS})( |$)"
 # Labels stand in the first few columns. A longer table than this is a list of records.
 _LABELS, _MOST_ROWS = 8, 200_000
 # A sum under this may be equal to a figure by chance.
 _BEYOND_CHANCE = 30
-
-
-def is_total(text: object) -> bool:
-    return bool(re.search(TOTAL, str(text), re.IGNORECASE))
 
 
 def without_repeated_names(cells: Cells, notes: list[str]) -> Cells:
@@ -69,6 +61,7 @@ def without_totals(cells: Cells, wanted: Collection[str], notes: list[str]) -> C
     labels = _label_columns(cells)
     if not wanted:
         cells = _without_outline(cells, labels, notes)
+        labels = [name for name in labels if name in cells.columns]
     aside, names = np.zeros(len(cells), bool), []
     found = {
         name: rows
@@ -94,26 +87,46 @@ def without_totals(cells: Cells, wanted: Collection[str], notes: list[str]) -> C
 
 
 def _without_unnamed_total(cells: Cells, labels: list[str], notes: list[str]) -> Cells:
-    """A first or last row may be the sum of the rest. If it has a name, it may be wanted."""
+    """A first or last row with no name may be the sum of the rest. A named sum may be wanted."""
     if not labels or not 3 < len(cells) <= _MOST_ROWS:
         return cells
     figures = _figures(cells, labels)
     for row in (0, len(cells) - 1):
         own, rest = figures[:, row], np.nansum(np.delete(figures, row, axis=1), axis=1)
         equal = (own == rest) & (own >= _BEYOND_CHANCE)
-        if not equal.any() or equal.mean() < 0.5:
-            continue
         (words,) = rows_of([cells.columns[name] for name in labels], np.array([row]))
-        if not any(words):
+        if equal.any() and equal.mean() >= 0.5 and not any(words):
             _note(cells.lines[[row]], [""], notes)
             return cells.take(np.delete(np.arange(len(cells)), row))
-        if not all(map(is_time_name, labels)):
-            notes.append(
-                f"Row {cells.lines[row]}, {' '.join(words).strip()!r}, is the sum of the other "
-                "rows, and is kept. Choose between it and its parts with `filter`."
-            )
-            warn(notes[-1], DataWarning)
+    for name in (name for name in labels[:_LABELS] if not is_time_name(name)):
+        _name_the_sums(cells, name, labels, figures, notes)
     return cells
+
+
+def _name_the_sums(
+    cells: Cells, name: str, labels: list[str], figures: np.ndarray, notes: list[str]
+) -> None:
+    """A value of that column whose rows are the sums of those that share their other labels."""
+    codes, values = cells.columns[name].coded
+    if len(values) < 3 or not len(figures):
+        return
+    block = np.zeros(len(cells), np.int64)
+    for other in (cells.columns[label].coded for label in labels if label != name):
+        block = pd.factorize(block * len(other[1]) + other[0])[0]
+    sizes = np.bincount(block)[block]
+    known = np.nan_to_num(figures)
+    rests = np.array([np.bincount(block, own)[block] - own for own in known])
+    several = sizes < len(cells)  # then a sum may be rounded, as chance would not repeat
+    equal = (abs(known - rests) <= 0.002 * several * known) & (known >= _BEYOND_CHANCE)
+    is_sum = (equal.mean(axis=0) >= 0.5) & (sizes > 3 - several)
+    hits, counts = np.bincount(codes, is_sum), np.bincount(codes)
+    for code in np.flatnonzero((hits >= 0.8 * counts) & (hits > several.any()))[:3]:
+        notes.append(
+            f"In {name!r}, {values[code]!r} is the sum of the other rows, and is kept (row "
+            f"{listing(cells.lines[codes == code], 3)}). Choose between it and its parts with "
+            "`filter`."
+        )
+        warn(notes[-1], DataWarning)
 
 
 def _figures(cells: Cells, labels: list[str]) -> np.ndarray:
@@ -180,7 +193,7 @@ def _are_totals(
         return lacking
     counts, word = np.bincount(codes), values[codes[rows][0]]
     at_an_end = rows.sum() == 1 and (rows[0] or rows[-1]) and not own_name[rows].any()
-    if at_an_end and re.fullmatch(f"{_WORDS}|{_MEANS}", word, re.IGNORECASE):
+    if at_an_end and re.fullmatch(f"{WORDS}|{_MEANS}", word, re.IGNORECASE):
         return True
     named = [label for label in labels if not is_time_name(label)]
     if len(named) > 1 and counts[codes[rows]].min() > 1 and np.median(counts[codes[usual]]) > 1:

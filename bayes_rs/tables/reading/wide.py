@@ -8,16 +8,18 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from bayes_rs.errors import DataWarning, InputError, listing, warn
+from bayes_rs.errors import DataWarning, listing, warn
+from bayes_rs.tables.calendar_names import is_code_name, is_time_name
 from bayes_rs.tables.months import month_number
 from bayes_rs.tables.periods import financial_form, find_day_first, parse_period
 from bayes_rs.tables.reading import limits
-from bayes_rs.tables.reading.calendar_names import is_code_name, is_time_name
 from bayes_rs.tables.reading.cells import Cells, Column
-from bayes_rs.tables.reading.header import SEARCHED, is_figure, period_text
-from bayes_rs.tables.reading.totals import is_total
+from bayes_rs.tables.reading.header import SEARCHED, Levels, is_figure, period_text
+from bayes_rs.tables.reading.remedies import Unclear
+from bayes_rs.tables.reading.total_names import is_total
 
 _INSIDE = re.compile(r"(?<!\d)(?:19|20)\d\d(?:[-/]\d\d(?:-?\d\d)?|[- ]?[QMHS]\d\d?)?(?!\d)")
+_QUARTER = re.compile(r"[QH][1-4]")
 _FLAGS = r"^[a-z]{0,4}$"
 
 
@@ -29,20 +31,27 @@ class Dated(NamedTuple):
 
 
 def lengthen(
-    cells: Cells, wide: bool | None, stacked: bool, day_first: bool | None, notes: list[str]
+    cells: Cells, wide: bool | None, levels: Levels, day_first: bool | None, notes: list[str]
 ) -> tuple[Cells, dict[str, str]]:
     """One row a period. Also gives each new column of figures, with its column of periods."""
-    dated = {} if wide is False else _dated_columns(cells, bool(wide) or stacked, notes)
-    if not dated:
-        if wide:
-            raise InputError("no column is named by a period, so `wide` does not apply.")
+    dated = {} if wide is False else _under_periods(levels)
+    if not dated and wide is not False:
+        dated = _dated_columns(cells, bool(wide or levels), notes)
+    if dated:
+        time, labels = _labels(list(dict.fromkeys(own.period for own in dated.values())), day_first)
+    elif wide and (dated := _under_headings(levels)):
+        time, labels = "heading", {own.period: own.period for own in dated.values()}
+    elif wide:
+        raise Unclear(
+            "no column is named by a period, so `wide` does not apply.", [{"wide": False}]
+        )
+    else:
         return cells, {}
-    time, labels = _labels(list(dict.fromkeys(own.period for own in dated.values())), day_first)
     periods = list(dict.fromkeys(labels.values()))
     sources = {(own.measure, labels[own.period]): name for name, own in dated.items()}
     if len(sources) < len(dated):
-        raise InputError(
-            f"two of its columns are of one period ({listing(dated)}). Give wide=False."
+        raise Unclear(
+            f"two of its columns are of one period ({listing(dated)}).", [{"wide": False}]
         )
 
     names = list(cells.columns)
@@ -67,7 +76,11 @@ def lengthen(
             "should be, rename it as they are."
         )
         warn(notes[-1], DataWarning)
-    if marked := [name for name, own in dated.items() if not own.measure and own.period != name]:
+    if marked := [
+        name
+        for name, own in dated.items()
+        if not own.measure and own.period != name and not levels.get(name, ())[1:]
+    ]:
         notes.append(f"Read as plain periods: {listing(map(repr, marked), 3)}.")
     measures = list(dict.fromkeys(own.measure for own in dated.values()))
     limits.check_shape(
@@ -94,6 +107,32 @@ def lengthen(
         f"of {time!r} and {listing(map(repr, figures))}."
     )
     return long, figures
+
+
+def _under_periods(levels: Levels) -> dict[str, Dated]:
+    """Of names on several rows. A year over a month is one period, and the rest is the measure."""
+    found = {}
+    for name, words in levels.items():
+        times = [
+            own for own in words if period_text(own) or month_number(own) or _QUARTER.fullmatch(own)
+        ]
+        whole = " ".join(period_text(own) or own for own in times)
+        if period := period_text(whole) or (whole if month_number(whole) else None):
+            found[name] = Dated(period, " ".join(own for own in words if own not in times))
+    finest = [
+        name for name, own in found.items() if not own.period.isdecimal() or len(own.period) > 4
+    ]
+    if finest and all(is_total(own.measure) for name, own in found.items() if name not in finest):
+        found = {name: found[name] for name in finest}  # less each year's total
+    return found if len({own.period for own in found.values()}) > 1 else {}
+
+
+def _under_headings(levels: Levels) -> dict[str, Dated]:
+    """Those that stand over a measure which another heading has too."""
+    found = {name: Dated(own[0], " ".join(own[1:])) for name, own in levels.items() if own[1:]}
+    counts = Counter(own.measure for own in found.values())
+    headings = {own.period for own in found.values() if counts[own.measure] > 1}
+    return {name: own for name, own in found.items() if own.period in headings}
 
 
 def _dated_columns(cells: Cells, sure: bool, notes: list[str]) -> dict[str, Dated]:
@@ -134,10 +173,8 @@ def _labels(texts: list[str], day_first: bool | None) -> tuple[str, dict[str, st
     day_first = find_day_first(texts, "The header") if day_first is None else day_first
     periods = {text: period for text in texts if (period := parse_period(text, day_first))}
     if len(periods) < len(texts) or len({period.unit for period in periods.values()}) > 1:
-        raise InputError(
-            f"its columns mix periods of different lengths ({listing(texts)}). Keep one kind, or "
-            "give wide=False."
-        )
+        problem = f"its columns mix periods of different lengths ({listing(texts)})."
+        raise Unclear(problem, [{"wide": False}], "To have a row for each period, keep one kind.")
     if periods[texts[0]].unit == "year":
         return "year", {text: str(period.start.year) for text, period in periods.items()}
     return "date", {text: str(period.start) for text, period in periods.items()}

@@ -2,78 +2,59 @@
 
 import datetime as dt
 import io
-import re
-import zipfile
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from bayes_rs.errors import InputError, listing
+from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.tables.names import find_name
-from bayes_rs.tables.reading import limits
+from bayes_rs.tables.reading import limits, sheet_xml
 from bayes_rs.tables.reading.cells import Sheet
 from bayes_rs.tables.reading.numbers import EXACT
-
-
-def check_sheets(archive: zipfile.ZipFile) -> None:
-    """One far-off cell, or one repeated many times, makes a small file a vast sheet."""
-    for name in archive.namelist():
-        if name.startswith("xl/worksheets/") and name.endswith(".xml"):
-            cells = re.finditer(
-                rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>', archive.read(name)
-            )
-            letters, rows = b"A", 0
-            for cell in cells:
-                rows, letters = (
-                    max(rows, int(cell[2])),
-                    max(letters, cell[1], key=lambda x: (len(x), x)),
-                )
-            limits.check_shape(rows, sum((c - 64) * 26**i for i, c in enumerate(letters[::-1])))
-        elif name == "content.xml":
-            height = 0
-            for row in archive.read(name).split(b"<table:table-row")[1:]:
-                repeats = re.match(rb'[^>]*number-rows-repeated="(\d+)"', row)
-                height += int(repeats[1]) if repeats else 1
-                if b"value-type" in row:
-                    used = (
-                        row[: row.rindex(b"value-type")]
-                        + row[row.rindex(b"value-type") :].split(b">")[0]
-                    )
-                    extra = sum(
-                        int(n) - 1 for n in re.findall(rb'number-columns-repeated="(\d+)"', used)
-                    )
-                    limits.check_shape(height, used.count(b"<table:table-cell") + extra)
+from bayes_rs.tables.reading.remedies import Unclear
 
 
 def read_sheet(contents: bytes, name: str | None, notes: list[str]) -> Sheet:
     import python_calamine
 
     try:
+        sources = sheet_xml.Sources(contents)
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(contents))
-        names = (
-            book.sheet_names if name is None else [str(find_name(name, book.sheet_names, "sheet"))]
-        )
-        opened = {n: book.get_sheet_by_name(n) for n in names}
-        sheets = {n: own.to_python(skip_empty_area=False) for n, own in opened.items()}
+        shown = python_calamine.SheetVisibleEnum.Visible
+        hidden = [own.name for own in book.sheets_metadata if own.visible != shown]
+        names = [own for own in book.sheet_names if own not in hidden]
+        if name is not None:
+            names = [str(find_name(name, book.sheet_names, "sheet"))]
+        for own in names:
+            sources.check(own)
+        opened = {own: book.get_sheet_by_name(own) for own in names}
+        sheets = {own: sheet.to_python(skip_empty_area=False) for own, sheet in opened.items()}
     except (InputError, KeyboardInterrupt):
         raise
     except BaseException as error:  # a panic in Rust is no Exception
         raise InputError(f"the workbook is damaged or locked ({error}).") from None
     figures = {
-        n: sum(
+        own: sum(
             not isinstance(cell, str) or cell.strip()[:1].isdigit()
             for row in rows[:500]
             for cell in row
         )
-        for n, rows in sheets.items()
+        for own, rows in sheets.items()
     }
-    chosen = [n for n in sheets if sheets[n] and figures[n] >= max(figures.values()) / 5]
+    chosen = [own for own in sheets if sheets[own] and figures[own] >= max(figures.values()) / 5]
     if len(chosen) > 1:
-        raise InputError(
-            f"several sheets hold tables. Name one with `sheet`: {listing(chosen, 20)}."
+        problem = f"several sheets hold figures: {listing(chosen, 20)}."
+        raise Unclear(problem, [{"sheet": own} for own in chosen[:6]])
+    if name is None and hidden and not any(figures.values()):
+        raise Unclear(
+            "only its hidden sheets may hold figures.", [{"sheet": own} for own in hidden]
         )
     if not chosen:
         raise InputError("it is empty.")
+    if name is None and hidden:
+        notes.append(f"Hidden sheets are passed over: {listing(hidden)}.")
     rows = sheets[chosen[0]]
+    _name_cells_with_no_value(rows, sources.without_values(chosen[0]), notes)
     limits.check_shape(len(rows), len(rows[0]))
     notes.append(f"Sheet: {chosen[0]}.")
     grid, spans = [[_as_text(cell) for cell in row] for row in rows], {}
@@ -85,6 +66,27 @@ def read_sheet(contents: bytes, name: str | None, notes: list[str]) -> Sheet:
                 for row in grid[top + 1 : bottom + 1]:
                     row[left] = grid[top][left]
     return replace(Sheet.of([grid]), spans=spans)
+
+
+def _name_cells_with_no_value(
+    rows: list[list[Any]], found: Mapping[tuple[int, int], str], notes: list[str]
+) -> None:
+    """Calamine gives an error as an empty cell. A formula that was never worked out is emptied."""
+    from xlsxwriter.utility import xl_rowcol_to_cell
+
+    named = []
+    for (row, column), what in found.items():
+        if row < len(rows) and column < len(rows[row]):
+            if rows[row][column] not in ("", 0, what):
+                continue
+            rows[row][column] = ""
+        named.append(f"{xl_rowcol_to_cell(row, column)} ({what})")
+    if named:
+        notes.append(
+            f"These cells have no value, and are read as missing: {listing(named)}. Open the "
+            "workbook in a spreadsheet, mend any errors, and save it."
+        )
+        warn(notes[-1], DataWarning)
 
 
 def _is_label(cell: Any, column: int) -> bool:
