@@ -24,7 +24,7 @@ lint: .venv/installed
 	$(BIN)/lint-imports --no-cache
 
 docs: .venv/installed
-	$(BIN)/mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 # One family's share: `make validate FAMILY=smeed`. tests/conftest.py lists the families.
 validate: .venv/installed

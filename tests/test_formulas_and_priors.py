@@ -6,7 +6,9 @@ import pytest
 
 import bayes_rs as brs
 from bayes_rs.distributions.evaluation import INTERPRETED
+from bayes_rs.formulas.expressions import Expression
 from bayes_rs.formulas.priors import Prior
+from bayes_rs.tables.validation import read_rows
 from tests.cases import SEATBELT_FORMULA, seatbelts
 from tests.helpers import assert_gradient_matches_differences, fit_at_one_point
 
@@ -182,3 +184,9 @@ def test_an_offset_without_its_log():
 def test_a_truncated_normal_needs_a_bound():
     with pytest.raises(brs.InputError, match="has no bound"):
         Prior.parse("TruncatedNormal(0, 1)")
+
+
+def test_a_condition_may_have_and_and_or():
+    table = pd.DataFrame({"a": [1, 1, 2, 2], "b": [0, 5, 0, 5], "c": ["x or y", "z", "z", "z"]})
+    rule = Expression.condition("a == 2 and b > 1 or c == 'x or y'")
+    assert rule.values(read_rows(table, either=rule.variables)).tolist() == [1, 0, 0, 1]

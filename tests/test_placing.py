@@ -96,3 +96,38 @@ def test_washingtons_placeable_crashes_are_all_placed():
     names = {"route": ("rd_inv", "road_inv"), "at": "milepost", "begin": "begmp", "end": "endmp"}
     table, said = placed(crashes, inventory, time=("accyr", "year"), **names)
     assert table["crashes"].sum() == 141_809 and "25,746 with a route" in said
+
+
+def records_and_roads():
+    rng, days = np.random.default_rng(0), pd.date_range("2019", "2022-12-31")
+    crashes = pd.DataFrame(
+        {"road": rng.choice(["A", "B", "C"], 900), "km": rng.uniform(0, 18.2, 900)}
+    )
+    crashes = crashes.assign(date=rng.choice(days, 900), severity=rng.choice(["K", "O"], 900))
+    roads = pd.DataFrame({"road": list("AABC"), "a": [0, 7.3, 0, 0], "b": [7.3, 18.2, 18.2, 18.2]})
+    return crashes, roads
+
+
+@pytest.mark.parametrize(
+    ("kept", "words"),
+    [
+        ("date >= '2019-07'", "2019 is incomplete: they cover 50%"),
+        ("road != 'C'", "on route C, so"),
+        ("road != 'C' or date < '2022'", "on route C in 2022"),
+        ("severity == 'O' or date < '2021'", "a code of fatal in 2021, 2022"),
+    ],
+)
+def test_records_that_leave_something_out_are_named(kept, words):
+    crashes, roads = records_and_roads()
+    with pytest.warns(brs.DataWarning, match=words):
+        brs.place_crashes(
+            crashes.query(kept), roads, "road", "km", "a", "b", "date", {"fatal": ["K"]}
+        )
+
+
+@pytest.mark.filterwarnings("error")
+def test_single_precision_makes_no_slivers():
+    crashes, roads = records_and_roads()
+    roads["b"] = roads["b"].astype(np.float32)
+    sites = brs.place_crashes(crashes, roads, "road", "km", "a", "b", "date", {"fatal": ["K"]})
+    assert sites["site"].nunique() == 4

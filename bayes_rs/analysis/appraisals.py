@@ -315,7 +315,9 @@ def _eligible(measure: Measure, sites: pd.DataFrame, rows: Rows) -> np.ndarray:
     if where is None:
         return np.ones(len(sites), bool)
     if isinstance(where, str) and where not in names:
-        rule = Expression.column(where) if where in sites.columns else Expression.parse(where)
+        rule = Expression.column(where) if where in sites.columns else Expression.condition(where)
+        if rule.variables == [where] and where not in sites.columns:
+            measure.refuse(f"`where` is a site, or a condition such as \"route == '{where}'\".")
         values = rule.values(read_rows(sites, either=rule.variables))
         if not np.isin(values[~np.isnan(values)], (0, 1)).all():
             measure.refuse(f'`where` is a condition, such as "lanes == 2", and not {where!r}.')

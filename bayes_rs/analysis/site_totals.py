@@ -13,7 +13,7 @@ import pandas as pd
 from bayes_rs.analysis.counts import site_predictor
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import blocks
-from bayes_rs.errors import InputError, listing
+from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.tables.columns import as_numbers, find_column
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.rows import Rows
@@ -55,6 +55,11 @@ def worth(
     found, milder = {}, 0.0
     for name in names:  # a part with no cost of its own has that of the count that holds it
         found[name], milder = given.get(name, milder) - milder, given.get(name, milder)
+    if cheaper := [name for name, extra in found.items() if extra < 0]:
+        text = (
+            f"A crash among {listing(cheaper)} costs less than a milder one. Are `costs` swapped?"
+        )
+        warn(text, DataWarning)
     return found
 
 

@@ -232,7 +232,7 @@ class Sites:
 
 def _condition(data: pd.DataFrame, text: str) -> np.ndarray:
     is_column = text in data.columns
-    expression = Expression.column(text) if is_column else Expression.parse(text)
+    expression = Expression.column(text) if is_column else Expression.condition(text)
     rows = read_rows(data, either=expression.variables)
     values = expression.values(rows)
     remedy = "Give a 0/1 column, or a condition such as \"period == 'after'\"."

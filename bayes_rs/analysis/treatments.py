@@ -279,7 +279,11 @@ class _Estimate:
         if not sites.reference_has_both_periods():
             if sites.formula_has_a_clock():
                 return found
-            remedy = "Add untreated sites with both periods, with or without their traffic."
+            remedy = (
+                "If the untreated sites have the treated ones' years, add the year to the "
+                "formula. Otherwise add untreated sites with both periods, with or without their "
+                "traffic."
+            )
             return [*found, _design(_NO_TREND, remedy)]
         observed, means = sites.reference_by_period(self.fit)
         change = observed[1] / means[1] / (observed[0] / means[0])

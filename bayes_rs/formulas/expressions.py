@@ -68,6 +68,22 @@ class Expression:
         return cls(ast.Name(name), name)
 
     @classmethod
+    def condition(cls, text: str) -> "Expression":
+        """One that may join comparisons by `and` and `or`, which a formula's term may not."""
+        marked = re.sub(
+            rf"{QUOTED}|\s(and|or)\s", lambda own: f"\0{own[1]}\0" if own[1] else own[0], text
+        )
+        if marked == text:
+            return cls.parse(text)
+        either = (
+            " * ".join(f"({part})" for part in own.split("\0and\0"))
+            for own in marked.split("\0or\0")
+        )
+        if any(part.count("(") != part.count(")") for part in marked.split("\0")):
+            raise InputError(f"In {text!r}, `and` and `or` cannot stand inside brackets.")
+        return cls.parse(f"I(({' + '.join(either)}) > 0)")
+
+    @classmethod
     def parse(cls, text: str) -> "Expression":
         """Its `text` is in a standard spelling. As in R, ^ is a power."""
         written: dict[str, str] = {}

@@ -157,8 +157,13 @@ def canvas(
     return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
 
 
+def has_one_ax() -> bool:
+    """Whether the user gave the Axes to draw in."""
+    return _AX.get() is not None
+
+
 def _refuse_several(count: int) -> None:
-    if count > 1 and _AX.get() is not None:
+    if count > 1 and has_one_ax():
         raise InputError(
             f"This plot has {count} panels, so it does not fit in one `ax`. Leave `ax` out; or if "
             "the panels are groups, choose one with `group`."
@@ -218,7 +223,7 @@ def shared_title(figure: Figure, axes: Collection[Axes], key: object) -> None:
 
 def legend(figure: Figure, ax: Axes) -> None:
     handles, words = ax.get_legend_handles_labels()
-    if _AX.get() is not None:
+    if has_one_ax():
         ax.legend(handles, words)
         return
     place: Any = "outside upper left" if figure.get_layout_engine() else "upper left"
@@ -325,7 +330,7 @@ def label_points(ax: Axes, names: Sequence[str], points: np.ndarray) -> None:
     """Put each name in the nearest free place. One that has none near is left out."""
     figure: Any = ax.figure
     figure.draw_without_rendering()
-    if _AX.get() is None:
+    if not has_one_ax():
         figure.set_layout_engine("none")  # so that the places stay as they were measured
     spots = ax.transData.transform(points) * 72 / figure.dpi
     left, bottom, right, top = ax.bbox.extents * 72 / figure.dpi

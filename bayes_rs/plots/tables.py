@@ -40,7 +40,7 @@ def data(model: Model, table: Table, *, group: Group = None) -> Figure:
     series = style.chosen_series(rows, group)
     of_groups, (first, *_) = bool(rows.groups) and group is None, series.values()
     columns = {name: (own, rows.outcome[own]) for name, own in series.items()}
-    if not of_groups:
+    if not (of_groups or style.has_one_ax()):
         columns = {rows.name: columns[next(iter(columns))]} if rows.groups else columns
         for name in (name for name in [*model.outcomes, *model.inputs] if name not in columns):
             if rows.columns[name].dtype != object:

@@ -147,6 +147,12 @@ def as_numbers(column: pd.Series, locate: Locator) -> np.ndarray:
         text = np.isnan(numbers) & column.notna().to_numpy()
         text &= (column.astype(str).str.strip() != "").to_numpy()
         if text.any():
+            if column[text].astype(str).str.fullmatch(r"-?[\d.]*\d,\d+").all():
+                raise InputError(
+                    f"Column {column.name!r} has numbers with commas in them, such as "
+                    f"{column[text].iloc[0]!r} in {locate(text)}. Read the file with "
+                    "bayes_rs.read_table, which knows decimal commas and thousands separators."
+                )
             raise InputError(
                 f"Column {column.name!r} has text where numbers are needed: "
                 f"{listing(map(repr, column[text].unique()), 3)} in {locate(text)}. "

@@ -1,6 +1,5 @@
 """Count a table that has one row a crash."""
 
-import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,12 +13,11 @@ from bayes_rs.tables.columns import Locator, Table, as_table, find_column
 from bayes_rs.tables.file_rows import FILE_ROWS
 from bayes_rs.tables.provenance import PART_PERIODS
 from bayes_rs.tables.reading.date_parts import DATES, known_months
+from bayes_rs.tables.record_gaps import CHANCE, part_periods
 from bayes_rs.tables.spacing import read_times
 from bayes_rs.tables.validation import read_rows
 
 _MONTHS_IN = {"year": 12, "half-year": 6, "quarter": 3, "month": 1, "week": 0.2, "day": 0}
-# A stretch with no crash is beyond chance if more than this many were to be expected in it.
-_CHANCE = 6
 
 
 @checked
@@ -96,8 +94,13 @@ def count_crashes(
         figures = {name: rows.columns[name][inside] for name in totals}
         notes = _doubts(crash, int(once.sum()), figures)
     notes += _widened(dates[inside], start, end, period)
-    part_periods = _part_periods(dates[inside], period, first, last)
-    notes += part_periods.values()
+    partial = part_periods(dates[inside], period, first, last)
+    notes += [
+        f'{own.text} Give {own.argument}="{own.nearest_whole}" to leave it out, or give the model '
+        f'complete={{"{name}": {own.share:.2f}}}. Only the periods from `start=` to `end=` are '
+        "counted."
+        for name, own in partial.items()
+    ]
     by_group = counted["crashes"].reshape(groups, -1)
     names = [" / ".join(own.groups[own.group[row]] for own in each) for row in examples]
     notes += _idle(by_group, names, [axis.text(time) for time in periods])
@@ -118,7 +121,7 @@ def count_crashes(
         key: value for key, value in table.attrs.items() if key not in (DATES, FILE_ROWS)
     }
     result.attrs["notes"] = [*table.attrs.get("notes", []), *notes]
-    result.attrs[PART_PERIODS] = list(part_periods)
+    result.attrs[PART_PERIODS] = list(partial)
     return result
 
 
@@ -176,38 +179,6 @@ def _widened(dates: pd.Series, start: Any, end: Any, period: str) -> list[str]:
     ]
 
 
-def _part_periods(dates: pd.Series, period: str, first: int, last: int) -> dict[str, str]:
-    """A note for each end at which the records stop too far short of the period's for chance."""
-    for step in (CALENDAR["day"], CALENDAR["month"]):
-        with contextlib.suppress(InputError):  # the dates may not give the day
-            times = read_times(dates, str, step, series=False).counts
-            break
-    else:
-        return {}
-    axis, distinct, found = CALENDAR[period], np.unique(times), {}
-    if step.unit == "day" and (pd.DatetimeIndex(step.labels(distinct)).day == 1).all():
-        months = pd.Series(step.labels(times))
-        step = CALENDAR["month"]
-        times = read_times(months, str, step, series=False).counts
-        distinct = np.unique(times)
-    usual = np.quantile(np.diff(distinct, prepend=distinct[0]), 0.99) - 1  # as over a weekend
-    rate = len(times) / (np.ptp(times) + 1)
-    ends = ((first, distinct[0], 1, "begin", "start"), (last, distinct[-1], -1, "stop", "end"))
-    for time, edge, inwards, verb, argument in ends:
-        text = axis.text(time)
-        opens, closes = step.locate(text), step.locate(axis.text(time + 1)) - 1
-        empty, length = edge - opens if inwards > 0 else closes - edge, closes - opens + 1
-        if max(usual, _CHANCE / rate, 0.02 * length) < empty < length:
-            share = 1 - empty / length
-            found[text] = (
-                f"The records {verb} at {step.text(edge)}, so {text} is incomplete: they cover "
-                f'{share:.0%} of it. Give {argument}="{axis.text(time + inwards)}" to leave it '
-                f'out, or give the model complete={{"{text}": {share:.2f}}}. Only the periods from '
-                "`start=` to `end=` are counted."
-            )
-    return found
-
-
 def _idle(counts: np.ndarray, names: list[str], periods: list[str]) -> list[str]:
     """Notes on the groups whose last or first periods are 0, where their counts make that odd."""
     notes = []
@@ -218,7 +189,7 @@ def _idle(counts: np.ndarray, names: list[str], periods: list[str]) -> list[str]
                 near = own[max(seen - 24, 0) : seen]
                 # The chance of one 0: by the Poisson, or as often as it had none nearby.
                 chance = max(np.exp(-near.mean()), (near == 0).mean(), 1e-9)
-                if (len(own) - seen) * -np.log(chance) > _CHANCE + np.log(len(names)):
+                if (len(own) - seen) * -np.log(chance) > CHANCE + np.log(len(names)):
                     found.append(f"{name or 'all crashes'} ({side} {periods[::order][seen - 1]})")
         if found:
             notes.append(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import checked
-from bayes_rs.errors import InputError, listing, suggest
+from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
 from bayes_rs.tables.axis import MONTHS, Months
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.validation import read_rows, refuse_duplicates
@@ -56,6 +56,12 @@ def to_monthly(
         raise InputError(
             "`annual` is by financial year, and its labels do not say in which month that begins. "
             "Index it by pandas periods, such as pd.period_range('2005', '2020', freq='Y-MAR')."
+        )
+    if axis.dated and (axis.dated.month, axis.dated.day) not in ((1, 1), (12, 31)):
+        warn(
+            f"The years are dated {axis.dated:%d %B}, and are taken for calendar years. If they "
+            "are financial ones, index them by pandas periods, such as those of freq='Y-MAR'.",
+            DataWarning,
         )
     months = np.arange(axis.size * first, axis.size * (last + 1)) + axis.phase - axis.lead
     pattern = np.ones(len(months))

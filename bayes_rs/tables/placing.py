@@ -21,6 +21,7 @@ from bayes_rs.tables.columns import (
 )
 from bayes_rs.tables.names import slug
 from bayes_rs.tables.provenance import Provenance
+from bayes_rs.tables.record_gaps import CHANCE, empty_years, part_periods
 from bayes_rs.tables.roads import Pieces
 from bayes_rs.tables.spacing import read_times
 
@@ -31,8 +32,6 @@ POINT, AT_POINT = "busiest_point", "crashes_at_point"
 _TRAFFIC = re.compile(r"(^|_)(a?adt|dtv|imd|tmja|traffic|volume)(_|\d|$)")
 # Mileposts that agree to this many decimals are one place.
 _DECIMALS = 6
-# A year with no crash is beyond chance if the others have more than this many each.
-_CHANCE = 6
 # A crash's number among the routes or years, if it has none. -1 is one that the inventory lacks.
 _NONE = -2
 
@@ -97,7 +96,7 @@ def place_crashes(
     )
     routes, segment_route, low, high = _segments(inventory, of_roads, begin, end, notes)
     crash_route = _routes_of(find_column(crashes, of_crashes), routes, notes)
-    milepost = as_numbers(find_column(crashes, at), row_locator(crashes)).round(_DECIMALS)
+    milepost = _mileposts(crashes, at)
 
     posts = np.unique(np.concatenate([low, high, milepost]))
     begins, ends = (segment_route * len(posts) + np.searchsorted(posts, x) for x in (low, high))
@@ -139,7 +138,11 @@ def place_crashes(
     others = others.rename(columns={name: f"{name}_in_inventory" for name in columns})
     table = pd.concat([pd.DataFrame(columns), others.reset_index(drop=True)], axis=1)
 
-    notes += [*_unplaced_note(reason), *_traffic_note(table)]
+    notes += [
+        *_unplaced_note(reason),
+        *_traffic_note(table),
+        *_gap_notes(table, year_name, list(severities)),
+    ]
     for note in notes:
         warn(note, DataWarning)
     notes.append(
@@ -159,6 +162,13 @@ def lacks_traffic(table: pd.DataFrame) -> pd.DataFrame:
     """For each column that is named as traffic, such as AADT, whether a row has none or 0."""
     numeric = table.select_dtypes("number")
     return ~(numeric[[name for name in numeric if _TRAFFIC.search(slug(name))]].fillna(0) > 0)
+
+
+def _mileposts(table: pd.DataFrame, name: str) -> np.ndarray:
+    """Without the noise of single precision, which makes 18.2 into 18.200001."""
+    values = as_numbers(find_column(table, name), row_locator(table))
+    near = abs(values - values.round(3)) <= 1e-6 + 1.2e-7 * abs(values)
+    return np.where(near, values.round(3), values.round(_DECIMALS))
 
 
 def _pair(name: Name, argument: str) -> tuple[str, str]:
@@ -233,11 +243,20 @@ def _dated(
         _refuse_empty(inventory, np.isnan(own), name)
     years = np.unique(own)
     idle = years[~np.isin(years, when)].astype(int)
-    if len(idle) and len(when) > _CHANCE * (len(years) - len(idle)):
+    if len(idle) and len(when) > CHANCE * (len(years) - len(idle)):
         notes.append(
             f"No crash is recorded in {listing(idle)}, so those rows have 0. If the records do not "
             "cover that time, remove them."
         )
+    dates = find_column(crashes, of_crashes).dropna()
+    if dates.dtype.kind not in "iuf":
+        dates = dates.dt.normalize() if dates.dtype.kind == "M" else dates
+        ends = int(np.nanmin(when)), int(np.nanmax(when))
+        notes += [
+            f"{own.text} It is counted as a whole year, which makes every site seem safer, so "
+            "leave that year out."
+            for own in part_periods(dates, "year", *ends).values()
+        ]
     number = np.where(np.isnan(when), _NONE, pd.Index(years).get_indexer(when))
     return inventory, _Years(name, years.astype(int), np.searchsorted(years, own), number)
 
@@ -255,10 +274,7 @@ def _segments(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The routes' names; and each segment's number among them, and its lower and upper milepost."""
     number, routes = pd.factorize(as_names(find_column(inventory, route)), sort=True)
-    first, last = (
-        as_numbers(find_column(inventory, name), row_locator(inventory)).round(_DECIMALS)
-        for name in (begin, end)
-    )
+    first, last = _mileposts(inventory, begin), _mileposts(inventory, end)
     for name, empty in ((route, number < 0), (begin, np.isnan(first)), (end, np.isnan(last))):
         _refuse_empty(inventory, empty, name)
     if (first == last).all():
@@ -313,6 +329,27 @@ def _unplaced_note(reason: np.ndarray) -> Iterator[str]:
         yield (
             f"{counts.sum():,} of {len(reason):,} crashes are not placed: {why}. `unplaced=True` "
             "returns them."
+        )
+
+
+def _gap_notes(table: pd.DataFrame, year: str, severities: list[str]) -> Iterator[str]:
+    """On routes, and on years of a route or a severity, that have too few crashes for chance."""
+    traffic = table[lacks_traffic(table).columns[:1]].fillna(0).prod(axis=1)
+    by_route = (
+        table.assign(use=table["length"] * traffic).groupby("route")[["crashes", "use"]].sum()
+    )
+    expected = by_route["use"] * by_route["crashes"].sum() / max(by_route["use"].sum(), 1e-300)
+    idle = list(by_route.index[(by_route["crashes"] == 0) & (expected > 10 * CHANCE)])
+    if year:
+        counts = table.groupby(["route", year])["crashes"].sum().unstack()
+        idle += empty_years(counts)
+        parts = table.groupby(year)[["crashes", *severities]].sum().T
+        if lacking := list(empty_years(parts)):
+            yield f"No crash has a code of {listing(lacking)}. See whether the codes changed."
+    if idle:
+        yield (
+            f"No crash is recorded on route {listing(idle)}, so those rows have 0. If the records "
+            "do not cover them, remove them from the inventory."
         )
 
 

@@ -199,5 +199,8 @@ def error_warnings(model: Cyclic, inference: Inference) -> list[Check]:
         f"{carried:.2f}), and errors='iid' says that they do not, so intervals are far too narrow."
     )
     advice = "For forecasts, give errors='drifting'."
+    advice += " If the series has cycles, see that `period` allows their length." * bool(
+        model.cycles
+    )
     gist = "The series strays from its curve for longer than the model allows."
     return [Check("Errors", Level.DO_NOT_USE, problem, "the intervals", advice, gist=gist)]

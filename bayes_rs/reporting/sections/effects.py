@@ -96,7 +96,8 @@ def _across(result: Effects, context: Context) -> Table:
         table.rename(columns=keys),
         "Effects, with the outcomes across",
         "Each is the median % change: for a dummy switched on, for 10% more of a variable that is "
-        "logged or transformed, and otherwise for one unit more.",
+        "logged or transformed, and otherwise for one unit more. An equation's own column holds "
+        "its other variables, such as traffic, as they are.",
         {keys[outcome]: words for outcome, words in headings.items()},
         shown_as=table.rename(columns=keys).rename(labels.title, level="term"),
     )
