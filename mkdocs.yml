@@ -29,7 +29,6 @@ plugins:
             show_bases: false
             show_labels: false
             separate_signature: true
-            inherited_members: true
             docstring_section_style: list
             docstring_options: { warn_missing_types: false }
 

@@ -229,6 +229,23 @@ LAYOUTS = {
         "|2019||2020\nland|Q1|Q2|Q1|Q2\nX|1|2|3|4",
         "land|date|value\nX|2019-01-01|1\nX|2019-04-01|2\nX|2020-01-01|3\nX|2020-04-01|4",
     ),
+    "centred over names that differ": (
+        "||Rural|||Urban\nstate|x|b|c|y|b|c\nA|1|2|3|4|5|6",
+        "state|Rural x|Rural b|Rural c|Urban y|Urban b|Urban c\nA|1|2|3|4|5|6",
+    ),
+    "a column after the last heading": (
+        "|Rural||Urban\nstate|a|b|a|b|people\nA|1|2|3|4|90",
+        "state|Rural a|Rural b|Urban a|Urban b|people\nA|1|2|3|4|90",
+    ),
+    "a first row of small counts": ("site|a|b\nA|<5|<5\nB|13|14\nC|15|11\nD|12|19",) * 2,
+    "months after a point": (
+        "land|2021.09|2021.10\nA|1|2",
+        "land|date|value\nA|2021-09-01|1\nA|2021-10-01|2",
+    ),
+    "a period with a note, among other names": (
+        "Title\nland|code|2021|2022 [note 1]|change\nA|E1|1|2|5\nB|E2|3|4|6",
+        "land|code|change|year|value\nA|E1|5|2021|1\nA|E1|5|2022|2\nB|E2|6|2021|3\nB|E2|6|2022|4",
+    ),
     "numbers as names": ("street|hurt|1|2\nA|3|car|bus\nB|0|van|car",) * 2,
     "ages as names": ("land|0-14|15-24|25-64\nA|3|9|40\nB|1|7|22",) * 2,
     "names that clash": ("land|n|n\nA|1|2", "land|n_1|n_2\nA|1|2"),
@@ -257,6 +274,12 @@ def test_quoted_thousands_and_a_long_cell(read):
     assert read('a,n,rate\nx,2,"0,5"\ny,"5,120","1,25"')["n"].tolist() == [2, 5.12]
     line = f"LINESTRING({'1.5 2.5, ' * 30_000}0 0)"
     assert read(f'n,wkt\n1,"{line}"\n2,POINT')["wkt"][0] == line
+
+
+def test_a_sum_with_a_code_beside_it_and_korean_text(read):
+    with pytest.warns(brs.DataWarning, match="In 'name', 'Land' is the sum"):
+        read("code,name,n\nE0,Land,600\nE1,a,100\nE2,b,200\nE3,c,300")
+    assert list(read("시도,사망자수\n서울,5".encode("cp949"))) == ["시도", "사망자수"]
 
 
 def test_the_sum_of_a_group_is_named_in_a_long_table(read):

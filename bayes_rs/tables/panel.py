@@ -14,7 +14,7 @@ from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.tables.axis import YEARS
 from bayes_rs.tables.calendar_names import is_time_name
 from bayes_rs.tables.columns import as_names, as_numbers, row_locator
-from bayes_rs.tables.countries import country_codes, exact_code, is_aggregate
+from bayes_rs.tables.countries import are_countries, country_codes, exact_code, is_aggregate
 from bayes_rs.tables.names import find_name, slug
 from bayes_rs.tables.reading import read_table
 from bayes_rs.tables.reading.multipliers import multiplier_column, powers_of_ten
@@ -194,8 +194,8 @@ def _by_country(
     short = [
         f"{name} as {code}" for name, code in pairs.items() if len(name) == 2 and name not in extra
     ]
-    if short and len(short) < len(pairs) / 2:
-        findings.append(f"these codes among names are taken for countries: {listing(short, 100)}.")
+    if short and (len(short) < len(pairs) / 2 or not are_countries(list(pairs), place)):
+        findings.append(f"these codes are taken for countries: {listing(short, 100)}.")
     if (~aggregate).sum() >= len(pairs):
         taken = listing((f"{name} as {code}" for name, code in pairs.items()), 100)
         findings.append(f"most places are no country, so see that these are: {taken}.")

@@ -20,12 +20,12 @@ _DAY_AND_MONTH = re.compile(rf"(\d{{1,2}})[-/.] ?(\d{{1,2}})[-/.] ?(\d{{4}}){_CL
 _FORMS: list[tuple[Any, re.Pattern[str]]] = [
     (unit, re.compile(pattern))
     for unit, pattern in (
-        ("year", r"(?P<y>\d{4})(?:[.,]0+)?"),
+        ("year", r"(?P<y>\d{4})(?:[.,]0+|jj00|[년年])?"),
         ("half-year", r"(?P<y>\d{4})[-/ ]?[hs](?P<h>[12])"),
         ("half-year", r"[hs](?P<h>[12])[-/ ]?(?P<y>\d{4})"),
-        ("quarter", r"(?P<y>\d{4})[-/ ]?q(?P<q>[1-4])"),
+        ("quarter", r"(?P<y>\d{4})(?:[-/ ]?q|kw0)(?P<q>[1-4])"),
         ("quarter", r"q(?P<q>[1-4])[-/ ]?(?P<y>\d{4})"),
-        ("month", r"(?P<y>\d{4})(?:[-/]|[- ]?m)(?P<m>\d{1,2})"),
+        ("month", r"(?P<y>\d{4})(?:[-/]|[- ]?m|mm|[년年] ?)(?P<m>\d{1,2})[월月]?"),
         ("month", r"(?P<y>[12]\d{3})(?P<m>\d\d)"),
         ("month", r"(?P<m>\d{1,2})[-/.](?P<y>\d{4})"),
         ("month", r"(?P<m>[^\W\d_]+)\.?[-/,]? ?(?P<y>\d{4})"),

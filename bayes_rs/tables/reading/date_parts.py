@@ -31,7 +31,9 @@ def with_joined_date(
         return {}
     size, part = (1, parts["month"]) if "month" in parts else (3, parts["quarter"])
     years, months = _numbers(table[parts["year"]]), (_numbers(table[part]) - 1) * size + 1
-    short = bool((years < 100).all() and (given or "day" in parts or (years >= 10).all()))
+    short = bool(
+        (years < 100).all() and (given or "day" in parts or _have_two_digits(table[parts["year"]]))
+    )
     if short:
         years = years + np.where(years <= dt.date.today().year % 100, 2000, 1900)
     valid = (months >= 1) & (months <= 12) & (years >= 1000) & (years <= 9999)
@@ -89,6 +91,10 @@ def with_joined_date(
     return {
         name: {"precision": precision} | ({"year": used[0], "month": used[1]} if by_day else {})
     }
+
+
+def _have_two_digits(years: pd.Series) -> bool:
+    return bool((years.drop_duplicates().astype(str).str.len() > 1).all())
 
 
 def _is_financial(name: str, years: np.ndarray, months: np.ndarray) -> bool:

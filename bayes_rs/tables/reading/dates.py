@@ -14,6 +14,7 @@ from bayes_rs.tables.calendar_names import PARTS, is_time_name, is_year_name
 from bayes_rs.tables.names import slug
 from bayes_rs.tables.periods import financial_form, find_day_first, parse_period
 from bayes_rs.tables.reading.cells import SAMPLE, found_in
+from bayes_rs.tables.reading.numbers import EXACT
 from bayes_rs.tables.reading.remedies import Unclear
 
 _CLOCK = r"[ T](\d{1,2}):(\d\d)(?::(\d\d))?\S*?(?: ?([AaPp])[Mm])?$"
@@ -126,6 +127,8 @@ def by_format(name: str, values: pd.Series, form: str, named: bool | None) -> Da
 
     Bare numbers may fit a format such as %y by chance, so their column's name must say so too.
     """
+    if form == "%Y.%m" and values.str.endswith(EXACT).all():  # a spreadsheet makes October 2021.1
+        values = values.astype(float).map("{:.2f}".format)
     if values[:SAMPLE].str.fullmatch(r"[\d.]+").all() and not re.search(r"%\w\.%\w\.", form):
         whole = is_time_name(name) and slug(name) not in PARTS["month"]
         if not (

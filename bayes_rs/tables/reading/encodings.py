@@ -77,6 +77,8 @@ def _decode_code_page(contents: bytes, notes: list[str]) -> str:
         else charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=1)
     )
     chaos = {name: match.chaos for match in matches for name in match.could_be_from_charset}
+    if re.fullmatch(r"[ -~]*[가-힣]{2}[ -~가-힣]*", sample.decode("cp949", "replace")):
+        chaos["cp949"] = -1  # it would pass for Chinese too, but Chinese is not all Hangul
     for encoding in sorted(
         chaos,
         key=lambda name: (

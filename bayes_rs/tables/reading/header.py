@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_rs.errors import listing
+from bayes_rs.errors import DataWarning, listing, warn
 from bayes_rs.tables.calendar_names import is_time_name
 from bayes_rs.tables.periods import financial_year, parse_period
 from bayes_rs.tables.reading.cells import Grid
@@ -46,9 +46,11 @@ def is_figure(cell: str) -> bool:
     return bool(len(cell) < 40 and (_FIGURE.fullmatch(cell) or parse_period(cell, True)))
 
 
+@functools.lru_cache(maxsize=4096)
 def period_text(name: str) -> str | None:
     """A header's period, also from the forms 1960 [YR1960], X1960 and 1960 [note 2]."""
     text = re.sub(rf"^[XY](?=\d{{4}}$)| ?\[YR\d{{4}}\]$|(?<=\d) ?(?:{_FOOTNOTE})$", "", name[:60])
+    text = re.sub(r"^((?:19|20)\d\d)\.(0[1-9]|1[0-2])$", r"\1-\2", text)
     period = parse_period(year.year if (year := financial_year(text)) else text, True)
     return text if period and 1800 <= period.start.year <= 2200 else None
 
@@ -61,12 +63,13 @@ def find_header(rows: Grid, given: Sequence[int] | None, spans: Spans, notes: li
     """`given` are the user's rows, from 1: none if there is no header."""
     if given is not None and len(given) != 1:
         block = [number - 1 for number in given]
-        levels = stacked_names(rows, block, block[-1], spans) if block else []
+        figures = _figure_columns(rows[max(given, default=0) :][:24])
+        levels = stacked_names(rows, block, block[-1], spans, figures) if block else []
         names = list(map(" ".join, levels)) or [""] * len(rows[0])
         return Header(names, min(block, default=0), max(given, default=0), levels)
     main = _main_row(rows) if given is None else given[0] - 1
     figures = _figure_columns(rows[main + 1 : main + 25])
-    below = _rows_below(rows, main, figures)
+    below = _rows_below(rows, main, figures, given is None)
     titles = [i for i in below if not any(rows[i][k] for k in figures)]
     words = [i for i in below if i not in titles]
     names, above, end = list(rows[main]), _rows_above(rows, main, figures), max([main, *below]) + 1
@@ -78,7 +81,7 @@ def find_header(rows: Grid, given: Sequence[int] | None, spans: Spans, notes: li
     levels = []
     if len(set(own)) < len(own) or dated or unnamed or lone:
         block = [*above, main, *words]
-        levels = stacked_names(rows, block, main, spans)
+        levels = stacked_names(rows, block, main, spans, figures)
         names = list(map(" ".join, levels))
         if len(block) > 1:
             shown = listing(map(repr, filter(None, names)), 4)
@@ -87,6 +90,9 @@ def find_header(rows: Grid, given: Sequence[int] | None, spans: Spans, notes: li
         for i in words:
             units = listing((repr(rows[i][k]) for k in figures if rows[i][k]), 3)
             notes.append(f"Row {i + 1} is taken as units, and not data: {units}.")
+            if figures[0] and rows[i][0] not in ("", rows[main][0]):
+                notes[-1] += f" If it is data, give header={main + 1}."
+                warn(notes[-1], DataWarning)
     for i in titles:
         names[: figures[0]] = rows[i][: figures[0]]
     return Header(names, above[0] if levels and above else main, end, levels)
@@ -94,7 +100,7 @@ def find_header(rows: Grid, given: Sequence[int] | None, spans: Spans, notes: li
 
 def _is_header(rows: Grid, i: int) -> bool:
     """A row of words, or of periods. One period, or repeated ones, need words above or below."""
-    figures = [cell for cell in rows[i] if is_figure(cell)]
+    figures = [cell for cell in rows[i] if is_figure(cell) or period_text(cell)]
     if len(figures) > 2 and re.fullmatch(r"(19|20)\d\d [A-Z]{3}", figures[-1]):  # such as YTD
         figures.pop()
     if not all(map(period_text, figures)):
@@ -185,7 +191,7 @@ def _figure_columns(body: Grid) -> list[int]:
     return found
 
 
-def _rows_below(rows: Grid, main: int, figures: list[int]) -> list[int]:
+def _rows_below(rows: Grid, main: int, figures: list[int], guessing: bool) -> list[int]:
     """More names or units; and Eurostat's row that names the first columns."""
     found: list[int] = []
     for i in range(main + 1, min(main + _MOST_ROWS, len(rows) - 1)):
@@ -198,7 +204,14 @@ def _rows_below(rows: Grid, main: int, figures: list[int]) -> list[int]:
         if any(rows[i][k] for k in figures):
             continues = not any(keys) or keys == corner or _names_a_dimension(keys)
             only_marks = not any(keys) and not words
-            belongs = len(words) > 1 or (
+            recur = any(
+                rows[i][k] == own[k]
+                for own in rows[i + 1 :]
+                for k in figures
+                if rows[i][k] in words
+            )
+            data = recur or any(re.match(r"[<>≤≥~] ?\d", word) for word in words) or not guessing
+            belongs = (len(words) > 1 and (continues or not data)) or (
                 (bool(words) or only_marks) and continues and bool(figures[0])
             )
         elif any(map(period_text, rows[main])):

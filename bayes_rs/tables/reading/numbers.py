@@ -17,7 +17,8 @@ BLANK = {"", ":", "..", "...", "…", "-", "--", "–", "—", "n/a", "n.a.", "#
 _NULLS = {".", "na", "nan", "null"}
 WITHHELD = {
     "n.p.", "n.p", "np", "n.d.", "n.d", "nd", "n/d", "n.a", "n.c.", "k.a.", "b.d.", "s.d.",
-    "n.v.t.", "x", "/", "*", "**", "[x]", "[c]", "[z]", "(x)", "(na)", "not available",
+    "n.v.t.", "x", "/", "*", "**", "[x]", "[c]", "[z]", "[low]", "(x)", "(na)",
+    "not available", "suppressed", "confidential",
 }  # fmt: skip
 """Agencies' marks for a figure that is not published. They count only among numbers."""
 MISSING = BLANK | _NULLS | WITHHELD

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.errors import DataWarning, InputError, listing, warn
-from bayes_rs.tables.calendar_names import is_time_name
+from bayes_rs.tables.calendar_names import is_code_name, is_time_name
 from bayes_rs.tables.months import month_number
 from bayes_rs.tables.reading.cells import Cells, Column, rows_of
 from bayes_rs.tables.reading.header import SEARCHED, is_figure, period_text
@@ -111,8 +111,12 @@ def _name_the_sums(
     if len(values) < 3 or not len(figures):
         return
     block = np.zeros(len(cells), np.int64)
-    for other in (cells.columns[label].coded for label in labels if label != name):
-        block = pd.factorize(block * len(other[1]) + other[0])[0]
+    for label in (label for label in labels if label != name):
+        others, texts = cells.columns[label].coded
+        if len(texts) != len(values) or (others != codes).any():
+            block = pd.factorize(block * len(texts) + others)[0]
+        elif is_code_name(name) and not is_code_name(label):  # one is the other's code
+            return
     sizes = np.bincount(block)[block]
     known = np.nan_to_num(figures)
     rests = np.array([np.bincount(block, own)[block] - own for own in known])

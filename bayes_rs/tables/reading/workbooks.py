@@ -2,16 +2,21 @@
 
 import datetime as dt
 import io
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from bayes_rs.errors import DataWarning, InputError, listing, warn
-from bayes_rs.tables.names import find_name
+from bayes_rs.tables.names import find_name, slug
 from bayes_rs.tables.reading import limits, sheet_xml
 from bayes_rs.tables.reading.cells import Sheet
 from bayes_rs.tables.reading.numbers import EXACT
 from bayes_rs.tables.reading.remedies import Unclear
+
+_NOT_DATA = re.compile(
+    r"cover(_sheet)?|(table_of_)?contents|(foot)?notes?|meta_?data|read_?me|inhalt"
+)
 
 
 def read_sheet(contents: bytes, name: str | None, notes: list[str]) -> Sheet:
@@ -41,6 +46,8 @@ def read_sheet(contents: bytes, name: str | None, notes: list[str]) -> Sheet:
         )
         for own, rows in sheets.items()
     }
+    if any(count for own, count in figures.items() if not _NOT_DATA.fullmatch(slug(own))):
+        figures |= {own: 0 for own in figures if _NOT_DATA.fullmatch(slug(own))}
     chosen = [own for own in sheets if sheets[own] and figures[own] >= max(figures.values()) / 5]
     if len(chosen) > 1:
         problem = f"several sheets hold figures: {listing(chosen, 20)}."
