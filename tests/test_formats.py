@@ -131,3 +131,16 @@ def test_fits_side_by_side_show_each_ones_own_figures(tmp_path):
     assert re.search(r'headline">On the effect of law, the 2 models agree on a fall', page)
     with pytest.raises(brs.InputError, match="does not take"):
         brs.report(fits, tmp_path / "a.html", rank={})
+
+
+def test_a_second_format_reuses_the_first_and_another_question_does_not(tmp_path, monkeypatch):
+    fit, made, usual = fitted("state_space"), [], Contents.of
+    monkeypatch.setattr(Contents, "of", lambda *given: made.append(usual(*given)) or made[-1])
+    monkeypatch.setattr("bayes_rs.reporting.writing.write", lambda document, path: path)
+    results = [fit.forecast(12, SEATBELT_SCENARIO), brs.effects(fit)]
+    for name in ("a.html", "a.docx"):
+        brs.report(fit, tmp_path / name, results=results)
+    assert len(made) == 1
+    brs.report(fit, tmp_path / "b.html", results=results, labels={"law": "the belts"})
+    brs.report(fit, tmp_path / "c.html", results=[fit.forecast(6, SEATBELT_SCENARIO), results[1]])
+    assert len(made) == 3

@@ -12,7 +12,7 @@ from scipy import stats
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
 from bayes_rs.core.model import description_of
-from tests.helpers import ROOT
+from tests.helpers import ROOT, fit_at_some_points
 
 FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
 SAVED = json.loads((FIXTURES / "results.json").read_text())
@@ -119,3 +119,15 @@ def test_sound_draws_get_right_results_and_no_warning():
     mean = draws["Intercept"] + draws["beta"] * data["x"].to_numpy()
     expected = stats.lognorm(draws["sigma"], scale=np.exp(mean)).logpdf(data["y"])
     np.testing.assert_allclose(fit.idata["log_likelihood"]["y"][0], expected, atol=1e-6)
+
+
+def test_a_large_fit_is_saved_small_and_opens_whole(tmp_path):
+    model = brs.CountRegression("freq ~ log(aadt)")
+    fit = fit_at_some_points(model, pd.concat([brs.load_dataset("washington_segments")] * 20), 200)
+    fit.save(tmp_path / "fit.nc")
+    with xr.open_datatree(tmp_path / "fit.nc") as saved:
+        assert set(fit.idata.children) < set(saved.children)
+        assert (saved.posterior.sizes["draw"], saved.log_likelihood.sizes["draw"]) == (200, 100)
+    xr.testing.assert_equal(
+        brs.load(tmp_path / "fit.nc").idata.log_likelihood, fit.idata.log_likelihood
+    )

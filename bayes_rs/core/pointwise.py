@@ -51,27 +51,44 @@ def residual_table(inference: Inference) -> pd.DataFrame:
     )
 
 
-def arviz_tree(inference: Inference) -> xr.DataTree:
+def arviz_tree(inference: Inference, compact: bool = False) -> xr.DataTree:
+    """For a file it is `compact`: the groups with a value a row keep only the draws for checks."""
+
     def build() -> xr.DataTree:
         groups = {"posterior": inference.posterior, "sample_stats": inference.trace.sample_stats}
-        groups |= {name: group(inference, name) for name in (*_BY_ROW, "constant_data")}
+        groups |= {name: group(inference, name, compact) for name in (*_BY_ROW, "constant_data")}
         return xr.DataTree.from_dict({name: own for name, own in groups.items() if own})
 
-    return inference.remember("tree", build)
+    return build() if compact else inference.remember("tree", build)
 
 
 _BY_ROW = ("posterior_predictive", "log_likelihood", "observed_data")
+# Checks add up over the rows, so that the more rows there are, the fewer draws they need.
+_CELLS_FOR_CHECKS, _FEWEST_FOR_CHECKS = 1_000_000, 200
+_COMPACT = "compact"
 
 
-def group(inference: Inference, name: str) -> xr.Dataset:
+def group(inference: Inference, name: str, compact: bool = False) -> xr.Dataset:
     """One of ArviZ's groups. For a large table, those with a value a row keep fewer draws."""
     if inference.stored is not None and name in inference.stored.children:
-        return inference.stored[name].to_dataset()
+        stored = inference.stored[name].to_dataset()
+        if not any(_COMPACT in own.attrs for own in stored.values()):
+            return stored
     if inference.parts:
-        return merge({key: group(part, name) for key, part in inference.parts.items()})
+        return merge({key: group(part, name, compact) for key, part in inference.parts.items()})
     if name == "constant_data":
         return _constant_data(inference.pymc_model)
-    return inference.remember("by row", lambda: _by_row(inference))[name]
+    most, few = inference.affordable(len(inference.rows)), _draws_for_checks(inference)
+    if compact and few < most and name != "observed_data":
+        values = _by_row(inference, few)[name]["y"]
+        single = values.astype(np.float32) if values.dtype == float else values
+        return single.assign_attrs({_COMPACT: 1}).to_dataset()
+    return _by_row(inference, few if name == "observed_data" else most)[name]
+
+
+def _draws_for_checks(inference: Inference) -> int:
+    wanted = max(_CELLS_FOR_CHECKS // len(inference.rows), _FEWEST_FOR_CHECKS)
+    return min(len(inference.kept(wanted)), inference.affordable(len(inference.rows)))
 
 
 def _constant_data(model: pm.Model) -> xr.Dataset:
@@ -80,9 +97,12 @@ def _constant_data(model: pm.Model) -> xr.Dataset:
     return labelled(model, {name: (dims_of(model, name, x.ndim), x) for name, x in values.items()})
 
 
-def _by_row(inference: Inference) -> dict[str, xr.Dataset]:
+def _by_row(inference: Inference, most: int) -> dict[str, xr.Dataset]:
+    return inference.remember(f"by row, {most} draws", lambda: _evaluated(inference, most))
+
+
+def _evaluated(inference: Inference, most: int) -> dict[str, xr.Dataset]:
     rows, rng, (chains, draws) = inference.rows, inference.rng("replicate"), inference.shape
-    most = inference.affordable(len(rows))
     both = inference.collect(
         lambda dist: np.stack([dist.replicate(rng), dist.log_likelihood()], 1), most
     )
@@ -102,8 +122,9 @@ def _by_row(inference: Inference) -> dict[str, xr.Dataset]:
 
 
 def by_draw(inference: Inference, name: str) -> np.ndarray:
-    """One equation's replicates or log-likelihoods, as draws by rows."""
-    return group(inference, name)["y"].to_numpy().reshape(-1, len(inference.rows))
+    """One equation's replicates or log-likelihoods, as the draws for checks by rows."""
+    values = _by_row(inference, _draws_for_checks(inference))[name]["y"]
+    return values.to_numpy().reshape(-1, len(inference.rows))
 
 
 def loo(inference: Inference) -> Any:

@@ -46,7 +46,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 def save(inference: Inference, path: str | os.PathLike[str]) -> None:
     import h5netcdf
 
-    tree = arviz_tree(inference).copy()
+    tree = arviz_tree(inference, compact=True)
     tree["table"] = xr.DataTree(_pack(inference.data))
     tree.attrs = {
         "bayes_rs_format": FORMAT_VERSION,

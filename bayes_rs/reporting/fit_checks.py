@@ -1,6 +1,5 @@
 """Whether a model converged, fits its data, and owes little to its priors."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -20,14 +19,13 @@ from bayes_rs.core.checks import Check, Level, Topic, fatal, judged, worth_knowi
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.fit_warnings import warnings_of
 from bayes_rs.core.pointwise import rough_residuals
-from bayes_rs.errors import InputError
 from bayes_rs.plots.labels import Labels
 from bayes_rs.reporting.context import Context
 from bayes_rs.reporting.vocabulary import parameter_words
 from bayes_rs.wording import in_words, p_value
 
-# In a larger table no single row matters, and leave-one-out takes minutes.
-_LOO_ROWS = 20_000
+# With fewer, as a vast table has for its checks, the tail of a row's weights cannot be told.
+_FEWEST_DRAWS = 200
 # Above this R-hat, the draws are too few apart to be reweighted.
 _STUCK = 2
 # For each test: its name, what passing means, and what failing means.
@@ -213,25 +211,19 @@ class Examiner:
         gist = _ROUGH if coverage < 0.9 else "The intervals may be wider than they need be."
         affects = f"the intervals of {self.findings}"
         yield judged("Intervals", passed, text, affects, advice, gist=gist)
-        if len(rows) > _LOO_ROWS or self.fit.diagnose().max_r_hat > _STUCK:
+        if self.fit.diagnose().max_r_hat > _STUCK or len(check.replicated) < _FEWEST_DRAWS:
             return
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Estimated shape parameter")  # it is this check
-                loo = self.fit.loo()
-        except InputError:  # there are too few draws, which the check of convergence says
-            return
-        heavy = loo.pareto_k.to_numpy() > loo.good_k
+        heavy = check.pareto_k > check.good_k
         text, advice = "No single row has undue influence on the fit.", "Check those values."
         if heavy.sum() > max(5, 0.05 * len(heavy)):
             text = (
                 f"{heavy.sum()} of {len(heavy):,} rows weigh much on the fit (Pareto k above "
-                f"{loo.good_k:.2g}), as when there are few rows for each parameter or group."
+                f"{check.good_k:.2g}), as when there are few rows for each parameter or group."
             )
             advice = "Choose between models by a backtest."
         elif heavy.any():
             where = self.labels.where(rows, heavy)
-            text = f"The fit depends much on {where} (Pareto k above {loo.good_k:.2g})."
+            text = f"The fit depends much on {where} (Pareto k above {check.good_k:.2g})."
         affects = "only leave-one-out comparisons with other models"
         yield judged("Influence", not heavy.any(), text, affects, advice, Topic.NONE)
 

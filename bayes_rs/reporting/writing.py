@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayes_rs.analysis.backtesting import Backtest
 from bayes_rs.analysis.comparison import require_named_fits
+from bayes_rs.analysis.contract import TableResult
 from bayes_rs.analysis.effects import Categories, Effects
 from bayes_rs.analysis.event_studies import EventStudy
 from bayes_rs.analysis.placebos import Placebos
@@ -143,11 +144,24 @@ def report(
     if inference.extended and any(isinstance(own, Backtest | SiteBacktest) for own in given):
         raise InputError("A backtest refits the model without your additions. Leave it out.")
     warn_of_unused(labels or (), [fit.model], inference.table)
-    words = _labels(fit, labels, focus)
-    given += [Effects.of_fit(inference, categories)] if categories else []
-    given += standing_and_progress(fit, rank) if rank is not None else []
-    given += [for_a_report(fit, screen)] if screen is not None else []
-    return write(document_of(Contents.of(fit, given, words), title, length), path)
+    # The last report's contents are kept, so that another format of it costs only its writing.
+    last = inference.remember("the last report", dict[str, Any])
+    asked = [*map(_identity, given), repr([labels, focus, categories, rank, screen])]
+    if last.get("asked") != asked:
+        words, more = _labels(fit, labels, focus), list(given)
+        more += [Effects.of_fit(inference, categories)] if categories else []
+        more += standing_and_progress(fit, rank) if rank is not None else []
+        more += [for_a_report(fit, screen)] if screen is not None else []
+        last |= {"contents": Contents.of(fit, more, words), "asked": asked, "given": given}
+    return write(document_of(last["contents"], title, length), path)
+
+
+def _identity(result: object) -> object:
+    """A table can be changed in place, and so is known by what it holds."""
+    table = result.as_table() if isinstance(result, TableResult) else result
+    if isinstance(table, pd.DataFrame):
+        return repr(table.attrs), table.to_csv()
+    return id(result)
 
 
 def document_of(contents: Contents, title: str | None = None, length: Length = "full") -> Document:
