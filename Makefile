@@ -41,10 +41,11 @@ validate: .venv/installed
 pins:
 	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt
 
+# Each script rewrites its tables in docs/benchmarks.md. One of them: `make bench BENCHMARKS=reports`.
 # The peers live in an environment of their own.
+BENCHMARKS = waiting reports panels networks scaling likelihood reading against_peers
 bench: .venv-bench/installed
-	cd benchmarks && ../.venv-bench/bin/python waiting.py && ../.venv-bench/bin/python against_peers.py
-	cd benchmarks && ../.venv-bench/bin/python likelihood.py && ../.venv-bench/bin/python reading.py
+	cd benchmarks && for name in $(BENCHMARKS); do ../.venv-bench/bin/python $$name.py || exit 1; done
 
 .venv-bench/installed: pyproject.toml constraints.txt benchmarks/requirements.txt
 	test -x .venv-bench/bin/python || $(PYTHON) -m venv .venv-bench

@@ -1,4 +1,4 @@
-"""bayes_rs against its peers, as a Markdown table: `python against_peers.py [WORK ...]`."""
+"""bayes_rs against its peers, for the docs. With the names of works, it only prints theirs."""
 
 import json
 import os
@@ -9,7 +9,8 @@ import time
 from pathlib import Path
 
 import numpy as np
-from works import NAMES, OUTSIDE, work
+from publishing import Row, markdown, publish
+from works import NAMES, OUTSIDE
 
 
 def process(name: str, who: str, cache: str) -> dict:
@@ -21,7 +22,7 @@ def process(name: str, who: str, cache: str) -> dict:
     return figures | {"wall": seconds - figures.get("after_first", 0)}
 
 
-def row(name: str) -> str:
+def row(name: str) -> Row:
     with tempfile.TemporaryDirectory() as our_cache, tempfile.TemporaryDirectory() as their_cache:
         cold, ours = (process(name, "ours", our_cache) for _ in range(2))
         peer = process(name, "peer", their_cache)
@@ -29,26 +30,22 @@ def row(name: str) -> str:
         peer_warm = process(name, "compile", their_cache)["wall"] + peer["sampling"]
     apart = np.max(abs(np.subtract(ours["medians"], peer["medians"])) / ours["sds"])
     rates = [figures["ess_per_second"] for figures in (ours, peer)]
-    cells = [
-        name,
-        work(name).peer,
-        f"{apart:.2f}{' **disagree**' if apart > 0.5 else ''}",
-        f"{rates[0]:,.0f} / {rates[1]:,.{0 if rates[1] >= 100 else 1}f}",
-        f"{rates[0] / rates[1]:,.1f}x",
-        f"{ours['divergences']} / {peer['divergences']}",
-        f"{cold['wall']:.0f} / {peer['wall']:.0f}",
-        f"{ours['wall']:.0f} / {peer_warm:.0f}",
-        f"{ours['megabytes']:,.0f} / {peer['megabytes']:,.0f}",
-    ]
-    return f"| {' | '.join(cells)} |"
+    title, peer_name = NAMES[name]
+    return {
+        "work": title,
+        "peer": peer_name,
+        "apart, sd": f"{apart:.2f}{' **disagree**' if apart > 0.5 else ''}",
+        "ESS/s": f"{rates[0]:,.0f} / {rates[1]:,.{0 if rates[1] >= 100 else 1}f}",
+        "ratio": f"{rates[0] / rates[1]:,.1f}x",
+        "divergences": f"{ours['divergences']} / {peer['divergences']}",
+        "cold, s": f"{cold['wall']:.0f} / {peer['wall']:.0f}",
+        "warm, s": f"{ours['wall']:.0f} / {peer_warm:.0f}",
+        "peak MB": f"{ours['megabytes']:,.0f} / {peer['megabytes']:,.0f}",
+    }
 
 
 if __name__ == "__main__":
-    print("| work | peer | apart, sd | ESS/s | ratio | divergences | cold, s | warm, s | peak MB |")
-    print("|---" * 9 + "|", flush=True)
-    for name in sys.argv[1:] or NAMES:
-        absent = name == "fixed_nb" and not (OUTSIDE / "michigan_segments.csv").exists()
-        print(
-            f"| {name} | skipped: its table is not in ../shared/data |" if absent else row(name),
-            flush=True,
-        )
+    if sys.argv[1:]:
+        print(markdown([row(name) for name in sys.argv[1:]]))
+    else:
+        publish("peers", (row(name) for name in NAMES if name != "fixed_nb" or OUTSIDE.exists()))

@@ -1,6 +1,5 @@
-"""A default fit's CPU time over that of statsmodels' maximum likelihood, as a Markdown table."""
+"""A default fit's CPU time over that of statsmodels' maximum likelihood."""
 
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+from publishing import Row, publish
+from timing import least_cpu
 from works import OUTSIDE, work
 
 import bayes_rs as brs
@@ -60,20 +61,18 @@ def sites() -> Iterator[Pair]:
         yield name, job.model, job.data, lambda: model.fit(disp=0, maxiter=200, method="newton")
 
 
-def cpu(task: Callable[[], Any]) -> tuple[float, Any]:
-    """The best of three, so that nothing is compiled or imported."""
-    times = []
-    for _ in range(3):
-        began, result = time.process_time(), task()
-        times.append(time.process_time() - began)
-    return min(times), result
+def row(name: str, model: brs.Model, data: pd.DataFrame, maximise: Callable[[], Any]) -> Row:
+    ours, _ = least_cpu(lambda: model.fit(data, seed=1, progress=False))
+    theirs, result = least_cpu(maximise)
+    doubt = "" if result.mle_retvals["converged"] else ", not converged"
+    return {
+        "model": name,
+        "CPU s": f"{ours:.2f}",
+        "maximum likelihood": f"{theirs:.2g}{doubt}",
+        "ratio": f"{ours / theirs:.1f}x",
+    }
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print("| model | CPU s | maximum likelihood | ratio |\n|---|---|---|---|")
-    for name, model, data, maximise in (*series(), *annual(), *sites()):
-        ours, _ = cpu(lambda m=model, table=data: m.fit(table, seed=1, progress=False))
-        theirs, result = cpu(maximise)
-        doubt = "" if result.mle_retvals["converged"] else ", not converged"
-        print(f"| {name} | {ours:.2f} | {theirs:.2g}{doubt} | {ours / theirs:.1f}x |", flush=True)
+    publish("likelihood", (row(*pair) for pair in (*series(), *annual(), *sites())))

@@ -1,13 +1,15 @@
-"""The reader against pandas.read_csv on simulated crash files, as a Markdown table."""
+"""The reader against pandas.read_csv on simulated crash files."""
 
 import json
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from publishing import Row, publish
 
 # Each runs in a process of its own, and its imports are left out of both figures.
 MEASURE = """
@@ -47,26 +49,25 @@ def measured(call: str, repeats: int) -> np.ndarray:
     return np.min([json.loads(subprocess.check_output(command)) for _ in range(repeats)], axis=0)
 
 
-def main(sizes: list[int]) -> None:
-    print(
-        "| file | MB | CPU s | pandas | ratio | memory, MB | pandas | ratio |\n" + "|---" * 8 + "|"
-    )
+def files() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "crashes.csv")
         for name, options in FORMS.items():
             header, body = crashes(215_000).to_csv(index=False, **options).split("\n", 1)
-            for size in sizes:
+            for size in (30, 300):
                 path.write_text(f"{header}\n{body * (size // 30)}")
                 ours = measured(f"read_table({str(path)!r})", 3)
                 theirs = measured(f"pd.read_csv({str(path)!r}, **{options})", 3)
                 assert ours[2] == theirs[2]
-                print(
-                    f"| {name} | {path.stat().st_size / 1e6:.0f} | {ours[0]:.2f} | {theirs[0]:.2f} "
-                    f"| {ours[0] / theirs[0]:.1f}x | {ours[1] / 1e6:,.0f} | {theirs[1] / 1e6:,.0f} "
-                    f"| {ours[1] / theirs[1]:.1f}x |",
-                    flush=True,
-                )
+                yield {
+                    "file": name,
+                    "MB": f"{path.stat().st_size / 1e6:.0f}",
+                    "CPU s": f"{ours[0]:.2f} / {theirs[0]:.2f}",
+                    "time over pandas'": f"{ours[0] / theirs[0]:.1f}x",
+                    "memory, MB": f"{ours[1] / 1e6:,.0f} / {theirs[1] / 1e6:,.0f}",
+                    "memory over pandas'": f"{ours[1] / theirs[1]:.1f}x",
+                }
 
 
 if __name__ == "__main__":
-    main([int(size) for size in sys.argv[1:]] or [30, 300])
+    publish("reading", files())

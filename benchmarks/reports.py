@@ -5,14 +5,13 @@ import resource
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from publishing import publish
+from publishing import Row, publish
+from timing import cpu
 from works import OUTSIDE, work
 
 import bayes_rs as brs
@@ -62,12 +61,7 @@ WORKS = {
 }
 
 
-def cpu[T](task: Callable[[], T]) -> tuple[float, T]:
-    began, result = time.process_time(), task()
-    return time.process_time() - began, result
-
-
-def measure(name: str) -> dict[str, str]:
+def measure(name: str) -> Row:
     model, table = WORKS[name]()
     with tempfile.TemporaryDirectory() as folder:
         # A small fit and its report first, so that nothing is left to import or to compile.

@@ -15,7 +15,6 @@ SEATBELTS = "log(drivers) ~ log(petrol_price) + law"
 class Work:
     model: brs.Model
     data: pd.DataFrame
-    peer: str
     compared: tuple[str, ...]
     """The variables whose effective sample size counts, and whose posteriors must agree."""
 
@@ -25,51 +24,45 @@ def work(name: str) -> Work:
     if "seasonal" in name:
         model = brs.StateSpace(SEATBELTS, "date", seasonal=name.split("_")[0])
         sigmas = ("sigma_irregular", "sigma_level", "sigma_seasonal")[: 2 + (name[0] == "s")]
-        return Work(model, uk, "pymc-extras", ("beta", *sigmas))
+        return Work(model, uk, ("beta", *sigmas))
     if name == "arima":
         model = brs.Arima(SEATBELTS + " + log(kms)", "date", (2, 0, 0), (0, 1, 1, 12), drift=True)
-        return Work(model, uk, "pymc-extras", ("beta", "drift", "ar", "seasonal_ma", "sigma"))
+        return Work(model, uk, ("beta", "drift", "ar", "seasonal_ma", "sigma"))
     if name == "random_nb":
         formula = "freq ~ lowpre + gbrpm + hisnow + friction + expose + intpm + cpm"
         model = brs.CountRegression(formula, random=["expose", "intpm", "cpm"])
-        return Work(
-            model, brs.load_dataset("washington_segments"), "Bambi", ("beta", "sd", "dispersion")
-        )
+        return Work(model, brs.load_dataset("washington_segments"), ("beta", "sd", "dispersion"))
     if name == "fixed_nb":
         model = brs.CountRegression(
             "crashes ~ lnaadt + rtshd + lane + speed + lftshd + offset(lnseglen)"
         )
-        return Work(
-            model, pd.read_csv(OUTSIDE / "michigan_segments.csv"), "Bambi", ("beta", "dispersion")
-        )
+        return Work(model, pd.read_csv(OUTSIDE / "michigan_segments.csv"), ("beta", "dispersion"))
     if name == "box_cox":
         model = brs.BoxCox(
             "bc(drivers) ~ bc(kms) + bc(petrol_price) + law + harmonics(2)", "date", [1]
         )
-        return Work(
-            model, uk, "PyMC", ("lambda_y", "lambda_x", "beta_scaled", "rho", "sigma_scaled")
-        )
+        return Work(model, uk, ("lambda_y", "lambda_x", "beta_scaled", "rho", "sigma_scaled"))
     if name == "growth":
         model = brs.Growth("cars", "year", period=30)
         return Work(
             model,
             brs.load_dataset("poland_simulated"),
-            "PyMC",
             ("saturation", "rate", "cosine", "sine", "sigma"),
         )
     model = brs.Smeed("fatalities", "cars", "population", "year", "country")
     data = brs.load_dataset("europe_simulated").query("year <= 1994")
-    return Work(model, data, "PyMC", ("beta_mean", "beta_sd", "beta", "phi", "sigma"))
+    return Work(model, data, ("beta_mean", "beta_sd", "beta", "phi", "sigma"))
 
 
-NAMES = (
-    "fixed_seasonal",
-    "fixed_seasonal_tuned",
-    "stochastic_seasonal",
-    "arima",
-    "random_nb",
-    "fixed_nb",
-    "box_cox",
-    "growth",
-    "smeed",
-)
+NAMES = {
+    "fixed_seasonal": ("seat belts, fixed seasonal", "pymc-extras"),
+    "fixed_seasonal_tuned": ("the same", "pymc-extras, tuned"),
+    "stochastic_seasonal": ("seat belts, stochastic seasonal", "pymc-extras, tuned"),
+    "arima": ("seasonal ARIMA", "pymc-extras, tuned"),
+    "random_nb": ("random NB, Washington", "Bambi"),
+    "fixed_nb": ("fixed NB, 33,970 segments", "Bambi"),
+    "box_cox": ("BoxCox", "PyMC"),
+    "growth": ("Growth", "PyMC"),
+    "smeed": ("pooled Smeed", "PyMC"),
+}
+"""Each work's title in the docs, and its peer."""
