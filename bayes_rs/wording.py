@@ -2,13 +2,16 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 INTERVALS = "In brackets are 95% intervals."
+_EFFECTIVE_DRAWS = ContextVar("effective draws", default=math.inf)
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -160,15 +163,34 @@ class Change:
         return f"(95% interval {reach})"
 
 
+@contextmanager
+def chances_from(effective_draws: float) -> Iterator[None]:
+    """Meanwhile, `chance` knows how many effective draws its probabilities were counted in."""
+    token = _EFFECTIVE_DRAWS.set(effective_draws)
+    try:
+        yield
+    finally:
+        _EFFECTIVE_DRAWS.reset(token)
+
+
 def chance(probability: float) -> str:
-    """A probability from a few thousand draws, which cannot show certainty.
+    """A probability from draws, which cannot show certainty.
+
+    It is rounded to five points where its Monte Carlo error is over two.
 
     >>> chance(1.0), chance(0.456)
     ('over 99%', '46%')
+    >>> with chances_from(500):
+    ...     chance(0.456), chance(0.08)
+    ('45%', '8%')
     """
-    if probability > 0.99:
-        return "over 99%"
-    return "under 1%" if probability < 0.01 else f"{probability:.0%}"
+    is_rough = probability * (1 - probability) > 0.02**2 * _EFFECTIVE_DRAWS.get()
+    step = 5 if is_rough else 1
+    if probability > 1 - step / 100:
+        return f"over {100 - step}%"
+    if probability < step / 100:
+        return f"under {step}%"
+    return f"{step * round(100 * probability / step)}%" if is_rough else f"{probability:.0%}"
 
 
 def beside(value: float, limit: float, decimals: int) -> str:

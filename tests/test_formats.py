@@ -1,5 +1,6 @@
 """One report as a page, a Word document and a workbook, and several fits side by side."""
 
+import dataclasses
 import functools
 import html
 import re
@@ -144,3 +145,17 @@ def test_a_second_format_reuses_the_first_and_another_question_does_not(tmp_path
     brs.report(fit, tmp_path / "b.html", results=results, labels={"law": "the belts"})
     brs.report(fit, tmp_path / "c.html", results=[fit.forecast(6, SEATBELT_SCENARIO), results[1]])
     assert len(made) == 3
+
+
+@pytest.mark.parametrize(("effective_draws", "printed"), [(4000, "42%"), (450, "40%")])
+def test_a_chance_is_rounded_to_its_monte_carlo_error(
+    effective_draws, printed, tmp_path, monkeypatch
+):
+    fit = fitted("state_space")
+    diagnosis = dataclasses.replace(fit.diagnose(), min_ess=effective_draws)
+    monkeypatch.setattr(brs.Fit, "diagnose", lambda self: diagnosis)
+    forecast = fit.forecast(12, SEATBELT_SCENARIO)
+    limit = float(forecast.annual().at(1985).quantile(0.42))
+    target = brs.target(forecast, by=1985, below=limit)
+    page = brs.report(fit, tmp_path / "a.html", target=target).read_text("utf-8")
+    assert re.search(r"probability that[^<]*? is (\d+%)", page)[1] == printed

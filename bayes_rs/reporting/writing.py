@@ -36,6 +36,7 @@ from bayes_rs.reporting.naming import labels_for, warn_of_unused
 from bayes_rs.reporting.page import write_page
 from bayes_rs.reporting.registry import as_result
 from bayes_rs.reporting.side_by_side import SideBySide
+from bayes_rs.wording import chances_from
 
 type Length = Literal["full", "brief"]
 
@@ -130,7 +131,9 @@ def report(
         alone["length='brief'"] = length == "brief" or None
         if extra := [name for name, value in alone.items() if value is not None]:
             raise InputError(f"A report of several fits does not take {listing(extra)}.")
-        return write(_several(fit, forecast, backtest, labels, focus).document(title), path)
+        several = _several(fit, forecast, backtest, labels, focus)
+        with chances_from(min(own.diagnose().min_ess for own in fit.values())):
+            return write(several.document(title), path)
     if not isinstance(fit, Fit):
         given.insert(0, as_result(fit))
         if given[0].own_fit is None:
@@ -153,7 +156,8 @@ def report(
         more += standing_and_progress(fit, rank) if rank is not None else []
         more += [for_a_report(fit, screen)] if screen is not None else []
         last |= {"contents": Contents.of(fit, more, words), "asked": asked, "given": given}
-    return write(document_of(last["contents"], title, length), path)
+    with chances_from(fit.diagnose().min_ess):
+        return write(document_of(last["contents"], title, length), path)
 
 
 def _identity(result: object) -> object:

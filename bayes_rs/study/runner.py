@@ -90,20 +90,23 @@ def run_study(
     from bayes_rs.reporting.folder import write_folder
     from bayes_rs.reporting.writing import document_of
     from bayes_rs.study.plan import Plan
+    from bayes_rs.wording import chances_from
 
     plan = Plan.checked(study, model, path.parent, data, download, progress, executor)
     contents = plan.run(out / "fit.nc")
-    document = document_of(contents, study.title, study.length)
     inputs = [*(path.parent / text for text in _texts(study.model_dump())), *filter(None, [data])]
+    with chances_from(contents.context.fit.diagnose().min_ess):
+        document = document_of(contents, study.title, study.length)
+        findings = tuple(contents.findings)
+        try:
+            left = write_folder(contents, document, out, study.formats, inputs)
+        except PermissionError as error:
+            raise InUse(f"{error} The fit is saved, in {out}.") from None
     concerns = [f"{check.name}: {check.in_full}" for check in contents.checks if not check.passed]
-    try:
-        left = write_folder(contents, document, out, study.formats, inputs)
-    except PermissionError as error:
-        raise InUse(f"{error} The fit is saved, in {out}.") from None
     if left:
         concerns.append(f"Other files: {listing(left, 30)} in {out} did not come from this run.")
     ok = contents.convergence.passed and all(own.converged for own in contents.context.given)
-    return Outcome(out, ok, tuple(contents.findings), tuple(concerns), reports)
+    return Outcome(out, ok, findings, tuple(concerns), reports)
 
 
 def check_study(path: Path, data: Path | None = None, download: bool = False) -> str:
