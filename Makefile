@@ -26,9 +26,9 @@ lint: .venv/installed
 docs: .venv/installed
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
+# It rewrites the rows that it measures in docs/.
 # One family's share: `make validate FAMILY=smeed`. tests/conftest.py lists the families.
 validate: .venv/installed
-	rm -rf results/validation
 	$(PYTEST) -m slow tests $(if $(FAMILY),--family $(FAMILY))
 
 .venv/installed: pyproject.toml constraints.txt

@@ -88,16 +88,15 @@ def appraise(
     places = Places.sites(totals, np.ones(len(sites)))
     if road and window is not None:
         places = Places.stretches(SiteTotals.of(fit, of, None) if of else totals, road, window, by)
-    notes = [] if rows.axis else [_ONE_YEAR]
+    notes = [] if rows.axis or totals.duration else [_ONE_YEAR]
     for note in notes:
         warn(note, DataWarning)
 
-    in_a_year = (rows.axis.per_year if rows.axis else 1) / totals.periods
     tables, benefits = [], []
     for option in options:
         sums = sums_into(np.where(option.eligible, places.of_sites, -1), len(places.table))
         (where,) = np.nonzero(sums.sum(axis=1))
-        measure, yearly = option.measure, sums[where] * in_a_year
+        measure, yearly = option.measure, sums[where] * (1 / totals.years)
         cut = measure.share * (1 - measure.factors(len(totals.expected), inference.seed))
         life = float(measure.life or 0)
         years = (1 - (1 + discount) ** -life) / discount if discount else life
@@ -129,7 +128,7 @@ def appraise(
 
 _ONE_YEAR = (
     "The model has no `time`, so each row is taken for one year's crashes. If it holds several "
-    "years', divide `costs` by their number, and the crashes avoided too."
+    "years', put their number in a column, and offset(log(years)) in the formula."
 )
 
 

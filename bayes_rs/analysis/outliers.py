@@ -12,7 +12,7 @@ from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import InputError
 from bayes_rs.tables.rows import Rows
 
-_SIMULATIONS, _FEWEST_YEARS = 2000, 8
+_DRAWS, _FEWEST_YEARS = 40, 8
 
 
 def has_filter(fit: Fit) -> bool:
@@ -49,7 +49,7 @@ def scored_periods(fit: Fit) -> pd.DataFrame:
     inference = inference_of(fit)
     if not has_filter(fit):
         raise InputError("Auxiliary residuals need a series whose errors carry over in time.")
-    rows, rng = inference.rows, inference.rng("auxiliary residuals")
+    rows = inference.rows
     series = list(rows.series().values())
 
     def steps(u: np.ndarray) -> np.ndarray:
@@ -60,21 +60,16 @@ def scored_periods(fit: Fit) -> pd.DataFrame:
 
     def scores(dist: Any) -> np.ndarray:
         system, e = dist.normal_form()
-        _, _, u, D = system.errors(e)
-        # A step's score is the sum of the smoothing errors from there on; its sd is simulated.
-        count = dist.draws * (_SIMULATIONS // 40)
-        many = type(system)(
-            *(x if len(x) == 1 else np.repeat(x, count // len(x), 0) for x in system)
-        )
-        shocks, noise = many.simulate(count, rng)
-        simulated = steps(many.errors(many.signal(many.propagate(shocks)) + noise)[2])
-        spread = np.sqrt((simulated**2).reshape(dist.draws, -1, len(rows)).mean(axis=1))
-        return np.stack([u / np.sqrt(D), steps(u), spread], axis=1)
+        spread = np.empty(e.shape)
+        for measure in np.unique(rows.measure):
+            own = rows.measure == measure
+            u, D, of_sums = system.left_out(e, own)
+            spread[:, own] = of_sums[:, own]
+        # A step's score is the sum of the smoothing errors from there on.
+        return np.stack([u / np.sqrt(D), steps(u), spread, e], axis=1)
 
-    drawn = inference.collect(scores, 40)
-    outlier = drawn[:, 0].mean(axis=0)
-    level = drawn[:, 1].mean(axis=0) / np.sqrt((drawn[:, 2] ** 2).mean(axis=0))
-    errors = inference.collect(lambda dist: dist.normal_form()[1], 40).mean(axis=0)
+    outlier, step, variance, errors = inference.collect(scores, _DRAWS).mean(axis=0)
+    level = step / np.sqrt(variance)
     limit, suggestions = stats.norm.isf(0.05 / len(rows)), np.full(len(rows), "", object)
     lasts = np.zeros(len(rows), bool)
     for numbers in series:

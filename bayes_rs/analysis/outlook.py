@@ -12,8 +12,8 @@ from bayes_rs.errors import InputError
 def peak(forecast: Forecast) -> pd.DataFrame:
     """The probability that each period has the highest value, of all up to the horizon.
 
-    The first row is the record so far, so its probability is that the peak is past. A peak in the
-    last period means that the series is still rising there.
+    The first row is the record so far, so its probability is that the peak is past. A period in
+    `exclude` is no record. A peak in the last period means that the series is still rising there.
 
     Args:
         forecast: What `fit.forecast` returned.
@@ -32,7 +32,7 @@ def peak(forecast: Forecast) -> pd.DataFrame:
         True
     """
     total = forecast.total()
-    record = total.history.dropna("time")
+    record = total.history[~np.isin(total.past_times, list(total.excluded))].dropna("time")
     if not len(record):
         raise InputError("No past period has a value for every group, so there is no record.")
     record = record[[int(record.to_numpy().argmax())]]

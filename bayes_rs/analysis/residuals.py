@@ -45,6 +45,11 @@ def residual_tests(fit: Fit, lags: int | None = None) -> pd.DataFrame:
     inference = inference_of(fit)
     if lags is not None:
         require_whole("lags", lags, 1)
+    return inference.remember(f"residual tests, {lags} lags", lambda: _tested(fit, lags)).copy()
+
+
+def _tested(fit: Fit, lags: int | None) -> pd.DataFrame:
+    inference = inference_of(fit)
     rows, (fitted, residuals) = inference.rows, residual_draws(inference)
     rng = inference.rng("residual tests")
     replicated = inference.collect(lambda dist: dist.one_step(rng), len(residuals))

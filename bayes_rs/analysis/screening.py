@@ -105,7 +105,9 @@ def screen(
     carried = {name: find_column(sites, name).to_numpy() for name in keep}
     road = None if window is None else Road.of(sites, along)
     totals = SiteTotals.of(fit, of, costs)
-    places = Places.sites(totals, sizes / totals.periods)
+    # `per` may be the very column that the periods come from.
+    sizes = sizes / (totals.periods if per and per == totals.duration else totals.row_counts)
+    places = Places.sites(totals, sizes)
     if road and window is not None:
         places = Places.stretches(totals, road, window, by)
 
@@ -122,7 +124,7 @@ def screen(
     if road:
         fitted, stretch = (
             inference.table.iloc[rows.position],
-            places.of_sites.repeat(totals.periods),
+            places.of_sites.repeat(totals.row_counts),
         )
         table, per = table.join(busiest_points(fitted, stretch, rows.outcome)), "length"
     if taken := set(carried) & {*table, *places.table}:
@@ -230,7 +232,7 @@ def _by_the_manual(fit: Fit, totals: SiteTotals, per: str | None) -> np.ndarray:
     """Each site's expected value and its excess. Each count has a fit of its own."""
     inference, starts = inference_of(fit), site_starts(totals.rows)
     length = length_column(fit.model.parsed) or per
-    lengths = site_sizes(inference.table, totals.rows, length) / totals.periods
+    lengths = site_sizes(inference.table, totals.rows, length) / totals.row_counts
     each = {
         name: np.array(empirical_bayes(site_predictor(fit), starts, totals.observed[name], lengths))
         for name in totals.weights

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,9 +15,12 @@ from bayes_rs.analysis.counts import site_predictor
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import blocks
 from bayes_rs.errors import DataWarning, InputError, listing, warn
+from bayes_rs.formulas.formula import Formula
 from bayes_rs.tables.columns import as_numbers, find_column
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.rows import Rows
+
+_UNITS = {"years": 1, "yrs": 1, "months": 12, "weeks": 365.25 / 7, "days": 365.25}
 
 
 def site_starts(rows: Rows) -> np.ndarray:
@@ -31,6 +35,18 @@ def site_sizes(table: pd.DataFrame, rows: Rows, per: str | None) -> np.ndarray:
         values = as_numbers(find_column(table, per).iloc[rows.position], rows.locate)
         rows.refuse(~(values > 0), f"Column {per!r} is missing or not above 0", "Correct it.")
     return np.add.reduceat(values, site_starts(rows))
+
+
+def duration_column(formula: Formula) -> str | None:
+    """The one in an offset whose name is a unit of time, such as `years` or `days_open`."""
+    names = (name for offset in formula.offsets for name in offset.variables)
+    return next((name for name in names if _in_a_year(name)), None)
+
+
+def _in_a_year(name: str) -> float:
+    """How many of the unit that a name holds; or 0. A rate, as in km_per_day, has none."""
+    words = re.findall(r"[a-z]+", name.lower())
+    return next((_UNITS[word] for word in words if word in _UNITS and "per" not in words), 0)
 
 
 def worth(
@@ -87,6 +103,8 @@ class SiteTotals:
     expected: np.ndarray
     """Draws by sites."""
     excess: np.ndarray
+    duration: str | None
+    """The column of how long each row was observed, if there is one."""
 
     @classmethod
     def of(cls, fit: Fit, of: str | None, costs: Mapping[str, float] | None) -> SiteTotals:
@@ -129,11 +147,28 @@ class SiteTotals:
                 excess[now] += weight * (own[name] - alike[name])
                 means[name] += own[name].sum(axis=0) / count
         observed = {name: np.add.reduceat(own, starts) for name, own in counts.items()}
-        return cls(rows, weights, observed, means, expected, excess)
+        return cls(
+            rows, weights, observed, means, expected, excess, duration_column(fit.model.parsed)
+        )
+
+    @cached_property
+    def row_counts(self) -> np.ndarray:
+        return np.diff(site_starts(self.rows), append=len(self.rows))
 
     @cached_property
     def periods(self) -> np.ndarray:
-        return np.diff(site_starts(self.rows), append=len(self.rows))
+        """Of each site: its rows; or where those are of unequal lengths, their time in periods."""
+        if self.duration is None or not np.ptp(self.rows.columns[self.duration]):
+            return self.row_counts
+        return self.years * (self.rows.axis.per_year if self.rows.axis else 1)
+
+    @property
+    def years(self) -> np.ndarray:
+        """With neither a time column nor a `duration`, a row is taken for a year."""
+        if self.duration is None:
+            return self.row_counts / (self.rows.axis.per_year if self.rows.axis else 1)
+        total = np.add.reduceat(self.rows.columns[self.duration], site_starts(self.rows))
+        return total / _in_a_year(self.duration)
 
     @property
     def names(self) -> pd.Index:

@@ -28,6 +28,10 @@ class Topic(enum.Enum):
     """Nothing that a report claims."""
 
 
+FORECASTS = "the forecast and any target"
+"""What a check of the topic FORECAST affects."""
+
+
 @dataclass(frozen=True)
 class Check:
     name: str
@@ -39,6 +43,8 @@ class Check:
     topic: Topic = Topic.SOME
     gist: str = ""
     """The failure for a reader who knows no statistics, if `text` would not serve."""
+    quoted: bool = False
+    """Whether the line on trust gives that gist, and not only its name."""
 
     @property
     def passed(self) -> bool:

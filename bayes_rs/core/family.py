@@ -12,7 +12,8 @@ import pandas as pd
 
 from bayes_rs.core.specification import FrozenMapping, Specification
 from bayes_rs.deferred import pm
-from bayes_rs.errors import InputError, listing
+from bayes_rs.errors import Doubt, InputError, listing
+from bayes_rs.formulas.doubts import doubts
 from bayes_rs.formulas.expressions import Expression
 from bayes_rs.formulas.formula import Formula
 from bayes_rs.formulas.outcomes import with_kind
@@ -20,6 +21,7 @@ from bayes_rs.formulas.priors import Parameter, Prior, Priors, resolve
 from bayes_rs.tables.columns import Table, as_table
 from bayes_rs.tables.coverage import check_shares, shares_of, with_ends, with_shares, with_sums
 from bayes_rs.tables.names import match_names
+from bayes_rs.tables.provenance import Provenance
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.validation import read_rows, refuse_duplicates
 
@@ -224,8 +226,24 @@ def finished(model: Family, rows: Rows, data: Table | None = None) -> Rows:
     if both := sorted(rows.excluded & set(provisional.tolist())):
         periods = listing(map(rows.calendar.text, both))
         raise InputError(f"{periods} is in both `complete` and `exclude`. Leave it out of one.")
-    doubts = [text for formula in formulas_of(model) for text in formula.doubts(rows)]
-    return replace(rows, notes=tuple(dict.fromkeys([*rows.notes, *doubts])))
+    notes = [text for own in formulas_of(model) for text in doubts(own, rows, model.is_of_counts)]
+    notes += [] if data is None else _part_periods(model, rows, as_table(data))
+    return replace(rows, notes=tuple(dict.fromkeys([*rows.notes, *notes])))
+
+
+def _part_periods(model: Family, rows: Rows, table: pd.DataFrame) -> list[str]:
+    """Those that the crash records cover only in part, and that are fitted as whole ones."""
+    if not (partial := Provenance.of(table).part_periods):
+        return []
+    if rows.axis:
+        fitted = set(map(rows.axis.text, np.unique(rows.time[~shares_of(rows).provisional])))
+        fitted -= set() if isinstance(model.complete, str) else set(model.complete or ())
+    else:
+        fitted = set(table.iloc[rows.position].filter(regex="(?i)^year$").astype(str).stack())
+    if not (found := [period for period in partial if period in fitted]):
+        return []
+    text = f"The records cover only part of {listing(found)}, so the counts there are too low."
+    return [Doubt(f"{text} Leave those rows out.")]
 
 
 def _outcome_of(model: Family, rows: Rows) -> Expression | None:

@@ -17,12 +17,20 @@ class Finding:
     subject: str
     """What it is about, such as the outcome's name."""
     measure: Literal[
-        "mean_trend", "latest_trend", "typical_trend", "risk_trend", "saturation", "inflection"
+        "mean_trend",
+        "latest_trend",
+        "typical_trend",
+        "risk_trend",
+        "saturation",
+        "inflection",
+        "change",
     ]
     draws: np.ndarray
     unit: str = ""
     holding: str = ""
     """What is held constant."""
+    since: int = 0
+    """Of a "change", which runs to the last period."""
 
 
 type Scope = Literal[
@@ -50,6 +58,8 @@ class Cause(NamedTuple):
     regressor: Regressor | None = None
     size: float = 1.0
     """Of a rise by so many units."""
+    both: tuple[str, ...] = ()
+    """Of a dummy that is the product of two, their names."""
 
 
 @dataclass(frozen=True, eq=False)

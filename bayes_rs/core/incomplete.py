@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.checks import Check, Level
+from bayes_rs.core.checks import FORECASTS, Check, Level
 from bayes_rs.core.family import Family, formulas_of
 from bayes_rs.errors import listing
 from bayes_rs.formulas.history import is_intervention
@@ -90,7 +90,7 @@ def low_ending(model: Family, rows: Rows) -> Check | None:
         problem = f"The last figure of {rows.name} is so low that it may be incomplete: {places}."
         advice = _remedies(model, worst.period, of_all=len(found) > len(rows.groups) / 2)
     level = Level.DO_NOT_USE if worst.ratio < _GRAVE else Level.WORTH_KNOWING
-    return Check("Incomplete data", level, problem, "the forecast and any target", advice)
+    return Check("Incomplete data", level, problem, FORECASTS, advice)
 
 
 def _remedies(model: Family, period: str, of_all: bool) -> str:

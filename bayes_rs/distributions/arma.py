@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 
 from bayes_rs.deferred import Tensor
 from bayes_rs.distributions.gaussian import Lags, Unbroken, differencing, system
-from bayes_rs.distributions.gaussian_distribution import System
 from bayes_rs.distributions.ops import Kernel
+from bayes_rs.distributions.system import System
 from bayes_rs.kernels import autoregression
 from bayes_rs.tables.rows import Rows
 

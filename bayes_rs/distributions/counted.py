@@ -13,8 +13,8 @@ import pytensor.tensor as pt
 from bayes_rs.deferred import Tensor
 from bayes_rs.distributions.counted_distribution import CountedDistribution
 from bayes_rs.distributions.gaussian import SYSTEM_SIGNATURE, Form, form_of, system_log_density
-from bayes_rs.distributions.gaussian_distribution import System
 from bayes_rs.distributions.parameters import data
+from bayes_rs.distributions.system import System
 from bayes_rs.distributions.vectors import DistributionVariable, observe
 from bayes_rs.tables.rows import Rows
 

@@ -8,7 +8,7 @@ import numpy as np
 from bayes_rs.deferred import special
 from bayes_rs.distributions.counts_distribution import CountDistribution, poisson_means
 from bayes_rs.distributions.distribution import Distribution
-from bayes_rs.distributions.gaussian_distribution import System
+from bayes_rs.distributions.system import System
 
 
 @dataclass(eq=False)
@@ -41,8 +41,8 @@ class CountedDistribution(Distribution):
         return self.system, self.e
 
     @cached_property
-    def _errors(self) -> np.ndarray:
-        return self.system.errors(self.e)
+    def _one_step(self) -> np.ndarray:
+        return self.system.one_step(self.e)
 
     def _counts(self, errors: np.ndarray, variance: np.ndarray) -> CountDistribution:
         whole, poisson = np.round(self.outcome), np.zeros((1, 1))
@@ -52,14 +52,14 @@ class CountedDistribution(Distribution):
 
     @cached_property
     def _left_out(self) -> CountDistribution:
-        _, _, u, D = self._errors
+        u, D = self.system.left_out(self.e)
         return self._counts(self.e - u / D, 1 / D - self._chance)
 
     def log_likelihood(self) -> np.ndarray:
         return self._left_out.log_likelihood()
 
     def joint_log_likelihood(self) -> np.ndarray:
-        (v, F, _, _), y, size = self._errors, self.outcome, self.size
+        (v, F), y, size = self._one_step, self.outcome, self.size
         poisson = y * np.log(size) - size - special.gammaln(y + 1)
         return (poisson - 0.5 * (np.log(F * size) + v**2 / F - (y - size) ** 2 / size)).sum(axis=-1)
 
@@ -67,16 +67,15 @@ class CountedDistribution(Distribution):
         return self._left_out.simulate(rng).astype(float)
 
     def residuals(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        v, F, _, _ = self._errors
+        v, F = self._one_step
         return np.exp(self.mean + self.e - v), v / np.sqrt(F)
 
     def one_step(self, rng: np.random.Generator) -> np.ndarray:
-        v, F, _, _ = self._errors
+        v, F = self._one_step
         return self._counts(self.e - v, F - self._chance).simulate(rng)
 
     def simulate(self, rng: np.random.Generator) -> np.ndarray:
-        shocks, noise = self.prior.simulate(self.draws, rng)
-        errors = self.prior.signal(self.prior.propagate(shocks)) + noise
+        errors = self.prior.simulate(self.draws, rng)
         return self._counts(errors, np.zeros(1)).simulate(rng).astype(float)
 
     def _unseen(self, rng: np.random.Generator) -> np.ndarray:
@@ -84,7 +83,7 @@ class CountedDistribution(Distribution):
         errors = self.system.signal(self.system.draw_states(self.e, rng))
         errors += np.sqrt(self.prior.H) * rng.standard_normal(errors.shape)
         if len(again := self.system.repeated(self.e)):
-            _, _, u, D = (x[:, again] for x in self._errors)
+            u, D = self.system.left_out(self.e)[..., again]
             spread = np.sqrt(np.maximum(1 / D - self._chance[again], 0))
             errors[:, again + 1] = rng.normal(self.e[:, again] - u / D, spread)
         return errors

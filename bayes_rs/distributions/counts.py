@@ -6,10 +6,10 @@ import pytensor.tensor as pt
 from bayes_rs.deferred import Tensor
 from bayes_rs.distributions.counts_distribution import CountDistribution
 from bayes_rs.distributions.gaussian import SYSTEM_SIGNATURE
-from bayes_rs.distributions.gaussian_distribution import System
 from bayes_rs.distributions.latent_distribution import LatentCountDistribution
 from bayes_rs.distributions.ops import Kernel
 from bayes_rs.distributions.parameters import data
+from bayes_rs.distributions.system import System
 from bayes_rs.distributions.vectors import DistributionVariable, observe
 from bayes_rs.kernels import counts as kernels
 from bayes_rs.tables.rows import Rows

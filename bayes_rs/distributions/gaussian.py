@@ -7,9 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_rs.deferred import Tensor
-from bayes_rs.distributions.gaussian_distribution import GaussianDistribution, System
+from bayes_rs.distributions.gaussian_distribution import GaussianDistribution
 from bayes_rs.distributions.ops import Kernel, box_cox
 from bayes_rs.distributions.parameters import data
+from bayes_rs.distributions.system import System
 from bayes_rs.distributions.vectors import DistributionVariable, observe
 from bayes_rs.kernels import arma, kalman, trend
 from bayes_rs.tables.rows import Rows

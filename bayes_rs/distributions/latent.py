@@ -9,8 +9,8 @@ from pymc.logprob.transforms import Transform
 
 from bayes_rs.deferred import Tensor
 from bayes_rs.distributions.gaussian import SYSTEM_SIGNATURE, system_log_density
-from bayes_rs.distributions.gaussian_distribution import System
 from bayes_rs.distributions.ops import Kernel
+from bayes_rs.distributions.system import System
 from bayes_rs.distributions.vectors import VectorVariable, starting_at
 from bayes_rs.kernels import recurrences
 
@@ -71,8 +71,7 @@ class SeriesRV(_SmoothedVariable):
 
     def draw(self, rng: np.random.Generator, *values: np.ndarray) -> np.ndarray:
         mean, system = values[0], System(*values[1:-4])
-        shocks, noise = system.simulate(len(mean), rng)
-        return mean + system.signal(system.propagate(shocks)) + noise
+        return mean + system.simulate(len(mean), rng)
 
 
 class _Smoothed(Transform):

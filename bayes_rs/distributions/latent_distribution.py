@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_rs.distributions.counts_distribution import CountDistribution, poisson_means
 from bayes_rs.distributions.distribution import Distribution
-from bayes_rs.distributions.gaussian_distribution import System
+from bayes_rs.distributions.system import System
 
 
 @dataclass(eq=False)
@@ -32,7 +32,7 @@ class LatentCountDistribution(Distribution):
     @cached_property
     def _left_out(self) -> CountDistribution:
         """With each row's own latent value integrated out, which keeps leave-one-out stable."""
-        _, _, u, D = self.system.errors(self.latent)
+        u, D = self.system.left_out(self.latent)
         return self._counts(self.latent - u / D, 1 / D)
 
     @property
@@ -48,7 +48,7 @@ class LatentCountDistribution(Distribution):
     def _ahead(self) -> CountDistribution:
         """Given earlier rows."""
         system, working = self.normal_form()
-        v, F, _, _ = system.errors(working)
+        v, F = system.one_step(working)
         return self._counts(working - v, np.maximum(F - system.H, 0))
 
     def log_likelihood(self) -> np.ndarray:

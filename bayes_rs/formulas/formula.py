@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.deferred import Tensor
-from bayes_rs.errors import InputError, listing, suggest
+from bayes_rs.errors import Doubt, InputError, listing, suggest
 from bayes_rs.formulas.expressions import DELAYS, SHAPES, Expression, refuse_log_of_zero
 from bayes_rs.formulas.interventions import Shape
 from bayes_rs.formulas.regressors import Regressor, Regressors
@@ -52,23 +52,6 @@ class Formula:
     @property
     def categories(self) -> list[str]:
         return [name for factor in self.factors for name in factor.categories]
-
-    def doubts(self, rows: Rows) -> list[str]:
-        """What is valid, but may not be what was meant."""
-        found = [
-            f"In a formula, {factor.text} / b means {factor.text} + {factor.text}:b. For a ratio, "
-            f"write I({factor.written} / b)."
-            for factor in self.nesting
-            if any(len(np.unique(values)) > 2 for _, values in _expand(factor, rows)[0])
-        ]
-        for factor in (factor for factor in self.factors if factor.function in SHAPES):
-            if early := Shape.of(factor, rows).on_from_the_start:
-                where = f" of {listing(rows.groups[i] for i in early)}" if rows.groups else ""
-                found.append(
-                    f"{factor.argument().text} is on from the first period{where}. In "
-                    f"{factor.text} it is taken to have begun long before."
-                )
-        return found
 
     @property
     def delays(self) -> list[Expression]:
@@ -115,7 +98,7 @@ class Formula:
                 note = (
                     f"The log of {offset.text} follows {rows.name} far better than it does itself."
                 )
-                rows = replace(rows, notes=(*rows.notes, f"{note} {remedy}"))
+                rows = replace(rows, notes=(*rows.notes, Doubt(f"{note} {remedy}")))
         return rows
 
     def refuse_box_cox(self) -> None:

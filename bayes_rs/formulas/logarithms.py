@@ -41,6 +41,10 @@ def with_logarithms(rows: Rows, table: pd.DataFrame, formula: Formula) -> Rows:
     return replace(rows, constants=constants, notes=(*rows.notes, *notes))
 
 
+def is_named_a_logarithm(name: str) -> bool:
+    return bool(_NAMED.search(name))
+
+
 def _base_by_values(values: np.ndarray, table: pd.DataFrame) -> float | None:
     """Where they are the logarithms of another column, in any unit and to two decimals."""
     for _, column in table.select_dtypes("number").items():

@@ -1,4 +1,4 @@
-"""Kalman filter, smoother and simulation smoother (Durbin and Koopman 2012, chapters 4 and 7).
+"""The Kalman filter's likelihood, and its gradient (Durbin and Koopman 2012, chapters 4 and 7).
 
 For row i of group g, with states alpha that start at N(0, P0[g]):
 
@@ -32,20 +32,11 @@ def _check(
         raise ValueError("The outcome and the state space system differ in their numbers of rows.")
     if Q.shape != T.shape or P0.shape != T.shape:
         raise ValueError("T, Q and P0 must have the same shape.")
-    _moves(steps, T, pattern)
-
-
-@_compiled
-def _moves(steps: Array, T: Array, pattern: Array) -> int:
-    """How many shocks the series have, once their groups are seen to agree with T."""
-    groups = moves = 0
+    groups = 0
     for step in steps:
         groups += step < 0
-        moves += abs(int(step))
-    m = len(pattern)
-    if not len(steps) or steps[0] >= 0 or T.shape != (groups, m, m) or pattern.shape != (m, m):
+    if not n or steps[0] >= 0 or T.shape != (groups, m, m) or pattern.shape != (m, m):
         raise ValueError("The state space system needs one square T for each series.")
-    return moves
 
 
 @_compiled
@@ -278,71 +269,3 @@ def log_likelihood(
             total[0] -= 0.5 * (math.log(2 * math.pi * F[i]) + v[i] * v[i] / F[i])
         u[i], D[i] = -u[i], 0.5 * (u[i] * u[i] - D[i])
     return total, u, D, dT, dQ, dP0
-
-
-@_compiled
-def errors(
-    e: Array, Z: Array, H: Array, steps: Array, T: Array, pattern: Array, Q: Array, P0: Array
-) -> tuple[Array, Array, Array, Array]:
-    """v, F, u and D. Given earlier rows e is N(e - v, F); given all others, N(e - u/D, 1/D)."""
-    _check(e, Z, H, steps, T, pattern, Q, P0)
-    v, F, K, a, TP = _filter(e, Z, H, steps, T, pattern, Q, P0)
-    u, D, _, _, _ = _smooth(v, F, K, a, TP, Z, steps, T, pattern)
-    return v, F, u, D
-
-
-@_compiled
-def propagate(steps: Array, T: Array, pattern: Array, shocks: Array) -> Array:
-    """The states at each row, from one shock a group's start and one a period, in order."""
-    m = len(pattern)
-    if shocks.shape != (_moves(steps, T, pattern), m):
-        raise ValueError("Each period needs one shock for each state.")
-    rows, cols = _entries(T, pattern)
-    states, state, work = np.empty((len(steps), m)), np.empty(m), np.empty(m)
-    g, move = -1, 0
-    for i in range(len(steps)):
-        if steps[i] < 0:
-            g += 1
-            for j in range(m):
-                state[j] = 0.0
-        for _ in range(abs(int(steps[i]))):
-            _apply(T, g, rows, cols, state, work, False)
-            for j in range(m):
-                state[j] += shocks[move, j]
-            move += 1
-        for j in range(m):
-            states[i, j] = state[j]
-    return states
-
-
-@_compiled
-def smoothed_shocks(
-    e: Array, Z: Array, H: Array, steps: Array, T: Array, pattern: Array, Q: Array, P0: Array
-) -> Array:
-    """The mean of the shocks given the data: P0 r, then Q r (section 4.6.2)."""
-    _check(e, Z, H, steps, T, pattern, Q, P0)
-    v, F, K, _, _ = _filter(e, Z, H, steps, T, pattern, Q, P0)
-    n, m = Z.shape
-    rows, cols = _entries(T, pattern)
-    move = _moves(steps, T, pattern)
-    shocks, r, work = np.zeros((move, m)), np.zeros(m), np.empty(m)
-    g = len(T) - 1
-    for i in range(n - 1, -1, -1):
-        if not math.isnan(e[i]):
-            error = v[i] / F[i]
-            for j in range(m):
-                error -= K[i, j] * r[j]
-            for j in range(m):
-                r[j] += Z[i, j] * error
-        covariance = P0 if steps[i] < 0 else Q
-        for _ in range(abs(int(steps[i]))):
-            move -= 1
-            for j in range(m):
-                for k in range(m):
-                    shocks[move, j] += covariance[g, j, k] * r[k]
-            _apply(T, g, rows, cols, r, work, True)
-        if steps[i] < 0:
-            for j in range(m):
-                r[j] = 0.0
-            g -= 1
-    return shocks

@@ -22,7 +22,7 @@ POISSON = 1e-9
 """The alpha that stands for 0."""
 _LOG_FACTORIALS = np.array([math.lgamma(count + 1) for count in range(256)])
 _NO_VARIANCE = 1e-12
-_SITES_AT_ONCE = 32
+_SITES_AT_ONCE = 128
 _MOST_NODES = int(COUNTS[-1])
 # Leaving out a row that moves u by less than this share of its variance needs no new nodes.
 _SLIGHT = 0.1
@@ -80,11 +80,149 @@ def _rule(width: float) -> int:
 
 
 @_compiled
+def _in_order_of(keys: Array, sites: Array) -> Array:
+    """Those sites, sorted by keys that are whole numbers. Ties keep their order."""
+    places, ordered = np.zeros(keys.max() + 2, np.int64), np.empty_like(sites)
+    for site in sites:
+        places[keys[site] + 1] += 1
+    for key in range(1, len(places)):
+        places[key] += places[key - 1]
+    for site in sites:
+        ordered[places[keys[site]]] = site
+        places[keys[site]] += 1
+    return ordered
+
+
+@_compiled
+def _next_batch(sites: Array, start: int, lengths: Array, rules: Array) -> Array:
+    """From that place on, some sites that have one rule and about as many rows."""
+    first, end = sites[start], start + 1
+    while end < min(start + _SITES_AT_ONCE, len(sites)):
+        if rules[sites[end]] != rules[first] or lengths[sites[end]] > 1.5 * lengths[first]:
+            break
+        end += 1
+    return sites[start:end]
+
+
+@_compiled
+def _rows_by_sites(values: Array, batch: Array, edges: Array) -> Array:
+    """Of a batch, whose last site is the longest. The shorter ones are filled out with zeros."""
+    found = np.zeros((edges[batch[-1] + 1] - edges[batch[-1]], len(batch)))
+    for j, site in enumerate(batch):
+        low = uint64(edges[site])
+        for i in range(uint64(edges[site + 1]) - low):
+            found[i, j] = values[low + i]
+    return found
+
+
+@_compiled
+def _modes(total: Array, c: Array, s: Array, v: Array) -> tuple[Array, Array]:
+    """`_mode` for a batch, where c and s are rows by sites."""
+    rows, count = c.shape
+    u, factor, slope, precision = np.zeros(count), np.empty(count), np.empty(count), np.empty(count)
+    for i in range(rows):
+        for j in range(count):
+            u[j] += c[i, j] * s[i, j] / (1 + s[i, j])
+    for j in range(count):
+        u[j] = log((1 + v[j] * total[j]) / (1 + v[j] * u[j]))
+    for _ in range(100):
+        for j in range(count):
+            factor[j], precision[j] = exp(u[j]), 1 / v[j]
+        for j in range(count):
+            slope[j] = total[j] - u[j] * precision[j]
+        for i in range(rows):
+            for j in range(count):
+                rest = 1 / (1 + s[i, j] * factor[j])
+                part = c[i, j] * s[i, j] * factor[j] * rest
+                slope[j] -= part
+                precision[j] += part * rest
+        moving = 0
+        for j in range(count):
+            step = slope[j] / precision[j]
+            u[j] += min(max(step, -1.0), 1.0)
+            moving += step * slope[j] >= 1e-4
+        if not moving:
+            break
+    for j in range(count):
+        precision[j] = 1 / math.sqrt(precision[j])
+    return u, precision
+
+
+@_compiled
+def _quadrature(
+    total: Array, c: Array, s: Array, v: Array, centre: Array, width: Array, rule: int
+) -> tuple[Array, Array, Array, Array]:
+    """`_integrate` for a batch that has one rule."""
+    rows, count = c.shape
+    t, log_t, logs, shares = (
+        np.empty(c.shape),
+        np.empty(c.shape),
+        np.zeros(c.shape),
+        np.zeros(c.shape),
+    )
+    flat_t, flat_log_t, inverse = t.ravel(), log_t.ravel(), np.empty(count)
+    u, factor, weight, slope = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+    peak, mass, square, moved = np.empty(count), np.zeros(count), np.zeros(count), np.zeros(count)
+    for j in range(count):
+        inverse[j] = 1 / v[j]
+    for k in range(COUNTS[rule]):
+        node = (k + COUNTS[rule] // 2) % COUNTS[rule]  # weights are relative to the middle one's
+        place, log_weight = NODES[rule, node], LOG_WEIGHTS[rule, node]
+        for j in range(count):
+            u[j] = centre[j] + width[j] * place
+            factor[j] = exp(u[j])
+        for j in range(count):
+            weight[j], slope[j] = log_weight + u[j] * (total[j] - u[j] * inverse[j] / 2), total[j]
+        for i in range(rows):
+            for j in range(count):
+                t[i, j] = s[i, j] * factor[j]
+        for cell in range(len(flat_t)):
+            flat_log_t[cell] = _log1p(flat_t[cell])
+            flat_t[cell] /= 1 + flat_t[cell]
+        for i in range(rows):
+            for j in range(count):
+                weight[j] -= c[i, j] * log_t[i, j]
+                slope[j] -= c[i, j] * t[i, j]
+        if k == 0:
+            peak = weight.copy()
+        for j in range(count):
+            weight[j] = exp(weight[j] - peak[j])
+            mass[j] += weight[j]
+        for j in range(count):
+            square[j] += weight[j] * u[j] * u[j]
+            moved[j] += weight[j] * u[j] * slope[j]
+        for i in range(rows):
+            for j in range(count):
+                logs[i, j] += weight[j] * log_t[i, j]
+                shares[i, j] += weight[j] * t[i, j]
+    for j in range(count):
+        ratio = width[j] * math.sqrt(inverse[j]) if rule else 1.0
+        peak[j] += log(mass[j] * ratio)
+        mass[j] = 1 / mass[j]
+        # Two equal forms. The first is the accurate one where the data outweigh the prior.
+        twice = square[j] * mass[j] * inverse[j] - 1 if ratio**2 < 0.5 else moved[j] * mass[j]
+        moved[j] = twice * inverse[j] / 2
+    for i in range(rows):
+        for j in range(count):
+            logs[i, j] *= mass[j]
+            shares[i, j] *= mass[j]
+    return peak, moved, logs, shares
+
+
+@_compiled
+def _of(values: Array, batch: Array) -> Array:
+    found = np.empty(len(batch))
+    for j, site in enumerate(batch):
+        found[j] = values[site]
+    return found
+
+
+@_compiled
 def _integrate(y: Array, c: Array, s: Array, v: Array, first: Array) -> tuple[Array, ...]:
     """Each site's log integral and its gradient for v, in its first row; and for each row, the
     posterior means of log(1 + t) and of t / (1 + t), where t is s * exp(u).
 
-    Logs and exponentials are taken of flat arrays, which the processor does a vector at a time.
+    Sites are taken in batches, so that the innermost loops fill the processor's vectors.
     """
     edges, n = _edges(first), len(y)
     values, for_v, logs, shares = np.zeros(n), np.zeros(n), np.empty(n), np.empty(n)
@@ -95,77 +233,47 @@ def _integrate(y: Array, c: Array, s: Array, v: Array, first: Array) -> tuple[Ar
             for i in range(uint64(edges[site]), uint64(edges[site + 1])):
                 values[uint64(edges[site])] -= c[i] * logs[i]
         return values, for_v, logs, shares
-    longest = np.diff(edges).max() if n else 0
-    nodes, cells = _SITES_AT_ONCE * _MOST_NODES, min(_SITES_AT_ONCE * longest, n) * _MOST_NODES
-    u, weight, factor = np.empty(nodes), np.empty(nodes), np.empty(nodes)
-    t, log_t = np.empty(cells), np.empty(cells)
-    sizes = np.empty(_SITES_AT_ONCE, np.uint64)
-    totals, ratios = np.empty(_SITES_AT_ONCE), np.empty(_SITES_AT_ONCE)
-    for start in range(0, len(edges) - 1, _SITES_AT_ONCE):
-        count, p, q = min(_SITES_AT_ONCE, len(edges) - 1 - start), uint64(0), uint64(0)
-        for j in range(count):  # place the nodes
-            low, high = edges[start + j], edges[start + j + 1]
-            total, centre, width = _mode(y, c, s, v[low], low, high)
-            rule, inverse = _rule(width), 1 / max(v[low], _NO_VARIANCE)
-            sizes[j], totals[j] = COUNTS[rule], total
-            ratios[j] = width * math.sqrt(inverse) if rule else 1.0
-            for k in range(sizes[j]):
-                node = centre + width * NODES[rule, k]
-                u[p + k] = node
-                weight[p + k] = LOG_WEIGHTS[rule, k] + node * (total - node * inverse / 2)
-            p += sizes[j]
-        for k in range(p):
-            factor[k] = exp(u[k])
-        p = uint64(0)
-        for j in range(count):
-            for i in range(edges[start + j], edges[start + j + 1]):
-                own = s[i]
-                for k in range(sizes[j]):
-                    t[q + k] = own * factor[p + k]
-                q += sizes[j]
-            p += sizes[j]
-        for k in range(q):
-            log_t[k] = _log1p(t[k])
-            t[k] = t[k] / (1 + t[k])
-        p, q = uint64(0), uint64(0)
-        for j in range(count):  # add up each node's log-density, relative to the middle one's
-            for i in range(edges[start + j], edges[start + j + 1]):
-                own = c[i]
-                for k in range(sizes[j]):
-                    weight[p + k] -= own * log_t[q + k]
-                q += sizes[j]
-            peak = weight[p + sizes[j] // uint64(2)]
-            values[edges[start + j]] = peak
-            for k in range(sizes[j]):
-                weight[p + k] -= peak
-            p += sizes[j]
-        for k in range(p):
-            weight[k] = exp(weight[k])
-        p, q = uint64(0), uint64(0)
-        for j in range(count):  # take the means
-            low, mass, mean, square = edges[start + j], 0.0, 0.0, 0.0
-            for k in range(sizes[j]):
-                mass += weight[p + k]
-                mean += weight[p + k] * u[p + k]
-                square += weight[p + k] * u[p + k] ** 2
-            moved, scale = totals[j] * mean, 1 / mass
-            for i in range(low, edges[start + j + 1]):
-                of_log = of_share = with_u = 0.0
-                for k in range(sizes[j]):
-                    of_log += weight[p + k] * log_t[q + k]
-                    of_share += weight[p + k] * t[q + k]
-                    with_u += weight[p + k] * t[q + k] * u[p + k]
-                logs[i], shares[i] = of_log * scale, of_share * scale
-                moved -= c[i] * with_u
-                q += sizes[j]
-            values[low] += log(mass * ratios[j])
-            if sizes[j] > 1:
-                # Two equal forms. The first is the accurate one where the data outweigh the prior.
-                strong = ratios[j] ** 2 < 0.5
-                for_v[low] = (square * scale / v[low] - 1 if strong else moved * scale) / (
-                    2 * v[low]
-                )
-            p += sizes[j]
+
+    count = len(edges) - 1
+    lengths, rules = np.empty(count, np.int64), np.zeros(count, np.int64)
+    totals, variances, centres, widths = (
+        np.zeros(count),
+        np.empty(count),
+        np.zeros(count),
+        np.zeros(count),
+    )
+    for site in range(count):
+        lengths[site], variances[site] = (
+            edges[site + 1] - edges[site],
+            max(v[edges[site]], _NO_VARIANCE),
+        )
+        for i in range(uint64(edges[site]), uint64(edges[site + 1])):
+            totals[site] += y[i]
+
+    sites, done = _in_order_of(lengths, np.arange(count)), 0
+    while done < count:  # place the nodes
+        batch = _next_batch(sites, done, lengths, rules)
+        own_c, own_s = _rows_by_sites(c, batch, edges), _rows_by_sites(s, batch, edges)
+        centre, width = _modes(_of(totals, batch), own_c, own_s, _of(variances, batch))
+        for j, site in enumerate(batch):
+            if variances[site] > _NO_VARIANCE:
+                centres[site], widths[site], rules[site] = centre[j], width[j], _rule(width[j])
+        done += len(batch)
+
+    sites, done = _in_order_of(rules, sites), 0
+    while done < count:
+        batch = _next_batch(sites, done, lengths, rules)
+        own_c, own_s = _rows_by_sites(c, batch, edges), _rows_by_sites(s, batch, edges)
+        nodes = _of(centres, batch), _of(widths, batch), rules[batch[0]]
+        value, slope, own_logs, own_shares = _quadrature(
+            _of(totals, batch), own_c, own_s, _of(variances, batch), *nodes
+        )
+        for j, site in enumerate(batch):
+            low = uint64(edges[site])
+            values[low], for_v[low] = value[j], slope[j]
+            for i in range(uint64(lengths[site])):
+                logs[low + i], shares[low + i] = own_logs[i, j], own_shares[i, j]
+        done += len(batch)
     return values, for_v, logs, shares
 
 

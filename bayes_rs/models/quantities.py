@@ -87,7 +87,8 @@ class Quantity:
         if column.baseline:
             return Cause("level", column.label, column)
         if self.kind == "indicator" or (self.kind == "phased" and in_time):
-            return Cause("in_place" if in_time else "dummy", column.label)
+            both = column.parts if len(column.parts) == 2 else ()
+            return Cause("in_place" if in_time else "dummy", column.label, both=both)
         return Cause("unit", column.label, size=self.step)
 
 

@@ -10,12 +10,14 @@ import matplotlib as mpl
 import matplotlib.figure
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from bayes_rs.plots.marks import COLUMNS, plain
 
 # Matplotlib's settings are global, and studies may run in threads.
 DRAWING = threading.RLock()
 _MOST_UNSEEN = 10
+_NO_METADATA: Any = {"Software": None}
 
 
 class Figure(matplotlib.figure.Figure):
@@ -35,7 +37,10 @@ class Figure(matplotlib.figure.Figure):
         return table[drawn].filter(COLUMNS).reset_index(drop=True)
 
     def _repr_png_(self) -> bytes:
-        return png(self, dpi=90)
+        stream = io.BytesIO()
+        with DRAWING:
+            self.savefig(stream, format="png", dpi=90, metadata=_NO_METADATA)
+        return stream.getvalue()
 
     def _ipython_display_(self) -> None:
         """Once a notebook has shown it, pyplot must not show it again at the end of the cell."""
@@ -46,10 +51,15 @@ class Figure(matplotlib.figure.Figure):
             sys.modules["matplotlib.pyplot"].close(self)
 
 
-def png(figure: matplotlib.figure.Figure, dpi: int) -> bytes:
+def png(figure: Figure, dpi: int) -> bytes:
+    """Of a finished figure that nothing else shows. `savefig` would go over all of it twice."""
     stream = io.BytesIO()
     with DRAWING:
-        figure.savefig(stream, format="png", dpi=dpi, metadata={"Software": None})
+        for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
+            if not axis.get_label_text():  # or every tick is measured again, to place it
+                axis.set_label_coords(0.5, 0.5)
+        figure.set_dpi(dpi)
+        FigureCanvasAgg(figure).print_png(stream, metadata=_NO_METADATA)
     return stream.getvalue()
 
 

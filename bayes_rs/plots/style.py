@@ -194,7 +194,7 @@ def panels(names: Sequence[str], of_groups: bool) -> tuple[Figure, dict[str, Axe
         words = labels().group(key) if of_groups else labels().title(key)
         look: Any = {"weight": "bold", "color": ORANGE} if is_focus(words) else {}
         ax.set_title(
-            text(words, {1: 90, 3: 30, 4: 22, 5: 17}[columns]), fontsize=8.5, pad=2, **look
+            text(words, {1: 90, 3: 30, 4: 22, 5: 17}[columns]), fontsize=8.5, y=1, pad=2, **look
         )
         ax.tick_params(labelsize=7, length=2, pad=1.5)
     if len(shown) < len(names):

@@ -94,7 +94,7 @@ def in_periods(context: Context, about: str | None, periods: Sequence[str]) -> l
     """
     spans = [spanned(context.rows, period) for period in periods]
     breaks = _breaks(context, about, spans[0][0], spans[-1][-1]) if len(spans) > 1 else []
-    return [*breaks, *_lacking(context, about, periods), *_in_pandemic(context, periods)]
+    return [*breaks, *_lacking(context, about, periods), *of_pandemic(context, periods)]
 
 
 def of_ended(context: Context, about: str | None, since: str, at: str) -> list[Caveat]:
@@ -127,7 +127,7 @@ def ahead(
     )
     used = np.isin(history.group, context.members(about)) & ~np.isin(history.time, [*passed_over])
     starts_there = in_pandemic(context, history.time[used].max())
-    found += _in_pandemic(context, baseline) or [Caveat("from_pandemic")] * bool(starts_there)
+    found += of_pandemic(context, baseline) or [Caveat("from_pandemic")] * bool(starts_there)
     return (
         found + [Caveat("other_fit")] * of_another + [Caveat("planned")] * bool(forecast.measures)
     )
@@ -143,7 +143,7 @@ def in_pandemic(context: Context, times: np.ndarray) -> np.ndarray:
     return context.rows.calendar.in_pandemic(times) & (not context.provenance.simulated)
 
 
-def _in_pandemic(context: Context, periods: Sequence[str]) -> list[Caveat]:
+def of_pandemic(context: Context, periods: Sequence[str]) -> list[Caveat]:
     touched = [own for own in periods if in_pandemic(context, spanned(context.rows, own)).any()]
     return [Caveat("pandemic", touched)] if touched else []
 

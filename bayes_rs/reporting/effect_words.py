@@ -27,7 +27,8 @@ def spoken(inference: Inference) -> list[Effect]:
 
     def place(effect: Effect) -> tuple[bool, bool, float]:
         clarity = abs(np.median(effect.draws)) / (effect.draws.std() or 1)
-        return effect not in main, not is_intervention(effect, inference), -clarity
+        changes = is_intervention(effect, inference) or is_at_sites(effect, inference)
+        return effect not in main, not changes, -clarity
 
     return sorted(found, key=place)
 
@@ -93,7 +94,10 @@ def of_intervention(effect: Effect, context: Context) -> Statement:
         for own in effects_of(inference)
         if (own.term, own.outcome) == (effect.term, effect.outcome)
     }
-    avoided, subject = related.get("avoided"), labels.name(effect.subject)
+    avoided, subject = (
+        next(own for own in related.values() if own.without),
+        labels.name(effect.subject),
+    )
     when, scope = _when(effect, avoided, context), _scope(effect, context)
     amount, interval = compared(change, effect.subject, labels)
     countable, figures = is_counted(change, effect.subject, labels), ""
@@ -112,8 +116,8 @@ def of_intervention(effect: Effect, context: Context) -> Statement:
             f"The estimate is {amount}{scope} {interval}, and the probability of a "
             f"{change.direction} is {chance(change.probability)}."
         )
-    more = [figures, _total(avoided, change, context), _shape(related, context)]
-    more += [_both_ways(effect, context), _indirect(effect, labels)]
+    more = [figures, _total(avoided, change, context), _difference(effect, context)]
+    more += [_shape(related, context), _both_ways(effect, context), _indirect(effect, labels)]
     caveats = [Caveat("pandemic")] if _with_the_pandemic(effect, context) else []
     return Statement(_introduced(effect, text), caveats, " ".join(filter(None, more)))
 
@@ -130,15 +134,17 @@ def _with_the_pandemic(effect: Effect, context: Context) -> bool:
     return not has_controls and own >= max(0.25, *shares.values(), 0)
 
 
-def _when(effect: Effect, avoided: Effect | None, context: Context) -> str:
+def _when(effect: Effect, avoided: Effect, context: Context) -> str:
     assert effect.cause
     name, column = context.labels.the(effect.cause.name), effect.cause.regressor
     rows = context.inference.rows
+    if effect.cause.both:
+        return f"with both {in_words(map(context.labels.the, effect.cause.both))}"
     if column and column.function == "pulse":
         return f"with {name}"
     if not name.startswith("the "):
         return f"with {name} in place"
-    ended = avoided and avoided.times[-1] < rows.time.max()
+    ended = avoided.times[-1] < rows.time.max()
     return f"during {name}" if ended and not rows.groups else f"after {name}"
 
 
@@ -152,8 +158,8 @@ def adds_up(context: Context) -> bool:
     return rows.kind.has_a_total or (rows.kind.doubtful and labels.is_plural(rows.name))
 
 
-def _total(avoided: Effect | None, change: Change, context: Context) -> str:
-    if avoided is None or not change.clear or not adds_up(context):
+def _total(avoided: Effect, change: Change, context: Context) -> str:
+    if avoided.measure != "avoided" or not change.clear or not adds_up(context):
         return ""
     size = context.labels.unit(avoided.subject).size
     total = Change(-size * avoided.draws)
@@ -195,6 +201,49 @@ def _scope(effect: Effect, context: Context) -> str:
     return "".join(dict.fromkeys(words[scope] for scope in effect.scope))
 
 
+def is_a_change(effect: Effect, inference: Inference) -> bool:
+    """Whether it is of a dummy that comes on within a site or a series, as a treatment does."""
+    rows, cause = inference.rows, effect.cause
+    if cause is None or cause.kind not in ("dummy", *_INTERVENTIONS):
+        return False
+    if cause.name not in rows.columns or rows.columns[cause.name].dtype == object:
+        return cause.kind != "dummy"
+    repeated = bool(rows.groups) or inference.model.is_series
+    return repeated and bool((rows.group_means(rows.columns[cause.name]) % 1).any())
+
+
+def is_at_sites(effect: Effect, inference: Inference) -> bool:
+    """Such a change, in a table of sites."""
+    return not inference.model.is_series and is_a_change(effect, inference)
+
+
+def _difference(effect: Effect, context: Context) -> str:
+    """How a change differs where another dummy is on: the difference in differences."""
+    labels, found = context.labels, []
+    for own in effects_of(context.inference) if is_a_change(effect, context.inference) else ():
+        both = own.cause.both if own.cause and own.without is None else ()
+        if effect.term not in both or (own.measure, own.outcome) != (
+            effect.measure,
+            effect.outcome,
+        ):
+            continue
+        other = labels.name(both[both[0] == effect.term])
+        change = Change(own.draws, own.unit)
+        amount, interval = compared(change, effect.subject, labels)
+        were = (
+            f"were {amount} than"
+            if is_counted(change, effect.subject, labels)
+            else f"was {amount} beyond what"
+        )
+        found.append(
+            f"That is an average. With {other}, there {were} the same change as in the rest "
+            f"would give {interval}."
+        )
+    if len(found) != 1:  # a category of many levels has its table
+        return ""
+    return f"{found[0]} If the rest are a comparison group, quote this last figure."
+
+
 def _both_ways(effect: Effect, context: Context) -> str:
     if "both_ways" not in effect.scope or not effect.cause:
         return ""
@@ -217,9 +266,10 @@ def of_other_effects(effects: list[Effect], context: Context) -> list[str]:
     for effect in effects:
         change = Change(effect.draws, effect.unit)
         assert effect.cause
-        if not change.clear and (text := _both_ways(effect, context)):
+        difference = _difference(effect, context)
+        if not (change.clear or difference) and (text := _both_ways(effect, context)):
             found.append(text)
-        elif not change.clear:
+        elif not (change.clear or difference):
             unclear.append(labels.name(effect.cause.name))
         elif len(found) < _MOST_SENTENCES:
             amount, interval = compared(change, effect.subject, labels)
@@ -229,7 +279,7 @@ def of_other_effects(effects: list[Effect], context: Context) -> list[str]:
             )
             verb = "go" if several else "goes"
             text = f"{cause} {verb} with {amount}{_scope(effect, context)} {interval}."
-            more_words = (_both_ways(effect, context), _indirect(effect, labels))
+            more_words = (difference, _both_ways(effect, context), _indirect(effect, labels))
             found.append(" ".join(filter(None, [_introduced(effect, text), *more_words])))
     if more := len(effects) - len(found) - len(unclear):
         found.append(f"The table of effects has {counted(more, 'more clear one')}.")

@@ -65,9 +65,10 @@ def trust(checks: Sequence[Check]) -> Paragraph:
             lead,
         )
     names = in_words(dict.fromkeys(check.name.split(" (")[0].lower() for check in notes), 4)
+    doubts = "".join(f" {check.gist}" for check in notes if check.quoted)
     text = (
-        f"With care. The model converged and passed {counted(passed, 'check')}, but before quoting "
-        f"it, read what the checks below say on {names}."
+        f"With care.{doubts} The model converged and passed {counted(passed, 'check')}, but before "
+        f"quoting it, read what the checks below say on {names}."
     )
     return Paragraph(text, "trust", lead)
 

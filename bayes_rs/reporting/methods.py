@@ -94,10 +94,13 @@ def references(text: str) -> list[Paragraph]:
 def extent(context: Context, rows: Rows | None = None) -> str:
     """Such as "192 observations of deaths, by month from January 1969 to December 1984"."""
     rows, labels = rows or context.rows, context.labels
-    text = (
-        f"{counted(len(rows) // len(rows.measures), 'observation')} of "
-        f"{in_words(map(labels.name, rows.measures))}"
-    )
+    counts, names = np.bincount(rows.measure), [labels.name(own) for own in rows.measures]
+    text = f"{counted(int(counts[0]), 'observation')} of {in_words(names)}"
+    if np.ptp(counts):
+        text = (
+            f"{counted(int(counts[0]), 'observation')} of {names[0]} and {counts[1]:,} of "
+            f"{names[1]}"
+        )
     if rows.groups:
         text += f" in {len(rows.groups):,} {context.groups_word}"
     if rows.axis:

@@ -1,11 +1,11 @@
 """Standing and progress in words."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.analysis.curves import risks_at, times_at
+from bayes_rs.analysis.curves import has_curves, risks_at, times_at
 from bayes_rs.analysis.ranking import Ranking, compares_countries, ranks
 from bayes_rs.analysis.rates import spanned, steps_between
 from bayes_rs.core.abilities import steps_of
@@ -15,6 +15,7 @@ from bayes_rs.plots.rates import changing, rate_words
 from bayes_rs.reporting import caveats
 from bayes_rs.reporting.caveats import Caveat
 from bayes_rs.reporting.context import Context
+from bayes_rs.reporting.effect_words import compared
 from bayes_rs.reporting.section import Statement
 from bayes_rs.wording import (
     Change,
@@ -78,6 +79,8 @@ def of_standing(ranking: Ranking, context: Context) -> Iterator[Statement]:
         rate = estimate(draws[focus], of=unit, against=lowest)
         sentence = f"In {at}, {labels.place(focus)} had an underlying rate of {rate}."
         yield Statement(sentence, caveats_of(str(focus)), _place(draws, str(focus), word))
+    if has_curves(context.fit):
+        yield from _against_peers(ranking, context, caveats_of)
     if _are_alike(draws):
         reach = f"{number(lowest, 2)} to {number(float(draws[worst].median()), 2)} {unit}"
         yield Statement(
@@ -113,6 +116,36 @@ def of_standing(ranking: Ranking, context: Context) -> Iterator[Statement]:
             f"For lack of a usable figure for {at}, the rate is estimated for "
             f"{in_words(names, 12)}."
         )
+
+
+def _against_peers(
+    ranking: Ranking, context: Context, caveats_of: Callable[[str], list[Caveat]]
+) -> Iterator[Statement]:
+    """Who does better, and who worse, than their motorisation predicts."""
+    labels, found = context.labels, ranking.comparison(context.fit)
+    draws = pd.DataFrame(100 * np.expm1(found.above_peers), columns=found.grouping.names)
+    draws = draws[ranking.frame.index].dropna(axis=1)
+    changes = {
+        group: Change(draws[group].to_numpy(), "%") for group in draws.median().sort_values().index
+    }
+    clear, word = [group for group in changes if changes[group].clear], context.plural(ranking.by)
+    start = f"In {labels.period_text(ranking.at)}, for"
+    if changes and not clear:
+        yield Statement(
+            f"{start} their motorisation, none of the {word} clearly differed from the others."
+        )
+    better = [group for group in clear if changes[group].falls]
+    worse = [group for group in reversed(clear) if group not in better]
+    for groups, how in ((better, "better"), (worse, "worse")):
+        if groups:
+            amount, interval = compared(changes[groups[0]], ranking.outcome, labels)
+            rest = in_words(map(labels.place, groups[1:]), 6)
+            yield Statement(
+                f"{start} its motorisation, {labels.place(groups[0])} did {how} than the other "
+                f"{word} lead one to expect, with {amount} {interval}.",
+                caveats_of(groups[0]),
+                rest and f"So, by less, did {rest}.",
+            )
 
 
 def of_progress(ranking: Ranking, context: Context) -> Iterator[Statement]:

@@ -23,6 +23,7 @@ class Priority(enum.IntEnum):
     SCREENING = 70
     FORECAST = 80
     EFFECTS = 90
+    UNCLEAR_SCREENING = 95
     TREND = 100
     ANNEX = 110
 

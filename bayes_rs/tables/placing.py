@@ -20,7 +20,7 @@ from bayes_rs.tables.columns import (
     row_locator,
 )
 from bayes_rs.tables.names import slug
-from bayes_rs.tables.provenance import Provenance
+from bayes_rs.tables.provenance import PART_PERIODS, Provenance
 from bayes_rs.tables.record_gaps import CHANCE, empty_years, part_periods
 from bayes_rs.tables.roads import Pieces
 from bayes_rs.tables.spacing import read_times
@@ -42,6 +42,8 @@ class _Years(NamedTuple):
     of_segments: np.ndarray
     of_crashes: np.ndarray
     """Each one's number among the labels."""
+    partial: tuple[str, ...] = ()
+    """Those that the records cover only in part."""
 
 
 @checked
@@ -91,7 +93,7 @@ def place_crashes(
         raise InputError("Both the crashes and the inventory need at least one row.")
     sources, (of_crashes, of_roads) = (crashes, inventory), _pair(route, "route")
     severities = _severities(crashes, severity, notes)
-    inventory, (year_name, years, segment_year, crash_year) = _dated(
+    inventory, (year_name, years, segment_year, crash_year, partial) = _dated(
         crashes, inventory, time, notes
     )
     routes, segment_route, low, high = _segments(inventory, of_roads, begin, end, notes)
@@ -154,6 +156,7 @@ def place_crashes(
         "source": " and ".join(own.source for own in origins if own.source),
         "simulated": any(own.simulated for own in origins),
         "notes": [*(note for own in origins for note in own.notes), *notes],
+        PART_PERIODS: list(partial),
     }
     return table
 
@@ -224,9 +227,8 @@ def _dated(
 ) -> tuple[pd.DataFrame, _Years]:
     """An inventory that has no years is repeated for each that the crashes span."""
     if time is None:
-        return inventory, _Years(
-            "", np.zeros(1), *(np.zeros(len(x), int) for x in (inventory, crashes))
-        )
+        zeros = [np.zeros(len(x), int) for x in (inventory, crashes)]
+        return inventory, _Years("", np.zeros(1), zeros[0], zeros[1])
     of_crashes, of_roads = _pair(time, "time")
     when = _years(find_column(crashes, of_crashes))
     if np.isnan(when).all():
@@ -248,17 +250,20 @@ def _dated(
             f"No crash is recorded in {listing(idle)}, so those rows have 0. If the records do not "
             "cover that time, remove them."
         )
-    dates = find_column(crashes, of_crashes).dropna()
+    dates, partial = find_column(crashes, of_crashes).dropna(), {}
     if dates.dtype.kind not in "iuf":
         dates = dates.dt.normalize() if dates.dtype.kind == "M" else dates
         ends = int(np.nanmin(when)), int(np.nanmax(when))
+        partial = part_periods(dates, "year", *ends)
         notes += [
             f"{own.text} It is counted as a whole year, which makes every site seem safer, so "
             "leave that year out."
-            for own in part_periods(dates, "year", *ends).values()
+            for own in partial.values()
         ]
     number = np.where(np.isnan(when), _NONE, pd.Index(years).get_indexer(when))
-    return inventory, _Years(name, years.astype(int), np.searchsorted(years, own), number)
+    return inventory, _Years(
+        name, years.astype(int), np.searchsorted(years, own), number, tuple(partial)
+    )
 
 
 def _refuse_empty(inventory: pd.DataFrame, empty: np.ndarray, name: str) -> None:

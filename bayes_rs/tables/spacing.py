@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_rs.errors import InputError, listing
+from bayes_rs.errors import Doubt, InputError, listing
 from bayes_rs.tables.axis import EVERY_DAY, MONTHS, YEARS, Days, FinancialYears, Months, TimeAxis
 from bayes_rs.tables.calendar_names import PARTS
 from bayes_rs.tables.columns import Locator
@@ -205,8 +205,12 @@ class _Seen:
         notes = []
         if text := self._guess(axis, counts):
             notes.append(f"{subject} is read as {text}.")
-        if text := _uncovered(axis, counts) or _coarser_stretch(axis, counts, self.follows):
-            notes.append(f"{subject} is by {axis.unit}, but {text}")
+        if text := _uncovered(axis, counts):
+            notes.append(
+                Doubt(f"{subject} is by {axis.unit}, but {text}", True, only_forecasts=True)
+            )
+        elif text := _coarser_stretch(axis, counts, self.follows):
+            notes.append(Doubt(f"{subject} is by {axis.unit}, but {text}"))
         return notes
 
     def _irregular(self, axis: TimeAxis, steps: np.ndarray, subject: str) -> str:

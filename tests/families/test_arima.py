@@ -31,9 +31,8 @@ pytestmark = uses("arima")
 
 def after_burn_in(model, data, values):
     """The log-density of the logs, given the rows that differencing uses up."""
-    v, F, _, _ = distribution_at(model, data, values).errors[
-        :, 0, model.diffuse_rows(model.rows(data)) :
-    ]
+    law = distribution_at(model, data, values)
+    v, F = law.system.one_step(law.e)[:, 0, model.diffuse_rows(model.rows(data)) :]
     return -0.5 * (np.log(2 * np.pi * F) + v**2 / F).sum()
 
 
@@ -106,9 +105,8 @@ def test_a_local_level_is_an_arima(seasonal, monkeypatch):
     )
     law.system = law.system._replace(P0=1e6 * law.system.P0)
     first = twin.diffuse_rows(twin.rows(data))
-    for ours, theirs in zip(
-        distribution_at(twin, data, values).errors[:2], law.errors[:2], strict=True
-    ):
+    both = (own.system.one_step(own.e) for own in (distribution_at(twin, data, values), law))
+    for ours, theirs in zip(*both, strict=True):
         np.testing.assert_allclose(ours[0, first:], theirs[0, first:], atol=1e-5)
 
 

@@ -6,10 +6,12 @@ import pytest
 
 import bayes_rs as brs
 from bayes_rs.core import graph
+from bayes_rs.core.fit import inference_of
 from tests.cases import CASES, fitted, seatbelts, uses
 from tests.helpers import (
     assert_gradient_matches_differences,
     assert_recovered,
+    fit_at_one_point,
     outside_table,
 )
 
@@ -59,7 +61,7 @@ def test_sampled_states_have_the_prior_that_forecasts_carry_forward():
     prior = model.prior_predictive(data, draws=400, seed=1)["prior"]
     draws = {name: prior[name].to_numpy()[0] for name in prior.data_vars}
     law = graph.observation_distribution(model.build(data), model.rows(data), draws)
-    v, F, _, _ = law.system.errors(law.latent)
+    v, F = law.system.one_step(law.latent)
     np.testing.assert_allclose((v**2 / F).mean(axis=0), 1, atol=0.3)
 
 
@@ -155,3 +157,31 @@ def test_auxiliary_residuals_point_out_what_is_not_marked():
     assert table["outlier"].idxmax() == 100 and table.at[100, "suggestion"] == "pulse('1977-05')"
     assert abs(table["level_break"].idxmin() - data["law"].idxmax()) <= 1
     assert table["level_break"].min() < -3
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        brs.StateSpace("log(drivers) ~ 1", "date", slope="damped", seasonal="stochastic"),
+        brs.LatentRisk("drivers", "kms", "date"),
+    ],
+)
+def test_auxiliary_residuals_are_the_z_scores_of_dense_regressions(model):
+    fit = fit_at_one_point(model, brs.load_dataset("uk_seatbelts")[:30].drop(index=[7, 8]))
+    inference = inference_of(fit)
+    system, e = next(inference.distributions()).normal_form()
+    rows, (Z, H, _, T, _, Q, P0) = inference.rows, (x[0] for x in system)
+    ages, states = rows.time - rows.time.min(), [P0[0]]
+    for _ in range(ages.max()):
+        states.append(T[0] @ states[-1] @ T[0].T + Q[0])
+    covariance = np.diag(H)
+    for i, j in zip(*np.tril_indices(len(rows)), strict=True):
+        carried = np.linalg.matrix_power(T[0], ages[i] - ages[j])
+        covariance[i, j] = covariance[j, i] = (
+            covariance[i, j] + Z[i] @ carried @ states[ages[j]] @ Z[j]
+        )
+    precision, found = np.linalg.inv(covariance), brs.auxiliary_residuals(fit)
+    steps = np.tri(len(rows)) * (rows.measure[:, None] == rows.measure)
+    for column, X in (("outlier", np.eye(len(rows))), ("level_break", steps)):
+        expected = X.T @ precision @ e[0] / np.sqrt(np.diag(X.T @ precision @ X))
+        np.testing.assert_allclose(found[column][ages > 0], expected[ages > 0], atol=1e-5)

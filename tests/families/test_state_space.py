@@ -10,7 +10,6 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import bayes_rs as brs
 from bayes_rs.core.scenario import future_rows
-from bayes_rs.kernels import kalman
 from tests.cases import SEATBELT_FORMULA, SEATBELT_SCENARIO, fitted, seatbelts, uses
 from tests.helpers import (
     assert_gradient_matches_differences,
@@ -92,14 +91,13 @@ def test_agrees_with_statsmodels(level, slope, seasonal, gaps):
     past = model.rows(data)
     rows = past.join(future_rows(model, past, HORIZON, SEATBELT_SCENARIO))
     law, where = distribution_at(model, data, VALUES, rows), rows.time - rows.time[0]
-    shocks = np.array(law.system.each(kalman.smoothed_shocks, law.e))
-    states = law.system.propagate(shocks)
+    states = law.system.mean_states(law.e)
     np.testing.assert_allclose(states[0, :, 0], reference.smoothed_state[0, where], atol=1e-8)
     signal = law.mean + law.system.signal(states)
     np.testing.assert_allclose(
         signal[0], (reference.smoothed_forecasts[0] + mean)[where], atol=1e-8
     )
-    variances = law.errors[1][0]
+    variances = law.system.one_step(law.e)[1][0]
     np.testing.assert_allclose(variances, reference.forecasts_error_cov[0, 0, where], rtol=1e-7)
 
 

@@ -49,12 +49,9 @@ def test_intervals_miss_the_truth_about_as_often_as_they_say(term, full_effect):
     misses, rmse = int(((lower > 0) | (upper < 0)).sum()), np.sqrt(np.mean(error**2))
     add_row(
         "false_laws",
-        full_effect,
-        term,
+        ("builds up" if full_effect else "none", f"`{term}`"),
         misses,
-        error.mean(),
-        rmse,
-        np.sqrt(np.mean(rival**2)),
+        *(f"{x:.3f}" for x in (error.mean(), rmse, np.sqrt(np.mean(rival**2)))),
         int(ok.sum()),
     )
     if full_effect == 0:
@@ -72,9 +69,9 @@ def test_the_range_of_answers_for_spain():
     models = {
         "level": brs.StateSpace(formula, **options),
         "level and slope": brs.StateSpace(formula, slope="stochastic", **options),
-        "airline": brs.Arima(formula, "date", (0, 1, 1), (0, 1, 1, 12)),
-        "level, gradual": brs.StateSpace(f"log(deaths) ~ gradual({step})", **options),
-        "level and slope, gradual": brs.StateSpace(
+        "airline ARIMA": brs.Arima(formula, "date", (0, 1, 1), (0, 1, 1, 12)),
+        "level, `gradual`": brs.StateSpace(f"log(deaths) ~ gradual({step})", **options),
+        "level and slope, `gradual`": brs.StateSpace(
             f"log(deaths) ~ gradual({step})", slope="stochastic", **options
         ),
     }
@@ -84,12 +81,18 @@ def test_the_range_of_answers_for_spain():
         add_row(
             "spain",
             name,
-            *row[["median", "lower", "upper", "avoided", "elpd_diff", "dse", "failed_checks"]],
+            "{:+.0f}% ({:+.0f}% to {:+.0f}%)".format(*row[["median", "lower", "upper"]]),
+            f"{round(row['avoided'], -1):,.0f}",
+            "{:.1f} ({:.1f})".format(*row[["elpd_diff", "dse"]]),
         )
     for name in ("level", "level and slope"):
         false = brs.placebo(models[name], table, step, **QUICK)
         add_row(
-            "spain", f"placebos, {name}", false["claims_effect"].sum(), false["real_rank"].iloc[0]
+            "spain_placebos",
+            name,
+            len(false),
+            false["claims_effect"].sum(),
+            false["real_rank"].iloc[0],
         )
     # By maximum likelihood in statsmodels.
     np.testing.assert_allclose(found["median"][:3], [-15.4, -9.7, -10.8], atol=2)

@@ -11,6 +11,7 @@ from tests.validation.tables import QUICK, add_row, europe
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")]
 PROTOCOL = {"origins": range(1994, 2015, 5), "horizon": 10, **QUICK}
 TREND = "log(fatalities) ~ 1"
+OPTIONS = {"catch_up": "with `catch_up`", "find_breaks": "with `find_breaks=False`"}
 PROGNOSIS = brs.Prognosis(brs.Growth("cars", "year"), brs.RiskDecay("fatalities", "cars", "year"))
 
 
@@ -72,7 +73,9 @@ def test_the_same_on_other_panels_and_with_other_options(name, options):
     model = brs.StateSpace(TREND, "year", slope="damped", group="country", **options)
     table, protocol = panel(name)
     result = brs.backtest(model, table, **protocol)
-    gain, coverage = record(f"{name}, {options}", result.forecasts, result.folds)
+    gain, coverage = record(
+        name + "".join(f", {OPTIONS[key]}" for key in options), result.forecasts, result.folds
+    )
     assert gain > 0
     if name == "Europe":
         assert gain >= 0.2 and 0.86 <= coverage <= 0.94
@@ -140,8 +143,7 @@ def test_default_prognosis_covers_the_long_run(place, origin):
     years = f"{origin + 1}-{table['year'].max()}"
     add_row(
         "prognosis",
-        place,
-        years,
+        (place, years),
         *(f"{s:.0%}" for s in shares),
         f"{sum(verdicts)} of {len(verdicts)}",
     )

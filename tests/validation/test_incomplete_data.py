@@ -54,9 +54,9 @@ def test_finished_series_are_seldom_called_incomplete():
                     (cut["date"].iloc[-1].year == 2020, cut["count"].iloc[-1] >= 50, *warned)
                 )
         pandemic, large, warned, caught = np.transpose(records)
-        rates = warned[~pandemic].mean(), warned[pandemic].mean(), caught[large].mean()
-        add_row("incomplete_warning", kind, (~pandemic).sum(), *rates)
-        assert rates[0] < 0.015 and rates[2] > 0.7
+        false, true = warned[~pandemic].mean(), caught[large].mean()
+        add_row("incomplete_warning", kind, f"{(~pandemic).sum():,}", f"{false:.1%}", f"{true:.1%}")
+        assert false < 0.015 and true > 0.7
 
 
 @pytest.mark.parametrize("family", ["state_space", "arima"])
@@ -95,11 +95,11 @@ def test_a_years_total_from_thinned_months_is_covered_and_sharper(family):
     ratios = width / width_without
     add_row(
         "thinned",
-        family,
+        "`Arima`" if family == "arima" else "`StateSpace`",
         len(records),
-        covered.mean(),
-        covered_without.mean(),
-        np.median(ratios),
-        (ratios < 1).mean(),
+        f"{covered.mean():.0%}",
+        f"{covered_without.mean():.0%}",
+        f"{np.median(ratios):.2f}",
+        f"{(ratios < 1).mean():.0%}",
     )
     assert 0.85 <= covered.mean() <= 0.97 and np.median(ratios) < 0.9

@@ -72,17 +72,29 @@ def test_signals_are_as_rare_as_they_should_be_and_rises_are_noticed(monkeypatch
     each = {name: list(replayed(table, rng)) for name, table in single.items()}
     each = {name: records for name, records in each.items() if records}
     every = [record for records in each.values() for record in records]
-    for name, records in (each | {"All": every}).items():
-        shares = [
-            np.mean([own[key] for own in records if key in own]) for key in (*windows, "covered")
-        ]
-        add_row("monitor_replay", name, len(records), *shares)
+    shares = []
+    for key, title in [
+        *((key, f"`{key}` signals") for key in windows),
+        ("covered", "the year's end is covered"),
+    ]:
+        share, *single = (
+            np.mean([own[key] for own in records if key in own])
+            for records in (every, *each.values())
+        )
+        meant, spread = (
+            "90%" if key == "covered" else "5%",
+            f"{min(single):.1%} to {max(single):.1%}",
+        )
+        add_row("monitor_replay", title, meant, f"{share:.1%}", spread)
+        shares.append(share)
     assert all(0.02 <= share <= 0.08 for share in shares[:4]) and 0.85 <= shares[4] <= 0.97
-    for rule, title in enumerate(("any window is high", "three months are 10% over last year's")):
-        figures = [np.mean([record[1.0, 0][rule] for record in every])]
+    for rule, title in enumerate(
+        ("any window is high", "the last three months are 10% over last year's")
+    ):
+        figures = [f"{np.mean([record[1.0, 0][rule] for record in every]):.1%}"]
         for factor in RISES:
             waits = np.concatenate([months_to_notice(own, factor, rule) for own in each.values()])
-            figures += [np.median(waits), np.mean(waits <= 12)]
+            figures.append(f"{np.median(waits):g}; {np.mean(waits <= 12):.0%}")
         add_row("monitor_rises", title, *figures)
 
 

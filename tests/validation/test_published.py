@@ -125,8 +125,7 @@ def test_published_fits_are_within_one_sd(name):
     for row, value in published.items():
         add_row(
             "published",
-            name,
-            f"`{row}`",
+            (name, f"`{row}`"),
             f"{value:.4g}",
             "{:.4g} ({:.2g})".format(*fit.summary().loc[row, ["mean", "sd"]]),
         )
@@ -157,8 +156,7 @@ def test_smeed_beside_the_paper():
             )
             add_row(
                 "smeed_estimates",
-                code,
-                name,
+                (code, name),
                 " / ".join(f"{theirs[p]:.3f}" for p in rows),
                 " / ".join(ours),
             )
@@ -175,7 +173,12 @@ def test_smeed_beside_the_paper():
     places = (
         f"{c} {r.rank_lower}-{r.rank_upper}{'*' * r.extrapolated}" for c, r in ranking.iterrows()
     )
-    add_row("smeed_ranking", ranking["motorisation"].iloc[0], ", ".join(places))
+    add_row(
+        "smeed_ranking",
+        "pooled, nonlinear",
+        f"{ranking['motorisation'].iloc[0]:.2f}",
+        ", ".join(places),
+    )
     # With no model: each country's risk in the year when it was nearest that motorisation.
     data = fourteen().dropna(subset=["cars", "fatalities"]).eval("risk = 1000 * fatalities / cars")
     away = abs(data["cars"] / data["population"] - ranking["motorisation"].iloc[0])
@@ -187,7 +190,8 @@ def test_smeed_beside_the_paper():
 def test_smeed_forecasts_beside_drift(origins, horizon):
     result = brs.backtest(FOUR, fourteen(2002), origins=origins, horizon=horizon, **QUICK)
     rmspe = result.scores("group")["rmspe"].groupby("forecaster", sort=False).mean()
-    add_row("smeed_rmspe", result.scores()["ahead"].iloc[0], *rmspe[[*FOUR, "drift"]])
+    ahead = "one step ahead" if horizon == 1 else f"1 to {horizon} steps ahead"
+    add_row("smeed_rmspe", ahead, *rmspe[[*FOUR, "drift"]])
     assert rmspe["log, ar1"] < rmspe["log, iid"]
 
 
@@ -252,22 +256,23 @@ def test_poland_from_1995_against_what_happened(cycles, power):
     fleet = "{:.1f} ({:.1f} to {:.1f})".format(*cars.loc[2021, ["median", "lower", "upper"]] / 1e6)
     add_row(
         "poland",
-        f"cycles {cycles}, power {power}",
+        f"{'cycles' if cycles else 'no cycles'}, power {1 if power == 1 else 'estimated'}",
         *cells,
         fleet,
         f"{inside:.0%}",
         error,
-        brs.peak(forecast)["probability"].iloc[0],
-        fit.sample_stats.attrs["sampling_time"],
     )
     assert fit.diagnose().ok
+
+
+METHODS = {"bayes": "Bayes", "empirical_bayes": "empirical Bayes", "naive": "naive"}
 
 
 @pytest.mark.parametrize("reference", ["representative", "remainder"])
 def test_sites_picked_for_high_counts_and_left_untreated(reference):
     tables = pd.concat([modification_factor(seed, 1.0, reference) for seed in range(100)])
     covers = ((tables["lower"] < 1) & (tables["upper"] > 1)).groupby("method", sort=False).sum()
-    add_row("before_after", reference, *covers)
+    add_row("before_after", f'`"{reference}"`', *covers[list(METHODS)])
     assert covers["bayes"] >= 89  # the 1% tail of a binomial(100, 0.95)
 
 
@@ -279,6 +284,8 @@ def test_signals():
     )
     for method, row in table.iterrows():
         add_row(
-            "signals", method, "{:.2f} ({:.2f} to {:.2f})".format(*row[["cmf", "lower", "upper"]])
+            "signals",
+            METHODS[method],
+            "{:.2f} ({:.2f} to {:.2f})".format(*row[["cmf", "lower", "upper"]]),
         )
     assert table.at["bayes", "cmf"] == pytest.approx(table.at["empirical_bayes", "cmf"], abs=0.02)

@@ -14,7 +14,7 @@ from bayes_rs.study.schema import read_study
 from bayes_rs.study.templates import demos
 from tests.cases import seatbelts
 from tests.helpers import outside_table
-from tests.validation.tables import QUICK, add_row, europe, fourteen
+from tests.validation.tables import QUICK, RANKINGS, add_row, europe, fourteen
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")]
 
@@ -203,10 +203,10 @@ def test_a_system_of_the_drag_papers_size_is_recovered():
     z = (table["median"] - truth) / ((table["upper"] - table["lower"]) / 3.92)
     add_row(
         "drag_recovery",
-        fit.diagnose().ok,
-        (abs(z) < 1.96).mean(),
-        abs(z).max(),
-        fit.sample_stats.attrs["sampling_time"] / 2,
+        len(z),
+        (abs(z) < 1.96).sum(),
+        f"{abs(z).max():.1f}",
+        "yes" if fit.diagnose().ok else "no",
     )
     assert fit.diagnose().ok and abs(z).max() < 3.5
 
@@ -222,7 +222,9 @@ def test_the_worst_miles_catch_later_serious_crashes():
         model, table, origins=2008, horizon=3, of="serious", per="length", **QUICK
     )
     scores = result.scores()
-    for name, row in scores.iterrows():
-        add_row("network", name, *row)
+    for name, title in RANKINGS.items():
+        caught, score, ratio = scores.loc[name, ["caught", "log_score", "total_ratio"]]
+        score = f"{score:.3f}" if np.isfinite(score) else "none, as it predicts zeros"
+        add_row("network", title, f"{caught:.0%}", score, f"{ratio:.2f}")
     assert result.folds["ok"].all()
     assert scores.at["model", "caught"] >= 0.37 and scores.at["model", "log_score"] >= -0.232

@@ -5,7 +5,7 @@ import pytest
 
 import bayes_rs as brs
 from tests.helpers import outside_table
-from tests.validation.tables import QUICK, add_row
+from tests.validation.tables import QUICK, RANKINGS, add_row
 
 pytestmark = pytest.mark.slow
 SHORT = QUICK | {"draws": 300, "tune": 300, "chains": 2}
@@ -37,8 +37,11 @@ def test_false_treatments_have_no_effect_and_true_ones_are_found():
 
     false = np.array([interval(false_treatment(network, seed)) for seed in range(40)], float)
     true = np.array([interval(thinned(false_treatment(network, seed))) for seed in range(8)], float)
-    covers, found = ((false[:, 0] < 1) & (false[:, 1] > 1)).sum(), (true[:, 1] < 1).sum()
-    add_row("false_treatments", covers, found, ((true[:, 0] < 0.7) & (true[:, 1] > 0.7)).sum())
+    counted = {}
+    for truth, (lower, upper) in {1: false.T, 0.7: true.T}.items():
+        counted[truth] = ((lower < truth) & (upper > truth)).sum(), (upper < 1).sum()
+        add_row("false_treatments", truth, len(lower), *counted[truth])
+    covers, found = counted[1][0], counted[0.7][1]
     assert covers >= 35 and found >= 7
 
 
@@ -51,5 +54,6 @@ def test_the_worst_stretches_catch_later_serious_crashes():
     )  # fmt: skip
     options = {"origins": 2008, "horizon": 3, "of": "serious", "per": "length", "window": 0.3}
     caught = brs.backtest(model, table, **options, **SHORT).scores()["caught"]
-    add_row("stretches", *caught)
+    for name, title in RANKINGS.items():
+        add_row("stretches", title, f"{caught[name]:.0%}")
     assert caught["model"] > caught[["counts", "empirical_bayes"]].max()

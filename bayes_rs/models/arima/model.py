@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pm
-from bayes_rs.distributions.gaussian_distribution import System
+from bayes_rs.distributions.system import System
 from bayes_rs.formulas.priors import Priors
 from bayes_rs.models import provisional
 from bayes_rs.models.arima import coordinates, defaults, description, findings

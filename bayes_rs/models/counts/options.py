@@ -84,7 +84,7 @@ class Options(FormulaModel):
             remedy = "Fill in the value, or remove the row."
             rows.refuse(rows.missing(name), f"Column {name!r} is missing", remedy)
         rows = self.with_outcome(rows.complete(self.outcomes)).in_time_order()
-        return finished(self, with_logarithms(rows, as_table(data), self.parsed))
+        return finished(self, with_logarithms(rows, as_table(data), self.parsed), data)
 
     def logarithms(self, rows: Rows) -> dict[str, float]:
         """The terms that are columns of logarithms already, each with its base."""

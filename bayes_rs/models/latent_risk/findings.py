@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,12 +14,19 @@ from bayes_rs.formulas.formula import parse_formula
 from bayes_rs.models.effects import trend
 from bayes_rs.models.equation import Equation, Terms
 from bayes_rs.models.latent_risk.options import DEATHS, PARTS, Options
-from bayes_rs.models.state_space.components import DRAWS, draw_states
+from bayes_rs.models.state_space.components import Smoothed, from_states
 from bayes_rs.models.state_space.structure import wave_matrix
+from bayes_rs.tables.rows import Rows
+
+_RECENT_YEARS = 10
 
 
 def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:
-    rows, draws, (_, _, states) = inference.rows, inference.draws(DRAWS), draw_states(inference)
+    return from_states(inference, partial(_components, model, inference.rows))
+
+
+def _components(model: Options, rows: Rows, smoothed: Smoothed) -> dict[str, np.ndarray]:
+    draws, states = smoothed.draws, smoothed.states
     arrays, logs = model.design_arrays(rows), {}
     for i, (part, scales) in enumerate(model.scales(rows).items()):
         beta = draws.get(f"beta_{part}", np.empty((1, 0)))
@@ -55,8 +63,17 @@ def anatomy(model: Options, inference: Inference, draws: int) -> Anatomy:
 
 
 def main_findings(model: Options, inference: Inference) -> list[Finding]:
-    slopes, per_year = components_of(inference), inference.rows.calendar.per_year
-    return [
-        trend(part, "latest_trend", slopes[f"slope of {part}"][:, -1] * per_year, logged=True)
+    """How traffic and risk changed in the last decade of the data, and where they are heading."""
+    parts, time, per_year = (
+        components_of(inference),
+        inference.rows.time,
+        inference.rows.calendar.per_year,
+    )
+    first, found = int(np.argmax(time >= time[-1] - _RECENT_YEARS * per_year)), []
+    for part in PARTS:
+        change = parts[f"log {part}"][:, -1] - parts[f"log {part}"][:, first]
+        found.append(Finding(part, "change", 100 * np.expm1(change), "%", since=int(time[first])))
+    return found + [
+        trend(part, "latest_trend", parts[f"slope of {part}"][:, -1] * per_year, logged=True)
         for part in PARTS
     ]

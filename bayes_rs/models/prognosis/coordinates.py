@@ -13,7 +13,7 @@ import numpy as np
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pm, pt
-from bayes_rs.distributions.gaussian_distribution import System
+from bayes_rs.distributions.system import System
 from bayes_rs.formulas.priors import Parameter, Priors
 from bayes_rs.models.prognosis.errors import Errors
 from bayes_rs.tables.rows import Rows

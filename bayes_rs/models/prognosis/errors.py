@@ -14,7 +14,7 @@ import numpy as np
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pt
-from bayes_rs.distributions.gaussian_distribution import System
+from bayes_rs.distributions.system import System
 from bayes_rs.formulas.priors import (
     POSITIVE,
     SIGNED_UNIT,

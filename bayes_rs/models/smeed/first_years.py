@@ -9,7 +9,7 @@ from bayes_rs.core.checks import Check, worth_knowing
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import fitted_curve
 from bayes_rs.deferred import stats
-from bayes_rs.distributions.gaussian_distribution import System
+from bayes_rs.distributions.system import System
 from bayes_rs.errors import listing
 from bayes_rs.models.smeed.options import Options
 from bayes_rs.tables.rows import Rows

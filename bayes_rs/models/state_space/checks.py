@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from bayes_rs.core.checks import Check, Topic, Words, worth_knowing
+from bayes_rs.core.checks import FORECASTS, Check, Topic, Words, worth_knowing
 from bayes_rs.core.inference import Inference
 from bayes_rs.models import shapes
 from bayes_rs.models.state_space.options import Options
@@ -66,7 +66,7 @@ def checks(model: Options, inference: Inference, words: Words) -> Iterator[Check
         yield worth_knowing(
             "The pandemic",
             "The data end in the pandemic, when traffic was low, and forecasts go on from there.",
-            "the forecast and any target",
+            FORECASTS,
             "Compare them with a fit that has exclude=[2020, 2021].",
             Topic.FORECAST,
         )

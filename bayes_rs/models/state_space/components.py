@@ -2,23 +2,43 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_rs.core.inference import Inference
+from bayes_rs.core.inference import Inference, blocks
 
 DRAWS = 1000
 
 
-def draw_states(inference: Inference) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The signal (mean plus states), what is left of the errors, and the states by row."""
-    rng = inference.rng("states")
+class Smoothed(NamedTuple):
+    """A block of draws: of the parameters, and of the rest by rows."""
 
-    def draw(dist: Any) -> np.ndarray:
+    draws: dict[str, np.ndarray]
+    signal: np.ndarray
+    """The mean plus the states."""
+    irregular: np.ndarray
+    """What is left of the errors."""
+    states: np.ndarray
+
+
+def from_states(
+    inference: Inference, parts_of: Callable[[Smoothed], dict[str, np.ndarray]]
+) -> dict[str, np.ndarray]:
+    """Each part, as draws by rows. The states are held only a block of draws at a time."""
+    rng, count, done = inference.rng("states"), len(inference.kept(DRAWS)), 0
+    found: dict[str, np.ndarray] = {}
+    each = blocks(inference.draws(DRAWS), len(inference.rows))
+    dist: Any
+    for draws, dist in zip(each, inference.distributions(DRAWS), strict=True):
         states = dist.system.draw_states(dist.e, rng)
         moved = dist.system.signal(states)
-        return np.dstack([dist.mean + moved, dist.e - moved, states])
-
-    drawn = inference.collect(draw, DRAWS)
-    return drawn[..., 0], drawn[..., 1], drawn[..., 2:]
+        for name, part in parts_of(
+            Smoothed(draws, dist.mean + moved, dist.e - moved, states)
+        ).items():
+            if name not in found:
+                found[name] = np.empty((count, part.shape[1]))
+            found[name][done : done + len(states)] = part
+        done += len(states)
+    return found

@@ -17,7 +17,7 @@ from bayes_rs.core.predictive import extended_distributions, row_numbers
 from bayes_rs.models.effects import change, effects_by_group, trend
 from bayes_rs.models.equation import Equation, Terms
 from bayes_rs.models.provisional import drawn_shares, shortfall
-from bayes_rs.models.state_space.components import DRAWS, draw_states
+from bayes_rs.models.state_space.components import DRAWS, Smoothed, from_states
 from bayes_rs.models.state_space.options import Options
 from bayes_rs.models.state_space.panel import catching_up
 from bayes_rs.models.state_space.structure import one_season, wave_matrix
@@ -29,11 +29,11 @@ _RANKED_DRAWS = 2000
 
 
 def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:
-    rows, draws, (signal, irregular, states) = (
-        inference.rows,
-        inference.draws(DRAWS),
-        draw_states(inference),
-    )
+    return from_states(inference, functools.partial(_components, model, inference))
+
+
+def _components(model: Options, inference: Inference, smoothed: Smoothed) -> dict[str, np.ndarray]:
+    rows, (draws, signal, irregular, states) = inference.rows, smoothed
     signal = signal + shortfall(rows, model.logged, drawn_shares(rows, draws))
     labels, found = model.parsed.regressors(rows).labels, {"trend": signal}
     if model.slope_moves or model.groups_have_slopes:
@@ -43,7 +43,7 @@ def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:
         found["slope"] = found["slope"] + draws["shared_slope"][:, periods]
     if model.catch_up:
         found["slope"] = found["slope"] - draws["catch_up"][:, None] * _excess(
-            model, inference, states[..., 0]
+            model, inference, smoothed
         )
     if "seasonal" in draws:
         found["seasonal"] = draws["seasonal"] @ wave_matrix(rows).T
@@ -67,9 +67,9 @@ def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:
     return found
 
 
-def _excess(model: Options, inference: Inference, level: np.ndarray) -> np.ndarray:
-    """Log deaths per person above the common path, from draws of the level's state."""
-    built, draws = inference.pymc_model, inference.draws(DRAWS)
+def _excess(model: Options, inference: Inference, smoothed: Smoothed) -> np.ndarray:
+    """Log deaths per person above the common path."""
+    built, draws, level = inference.pymc_model, smoothed.draws, smoothed.states[..., 0]
     rate, slope = built["catch_up"], built["slope"]
     known, added = graph.evaluate(built, catching_up(model, inference.rows, rate, slope), draws)
     return level + known + added

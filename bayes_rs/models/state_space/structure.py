@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pt
-from bayes_rs.distributions.gaussian_distribution import System
+from bayes_rs.distributions.system import System
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.formula import harmonics
 from bayes_rs.tables.rows import Rows

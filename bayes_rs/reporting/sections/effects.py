@@ -72,11 +72,12 @@ def sections(result: Effects, context: Context) -> Iterator[Section]:
             [] if place else tables,
         )
     sentences = words.of_other_effects([own for own in spoken if own not in laws], context)
+    treats = any(words.is_at_sites(effect, inference) for effect in spoken)
     findings = [Statement(sentence) for sentence in sentences]
     findings += [Statement("", technical=own) for own in _of_heterogeneity(context)]
     yield Section(
         "the other effects" if laws else "the effects",
-        Priority.EFFECTS,
+        Priority.LAW if treats else Priority.EFFECTS,
         findings,
         together,
         [] if laws else tables[:1],

@@ -9,7 +9,7 @@ from bayes_rs import plots
 from bayes_rs.analysis.forecasts import ForecastRequest
 from bayes_rs.analysis.outlook import peak, uncertainty_shares
 from bayes_rs.analysis.targets import Target, estimated_part
-from bayes_rs.core.checks import Check, Topic, worth_knowing
+from bayes_rs.core.checks import FORECASTS, Check, Level, Topic, worth_knowing
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.errors import InputError
 from bayes_rs.reporting import caveats
@@ -24,9 +24,11 @@ from bayes_rs.wording import (
     in_words,
 )
 
-AFFECTS = "the forecast and any target"
 _BAND = "The band includes chance variation as well as uncertainty about the trend."
 _FEW = 25
+_PROBABLE = 0.75
+# With more of its paths below 0 than this, even the middle of a forecast is bent.
+_MOST_BELOW_ZERO = 0.25
 
 
 @register(Forecast, "forecast", ForecastRequest)
@@ -43,7 +45,10 @@ def section(forecast: Forecast, context: Context) -> Section:
     if not has_target:
         findings += _findings(forecast, context)
     if forecast.exposure and len(forecast.times) >= 10 * forecast.axis.per_year:
-        findings += _of_outlook(forecast, context)
+        of_peak, of_sources = _of_outlook(forecast, context)
+        to_come = peak(forecast)["probability"].iloc[0] <= 1 - _PROBABLE  # and so the news
+        findings.insert(0 if to_come else len(findings), of_peak)
+        findings.append(of_sources)
         caption = "Each line is the median of the futures in the top or bottom quarter of both."
         pictures.append(context.picture("Four alternatives", caption, plots.alternatives, forecast))
         annex += _outlook_tables(forecast, context)
@@ -185,15 +190,24 @@ def _of_outlook(forecast: Forecast, context: Context) -> list[Statement]:
     record = labels.period(axis, axis.locate(table.index[0]))
     last = labels.period(axis, forecast.times[-1])
     past, name = table["probability"].iloc[0], labels.name(forecast.name)
-    verdict = "is probably" if past > 0.75 else "may be" if past > 0.25 else "is probably not"
+    verdict = (
+        "is probably"
+        if past > _PROBABLE
+        else "may be"
+        if past > 1 - _PROBABLE
+        else "is probably not"
+    )
     text = (
         f"The peak in {name} {verdict} past: the probability that no {axis.unit} up to {last} will "
         f"be worse than {record} is {chance(past)}."
     )
     if past < 0.95:
-        later = axis.locate(table["probability"].iloc[1:].idxmax())
-        text += f" If one is, the likeliest date of the peak is {labels.period(axis, later)}"
-        text += " or later." if later == forecast.times[-1] else "."
+        shares_by_then = table["probability"].iloc[1:].cumsum().to_numpy() / (1 - past)
+        middle, first, latest = (
+            labels.period(axis, time) + " or later" * bool(time == forecast.times[-1])
+            for time in forecast.times[np.searchsorted(shares_by_then, [0.5, 0.025, 0.975])]
+        )
+        text += f" If one is, the peak comes around {middle} (95% interval {first} to {latest})."
     sources = (
         f"Of the uncertainty about {last}, {shares['growth']:.0%} comes from "
         f"{labels.name(forecast.exposure)} and {shares['risk']:.0%} from risk."
@@ -226,11 +240,12 @@ def _impossible(forecast: Forecast, context: Context) -> Iterator[Check]:
     if share > 0.01 and not (forecast.history < 0).any():
         text = f"In {share:.0%} of the forecast's paths, {name} ends below 0, which cannot happen."
         advice = "Model its logarithm, or use a model of counts."
-        yield worth_knowing("Values below 0", text, AFFECTS, advice)
+        level = Level.DO_NOT_USE if share > _MOST_BELOW_ZERO else Level.WORTH_KNOWING
+        yield Check("Values below 0", level, text, FORECASTS, advice, Topic.FORECAST)
 
 
 def of_adding_up(notes: Iterable[str], context: Context) -> Iterator[Check]:
-    return (of_a_guess("Totals", note, AFFECTS, context) for note in notes)
+    return (of_a_guess("Totals", note, FORECASTS, context) for note in notes)
 
 
 def of_a_guess(name: str, note: str, affects: str, context: Context) -> Check:

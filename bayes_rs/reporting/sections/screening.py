@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_rs import plots
 from bayes_rs.analysis.screening import Screening, ScreenRequest, can_screen, for_a_report
+from bayes_rs.analysis.site_totals import duration_column
 from bayes_rs.analysis.stretches import ALONG
 from bayes_rs.core.family import group_column
 from bayes_rs.core.results import Result
@@ -56,9 +57,11 @@ def section(result: Screening, context: Context) -> Section:
         strip = functools.partial(plots.route, of=of, along=result.along)
         caption = "The route that has the worst stretch. Dots are what was observed."
         pictures.append(context.picture(f"Along route {name}", caption, strip, context.fit, name))
+    stands_out = result.frame["excess_lower"].iloc[0] > 0
+    unasked = Priority.SCREENING if stands_out else Priority.UNCLEAR_SCREENING
     return Section(
         "the list of the worst sites",
-        Priority.ASKED_SCREENING if result in context.given else Priority.SCREENING,
+        Priority.ASKED_SCREENING if result in context.given else unasked,
         list(_findings(result, context)),
         pictures,
         [_table(result, title, context)],
@@ -146,6 +149,8 @@ def _of_site(result: Screening, row: int, context: Context) -> str:
         periods, unit = count / rows.axis.per_year, "year"
         if periods < 0.99:  # the rest of the year may be another season
             periods, unit = float(count), rows.axis.unit
+    elif "periods" in table and duration_column(context.fit.model.parsed):
+        periods, unit = table["periods"].iloc[row], "year"
     elif stated := re.fullmatch(r"in (\d+) years", context.labels.unit_text(result.subject)):
         periods, unit = int(stated[1]), "year"
     excess = table[["excess", "excess_lower", "excess_upper"]].iloc[row].to_numpy(float) / periods

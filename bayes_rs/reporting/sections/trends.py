@@ -58,6 +58,10 @@ def _of_finding(finding: Finding, context: Context) -> Statement:
     change, last = Change(finding.draws, finding.unit), rows.time.max()
     if finding.subject == "exposure" and finding.subject not in rows.measures:
         name = labels.name(rows.measures[-1])
+    if finding.measure == "change":
+        return _of_change(
+            change, name, [rows.calendar.text(x) for x in (finding.since, last)], context
+        )
     when = {
         "mean_trend": "Other things being equal",
         "latest_trend": f"In {labels.period(rows.calendar, last)}",
@@ -70,6 +74,14 @@ def _of_finding(finding: Finding, context: Context) -> Statement:
         text = f"{when}, the trend in {name} is {size}."
     in_pandemic = finding.measure == "latest_trend" and caveats.in_pandemic(context, last)
     return Statement(text, [Caveat("pandemic", [rows.calendar.text(last)])] if in_pandemic else [])
+
+
+def _of_change(change: Change, name: str, periods: list[str], context: Context) -> Statement:
+    span = "From {} to {}".format(*map(context.labels.period_text, periods))
+    text = f"there was no clear change in {name}: the estimate is {change.noun}"
+    if change.clear:
+        text = f"there was {change.noun} in {name}"
+    return Statement(f"{span}, {text} {change.interval()}.", caveats.of_pandemic(context, periods))
 
 
 def _fitted_series(fit: Fit, context: Context) -> Picture:
