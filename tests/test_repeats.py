@@ -4,11 +4,14 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from arviz_stats.base import array_stats
+from scipy import signal
 
 import bayes_rs as brs
 from bayes_rs.sampling import chains, slices
 from bayes_rs.sampling.diagnostics import diagnose
 from bayes_rs.sampling.engines import compile_model
+from bayes_rs.sampling.mixing import mixing_of
 from bayes_rs.sampling.repeats import until_converged
 from bayes_rs.sampling.settings import Settings
 from bayes_rs.sampling.trace import Trace
@@ -107,3 +110,18 @@ def test_the_divergences_of_every_slice_are_counted(monkeypatch):
     model = brs.Growth("cars", "year", cycles=1, period=(25, 40))
     fit = model.fit(brs.load_dataset("poland_simulated"), draws=200, seed=1, progress=False)
     assert fit.diagnose().divergences == sum(happened) > 1
+
+
+@pytest.mark.parametrize("shape", [(4, 1000), (2, 101), (3, 9), (2, 4), (1, 200)])
+def test_r_hat_and_effective_sizes_are_arvizs(shape):
+    rng = np.random.default_rng(0)
+    noise = rng.standard_normal((4, *shape))
+    carried = [signal.lfilter([1], [1, -phi], noise) for phi in (-0.9, 0, 0.6, 0.99)]
+    apart = noise + np.arange(shape[0])[:, None]
+    draws = np.concatenate([*carried, apart, noise.round(), np.exp(3 * noise), 0 * noise[:1]])
+    with np.errstate(all="ignore"):
+        sizes = [
+            array_stats.ess(draws, method=x, prob=p)
+            for x, p in (("bulk", None), ("tail", (0.05, 0.95)))
+        ]
+        np.testing.assert_allclose(mixing_of(draws).T, [array_stats.rhat(draws), *sizes], 1e-8)

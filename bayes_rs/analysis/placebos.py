@@ -249,7 +249,10 @@ class Trial:
     ) -> Placebos:
         """`real` is the fit of the real intervention, if that has been made."""
         jobs: dict[Any, tuple[Any, ...]] = {
-            name: (*self.false_study(name), settings.reseeded(f"placebo {name}"))
+            name: (
+                *self.false_study(name),
+                replace(settings, aside=True).reseeded(f"placebo {name}"),
+            )
             for name in self.moves
         }
         if real is None:

@@ -70,8 +70,15 @@ class CountDistribution(Distribution):
 
     def quantile_residuals(self, log_densities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Randomised, after Dunn and Smyth (1996)."""
-        below = rng.uniform(size=len(self.outcome)) * np.exp(log_densities)
-        return special.ndtri(np.clip(self._cumulative() - below, 1e-12, 1 - 1e-12))
+        cumulative, some = np.exp(log_densities), self.outcome > 0
+        below = rng.uniform(size=len(self.outcome)) * cumulative
+        cumulative[:, some] = self._of_rows(some)._cumulative()  # that of a 0 is its density
+        return special.ndtri(np.clip(cumulative - below, 1e-12, 1 - 1e-12))
+
+    def _of_rows(self, which: np.ndarray) -> "CountDistribution":
+        dispersion = self.dispersion[:, which] if self.dispersion.shape[1] > 1 else self.dispersion
+        eta, variance = self.eta[:, which], self.variance[:, which]
+        return CountDistribution(self.outcome[which], self.draws, eta, variance, dispersion)
 
     def _cumulative(self) -> np.ndarray:
         y, shape = self.outcome + 1, 1 / np.maximum(self.dispersion, _POISSON)

@@ -23,6 +23,9 @@ POISSON = 1e-9
 _LOG_FACTORIALS = np.array([math.lgamma(count + 1) for count in range(256)])
 _NO_VARIANCE = 1e-12
 _SITES_AT_ONCE = 128
+# The trapezoid's step is a little over the width of a narrow integrand, and under 1 for a wide one.
+_FINE, _FINER = 0.75, 0.9
+_DIED_AWAY, _MOST_STEPS = 1e-4, 200
 _MOST_NODES = int(COUNTS[-1])
 # Leaving out a row that moves u by less than this share of its variance needs no new nodes.
 _SLIGHT = 0.1
@@ -80,26 +83,24 @@ def _rule(width: float) -> int:
 
 
 @_compiled
-def _in_order_of(keys: Array, sites: Array) -> Array:
-    """Those sites, sorted by keys that are whole numbers. Ties keep their order."""
-    places, ordered = np.zeros(keys.max() + 2, np.int64), np.empty_like(sites)
-    for site in sites:
-        places[keys[site] + 1] += 1
-    for key in range(1, len(places)):
-        places[key] += places[key - 1]
-    for site in sites:
-        ordered[places[keys[site]]] = site
-        places[keys[site]] += 1
+def _shortest_first(lengths: Array) -> Array:
+    """The sites' numbers, by a counting sort."""
+    places, ordered = np.zeros(lengths.max() + 2, np.int64), np.empty_like(lengths)
+    for length in lengths:
+        places[length + 1] += 1
+    for length in range(1, len(places)):
+        places[length] += places[length - 1]
+    for site, length in enumerate(lengths):
+        ordered[places[length]] = site
+        places[length] += 1
     return ordered
 
 
 @_compiled
-def _next_batch(sites: Array, start: int, lengths: Array, rules: Array) -> Array:
-    """From that place on, some sites that have one rule and about as many rows."""
-    first, end = sites[start], start + 1
-    while end < min(start + _SITES_AT_ONCE, len(sites)):
-        if rules[sites[end]] != rules[first] or lengths[sites[end]] > 1.5 * lengths[first]:
-            break
+def _next_batch(sites: Array, start: int, lengths: Array) -> Array:
+    """From that place on, some sites that have about as many rows."""
+    end, last = start + 1, min(start + _SITES_AT_ONCE, len(sites))
+    while end < last and lengths[sites[end]] <= 1.5 * lengths[sites[start]]:
         end += 1
     return sites[start:end]
 
@@ -149,72 +150,73 @@ def _modes(total: Array, c: Array, s: Array, v: Array) -> tuple[Array, Array]:
 
 
 @_compiled
-def _quadrature(
-    total: Array, c: Array, s: Array, v: Array, centre: Array, width: Array, rule: int
-) -> tuple[Array, Array, Array, Array]:
-    """`_integrate` for a batch that has one rule."""
-    rows, count = c.shape
+def _quadrature(total: Array, c: Array, s: Array, v: Array) -> tuple[Array, Array, Array, Array]:
+    """`_integrate` for a batch, by the trapezoid rule (Trefethen and Weideman 2014).
+
+    It walks out from each mode until the integrand, which is log-concave, has died away. For the
+    skewed integrands of sites with few crashes, that takes half of Gauss-Hermite's nodes.
+    """
+    (centre, width), (rows, count) = _modes(total, c, s, v), c.shape
     t, log_t, logs, shares = (
         np.empty(c.shape),
         np.empty(c.shape),
         np.zeros(c.shape),
         np.zeros(c.shape),
     )
-    flat_t, flat_log_t, inverse = t.ravel(), log_t.ravel(), np.empty(count)
+    flat_t, flat_log_t = t.ravel(), log_t.ravel()
     u, factor, weight, slope = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
     peak, mass, square, moved = np.empty(count), np.zeros(count), np.zeros(count), np.zeros(count)
+    inverse, step, growth = np.empty(count), np.empty(count), np.empty(count)
     for j in range(count):
         inverse[j] = 1 / v[j]
-    for k in range(COUNTS[rule]):
-        node = (k + COUNTS[rule] // 2) % COUNTS[rule]  # weights are relative to the middle one's
-        place, log_weight = NODES[rule, node], LOG_WEIGHTS[rule, node]
+        step[j] = max(width[j] / math.sqrt(_FINE + _FINER * width[j] ** 2), width[j] / 8)
+    for way in (1, -1):
         for j in range(count):
-            u[j] = centre[j] + width[j] * place
-            factor[j] = exp(u[j])
-        for j in range(count):
-            weight[j], slope[j] = log_weight + u[j] * (total[j] - u[j] * inverse[j] / 2), total[j]
-        for i in range(rows):
+            u[j] = centre[j] - (way < 0) * step[j]
+            factor[j], growth[j] = exp(u[j]), exp(way * step[j])
+        for node in range(_MOST_STEPS):
             for j in range(count):
-                t[i, j] = s[i, j] * factor[j]
-        for cell in range(len(flat_t)):
-            flat_log_t[cell] = _log1p(flat_t[cell])
-            flat_t[cell] /= 1 + flat_t[cell]
-        for i in range(rows):
+                weight[j], slope[j] = u[j] * (total[j] - u[j] * inverse[j] / 2), total[j]
+            for i in range(rows):
+                for j in range(count):
+                    t[i, j] = s[i, j] * factor[j]
+            for cell in range(len(flat_t)):
+                flat_log_t[cell] = _log1p(flat_t[cell])
+                flat_t[cell] /= 1 + flat_t[cell]
+            for i in range(rows):
+                for j in range(count):
+                    weight[j] -= c[i, j] * log_t[i, j]
+                    slope[j] -= c[i, j] * t[i, j]
+            if way > 0 and node == 0:  # weights are relative to the mode's
+                peak = weight.copy()
+            alive = 0
             for j in range(count):
-                weight[j] -= c[i, j] * log_t[i, j]
-                slope[j] -= c[i, j] * t[i, j]
-        if k == 0:
-            peak = weight.copy()
-        for j in range(count):
-            weight[j] = exp(weight[j] - peak[j])
-            mass[j] += weight[j]
-        for j in range(count):
-            square[j] += weight[j] * u[j] * u[j]
-            moved[j] += weight[j] * u[j] * slope[j]
-        for i in range(rows):
+                weight[j] = exp(weight[j] - peak[j])
+                mass[j] += weight[j]
+                alive += weight[j] > _DIED_AWAY
             for j in range(count):
-                logs[i, j] += weight[j] * log_t[i, j]
-                shares[i, j] += weight[j] * t[i, j]
+                square[j] += weight[j] * u[j] * u[j]
+                moved[j] += weight[j] * u[j] * slope[j]
+            for i in range(rows):
+                for j in range(count):
+                    logs[i, j] += weight[j] * log_t[i, j]
+                    shares[i, j] += weight[j] * t[i, j]
+            if not alive:
+                break
+            for j in range(count):
+                u[j], factor[j] = u[j] + way * step[j], min(factor[j] * growth[j], 1e250)
     for j in range(count):
-        ratio = width[j] * math.sqrt(inverse[j]) if rule else 1.0
-        peak[j] += log(mass[j] * ratio)
+        peak[j] += log(mass[j] * step[j] * math.sqrt(inverse[j] / (2 * math.pi)))
         mass[j] = 1 / mass[j]
         # Two equal forms. The first is the accurate one where the data outweigh the prior.
-        twice = square[j] * mass[j] * inverse[j] - 1 if ratio**2 < 0.5 else moved[j] * mass[j]
+        strong = width[j] ** 2 < 0.5 * v[j]
+        twice = square[j] * mass[j] * inverse[j] - 1 if strong else moved[j] * mass[j]
         moved[j] = twice * inverse[j] / 2
     for i in range(rows):
         for j in range(count):
             logs[i, j] *= mass[j]
             shares[i, j] *= mass[j]
     return peak, moved, logs, shares
-
-
-@_compiled
-def _of(values: Array, batch: Array) -> Array:
-    found = np.empty(len(batch))
-    for j, site in enumerate(batch):
-        found[j] = values[site]
-    return found
 
 
 @_compiled
@@ -234,40 +236,17 @@ def _integrate(y: Array, c: Array, s: Array, v: Array, first: Array) -> tuple[Ar
                 values[uint64(edges[site])] -= c[i] * logs[i]
         return values, for_v, logs, shares
 
-    count = len(edges) - 1
-    lengths, rules = np.empty(count, np.int64), np.zeros(count, np.int64)
-    totals, variances, centres, widths = (
-        np.zeros(count),
-        np.empty(count),
-        np.zeros(count),
-        np.zeros(count),
-    )
-    for site in range(count):
-        lengths[site], variances[site] = (
-            edges[site + 1] - edges[site],
-            max(v[edges[site]], _NO_VARIANCE),
-        )
-        for i in range(uint64(edges[site]), uint64(edges[site + 1])):
-            totals[site] += y[i]
-
-    sites, done = _in_order_of(lengths, np.arange(count)), 0
-    while done < count:  # place the nodes
-        batch = _next_batch(sites, done, lengths, rules)
-        own_c, own_s = _rows_by_sites(c, batch, edges), _rows_by_sites(s, batch, edges)
-        centre, width = _modes(_of(totals, batch), own_c, own_s, _of(variances, batch))
+    lengths = np.diff(edges)
+    sites, done = _shortest_first(lengths), 0
+    while done < len(sites):
+        batch = _next_batch(sites, done, lengths)
+        totals, variances = np.zeros(len(batch)), np.empty(len(batch))
         for j, site in enumerate(batch):
-            if variances[site] > _NO_VARIANCE:
-                centres[site], widths[site], rules[site] = centre[j], width[j], _rule(width[j])
-        done += len(batch)
-
-    sites, done = _in_order_of(rules, sites), 0
-    while done < count:
-        batch = _next_batch(sites, done, lengths, rules)
+            variances[j] = max(v[edges[site]], _NO_VARIANCE)
+            for i in range(uint64(edges[site]), uint64(edges[site + 1])):
+                totals[j] += y[i]
         own_c, own_s = _rows_by_sites(c, batch, edges), _rows_by_sites(s, batch, edges)
-        nodes = _of(centres, batch), _of(widths, batch), rules[batch[0]]
-        value, slope, own_logs, own_shares = _quadrature(
-            _of(totals, batch), own_c, own_s, _of(variances, batch), *nodes
-        )
+        value, slope, own_logs, own_shares = _quadrature(totals, own_c, own_s, variances)
         for j, site in enumerate(batch):
             low = uint64(edges[site])
             values[low], for_v[low] = value[j], slope[j]

@@ -84,11 +84,15 @@ def _until_enough(sampler: Any, target: Target, run: Run) -> Chains:
         _, stats = results.get_arrow_trace()
         drawn = min(own.num_rows for own in stats) - run.tune if len(stats) == run.chains else 0
         while run.enough and lengths and lengths[0] <= drawn:
+            if not finished:
+                sampler.pause()  # or it would run to its end while the draws so far are judged
             chains = _read(stats, target, replace(run, draws=lengths.pop(0)))
             if run.enough(label(target, *chains)):
                 if not finished:
                     sampler.cancel()
                 return chains
+            if not finished:
+                sampler.resume()
         if finished:
             return _read(stats, target, run)
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayes_rs.deferred import xr
 from bayes_rs.errors import FitWarning, InputError, suggest, warn
+from bayes_rs.sampling.mixing import mixing_of
 from bayes_rs.sampling.summaries import interval, scalars
 from bayes_rs.sampling.trace import Trace
 
@@ -31,17 +32,13 @@ def used_by_results(posterior: xr.Dataset) -> list[str]:
 def mixing(posterior: xr.Dataset) -> pd.DataFrame:
     """Each element's R-hat and effective sample sizes."""
     if id(posterior) not in _mixing:
-        from arviz_stats.base import array_stats
-
         values = scalars(posterior, used_by_results(posterior))
         draws = np.array(list(values.values()), float)
         with np.errstate(all="ignore"):  # chains that never moved give NaN, which is not ok
-            columns = {
-                "r_hat": array_stats.rhat(draws),
-                "ess_bulk": array_stats.ess(draws, method="bulk"),
-                "ess_tail": array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
-            }
-        _mixing[id(posterior)] = pd.DataFrame(columns, index=list(values))
+            figures = mixing_of(draws)
+        _mixing[id(posterior)] = pd.DataFrame(
+            figures, list(values), ["r_hat", "ess_bulk", "ess_tail"]
+        )
         weakref.finalize(posterior, _mixing.pop, id(posterior))
     return _mixing[id(posterior)]
 

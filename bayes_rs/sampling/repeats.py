@@ -16,6 +16,10 @@ from bayes_rs.sampling.trace import Trace
 _MOST_DRAWS, _MOST_RUNS = 4000, 4
 # In a large table each gradient is slow, and the posterior is near normal and easy to sample.
 _LARGE_TABLE = 3_000
+# A fit that is made on the side gives a few figures, and stops early from this size on.
+_LARGE_ASIDE = 500
+# So few unknowns need little tuning.
+_FEW_UNKNOWNS = 20
 _ENOUGH_ESS = 500
 # With few rows for each unknown, the posterior is far from normal, and small steps cost little.
 _SMALL_TABLE, _CAREFUL = 100, 0.95
@@ -35,7 +39,8 @@ def until_converged(
 ) -> Trace:
     """Add draws after poor mixing, and start again with smaller steps after divergences."""
     thin = rows <= min(_SMALL_TABLE, 2 * unknowns)
-    draws, tune = 1000, 250 if rows > _LARGE_TABLE else 500
+    large = rows > (_LARGE_ASIDE if settings.aside else _LARGE_TABLE)
+    draws, tune = 1000, 500 if not large else 150 if unknowns <= _FEW_UNKNOWNS else 250
     seed, may_repeat = settings.reseeded("attempt 1").seed, settings.draws is None
     run = Run(
         settings.draws or draws,
@@ -51,7 +56,7 @@ def until_converged(
         found = diagnose(so_far, reported)
         return found.ok and found.min_ess >= _ENOUGH_ESS
 
-    stops = may_repeat and rows > _LARGE_TABLE and settings.chains > 1
+    stops = may_repeat and large and settings.chains > 1
     trace, runs, rate = sample(replace(run, enough=enough if stops else None)), 1, math.inf
     discarded: list[Trace] = []
     while may_repeat and settings.chains > 1 and runs < _MOST_RUNS:

@@ -49,6 +49,8 @@ class Settings:
     seed: int
     progress: bool
     engine: Engine = "auto"
+    aside: bool = False
+    """Whether the fit is one of several that only test another, such as a placebo's."""
 
     @classmethod
     def checked(

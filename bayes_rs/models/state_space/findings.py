@@ -124,7 +124,9 @@ def underlying(model: Options, inference: Inference, cells: Rows) -> np.ndarray:
     """The smoothed signal, less any freak period that was marked."""
     fitted, rng = inference.rows, inference.rng("underlying")
     absent = cells.take(row_numbers(fitted, cells) < 0)
-    rows, _, distributions = extended_distributions(inference, absent, _RANKED_DRAWS)
+    rows, distributions = fitted, inference.distributions(_RANKED_DRAWS)
+    if len(absent):
+        rows, _, distributions = extended_distributions(inference, absent, _RANKED_DRAWS)
     wanted, blocks = row_numbers(rows, cells), []
     for dist in cast(Iterator[Any], distributions):
         signal = dist.mean + dist.system.signal(dist.system.draw_states(dist.e, rng))
