@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_rs.deferred import special
 from bayes_rs.distributions.counts_distribution import CountDistribution
-from bayes_rs.kernels import sites
+from bayes_rs.kernels import site_effects, sites
 
 
 def of_each_site(values: np.ndarray, first: np.ndarray) -> np.ndarray:
@@ -36,7 +36,9 @@ class SiteDistribution(CountDistribution):
     @cached_property
     def _left_out(self) -> tuple[np.ndarray, CountDistribution]:
         """Each row's log-density given its site's other rows, and u's distribution given them."""
-        terms, means, variances = np.stack([sites.left_out(*own) for own in self._terms()], axis=1)
+        terms, means, variances = np.stack(
+            [site_effects.left_out(*own) for own in self._terms()], axis=1
+        )
         some = np.flatnonzero(self.outcome > 1)
         y, alpha = self.outcome[some], np.broadcast_to(self.dispersion, terms.shape)[:, some]
         size = 1 / (alpha + sites.POISSON)
@@ -79,4 +81,4 @@ class SiteDistribution(CountDistribution):
         return self._given(self.eta + of_each_site(effects, self._first)).simulate(rng)
 
     def own_log_means(self, rng: np.random.Generator) -> np.ndarray:
-        return self.eta + np.array([sites.draw_effects(*own, rng) for own in self._terms()])
+        return self.eta + np.array([site_effects.draw_effects(*own, rng) for own in self._terms()])

@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
+from bayes_rs.kernels import sites as sites_kernel
 from tests.helpers import assert_gradient_matches_differences, fit_at_one_point, log_likelihood_at
 from tests.options import harness
 
@@ -97,3 +98,19 @@ def test_each_severity_is_a_binomial_share_of_the_next(group):
         inference_of(fit).draws(1),
     )
     assert found[0][0] == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize("sd", [1e-4, 0.3, 1.2, 4])
+@pytest.mark.parametrize("alpha", [1e-3, 2])
+def test_each_sites_integral_whatever_sites_it_is_batched_with(sd, alpha):
+    rng = np.random.default_rng(0)
+    lengths = np.r_[rng.integers(1, 7, 150), 40]
+    site = np.repeat(np.arange(len(lengths)), lengths)
+    eta = rng.uniform(-5, 3, len(lengths))[site] + rng.normal(0, 0.3, len(site))
+    y, first = rng.poisson(np.exp(eta)).astype(float), 1.0 * (np.diff(site, prepend=-1) > 0)
+    u = np.linspace(-9, 9, 6001) * sd
+    each = stats.nbinom.logpmf(y, 1 / alpha, 1 / (1 + alpha * np.exp(eta + u[:, None])))
+    logs = np.add.reduceat(each, np.flatnonzero(first), 1) + stats.norm.logpdf(u, 0, sd)[:, None]
+    found = sites_kernel.negative_binomial(y, eta, 0 * y + sd**2, 0 * y + alpha, first)[0]
+    expected = special.logsumexp(logs, 0) + np.log(u[1] - u[0])
+    np.testing.assert_allclose(found[first > 0], expected, atol=1e-4, rtol=0)

@@ -14,7 +14,7 @@ from bayes_rs.distributions.counts_distribution import CountDistribution
 from bayes_rs.distributions.sites_distribution import of_each_site
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.priors import POSITIVE, Parameter, Priors, half_normal, normal
-from bayes_rs.kernels import sites as kernels
+from bayes_rs.kernels import site_effects
 from bayes_rs.models.counts.options import Options
 from bayes_rs.models.counts.predictor import site_means, site_numbers
 from bayes_rs.tables.rows import Rows
@@ -118,7 +118,7 @@ class Shares:
             odds, y, trials = np.exp(self.log_odds(draws, k)), np.array(part), np.array(whole)
             for own, sd in zip(odds, draws["severity_sd"][:, k], strict=True):
                 own *= np.exp(
-                    kernels.draw_effects(y, trials, own, np.full(len(y), sd**2), first, rng)
+                    site_effects.draw_effects(y, trials, own, np.full(len(y), sd**2), first, rng)
                 )
             found[self.parts[k]] = share = share * odds / (1 + odds)
         return found
