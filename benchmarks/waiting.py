@@ -6,18 +6,18 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 
 from publishing import Row, publish
 from timing import least_wait
 from works import work
 
 import bayes_rs as brs
+from bayes_rs.study.templates import demos
 
 IMPORT = ("-c", "import pymc, arviz, nutpie")
-DEMOS = (
-    "seatbelts", "arima", "latent_risk", "target", "europe", "washington", "box_cox", "uk_drag",
-    "poland", "belt_laws",
-)  # fmt: skip
+KERNELS = Path(brs.__file__).parent / "kernels"
+COLD = ("seatbelts", "arima", "target", "washington", "uk_drag", "poland")
 
 
 def command(*arguments: str, repeats: int = 3, **settings: str) -> float:
@@ -51,26 +51,43 @@ def cpu_of_commands() -> float:
     return usage.ru_utime + usage.ru_stime
 
 
-def demos() -> Iterator[Row]:
-    """Each from an empty compiler cache to its report, and then once more."""
+def cold_demos() -> Iterator[Row]:
+    """One or two of each kind, from an empty compiler cache to the report."""
     imports = command(*IMPORT)
-    for name in DEMOS:
+    for name in COLD:
         with tempfile.TemporaryDirectory() as folder:
             caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
             demo = ("-m", "bayes_rs", "demo", name, "--out")
             cold = command(*demo, f"{folder}/cold", repeats=1, **caches)
             sampling = brs.load(f"{folder}/cold/fit.nc").sample_stats.attrs["sampling_time"]
-            before = cpu_of_commands()
-            command(*demo, f"{folder}/warm", repeats=1, **caches)
         yield {
             "demo": f"`{name}`",
             "seconds": f"{cold:.0f}",
             "of which sampling": f"{sampling:.1f}",
             "the rest, over the import": f"{(cold - sampling) / imports:.1f}x",
-            "CPU s when warm": f"{cpu_of_commands() - before:.0f}",
+        }
+
+
+def warm_demos() -> Iterator[Row]:
+    """Every one that needs no download. One that had to compile is run again."""
+    before = cpu_of_commands()
+    command(*IMPORT, repeats=1)
+    imports = cpu_of_commands() - before
+    for name in sorted(set(demos()) - {"oecd"}):
+        with tempfile.TemporaryDirectory() as folder:
+            compiled = None
+            while compiled != (compiled := set(KERNELS.rglob("*.nbc"))):
+                before = cpu_of_commands()
+                command("-m", "bayes_rs", "demo", name, "--out", folder, repeats=1)
+                seconds = cpu_of_commands() - before
+        yield {
+            "demo": f"`{name}`",
+            "CPU s": f"{seconds:.0f}",
+            "over the import": f"{seconds / imports:.1f}x",
         }
 
 
 if __name__ == "__main__":
     publish("waits", waits())
-    publish("demos", demos())
+    publish("demos", cold_demos())
+    publish("warm", warm_demos())

@@ -125,3 +125,15 @@ def test_r_hat_and_effective_sizes_are_arvizs(shape):
             for x, p in (("bulk", None), ("tail", (0.05, 0.95)))
         ]
         np.testing.assert_allclose(mixing_of(draws).T, [array_stats.rhat(draws), *sizes], 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("rows", "aside", "stops"), [(600, False, False), (600, True, True), (400, True, False)]
+)
+def test_only_a_costly_placebo_stops_early(rows, aside, stops):
+    def sample(run):
+        raise StopIteration(run)
+
+    with pytest.raises(StopIteration) as asked:
+        until_converged(sample, Settings(None, None, 4, 1, False, aside=aside), rows)
+    assert (asked.value.value.enough is not None) == stops

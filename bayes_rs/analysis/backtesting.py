@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -272,7 +272,7 @@ class BacktestRequest(Request):
             _road(setup.table, setup.rows, self.window, self.along)
 
     def run(self, setup: Setup) -> list[Result]:
-        options = dict(self) | asdict(setup.settings)
+        options = dict(self) | setup.settings.arguments
         return [backtest(setup.model, setup.table, **options, executor=setup.executor)]
 
 

@@ -1,7 +1,7 @@
 """Did a treatment work? Crash modification factors from before-after data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -172,7 +172,7 @@ class BeforeAfterRequest(Request):
 
     def run(self, setup: Setup) -> list[Result]:
         options: dict[str, Any] = (
-            dict(self) | asdict(setup.settings) | {"priors": setup.model.priors}
+            dict(self) | setup.settings.arguments | {"priors": setup.model.priors}
         )
         return [before_after(setup.model_keys["formula"], setup.table, **options).evaluation]
 

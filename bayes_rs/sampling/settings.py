@@ -5,7 +5,7 @@ from __future__ import annotations
 import secrets
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -72,6 +72,11 @@ class Settings:
         return cls(
             draws and int(draws), tune and int(tune), int(chains), int(seed), progress, engine
         )
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """As the public functions take them."""
+        return {name: value for name, value in asdict(self).items() if name != "aside"}
 
     def reseeded(self, purpose: str) -> Settings:
         return replace(self, seed=int(generator(self.seed, purpose).integers(2**31)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
@@ -267,7 +267,7 @@ class MonitorRequest(Request):
             Milestone.of(arguments["target"], inputs)
 
     def run(self, setup: Setup) -> list[Result]:
-        arguments = self._arguments(setup) | asdict(setup.settings)
+        arguments = self._arguments(setup) | setup.settings.arguments
         return [monitor(setup.model, setup.table, self.at, **arguments)]
 
     def _arguments(self, setup: Setup) -> dict[str, Any]:
