@@ -1,5 +1,7 @@
 """What the sampler does when a run falls short, and how it judges one."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -13,7 +15,7 @@ from bayes_rs.sampling.diagnostics import diagnose
 from bayes_rs.sampling.engines import compile_model
 from bayes_rs.sampling.mixing import mixing_of
 from bayes_rs.sampling.repeats import until_converged
-from bayes_rs.sampling.settings import Settings
+from bayes_rs.sampling.settings import Run, Settings
 from bayes_rs.sampling.trace import Trace
 
 
@@ -137,3 +139,22 @@ def test_only_a_costly_placebo_stops_early(rows, aside, stops):
     with pytest.raises(StopIteration) as asked:
         until_converged(sample, Settings(None, None, 4, 1, False, aside=aside), rows)
     assert (asked.value.value.enough is not None) == stops
+
+
+@pytest.mark.parametrize(
+    ("needed", "judged", "kept"),
+    [(250, [150, 200, 250], 250), (900, [150, 200, 250, 300, 400, 500], 600)],
+)
+def test_a_run_that_is_paused_and_stopped_is_the_start_of_the_whole_run(needed, judged, kept):
+    with pm.Model() as model:
+        pm.Normal("x", 0, np.geomspace(0.1, 10, 2000))  # so large that it is judged while it runs
+    target, lengths = compile_model(model), []
+
+    def enough(so_far):
+        lengths.append(so_far.draws)
+        return so_far.draws >= needed
+
+    run = Run(draws=600, tune=100, chains=2, target_accept=0.8, seed=1, progress=False)
+    whole, stopped = (chains.sample(target, replace(run, enough=own)) for own in (None, enough))
+    assert lengths == judged
+    np.testing.assert_array_equal(stopped.posterior["x"], whole.posterior["x"][:, :kept])

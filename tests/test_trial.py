@@ -157,6 +157,19 @@ def test_sites_that_were_observed_for_unequal_times(column, in_a_year):
     assert avoided.iloc[0] == pytest.approx(worst["expected"].iloc[0] / 4, rel=0.02)
 
 
+def test_a_duration_that_is_guessed_from_its_name_is_said():
+    rng = np.random.default_rng(0)
+    days = rng.integers(50, 200, 60)
+    table = pd.DataFrame({"rain_days": days, "crashes": rng.poisson(days * rng.gamma(5, 0.02, 60))})
+    fit = brs.CountRegression("crashes ~ offset(log(rain_days))").fit(table, **QUICK)
+    guess, halving = "'rain_days' is taken for how long", brs.Measure("Half", 0.5, cost=1, life=1)
+    with pytest.warns(brs.DataWarning, match=guess):
+        brs.screen(fit)
+    with pytest.warns(brs.DataWarning, match=guess):
+        brs.appraise(fit, [halving], {"crashes": 1})
+    assert any(guess in check.text for check in Contents.of(fit, (), Labels({})).checks)
+
+
 @pytest.mark.parametrize("time", ["year", None])
 def test_part_years_of_crash_records_are_doubted_while_they_are_fitted(time):
     rng = np.random.default_rng(0)

@@ -15,7 +15,7 @@ from bayes_rs.analysis.contract import Request, Setup
 from bayes_rs.analysis.counts import SiteCounts, site_predictor
 from bayes_rs.analysis.measures import Measure, Measures, as_measures, is_a_number
 from bayes_rs.analysis.screening import ScreenRequest
-from bayes_rs.analysis.site_totals import SiteTotals, counts_of, last_rows, worth
+from bayes_rs.analysis.site_totals import SiteTotals, counts_of, duration_notes, last_rows, worth
 from bayes_rs.analysis.stretches import ALONG, Places, Road
 from bayes_rs.arguments import checked
 from bayes_rs.core.fit import Fit, inference_of
@@ -88,7 +88,7 @@ def appraise(
     places = Places.sites(totals, np.ones(len(sites)))
     if road and window is not None:
         places = Places.stretches(SiteTotals.of(fit, of, None) if of else totals, road, window, by)
-    notes = [] if rows.axis or totals.duration else [_ONE_YEAR]
+    notes = duration_notes(fit.model.parsed) if rows.axis or totals.duration else [_ONE_YEAR]
     for note in notes:
         warn(note, DataWarning)
 

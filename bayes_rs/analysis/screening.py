@@ -14,6 +14,7 @@ from bayes_rs.analysis.ranking import rank_columns, ranks
 from bayes_rs.analysis.site_totals import (
     SiteTotals,
     counts_of,
+    duration_notes,
     last_rows,
     site_sizes,
     site_starts,
@@ -24,7 +25,7 @@ from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.results import Result, Source
-from bayes_rs.errors import InputError, listing
+from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.sampling.summaries import tails
 from bayes_rs.tables.columns import find_column
 from bayes_rs.tables.names import find_name
@@ -105,6 +106,8 @@ def screen(
     carried = {name: find_column(sites, name).to_numpy() for name in keep}
     road = None if window is None else Road.of(sites, along)
     totals = SiteTotals.of(fit, of, costs)
+    for note in duration_notes(fit.model.parsed):
+        warn(note, DataWarning)
     # `per` may be the very column that the periods come from.
     sizes = sizes / (totals.periods if per and per == totals.duration else totals.row_counts)
     places = Places.sites(totals, sizes)

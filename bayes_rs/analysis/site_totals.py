@@ -43,6 +43,17 @@ def duration_column(formula: Formula) -> str | None:
     return next((name for name in names if _in_a_year(name)), None)
 
 
+def duration_notes(formula: Formula) -> list[str]:
+    """A name that only holds a unit, such as `rain_days`, may be of something else."""
+    name = duration_column(formula)
+    if name is None or name.lower() in _UNITS:
+        return []
+    return [
+        f"By its name, {name!r} is taken for how long each row was observed, with "
+        f"{_in_a_year(name):.4g} to a year. If it is something else, rename it."
+    ]
+
+
 def _in_a_year(name: str) -> float:
     """How many of the unit that a name holds; or 0. A rate, as in km_per_day, has none."""
     words = re.findall(r"[a-z]+", name.lower())
