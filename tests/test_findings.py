@@ -72,6 +72,16 @@ def test_progress_is_given_with_and_without_a_marked_step():
 
 @uses("caveats")
 @pytest.mark.parametrize(
+    ("since", "at", "counted"),
+    [(2010, 2019, "6 countries with figures at both ends,"), (2000, 2009, "7 countries.")],
+)
+def test_a_fall_is_counted_only_where_there_are_figures(since, at, counted):
+    table = brs.rank(countries(), at=at, since=since, per="population")
+    assert counted in quoted(contents(countries(), table), "clear fall")
+
+
+@uses("caveats")
+@pytest.mark.parametrize(
     ("focus", "caveat"),
     [("GRC", "as its data end in 2009"), ("TUR", "a break in its figures in 2015"), ("ITA", "")],
 )

@@ -41,6 +41,8 @@ def test_a_forecast_goes_on_as_the_dates_do(frequency, unit, a_year, as_text):
     assert forecast.axis.unit == unit
     assert forecast.table()["time"].tolist() == dates[40:].tolist()
     assert forecast.annual().table()["median"].iloc[-1] == pytest.approx(200 * a_year, rel=0.016)
+    is_shared = any("by its days" in note for note in forecast.annual().notes)
+    assert is_shared == (frequency in ("28D", "14D", "10D"))
 
 
 @pytest.mark.parametrize("frequency", ["6M", "2Q", "Q-MAR", "2Q-JUN", "Q-NOV", "2W", "4W", "3D"])

@@ -194,7 +194,9 @@ class Paths(Result):
         return replace(found, excluded=touched, pooled_over=pooled)._noting(
             counted
             and f"The model excludes {listing(counted)}, but the year's total counts those figures "
-            "as final. If they are incomplete, give `complete=` instead, or remove them."
+            "as final. If they are incomplete, give `complete=` instead, or remove them.",
+            (weights % 1).any()
+            and f"A {axis.unit} that spans two years is shared between them by its days.",
         )
 
     def _noting(self, *notes: Any) -> Self:

@@ -190,8 +190,7 @@ def of_progress(ranking: Ranking, context: Context) -> Iterator[Statement]:
     elif focus in order and (focus != rivals[0] or _are_alike(steady[rivals])):
         sentence = f"{span}, {labels.place(focus)} had {moved(str(focus), subject)}."
         yield statement(str(focus), sentence, _place(steady, str(focus), word))
-    falls = how_many(int((steady.quantile(0.975) < 0).sum()), len(order))
-    clear = f"There was a clear fall in {falls} {word}{', breaks apart' if broken else ''}."
+    clear = _clear_falls(steady, ranking, word, bool(broken))
     among = "" if len(rivals) == len(order) else f", of the {len(rivals)} that can be judged"
     if _are_alike(steady[rivals]):
         yield Statement(
@@ -206,6 +205,15 @@ def of_progress(ranking: Ranking, context: Context) -> Iterator[Statement]:
     for place, group in enumerate(others[:_MOST_BREAKS], 1):
         rest = in_words(map(labels.place, others[_MOST_BREAKS:])) if place == _MOST_BREAKS else ""
         yield across_a_break(group, rest and f"The table of progress has the same for {rest}.")
+
+
+def _clear_falls(changes: pd.DataFrame, ranking: Ranking, word: str, any_broken: bool) -> str:
+    """A group with no figure at one end takes its trend from the others, so it is not counted."""
+    estimated, which = ranking.frame["extrapolated"], ""
+    if estimated.any() and (~estimated).sum() > 1:
+        changes, which = changes[estimated.index[~estimated]], " with figures at both ends"
+    falls = how_many(int((changes.quantile(0.975) < 0).sum()), changes.shape[1])
+    return f"There was a clear fall in {falls} {word}{which}{', breaks apart' * any_broken}."
 
 
 def _is_few(group: str, period: str, context: Context) -> bool:
