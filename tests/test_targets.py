@@ -60,7 +60,7 @@ def test_a_years_sum_includes_the_months_already_seen():
         ({"by": 2006, "percent_below": 0.5, "baseline": 2000}, "a percentage, such as 50"),
         (
             {"by": 2006, "percent_below": 50, "baseline": 1979},
-            "1979, is not in the data",
+            "1979, is not in the data.* The first whole year is 1980",
         ),
         ({"by": 2006, "below": 1, "group": "Florda"}, "Did you mean 'Florida'"),
     ],

@@ -203,6 +203,19 @@ def test_smeed_leads_with_who_beats_their_motorisation():
     assert low <= 70 <= high
 
 
+def test_curves_that_cannot_be_told_apart_have_no_best_and_no_worst():
+    years, tables = np.arange(2000, 2020), []
+    per_person = 0.3 * np.exp(0.025 * (years - 2019))
+    deaths = np.random.default_rng(0).poisson(4000 * per_person ** (1 / 3))
+    for name in ("Alba", "Borea", "Cira", "Elm"):
+        columns = {"country": name, "year": years, "deaths": deaths, "cars": 2e7 * per_person}
+        tables.append(pd.DataFrame(columns))
+    model = brs.Smeed("deaths", "cars", "people", "year", "country", form="log")
+    findings, _ = said(model.fit(pd.concat(tables).assign(people=2e7), **QUICK))
+    (of_curves,) = (own for own in findings if own.startswith("At the same motorisation"))
+    assert "cannot be told apart" in of_curves and "Alba" not in of_curves
+
+
 def test_less_traffic_and_not_less_risk():
     rng, years = np.random.default_rng(0), np.arange(1990, 2020)
     traffic = 60 * np.exp(np.where(years < 2000, 0.025, -0.02) * (years - 2000))
@@ -210,9 +223,9 @@ def test_less_traffic_and_not_less_risk():
     surveys = np.where(years % 3 == 0, traffic * rng.lognormal(0, 0.01, 30), np.nan)
     table = pd.DataFrame({"year": years, "deaths": deaths, "traffic": surveys})
     fit = brs.LatentRisk("deaths", "traffic", "year").fit(table, **QUICK)
-    (of_traffic, of_risk, *_), _ = said(fit)
-    low, high = percent_interval(of_traffic, "From 2009 to 2019, there was a fall")
-    assert low <= 100 * -np.expm1(-0.2) <= high and "no clear change in risk" in of_risk
+    (headline, *_), _ = said(fit)
+    low, high = percent_interval(headline, "From 2009 to 2019, there was a fall")
+    assert low <= 100 * -np.expm1(-0.2) <= high and "no clear change in risk" in headline
     assert Contents.of(fit).extent.startswith("30 observations of deaths and 10 of traffic")
 
 

@@ -372,9 +372,12 @@ def target(
         drawn = _average(series, np.array(listed))
         if np.isnan(drawn).any() and name == headline:
             needs = f"takes the {rolling} {axis.unit}s up to it, and " if rolling > 1 else ""
+            hint = "".join(
+                f" The first whole {axis.unit} is {axis.text(x)}." for x in series.past_times[:1]
+            )
             raise InputError(
                 f"The baseline, {periods}, {needs}is not in the data, or only in part. "
-                "Choose another."
+                f"Choose another.{hint}"
             )
         if np.isnan(drawn).any():  # the group had not yet begun
             continue

@@ -247,7 +247,9 @@ def _difference(effect: Effect, context: Context) -> str:
 def _both_ways(effect: Effect, context: Context) -> str:
     if "both_ways" not in effect.scope or not effect.cause:
         return ""
-    where = "periods" if context.fit.model.is_series else context.groups_word
+    where = context.groups_word
+    if context.fit.model.is_series:
+        where = f"{where} or periods" if context.rows.groups else "periods"
     return (
         f"The effect of {context.labels.the(effect.cause.name)} is a rise for some {where} and a "
         "fall for others, so no one figure describes it."

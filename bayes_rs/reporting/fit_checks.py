@@ -150,7 +150,11 @@ def of_priors(moves: pd.Series, context: Context) -> Check:
         for row in parameter.priors
     }
     # A parameter that follows from others has no prior that could be changed.
-    culprit = next((f" for `{name}`" for name in serious + names if name in with_priors), "")
+    equations = {
+        key[0] for key in moved.index if isinstance(key, tuple) and ".".join(key) in serious
+    }
+    near = [name for name in names if not equations or name.split(".")[0] in equations]
+    culprit = next((f" for `{name}`" for name in serious + near if name in with_priors), "")
     words = in_words((parameter_words(name, context.labels) for name in serious), 5)
     return worth_knowing(
         "Influence of the priors",

@@ -247,10 +247,13 @@ def of_curves(ranking: Ranking, context: Context) -> list[Statement]:
     names = np.array([labels.place(group) for group in rows.groups])
     best, worst = (f"{names[i]} ({labels.period(rows.calendar, times[i])})" for i in order[[0, -1]])
     first, last = (labels.period(rows.calendar, time) for time in (min(times), max(times)))
+    start = f"At the same motorisation, {level_words(fit, level, labels)},"
+    if _are_alike(pd.DataFrame(risk)):
+        text = f"{start} the fitted curves of the {context.groups_word} cannot be told apart."
+        return [Statement(text)]
     text = (
-        f"At the same motorisation, {level_words(fit, level, labels)}, {best} had the lowest risk: "
-        f"{estimate(factor * risk[:, order[0]], of=unit)}; and {worst} had the highest, "
-        f"{estimate(factor * risk[:, order[-1]])}."
+        f"{start} {best} had the lowest risk: {estimate(factor * risk[:, order[0]], of=unit)}; "
+        f"and {worst} had the highest, {estimate(factor * risk[:, order[-1]])}."
     )
     more = f"The {context.groups_word} were nearest to that level in {first}."
     if first != last:

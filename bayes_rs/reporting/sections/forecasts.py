@@ -190,17 +190,14 @@ def _of_outlook(forecast: Forecast, context: Context) -> list[Statement]:
     record = labels.period(axis, axis.locate(table.index[0]))
     last = labels.period(axis, forecast.times[-1])
     past, name = table["probability"].iloc[0], labels.name(forecast.name)
-    verdict = (
-        "is probably"
-        if past > _PROBABLE
-        else "may be"
-        if past > 1 - _PROBABLE
-        else "is probably not"
-    )
-    text = (
-        f"The peak in {name} {verdict} past: the probability that no {axis.unit} up to {last} will "
-        f"be worse than {record} is {chance(past)}."
-    )
+    worse = f"{axis.unit} up to {last} will be worse than {record}"
+    if past > 1 - _PROBABLE:
+        verdict = "is probably" if past > _PROBABLE else "may be"
+        text = f"The peak in {name} {verdict} past: the probability that no {worse} is "
+        text += f"{chance(past)}."
+    else:
+        text = f"The peak in {name} is probably still to come: the probability that some {worse} "
+        text += f"is {chance(1 - past)}."
     if past < 0.95:
         shares_by_then = table["probability"].iloc[1:].cumsum().to_numpy() / (1 - past)
         middle, first, latest = (

@@ -32,7 +32,9 @@ def sections(context: Context) -> Iterator[Section]:
     for part in fit.parts.values() or [fit]:
         if isinstance(part.model, HasFindings):
             own = part.model.main_findings(inference_of(part))
-            findings += [_of_finding(finding, context) for finding in own]
+            changes = [finding for finding in own if finding.measure == "change"]
+            findings += [_of_changes(changes, context)] if changes else []
+            findings += [_of_finding(x, context) for x in own if x.measure != "change"]
         if part.model.is_series and len(context.rows.groups) <= MANY_GROUPS:
             pictures.append(_fitted_series(part, context))
         elif part.model.is_series:
@@ -48,7 +50,7 @@ def sections(context: Context) -> Iterator[Section]:
 
 
 def _of_finding(finding: Finding, context: Context) -> Statement:
-    labels, rows, name = context.labels, context.rows, context.labels.name(finding.subject)
+    labels, rows, name = context.labels, context.rows, _subject(finding, context)
     if finding.measure == "saturation":
         level = amount(finding.draws, finding.subject, labels)
         return Statement(f"The growth of {name} levels off at {level}.")
@@ -56,12 +58,6 @@ def _of_finding(finding: Finding, context: Context) -> Statement:
         date = estimate(finding.draws, years=True)
         return Statement(f"The growth of {name} is fastest around {date}.")
     change, last = Change(finding.draws, finding.unit), rows.time.max()
-    if finding.subject == "exposure" and finding.subject not in rows.measures:
-        name = labels.name(rows.measures[-1])
-    if finding.measure == "change":
-        return _of_change(
-            change, name, [rows.calendar.text(x) for x in (finding.since, last)], context
-        )
     when = {
         "mean_trend": "Other things being equal",
         "latest_trend": f"In {labels.period(rows.calendar, last)}",
@@ -76,12 +72,25 @@ def _of_finding(finding: Finding, context: Context) -> Statement:
     return Statement(text, [Caveat("pandemic", [rows.calendar.text(last)])] if in_pandemic else [])
 
 
-def _of_change(change: Change, name: str, periods: list[str], context: Context) -> Statement:
+def _subject(finding: Finding, context: Context) -> str:
+    measures = context.rows.measures
+    is_exposure = finding.subject == "exposure" and finding.subject not in measures
+    return context.labels.name(measures[-1] if is_exposure else finding.subject)
+
+
+def _of_changes(findings: list[Finding], context: Context) -> Statement:
+    """Those of traffic and of risk share a sentence, as either alone is half of the answer."""
+    rows, clauses = context.rows, []
+    for finding in findings:
+        change, name = Change(finding.draws, finding.unit), _subject(finding, context)
+        text = f"no clear change in {name}: the estimate is {change.noun}"
+        clauses.append(
+            f"{f'{change.noun} in {name}' if change.clear else text} {change.interval()}"
+        )
+    periods = [rows.calendar.text(time) for time in (findings[0].since, rows.time.max())]
     span = "From {} to {}".format(*map(context.labels.period_text, periods))
-    text = f"there was no clear change in {name}: the estimate is {change.noun}"
-    if change.clear:
-        text = f"there was {change.noun} in {name}"
-    return Statement(f"{span}, {text} {change.interval()}.", caveats.of_pandemic(context, periods))
+    text = f"{span}, there was {'; and '.join(clauses)}."
+    return Statement(text, caveats.of_pandemic(context, periods))
 
 
 def _fitted_series(fit: Fit, context: Context) -> Picture:
