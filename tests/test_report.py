@@ -247,3 +247,10 @@ def test_a_ratio_is_per_one_of_its_units():
     labels = Labels.of({"vmt": "distance driven (billion miles)"})
     assert labels.name("deaths / vmt") == "deaths per billion miles"
     assert labels.name("deaths / crashes") == "deaths per crash"
+
+
+@uses("prognosis")
+def test_the_prior_to_change_is_one_of_the_equation_that_moved():
+    moves = pd.Series({("risk", "dispersion"): 0.9, ("growth", "inflection"): 0.5})
+    check = of_priors(moves, Context(fitted("prognosis")))
+    assert not check.passed and "risk" not in check.advice
