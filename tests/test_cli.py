@@ -23,8 +23,9 @@ STUDY = demos()["seatbelts"].read_text()
 @uses("state_space")
 def test_demo_then_report(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
-    said = re.search(r"After the seat belt law, there were (\d+)% fewer", capsys.readouterr().out)
-    assert round(float(said[1])) == 21
+    printed = capsys.readouterr()
+    said = re.search(r"After the seat belt law, there were (\d+)% fewer", printed.out)
+    assert round(float(said[1])) == 21 and "simulated" not in printed.err
     written = {path.name for path in tmp_path.iterdir()}
     assert {"report.html", "fit.nc", "summary.csv", "effects.csv", "forecast.csv"} < written
     assert json.loads((tmp_path / "diagnostics.json").read_text())["ok"]
@@ -32,6 +33,12 @@ def test_demo_then_report(tmp_path, capsys):
     assert summary.at["beta[law]", "mean"] == pytest.approx(-0.236, abs=0.005)
     assert main(["report", str(tmp_path / "fit.nc")]) == 0
     assert (tmp_path / "fit.html").exists()
+
+
+@pytest.mark.long
+def test_findings_from_simulated_data_are_not_printed_as_real(tmp_path, capsys):
+    assert main(["demo", "growth", "--out", str(tmp_path)]) == 0
+    assert "! The data are simulated. They show the method" in capsys.readouterr().err
 
 
 @pytest.mark.long

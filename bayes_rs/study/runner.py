@@ -24,7 +24,7 @@ class Outcome:
     """Whether every fit converged."""
     findings: tuple[str, ...]
     concerns: tuple[str, ...]
-    """The checks that did not pass, and what was left out of the data."""
+    """That the data are simulated, the checks that did not pass, and what was left out."""
     reports: tuple[Path, ...] = ()
 
 
@@ -87,6 +87,7 @@ def run_study(
     reports = tuple(out / f"report.{ending}" for ending in study.formats)
     _require_closed([out / "fit.nc", *reports])
 
+    from bayes_rs.reporting.contents import SIMULATED
     from bayes_rs.reporting.folder import write_folder
     from bayes_rs.reporting.writing import document_of
     from bayes_rs.study.plan import Plan
@@ -103,6 +104,8 @@ def run_study(
         except PermissionError as error:
             raise InUse(f"{error} The fit is saved, in {out}.") from None
     concerns = [f"{check.name}: {check.in_full}" for check in contents.checks if not check.passed]
+    if contents.context.provenance.simulated:
+        concerns.insert(0, f"{SIMULATED.lead} {SIMULATED.text}")
     if left:
         concerns.append(f"Other files: {listing(left, 30)} in {out} did not come from this run.")
     ok = contents.convergence.passed and all(own.converged for own in contents.context.given)
