@@ -15,8 +15,10 @@ SETUP = (
 )
 
 
-def is_progress(output):
-    return "nutpie" in output.get("data", {}).get("text/html", "") or "\r" in output.get("text", "")
+def is_clutter(output):
+    """Whether it is a finished progress bar, or a debugging line that SciPy's solver prints."""
+    page, text = output.get("data", {}).get("text/html", ""), output.get("text", "")
+    return "nutpie" in page or "\r" in text or text.startswith("HighsMipSolverData::")
 
 
 def execute(path, folder):
@@ -31,8 +33,8 @@ def execute(path, folder):
         notebook, extra_arguments=[f"--IPKernelApp.exec_lines={SETUP}"], **options
     ).execute()
     for cell in notebook.cells:
-        if cell.cell_type == "code":  # finished progress bars are only clutter
-            cell.outputs = [output for output in cell.outputs if not is_progress(output)]
+        if cell.cell_type == "code":
+            cell.outputs = [output for output in cell.outputs if not is_clutter(output)]
     return notebook
 
 
