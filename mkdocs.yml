@@ -74,7 +74,6 @@ nav:
       - Functions: reference/functions.md
       - Plots: reference/plots.md
       - Saved fits: saved-fits.md
-      - Upgrading: upgrading.md
   - The project:
       - Validation: validation.md
       - Benchmarks: benchmarks.md

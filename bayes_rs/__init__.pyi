@@ -51,6 +51,6 @@ from .tables.monthly import calendar_days as calendar_days
 from .tables.monthly import to_monthly as to_monthly
 from .tables.panel import read_panel as read_panel
 from .tables.placing import place_crashes as place_crashes
-from .tables.reading import read_table as read_table
+from .tables.reading.table import read_table as read_table
 
 __version__: str

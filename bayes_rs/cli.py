@@ -36,6 +36,7 @@ def demo(
     out: Path | None = None,
     data: Path | None = None,
     download: bool = False,
+    overwrite: bool = False,
     show: Annotated[bool, cyclopts.Parameter(name="--list")] = False,
 ) -> int:
     """Run a bundled study.
@@ -45,12 +46,13 @@ def demo(
         out: The folder for the results. By default, results/NAME.
         data: A table of your own with the same columns, in place of the bundled one.
         download: Let a study fetch the sources that have a `url`.
+        overwrite: Replace files that bayes-rs did not write. An input is never replaced.
         show: Name the bundled studies.
     """
     from bayes_rs.study.templates import demos, find_demo
 
     if not show:
-        return run([find_demo(name)], data=data, out=out, download=download)
+        return run([find_demo(name)], data=data, out=out, download=download, overwrite=overwrite)
     for known, path in demos().items():
         print(f"{known:<22}{tomllib.loads(path.read_text(encoding='utf-8'))['title']}")
     return DONE
@@ -78,6 +80,7 @@ def run(
     out: Path | None = None,
     scheduler: str | None = None,
     download: bool = False,
+    overwrite: bool = False,
 ) -> int:
     """Run a study, and write its report, fit and tables.
 
@@ -87,16 +90,22 @@ def run(
         out: The folder for the results. By default, results/STUDY.
         scheduler: The address of a Dask scheduler, to spread the studies or a backtest over.
         download: Let a study fetch the sources that have a `url`.
+        overwrite: Replace files that bayes-rs did not write. An input is never replaced.
     """
     from bayes_rs.study.runner import run_studies, run_study
 
     if len(studies) > 1 and data is not None:
         raise InputError("--data goes with one study at a time.")
     with _executor(scheduler) as executor:
+        options: dict[str, Any] = {
+            "executor": executor,
+            "download": download,
+            "overwrite": overwrite,
+        }
         if len(studies) == 1:
             folder = out or Path("results", studies[0].stem)
-            return _tell(run_study(studies[0], folder, data, executor=executor, download=download))
-        outcomes = run_studies(studies, out or "results", executor=executor, download=download)
+            return _tell(run_study(studies[0], folder, data, **options))
+        outcomes = run_studies(studies, out or "results", **options)
     statuses = []
     for name, outcome in outcomes.items():
         if isinstance(outcome, Exception):
@@ -136,7 +145,7 @@ def _executor(scheduler: str | None) -> Iterator[Executor | None]:
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot reach a Dask scheduler at {scheduler}: {error}") from None
     with client:
-        yield client.get_executor(pure=False)
+        yield client.get_executor()
 
 
 @app.command
@@ -148,6 +157,7 @@ def report(
     format: list[Literal["html", "docx", "xlsx"]] | None = None,
     focus: str | None = None,
     length: Literal["full", "brief"] = "full",
+    overwrite: bool = False,
 ) -> int:
     """Write the report of a saved fit, with the labels of the study that made it.
 
@@ -157,18 +167,18 @@ def report(
         format: In place of that ending. Repeat it for several.
         focus: The group to lead with, and to highlight.
         length: A brief is two pages, for someone who decides.
+        overwrite: Replace files that bayes-rs did not write. An input is never replaced.
     """
     from bayes_rs.models import load
 
     loaded, first = load(fit), out or fit.with_suffix(".html")
     paths = [first.with_suffix(f".{ending}") for ending in format or ()] or [first]
-    if fit.resolve() in (path.resolve() for path in paths):
-        raise InputError("The report would overwrite the fit. Give --out another name.")
 
     from bayes_rs import reporting
 
     for path in paths:
-        print(f"Report: {reporting.report(loaded, path, focus=focus, length=length)}")
+        written = reporting.report(loaded, path, focus=focus, length=length, overwrite=overwrite)
+        print(f"Report: {written}")
     loaded.diagnose().warn()
     return DONE if loaded.diagnose().ok else NOT_CONVERGED
 
@@ -191,8 +201,11 @@ def read(
     wide: Annotated[bool | None, cyclopts.Parameter(negative="--no-wide")] = None,
     date: list[str] | None = None,
     keep_totals: bool = False,
+    csv: bool = False,
 ) -> int:
-    """Print a file's table as it is understood, as CSV. The choices made go to stderr.
+    """Show how a file is understood: its first and last rows, and each column's type.
+
+    The choices that were made go to stderr.
 
     Args:
         file: Delimited text, a workbook, or a Parquet, Stata, SPSS, SAS or R file; or its address.
@@ -209,9 +222,10 @@ def read(
         wide: Whether columns named by periods are turned into rows.
         date: The column of dates. Or repeat it, for those of the year, the month and any day.
         keep_totals: Keep the rows that are totals of others.
+        csv: Print the whole table, as CSV.
     """
-    from bayes_rs.tables.export import to_csv
-    from bayes_rs.tables.reading import read_table
+    from bayes_rs.tables.export import preview, to_csv
+    from bayes_rs.tables.reading.table import read_table
 
     wanted: dict[str, list[str]] = {}
     for rule in filter or ():
@@ -226,8 +240,11 @@ def read(
             text=text or (), wide=wide, date=date or (), keep_totals=keep_totals,
         )  # fmt: skip
     print(*table.attrs["notes"], sep="\n", file=sys.stderr)
-    sys.stdout.flush()
-    sys.stdout.buffer.write(to_csv(table).encode())
+    if csv:
+        sys.stdout.flush()
+        sys.stdout.buffer.write(to_csv(table))
+    else:
+        print(preview(table))
     return DONE
 
 

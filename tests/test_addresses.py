@@ -1,10 +1,11 @@
 """Tables that are read from an address, against a server of the tests' own on loopback."""
 
+import datetime as dt
 import gzip
 import hashlib
 import http.server
 import io
-import os
+import pickle
 import re
 import threading
 import time
@@ -55,9 +56,15 @@ def server(tmp_path, monkeypatch):
         own.shutdown()
 
 
+def copies(folder):
+    return list(folder.rglob("*.pkl"))
+
+
 def grow_old(folder):
-    for path in folder.iterdir():
-        os.utime(path, (1e9, 1e9))
+    then = dt.datetime(2001, 9, 9, tzinfo=dt.UTC)
+    for path in copies(folder):
+        copy = pickle.loads(path.read_bytes()) | {"created_at": then, "expires": then}
+        path.write_bytes(pickle.dumps(copy))
 
 
 def test_a_file_is_fetched_once_and_its_date_and_checksum_noted(server):
@@ -79,7 +86,9 @@ def test_keys_are_kept_out_of_notes_errors_and_the_cache(server, path, tmp_path)
         with pytest.raises(brs.InputError) as refusal:
             brs.read_table(url)
         said.append(refusal.value)
-    said += [brs.read_table(url).attrs, *(tmp_path / "cache").iterdir()]
+    said.append(brs.read_table(url).attrs)
+    said += [(path, path.read_bytes()) for path in tmp_path.rglob("*") if path.is_file()]
+    assert copies(tmp_path)[0].parent.stat().st_mode & 0o077 == 0
     assert "secret" not in str(said) and ("format=csv" in str(said)) == ("format" in path)
 
 
@@ -93,13 +102,13 @@ def test_a_cache_that_cannot_be_written_is_done_without(server, tmp_path):
     ("answer", "message"),
     [
         ((200, {"Delay": 0.6}, TABLE), "timed out"),
-        ((429, {"Retry-After": 3600}, b"slow down"), "too many requests"),
+        ((429, {"Retry-After": 3600}, b"slow down"), "429"),
         ((404, {}, b"<html>"), "404"),
         (b"\n<!DOCTYPE html><html>Maintenance</html>", "a web page"),
         ((200, {"Content-Length": 900}, TABLE), "cut off"),
         ((200, {"Content-Length": 10**12}, TABLE), "limit"),
         ((200, {"Content-Length": None}, TABLE * 100), "limit"),
-        (b"", "sent nothing"),
+        (b"", "empty"),
         (b'<meta charset="utf-8"><title>Maintenance</title>', "a web page"),
         (b'{"error": "quota"}', "JSON"),
         (b"Unavailable\nSorry", "words, and no table"),
@@ -114,16 +123,18 @@ def test_a_failure_is_named_and_costs_no_earlier_copy(
     server.answers["/t"] = [answer, TABLE, answer]
     with pytest.raises(brs.InputError, match=message):
         brs.read_table(f"{server.url}/t")
-    assert not list((tmp_path / "cache").iterdir())
+    assert not copies(tmp_path)
     brs.read_table(f"{server.url}/t")
     grow_old(tmp_path / "cache")
-    with pytest.warns(brs.DataWarning, match=f"{message}.*The copy of 2001-09-09 is used"):
+    with pytest.warns(brs.DataWarning, match="the copy of 2001-09-09 is used"):
         assert len(brs.read_table(f"{server.url}/t")) == 3
 
 
-def test_a_busy_server_is_asked_again_and_an_old_copy_is_renewed(server, tmp_path):
-    server.answers["/t"] = [(429, {"Retry-After": 0}, b""), TABLE, TABLE + b"2022,116\n"]
+def test_a_moved_file_is_followed_and_an_old_copy_is_renewed(server, tmp_path):
+    server.answers["/t"] = [(302, {"Location": "/new"}, b"")]
+    server.answers["/new"] = [TABLE, TABLE + b"2022,116\n"]
     assert len(brs.read_table(f"{server.url}/t")) == 3
+    assert len(brs.read_table(download.Download(f"{server.url}/t", online=False))) == 3
     grow_old(tmp_path / "cache")
     assert len(brs.read_table(f"{server.url}/t")) == 4
 

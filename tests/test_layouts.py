@@ -132,6 +132,44 @@ LAYOUTS = {
         "land|year|n\nA|2010|5\n|2011|6\nB|2010|1\n|2011|2",
         "land|year|n\nA|2010|5\nA|2011|6\nB|2010|1\nB|2011|2",
     ),
+    "a sum among the others": ("land|n\nA|10\nAlles|60\nB|20\nC|30", "land|n\nA|10\nB|20\nC|30"),
+    "a sum with a code": (
+        "code|name|n|rate\nE0|Land|600|2.1\nE1|a|100|1.5\nE2|b|200|2.5\nE3|c|300|2.2",
+        "code|name|n|rate\nE1|a|100|1.5\nE2|b|200|2.5\nE3|c|300|2.2",
+    ),
+    "a year's sum under its years": (
+        "rok|n\n2010|31\n2011|26\n2012|40\nCelkem|97",
+        "rok|n\n2010|31\n2011|26\n2012|40",
+    ),
+    "small subtotals that share a name": (
+        "il|ilce|n\nA|a|1\n|b|2\n|c|3\n|Toplam|6\nB|d|5\n|e|5\n|Toplam|10\nC|f|4\n|Toplam|4\nGenel||20",
+        "il|ilce|n\nA|a|1\nA|b|2\nA|c|3\nB|d|5\nB|e|5\nC|f|4",
+    ),
+    "regions above their towns": (
+        "place|n|m\nLand|341|35\nNorth|245|16\na|120|9\nb|125|7\nSouth|96|19\nc|66|8\nd|30|11",
+        "place|n|m\na|120|9\nb|125|7\nc|66|8\nd|30|11",
+    ),
+    "two halves": (
+        "Title\nland|n|m||land|n|m\nA|3|1||D|9|4\nB|5|2||E|2|0\nC|7|3",
+        "land|n|m\nA|3|1\nB|5|2\nC|7|3\nD|9|4\nE|2|0",
+    ),
+    "three columns of years": (
+        "year|n|year|n|year|n\n2001|9|2003|7|2005|5\n2002|8|2004|6|2006|4",
+        "year|n\n" + "\n".join(f"{2001 + i}|{9 - i}" for i in range(6)),
+    ),
+    "a block for each year": (
+        "area|year|n|2016 people|year|n|2017 people\nA|2016|1|3|2017|2|4\nB|2016|5|7|2017|6|8",
+        "area|year|n|people\nA|2016|1|3\nB|2016|5|7\nA|2017|2|4\nB|2017|6|8",
+    ),
+    "pages": (
+        "Table 2. Deaths\n\n|Men||Women\nland|a|b|a|b\nA|1|2|3|4\nB|5|6|7|8\n"
+        "Table 2. Deaths (continued)\n\n|Men||Women\nland|a|b|a|b\nC|2|3|4|5",
+        "land|Men a|Men b|Women a|Women b\nA|1|2|3|4\nB|5|6|7|8\nC|2|3|4|5",
+    ),
+    "a year in one name": (
+        "|Rural||Urban||People\ntown|a|b|a|b|in 2017\nA|1|2|3|4|90",
+        "town|Rural a|Rural b|Urban a|Urban b|People in 2017\nA|1|2|3|4|90",
+    ),
     "names said again": ("land|n\nA|5\nland|n\nB|6", "land|n\nA|5\nB|6"),
     "a category called Total": (
         "damage|cars\nMinor|1\nTotal|2\nMinor|3\nTotal|1\nMinor|2",
@@ -191,7 +229,13 @@ def test_an_odd_cell_is_an_error_only_where_numbers_are_needed(read):
     table = read(
         "n;limit\n" + "\n".join(f"{i};{x}" for i, x in enumerate(["1.200", "2,5", "<40"] * 9))
     )
-    assert "'<40' (row 4)" in notes(table) and table["limit"][:3].tolist() == ["1200", "2.5", "<40"]
+    assert "'<40' (row 4)" in notes(table) and table["limit"][:3].tolist() == [
+        "1.200",
+        "2,5",
+        "<40",
+    ]
+    numbers = brs.CountRegression("n ~ limit").rows(table[table["limit"] != "<40"]).columns["limit"]
+    assert set(numbers) == {1200, 2.5}
     assert "Priors" in brs.CountRegression("n ~ C(limit)").describe(table)
     with pytest.raises(brs.InputError, match="'<40' in rows 4, 7.* of the file.*`missing`"):
         brs.CountRegression("n ~ limit").describe(table)
@@ -353,6 +397,12 @@ def test_what_is_too_large_is_refused_before_it_is_parsed(read, tmp_path, monkey
         "site|road|camera|n\nS1|A1|Fixed|4\nS2||Average speed|7\nS3|A3|Mobile|5",
         "site|damage|n|killed\nS1|Part|14|1\nS2|Slight|8|1\nS3|Total loss|9|2\nS4|Part|19|0",
         "ref|killed\n160219808|1\n16E000123|2",
+        "land|n\nA|100\nB|200\nC|300",
+        "year|n\n2001|10\n2002|20\n2003|30\n2004|60",
+        "land|year|n\nA|2010|40\nA|2011|80\nA|2012|120\nB|2010|50\nB|2011|100\nB|2012|150",
+        "route|n\n1.1|3\n1.2|4\n1.10|5",
+        "x|route|n\na|1.2|3\nb|1.10|4",
+        "n|ward|lat\n1|3|45.1\n2|8,12|45.2\n3|7|45.3",
     ],
 )
 def test_records_that_only_look_like_totals_or_numbers_are_left(read, text):
@@ -362,7 +412,6 @@ def test_records_that_only_look_like_totals_or_numbers_are_left(read, text):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("land,n\nAll regions,60\nA,10\nB,20\nC,30", "'All regions' is the sum of the other"),
         ("force,2018,2019,2020,2021 YTD\nA,1,2,3,4", "'2021 YTD' stays a column"),
         ("Fiscal year,Month,n\n2019,Jan,2\n2019,Feb,3", "seem to be financial"),
         ("year,month,n\n2019,11,2\n2019,12,3\n2019,1,4\n2019,2,5", "seem to be financial"),
@@ -387,3 +436,79 @@ def test_a_start_within_a_period_is_said_to_be_widened():
     crashes = pd.DataFrame({"date": ["2020-01-05", "2020-03-09"]})
     with pytest.warns(brs.DataWarning, match="with 1 from outside"):
         brs.count_crashes(crashes, "date", period="year", start="2020-03-01")
+
+
+def test_no_row_of_a_table_of_random_counts_is_taken_for_a_sum(read):
+    rng, lost = np.random.default_rng(0), 0
+    for _ in range(150):
+        rows, columns, mean = rng.integers(4, 30), rng.integers(1, 4), rng.choice([1, 4, 40, 400])
+        table = pd.DataFrame(rng.poisson(mean * rng.lognormal(0, 1, (rows, 1)), (rows, columns)))
+        table = table.add_prefix("n").rename(index="place {}".format).rename_axis("place")
+        lost += len(read(table.to_csv())) != rows
+    assert lost == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "second"),
+    [
+        ("Killed\nland|n\nA|1\nB|2\n\nInjured\nland|n\nA|30\nB|40", 7),
+        ("Table 1. Towns\nland|n\nA|1\nB|2\nTable 2. Villages\nland|n\nC|30\nD|40", 6),
+        ("Killed\nland|n\nA|1\nB|2\n\nuser|n\ncar|30\nbus|40", 6),
+    ],
+)
+def test_different_tables_on_one_sheet_are_not_joined(text, second, read):
+    with pytest.raises(brs.InputError, match=f"header=2 or with header={second}"):
+        read(sheet(text))
+    assert read(sheet(text), header=2)["n"].tolist() == [1, 2]
+    assert read(sheet(text), header=second)["n"].tolist() == [30, 40]
+
+
+def test_different_tables_side_by_side_are_not_joined(read):
+    with pytest.raises(brs.InputError, match="column 4 starts another table"):
+        read(sheet("land|n||user|m\nA|1||car|5\nB|2||bus|6\nC|4"))
+    assert len(read(sheet("land|n||land|n\nA|1||A|5\nB|2||B|6\nC|4||C|7"))) == 3
+
+
+@pytest.mark.parametrize(
+    ("cells", "dates"),
+    [
+        ("2018K1 2018K2", "2018-01-01 2018-04-01"),
+        ("1609761600000 1612440000000", "2021-01-04 2021-02-04"),
+        ("1609455600000 1625090400000", "2021-01-01 2021-07-01"),
+        ("1/14/2023 2/17/2023 45040", "2023-01-14 2023-02-17 2023-04-24"),
+        (
+            "1/14/2023 44958 44986 45017 45047 45078 45108",
+            "2023-01-14 " + " ".join(f"2023-01-0{day}" for day in range(2, 8)),
+        ),
+    ],
+)
+def test_dates_as_other_programs_write_them(cells, dates, read):
+    table = read("n,CRASH_DATE\n" + "".join(f"1,{cell}\n" for cell in cells.split()))
+    assert table["CRASH_DATE"].dt.strftime("%Y-%m-%d").tolist() == dates.split()
+
+
+def test_one_name_in_two_forms_is_one_group_and_stays_as_written(read):
+    names = ["Belc\u00f4te", "Belco\u0302te", "BELCÔTE", "Belc\u00f4te", "Quay", "Quay"]
+    text = "place,date\n" + "".join(f"{name},2020-01-1{i}\n" for i, name in enumerate(names))
+    table = read(text)
+    assert table["place"].tolist() == names and len(read(text, filter={"place": names[0]})) == 4
+    counts = brs.count_crashes(table, "date", group="place")
+    assert counts.set_index("place")["crashes"].to_dict() == {names[0]: 4, "Quay": 2}
+    model = brs.CountRegression("n ~ place + I(place == 'QUAY'):n2")
+    rows = model.rows(table.assign(n=range(6), n2=[1, 2, 3, 4, 5, 7]))
+    assert set(rows.columns["place"]) == {names[0], "Quay"}
+
+
+def test_a_panels_years_are_not_the_day_that_it_was_loaded(tmp_path):
+    rows = (f"NOR,{year},{n} [1-900],{n},2022-03-04" for year, n in ((2014, 147), (2015, 117)))
+    (tmp_path / "t.csv").write_text("\n".join(["Country,TimeDim,Value,NumericValue,Date", *rows]))
+    assert written(brs.read_panel({"n": tmp_path / "t.csv"})).endswith("NOR|2015|117.0")
+
+
+def test_a_zips_largest_table_is_suggested_first(read):
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name in "abcdefgh":
+            archive.writestr(f"{name}.csv", "code,n\n" + "x,1\n" * (9 if name == "h" else 1))
+    with pytest.raises(brs.InputError, match="read with sheet='h.csv'"):
+        read(stream.getvalue())

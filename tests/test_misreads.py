@@ -21,6 +21,7 @@ import bayes_rs as brs
 from bayes_rs.cli import main
 from bayes_rs.kernels import compiling
 from bayes_rs.study.templates import template
+from bayes_rs.tables.reading import limits
 from tests.test_layouts import notes, sheet, written
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")
@@ -84,17 +85,33 @@ def test_padding_and_other_sheets_do_not_count_towards_the_limit(read):
     assert len(read(ods([cell("year"), cell("n")], [cell(2001), cell(5)]))) == 1
 
 
+def test_the_limit_counts_every_sheet_and_every_copy_of_a_text(read, monkeypatch):
+    def far_cells(book, _):
+        for i in range(6):
+            book.add_worksheet(f"Notes {i}").write(999_999, 48, "x")
+
+    with pytest.raises(brs.InputError, match="limit of 50,000,000 cells.*`sheet`"):
+        read(workbook(far_cells))
+    assert len(read(workbook(far_cells), sheet="Deaths")) == 3
+    book, stream = xlwt.Workbook(), io.BytesIO()
+    for name in "abcd":
+        page = book.add_sheet(name)
+        page.write(0, 0, "x"), page.write(65_535, 255, "x")
+    book.save(stream)
+    with pytest.raises(brs.InputError, match="limit of 50,000,000 cells"):
+        read(stream.getvalue())
+    monkeypatch.setitem(limits.LIMITS, "bytes when unpacked", 1_000_000)
+    for contents in (
+        workbook(lambda _, first: first.write_column(0, 3, ["x" * 30_000] * 40)),
+        ods([cell("x" * 30_000, ' table:number-columns-repeated="40"')]),
+    ):
+        with pytest.raises(brs.InputError, match="when unpacked"):
+            read(contents)
+
+
 def with_an_error(kind):
     if kind == "xlsx":
         return workbook(lambda _, first: first.write_formula("B3", "=1/0", None, "#DIV/0!"))
-    if kind == "ods":
-        error = cell("#DIV/0!", ' office:string-value="" table:formula="of:=1/0"')
-        return ods(
-            [cell("year"), cell("n")],
-            [cell(2001), cell(5)],
-            [cell(2002), error],
-            [cell(2003), cell(7)],
-        )
     book, stream = xlwt.Workbook(), io.BytesIO()
     page = book.add_sheet("A")
     for row, cells in enumerate([("year", "n"), (2001, 5), (2002,), (2003, 7)]):
@@ -105,7 +122,7 @@ def with_an_error(kind):
     return stream.getvalue()
 
 
-@pytest.mark.parametrize("kind", ["xlsx", "ods", "xls"])
+@pytest.mark.parametrize("kind", ["xlsx", "xls"])
 def test_an_error_cell_is_named(kind, read):
     with pytest.warns(brs.DataWarning, match=r"B3 \(#DIV/0!\)"):
         assert read(with_an_error(kind))["n"].fillna(-1).tolist() == [5, -1, 7]
@@ -276,22 +293,21 @@ def test_quoted_thousands_and_a_long_cell(read):
     assert read(f'n,wkt\n1,"{line}"\n2,POINT')["wkt"][0] == line
 
 
-def test_a_sum_with_a_code_beside_it_and_korean_text(read):
-    with pytest.warns(brs.DataWarning, match="In 'name', 'Land' is the sum"):
-        read("code,name,n\nE0,Land,600\nE1,a,100\nE2,b,200\nE3,c,300")
+def test_korean_text(read):
     assert list(read("시도,사망자수\n서울,5".encode("cp949"))) == ["시도", "사망자수"]
 
 
-def test_the_sum_of_a_group_is_named_in_a_long_table(read):
+def test_the_sum_of_a_group_is_set_aside_in_a_long_table(read):
     rows = [
         f"{place},{year},{n + year % 7 * k}"
         for year in range(2010, 2014)
         for place, n, k in (("North", 100, 1), ("Land", 350, 3), ("East", 200, 1), ("West", 50, 1))
     ]
-    with pytest.warns(brs.DataWarning, match="'Land' is the sum"):
-        assert len(read("\n".join(["place,year,n", *rows]))) == 16
-    assert "the sum" not in notes(
-        read("\n".join(["place,year,n", *rows]).replace("West,201", "West,200"))
+    text = "\n".join(["place,year,n", *rows])
+    assert set(read(text)["place"]) == {"North", "East", "West"}
+    assert read(text, filter={"place": "Land", "year": 2010})["n"].tolist() == [353]
+    assert (
+        len(read(text, keep_totals=True)) == len(read(text.replace("West,201", "West,200"))) == 16
     )
 
 

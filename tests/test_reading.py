@@ -19,7 +19,7 @@ from bayes_rs.tables.periods import parse_period
 from bayes_rs.tables.reading import limits
 from bayes_rs.tables.reading.numbers import Numbers
 
-pytestmark = pytest.mark.filterwarnings("ignore:Encoding")
+pytestmark = pytest.mark.filterwarnings("ignore:The encoding")
 
 SAMPLES = {
     "annual": pd.DataFrame(
@@ -117,16 +117,6 @@ WAYS = {
     "gzip": lambda t: gzip.compress(csv(t).encode()),
     "zip": lambda t: zipped(table=csv(t), Metadata_table="code,note\n1,a"),
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(contents, **options):
-        path = tmp_path / "table"
-        path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
-        return brs.read_table(path, **options)
-
-    return read
 
 
 @pytest.mark.parametrize("way", WAYS)
@@ -246,8 +236,7 @@ def test_a_period_holds_the_day_that_it_was_written_from(day, form):
             pd.Timestamp("2020"),
         ),
         ("n,date\n1,2020-01\n2,2020-02\n3,2020Q1", "`text`", {"text": ["date"]}, "2020-01"),
-        ("a|x,b\nr|s,1\nr|s|t,2", "`delimiter`", {"delimiter": ","}, 1),
-        ("a,n\nŁódź,1\n".encode() + b"K\xf6ln,2", "another encoding", {"encoding": "latin-1"}, 1),
+        ("a    b\nx    1,5\ny    2,5", "`delimiter`", {"delimiter": "whitespace"}, 1.5),
         ("1,2\n3,4", "no row of column names.*`header`", {"header": 0}, 2),
         (
             zipped(one="a,b\n1,2", two="a,b\n3,4"),
@@ -283,7 +272,7 @@ def test_the_rest_of_a_column_settles_a_separator(read):
         (b"PK\x03\x04 cut short", "damaged"),
         (b"<html><table></table></html>", "web page"),
         (bytes(range(256)), "not text"),
-        ("a,n\nŁódź,1\n".encode() + "Köln,2".encode("cp1252"), "row 3 has a character"),
+        ('a,b\n1,"2\n3,4\n5,"6" x\n7,"8', "row 2 has a stray"),
     ],
 )
 def test_what_cannot_be_read_is_named(contents, message, read):
@@ -366,9 +355,39 @@ def test_crashes_are_counted_with_true_zeros():
 
 def test_the_read_command_prints_csv_that_holds_no_formula(tmp_path, capsys):
     (tmp_path / "t.csv").write_text("site;n\n=1+1;1,5\nb;-2\nc;3")
-    assert (
-        main(["read", str(tmp_path / "t.csv"), "--filter", "site==1+1", "--filter", "site=b"]) == 0
-    )
+    filters = ["--filter", "site==1+1", "--filter", "site=b"]
+    assert main(["read", str(tmp_path / "t.csv"), *filters, "--csv"]) == 0
     printed = capsys.readouterr()
-    assert printed.out == "site,n\n'=1+1,1.5\nb,-2\n"
+    assert printed.out == "\ufeffsite,n\n'=1+1,1.5\nb,-2\n"
     assert "semicolon" in printed.err
+
+
+def test_the_read_command_shows_the_head_the_tail_and_the_types(tmp_path, capsys):
+    rows = "".join(f"s{i},2020-01-{i % 28 + 1:02},{i}.5\n" for i in range(20_000))
+    (tmp_path / "t.csv").write_text(f"site,date,km\n{rows}")
+    assert main(["read", str(tmp_path / "t.csv")]) == 0
+    lines = [line.split() for line in capsys.readouterr().out.splitlines()]
+    assert len(lines) < 25 and lines[1][0] == "s0" and ["s19999", "2020-01-08", "19999.5"] in lines
+    assert lines[-3:] == [["site", "text", "0"], ["date", "dates", "0"], ["km", "numbers", "0"]]
+
+
+@pytest.mark.parametrize(
+    ("names", "encoding"),
+    [
+        (["צומת הגפן", "מחלף השלום", "כיכר העיר"], "cp1255"),
+        (["แยกบ้านใหม่", "สะพานท่าข้าม", "ทางเข้าตลาดสด"], "cp874"),
+        (["Łódź", "Kraków", "Białystok"], "cp1250"),
+        (["Москва", "Тверь", "Новгород"], "cp1251"),
+    ],
+)
+def test_code_pages(names, encoding, read):
+    text = "place,n\n" + "".join(f"{name},{i}\n" for i, name in enumerate(names))
+    assert read(text.encode(encoding))["place"].tolist() == names
+
+
+@pytest.mark.parametrize("count", [3, 40_000])
+def test_rows_of_any_length_and_quoted_cells_keep_their_places(count, read):
+    row = 'a , "x, ""y""\nz",7\n'
+    table = read(f"Title\n\nid, note, n\n{row * count}b,short\n{row}")
+    assert len(table) == count + 2 and set(table["note"]) == {'x, "y" z', "short"}
+    assert table["n"].isna().tolist() == [False] * count + [True, False]

@@ -3,6 +3,7 @@
 import json
 import warnings
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
@@ -98,7 +99,7 @@ def test_a_fit_from_a_fault_opens_and_says_so_for_good(name, fault, tmp_path):
         np.testing.assert_allclose(
             log_likelihood(fit), stored_log_likelihood(path)["y"][0], atol=1e-6
         )
-    fit.save(tmp_path / "again.nc")
+    fit.save(tmp_path / "again.nc", keep="all")
     with pytest.warns(brs.FitWarning, match="should be refitted"):
         again = brs.load(tmp_path / "again.nc")
     pd.testing.assert_frame_equal(again.residuals(), fit.residuals())
@@ -127,7 +128,42 @@ def test_a_large_fit_is_saved_small_and_opens_whole(tmp_path):
     fit.save(tmp_path / "fit.nc")
     with xr.open_datatree(tmp_path / "fit.nc") as saved:
         assert set(fit.idata.children) < set(saved.children)
-        assert (saved.posterior.sizes["draw"], saved.log_likelihood.sizes["draw"]) == (200, 100)
-    xr.testing.assert_equal(
-        brs.load(tmp_path / "fit.nc").idata.log_likelihood, fit.idata.log_likelihood
+        for name in ("posterior", "sample_stats", "log_likelihood", "posterior_predictive"):
+            assert saved[name]["draw"].to_numpy().tolist() == list(range(0, 200, 2))
+        sensitivity = az.psense(saved.load(), group="likelihood", var_names=["beta"])
+        assert np.isfinite(sensitivity["beta"]).all()
+    opened = brs.load(tmp_path / "fit.nc")
+    xr.testing.assert_equal(opened.posterior, fit.posterior)
+    xr.testing.assert_equal(opened.idata.log_likelihood, fit.idata.log_likelihood)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")
+def test_a_saved_fit_holds_no_cell_that_it_does_not_use(tmp_path):
+    data = brs.load_dataset("us_states").query("state in ('Ohio', 'Utah', 'Iowa')")
+    data = data[["state", "year", "fatalities", "population", "vehicle_miles"]].assign(
+        officer=[f"SECRET {i}" for i in range(75)],
+        badge=["077123"] * 75,
+        age=["30"] * 74 + ["SECRET"],
+        unit=["SECRET unit"] * 75,
     )
+    (tmp_path / "t.csv").write_text(data.to_csv(index=False) + "\nSource: SECRET\n")
+    table = brs.read_table(tmp_path / "t.csv", filter={"unit": "SECRET unit"}).set_index("officer")
+    table["state"] = pd.Categorical(table["state"], ["Ohio", "Utah", "Iowa", "SECRET"])
+    table.attrs["mine"] = "SECRET"
+    fit = fit_at_some_points(brs.StateSpace("log(fatalities) ~ 1", "year", group="state"), table)
+
+    fit.save(tmp_path / "fit.nc")
+    opened = brs.load(tmp_path / "fit.nc")
+    assert list(opened.data) == ["state", "year", "fatalities", "population"]
+    everything = repr([opened.data.attrs, opened.data.index, opened.data["state"].cat.categories])
+    for text in ("SECRET", "77123", str(tmp_path)):
+        assert text not in everything and text.encode() not in (tmp_path / "fit.nc").read_bytes()
+    pd.testing.assert_frame_equal(brs.rank(opened), brs.rank(fit))
+    with pytest.raises(brs.InputError, match=r"keep=\['vehicle_miles'\]"):
+        brs.rank(opened, per="vehicle_miles")
+
+    fit.save(tmp_path / "fit.nc", keep=["vehicle_miles"])
+    brs.load(tmp_path / "fit.nc").save(tmp_path / "fit.nc")
+    assert len(brs.rank(brs.load(tmp_path / "fit.nc"), per="vehicle_miles")) == 3
+    fit.save(tmp_path / "fit.nc", keep="all")
+    assert list(brs.load(tmp_path / "fit.nc").data.reset_index()) == list(table.reset_index())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -25,7 +26,7 @@ from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.formulas.expressions import Expression
 from bayes_rs.sampling.summaries import tails
 from bayes_rs.tables.columns import as_numbers, find_column, row_locator
-from bayes_rs.tables.reading import read_table
+from bayes_rs.tables.reading.table import read_table
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.totals import sums_into
 from bayes_rs.tables.validation import read_rows
@@ -239,6 +240,16 @@ class AppraiseRequest(Request):
 
     def run(self, setup: Setup) -> list[Result]:
         return [appraise(setup.fit, **self._arguments(setup))]
+
+    def columns(self, setup: Setup) -> list[str]:
+        names = list(self.along)
+        for measure in as_measures(self._arguments(setup)["measures"]):
+            names += list(measure.cost) if isinstance(measure.cost, Mapping) else []
+            if isinstance(measure.where, str):
+                with contextlib.suppress(InputError):  # it may name a site, and be no condition
+                    names += Expression.condition(measure.where).variables
+                names.append(measure.where)
+        return names
 
     def _arguments(self, setup: Setup) -> dict[str, Any]:
         screens = (own for own in setup.requests.values() if isinstance(own, ScreenRequest))

@@ -61,6 +61,11 @@ class Request(Keys):
     def check(self, setup: Setup) -> None:
         """Raise an InputError for anything that would make `run` fail. Nothing is sampled yet."""
 
+    def columns(self, setup: Setup) -> list[str]:
+        """Return the texts that may name a column, which the study's saved fit then keeps."""
+        values = [value if isinstance(value, list) else [value] for _, value in self]
+        return [text for several in values for text in several if isinstance(text, str)]
+
     def run(self, setup: Setup) -> list[Result]:
         raise NotImplementedError
 

@@ -10,7 +10,7 @@ from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import blocks
 from bayes_rs.core.pointwise import by_draw
 from bayes_rs.deferred import stats
-from bayes_rs.errors import InputError, suggest
+from bayes_rs.errors import InputError
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.columns import as_numbers, find_column
 from bayes_rs.tables.rows import Rows
@@ -169,10 +169,6 @@ def cumulative_residuals(
     inference, (expected, replicated) = inference_of(fit), like_sites(fit)
     values = expected
     if variable is not None:
-        if variable not in fit.data and variable not in inference.rows.columns:
-            raise InputError(
-                f"There is no column {variable!r}. {suggest(variable, list(fit.data))}"
-            )
         column = find_column(fit.data, variable).iloc[inference.rows.position]
         values = as_numbers(column, inference.rows.locate)
     order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]

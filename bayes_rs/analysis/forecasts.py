@@ -11,7 +11,7 @@ from bayes_rs.core.results import Result
 from bayes_rs.core.scenario import Scenario, future_rows
 from bayes_rs.errors import InputError
 from bayes_rs.keys import Count
-from bayes_rs.tables.reading import read_table
+from bayes_rs.tables.reading.table import read_table
 
 type Given = dict[str, Any] | str | None
 """A scenario in a study: values by regressor, or the name of a file that holds a table of them."""

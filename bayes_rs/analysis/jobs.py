@@ -1,5 +1,6 @@
 """Run independent jobs, here or on an executor, so that one failure loses nothing else."""
 
+import uuid
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from functools import partial
@@ -15,7 +16,8 @@ def run_all[Key, Result](
     if executor is None:
         waits = {key: partial(function, *arguments) for key, arguments in jobs.items()}
     elif hasattr(executor, "submit"):
-        waits = {key: executor.submit(function, *args).result for key, args in jobs.items()}  # type: ignore[misc]
+        job = partial(_run, function, uuid.uuid4().hex)
+        waits = {key: executor.submit(job, *args).result for key, args in jobs.items()}  # type: ignore[misc]
     else:
         raise InputError("`executor` must be a concurrent.futures.Executor.")
     for key, wait in waits.items():
@@ -23,3 +25,8 @@ def run_all[Key, Result](
             yield key, wait()
         except Exception as error:
             yield key, error
+
+
+def _run[Result](function: Callable[..., Result], token: str, *arguments: Any) -> Result:
+    """The token makes each call new to Dask, which would return its memory of an equal one."""
+    return function(*arguments)

@@ -29,7 +29,7 @@ from bayes_rs.keys import Keys
 from bayes_rs.sampling.settings import generator
 from bayes_rs.sampling.summaries import interval, tails
 from bayes_rs.tables.names import match_names
-from bayes_rs.tables.reading import read_table
+from bayes_rs.tables.reading.table import read_table
 from bayes_rs.wording import number
 
 WITHOUT, WITH = "without the measures", "with the measures"

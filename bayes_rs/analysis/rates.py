@@ -17,6 +17,7 @@ from bayes_rs.core.predictive import every_group, from_graph, observed, row_numb
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.expressions import Expression
 from bayes_rs.formulas.outcomes import is_named_an_amount
+from bayes_rs.tables.columns import find_column
 from bayes_rs.tables.coverage import is_nothing, shares_of
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.rows import Rows
@@ -230,7 +231,7 @@ def _jump(inference: Inference, step: Step, per: str | None) -> np.ndarray:
 
 
 def _column(inference: Inference, name: str, cells: Rows) -> np.ndarray:
-    name = str(find_name(name, list(inference.table)))
+    name = str(find_column(inference.table, name).name)
     table = by_group_and_period(inference.model, inference.table, inference.rows, name)
     return filled_in(table, cells.time, cells.group)
 

@@ -15,6 +15,7 @@ from bayes_rs.analysis.jobs import run_all
 from bayes_rs.analysis.residuals import failed_tests, residual_tests
 from bayes_rs.arguments import checked
 from bayes_rs.core.checks import Level, Topic
+from bayes_rs.core.family import columns_of
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.fit_warnings import warnings_of
 from bayes_rs.core.fitting import infer
@@ -90,6 +91,9 @@ class RobustnessRequest(Request):
                 raise outcome
             fits[name] = Fit(outcome)
         return [compared(fits, {name: self._term(name) for name in fits})]
+
+    def columns(self, setup: Setup) -> list[str]:
+        return [column for name in self.models for column in columns_of(self._rival(name, setup))]
 
     def _term(self, name: str) -> str:
         return str(self.models.get(name, {}).get("term", self.term))

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_rs.analysis.site_totals import SiteTotals
 from bayes_rs.errors import InputError, listing
-from bayes_rs.tables.columns import as_names, as_numbers, find_column, row_locator
+from bayes_rs.tables.columns import as_names, as_numbers, find_column, row_locator, unified
 from bayes_rs.tables.placing import AT_POINT, POINT
 from bayes_rs.tables.totals import sums_into
 
@@ -33,7 +33,7 @@ class Road:
         """From a row for each site."""
         if len(along) != 3:
             raise InputError("`along` names three columns: the route, and the two mileposts.")
-        locate, route = row_locator(sites), as_names(find_column(sites, along[0]))
+        locate, route = row_locator(sites), unified(as_names(find_column(sites, along[0])))
         begin, end = (as_numbers(find_column(sites, name), locate) for name in along[1:])
         if (odd := pd.isna(route) | ~(begin < end)).any():
             raise InputError(

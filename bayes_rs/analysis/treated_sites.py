@@ -17,7 +17,7 @@ from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import InputError, listing
 from bayes_rs.formulas.expressions import Expression
 from bayes_rs.models import CountRegression
-from bayes_rs.tables.columns import as_names, find_column
+from bayes_rs.tables.columns import as_names, find_column, unified
 from bayes_rs.tables.validation import read_rows
 
 _SITE = "before-after site"
@@ -50,7 +50,7 @@ class Sites:
         severity: Sequence[str],
     ) -> Sites:
         is_treated, is_after = _condition(data, treated), _condition(data, after)
-        names = as_names(find_column(data, site))
+        names = unified(as_names(find_column(data, site)))
         if pd.isna(names).any() or is_treated.all() or not is_treated.any():
             raise InputError(
                 "The table needs treated and untreated rows, each with its site named."

@@ -19,6 +19,7 @@ from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.results import Result, Source
 from bayes_rs.errors import DataWarning, InputError, listing, warn
+from bayes_rs.formulas.expressions import Expression
 from bayes_rs.sampling.summaries import tails
 from bayes_rs.tables.columns import Table, as_table
 
@@ -169,6 +170,11 @@ class BeforeAfterRequest(Request):
                 "[before_after] goes with a count_regression that has only `formula` and `priors`."
                 + (f" Remove {listing(sorted(others))}." if others else "")
             )
+
+    def columns(self, setup: Setup) -> list[str]:
+        conditions = [text for text in (self.treated, self.after) if text not in setup.table]
+        names = [name for text in conditions for name in Expression.condition(text).variables]
+        return [*super().columns(setup), *names]
 
     def run(self, setup: Setup) -> list[Result]:
         options: dict[str, Any] = (

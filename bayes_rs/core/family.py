@@ -109,6 +109,11 @@ class Family(Specification):
         return []
 
     @property
+    def other_columns(self) -> list[str]:
+        """The columns that it reads besides its keys, its outcomes and its inputs."""
+        return [self.complete] if isinstance(self.complete, str) else []
+
+    @property
     def is_series(self) -> bool:
         """Whether rows follow each other in time, so that they can be forecast."""
         return time_column(self) is not None
@@ -181,6 +186,15 @@ def parts_of(model: Family) -> dict[str, Family]:
 
 def formulas_of(model: Family) -> list[Formula]:
     return model.formulas if isinstance(model, HasFormulas) else []
+
+
+def columns_of(model: Family) -> list[str]:
+    """Return the names of all the columns that a model reads."""
+    group = group_column(model) or ()
+    keys = [time_column(model), *([group] if isinstance(group, str) else group)]
+    names = [*keys, *model.outcomes, *model.inputs, *model.other_columns]
+    names += [name for part in parts_of(model).values() for name in columns_of(part)]
+    return [name for name in dict.fromkeys(names) if name is not None]
 
 
 def exposures_of(model: Family) -> list[str]:

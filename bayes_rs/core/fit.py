@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, Literal
 
 import pandas as pd
@@ -16,9 +17,11 @@ from bayes_rs.core.inference import Inference
 from bayes_rs.core.scenario import Scenario
 from bayes_rs.deferred import plots, xr
 from bayes_rs.errors import InputError
+from bayes_rs.io.writing import Destination
 from bayes_rs.sampling.diagnostics import Diagnosis, summarise, summarise_some
 from bayes_rs.sampling.summaries import tails
-from bayes_rs.tables.columns import Table
+from bayes_rs.tables.columns import Table, column_names
+from bayes_rs.tables.provenance import Provenance
 from bayes_rs.wording import cell
 
 _FORMATS: dict[str, Any] = {
@@ -35,8 +38,8 @@ class Fit:
 
     Attributes:
         model: The specification.
-        data: The table that was fitted, as it was given.
-        idata: The ArviZ tree. For a large table, the groups with a value a row keep fewer draws.
+        data: The table that was fitted. A saved fit has only the columns that were kept.
+        idata: The ArviZ tree. For a large table it is thinned, and `all_draws` has the rest.
         posterior: Its draws of the parameters.
         sample_stats: The sampler's statistics.
         parts: The fit of each equation, of a model that has several.
@@ -61,7 +64,7 @@ class Fit:
 
     @property
     def data(self) -> pd.DataFrame:
-        """The table that was fitted, as it was given."""
+        """The table that was fitted. A saved fit has only the columns that were kept."""
         return self._inference.data.copy(deep=False)
 
     @property
@@ -82,7 +85,7 @@ class Fit:
 
     @property
     def idata(self) -> xr.DataTree:
-        """The ArviZ tree. For a large table, the groups with a value a row keep fewer draws."""
+        """The ArviZ tree. For a large table it is thinned, and `all_draws` has the rest."""
         return pointwise.arviz_tree(self._inference)
 
     @property
@@ -240,11 +243,23 @@ class Fit:
         return forecasting.forecast(self._inference, horizon, scenario)
 
     @checked
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        keep: Sequence[str] | str = (),
+        overwrite: bool = False,
+    ) -> None:
         """Write one netCDF file. If that fails, an earlier file at the path is left whole.
 
+        Of the table, it holds the columns that the model uses, and those that analyses take by
+        default: population, and a site's route, mileposts and length.
+
         Args:
-            path: Of the file, which `brs.load` opens. It holds every column of the table.
+            path: Of the file, which `brs.load` opens.
+            keep: Further columns to save, or "all".
+            overwrite: Whether to replace a file that is not a saved fit. A file that the data were
+                read from is never replaced.
 
         Examples:
             >>> import bayes_rs as brs
@@ -253,7 +268,12 @@ class Fit:
             >>> fit = model.fit(data, seed=1)
             >>> fit.save("ohio.nc")
         """
-        storage.save(self._inference, path)
+        table = self._inference.data
+        if isinstance(keep, str):
+            keep = column_names(table) if keep == "all" else [keep]
+        inputs = Provenance.of(table).inputs
+        destination = Destination(Path(path).expanduser(), storage.is_saved_fit, inputs, overwrite)
+        storage.save(self._inference, destination, list(keep))
 
     def _summaries(self) -> dict[str, pd.DataFrame]:
         """Of each equation, so that a long one does not push the others out of sight."""

@@ -38,6 +38,8 @@ def current_versions() -> dict[str, str]:
 class Origin(NamedTuple):
     """What a fit that an earlier release sampled needs, to be read as it was then."""
 
+    format: int
+    """The version that it was first saved in."""
     model: Mapping[str, Any]
     """As it was saved."""
     table: pd.DataFrame
@@ -58,6 +60,8 @@ class Inference:
     """The ArviZ groups that a saved file holds."""
     found: Mapping[str, Any] | None = None
     """Of a saved fit: what its model's search of the data found when it was sampled."""
+    opened_from: str = ""
+    """Of a saved fit: the fingerprint of its file."""
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is cached, as PyMC's models cannot be pickled."""

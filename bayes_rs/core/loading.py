@@ -10,13 +10,16 @@ from pathlib import Path
 from bayes_rs.arguments import checked
 from bayes_rs.core.family import Searches
 from bayes_rs.core.fit import Fit
-from bayes_rs.core.inference import Inference
+from bayes_rs.core.inference import Inference, Origin
 from bayes_rs.core.migration import from_format_1
+from bayes_rs.core.pointwise import ALL_DRAWS
 from bayes_rs.core.specification import from_dict
 from bayes_rs.core.storage import FORMAT_VERSION, unpack
 from bayes_rs.deferred import xr
 from bayes_rs.errors import FitWarning, InputError, warn
+from bayes_rs.io.writing import fingerprint
 from bayes_rs.sampling.trace import Trace
+from bayes_rs.tables.columns import EXACT_NAMES
 
 
 @checked
@@ -37,7 +40,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
         >>> brs.load("ohio.nc").model == model
         True
     """
-    name = os.fspath(path)
+    name = path = os.path.expanduser(path)
     if not Path(path).is_file():
         raise InputError(f"There is no saved fit at {name}.")
     damaged = f"{name} is truncated or damaged, or is not a saved fit. Restore it, or fit again."
@@ -60,21 +63,35 @@ def load(path: str | os.PathLike[str]) -> Fit:
         raise InputError(damaged) from error
     for text in inference.faults:
         warn(text, FitWarning)
-    return Fit(inference)
+    return Fit(replace(inference, opened_from=fingerprint(path)))
 
 
 def _restore(tree: xr.DataTree) -> Inference:
     saved, data = json.loads(tree.attrs["model"]), unpack(tree["table"].to_dataset())
     seed, versions = int(tree.attrs["seed"]), json.loads(tree.attrs["versions"])
-    stats = tree["sample_stats"].to_dataset() if "sample_stats" in tree.children else xr.Dataset()
-    trace, stored = Trace(tree["posterior"].to_dataset(), stats), tree.drop_nodes("table")
-    if int(tree.attrs.get("sampled_in_format", tree.attrs["bayes_rs_format"])) == 1:
+    whole = tree.children.get(ALL_DRAWS, tree).children
+    stats = whole["sample_stats"].to_dataset() if "sample_stats" in whole else xr.Dataset()
+    trace, stored = Trace(whole["posterior"].to_dataset(), stats), tree.drop_nodes("table")
+    sampled_in = int(tree.attrs.get("sampled_in_format", tree.attrs["bayes_rs_format"]))
+    if sampled_in == 1:
         inference = from_format_1(saved, data, trace, seed, versions, stored)
     else:
+        origin = Origin(sampled_in, saved, data, ()) if sampled_in < FORMAT_VERSION else None
         extended = bool(tree.attrs["extended"])
-        inference = Inference(from_dict(saved), data, trace, seed, versions, None, extended, stored)
+        inference = Inference(
+            from_dict(saved), data, trace, seed, versions, origin, extended, stored
+        )
+    if inference.origin:
+        inference = replace(inference, origin=_with_exact_names(inference.origin))
     if "found" in tree.attrs:
         return replace(inference, found=json.loads(tree.attrs["found"]))
     if isinstance(inference.model, Searches):
         return replace(inference, found=inference.model.found_before_format_3(inference.table))
     return inference
+
+
+def _with_exact_names(origin: Origin) -> Origin:
+    """Before format 4, names that differed in letter case or Unicode form were different groups."""
+    table = origin.table.copy(deep=False)
+    table.attrs[EXACT_NAMES] = True
+    return origin._replace(table=table)

@@ -58,7 +58,7 @@ def from_format_1(
         for fault in dict.fromkeys(faults)
     ]
     inference = Inference(
-        model, data, trace, seed, versions, Origin(saved, table, tuple(sentences))
+        model, data, trace, seed, versions, Origin(1, saved, table, tuple(sentences))
     )
     trace = Trace(_dummies_renamed(inference), _with_arviz_names(trace.sample_stats))
     # Where the stored log-likelihood and replicates were wrong too, they are worked out again.

@@ -52,38 +52,60 @@ def residual_table(inference: Inference) -> pd.DataFrame:
 
 
 def arviz_tree(inference: Inference, compact: bool = False) -> xr.DataTree:
-    """For a file it is `compact`: the groups with a value a row keep only the draws for checks."""
+    """Return ArviZ's groups. For a file they are `compact`.
+
+    A large table cannot have a value for each row and draw. ArviZ needs the same draws in every
+    group, so all are then thinned alike, and the whole posterior goes under ALL_DRAWS.
+    """
 
     def build() -> xr.DataTree:
-        groups = {"posterior": inference.posterior, "sample_stats": inference.trace.sample_stats}
-        groups |= {name: group(inference, name, compact) for name in (*_BY_ROW, "constant_data")}
-        return xr.DataTree.from_dict({name: own for name, own in groups.items() if own})
+        equations = inference.equations.values()
+        most = min(_draws_by_row(equation, compact) for equation in equations)
+        groups = {name: group(inference, name, most) for name in (*_BY_ROW, "constant_data")}
+        whole = {"posterior": inference.posterior, "sample_stats": inference.trace.sample_stats}
+        whole = {name: draws for name, draws in whole.items() if draws}
+        numbers = groups["log_likelihood"]["draw"].to_numpy()
+        if len(numbers) < inference.trace.draws:
+            groups |= {f"{ALL_DRAWS}/{name}": draws for name, draws in whole.items()}
+            whole = {name: draws.isel(draw=numbers) for name, draws in whole.items()}
+        if compact and max(len(equation.rows) for equation in equations) * most > _CELLS_FOR_CHECKS:
+            groups |= {name: groups[name].map(_in_single_precision) for name in _BY_ROW[:2]}
+        return xr.DataTree.from_dict({name: own for name, own in (whole | groups).items() if own})
 
     return build() if compact else inference.remember("tree", build)
 
 
+ALL_DRAWS = "all_draws"
 _BY_ROW = ("posterior_predictive", "log_likelihood", "observed_data")
 # Checks add up over the rows, so that the more rows there are, the fewer draws they need.
 _CELLS_FOR_CHECKS, _FEWEST_FOR_CHECKS = 1_000_000, 200
 _COMPACT = "compact"
 
 
-def group(inference: Inference, name: str, compact: bool = False) -> xr.Dataset:
-    """One of ArviZ's groups. For a large table, those with a value a row keep fewer draws."""
+def _draws_by_row(inference: Inference, compact: bool) -> int:
+    """Return how many draws ArviZ's groups hold. A file holds all of them for some 500 rows."""
+    every = inference.shape[0] * inference.shape[1]
+    if compact and every * len(inference.rows) > 2 * _CELLS_FOR_CHECKS:
+        return _draws_for_checks(inference)
+    return inference.affordable(len(inference.rows))
+
+
+def _in_single_precision(values: xr.DataArray) -> xr.DataArray:
+    return values.astype(np.float32 if values.dtype == float else int).assign_attrs({_COMPACT: 1})
+
+
+def group(inference: Inference, name: str, most: int) -> xr.Dataset:
+    """Return one of ArviZ's groups, with that many draws: as it was saved, if it has those."""
     if inference.stored is not None and name in inference.stored.children:
         stored = inference.stored[name].to_dataset()
-        if not any(_COMPACT in own.attrs for own in stored.values()):
+        has_those = stored.sizes.get("draw") in (None, most // inference.shape[0])
+        if has_those and not any(_COMPACT in own.attrs for own in stored.values()):
             return stored
     if inference.parts:
-        return merge({key: group(part, name, compact) for key, part in inference.parts.items()})
+        return merge({key: group(part, name, most) for key, part in inference.parts.items()})
     if name == "constant_data":
         return _constant_data(inference.pymc_model)
-    most, few = inference.affordable(len(inference.rows)), _draws_for_checks(inference)
-    if compact and few < most and name != "observed_data":
-        values = _by_row(inference, few)[name]["y"]
-        single = values.astype(np.float32) if values.dtype == float else values
-        return single.assign_attrs({_COMPACT: 1}).to_dataset()
-    return _by_row(inference, few if name == "observed_data" else most)[name]
+    return _by_row(inference, most)[name]
 
 
 def _draws_for_checks(inference: Inference) -> int:
@@ -152,7 +174,8 @@ def _loo(inference: Inference) -> Any:
     """With every draw. Where ArviZ's group is thinned, that takes a block of rows at a time."""
     if inference.parts:
         return _joined([loo(part) for part in inference.parts.values()])
-    model, log_likelihood = inference.model, group(inference, "log_likelihood")["y"]
+    model, most = inference.model, inference.affordable(len(inference.rows))
+    log_likelihood = group(inference, "log_likelihood", most)["y"]
     if log_likelihood.sizes["draw"] == inference.trace.draws or not isinstance(
         model, IndependentRows
     ):

@@ -12,10 +12,10 @@ from bayes_rs.errors import InputError, listing
 from bayes_rs.tables import columns as col
 from bayes_rs.tables.axis import Days
 from bayes_rs.tables.calendar_names import is_time_name
+from bayes_rs.tables.date_parts import with_joined_date
 from bayes_rs.tables.months import month_number
 from bayes_rs.tables.names import COLUMN_LIKENESSES, match_names, slug
 from bayes_rs.tables.periods import parse_period
-from bayes_rs.tables.reading.date_parts import with_joined_date
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.spacing import read_times
 from bayes_rs.tables.validation import read_rows, refuse_duplicates
@@ -74,7 +74,7 @@ def read_future(
     else:
         groups = _groups(others, past)
     if groups is not None:
-        columns[_GROUP] = groups
+        columns[_GROUP] = pd.Series(col.unified(col.as_names(groups), past.groups))
     if time in found:
         periods = col.column_at(table, found[time])
     else:

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import io
 import json
-import os
-import secrets
-from collections.abc import Iterator
+from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,42 +13,37 @@ import pandas as pd
 
 from bayes_rs.core.family import Searches
 from bayes_rs.core.inference import Inference
+from bayes_rs.core.kept_columns import kept_table
 from bayes_rs.core.pointwise import arviz_tree
 from bayes_rs.deferred import xr
-from bayes_rs.errors import InUse
+from bayes_rs.io.writing import Destination
+from bayes_rs.tables.file_rows import FILE_ROWS, check_letters
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
-@contextlib.contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A temporary path that takes the place of `path` only once it has been written in full."""
-    final = Path(path).resolve()
-    temporary = final.with_name(f".{secrets.token_hex(8)}.part")
+def is_saved_fit(path: Path) -> bool:
+    import h5py
+
     try:
-        final.parent.mkdir(parents=True, exist_ok=True)
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        if final.is_file():
-            temporary.chmod(final.stat().st_mode)
-        try:
-            os.replace(temporary, final)
-        except PermissionError:
-            raise InUse.of(final) from None
-    finally:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
+        with h5py.File(path, locking=False) as file:
+            return "bayes_rs_format" in file.attrs
+    except OSError:
+        return False
 
 
-def save(inference: Inference, path: str | os.PathLike[str]) -> None:
+def save(inference: Inference, destination: Destination, keep: Collection[str] = ()) -> None:
     import h5netcdf
 
+    table = kept_table(inference.model, inference.data, keep)
+    if table.shape != inference.data.shape:  # its own file may be the only copy of the rest
+        destination = replace(destination, inputs=[*destination.inputs, inference.opened_from])
+    destination.check()
     tree = arviz_tree(inference, compact=True)
-    tree["table"] = xr.DataTree(_pack(inference.data))
+    tree["table"] = xr.DataTree(_pack(table))
     tree.attrs = {
         "bayes_rs_format": FORMAT_VERSION,
-        "sampled_in_format": 1 if inference.origin else FORMAT_VERSION,
+        "sampled_in_format": inference.origin.format if inference.origin else FORMAT_VERSION,
         "model": json.dumps(
             inference.origin.model if inference.origin else inference.model.to_dict()
         ),
@@ -67,8 +60,7 @@ def save(inference: Inference, path: str | os.PathLike[str]) -> None:
             # The file is ours alone. Xarray's own lock would go through a Dask scheduler, if any.
             store = xr.backends.H5NetCDFStore(file, node.path.strip("/") or None, "w", lock=False)
             node.to_dataset(inherit=False).dump_to_store(store)
-    with replacing(path) as temporary:
-        temporary.write_bytes(contents.getbuffer())
+    destination.write(contents.getbuffer())
 
 
 def _pack(table: pd.DataFrame) -> xr.Dataset:
@@ -104,4 +96,6 @@ def unpack(stored: xr.Dataset) -> pd.DataFrame:
     names = json.loads(stored["names"].to_numpy().tobytes())
     table.columns = [tuple(name) if isinstance(name, list) else name for name in names["columns"]]
     table.index.names, table.attrs = names["index"], names["attrs"]
+    if "sample" in (rows := table.attrs.get(FILE_ROWS, {})):  # format 3 held the cells themselves
+        rows["checks"] = {name: check_letters(cells) for name, cells in rows.pop("sample").items()}
     return table

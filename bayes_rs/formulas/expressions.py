@@ -17,7 +17,7 @@ import pandas as pd
 from bayes_rs.deferred import Tensor, pt
 from bayes_rs.errors import InputError, suggest
 from bayes_rs.formulas.history import elsewhere
-from bayes_rs.tables.columns import as_names
+from bayes_rs.tables.columns import as_names, unified
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.rows import Rows
 
@@ -369,7 +369,12 @@ def _missing(node: ast.AST, rows: Rows) -> np.ndarray:
 def _comparable(*sides: Any) -> list[Any]:
     """Both as names if either is a column of names, and otherwise both as numbers."""
     if any(np.asarray(side).dtype == object for side in sides):
-        return [as_names(pd.Series(np.ravel(side))).reshape(np.shape(side)) for side in sides]
+        names = [as_names(pd.Series(np.ravel(side))) for side in sides]
+        spellings = pd.unique(max(names, key=len))  # the column's, which a quoted name then takes
+        return [
+            unified(some, spellings).reshape(np.shape(side))
+            for some, side in zip(names, sides, strict=True)
+        ]
     found = []
     for side in sides:
         try:

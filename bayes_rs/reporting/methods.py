@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_rs.core.abilities import Explains
 from bayes_rs.core.composite import Composite
+from bayes_rs.core.kept_columns import kept_table
 from bayes_rs.core.model import description_of
 from bayes_rs.reporting.cells import laid_out
 from bayes_rs.reporting.context import Context
@@ -186,7 +187,8 @@ def provenance(context: Context, with_names: bool = True) -> Iterator[Block]:
         yield laid_out("Names", "", table)
     if about.source:
         yield Paragraph(f"Source: {about.source}.", "quiet")
-    yield from (Paragraph(note, "quiet") for note in about.notes)
+    notes = kept_table(fit.model, inference.data).attrs.get("notes", [])
+    yield from (Paragraph(note, "quiet") for note in notes)
     sentences = [] if inference.extended else [f"Seed: {fit.seed}."]
     if (runs := inference.trace.attempts) > 1:
         sentences.append(f"The sampler ran {runs} times, as its first run did not converge.")

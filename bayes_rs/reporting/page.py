@@ -3,7 +3,6 @@
 import base64
 import hashlib
 import importlib.resources
-from pathlib import Path
 
 import jinja2
 
@@ -13,7 +12,7 @@ from bayes_rs.reporting.document import Document, Table
 LONG_TABLE = 15
 
 
-def write_page(document: Document, path: Path) -> None:
+def as_page(document: Document) -> bytes:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("bayes_rs.reporting", "."),
         autoescape=True,
@@ -36,4 +35,4 @@ def write_page(document: Document, path: Path) -> None:
         script=script,
         script_hash=hashlib.sha256(script.encode()).digest(),
     )
-    path.write_text(page, encoding="utf-8", errors="replace", newline="\n")
+    return page.encode(errors="replace")

@@ -3,7 +3,6 @@
 import io
 from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import docx
@@ -45,11 +44,13 @@ _STYLES = {
 }
 
 
-def write_word(document: Document, path: Path) -> None:
+def as_word(document: Document) -> bytes:
     writer = _Writer(document.title, _TALLEST_IN_BRIEF if document.brief else _TALLEST)
     for block in document.blocks:
         writer.add(block)
-    writer.file.save(str(path))
+    contents = io.BytesIO()
+    writer.file.save(contents)
+    return contents.getvalue()
 
 
 def _element(tag: str, **attributes: object) -> Any:
@@ -75,6 +76,7 @@ class _Writer:
         self.counts, self.tallest = Counter[str](), tallest
         properties, section = self.file.core_properties, self.file.sections[0]
         properties.title, properties.author, properties.comments = printable(title)[:255], "", ""
+        properties.last_modified_by = "bayes_rs"
         section.page_width, section.page_height = Cm(21), Cm(29.7)
         for side in ("left", "right", "top", "bottom"):
             setattr(section, f"{side}_margin", Cm(2))

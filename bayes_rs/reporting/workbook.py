@@ -4,7 +4,6 @@ import io
 import math
 import re
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,11 +25,12 @@ _TEXT_WIDTH, _HEADER_ROW = 130, 3
 _LONGEST_NAME, _MOST_ROWS = 31, 1_048_576
 
 
-def write_workbook(document: Document, path: Path) -> None:
+def as_workbook(document: Document) -> bytes:
     contents = io.BytesIO()
     with xlsxwriter.Workbook(contents, {"in_memory": True}) as book:
+        book.set_properties({"author": "bayes_rs"})
         _Writer(book).write(document)
-    path.write_bytes(contents.getbuffer())
+    return contents.getvalue()
 
 
 class _Writer:

@@ -26,16 +26,18 @@ from bayes_rs.arguments import checked
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.results import Result
-from bayes_rs.core.storage import replacing
 from bayes_rs.errors import InputError, listing
+from bayes_rs.io.writing import Destination
 from bayes_rs.plots.labels import Labels
 from bayes_rs.reporting import brief, full
 from bayes_rs.reporting.contents import Contents
 from bayes_rs.reporting.document import Document
 from bayes_rs.reporting.naming import labels_for, warn_of_unused
-from bayes_rs.reporting.page import write_page
+from bayes_rs.reporting.page import as_page
 from bayes_rs.reporting.registry import as_result
+from bayes_rs.reporting.seals import is_our_report, sealed
 from bayes_rs.reporting.side_by_side import SideBySide
+from bayes_rs.tables.provenance import Provenance
 from bayes_rs.wording import chances_from
 
 type Length = Literal["full", "brief"]
@@ -80,6 +82,7 @@ def report(
     focus: str | int | None = None,
     results: Sequence[Any] | Result = (),
     length: Length = "full",
+    overwrite: bool = False,
 ) -> Path:
     """Write the findings, whether to trust them, and the detail, as one file.
 
@@ -102,6 +105,8 @@ def report(
         results: What any analyses returned, such as a forecast, a target (which brings its
             forecast), a ranking or placebos. One that is of other data is refused.
         length: "brief" is two pages, for someone who decides.
+        overwrite: Whether to replace a file that is not one of our reports, or has been edited. A
+            file that the data were read from is never replaced.
 
     Returns:
         The file's path, which a notebook shows as a link.
@@ -115,6 +120,8 @@ def report(
         'ohio.html'
     """
     check_format(path)
+    destination = Destination(Path(path).expanduser(), is_our_report, _inputs(fit), overwrite)
+    destination.check()
     given = [results] if isinstance(results, Result | pd.DataFrame) else list(results)
     tests: dict[Any, Any] = {Robustness: robustness, EventStudy: event_study, Placebos: placebo}
     tests = {kind: table for kind, table in tests.items() if table is not None}
@@ -133,7 +140,7 @@ def report(
             raise InputError(f"A report of several fits does not take {listing(extra)}.")
         several = _several(fit, forecast, backtest, labels, focus)
         with chances_from(min(own.diagnose().min_ess for own in fit.values())):
-            return write(several.document(title), path)
+            return _write(several.document(title), destination)
     if not isinstance(fit, Fit):
         given.insert(0, as_result(fit))
         if given[0].own_fit is None:
@@ -157,7 +164,7 @@ def report(
         more += [for_a_report(fit, screen)] if screen is not None else []
         last |= {"contents": Contents.of(fit, more, words), "asked": asked, "given": given}
     with chances_from(fit.diagnose().min_ess):
-        return write(document_of(last["contents"], title, length), path)
+        return _write(document_of(last["contents"], title, length), destination)
 
 
 def _identity(result: object) -> object:
@@ -216,18 +223,30 @@ def check_format(path: str | os.PathLike[str]) -> None:
         )
 
 
-def write(document: Document, path: str | os.PathLike[str]) -> Path:
-    """If that fails, an earlier file at the path is left whole."""
-    suffix = Path(path).suffix.lower()
-    with replacing(path) as temporary:
-        if suffix == ".docx":
-            from bayes_rs.reporting.word import write_word
+def _inputs(subject: object) -> list[str]:
+    """Return the fingerprints of the files that a fit, several fits or a result came from."""
+    if isinstance(subject, Mapping):
+        fits = [fit for fit in subject.values() if isinstance(fit, Fit)]
+        return [mark for fit in fits for mark in _inputs(fit)]
+    inference = inference_of(subject) if isinstance(subject, Fit) else as_result(subject).own_fit
+    if inference is None:
+        return []
+    return [*Provenance.of(inference.data).inputs, inference.opened_from]
 
-            write_word(document, temporary)
-        elif suffix == ".xlsx":
-            from bayes_rs.reporting.workbook import write_workbook
 
-            write_workbook(document, temporary)
-        else:
-            write_page(document, temporary)
-    return Written(path)
+def _write(document: Document, destination: Destination) -> Path:
+    destination.write(rendered(document, destination.path))
+    return Written(destination.path)
+
+
+def rendered(document: Document, path: Path) -> bytes:
+    """Return the report's file, in the format that the path's ending names."""
+    if path.suffix.lower() == ".docx":
+        from bayes_rs.reporting.word import as_word
+
+        return sealed(as_word(document))
+    if path.suffix.lower() == ".xlsx":
+        from bayes_rs.reporting.workbook import as_workbook
+
+        return sealed(as_workbook(document))
+    return sealed(as_page(document))

@@ -9,16 +9,16 @@ import pandas as pd
 
 from bayes_rs.errors import DataWarning, InputError, suggest, warn
 from bayes_rs.study.schema import Data, File, Inventory, Source
-from bayes_rs.tables.columns import as_names, find_column
+from bayes_rs.tables.columns import as_names, find_column, unified
 from bayes_rs.tables.crashes import count_crashes
 from bayes_rs.tables.datasets import load_dataset
 from bayes_rs.tables.names import match_names
 from bayes_rs.tables.panel import read_panel
 from bayes_rs.tables.placing import lacks_traffic, place_crashes
 from bayes_rs.tables.provenance import LEFT_OUT
-from bayes_rs.tables.reading import read_table
 from bayes_rs.tables.reading.download import Download, is_address, without_secrets
 from bayes_rs.tables.reading.filters import chosen_rows
+from bayes_rs.tables.reading.table import read_table
 from bayes_rs.tables.validation import read_rows
 
 
@@ -56,7 +56,9 @@ def _without(
     """Each name is a group's, or one value of two columns of groups."""
     if not group:
         raise InputError("`leave_out` in [data] names groups, and this model has no `group`.")
-    columns = [as_names(find_column(table, name)) for name in np.atleast_1d(group).tolist()]
+    columns = [
+        unified(as_names(find_column(table, name))) for name in np.atleast_1d(group).tolist()
+    ]
     columns += [np.array([" / ".join(map(str, own)) for own in zip(*columns, strict=True)])]
     names = list(dict.fromkeys(str(name) for column in columns for name in column))
     found = match_names(list(reasons), names, "group")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime as dt
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,12 +11,14 @@ from bayes_rs.analysis.forecasts import horizon_of
 from bayes_rs.core.family import group_column, read, time_column
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.model import Model
-from bayes_rs.errors import DataWarning, InUse, warn
 from bayes_rs.reporting.contents import Contents
 from bayes_rs.reporting.naming import labels_for, warn_of_unused
 from bayes_rs.sampling.settings import Settings
 from bayes_rs.study.data import study_table
+from bayes_rs.study.folder import ResultsFolder
 from bayes_rs.study.schema import Study
+from bayes_rs.tables.columns import column_names
+from bayes_rs.tables.names import COLUMN_LIKENESSES
 from bayes_rs.tables.provenance import LABELS
 
 
@@ -63,25 +64,30 @@ class Plan:
     def horizon(self) -> int:
         return horizon_of(self.setup)
 
-    def run(self, saved: Path) -> Contents:
+    def run(self, folder: ResultsFolder) -> Contents:
         """The fit is saved as soon as there is one, so that no later failure can lose it."""
         study, setup = self.study, self.setup
         if self.needs_a_fit:
-            _save(setup.fit, saved)
+            self._save(setup.fit, folder)
         results = [result for request in study.requests.values() for result in request.run(setup)]
         fit = setup.fit if self.needs_a_fit else Fit(results[0].own_fit)
         if not self.needs_a_fit:
-            _save(fit, saved)
+            self._save(fit, folder)
         labels = labels_for(
             fit.model, setup.table, inference_of(fit).rows, study.labels, study.focus
         )
         return Contents.of(fit, results, labels)
 
-
-def _save(fit: Fit, path: Path) -> None:
-    try:
-        fit.save(path)
-    except InUse as error:
-        other = path.with_stem(f"{path.stem}-{dt.datetime.now():%Y%m%d-%H%M%S}")
-        fit.save(other)
-        warn(f"{error} This fit is saved as {other.name}.", DataWarning)
+    def _save(self, fit: Fit, folder: ResultsFolder) -> None:
+        """Save it with the columns that the study's analyses and labels name."""
+        requests = self.study.requests.values()
+        texts = [text for request in requests for text in request.columns(self.setup)]
+        names = column_names(fit.data)
+        keep = [
+            name
+            for name in names
+            for text in (*texts, *self.study.labels)
+            if text == name
+            or (text not in names and any(alike(text, name) for alike in COLUMN_LIKENESSES))
+        ]
+        folder.save(fit, keep)

@@ -2,14 +2,13 @@
 
 import dataclasses
 import os
-import sys
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from pathlib import Path
 
 from bayes_rs.analysis.jobs import run_all
 from bayes_rs.arguments import checked
-from bayes_rs.errors import InputError, InUse, listing
+from bayes_rs.errors import InputError, listing
 from bayes_rs.study.schema import read_study
 
 type Location = str | os.PathLike[str]
@@ -35,6 +34,7 @@ def run_studies(
     *,
     executor: Executor | None = None,
     download: bool = False,
+    overwrite: bool = False,
 ) -> dict[str, Outcome | Exception]:
     r"""Run study files, each into a folder of its own name under `out`.
 
@@ -45,6 +45,7 @@ def run_studies(
         out: The folder for the results.
         executor: Runs the studies. Its workers must see the same files.
         download: Whether a source that has a `url` may be fetched.
+        overwrite: Whether to replace files that we did not write. An input is never replaced.
 
     Returns:
         For each study its exception; or its `folder`, `reports`, `ok`, `findings` and `concerns`.
@@ -61,7 +62,15 @@ def run_studies(
     several = [studies] if isinstance(studies, str) else studies
     paths = [Path(str(study)).resolve() for study in several]
     jobs = {
-        path.stem: (path, Path(out, path.stem).resolve(), None, False, None, download)
+        path.stem: (
+            path,
+            Path(out, path.stem).expanduser().resolve(),
+            None,
+            False,
+            None,
+            download,
+            overwrite,
+        )
         for path in paths
     }
     if len(jobs) < len(paths):
@@ -76,6 +85,7 @@ def run_study(
     progress: bool = True,
     executor: Executor | None = None,
     download: bool = False,
+    overwrite: bool = False,
 ) -> Outcome:
     study = read_study(path)
 
@@ -83,33 +93,32 @@ def run_study(
     from bayes_rs.models import from_dict
 
     model = from_dict(study.model)
-    _require_writable(out)
-    reports = tuple(out / f"report.{ending}" for ending in study.formats)
-    _require_closed([out / "fit.nc", *reports])
 
+    from bayes_rs.io.writing import fingerprint, sole_use_of
     from bayes_rs.reporting.contents import SIMULATED
-    from bayes_rs.reporting.folder import write_folder
     from bayes_rs.reporting.writing import document_of
+    from bayes_rs.study.folder import ResultsFolder, possible_tables
     from bayes_rs.study.plan import Plan
     from bayes_rs.wording import chances_from
 
+    named = (path.parent / text for text in _texts(study.model_dump()))
+    inputs = {fingerprint(file) for file in (path, data, *named) if file and os.path.isfile(file)}
+    folder = ResultsFolder(out.expanduser(), study.formats, inputs, overwrite)
+    folder.check()
     plan = Plan.checked(study, model, path.parent, data, download, progress, executor)
-    contents = plan.run(out / "fit.nc")
-    inputs = [*(path.parent / text for text in _texts(study.model_dump())), *filter(None, [data])]
-    with chances_from(contents.context.fit.diagnose().min_ess):
-        document = document_of(contents, study.title, study.length)
-        findings = tuple(contents.findings)
-        try:
-            left = write_folder(contents, document, out, study.formats, inputs)
-        except PermissionError as error:
-            raise InUse(f"{error} The fit is saved, in {out}.") from None
+    with sole_use_of(folder.path):
+        folder.check(possible_tables(plan.setup))
+        contents = plan.run(folder)
+        with chances_from(contents.context.fit.diagnose().min_ess):
+            findings = tuple(contents.findings)
+            left = folder.write(contents, document_of(contents, study.title, study.length))
     concerns = [f"{check.name}: {check.in_full}" for check in contents.checks if not check.passed]
     if contents.context.provenance.simulated:
         concerns.insert(0, f"{SIMULATED.lead} {SIMULATED.text}")
     if left:
         concerns.append(f"Other files: {listing(left, 30)} in {out} did not come from this run.")
     ok = contents.convergence.passed and all(own.converged for own in contents.context.given)
-    return Outcome(out, ok, findings, tuple(concerns), reports)
+    return Outcome(out, ok, findings, tuple(concerns), folder.reports)
 
 
 def check_study(path: Path, data: Path | None = None, download: bool = False) -> str:
@@ -129,25 +138,8 @@ def check_study(path: Path, data: Path | None = None, download: bool = False) ->
 
 
 def _texts(value: object) -> Iterator[str]:
-    """All those of a study that end as the name of a table's file does."""
-    if isinstance(value, str) and value.endswith((".csv", ".xlsx", ".html")):
+    """Yield every text in a study's tables, as any may name a file that it reads."""
+    if isinstance(value, str):
         yield value
-    for own in value.values() if isinstance(value, dict) else ():
-        yield from _texts(own)
-
-
-def _require_writable(folder: Path) -> None:
-    existing = next(place for place in (folder, *folder.resolve().parents) if place.exists())
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise InputError(f"Cannot write results in {folder}: {existing} is not a writable folder.")
-
-
-def _require_closed(paths: Iterable[Path]) -> None:
-    """Windows lets no file be replaced while a program has it open."""
-    for path in paths if sys.platform == "win32" else ():
-        try:
-            path.open("r+b").close()
-        except FileNotFoundError:
-            continue
-        except PermissionError:
-            raise InUse.of(path) from None
+    for inner in value.values() if isinstance(value, dict) else ():
+        yield from _texts(inner)

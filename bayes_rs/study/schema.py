@@ -12,6 +12,8 @@ import pydantic
 from bayes_rs.errors import InputError, suggest
 from bayes_rs.keys import Count, Keys, Period, Whole
 
+_DEEPEST = 12
+
 
 class File(Keys):
     """A file, and the arguments of `read_table`."""
@@ -106,6 +108,12 @@ def read_study(path: Path) -> Study:
         raise InputError(f"{path} is not UTF-8 text. Save the study again as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
+    except ValueError:
+        raise InputError(f"{path} has a number with too many digits.") from None
+    except RecursionError:
+        table = None
+    if table is None or _is_deeper_than(table, _DEEPEST):
+        raise InputError(f"{path} is nested too deeply: a study has at most {_DEEPEST} levels.")
     own = [key for key in Study.model_fields if key != "requests"]
     try:
         others = {key: keys for key, keys in table.items() if key not in own}
@@ -113,6 +121,11 @@ def read_study(path: Path) -> Study:
         return _validated(Study, study | {"requests": _requests(others, own)})
     except InputError as error:
         raise InputError(f"In {path}: {error}") from None
+
+
+def _is_deeper_than(value: object, levels: int) -> bool:
+    inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return any(levels == 0 or _is_deeper_than(item, levels - 1) for item in inner)
 
 
 def _requests(tables: dict[str, Any], other_keys: list[str]) -> dict[str, Keys]:

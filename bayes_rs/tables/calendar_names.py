@@ -37,6 +37,16 @@ def is_code_name(name: object) -> bool:
     return bool(re.search(rf"(^|_)({_CODES})(_|$)|(code|[^aeiou]id)$", slug(name)))
 
 
+def is_place_name(name: object) -> bool:
+    """Return True for a name such as `route` or `ward_no`, but not `route_length`."""
+    return bool(re.search(rf"(^|_)({_CODES}|ward|zone)s?$(?<!time)(?<!index)", slug(name)))
+
+
+def may_hold_instants(name: object) -> bool:
+    """Return True for the name of a time, or one such as `ReportDate` or `timestamp`."""
+    return is_time_name(name) or bool(re.search("date|datum|fecha|timestamp", slug(name)))
+
+
 def date_parts(names: Iterable[str]) -> dict[str, str]:
     """The columns of a date's parts. Their names may share an affix, as in crash_year or UMONAT."""
     found: dict[str, dict[str, str]] = {"": {}}

@@ -1,6 +1,6 @@
 """Find a table's columns, and read them as numbers or as categories."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,19 @@ import pandas as pd
 
 from bayes_rs.errors import InputError, listing, suggest
 from bayes_rs.tables.file_rows import locator, steps_of
-from bayes_rs.tables.names import COLUMN_LIKENESSES, match_names
+from bayes_rs.tables.names import COLUMN_LIKENESSES, folded, match_names
+from bayes_rs.tables.provenance import KEPT
 
 type Locator = Callable[[np.ndarray], str]
 """Names the rows that a boolean mask selects, for a message."""
 
 type Table = Any
 """A pandas or Polars DataFrame, or an Arrow table."""
+
+EXACT_NAMES = "bayes_rs_exact_names"
+"""A key in `attrs`: the table is that of an old saved fit, whose names were never unified."""
+DECIMAL_COMMAS = "bayes_rs_decimal_commas"
+"""A key in `attrs`: the columns of text whose numbers have decimal commas."""
 
 _TRUTHS = {"true": 1.0, "false": 0.0}
 
@@ -83,7 +89,13 @@ def find_columns(
     found = match_names(names, present, "column", COLUMN_LIKENESSES, reserved)
     for name in names:
         if name not in found:
-            raise InputError(f"There is no column {name!r}. {suggest(name, present)}")
+            problem = f"There is no column {name!r}. {suggest(name, present)}"
+            if KEPT in table.attrs:
+                problem += (
+                    " A saved fit holds only the columns that were in use. For another, save it "
+                    f"with keep=[{name!r}]."
+                )
+            raise InputError(problem)
     return {name: column_at(table, label) for name, label in found.items()}
 
 
@@ -142,7 +154,10 @@ def as_numbers(column: pd.Series, locate: Locator) -> np.ndarray:
         raise InputError(f"Column {column.name!r} holds dates where numbers are needed.")
     if (truths := _truths(column)) is not None:
         return truths
-    numbers = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
+    figures = column
+    if column.name in column.attrs.get(DECIMAL_COMMAS, ()) and column.dtype == "str":
+        figures = column.str.replace(r"\.(?=\d{3}(\D|$))", "", regex=True).str.replace(",", ".")
+    numbers = pd.to_numeric(figures, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
     if not pd.api.types.is_numeric_dtype(column):
         text = np.isnan(numbers) & column.notna().to_numpy()
         text &= (column.astype(str).str.strip() != "").to_numpy()
@@ -184,3 +199,17 @@ def as_names(column: pd.Series) -> np.ndarray:
         for value in values
     ]
     return np.array([name or None for name in names] + [None], dtype=object)[codes]
+
+
+def unified(names: np.ndarray, known: Iterable[Any] = ()) -> np.ndarray:
+    """Return the names, with one spelling for any that differ only in letter case or Unicode form.
+
+    That is the `known` spelling, or else the commonest.
+    """
+    known = {name for name in known if isinstance(name, str)}
+    codes, spellings = pd.factorize(names)
+    counts = np.bincount(codes + 1, minlength=len(spellings) + 1)[1:]
+    by_use = sorted(zip(counts, spellings, strict=True))
+    usual = {folded(name): name for name in (*(name for _, name in by_use), *sorted(known))}
+    chosen = [name if name in known else usual[folded(name)] for name in spellings]
+    return np.array([*chosen, None], dtype=object)[codes]

@@ -10,9 +10,9 @@ from bayes_rs.arguments import checked
 from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
 from bayes_rs.tables.axis import CALENDAR
 from bayes_rs.tables.columns import Locator, Table, as_table, find_column
+from bayes_rs.tables.date_parts import known_months
 from bayes_rs.tables.file_rows import FILE_ROWS
-from bayes_rs.tables.provenance import PART_PERIODS
-from bayes_rs.tables.reading.date_parts import DATES, known_months
+from bayes_rs.tables.provenance import DATES, PART_PERIODS
 from bayes_rs.tables.record_gaps import CHANCE, part_periods
 from bayes_rs.tables.spacing import read_times
 from bayes_rs.tables.validation import read_rows
@@ -190,7 +190,7 @@ def _idle(counts: np.ndarray, names: list[str], periods: list[str]) -> list[str]
                 # The chance of one 0: by the Poisson, or as often as it had none nearby.
                 chance = max(np.exp(-near.mean()), (near == 0).mean(), 1e-9)
                 if (len(own) - seen) * -np.log(chance) > CHANCE + np.log(len(names)):
-                    found.append(f"{name or 'all crashes'} ({side} {periods[::order][seen - 1]})")
+                    found.append(f"{name!r} ({side} {periods[::order][seen - 1]})")
         if found:
             notes.append(
                 f"The records of {listing(found, 20)} seem to {verb}, and the other periods are "

@@ -2,7 +2,7 @@
 
 import base64
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -12,42 +12,41 @@ from bayes_rs.errors import listing
 
 FILE_ROWS = "bayes_rs_rows"
 """Its key in a table's `attrs`. The numbers are packed into one text, which is quick to copy."""
-_SAMPLE = 24
+_SAMPLED_ROWS, _SAMPLED_COLUMNS = 24, 40
 
 
 def recorded(table: pd.DataFrame, lines: np.ndarray) -> dict[str, Any]:
-    """With a sample of the cells, by which to tell that the table was not numbered anew."""
-    places = np.unique(np.linspace(0, len(table) - 1, min(_SAMPLE, len(table))).astype(int))
-    sample = {name: _texts(own, places) for name, own in table.iloc[:, :8].items()}
+    """Return the rows' numbers, with checks by which to tell that they were not numbered anew."""
+    places = np.unique(np.linspace(0, len(table) - 1, min(_SAMPLED_ROWS, len(table))).astype(int))
+    sample = table.iloc[places, :_SAMPLED_COLUMNS]
     steps = np.diff(lines, prepend=0).astype("<i4")
     return {
         "steps": base64.b64encode(zlib.compress(steps.tobytes(), 1)).decode(),
         "places": places.tolist(),
-        "sample": sample,
+        "checks": {name: check_letters(column) for name, column in sample.items()},
     }
 
 
-def _texts(column: pd.Series, places: Any) -> list[str]:
-    return [str(cell)[:30] for cell in column.iloc[places]]
+def check_letters(cells: Iterable[object]) -> str:
+    """Return one letter for each cell, which changes with the cell and cannot give it away."""
+    return "".join(chr(97 + zlib.crc32(ascii(str(cell)[:30]).encode()) % 26) for cell in cells)
 
 
 def steps_of(table: pd.DataFrame) -> str:
-    """The packed numbers, if the table's index still means what it did when it was read."""
+    """Return the packed numbers, if the table's index still means what it did when it was read."""
     about, index = table.attrs.get(FILE_ROWS), table.index
     if not (
         about and about["places"] and len(index) and index.dtype.kind == "i" and index.is_unique
     ):
         return ""
     count, renumbered = about["places"][-1] + 1, index.equals(pd.RangeIndex(len(index)))
-    if index.min() < 0 or index.max() >= count or (renumbered and len(index) < count):
+    checks = {name: text for name, text in about["checks"].items() if list(table).count(name) == 1}
+    if not checks or index.min() < 0 or index.max() >= count or (renumbered and len(index) < count):
         return ""
     here = index.get_indexer(about["places"])
-    sample = {name: np.array(cells)[here >= 0].tolist() for name, cells in about["sample"].items()}
-    telling = max(sample, key=lambda name: len(set(sample[name])))
-    same = (
-        list(table).count(telling) == 1
-        and _texts(table[telling], here[here >= 0]) == sample[telling]
-    )
+    expected = {name: "".join(np.array(list(text))[here >= 0]) for name, text in checks.items()}
+    most_varied = max(expected, key=lambda name: len(set(expected[name])))
+    same = check_letters(table[most_varied].iloc[here[here >= 0]]) == expected[most_varied]
     return about["steps"] if same else ""
 
 

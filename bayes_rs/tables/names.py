@@ -15,6 +15,11 @@ def _plain(name: object) -> str:
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
+def folded(name: str) -> str:
+    """Return what is the same in a name however its letters are cased, or its accents stored."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
 def slug(name: object) -> str:
     """A name without its letter case, accents, spaces and punctuation.
 

@@ -16,8 +16,9 @@ from bayes_rs.tables.calendar_names import is_time_name
 from bayes_rs.tables.columns import as_names, as_numbers, row_locator
 from bayes_rs.tables.countries import are_countries, country_codes, exact_code, is_aggregate
 from bayes_rs.tables.names import find_name, slug
-from bayes_rs.tables.reading import read_table
+from bayes_rs.tables.provenance import INPUTS
 from bayes_rs.tables.reading.multipliers import multiplier_column, powers_of_ten
+from bayes_rs.tables.reading.table import read_table
 from bayes_rs.tables.validation import read_rows, what_differs
 
 _PLACE = re.compile(r"^geo|country|location|ref_area|^iso")
@@ -54,7 +55,7 @@ def read_panel(
     """
     if not sources or {"country", "year"} & set(sources):
         raise InputError("Give one or more sources, under names other than 'country' and 'year'.")
-    series, choices, findings, files = {}, [], [], []
+    series, choices, findings, files, inputs = {}, [], [], [], []
     for name, source in sources.items():
         options: dict[str, Any] = dict(source) if isinstance(source, Mapping) else {"file": source}
         if ("file" in options) == ("url" in options):
@@ -73,6 +74,7 @@ def read_panel(
             raise InputError(f"In {table.attrs['source']}, for {name!r}: {error}") from None
         series[name] = values
         files.append(table.attrs["source"])
+        inputs += table.attrs.get(INPUTS, [])
         choices.append(" ".join([f"{name}, from {files[-1]}:", *table.attrs["notes"]]))
         findings += [f"{name}: {text}" for text in found]
 
@@ -111,7 +113,7 @@ def read_panel(
     if findings:
         warn("\n".join(findings), DataWarning)
     panel = pd.concat([panel, joined[beyond]]).sort_index().reset_index()
-    panel.attrs = {"source": listing(files), "notes": findings + choices}
+    panel.attrs = {"source": listing(files), "notes": findings + choices, INPUTS: inputs}
     return panel
 
 
@@ -146,11 +148,11 @@ def _by_country(
     place = _column(
         table, "country", roles, sorted(likely, key=lambda c: table[c].str.len().mean())[:1]
     )
-    time = _column(
-        table, "time", roles, [c for c in table if is_time_name(c) and table[c].notna().all()][:1]
-    )
+    time = _column(table, "time", roles, _times(table, place)[:1])
     figures = [c for c in table if c not in (*words, *flags, time, multiplier_column(table))]
     named = [c for c in table if slug(c) in (slug(name), "value", "obs_value") and c != place]
+    if not set(named) & set(figures):  # as where `Value` has its bounds, beside `NumericValue`
+        named = [c for c in figures if "value" in slug(c)] or named
     value = _column(table, "value", roles, named or figures)
 
     rows = read_rows(table, time=time, series=False)
@@ -211,6 +213,23 @@ def _by_country(
     values = as_numbers(table[value], row_locator(table))
     values = values * _multipliers(table, factor, findings)
     return pd.DataFrame({"value": values, "flag": broken.astype(float)}, index)[matched], findings
+
+
+def _times(table: pd.DataFrame, place: str) -> list[str]:
+    """Return the columns that may hold the years. The day that a row was loaded comes last."""
+    names = [
+        name
+        for name, column in table.items()
+        if column.notna().all()
+        if is_time_name(name)
+        or (
+            re.search("time|year", slug(name))
+            and column.dtype.kind == "i"
+            and column.between(1800, 2200).all()
+        )
+    ]
+    changes = {name: table.groupby(place)[name].nunique().max() > 1 for name in names}
+    return sorted(names, key=lambda name: (not changes[name], table[name].dtype.kind == "M"))
 
 
 def _multipliers(table: pd.DataFrame, factor: Any, findings: list[str]) -> Any:

@@ -18,9 +18,10 @@ from bayes_rs.tables.columns import (
     column_names,
     find_column,
     row_locator,
+    unified,
 )
-from bayes_rs.tables.names import slug
-from bayes_rs.tables.provenance import PART_PERIODS, Provenance
+from bayes_rs.tables.names import folded, slug
+from bayes_rs.tables.provenance import INPUTS, PART_PERIODS, Provenance
 from bayes_rs.tables.record_gaps import CHANCE, empty_years, part_periods
 from bayes_rs.tables.roads import Pieces
 from bayes_rs.tables.spacing import read_times
@@ -157,6 +158,7 @@ def place_crashes(
         "simulated": any(own.simulated for own in origins),
         "notes": [*(note for own in origins for note in own.notes), *notes],
         PART_PERIODS: list(partial),
+        INPUTS: [mark for origin in origins for mark in origin.inputs],
     }
     return table
 
@@ -185,7 +187,7 @@ def _pair(name: Name, argument: str) -> tuple[str, str]:
 def _plain(code: object) -> str:
     """So that 5, "005" and " 5" are one code, and so are "k" and "K"."""
     text = str(int(code)) if isinstance(code, float) and code.is_integer() else str(code)
-    return re.sub(r"^0+(?=\d)", "", text.strip().casefold())
+    return re.sub(r"^0+(?=\d)", "", folded(text.strip()))
 
 
 def _severities(crashes: pd.DataFrame, given: Any, notes: list[str]) -> dict[str, np.ndarray]:
@@ -205,7 +207,8 @@ def _severities(crashes: pd.DataFrame, given: Any, notes: list[str]) -> dict[str
         chosen = np.isin(list(map(_plain, codes)), list(map(_plain, wanted)))
         if not chosen.any():
             notes.append(
-                f"No crash has a code of {name!r}. The codes are {listing(sorted(codes))}."
+                f"No crash has a code of {name!r}. "
+                f"The codes are {listing(map(repr, sorted(codes)))}."
             )
         found[name] = np.append(chosen, False)[number]
     if empty := int((number < 0).sum()):
@@ -278,7 +281,7 @@ def _segments(
     inventory: pd.DataFrame, route: str, begin: str, end: str, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The routes' names; and each segment's number among them, and its lower and upper milepost."""
-    number, routes = pd.factorize(as_names(find_column(inventory, route)), sort=True)
+    number, routes = pd.factorize(unified(as_names(find_column(inventory, route))), sort=True)
     first, last = _mileposts(inventory, begin), _mileposts(inventory, end)
     for name, empty in ((route, number < 0), (begin, np.isnan(first)), (end, np.isnan(last))):
         _refuse_empty(inventory, empty, name)
@@ -313,7 +316,7 @@ def _routes_of(column: pd.Series, routes: np.ndarray, notes: list[str]) -> np.nd
     alike = plain.reindex(list(map(_plain, names)), fill_value=-1).to_numpy()
     if (guessed := (exact < 0) & (alike >= 0)).any():
         pairs = (
-            f"{a} for {b}" for a, b in zip(names[guessed], routes[alike[guessed]], strict=True)
+            f"{a!r} for {b!r}" for a, b in zip(names[guessed], routes[alike[guessed]], strict=True)
         )
         notes.append(f"The crashes' routes are written otherwise, and taken: {listing(pairs, 3)}.")
     return np.append(np.where(guessed, alike, exact), _NONE)[number]

@@ -1,7 +1,7 @@
 """Check a user's table, and turn it into rows."""
 
 import functools
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -60,8 +60,24 @@ def read_rows(
     position, nothing = np.arange(len(table)), np.full(len(table), np.nan)
     rows = Rows({}, position, table.index, nothing, zeros, zeros, zeros, unused=unused)
     rows = replace(rows, file_rows=steps_of(table))
+
+    def names_in(name: str, known: Iterable[str]) -> np.ndarray:
+        written = col.as_names(found[name])
+        names = written if table.attrs.get(col.EXACT_NAMES) else col.unified(written, known)
+        if len(others := pd.unique(written[written != names])) and not like:
+            notes.append(
+                f"In {name!r}, spellings that differ only in letter case or Unicode form are one "
+                f"name: {listing(map(repr, pd.unique(names[np.isin(written, others)])))}."
+            )
+        return names
+
     if by:
-        rows = _with_groups(rows, {name: col.as_names(found[name]) for name in by})
+        parts = like.group_parts if like else {}
+        fitted = {
+            name: parts[name].values() if name in parts else like.groups if like else ()
+            for name in by
+        }
+        rows = _with_groups(rows, {name: names_in(name, fitted[name]) for name in by})
 
     spare = np.zeros(len(table), bool)
     if time is not None:
@@ -96,9 +112,11 @@ def read_rows(
             named = like.columns[name].dtype == object
         else:
             named = col.is_text(column) if name in categories else col.is_categorical(column)
-        columns[name] = col.as_names(column) if named else col.as_numbers(column, locate)
+        known = pd.unique(like.columns[name].ravel()) if like and named else ()
+        columns[name] = names_in(name, known) if named else col.as_numbers(column, locate)
         if named and isinstance(column.dtype, pd.CategoricalDtype):
-            levels[name] = tuple(col.as_names(column.cat.categories.to_series()))
+            order = col.as_names(column.cat.categories.to_series())
+            levels[name] = tuple(dict.fromkeys(col.unified(order, pd.unique(columns[name]))))
         if not named and col.is_text(column) and (pair := col.merged_codes(column, columns[name])):
             notes.append(
                 f"{name!r} is read as numbers, so {pair[0]!r} and {pair[1]!r} are one value. "

@@ -44,6 +44,10 @@ class GrowthOptions(Cyclic):
     def outcomes(self) -> list[str]:
         return [self.volume]
 
+    @property
+    def other_columns(self) -> list[str]:
+        return [self.population] if isinstance(self.population, str) else []
+
     def with_outcome(self, rows: Rows) -> Rows:
         return replace(rows, outcome=rows.positive(self.volume), measures=(self.volume,))
 

@@ -172,6 +172,10 @@ class Options(FormulaModel):
         return super().denominator or self.catch_up
 
     @property
+    def other_columns(self) -> list[str]:
+        return [*super().other_columns, *filter(None, [self.catch_up])]
+
+    @property
     def logged(self) -> bool:
         return self.family != "normal" or super().logged
 

@@ -40,12 +40,20 @@ def is_among(values: pd.Series, marks: Collection[str]) -> np.ndarray:
 class Column:
     """Rules look at each distinct value once, which is what makes a long file quick."""
 
-    def __init__(self, raw: pa.Array | pa.ChunkedArray) -> None:
+    def __init__(self, raw: pa.ChunkedArray) -> None:
         self.raw = raw
 
     @classmethod
     def of(cls, cells: Iterable[str]) -> Column:
-        return cls(pa.array(cells, pa.string()))
+        return cls(pa.chunked_array([pa.array(cells, pa.string())]))
+
+    @classmethod
+    def joined(cls, columns: Iterable[Column]) -> Column:
+        return cls(
+            pa.chunked_array(
+                [part for column in columns for part in column.raw.chunks], pa.string()
+            )
+        )
 
     def __len__(self) -> int:
         return len(self.raw)
@@ -53,7 +61,7 @@ class Column:
     @cached_property
     def coded(self) -> tuple[np.ndarray, pd.Series]:
         """Each row's number among the values, and the values without stray spaces."""
-        raw = self.raw.combine_chunks() if isinstance(self.raw, pa.ChunkedArray) else self.raw
+        raw = self.raw.combine_chunks()
         if len(raw) > 10 * SAMPLE and len(pc.unique(raw[: 10 * SAMPLE])) > 9.5 * SAMPLE:
             codes, values = np.arange(len(raw), dtype=np.int32), raw  # nearly all differ
         else:
@@ -67,6 +75,16 @@ class Column:
     @property
     def blank(self) -> np.ndarray:
         return mask(pc.or_(pc.equal(self.raw, ""), pc.utf8_is_space(self.raw)))
+
+    @property
+    def may_have_letters(self) -> bool:
+        """Whether any byte is beyond the digits and signs, which is quicker than any search."""
+        for chunk in filter(len, self.raw.chunks):
+            _, offsets, text = chunk.buffers()
+            first, end = np.frombuffer(offsets, np.int32)[[chunk.offset, chunk.offset + len(chunk)]]
+            if np.frombuffer(text or b"", np.uint8)[first:end].max(initial=0) >= ord("A"):
+                return True
+        return False
 
     def equals(self, text: str) -> np.ndarray:
         return mask(pc.equal(self.raw, text))
@@ -98,20 +116,9 @@ class Sheet:
     """The last column of each merged cell, by its row and first column."""
 
     @classmethod
-    def of(cls, batches: Iterable[Grid]) -> Sheet:
-        lengths, parts = list[np.ndarray](), []
-        for rows in batches:
-            lengths.append(np.array([len(row) for row in rows], np.int32))
-            cells = itertools.zip_longest(*rows, fillvalue="")
-            parts.append([pa.array(column, pa.string()) for column in cells])
-        columns = []
-        for i in range(max(map(len, parts), default=0)):
-            chunks = [
-                part[i] if i < len(part) else pa.repeat("", len(own))
-                for part, own in zip(parts, lengths, strict=True)
-            ]
-            columns.append(Column(pa.chunked_array(chunks)))
-        return cls(columns, np.concatenate([np.empty(0, np.int32), *lengths]))
+    def of(cls, rows: Grid) -> Sheet:
+        columns = [Column.of(cells) for cells in itertools.zip_longest(*rows, fillvalue="")]
+        return cls(columns, np.array([len(columns)] * len(rows), np.int32))
 
 
 def rows_of(columns: Iterable[Column], which: np.ndarray | slice) -> Grid:

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_rs.errors import InputError, listing
-from bayes_rs.tables.calendar_names import PARTS, is_time_name, is_year_name
+from bayes_rs.tables.calendar_names import PARTS, is_time_name, is_year_name, may_hold_instants
+from bayes_rs.tables.midnight import local_days
 from bayes_rs.tables.names import slug
 from bayes_rs.tables.periods import financial_form, find_day_first, parse_period
 from bayes_rs.tables.reading.cells import SAMPLE, found_in
@@ -19,6 +21,7 @@ from bayes_rs.tables.reading.remedies import Unclear
 
 _CLOCK = r"[ T](\d{1,2}):(\d\d)(?::(\d\d))?\S*?(?: ?([AaPp])[Mm])?$"
 _SHORT_YEAR = r"[A-Za-z]{3,9}[- ]\d\d|\d{1,2}[-/.](\d{1,2}|[A-Za-z]{3})[-/.]\d\d(?: \d\d?:.*)?"
+_DAY_NUMBER = r"^[1-7]\d{4}(\.\d+(e\+0)?)?$"
 _INSTANT = "datetime64[us]"
 _ONE_KIND = "To have dates, keep one kind of period with `filter`."
 
@@ -39,15 +42,20 @@ def as_dates(
         notes.append(f"{name!r} holds financial years, and is kept as it is written.")
         return None
     if found_in(sample, r"^[\d.,]+(e\+0)?$").all() and not found_in(sample, r"\..*\.\d{4}$").any():
+        if may_hold_instants(name) and (instants := _since_1970(name, values, notes)):
+            return instants
         if not named or slug(name) == "data":
             return None
         serial = pd.to_numeric(values, errors="coerce")
         if slug(name) not in (*PARTS["year"], "time") and serial.between(10_000, 80_000).all():
             notes.append(f"{name!r} is read as a spreadsheet's day numbers.")
-            dates = pd.to_datetime(serial, unit="D", origin="1899-12-30").dt.round("s")
-            return Dates(dates.to_numpy(_INSTANT), "day")
+            return Dates(_from_day_numbers(serial), "day")
         if not values.str.fullmatch(r"\d\d?\.\d{4}|\d{6}|\d{8}").all():
             return None
+    if (numbered := found_in(values, _DAY_NUMBER)).any() and not numbered.all():
+        written = as_dates(name, values[~numbered], day_first, notes, named)
+        is_likely = named or numbered.mean() < 0.8
+        return _with_day_numbers(name, values, written, notes) if written and is_likely else None
     if named and found_in(values, f"^({_SHORT_YEAR})$").all():
         raise Unclear(
             f"{name!r} has two-digit years, such as {values.iloc[0]!r}.",
@@ -64,6 +72,42 @@ def as_dates(
     if not named and len(values) == 1:  # such as the day that the file was made
         return None
     return _parsed(name, values, day_first, named, notes)
+
+
+def _from_day_numbers(numbers: pd.Series) -> np.ndarray:
+    dates = pd.to_datetime(numbers, unit="D", origin="1899-12-30")
+    return dates.dt.round("s").to_numpy(_INSTANT)
+
+
+def _with_day_numbers(name: str, values: pd.Series, written: Dates, notes: list[str]) -> Dates:
+    """Read a column of which a spreadsheet has turned all but the `written` into day numbers."""
+    numbered = found_in(values, _DAY_NUMBER)
+    days = pd.DatetimeIndex(_from_day_numbers(pd.to_numeric(values[numbered])))
+    notes.append(f"In {name!r}, numbers of five digits are read as a spreadsheet's day numbers.")
+    # One that expects the other order leaves 1/14/2023 as text, and takes 1/12 for 1 December.
+    left_as_text = pd.DatetimeIndex(written.values).dropna().day > 12
+    has_either_order = found_in(values[~numbered], r"^\d\d?[-/.]\d\d?[-/.]\d{4}").all()
+    if has_either_order and left_as_text.all() and (days.day <= 12).all() and len(days) >= 6:
+        days = pd.DatetimeIndex([day.replace(month=day.day, day=day.month) for day in days])
+        notes.append(f"In {name!r}, the spreadsheet had swapped their days and months.")
+    dates = np.empty(len(values), _INSTANT)
+    dates[numbered], dates[~numbered] = days, written.values
+    return Dates(dates, written.precision)
+
+
+def _since_1970(name: str, values: pd.Series, notes: list[str]) -> Dates | None:
+    """Read milliseconds or seconds since 1970, as map services give them."""
+    numbers, soon = pd.to_numeric(values, errors="coerce"), time.time() + 366 * 86400
+    if found_in(values, r"^(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d([0-5]\d)?$").all():
+        return None  # such as 202101311430
+    for unit, size in (("milliseconds", 1000), ("seconds", 1)):
+        if numbers.between(3e8 * size, soon * size).all():
+            notes.append(f"{name!r} is read as {unit} since 1970, in UTC.")
+            instants = pd.DatetimeIndex(pd.to_datetime(numbers / size, unit="s").dt.round("ms"))
+            days, moved = local_days(instants.tz_localize("UTC"), repr(name))
+            notes += moved
+            return Dates(days.tz_localize(None).to_numpy(_INSTANT), "day")
+    return None
 
 
 def _formats_that_fit(values: pd.Series) -> list[str]:

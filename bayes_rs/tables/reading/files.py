@@ -22,15 +22,7 @@ _TABLES = {
     ".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet",
     ".dta", ".sav", ".zsav", ".sas7bdat", ".xpt", ".rds", ".rdata", ".rda",
 }  # fmt: skip
-_BROKEN = (
-    zipfile.BadZipFile,
-    zlib.error,
-    lzma.LZMAError,
-    EOFError,
-    OSError,
-    RuntimeError,
-    ValueError,
-)
+_BROKEN = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError)
 _ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _COMPRESSED: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip.open,
@@ -40,7 +32,7 @@ _COMPRESSED: dict[bytes, Any] = {
 _SAVE, _UNPACK = "Save the table as CSV or Excel.", "Unpack it first."
 _NOT_READ = {
     rb"\s*%PDF": f"a PDF. {_SAVE}",
-    rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|table|head|meta)": f"a web page. {_SAVE}",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|table|head|body|meta|!--)": f"a web page. {_SAVE}",
     rb"(\xef\xbb\xbf)?\s*<\?xml": f"XML. {_SAVE}",
     rb'(\xef\xbb\xbf)?\s*[\[{]\s*["{\[]': f"JSON. {_SAVE}",
     rb"(\xef\xbb\xbf)?(CHARSET|AXIS-VERSION)=": f"a PC-Axis file. {_SAVE}",
@@ -60,17 +52,21 @@ _NOT_READ = {
 }
 
 
-def open_table(
-    path: Path, sheet: str | None, encoding: str | None, notes: list[str]
-) -> bytes | Sheet | pd.DataFrame:
-    """Text to decode, a sheet's cells, or a table that has its types already."""
+def _contents_of(path: Path) -> bytes:
     try:
         limits.check_size("bytes", path.stat().st_size)
         if not path.is_file():
             raise InputError("it is not a file.")
-        contents = path.read_bytes()
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"{error.strerror}.") from None
+
+
+def open_table(
+    source: Path | bytes, sheet: str | None, encoding: str | None, notes: list[str]
+) -> bytes | Sheet | pd.DataFrame:
+    """Text to decode, a sheet's cells, or a table that has its types already."""
+    contents = source if isinstance(source, bytes) else _contents_of(source)
     try:
         if contents.startswith(_ZIP) and not _is_document(_archive(contents)):
             contents, sheet = _member(_archive(contents), sheet, notes)
@@ -79,8 +75,8 @@ def open_table(
             _check_workbook(_archive(contents))
     except InputError:
         raise
-    except _BROKEN as error:
-        raise InputError(f"the archive is damaged or locked ({error}).") from None
+    except (*_BROKEN, ValueError) as error:
+        raise InputError(f"the archive is cut off, damaged or locked ({error}).") from None
     if contents.startswith((_ZIP, _OLD_WORKBOOK)):
         return workbooks.read_sheet(contents, sheet, notes)
     if (table := packages.read_typed(contents, sheet, encoding, notes)) is not None:
@@ -128,6 +124,8 @@ def _member(
         raise InputError(f"the zip has no table, only {listing(archive.namelist()) or 'nothing'}.")
     chosen = [name] if name in tables else [n for n in tables if not _NOT_DATA.search(n)]
     if len(chosen) != 1:
+        tables.sort(key=lambda name: -archive.getinfo(name).file_size)  # lists of codes go last
+        chosen = [name for name in tables if name in chosen]
         problem = f"the zip has several tables: {listing(tables, 20)}."
         raise Unclear(problem, [{"sheet": own} for own in (chosen or tables)[:6]])
     notes.append(f"Table in the zip: {chosen[0]}.")

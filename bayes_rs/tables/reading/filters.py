@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_rs.errors import InputError, listing, suggest
 from bayes_rs.tables.columns import as_names
-from bayes_rs.tables.names import find_name
+from bayes_rs.tables.names import find_name, folded
 from bayes_rs.tables.reading.cells import Cells
 from bayes_rs.tables.reading.numbers import EXACT
 
@@ -35,18 +35,17 @@ def chosen_rows(
                 among = "" if chosen.all() else " among the rows chosen so far"
                 hint = suggest(value, present[:5000])
                 raise InputError(f"{name!r} is never {value!r}{among}. {hint}")
-            if len(same) > 1:
+            if len(set(map(folded, same))) > 1:
                 raise InputError(f"In {name!r}, {value!r} could be {listing(map(repr, same))}.")
             matches += same
         chosen &= cells.isin(matches).to_numpy()[codes]
     if wanted:
-        rule = listing((f"{key} = {value}" for key, value in wanted.items()), 12)
+        rule = listing((f"{key!r} = {value!r}" for key, value in wanted.items()), 12)
         notes.append(f"Kept {chosen.sum():,} of {len(table):,} rows, where {rule}.")
     return chosen
 
 
 def _spellings(value: str, present: list[str]) -> list[str]:
-    """The value itself; or else it in another letter case, or with zeros before it."""
-    if value in present:
-        return [value]
-    return [cell for cell in present if value.lower() in (cell.lower(), cell.lstrip("0"))]
+    """Return the value in any letter case or Unicode form; or else with zeros before it."""
+    same = [cell for cell in present if folded(cell) == folded(value)]
+    return same or [cell for cell in present if value.lower() == cell.lstrip("0")]

@@ -26,7 +26,7 @@ _FOOTNOTE = (
     r"\*+|[¹²³⁴]+\)?|[(\[](?:[a-z]|(?:note )?\d\d?)[)\]]|(?<= )\d[)/]|(?<=[\d ])[pre]"
     r"|\(?(?:prov\.?|provisional|preliminary|revised|estimated?|vorläufig)\)?"
 )
-_TABLE_NUMBER = re.compile(r"(table|tabelle|tableau|tabla) \S*\d", re.IGNORECASE)
+TABLE_NUMBER = re.compile(r"(table|tabelle|tableau|tabla) \S*\d", re.IGNORECASE)
 
 type Levels = Mapping[str, tuple[str, ...]]
 """The words of each name that took several rows, from the top."""
@@ -55,6 +55,11 @@ def period_text(name: str) -> str | None:
     return text if period and 1800 <= period.start.year <= 2200 else None
 
 
+def _is_time(cell: str) -> bool:
+    """Return True for a period, or a span of years such as 2019-2021."""
+    return bool(period_text(cell) or re.fullmatch(r"(19|20)\d\d ?[-–] ?(19|20)\d\d", cell))
+
+
 def filled(row: list[str]) -> int:
     return sum(map(bool, row))
 
@@ -63,12 +68,12 @@ def find_header(rows: Grid, given: Sequence[int] | None, spans: Spans, notes: li
     """`given` are the user's rows, from 1: none if there is no header."""
     if given is not None and len(given) != 1:
         block = [number - 1 for number in given]
-        figures = _figure_columns(rows[max(given, default=0) :][:24])
+        figures = figure_columns(rows[max(given, default=0) :][:24])
         levels = stacked_names(rows, block, block[-1], spans, figures) if block else []
         names = list(map(" ".join, levels)) or [""] * len(rows[0])
         return Header(names, min(block, default=0), max(given, default=0), levels)
     main = _main_row(rows) if given is None else given[0] - 1
-    figures = _figure_columns(rows[main + 1 : main + 25])
+    figures = figure_columns(rows[main + 1 : main + 25])
     below = _rows_below(rows, main, figures, given is None)
     titles = [i for i in below if not any(rows[i][k] for k in figures)]
     words = [i for i in below if i not in titles]
@@ -103,7 +108,7 @@ def _is_header(rows: Grid, i: int) -> bool:
     figures = [cell for cell in rows[i] if is_figure(cell) or period_text(cell)]
     if len(figures) > 2 and re.fullmatch(r"(19|20)\d\d [A-Z]{3}", figures[-1]):  # such as YTD
         figures.pop()
-    if not all(map(period_text, figures)):
+    if not all(map(_is_time, figures)):
         return _has_numbers_as_names(rows, i)
     if len(set(figures)) == len(figures) != 1:
         return True
@@ -179,7 +184,7 @@ def _main_row(rows: Grid) -> int:
     return max(fullest, key=lambda i: (data_under(i), i == first)) if described else first
 
 
-def _figure_columns(body: Grid) -> list[int]:
+def figure_columns(body: Grid) -> list[int]:
     """Those that hold figures under the header, other than a first one of periods."""
     rows = [row for row in body if any(map(is_figure, row))]
     found = []
@@ -237,9 +242,9 @@ def _rows_above(rows: Grid, main: int, figures: list[int]) -> list[int]:
     found: list[int] = []
     for i in range(main - 1, max(main - _MOST_ROWS, -1), -1):
         cells = [rows[i][k] for k in figures if k and rows[i][k]]
-        if not cells or any(is_figure(cell) and not period_text(cell) for cell in cells):
+        if not cells or any(is_figure(cell) and not _is_time(cell) for cell in cells):
             break
-        if any(map(_TABLE_NUMBER.match, cells)):
+        if any(map(TABLE_NUMBER.match, cells)):
             break
         found.insert(0, i)
     return found

@@ -1,19 +1,34 @@
 """Give each column of text its type, or say which cells stand in the way."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from bayes_rs.errors import DataWarning, InputError, listing, warn
-from bayes_rs.tables.calendar_names import PARTS, is_code_name, is_time_name, is_year_name
-from bayes_rs.tables.columns import merged_codes
+from bayes_rs.tables.calendar_names import (
+    PARTS,
+    is_code_name,
+    is_place_name,
+    is_year_name,
+    may_hold_instants,
+)
 from bayes_rs.tables.names import slug
 from bayes_rs.tables.periods import financial_form
 from bayes_rs.tables.reading.cells import SAMPLE, Cells, Column, found_in, is_among
 from bayes_rs.tables.reading.dates import Dates, as_dates, by_format
-from bayes_rs.tables.reading.numbers import BLANK, EXACT, MISSING, WITHHELD, Numbers, plain_numbers
+from bayes_rs.tables.reading.numbers import (
+    BLANK,
+    EXACT,
+    MISSING,
+    WITHHELD,
+    Numbers,
+    bare_numbers,
+    few_have_commas,
+)
 from bayes_rs.tables.reading.remedies import Unclear
 
 # A code such as 02001 is longer than a padded count or width.
@@ -22,16 +37,22 @@ _NEARLY_A_NUMBER = r"^\D{0,5}\d[\d.,'’ eE+-]*\D{0,10}$|^\D{0,3}$|^\S{1,4} [a-z
 
 
 @dataclass(frozen=True)
-class Conventions:
-    """What the user said, and what the file's kind suggests."""
+class ReadOptions:
+    """The arguments of `read_table`."""
 
+    filter: Mapping[str, Any]
+    sheet: str | int | None
+    header: int | Sequence[int] | None
+    delimiter: str | None
+    encoding: str | None
     decimal: str | None
     day_first: bool | None
     date_format: str | None
-    date_column: str | None
-    missing: frozenset[str]
-    text: frozenset[str]
-    comma_delimited: bool
+    missing: Any
+    text: Any
+    wide: bool | None
+    date: Any
+    keep_totals: bool
 
 
 @dataclass(eq=False)
@@ -43,31 +64,42 @@ class Typist:
     chosen: np.ndarray
     figures: dict[str, str]
     """The columns that must be numbers, each with the column of its periods."""
-    rules: Conventions
+    rules: ReadOptions
+    """With the delimiter that was found, and with the names of columns as the table has them."""
     notes: list[str]
     precisions: dict[str, str] = field(default_factory=dict)
     """Of each column of dates."""
+    decimal_commas: list[str] = field(default_factory=list)
+    """The columns that have decimal commas, but stay text for an odd cell."""
 
     def table(self) -> pd.DataFrame:
-        names, marks = list(self.cells.columns), set[str]()
+        names, marks = list(self.cells.columns), dict[str, set[str]]()
         done: dict[str, dict[str, Any]] = {}
         numbers: dict[str, Numbers] = {}
         for name in names:
             if name in self.rules.text:
                 done[name] = {name: self._names(name)}
-            elif (plain := self._plain(name, marks)) is not None:
-                done[name] = {name: plain}
+            elif bare := self._bare(name):
+                done[name], marks[name] = {name: _whole_if_so(self._kept(bare[0]))}, set(bare[1])
             elif name not in self.figures and (dates := self._dates(name)) is not None:
                 done[name] = {name: dates}
             elif found := self._as_numbers(name, name == names[0]):
                 numbers[name] = found
-                marks |= found.evidence()
+                marks[name] = found.evidence()
             else:
                 done[name] = {name: self._names(name)}
             if name in done and name not in self.figures.values():
                 self.cells.columns[name] = Column.of([])
         for name, found in numbers.items():
-            done[name] = self._numbers(name, found, marks)
+            elsewhere = {mark for other in marks if other != name for mark in marks[other]}
+            if self._holds_lists(name, found, elsewhere):
+                self.notes.append(
+                    f"{name!r} is kept as text, as its commas seem to part a list. If they are "
+                    "decimal commas, give decimal=','."
+                )
+                done[name] = {name: self._names(name)}
+            else:
+                done[name] = self._numbers(name, found, elsewhere)
         if self.rules.date_format and not self.precisions:
             raise InputError(
                 f"no column of dates has the form {self.rules.date_format!r}. Correct "
@@ -86,18 +118,15 @@ class Typist:
             used = np.bincount(codes, minlength=len(values)) > 0
         return codes, values, used
 
-    def _plain(self, name: str, marks: set[str]) -> np.ndarray | None:
-        rules, column = self.rules, self.cells.columns[name]
-        if is_time_name(name) or is_year_name(name) or name == rules.date_column:
+    def _bare(self, name: str) -> tuple[np.ndarray, str] | None:
+        if may_hold_instants(name) or is_year_name(name) or name in self.rules.date:
             return None
-        found = plain_numbers(column, rules.missing)
-        if found is None or (found.decimal and found.decimal != (rules.decimal or found.decimal)):
+        bare = bare_numbers(self.cells.columns[name], self.rules.missing)
+        mark = bare[1] if bare else ""
+        if mark and (self.rules.decimal not in (None, mark) or self._dotted_codes(name)):
             return None
-        marks |= set(found.decimal)
-        self._note_marks(name, found.decimal if found.decimal == "," else "", found.marks)
-        if found.decimal == ".":
-            self._note_merged(name, column.take(slice(SAMPLE)).coded[1])
-        return _whole_if_so(self._kept(found.values))
+        self._note_marks(name, mark.strip("."), [])
+        return bare
 
     def _dates(self, name: str) -> Any:
         rules, (codes, values, used) = self.rules, self._coded(name)
@@ -105,7 +134,7 @@ class Typist:
         texts, found = values if given.all() else values[given], None
         if texts.empty:
             return None
-        named = None if rules.date_column is None else name == rules.date_column
+        named = name in rules.date if rules.date else None
         if rules.date_format:
             found = by_format(name, texts, rules.date_format, named)
         found = found or as_dates(name, texts, rules.day_first, self.notes, bool(named))
@@ -140,17 +169,17 @@ class Typist:
         odd = numbers.text[present & ~numbers.readable]
         if not found_in(numbers.text, "[.,]").any():  # then 16E0123 is no power of ten
             odd = pd.concat([odd, numbers.text[found_in(numbers.text, r"^\d+E\d+$")]])
+        are_codes = odd.str.fullmatch(r"[A-Za-z]{0,3}-?\d+([A-Za-z+]|[A-Z]\d+)?").all()
+        examples = list(odd[:1]) if are_codes else []
         padded = numbers.text[found_in(numbers.text, r"^(0\d+|\d{16,})$")]
-        if len(odd) and odd.str.fullmatch(r"[A-Za-z]{0,3}-?\d+([A-Za-z+]|[A-Z]\d+)?").all():
-            self.notes.append(f"{name!r} is kept as text, for its codes such as {odd.iloc[0]!r}.")
-            return None
         if len(padded) and not _is_calendar_part(name):
             twice = padded.str.lstrip("0").isin(numbers.text).any()
             if twice or is_first or is_code_name(name) or padded.str.len().max() > _LONGEST_PADDED:
-                self.notes.append(
-                    f"{name!r} is kept as text, for its codes such as {padded.iloc[0]!r}."
-                )
-                return None
+                examples.append(padded.iloc[0])
+        if examples := examples or self._dotted_codes(name):
+            self.notes.append(f"{name!r} is kept as text, for its codes such as {examples[0]!r}.")
+            return None
+        if len(padded) and not _is_calendar_part(name):
             self.notes.append(
                 f"{name!r} is read as numbers, without the zeros before such as "
                 f"{padded.iloc[0]!r}. If they are codes, give text=[{name!r}]."
@@ -170,18 +199,13 @@ class Typist:
         if numbers.currency:
             self.notes.append(f"{name!r} is in {numbers.currency}.")
         if (wrong := np.isnan(figures) & ~numbers.missing & used).any():
-            # Separators are written plainly, so that none is misread once the odd cells are gone.
-            plain = pd.Series([f"{figure:.15g}" for figure in figures], dtype="str")
-            separated = found_in(values, r"^[-+−]?[\d.,'’ ]+$") & ~wrong
-            separated &= pd.to_numeric(values, errors="coerce").to_numpy(float) != figures
-            texts = self._with_odd_cells(name, wrong, "numbers").mask(separated, plain)
+            texts = self._with_odd_cells(name, wrong, "numbers")
+            self.decimal_commas += [name] if mark == "," else []
             return {name: texts.mask(numbers.missing).array.take(codes)}
         found = {name: _whole_if_so(figures, used)[codes]}
         if numbers.flags[used].notna().any():
             label = "flag" if name in self.figures and name.startswith("value") else f"{name}_flag"
             found[self.cells.free_name(label)] = numbers.flags.array.take(codes)
-        if name not in self.figures and mark == ".":
-            self._note_merged(name, shown[:SAMPLE])
         return found
 
     def _decimal_mark(
@@ -195,9 +219,9 @@ class Typist:
         if not doubtful.any():
             return "."
         example = numbers.text[doubtful].iloc[0]
-        hints = elsewhere or ({"."} if self.rules.comma_delimited and "." in example else set())
+        hints = elsewhere or ({"."} if self.rules.delimiter == "," and "." in example else set())
         hints = hints | set(filter(None, [numbers.by_continuity()]))
-        if self.rules.comma_delimited and "," in example and not elsewhere and "," not in hints:
+        if self.rules.delimiter == "," and "," in example and not elsewhere and "," not in hints:
             self.notes.append(
                 f"In {name!r}, {example!r} is read as {example.replace(',', '')}. If its comma is "
                 "a decimal one, give decimal=','."
@@ -216,10 +240,9 @@ class Typist:
         """The column's values as text, with a note. A wide table's only figures are refused."""
         codes, values = self.cells.columns[name].coded
         rows, places = np.flatnonzero(wrong[codes] & self.chosen), []
+        periods = self.cells.columns.get(self.figures.get(name, ""))
         for row in rows[:5]:
-            period = ""
-            if name in self.figures:
-                period = f", {self.cells.columns[self.figures[name]].raw[row]}"
+            period = f", {periods.raw[row]}" if periods else ""
             places.append(f"{values[codes[row]]!r} (row {self.cells.lines[row]}{period})")
         more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
         problem = f"{name!r} holds {kind}, but not in these cells: {', '.join(places)}{more}."
@@ -242,16 +265,24 @@ class Typist:
         if marks := list(dict.fromkeys(filter(None, missing))):
             self.notes.append(f"In {name!r}, read as missing: {listing(map(repr, marks))}.")
 
-    def _note_merged(self, name: str, values: pd.Series) -> None:
-        dotted = values[found_in(values, r"^\d+\.\d*[1-9]\d*$")]
-        if not dotted.str.endswith("0").any():
-            return
-        if pair := merged_codes(dotted, dotted.to_numpy(float)):
-            self.notes.append(
-                f"{name!r} is read as numbers, so {pair[0]!r} and {pair[1]!r} are one value. "
-                f"If they are codes, give text=[{name!r}]."
-            )
-            warn(self.notes[-1], DataWarning)
+    def _dotted_codes(self, name: str) -> list[str]:
+        """Return any codes such as route 1.10, which as a number would be route 1.1."""
+        raw = self.cells.columns[name].raw
+        padded = pc.unique(raw.filter(pc.ends_with(raw, "0")))
+        padded = padded.filter(pc.match_substring_regex(padded, r"^[1-9]\d*\.\d?[1-9]0+$"))
+        sample = raw[:SAMPLE].to_pylist() if len(padded) and name not in self.figures else []
+        if not sample or any(cell.startswith(("-", "0.")) for cell in sample):
+            return []
+        places = {len(cell.partition(".")[2]) for cell in sample} - {0}
+        clash = pc.any(pc.is_in(raw, pc.utf8_rtrim(padded, "0"))).as_py()
+        return padded.to_pylist() if clash or (is_place_name(name) and len(places) > 1) else []
+
+    def _holds_lists(self, name: str, numbers: Numbers, elsewhere: set[str]) -> bool:
+        """Return True for such as wards 3, 7 and "3,7", in a file with no decimal commas."""
+        if self.rules.decimal or name in self.figures or numbers.evidence() != {","}:
+            return False
+        signs = [self.rules.delimiter == ",", "." in elsewhere, is_place_name(name)]
+        return "," not in elsewhere and sum(signs) + few_have_commas(self.cells.columns[name]) >= 2
 
     def _names(self, name: str) -> Any:
         (codes, values, used), verbatim = self._coded(name), name in self.rules.text
@@ -263,8 +294,6 @@ class Typist:
 
 
 def _as_written(values: pd.Series) -> pd.Series:
-    if not values.str.endswith(EXACT).any():
-        return values
     return values.str.replace(rf"(\d){EXACT.replace('+', '[+]')}$", r"\1", regex=True)
 
 

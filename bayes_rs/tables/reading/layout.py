@@ -19,6 +19,12 @@ from bayes_rs.tables.reading.header import (
     period_text,
 )
 from bayes_rs.tables.reading.numbers import MISSING
+from bayes_rs.tables.reading.pieces import (
+    Top,
+    one_table,
+    refuse_tables_side_by_side,
+    stacked_blocks,
+)
 from bayes_rs.tables.reading.remedies import Unclear
 
 _NOTE = re.compile(r"(?i)(sources?|notes?|quelle|fuente|fonte|bron)\s*:|[*†#©]|\(?\d\)|[_=`-]{3,}$")
@@ -46,13 +52,24 @@ def find_table(
     names, first, end, levels = find_header(head, header, spans, notes)
     if rows[0] < first:
         notes.append(f"Column names: row {first + 1}. The rows above it are not data.")
-    rows = _without_footnotes(columns, rows[rows >= end], names, notes)
+    rows, top = (
+        rows[rows >= end],
+        Top(head[start:first], list(filter(any, head[first:end])), first + 1),
+    )
+    rows = one_table(columns, rows, top, header is not None, notes) if len(rows) else rows
+    rows = _without_footnotes(columns, rows, names, notes)
     if not len(rows):
         raise InputError("it has column names, and no rows.")
     _check_widths(columns, rows, lengths, lengths[first:end], names, exact_width, notes)
 
     body = [column.take(rows) for column in columns]
     used = [i for i, name in enumerate(names) if name or not body[i].blank.all()]
+    above = [[row[i] for i in used] for row in top.titles if any(row)]
+    if stacked := stacked_blocks([names[i] for i in used], [body[i] for i in used], above, notes):
+        names, body, origins = stacked
+        rows, used, levels = rows[origins], list(range(len(names))), ()
+    else:
+        refuse_tables_side_by_side(body, used)
     named = _numbered([names[i] or f"column_{i + 1}" for i in used], notes)
     cells = Cells({name: body[i] for name, i in zip(named, used, strict=True)}, rows + 1)
     parts = {
@@ -93,7 +110,7 @@ def _check_widths(
         raise Unclear(
             f"the header has {width} cells, but row {listing(rows[uneven] + 1)} has another "
             "number.",
-            [{"delimiter": mark} for mark in (",", ";", "tab", "|")]
+            [{"delimiter": mark} for mark in (",", ";", "tab", "|", "whitespace")]
             + [{"header": first}] * bool(uneven.mean() > 0.5),
             "Look there for a decimal comma, a name with the delimiter in it, or a missing value.",
         )

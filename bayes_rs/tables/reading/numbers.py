@@ -1,19 +1,20 @@
 """Numbers as people write them: either decimal mark, thousands separators, flags, missing marks."""
 
+import contextlib
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bayes_rs.tables.reading.cells import SAMPLE, Column, found_in, is_among, mask
+from bayes_rs.tables.reading.cells import SAMPLE, Column, found_in, is_among
 
 EXACT = "e+0"
 """Ends a number that a spreadsheet held as a number, whose point is beyond doubt."""
-BLANK = {"", ":", "..", "...", "…", "-", "--", "–", "—", "n/a", "n.a.", "#n/a"}
+BLANK = {"", ":", "..", "...", "…", "-", "--", "–", "—", "n/a", "n.a.", "#n/a", "<null>"}
 _NULLS = {".", "na", "nan", "null"}
 WITHHELD = {
     "n.p.", "n.p", "np", "n.d.", "n.d", "nd", "n/d", "n.a", "n.c.", "k.a.", "b.d.", "s.d.",
@@ -26,7 +27,6 @@ MISSING = BLANK | _NULLS | WITHHELD
 
 # Eurostat's and the OECD's flags. Others, such as "m" or "k", may be units, and are not guessed at.
 _FLAG = r"(?: [bcdefnprsuz]{1,3}| [BEP]| ?\([a-zA-Z]{1,3}\)| ?\[(?:[a-z]|note \d+)\]| ?[*†]{1,3})$"
-_SIGNS = b"-+.,eE"
 _CURRENCY = r"(?:R\$|US\$|[$€£¥]|zł|kr\.?|EUR|USD|GBP|CHF)"
 
 
@@ -51,10 +51,12 @@ class Numbers:
     @classmethod
     def of(cls, cells: pd.Series, marks: frozenset[str] = frozenset()) -> "Numbers":
         cells = cells.reset_index(drop=True)
-        if not marks and found_in(cells, r"^-?\d{1,15}$").all():
+        absent = is_among(cells, MISSING | marks)
+        if not absent.any() and found_in(cells, r"^-?\d{1,15}$").all():
             whole = pc.cast(pa.array(cells), pa.float64()).to_numpy()
-            nothing = pd.Series(np.nan, cells.index, "str")
-            return cls({".": whole, ",": whole}, nothing, np.zeros(len(cells), bool), cells)
+            return cls(
+                {".": whole, ",": whole}, pd.Series(np.nan, cells.index, "str"), absent, cells
+            )
         flagged = found_in(cells, _FLAG)
         flags = (
             cells[flagged]
@@ -63,9 +65,8 @@ class Numbers:
             .reindex(cells.index)
         )
         text = cells.str.replace(_FLAG, "", regex=True).str.replace(r" ?%$", "", regex=True)
-        marked = is_among(cells, MISSING | marks)
-        missing = is_among(text, MISSING | marks) | marked
-        flags, (text, currency) = flags.mask(marked), _without_currency(text)
+        missing = is_among(text, MISSING | marks) | absent
+        flags, (text, currency) = flags.mask(absent), _without_currency(text)
         text, values = text.str.replace(r"^[−–]", "-", regex=True), {}
         scientific = text.str.contains("[eE]")
         for decimal, separators in ((".", "[, '’]"), (",", "[. '’]")):
@@ -109,83 +110,39 @@ def _without_currency(text: pd.Series) -> tuple[pd.Series, str]:
     return text.str.replace(rf" ?{_CURRENCY} ?", "", regex=True), signs[0]
 
 
-class Plain(NamedTuple):
-    """A long column of bare numbers, which needs none of the rules above."""
-
-    values: np.ndarray
-    decimal: str
-    """Empty if all are whole."""
-    marks: list[str]
-    """Those that stood for a missing value."""
-
-
-def is_plain(column: Column) -> bool:
-    return len(column) > SAMPLE and not _other_bytes(column.raw).strip(_SIGNS)
-
-
-def plain_numbers(column: Column, missing: Collection[str]) -> Plain | None:
-    """None unless every cell is a bare number, with a decimal mark that is certain."""
-    if len(column) <= SAMPLE:
+def bare_numbers(column: Column, missing: Collection[str]) -> tuple[np.ndarray, str] | None:
+    """Return a long column's numbers and any decimal mark, if it needs none of the rules above."""
+    cells, sample = column.raw, "".join(f" {cell} " for cell in column.raw[:200].to_pylist())
+    if len(column) <= SAMPLE or missing or re.search(r"[^-\d.,NA ]", sample):
         return None
-    marks = [own for mark in (*MISSING, *missing) for own in (mark, mark.upper())] + ["NaN"]
-    if _other_bytes(_present(column.raw[:100], pa.array(marks))[0]).strip(_SIGNS):
+    mark = next((mark for mark in ".," if mark in sample), "")
+    is_certain = re.search(r"[.,](\d\d?|\d{4,}) | -?(0|\d{4,})[.,]", sample)
+    if (mark and not is_certain) or (mark == "," and few_have_commas(column)):
         return None
-    raw = column.raw.combine_chunks() if isinstance(column.raw, pa.ChunkedArray) else column.raw
-    absent, found = np.zeros(len(raw), bool), None if missing else _bare_numbers(raw)
-    if found is None:
-        present, absent = _present(raw, pa.array(marks))
-        if absent.all() or (found := _bare_numbers(present)) is None:
-            return None
-    if not absent.any():
-        return Plain(np.array(found[0]), found[1], [])
-    values = np.full(len(raw), np.nan)
-    values[~absent] = found[0]
-    return Plain(
-        values, found[1], [mark for mark in pc.unique(raw.filter(absent)).to_pylist() if mark]
-    )
+    if mark == ",":  # a point is made unreadable
+        cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
+    kind = pa.float64() if mark else pa.int64()
+    with contextlib.suppress(pa.ArrowInvalid):
+        has_gaps = column.may_have_letters or pc.min(pc.binary_length(cells)).as_py() == 0
+        cells = (
+            pc.if_else(pc.is_in(cells, pa.array(["", "NA"])), None, cells) if has_gaps else cells
+        )
+        values = np.array(pc.cast(cells, kind))
+        # A zero before a larger number makes it a code, as do too many digits.
+        is_padded = pc.sum(pc.starts_with(cells, "0")).as_py() != np.count_nonzero(
+            (values >= 0) & (values < 1)
+        )
+        if (
+            np.count_nonzero(abs(values) < 1e15) == len(cells) - cells.null_count > 0
+            and not is_padded
+        ):
+            return values, mark
+    return None
 
 
-def _present(cells: pa.Array, marks: pa.Array) -> tuple[pa.Array, np.ndarray]:
-    absent = pc.is_in(cells, marks)
-    return cells.filter(pc.invert(absent)), mask(absent)
-
-
-def _bytes(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-    """Where each cell starts, and last where they end; and the bytes that those point into."""
-    _, offsets, data = cells.buffers()
-    starts = np.frombuffer(offsets, np.int32)[cells.offset : cells.offset + len(cells) + 1]
-    return starts, np.frombuffer(data or b"", np.uint8)
-
-
-def _other_bytes(cells: pa.Array | pa.ChunkedArray) -> bytes:
-    """All but the digits."""
-    parts = (_bytes(chunk) for chunk in getattr(cells, "chunks", [cells]) if len(chunk))
-    return b"".join(
-        data[starts[0] : starts[-1]].tobytes().translate(None, b"0123456789")
-        for starts, data in parts
-    )
-
-
-def _bare_numbers(cells: pa.Array) -> tuple[np.ndarray, str] | None:
-    (starts, data), others = _bytes(cells), _other_bytes(cells).translate(None, b"-+")
-    lengths, points = np.diff(starts), others.translate(None, b"eE")
-    mark = points[:1].decode(errors="replace")
-    if not lengths.all() or mark not in ".," or points.strip(points[:1]) or (others and not mark):
-        return None
-    zeros = starts[:-1][(lengths > 1) & (data[starts[:-1]] == ord("0"))]
-    if (data[zeros + 1] >= ord("0")).any() or lengths.max() > (
-        40 if mark else 15
-    ):  # they are codes
-        return None
-    certain = r"[.,](\d?\d?|\d{4,})$|^-?(0|\d{4,})[.,]"
-    if mark and not pc.any(pc.match_substring_regex(cells[:SAMPLE], certain)).as_py():
-        return None
-    try:
-        pointed = pc.replace_substring(cells, ",", ".") if mark == "," else cells
-        values = pc.cast(pointed, pa.float64() if mark else pa.int64()).to_numpy()
-    except pa.ArrowInvalid:
-        return None
-    return (values, mark) if -1e15 < values.min() <= values.max() < 1e15 else None
+def few_have_commas(column: Column) -> bool:
+    sample = column.take(slice(SAMPLE))
+    return bool(sample.matches(",").sum() < sample.matches(r"\d").sum() / 2)
 
 
 def _other(mark: str) -> str:

@@ -14,7 +14,7 @@ from bayes_rs.tables.names import find_name
 from bayes_rs.tables.reading import limits, typed_dates
 from bayes_rs.tables.reading.remedies import Unclear
 
-type Reader = Callable[[bytes, str | None, str | None, list[str]], pd.DataFrame]
+type Reader = Callable[[bytes, list[str], str | None, str | None], pd.DataFrame]
 
 
 def read_typed(
@@ -26,7 +26,7 @@ def read_typed(
             continue
         notes.append(f"Format: {kind}.")
         try:
-            table = reader(contents, name, encoding, notes)
+            table = reader(contents, notes, encoding, name)
         except InputError:
             raise
         except Exception as error:  # each library has errors of its own for a damaged file
@@ -42,9 +42,7 @@ def _library(name: str) -> Any:
         raise InputError(f"it needs {name}: install bayes_rs with its [formats] extra.") from None
 
 
-def _parquet(
-    contents: bytes, name: str | None, encoding: str | None, notes: list[str]
-) -> pd.DataFrame:
+def _parquet(contents: bytes, *_: Any) -> pd.DataFrame:
     import pyarrow.parquet
 
     file = pyarrow.parquet.ParquetFile(io.BytesIO(contents))
@@ -56,30 +54,20 @@ def _parquet(
     return table.reset_index(drop=not any(table.index.names))
 
 
-def _stata(
-    contents: bytes, name: str | None, encoding: str | None, notes: list[str]
-) -> pd.DataFrame:
+def _stata(contents: bytes, notes: list[str], *_: Any) -> pd.DataFrame:
     table = pd.read_stata(io.BytesIO(contents), convert_categoricals=False, preserve_dtypes=False)
     try:
         named = pd.read_stata(io.BytesIO(contents)).select_dtypes("category")
     except ValueError:  # two codes have one label
         notes.append("Codes are kept, as their labels are not all different.")
         return _plain(table)
-    labels = {
-        column: {
-            code: text
-            for code, text in zip(table[column], values, strict=True)
-            if isinstance(text, str)
-        }
-        for column, values in named.items()
-    }
+    pairs = {column: zip(table[column], texts, strict=True) for column, texts in named.items()}
+    labels = {key: {code: x for code, x in pairs[key] if isinstance(x, str)} for key in pairs}
     return _labelled(table, labels, notes)
 
 
 def _by_readstat(function: str) -> Reader:
-    def read(
-        contents: bytes, name: str | None, encoding: str | None, notes: list[str]
-    ) -> pd.DataFrame:
+    def read(contents: bytes, notes: list[str], encoding: str | None, *_: Any) -> pd.DataFrame:
         reader = getattr(_library("pyreadstat"), function)
         try:
             _, about = reader(io.BytesIO(contents), metadataonly=True, encoding=encoding)
@@ -101,7 +89,7 @@ def _by_readstat(function: str) -> Reader:
     return read
 
 
-def _r(contents: bytes, name: str | None, encoding: str | None, notes: list[str]) -> pd.DataFrame:
+def _r(contents: bytes, notes: list[str], encoding: str | None, name: str | None) -> pd.DataFrame:
     rdata = _library("rdata")
 
     makers = {**rdata.conversion.DEFAULT_CLASS_MAP, **typed_dates.r_classes(notes)}

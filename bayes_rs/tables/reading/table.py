@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,25 +11,26 @@ import pandas as pd
 
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.errors import InputError
+from bayes_rs.io.writing import fingerprint
+from bayes_rs.tables.columns import DECIMAL_COMMAS
+from bayes_rs.tables.date_parts import with_joined_date
 from bayes_rs.tables.file_rows import FILE_ROWS, recorded
-from bayes_rs.tables.names import COLUMN_LIKENESSES, find_name, match_names
+from bayes_rs.tables.names import find_name
+from bayes_rs.tables.provenance import DATES, INPUTS
 from bayes_rs.tables.reading import files, layout, text, totals
 from bayes_rs.tables.reading.cells import Cells
-from bayes_rs.tables.reading.date_parts import DATES, with_joined_date
 from bayes_rs.tables.reading.download import Download, is_address
-from bayes_rs.tables.reading.encodings import as_utf8
 from bayes_rs.tables.reading.filters import chosen_rows, several
 from bayes_rs.tables.reading.header import Levels
-from bayes_rs.tables.reading.kinds import Conventions, Typist
+from bayes_rs.tables.reading.kinds import ReadOptions, Typist
 from bayes_rs.tables.reading.multipliers import note_multipliers
 from bayes_rs.tables.reading.remedies import Options, with_remedies
-from bayes_rs.tables.reading.total_names import is_total
 from bayes_rs.tables.reading.wide import lengthen
 
 
 @checked
 def read_table(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Download,
     *,
     filter: Mapping[str, Any] | None = None,
     sheet: str | int | None = None,
@@ -77,107 +78,79 @@ def read_table(
         >>> brs.read_table("deaths.csv")["deaths"].tolist()
         [108, 93]
     """
-    asked = _Asked(
+    asked = ReadOptions(
         filter or {}, sheet, header, delimiter, encoding, decimal, day_first, date_format,
         missing, text, wide, date, keep_totals,
     )  # fmt: skip
     source = Download(str(path)) if is_address(path) else path
     if isinstance(source, Download):
-        table, note = source.read(lambda copy: _read_or_refuse(copy, source.address, asked))
-        table.attrs["notes"].insert(0, note)
-        return table
-    path = Path(source).expanduser()
-    return _read_or_refuse(path, path.name or str(path), asked)
-
-
-@dataclass(frozen=True)
-class _Asked:
-    """The arguments of `read_table`."""
-
-    filter: Mapping[str, Any]
-    sheet: str | int | None
-    header: int | Sequence[int] | None
-    delimiter: str | None
-    encoding: str | None
-    decimal: str | None
-    day_first: bool | None
-    date_format: str | None
-    missing: Sequence[str] | float
-    text: Sequence[str]
-    wide: bool | None
-    date: Sequence[str]
-    keep_totals: bool
-
-
-def _read_or_refuse(path: Path, name: str, asked: _Asked) -> pd.DataFrame:
-    def attempt(options: Options) -> None:
-        if _read(path, replace(asked, **options)).shape[1] < 2:
-            raise InputError("one column is no sign that it was read right.")
-
-    try:
-        table = _read(path, asked)
-    except InputError as error:
-        raise InputError(f"Cannot read {name}: {with_remedies(error, attempt)}") from None
-    table.attrs = {"source": name, "simulated": "simulated" in path.name} | table.attrs
+        return source.read(lambda contents: _read_or_refuse(contents, source.address, asked))
+    file = Path(source).expanduser()
+    table = _read_or_refuse(file, file.name or str(file), asked)
+    table.attrs[INPUTS] = [fingerprint(file)]
     return table
 
 
-def _read(path: Path, asked: _Asked) -> pd.DataFrame:
+def _read_or_refuse(source: Path | bytes, name: str, asked: ReadOptions) -> pd.DataFrame:
+    def attempt(options: Options) -> None:
+        if _read(source, replace(asked, **options)).shape[1] < 2:
+            raise InputError("one column is no sign that it was read right.")
+
+    try:
+        table = _read(source, asked)
+    except InputError as error:
+        raise InputError(f"Cannot read {name}: {with_remedies(error, attempt)}") from None
+    table.attrs = {"source": name, "simulated": "simulated" in name.partition("?")[0]} | table.attrs
+    return table
+
+
+def _read(source: Path | bytes, asked: ReadOptions) -> pd.DataFrame:
+    attrs: dict[str, Any] = {}
     notes, parts = list[str](), [str(own) for own in several(asked.date)]
     if asked.decimal not in (None, ".", ","):
         raise InputError(f"`decimal` is '.' or ',', not {asked.decimal!r}.")
-    found, levels, delimiter = _opened(path, asked, notes)
+    found, levels, delimiter = _opened(source, asked, notes)
     if isinstance(found, pd.DataFrame):
         chosen, dates = chosen_rows(found, asked.filter, notes), {}
         table, lines = found[chosen].reset_index(drop=True), np.flatnonzero(chosen) + 1
     else:
-        found = _observations(found, asked.filter, asked.keep_totals, notes)
+        count = len(found)
+        found = found if asked.keep_totals else totals.without_totals(found, asked.filter, notes)
+        found = totals.with_labels_filled(found, count - len(found) > 1, notes)
         found, figures = lengthen(found, asked.wide, levels, asked.day_first, notes)
         names, chosen = list(found.columns), chosen_rows(found, asked.filter, notes)
-        rules = Conventions(
-            asked.decimal,
-            asked.day_first,
-            asked.date_format,
-            find_name(parts[0], names) if len(parts) == 1 else None,
-            frozenset(str(mark).lower() for mark in several(asked.missing)),
-            frozenset(find_name(str(own), names) for own in several(asked.text)),
-            delimiter == ",",
+        rules = replace(
+            asked,
+            delimiter=delimiter,
+            date=[find_name(parts[0], names)] if len(parts) == 1 else [],
+            missing=frozenset(str(mark).lower() for mark in several(asked.missing)),
+            text=[find_name(str(name), names) for name in several(asked.text)],
         )
         typist = Typist(found, chosen, figures, rules, notes)
         table, lines = typist.table(), found.lines[chosen]
         dates = {own: {"precision": unit} for own, unit in typist.precisions.items()}
+        attrs |= {DECIMAL_COMMAS: typist.decimal_commas} if typist.decimal_commas else {}
     if len(parts) != 1:
         dates |= with_joined_date(table, parts, lines, notes)
     note_multipliers(table, notes)
-    table.attrs = {"notes": notes, FILE_ROWS: recorded(table, lines)}
+    table.attrs = {"notes": notes, FILE_ROWS: recorded(table, lines)} | attrs
     table.attrs |= {DATES: dates} if dates else {}
     return table
 
 
 def _opened(
-    path: Path, asked: _Asked, notes: list[str]
+    source: Path | bytes, asked: ReadOptions, notes: list[str]
 ) -> tuple[Cells | pd.DataFrame, Levels, str | None]:
     """The table, the parts of any names that took several rows, and its delimiter."""
     rows, delimiter = None if asked.header is None else several(asked.header), asked.delimiter
     for row in rows or ():
         require_whole("header", row, 0)
     rows, sheet = [] if rows == [0] else rows, None if asked.sheet is None else str(asked.sheet)
-    found = files.open_table(path, sheet, asked.encoding, notes)
+    found = files.open_table(source, sheet, asked.encoding, notes)
     if isinstance(found, pd.DataFrame):
         return found, {}, None
     if isinstance(found, bytes):
-        found = as_utf8(found, asked.encoding, notes)
+        found = text.as_utf8(found, asked.encoding, notes)
         found, delimiter = text.split(found, delimiter, notes)
     spaced = delimiter in (text.WHITESPACE, text.ALIGNED)
     return *layout.find_table(found, rows, spaced, notes), delimiter
-
-
-def _observations(
-    cells: Cells, wanted: Mapping[str, Any], keep_totals: bool, notes: list[str]
-) -> Cells:
-    cells = totals.without_repeated_names(cells, notes)
-    if not keep_totals:
-        asked = [key for key, values in wanted.items() if any(map(is_total, several(values)))]
-        kept = match_names(asked, list(cells.columns), "column", COLUMN_LIKENESSES).values()
-        cells = totals.without_totals(cells, list(kept), notes)
-    return totals.with_labels_filled(cells, notes)

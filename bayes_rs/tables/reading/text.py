@@ -1,104 +1,129 @@
-"""Delimited text to cells. PyArrow parses a long file, and Python's own reader the rest."""
+"""Delimited text to cells."""
 
-import contextlib
-import csv
-import io
-import itertools
+import codecs
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections import Counter, defaultdict
 from typing import Any
 
+import chardet
+import clevercsv
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from bayes_rs.errors import InputError
+from bayes_rs.errors import DataWarning, InputError, warn
 from bayes_rs.tables.reading import limits
-from bayes_rs.tables.reading.cells import Column, Grid, Sheet
+from bayes_rs.tables.reading.cells import Column, Sheet
+from bayes_rs.tables.reading.remedies import Unclear
 
 WHITESPACE, ALIGNED = " ", "  "
-NAMES = {
-    "\t": "tab",
-    ";": "semicolon",
-    "|": "bar",
-    ",": "comma",
-    ALIGNED: "runs of spaces",
-    WHITESPACE: "spaces",
-}
-LONG = 200_000
-"""In bytes."""
-_BATCH = 20_000
+_MARKS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar"}
+_SPACES = {ALIGNED: "runs of spaces", WHITESPACE: "spaces"}
+_GAPS = {ALIGNED: rb"[ \t]{2,}", WHITESPACE: rb"[ \t]+"}
+_QUOTED_CELL = rb'"(?:[^"]++|"")*+"'
+_HEAD, _LINES_SNIFFED = 200_000, 60
 
 
-@contextlib.contextmanager
-def _cells_of_any_length() -> Iterator[None]:
-    """Such as a road's geometry. Python's reader has one limit for the whole process."""
-    usual = csv.field_size_limit(2**31 - 1)
+def as_utf8(contents: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    size = _HEAD if contents.isascii() else len(contents)
+    name = encoding or chardet.detect(contents, max_bytes=size, prefer_superset=False)["encoding"]
+    if name is None:
+        raise InputError("it is not text, nor any other kind of table that can be read.")
+    notes.append(f"Encoding: {name}.")
+    if not (encoding or name.lower().startswith(("ascii", "utf"))):
+        warn(
+            f"The encoding is guessed to be {name}. If names look wrong, give `encoding`.",
+            DataWarning,
+        )
     try:
-        yield
-    finally:
-        csv.field_size_limit(usual)
+        contents = contents if name == "ascii" else contents.decode(name).encode(errors="replace")
+    except LookupError:
+        raise InputError(f"there is no encoding {encoding!r}.") from None
+    except UnicodeDecodeError as error:
+        raise Unclear(f"byte {error.start} is not {name}.", [{"encoding": None}]) from None
+    return contents.removeprefix(codecs.BOM_UTF8).rstrip(b"\0\x1a")
 
 
-@_cells_of_any_length()
 def split(contents: bytes, delimiter: str | None, notes: list[str]) -> tuple[Sheet, str]:
-    """From UTF-8. Also gives the delimiter."""
+    """Return the cells of a text in UTF-8, and its delimiter."""
     if declared := re.match(rb'"?sep=([ -~\t])"?[,;]*(?=[\r\n])', contents):
         delimiter, contents = delimiter or declared[1].decode(), contents[declared.end() :]
     delimiter = {"tab": "\t", "\\t": "\t", "whitespace": WHITESPACE}.get(str(delimiter), delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise InputError(f"`delimiter` is one character, 'tab' or 'whitespace', not {delimiter!r}.")
-    head = contents[:200_000].decode(errors="ignore")
-    delimiter = delimiter or _find_delimiter(head)
-    notes.append(f"Delimiter: {NAMES.get(delimiter, delimiter)}.")
-    lines = _count(contents, b"\n") or _count(contents, b"\r")
+    if not contents or contents.isspace():
+        raise InputError("it is empty.")
+    delimiter = delimiter or _find_delimiter(contents[:_HEAD].splitlines()[:_LINES_SNIFFED])
+    notes.append(f"Delimiter: {(_MARKS | _SPACES).get(delimiter, delimiter)}.")
+    return _parse(*_with_plain_delimiter(contents, delimiter)), delimiter
+
+
+def _find_delimiter(lines: list[bytes]) -> str:
+    dialect = clevercsv.Sniffer().sniff(b"\n".join(lines).decode(errors="ignore"), list(_MARKS))
+    if dialect and dialect.delimiter:
+        return dialect.delimiter
+    # There is none: the table is laid out with spaces, or has one column.
+    lines = [line.strip() for line in lines if line.strip()]
+    for spaces, gap in _GAPS.items():
+        spaced = [line for line in lines if re.search(gap, line)]
+        if len(spaced) > len(lines) / 2 and not all(line[:1].isdigit() for line in spaced):
+            return spaces
+    return ","
+
+
+def _with_plain_delimiter(contents: bytes, delimiter: str) -> tuple[bytes, str]:
+    """Return the text as PyArrow takes it: one byte between cells, and no space before a quote."""
+    if delimiter in _GAPS:
+        contents = re.sub(rb"(?m)^[ \t]+|[ \t]+(?=\r|$)", b"", contents)
+        gap = _GAPS[delimiter]
+    elif delimiter.isascii() and f'{delimiter} "'.encode() not in contents[:_HEAD]:
+        return contents, delimiter
+    else:
+        gap = re.escape(delimiter.encode()) + b" *"
+    pattern = rb"(?m)(?:(%s)|^)(%s)?" % (gap, _QUOTED_CELL)
+    plain = re.sub(pattern, lambda cell: b"\x1f" * bool(cell[1]) + (cell[2] or b""), contents)
+    return plain, "\x1f"
+
+
+def _parse(contents: bytes, delimiter: str) -> Sheet:
+    """Return every row. PyArrow reads the rows of one length at a time, the commonest first."""
+    contents = contents if contents.endswith((b"\n", b"\r")) else contents + b"\n"
+    lines = contents.count(b"\n") or contents.count(b"\r")
     limits.check("rows", lines)
-    simple = delimiter.isascii() and not delimiter.startswith(" ") and f'{delimiter} "' not in head
-    sheet = _by_arrow(contents, head, delimiter, lines) if simple and len(contents) > LONG else None
-    return sheet or Sheet.of(_batches(contents, delimiter)), delimiter
+    head = b"\n".join(contents[:_HEAD].decode(errors="ignore").encode().splitlines()[:300]) + b"\n"
+    widths = Counter(row.actual_columns for row in _rows_of_width(head, delimiter, 1)[1])
+    width = max(widths, key=widths.__getitem__, default=1)
+    limits.check_shape(lines, width, len(contents))
+
+    usual, others = _rows_of_width(contents, delimiter, width)
+    count = len(usual) + len(others)
+    if count != lines or (b'"' in contents and contents.count(b'"') % 2):
+        _refuse_stray_quotes(contents, delimiter)
+    by_width = defaultdict(list)
+    for row in others:
+        by_width[row.actual_columns].append(row)
+    limits.check_shape(count, max([width, *by_width]), len(contents))
+    if not others:
+        return Sheet(list(map(Column, usual.columns)), np.full(count, width, np.int32))
+
+    texts = {n: "".join(f"{row.text}\n" for row in rows).encode() for n, rows in by_width.items()}
+    parts = [usual, *(_rows_of_width(text, delimiter, n)[0] for n, text in texts.items())]
+    places = [row.number - 1 for rows in by_width.values() for row in rows]
+    order = np.argsort(np.append(np.delete(np.arange(count), places), places), kind="stable")
+    table = pa.concat_tables(parts, promote_options="default")
+    columns = [Column(column.fill_null("").take(order)) for column in table.columns]
+    return Sheet(columns, np.repeat([width, *by_width], list(map(len, parts)))[order])
 
 
-def _count(contents: bytes, byte: bytes) -> int:
-    if byte not in contents:
-        return 0
-    values, step = np.frombuffer(contents, np.uint8), 1 << 20
-    return sum(
-        int(np.count_nonzero(values[i : i + step] == byte[0])) for i in range(0, len(values), step)
-    )
-
-
-def _batches(contents: bytes, delimiter: str) -> Iterator[Grid]:
-    lines = io.TextIOWrapper(io.BytesIO(contents), "utf-8", newline="")
-    rows, done, widest = _rows(lines, delimiter, strict=True), 0, 0
-    while True:
-        batch: Grid = []
-        try:
-            batch.extend(itertools.islice(rows, _BATCH))
-        except csv.Error as error:
-            raise InputError(
-                f"row {done + len(batch) + 1} has a stray or unclosed quotation mark ({error})."
-            ) from None
-        if not batch:
-            return
-        done, widest = done + len(batch), max(widest, *map(len, batch))
-        limits.check_shape(done, widest, len(contents))
-        yield batch
-
-
-def _by_arrow(contents: bytes, head: str, delimiter: str, lines: int) -> Sheet | None:
-    """None if the file is too irregular. Rows of another length than most go to Python's reader."""
-    odd: dict[int, str] = {}
+def _rows_of_width(contents: bytes, delimiter: str, width: int) -> tuple[pa.Table, list[Any]]:
+    """Return the rows that have that many cells, and PyArrow's account of each other row."""
+    names, others = [str(i) for i in range(width)], []
 
     def set_aside(row: Any) -> str:
-        odd[row.number - 1] = row.text
-        return "skip" if len(odd) <= max(lines // 10, 100) else "error"
+        others.append(row)
+        return "skip"
 
     try:
-        widths = Counter(map(len, filter(None, _rows(head.splitlines()[:300], delimiter))))
-        width = max(widths, key=widths.__getitem__, default=1)
-        limits.check_shape(lines, width, len(contents))
-        names = [str(i) for i in range(width)]
         table = pyarrow.csv.read_csv(
             pa.BufferReader(contents),
             pyarrow.csv.ReadOptions(use_threads=False, column_names=names, block_size=1 << 22),
@@ -112,69 +137,17 @@ def _by_arrow(contents: bytes, head: str, delimiter: str, lines: int) -> Sheet |
                 check_utf8=False, column_types=dict.fromkeys(names, pa.string())
             ),
         )
-        others = Sheet.of([[next(_rows([text], delimiter), []) for text in odd.values()]])
-    except (pa.ArrowInvalid, csv.Error):
-        return None
-    count = len(table) + len(odd)
-    # PyArrow lets a stray quotation mark swallow the rows that follow it.
-    if count != lines + (contents[-1:] not in b"\r\n") or _count(contents, b'"') % 2:
-        for _ in _batches(contents, delimiter):
-            pass
-    limits.check_shape(count, max(width, len(others.columns)), len(contents))
-    usual = Sheet(
-        [Column(column) for column in table.columns], np.full(len(table), width, np.int32)
-    )
-    del table
-    return _spliced(usual, others, np.array(list(odd))) if odd else usual
+    except pa.ArrowInvalid:
+        _refuse_stray_quotes(contents, delimiter)
+        raise InputError("it has a row of over 4 MB. Save the table without that cell.") from None
+    return table, others
 
 
-def _spliced(usual: Sheet, others: Sheet, places: np.ndarray) -> Sheet:
-    """With the other rows in those places. `usual` is emptied, so that memory is not doubled."""
-    count = len(usual.lengths)
-    order = np.insert(
-        np.arange(count), places - np.arange(len(places)), count + np.arange(len(places))
-    )
-    columns = []
-    for i in range(max(len(usual.columns), len(others.columns))):
-        main = usual.columns.pop(0).raw.chunks if usual.columns else [pa.repeat("", count)]
-        added = (
-            others.columns[i].raw.chunks
-            if i < len(others.columns)
-            else [pa.repeat("", len(places))]
-        )
-        columns.append(Column(pa.chunked_array([*main, *added]).take(order)))
-    return Sheet(columns, np.append(usual.lengths, others.lengths)[order])
-
-
-def _rows(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
-    if delimiter == ALIGNED:
-        return (re.split(r"\s{2,}", line.strip()) for line in lines)
-    if delimiter == WHITESPACE:
-        lines = (line.strip().replace("\t", " ") for line in lines)
-    else:  # spaces between a closing quotation mark and the delimiter
-        gap = re.compile(rf'(?<=") +(?={re.escape(delimiter)}|\r|$)')
-        lines = (gap.sub("", line) if '" ' in line else line for line in lines)
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
-
-
-def _find_delimiter(text: str) -> str:
-    """The one that cuts most lines into the same number of cells. A comma may be a decimal one."""
-    lines, found = text.splitlines()[:300], {}
-    for delimiter in NAMES:
-        try:
-            widths = Counter(len(row) for row in _rows(lines, delimiter) if len(row) > 1)
-        except csv.Error:
-            continue
-        if widths:
-            found[delimiter] = max((count, width) for width, count in widths.items())
-    marks = [mark for mark in found if mark not in (ALIGNED, WHITESPACE)]
-    most = max((found[mark][0] for mark in marks), default=0)
-    best = next((mark for mark in marks if found[mark][0] >= max(0.6 * most, min(most, 2))), ",")
-    count, width = found.get(best, (0, 0))
-    filled = sum(bool(line.strip()) for line in lines)
-    for spaces in (ALIGNED, WHITESPACE):
-        lines_cut, cells = found.get(spaces, (0, 0))
-        stray = count < filled / 2
-        if lines_cut > max(count, filled / 2) and (stray or (best == "," and cells > width)):
-            best, count, width = spaces, lines_cut, cells
-    return best
+def _refuse_stray_quotes(contents: bytes, delimiter: str) -> None:
+    """PyArrow lets a quotation mark that is never closed swallow the rows after it."""
+    edge = re.escape(delimiter.encode()) + rb"\r\n"
+    cells = rb'"(?<![^%s]")(?:(?:[^"]++|"")*+" *(?![^%s]))?' % (edge, edge)
+    for cell in re.finditer(cells, contents):
+        if cell[0] == b'"':
+            row = len(contents[: cell.end()].splitlines())
+            raise InputError(f"row {row} has a stray or unclosed quotation mark.")

@@ -1,136 +1,106 @@
-"""Rows that are not observations: totals, subtotals, headings, and the names said again."""
+"""Rows that are not observations: totals, subtotals and headings."""
 
-import re
-from collections.abc import Collection
+import contextlib
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.errors import DataWarning, InputError, listing, warn
-from bayes_rs.tables.calendar_names import is_code_name, is_time_name
+from bayes_rs.errors import InputError, listing
+from bayes_rs.tables.calendar_names import is_time_name
 from bayes_rs.tables.months import month_number
-from bayes_rs.tables.reading.cells import Cells, Column, rows_of
+from bayes_rs.tables.reading import sums
+from bayes_rs.tables.reading.cells import SAMPLE, Cells, Column, found_in, rows_of
+from bayes_rs.tables.reading.filters import chosen_rows, several
 from bayes_rs.tables.reading.header import SEARCHED, is_figure, period_text
-from bayes_rs.tables.reading.numbers import MISSING, Numbers, is_plain
+from bayes_rs.tables.reading.numbers import MISSING, Numbers
 from bayes_rs.tables.reading.total_names import TOTAL, WORDS, is_total
 
 _MEANS = "mean|average|mittelwert|durchschnitt"
 _AVERAGE = rf"^({_MEANS})( |$)"
 # Labels stand in the first few columns. A longer table than this is a list of records.
 _LABELS, _MOST_ROWS = 8, 200_000
-# A sum under this may be equal to a figure by chance.
-_BEYOND_CHANCE = 30
 
 
-def without_repeated_names(cells: Cells, notes: list[str]) -> Cells:
-    """As where files were put end to end."""
-    _refuse_other_periods(cells)
-    again = np.arange(len(cells))
-    for name, column in cells.columns.items():
-        again = again[column.take(again).equals(name)] if len(again) else again
-    if not 0 < len(again) < len(cells) or len(cells.columns) < 2:
-        return cells
-    notes.append(f"Row {listing(cells.lines[again])} repeats the column names, and is set aside.")
-    return cells.take(np.delete(np.arange(len(cells)), again))
+def without_totals(cells: Cells, wanted: Mapping[str, Any], notes: list[str]) -> Cells:
+    """Return the rows that are not totals, by their names or by their figures.
 
-
-def _refuse_other_periods(cells: Cells) -> None:
-    """A second table under the first, whose figures would go under the first one's years."""
-    first, *others = cells.columns
-    dated = [name for name in others if period_text(name)]
-    if len(dated) < 2:
-        return
-    corner = cells.columns[first]
-    rows = np.flatnonzero(corner.blank if first == "column_1" else corner.equals(first))[:SEARCHED]
-    for row, texts in zip(rows, rows_of(map(cells.columns.__getitem__, dated), rows), strict=True):
-        named = [text for text in texts if text]
-        if (
-            named
-            and texts != dated
-            and all(map(period_text, named))
-            and len({*named}) == len(named)
-        ):
-            raise InputError(
-                f"row {cells.lines[row]} starts another table, of other periods "
-                f"({listing(named, 3)}). Put the tables side by side, or in files of their own."
-            )
-
-
-def without_totals(cells: Cells, wanted: Collection[str], notes: list[str]) -> Cells:
-    """Totals stay in the `wanted` columns, where a filter asks for them."""
+    A total stays if `wanted`, the user's filter, asks for it.
+    """
     labels = _label_columns(cells)
-    if not wanted:
+    if not any(is_total(value) for values in wanted.values() for value in several(values)):
         cells = _without_outline(cells, labels, notes)
         labels = [name for name in labels if name in cells.columns]
-    aside, names = np.zeros(len(cells), bool), []
-    found = {
+    is_named, aside = _named_as_totals(cells, labels)
+    if labels and 2 < len(cells) <= _MOST_ROWS:
+        rest = np.flatnonzero(~aside)
+        crossing, aside[rest] = _sums(cells.take(rest), labels, is_named[rest])
+        is_named[rest] |= crossing
+    for key, values in wanted.items():
+        for value in several(values) if aside.any() else ():
+            with contextlib.suppress(InputError):  # it may be of a column that is yet to be made
+                asked = chosen_rows(cells, {key: value}, [])
+                aside &= ~(asked & aside[asked].all())
+    if (kept := np.flatnonzero(is_named & ~aside)).size and not wanted:
+        notes.append(
+            f"Row {listing(cells.lines[kept], 3)} may be totals, which are kept. If they are, "
+            "choose between them and their parts with `filter`."
+        )
+    if not aside.any() or aside.all():
+        return cells
+    words = [name for name in labels if not is_time_name(name)] or labels or list(cells.columns)[:1]
+    names = rows_of([cells.columns[name] for name in words], np.flatnonzero(aside)[:SEARCHED])
+    _note(cells.lines[aside], [" ".join(filter(None, row)) for row in names], notes)
+    return cells.take(np.flatnonzero(~aside))
+
+
+def _named_as_totals(cells: Cells, labels: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows that have a word for a total, and those of them that are totals."""
+    named = {
         name: rows
         for name in list(cells.columns)[:_LABELS]
-        if name not in wanted and not is_plain(cells.columns[name])
+        if len(cells) <= SAMPLE or cells.columns[name].may_have_letters
         if (rows := cells.columns[name].matches(f"{TOTAL}|{_AVERAGE}")).any() and not rows.all()
     }
-    every = np.any([aside, *found.values()], axis=0)
-    for name, rows in found.items():
-        totals = rows & _are_totals(cells, name, rows, every, labels)
-        aside |= totals
-        names += cells.columns[name].take(np.flatnonzero(totals)[:SEARCHED]).texts()
-        if (left := np.flatnonzero(rows & ~totals)).size:
-            (example,) = cells.columns[name].take(left[:1]).texts()
-            notes.append(
-                f"{name!r} has rows called {example!r}, which are kept. If they are totals, choose "
-                "between them and their parts with `filter`."
-            )
-    if aside.any() and not aside.all():
-        _note(cells.lines[aside], names, notes)
-        cells = cells.take(np.flatnonzero(~aside))
-    return cells if found else _without_unnamed_total(cells, labels, notes)
+    totals = np.zeros(len(cells), bool)
+    every = np.any([totals, *named.values()], axis=0)
+    for name, rows in named.items():
+        totals |= rows & _are_totals(cells, name, rows, every, labels)
+    return every, totals
 
 
-def _without_unnamed_total(cells: Cells, labels: list[str], notes: list[str]) -> Cells:
-    """A first or last row with no name may be the sum of the rest. A named sum may be wanted."""
-    if not labels or not 3 < len(cells) <= _MOST_ROWS:
-        return cells
-    figures = _figures(cells, labels)
-    for row in (0, len(cells) - 1):
-        own, rest = figures[:, row], np.nansum(np.delete(figures, row, axis=1), axis=1)
-        equal = (own == rest) & (own >= _BEYOND_CHANCE)
-        (words,) = rows_of([cells.columns[name] for name in labels], np.array([row]))
-        if equal.any() and equal.mean() >= 0.5 and not any(words):
-            _note(cells.lines[[row]], [""], notes)
-            return cells.take(np.delete(np.arange(len(cells)), row))
-    for name in (name for name in labels[:_LABELS] if not is_time_name(name)):
-        _name_the_sums(cells, name, labels, figures, notes)
-    return cells
+def _sums(cells: Cells, labels: list[str], is_named: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows that are sums of others: those that stay, and those to set aside.
+
+    They stay where the sum is one value of a column that crosses another, as Men, Women and Both
+    cross the countries of an agency's long table. The user may want either.
+    """
+    crossing, aside = np.zeros(len(cells), bool), np.zeros(len(cells), bool)
+    figures = np.nan_to_num(_figures(cells, labels))
+    codes = pd.DataFrame({label: cells.columns[label].coded[0] for label in labels[:_LABELS]})
+    names = {label: _names(cells.columns[label]) for label in codes}
+    for label in (label for label in codes if figures.size and (names[label] > -2).any()):
+        # The other columns set its blocks, but for any that only give its code or its region.
+        varies = codes.groupby(label).nunique().max() > 1
+        others = list(varies.index[varies])
+        blocks = codes.groupby(others).ngroup().to_numpy() if others else np.zeros(len(cells), int)
+        rows = sums.sums_in_blocks(figures, codes[label].to_numpy(), blocks, is_named)
+        usual = codes[label][~rows].value_counts().median() > 1  # if not, its names are within them
+        crosses = usual and any(names[other].min() >= 0 for other in others)
+        (crossing if crosses else aside)[rows & (names[label] > -2)] = True
+    if figures.size and not (crossing.any() or aside.any()):
+        aside = sums.subtotals(figures, np.array(list(names.values())), is_named)
+    return crossing & ~aside, aside
 
 
-def _name_the_sums(
-    cells: Cells, name: str, labels: list[str], figures: np.ndarray, notes: list[str]
-) -> None:
-    """A value of that column whose rows are the sums of those that share their other labels."""
-    codes, values = cells.columns[name].coded
-    if len(values) < 3 or not len(figures):
-        return
-    block = np.zeros(len(cells), np.int64)
-    for label in (label for label in labels if label != name):
-        others, texts = cells.columns[label].coded
-        if len(texts) != len(values) or (others != codes).any():
-            block = pd.factorize(block * len(texts) + others)[0]
-        elif is_code_name(name) and not is_code_name(label):  # one is the other's code
-            return
-    sizes = np.bincount(block)[block]
-    known = np.nan_to_num(figures)
-    rests = np.array([np.bincount(block, own)[block] - own for own in known])
-    several = sizes < len(cells)  # then a sum may be rounded, as chance would not repeat
-    equal = (abs(known - rests) <= 0.002 * several * known) & (known >= _BEYOND_CHANCE)
-    is_sum = (equal.mean(axis=0) >= 0.5) & (sizes > 3 - several)
-    hits, counts = np.bincount(codes, is_sum), np.bincount(codes)
-    for code in np.flatnonzero((hits >= 0.8 * counts) & (hits > several.any()))[:3]:
-        notes.append(
-            f"In {name!r}, {values[code]!r} is the sum of the other rows, and is kept (row "
-            f"{listing(cells.lines[codes == code], 3)}). Choose between it and its parts with "
-            "`filter`."
-        )
-        warn(notes[-1], DataWarning)
+def _names(column: Column) -> np.ndarray:
+    """Return each row's number among the names: -1 if it has none, -2 for a period or a number."""
+    codes, texts = column.coded
+    is_number = found_in(texts, r"^[\d\s.,/:-]+$")
+    if len(texts) < SAMPLE:
+        is_number = is_number | [bool(period_text(text) or month_number(text)) for text in texts]
+    return np.where(column.blank, -1, np.where(is_number[codes], -2, codes))
 
 
 def _figures(cells: Cells, labels: list[str]) -> np.ndarray:
@@ -138,21 +108,13 @@ def _figures(cells: Cells, labels: list[str]) -> np.ndarray:
     found = []
     for column in [own for key, own in cells.columns.items() if key not in labels][:_LABELS]:
         codes, values = column.coded
+        if len(values) > SAMPLE and not column.take(slice(SEARCHED)).matches(r"^[\d ]+$").any():
+            continue  # a long column of names or of coordinates
         readings = Numbers.of(values).values.values()
         best = max(readings, key=lambda own: (np.isfinite(own).sum(), (own % 1 == 0).sum()))
         found += [best[codes]] if np.isfinite(best).any() else []
     whole = [own for own in found if not (own % 1 > 0).any()]
     return np.reshape(whole or found, (-1, len(cells)))
-
-
-def _is_sum(figures: np.ndarray, parts: np.ndarray, block: np.ndarray) -> np.ndarray:
-    """Whether each row is the sum of the `parts` in its block: in all columns, or beyond chance."""
-    known, equal = ~np.isnan(figures), np.zeros(figures.shape, bool)
-    for i, own in enumerate(figures):
-        sums = np.bincount(block, np.where(parts & known[i], own, 0))[block]
-        equal[i] = np.isclose(own, sums, rtol=0.002)
-    every = (equal | ~known).all(axis=0) & (equal & (figures > 0)).any(axis=0)
-    return every | (equal & (figures >= _BEYOND_CHANCE)).any(axis=0)
 
 
 def _note(lines: np.ndarray, names: list[str], notes: list[str]) -> None:
@@ -180,7 +142,7 @@ def _label_columns(cells: Cells) -> list[str]:
 def _are_totals(
     cells: Cells, name: str, rows: np.ndarray, every: np.ndarray, labels: list[str]
 ) -> np.ndarray | bool:
-    """Which of the rows that are called so are totals, and not one of a column's categories."""
+    """Return which of the rows that are called so are totals by their place, whatever they hold."""
     column, usual = cells.columns[name], np.flatnonzero(~rows)
     others = column.take(usual[:SEARCHED]).texts()
     if np.mean([is_figure(cell) or bool(month_number(cell)) for cell in others]) > 0.9:
@@ -192,30 +154,9 @@ def _are_totals(
         if len(other.coded[1]) >= len(cells) - other.blank.sum():
             own_name |= ~other.blank & ~other.matches(TOTAL)
     lacking &= ~own_name  # a row with an id or a date of its own is a record
-    codes, values = column.coded
-    if name not in labels or len(cells) > _MOST_ROWS:
-        return lacking
-    counts, word = np.bincount(codes), values[codes[rows][0]]
     at_an_end = rows.sum() == 1 and (rows[0] or rows[-1]) and not own_name[rows].any()
-    if at_an_end and re.fullmatch(f"{WORDS}|{_MEANS}", word, re.IGNORECASE):
-        return True
-    named = [label for label in labels if not is_time_name(label)]
-    if len(named) > 1 and counts[codes[rows]].min() > 1 and np.median(counts[codes[usual]]) > 1:
-        return lacking  # a dimension that crosses the others, as in an agency's long table
-    return lacking | (column.matches(TOTAL) & _add_up(cells, name, rows, every, labels))
-
-
-def _add_up(
-    cells: Cells, name: str, rows: np.ndarray, every: np.ndarray, labels: list[str]
-) -> np.ndarray:
-    """Whether each is the sum of all the rest, of those next to it, or of those with its labels."""
-    keys = [cells.columns[label].coded[0] for label in labels if label != name]
-    alike = pd.MultiIndex.from_arrays(keys).factorize()[0] if keys else np.zeros(len(cells), int)
-    before = np.cumsum(rows[::-1])[::-1]
-    found, figures = np.zeros(len(cells), bool), _figures(cells, labels)
-    for block in (np.zeros(len(cells), int), alike, before, np.cumsum(rows)):
-        found |= _is_sum(figures, ~every, block) & (np.bincount(block, ~every)[block] > 1)
-    return np.full(len(cells), found[rows].mean() >= 0.5)
+    word = column.matches(f"^({WORDS}|{_MEANS})$")
+    return lacking | (word & (at_an_end and name in labels))
 
 
 def _without_outline(cells: Cells, labels: list[str], notes: list[str]) -> Cells:
@@ -231,7 +172,9 @@ def _without_outline(cells: Cells, labels: list[str], notes: list[str]) -> Cells
     figures = _figures(cells, labels)
     heading = np.isnan(figures).all(axis=0)
     for i in range(depth - 1):
-        heading |= (level == i) & _is_sum(figures, leaves, np.cumsum(level <= i))
+        block, known = np.cumsum(level <= i), np.nan_to_num(figures)
+        below = np.array([np.bincount(block, column * leaves)[block] for column in known])
+        heading |= (level == i) & (sums.evidence(known, below.reshape(known.shape), 0.002) >= 0)
     if heading[~leaves].mean() < 0.75:  # the columns are alternatives, such as street or road
         return cells
     for i, name in enumerate(labels[: depth - 1]):
@@ -244,7 +187,7 @@ def _without_outline(cells: Cells, labels: list[str], notes: list[str]) -> Cells
     return Cells(columns, cells.lines).take(np.flatnonzero(leaves))
 
 
-def with_labels_filled(cells: Cells, notes: list[str]) -> Cells:
+def with_labels_filled(cells: Cells, had_subtotals: bool, notes: list[str]) -> Cells:
     """A first column may name each country or year once, over several rows."""
     labels = _label_columns(cells)
     if len(labels) < 2 or len(cells) > _MOST_ROWS:
@@ -256,7 +199,7 @@ def with_labels_filled(cells: Cells, notes: list[str]) -> Cells:
     down = first.mask(blank).ffill()
     if first[~blank].duplicated().any() or pd.concat([down, second], axis=1).duplicated().any():
         return cells
-    if not second.duplicated().any():
+    if not (had_subtotals or second.duplicated().any()):
         return cells
     notes.append(f"In {labels[0]!r}, each empty cell takes the value above it.")
     return Cells(cells.columns | {labels[0]: Column.of(down.tolist())}, cells.lines)

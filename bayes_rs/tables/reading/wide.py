@@ -6,7 +6,6 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from bayes_rs.errors import DataWarning, listing, warn
 from bayes_rs.tables.calendar_names import is_code_name, is_time_name
@@ -36,7 +35,7 @@ def lengthen(
     """One row a period. Also gives each new column of figures, with its column of periods."""
     dated = {} if wide is False else _under_periods(levels)
     if not dated and wide is not False:
-        dated = _dated_columns(cells, bool(wide or levels), notes)
+        dated = _dated_columns(cells, bool(wide), bool(levels), notes)
     if dated:
         time, labels = _labels(list(dict.fromkeys(own.period for own in dated.values())), day_first)
     elif wide and (dated := _under_headings(levels)):
@@ -76,12 +75,6 @@ def lengthen(
             "should be, rename it as they are."
         )
         warn(notes[-1], DataWarning)
-    if marked := [
-        name
-        for name, own in dated.items()
-        if not own.measure and own.period != name and not levels.get(name, ())[1:]
-    ]:
-        notes.append(f"Read as plain periods: {listing(map(repr, marked), 3)}.")
     measures = list(dict.fromkeys(own.measure for own in dated.values()))
     limits.check_shape(
         len(cells) * len(periods), len(keys) + len(measures), len(cells) * len(names) * 10
@@ -90,9 +83,9 @@ def lengthen(
     long = Cells({name: cells.columns[name] for name in keys}, cells.lines).take(rows)
 
     def stack(columns: list[str | None]) -> Column:
-        parts = [cells.columns[name].raw if name else pa.repeat("", len(cells)) for name in columns]
-        chunks = [chunk for part in parts for chunk in getattr(part, "chunks", [part])]
-        return Column(pa.chunked_array(chunks).take(which * len(cells) + rows))
+        empty = Column.of([""] * len(cells))
+        parts = (cells.columns[name] if name else empty for name in columns)
+        return Column.joined(parts).take(which * len(cells) + rows)
 
     time, figures = long.free_name(time), {}
     long.columns[time] = Column.of(periods).take(which)
@@ -135,8 +128,9 @@ def _under_headings(levels: Levels) -> dict[str, Dated]:
     return {name: own for name, own in found.items() if own.period in headings}
 
 
-def _dated_columns(cells: Cells, sure: bool, notes: list[str]) -> dict[str, Dated]:
-    names = list(cells.columns)
+def _dated_columns(cells: Cells, asked: bool, stacked: bool, notes: list[str]) -> dict[str, Dated]:
+    """Return the columns that are named by periods. `stacked` names took several rows."""
+    names, sure = list(cells.columns), asked or stacked
     whole = {name: Dated(text, "") for name in names if (text := period_text(name))}
     if len(whole) >= (1 if sure else 2):
         return whole
@@ -149,8 +143,8 @@ def _dated_columns(cells: Cells, sure: bool, notes: list[str]) -> dict[str, Date
             words = (part.strip(" ;,:_-./") for part in re.split(rf"\(?{found[0]}\)?", name))
             inside[name] = Dated(found[0], " ".join(filter(None, words)).replace(";", " "))
     counts = Counter(own.measure for own in inside.values())
-    if sure or not inside or min(counts.values()) < 2:
-        return inside if sure else {}
+    if asked or not inside or (not stacked and min(counts.values()) < 2):
+        return inside if asked else {}
     # Beside other figures, such as a site's length, they may be meant as separate variables.
     others = [name for name in names[1:] if name not in inside and not is_code_name(name)]
     samples = (

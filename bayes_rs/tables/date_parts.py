@@ -12,11 +12,8 @@ from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.tables.calendar_names import PARTS, date_parts
 from bayes_rs.tables.months import month_number
 from bayes_rs.tables.names import find_name, slug
-from bayes_rs.tables.reading.cells import SAMPLE
 
-DATES = "bayes_rs_dates"
-"""The key in a table's `attrs` of what is known of each column of dates: its `precision`, and the
-columns of its `year` and `month` if it was made from them."""
+_SAMPLE = 2000
 
 
 def with_joined_date(
@@ -101,7 +98,7 @@ def _is_financial(name: str, years: np.ndarray, months: np.ndarray) -> bool:
     """By its name; or because the months are in order, and January follows December in one year."""
     if re.search(r"financial|fiscal|^fy", slug(name)):
         return True
-    years, months = years[:SAMPLE], months[:SAMPLE]
+    years, months = years[:_SAMPLE], months[:_SAMPLE]
     steps = np.diff(months)
     turns, moves = steps == -11, np.count_nonzero(steps)
     in_order = np.count_nonzero((steps == 1) | turns) >= 0.8 * moves

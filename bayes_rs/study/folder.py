@@ -1,0 +1,191 @@
+"""The folder of results that a study writes."""
+
+import contextlib
+import datetime as dt
+import hashlib
+import json
+import math
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from bayes_rs.analysis.contract import Setup
+from bayes_rs.core import storage
+from bayes_rs.core.checks import Topic
+from bayes_rs.core.family import columns_of, group_column, parts_of
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.errors import DataWarning, InputError, warn
+from bayes_rs.io.writing import Destination, fingerprint
+from bayes_rs.reporting.contents import Contents
+from bayes_rs.reporting.context import flat
+from bayes_rs.reporting.document import Document
+from bayes_rs.reporting.seals import is_our_report, is_sealed
+from bayes_rs.reporting.writing import rendered
+from bayes_rs.tables.export import to_csv
+from bayes_rs.tables.names import slug
+
+_FIT, _RECORD = "fit.nc", "diagnostics.json"
+_REPORT_ENDINGS = (".html", ".docx", ".xlsx")
+
+# The tables that each analysis may write. {} stands for a column or an outcome of the model.
+_TABLES = {
+    "any model": "summary residual_tests prior_sensitivity effects effects_by_outcome",
+    "series": "current_trend breaks",
+    "panel": "effects_by_group ranking standing progress standing_by_{} progress_by_{} "
+    "subtotals_by_{}",
+    "sites": "heterogeneity goodness_of_fit screening effects_by_group",
+    "forecast": "forecast forecast_{} peak uncertainty_shares",
+    "target": "target target_by_{} forecast forecast_{} peak uncertainty_shares",
+    "backtest": "backtest backtest_by_horizon site_backtest",
+    "appraise": "appraisal",
+    "before_after": "modification_factors sites",
+    "monitor": "monitor year_end year_end_by_group",
+    "explain": "explanation explanation_by_group explanation_by_route",
+    "plan": "plan plans",
+}
+
+
+def possible_tables(setup: Setup) -> set[str]:
+    """Return the names of the CSV files that a study may write, as its fit turns out."""
+    model = setup.model
+    analyses = ["any model", "series" if model.is_series else "sites", *setup.requests]
+    if model.is_series and group_column(model):
+        analyses.append("panel")
+    subjects = ["risk", *columns_of(model)]
+    subjects += [part.rows(setup.table).name for part in parts_of(model).values()]
+    return {
+        f"{slug(name.replace('{}', subject))}.csv"
+        for analysis in analyses
+        for name in _TABLES.get(analysis, analysis).split()
+        for subject in subjects
+    }
+
+
+@dataclass(frozen=True)
+class ResultsFolder:
+    """A run's folder. A CSV has no room for a seal, so diagnostics.json holds their checksums."""
+
+    path: Path
+    formats: Sequence[str]
+    inputs: Collection[str]
+    """The fingerprints of the files that the study reads."""
+    overwrite: bool
+
+    @property
+    def reports(self) -> tuple[Path, ...]:
+        return tuple(self.path / f"report.{ending}" for ending in self.formats)
+
+    def check(self, tables: Iterable[str] = ()) -> None:
+        """Refuse a run that could not write its fit, its reports or those tables."""
+        for name in (_FIT, _RECORD, *(path.name for path in self.reports), *sorted(tables)):
+            self._destination(name).check()
+
+    def save(self, fit: Fit, keep: Collection[str]) -> None:
+        """Save the fit: under another name, if its own was taken while it was being sampled."""
+        destination = self._destination(_FIT)
+        try:
+            storage.save(inference_of(fit), destination, keep)
+        except InputError as error:
+            other = self.path / f"fit-{dt.datetime.now():%Y%m%d-%H%M%S}.nc"
+            storage.save(inference_of(fit), replace(destination, path=other), keep)
+            warn(f"{error} This fit is saved as {other.name}.", DataWarning)
+
+    def write(self, contents: Contents, document: Document) -> list[str]:
+        """Write the tables and reports, and remove those of an earlier run that are out of date.
+
+        Returns the names of any other tables and reports that are in the folder.
+        """
+        files = {
+            f"{slug(name)}.csv": to_csv(flat(table.data)) for name, table in contents.tables.items()
+        }
+        files |= {path.name: rendered(document, path) for path in self.reports}
+        others = self._remove_earlier_results(but=files)
+        record = _diagnostics(contents)
+        record["files"] = {name: _checksum(text) for name, text in files.items()}
+        # If this run is killed halfway, the next must know both its files and the earlier ones.
+        earlier = {
+            name: _checksum((self.path / name).read_bytes())
+            for name in files
+            if (self.path / name).is_file() and self._is_recorded(self.path / name)
+        }
+        self._write_record(record | {"earlier_files": earlier})
+        refusals = []
+        for name, text in files.items():
+            try:
+                self._destination(name).write(text)
+            except InputError as error:  # one that is open in Word does not stop the others
+                refusals.append(str(error))
+        if refusals:
+            raise InputError(f"{' '.join(refusals)} The fit is saved, in {self.path}.")
+        self._write_record(record)
+        return others
+
+    def _destination(self, name: str) -> Destination:
+        tests = {".nc": storage.is_saved_fit, ".json": _is_record, ".csv": self._is_recorded}
+        is_ours = tests.get(Path(name).suffix, self._is_our_report)
+        return Destination(self.path / name, is_ours, self.inputs, self.overwrite)
+
+    def _is_our_report(self, path: Path) -> bool:
+        """Return True for an unedited report. The record shows edits to one that has no seal."""
+        if path.name in _read_record(self.path / _RECORD).get("files", {}):
+            return self._is_recorded(path) or is_sealed(path)
+        return is_our_report(path)
+
+    def _is_recorded(self, path: Path) -> bool:
+        record = _read_record(self.path / _RECORD)
+        recorded = {record.get(key, {}).get(path.name) for key in ("files", "earlier_files")}
+        return recorded != {None} and _checksum(path.read_bytes()) in recorded
+
+    def _remove_earlier_results(self, but: Collection[str]) -> list[str]:
+        left = []
+        for path in sorted(self.path.iterdir()):
+            is_result = path.suffix in (".csv", *_REPORT_ENDINGS) and path.is_file()
+            if not is_result or path.name in but or fingerprint(path) in self.inputs:
+                continue
+            with contextlib.suppress(PermissionError):  # it is open in another program
+                if self._is_recorded(path):
+                    path.unlink()
+                    continue
+            left.append(path.name)
+        return left
+
+    def _write_record(self, record: dict[str, Any]) -> None:
+        self._destination(_RECORD).write(json.dumps(record, indent=2).encode())
+
+
+def _read_record(path: Path) -> dict[str, Any]:
+    """Return what an earlier run recorded: nothing, if there is no file or it is someone else's."""
+    try:
+        record = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return {}
+    is_ours = isinstance(record, dict) and {"ok", "max_r_hat", "min_ess", "checks"} <= set(record)
+    return record if is_ours else {}
+
+
+def _is_record(path: Path) -> bool:
+    return bool(_read_record(path))
+
+
+def _checksum(contents: bytes) -> str:
+    return hashlib.sha256(contents).hexdigest()
+
+
+def _diagnostics(contents: Contents) -> dict[str, Any]:
+    fit = contents.context.fit
+    diagnosis = fit.diagnose()
+    checks = [
+        {key: getattr(check, key) for key in ("name", "level", "text", "affects", "advice")}
+        | {"aside": check.topic is Topic.NONE, "passed": check.passed}
+        for check in contents.checks
+    ]
+    return {
+        "ok": diagnosis.ok,
+        "max_r_hat": diagnosis.max_r_hat if math.isfinite(diagnosis.max_r_hat) else None,
+        "min_ess": diagnosis.min_ess,
+        "divergences": diagnosis.divergences,
+        "advice": diagnosis.advice,
+        "seed": fit.seed,
+        "checks": checks,
+    }

@@ -1,0 +1,187 @@
+"""One table that is laid out in pieces, as pages or side by side; and tables that are not one."""
+
+import itertools
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_rs.errors import InputError, listing
+from bayes_rs.tables.calendar_names import is_code_name
+from bayes_rs.tables.reading.cells import SAMPLE, Column, Grid, blank_rows, rows_of
+from bayes_rs.tables.reading.header import (
+    SEARCHED,
+    TABLE_NUMBER,
+    figure_columns,
+    filled,
+    is_figure,
+    period_text,
+)
+from bayes_rs.tables.reading.numbers import MISSING
+from bayes_rs.tables.reading.remedies import Unclear
+from bayes_rs.tables.reading.total_names import is_total
+
+_YEAR = re.compile(r"[ _(]*(?<!\d)(19|20)\d\d(?!\d)[ _)]*")
+
+
+class Top(NamedTuple):
+    """What stands above a table's rows."""
+
+    titles: Grid
+    header: Grid
+    line: int
+    """The row that the header starts in, counted from 1."""
+
+
+def one_table(
+    columns: list[Column], rows: np.ndarray, top: Top, is_chosen: bool, notes: list[str]
+) -> np.ndarray:
+    """Return the table's rows, without the titles and names that are repeated on each page.
+
+    If another table follows, the sheet is refused; or if the user chose this one, it ends there.
+    """
+    body = rows_of(columns, rows[:SEARCHED])
+    figures = figure_columns(body[:24])
+    repeated, keep, depth = [], np.ones(len(rows), bool), len(top.header)
+    for start in (place for place in _possible_headers(columns, rows, top) if keep[place]):
+        after, line = rows_of(columns, rows[start : start + depth + SEARCHED]), int(rows[start]) + 1
+        before = reversed(rows_of(columns, rows[max(start - 4, 0) : start]))
+        titles = list(itertools.takewhile(lambda row: row in top.titles or _is_title(row), before))
+        first, is_page = start - len(titles), after[:depth] == top.header
+        is_apart = bool(titles) or rows[first] - rows[max(first - 1, 0)] > 1
+        if is_page and is_apart:
+            is_other = _is_another_subject(top.titles, titles, body[:first], after[depth:], figures)
+        else:
+            is_other = (
+                not is_page and first > 0 and _is_other_header(after, top.header[-1], figures)
+            )
+        if is_other and not is_chosen:
+            problem = f"row {line} starts another table, which is not joined to the first."
+            raise Unclear(problem, [{"header": top.line}, {"header": line}])
+        if is_other:
+            notes.append(f"Row {line} starts another table, which is not read.")
+            keep[first:] = False
+        elif is_page:
+            repeated.append(line)
+            keep[first : start + depth] = False
+    if repeated:
+        notes.append(f"Row {listing(repeated)} repeats the column names, and is set aside.")
+    return rows[keep]
+
+
+def _possible_headers(columns: list[Column], rows: np.ndarray, top: Top) -> list[int]:
+    """Return the places among `rows` that repeat the first name, or come soon after empty rows."""
+    if not top.header or len(columns) < 2:
+        return []
+    place, name = next(((k, cell) for k, cell in enumerate(top.header[0]) if cell), (0, ""))
+    again = np.flatnonzero(columns[place].take(rows).equals(name))
+    gaps = np.flatnonzero(np.diff(rows) > 1)[:20] + 1
+    later = np.union1d(again[:5000], gaps[:, None] + np.arange(3))
+    if len(rows) < SAMPLE:  # or that have only a title between them and the last figures
+        lone = np.flatnonzero(np.isin(rows, blank_rows(columns[1:], int(rows[-1]) + 1)))
+        later = np.union1d(later, lone[:20] + 1)
+    return later[later < len(rows)].astype(int).tolist()
+
+
+def _is_title(row: list[str]) -> bool:
+    return filled(row) == 1 and not any(map(is_figure, row))
+
+
+def _is_other_header(rows: Grid, names: list[str], figures: list[int]) -> bool:
+    """Return True if the first row names other columns than ours, and has figures under it."""
+    row, cells = rows[0], [cell for cell in rows[0] if cell]
+    if len(cells) < 2 or len(rows) < 2 or not any(map(is_figure, rows[1])):
+        return False
+    if row[0] == names[0] and any(map(period_text, names[1:])):
+        return len(set(cells)) == len(cells) and all(map(period_text, filter(None, row[1:])))
+    over_figures = [row[k] for k in figures if row[k] and is_figure(rows[1][k])]
+    are_words = all(cell.lower() not in MISSING and cell[0].isalpha() for cell in over_figures)
+    return bool(over_figures) and are_words and not any(map(is_figure, cells))
+
+
+def _is_another_subject(
+    first_titles: Grid, titles: Grid, first: Grid, second: Grid, figures: list[int]
+) -> bool:
+    """Return True if rows under the same names are another table, as of injuries after deaths."""
+    numbers = [
+        {match[0].lower() for row in part for cell in row if (match := TABLE_NUMBER.match(cell))}
+        for part in (first_titles, titles)
+    ]
+    if all(numbers):
+        return numbers[0].isdisjoint(numbers[1])
+    width = max(figures[:1] or [1]) or 1
+    keys = [tuple(row[:width]) for row in first if filled(row) > 1]
+    later = [tuple(row[:width]) for row in second if filled(row) > 1]
+    repeats = sum(key in keys for key in later[: len(keys)])
+    return len(set(keys)) == len(keys) and repeats > min(len(keys), len(later)) / 2
+
+
+def stacked_blocks(
+    names: list[str], columns: list[Column], above: Grid, notes: list[str]
+) -> tuple[list[str], list[Column], np.ndarray] | None:
+    """Put a table's halves, or its block of columns for each year, one under another.
+
+    Returns the names, the columns, and the row that each new row came from. `above` has the rows
+    above the names, for these columns.
+    """
+    plain = [_YEAR.sub(" ", name).strip() for name in names]
+    start = next((i for i, name in enumerate(names) if name and names.count(name) > 1), None)
+    if start is None:
+        return None
+    width, count = names.index(names[start], start + 1) - start, 1
+    while plain[start + count * width :][:width] == plain[start : start + width]:
+        count += 1
+    if width < 2 or count < 2:
+        return None
+    blocks = [columns[start + i * width :][:width] for i in range(count)]
+    is_halves = start == 0 and count * width == len(names)
+    if not (_are_halves(names[0], blocks, above) if is_halves else _are_years(blocks)):
+        return None
+
+    size = len(columns[0])
+    stacked = [Column.joined(parts) for parts in zip(*blocks, strict=True)]
+    kept = np.delete(np.arange(count * size), blank_rows(stacked, count * size))
+    after = range(start + count * width, len(names))
+    keys = [*range(start), *(i for i in after if not is_total(names[i]))]
+    notes.append(f"The {count} blocks of columns with the same names are read as one table.")
+    columns = [columns[i].take(kept % size) for i in keys] + [part.take(kept) for part in stacked]
+    return [names[i] for i in keys] + plain[start : start + width], columns, kept % size
+
+
+def _values(column: Column) -> set[str]:
+    return {cell for cell in column.take(slice(SAMPLE)).texts() if cell and not is_total(cell)}
+
+
+def _are_labels(cells: set[str]) -> bool:
+    return bool(cells) and all(period_text(cell) or not is_figure(cell) for cell in cells)
+
+
+def _are_halves(name: str, blocks: list[list[Column]], above: Grid) -> bool:
+    """Return True if each block goes on with other places or periods, under no new heading."""
+    labels = [_values(block[0]) for block in blocks]
+    every = set[str]().union(*labels)
+    # A name that takes several rows may be cut by the break between the halves.
+    go_on = sum(map(len, labels)) - len(every) < len(blocks) < len(every)
+    headings = {cell for row in above[-1:] for cell in row[:: len(blocks[0])] if cell}
+    return go_on and len(headings) < 2 and (is_code_name(name) or _are_labels(every))
+
+
+def _are_years(blocks: list[list[Column]]) -> bool:
+    """Return True if one column of each block gives its period, and these all differ."""
+    for columns in zip(*blocks, strict=True):
+        constants = {cells.pop() for cells in map(_values, columns) if len(cells) == 1}
+        if len(constants) == len(blocks) and all(map(period_text, constants)):
+            return True
+    return False
+
+
+def refuse_tables_side_by_side(columns: list[Column], used: list[int]) -> None:
+    """Refuse columns beyond an empty one that have labels of their own, and end in another row."""
+    gaps = [(last, first) for last, first in itertools.pairwise(used[:-1]) if first - last > 1]
+    for last, first in gaps:
+        sides = [~columns[k].blank for k in (used[0], first)]
+        lengths = {rows.sum() for rows in sides if rows[: rows.sum()].all()}
+        have_figures = all(any(map(is_figure, _values(columns[k]))) for k in (last, first + 1))
+        if len(lengths) == 2 and have_figures and _are_labels(_values(columns[first])):
+            problem = f"its column {first + 1} starts another table, beside the first."
+            raise InputError(f"{problem} Put each on a sheet of its own.")
