@@ -61,11 +61,14 @@ class Column:
     @cached_property
     def coded(self) -> tuple[np.ndarray, pd.Series]:
         """Each row's number among the values, and the values without stray spaces."""
-        raw = self.raw.combine_chunks()
+        raw = self.raw
         if len(raw) > 10 * SAMPLE and len(pc.unique(raw[: 10 * SAMPLE])) > 9.5 * SAMPLE:
-            codes, values = np.arange(len(raw), dtype=np.int32), raw  # nearly all differ
+            codes, values = (
+                np.arange(len(raw), dtype=np.int32),
+                raw.combine_chunks(),
+            )  # nearly all differ
         else:
-            encoded = pc.dictionary_encode(raw)
+            encoded = pc.dictionary_encode(raw).combine_chunks()
             codes, values = encoded.indices.to_numpy(), encoded.dictionary
         odd = _SPACES.replace(" ", "")
         if pc.any(pc.match_substring_regex(values, f"^ | $|  |[{odd}]")).as_py():

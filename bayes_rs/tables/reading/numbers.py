@@ -1,6 +1,5 @@
 """Numbers as people write them: either decimal mark, thousands separators, flags, missing marks."""
 
-import contextlib
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -121,23 +120,17 @@ def bare_numbers(column: Column, missing: Collection[str]) -> tuple[np.ndarray, 
         return None
     if mark == ",":  # a point is made unreadable
         cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
-    kind = pa.float64() if mark else pa.int64()
-    with contextlib.suppress(pa.ArrowInvalid):
-        has_gaps = column.may_have_letters or pc.min(pc.binary_length(cells)).as_py() == 0
-        cells = (
-            pc.if_else(pc.is_in(cells, pa.array(["", "NA"])), None, cells) if has_gaps else cells
-        )
-        values = np.array(pc.cast(cells, kind))
-        # A zero before a larger number makes it a code, as do too many digits.
-        is_padded = pc.sum(pc.starts_with(cells, "0")).as_py() != np.count_nonzero(
-            (values >= 0) & (values < 1)
-        )
-        if (
-            np.count_nonzero(abs(values) < 1e15) == len(cells) - cells.null_count > 0
-            and not is_padded
-        ):
-            return values, mark
-    return None
+    if column.may_have_letters or pc.min(pc.binary_length(cells)).as_py() == 0:
+        cells = pc.if_else(pc.is_in(cells, pa.array(["", "NA"])), None, cells)
+    try:
+        values = np.array(pc.cast(cells, pa.float64() if mark else pa.int64()))
+    except pa.ArrowInvalid:
+        return None
+    # A zero before a larger number makes it a code, as do too many digits.
+    with_zeros = pc.sum(pc.starts_with(cells, "0"), min_count=0).as_py()
+    is_padded = with_zeros > np.count_nonzero((values >= 0) & (values < 1))
+    usual = np.count_nonzero(abs(values) < 1e15)
+    return (values, mark) if usual == len(cells) - cells.null_count > 0 and not is_padded else None
 
 
 def few_have_commas(column: Column) -> bool:

@@ -25,7 +25,7 @@ _HEAD, _LINES_SNIFFED = 200_000, 60
 
 
 def as_utf8(contents: bytes, encoding: str | None, notes: list[str]) -> bytes:
-    size = _HEAD if contents.isascii() else len(contents)
+    size = 4096 if contents.isascii() else len(contents)
     name = encoding or chardet.detect(contents, max_bytes=size, prefer_superset=False)["encoding"]
     if name is None:
         raise InputError("it is not text, nor any other kind of table that can be read.")
