@@ -55,6 +55,7 @@ nav:
       - What should the budget buy?: roads.md
   - Data and reports:
       - Input files: input-files.md
+      - What a model does with your table: tables.md
       - Totals and late figures: totals.md
       - Checks: checks.md
       - Reports: reports.md

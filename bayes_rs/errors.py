@@ -51,20 +51,6 @@ class FitWarning(UserWarning):
     """
 
 
-class Doubt(str):
-    """A note on the data that may make findings wrong. A report's line on trust names it."""
-
-    grave: bool
-    """Whether they cannot be used at all."""
-    only_forecasts: bool
-    """Whether a grave one spares the other findings."""
-
-    def __new__(cls, text: str, grave: bool = False, only_forecasts: bool = False) -> "Doubt":
-        doubt = super().__new__(cls, text)
-        doubt.grave, doubt.only_forecasts = grave, only_forecasts
-        return doubt
-
-
 def warn(text: str, category: type[Warning]) -> None:
     """Warn from the user's own line, however deep in the package this is called."""
     warnings.warn(text, category, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))

@@ -10,15 +10,19 @@ import openpyxl
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.reporting import word, workbook
 from bayes_rs.reporting.contents import Contents
 from bayes_rs.reporting.document import Document, Paragraph, Picture, Table
 from bayes_rs.reporting.naming import labels_for
-from bayes_rs.reporting.writing import check_format, document_of, write
+from bayes_rs.reporting.writing import check_format, document_of, rendered
 from tests.cases import SEATBELT_SCENARIO, fitted, seatbelts, uses
 
 pytestmark = uses("state_space")
 HOSTILE = '=HYPERLINK("x") <b>&\x07 $a^$'
+
+
+def write(document, path):
+    path.write_bytes(rendered(document, path))
+    return path
 
 
 @functools.cache
@@ -79,24 +83,6 @@ def test_the_page_keeps_text_as_text(tmp_path):
     assert "<b>" not in page and "&lt;b&gt;&amp;" in page
 
 
-@pytest.mark.parametrize(
-    ("suffix", "module", "name"),
-    [(".docx", word, "write_word"), (".xlsx", workbook, "write_workbook")],
-)
-def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch, suffix, module, name):
-    path = write(Document("First", []), tmp_path / f"a{suffix}")
-    earlier = path.read_bytes()
-
-    def cut_short(_, temporary):
-        temporary.write_bytes(b"half")
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(module, name, cut_short)
-    with pytest.raises(KeyboardInterrupt):
-        write(Document("Second", []), path)
-    assert path.read_bytes() == earlier and list(tmp_path.iterdir()) == [path]
-
-
 @pytest.mark.parametrize("ending", [".pdf", ".tex", ".md", ".CSV"])
 def test_a_format_that_is_not_written_is_refused(tmp_path, ending):
     with pytest.raises(brs.InputError, match=f"not as {ending.lower()}"):
@@ -137,7 +123,7 @@ def test_fits_side_by_side_show_each_ones_own_figures(tmp_path):
 def test_a_second_format_reuses_the_first_and_another_question_does_not(tmp_path, monkeypatch):
     fit, made, usual = fitted("state_space"), [], Contents.of
     monkeypatch.setattr(Contents, "of", lambda *given: made.append(usual(*given)) or made[-1])
-    monkeypatch.setattr("bayes_rs.reporting.writing.write", lambda document, path: path)
+    monkeypatch.setattr("bayes_rs.reporting.writing.rendered", lambda document, path: b"")
     results = [fit.forecast(12, SEATBELT_SCENARIO), brs.effects(fit)]
     for name in ("a.html", "a.docx"):
         brs.report(fit, tmp_path / name, results=results)

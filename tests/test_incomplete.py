@@ -1,6 +1,4 @@
-"""Counts that are not all in: the warnings, and `complete=` against a dense covariance matrix."""
-
-import warnings
+"""Counts that are not all in: `complete=` against a dense covariance matrix."""
 
 import numpy as np
 import pandas as pd
@@ -9,7 +7,6 @@ from scipy import stats
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
-from bayes_rs.core.incomplete import low_ending
 from tests.helpers import fit_at_one_point, fit_at_some_points, log_likelihood_at
 from tests.options.harness import assert_moments
 
@@ -146,53 +143,3 @@ def test_a_backtest_scores_no_provisional_count():
 def test_refusals(make, problem):
     with pytest.raises(brs.InputError, match=problem):
         make().describe(thinned())
-
-
-@pytest.mark.parametrize("outcome", ["deaths", "deaths / people"])
-def test_a_low_last_period_is_warned_of_unless_it_is_explained(outcome):
-    table = thinned().assign(people=1e6, lockdown=1 * (KNOWN < 1))
-
-    def warning(table, terms="1", **options):
-        model = brs.StateSpace(f"log({outcome}) ~ {terms}", "date", **options)
-        check = low_ending(model, model.rows(table))
-        return check.warning if check else ""
-
-    assert all(
-        word in warning(table) for word in ("incomplete", "2023-11", "complete=", "exclude=")
-    )
-    assert not warning(thinned(known=1).assign(people=1e6))
-    assert not warning(table, "lockdown")
-    assert not warning(table, exclude=list(SHARES))
-    if outcome == "deaths":
-        assert not warning(table, complete=SHARES)
-        assert not warning(table, complete=SHARES | {"2023-11": (0.2, 0.7)})
-        assert "Check the shares" in warning(table, complete={"2023-11": 0.25})
-    others = [thinned(seed=seed, known=1).assign(state=seed, people=1e6) for seed in (1, 2)]
-    assert "Late 2023-11" in warning(
-        pd.concat([table.assign(state="Late"), *others]), group="state"
-    )
-
-
-def counted(first, last, period, rate=3.0, **others):
-    rng, tables = np.random.default_rng(0), []
-    for state, end in {"A": last, **others}.items():
-        days = pd.date_range(first, end)
-        tables.append(
-            pd.DataFrame({"state": state, "date": np.repeat(days, rng.poisson(rate, len(days)))})
-        )
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = brs.count_crashes(pd.concat(tables), "date", period=period, group="state")
-    assert result["crashes"].sum() == sum(map(len, tables))
-    return " ".join(str(warning.message) for warning in caught)
-
-
-def test_counting_warns_of_part_periods_and_of_records_that_stop():
-    assert 'end="2025"' in counted("2020-01-01", "2026-03-31", "year")
-    assert 'complete={"2020": 0.50}' in counted("2020-07-02", "2025-12-31", "year")
-    assert "2026-03 is incomplete" in counted("2020-01-01", "2026-03-09", "month")
-    assert "cover 14%" in counted("2024-01-01", "2024-06-10", "week", 50)
-    assert "B (after 2025-10)" in counted("2020-01-01", "2025-12-31", "month", B="2025-10-31")
-    for period in ("year", "month", "day"):
-        for rate in (0.02, 0.3, 3.0):
-            assert not counted("2015-01-01", "2025-12-31", period, rate, B="2025-12-31")

@@ -170,6 +170,23 @@ LAYOUTS = {
         "|Rural||Urban||People\ntown|a|b|a|b|in 2017\nA|1|2|3|4|90",
         "town|Rural a|Rural b|Urban a|Urban b|People in 2017\nA|1|2|3|4|90",
     ),
+    "two halves of years": (
+        "land|2020|2021|land|2020|2021\nA|1|2|C|5|6\nB|3|4|D|7|8",
+        "land|year|value\n"
+        + "\n".join(f"{'ABCD'[i // 2]}|{2020 + i % 2}|{i + 1}" for i in range(8)),
+    ),
+    "a section for each year": (
+        "land|n|m\n2020\nA|1|2\nB|3|4\n2021\nA|5|6\nB|7|8",
+        "year|land|n|m\n2020|A|1|2\n2020|B|3|4\n2021|A|5|6\n2021|B|7|8",
+    ),
+    "a total within a total": (
+        "land|n|m\nA|452|485\nB|857|79\nC|749|856\nGB|2058|1420\nD|315|788\nUK|2373|2208",
+        "land|n|m\nA|452|485\nB|857|79\nC|749|856\nD|315|788",
+    ),
+    "a total with a number for its name": (
+        "code|n|m\n1|452|485\n2|857|79\n3|749|856\n99|2058|1420",
+        "code|n|m\n1|452|485\n2|857|79\n3|749|856",
+    ),
     "names said again": ("land|n\nA|5\nland|n\nB|6", "land|n\nA|5\nB|6"),
     "a category called Total": (
         "damage|cars\nMinor|1\nTotal|2\nMinor|3\nTotal|1\nMinor|2",
@@ -401,6 +418,8 @@ def test_what_is_too_large_is_refused_before_it_is_parsed(read, tmp_path, monkey
         "year|n\n2001|10\n2002|20\n2003|30\n2004|60",
         "land|year|n\nA|2010|40\nA|2011|80\nA|2012|120\nB|2010|50\nB|2011|100\nB|2012|150",
         "route|n\n1.1|3\n1.2|4\n1.10|5",
+        "route|n\n1.10|3\n1.20|4\n2.10|5",
+        "site|aadt|hgv|n\nNorth|4210|312|3\nSouth|3890|288|5\nBridge|8100|600|2",
         "x|route|n\na|1.2|3\nb|1.10|4",
         "n|ward|lat\n1|3|45.1\n2|8,12|45.2\n3|7|45.3",
     ],
@@ -438,11 +457,13 @@ def test_a_start_within_a_period_is_said_to_be_widened():
         brs.count_crashes(crashes, "date", period="year", start="2020-03-01")
 
 
-def test_no_row_of_a_table_of_random_counts_is_taken_for_a_sum(read):
+@pytest.mark.parametrize("rounded_to", [1, 500])
+def test_no_row_of_a_table_of_random_counts_is_taken_for_a_sum(rounded_to, read):
     rng, lost = np.random.default_rng(0), 0
     for _ in range(150):
         rows, columns, mean = rng.integers(4, 30), rng.integers(1, 4), rng.choice([1, 4, 40, 400])
         table = pd.DataFrame(rng.poisson(mean * rng.lognormal(0, 1, (rows, 1)), (rows, columns)))
+        table[0] *= rounded_to
         table = table.add_prefix("n").rename(index="place {}".format).rename_axis("place")
         lost += len(read(table.to_csv())) != rows
     assert lost == 0
@@ -453,6 +474,7 @@ def test_no_row_of_a_table_of_random_counts_is_taken_for_a_sum(read):
     [
         ("Killed\nland|n\nA|1\nB|2\n\nInjured\nland|n\nA|30\nB|40", 7),
         ("Table 1. Towns\nland|n\nA|1\nB|2\nTable 2. Villages\nland|n\nC|30\nD|40", 6),
+        ("Walkers\nland|n\nA|1\nB|2\n\nCyclists\nland|n\nC|30\nD|40", 7),
         ("Killed\nland|n\nA|1\nB|2\n\nuser|n\ncar|30\nbus|40", 6),
     ],
 )

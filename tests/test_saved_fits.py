@@ -74,6 +74,23 @@ def test_a_panel_keeps_what_was_found_when_it_was_sampled(name, marks, bursts, s
         assert all(f"shift[{mark}]" in description_of(inference) for mark in found)
 
 
+SAVED_IN_3 = json.loads((FIXTURES.with_name("format-3") / "results.json").read_text())
+
+
+@pytest.mark.parametrize("name", SAVED_IN_3)
+def test_a_fit_of_format_3_opens_as_the_model_that_it_was(name, tmp_path):
+    path, expected = FIXTURES.with_name("format-3") / f"{name}.nc", SAVED_IN_3[name]
+    brs.load(path).save(tmp_path / "again.nc")
+    for fit in (brs.load(path), brs.load(tmp_path / "again.nc")):
+        assert len(inference_of(fit).rows) == expected["rows"]
+        assert fit.summary()["mean"].to_dict() == pytest.approx(expected["means"])
+        stored = stored_log_likelihood(path)["y"][0]
+        np.testing.assert_allclose(log_likelihood(fit), stored, atol=1e-6)
+        if expected.get("total"):
+            medians = fit.forecast(2).total().table()["median"]
+            np.testing.assert_allclose(medians, expected["total"], rtol=1e-6)
+
+
 def test_opening_a_fit_of_format_3_searches_for_nothing(monkeypatch):
     monkeypatch.setattr(brs.StateSpace, "changes", None)
     assert len(brs.effects(brs.load(FIXTURES.with_name("format-3") / "law_and_bursts.nc"))) == 2

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.errors import Doubt
 from bayes_rs.plots.labels import Labels
 from bayes_rs.reporting.contents import Contents
 from bayes_rs.reporting.full import trust
@@ -35,10 +34,6 @@ def months(mean, count=96):
     dates = pd.date_range("2010", periods=count, freq="MS")
     table = pd.DataFrame({"date": dates, "law": law, "traffic": rng.normal(100, 8, count).round(1)})
     return table.assign(deaths=rng.poisson(mean * 0.75**law))
-
-
-def doubts(model, table):
-    return [note for note in model.rows(table).notes if isinstance(note, Doubt)]
 
 
 def test_a_repealed_law_on_a_rate():
@@ -75,13 +70,6 @@ def test_a_harmful_treatment_amid_a_general_fall_is_in_the_headline(model):
     assert low <= 25 <= high < low + 15
 
 
-def test_a_years_forecast_from_winters_alone_is_not_to_be_used():
-    table = months(200).query("date.dt.month in [12, 1, 2]")
-    fit = brs.StateSpace("log(deaths) ~ 1", "date").fit(table, **QUICK)
-    assert said(fit, fit.forecast(12))[1].startswith("Only in part: do not use the forecast")
-    assert "do not use" not in said(fit)[1]
-
-
 def test_a_forecast_that_is_mostly_below_zero_is_not_to_be_used():
     table = pd.DataFrame(
         {"year": range(2000, 2020), "deaths": np.round(300 * 0.91 ** np.arange(20))}
@@ -90,56 +78,7 @@ def test_a_forecast_that_is_mostly_below_zero_is_not_to_be_used():
     assert "do not use the forecast" in said(fit, fit.forecast(11))[1]
 
 
-@pytest.mark.parametrize(
-    ("response", "mean", "grave"),
-    [
-        ("log(deaths + 0.00001)", 3, [True]),
-        ("log(1 + deaths)", 3, [False]),
-        ("log(deaths + 1)", 300, []),
-        ("log1p(deaths)", 3, [False]),
-        ("log_deaths", 300, [False]),
-        ("log(deaths)", 300, []),
-    ],
-)
-def test_logarithms_of_the_users_own(response, mean, grave):
-    table = months(mean).assign(log_deaths=lambda own: np.log(own["deaths"] + 1))
-    found = doubts(brs.StateSpace(f"{response} ~ law", "date"), table)
-    assert [doubt.grave for doubt in found] == grave
-
-
-@pytest.mark.parametrize("code", [0, -99, 9999])
-def test_a_code_for_a_missing_regressor_is_in_the_line_on_trust(code):
-    table, model = months(300), brs.StateSpace("log(deaths) ~ traffic + law", "date")
-    assert not doubts(model, table)
-    assert not doubts(model, table.assign(traffic=(table["traffic"] - 92).clip(0)))  # as snow is
-    table.loc[92:, "traffic"] = code
-    assert f"'traffic' is {code} in 2017-09" in said(model.fit(table, **QUICK))[1]
-
-
-def sites(count=500):
-    rng = np.random.default_rng(0)
-    table = pd.DataFrame(
-        {"aadt": rng.lognormal(8.5, 0.7, count), "road": rng.choice([*"abc"], count)}
-    )
-    return table.assign(
-        crashes=rng.poisson((table["aadt"] / 5000) ** 0.8 * rng.gamma(4, 0.25, count))
-    )
-
-
-def test_a_baseline_with_no_crash():
-    model, table = brs.CountRegression("crashes ~ road"), sites()
-    assert not doubts(model, table.eval("crashes = crashes * (road != 'b')"))
-    assert "road[a]" in doubts(model, table.eval("crashes = crashes * (road != 'a')"))[0]
-
-
-def test_a_table_without_its_sites_that_had_no_crash():
-    with pytest.warns(brs.FitWarning, match="crashes is never 0"):
-        fit = brs.CountRegression("crashes ~ log(aadt)").fit(sites().query("crashes > 0"), **QUICK)
-    (headline, *_), verdict = said(fit)
-    assert verdict.startswith("No.") and headline.startswith("A 10% rise")  # no site stands out
-
-
-@pytest.mark.parametrize(("column", "in_a_year"), [("years", 1), ("days_open", 365.25)])
+@pytest.mark.parametrize(("column", "in_a_year"), [("years", 1), ("days", 365.25)])
 def test_sites_that_were_observed_for_unequal_times(column, in_a_year):
     rng = np.random.default_rng(0)
     years, rates = np.r_[2, 6, rng.integers(1, 7, 200)], np.r_[100, 50, rng.gamma(5, 2, 200)]
@@ -155,32 +94,6 @@ def test_sites_that_were_observed_for_unequal_times(column, in_a_year):
     halving = brs.Measure("Halving", 0.5, cost=1, life=1)
     avoided = brs.appraise(fit, [halving], {"crashes": 1}).table()["avoided"]
     assert avoided.iloc[0] == pytest.approx(worst["expected"].iloc[0] / 4, rel=0.02)
-
-
-def test_a_duration_that_is_guessed_from_its_name_is_said():
-    rng = np.random.default_rng(0)
-    days = rng.integers(50, 200, 60)
-    table = pd.DataFrame({"rain_days": days, "crashes": rng.poisson(days * rng.gamma(5, 0.02, 60))})
-    fit = brs.CountRegression("crashes ~ offset(log(rain_days))").fit(table, **QUICK)
-    guess, halving = "'rain_days' is taken for how long", brs.Measure("Half", 0.5, cost=1, life=1)
-    with pytest.warns(brs.DataWarning, match=guess):
-        brs.screen(fit)
-    with pytest.warns(brs.DataWarning, match=guess):
-        brs.appraise(fit, [halving], {"crashes": 1})
-    assert any(guess in check.text for check in Contents.of(fit, (), Labels({})).checks)
-
-
-@pytest.mark.parametrize("time", ["year", None])
-def test_part_years_of_crash_records_are_doubted_while_they_are_fitted(time):
-    rng = np.random.default_rng(0)
-    dates = pd.Timestamp("2015-07-01") + pd.to_timedelta(rng.integers(1280, size=900), "D")
-    crashes = pd.DataFrame({"route": "A", "at": rng.uniform(0, 20, 900), "date": dates})
-    roads = pd.DataFrame({"route": "A", "begin": range(20), "end": range(1, 21)})
-    names = {name: name for name in ("route", "at", "begin", "end")}
-    table = brs.place_crashes(crashes, roads, **names, time="date")
-    model = brs.CountRegression("crashes ~ 1", group="site", time=time)
-    assert "The records cover only part of 2015," in doubts(model, table)[0]
-    assert not doubts(model, table.query("year > 2015"))
 
 
 def test_smeed_leads_with_who_beats_their_motorisation():

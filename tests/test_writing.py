@@ -9,6 +9,7 @@ import zipfile
 import docx
 import openpyxl
 import pytest
+import xarray as xr
 
 import bayes_rs as brs
 from bayes_rs.analysis.jobs import run_all
@@ -122,6 +123,16 @@ def test_a_fit_replaces_only_a_fit(fit, tmp_path):
     fit.save(path, keep="all")
     with pytest.raises(brs.InputError, match="is one of the inputs"):  # it would lose columns
         brs.load(path).save(path)
+
+
+def test_a_fit_that_is_open_is_replaced_and_one_that_was_edited_is_not(fit, tmp_path):
+    fit.save(path := tmp_path / "fit.nc")
+    with xr.open_datatree(path, engine="h5netcdf"):
+        fit.save(path)
+    xr.Dataset({"mine": ("x", [1, 2])}).to_netcdf(path, "a", group="mine", engine="h5netcdf")
+    with pytest.raises(brs.InputError, match="has been changed since"):
+        fit.save(path)
+    assert brs.load(path).model == fit.model
 
 
 def test_a_failed_write_names_the_file_and_leaves_the_earlier_one(fit, tmp_path, monkeypatch):

@@ -16,7 +16,7 @@ from bayes_rs.analysis.contract import Request, Setup
 from bayes_rs.analysis.counts import SiteCounts, site_predictor
 from bayes_rs.analysis.measures import Measure, Measures, as_measures, is_a_number
 from bayes_rs.analysis.screening import ScreenRequest
-from bayes_rs.analysis.site_totals import SiteTotals, counts_of, duration_notes, last_rows, worth
+from bayes_rs.analysis.site_totals import SiteTotals, counts_of, last_rows, offset_question, worth
 from bayes_rs.analysis.stretches import ALONG, Places, Road
 from bayes_rs.arguments import checked
 from bayes_rs.core.fit import Fit, inference_of
@@ -85,11 +85,13 @@ def appraise(
     rows, sites = inference.rows, last_rows(inference.table, inference.rows)
     options = _options(measures, sites, rows, budget, discount)
     road = None if window is None else Road.of(sites, along)
+    if question := offset_question(fit.model, rows):
+        question.refuse_unless(())
     totals = SiteTotals.of(fit, None, costs)
     places = Places.sites(totals, np.ones(len(sites)))
     if road and window is not None:
         places = Places.stretches(SiteTotals.of(fit, of, None) if of else totals, road, window, by)
-    notes = duration_notes(fit.model.parsed) if rows.axis or totals.duration else [_ONE_YEAR]
+    notes = [] if rows.axis or totals.duration else [_ONE_YEAR]
     for note in notes:
         warn(note, DataWarning)
 

@@ -25,6 +25,7 @@ from bayes_rs.analysis.site_totals import last_rows
 from bayes_rs.analysis.stretches import ALONG, Road
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core import predictive
+from bayes_rs.core.door import settled
 from bayes_rs.core.family import for_part, read
 from bayes_rs.core.fitting import infer
 from bayes_rs.core.model import Model
@@ -199,7 +200,8 @@ def backtest(
     require_whole("horizon", horizon, 1)
     data = as_table(data)
     settings = Settings.checked(draws, tune, chains, seed, False, engine)
-    rows = {name: m.rows(data) for name, m in models.items()}
+    tables_by_model = {name: settled(m, data) for name, m in models.items()}
+    rows = {name: m.rows(tables_by_model[name]) for name, m in models.items()}
     if len({(r.name, r.axis) for r in rows.values()}) > 1:
         raise InputError("The models must forecast the same outcome, by the same periods.")
     counts, *_ = (origin_counts(m, rows[name], origins, horizon) for name, m in models.items())
@@ -207,7 +209,7 @@ def backtest(
     axis, source = first.calendar, Source.of_rows(first)
 
     leading = next(iter(models.values()))
-    of_sites = not leading.is_series
+    data, of_sites = next(iter(tables_by_model.values())), not leading.is_series
     if of_sites:
         of = check_site_question(models, data, of, per, top)
         road = _road(data, first, window, along)
@@ -218,7 +220,14 @@ def backtest(
 
     more = (of, per) if of_sites else ()
     jobs = {
-        (name, origin): (m, data, origin, horizon, settings.reseeded(f"origin {origin}"), *more)
+        (name, origin): (
+            m,
+            tables_by_model[name],
+            origin,
+            horizon,
+            settings.reseeded(f"origin {origin}"),
+            *more,
+        )
         for name, m in models.items()
         for origin in counts
     }

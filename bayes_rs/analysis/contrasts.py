@@ -12,18 +12,17 @@ import pandas as pd
 from bayes_rs.arguments import checked
 from bayes_rs.core import predictive
 from bayes_rs.core.abilities import Expects, expectation_of
-from bayes_rs.core.expectation import Contrast, Setting, set_to
+from bayes_rs.core.expectation import Contrast, Setting, set_to, totals_of_rows
 from bayes_rs.core.family import formulas_of, read
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import Inference
 from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.formulas.expressions import Expression
-from bayes_rs.formulas.outcomes import denominators
 from bayes_rs.sampling.summaries import interval, tails
 from bayes_rs.tables.columns import Table, as_names, as_table, column_names, find_column
 from bayes_rs.tables.names import COLUMN_LIKENESSES, find_name, match_names, natural_order
 from bayes_rs.tables.rows import Edit, Rows
-from bayes_rs.tables.totals import Kind, add_up, sums_into
+from bayes_rs.tables.totals import Kind, add_up
 from bayes_rs.tables.validation import read_rows
 
 # A response curve has this many points, each an average over at most so many rows.
@@ -142,10 +141,8 @@ class _Pair:
     def _totals(self, table: pd.DataFrame, codes: np.ndarray) -> np.ndarray:
         if self.fitted is None:  # both tables meet the same random numbers
             means = predictive.predict(self.inference, table).means
-            classes, kind = sums_into(codes), self.inference.rows.kind
-            if kind.of == "amount":
-                return add_up(means, classes)
-            return add_up(means, classes, Kind("ratio"), _denominators(self.inference, table))
+            rows = _with_denominators(self.inference, table)
+            return add_up(means, totals_of_rows(rows, np.arange(len(rows)), codes))
         expectation, classes = expectation_of(self.inference), np.full(len(table), -1)
         classes[self.used], total = codes, np.zeros((expectation.draws, codes.max() + 1))
         for part in self._parts():
@@ -162,14 +159,16 @@ class _Pair:
         return (slice(first, first + size) for first in range(0, len(self.changed), size))
 
 
-def _denominators(inference: Inference, table: pd.DataFrame) -> np.ndarray:
-    """Of a ratio, if the table has them. Otherwise its rows weigh alike."""
-    kind = inference.rows.kind
+def _with_denominators(inference: Inference, table: pd.DataFrame) -> Rows:
+    """Return a table's rows, with any denominators of a ratio. Without them, all weigh alike."""
+    rows, kind = _read(inference, table), inference.rows.kind
     try:
-        names = Expression.parse(kind.denominator or "1").variables
-        return denominators(replace(read_rows(table, numbers=names), kind=kind))
+        sizes = read_rows(
+            table, numbers=Expression.parse(kind.denominator or "1").variables
+        ).columns
     except InputError:
-        return np.ones(len(table))
+        sizes, kind = {}, Kind("rate")
+    return replace(rows, columns={**rows.columns, **sizes}, kind=kind, sums=inference.rows.sums)
 
 
 def _read(inference: Inference, table: pd.DataFrame) -> Rows:
@@ -225,6 +224,7 @@ def _setting(inference: Inference, table: pd.DataFrame, fitted: np.ndarray) -> S
         at = _keys(whole, inference.table).get_indexer(_keys(new, table))
         before = {name: whole.columns[name][at] for name in columns}
         group = pd.Index(rows.groups or [""]).get_indexer(new.groups or [""])[new.group]
+        group = np.where(group >= 0, group, -1 - new.group)  # such as a nation, which is not fitted
         keys = pd.MultiIndex.from_arrays([group, new.time])
     else:
         before = {name: rows.columns[name][fitted] for name in columns}

@@ -16,24 +16,24 @@ from bayes_rs.analysis.effects import Categories, CategoriesRequest
 from bayes_rs.analysis.rates import spanned
 from bayes_rs.arguments import checked
 from bayes_rs.core.abilities import expectation_of
+from bayes_rs.core.expectation import totals_of_rows
 from bayes_rs.core.family import Family, formulas_of
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.results import Result, Source
 from bayes_rs.deferred import plots
 from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
-from bayes_rs.formulas.outcomes import denominators
 from bayes_rs.formulas.wilkinson import label
 from bayes_rs.keys import Period
 from bayes_rs.models.change import CHANCE, SEASON, TREND, Part, final_figures, parts_of_change
 from bayes_rs.sampling.summaries import interval, tails
-from bayes_rs.tables.coverage import in_a_total, shares_of
+from bayes_rs.tables.coverage import is_nothing, shares_of
 from bayes_rs.tables.names import find_term
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.totals import add_up, sums_into
 from bayes_rs.wording import cell
 
-MIX, TOTAL = Part("mix"), "total"
+MIX, BREAKS, TOTAL = Part("mix"), Part("breaks"), "total"
 _RESERVED = (SEASON.name, TREND.name, CHANCE.name, MIX.name, TOTAL, "breaks")
 # Two parts cannot be told apart if their draws are this closely opposed.
 _OPPOSED = -0.8
@@ -69,10 +69,14 @@ def explain(fit: Fit, start: Any, end: Any, *, categories: Categories | None = N
         raise InputError("`explain` needs a time series. For sites, see brs.contrast.")
     rows, grouped = expectation_of(inference).rows, _categorised(fit.model, categories or {})
     before, after, notes = _spans(rows, start, end)
-    for note in notes:
-        warn(note, DataWarning)
     first, last = _paired(rows, before, after)
     weights, y = _weights(rows, before) + _weights(rows, after), final_figures(rows)
+    lengths = [len(np.unique(rows.time[span])) for span in (before, after)]
+    if rows.calendar.unit == "week" and rows.kind.of == "amount" and np.ptp(lengths):
+        weights[before] *= lengths[1] / lengths[0]
+        notes.append(f"The {lengths[0]} weeks of {start} are scaled to the {lengths[1]} of {end}.")
+    for note in notes:
+        warn(note, DataWarning)
     by_group = sums_into(rows.group[first], max(len(rows.groups), 1))
     parts: dict[Part, np.ndarray] = {}
     for part, draws in parts_of_change(inference, first, last).items():
@@ -82,12 +86,16 @@ def explain(fit: Fit, start: Any, end: Any, *, categories: Categories | None = N
     levels = np.array(
         [np.bincount(rows.group[x], (weights * y)[x], by_group.shape[0]) for x in (before, after)]
     )
-    # What is left is a 53rd week or a leap day; or for a ratio, a shift between its rows' weights.
+    # What is left is a leap day; or for a ratio, a shift between its rows' weights.
     left, part = (
         levels[1] - levels[0] - sum(parts.values()),
         SEASON if rows.kind.of == "amount" else MIX,
     )
-    parts[part] = parts.get(part, 0) + left
+    # A group that ended or began moves figures between groups, as a change of definition does.
+    moved = left * np.isin(rows.groups or [""], [*rows.ends, *rows.starts]) * (part is SEASON)
+    parts[part] = parts.get(part, 0) + left - moved
+    if moved.any():
+        parts[BREAKS] = parts.get(BREAKS, 0) + moved
     rng, count = inference.rng("unreported"), len(left)
     unsure = _unreported(rows, after, count, rng) - _unreported(rows, before, count, rng)
     if unsure.any():
@@ -301,12 +309,15 @@ def _categorised(model: Family, categories: Categories) -> dict[str, str]:
 def _spans(rows: Rows, start: Any, end: Any) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The rows of each period, in the groups that have all of both; and a note on any others."""
     axis, spans = rows.calendar, [spanned(rows, period) for period in (start, end)]
+    names = np.array(rows.groups or [""])
+    present = [np.bincount(rows.group[np.isin(rows.time, x)], minlength=len(names)) for x in spans]
+    # A group has all of a period if it has a figure for as long as it existed.
     whole = [
-        np.bincount(rows.group[np.isin(rows.time, x)], minlength=rows.group.max() + 1) == len(x)
-        for x in spans
+        count == len(times) - is_nothing(rows, names, times[:, None]).sum(axis=0)
+        for count, times in zip(present, spans, strict=True)
     ]
-    for period, times, own in zip((start, end), spans, whole, strict=True):
-        if not (len(times) and own.any()):
+    for period, times, count in zip((start, end), spans, present, strict=True):
+        if not (len(times) and (count == len(times)).any()):
             lacking = (
                 listing(map(axis.text, np.setdiff1d(times, rows.time)), 3) or "some of its rows"
             )
@@ -318,28 +329,32 @@ def _spans(rows: Rows, start: Any, end: Any) -> tuple[np.ndarray, np.ndarray, li
         raise InputError(f"The first period, {start}, must be before the second, {end}.")
     if not 0.8 < len(spans[0]) / len(spans[1]) < 1.25:
         raise InputError(f"{start} and {end} differ in length. Compare like with like.")
-    if not (kept := whole[0] & whole[1]).any():
+    kept = whole[0] & whole[1]
+    if not kept.any():
         raise InputError(f"No group has all of both {start} and {end}.")
+    lost = listing(names[~kept])
+    kept &= ~np.isin(names, rows.sums)
     before, after = (
-        in_a_total(rows, np.flatnonzero(np.isin(rows.time, x) & kept[rows.group])) for x in spans
+        np.flatnonzero(np.isin(rows.time, times) & kept[rows.group]) for times in spans
     )
-    lost = listing(name for name, has in zip(rows.groups, kept, strict=False) if not has)
     note = f"The change leaves out {lost}, for lack of figures in {start} or {end}."
     return before, after, [note] if lost else []
 
 
 def _paired(rows: Rows, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each group's first period of the one with its first of the other, and so on."""
-    places = [rows.time[own] - rows.time[own].min() for own in (before, after)]
-    shared = min(own.max() for own in places)
-    return before[places[0] <= shared], after[places[1] <= shared]
+    keys = [
+        pd.MultiIndex.from_arrays([rows.group[some], rows.time[some] - rows.time[some].min()])
+        for some in (before, after)
+    ]
+    return before[keys[0].isin(keys[1])], after[keys[1].isin(keys[0])]
 
 
 def _weights(rows: Rows, which: np.ndarray) -> np.ndarray:
     """Of those rows in their total, or in their pooled ratio; and 0 for the others."""
     weights = np.zeros(len(rows))
-    weights[which] = 1 if rows.kind.of == "amount" else denominators(rows)[which]
-    return weights if rows.kind.of == "amount" else weights / weights.sum()
+    weights[which] = totals_of_rows(rows, which, np.zeros(len(which), int)).toarray()[0]
+    return weights
 
 
 def _unreported(rows: Rows, which: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:

@@ -18,7 +18,6 @@ from bayes_rs.formulas.history import is_intervention
 from bayes_rs.formulas.interventions import root, timeline
 from bayes_rs.formulas.wilkinson import Term
 from bayes_rs.tables.columns import Table
-from bayes_rs.tables.coverage import in_a_total
 from bayes_rs.tables.names import find_term
 from bayes_rs.tables.rows import Rows
 
@@ -174,9 +173,7 @@ def impact(inference: Inference, intervention: Intervention) -> Impact:
     if not strength[affected].any():
         raise InputError(f"No fitted row has {intervention.factor.text}.")
     in_force = np.flatnonzero(affected & (strength >= min(strength[affected].max(), 1)))
-    avoided = expectation.contrast(
-        without, AS_FITTED, in_a_total(rows, np.flatnonzero(affected))
-    ).change
+    avoided = expectation.contrast(without, AS_FITTED, np.flatnonzero(affected)).change
     return Impact(
         expectation.percent(AS_FITTED, without, in_force),
         avoided,

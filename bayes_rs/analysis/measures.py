@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
+from bayes_rs.errors import InputError, listing, suggest
 from bayes_rs.sampling.settings import generator
 from bayes_rs.tables.columns import as_table, is_table
 from bayes_rs.tables.names import slug
@@ -129,7 +129,7 @@ def _from_cells(row: Mapping[str, Any]) -> dict[str, Any]:
     if ends := [keys.pop(end) for end in ("lower", "upper") if end in keys]:
         if len(ends) == 1:
             raise InputError(f"The measure {keys.get('name')!r} needs both `lower` and `upper`.")
-        _warn_if_off_centre(keys.get("name"), keys.get("factor"), ends)
+        _refuse_if_off_centre(keys.get("name"), keys.get("factor"), ends)
         keys["factor"] = ends
     if "cost_per" in keys:
         keys["cost"] = {keys.pop("cost_per"): keys.get("cost")}
@@ -138,13 +138,12 @@ def _from_cells(row: Mapping[str, Any]) -> dict[str, Any]:
     return {key: str(x) if key == "name" else x for key, x in keys.items()}
 
 
-def _warn_if_off_centre(name: object, factor: Any, ends: list[Any]) -> None:
+def _refuse_if_off_centre(name: object, factor: Any, ends: list[Any]) -> None:
     if not all(is_a_number(own) and own > 0 for own in (factor, *ends)):
         return
     centre = np.sqrt(ends[0] * ends[1])
     if abs(np.log(factor / centre)) > 0.15 * abs(np.log(ends[1] / ends[0])) + 0.005:
-        warn(
-            f"The measure {name!r} has a factor of {factor:g}, but its interval is what is used, "
-            f"and that centres on {centre:.2f}. Check all three figures.",
-            DataWarning,
+        raise InputError(
+            f"The measure {name!r} has a factor of {factor:g}, but its interval centres on "
+            f"{centre:.2f}. Correct them, or give only the factor or only the interval."
         )

@@ -26,6 +26,7 @@ from bayes_rs.analysis.interventions import (
 )
 from bayes_rs.analysis.jobs import run_all
 from bayes_rs.arguments import checked, require_whole
+from bayes_rs.core.door import settled
 from bayes_rs.core.family import for_part, read
 from bayes_rs.core.fit import inference_of
 from bayes_rs.core.fitting import infer
@@ -41,7 +42,7 @@ from bayes_rs.formulas.wilkinson import Term, label
 from bayes_rs.keys import Count
 from bayes_rs.sampling.settings import Engine, Settings, generator
 from bayes_rs.sampling.summaries import interval
-from bayes_rs.tables.columns import Table, as_table
+from bayes_rs.tables.columns import Table
 from bayes_rs.tables.names import find_term
 from bayes_rs.tables.rows import Rows
 from bayes_rs.wording import Change
@@ -102,7 +103,7 @@ def placebo(
         3
     """
     settings = Settings.checked(draws, tune, chains, seed, progress, engine)
-    trial = Trial.planned(model, as_table(data), term, by, count, settings.seed)
+    trial = Trial.planned(model, settled(model, data), term, by, count, settings.seed)
     result = trial.run(settings, executor)
     for note in result.notes:
         warn(note, DataWarning)
@@ -137,7 +138,9 @@ class PlaceboRequest(Request):
         return [self._trial(setup).run(setup.settings, setup.executor, inference_of(setup.fit))]
 
     def _trial(self, setup: Setup) -> Trial:
-        return Trial.planned(setup.model, setup.table, **dict(self), seed=setup.settings.seed)
+        return Trial.planned(
+            setup.model, settled(setup.model, setup.table), **dict(self), seed=setup.settings.seed
+        )
 
 
 class Move(NamedTuple):

@@ -315,7 +315,7 @@ def _reached(measure: Measure, forecast: Forecast) -> np.ndarray:
     for name in (name for name in wanted if name not in found):
         measure.refuse(f"`where` has {name!r}, which is not a group. {suggest(name, choices)}")
     reached = np.isin(names, list(found.values())).any(axis=1)
-    if set(np.array(forecast.groups)[reached]) <= set(forecast.sums.get(None, ())):
+    if set(np.array(forecast.groups)[reached]) <= set(forecast.sums):
         measure.refuse("`where` names only a sum of other groups. Name those, or leave it out.")
     return 1.0 * reached
 

@@ -1,7 +1,7 @@
 """Put a panel's groups in order: by their rate in a period, their progress, or their curves."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -56,8 +56,6 @@ class Ranking(TableResult):
     unit: str = ""
     """Of the risk on a curve."""
     recent: int = 5
-    guess: str = ""
-    """What the outcome was taken for, where that is not certain."""
 
     function = "rank"
 
@@ -70,7 +68,7 @@ class Ranking(TableResult):
                 "A report takes the whole table of brs.rank. To compare fewer groups, fit only "
                 "those."
             )
-        return replace(whole, guess=self.guess)
+        return whole
 
     def comparison(self, fit: Fit) -> Comparison:
         return comparison(
@@ -217,8 +215,6 @@ def _named_interval(name: str, draws: np.ndarray | None, prob: float) -> dict[st
 
 
 def _warn_of(found: Comparison, inference: Inference) -> None:
-    if guess := found.facts.get("guess"):
-        warn(guess, DataWarning)
     name = inference.rows.name
     of_levels = found.kind != "progress" and not is_named_deaths(name)
     if of_levels and compares_countries(inference, found.facts.get("by")):

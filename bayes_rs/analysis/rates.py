@@ -16,10 +16,11 @@ from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import every_group, from_graph, observed, row_numbers
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.expressions import Expression
-from bayes_rs.formulas.outcomes import is_named_an_amount
+from bayes_rs.formulas.outcomes import is_population
 from bayes_rs.tables.columns import find_column
 from bayes_rs.tables.coverage import is_nothing, shares_of
 from bayes_rs.tables.names import find_name
+from bayes_rs.tables.periods import parse_period
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.totals import (
     Kind,
@@ -27,7 +28,6 @@ from bayes_rs.tables.totals import (
     refuse_a_rate,
     repeated_sizes,
     sums_into,
-    sums_of_others,
 )
 
 _DRAWS = 2000
@@ -44,13 +44,10 @@ class Grouping(NamedTuple):
     def of(cls, rows: Rows, by: str | None) -> Grouping:
         if by is None:
             return cls(list(rows.groups), np.arange(len(rows.groups)))
-        figures = pd.Series(rows.outcome, [rows.time, rows.group]).unstack().to_numpy()
-        sums = sums_of_others(figures, rows.groups, rows.group_parts)
-        # A value such as "Total", whose every group is a sum, is no rival of the others.
-        values = {g: rows.group_parts[by][g] for g in rows.groups}
-        names = sorted({value for group, value in values.items() if group not in sums[None]})
-        classes = pd.Index(names).get_indexer(list(values.values()))
-        return cls(names, np.where(np.isin(rows.groups, sums[by]), -1, classes))
+        values = [rows.group_parts[by][group] for group in rows.groups]
+        is_sum = np.isin(rows.groups, rows.sums)
+        names = sorted(set(np.array(values, object)[~is_sum]))
+        return cls(names, np.where(is_sum, -1, pd.Index(names).get_indexer(values)))
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Of an array that has a row for each group."""
@@ -95,20 +92,18 @@ def is_panel(inference: Inference) -> bool:
 
 
 def is_rate(rows: Rows) -> bool:
-    """Or a column that may be one, which is then compared as it is."""
-    return rows.kind.of != "amount" or rows.kind.doubtful
+    return rows.kind.of != "amount"
 
 
 def usual_denominator(inference: Inference) -> str | None:
     """The one that the model names, or else for counts a column called population."""
     model = inference.model
-    if inference.rows.kind.of != "amount":
-        return None
-    if isinstance(model, HasDenominator) and model.denominator:
-        return model.denominator
+    population = next(filter(is_population, inference.table), None)
+    if inference.rows.kind.is_unknown and population:  # which it may or may not need dividing by
+        raise InputError(f"{inference.rows.kind.reason} Or give `per`.")
     if is_rate(inference.rows):
         return None
-    return next((c for c in inference.table if str(c).strip().lower() == "population"), None)
+    return (model.denominator if isinstance(model, HasDenominator) else None) or population
 
 
 def common_periods(rows: Rows) -> list[str]:
@@ -122,7 +117,12 @@ def common_periods(rows: Rows) -> list[str]:
 
 
 def spanned(rows: Rows, period: Any) -> np.ndarray:
-    return np.arange(rows.calendar.locate(period), rows.calendar.locate(period, end=True) + 1)
+    """Return the periods of the data in a user's period. A year's weeks are those of its total."""
+    axis, named = rows.calendar, parse_period(period)
+    times = np.arange(axis.locate(period), axis.locate(period, end=True) + 1)
+    if axis.unit == "week" and named and named.unit == "year":
+        return times[axis.year_shares(times)[0] == named.start.year]
+    return times
 
 
 def times_of(rows: Rows, period: Any, argument: str) -> np.ndarray:
@@ -141,7 +141,7 @@ def times_of(rows: Rows, period: Any, argument: str) -> np.ndarray:
 
 def check_question(rows: Rows, at: Any, per: str | None, since: Any) -> None:
     times = times_of(rows, at, "at")
-    if per is not None and rows.kind.of == "ratio" and not rows.kind.guess:
+    if per is not None and rows.kind.of == "ratio" and not rows.kind.column:
         raise InputError(f"{rows.name} is a rate already. Leave `per` out.")
     if since is None:
         return
@@ -198,6 +198,8 @@ def standings(
             ]
         if is_rate(rows) and not per:
             size = size * len(times)
+        elif not per and rows.calendar.unit == "week":  # a 53rd week is no rise
+            size = size * len(times) / len(spans[0])
         text = rows.calendar.text(times[0]) if len(times) == 1 else str(period)
         lacking = np.isnan(add_up(counts, into))
         underlying, without_steps, seen = totals
@@ -234,20 +236,6 @@ def _column(inference: Inference, name: str, cells: Rows) -> np.ndarray:
     name = str(find_column(inference.table, name).name)
     table = by_group_and_period(inference.model, inference.table, inference.rows, name)
     return filled_in(table, cells.time, cells.group)
-
-
-def guess_of(inference: Inference, per: str | None, asked: bool) -> str:
-    """What a ranking takes the outcome for, where that is not certain."""
-    kind, name = inference.rows.kind, inference.rows.name
-    if kind.of != "amount" and per:
-        return f"{kind.guess} It is divided by {per} all the same, as `per` asks."
-    if kind.of != "amount":
-        return kind.guess and f"{kind.guess} It is ranked as a rate, as it is."
-    if kind.doubtful and not per:
-        return f"{name!r} is taken for a rate, and ranked as it is. If it is a count, give `per`."
-    if per and not (asked or inference.model.is_of_counts or is_named_an_amount(name)):
-        return f"{name!r} is taken for a count and divided by {per}. If it is a rate, name it so."
-    return ""
 
 
 def _usable_counts(inference: Inference, cells: Rows) -> np.ndarray:

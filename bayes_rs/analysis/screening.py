@@ -14,8 +14,8 @@ from bayes_rs.analysis.ranking import rank_columns, ranks
 from bayes_rs.analysis.site_totals import (
     SiteTotals,
     counts_of,
-    duration_notes,
     last_rows,
+    offset_question,
     site_sizes,
     site_starts,
     worth,
@@ -25,7 +25,7 @@ from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.results import Result, Source
-from bayes_rs.errors import DataWarning, InputError, listing, warn
+from bayes_rs.errors import InputError, listing
 from bayes_rs.sampling.summaries import tails
 from bayes_rs.tables.columns import find_column
 from bayes_rs.tables.names import find_name
@@ -105,9 +105,9 @@ def screen(
     keep = [name for name in keep if window is None or name not in along]
     carried = {name: find_column(sites, name).to_numpy() for name in keep}
     road = None if window is None else Road.of(sites, along)
+    if question := offset_question(fit.model, rows, per):
+        question.refuse_unless(())
     totals = SiteTotals.of(fit, of, costs)
-    for note in duration_notes(fit.model.parsed):
-        warn(note, DataWarning)
     # `per` may be the very column that the periods come from.
     sizes = sizes / (totals.periods if per and per == totals.duration else totals.row_counts)
     places = Places.sites(totals, sizes)
@@ -136,8 +136,8 @@ def screen(
     table = pd.concat([front.reset_index(drop=True), table], axis=1).set_axis(front.index)
     table = table.iloc[np.argsort(-table[by].to_numpy() / size, kind="stable")]
     subject = "cost" if costs else next(iter(totals.weights))
-    question = (subject, by, per, top, prob, keep, len(table), window, list(along))
-    return Screening(table, Source.of(inference), *question).as_table()
+    asked = (subject, by, per, top, prob, keep, len(table), window, list(along))
+    return Screening(table, Source.of(inference), *asked).as_table()
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +181,8 @@ class ScreenRequest(Request):
         worth(list(counts_of(setup.model, setup.rows)), self.of, self.costs)
         if self.window is not None:
             Road.of(last_rows(setup.table, setup.rows), self.along).windows(self.window)
+        if question := offset_question(setup.model, setup.rows, self.per):
+            question.refuse_unless(())
         check_top(self.top)
         site_sizes(setup.table, setup.rows, self.per)
         for name in self.keep:

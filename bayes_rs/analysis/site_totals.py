@@ -17,10 +17,13 @@ from bayes_rs.core.inference import blocks
 from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.formulas.formula import Formula
 from bayes_rs.tables.columns import as_numbers, find_column
-from bayes_rs.tables.names import find_name
+from bayes_rs.tables.findings import Question
+from bayes_rs.tables.names import find_name, slug
 from bayes_rs.tables.rows import Rows
 
 _UNITS = {"years": 1, "yrs": 1, "months": 12, "weeks": 365.25 / 7, "days": 365.25}
+# An offset that is so named is no duration, and the user is not asked.
+_EXTENT = re.compile(r"len|mile|popul|aa?dt|traffic|volume|(^|_)(v?km|vmt|vkt|area)")
 
 
 def site_starts(rows: Rows) -> np.ndarray:
@@ -38,26 +41,24 @@ def site_sizes(table: pd.DataFrame, rows: Rows, per: str | None) -> np.ndarray:
 
 
 def duration_column(formula: Formula) -> str | None:
-    """The one in an offset whose name is a unit of time, such as `years` or `days_open`."""
+    """Return the column in an offset that is named for a unit of time, such as `years`."""
     names = (name for offset in formula.offsets for name in offset.variables)
-    return next((name for name in names if _in_a_year(name)), None)
+    return next((name for name in names if name.lower() in _UNITS), None)
 
 
-def duration_notes(formula: Formula) -> list[str]:
-    """A name that only holds a unit, such as `rain_days`, may be of something else."""
-    name = duration_column(formula)
-    if name is None or name.lower() in _UNITS:
-        return []
-    return [
-        f"By its name, {name!r} is taken for how long each row was observed, with "
-        f"{_in_a_year(name):.4g} to a year. If it is something else, rename it."
-    ]
-
-
-def _in_a_year(name: str) -> float:
-    """How many of the unit that a name holds; or 0. A rate, as in km_per_day, has none."""
-    words = re.findall(r"[a-z]+", name.lower())
-    return next((_UNITS[word] for word in words if word in _UNITS and "per" not in words), 0)
+def offset_question(model: Any, rows: Rows, per: str | None = None) -> Question | None:
+    """Ask of an offset that may be how long each site was observed, which changes their order."""
+    names = [name for offset in model.parsed.offsets for name in offset.variables]
+    names = [name for name in names if name != per and np.ptp(rows.columns[name]) > 0]
+    unknown = [name for name in names if not (name.lower() in _UNITS or _EXTENT.search(slug(name)))]
+    if rows.axis or not unknown or "unknown_offset" in model.accept:
+        return None
+    return Question(
+        "unknown_offset",
+        f"Sites are ranked for an equal time, and {unknown[0]!r}, in the offset, may be a length "
+        "or a duration. If it is how long each row was observed, name the column years, months, "
+        f"weeks or days. If it is a length, give per={unknown[0]!r}.",
+    )
 
 
 def worth(
@@ -179,7 +180,7 @@ class SiteTotals:
         if self.duration is None:
             return self.row_counts / (self.rows.axis.per_year if self.rows.axis else 1)
         total = np.add.reduceat(self.rows.columns[self.duration], site_starts(self.rows))
-        return total / _in_a_year(self.duration)
+        return total / _UNITS[self.duration.lower()]
 
     @property
     def names(self) -> pd.Index:

@@ -52,7 +52,6 @@ def comparison(
     rows = inference.rows
     at, by = rates.common_periods(rows)[-1] if at is None else at, rates.subtotal_column(rows, by)
     rates.check_question(rows, at, per, since)
-    asked = per is not None
     if per is None and since is None:
         per = rates.usual_denominator(inference)
         if per is None and not rates.is_rate(rows):
@@ -65,8 +64,7 @@ def comparison(
             else _of_progress(inference, at, per, since, by)
         ),
     )
-    guess = rates.guess_of(inference, per, asked) if per or since is None else ""
-    return replace(found, facts=found.facts | {"by": by, "guess": guess.strip()})
+    return replace(found, facts=found.facts | {"by": by})
 
 
 def _of_curves(fit: Fit, motorisation: float | None, recent: int) -> Comparison:

@@ -19,7 +19,7 @@ from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.results import Result, Source
 from bayes_rs.deferred import plots
-from bayes_rs.errors import DataWarning, InputError, warn
+from bayes_rs.errors import DataWarning, InputError
 from bayes_rs.keys import Count, Period
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.wording import cell, chance, estimate, in_words, number
@@ -360,12 +360,6 @@ def target(
     if not listed:
         raise InputError("`baseline` needs at least one period.")
     periods, share = in_words(map(axis.text, listed)), 1 - float(percent_below or 0) / 100
-    if measure.excluded & set(listed):
-        warn(
-            f"The baseline, {periods}, takes in figures that the model excludes, and counts them "
-            "as final. If they are incomplete, remove them, or choose another baseline.",
-            DataWarning,
-        )
     baselines, estimated = {}, {}
     for name in [headline, *measure.groups]:
         series = whole if name == headline else measure.select(name)

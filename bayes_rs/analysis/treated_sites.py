@@ -48,6 +48,7 @@ class Sites:
         after: str,
         priors: Mapping[str, str],
         severity: Sequence[str],
+        accept: Any,
     ) -> Sites:
         is_treated, is_after = _condition(data, treated), _condition(data, after)
         names = unified(as_names(find_column(data, site)))
@@ -55,7 +56,9 @@ class Sites:
             raise InputError(
                 "The table needs treated and untreated rows, each with its site named."
             )
-        model = CountRegression(formula, group=_SITE, priors=priors, severity=tuple(severity))
+        model = CountRegression(
+            formula, group=_SITE, priors=priors, severity=tuple(severity), accept=accept
+        )
         given = read(model, data.assign(**{_SITE: names}))
         terms = [name for term in model.parsed.terms for f in term for name in f.variables]
         empty = [given.missing(name) for name in terms or model.inputs]
@@ -92,9 +95,7 @@ class Sites:
         ):
             exposure[comparison] = np.exp(model.parsed.offset(given.take(comparison)))
         whole = replace(model, formula=f"{model.parsed.outcome.written} ~ 1").with_outcome(given)
-        counts = {whole.name: whole.outcome} | {
-            n: given.columns[n] for n in whole.constants["parts"]
-        }
+        counts = {whole.name: whole.outcome} | {n: given.columns[n] for n in whole.parts}
         length = length_column(model.parsed)
         spread = [f"log({Expression.column(length).written})"] if length else []
         varies = length and np.ptp(rows.columns[length]) > 0

@@ -88,6 +88,7 @@ def before_after(
     priors: Mapping[str, str] | None = None,
     prob: float = 0.95,
     severity: Sequence[str] = (),
+    accept: Sequence[str] = (),
     **sampling: Any,
 ) -> pd.DataFrame:
     """The crash modification factor, beside Hauer's empirical Bayes figure and the naive one.
@@ -114,6 +115,7 @@ def before_after(
         prob: The probability that each interval holds.
         severity: Columns that are parts of the outcome. Each gets a factor of its own, and the
             table is then indexed by outcome first.
+        accept: What may be found in the table and is to be taken as it is, as for a model.
         **sampling: As for `fit`.
 
     Returns:
@@ -129,7 +131,9 @@ def before_after(
         ['bayes', 'empirical_bayes', 'naive']
     """
     tails(prob)
-    sites = Sites.checked(formula, as_table(data), site, treated, after, priors or {}, severity)
+    sites = Sites.checked(
+        formula, as_table(data), site, treated, after, priors or {}, severity, accept
+    )
     checks = []
     if reference is None and sites.are_the_worst():
         reference = "remainder"
@@ -164,7 +168,7 @@ class BeforeAfterRequest(Request):
 
     def check(self, setup: Setup) -> None:
         others = {key for key, request in setup.requests.items() if request is not self}
-        others |= set(setup.model_keys) - {"kind", "formula", "priors"}
+        others |= set(setup.model_keys) - {"kind", "formula", "priors", "accept"}
         if others or not isinstance(setup.model, SiteCounts):
             raise InputError(
                 "[before_after] goes with a count_regression that has only `formula` and `priors`."
@@ -178,7 +182,9 @@ class BeforeAfterRequest(Request):
 
     def run(self, setup: Setup) -> list[Result]:
         options: dict[str, Any] = (
-            dict(self) | setup.settings.arguments | {"priors": setup.model.priors}
+            dict(self)
+            | setup.settings.arguments
+            | {"priors": setup.model.priors, "accept": setup.model.accept}
         )
         return [before_after(setup.model_keys["formula"], setup.table, **options).evaluation]
 

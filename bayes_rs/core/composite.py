@@ -18,7 +18,8 @@ import pandas as pd
 from bayes_rs.arguments import checked
 from bayes_rs.core import graph, predictive
 from bayes_rs.core.abilities import Linkable, Prediction
-from bayes_rs.core.family import Family, finished, formulas_of, read, time_column
+from bayes_rs.core.door import without_excluded
+from bayes_rs.core.family import Family, formulas_of, read, time_column
 from bayes_rs.core.forecast import Forecast, make_forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Description, Model
@@ -61,7 +62,12 @@ class Composite(Model):
     def parts(self) -> dict[str, Model]:
         own = self._by_part(self.priors, "prior")
         return {
-            n: replace(m, priors={**m.priors, **own[n]}, exclude=(*m.exclude, *self.exclude))
+            n: replace(
+                m,
+                priors={**m.priors, **own[n]},
+                exclude=(*m.exclude, *self.exclude),
+                accept=(*m.accept, *self.accept),
+            )
             for n, m in self.layers.items()
         }
 
@@ -109,11 +115,20 @@ class Composite(Model):
         return rows, self.combine(outcomes)
 
     def rows(self, data: Table) -> Rows:
-        rows, seen = self.observed(data)
+        whole, seen = self.observed(data)
         name = next(iter(seen))
-        rows = replace(rows, outcome=seen[name], measures=(name,)).take(~np.isnan(seen[name]))
-        excluded = {time for part in self.parts.values() for time in part.rows(data).excluded}
-        return replace(finished(self, rows, data), excluded=frozenset(excluded))
+        rows = replace(whole, outcome=seen[name], measures=(name,)).take(~np.isnan(seen[name]))
+        parts = {outcome_name(part): part.rows(data) for part in self.parts.values()}
+        excluded = {time for part in parts.values() for time in part.excluded}
+        rows = replace(
+            rows,
+            kind=parts[name].kind if name in parts else Kind(),
+            ahead=whole.take(whole.time > rows.time.max()),
+            decisions=tuple(
+                dict.fromkeys(note for part in parts.values() for note in part.decisions)
+            ),
+        )
+        return replace(without_excluded(self, rows), excluded=frozenset(excluded))
 
     def build(self, data: Table) -> pm.Model:
         """One joint model, in which a later equation's regressor is an earlier one's `y`."""

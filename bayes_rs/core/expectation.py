@@ -9,15 +9,15 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from bayes_rs.deferred import sparse
 from bayes_rs.formulas.outcomes import denominators
 from bayes_rs.tables.rows import Edit, Rows
-
-# The most draws-by-rows cells that are worked on at once.
-_BLOCK = 1_000_000
+from bayes_rs.tables.totals import add_up, add_up_in_blocks, sums_into
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,11 +90,11 @@ class Expectation(ABC):
         which: np.ndarray,
         by: np.ndarray | None = None,
     ) -> np.ndarray:
-        if self.rows.kind.of == "amount":
-            return summed(values_of, draws, which, by)
-        sizes = denominators(self.rows)[None]
-        total = summed(lambda block: values_of(block) * sizes[:, block], draws, which, by)
-        return total / np.maximum(summed(lambda block: sizes[:, block], 1, which, by), 1e-300)
+        """Return the totals of any draws by rows, which are asked for a block of rows at a time."""
+        classes = np.zeros(len(which), int) if by is None else by
+        into = totals_of_rows(self.rows, which, classes)
+        totals = add_up_in_blocks(lambda block: values_of(which[block]), draws, into)
+        return totals[:, 0] if by is None else totals
 
     def contrast(
         self, changed: Setting, versus: Setting, which: np.ndarray, by: np.ndarray | None = None
@@ -107,20 +107,20 @@ class Expectation(ABC):
         return self.contrast(changed, versus, which, by).percent
 
 
-def summed(
-    values_of: Callable[[np.ndarray], np.ndarray],
-    draws: int,
-    which: np.ndarray,
-    by: np.ndarray | None = None,
-) -> np.ndarray:
-    """Add up draws-by-rows values, which are asked for a block of rows at a time."""
-    classes = np.zeros(len(which), int) if by is None else by
-    order, size = np.argsort(classes, kind="stable"), max(_BLOCK // draws, 1)
-    totals = np.zeros((draws, classes.max(initial=0) + 1))
-    for first in range(0, len(which), size):
-        block = order[first : first + size]
-        values = values_of(which[block])
-        present, starts = np.unique(classes[block], return_index=True)
-        values = np.broadcast_to(values, (len(values), len(block)))
-        totals[:, present] += np.add.reduceat(values, starts, axis=1)
-    return totals[:, 0] if by is None else totals
+def totals_of_rows(rows: Rows, which: np.ndarray, classes: np.ndarray) -> Any:
+    """Return the matrix that adds those rows into their classes, or pools a ratio over them."""
+    count = classes.max(initial=0) + 1
+    if rows.sums:  # a sum of others counts only in a class that has nothing else
+        is_sum = np.isin(rows.groups, rows.sums)[rows.group[which]]
+        classes = np.where(is_sum & np.isin(classes, classes[~is_sum]), -1, classes)
+    into = sums_into(classes, count)
+    if rows.kind.of == "amount":
+        return into
+    sizes, repeated = denominators(rows)[which], np.zeros(len(which), bool)
+    for values in rows.group_parts.values() if rows.kind.denominator else ():
+        # A state's road users all have its population, which then counts once.
+        shared = np.array([values[group] for group in rows.groups])[rows.group[which]]
+        keys = pd.DataFrame({0: classes, 1: rows.time[which], 2: shared, 3: sizes})
+        repeated |= keys.duplicated().to_numpy()
+    whole = np.maximum(add_up(np.where(repeated, 0, sizes), into), 1e-300)
+    return sparse.csr_array(into * sizes / whole[:, None])

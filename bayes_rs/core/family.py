@@ -5,23 +5,20 @@ from __future__ import annotations
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Protocol, runtime_checkable
+from typing import Any, ClassVar, Literal, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.core.specification import FrozenMapping, Specification
 from bayes_rs.deferred import pm
-from bayes_rs.errors import Doubt, InputError, listing
-from bayes_rs.formulas.doubts import doubts
-from bayes_rs.formulas.expressions import Expression
+from bayes_rs.errors import InputError, listing
 from bayes_rs.formulas.formula import Formula
-from bayes_rs.formulas.outcomes import with_kind
 from bayes_rs.formulas.priors import Parameter, Prior, Priors, resolve
-from bayes_rs.tables.columns import Table, as_table
-from bayes_rs.tables.coverage import check_shares, shares_of, with_ends, with_shares, with_sums
+from bayes_rs.tables.columns import Table
+from bayes_rs.tables.coverage import check_shares
+from bayes_rs.tables.findings import Finding
 from bayes_rs.tables.names import match_names
-from bayes_rs.tables.provenance import Provenance
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.validation import read_rows, refuse_duplicates
 
@@ -39,6 +36,10 @@ class Family(Specification):
     """The share of each period's final count that is known so far, or its range. Or a column."""
     ended: Mapping[str, int | str] = field(default=_NONE, kw_only=True)
     """In a panel, the last period of each group that has ended, as in a merger."""
+    accept: tuple[Finding, ...] = field(default=(), kw_only=True)
+    """What may be found in the table, and is to be taken as it is."""
+    outcome_kind: Literal["count", "amount", "rate"] | None = field(default=None, kw_only=True)
+    """What the outcome is, where its figures do not show that."""
 
     title: ClassVar[str]
     reported: ClassVar[tuple[str, ...]]
@@ -53,6 +54,10 @@ class Family(Specification):
     """Whether its formula may have lag(), gradual() and fading()."""
     takes_shares: ClassVar[bool] = False
     """Whether its graph allows for `complete`."""
+    takes_logarithms: ClassVar[bool] = False
+    """Whether its effects allow for a regressor that is a logarithm already."""
+    outcome_is_an_amount: ClassVar[bool] = False
+    """Whether the outcome adds up by the part that it plays, as traffic and deaths do."""
 
     def __post_init__(self) -> None:
         for name in ("complete", "ended"):  # a file keeps the keys as text
@@ -124,15 +129,16 @@ class Family(Specification):
         return False
 
     def rows(self, data: Table) -> Rows:
-        """The rows to fit. In a series, a row with a missing value is a gap."""
-        given = read_distinct(self, data)
-        if self.complete:
-            given = with_shares(given, as_table(data), self.complete, self.outcomes[0])
-        usable = given.complete([*self.outcomes, *self.inputs])
+        """The rows to fit, once the table has been settled."""
+        raise NotImplementedError
+
+    def usable_rows(self, given: Rows, wanted: np.ndarray) -> Rows:
+        """Those of the wanted rows that have all that the model needs, with their outcome."""
+        usable = given.complete([*self.outcomes, *self.inputs], wanted)
         for formula in (formula for formula in formulas_of(self) if formula.delays):
             usable = formula.with_history(replace(usable, table=given))
         usable = self.with_outcome(usable).in_time_order()
-        return finished(self, replace(usable, set_aside=_history(self, given, usable)), data)
+        return replace(usable, set_aside=_history(self, given, usable))
 
 
 @runtime_checkable
@@ -224,45 +230,6 @@ def read_distinct(model: Family, data: Table) -> Rows:
     if time := time_column(model):
         refuse_duplicates(rows, time, data)
     return rows
-
-
-def finished(model: Family, rows: Rows, data: Table | None = None) -> Rows:
-    """With the outcome's kind and the groups' ends; without the periods that are excluded; and
-    with notes on doubtful terms."""
-    if data is not None and not model.is_of_counts:
-        outcome = _outcome_of(model, rows)
-        rows = rows if outcome is None else with_kind(rows, as_table(data), outcome)
-    if model.ended:
-        rows = with_ends(rows, model.ended)
-    if model.is_series and len(rows.groups) > 2 and rows.kind.of == "amount":
-        rows = with_sums(rows)
-    provisional, rows = rows.time[shares_of(rows).provisional], rows.without(model.exclude)
-    if both := sorted(rows.excluded & set(provisional.tolist())):
-        periods = listing(map(rows.calendar.text, both))
-        raise InputError(f"{periods} is in both `complete` and `exclude`. Leave it out of one.")
-    notes = [text for own in formulas_of(model) for text in doubts(own, rows, model.is_of_counts)]
-    notes += [] if data is None else _part_periods(model, rows, as_table(data))
-    return replace(rows, notes=tuple(dict.fromkeys([*rows.notes, *notes])))
-
-
-def _part_periods(model: Family, rows: Rows, table: pd.DataFrame) -> list[str]:
-    """Those that the crash records cover only in part, and that are fitted as whole ones."""
-    if not (partial := Provenance.of(table).part_periods):
-        return []
-    if rows.axis:
-        fitted = set(map(rows.axis.text, np.unique(rows.time[~shares_of(rows).provisional])))
-        fitted -= set() if isinstance(model.complete, str) else set(model.complete or ())
-    else:
-        fitted = set(table.iloc[rows.position].filter(regex="(?i)^year$").astype(str).stack())
-    if not (found := [period for period in partial if period in fitted]):
-        return []
-    text = f"The records cover only part of {listing(found)}, so the counts there are too low."
-    return [Doubt(f"{text} Leave those rows out.")]
-
-
-def _outcome_of(model: Family, rows: Rows) -> Expression | None:
-    own = (f.outcome for f in formulas_of(model) if f.outcome.text == rows.name)
-    return next(own, Expression.parse(f"`{rows.name}`") if rows.name in rows.columns else None)
 
 
 def for_part(model: Family, table: pd.DataFrame) -> Any:

@@ -21,7 +21,7 @@ from bayes_rs.io.writing import Destination
 from bayes_rs.sampling.diagnostics import Diagnosis, summarise, summarise_some
 from bayes_rs.sampling.summaries import tails
 from bayes_rs.tables.columns import Table, column_names
-from bayes_rs.tables.provenance import Provenance
+from bayes_rs.tables.provenance import SETTLEMENTS, Provenance
 from bayes_rs.wording import cell
 
 _FORMATS: dict[str, Any] = {
@@ -65,7 +65,9 @@ class Fit:
     @property
     def data(self) -> pd.DataFrame:
         """The table that was fitted. A saved fit has only the columns that were kept."""
-        return self._inference.data.copy(deep=False)
+        table = self._inference.data.copy(deep=False)
+        table.attrs.pop(SETTLEMENTS, None)
+        return table
 
     @property
     def seed(self) -> int:

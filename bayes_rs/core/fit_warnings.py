@@ -6,7 +6,6 @@ import numpy as np
 
 from bayes_rs.core.abilities import HasWarnings, Seasonal
 from bayes_rs.core.checks import Check, fatal
-from bayes_rs.core.incomplete import low_ending
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.pointwise import rough_residuals
 from bayes_rs.deferred import special
@@ -17,8 +16,6 @@ from bayes_rs.tables.rows import Rows
 # A pattern is strong if it is this share of the residuals' variance, and is beyond chance.
 _STRONG, _CHANCE = 0.15, 0.01
 _MOST_HARMONICS = 6
-# With so many zeros expected, the chance of none is under 1 in 20,000.
-_ZEROS_BEYOND_CHANCE = 10
 
 
 def warnings_of(inference: Inference) -> list[Check]:
@@ -31,13 +28,11 @@ def warnings_of(inference: Inference) -> list[Check]:
 def _of_equation(inference: Inference) -> list[Check]:
     model, rows = inference.model, inference.rows
     found = list(model.warnings(inference)) if isinstance(model, HasWarnings) else []
-    found += filter(None, [low_ending(model, rows)])
     if not type(model).__module__.startswith("bayes_rs."):
         try:
             next(inference.distributions(1))
         except InputError as error:
             return [*found, fatal("The model", f"Only this fit's parameters can be used. {error}")]
-    found += _missing_zeros(inference)
     if not model.is_series or rows.calendar.per_year < 2:
         return found
     try:
@@ -56,22 +51,6 @@ def _of_equation(inference: Inference) -> list[Check]:
         "be far off."
     )
     return [fatal("Season", season, remedy), *found]
-
-
-def _missing_zeros(inference: Inference) -> list[Check]:
-    """A table that was counted from crash records has no row for a place or a time with none."""
-    rows, rng = inference.rows, inference.rng("zeros")
-    if not (inference.model.is_of_counts and rows.outcome.min() == 1):
-        return []
-    expected = (inference.collect(lambda dist: dist.simulate(rng), 20) == 0).sum(axis=1).mean()
-    if expected < _ZEROS_BEYOND_CHANCE:
-        return []
-    text = (
-        f"{rows.name} is never 0, where the model expects that in about {expected:,.0f} rows. If "
-        "the rows with none were left out of the table, effects are too small and predictions too "
-        "high."
-    )
-    return [fatal("Rows with none", text, "Add those rows, with a count of 0.")]
 
 
 def _pattern_left(rows: Rows, residuals: np.ndarray) -> tuple[str, float] | None:

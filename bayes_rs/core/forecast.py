@@ -20,9 +20,6 @@ from bayes_rs.tables.coverage import is_nothing
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.periods import parse_period
 from bayes_rs.tables.rows import Rows
-from bayes_rs.tables.totals import (
-    sums_of_others,
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -166,7 +163,7 @@ class Forecast(Paths):
             denominator=self.denominator and self.denominator.select(name),
             gaps=self._gaps.take(groups=[self.every_group.index(name)]).compacted(),
             late={},
-            sums={},
+            sums=(),
             ended={},
             selected=name,
         )
@@ -323,10 +320,10 @@ def make_forecast(
 
     The future may have rows in past periods too, for figures that are missing or provisional.
     """
-    axis, last, ends = future.calendar, past.time.max(), past.constants.get("ends", {})
+    axis, last, ends = future.calendar, past.time.max(), past.ends
     groups, starts = (
         list(dict.fromkeys([*future.groups, *ends])),
-        past.constants.get("starts", {}).values(),
+        past.starts.values(),
     )
     names, times = np.array(groups or [""]), np.arange(past.time.min(), future.time.max() + 1)
     figures = np.full((len(times), len(names)), np.nan)
@@ -339,7 +336,6 @@ def make_forecast(
         for n, t in zip(names.tolist(), stops, strict=True)
         if t < last and n and n not in ends
     }
-    sums = sums_of_others(np.where(nothing, 0, figures), groups, past.group_parts) if groups else {}
 
     drawn, columns = (future.time - times[0], future.group), np.full(figures.shape, -1)
     paths = np.broadcast_to(paths, (math.prod(shape), len(future))).astype(float)
@@ -355,5 +351,6 @@ def make_forecast(
         group_parts=past.group_parts,
         late=late,
         ended={n: int(axis.text(t)[:4]) for n, t in ends.items() if t + 1 not in starts},
-        sums=sums,
+        sums=past.sums,
+        unrecorded=past.unrecorded,
     )

@@ -60,7 +60,7 @@ def _with_gaps(model: Family, table: pd.DataFrame, rows: Rows, future: Rows) -> 
     past = rows.with_set_aside()
     past = past.take(past.measure == 0)
     cells = every_group(model, table, rows, np.arange(rows.time.min(), past.time.max() + 1))
-    names, ends = np.array(rows.groups or [""])[cells.group], rows.constants.get("ends", {})
+    names, ends = np.array(rows.groups or [""])[cells.group], rows.ends
     lacking = np.isnan(observed(past, cells)) & ~is_nothing(rows, names, cells.time)
     lacking &= np.isin(names, [*(future.groups or [""]), *ends])
     if any(formula.delays for formula in formulas_of(model)):  # which have no history before that
@@ -127,9 +127,7 @@ def _with_kinds(
                 own, kind=kind, denominator=replace(forecast[denominator.key], others={})
             )
         sizes, held = _denominator(denominator, own, model, table, future)
-        return replace(
-            own, kind=replace(kind, guess=f"{kind.guess} {held}".strip()), denominator=sizes
-        )
+        return replace(own, kind=kind, denominator=sizes, held=held.strip())
 
     return replace(
         described(forecast), others={k: described(x) for k, x in forecast.others.items()}

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.core import graph
+from bayes_rs.core.door import settled
 from bayes_rs.core.family import Family, Searches, assemble, parts_of, resolve_priors
 from bayes_rs.core.prefixes import trace_of
 from bayes_rs.deferred import pm, xr
@@ -77,10 +78,10 @@ class Inference:
     def posterior(self) -> xr.Dataset:
         return self.trace.posterior
 
-    @property
+    @cached_property
     def table(self) -> pd.DataFrame:
-        """The data as they were read for sampling."""
-        return self.data if self.origin is None else self.origin.table
+        """The data as they were read for sampling, with the decisions about them."""
+        return settled(self.model, self.data if self.origin is None else self.origin.table)
 
     @property
     def faults(self) -> tuple[str, ...]:

@@ -8,10 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from bayes_rs.arguments import checked
+from bayes_rs.core.door import settlements_from_data
 from bayes_rs.core.family import Searches
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.inference import Inference, Origin
-from bayes_rs.core.migration import from_format_1
+from bayes_rs.core.migration import from_format_1, under_earlier_rules
 from bayes_rs.core.pointwise import ALL_DRAWS
 from bayes_rs.core.specification import from_dict
 from bayes_rs.core.storage import FORMAT_VERSION, unpack
@@ -19,7 +20,7 @@ from bayes_rs.deferred import xr
 from bayes_rs.errors import FitWarning, InputError, warn
 from bayes_rs.io.writing import fingerprint
 from bayes_rs.sampling.trace import Trace
-from bayes_rs.tables.columns import EXACT_NAMES
+from bayes_rs.tables.provenance import SETTLEMENTS
 
 
 @checked
@@ -73,25 +74,20 @@ def _restore(tree: xr.DataTree) -> Inference:
     stats = whole["sample_stats"].to_dataset() if "sample_stats" in whole else xr.Dataset()
     trace, stored = Trace(whole["posterior"].to_dataset(), stats), tree.drop_nodes("table")
     sampled_in = int(tree.attrs.get("sampled_in_format", tree.attrs["bayes_rs_format"]))
+    if "settlements" in tree.attrs:
+        data.attrs[SETTLEMENTS] = settlements_from_data(json.loads(tree.attrs["settlements"]))
     if sampled_in == 1:
         inference = from_format_1(saved, data, trace, seed, versions, stored)
     else:
-        origin = Origin(sampled_in, saved, data, ()) if sampled_in < FORMAT_VERSION else None
+        origin = (
+            Origin(sampled_in, saved, under_earlier_rules(data), ()) if sampled_in < 4 else None
+        )
         extended = bool(tree.attrs["extended"])
         inference = Inference(
             from_dict(saved), data, trace, seed, versions, origin, extended, stored
         )
-    if inference.origin:
-        inference = replace(inference, origin=_with_exact_names(inference.origin))
     if "found" in tree.attrs:
         return replace(inference, found=json.loads(tree.attrs["found"]))
     if isinstance(inference.model, Searches):
         return replace(inference, found=inference.model.found_before_format_3(inference.table))
     return inference
-
-
-def _with_exact_names(origin: Origin) -> Origin:
-    """Before format 4, names that differed in letter case or Unicode form were different groups."""
-    table = origin.table.copy(deep=False)
-    table.attrs[EXACT_NAMES] = True
-    return origin._replace(table=table)

@@ -25,10 +25,22 @@ from bayes_rs.sampling.trace import Trace
 from bayes_rs.tables import columns as col
 from bayes_rs.tables.axis import CALENDAR, MONTHS, Days, TimeAxis
 from bayes_rs.tables.periods import find_day_first, parse_period
+from bayes_rs.tables.provenance import EARLIER_RULES
 from bayes_rs.tables.validation import AXIS
 
 _LARGEST_DEPTH = 10
 _LISTS_OF_TERMS = ("variance", "on_exposure", "on_risk")
+
+
+def under_earlier_rules(data: pd.DataFrame) -> pd.DataFrame:
+    """Return a table marked to be read as it was before format 4.
+
+    Nothing in it was then refused or left out, names in another letter case were other groups, and
+    a step() took in the whole of the period that it began in.
+    """
+    table = data.copy(deep=False)
+    table.attrs[EARLIER_RULES] = True
+    return table
 
 
 def from_format_1(
@@ -45,7 +57,7 @@ def from_format_1(
         {"find_breaks": False} if saved["kind"] == "state_space" and saved["group"] else {}
     )
     model = from_dict(_formulas_as_read(saved, faults) | looks_for_none)
-    table = _codes_as_read(model, _time_as_read(model, data, faults), faults)
+    table = _codes_as_read(model, _time_as_read(model, under_earlier_rules(data), faults), faults)
     stale = False
     for equation in parts_of(model).values() or [model]:
         if _has_independent_errors(equation):

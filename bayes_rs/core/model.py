@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core import fitting, graph, simulation
 from bayes_rs.core.adoption import adopted
+from bayes_rs.core.door import prepare_rows
 from bayes_rs.core.family import Family, assemble, resolve_priors
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.fit_warnings import warnings_of
@@ -44,6 +45,8 @@ class Model(Family):
         priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
             "HalfNormal(0.1)"}.
         exclude: Periods to treat as gaps, such as [2020, 2021].
+        accept: What may be found in the table and is to be taken as it is, such as ["no_zeros"].
+        outcome_kind: "count", "amount" or "rate", where the outcome's figures do not show that.
         complete: For counts that are still coming in, the share of each period's final count that
             is known so far. `StateSpace` and `Arima` take it.
         ended: In a panel of series, the last period of each group that has ended.
@@ -57,6 +60,9 @@ class Model(Family):
     """
 
     _listed = ("describe", "build", "prior_predictive", "simulate", "fit", "adopt")
+
+    def rows(self, data: Table) -> Rows:
+        return prepare_rows(self, data)
 
     def describe(self, data: Table) -> Description:
         """The equations, and the priors as they are scaled to this data.

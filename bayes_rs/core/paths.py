@@ -49,8 +49,12 @@ class Paths(Result):
     """Of the past and the future: joint draws of the past cells that are not final."""
     late: Mapping[str, str] = field(default_factory=dict)
     """The last period of each group whose figures stop early, unless it has ended."""
-    sums: Mapping[str | None, Sequence[str]] = field(default_factory=dict)
-    """For each `by` of `total`, the groups that are the sum of others in their total."""
+    sums: Sequence[str] = ()
+    """The groups that totals leave out, as `Rows` has them."""
+    unrecorded: frozenset[int] = frozenset()
+    """The months or quarters that a year's total leaves out, as `Rows` has them."""
+    held: str = ""
+    """Of a ratio: a note on any denominator that is held at its last value."""
     pooled_over: str = ""
     """Of a ratio by year: the period, such as "month", that it is the average rate of."""
     ended: Mapping[str, int] = field(default_factory=dict)
@@ -147,9 +151,9 @@ class Paths(Result):
             return self
         refuse_a_rate(self.kind, self.name, "groups", "Or take one group at a time.")
         by = by and str(find_name(by, list(self.group_parts)))
-        classes, names = classes_of(self.every_group, self.group_parts[by] if by else None)
-        left_out = self.sums.get(by, ())
-        classes = np.where(np.isin(self.every_group, left_out), -1, classes)
+        counted = [group for group in self.every_group if group not in self.sums]
+        codes, names = classes_of(counted, self.group_parts[by] if by else None)
+        classes = pd.Series(codes, counted).reindex(self.every_group, fill_value=-1).to_numpy()
         repeated, sizes = np.zeros(len(classes), bool), self.denominator
         if sizes:
             repeated = repeated_sizes(
@@ -159,9 +163,8 @@ class Paths(Result):
         found = self._added(
             *matrices, self.axis, self._every_time, len(self.history), names, repeated
         )
-        late = [f"{name} ({last})" for name, last in self.late.items() if name not in left_out]
-        return replace(found, group_parts={}, late={}, sums={})._noting(
-            left_out and f"The total leaves out {listing(left_out)}, as the sum of other groups.",
+        late = [f"{name} ({last})" for name, last in self.late.items() if name in counted]
+        return replace(found, group_parts={}, late={}, sums=())._noting(
             repeated.any()
             and f"Groups that share a name and their {sizes and sizes.name} count it only once.",
             late
@@ -181,6 +184,8 @@ class Paths(Result):
         whole = np.arange(years[0] + 1 + (shares[0] < 1), years[-1])
         weights = np.where(years == whole[:, None], shares, 0.0)
         weights = np.where(years + 1 == whole[:, None], 1 - shares, weights)[:, 1:-1]
+        is_unrecorded = np.isin(times % axis.per_year, list(self.unrecorded))
+        weights[:, is_unrecorded] = 0
         # A year whose last period is late or provisional is not over either.
         to_come = weights[:, len(self.history) - (self.past.columns[-1] >= 0).any() :].any(axis=1)
         if not to_come.any():
@@ -191,7 +196,10 @@ class Paths(Result):
         counted = [axis.text(time) for time in times[excluded & weights[to_come].any(axis=0)]]
         touched = frozenset(whole[weights[:, excluded].any(axis=1)].tolist())
         pooled = axis.unit if self.denominator else ""
-        return replace(found, excluded=touched, pooled_over=pooled)._noting(
+        return replace(found, excluded=touched, pooled_over=pooled, unrecorded=frozenset())._noting(
+            self.unrecorded
+            and f"The table has only {axis.per_year - len(self.unrecorded)} {axis.unit}s of each "
+            "year, and a year's total is of those.",
             counted
             and f"The model excludes {listing(counted)}, but the year's total counts those figures "
             "as final. If they are incomplete, give `complete=` instead, or remove them.",
@@ -200,7 +208,7 @@ class Paths(Result):
         )
 
     def _noting(self, *notes: Any) -> Self:
-        given = [*self.notes, self.kind.guess, *notes]
+        given = [*self.notes, self.held, *notes]
         return replace(self, notes=tuple(dict.fromkeys(filter(None, given))))
 
     def _added(

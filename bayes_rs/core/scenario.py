@@ -26,6 +26,9 @@ type Scenario = Mapping[str, Any] | pd.DataFrame
 labelled by period, "last", "last_year", {"growth": yearly rate}, a Forecast, or a mapping from each
 group to one of these."""
 
+IN_THE_TABLE = object()
+"""A regressor's future: as far as the fitted table gives it, and then its last value."""
+
 
 @runtime_checkable
 class Paths(Protocol):
@@ -59,13 +62,14 @@ def future_rows(
     sizes = Expression.parse(past.kind.denominator).variables if past.kind.denominator else []
     usable = list(dict.fromkeys([*model.inputs, *exposures_of(model), *sizes]))
     given = match_names(usable, keys, "regressor", COLUMN_LIKENESSES, past.unused)
-    if absent := [name for name in model.inputs if name not in given]:
+    future = _Future(model, past.with_set_aside(), horizon, draws, seed)
+    in_table = {name: future.in_the_table(name) for name in model.inputs if name not in given}
+    if absent := [name for name, values in in_table.items() if pd.isna(values).any()]:
         raise InputError(
             f"The scenario lacks {listing(map(repr, absent))}. A forecast needs the future of "
             f"every regressor: for example scenario={{{absent[0]!r}: 'last'}} holds it at its "
-            "last value."
+            "last value. Rows of the table that have no outcome yet may give it too."
         )
-    future = _Future(model, past.with_set_aside(), horizon, draws, seed)
     if isinstance(scenario, Mapping):
         if others := [key for key in keys if key not in given.values()]:
             raise InputError(
@@ -75,6 +79,8 @@ def future_rows(
         rows = future.from_values({name: scenario[key] for name, key in given.items()})
     else:
         rows = future.from_table(scenario, list(given))
+    from_table = {name: future.in_the_table(name, rows) for name in in_table}
+    rows = replace(rows, columns={**rows.columns, **from_table})
     for name in model.inputs:
         rows.refuse(rows.missing(name), f"The scenario has no {name!r}", "Give every period.")
     return rows
@@ -95,7 +101,7 @@ class _Future:
     @property
     def groups(self) -> tuple[str, ...]:
         """Without those that have ended."""
-        ends = self.past.constants.get("ends", {})
+        ends = self.past.ends
         return tuple(name for name in self.past.groups if ends.get(name, np.inf) >= self.times[0])
 
     def grid(self, groups: tuple[str, ...]) -> Rows:
@@ -105,6 +111,21 @@ class _Future:
         measure, axis = np.zeros_like(time), self.past.calendar
         rows = Rows({}, index.to_numpy(), index, unknown, time, group, measure, axis, groups)
         return replace(rows, group_parts=self.past.group_parts)
+
+    def in_the_table(self, name: str, future: Rows | None = None) -> np.ndarray:
+        """Return a regressor in the future's rows, as the fitted table has it; or else NaN."""
+        future, ahead = future or self.grid(self.groups), self.past.ahead
+        if ahead is None or not len(ahead):
+            return np.full(len(future), np.nan)
+        cells, wanted = (
+            pd.MultiIndex.from_arrays([np.array(rows.groups or [""])[rows.group], rows.time])
+            for rows in (ahead, future)
+        )
+        return (
+            pd.Series(ahead.columns[name], cells, ahead.columns[name].dtype)
+            .reindex(wanted)
+            .to_numpy()
+        )
 
     def from_table(
         self, table: pd.DataFrame, names: Sequence[str], groups: tuple[str, ...] | None = None
@@ -151,6 +172,10 @@ class _Future:
         if isinstance(value, Paths):
             rng = generator(self.seed, name)
             return value.paths_at(past.calendar, times, group, self.draws, rng)
+        if value is IN_THE_TABLE:
+            last = past.columns[name][[self._last(name, group)]]
+            values = np.append(last, self.in_the_table(name, self.grid((group,) if group else ())))
+            return pd.Series(values, dtype=values.dtype).ffill().to_numpy()[1:]
         if isinstance(value, str) and value == "last":
             return np.repeat(past.columns[name][[self._last(name, group)]], len(times))
         if isinstance(value, str) and value.replace(" ", "_").endswith("last_year"):

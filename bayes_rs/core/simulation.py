@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayes_rs.core import graph
 from bayes_rs.core.abilities import Rescaled, SimulatesMore
+from bayes_rs.core.door import unexamined
 from bayes_rs.core.family import Family, assemble, resolve_priors, time_column
 from bayes_rs.deferred import pm
 from bayes_rs.errors import InputError, suggest
@@ -29,7 +30,7 @@ def simulate(
             # Default priors need some outcome to scale to; its values are then overwritten.
             stand_in = 100.0 + np.arange(len(table)) ** 2 % 7 + _rising(model, table)
             table[names.setdefault(name, name)] = stand_in
-    rows = model.rows(table)
+    rows = model.rows(unexamined(model, table))
     priors = resolve_priors(model, rows)
     pymc_model = assemble(model, rows, priors)
     fixed = _fixed_values(pymc_model, priors, values, rng)

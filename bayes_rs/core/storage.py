@@ -11,31 +11,37 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from bayes_rs.core.door import settlements_as_data
 from bayes_rs.core.family import Searches
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.kept_columns import kept_table
 from bayes_rs.core.pointwise import arviz_tree
 from bayes_rs.deferred import xr
+from bayes_rs.io.seals import is_sealed, seal
 from bayes_rs.io.writing import Destination
 from bayes_rs.tables.file_rows import FILE_ROWS, check_letters
 
 FORMAT_VERSION = 4
+_FIRST_SEALED_FORMAT = 4
 
 
 def is_saved_fit(path: Path) -> bool:
+    """Return True for a fit that is as we wrote it. Those of earlier formats have no seal."""
     import h5py
 
-    try:
-        with h5py.File(path, locking=False) as file:
-            return "bayes_rs_format" in file.attrs
+    try:  # as a stream, since HDF5 refuses a path that ArviZ holds open in another way
+        with path.open("rb") as stream, h5py.File(stream) as file:
+            version = np.max(file.attrs.get("bayes_rs_format", FORMAT_VERSION))
     except OSError:
         return False
+    return version < _FIRST_SEALED_FORMAT or is_sealed(path)
 
 
 def save(inference: Inference, destination: Destination, keep: Collection[str] = ()) -> None:
     import h5netcdf
 
-    table = kept_table(inference.model, inference.data, keep)
+    denominators = [equation.rows.kind.column for equation in inference.equations.values()]
+    table = kept_table(inference.model, inference.data, [*keep, *filter(None, denominators)])
     if table.shape != inference.data.shape:  # its own file may be the only copy of the rest
         destination = replace(destination, inputs=[*destination.inputs, inference.opened_from])
     destination.check()
@@ -48,6 +54,7 @@ def save(inference: Inference, destination: Destination, keep: Collection[str] =
             inference.origin.model if inference.origin else inference.model.to_dict()
         ),
         "extended": int(inference.extended),
+        "settlements": json.dumps(settlements_as_data(inference.table)),
         "seed": str(inference.seed),
         "versions": json.dumps(dict(inference.versions)),
     }
@@ -60,6 +67,8 @@ def save(inference: Inference, destination: Destination, keep: Collection[str] =
             # The file is ours alone. Xarray's own lock would go through a Dask scheduler, if any.
             store = xr.backends.H5NetCDFStore(file, node.path.strip("/") or None, "w", lock=False)
             node.to_dataset(inherit=False).dump_to_store(store)
+    contents.seek(0, io.SEEK_END)
+    contents.write(seal(contents.getbuffer()))
     destination.write(contents.getbuffer())
 
 

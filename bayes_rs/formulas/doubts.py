@@ -1,38 +1,51 @@
 """What is valid in a formula and its table, but may not be what was meant."""
 
 import ast
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.errors import Doubt, listing
+from bayes_rs.errors import listing
 from bayes_rs.formulas.expressions import SHAPES, Expression
 from bayes_rs.formulas.formula import Formula
 from bayes_rs.formulas.interventions import Shape
-from bayes_rs.formulas.logarithms import is_named_a_logarithm
+from bayes_rs.formulas.logarithms import base_by_values, is_named_a_logarithm
+from bayes_rs.tables.findings import Question
 from bayes_rs.tables.rows import Rows
 
-_CODES_FOR_MISSING = (0, -1, -9, -99, -999, -9999, 99, 999, 9999, 99999)
+_CODES_FOR_MISSING = (0, -1, -9, -99, -999, -9999, -99999, 99, 999, 9999, 99999, 999999)
 # Such a code is doubted if it lies this many of the other values' sds beyond all of them.
 _APART = 4
+# With so many zeros expected, the chance of none is under 1 in 20,000.
+_ZEROS_BEYOND_CHANCE = 10
 
 
-def doubts(formula: Formula, rows: Rows, of_counts: bool) -> Iterator[str]:
-    yield from _of_notation(formula, rows)
-    yield from _codes_for_missing(formula, rows)
-    if formula.outcome.text == rows.name:
-        yield from _levels_with_none(formula, rows) if of_counts else _of_scale(formula, rows)
+def questions(
+    outcomes: Sequence[str],
+    inputs: Sequence[str],
+    formulas: Sequence[Formula],
+    rows: Rows,
+    table: pd.DataFrame,
+    logged: bool,
+) -> Iterator[Question]:
+    """Yield all that could be read in two ways, in the rows that are to be fitted."""
+    categories = {name for formula in formulas for name in formula.categories}
+    for name in (name for name in (*outcomes, *inputs) if name not in categories):
+        yield from _codes_for_missing(name, rows, is_outcome=name in outcomes)
+    for formula in formulas:
+        yield from _slashes(formula, rows)
+        yield from _plain_offsets(formula, rows, table) if logged else ()
+        yield from _logs_of_zero(formula, rows)
+    if rows.kind.is_count:
+        yield from _missing_zeros(rows)
+    if rows.axis and rows.kind.of == "amount":
+        yield from _coarser_stretch(rows.with_set_aside())
+    elif rows.kind.of == "amount":
+        yield from _row_of_totals(rows)
 
 
-def _of_notation(formula: Formula, rows: Rows) -> Iterator[str]:
-    for factor in formula.nesting:
-        values = factor.values(rows) if factor.function not in ("C", "harmonics") else np.empty(0)
-        if values.dtype != object and len(np.unique(values)) > 2:
-            yield Doubt(
-                f"In a formula, {factor.text} / b means {factor.text} + {factor.text}:b. For a "
-                f"ratio, write I({factor.written} / b)."
-            )
+def begun_before_the_data(formula: Formula, rows: Rows) -> Iterator[str]:
     for factor in (factor for factor in formula.factors if factor.function in SHAPES):
         if early := Shape.of(factor, rows).on_from_the_start:
             where = f" of {listing(rows.groups[i] for i in early)}" if rows.groups else ""
@@ -42,69 +55,124 @@ def _of_notation(formula: Formula, rows: Rows) -> Iterator[str]:
             )
 
 
-def _codes_for_missing(formula: Formula, rows: Rows) -> Iterator[str]:
-    for name in formula.variables:
-        values = rows.columns[name]
-        for code in _CODES_FOR_MISSING if values.dtype != object else ():
-            coded = values == code
-            if not 0 < coded.mean() < 0.25 or len(np.unique(others := values[~coded])) < 10:
-                continue
-            low, high = np.nanmin(others), np.nanmax(others)
-            if max(low - code, code - high) > _APART * np.nanstd(others):
-                yield Doubt(
-                    f"{name!r} is {code} in {rows.locate(coded)}, and otherwise between {low:.4g} "
-                    f"and {high:.4g}. If {code} stands for a missing value, empty those cells: "
-                    "as they are, they decide its effect."
-                )
-
-
-def _levels_with_none(formula: Formula, rows: Rows) -> Iterator[str]:
-    """Where the level that the others are measured from has no event, no ratio to it is known."""
-    counts = pd.Series(rows.outcome)
-    columns = formula.columns(rows)
-    for term in dict.fromkeys(column.term for column, _ in columns if column.baseline):
-        own = [(column, values) for column, values in columns if column.term == term]
-        in_baseline = ~np.any([values for _, values in own], axis=0)
-        if in_baseline.any() and not counts[in_baseline].any():
-            yield Doubt(
-                f"{rows.name} is 0 in every row with {own[0][0].baseline}, which the other levels "
-                "are measured from. So the sizes of their effects come from the prior. Join that "
-                "level to another, or make the column a category with another level first."
+def _codes_for_missing(name: str, rows: Rows, is_outcome: bool) -> Iterator[Question]:
+    values = rows.columns[name]
+    for code in _CODES_FOR_MISSING[is_outcome:] if values.dtype != object else ():
+        coded = values == code
+        others = values[~coded & ~np.isnan(values)]
+        distinct = len(np.unique(others)) if 0 < coded.mean() < 0.5 else 0
+        if distinct < (10 if code == 0 else 2) or (code == 0 and coded.mean() >= 0.25):
+            continue
+        low, high = others.min(), others.max()
+        is_apart = max(low - code, code - high) > _APART * others.std()
+        # The only negative value of something that is never negative, unless it counts on to 0.
+        is_impossible = code < 0 and low >= (1 if code == -1 else 0) and (distinct > 2 or code < -1)
+        if is_impossible or (is_apart and (code < 99 or code > 2 * high)):
+            yield Question(
+                "missing_code",
+                f"{name!r} is {code} in {rows.locate(coded)}, and otherwise between {low:.4g} and "
+                f"{high:.4g}. If {code} stands for a missing value, empty those cells, or read the "
+                f"file with missing=[{code}].",
             )
 
 
-def _of_scale(formula: Formula, rows: Rows) -> Iterator[str]:
-    """Logarithms of the user's own making."""
-    outcome = formula.outcome
-    if formula.link == "log" and (shifted := _plus_a_constant(outcome)):
-        values = (column := shifted[0]).numbers(rows)
-        if (values == 0).any() and (values >= 0).all() and values.any():
-            yield Doubt(
-                f"{column.text} is 0 in {(values == 0).sum()} of {len(rows)} rows, where its "
-                f"logarithm is only that of the {shifted[1]:g} added to it. Another constant would "
-                f"give other effects. For counts, model {column.text} itself, with "
-                "family='negative_binomial' in a StateSpace.",
-                grave=shifted[1] < values[values > 0].min() / 10,
+def _slashes(formula: Formula, rows: Rows) -> Iterator[Question]:
+    for factor in formula.nesting:
+        values = factor.values(rows) if factor.function not in ("C", "harmonics") else np.empty(0)
+        if values.dtype != object and len(np.unique(values)) > 2:
+            yield Question(
+                "nested_terms",
+                f"In a formula, {factor.text} / b means {factor.text} + {factor.text}:b. For a "
+                f"ratio, write I({factor.written} / b).",
             )
-    elif formula.link == "identity" and is_a_logarithm(outcome, rows):
-        yield Doubt(
-            f"{outcome.text} is modelled as it stands, so effects and forecasts are of the "
-            "logarithm, and not of what was counted. For effects in %, put the count in the "
-            "formula, as in log(deaths); or if it has zeros, use family='negative_binomial'."
+
+
+def _plain_offsets(formula: Formula, rows: Rows, table: pd.DataFrame) -> Iterator[Question]:
+    """Ask of an offset that is added to a log, and is not known to be a log itself."""
+    for offset in formula.offsets:
+        values = offset.numbers(rows)
+        if any("log" in name for name in offset.functions) or values.min() < 0 or not values.any():
+            continue
+        is_named = all(map(is_named_a_logarithm, offset.variables))
+        if values.max() > 100 or not (
+            is_named or not np.ptp(values) or base_by_values(values, table.iloc[rows.position])
+        ):
+            yield Question(
+                "offset_without_log",
+                f"offset({offset.text}) runs from {values.min():g} to {values.max():g}. An offset "
+                "is added to the log of the mean, so an exposure is written "
+                f"offset(log({offset.written})).",
+            )
+
+
+def _logs_of_zero(formula: Formula, rows: Rows) -> Iterator[Question]:
+    """Ask of an outcome such as log(deaths + 1), whose effects depend on the constant."""
+    outcome, shifted = formula.outcome, None
+    if formula.link == "log" and isinstance(outcome.node, ast.BinOp):
+        sides = outcome.node.left, outcome.node.right
+        rest = [side for side in sides if not isinstance(side, ast.Constant)]
+        if isinstance(outcome.node.op, ast.Add) and len(rest) == 1:
+            shifted = Expression(rest[0], ast.unparse(rest[0]))
+    elif outcome.function == "log1p":
+        shifted = outcome.argument()
+    if shifted is not None and (values := shifted.numbers(rows)).min() == 0 and values.any():
+        yield Question(
+            "log_of_zero",
+            f"{shifted.text} is 0 in {rows.locate(values == 0)}, where its logarithm is only that "
+            "of the constant added to it. Another constant would give other effects. For counts, "
+            f"model {shifted.text} itself, with family='negative_binomial' in a StateSpace.",
         )
 
 
-def is_a_logarithm(outcome: Expression, rows: Rows) -> bool:
-    if outcome.function in ("log1p", "log2", "log10"):
-        return True
-    is_column = outcome.variables == [outcome.key]
-    return is_column and is_named_a_logarithm(outcome.key) and bool((rows.outcome % 1).any())
+def _missing_zeros(rows: Rows) -> Iterator[Question]:
+    """A table that was counted from crash records has no row for a place or a time with none."""
+    rows = rows.with_set_aside()
+    ones, twos = (np.count_nonzero(rows.outcome == count) for count in (1, 2))
+    # However the rows' means differ, at least this many zeros are to be expected (Chao 1984).
+    expected = ones * (ones - 1) / (2 * (twos + 1))
+    absent = (rows.steps[rows.steps > 1] - 1).sum() if rows.axis else 0
+    if rows.axis and len(rows.groups) < 2:  # a series that has every period lacks no row
+        are_lacking = absent >= 3 and expected >= max(absent / 4, 1)
+    else:
+        are_lacking = expected >= _ZEROS_BEYOND_CHANCE or (
+            absent >= 3 and expected >= max(absent / 4, 1)
+        )
+    if are_lacking and rows.outcome.min() == 1:
+        yield Question(
+            "no_zeros",
+            f"{rows.name} is 1 in {ones:,} rows and never 0, where at least {expected:,.0f} zeros "
+            "would be expected. If the rows with none were left out, add them with a count of 0.",
+        )
 
 
-def _plus_a_constant(expression: Expression) -> tuple[Expression, float] | None:
-    node = expression.node
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
-        for rest, added in ((node.left, node.right), (node.right, node.left)):
-            if isinstance(added, ast.Constant) and isinstance(added.value, int | float):
-                return Expression(rest, ast.unparse(rest)), float(added.value)
-    return None
+def _coarser_stretch(rows: Rows) -> Iterator[Question]:
+    """Ask where rows are several periods apart, and their figures as many times larger."""
+    rows = rows.take(rows.measure == 0)
+    if rows.calendar.unit == "year" or len(rows) < 5:
+        return
+    steps, relative = (
+        rows.steps,
+        rows.outcome / (rows.group_means(rows.outcome)[rows.group] + 1e-300),
+    )
+    runs = np.lib.stride_tricks.sliding_window_view(steps, 4)
+    starts = np.flatnonzero((runs.min(axis=1) > 1) & (np.ptp(runs, axis=1) == 0))
+    apart = np.isin(np.arange(len(rows)), starts[:, None] + np.arange(4))
+    if apart.any() and (steps == 1).any():
+        times = np.median(relative[apart]) / (np.median(relative[steps == 1]) + 1e-300)
+        if times > max(0.6 * steps[apart].min(), 1.5):
+            yield Question(
+                "mixed_spacing",
+                f"The table is by {rows.calendar.unit}, but its rows are {steps[apart].min()} "
+                f"{rows.calendar.unit}s apart in {rows.locate(apart)}, with far larger figures. If "
+                "those are totals of longer periods, remove them.",
+            )
+
+
+def _row_of_totals(rows: Rows) -> Iterator[Question]:
+    largest = rows.outcome.max()
+    if len(rows) > 4 and largest >= 30 and 2 * largest == rows.outcome.sum():
+        yield Question(
+            "sum_of_groups",
+            f"{rows.name} in {rows.locate(rows.outcome == largest)} is the sum of all the other "
+            "rows. If that is a row of totals, remove it.",
+        )

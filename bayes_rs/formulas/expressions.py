@@ -403,6 +403,13 @@ def _intervention(call: ast.Call, rows: Rows) -> np.ndarray:
         values = np.maximum(rows.time - first + 1, 0)
     else:
         values = (rows.time >= first) & ((rows.time <= last) | (expression.function == "step"))
+        if (
+            expression.function != "pulse" and not rows.earlier_rules
+        ):  # a part of a period is a fraction
+            values = values - (rows.time == first) * rows.calendar.share_outside(periods[0])
+            if expression.function == "window":
+                after = rows.calendar.share_outside(periods[-1], end=True)
+                values = values - (rows.time == last) * after
     for keyword in call.keywords:
         name = find_name(str(ast.literal_eval(keyword.value)), rows.groups, "group")
         values = values * (rows.group == rows.groups.index(str(name)))

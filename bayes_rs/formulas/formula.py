@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.deferred import Tensor
-from bayes_rs.errors import Doubt, InputError, listing, suggest
+from bayes_rs.errors import InputError, listing, suggest
 from bayes_rs.formulas.expressions import DELAYS, SHAPES, Expression, refuse_log_of_zero
 from bayes_rs.formulas.interventions import Shape
 from bayes_rs.formulas.regressors import Regressor, Regressors
@@ -21,9 +21,6 @@ from bayes_rs.formulas.wilkinson import Term, expand, label
 from bayes_rs.tables.columns import as_names
 from bayes_rs.tables.names import find_term, natural_order
 from bayes_rs.tables.rows import Rows
-
-# No exposure spans this much on a log scale.
-_WIDEST_LOG_RANGE = 25
 
 
 @dataclass(frozen=True)
@@ -77,29 +74,6 @@ class Formula:
         for factor in (factor for factor in self.delays if factor.function not in SHAPES):
             remedy = "Give the periods before it too."
             rows.refuse(factor.missing(rows), f"{factor.text} has no value", remedy)
-
-    def check_log_offsets(self, rows: Rows) -> Rows:
-        """In a model of logs, refuse or note an offset that looks like a plain exposure."""
-        for offset in self.offsets:
-            values = offset.numbers(rows)
-            if ("log" in offset.text and offset.function) or values.min() < 0:
-                continue
-            remedy = (
-                f"An offset is added to the log of the mean, so an exposure is written "
-                f"offset(log({offset.written}))."
-            )
-            if np.ptp(values) > _WIDEST_LOG_RANGE or values.max() > 4 * _WIDEST_LOG_RANGE:
-                raise InputError(
-                    f"offset({offset.text}) runs from {values.min():g} to {values.max():g}, which "
-                    f"is not the log of an exposure. {remedy}"
-                )
-            rest = np.log(rows.outcome + 0.5) - self.offset(rows)
-            if values.min() > 0 and rest.var() > 2 * (rest + values - np.log(values)).var():
-                note = (
-                    f"The log of {offset.text} follows {rows.name} far better than it does itself."
-                )
-                rows = replace(rows, notes=(*rows.notes, Doubt(f"{note} {remedy}")))
-        return rows
 
     def refuse_box_cox(self) -> None:
         if any(factor.function == "bc" for factor in (self.response, *self.factors)):
@@ -238,8 +212,10 @@ def _expand(factor: Expression, rows: Rows) -> tuple[list[tuple[str, np.ndarray]
         raise InputError(f"{inner.text} is constant: it is {levels[0]!r} in every row. Remove it.")
     if len(levels) > min(500, rows.known.sum() / 2):
         raise InputError(
-            f"{inner.text} holds text, and has too many different values ({len(levels)}) for a "
-            f"category: {listing(map(repr, levels), 3)}. If they are numbers, convert the column."
+            f"{inner.text} has too many different values ({len(levels)}) for a category: "
+            f"{listing(map(repr, levels), 3)}. Join some, or make it the model's `group`."
+            + " It holds text: if they are numbers, convert the column."
+            * (factor.function != "C")
         )
     return [(f"{inner.text}[{level}]", (values == level).astype(float)) for level in levels], True
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -19,15 +19,17 @@ _BASES = (math.e, 10.0, 2.0)
 _LARGEST = 30
 
 
-def with_logarithms(rows: Rows, table: pd.DataFrame, formula: Formula) -> Rows:
-    """With each such column's base in `constants["logarithms"]`, and a note if it is a guess."""
-    found, notes = {}, []
-    plain = {f.key for term in formula.terms for f in term if f.key in formula.variables}
-    for name in (name for name in formula.variables if name in plain):
+def columns_of_logarithms(
+    rows: Rows, table: pd.DataFrame, formulas: Sequence[Formula], notes: list[str]
+) -> dict[str, float]:
+    """Return the base of each term that is such a column. Notes any that only its name shows."""
+    found = {}
+    terms = (factor for formula in formulas for term in formula.terms for factor in term)
+    for name in dict.fromkeys(factor.key for factor in terms if factor.variables == [factor.key]):
         values = rows.columns[name]
         if values.dtype == object or (values % 1 == 0).all() or abs(values).max() > _LARGEST:
             continue
-        if base := _base_by_values(values, table.iloc[rows.position]):
+        if base := base_by_values(values, table.iloc[rows.position]):
             found[name] = base
         elif named := _NAMED.search(name):
             digits = named["before"] or named["after"]
@@ -37,15 +39,14 @@ def with_logarithms(rows: Rows, table: pd.DataFrame, formula: Formula) -> Rows:
                 f"By its name, {name!r} is taken to be {kind}, so its elasticity is that of what "
                 "it is the logarithm of. If it is not one, rename it."
             )
-    constants = {**rows.constants, "logarithms": found}
-    return replace(rows, constants=constants, notes=(*rows.notes, *notes))
+    return found
 
 
 def is_named_a_logarithm(name: str) -> bool:
     return bool(_NAMED.search(name))
 
 
-def _base_by_values(values: np.ndarray, table: pd.DataFrame) -> float | None:
+def base_by_values(values: np.ndarray, table: pd.DataFrame) -> float | None:
     """Where they are the logarithms of another column, in any unit and to two decimals."""
     for _, column in table.select_dtypes("number").items():
         other = column.to_numpy(float, na_value=np.nan)

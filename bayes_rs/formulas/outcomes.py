@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.formulas.expressions import Expression
+from bayes_rs.tables.columns import find_column
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.totals import AMOUNT, Kind
 
+# A name never chooses the kind. These only decide whether the user is asked.
 _RATE = re.compile(
     r"\b(per|pro|par|por|je)\b|/|%|100 ?k|100 ?000|\b(pm|pc|pmi|capita)\b|"
-    r"(?<!mode)(?<!sepa)rates?\b|"
-    r"\b(ratio|index|share|percent\w*|pct|risk|mortality|incidence|mean|average|avg|price|speed|"
-    r"taux|tasa|tasso|quote|ln\w*|log(10)?)\b|per(capita|mill|\d)|"
+    r"(?<!mode)(?<!sepa)rates?\b|\b(ratio|index|share|percent\w*|pct|risk|mortality|incidence|"
+    r"mean|average|avg|taux|tasa|tasso|quote|ln\w*|log(10)?)\b|per(capita|mill|\d)|"
     r"(death|killed|fatal|crash|injur).*\b(mio|million|bn|billion) (inhab|pop|people|veh|[mv]?km)"
 )
 _AMOUNT = re.compile(
@@ -28,28 +29,67 @@ _DEATHS = re.compile(
     r"dode[nr]?\b|zabi|[oó]bito"
 )
 _MORE_THAN_DEATHS = re.compile(r"injur|serious|\bksi\b|non ?-?fatal")
-_TRAFFIC = re.compile(r"^(vehicle )?([mv]?kms?|vmt|vkt|miles|traffic|volume|fuel|vehicles|cars)\b")
-_SIZE = re.compile(r"\b(pop\w*|inhabitants|people|residents)\b")
-_RENAME = "If that is wrong, rename the column."
 # The search for a ratio's parts looks at so many rows and columns.
 _ROWS, _COLUMNS = 200, 40
+_DECLARED_A_RATE = Kind("rate", reason="`outcome_kind` says that it is a rate.")
 
 
-def with_kind(rows: Rows, table: pd.DataFrame, outcome: Expression) -> Rows:
-    """With the kind of that outcome, and with the column of its denominator if one is found."""
+def kind_of(outcome: Expression, given: Rows, table: pd.DataFrame, declared: str | None) -> Kind:
+    """Return what an outcome is: as the user declares, or as its formula or its figures show."""
+    if declared in ("count", "amount"):
+        return Kind(is_count=declared == "count")
     if not isinstance(outcome.node, ast.Name):
-        return replace(rows, kind=_of_expression(outcome))
-    numbers = table.select_dtypes("number").iloc[:, :_COLUMNS]
-    numbers = numbers.loc[:, ~numbers.columns.duplicated()].rename(columns=str)
-    kind, column = _of_column(rows, numbers.iloc[rows.position])
+        kind = _of_expression(outcome)
+        return _DECLARED_A_RATE if declared and kind.of == "amount" else kind
+    name = outcome.variables[0]
+    rows = replace(given, outcome=given.columns[name], measures=(name,))
+    rows = rows.take(rows.known).in_time_order()
+    if not len(rows):
+        return AMOUNT
+    others = table.drop(columns=find_column(table, name).name, errors="ignore").select_dtypes(
+        "number"
+    )
+    others = (
+        others.loc[:, ~others.columns.duplicated()]
+        .iloc[rows.position, :_COLUMNS]
+        .rename(columns=str)
+    )
+    shown = _shown_by_figures(rows, others)
+    if declared or shown:
+        return shown or _DECLARED_A_RATE
 
-    def extended(own: Rows) -> Rows:
-        values = numbers[column].to_numpy(float, na_value=np.nan)[own.position]
-        return replace(own, columns={**own.columns, column: values}, unused=own.unused - {column})
+    # Deaths per month are a count, in a table by month.
+    words = re.sub(rf"( per |/){rows.axis.unit if rows.axis else 'year'}$", "", _words(name))
+    is_count = bool((rows.outcome % 1 == 0).mean() >= 0.5)
+    is_clear = _growth_with_population(rows, others) > 0.7 or (
+        is_count and not _is_like_a_rounded_rate(rows)
+    )
+    if _RATE.search(words):
+        reason = f"{name!r} is named like a rate, and its figures do not show whether it is one."
+    elif is_clear or _AMOUNT.search(words) or rows.earlier_rules:
+        return Kind(is_count=is_count)
+    else:
+        reason = f"The figures of {name!r} do not show whether it is an amount or a rate."
+    reason += " Give the model outcome_kind='count', 'amount' or 'rate'."
+    return Kind("rate", is_count=is_count, reason=reason, is_unknown=True)
 
-    if column:
-        rows = replace(extended(rows), set_aside=rows.set_aside and extended(rows.set_aside))
-    return replace(rows, kind=kind)
+
+def _shown_by_figures(rows: Rows, others: pd.DataFrame) -> Kind | None:
+    """Return the kind of a column that cannot be an amount."""
+    name, values = rows.name, rows.outcome
+    if values.min() < 0:
+        return Kind(
+            "rate", reason=f"{name!r} has negative values, so it is taken for a difference."
+        )
+    if parts := _parts(values, others):
+        reason = (
+            f"{name!r} is in proportion to {parts[0]} / {parts[1]}, and is pooled as that ratio."
+        )
+        return Kind("ratio", f"`{parts[1]}`", parts[1], reason=reason)
+    if _growth_with_population(rows, others) < 0.25:
+        reason = f"{name!r} does not grow with the groups' population, so it is taken for a rate."
+        return Kind("rate", reason=f"{reason} If it is a count, give outcome_kind='count'.")
+    return None
 
 
 def denominators(rows: Rows) -> np.ndarray:
@@ -59,10 +99,6 @@ def denominators(rows: Rows) -> np.ndarray:
         if (values > 0).all():
             return values
     return np.ones(len(rows))
-
-
-def is_named_an_amount(name: str) -> bool:
-    return bool(_AMOUNT.search(_words(name)))
 
 
 def is_named_deaths(name: str) -> bool:
@@ -80,7 +116,7 @@ def _of_expression(outcome: Expression) -> Kind:
         return Kind("ratio", " * ".join(f"({part})" for part in parts))
     if not below and all(map(_is_linear, above)):  # a product, such as crashes times their cost
         return AMOUNT
-    return Kind("rate", guess="The formula makes it neither a sum nor a ratio of columns.")
+    return Kind("rate", reason="The formula makes it neither a sum nor a ratio of columns.")
 
 
 def scaled_ratio(outcome: Expression) -> tuple[str, str, float] | None:
@@ -125,82 +161,57 @@ def _words(name: str) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])|[_.\s]+", " ", name).lower()
 
 
-def _of_column(rows: Rows, numbers: pd.DataFrame) -> tuple[Kind, str]:
-    """With the name of the denominator's column, or ""."""
-    name, values = rows.name, rows.outcome
-    # Deaths per month are a count, in a table by month.
-    words = re.sub(rf"( per |/){rows.axis.unit if rows.axis else 'year'}$", "", _words(name))
-    named_a_rate, named_an_amount = bool(_RATE.search(words)), is_named_an_amount(name)
-    whole = bool((values % 1 == 0).mean() >= 0.5)
-    if (
-        (whole or _TRAFFIC.search(words))
-        and named_an_amount
-        and not named_a_rate
-        and values.min() >= 0
-    ):
-        return AMOUNT, ""
-    if (named_a_rate or not named_an_amount) and (parts := _parts(values, numbers, name)):
-        guess = (
-            f"{name!r} is in proportion to {parts[0]} / {parts[1]}, and is pooled as that ratio."
-        )
-        return Kind("ratio", f"`{parts[1]}`", guess), parts[1]
-    if named_a_rate:
-        reason = f"By its name, {name!r} is taken for a rate or an index. {_RENAME}"
-    elif values.min() < 0:
-        reason = f"{name!r} has negative values, so it is taken for a difference."
-    elif not named_an_amount and (size := _size_that_it_ignores(rows, numbers)):
-        reason = (
-            f"{name!r} does not grow with the groups' {size}, so it is taken for a rate. {_RENAME}"
-        )
-    elif whole and not _steadier_than_counts(rows):
-        return AMOUNT, ""
-    else:
-        guess = (
-            f"{name!r} does not look like a count, but is added up as an amount. If it is a rate, "
-            "its totals mean nothing: model it as the ratio of its parts."
-        )
-        return Kind(guess=guess, doubtful=not named_an_amount), ""
-    return Kind("rate", guess=reason), ""
-
-
-def _parts(values: np.ndarray, numbers: pd.DataFrame, name: str) -> tuple[str, str] | None:
+def _parts(values: np.ndarray, numbers: pd.DataFrame) -> tuple[str, str] | None:
     """Two other columns whose ratio it is, in any unit and to the digits that it has."""
     chosen = np.flatnonzero(values > 0)
     chosen = chosen[:: -(-len(chosen) // _ROWS) or 1]
-    decimals = next((k for k in range(7) if np.allclose(values, values.round(k), 0, 1e-9)), 7)
     logs = np.log(values[chosen])
-    slack = 0.55 * 10.0**-decimals / values[chosen] + 0.002
+    slack = 0.55 * 10.0 ** -_digits(values) / values[chosen] + 0.002
     if len(chosen) < 5 or logs.std() < 2 * np.median(slack):
         return None
     columns = {key: x.to_numpy(float, na_value=np.nan)[chosen] for key, x in numbers.items()}
-    others = {
-        key: np.log(x)
-        for key, x in columns.items()
-        if key != name and (x > 0).all() and not _RATE.search(_words(key))
-    }
-    for above, below in itertools.permutations(others, 2):
+    others = {key: np.log(x) for key, x in columns.items() if (x > 0).all()}
+    # The numerator is a count. Traffic is deaths over risk too, but unlike a rate it is whole, or
+    # has fewer digits than what it would be divided by.
+    counts = [key for key in others if (columns[key] % 1 == 0).mean() >= 0.5]
+    sizes = [key for key in others if key in counts or _digits(columns[key]) <= _digits(values)]
+    for above, below in itertools.product(counts, sizes):
         left = logs - others[above] + others[below]
         in_proportion = (left - slack).max() <= (left + slack).min()
         # Not a copy of one column, over another that hardly changes, such as the year.
-        varies = np.ptp(others[below]) > 0.05 or _SIZE.search(_words(below))
+        varies = np.ptp(others[below]) > 0.05 or is_population(below)
         if in_proportion and varies and np.ptp(others[above]) > 0:
             return above, below
     return None
 
 
-def _size_that_it_ignores(rows: Rows, numbers: pd.DataFrame) -> str:
-    """The column of population, if far larger groups do not have far more of the outcome."""
-    for name in (name for name in numbers if _SIZE.search(_words(name)) and name != rows.name):
-        sizes = numbers[name].astype(float).groupby(rows.group).mean().to_numpy()
-        if len(sizes) > 2 and (sizes > 0).all() and sizes.max() > 10 * sizes.min():
-            means = rows.group_means(rows.outcome) + 1e-9
-            if np.polyfit(np.log(sizes), np.log(means), 1)[0] < 0.4:
-                return name
-    return ""
+def _digits(values: np.ndarray) -> int:
+    """Return how many decimals the values have, up to 7."""
+    return next((k for k in range(7) if np.allclose(values, values.round(k), 0, 1e-9)), 7)
 
 
-def _steadier_than_counts(rows: Rows) -> bool:
-    """Whether it changes far less from period to period than chance would change a count."""
+def is_population(name: object) -> bool:
+    return str(name).strip().lower() == "population"
+
+
+def _growth_with_population(rows: Rows, others: pd.DataFrame) -> float:
+    """Return the power of the groups' population that their outcome follows, or NaN."""
+    for name in filter(is_population, others):
+        sizes = others[name].astype(float).groupby(rows.group).mean()
+        means = pd.Series(rows.outcome).groupby(rows.group).mean()
+        if (
+            len(sizes) > 2
+            and (sizes > 0).all()
+            and sizes.max() > 10 * sizes.min()
+            and (means > 0).all()
+        ):
+            return float(np.polyfit(np.log(sizes), np.log(means), 1)[0])
+    return np.nan
+
+
+def _is_like_a_rounded_rate(rows: Rows) -> bool:
+    """Return True for small numbers that change far less than chance would change a count."""
     later = np.flatnonzero(rows.steps == 1)
     now, before = rows.outcome[later], rows.outcome[later - 1]
-    return len(later) >= 12 and ((now - before) ** 2).sum() < 0.25 * (now + before).sum()
+    is_steady = len(later) >= 12 and ((now - before) ** 2).sum() < 0.25 * (now + before).sum()
+    return bool(is_steady and np.median(rows.outcome) < 1000)

@@ -16,7 +16,6 @@ from bayes_rs.core.findings import Cause, Effect, Finding, Scope
 from bayes_rs.core.inference import Inference
 from bayes_rs.errors import InputError
 from bayes_rs.models.quantities import Pair, Quantity, quantities, shaped_sets
-from bayes_rs.tables.coverage import in_a_total
 
 # A dummy that goes on or off more often than this is a circumstance, such as snow.
 _MOST_SWITCHES = 4
@@ -175,7 +174,7 @@ class Measured:
     def avoided(self) -> Effect:
         """In all the rows that it touched. A ratio or a rate does not add up over them."""
         rows, which, column = self.expectation.rows, self.affected, self.quantity.column
-        total = self.expectation.contrast(self.off, AS_FITTED, in_a_total(rows, which)).change
+        total = self.expectation.contrast(self.off, AS_FITTED, which).change
         return Effect(
             self.quantity.term,
             "avoided" if rows.kind.of == "amount" else "avoided_on_average",

@@ -9,13 +9,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayes_rs.core.expectation import AS_FITTED, Expectation, Setting, summed
+from bayes_rs.core.expectation import AS_FITTED, Expectation, Setting
 from bayes_rs.formulas.expressions import Expression
 from bayes_rs.formulas.formula import Formula
 from bayes_rs.formulas.interventions import Shape
 from bayes_rs.formulas.regressors import Regressors
 from bayes_rs.tables.coverage import shares_of
 from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.totals import add_up_in_blocks, sums_into
 
 type Column = np.ndarray | Shape
 """A column's values in some rows. Those of gradual() and fading() follow from a half-life."""
@@ -212,8 +213,11 @@ class Equation(Expectation):
         """Over those rows. In logs, it is the log of the geometric mean of their ratios."""
         if by is None and (shift := self._even(changed, versus, which)) is not None:
             return shift
-        total = summed(lambda block: self.shift(changed, versus, block), self.draws, which, by)
-        return total / (len(which) if by is None else np.maximum(np.bincount(by), 1))
+        into = sums_into(np.zeros(len(which), int) if by is None else by)
+        total = add_up_in_blocks(
+            lambda block: self.shift(changed, versus, which[block]), self.draws, into
+        )
+        return total[:, 0] / len(which) if by is None else total / np.maximum(np.bincount(by), 1)
 
     def _even(self, changed: Setting, versus: Setting, which: np.ndarray) -> np.ndarray | None:
         """Every draw of the shift, if that is the same in all of those rows."""

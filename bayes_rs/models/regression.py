@@ -56,8 +56,7 @@ class FormulaModel(Model):
         return self.parsed.variables
 
     def with_outcome(self, rows: Rows) -> Rows:
-        rows = self.parsed.with_outcome(rows)
-        return self.parsed.check_log_offsets(rows) if self.logged else rows
+        return self.parsed.with_outcome(rows)
 
     @property
     def denominator(self) -> str | None:

@@ -14,7 +14,6 @@ from bayes_rs.plots import style
 from bayes_rs.plots.marks import draw, estimates
 from bayes_rs.plots.style import Figure, Group, styled, text
 from bayes_rs.sampling.summaries import interval
-from bayes_rs.tables.coverage import in_a_total
 from bayes_rs.tables.names import find_term
 from bayes_rs.wording import capitalised
 
@@ -158,7 +157,7 @@ def counterfactual(fit: Fit, term: str | None = None, *, group: Group = None) ->
     effect, expectation = avoided[chosen], expectation_of(inference)
     rows, adds_up = expectation.rows, effect.measure == "avoided"
     assert effect.without and effect.affected is not None
-    which = in_a_total(rows, np.arange(len(rows)))
+    which = np.arange(len(rows))
     if group is not None:
         ((name, which),) = style.chosen_series(rows, group).items()
         if not np.isin(which, effect.affected).any():

@@ -21,7 +21,7 @@ FEW = 20
 class Caveat(NamedTuple):
     kind: Literal[
         "break", "ends_early", "no_figure", "ended", "pandemic", "from_pandemic", "few",
-        "not_deaths", "provisional", "late", "incomplete", "other_fit", "planned",
+        "not_deaths", "provisional", "late", "other_fit", "planned",
         "left_out", "new", "excluded",
     ]  # fmt: skip
     periods: Sequence[str] = ()
@@ -52,8 +52,6 @@ class Caveat(NamedTuple):
                 return f"that is an estimate, as the figures for {when} are still provisional"
             case "late":
                 return f"that includes an estimate for {when}, whose figures are not all in"
-            case "incomplete":
-                return f"the figure for {when} is so low that it may be incomplete"
             case "ended":
                 return f"the earlier figure takes in {when}, which ended then"
             case "left_out":
@@ -100,10 +98,10 @@ def in_periods(context: Context, about: str | None, periods: Sequence[str]) -> l
 def of_ended(context: Context, about: str | None, since: str, at: str) -> list[Caveat]:
     """Of a change in a total, which a group that ends with no successor lowers."""
     rows, (first, *_), (*_, last) = context.rows, *(spanned(context.rows, x) for x in (since, at))
-    starts = rows.constants.get("starts", {}).values()
+    starts = rows.starts.values()
     gone = [
         (rows.groups.index(name), end)
-        for name, end in rows.constants.get("ends", {}).items()
+        for name, end in rows.ends.items()
         if first <= end < last and end + 1 not in starts
     ]
     return list(_about(context, about, "ended", gone))
@@ -150,7 +148,7 @@ def of_pandemic(context: Context, periods: Sequence[str]) -> list[Caveat]:
 
 def _ends(context: Context) -> pd.Series:
     """The last period of each group that is not known to have ended."""
-    history, ended = context.rows.with_set_aside(), context.rows.constants.get("ends", {})
+    history, ended = context.rows.with_set_aside(), context.rows.ends
     ends = pd.Series(history.time).groupby(history.group).max()
     return ends[[code for code in ends.index if (history.groups or [""])[code] not in ended]]
 

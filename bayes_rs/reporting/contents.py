@@ -111,6 +111,8 @@ class Contents:
     def opening(self) -> Iterator[Paragraph]:
         """What the data are, and what they leave out."""
         yield Paragraph(f"{capitalised(self.extent)}.", "quiet")
+        for note in self.context.rows.decisions:  # without its advice to the analyst
+            yield Paragraph(self.context.labels.within(note.partition(" If ")[0]), "quiet")
         for group, reason in self.context.provenance.left_out.items():
             name = capitalised(self.context.labels.place(group))
             yield Paragraph(f"{name} is left out: {reason.strip().removesuffix('.')}.", "quiet")

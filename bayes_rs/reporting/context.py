@@ -75,8 +75,7 @@ class Context:
 
     def is_a_sum(self, name: str) -> bool:
         """Whether a group or a subtotal only repeats others, as a nation does its states."""
-        sums = self.rows.constants.get("sums", ())
-        return all(self.rows.groups[code] in sums for code in self.members(name))
+        return all(self.rows.groups[code] in self.rows.sums for code in self.members(name))
 
     def in_focus(self, forecast: Forecast) -> Forecast | None:
         focus = self.labels.focus

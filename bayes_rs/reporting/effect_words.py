@@ -153,9 +153,7 @@ def adds_up(context: Context) -> bool:
     rows, labels = context.inference.rows, context.labels
     if " per " in f" {labels.title(rows.name).replace('(', ' ')}":
         return False
-    if rows.kind.of == "ratio" and rows.kind.guess:  # a column of rates, which only pools
-        return False
-    return rows.kind.has_a_total or (rows.kind.doubtful and labels.is_plural(rows.name))
+    return rows.kind.has_a_total and not rows.kind.column  # a column of rates only pools
 
 
 def _total(avoided: Effect, change: Change, context: Context) -> str:

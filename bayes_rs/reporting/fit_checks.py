@@ -15,11 +15,10 @@ from bayes_rs.analysis.residuals import p_values, passes
 from bayes_rs.analysis.roles import Role, roles
 from bayes_rs.analysis.sensitivity import THRESHOLD
 from bayes_rs.core.abilities import Explains, HasChecks, Problem
-from bayes_rs.core.checks import FORECASTS, Check, Level, Topic, fatal, judged, worth_knowing
+from bayes_rs.core.checks import Check, Level, Topic, fatal, judged, worth_knowing
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.fit_warnings import warnings_of
 from bayes_rs.core.pointwise import rough_residuals
-from bayes_rs.errors import Doubt
 from bayes_rs.plots.labels import Labels
 from bayes_rs.reporting.context import Context
 from bayes_rs.reporting.vocabulary import parameter_words
@@ -76,23 +75,12 @@ def checks_of_fit(context: Context, tests: pd.DataFrame, findings: str) -> list[
         checks = Examiner(part, labels, findings).checks(tests.loc[name] if name else tests)
         by_equation[labels.name(inference_of(part).rows.name)] = list(checks)
     own = [*warnings_of(inference), *_of_family(context)]
+    notes = [note for note in inference.notes if note not in inference.rows.decisions]
     return [
         *(replace(check, text=labels.within(check.text)) for check in own),
         *(_together(by_equation) if fit.parts else by_equation.popitem()[1]),
-        *(_of_note(note, labels) for note in inference.notes),
+        *(worth_knowing("Data", labels.within(note), "", "", Topic.NONE) for note in notes),
     ]
-
-
-def _of_note(note: str, labels: Labels) -> Check:
-    text = labels.within(note)
-    if not isinstance(note, Doubt):
-        return worth_knowing("Data", text, "", "", Topic.NONE)
-    if not note.grave:
-        gist = text.split(". ")[0].removesuffix(".") + "."
-        return Check("The data", Level.WORTH_KNOWING, text, "the findings", gist=gist, quoted=True)
-    if note.only_forecasts:
-        return Check("The data", Level.DO_NOT_USE, text, FORECASTS, topic=Topic.FORECAST)
-    return fatal("The data", text)
 
 
 def _of_family(context: Context) -> Iterator[Check]:

@@ -27,6 +27,7 @@ from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.results import Result
 from bayes_rs.errors import InputError, listing
+from bayes_rs.io.seals import is_our_report, sealed
 from bayes_rs.io.writing import Destination
 from bayes_rs.plots.labels import Labels
 from bayes_rs.reporting import brief, full
@@ -35,7 +36,6 @@ from bayes_rs.reporting.document import Document
 from bayes_rs.reporting.naming import labels_for, warn_of_unused
 from bayes_rs.reporting.page import as_page
 from bayes_rs.reporting.registry import as_result
-from bayes_rs.reporting.seals import is_our_report, sealed
 from bayes_rs.reporting.side_by_side import SideBySide
 from bayes_rs.tables.provenance import Provenance
 from bayes_rs.wording import chances_from

@@ -16,11 +16,11 @@ from bayes_rs.core.checks import Topic
 from bayes_rs.core.family import columns_of, group_column, parts_of
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import DataWarning, InputError, warn
+from bayes_rs.io.seals import is_our_report, is_sealed
 from bayes_rs.io.writing import Destination, fingerprint
 from bayes_rs.reporting.contents import Contents
 from bayes_rs.reporting.context import flat
 from bayes_rs.reporting.document import Document
-from bayes_rs.reporting.seals import is_our_report, is_sealed
 from bayes_rs.reporting.writing import rendered
 from bayes_rs.tables.export import to_csv
 from bayes_rs.tables.names import slug

@@ -48,6 +48,8 @@ class Counting(Keys):
     group: str | list[str] | None = None
     totals: list[str] = []
     id: str | None = None
+    severity: dict[str, Any] | list[Any] | None = None
+    accept: list[str] = []
 
 
 class Inventory(File):
@@ -59,6 +61,8 @@ class Inventory(File):
     begin: str
     end: str
     time: str | list[str] | None = None
+    id: str | None = None
+    accept: list[str] = []
     severity: dict[str, Any] | list[Any] | None = None
 
 

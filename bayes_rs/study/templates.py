@@ -62,7 +62,8 @@ def template(name: str) -> str:
         if defaults.get(field.name) is not None
         else f"# {field.name} = ..."
         for field in dataclasses.fields(family)
-        if field.name not in (*study["model"], "priors", "exclude", "complete", "ended")
+        if field.name
+        not in (*study["model"], "priors", "exclude", "complete", "ended", "accept", "outcome_kind")
     ]
     if getattr(family, "takes_shares", False):
         unused.append('# complete = { "2026-11" = 0.6 }  # the share of a count that is in so far')

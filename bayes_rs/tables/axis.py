@@ -53,6 +53,27 @@ class TimeAxis(ABC):
         first, last = self.span(period)
         return last if end else first
 
+    def share_outside(self, value: object, *, end: bool = False) -> float:
+        """Return the share of its period that comes before a date; or with `end`, after it."""
+        period, count = parse_period(value), self.locate(value, end=end)
+        if period is None or (days := self.days_of(count)) is None or period.unit == "year":
+            return 0.0
+        first, last = days
+        if period.unit == "day" and period.start in days:  # either may be the period's label
+            return 0.0
+        outside = (last - period.end if end else period.start - first).days
+        share = max(outside, 0) / ((last - first).days + 1)
+        months = round(((last - first).days + 1) / 30.44)
+        return (
+            round(share * months) / months
+            if period.unit in ("month", "quarter", "half-year") and months > 1
+            else share
+        )
+
+    def days_of(self, count: int) -> tuple[dt.date, dt.date] | None:
+        """Return a period's first and last day, if they are known."""
+        return None
+
     @abstractmethod
     def labels(self, counts: np.ndarray) -> np.ndarray:
         """Years as integers, financial years as text, and other periods as a date."""
@@ -122,6 +143,13 @@ class Months(TimeAxis):
             return counts
         months = counts * self.size + self.phase - self.lead + self.label_month - 12 * _EPOCH.year
         return months.astype("datetime64[M]").astype("datetime64[ns]")
+
+    def days_of(self, count: int) -> tuple[dt.date, dt.date] | None:
+        if self.label_month or self.lead or (self.dated and self.dated.month not in (1, 12)):
+            return None
+        months = (count * self.size + self.phase + step for step in (0, self.size))
+        first, following = (dt.date(month // 12, month % 12 + 1, 1) for month in months)
+        return first, following - dt.timedelta(1)
 
     def text(self, count: int) -> str:
         year, part = divmod(int(count), int(self.per_year))
@@ -201,6 +229,10 @@ class Days(TimeAxis):
             days = (_FIRST_MONDAY - _EPOCH).days + 7 * weeks + np.array(self.weekdays)[place]
         return np.asarray(days).astype("datetime64[D]").astype("datetime64[ns]")
 
+    def days_of(self, count: int) -> tuple[dt.date, dt.date] | None:
+        first = _EPOCH + dt.timedelta(count * self.size + self.phase)
+        return (first, first + dt.timedelta(self.size - 1)) if self.size > 1 else None
+
     def text(self, count: int) -> str:
         return str(self.labels(np.array(count)))[:10]
 
@@ -208,8 +240,8 @@ class Days(TimeAxis):
         return _EPOCH.year + self.labels(counts).astype("datetime64[D]").astype(float) / 365.25
 
     def year_shares(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A week belongs to the year of its date. A longer period is shared out by its days."""
-        first = pd.DatetimeIndex(self.labels(counts))
+        """A week is in the year of its fourth day, as in ISO 8601. Longer ones are shared."""
+        first = pd.DatetimeIndex(self.labels(counts)) + pd.Timedelta(days=3 * (self.size == 7))
         left = (365 + first.is_leap_year - first.day_of_year + 1).to_numpy()
         shares = np.minimum(left / self.size, 1) if self.size > 7 else np.ones(len(first))
         return first.year.to_numpy(np.int64), shares

@@ -17,8 +17,6 @@ type Locator = Callable[[np.ndarray], str]
 type Table = Any
 """A pandas or Polars DataFrame, or an Arrow table."""
 
-EXACT_NAMES = "bayes_rs_exact_names"
-"""A key in `attrs`: the table is that of an old saved fit, whose names were never unified."""
 DECIMAL_COMMAS = "bayes_rs_decimal_commas"
 """A key in `attrs`: the columns of text whose numbers have decimal commas."""
 

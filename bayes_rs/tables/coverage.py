@@ -1,17 +1,17 @@
 """What a table's figures cover: provisional counts, groups that ended, and sums of other groups."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.errors import InputError, listing
+from bayes_rs.errors import InputError
 from bayes_rs.tables.columns import as_numbers, find_column
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.rows import Rows
-from bayes_rs.tables.totals import sums_of_others
+from bayes_rs.tables.totals import classes_of
 
 type Complete = Mapping[Any, float | tuple[float, float]] | str
 """By period, the share of the final count that is known so far, or its range. Or a column."""
@@ -43,7 +43,7 @@ def check_shares(complete: Complete) -> None:
 
 
 def with_shares(rows: Rows, table: pd.DataFrame, complete: Complete, outcome: str) -> Rows:
-    """With `constants["shares"]`. A count of which nothing is known yet becomes a gap."""
+    """Return the rows with their shares. A count of which nothing is known yet becomes a gap."""
     low, high = np.ones((2, len(rows)))
     if isinstance(complete, str):
         given = as_numbers(find_column(table, complete).iloc[rows.position], rows.locate)
@@ -56,8 +56,7 @@ def with_shares(rows: Rows, table: pd.DataFrame, complete: Complete, outcome: st
             low[chosen], high[chosen] = np.broadcast_to(share, 2)
     counts = np.where(high > 0, rows.columns[outcome], np.nan)
     shares = pd.DataFrame({"low": low, "high": high}, _cells(rows))[low < 1]
-    columns, constants = {**rows.columns, outcome: counts}, {**rows.constants, "shares": shares}
-    return replace(rows, columns=columns, constants=constants)
+    return replace(rows, columns={**rows.columns, outcome: counts}, shares=shares)
 
 
 def _one_period(rows: Rows, period: str, outcome: str) -> int:
@@ -78,7 +77,7 @@ def _cells(rows: Rows) -> pd.MultiIndex:
 
 def shares_of(rows: Rows) -> Shares:
     """A row to predict is of the final count."""
-    shares = rows.constants.get("shares")
+    shares = rows.shares
     if shares is None or shares.empty:
         return Shares(np.ones(len(rows)), np.ones(len(rows)))
     found = shares.reindex(_cells(rows), fill_value=1.0)
@@ -92,54 +91,133 @@ def groups_named(rows: Rows, key: str) -> list[str]:
     return sharing or [str(find_name(key, rows.groups, "group"))]
 
 
-def with_ends(rows: Rows, ended: Mapping[Any, int | str]) -> Rows:
-    """With `constants["ends"]`: the last period of each group that has ended."""
-    ends, history = {}, rows.with_set_aside()
-    named = {name: period for key, period in ended.items() for name in groups_named(rows, key)}
-    for name, period in named.items():
-        ends[name] = rows.calendar.locate(period, end=True)
-        history.refuse(
-            (history.group == rows.groups.index(name)) & (history.time > ends[name]),
-            f"`ended` says that {name} ended in {period}, but it has figures",
-            "Give its last period, or remove those rows.",
-        )
-    if all(ends.get(name, np.inf) <= history.time.max() for name in rows.groups):
+def declared_ends(rows: Rows, ended: Mapping[Any, int | str]) -> dict[str, int]:
+    """Return the last period of each group that `ended` names. The rows are those with figures."""
+    ends = {}
+    for key, period in ended.items():
+        for name in groups_named(rows, key):
+            ends[name] = rows.calendar.locate(period, end=True)
+            rows.refuse(
+                (rows.group == rows.groups.index(name)) & (rows.time > ends[name]),
+                f"`ended` says that {name} ended in {period}, but it has figures",
+                "Give its last period, or remove those rows.",
+            )
+    if ends and all(ends.get(name, np.inf) <= rows.time.max() for name in rows.groups):
         raise InputError("`ended` names every group, so there is none left to forecast.")
-    firsts = {name: history.time[own[0]] for name, own in history.series().items()}
-    # A group that begins as others end has taken their place, and was nothing before.
-    starts = {name: int(first) for name, first in firsts.items() if first - 1 in ends.values()}
-    starts = {name: first for name, first in starts.items() if first > history.time.min()}
-    notes = [
-        f"{listing(starts)} began as others ended, and so counts as nothing in earlier totals."
-    ]
-    constants = {**rows.constants, "ends": ends, "starts": starts}
-    return replace(rows, constants=constants, notes=(*rows.notes, *notes[: len(starts)]))
+    return ends
+
+
+def with_ends(rows: Rows, ends: Mapping[str, int]) -> Rows:
+    """A group that begins as others end has taken their place, and was nothing before."""
+    history, ends = (
+        rows.with_set_aside(),
+        {name: ends[name] for name in ends if name in rows.groups},
+    )
+    firsts = pd.Series(history.time).groupby(history.group).min()
+    starts = {
+        rows.groups[code]: int(first)
+        for code, first in firsts.items()
+        if first - 1 in ends.values() and first > history.time.min()
+    }
+    return replace(rows, ends=ends, starts=starts)
 
 
 def is_nothing(rows: Rows, groups: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Whether those groups, by name, did not exist in those periods. The two are broadcast."""
-    ends, starts = (rows.constants.get(key, {}) for key in ("ends", "starts"))
-    last = np.array([ends.get(name, np.inf) for name in groups])
-    first = np.array([starts.get(name, -np.inf) for name in groups])
+    last = np.array([rows.ends.get(name, np.inf) for name in groups])
+    first = np.array([rows.starts.get(name, -np.inf) for name in groups])
     return (times > last) | (times < first)
 
 
-def with_sums(rows: Rows) -> Rows:
-    """With `constants["sums"]`: the groups that are the sum of others."""
-    history = rows.with_set_aside()
-    times, period = np.unique(history.time, return_inverse=True)
-    figures = np.where(is_nothing(rows, np.array(rows.groups), times[:, None]), 0, np.nan)
-    figures[period, history.group] = history.outcome
-    if not (sums := sums_of_others(figures, rows.groups, rows.group_parts)[None]):
-        return rows
-    note = (
-        f"Totals leave out {listing(sums)}, as the sum of other groups. The model still takes such "
-        "a sum for one more group: it is better to remove its rows."
-    )
-    return replace(rows, constants={**rows.constants, "sums": sums}, notes=(*rows.notes, note))
+class Merger(NamedTuple):
+    ended: list[str]
+    successors: list[str]
+    time: int
+    """The last period of those that ended."""
 
 
-def in_a_total(rows: Rows, which: np.ndarray) -> np.ndarray:
-    """Of those rows, the ones whose group is not the sum of others; or all, if that leaves none."""
-    is_sum = np.isin(rows.groups or [""], rows.constants.get("sums", []))[rows.group[which]]
-    return which if is_sum.all() else which[~is_sum]
+def mergers(figures: pd.DataFrame) -> list[Merger]:
+    """Return the groups that stop as others begin, or as another rises, by about their size.
+
+    `figures` are periods by groups. A renaming and a split are found alike.
+    """
+    values, seen = figures.to_numpy(), figures.notna().to_numpy()
+    firsts, lasts = seen.argmax(axis=0), len(seen) - 1 - seen[::-1].argmax(axis=0)
+    # The variance of each group's change in one period. A few more than none is no rise.
+    usual = np.fmax(2.2 * (figures.diff() ** 2).median().to_numpy(), 4)
+    found = []
+    for row in np.unique(lasts[lasts < len(seen) - 1]):
+        before, after = values[row], values[row + 1]
+        stop, start, goes_on = lasts == row, firsts == row + 1, seen[row] & seen[row + 1]
+        # The others' change shows what the season or the year would have done.
+        growths = (after[goes_on] + 1) / (before[goes_on] + 1)
+        growth = np.median(growths) if len(growths) > 2 else 1.0
+        rose = goes_on & (after - growth * before > 3.5 * np.sqrt(np.fmax(usual, 2 * before)))
+        for successors in (start, start | rose):
+            old, new = np.nansum(before[stop | successors]), after[successors].sum()
+            others = goes_on & ~successors
+            size = before[others].sum() + 1
+            growth = (after[others].sum() + 1) / size if size > old / 2 else 1.0
+            variance = old + new + (0.06 * old) ** 2 + 2 * old**2 / size * (size > old / 2)
+            # Most of what stopped must turn up again, however large its successor is.
+            slack = min(3 * np.sqrt(variance), 0.5 * before[stop].sum() + 3 * np.sqrt(2 * new))
+            if successors.any() and abs(growth * old - new) < slack:
+                names, time = figures.columns, int(figures.index[row])
+                found.append(Merger(list(names[stop]), list(names[successors]), time))
+                break
+    return found
+
+
+def sums_of_others(
+    values: np.ndarray, groups: Sequence[str], parts: Mapping[str, Mapping[str, str]]
+) -> list[str]:
+    """Return the groups that are the sum of two or more others, as a nation is of its states.
+
+    `values` is periods by groups. Where two columns name the groups, `parts` has each one's values,
+    and sums are also sought among the groups that share one.
+    """
+    found = set[int]()
+    for names in parts.values():
+        classes = classes_of(groups, names)[0]
+        for code in np.unique(classes):
+            found |= set(_sums_among(values, np.flatnonzero(classes == code).tolist()))
+    found |= set(_sums_among(values, [i for i in range(len(groups)) if i not in found]))
+    return [groups[i] for i in sorted(found)]
+
+
+def _sums_among(values: np.ndarray, members: list[int]) -> list[int]:
+    sizes, found, smaller = np.nan_to_num(values[:, members]).max(axis=0), list[int](), list[int]()
+    for place, i in enumerate(np.array(members)[np.argsort(sizes, kind="stable")], 1):
+        is_largest = place == len(members)
+        can_tell = len(smaller) > 1 and (is_largest or len(smaller) + 3 <= len(values))
+        is_sum = can_tell and _is_a_sum(values[:, i], values[:, smaller], is_largest)
+        (found if is_sum else smaller).append(int(i))
+    return found
+
+
+def _is_a_sum(whole: np.ndarray, parts: np.ndarray, maybe_of_all: bool) -> bool:
+    """Of all the parts; or where there are periods enough to tell which, of some."""
+    seen = ~np.isnan(whole)
+    whole, parts = whole[seen], parts[seen]
+    if maybe_of_all:  # in most periods, as a part may be late or have a gap
+        gaps = whole - np.nansum(parts, axis=1)
+        complete = ~np.isnan(parts).any(axis=1)
+        if _agree(whole, gaps) or _agree(whole[complete], gaps[complete]):
+            return True
+    complete = ~np.isnan(parts).any(axis=1)
+    if complete.sum() < parts.shape[1] + 3:
+        return False
+    whole, parts = whole[complete], parts[complete]
+    weights = np.linalg.lstsq(parts, whole)[0].round()
+    chosen = np.isin(weights, (0, 1)).all() and weights.sum() > 1
+    return bool(chosen) and _agree(whole, whole - parts @ weights)
+
+
+def _agree(whole: np.ndarray, gaps: np.ndarray) -> bool:
+    """To within rounding; or for counts, but for a few of unknown place, and beyond chance."""
+    if len(whole) < 3 or whole.sum() < 30:
+        return False
+    if np.mean(abs(gaps) <= 0.002 * abs(whole)) >= 0.8 and np.ptp(whole) > 0:
+        return True
+    few = len(whole) >= 8 and (whole % 1 == 0).all() and 0 <= gaps.mean() < 0.05 * whole.mean()
+    return bool(few and gaps.min() >= 0 and gaps.var() < 0.1 * whole.mean())

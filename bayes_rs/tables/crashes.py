@@ -11,9 +11,11 @@ from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
 from bayes_rs.tables.axis import CALENDAR
 from bayes_rs.tables.columns import Locator, Table, as_table, find_column
 from bayes_rs.tables.date_parts import known_months
+from bayes_rs.tables.endings import idle_ends
 from bayes_rs.tables.file_rows import FILE_ROWS
 from bayes_rs.tables.provenance import DATES, PART_PERIODS
-from bayes_rs.tables.record_gaps import CHANCE, part_periods
+from bayes_rs.tables.record_gaps import part_periods, with_unfiltered_ends
+from bayes_rs.tables.records import Records, Severity, refuse_stray_dates
 from bayes_rs.tables.spacing import read_times
 from bayes_rs.tables.validation import read_rows
 
@@ -31,6 +33,8 @@ def count_crashes(
     start: Any = None,
     end: Any = None,
     id: str | None = None,
+    severity: Severity | None = None,
+    accept: Sequence[str] = (),
 ) -> pd.DataFrame:
     """The number of `crashes` in every period and group, with 0 where there was none.
 
@@ -44,6 +48,11 @@ def count_crashes(
         end: The last, likewise.
         id: Where a row is a casualty or a vehicle, the column that names its crash. The rows are
             then counted too, as `records`.
+        severity: The codes that each further count holds, as {"killed": ["Fatal"]}, of the column
+            `severity`; or a pair of another column and those. With `id`, it counts the crashes that
+            have such a row.
+        accept: What may be found and is to be taken as it is, such as ["casualty_rows"] to count
+            casualties.
 
     Returns:
         A row for each period and group.
@@ -67,53 +76,51 @@ def count_crashes(
     for own in each:
         number = np.unique(number * len(own.groups) + own.group, return_inverse=True)[1]
     examples = np.unique(number, return_index=True)[1]
-    first = counts.min() if start is None else axis.locate(start)
-    last = counts.max() if end is None else axis.locate(end, end=True)
-    inside, groups = (first <= counts) & (counts <= last), len(examples)
+    if start is None or end is None:
+        ranged = (start is None or counts >= axis.locate(start)) & (
+            end is None or counts <= axis.locate(end, end=True)
+        )
+        refuse_stray_dates(np.where(ranged, axis.years(counts), np.nan), rows.locate, accept)
+    covered = with_unfiltered_ends(table, dates)
+    span = read_times(covered, str, axis, series=False).counts
+    first = span.min() if start is None else axis.locate(start)
+    last = span.max() if end is None else axis.locate(end, end=True)
+    inside, periods = (first <= counts) & (counts <= last), np.arange(first, last + 1)
     if not inside.any():
         raise InputError(f"No crash falls between {start} and {end}.")
-    cell, periods = (
-        (number * (last - first + 1) + counts - first)[inside],
-        np.arange(first, last + 1),
+    cell, size = (
+        np.where(inside, number * len(periods) + counts - first, -1),
+        len(examples) * len(periods),
     )
+
+    notes = _widened(dates[inside], start, end, period)
+    records = Records.of(table, [dates], id, severity, accept, notes)
     counted = {
         name: np.repeat(np.array(own.groups)[own.group[examples]], len(periods))
         for name, own in zip(by, each, strict=True)
     }
-    counted[time] = np.tile(axis.labels(periods), groups)
-    counted["crashes"] = np.bincount(cell, minlength=groups * len(periods))
-    notes, what = [], "crashes"
-    if id is not None:
-        ids = pd.factorize(find_column(table, id))[0]
-        rows.refuse((ids < 0) & inside, f"Column {id!r} is empty", "Every row needs its crash.")
-        # Many files number their crashes afresh each year.
-        crash = (ids * (pd.factorize(dates)[0].max() + 1) + pd.factorize(dates)[0])[inside]
-        once = ~pd.DataFrame({"crash": crash, "cell": cell}).duplicated().to_numpy()
-        counted["records"], what = counted["crashes"], "rows"
-        counted["crashes"] = np.bincount(cell[once], minlength=groups * len(periods))
-        figures = {name: rows.columns[name][inside] for name in totals}
-        notes = _doubts(crash, int(once.sum()), figures)
-    notes += _widened(dates[inside], start, end, period)
-    partial = part_periods(dates[inside], period, first, last)
-    notes += [
-        f'{own.text} Give {own.argument}="{own.nearest_whole}" to leave it out, or give the model '
-        f'complete={{"{name}": {own.share:.2f}}}. Only the periods from `start=` to `end=` are '
-        "counted."
-        for name, own in partial.items()
-    ]
-    by_group = counted["crashes"].reshape(groups, -1)
-    names = [" / ".join(own.groups[own.group[row]] for own in each) for row in examples]
-    notes += _idle(by_group, names, [axis.text(time) for time in periods])
+    counted |= {time: np.tile(axis.labels(periods), len(examples))} | records.counts(cell, size)
     for name in totals:
         rows.refuse(
             rows.missing(name) & inside,
             f"Column {name!r} is empty",
             "Write 0 where there were none.",
         )
-        counted[name] = np.bincount(cell, rows.columns[name][inside], groups * len(periods))
+        counted[name] = records.total(name, rows.columns[name], cell, size, notes)
+    if records.crash is not None and (
+        extra := counted["crashes"].sum() - len(set(records.crash[inside]))
+    ):
+        notes.append(
+            f"A crash is counted in each group that it has a row in, so the groups add up to "
+            f"{extra:,} more crashes than there were."
+        )
+    partial = part_periods(covered[(first <= span) & (span <= last)], period, first, last)
     result = pd.DataFrame(counted)
-    for note in notes:
+    if "stopped_records" not in accept:
+        result = _without_idle_ends(result, by, [axis.text(time) for time in periods], notes)
+    for note in (notes := [*notes, *partial.values()]):
         warn(note, DataWarning)
+    what = "crashes" if id is None else "rows"
     notes.append(
         f"{inside.sum():,} of {len(table):,} {what} are counted, with 0 where there were none."
     )
@@ -123,6 +130,24 @@ def count_crashes(
     result.attrs["notes"] = [*table.attrs.get("notes", []), *notes]
     result.attrs[PART_PERIODS] = list(partial)
     return result
+
+
+def _without_idle_ends(
+    counts: pd.DataFrame, by: list[str], periods: list[str], notes: list[str]
+) -> pd.DataFrame:
+    """Return the counts without the zeros of a group whose records stop early or begin late."""
+    idle = idle_ends(counts["crashes"].to_numpy(float).reshape(-1, len(periods)).T).T
+    spans = []
+    for code in np.flatnonzero(idle.any(axis=1)):
+        name, kept = " / ".join(counts.loc[code * len(periods), by]), np.array(periods)[~idle[code]]
+        spans.append(f"{name or 'all'!r} (only {kept[0]} to {kept[-1]})")
+    if spans:
+        notes.append(
+            "Some records stop early or begin late, and have no rows beyond: "
+            f"{listing(spans, 20)}. If there truly were no crashes, give "
+            "accept=['stopped_records']."
+        )
+    return counts[~idle.ravel()].reset_index(drop=True)
 
 
 def _dates(table: pd.DataFrame, time: str, period: str, locate: Locator) -> pd.Series:
@@ -177,44 +202,6 @@ def _widened(dates: pd.Series, start: Any, end: Any, period: str) -> list[str]:
     return [
         f"Each {period} is counted whole, with {early + late:,} from outside `start` and `end`."
     ]
-
-
-def _idle(counts: np.ndarray, names: list[str], periods: list[str]) -> list[str]:
-    """Notes on the groups whose last or first periods are 0, where their counts make that odd."""
-    notes = []
-    for order, verb, side in ((1, "stop early", "after"), (-1, "begin late", "before")):
-        found = []
-        for name, own in zip(names, counts[:, ::order], strict=True):
-            if seen := np.flatnonzero(own).max(initial=-1) + 1:
-                near = own[max(seen - 24, 0) : seen]
-                # The chance of one 0: by the Poisson, or as often as it had none nearby.
-                chance = max(np.exp(-near.mean()), (near == 0).mean(), 1e-9)
-                if (len(own) - seen) * -np.log(chance) > CHANCE + np.log(len(names)):
-                    found.append(f"{name!r} ({side} {periods[::order][seen - 1]})")
-        if found:
-            notes.append(
-                f"The records of {listing(found, 20)} seem to {verb}, and the other periods are "
-                "counted as 0. If they are late or incomplete, remove those rows, so that a model "
-                "estimates them; or give `start=` or `end=`."
-            )
-    return notes
-
-
-def _doubts(crash: np.ndarray, counted: int, figures: dict[str, np.ndarray]) -> list[str]:
-    found, sizes = [], pd.Series(crash).groupby(crash).transform("size").to_numpy()
-    if extra := counted - len(np.unique(crash)):
-        found.append(
-            f"A crash is counted in each group that it has a row in, so the groups add up to "
-            f"{extra:,} more crashes than there were."
-        )
-    for name, values in figures.items():
-        shared = pd.Series(values[sizes > 1]).groupby(crash[sizes > 1])
-        if (shared.nunique() == 1).all() and (values[sizes > 1] > 1).any():
-            found.append(
-                f"{name!r} is the same in all the rows of a crash. If it is that crash's total, "
-                "adding it up counts it several times: keep one row a crash for that."
-            )
-    return found
 
 
 def _names(given: str | Sequence[str] | None) -> list[str]:

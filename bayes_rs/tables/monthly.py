@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import checked
-from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
+from bayes_rs.errors import InputError, listing, suggest
 from bayes_rs.tables.axis import MONTHS, Months
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.validation import read_rows, refuse_duplicates
@@ -58,10 +58,9 @@ def to_monthly(
             "Index it by pandas periods, such as pd.period_range('2005', '2020', freq='Y-MAR')."
         )
     if axis.dated and (axis.dated.month, axis.dated.day) not in ((1, 1), (12, 31)):
-        warn(
-            f"The years are dated {axis.dated:%d %B}, and are taken for calendar years. If they "
-            "are financial ones, index them by pandas periods, such as those of freq='Y-MAR'.",
-            DataWarning,
+        raise InputError(
+            f"The years of `annual` are dated {axis.dated:%d %B}, and may be financial ones. Index "
+            "them by the year alone, or by pandas periods, such as those of freq='Y-MAR'."
         )
     months = np.arange(axis.size * first, axis.size * (last + 1)) + axis.phase - axis.lead
     pattern = np.ones(len(months))
@@ -118,6 +117,12 @@ def calendar_days(
         raise InputError(f"The holidays of {country} are not known for {listing(empty)}.")
     weekend = np.array([calendar.is_weekend(day) for day in days.date])
     working = np.array([calendar.is_working_day(day) for day in days.date])
+    if region is None and supported[country]:  # a holiday counts if most regions keep it
+        regions = [
+            holidays.country_holidays(country, name, years=calendar.years)
+            for name in supported[country]
+        ]
+        working &= np.mean([[day in kept for day in days.date] for kept in regions], axis=0) <= 0.5
     kinds = {
         "working_days": working,
         "weekend_days": weekend & ~working,

@@ -17,7 +17,8 @@ def _plain(name: object) -> str:
 
 def folded(name: str) -> str:
     """Return what is the same in a name however its letters are cased, or its accents stored."""
-    return unicodedata.normalize("NFC", name).casefold()
+    lower = unicodedata.normalize("NFC", name).casefold()
+    return lower.replace("i\u0307", "i").replace("\u0131", "i")  # Turkish has two letters i
 
 
 def slug(name: object) -> str:

@@ -1,7 +1,7 @@
 """Join crash records to a road inventory, by route and milepost."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,14 +20,16 @@ from bayes_rs.tables.columns import (
     row_locator,
     unified,
 )
-from bayes_rs.tables.names import folded, slug
+from bayes_rs.tables.endings import CHANCE
+from bayes_rs.tables.findings import Question
+from bayes_rs.tables.names import slug
 from bayes_rs.tables.provenance import INPUTS, PART_PERIODS, Provenance
-from bayes_rs.tables.record_gaps import CHANCE, empty_years, part_periods
+from bayes_rs.tables.record_gaps import empty_years, part_periods
+from bayes_rs.tables.records import Records, Severity, plain_code, refuse_stray_dates
 from bayes_rs.tables.roads import Pieces
 from bayes_rs.tables.spacing import read_times
 
 type Name = str | Sequence[str]
-type Codes = Mapping[str, Any]
 
 POINT, AT_POINT = "busiest_point", "crashes_at_point"
 _TRAFFIC = re.compile(r"(^|_)(a?adt|dtv|imd|tmja|traffic|volume)(_|\d|$)")
@@ -56,8 +58,11 @@ def place_crashes(
     begin: str,
     end: str,
     time: Name | None = None,
-    severity: Codes | Sequence[Any] | None = None,
+    severity: Severity | None = None,
     unplaced: bool = False,
+    *,
+    id: str | None = None,
+    accept: Sequence[str] = (),
 ) -> pd.DataFrame:
     """A row for each site and year, with its `crashes` and the inventory's columns.
 
@@ -77,6 +82,9 @@ def place_crashes(
         severity: The codes that each count holds, as {"fatal": ["K"], "serious": ["K", "A"]}, of
             the column `severity`; or a pair of another column and those.
         unplaced: Return the crashes that cannot be placed instead, each with its `reason`.
+        id: Where a row is a casualty or a vehicle, the column that names its crash. A crash is then
+            in a count of `severity` if any of its rows is.
+        accept: What may be found and is to be taken as it is, such as ["divided_road"].
 
     Returns:
         A table of `site`, `route`, `begin`, `end`, `length`, `crashes` and the other columns.
@@ -93,13 +101,17 @@ def place_crashes(
     if crashes.empty or inventory.empty:
         raise InputError("Both the crashes and the inventory need at least one row.")
     sources, (of_crashes, of_roads) = (crashes, inventory), _pair(route, "route")
-    severities = _severities(crashes, severity, notes)
     inventory, (year_name, years, segment_year, crash_year, partial) = _dated(
-        crashes, inventory, time, notes
+        crashes, inventory, time, accept, notes
     )
     routes, segment_route, low, high = _segments(inventory, of_roads, begin, end, notes)
     crash_route = _routes_of(find_column(crashes, of_crashes), routes, notes)
     milepost = _mileposts(crashes, at)
+    keys = [of_crashes, at, *([] if time is None else _pair(time, "time")[:1])]
+    records = Records.of(
+        crashes, [find_column(crashes, key) for key in keys], id, severity, accept, notes
+    )
+    _refuse_odd_segments(inventory, routes[segment_route], low, high, segment_year, accept)
 
     posts = np.unique(np.concatenate([low, high, milepost]))
     begins, ends = (segment_route * len(posts) + np.searchsorted(posts, x) for x in (low, high))
@@ -124,18 +136,16 @@ def place_crashes(
         return crashes.assign(reason=reason)[reason != ""]
 
     placed, piece = reason == "", pieces.piece
-    site, row = np.unique(piece, return_inverse=True)[1], row[placed]
+    site, row = np.unique(piece, return_inverse=True)[1], np.where(placed, row, -1)
     first, last = (posts[pieces.cuts[own] % len(posts)] for own in (piece, piece + 1))
     columns = {"site": site, "route": routes[segment_route[pieces.segment]]}
     columns |= {"begin": first, "end": last, "length": (last - first).round(_DECIMALS)}
     columns |= {year_name: years[pieces.cells % len(years)]} if year_name else {}
-    columns["crashes"] = np.bincount(row, minlength=len(site))
-    if taken := set(severities) & {*columns, POINT, AT_POINT}:
+    if taken := set(records.severities) & {*columns, POINT, AT_POINT}:
         raise InputError(f"A severity cannot be named {listing(taken)}. Give it another name.")
-    columns |= {
-        name: np.bincount(row[x[placed]], None, len(site)) for name, x in severities.items()
-    }
-    columns |= _busiest_points(site, row, milepost[placed])
+    columns |= records.counts(row, len(site))
+    counted = records.once(row, placed)
+    columns |= _busiest_points(site, row[counted], milepost[counted])
     used = [find_column(inventory, name).name for name in (of_roads, begin, end)]
     others = inventory.drop(columns=[*used, year_name], errors="ignore").iloc[pieces.segment]
     others = others.rename(columns={name: f"{name}_in_inventory" for name in columns})
@@ -144,7 +154,7 @@ def place_crashes(
     notes += [
         *_unplaced_note(reason),
         *_traffic_note(table),
-        *_gap_notes(table, year_name, list(severities)),
+        *_gap_notes(table, year_name, list(records.severities)),
     ]
     for note in notes:
         warn(note, DataWarning)
@@ -184,38 +194,6 @@ def _pair(name: Name, argument: str) -> tuple[str, str]:
     return name[0], name[1]
 
 
-def _plain(code: object) -> str:
-    """So that 5, "005" and " 5" are one code, and so are "k" and "K"."""
-    text = str(int(code)) if isinstance(code, float) and code.is_integer() else str(code)
-    return re.sub(r"^0+(?=\d)", "", folded(text.strip()))
-
-
-def _severities(crashes: pd.DataFrame, given: Any, notes: list[str]) -> dict[str, np.ndarray]:
-    """Whether each crash is in each count."""
-    if given is None:
-        return {}
-    parts = ("severity", given) if isinstance(given, Mapping) else given
-    if len(parts) != 2 or not isinstance(parts[0], str) or not isinstance(parts[1], Mapping):
-        raise InputError(
-            '`severity` gives the codes of each count, as {"fatal": ["K"], "serious": ["K", "A"]}. '
-            'If their column is not called severity, give a pair: ("kabco", {...}).'
-        )
-    number, codes = pd.factorize(as_names(find_column(crashes, parts[0])))
-    found = {}
-    for name, wanted in parts[1].items():
-        wanted = sorted(wanted) if isinstance(wanted, set) else np.atleast_1d(wanted).tolist()
-        chosen = np.isin(list(map(_plain, codes)), list(map(_plain, wanted)))
-        if not chosen.any():
-            notes.append(
-                f"No crash has a code of {name!r}. "
-                f"The codes are {listing(map(repr, sorted(codes)))}."
-            )
-        found[name] = np.append(chosen, False)[number]
-    if empty := int((number < 0).sum()):
-        notes.append(f"{empty:,} crashes have no {parts[0]}, and are counted only in `crashes`.")
-    return found
-
-
 def _years(column: pd.Series) -> np.ndarray:
     """From years or dates, with NaN where there is none."""
     number, values = pd.factorize(column)
@@ -226,7 +204,11 @@ def _years(column: pd.Series) -> np.ndarray:
 
 
 def _dated(
-    crashes: pd.DataFrame, inventory: pd.DataFrame, time: Name | None, notes: list[str]
+    crashes: pd.DataFrame,
+    inventory: pd.DataFrame,
+    time: Name | None,
+    accept: Sequence[str],
+    notes: list[str],
 ) -> tuple[pd.DataFrame, _Years]:
     """An inventory that has no years is repeated for each that the crashes span."""
     if time is None:
@@ -236,6 +218,7 @@ def _dated(
     when = _years(find_column(crashes, of_crashes))
     if np.isnan(when).all():
         raise InputError(f"Column {of_crashes!r} of the crashes is empty.")
+    refuse_stray_dates(when, row_locator(crashes), accept)
     present = [slug(own) for own in column_names(inventory)]
     name = "year" if isinstance(time, str) and slug(time) not in present else of_roads
     if isinstance(time, str) and slug(name) not in present:
@@ -258,11 +241,7 @@ def _dated(
         dates = dates.dt.normalize() if dates.dtype.kind == "M" else dates
         ends = int(np.nanmin(when)), int(np.nanmax(when))
         partial = part_periods(dates, "year", *ends)
-        notes += [
-            f"{own.text} It is counted as a whole year, which makes every site seem safer, so "
-            "leave that year out."
-            for own in partial.values()
-        ]
+        notes += partial.values()
     number = np.where(np.isnan(when), _NONE, pd.Index(years).get_indexer(when))
     return inventory, _Years(
         name, years.astype(int), np.searchsorted(years, own), number, tuple(partial)
@@ -297,6 +276,38 @@ def _segments(
     return routes, number, np.minimum(first, last), np.maximum(first, last)
 
 
+def _refuse_odd_segments(
+    inventory: pd.DataFrame,
+    route: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    year: np.ndarray,
+    accept: Sequence[str],
+) -> None:
+    lengths = high - low
+    if (vast := lengths > 1000 * np.quantile(lengths[lengths > 0], 0.9, method="lower")).any():
+        where = _named(inventory, np.flatnonzero(vast), route, low, high)
+        text = f"These segments are over a thousand times as long as most: {where}."
+        Question("long_segment", f"{text} Correct their mileposts.").refuse_unless(accept)
+    ordered = pd.DataFrame({"route": route, "year": year, "low": low, "high": high})[
+        lengths > 0
+    ].sort_values(["low", "high"])
+    reached = ordered.groupby(["route", "year"])["high"].cummax()
+    before = reached.groupby([ordered["route"], ordered["year"]]).shift()
+    # A slip in a milepost overlaps a little. A second carriageway lies mostly along the first.
+    twice = (
+        np.fmin(before, ordered["high"]) - ordered["low"] > 0.9 * (ordered["high"] - ordered["low"])
+    ) & before.notna()
+    if twice.any():
+        where = _named(inventory, np.sort(ordered.index[twice]), route, low, high)
+        Question(
+            "divided_road",
+            f"Some road is listed twice, as if once for each direction: {where}. Its traffic may "
+            "be that of one direction or of both. Give each direction a route of its own in both "
+            "tables, or keep one row with the traffic of both.",
+        ).refuse_unless(accept)
+
+
 def _named(
     inventory: pd.DataFrame, rows: np.ndarray, route: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> str:
@@ -311,9 +322,9 @@ def _routes_of(column: pd.Series, routes: np.ndarray, notes: list[str]) -> np.nd
     """Each crash's number among the routes."""
     number, names = pd.factorize(as_names(column))
     exact = pd.Index(routes).get_indexer(names)
-    plain = pd.Series(range(len(routes)), list(map(_plain, routes)))
+    plain = pd.Series(range(len(routes)), list(map(plain_code, routes)))
     plain = plain[~plain.index.duplicated(keep=False)]
-    alike = plain.reindex(list(map(_plain, names)), fill_value=-1).to_numpy()
+    alike = plain.reindex(list(map(plain_code, names)), fill_value=-1).to_numpy()
     if (guessed := (exact < 0) & (alike >= 0)).any():
         pairs = (
             f"{a!r} for {b!r}" for a, b in zip(names[guessed], routes[alike[guessed]], strict=True)

@@ -9,6 +9,10 @@ import pandas as pd
 
 LABELS, LEFT_OUT, PART_PERIODS = "bayes_rs_labels", "left_out", "part_periods"
 INPUTS, KEPT = "bayes_rs_inputs", "bayes_rs_kept"
+SETTLEMENTS = "bayes_rs_settlements"
+"""The key of what was decided about the table, for each equation of a model."""
+EARLIER_RULES = "bayes_rs_earlier_rules"
+"""The key that marks the table of a fit of format 1, 2 or 3, which is read as it was then."""
 DATES = "bayes_rs_dates"
 """The key of what is known of each column of dates: its `precision`, and the columns of its `year`
 and `month` if it was made from them."""

@@ -16,6 +16,19 @@ type Edit = Callable[[np.ndarray, "Rows"], Any]
 """Gives other values for a column or an expression, from its own and from their rows."""
 
 
+@dataclass(frozen=True)
+class Search:
+    """What a panel's model found in its rows before sampling."""
+
+    marks: tuple[Any, ...] = ()
+    """Its breaks and freak periods."""
+    bursts: Mapping[str, float] = field(default_factory=dict)
+    """The dispersion of each group whose counts come in bursts."""
+    counted: bool = False
+    """Whether it is of logged counts, which have the Poisson's noise too."""
+    earlier_priors: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """One entry an observation. An outcome of NaN marks a row that is to be predicted.
@@ -41,10 +54,10 @@ class Rows:
     """Where several columns name a group: for each of them, each group's value."""
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """The order of the categories, for columns where the user gave one."""
-    constants: Mapping[str, Any] = field(default_factory=dict)
-    """What a model took from the table once, and keeps for any rows that are added."""
     notes: tuple[str, ...] = ()
     """What was left out or guessed, and why."""
+    decisions: tuple[str, ...] = ()
+    """Those of the notes that say what was done about the figures, which a report opens with."""
     unused: frozenset[str] = frozenset()
     """The names of the table's other columns, which no name in the model can then stand for."""
     set_aside: "Rows | None" = None
@@ -62,6 +75,30 @@ class Rows:
     """What the rows to predict have in place of some expressions' values, by their `key`."""
     file_rows: str = ""
     """What `file_rows.locator` needs to name rows as their file numbers them."""
+
+    shares: pd.DataFrame | None = None
+    """By group and period: the `low` and `high` share of a provisional count that is in so far."""
+    ends: Mapping[str, int] = field(default_factory=dict)
+    """The last period of each group that has ended."""
+    starts: Mapping[str, int] = field(default_factory=dict)
+    """The first period of each group that took the place of others."""
+    unrecorded: frozenset[int] = frozenset()
+    """The places in the year, from 0, of the months or quarters that no year has."""
+    ahead: "Rows | None" = None
+    """The table's rows after the last outcome, which may hold the regressors' future."""
+    logarithms: Mapping[str, float] = field(default_factory=dict)
+    """The regressors that are logarithms already, each with its base."""
+    parts: tuple[str, ...] = ()
+    """The columns that are parts of the outcome, from the largest."""
+    sizes: pd.DataFrame | None = None
+    """Periods by groups of the column that the groups are compared per unit of."""
+    population: float | None = None
+    """The latest, where a saturation is given per person."""
+    search: Search = field(default_factory=Search)
+    earlier_rules: bool = False
+    """Whether they are of a fit of format 1, 2 or 3, whose table was taken as it stood."""
+    sums: tuple[str, ...] = ()
+    """Of such a fit: the groups that are the sum of others, which totals leave out."""
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -215,9 +252,15 @@ class Rows:
         codes = pd.Index(other.groups).get_indexer(self.groups)[self.group]
         return replace(self, group=codes, groups=other.groups).take(codes >= 0)
 
-    def complete(self, names: Iterable[str]) -> Self:
-        """Leave out the rows that lack a value in these columns, and say so in the notes."""
-        notes, keep = list(self.notes), np.ones(len(self), bool)
+    def complete(self, names: Iterable[str], wanted: np.ndarray | None = None) -> Self:
+        """Leave out the rows that lack a value in these columns, and say so in the notes.
+
+        Rows that are not `wanted` go without a note.
+        """
+        notes, keep = (
+            list(self.notes),
+            np.ones(len(self), bool) if wanted is None else wanted.copy(),
+        )
         for name in names:
             lacking = self.missing(name) & keep
             if lacking.any():

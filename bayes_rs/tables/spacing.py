@@ -1,13 +1,12 @@
 """Read a time column, and work out from its spacing what one period is."""
 
-import calendar
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.errors import Doubt, InputError, listing
+from bayes_rs.errors import InputError, listing
 from bayes_rs.tables.axis import EVERY_DAY, MONTHS, YEARS, Days, FinancialYears, Months, TimeAxis
 from bayes_rs.tables.calendar_names import PARTS
 from bayes_rs.tables.columns import Locator
@@ -124,6 +123,12 @@ def _parse(values: pd.Index, codes: np.ndarray, subject: str, locate: Locator) -
             "Write them as 1983, 1983/84, 1983-02, 1983Q1, 1983H1 or 1983-02-14."
         )
     periods = [period for period in parsed if period]
+    is_far = np.array([not 1700 < period.start.year < 2250 for period in periods])
+    if (is_far := is_far & [period.unit != "year" for period in periods]).any():
+        raise InputError(
+            f"{subject} has the date {listing(values[is_far], 3)} in {locate(is_far[codes])}. "
+            "Correct it."
+        )
     if any(period.days > 366 for period in periods):
         raise InputError(f"{subject} has periods of more than a year. Give a row for each year.")
     return periods
@@ -197,7 +202,7 @@ class _Seen:
         return Months(size, offset, lead)
 
     def doubts(self, axis: TimeAxis, subject: str) -> list[str]:
-        """What was guessed, and what a forecast would hold that the data never do."""
+        """Return notes on what was guessed."""
         counts = np.array([axis.span(period)[0] for period in self.periods])
         steps = np.diff(counts)[self.follows]
         if axis.unit != "year" and len(steps) > 3 and (steps <= 1).mean() < _REGULAR:
@@ -205,12 +210,6 @@ class _Seen:
         notes = []
         if text := self._guess(axis, counts):
             notes.append(f"{subject} is read as {text}.")
-        if text := _uncovered(axis, counts):
-            notes.append(
-                Doubt(f"{subject} is by {axis.unit}, but {text}", True, only_forecasts=True)
-            )
-        elif text := _coarser_stretch(axis, counts, self.follows):
-            notes.append(Doubt(f"{subject} is by {axis.unit}, but {text}"))
         return notes
 
     def _irregular(self, axis: TimeAxis, steps: np.ndarray, subject: str) -> str:
@@ -247,39 +246,3 @@ class _Seen:
         if not dated and 1.5 * self.periods[0].days < 365.25 / axis.per_year and self.unit != "day":
             return f"{axis.unit}s, since that is how far apart its {self.unit}s are"
         return ""
-
-
-def _uncovered(axis: TimeAxis, counts: np.ndarray) -> str:
-    """Months, quarters or days of the week that have few rows or none."""
-    season = int(axis.season)
-    if season == 1 or season != axis.season or np.ptp(counts) < 3 * season:
-        return ""
-    tally = np.bincount(np.unique(counts) % season, minlength=season)
-    rare = np.flatnonzero(tally <= tally.max() / 5)
-    if not len(rare):
-        return ""
-    dates = pd.DatetimeIndex(axis.labels(counts[0] + (rare - counts[0]) % season))
-    names = (
-        dates.day_name()
-        if isinstance(axis, Days)
-        else [calendar.month_name[m] for m in dates.month]
-    )
-    return (
-        f"has few rows or none for {listing(names, 12)}. Forecasts and totals include those "
-        "periods as if they were like the others."
-    )
-
-
-def _coarser_stretch(axis: TimeAxis, counts: np.ndarray, follows: np.ndarray) -> str:
-    """Where the steps are the same, and longer than a period, several times running."""
-    steps = np.where(follows, np.diff(counts), 0)
-    if axis.unit == "year" or len(steps) < 4:
-        return ""
-    runs = np.lib.stride_tricks.sliding_window_view(steps, 4)
-    found = np.flatnonzero((runs.min(axis=1) > 1) & (np.ptp(runs, axis=1) == 0))
-    if not len(found):
-        return ""
-    return (
-        f"from {axis.text(counts[found[0]])} its rows are {steps[found[0]]} {axis.unit}s apart. "
-        f"Each is taken for one {axis.unit}: if they are totals of longer periods, remove them."
-    )

@@ -1,6 +1,6 @@
 """What an outcome is, and the one function that adds it up."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -8,6 +8,9 @@ import numpy as np
 
 from bayes_rs.deferred import sparse
 from bayes_rs.errors import InputError
+
+# The most draws-by-cells values that are added up at once.
+_BLOCK = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -17,15 +20,17 @@ class Kind:
     of: Literal["amount", "ratio", "rate"] = "amount"
     denominator: str = ""
     """Of a ratio, as an expression of the table's columns."""
-    guess: str = ""
-    """If the kind is not certain: what was guessed and why, to be said wherever it is used."""
-    doubtful: bool = False
-    """Whether it is taken for an amount only because nothing says what it is."""
+    column: str = ""
+    """Of a column of rates whose parts were found among the others: that of its denominator."""
+    is_count: bool = False
+    reason: str = ""
+    """Why it is not taken for an amount."""
+    is_unknown: bool = False
+    """Whether it may be an amount after all. It is not added up until the user has said."""
 
     @property
     def has_a_total(self) -> bool:
-        """Whether a report may quote one."""
-        return self.of != "rate" and not self.doubtful
+        return self.of != "rate"
 
 
 AMOUNT = Kind()
@@ -67,6 +72,21 @@ def add_up(
         return add_up(values * sizes, into) / add_up(np.where(repeated, 0, sizes), into)
 
 
+def add_up_in_blocks(
+    values_of: Callable[[np.ndarray], np.ndarray], draws: int, into: Any
+) -> np.ndarray:
+    """Add up draws by cells that are too many to hold at once, and are asked for by number."""
+    into, totals = into.tocsc(), np.zeros((draws, into.shape[0]))
+    cells, size = np.flatnonzero(np.diff(into.indptr)), max(_BLOCK // draws, 1)
+    for first in range(0, len(cells), size):
+        block = cells[first : first + size]
+        values = values_of(block)
+        part = into[:, block].tocsr()
+        used = np.flatnonzero(np.diff(part.indptr))
+        totals[:, used] += add_up(np.broadcast_to(values, (len(values), len(block))), part[used])
+    return totals
+
+
 def repeated_sizes(
     sizes: np.ndarray,
     classes: np.ndarray,
@@ -89,62 +109,7 @@ def repeated_sizes(
 def refuse_a_rate(kind: Kind, name: str, over: str, otherwise: str) -> None:
     if kind.of == "rate":
         raise InputError(
-            f"{name} cannot be added up over {over}. {kind.guess} Model the counts, or write it as "
-            f"the ratio of its parts, as in log(deaths / population), which pools. {otherwise}"
+            f"{name} cannot be added up over {over}. {kind.reason} If it is a rate, model the "
+            "counts, or write it as the ratio of its parts, as in log(deaths / population). "
+            f"{otherwise}"
         )
-
-
-def sums_of_others(
-    values: np.ndarray, groups: Sequence[str], parts: Mapping[str, Mapping[str, str]]
-) -> dict[str | None, list[str]]:
-    """The groups that are the sum of two or more of the others, as a nation is of its states.
-
-    `values` is periods by groups. Where two columns name the groups, `parts` has each one's values.
-    The result has the sums among the groups that share a value of each column; and under None, all.
-    """
-    found: dict[str | None, list[int]] = {}
-    for column, names in parts.items():
-        classes = classes_of(groups, names)[0]
-        members = (np.flatnonzero(classes == own).tolist() for own in np.unique(classes))
-        found[column] = [i for own in members for i in _sums_among(values, own)]
-    known = {i for own in found.values() for i in own}
-    found[None] = [*known, *_sums_among(values, [i for i in range(len(groups)) if i not in known])]
-    return {column: [groups[i] for i in sorted(own)] for column, own in found.items()}
-
-
-def _sums_among(values: np.ndarray, members: list[int]) -> list[int]:
-    sizes, found, smaller = np.nan_to_num(values).max(axis=0), list[int](), list[int]()
-    for place, i in enumerate(sorted(members, key=lambda i: sizes[i]), 1):
-        is_sum = len(smaller) > 1 and _is_a_sum(
-            values[:, i], values[:, smaller], place == len(members)
-        )
-        (found if is_sum else smaller).append(i)
-    return found
-
-
-def _is_a_sum(whole: np.ndarray, parts: np.ndarray, maybe_of_all: bool) -> bool:
-    """Of all the parts; or where there are periods enough to tell which, of some."""
-    seen = ~np.isnan(whole)
-    whole, parts = whole[seen], parts[seen]
-    if maybe_of_all:  # in most periods, as a part may be late or have a gap
-        gaps = whole - np.nansum(parts, axis=1)
-        complete = ~np.isnan(parts).any(axis=1)
-        if _agree(whole, gaps) or _agree(whole[complete], gaps[complete]):
-            return True
-    complete = ~np.isnan(parts).any(axis=1)
-    if complete.sum() < parts.shape[1] + 3:
-        return False
-    whole, parts = whole[complete], parts[complete]
-    weights = np.linalg.lstsq(parts, whole)[0].round()
-    chosen = np.isin(weights, (0, 1)).all() and weights.sum() > 1
-    return bool(chosen) and _agree(whole, whole - parts @ weights)
-
-
-def _agree(whole: np.ndarray, gaps: np.ndarray) -> bool:
-    """To within rounding; or for counts, but for a few of unknown place, and beyond chance."""
-    if len(whole) < 3 or whole.sum() < 30:
-        return False
-    if np.mean(abs(gaps) <= 0.002 * abs(whole)) >= 0.8 and np.ptp(whole) > 0:
-        return True
-    few = len(whole) >= 8 and (whole % 1 == 0).all() and 0 <= gaps.mean() < 0.05 * whole.mean()
-    return bool(few and gaps.min() >= 0 and gaps.var() < 0.1 * whole.mean())

@@ -11,6 +11,7 @@ from bayes_rs.errors import InputError, listing
 from bayes_rs.tables import columns as col
 from bayes_rs.tables.file_rows import steps_of
 from bayes_rs.tables.names import natural_order, same_but_for_signs
+from bayes_rs.tables.provenance import EARLIER_RULES
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.spacing import read_times
 
@@ -59,11 +60,12 @@ def read_rows(
     zeros = np.zeros(len(table), np.int64)
     position, nothing = np.arange(len(table)), np.full(len(table), np.nan)
     rows = Rows({}, position, table.index, nothing, zeros, zeros, zeros, unused=unused)
-    rows = replace(rows, file_rows=steps_of(table))
+    earlier_rules = like.earlier_rules if like else EARLIER_RULES in table.attrs
+    rows = replace(rows, file_rows=steps_of(table), earlier_rules=earlier_rules)
 
     def names_in(name: str, known: Iterable[str]) -> np.ndarray:
         written = col.as_names(found[name])
-        names = written if table.attrs.get(col.EXACT_NAMES) else col.unified(written, known)
+        names = written if rows.earlier_rules else col.unified(written, known)
         if len(others := pd.unique(written[written != names])) and not like:
             notes.append(
                 f"In {name!r}, spellings that differ only in letter case or Unicode form are one "

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.core.incomplete import low_ending
 from tests.helpers import outside_table
 from tests.validation.tables import add_row
 
@@ -33,30 +32,36 @@ def monthly_series():
     }
 
 
-def test_finished_series_are_seldom_called_incomplete():
+def end_of(table):
+    """What the door does with a series' last period."""
+    try:
+        rows = brs.StateSpace("count ~ 1", "date").rows(table)
+    except brs.InputError:
+        return "refused"
+    return "kept" if rows.position[-1] == len(table) - 1 else "left out"
+
+
+@pytest.mark.parametrize("kind", ["monthly", "annual", "daily"])
+def test_finished_series_seldom_lose_their_last_period(kind):
     world = outside_table("world_annual.csv").dropna(subset="fatalities")
     world = world.assign(date=pd.to_datetime(world["year"].astype(str)), count=world["fatalities"])
     chile = outside_table("chile_daily.csv").rename(columns={"crashes": "count"})
-    kinds = {
+    tables, first, step = {
         "monthly": (monthly_series().values(), 24, 1),
-        "annual": ([own for _, own in world.groupby("country")], 10, 1),
-        "daily": ([chile.assign(date=pd.to_datetime(chile["date"]))], 100, 11),
-    }
-    model = brs.StateSpace("count ~ 1", "date")
-    for kind, (tables, first, step) in kinds.items():
-        records = []
-        for table in tables:
-            for end in range(first, len(table) + 1, step):
-                cut = table[["date", "count"]].iloc[:end]
-                third = cut.assign(count=np.r_[cut["count"].iloc[:-1], cut["count"].iloc[-1] // 3])
-                warned = [low_ending(model, model.rows(own)) is not None for own in (cut, third)]
-                records.append(
-                    (cut["date"].iloc[-1].year == 2020, cut["count"].iloc[-1] >= 50, *warned)
-                )
-        pandemic, large, warned, caught = np.transpose(records)
-        false, true = warned[~pandemic].mean(), caught[large].mean()
-        add_row("incomplete_warning", kind, f"{(~pandemic).sum():,}", f"{false:.1%}", f"{true:.1%}")
-        assert false < 0.015 and true > 0.7
+        "annual": ([country for _, country in world.groupby("country")], 10, 1),
+        "daily": ([chile.assign(date=pd.to_datetime(chile["date"]))], 100, 3),
+    }[kind]
+    whole, thinned = [], []
+    for table in tables:
+        for end in range(first, len(table) + 1, step):
+            cut = table[["date", "count"]].iloc[:end]
+            whole.append(end_of(cut))
+            if (last := cut["count"].iloc[-1]) >= 50:
+                thinned.append(end_of(cut.assign(count=np.r_[cut["count"].iloc[:-1], last // 3])))
+    lost, refused = (np.mean(np.array(whole) == end) for end in ("left out", "refused"))
+    caught = np.mean(np.array(thinned) != "kept")
+    add_row("unfinished", kind, f"{len(whole):,}", f"{lost:.2%}", f"{refused:.2%}", f"{caught:.0%}")
+    assert lost + refused < 0.005 and caught > 0.7
 
 
 @pytest.mark.parametrize("family", ["state_space", "arima"])

@@ -10,31 +10,24 @@ import pandas as pd
 
 from bayes_rs.core.abilities import design_arrays_of
 from bayes_rs.core.checks import Check, worth_knowing
+from bayes_rs.core.door import settled
 from bayes_rs.core.family import for_part, read_distinct
-from bayes_rs.core.incomplete import odd_endings
 from bayes_rs.core.model import Model
 from bayes_rs.core.predictive import every_group
-from bayes_rs.core.scenario import Scenario, future_rows
+from bayes_rs.core.scenario import IN_THE_TABLE, Scenario, future_rows
 from bayes_rs.errors import InputError, listing
 from bayes_rs.tables.axis import TimeAxis
-from bayes_rs.tables.coverage import shares_of
-from bayes_rs.tables.provenance import Provenance
 from bayes_rs.tables.rows import Rows
 from bayes_rs.wording import in_words
-
-# A last figure under this share of the usual one is taken to be unfinished.
-_UNFINISHED = 0.4
 
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
     model: Model
     table: pd.DataFrame
-    """Up to the bulletin's period, without any figure that is unfinished."""
+    """Up to the bulletin's period, and any later rows that have no outcome yet. It is settled."""
     rows: Rows
     scenario: Scenario | None
-    doubtful: bool
-    """Whether the last figures are low enough to be incomplete, and were kept all the same."""
     checks: tuple[Check, ...]
 
     @classmethod
@@ -43,24 +36,22 @@ class Inputs:
     ) -> Inputs:
         if not model.is_series:
             raise InputError("`monitor` needs a model of a time series, such as a StateSpace.")
-        rows = model.rows(data)
-        if rows.calendar.per_year < 2:
+        if at is not None:  # which is then taken to be final
+            data = _as_known_at(model, data, at)
+            model = replace(for_part(model, data), accept=(*model.accept, "unfinished_period"))
+        table = settled(model, data)
+        rows = model.rows(table)
+        if rows.calendar.per_year < 2 or rows.unrecorded:
             raise InputError(
-                "`monitor` needs data by quarter, month, week or day, and these are annual. For "
+                "`monitor` needs data for the whole year, by quarter, month, week or day. For "
                 "annual data, see fit.forecast and brs.target."
             )
         if rows.kind.of != "amount":
             raise InputError(
-                f"`monitor` adds periods up, and {rows.name} is a rate. {rows.kind.guess} Model "
-                "the counts, with their exposure as an offset(log(...))."
+                f"`monitor` adds periods up, and {rows.name} may be a rate. {rows.kind.reason} If "
+                "it is, model the counts, with their exposure as an offset(log(...))."
             )
-        table, checks = _up_to(model, data, _period(rows, at)), list[Check]()
-        if at is None:
-            table, checks = _without_unfinished(model, table)
-        model = for_part(model, table)
-        rows = model.rows(table)
-        doubtful = any(not own.provisional for own in odd_endings(model, rows))
-        found = cls(model, table, rows, scenario, doubtful, tuple(checks))
+        found = cls(model, table, rows, scenario, ())
         found._require_regressors()
         found._require_history()
         return found._with_a_scenario()
@@ -93,15 +84,11 @@ class Inputs:
         """What is fitted: all that comes before the longest window."""
         last = min(times[0] for times in self.windows.values()) - 1
         table = _up_to(self.model, self.table, last)
-        model = for_part(self.model, table)
-        if model.takes_shares and not model.complete and odd_endings(model, model.rows(table)):
-            end = self.axis.text(model.rows(table).time.max())  # it is low, and long since final
-            model = replace(model, complete={end: 1})
-        return model, table
+        return for_part(self.model, table), table
 
     def future(self, fitted: Rows, draws: int = 1, seed: int = 0) -> Rows:
         """The fitted groups from then to the year's end, with the table's regressors so far."""
-        first, ends = fitted.with_set_aside().time.max() + 1, fitted.constants.get("ends", {})
+        first, ends = fitted.with_set_aside().time.max() + 1, fitted.ends
         rows = every_group(self.model, self.table, fitted, np.arange(first, self.at + 1))
         if horizon := int(self.year[-1] - self.at):
             ahead = future_rows(self.model, self.rows, horizon, self.scenario, draws, seed)
@@ -112,7 +99,9 @@ class Inputs:
     def _require_regressors(self) -> None:
         given = read_distinct(self.model, self.table)
         seen = ~np.any([given.missing(name) for name in self.model.outcomes], axis=0)
-        recent = given.take(seen & (given.time >= self.windows["12_months"][0]))
+        recent = given.take(
+            seen & (given.time >= self.windows["12_months"][0]) & (given.time <= self.at)
+        )
         for name in self.model.inputs:
             recent.refuse(
                 recent.missing(name),
@@ -143,12 +132,15 @@ class Inputs:
     def _with_a_scenario(self) -> Inputs:
         found, inputs = self, self.model.inputs
         if inputs and self.scenario is None and self.at < self.year[-1]:
-            text = f"For the rest of the year, the last value of {in_words(inputs)} is held."
-            held = worth_knowing(
-                "Scenario", text, "the year's end", "A `scenario` can give others."
-            )
-            scenario = dict.fromkeys(inputs, "last")
-            found = replace(self, scenario=scenario, checks=(*self.checks, held))
+            found = replace(self, scenario=dict.fromkeys(inputs, IN_THE_TABLE))
+            try:
+                future_rows(self.model, self.rows, int(self.year[-1] - self.at), None)
+            except InputError:
+                text = f"For the rest of the year, the last value of {in_words(inputs)} is held."
+                advice = "A `scenario` can give others."
+                found = replace(
+                    found, checks=(worth_knowing("Scenario", text, "the year's end", advice),)
+                )
         model, table = found.earlier()
         fitted = model.rows(table)
         design_arrays_of(model, fitted.join(found.future(fitted)))
@@ -165,51 +157,19 @@ def periods_of_year(axis: TimeAxis, time: int) -> np.ndarray:
     return near[years == years[near == time]]
 
 
-def _period(rows: Rows, at: Any) -> int:
-    axis, times = rows.calendar, rows.with_set_aside().time
-    time = int(times.max()) if at is None else axis.locate(at, end=True)
+def _as_known_at(model: Model, data: pd.DataFrame, at: Any) -> pd.DataFrame:
+    """Return the table without the rows that have an outcome after that period."""
+    rows = read_distinct(model, data)
+    axis, has_outcome = rows.calendar, ~rows.missing(model.outcomes[0])
+    time, times = axis.locate(at, end=True), rows.time[has_outcome]
     if time not in times:
         raise InputError(
             f"`at` is {at!r}, and the table has no figure for {axis.text(time)}: it runs from "
             f"{axis.text(times.min())} to {axis.text(times.max())}."
         )
-    return time
+    return data.iloc[np.sort(rows.position[(rows.time <= time) | ~has_outcome])]
 
 
 def _up_to(model: Model, data: pd.DataFrame, last: int) -> pd.DataFrame:
     rows = read_distinct(model, data)
     return data.iloc[np.sort(rows.position[rows.time <= last])]
-
-
-def _without_unfinished(model: Model, table: pd.DataFrame) -> tuple[pd.DataFrame, list[Check]]:
-    """Last figures that are plainly not all in, and whose share the model does not have."""
-    rows = for_part(model, table).rows(table)
-    axis, last = rows.calendar, int(rows.time.max())
-    period, declared = axis.text(last), shares_of(rows).provisional[rows.time == last].any()
-    if period in Provenance.of(table).part_periods and not declared:
-        text = f"The records cover only a part of {period}, so it is incomplete, and is left out."
-        return _up_to(model, table, last - 1), [_left_out(text, period)]
-    odd = odd_endings(for_part(model, table), rows)
-    odd = [own for own in odd if own.ratio < _UNFINISHED and not own.provisional]
-    if not odd:
-        return table, []
-    gone = np.zeros(len(rows), bool)
-    for own in odd:
-        # Records that stopped some time ago leave a run of zeros.
-        for series in (np.flatnonzero(rows.group == group) for group in own.groups):
-            zeros = np.cumprod(rows.outcome[series][::-1] == 0).sum()
-            gone[series[-max(zeros, 1) :]] = True
-    text = (
-        f"The last figure of {rows.name} is so low that it is taken to be incomplete, and is left "
-        f"out: {listing((own.text for own in odd), 4)}."
-    )
-    kept = np.setdiff1d(np.arange(len(table)), rows.position[gone])
-    return table.iloc[kept], [_left_out(text, odd[0].period)]
-
-
-def _left_out(text: str, period: str) -> Check:
-    advice = (
-        f'To use it, give the model the share that is known so far, as complete={{"{period}": '
-        f'0.5}}; or if it is final, give at="{period}".'
-    )
-    return worth_knowing("Incomplete data", text, "the latest figures", advice)

@@ -20,7 +20,6 @@ from bayes_rs.analysis.targets import TargetRequest
 from bayes_rs.arguments import checked
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.forecast import Forecast
-from bayes_rs.core.incomplete import low_ending
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Model
 from bayes_rs.core.results import Result, Source
@@ -73,7 +72,7 @@ def monitor(
     """
     inputs = Inputs.checked(model, as_table(data), at, scenario)
     milestone = None if target is None else Milestone.of(target, inputs)
-    for check in filter(None, [*inputs.checks, low_ending(inputs.model, inputs.rows)]):
+    for check in inputs.checks:
         warn(check.warning, DataWarning)
     earlier_model, earlier_table = inputs.earlier()
     fit = earlier_model.fit(earlier_table, **sampling)
@@ -202,6 +201,8 @@ class Bulletin(Result):
         """Draws of this year's total over all groups, and of last year's if it is all there."""
         total = self.year_end.over_groups()
         before = total.past.values([-1]).ravel() if len(total.history) else np.full(1, np.nan)
+        if self.inputs.axis.unit == "week":  # a 53rd week is no rise
+            before = before * len(self.inputs.year) / len(self.last_year)
         return total.draws.to_numpy().ravel(), before
 
     @property

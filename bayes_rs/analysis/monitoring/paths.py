@@ -11,7 +11,6 @@ import pandas as pd
 from bayes_rs.analysis.monitoring.inputs import Inputs, periods_of_year
 from bayes_rs.analysis.targets import Target, check_goal
 from bayes_rs.errors import InputError, listing
-from bayes_rs.tables.coverage import in_a_total
 from bayes_rs.tables.names import find_name
 
 type Goal = Target | Mapping[str, Any] | float
@@ -88,4 +87,4 @@ def _total(year: int, this_year: int, group: str | None, inputs: Inputs) -> floa
             f"The target's path begins at the total of {axis.yearly.text(year)}, which is not all "
             "in the table. Choose another baseline."
         )
-    return float(rows.outcome[in_a_total(rows, chosen)].sum())
+    return float(rows.outcome[chosen].sum())

@@ -71,7 +71,7 @@ class Watch:
 
     def so_far(self, times: np.ndarray) -> np.ndarray:
         """The figures of those periods as they stand: NaN if none, and 0 if the group had ended."""
-        ends = [self.rows.constants.get("ends", {}).get(name, np.inf) for name in self.groups]
+        ends = [self.rows.ends.get(name, np.inf) for name in self.groups]
         return np.where(times[:, None] > ends, 0, self.table_of(self._history.outcome, times))
 
     @cached_property
@@ -106,10 +106,9 @@ class Watch:
         return Filter(paths, np.where(usable, self.so_far(self.times), np.nan))
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """Over the last axis, without any group that is the sum of others."""
-        is_sum = np.isin(self.groups, self.forecast.sums.get(None, ()))
+        """Over the groups, which are the last axis."""
         flat = values.reshape(-1, len(self.groups))
-        return add_up(flat, sums_into(-1 * is_sum, 1)).reshape(values.shape[:-1])
+        return add_up(flat, sums_into(np.zeros(len(self.groups), int))).reshape(values.shape[:-1])
 
     def expected(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A span's figures by group; draws of them from the data before it; and the part estimated.

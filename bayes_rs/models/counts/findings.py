@@ -62,7 +62,7 @@ def effects(model: Options, inference: Inference) -> list[Effect]:
     each = measured(expectation_of(inference), model.is_series)
     few = blocks(inference.draws(_most(inference)), len(rows)) if each else ()
     logs = [np.log(_at_mean_coefficients(model, inference, x)).mean(axis=1) for x in few]
-    found, logarithms = [], model.logarithms(rows)
+    found, logarithms = [], rows.logarithms
     for own in each:
         quantity, term = own.quantity, own.quantity.term
         found += own.effects()

@@ -7,13 +7,10 @@ from typing import Literal
 
 import numpy as np
 
-from bayes_rs.core.family import finished, read_distinct
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.formula import Formula, parse_formula
-from bayes_rs.formulas.logarithms import with_logarithms
 from bayes_rs.models.counts.predictor import INTERCEPT, Predictor
 from bayes_rs.models.regression import FormulaModel, whole_counts
-from bayes_rs.tables.columns import Table, as_table
 from bayes_rs.tables.rows import Rows
 
 
@@ -28,6 +25,7 @@ class Options(FormulaModel):
     severity: tuple[str, ...] = ()
 
     term_lists = ("random", "dispersion")
+    takes_logarithms = True
 
     def validate(self) -> None:
         super().validate()
@@ -78,20 +76,14 @@ class Options(FormulaModel):
     def is_series(self) -> bool:
         return self.time is not None and self.group is None
 
-    def rows(self, data: Table) -> Rows:
-        rows = read_distinct(self, data)
+    def usable_rows(self, given: Rows, wanted: np.ndarray) -> Rows:
         for name in self.inputs:
             remedy = "Fill in the value, or remove the row."
-            rows.refuse(rows.missing(name), f"Column {name!r} is missing", remedy)
-        rows = self.with_outcome(rows.complete(self.outcomes)).in_time_order()
-        return finished(self, with_logarithms(rows, as_table(data), self.parsed), data)
-
-    def logarithms(self, rows: Rows) -> dict[str, float]:
-        """The terms that are columns of logarithms already, each with its base."""
-        return rows.constants["logarithms"]
+            given.refuse(given.missing(name) & wanted, f"Column {name!r} is missing", remedy)
+        return self.with_outcome(given.complete(self.outcomes, wanted)).in_time_order()
 
     def with_outcome(self, rows: Rows) -> Rows:
-        rows = self.parsed.check_log_offsets(whole_counts(self.parsed.with_outcome(rows)))
+        rows = whole_counts(self.parsed.with_outcome(rows))
         parts = sorted(self.severity, key=lambda name: rows.columns[name].sum())[::-1]
         larger = rows
         for name in parts:
@@ -103,7 +95,7 @@ class Options(FormulaModel):
                 "outcome. If yours are separate classes, add them up first.",
             )
             larger = part
-        return replace(rows, constants={"parts": parts})
+        return replace(rows, parts=tuple(parts))
 
     def random_terms(self) -> list[str]:
         named = [name for name in self.random if name not in (INTERCEPT, "1")]

@@ -40,7 +40,7 @@ class Shares:
     @classmethod
     def of(cls, model: Options, rows: Rows) -> Shares:
         whole = np.nan_to_num(rows.outcome)  # a row to predict says nothing of the shares
-        counts = {rows.name: whole} | {n: rows.columns[n] for n in rows.constants["parts"]}
+        counts = {rows.name: whole} | {n: rows.columns[n] for n in rows.parts}
         regressors = model.parsed.regressors(rows)
         columns = dict(zip(regressors.labels, regressors.values.T, strict=True))
         columns |= {

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_rs.core.expectation import Setting, set_to, summed
+from bayes_rs.core.expectation import Setting, set_to
 from bayes_rs.core.inference import Inference
 from bayes_rs.kernels import box_cox
 from bayes_rs.models import equation
@@ -16,6 +16,7 @@ from bayes_rs.models.chain import Chain, passing_on
 from bayes_rs.models.drag.options import Options
 from bayes_rs.models.drag.terms import Terms
 from bayes_rs.models.equation import Column, Equation, difference
+from bayes_rs.tables.totals import add_up_in_blocks, sums_into
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -88,7 +89,9 @@ class BoxCoxEquation(Equation):
         def ratios(block: np.ndarray) -> np.ndarray:
             return box_cox.inverse(self.shift(changed, versus, block), self.power[self.kept, None])
 
-        return summed(ratios, self.draws, np.arange(len(self.rows))) / len(self.rows)
+        return add_up_in_blocks(ratios, self.draws, sums_into(np.zeros(len(self.rows), int)))[
+            :, 0
+        ] / len(self.rows)
 
 
 def expectation(model: Options, inference: Inference) -> BoxCoxEquation:

@@ -7,12 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.family import finished, read_distinct
 from bayes_rs.core.model import Model
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.formula import Formula, parse_formula
 from bayes_rs.models.state_space.scales import Scales
-from bayes_rs.tables.columns import Table
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.totals import Kind
 
@@ -29,6 +27,7 @@ class Options(Model):
     on_risk: tuple[str, ...] = ()
 
     term_lists = ("on_exposure", "on_risk")
+    outcome_is_an_amount = True
 
     def validate(self) -> None:
         if self.fatalities == self.exposure:
@@ -53,10 +52,10 @@ class Options(Model):
     def inputs(self) -> list[str]:
         return list(dict.fromkeys(name for part in PARTS for name in self.terms(part).variables))
 
-    def rows(self, data: Table) -> Rows:
+    def usable_rows(self, given: Rows, wanted: np.ndarray) -> Rows:
         """Two rows a period, either of which may be a gap."""
-        rows = replace(read_distinct(self, data), measures=tuple(self.outcomes))
-        usable = rows.complete(self.inputs)
+        rows = replace(given, measures=tuple(self.outcomes))
+        usable = rows.complete(self.inputs, wanted)
         deaths, traffic = (
             replace(usable, outcome=usable.positive(name), measure=usable.measure + code).complete(
                 [name]
@@ -68,7 +67,7 @@ class Options(Model):
         others = replace(others, outcome=others.columns[self.fatalities])
         history = others.take(others.known) if others.known.any() else None
         both = replace(deaths.join(traffic), notes=notes, set_aside=history)
-        return finished(self, both.in_time_order())
+        return both.in_time_order()
 
     def other_kinds(self, table: pd.DataFrame) -> dict[str, Kind]:
         return {"risk": Kind("ratio", f"`{self.exposure}`")}

@@ -39,7 +39,7 @@ def ceiling(model: GrowthOptions, rows: Rows) -> Parameter:
     twice = 2 * rows.outcome.max()
     prior = Prior("LogNormal", mu=np.log(twice), sigma=0.8)
     if "saturation_per_person" in model.priors:
-        start = twice / rows.constants["population"]
+        start = twice / (rows.population or 1)
         return Parameter("saturation_per_person", prior, POSITIVE, start=start)
     if model.errors == "drifting" and "saturation" not in model.priors:
         return Parameter("headroom", Prior("Gamma", alpha=2, beta=2.5), POSITIVE)

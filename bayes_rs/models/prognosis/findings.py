@@ -174,7 +174,7 @@ def growth_warnings(model: GrowthOptions, inference: Inference) -> list[Check]:
 
 def _implausible(model: GrowthOptions, inference: Inference) -> str:
     rows, saturation = inference.rows, float(np.median(inference.draws()["saturation"]))
-    people, highest = rows.constants.get("population"), rows.outcome.max()
+    people, highest = rows.population, rows.outcome.max()
     if saturation < 0.9 * rows.outcome[-1]:
         return "it is below the latest value"
     if {"saturation", "saturation_per_person"} & set(model.priors):

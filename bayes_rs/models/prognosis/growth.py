@@ -32,6 +32,7 @@ class Growth(GrowthOptions):
         priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
             "HalfNormal(0.1)"}.
         exclude: Periods to treat as gaps, such as [2020, 2021].
+        accept: What may be found in the table and is to be taken as it is, such as ["no_zeros"].
 
     Examples:
         >>> import bayes_rs as brs
@@ -78,7 +79,7 @@ class Growth(GrowthOptions):
             graph.gaussian_series(rows, pt.exp(log_volume), errors, scale=scale)
 
     def _saturation(self, rows: Rows, priors: Priors) -> Tensor:
-        people, highest = rows.constants.get("population"), rows.outcome[rows.known].max()
+        people, highest = rows.population, rows.outcome[rows.known].max()
         knee = 0.0 if self.errors == "drifting" else highest  # a series that drifts may pass it
         if "saturation_per_person" in priors:
             assert people

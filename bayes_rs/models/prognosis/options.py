@@ -34,6 +34,7 @@ class GrowthOptions(Cyclic):
     population: PositiveFloat | str | None = None
 
     floor = 1e-12
+    outcome_is_an_amount = True
 
     def validate(self) -> None:
         super().validate()
@@ -56,7 +57,7 @@ class GrowthOptions(Cyclic):
         if isinstance(people, str):  # the latest figure
             table = read_rows(data, numbers=[people], time=self.time).complete([people])
             people = float(table.in_time_order().positive(people)[-1])
-        return replace(super().rows(data), constants={"population": people} if people else {})
+        return replace(super().rows(data), population=people)
 
     def noise_unit(self, rows: Rows) -> float:
         """The sigma that would make a typical error as large as the volume."""

@@ -91,7 +91,7 @@ def _differences(model: Options, rows: Rows, beta: Parameter) -> Parameter:
     priors, kinds, sds = list(beta.priors.values()), model.parsed.regressors(rows).kinds, {}
     for i in model.random_columns(rows):
         # Under a tighter prior, a group in which a law works well passes for a volatile one.
-        jumps = kinds[i] in ("indicator", "phased") and not rows.constants.get("earlier_priors")
+        jumps = kinds[i] in ("indicator", "phased") and not rows.search.earlier_priors
         sds[beta.labels[i]] = priors[i].arguments["sigma"] / (3 if jumps else 10)
     if SEASONAL in model.random:
         sds[SEASONAL] = model.scales(rows).spread / 2

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bayes_rs.core.abilities import Problem
-from bayes_rs.formulas.doubts import is_a_logarithm
+from bayes_rs.formulas.logarithms import is_named_a_logarithm
 from bayes_rs.formulas.priors import normal
 from bayes_rs.models import prose, shapes
 from bayes_rs.models.prose import Say
@@ -144,7 +144,11 @@ def remedy(model: Options, rows: Rows, problem: Problem) -> str:
             return f"Try slope='damped'{seasons}."
         return "Try an Arima with autoregressive terms." if not model.group else ""
     if not model.logged:
-        can_be = rows.outcome.min() > 0 and not is_a_logarithm(model.parsed.outcome, rows)
+        can_be = (
+            rows.outcome.min() > 0
+            and not model.parsed.outcome.functions
+            and not is_named_a_logarithm(rows.name)
+        )
         return f"Try log({rows.name}) as the response." if can_be else ""
     if model.family == "poisson" and problem == "excess":
         return "Try family='negative_binomial'."

@@ -52,6 +52,8 @@ class StateSpace(Options):
         priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
             "HalfNormal(0.1)"}.
         exclude: Periods to treat as gaps, such as [2020, 2021].
+        accept: What may be found in the table and is to be taken as it is, such as ["no_zeros"].
+        outcome_kind: "count", "amount" or "rate", where the outcome's figures do not show that.
 
     Examples:
         >>> import bayes_rs as brs

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -18,7 +18,7 @@ from bayes_rs.models.state_space.counting import are_counts, find_bursts, local_
 from bayes_rs.models.state_space.scales import Scales
 from bayes_rs.models.state_space.structure import State, seasonal_waves, wave_matrix
 from bayes_rs.tables.columns import Table
-from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.rows import Rows, Search
 
 SEASONAL = "seasonal"
 
@@ -65,26 +65,20 @@ class Options(FormulaModel):
         rows = self._before_the_search(data)
         if not self.group:
             return rows
-        if rows.kind.of != "amount" and self.is_counted(rows) and rows.outcome.all():
-            rows = replace(rows, constants={**rows.constants, "counted": False})  # but rounded
         bursts = {}
         if self.has_counts(rows) and len(rows.groups) > 1:
             bursts = find_bursts(rows, self._search_design(rows)[0], self.offset(rows))
-        rows = replace(rows, constants={**rows.constants, "bursts": bursts})
-        return replace(rows, constants={**rows.constants, "marks": self._find_marks(rows)})
+        rows = replace(rows, search=replace(rows.search, bursts=bursts))
+        return replace(rows, search=replace(rows.search, marks=self._find_marks(rows)))
 
     def _before_the_search(self, data: Table) -> Rows:
         rows = super().rows(data)
         if self.catch_up:
-            sizes = by_group_and_period(self, data, rows, self.catch_up)
-            rows = replace(rows, constants={**rows.constants, "sizes": sizes})
+            rows = replace(rows, sizes=by_group_and_period(self, data, rows, self.catch_up))
         return rows
 
     def found_in(self, rows: Rows) -> dict[str, Any]:
-        marks = [mark._asdict() for mark in rows.constants.get("marks", ())]
-        earlier = rows.constants.get("earlier_priors", False)
-        found = {"marks": marks, "bursts": self.bursts(rows), "earlier_priors": earlier}
-        return found | {"counted": self.is_counted(rows)}
+        return asdict(rows.search) | {"marks": [mark._asdict() for mark in rows.search.marks]}
 
     def found_before_format_3(self, data: Table) -> dict[str, Any]:
         marks = self._find_marks(self._before_the_search(data), format_2=True)
@@ -92,24 +86,22 @@ class Options(FormulaModel):
 
     def rows_with(self, data: Table, found: Mapping[str, Any]) -> Rows:
         rows, marks = self._before_the_search(data), tuple(Break(**x) for x in found["marks"])
-        return replace(rows, constants={**rows.constants, **found, "marks": marks})
+        return replace(rows, search=replace(rows.search, **{**found, "marks": marks}))
 
     def with_outcome(self, rows: Rows) -> Rows:
         if self.family != "normal":
-            return self.parsed.check_log_offsets(whole_counts(self.parsed.with_outcome(rows)))
+            return whole_counts(self.parsed.with_outcome(rows))
         name = self.parsed.outcome.text
-        if not (
-            self.group and self.logged and name in rows.columns and are_counts(rows.columns[name])
-        ):
+        if not (self.group and self.logged and name in rows.columns):
             return super().with_outcome(rows)
-        rows = replace(rows, outcome=rows.positive(name, zero=True), measures=(name,))
-        return self.parsed.check_log_offsets(
-            replace(rows, constants={**rows.constants, "counted": True})
-        )
+        if not (are_counts(rows.columns[name]) if rows.earlier_rules else rows.kind.is_count):
+            return super().with_outcome(rows)
+        outcome = rows.positive(name, zero=True)
+        return replace(rows, outcome=outcome, measures=(name,), search=Search(counted=True))
 
     def is_counted(self, rows: Rows) -> bool:
         """Whether it is a panel of logged counts, which then have the Poisson's noise too."""
-        return rows.constants.get("counted", False)
+        return rows.search.counted
 
     @property
     def is_of_counts(self) -> bool:
@@ -120,7 +112,7 @@ class Options(FormulaModel):
 
     def bursts(self, rows: Rows) -> dict[str, float]:
         """The dispersion of each group whose counts come in bursts."""
-        return dict(rows.constants.get("bursts", {}))
+        return dict(rows.search.bursts)
 
     def burst_dispersions(self, rows: Rows) -> np.ndarray:
         """By group, with 0 for the others."""
@@ -159,7 +151,7 @@ class Options(FormulaModel):
         return (np.log(size) + rows.outcome / size - 1 - offset)[rows.known]
 
     def marks(self, rows: Rows, shared: bool = False) -> list[Break]:
-        return [mark for mark in rows.constants.get("marks", ()) if (mark.group < 0) == shared]
+        return [mark for mark in rows.search.marks if (mark.group < 0) == shared]
 
     def random_terms(self) -> list[str]:
         return self.parsed.find_terms([name for name in self.random if name != SEASONAL], "random")

@@ -69,7 +69,7 @@ def catching_up(model: Options, rows: Rows, rate: Tensor, slope: Tensor) -> tupl
     """
     scales, first = model.scales(rows), rows.time[rows.known].min()
     offset = np.atleast_2d(model.parsed.offset(rows))[0]
-    per_person = offset - np.log(filled_in(rows.constants["sizes"], rows.time, rows.group))
+    per_person = offset - np.log(filled_in(rows.sizes, rows.time, rows.group))
     start = _typical_at_start(rows.take(rows.known), model.response(rows) + per_person[rows.known])
     known = scales.centres[rows.group] + per_person - start
     drift = slope * (scales.middles - first)[rows.group]

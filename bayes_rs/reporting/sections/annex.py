@@ -10,7 +10,10 @@ from bayes_rs.analysis.counts import has_sites, heterogeneity
 from bayes_rs.analysis.goodness import goodness_of_fit
 from bayes_rs.analysis.residuals import residual_tests
 from bayes_rs.analysis.roles import Role, roles
+from bayes_rs.analysis.screening import Screening
 from bayes_rs.analysis.sensitivity import THRESHOLD, has_known_priors, sensitivity
+from bayes_rs.analysis.site_totals import offset_question
+from bayes_rs.core.checks import worth_knowing
 from bayes_rs.core.fit import inference_of
 from bayes_rs.reporting.context import Context
 from bayes_rs.reporting.document import Picture, Table
@@ -31,6 +34,11 @@ def section(context: Context, findings: str) -> Section:
         caption = f"The probability is that of a value above the negligible one. {INTERVALS}"
         title = "How much the sites differ"
         tables.append(context.table("heterogeneity", heterogeneity(fit), title, caption))
+        if not context.of_kind(Screening) and (
+            question := offset_question(fit.model, context.rows)
+        ):
+            text = f"The worst sites are not listed. {question.text}"
+            checks.append(worth_knowing("Screening", text, "the list of the worst sites", ""))
         title, caption = "Goodness of fit", "For comparison with other software."
         tables.append(context.table("goodness_of_fit", goodness_of_fit(fit), title, caption))
     tables.append(_parameters(context))

@@ -88,7 +88,7 @@ def _findings(forecast: Forecast, context: Context) -> Iterator[Statement]:
     if (own := context.in_focus(forecast)) and (own := headline(own)):
         yield _of_last_period(own, f" in {labels.place(labels.focus)}", labels.focus, context)
     if total and forecast.groups:
-        count = len(set(forecast.groups) - set(forecast.sums.get(None, ())))
+        count = len(set(forecast.groups) - set(forecast.sums))
         span = f", in {'both' if count == 2 else f'all {count}'} {context.groups_word} together,"
         yield _of_last_period(total, span, None, context)
     elif total:
@@ -242,10 +242,7 @@ def _impossible(forecast: Forecast, context: Context) -> Iterator[Check]:
 
 
 def of_adding_up(notes: Iterable[str], context: Context) -> Iterator[Check]:
-    return (of_a_guess("Totals", note, FORECASTS, context) for note in notes)
-
-
-def of_a_guess(name: str, note: str, affects: str, context: Context) -> Check:
     """A note's first sentence says what was done, and any others are for the analyst."""
-    note = context.labels.within(note)
-    return worth_knowing(name, note, affects, "", gist=note.split(". ")[0].removesuffix(".") + ".")
+    for note in map(context.labels.within, notes):
+        gist = note.split(". ")[0].removesuffix(".") + "."
+        yield worth_knowing("Totals", note, FORECASTS, "", gist=gist)

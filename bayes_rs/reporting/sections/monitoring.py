@@ -10,8 +10,6 @@ from bayes_rs import plots
 from bayes_rs.analysis.monitoring.monitor import Bulletin, MonitorRequest
 from bayes_rs.analysis.monitoring.signals import LEVEL
 from bayes_rs.analysis.rescaling import are_counts
-from bayes_rs.core.checks import Level
-from bayes_rs.core.incomplete import low_ending
 from bayes_rs.plots.monitoring import window_words
 from bayes_rs.reporting import caveats, methods
 from bayes_rs.reporting.amounts import amount, figure
@@ -58,10 +56,7 @@ def section(bulletin: Bulletin, context: Context) -> Section:
             f" In each window, the {context.groups_word}' signals were held to a {LEVEL:.0%} "
             "chance that any is false (Holm 1979)."
         )
-    checks = [*inputs.checks, *filter(None, [low_ending(inputs.model, inputs.rows)])]
-    checks = [
-        replace(own, text=labels.within(own.text), level=Level.WORTH_KNOWING) for own in checks
-    ]
+    checks = [replace(check, text=labels.within(check.text)) for check in inputs.checks]
     if bulletin.own_fit is not context.inference and not bulletin.converged:
         checks.append(
             replace(of_convergence(bulletin.fit), name="Convergence (the bulletin's fit)")
@@ -178,8 +173,6 @@ class _Words:
         elif lacking.any():
             missing = [inputs.axis.text(time) for time in times[lacking.any(axis=1)]]
             found.append(Caveat("no_figure", missing))
-        if inputs.doubtful:
-            found.append(Caveat("incomplete", [inputs.axis.text(inputs.at)]))
         if excluded := [inputs.axis.text(time) for time in times if time in inputs.rows.excluded]:
             found.append(Caveat("excluded", excluded))
         if group is None:
@@ -196,10 +189,10 @@ class _Words:
     def _ended_groups(self, times: np.ndarray) -> list[Caveat]:
         """Those that are in the figure of a year before, and have no successor in this one."""
         inputs, fitted = self.bulletin.inputs, self.bulletin.own_fit.rows
-        starts, first = fitted.constants.get("starts", {}).values(), times[0] - inputs.axis.per_year
+        starts, first = fitted.starts.values(), times[0] - inputs.axis.per_year
         gone = {
             name: inputs.axis.text(end)
-            for name, end in inputs.rows.constants.get("ends", {}).items()
+            for name, end in inputs.rows.ends.items()
             if first <= end < times[-1] and end + 1 not in starts
         }
         return [Caveat("ended", list(gone.values()), list(gone))] if gone else []
@@ -260,13 +253,8 @@ class _Words:
                 0, f"{self.figure(float(format(moves['median'].iloc[-2], '.3g')))} a {step} ago"
             )
         more.append(f"That forecast was about {in_words(earlier)}.")
-        doubtful = [
-            own
-            for own in self._caveats(np.array([bulletin.inputs.at]), None)
-            if own.kind == "incomplete"
-        ]
         groups = [*self._new_groups(), *self._ended_groups(bulletin.inputs.year)]
-        yield Statement(f"{text}.", [*doubtful, *groups], " ".join(more))
+        yield Statement(f"{text}.", groups, " ".join(more))
 
     def of_target(self) -> Iterator[Statement]:
         if not (milestone := self.bulletin.milestone):

@@ -25,7 +25,6 @@ from bayes_rs.reporting.context import Context
 from bayes_rs.reporting.document import Picture, Table
 from bayes_rs.reporting.registry import register
 from bayes_rs.reporting.section import Priority, Section
-from bayes_rs.reporting.sections.forecasts import of_a_guess
 from bayes_rs.wording import (
     INTERVALS,
     capitalised,
@@ -118,8 +117,6 @@ def _pictures(ranking: Ranking, context: Context) -> Iterator[Picture]:
 
 
 def _checks(ranking: Ranking, context: Context) -> Iterator[Check]:
-    if ranking.guess:
-        yield of_a_guess("What is ranked", ranking.guess, "the ranking", context)
     if words.is_not_comparable(ranking, context):
         name = context.labels.name(ranking.outcome)
         yield worth_knowing(

@@ -9,9 +9,8 @@ import pandas as pd
 
 from bayes_rs import plots
 from bayes_rs.analysis.screening import Screening, ScreenRequest, can_screen, for_a_report
-from bayes_rs.analysis.site_totals import duration_column, duration_notes
+from bayes_rs.analysis.site_totals import duration_column, offset_question
 from bayes_rs.analysis.stretches import ALONG
-from bayes_rs.core.checks import worth_knowing
 from bayes_rs.core.family import group_column
 from bayes_rs.core.results import Result
 from bayes_rs.plots.labels import Labels
@@ -36,6 +35,7 @@ _DETAIL = ("length", "periods", "busiest_point", "rank")
 
 def _unasked(context: Context) -> list[Result]:
     wanted = can_screen(context.fit) and not context.of_kind(Screening)
+    wanted = wanted and not offset_question(context.fit.model, context.rows)
     return [for_a_report(context.fit, {})] if wanted else []
 
 
@@ -66,10 +66,6 @@ def section(result: Screening, context: Context) -> Section:
         list(_findings(result, context)),
         pictures,
         [_table(result, title, context)],
-        [
-            worth_knowing("Years", note, "the list of the worst sites", "")
-            for note in duration_notes(context.fit.model.parsed)
-        ],
         methods=methods,
     )
 

@@ -110,13 +110,15 @@ def _is_header(rows: Grid, i: int) -> bool:
         figures.pop()
     if not all(map(_is_time, figures)):
         return _has_numbers_as_names(rows, i)
-    if len(set(figures)) == len(figures) != 1:
+    before, following = rows[i - 1] if i else [], rows[i + 1] if i + 1 < len(rows) else []
+    # Each half of a table starts with the same name, over another place.
+    firsts = {below for name, below in zip(rows[i], following, strict=False) if name == rows[i][0]}
+    halves = len(firsts) if rows[i][0] not in ("", *figures) else 1
+    if len(figures) in (len(set(figures)), halves * len(set(figures))) and len(set(figures)) != 1:
         return True
-    before = rows[i - 1] if i else []
     spanned = 1 < filled(before) < len(figures) and not any(map(is_figure, before))
     if spanned and len(set(figures)) > 1:
         return True
-    following = rows[i + 1] if i + 1 < len(rows) else []
     labelled = _names_a_dimension(rows[i]) or (len(figures) > 1 and filled(following) > 1)
     return labelled and any(following) and not any(map(is_figure, following))
 

@@ -273,16 +273,16 @@ class Typist:
         sample = raw[:SAMPLE].to_pylist() if len(padded) and name not in self.figures else []
         if not sample or any(cell.startswith(("-", "0.")) for cell in sample):
             return []
-        places = {len(cell.partition(".")[2]) for cell in sample} - {0}
         clash = pc.any(pc.is_in(raw, pc.utf8_rtrim(padded, "0"))).as_py()
-        return padded.to_pylist() if clash or (is_place_name(name) and len(places) > 1) else []
+        return padded.to_pylist() if clash or is_place_name(name) else []
 
     def _holds_lists(self, name: str, numbers: Numbers, elsewhere: set[str]) -> bool:
-        """Return True for such as wards 3, 7 and "3,7", in a file with no decimal commas."""
+        """Return True for such as wards 3, 7 and "3,7"."""
         if self.rules.decimal or name in self.figures or numbers.evidence() != {","}:
             return False
         signs = [self.rules.delimiter == ",", "." in elsewhere, is_place_name(name)]
-        return "," not in elsewhere and sum(signs) + few_have_commas(self.cells.columns[name]) >= 2
+        needed = 3 if "," in elsewhere and not is_place_name(name) else 2
+        return sum(signs) + few_have_commas(self.cells.columns[name]) >= needed
 
     def _names(self, name: str) -> Any:
         (codes, values, used), verbatim = self._coded(name), name in self.rules.text

@@ -23,6 +23,11 @@ from bayes_rs.tables.reading.total_names import is_total
 
 _YEAR = re.compile(r"[ _(]*(?<!\d)(19|20)\d\d(?!\d)[ _)]*")
 
+_PAGE_MARK = (
+    r"\(.*\)|\b(page|seite|p[aá]gina|strona|of|von|de|sur|cont(\.|'?d|inu\w+)|suite|fortsetzung)\b"
+    r"|[\W\d]"
+)
+
 
 class Top(NamedTuple):
     """What stands above a table's rows."""
@@ -47,7 +52,8 @@ def one_table(
         after, line = rows_of(columns, rows[start : start + depth + SEARCHED]), int(rows[start]) + 1
         before = reversed(rows_of(columns, rows[max(start - 4, 0) : start]))
         titles = list(itertools.takewhile(lambda row: row in top.titles or _is_title(row), before))
-        first, is_page = start - len(titles), after[:depth] == top.header
+        first = start - len(titles)
+        is_page = _are_the_same_names(after[:depth], top.header)
         is_apart = bool(titles) or rows[first] - rows[max(first - 1, 0)] > 1
         if is_page and is_apart:
             is_other = _is_another_subject(top.titles, titles, body[:first], after[depth:], figures)
@@ -83,6 +89,14 @@ def _possible_headers(columns: list[Column], rows: np.ndarray, top: Top) -> list
     return later[later < len(rows)].astype(int).tolist()
 
 
+def _are_the_same_names(rows: Grid, header: Grid) -> bool:
+    """The first name may be marked, as in District (cont.)."""
+    starts = zip(rows, header, strict=False)
+    return [row[1:] for row in rows] == [row[1:] for row in header] and all(
+        row[0] == names[0] or row[0].startswith(f"{names[0]} (cont") for row, names in starts
+    )
+
+
 def _is_title(row: list[str]) -> bool:
     return filled(row) == 1 and not any(map(is_figure, row))
 
@@ -99,6 +113,11 @@ def _is_other_header(rows: Grid, names: list[str], figures: list[int]) -> bool:
     return bool(over_figures) and are_words and not any(map(is_figure, cells))
 
 
+def _subject(title: list[str]) -> str:
+    """Return a title without what changes from page to page."""
+    return re.sub(_PAGE_MARK, "", " ".join(title).lower())
+
+
 def _is_another_subject(
     first_titles: Grid, titles: Grid, first: Grid, second: Grid, figures: list[int]
 ) -> bool:
@@ -109,6 +128,9 @@ def _is_another_subject(
     ]
     if all(numbers):
         return numbers[0].isdisjoint(numbers[1])
+    subjects = [_subject(row) for row in first_titles]
+    if titles and not any(_subject(row) in ("", *subjects) for row in titles):
+        return True
     width = max(figures[:1] or [1]) or 1
     keys = [tuple(row[:width]) for row in first if filled(row) > 1]
     later = [tuple(row[:width]) for row in second if filled(row) > 1]
@@ -145,7 +167,8 @@ def stacked_blocks(
     keys = [*range(start), *(i for i in after if not is_total(names[i]))]
     notes.append(f"The {count} blocks of columns with the same names are read as one table.")
     columns = [columns[i].take(kept % size) for i in keys] + [part.take(kept) for part in stacked]
-    return [names[i] for i in keys] + plain[start : start + width], columns, kept % size
+    shared = (names if is_halves else plain)[start : start + width]
+    return [names[i] for i in keys] + shared, columns, kept % size
 
 
 def _values(column: Column) -> set[str]:

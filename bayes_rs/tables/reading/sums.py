@@ -16,12 +16,28 @@ _LONGEST_RUN = 2000
 def evidence(figures: np.ndarray, sums: np.ndarray, tolerance: float = 1e-9) -> np.ndarray:
     """Return each row's evidence of being its sum; or -1 if under half of its figures match.
 
-    Both are columns by rows. Rates and codes do not add up, which is why half will do.
+    Both are columns by rows. Rates and codes do not add up, which is why half will do, though it
+    is never strong evidence.
     """
     tells = (figures != 0) | (sums != 0)
     equal = tells & (abs(figures - sums) <= tolerance * abs(figures))
     weight = np.where(equal, np.log(np.maximum(abs(figures), 1)), 0).sum(axis=0)
+    weight = np.where((tells & ~equal).any(axis=0), weight.clip(max=1.5 * BEYOND_CHANCE), weight)
     return np.where(equal.any(axis=0) & (2 * equal.sum(axis=0) >= tells.sum(axis=0)), weight, -1)
+
+
+def in_units_of_rounding(figures: np.ndarray) -> np.ndarray:
+    """Return each column over the unit that it is rounded to, as round figures match by chance."""
+    units = np.ones((len(figures), 1))
+    for unit in (5, 10, 25, 50, 100, 250, 500, 1000):
+        units[(figures % unit == 0).sum(axis=1) >= _NEARLY_ALL * figures.shape[1]] = unit
+    return figures / units
+
+
+def grand_total(figures: np.ndarray) -> np.ndarray:
+    """Return any row that is surely the sum of all the others, even if its name is a number."""
+    others = figures.sum(axis=1, keepdims=True) - figures
+    return (evidence(figures, others) >= 2 * BEYOND_CHANCE) & (figures.any(axis=0).sum() > 3)
 
 
 def sums_in_blocks(
@@ -52,7 +68,7 @@ def subtotals(figures: np.ndarray, labels: np.ndarray, is_named: np.ndarray) -> 
     for step in (1, -1):
         is_sum, weights = _closing_runs(figures[:, ::step])
         is_sum = is_sum[::step]
-        if len(weights) < 2:
+        if len(weights) < 2 and sum(weights) < 3 * BEYOND_CHANCE:
             continue
         sums, parts = labels[:, is_sum], labels[:, ~is_sum]
         unlike_parts = np.array([~np.isin(a, b) for a, b in zip(sums, parts, strict=True)])
@@ -63,7 +79,7 @@ def subtotals(figures: np.ndarray, labels: np.ndarray, is_named: np.ndarray) -> 
             for row, odd in zip(sums, unlike_parts, strict=True)
         )
         share_a_name = any(2 * counts.max(initial=0) > is_sum.sum() for counts in repeats)
-        is_likely = (sum(weights) if share_a_name else np.mean(weights)) >= BEYOND_CHANCE
+        is_likely = sum(weights) >= BEYOND_CHANCE * (1 if share_a_name else max(len(weights), 3))
         if unlike_parts.any(axis=0).all() and (is_likely or is_named[is_sum].mean() > 0.5):
             return is_sum
     return np.zeros(figures.shape[1], bool)

@@ -1,7 +1,9 @@
 """The reader's steps, in order."""
 
+import contextlib
 import os
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,7 @@ import pandas as pd
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.errors import InputError
 from bayes_rs.io.writing import fingerprint
+from bayes_rs.tables.calendar_names import is_year_name
 from bayes_rs.tables.columns import DECIMAL_COMMAS
 from bayes_rs.tables.date_parts import with_joined_date
 from bayes_rs.tables.file_rows import FILE_ROWS, recorded
@@ -100,6 +103,8 @@ def _read_or_refuse(source: Path | bytes, name: str, asked: ReadOptions) -> pd.D
         table = _read(source, asked)
     except InputError as error:
         raise InputError(f"Cannot read {name}: {with_remedies(error, attempt)}") from None
+    if asked.filter and not any(map(is_year_name, asked.filter)) and DATES in table.attrs:
+        _note_spans(table, lambda: _read(source, replace(asked, filter={})))
     table.attrs = {"source": name, "simulated": "simulated" in name.partition("?")[0]} | table.attrs
     return table
 
@@ -114,6 +119,7 @@ def _read(source: Path | bytes, asked: ReadOptions) -> pd.DataFrame:
         chosen, dates = chosen_rows(found, asked.filter, notes), {}
         table, lines = found[chosen].reset_index(drop=True), np.flatnonzero(chosen) + 1
     else:
+        found = totals.with_sections_as_a_column(found, notes)
         count = len(found)
         found = found if asked.keep_totals else totals.without_totals(found, asked.filter, notes)
         found = totals.with_labels_filled(found, count - len(found) > 1, notes)
@@ -154,3 +160,17 @@ def _opened(
         found, delimiter = text.split(found, delimiter, notes)
     spaced = delimiter in (text.WHITESPACE, text.ALIGNED)
     return *layout.find_table(found, rows, spaced, notes), delimiter
+
+
+def _note_spans(table: pd.DataFrame, unfiltered: Callable[[], pd.DataFrame]) -> None:
+    """Record the first and last date of the whole file, and of the rows that a filter kept."""
+    with (
+        contextlib.suppress(InputError, KeyError, ValueError),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        whole = unfiltered()
+        for name, about in table.attrs[DATES].items():
+            about["spans"] = [
+                [f"{end:%Y-%m-%d}" for end in rows[name].agg(["min", "max"])]
+                for rows in (whole, table)
+            ]

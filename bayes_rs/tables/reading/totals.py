@@ -77,7 +77,7 @@ def _sums(cells: Cells, labels: list[str], is_named: np.ndarray) -> tuple[np.nda
     cross the countries of an agency's long table. The user may want either.
     """
     crossing, aside = np.zeros(len(cells), bool), np.zeros(len(cells), bool)
-    figures = np.nan_to_num(_figures(cells, labels))
+    figures = sums.in_units_of_rounding(np.nan_to_num(_figures(cells, labels)))
     codes = pd.DataFrame({label: cells.columns[label].coded[0] for label in labels[:_LABELS]})
     names = {label: _names(cells.columns[label]) for label in codes}
     for label in (label for label in codes if figures.size and (names[label] > -2).any()):
@@ -91,6 +91,7 @@ def _sums(cells: Cells, labels: list[str], is_named: np.ndarray) -> tuple[np.nda
         (crossing if crosses else aside)[rows & (names[label] > -2)] = True
     if figures.size and not (crossing.any() or aside.any()):
         aside = sums.subtotals(figures, np.array(list(names.values())), is_named)
+        aside = aside if aside.any() else sums.grand_total(figures)
     return crossing & ~aside, aside
 
 
@@ -185,6 +186,23 @@ def _without_outline(cells: Cells, labels: list[str], notes: list[str]) -> Cells
     heads = rows_of([cells.columns[name] for name in labels[:depth]], np.flatnonzero(~leaves))
     _note(cells.lines[~leaves], ["".join(row) for row in heads], notes)
     return Cells(columns, cells.lines).take(np.flatnonzero(leaves))
+
+
+def with_sections_as_a_column(cells: Cells, notes: list[str]) -> Cells:
+    """The same rows may come again under each of several headings, such as years or units."""
+    labels = _label_columns(cells)
+    if len(labels) != 1 or len(cells) > SAMPLE:
+        return cells
+    names = pd.Series(cells.columns[labels[0]].texts())
+    heads = np.all([cells.columns[name].blank for name in list(cells.columns)[1:]], axis=0)
+    if not heads[0] or heads.sum() < 2 or names[~heads].duplicated().mean() < 0.4:
+        return cells
+    if names[heads].duplicated().any():  # it is a row with no figures, in a table of several parts
+        return cells
+    name = cells.free_name("year" if names[heads].str.fullmatch(r"\d{4}").all() else "section")
+    notes.append(f"The headings in row {listing(cells.lines[heads])} are the column {name!r}.")
+    columns = {name: Column.of(names.where(heads).ffill().tolist()), **cells.columns}
+    return Cells(columns, cells.lines).take(np.flatnonzero(~heads))
 
 
 def with_labels_filled(cells: Cells, had_subtotals: bool, notes: list[str]) -> Cells:

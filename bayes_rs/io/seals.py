@@ -1,4 +1,4 @@
-"""A report ends with a checksum of itself, by which we know one that nobody has edited."""
+"""A report or a fit ends with a checksum of itself, by which we know one that nobody has edited."""
 
 import hashlib
 import io
@@ -8,24 +8,25 @@ from pathlib import Path
 _ZIP = b"PK\x03\x04"
 
 
-def _seal(contents: bytes) -> bytes:
+def seal(contents: bytes | memoryview) -> bytes:
+    """Return what to put after the contents. HTML, zip and HDF5 readers all pass over it."""
     return b"<!-- bayes_rs %s -->\n" % hashlib.sha256(contents).hexdigest().encode()
 
 
-_SEAL_LENGTH = len(_seal(b""))
+_SEAL_LENGTH = len(seal(b""))
 
 
 def sealed(contents: bytes) -> bytes:
     """Return a page or an Office file, with the seal as a comment at its end."""
     if contents.startswith(_ZIP):  # the last two bytes of a zip give the length of its comment
         contents = contents[:-2] + _SEAL_LENGTH.to_bytes(2, "little")
-    return contents + _seal(contents)
+    return contents + seal(contents)
 
 
 def is_sealed(path: Path) -> bool:
     """Return True if the file's seal is whole."""
     contents = path.read_bytes()
-    return contents[-_SEAL_LENGTH:] == _seal(contents[:-_SEAL_LENGTH])
+    return contents[-_SEAL_LENGTH:] == seal(memoryview(contents)[:-_SEAL_LENGTH])
 
 
 def is_our_report(path: Path) -> bool:
