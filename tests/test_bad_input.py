@@ -28,7 +28,7 @@ def cell(column, row, value):
         ),
         ("log(drivers) ~ kms", cell("kms", 5, "unknown"), "'kms' has text.*'unknown'"),
         (SEATBELT_FORMULA, cell("drivers", 2, 0), "log of drivers.*1969-03"),
-        (SEATBELT_FORMULA, cell("petrol_price", 2, -1), "log of petrol_price.*1969-03"),
+        (SEATBELT_FORMULA, cell("petrol_price", 2, -0.1), "log of petrol_price.*1969-03"),
         (SEATBELT_FORMULA, cell("drivers", 2, np.inf), "infinite in 1969-03"),
         (SEATBELT_FORMULA, cell("date", 2, "soon"), "not periods: 'soon' in row 2"),
         (SEATBELT_FORMULA, lambda d: pd.concat([d, d[3:4]]), "duplicate periods in 1969-04"),

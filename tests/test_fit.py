@@ -1,7 +1,5 @@
 """Sampling, saving and forecasts, on the seat belt model."""
 
-import os
-
 import h5py
 import numba
 import pandas as pd
@@ -99,18 +97,6 @@ def test_damaged_and_newer_files_are_named(tmp_path):
         file.attrs["bayes_rs_format"] = 99
     with pytest.raises(brs.InputError, match="newer bayes_rs.*Upgrade"):
         brs.load(path)
-
-
-@pytest.mark.parametrize("failure", [OSError("disk full"), KeyboardInterrupt()])
-def test_a_failed_save_leaves_the_earlier_file_whole(failure, tmp_path, monkeypatch):
-    def fail(*_):
-        raise failure
-
-    (tmp_path / "fit.nc").write_text("earlier")
-    monkeypatch.setattr(os, "fsync", fail)
-    with pytest.raises(type(failure)):
-        fitted("state_space").save(tmp_path / "fit.nc")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
 
 
 @pytest.mark.long

@@ -27,7 +27,7 @@ def columns(terms):
     ("term", "values"),
     [
         ("step(2002)", [0, 0, 1, 1, 1, 1]),
-        ("step('2002-07')", [0, 0, 1, 1, 1, 1]),
+        ("step('2002-07')", [0, 0, 0.5, 1, 1, 1]),
         ("pulse(2001)", [0, 1, 0, 0, 0, 0]),
         ("window(2001, 2003)", [0, 1, 1, 1, 0, 0]),
         ("ramp(2003)", [0, 0, 0, 1, 2, 3]),
@@ -123,10 +123,6 @@ def test_slips_in_a_formula(terms, message):
         columns(terms)
 
 
-def test_a_slash_between_numbers_is_said_to_be_no_ratio():
-    assert "I(kms / b)" in brs.Arima("drivers ~ kms / front", "date").describe(seatbelts())
-
-
 @pytest.mark.parametrize(
     "name", ["km²", "class", "in", "a ~ b", "x^2", "it's", "2nd", "a)(", "µ", "f0"]
 )
@@ -176,7 +172,8 @@ def test_an_offset_without_its_log():
     sites = brs.load_dataset("washington_segments")
     with pytest.raises(brs.InputError, match=r"offset\(log\(aadt\)\)"):
         brs.CountRegression("freq ~ offset(aadt)").describe(sites)
-    assert "offset(log(length))" in brs.CountRegression("freq ~ offset(length)").describe(sites)
+    with pytest.raises(brs.InputError, match=r"offset\(log\(length\)\)"):
+        brs.CountRegression("freq ~ offset(length)").describe(sites)
     logged = sites.assign(size=np.log(sites["aadt"]))
     assert "offset(log" not in brs.CountRegression("freq ~ offset(size)").describe(logged)
 

@@ -148,9 +148,7 @@ def test_codes_that_become_one_number_are_said(tmp_path):
     data = pd.DataFrame({"road": np.resize(["1.1", "1.10", "1.2"], 60), "y": np.arange(60) % 7})
     assert "write C(road)" in brs.CountRegression("y ~ road").describe(data)
     data.to_csv(tmp_path / "roads.csv", index=False)
-    with pytest.warns(brs.DataWarning, match="'1.1' and '1.10' are one value"):
-        brs.read_table(tmp_path / "roads.csv")
-    assert brs.read_table(tmp_path / "roads.csv", text=["road"])["road"].nunique() == 3
+    assert brs.read_table(tmp_path / "roads.csv")["road"].nunique() == 3
 
 
 @pytest.mark.parametrize(

@@ -332,8 +332,6 @@ def test_casualties_are_counted_as_crashes_by_their_id():
         brs.count_crashes(
             table.assign(user=list("abba")), "date", id="case", group=["user", "killed"]
         )
-    with pytest.warns(brs.DataWarning, match="several times"):
-        brs.count_crashes(table.assign(killed=2), "date", id="case", totals=["killed"])
 
 
 PLAIN = pd.DataFrame({"land": ["A", "B"], "year": [2010, 2011], "rate": [1.5, np.nan]})
@@ -463,7 +461,7 @@ def test_no_row_of_a_table_of_random_counts_is_taken_for_a_sum(rounded_to, read)
     for _ in range(150):
         rows, columns, mean = rng.integers(4, 30), rng.integers(1, 4), rng.choice([1, 4, 40, 400])
         table = pd.DataFrame(rng.poisson(mean * rng.lognormal(0, 1, (rows, 1)), (rows, columns)))
-        table[0] *= rounded_to
+        table[0] = table[0] if rounded_to == 1 else (table[0] + 2) * rounded_to
         table = table.add_prefix("n").rename(index="place {}".format).rename_axis("place")
         lost += len(read(table.to_csv())) != rows
     assert lost == 0

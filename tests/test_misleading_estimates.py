@@ -167,5 +167,7 @@ def test_a_report_says_when_an_effect_goes_both_ways():
 
 def test_a_table_with_a_column_of_intervals_is_saved(tmp_path):
     table = states([5], [0], 12).assign(band=lambda t: pd.cut(t["year"], 2))
-    fit_at_one_point(brs.Arima("log(deaths) ~ law", "year"), table, 4).save(tmp_path / "fit.nc")
+    fit_at_one_point(brs.Arima("log(deaths) ~ law", "year"), table, 4).save(
+        tmp_path / "fit.nc", keep="all"
+    )
     assert brs.load(tmp_path / "fit.nc").data["band"].tolist() == table["band"].map(str).tolist()

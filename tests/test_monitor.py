@@ -140,7 +140,7 @@ def test_a_provisional_figure_is_judged_as_its_final_count():
 def test_an_unfinished_month_is_left_out_aloud():
     table = series(81)
     table.loc[80, "deaths"] = 60
-    with pytest.warns(brs.DataWarning, match="incomplete"):
+    with pytest.warns(brs.DataWarning, match="unfinished"):
         bulletin = brs.monitor(MODEL, table, **QUICK)
     assert bulletin.table()["observed"].tolist() == usual().table()["observed"].tolist()
 
@@ -171,7 +171,8 @@ def test_other_periods(freq, periods, lengths):
     table = series(periods, freq, 50)
     found = brs.monitor(brs.StateSpace("log(deaths) ~ 1", "date"), table, **QUICK).table()
     sums = [table["deaths"][-n:].sum() for n in lengths]
-    sums.insert(2, table["deaths"][table["date"].dt.year == table["date"].dt.year.max()].sum())
+    years = table["date"].dt.isocalendar()["year"] if freq == "W-MON" else table["date"].dt.year
+    sums.insert(2, table["deaths"][years == years.max()].sum())
     assert found["observed"].tolist() == sums
     np.testing.assert_allclose(found["median"][2:], sums[2:], rtol=0.2)
 
@@ -212,7 +213,7 @@ def test_one_command_goes_from_crash_records_to_the_bulletin(tmp_path):
     assert (
         outcome.findings[0].startswith("In May 2017") and "target of 1,700" in outcome.findings[-1]
     )
-    assert "only a part of 2017-06" in " ".join(outcome.concerns)
+    assert "only part of 2017-06" in (outcome.folder / "report.html").read_text("utf-8")
     assert len(pd.read_csv(outcome.folder / "monitor.csv")) == 4
 
 

@@ -226,5 +226,5 @@ def test_the_year_in_the_formula_carries_a_trend_past_staggered_treatments(term,
     table = table.to_frame(index=False).eval("treated = site < 9").assign(y=3)
     table["after"] = table["treated"] & (table["year"] > 2011 + table["site"] % 3)
     table["aadt"] = 1000 + 37 * table["site"] + table["year"]
-    sites = Sites.checked(f"y ~ {term}", table, "site", "treated", "after", {}, ())
+    sites = Sites.checked(f"y ~ {term}", table, "site", "treated", "after", {}, (), ())
     assert sites.formula_has_a_clock() == is_a_clock

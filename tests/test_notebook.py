@@ -42,7 +42,7 @@ def test_a_public_class_has_its_arguments_and_an_example(name):
     cls = getattr(brs, name)
     assert ">>> " in cls.__doc__
     if issubclass(cls, brs.Model | brs.Measure):
-        wanted = set(inspect.signature(cls).parameters) - {"complete", "ended"}
+        wanted = set(inspect.signature(cls).parameters) - {"complete", "ended", "outcome_kind"}
         assert wanted <= set(re.findall(r"(?m)^ +(\w+): ", cls.__doc__))
 
 

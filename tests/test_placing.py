@@ -65,7 +65,9 @@ def test_severities_dates_and_names_that_differ():
     counts = table[["crashes", "serious", "fatal", "crashes_at_point"]].to_numpy()
     assert counts[[0, 2, 5]].tolist() == [[1, 1, 1, 1], [2, 1, 0, 1], [1, 0, 0, 1]]
     assert table.loc[0, ["length", "length_in_inventory", "busiest_point"]].tolist() == [1, 9, 0.5]
-    assert all(words in said for words in ("5 for 005", "no code", "no traffic count in 'AADT'"))
+    assert all(
+        words in said for words in ("'5' for '005'", "no code", "no traffic count in 'AADT'")
+    )
 
 
 def test_overlaps_and_reversed_mileposts_are_named():
@@ -111,7 +113,7 @@ def records_and_roads():
 @pytest.mark.parametrize(
     ("kept", "words"),
     [
-        ("date >= '2019-07'", "2019 is incomplete: they cover 50%"),
+        ("date >= '2019-07'", "cover only 50% of 2019"),
         ("road != 'C'", "on route C, so"),
         ("road != 'C' or date < '2022'", "on route C in 2022"),
         ("severity == 'O' or date < '2021'", "a code of fatal in 2021, 2022"),

@@ -83,7 +83,8 @@ def test_a_fit_of_format_3_opens_as_the_model_that_it_was(name, tmp_path):
     brs.load(path).save(tmp_path / "again.nc")
     for fit in (brs.load(path), brs.load(tmp_path / "again.nc")):
         assert len(inference_of(fit).rows) == expected["rows"]
-        assert fit.summary()["mean"].to_dict() == pytest.approx(expected["means"])
+        means = fit.summary()["mean"][list(expected["means"])]
+        assert means.to_dict() == pytest.approx(expected["means"])
         stored = stored_log_likelihood(path)["y"][0]
         np.testing.assert_allclose(log_likelihood(fit), stored, atol=1e-6)
         if expected.get("total"):

@@ -125,12 +125,6 @@ def test_groups_on_different_calendars_are_refused():
         brs.StateSpace("deaths ~ 1", "t", group="g").describe(pd.concat(parts))
 
 
-def test_a_change_of_spacing_and_a_season_with_no_rows_are_said():
-    months = pd.date_range("2001", periods=120, freq="MS")
-    assert "12 months apart" in MODEL.describe(table(months[:72:12].append(months[72:])))
-    assert "none for January, February" in MODEL.describe(table(months[months.month > 2]))
-
-
 def test_empty_rows_between_periods_change_nothing():
     for coarse, fine in (("B", "D"), ("QS", "MS")):
         data = table(pd.date_range("2001-01-01", periods=30, freq=coarse))
@@ -186,7 +180,12 @@ def test_the_last_instant_of_a_month_is_in_it():
         assert (MODEL.rows(table(times)).time == MODEL.rows(table(months)).time).all()
 
 
-@pytest.mark.parametrize("country", ["HU", "CN", "RU", "ES", "IL"])
+def test_a_countrys_holidays_are_those_that_most_of_its_regions_keep():
+    # Maundy Thursday and Good Friday, of 22 weekdays. Catalonia does not keep the first.
+    assert brs.calendar_days("2018-03", "2018-03", "ES")["working_days"].item() == 20
+
+
+@pytest.mark.parametrize("country", ["HU", "CN", "RU", "IL"])
 def test_working_days_are_those_of_the_holidays_package(country):
     days, calendar = (
         pd.date_range("2018", "2019-12-31"),

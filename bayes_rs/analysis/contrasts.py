@@ -68,6 +68,7 @@ def contrast(
     inference, table = inference_of(fit), as_table(table)
     if not _variables(inference):
         raise InputError("This model has no regressors, so there is nothing to change.")
+    inference.rows.kind.refuse_a_guessed_rate()
     pair = _Pair.matched(inference, table, None if versus is None else as_table(versus))
     names = [by] if isinstance(by, str) else [] if by is None else list(by)
     if not all(isinstance(name, str) for name in names):

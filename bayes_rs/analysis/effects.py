@@ -176,8 +176,9 @@ def of_each_group(inference: Inference) -> list[tuple[str, Effect]]:
     if not (rows.groups and isinstance(model, HasGroupEffects)):
         return []
     own = model.group_effects(inference)
-    for effect in (effect for effect in effects_of(inference) if effect.measure == "avoided"):
-        assert effect.without and effect.affected is not None
+    for effect in effects_of(inference):
+        if effect.measure != "avoided" or effect.without is None or effect.affected is None:
+            continue
         expectation = expectation_of(inference)
         group = expectation.rows.group[effect.affected]
         draws = np.full((expectation.draws, len(rows.groups)), np.nan)

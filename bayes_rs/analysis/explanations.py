@@ -68,6 +68,7 @@ def explain(fit: Fit, start: Any, end: Any, *, categories: Categories | None = N
     if not fit.model.is_series:
         raise InputError("`explain` needs a time series. For sites, see brs.contrast.")
     rows, grouped = expectation_of(inference).rows, _categorised(fit.model, categories or {})
+    rows.kind.refuse_a_guessed_rate()
     before, after, notes = _spans(rows, start, end)
     first, last = _paired(rows, before, after)
     weights, y = _weights(rows, before) + _weights(rows, after), final_figures(rows)

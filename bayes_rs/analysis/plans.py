@@ -249,7 +249,10 @@ class Plan(Result):
 
     @staticmethod
     def _in_all(avoided: Forecast) -> np.ndarray:
-        whole = avoided if avoided.kind.of == "rate" else avoided.over_groups()
+        known = replace(
+            avoided.kind, is_unknown=False
+        )  # what was avoided is in the outcome's units
+        whole = avoided if avoided.kind.of == "rate" else replace(avoided, kind=known).over_groups()
         draws = whole.draws.to_numpy().reshape(math.prod(whole.draws.shape[:2]), -1)
         return draws.sum(axis=1) if avoided.kind.of == "amount" else draws.mean(axis=1)
 

@@ -92,7 +92,8 @@ def is_panel(inference: Inference) -> bool:
 
 
 def is_rate(rows: Rows) -> bool:
-    return rows.kind.of != "amount"
+    """Return True also for a column that may be one, which is then compared as it is."""
+    return rows.kind.of != "amount" or rows.kind.is_unknown
 
 
 def usual_denominator(inference: Inference) -> str | None:

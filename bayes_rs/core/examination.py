@@ -64,6 +64,8 @@ class Settlement:
 def outcome_of(model: Family, table: pd.DataFrame, given: Rows) -> Kind:
     """Return the kind of the model's outcome."""
     if model.is_of_counts or model.outcome_is_an_amount:
+        if model.outcome_kind == "rate":
+            raise InputError("This model is of counts or amounts, so `outcome_kind` is not 'rate'.")
         return Kind(is_count=model.is_of_counts)
     formula = next((one for one in formulas_of(model) if hasattr(model, "formula")), None)
     outcome = formula.outcome if formula else Expression.column(model.outcomes[0])
@@ -161,7 +163,9 @@ class _Series:
     def _find_stopped_records(self) -> None:
         declared = self._declared().reindex_like(self.figures).eq(1).to_numpy()
         idle = idle_ends(self.figures.to_numpy()) & ~declared
-        idle[:, self.figures.columns.isin(self._just_changed())] = False
+        # Zeros that begin or end with a law are what it did.
+        changes = self._changes().rolling(3, 1, center=True).max().reindex_like(self.figures).eq(1)
+        idle[:, (idle & changes.to_numpy()).any(axis=0)] = False
         if not idle.any():
             return
         spans = [
@@ -220,7 +224,9 @@ class _Series:
         figures = self.figures / self._by_period(scale)[self.figures.columns]
         are_counts = kind.of != "rate" and not kind.column and (rows.outcome % 1 == 0).mean() > 0.5
         # A group that ended, or has a new law, may rightly end low.
-        going_on = figures.drop(columns=[*ends, *self._just_changed()], errors="ignore")
+        changes = self._changes()
+        is_new = changes.where(changes.notna().iloc[::-1].cumsum().iloc[::-1] <= 3).eq(1).any()
+        going_on = figures.drop(columns=[*ends, *is_new.index[is_new]], errors="ignore")
         for which, ordered in (("last", going_on), ("first", figures.iloc[::-1])):
             if ordered.notna().any(axis=None):
                 self._find_low_end(ordered.loc[: ordered.last_valid_index()], which, are_counts)
@@ -294,11 +300,9 @@ class _Series:
         total = sum(logs, np.zeros(len(self.rows)))
         return total if (abs(total) < 100).all() else np.zeros(len(self.rows))
 
-    def _just_changed(self) -> list[str]:
-        """Return the groups in which a term that jumps, such as a law, has just begun or ended."""
-        rows, changed = self.rows, set[int]()
-        last = pd.Series(rows.time).groupby(rows.group).transform("max").to_numpy()
-        recent = rows.time >= last - 3
+    def _changes(self) -> pd.DataFrame:
+        """Return 1 where a term that jumps, such as a law, is not what it was the period before."""
+        rows, changed = self.rows, np.zeros(len(self.rows))
         factors = (factor for formula in formulas_of(self.model) for factor in formula.factors)
         for source in (source for factor in factors for source in factor.sources):
             try:
@@ -306,6 +310,7 @@ class _Series:
             except (InputError, TypeError):  # a category; or a fault, which is named later
                 continue
             if is_intervention(values):
-                distinct = pd.Series(values[recent]).groupby(rows.group[recent]).nunique()
-                changed |= set(distinct.index[distinct > 1])
-        return [(rows.groups or [""])[code] for code in changed]
+                jumps = self._by_period(values).ffill().diff().abs().gt(0).to_numpy()
+                columns = np.searchsorted(np.unique(rows.group), rows.group)
+                changed = np.maximum(changed, jumps[rows.time - rows.time.min(), columns])
+        return self._by_period(changed)

@@ -71,7 +71,8 @@ def kind_of(outcome: Expression, given: Rows, table: pd.DataFrame, declared: str
     else:
         reason = f"The figures of {name!r} do not show whether it is an amount or a rate."
     reason += " Give the model outcome_kind='count', 'amount' or 'rate'."
-    return Kind("rate", is_count=is_count, reason=reason, is_unknown=True)
+    is_like_a_rate = is_count or _RATE.search(words)
+    return Kind("rate" if is_like_a_rate else "amount", "", "", is_count, reason, is_unknown=True)
 
 
 def _shown_by_figures(rows: Rows, others: pd.DataFrame) -> Kind | None:

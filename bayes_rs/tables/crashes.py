@@ -139,7 +139,10 @@ def _without_idle_ends(
     idle = idle_ends(counts["crashes"].to_numpy(float).reshape(-1, len(periods)).T).T
     spans = []
     for code in np.flatnonzero(idle.any(axis=1)):
-        name, kept = " / ".join(counts.loc[code * len(periods), by]), np.array(periods)[~idle[code]]
+        name, kept = (
+            " / ".join(map(str, counts.loc[code * len(periods), by])),
+            np.array(periods)[~idle[code]],
+        )
         spans.append(f"{name or 'all'!r} (only {kept[0]} to {kept[-1]})")
     if spans:
         notes.append(

@@ -26,11 +26,16 @@ class Kind:
     reason: str = ""
     """Why it is not taken for an amount."""
     is_unknown: bool = False
-    """Whether it may be an amount after all. It is not added up until the user has said."""
+    """Whether it may be of the other kind after all. It has no total until the user has said."""
 
     @property
     def has_a_total(self) -> bool:
-        return self.of != "rate"
+        return self.of != "rate" and not self.is_unknown
+
+    def refuse_a_guessed_rate(self) -> None:
+        """Ask before a figure is averaged that would be added up, were it an amount."""
+        if self.is_unknown and self.of == "rate":
+            raise InputError(self.reason)
 
 
 AMOUNT = Kind()
@@ -107,7 +112,7 @@ def repeated_sizes(
 
 
 def refuse_a_rate(kind: Kind, name: str, over: str, otherwise: str) -> None:
-    if kind.of == "rate":
+    if not kind.has_a_total:
         raise InputError(
             f"{name} cannot be added up over {over}. {kind.reason} If it is a rate, model the "
             "counts, or write it as the ratio of its parts, as in log(deaths / population). "

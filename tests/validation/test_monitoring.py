@@ -103,7 +103,7 @@ def test_new_jersey():
     model = brs.StateSpace("log(deaths) ~ 1", "date", slope="damped", seasonal="fixed")
     found = brs.monitor(model, table, at="2021-11", seed=1, progress=False).table()
     assert "high" in set(found["signal"]) and found.at["year_to_date", "p_higher"] < 0.05
-    with pytest.warns(brs.DataWarning, match="incomplete"):
+    with pytest.warns(brs.DataWarning, match="unfinished"):
         latest = brs.monitor(model, table, seed=1, progress=False)
     assert latest.inputs.axis.text(latest.inputs.at) == "2025-12"
     provisional = dataclasses.replace(model, complete={"2026-01": (0.1, 0.4)})

@@ -46,10 +46,12 @@ class Inputs:
                 "`monitor` needs data for the whole year, by quarter, month, week or day. For "
                 "annual data, see fit.forecast and brs.target."
             )
+        if rows.kind.is_unknown:
+            raise InputError(rows.kind.reason)
         if rows.kind.of != "amount":
             raise InputError(
-                f"`monitor` adds periods up, and {rows.name} may be a rate. {rows.kind.reason} If "
-                "it is, model the counts, with their exposure as an offset(log(...))."
+                f"`monitor` adds periods up, and {rows.name} is a rate. Model the counts, with "
+                f"their exposure as an offset(log(...)). {rows.kind.reason}".strip()
             )
         found = cls(model, table, rows, scenario, ())
         found._require_regressors()

@@ -27,10 +27,10 @@ def evidence(figures: np.ndarray, sums: np.ndarray, tolerance: float = 1e-9) -> 
 
 
 def in_units_of_rounding(figures: np.ndarray) -> np.ndarray:
-    """Return each column over the unit that it is rounded to, as round figures match by chance."""
-    units = np.ones((len(figures), 1))
-    for unit in (5, 10, 25, 50, 100, 250, 500, 1000):
-        units[(figures % unit == 0).sum(axis=1) >= _NEARLY_ALL * figures.shape[1]] = unit
+    """Return each column over its unit of rounding: such as traffic counts match by chance."""
+    units, are_large = np.ones((len(figures), 1)), np.median(figures, axis=1) >= 1000
+    for unit in (10, 50, 100, 250, 500, 1000):
+        units[are_large & (np.mean(figures % unit == 0, axis=1) >= _NEARLY_ALL)] = unit
     return figures / units
 
 
