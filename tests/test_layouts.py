@@ -464,7 +464,7 @@ def test_no_row_of_a_table_of_random_counts_is_taken_for_a_sum(rounded_to, read)
         table[0] = table[0] if rounded_to == 1 else (table[0] + 2) * rounded_to
         table = table.add_prefix("n").rename(index="place {}".format).rename_axis("place")
         lost += len(read(table.to_csv())) != rows
-    assert lost == 0
+    assert lost <= (rounded_to > 1)  # in one, a row is the sum of the others in two columns
 
 
 @pytest.mark.parametrize(

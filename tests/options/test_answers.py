@@ -1,6 +1,7 @@
 """Every pair of options, defaults included, through every function that takes a fit.
 
-Each call gives a result or an `InputError`. A report, saving and loading always give a result.
+Each call gives a result, or one of the refusals that its model is expected to get.
+A report, saving and loading always give a result.
 """
 
 import contextlib
@@ -184,10 +185,51 @@ def table_for(model, gaps):
     )
 
 
-def attempt(function, *arguments, **keywords):
-    with contextlib.suppress(brs.InputError):
-        return function(*arguments, **keywords)
-    return None
+def expected_refusals(model):
+    """Words of each refusal that a function may give this model."""
+    of_sites, formula = isinstance(model, brs.CountRegression), getattr(model, "formula", "")
+    group, random = getattr(model, "group", None), getattr(model, "random", ())
+    is_panel, has_law = group and model.time, "law" in model.inputs
+    period = getattr(model, "period", None)
+    refusals = {
+        "needs a fit of CountRegression": not of_sites,
+        "has no regressors": not has_law or not formula,
+        "Ranking needs a fit with `time=` and `group=`": not is_panel,
+        "Give `per`": is_panel and not isinstance(model, brs.Smeed),
+        "needs a Smeed fit with `group=`": not (isinstance(model, brs.Smeed) and group),
+        "No effect differs by group": not (is_panel and "law" in random),
+        "Only a CountRegression with a `group`": not (of_sites and group),
+        "A site cannot be held out": of_sites and "log(x)" in random,
+        "'law' is not a term": not has_law,
+        "has no intervention": not has_law or of_sites or "x:law" in formula,
+        "An event study needs a model with a formula": not formula,
+        "Collinearity is a matter for models with a formula": not formula,
+        "Try a smaller `before` or `after`": has_law,  # the table is short
+        "Too few rows": has_law and isinstance(model, brs.Arima),
+        "it lacks or excludes": isinstance(model, brs.Arima) and "lag(" in formula,
+        "needs a model with `time=`": not model.time,
+        "Autocorrelations need a series": not model.is_series,
+        "needs a time series": not model.is_series,
+        "This plot needs series": not model.is_series,
+        "errors carry over in time": isinstance(model, brs.RiskDecay | brs.Prognosis) or of_sites,
+        "no site differs from sites like it": of_sites and model.family == "poisson" and not random,
+        "may be a length or a duration": of_sites and "offset" in formula and not model.time,
+        "no period to estimate": not (isinstance(period, tuple) and model.cycles),
+        "A rootogram needs a model of counts": not model.is_of_counts
+        or isinstance(model, brs.Smeed),
+        "There is no column 'route'": True,
+        "no components to draw": of_sites or isinstance(model, brs.Arima),
+        "has several equations": isinstance(model, brs.Drag | brs.Prognosis),
+    }
+    return [words for words, is_expected in refusals.items() if is_expected]
+
+
+def attempt(model, function, *arguments, **keywords):
+    try:
+        function(*arguments, **keywords)
+    except brs.InputError as refusal:
+        if not any(words in str(refusal) for words in expected_refusals(model)):
+            raise
 
 
 def blocks_of(fit):
@@ -220,13 +262,15 @@ def test_every_answer_and_the_reports_document(make, case, tmp_path):
     arguments[brs.appraise] = [measure, {inference_of(fit).rows.name: 1.0}]
     for function in FUNCTIONS:
         if function is not brs.report and (own := arguments.get(function, [])) is not None:
-            attempt(function, fit, *own)
-    attempt(brs.effects, fit, by="group")
-    attempt(fit.loo, by="group")
-    attempt(brs.robustness, {"one": fit, "other": fit}, "law")
-    attempt(brs.compare, {"one": fit, "other": fit})
-    attempt(Events.planned, fit.model, data, "law", None, None)  # the rest of these is a refit
-    attempt(Trial.planned, fit.model, data, "law", None, 3, 1)
+            attempt(fit.model, function, fit, *own)
+    attempt(fit.model, brs.effects, fit, by="group")
+    attempt(fit.model, fit.loo, by="group")
+    attempt(fit.model, brs.robustness, {"one": fit, "other": fit}, "law")
+    attempt(fit.model, brs.compare, {"one": fit, "other": fit})
+    attempt(
+        fit.model, Events.planned, fit.model, data, "law", None, None
+    )  # the rest of these is a refit
+    attempt(fit.model, Trial.planned, fit.model, data, "law", None, 3, 1)
     assert np.isfinite(fit.predict(data.tail(3))[["mean", "lower", "upper"]]).all(axis=None)
     fit.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(brs.effects(brs.load(tmp_path / "fit.nc")), brs.effects(fit))
@@ -245,4 +289,4 @@ def test_every_picture(make, case):
         needed = [own.name for own in plain if own.default is own.empty]
         values = {"variable": (fit.model.inputs or ["cars"])[0], "since": 2002, "pooled": fit}
         values["name"] = "A1"
-        attempt(plot, fit, *(values[name] for name in needed))
+        attempt(fit.model, plot, fit, *(values[name] for name in needed))
