@@ -1,5 +1,6 @@
 """What is found in a table is acted on, or refused with the argument that settles it."""
 
+import contextlib
 import warnings
 from dataclasses import replace
 
@@ -91,6 +92,10 @@ def test_a_low_end_stays_where_something_explains_it():
     assert not left_out(series(complete={"2017-12": 0.3}), table)
     assert not left_out(series("log(deaths) ~ closed"), table)
     assert not left_out(series("log(deaths) ~ offset(log(days))"), table)
+    assert not left_out(series("log(deaths / days) ~ 1"), table)
+    assert not left_out(series("log(deaths) ~ open"), table.assign(open=["yes"] * 95 + ["no"]))
+    people = table.assign(people=1e6 + 1e4 * ((table.index + 1) // 12))  # it moves every year
+    assert left_out(series("log(deaths) ~ log(people)"), people) == [95]
     with pytest.raises(brs.InputError, match="Check the shares"):
         series(complete={"2017-12": 0.1}).rows(table)
 
@@ -100,6 +105,35 @@ def test_a_last_figure_that_may_or_may_not_be_whole_is_refused():
     with pytest.raises(brs.InputError, match=r"2017-12.*complete=.*accept=\['unfinished_period'\]"):
         series().rows(table)
     assert not left_out(series(accept=["unfinished_period"]), table)
+
+
+def test_a_low_end_after_a_new_law_or_a_long_slide_is_refused():
+    with pytest.raises(brs.InputError, match="2017-12"):
+        series("log(deaths) ~ step('2017-11')").rows(scaled(months(), [95], 0.2))
+    with pytest.raises(brs.InputError, match="2017-12"):
+        series().rows(scaled(months(), slice(92, 96), np.array([0.55, 0.45, 0.25, 0.1])))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_lasting_fall_a_freak_and_a_short_seasonal_series_lose_nothing(seed):
+    table = months(seed=seed)
+    for length in (5, 6, 8):
+        assert not left_out(series(), scaled(table, slice(-length, None), 0.5))
+    assert not left_out(series(), scaled(table, [83], 3))
+    summery = scaled(table, np.flatnonzero(table["date"].dt.month.between(4, 10)), 4)
+    assert not any(left_out(series(), summery[:length]) for length in (12, 13, 18, 24, 25))
+    years = panel({"A": 400}, seed=seed)
+    assert not left_out(brs.StateSpace("deaths ~ 1", "year"), scaled(years, [1, 18], 4))
+
+
+@pytest.mark.parametrize("growth", [0.9, 1.0, 1.12])
+def test_half_a_year_is_found_under_a_trend_and_after_the_pandemic(growth):
+    years = np.arange(2005, 2024)
+    means = 2000 * growth ** (years - 2015) * np.where(np.isin(years, [2020, 2021]), 0.82, 1)
+    table = pd.DataFrame({"year": years, "deaths": np.random.default_rng(0).poisson(means)})
+    assert not left_out(brs.StateSpace("deaths ~ 1", "year"), table)
+    with contextlib.suppress(brs.InputError):  # near 60% of the usual it is asked about
+        assert left_out(brs.StateSpace("deaths ~ 1", "year"), scaled(table, [18], 0.5)) == [18]
 
 
 @pytest.mark.parametrize(
@@ -124,6 +158,9 @@ def test_zeros_after_a_groups_records_stop_are_gaps():
     table = scaled(panel({"A": 40, "B": 30, "tiny": 0.4}), slice(35, 40), 0)
     assert left_out(areas(), table) == list(range(35, 40))
     assert not left_out(areas(accept=["stopped_records"]), table)
+    assert left_out(series("deaths ~ 1"), scaled(months(40), slice(24, 36), 0)) == [*range(24, 36)]
+    shut = scaled(months(40), np.flatnonzero(months()["date"].dt.month < 4), 0)
+    assert not left_out(series("deaths ~ 1"), shut)
 
 
 def test_a_sum_of_other_groups_is_not_fitted():
@@ -146,6 +183,21 @@ def test_mergers_and_renamings_are_counted_once(old, new):
     table = table.groupby(["area", "year"], as_index=False).sum()
     assert areas().rows(table).ends == dict.fromkeys(old, 2012)
     assert not areas(accept=["merger"]).rows(table).ends
+
+
+def test_a_group_that_split_off_is_in_no_baseline_twice():
+    table = panel({"A": 500, "B": 300, "C": 400, "D": 200, "E": 250})
+    table.loc[table["area"].eq("B") & (table["year"] < 2012), "area"] = "A"
+    table = table.groupby(["area", "year"], as_index=False).sum()
+    total = fit_at_some_points(areas(), table).forecast(2).total()
+    np.testing.assert_allclose(total.history, table.groupby("year")["deaths"].sum())
+
+
+def test_a_renaming_is_told_from_a_group_that_is_late_or_new():
+    table = panel({"A": 400, "B": 300, "C": 500, "late": 650, "new": 1400})
+    table.loc[table["area"].eq("B") & (table["year"] > 2018), "area"] = "Bee"
+    table = table.query("(area != 'late' or year < 2019) and (area != 'new' or year > 2018)")
+    assert areas().rows(table).ends == {"B": 2018}
 
 
 def test_a_group_that_only_stops_reporting_has_not_merged():
@@ -221,6 +273,16 @@ def refusals():
     yield "nested_terms", r"I\(traffic / ", ratio, table.assign(people=table.index + 50)
     yield "stray_date", "2091", brs.StateSpace("deaths ~ 1", "year"), stray
     yield "mixed_spacing", "12 months apart", series(), mixed
+    regions = panel({"A": 400, "B": 300, "C": 500, "D": 200, "unknown": 150})
+    whole = regions.groupby("year", as_index=False)["deaths"].sum().assign(area="Land")
+    yield "sum_of_groups", "Land", areas(), pd.concat([regions[:80], whole])
+    renamed = regions.assign(area=regions["area"].mask(regions.index.isin(range(32, 40)), "Bee"))
+    yield "merger", "B stops in 2010, and Bee", areas(), renamed.drop(31)
+    absorbed = renamed.replace({"Bee": "A"}).groupby(["area", "year"], as_index=False).sum()
+    law = brs.StateSpace("deaths ~ step(2012)", "year", group="area")
+    yield "merger", "A seems to take in", law, absorbed
+    yield "offset_without_log", r"log\(aadt", counts("crashes ~ offset(log10(aadt))"), roads
+    yield "log_of_zero", "deaths is 0", series("log((deaths + 1) / traffic) ~ 1"), months(3)
     with_total = pd.concat([roads, roads[["aadt", "crashes"]].sum().to_frame().T])
     yield "sum_of_groups", "sum of all", counts("crashes ~ log(aadt)"), with_total
 
@@ -329,10 +391,11 @@ def test_years_that_the_records_cover_in_part_are_not_fitted(count):
 
 
 @pytest.mark.parametrize("count", COUNTERS.values(), ids=COUNTERS)
-def test_a_mistyped_year_is_refused(count):
+@pytest.mark.parametrize("year", ["2091", "2009", "2023"])
+def test_a_mistyped_year_is_refused(count, year):
     crashes = records()
-    crashes.loc[7, "date"] = pd.Timestamp("2091-05-05")
-    with pytest.raises(brs.InputError, match="2091"):
+    crashes.loc[7, "date"] = pd.Timestamp(f"{year}-05-05")
+    with pytest.raises(brs.InputError, match=year):
         count(crashes)
 
 

@@ -105,7 +105,9 @@ def _applied(model: Family, table: pd.DataFrame, given: Rows, settlement: Settle
     is_ahead = given.time > given.time[has_outcome].max(initial=given.time.min())
     rows = model.usable_rows(given, ~(is_gap | is_ahead))
     history = rows.with_set_aside()
-    rows = with_ends(rows, {**settlement.ends, **declared_ends(history, model.ended)})
+    rows = with_ends(
+        rows, {**settlement.ends, **declared_ends(history, model.ended)}, settlement.split_off
+    )
     if model.is_series:
         rows = replace(rows, ahead=given.take(is_ahead), unrecorded=_unrecorded(history))
     return without_excluded(model, rows)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,17 @@ import pandas as pd
 from bayes_rs.core.family import Family, formulas_of
 from bayes_rs.errors import InputError, listing
 from bayes_rs.formulas.expressions import Expression
-from bayes_rs.formulas.history import is_intervention
 from bayes_rs.formulas.logarithms import columns_of_logarithms
 from bayes_rs.formulas.outcomes import kind_of
 from bayes_rs.tables.columns import as_names, find_column
-from bayes_rs.tables.coverage import groups_named, mergers, shares_of, sums_of_others
-from bayes_rs.tables.endings import DOUBTFUL, Ending, endings, idle_ends
+from bayes_rs.tables.coverage import (
+    groups_named,
+    is_nearly_a_sum,
+    mergers,
+    shares_of,
+    sums_of_others,
+)
+from bayes_rs.tables.endings import DOUBTFUL, Ending, endings, idle_stretches
 from bayes_rs.tables.findings import Question
 from bayes_rs.tables.names import natural_order
 from bayes_rs.tables.provenance import Provenance
@@ -41,6 +48,8 @@ class Settlement:
     """The figures that are unfinished, or are zeros for want of records."""
     ends: Mapping[str, int] = field(default_factory=dict)
     """The last period of each group that merged, split or was renamed."""
+    split_off: tuple[str, ...] = ()
+    """The groups that began as a part of another."""
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """The categories whose first level had no event, in an order that starts with another."""
     logarithms: Mapping[str, float] = field(default_factory=dict)
@@ -58,7 +67,8 @@ class Settlement:
         gaps = tuple((group, time) for group, time in data["gaps"])
         levels = {name: tuple(order) for name, order in data["levels"].items()}
         sums, notes, kind = tuple(data["sums"]), tuple(data["notes"]), Kind(**data["kind"])
-        return cls(kind, sums, gaps, data["ends"], levels, data["logarithms"], notes)
+        split_off = tuple(data["split_off"])
+        return cls(kind, sums, gaps, data["ends"], split_off, levels, data["logarithms"], notes)
 
 
 def outcome_of(model: Family, table: pd.DataFrame, given: Rows) -> Kind:
@@ -142,16 +152,29 @@ class _Series:
             if sums:
                 done = "Totals leave out" if rows.earlier_rules else "The fit leaves out"
                 self.notes.append(f"{done} {listing(sums)}, as the sum of other groups.")
+            elif not rows.earlier_rules:
+                self._ask_of_a_near_sum()
         if rows.earlier_rules or (rows.outcome < 0).any():
             return settlement
         if self.model.is_series and self._seeks("stopped_records") and kind.of != "rate":
             self._find_stopped_records()
         if self._seeks("unfinished_period"):
             self._find_part_periods()
-        ends = self._mergers() if adds_up and self.model.is_series and self._seeks("merger") else {}
+        if adds_up and self.model.is_series and self._seeks("merger"):
+            settlement = self._with_mergers(settlement)
         if self._seeks("unfinished_period"):
-            self._find_low_ends(kind, ends)
-        return replace(settlement, gaps=tuple(self.gaps), ends=ends)
+            self._find_low_ends(kind, settlement.ends)
+        return replace(settlement, gaps=tuple(self.gaps))
+
+    def _ask_of_a_near_sum(self) -> None:
+        name = self.figures.mean().idxmax()
+        parts = self.figures.drop(columns=name)
+        if parts.shape[1] > 1 and is_nearly_a_sum(self.figures[name], parts):
+            Question(
+                "sum_of_groups",
+                f"{name} follows the sum of the other groups so closely that it seems to include "
+                "them. If it does, remove its rows, or keep only what the others leave of it.",
+            ).refuse_unless(())
 
     def _take_out(self, cells: np.ndarray) -> None:
         periods, groups = np.nonzero(cells & self.figures.notna().to_numpy())
@@ -162,9 +185,9 @@ class _Series:
 
     def _find_stopped_records(self) -> None:
         declared = self._declared().reindex_like(self.figures).eq(1).to_numpy()
-        idle = idle_ends(self.figures.to_numpy()) & ~declared
+        idle = idle_stretches(self.figures.to_numpy()) & ~declared
         # Zeros that begin or end with a law are what it did.
-        changes = self._changes().rolling(3, 1, center=True).max().reindex_like(self.figures).eq(1)
+        changes = self._changes.rolling(3, 1, center=True).max().reindex_like(self.figures).eq(1)
         idle[:, (idle & changes.to_numpy()).any(axis=0)] = False
         if not idle.any():
             return
@@ -205,17 +228,54 @@ class _Series:
             )
             self._take_out(cells)
 
-    def _mergers(self) -> dict[str, int]:
+    def _with_mergers(self, settlement: Settlement) -> Settlement:
         declared = {name for key in self.model.ended for name in groups_named(self.rows, key)}
-        ends: dict[str, int] = {}
-        for merger in mergers(self.figures.dropna(how="all", axis=1)):
-            if ended := [name for name in merger.ended if name not in declared]:
-                ends |= dict.fromkeys(ended, merger.time)
+        figures, ends, split_off = self.figures.dropna(how="all", axis=1), dict[str, int](), []
+        for ended, successors, time in mergers(figures):
+            self._ask_of_a_law(successors, time + 1)
+            if ended := [name for name in ended if name not in declared]:
+                ends |= dict.fromkeys(ended, time)
                 self.notes.append(
-                    f"After {self.axis.text(merger.time)}, {listing(merger.successors)} took the "
-                    f"place of {listing(ended)}, by their figures. Totals count each only once."
+                    f"After {self.axis.text(time)}, {listing(successors)} took the place of "
+                    f"{listing(ended)}, by their figures. Totals count each only once."
                 )
-        return ends
+        going_on = figures.drop(columns=[*ends, *declared], errors="ignore")
+        for new, parents, time in mergers(going_on.iloc[::-1]):  # a split is a merger in reverse
+            if time - 1 not in ends.values() and figures.loc[time, parents].notna().all():
+                self._ask_of_a_law(parents, time)
+                split_off += new
+                self.notes.append(
+                    f"In {self.axis.text(time)}, {listing(new)} split off from {listing(parents)}, "
+                    "by their figures. Totals count each only once."
+                )
+        self._ask_of_a_renaming(going_on)
+        return replace(settlement, ends=ends, split_off=tuple(split_off))
+
+    def _ask_of_a_law(self, groups: list[str], time: int) -> None:
+        """A group's jump at a change of its borders would be taken for the effect of a law."""
+        goes_on = self.figures.loc[[time - 1, time], groups].notna().all()
+        if at_once := [name for name in groups if goes_on[name] and self._changes.at[time, name]]:
+            Question(
+                "merger",
+                f"{listing(at_once)} seems to take in or lose another group in "
+                f"{self.axis.text(time)}, just as a regressor changes. Add those groups up over "
+                "the whole table, or the jump is taken for an effect.",
+            ).refuse_unless(())
+
+    def _ask_of_a_renaming(self, figures: pd.DataFrame) -> None:
+        """Ask of a group that stops, where one of its size begins a little earlier or later."""
+        firsts, lasts = figures.notna().idxmax(), figures.iloc[::-1].notna().idxmax()
+        for old in lasts.index[lasts < figures.index[-1] - 2 * self.axis.per_year]:
+            is_near = (firsts > firsts[old] + 2) & (firsts - lasts[old]).between(-1, 3)
+            for new in firsts.index[is_near]:
+                sizes = figures[old].dropna().tail(3).mean(), figures[new].dropna().head(3).mean()
+                if min(sizes) > max(0.8 * max(sizes), 10):
+                    Question(
+                        "merger",
+                        f"{old} stops in {self.axis.text(lasts[old])}, and {new} begins in "
+                        f"{self.axis.text(firsts[new])} at about its size. If they are one place, "
+                        "give them one name and one row a period, or totals count it twice.",
+                    ).refuse_unless(())
 
     def _find_low_ends(self, kind: Kind, ends: Mapping[str, int]) -> None:
         """Take out last and first figures that are far too low, of a group or of all together."""
@@ -223,10 +283,7 @@ class _Series:
         scale = shares_of(rows).middle * exposure / rows.group_means(exposure)[rows.group]
         figures = self.figures / self._by_period(scale)[self.figures.columns]
         are_counts = kind.of != "rate" and not kind.column and (rows.outcome % 1 == 0).mean() > 0.5
-        # A group that ended, or has a new law, may rightly end low.
-        changes = self._changes()
-        is_new = changes.where(changes.notna().iloc[::-1].cumsum().iloc[::-1] <= 3).eq(1).any()
-        going_on = figures.drop(columns=[*ends, *is_new.index[is_new]], errors="ignore")
+        going_on = figures.drop(columns=list(ends))  # a group that ended may rightly end low
         for which, ordered in (("last", going_on), ("first", figures.iloc[::-1])):
             if ordered.notna().any(axis=None):
                 self._find_low_end(ordered.loc[: ordered.last_valid_index()], which, are_counts)
@@ -234,26 +291,33 @@ class _Series:
     def _find_low_end(self, figures: pd.DataFrame, which: str, are_counts: bool) -> None:
         """`figures` are in order of time, or in reverse for the first ones."""
         latest, is_series = list(figures.columns[figures.iloc[-1].notna()]), self.model.is_series
-        judged = [(figures, [[name] for name in figures])] if is_series else []
-        if len(latest) > 1 or not is_series:  # all may be a little low, and none beyond chance
-            together = figures[latest].mean(axis=1, skipna=not is_series) * len(latest)
-            judged.append((together.to_frame(), [latest]))
         declared = self._declared().reindex_like(self.figures).eq(1)
         cells, places = pd.DataFrame(False, self.figures.index, self.figures.columns), []
-        for series, members in judged:
+        for together in (False, True) if is_series else (True,):
+            series, members = figures, [[name] for name in figures]
+            if together:  # the rest may all be a little low, and none beyond chance
+                members = [[name for name in latest if not cells.at[figures.index[-1], name]]]
+                if len(members[0]) < 1 + is_series:
+                    break
+                mean = figures[members[0]].mean(axis=1, skipna=not is_series)
+                series = (mean * len(members[0])).to_frame()
             for k, ending in enumerate(endings(series, self.axis, are_counts)):
                 if not (ending.unfinished or ending.is_doubtful or ending.is_too_high):
                     continue
-                groups, time = members[k], series.index[ending.row]
-                figure = series.iat[ending.row, k]
-                place = self._place(groups, time, figure, ending)
+                groups, figure = members[k], series.iat[ending.row, k]
+                times = series.iloc[:, k].dropna().index
+                low, time = times[-max(ending.unfinished, 1) :], times[-1]
+                place = self._place(groups, low, figure, ending)
+                # A regressor's jump is dated by the later of its two periods.
+                jumps = self._changes.shift(-1 * (which == "first"))[groups].eq(1).any(axis=1)
                 if declared.loc[time, groups].any():
                     self._check_share(ending, figure, time, place)
-                elif ending.unfinished:
-                    times = series.iloc[:, k].dropna().index[-ending.unfinished :]
-                    places += [] if cells.loc[times, groups].all(axis=None) else [place]
-                    cells.loc[times, groups] = True
-                elif ending.is_doubtful and which == "last" and groups == latest:
+                elif ending.is_too_high or jumps[low[0]]:
+                    continue
+                elif ending.unfinished and not jumps[times[-3:]].any():
+                    cells.loc[low, groups] = True
+                    places.append(place)
+                elif which == "last" and (ending.unfinished or together or groups == latest):
                     self._ask(place, time)
         if places:
             self.notes.append(
@@ -263,10 +327,11 @@ class _Series:
             )
             self._take_out(cells.to_numpy() & ~declared.to_numpy())
 
-    def _place(self, groups: list[str], time: int, figure: float, ending: Ending) -> str:
-        name = groups[0] if len(groups) == 1 else "all groups in"
+    def _place(self, groups: list[str], times: Any, figure: float, ending: Ending) -> str:
+        name = groups[0] if len(groups) == 1 else f"{len(groups)} groups together in"
         seen, usual = number(figure, 6 if figure % 1 == 0 else 3), number(ending.usual, 2)
-        return f"{name} {self.axis.text(time)} ({seen}, against a usual {usual})".strip()
+        down_to = "down to " * (len(times) > 1)
+        return f"{name} {self._span(times)} ({down_to}{seen}, against a usual {usual})".strip()
 
     def _ask(self, place: str, time: int) -> None:
         period = self.axis.text(time)
@@ -300,17 +365,21 @@ class _Series:
         total = sum(logs, np.zeros(len(self.rows)))
         return total if (abs(total) < 100).all() else np.zeros(len(self.rows))
 
+    @cached_property
     def _changes(self) -> pd.DataFrame:
-        """Return 1 where a term that jumps, such as a law, is not what it was the period before."""
-        rows, changed = self.rows, np.zeros(len(self.rows))
-        factors = (factor for formula in formulas_of(self.model) for factor in formula.factors)
+        """1 where a regressor or the traffic jumps as it seldom does, as at a law's beginning."""
+        rows, model = self.rows, self.model
+        columns = [rows.columns[name] for name in (*model.inputs, *model.outcomes[1:])]
+        factors = (factor for formula in formulas_of(model) for factor in formula.factors)
         for source in (source for factor in factors for source in factor.sources):
-            try:
-                values = source.values(rows) + np.zeros(len(rows))
-            except (InputError, TypeError):  # a category; or a fault, which is named later
-                continue
-            if is_intervention(values):
-                jumps = self._by_period(values).ffill().diff().abs().gt(0).to_numpy()
-                columns = np.searchsorted(np.unique(rows.group), rows.group)
-                changed = np.maximum(changed, jumps[rows.time - rows.time.min(), columns])
-        return self._by_period(changed)
+            if source.function in ("step", "window", "pulse"):
+                with contextlib.suppress(InputError):  # which is raised later, with its context
+                    columns.append(source.values(rows))
+        changes = self._by_period(np.zeros(len(rows)))
+        for values in columns:
+            numbers = pd.factorize(values)[0] if values.dtype == object else values
+            levels = self._by_period(numbers).ffill()
+            steps = levels.diff().abs()
+            jumps = (steps > 4 * steps.quantile(0.75)) & (steps > 0.15 * levels.shift().abs())
+            changes = changes.mask(jumps & (jumps.sum() <= 4), 1.0)
+        return changes.fillna(0)

@@ -14,7 +14,7 @@ from bayes_rs.formulas.logarithms import base_by_values, is_named_a_logarithm
 from bayes_rs.tables.findings import Question
 from bayes_rs.tables.rows import Rows
 
-_CODES_FOR_MISSING = (0, -1, -9, -99, -999, -9999, -99999, 99, 999, 9999, 99999, 999999)
+_CODES_FOR_MISSING = (0, -1, -9, -99, -999, -9999, -99999, 9, 99, 999, 9999, 99999, 999999)
 # Such a code is doubted if it lies this many of the other values' sds beyond all of them.
 _APART = 4
 # With so many zeros expected, the chance of none is under 1 in 20,000.
@@ -64,10 +64,13 @@ def _codes_for_missing(name: str, rows: Rows, is_outcome: bool) -> Iterator[Ques
         if distinct < (10 if code == 0 else 2) or (code == 0 and coded.mean() >= 0.25):
             continue
         low, high = others.min(), others.max()
+        is_early = rows.axis and rows.time[coded].max() < rows.time[~coded].min()
+        if (code == 9 and (is_outcome or high > 2)) or (code == 0 and is_early):
+            continue  # 9 is a code only beside those of yes and no; a fine was 0 before it began
         is_apart = max(low - code, code - high) > _APART * others.std()
         # The only negative value of something that is never negative, unless it counts on to 0.
         is_impossible = code < 0 and low >= (1 if code == -1 else 0) and (distinct > 2 or code < -1)
-        if is_impossible or (is_apart and (code < 99 or code > 2 * high)):
+        if is_impossible or (is_apart and (code < 99 or code > 1.5 * high)):
             yield Question(
                 "missing_code",
                 f"{name!r} is {code} in {rows.locate(coded)}, and otherwise between {low:.4g} and "
@@ -82,8 +85,8 @@ def _slashes(formula: Formula, rows: Rows) -> Iterator[Question]:
         if values.dtype != object and len(np.unique(values)) > 2:
             yield Question(
                 "nested_terms",
-                f"In a formula, {factor.text} / b means {factor.text} + {factor.text}:b. For a "
-                f"ratio, write I({factor.written} / b).",
+                f"The formula has a / after {factor.text}. There, a / b means a + a:b. For a "
+                f"ratio, put it inside I(), as in I({factor.written} / ...).",
             )
 
 
@@ -91,29 +94,34 @@ def _plain_offsets(formula: Formula, rows: Rows, table: pd.DataFrame) -> Iterato
     """Ask of an offset that is added to a log, and is not known to be a log itself."""
     for offset in formula.offsets:
         values = offset.numbers(rows)
-        if any("log" in name for name in offset.functions) or values.min() < 0 or not values.any():
+        other_base = offset.function in ("log10", "log2")
+        is_a_log = any("log" in name for name in offset.functions) or values.min() < 0
+        if not other_base and (is_a_log or not values.any()):
             continue
         is_named = all(map(is_named_a_logarithm, offset.variables))
-        if values.max() > 100 or not (
-            is_named or not np.ptp(values) or base_by_values(values, table.iloc[rows.position])
+        if (
+            other_base
+            or values.max() > 100
+            or not (
+                is_named or not np.ptp(values) or base_by_values(values, table.iloc[rows.position])
+            )
         ):
             yield Question(
                 "offset_without_log",
                 f"offset({offset.text}) runs from {values.min():g} to {values.max():g}. An offset "
-                "is added to the log of the mean, so an exposure is written "
-                f"offset(log({offset.written})).",
+                "is added to the natural log of the mean, so an exposure is written "
+                f"offset(log({(offset.argument() if other_base else offset).written})).",
             )
 
 
 def _logs_of_zero(formula: Formula, rows: Rows) -> Iterator[Question]:
     """Ask of an outcome such as log(deaths + 1), whose effects depend on the constant."""
     outcome, shifted = formula.outcome, None
-    if formula.link == "log" and isinstance(outcome.node, ast.BinOp):
-        sides = outcome.node.left, outcome.node.right
-        rest = [side for side in sides if not isinstance(side, ast.Constant)]
-        if isinstance(outcome.node.op, ast.Add) and len(rest) == 1:
-            shifted = Expression(rest[0], ast.unparse(rest[0]))
-    elif outcome.function == "log1p":
+    for node in ast.walk(outcome.node) if formula.link == "log" else ():
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+            rest = [side for side in (node.left, node.right) if not isinstance(side, ast.Constant)]
+            shifted = Expression(rest[0], ast.unparse(rest[0])) if len(rest) == 1 else shifted
+    if outcome.function == "log1p":
         shifted = outcome.argument()
     if shifted is not None and (values := shifted.numbers(rows)).min() == 0 and values.any():
         yield Question(
@@ -131,12 +139,9 @@ def _missing_zeros(rows: Rows) -> Iterator[Question]:
     # However the rows' means differ, at least this many zeros are to be expected (Chao 1984).
     expected = ones * (ones - 1) / (2 * (twos + 1))
     absent = (rows.steps[rows.steps > 1] - 1).sum() if rows.axis else 0
-    if rows.axis and len(rows.groups) < 2:  # a series that has every period lacks no row
-        are_lacking = absent >= 3 and expected >= max(absent / 4, 1)
-    else:
-        are_lacking = expected >= _ZEROS_BEYOND_CHANCE or (
-            absent >= 3 and expected >= max(absent / 4, 1)
-        )
+    are_lacking = absent >= 3 and expected >= max(absent / 4, 1)
+    if not rows.axis or len(rows.groups) > 1:  # a series that has every period lacks no row
+        are_lacking |= min(ones, expected) >= _ZEROS_BEYOND_CHANCE
     if are_lacking and rows.outcome.min() == 1:
         yield Question(
             "no_zeros",

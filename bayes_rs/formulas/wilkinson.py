@@ -59,6 +59,8 @@ def expand(text: str) -> Expansion:
         )
     except Exception as error:  # formulaic lets several kinds through from Python's parser
         reason = str(error).split("\n")[0] if "formulaic" in type(error).__module__ else ""
+        if "numerical scaling" in reason:
+            reason = "Put arithmetic inside I(), as in I(aadt / 1000)."
         raise InputError(
             f"Cannot read the formula {text!r}. {factors.restore(reason)}".strip()
         ) from None

@@ -1,12 +1,13 @@
 """What a table's figures cover: provisional counts, groups that ended, and sums of other groups."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayes_rs.deferred import special
 from bayes_rs.errors import InputError
 from bayes_rs.tables.columns import as_numbers, find_column
 from bayes_rs.tables.names import find_name
@@ -107,8 +108,11 @@ def declared_ends(rows: Rows, ended: Mapping[Any, int | str]) -> dict[str, int]:
     return ends
 
 
-def with_ends(rows: Rows, ends: Mapping[str, int]) -> Rows:
-    """A group that begins as others end has taken their place, and was nothing before."""
+def with_ends(rows: Rows, ends: Mapping[str, int], split_off: Collection[str] = ()) -> Rows:
+    """A group that begins as others end has taken their place, and was nothing before.
+
+    So was one that `split_off` from another.
+    """
     history, ends = (
         rows.with_set_aside(),
         {name: ends[name] for name in ends if name in rows.groups},
@@ -117,7 +121,8 @@ def with_ends(rows: Rows, ends: Mapping[str, int]) -> Rows:
     starts = {
         rows.groups[code]: int(first)
         for code, first in firsts.items()
-        if first - 1 in ends.values() and first > history.time.min()
+        if first > history.time.min()
+        and (first - 1 in ends.values() or (rows.groups[code] in split_off))
     }
     return replace(rows, ends=ends, starts=starts)
 
@@ -153,19 +158,41 @@ def mergers(figures: pd.DataFrame) -> list[Merger]:
         growths = (after[goes_on] + 1) / (before[goes_on] + 1)
         growth = np.median(growths) if len(growths) > 2 else 1.0
         rose = goes_on & (after - growth * before > 3.5 * np.sqrt(np.fmax(usual, 2 * before)))
-        for successors in (start, start | rose):
-            old, new = np.nansum(before[stop | successors]), after[successors].sum()
-            others = goes_on & ~successors
-            size = before[others].sum() + 1
-            growth = (after[others].sum() + 1) / size if size > old / 2 else 1.0
-            variance = old + new + (0.06 * old) ** 2 + 2 * old**2 / size * (size > old / 2)
+        best, chosen = np.inf, None
+        for ended, successors in _pairings(stop, start, rose):
+            old, new = np.nansum(before[ended | successors]), after[successors].sum()
+            size = before[goes_on & ~successors].sum() + 1
+            growth = (after[goes_on & ~successors].sum() + 1) / size if size > old / 2 else 1.0
+            sd = np.sqrt(old + new + (0.06 * old) ** 2 + 2 * old**2 / size * (size > old / 2) + 1)
             # Most of what stopped must turn up again, however large its successor is.
-            slack = min(3 * np.sqrt(variance), 0.5 * before[stop].sum() + 3 * np.sqrt(2 * new))
-            if successors.any() and abs(growth * old - new) < slack:
-                names, time = figures.columns, int(figures.index[row])
-                found.append(Merger(list(names[stop]), list(names[successors]), time))
-                break
+            miss, slack = growth * old - new, 0.5 * before[ended].sum() + 3 * np.sqrt(2 * new)
+            score = (miss / sd) ** 2 + 3 * ((stop & ~ended) | (start & ~successors)).sum()
+            if abs(miss) < min(3 * sd, slack) and score < best:
+                best, chosen = score, (figures.columns[ended], figures.columns[successors])
+        if chosen:
+            found.append(Merger(list(chosen[0]), list(chosen[1]), int(figures.index[row])))
     return found
+
+
+def _pairings(
+    stop: np.ndarray, start: np.ndarray, rose: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield groups that may have become others. One may be only late, and one may be only new."""
+    each = np.arange(len(stop))
+    for ended in (stop, *(stop & (each != i) for i in np.flatnonzero(stop)[:20])):
+        for new in (start, *(start & (each != i) for i in np.flatnonzero(start)[:20])):
+            yield from ((ended, some) for some in (new, new | rose) if ended.any() and some.any())
+
+
+def is_nearly_a_sum(whole: pd.Series, parts: pd.DataFrame) -> bool:
+    """Return True for a count that follows the others' sum far more closely than chance allows."""
+    rest = (whole - parts.sum(axis=1, skipna=False)).dropna()
+    if len(rest) < 5 or rest.min() < 0 or rest.mean() > 0.4 * whole.mean() or (rest % 1).any():
+        return False
+    # Were it a place of its own, the rest would have the counting noise of both.
+    steps = np.diff(rest)
+    squares = ((steps - steps.mean()) ** 2).sum() / (2 * (2 * whole.mean() - rest.mean()))
+    return bool(special.chdtr(len(steps) - 1, squares) < 0.001)
 
 
 def sums_of_others(

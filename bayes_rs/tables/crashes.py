@@ -11,7 +11,7 @@ from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
 from bayes_rs.tables.axis import CALENDAR
 from bayes_rs.tables.columns import Locator, Table, as_table, find_column
 from bayes_rs.tables.date_parts import known_months
-from bayes_rs.tables.endings import idle_ends
+from bayes_rs.tables.endings import idle_stretches
 from bayes_rs.tables.file_rows import FILE_ROWS
 from bayes_rs.tables.provenance import DATES, PART_PERIODS
 from bayes_rs.tables.record_gaps import part_periods, with_unfiltered_ends
@@ -80,7 +80,9 @@ def count_crashes(
         ranged = (start is None or counts >= axis.locate(start)) & (
             end is None or counts <= axis.locate(end, end=True)
         )
-        refuse_stray_dates(np.where(ranged, axis.years(counts), np.nan), rows.locate, accept)
+        refuse_stray_dates(
+            np.where(ranged, axis.years(counts), np.nan), rows.locate, accept, of_records=True
+        )
     covered = with_unfiltered_ends(table, dates)
     span = read_times(covered, str, axis, series=False).counts
     first = span.min() if start is None else axis.locate(start)
@@ -117,7 +119,7 @@ def count_crashes(
     partial = part_periods(covered[(first <= span) & (span <= last)], period, first, last)
     result = pd.DataFrame(counted)
     if "stopped_records" not in accept:
-        result = _without_idle_ends(result, by, [axis.text(time) for time in periods], notes)
+        result = _without_idle_stretches(result, by, [axis.text(time) for time in periods], notes)
     for note in (notes := [*notes, *partial.values()]):
         warn(note, DataWarning)
     what = "crashes" if id is None else "rows"
@@ -132,23 +134,19 @@ def count_crashes(
     return result
 
 
-def _without_idle_ends(
+def _without_idle_stretches(
     counts: pd.DataFrame, by: list[str], periods: list[str], notes: list[str]
 ) -> pd.DataFrame:
     """Return the counts without the zeros of a group whose records stop early or begin late."""
-    idle = idle_ends(counts["crashes"].to_numpy(float).reshape(-1, len(periods)).T).T
+    idle = idle_stretches(counts["crashes"].to_numpy(float).reshape(-1, len(periods)).T).T
     spans = []
     for code in np.flatnonzero(idle.any(axis=1)):
-        name, kept = (
-            " / ".join(map(str, counts.loc[code * len(periods), by])),
-            np.array(periods)[~idle[code]],
-        )
-        spans.append(f"{name or 'all'!r} (only {kept[0]} to {kept[-1]})")
+        name, lost = " / ".join(map(str, counts.loc[code * len(periods), by])), idle[code].nonzero()
+        spans.append(f"{name or 'all'!r} ({periods[lost[0][0]]} to {periods[lost[0][-1]]})")
     if spans:
         notes.append(
-            "Some records stop early or begin late, and have no rows beyond: "
-            f"{listing(spans, 20)}. If there truly were no crashes, give "
-            "accept=['stopped_records']."
+            f"There seem to be no records for {listing(spans, 20)}, so those periods have no rows. "
+            "If there truly were no crashes, give accept=['stopped_records']."
         )
     return counts[~idle.ravel()].reset_index(drop=True)
 

@@ -218,7 +218,7 @@ def _dated(
     when = _years(find_column(crashes, of_crashes))
     if np.isnan(when).all():
         raise InputError(f"Column {of_crashes!r} of the crashes is empty.")
-    refuse_stray_dates(when, row_locator(crashes), accept)
+    refuse_stray_dates(when, row_locator(crashes), accept, of_records=True)
     present = [slug(own) for own in column_names(inventory)]
     name = "year" if isinstance(time, str) and slug(time) not in present else of_roads
     if isinstance(time, str) and slug(name) not in present:

@@ -27,7 +27,9 @@ def part_periods(dates: pd.Series, period: str, first: int, last: int) -> dict[s
         step = CALENDAR["month"]
         times = read_times(months, str, step, series=False).counts
         distinct = np.unique(times)
-    usual = np.quantile(np.diff(distinct, prepend=distinct[0]), 0.99) - 1  # as over a weekend
+    # The longest that is usually empty: as a weekend is, or the winter of most years.
+    lulls, years = np.sort(np.diff(distinct, prepend=distinct[0])), np.ptp(times) / step.per_year
+    usual = max(np.quantile(lulls, 0.99), lulls[-int(years // 2) - 1 :][0] * (years > 2)) - 1
     rate = len(times) / (np.ptp(times) + 1)
     ends = ((first, distinct[0], 1, "begin"), (last, distinct[-1], -1, "stop"))
     for time, edge, inwards, verb in ends:

@@ -153,20 +153,25 @@ def _refuse_casualty_rows(table: pd.DataFrame, occasion: np.ndarray, keys: Seque
             ).refuse_unless(())
 
 
-def refuse_stray_dates(years: np.ndarray, locate: Locator, accept: Collection[str]) -> None:
-    """Refuse a few dates that lie decades from all the others, as 2091 typed for 2019 does."""
-    few, known = max(2, len(years) // 100), np.sort(years[~np.isnan(years)])
+def refuse_stray_dates(
+    years: np.ndarray, locate: Locator, accept: Collection[str], of_records: bool = False
+) -> None:
+    """Refuse a few dates that lie far from all the others, as 2091 typed for 2019 does."""
+    few, known = max(2, len(years) // 200), np.sort(years[~np.isnan(years)])
     if len(known) < 8:
         return
-    low, high = known[few], known[-few - 1]
+    span, steps = known[-few - 1] - known[few], np.diff(known)
     # A long series may well begin with a lone early year, so the gap must be long beside it too.
-    gaps = np.flatnonzero(np.diff(known) > max(15, 0.5 * (high - low)))
+    longest = max(15, 0.5 * span)
+    if of_records and span:  # a time in which 30 were to be expected, and that has no like
+        longest = min(longest, max(30 * span / len(known), 2.5 * steps[few:-few].max()))
+    gaps = np.flatnonzero(steps > longest)
     first = max((known[i + 1] for i in gaps if i < few), default=-np.inf)
     last = min((known[i] for i in gaps if i >= len(known) - few - 1), default=np.inf)
     if (stray := (years < first) | (years > last)).any():
         dates = listing(dict.fromkeys(np.floor(years[stray] + 1e-3).astype(int)))
         Question(
             "stray_date",
-            f"The year {dates} lies decades from all the others, in {locate(stray)}. Correct it, "
+            f"A date in {dates} lies far from all the others, in {locate(stray)}. Correct it, "
             "or remove those rows.",
         ).refuse_unless(accept)
