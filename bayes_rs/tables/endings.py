@@ -84,9 +84,10 @@ def _usual(figures: pd.DataFrame, axis: TimeAxis) -> np.ndarray:
     earlier = [ratios.shift(season * k) for k in range(1, _SEASONS + 1)]
     is_alone = sum(ratio.notna() for ratio in earlier) < 2  # then a high one may be a freak
     usual = level * np.where(is_alone, np.fmin(earlier[0], 1), _low_median(earlier))
-    if axis.unit == "day":  # a holiday is low every year, by its date or by its day of the week
-        years = [(figures / usual).shift(round(axis.per_year) + k) for k in (-1, 0, 1)]
-        usual *= np.fmin.reduce([*years, np.ones(usual.shape)])
+    if axis.unit == "day":  # a holiday is low every year
+        years = [(figures / usual).shift(round(axis.per_year) + k) for k in (0, 1)]
+        least = np.fmin.reduce(np.array(years))
+        usual *= np.where(least < _STEADY, least, 1)
     return usual.to_numpy()
 
 
