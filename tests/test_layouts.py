@@ -532,3 +532,14 @@ def test_a_zips_largest_table_is_suggested_first(read):
             archive.writestr(f"{name}.csv", "code,n\n" + "x,1\n" * (9 if name == "h" else 1))
     with pytest.raises(brs.InputError, match="read with sheet='h.csv'"):
         read(stream.getvalue())
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+def test_a_quoted_name_with_a_comma_before_a_quote(ending, read):
+    text = ending.join(["place,n", "A,1", '"Côte, ""Nord""",2', ""])
+    assert read(text.encode())["place"].tolist() == ["A", 'Côte, "Nord"']
+
+
+def test_a_null_character_is_named(read):
+    with pytest.raises(brs.InputError, match="null character|not text"):
+        read(("place,n\n" + "Aston,1\n" * 40 + "Bur\0ley,2\n").encode())

@@ -51,6 +51,9 @@ def split(contents: bytes, delimiter: str | None, notes: list[str]) -> tuple[She
     delimiter = {"tab": "\t", "\\t": "\t", "whitespace": WHITESPACE}.get(str(delimiter), delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise InputError(f"`delimiter` is one character, 'tab' or 'whitespace', not {delimiter!r}.")
+    if (place := contents.find(b"\0")) >= 0:
+        line = contents.count(b"\n", 0, place) + 1
+        raise InputError(f"line {line} has a null character, so the file may be damaged.")
     if not contents or contents.isspace():
         raise InputError("it is empty.")
     delimiter = delimiter or _find_delimiter(contents[:_HEAD].splitlines()[:_LINES_SNIFFED])
@@ -80,7 +83,7 @@ def _with_plain_delimiter(contents: bytes, delimiter: str) -> tuple[bytes, str]:
         return contents, delimiter
     else:
         gap = re.escape(delimiter.encode()) + b" *"
-    pattern = rb"(?m)(?:(%s)|^)(%s)?" % (gap, _QUOTED_CELL)
+    pattern = rb"(?:(%s)|(?<![^\r\n]))(%s)?" % (gap, _QUOTED_CELL)
     plain = re.sub(pattern, lambda cell: b"\x1f" * bool(cell[1]) + (cell[2] or b""), contents)
     return plain, "\x1f"
 
