@@ -185,6 +185,14 @@ def test_mergers_and_renamings_are_counted_once(old, new):
     assert not areas(accept=["merger"]).rows(table).ends
 
 
+def test_a_merger_that_brings_its_population_with_it_is_no_question():
+    table = panel({"A": 400, "B": 300, "C": 500, "D": 200}).assign(population=1e6)
+    table.loc[table["area"].eq("B") & (table["year"] > 2012), "area"] = "A"
+    table = table.groupby(["area", "year"], as_index=False).sum()
+    model = brs.StateSpace("log(deaths) ~ offset(log(population))", "year", group="area")
+    assert model.rows(table).ends == {"B": 2012}
+
+
 def test_a_group_that_split_off_is_in_no_baseline_twice():
     table = panel({"A": 500, "B": 300, "C": 400, "D": 200, "E": 250})
     table.loc[table["area"].eq("B") & (table["year"] < 2012), "area"] = "A"
