@@ -27,7 +27,7 @@ def cell(column, row, value):
             r"'drivers' has text.*'12a' in 1969-06 \(row 5",
         ),
         ("log(drivers) ~ kms", cell("kms", 5, "unknown"), "'kms' has text.*'unknown'"),
-        (SEATBELT_FORMULA, cell("drivers", 2, 0), "log of drivers.*1969-03"),
+        (SEATBELT_FORMULA, cell("drivers", 2, -3), "log of drivers.*1969-03"),
         (SEATBELT_FORMULA, cell("petrol_price", 2, -0.1), "log of petrol_price.*1969-03"),
         (SEATBELT_FORMULA, cell("drivers", 2, np.inf), "infinite in 1969-03"),
         (SEATBELT_FORMULA, cell("date", 2, "soon"), "not periods: 'soon' in row 2"),

@@ -58,6 +58,7 @@ def areas(**options):
     [
         series(),
         series("deaths ~ 1", family="negative_binomial"),
+        series("log(1000 * deaths / traffic) ~ 1"),
         brs.Arima("log(deaths) ~ 1", "date"),
         brs.BoxCox("bc(deaths) ~ bc(traffic)", "date"),
         brs.LatentRisk("deaths", "traffic", "date"),
@@ -183,6 +184,11 @@ def test_mergers_and_renamings_are_counted_once(old, new):
     table = table.groupby(["area", "year"], as_index=False).sum()
     assert areas().rows(table).ends == dict.fromkeys(old, 2012)
     assert not areas(accept=["merger"]).rows(table).ends
+
+
+def test_smooth_figures_are_not_taken_for_a_near_sum():
+    table = panel({"A": 1, "B": 1, "C": 1}).assign(deaths=np.repeat([9000, 4000, 4200], 20))
+    assert len(areas().rows(table.eval("deaths = deaths + 40 * (year - 2000)")).groups) == 3
 
 
 def test_a_merger_that_brings_its_population_with_it_is_no_question():

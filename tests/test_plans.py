@@ -138,9 +138,8 @@ def test_the_further_cut_is_of_what_is_still_to_come():
 
 def test_a_factor_that_its_interval_contradicts_is_named():
     table = pd.DataFrame({"name": ["A", "B"], "factor": [0.7, 0.95], "lower": 0.5, "upper": 0.96})
-    with pytest.warns(brs.DataWarning, match="'B' has a factor of 0.95") as said:
+    with pytest.raises(brs.InputError, match="'B' has a factor of 0.95"):
         as_measures(table)
-    assert len(said) == 1
 
 
 def test_a_pair_names_one_group_of_two_columns():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -49,7 +50,8 @@ class FormulaModel(Model):
 
     @property
     def outcomes(self) -> list[str]:
-        return self.parsed.outcome.variables
+        """As they are written, so that a ratio's numerator comes first."""
+        return list(dict.fromkeys(_names_in_order(self.parsed.outcome.node)))
 
     @property
     def inputs(self) -> list[str]:
@@ -184,3 +186,9 @@ def whole_counts(rows: Rows) -> Rows:
     rows.refuse(rows.outcome < 0, f"{rows.name} is negative", remedy)
     rows.refuse(rows.outcome % 1 > 0, f"{rows.name} is a fraction", remedy)
     return rows
+
+
+def _names_in_order(node: ast.AST) -> list[str]:
+    parts = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+    inner = [name for part in parts for name in _names_in_order(part)]
+    return [node.id] if isinstance(node, ast.Name) else inner

@@ -187,12 +187,19 @@ def _pairings(
 def is_nearly_a_sum(whole: pd.Series, parts: pd.DataFrame) -> bool:
     """Return True for a count that follows the others' sum far more closely than chance allows."""
     rest = (whole - parts.sum(axis=1, skipna=False)).dropna()
-    if len(rest) < 5 or rest.min() < 0 or rest.mean() > 0.4 * whole.mean() or (rest % 1).any():
+    size = whole[rest.index].mean()
+    if len(rest) < 8 or rest.min() < 0 or rest.mean() > 0.4 * size or (rest % 1).any():
         return False
-    # Were it a place of its own, the rest would have the counting noise of both.
-    steps = np.diff(rest)
-    squares = ((steps - steps.mean()) ** 2).sum() / (2 * (2 * whole.mean() - rest.mean()))
-    return bool(special.chdtr(len(steps) - 1, squares) < 0.001)
+    # Were it a place of its own, the rest would have the counting noise of both, about any trend.
+    times = rest.index.to_numpy()
+    of_rest, of_whole = (
+        ((x - np.polynomial.Polynomial.fit(times, x, 2)(times)) ** 2).sum()
+        for x in (rest, whole[times])
+    )
+    is_noisy = of_whole > max(2 * of_rest, size)  # as modelled figures and populations are not
+    return bool(
+        is_noisy and special.chdtr(len(rest) - 3, of_rest / (2 * size - rest.mean())) < 1e-4
+    )
 
 
 def sums_of_others(
