@@ -62,9 +62,10 @@ def _without(
     columns += [np.array([" / ".join(map(str, own)) for own in zip(*columns, strict=True)])]
     names = list(dict.fromkeys(str(name) for column in columns for name in column))
     found = match_names(list(reasons), names, "group")
-    if unknown := [name for name in reasons if name not in found]:
-        hint = suggest(unknown[0], names)
-        raise InputError(f"`leave_out` names {unknown[0]!r}, which is not a group. {hint}")
+    for name in (name for name in reasons if name not in found):
+        warn(
+            f"`leave_out` names {name!r}, which is not a group. {suggest(name, names)}", DataWarning
+        )
     gone = np.any([np.isin(column, list(found.values())) for column in columns], axis=0)
     table = table[~gone]
     table.attrs[LEFT_OUT] = {own: reasons[name] for name, own in found.items()}
