@@ -101,6 +101,11 @@ def test_a_low_end_stays_where_something_explains_it():
         series(complete={"2017-12": 0.1}).rows(table)
 
 
+def test_a_last_month_with_none_of_a_usual_five_is_chance():
+    table = months().assign(deaths=np.tile([4, 6, 5], 32))
+    assert not left_out(series("deaths ~ 1"), scaled(table, [95], 0))
+
+
 def test_a_last_figure_that_may_or_may_not_be_whole_is_refused():
     table = scaled(months(3000), [95], 0.7)
     with pytest.raises(brs.InputError, match=r"2017-12.*complete=.*accept=\['unfinished_period'\]"):

@@ -50,7 +50,8 @@ def endings(figures: pd.DataFrame, axis: TimeAxis, counts: bool) -> list[Ending]
     longest = {"year": 1, "day": 7}.get(axis.unit, 3)
 
     def sds(figure: np.ndarray, centre: np.ndarray, k: int) -> np.ndarray:
-        return 2 * (np.sqrt(figure) - np.sqrt(centre)) / np.sqrt(chance + spread[k] * centre)
+        roots = [np.sqrt(x + 0.375 * counts) for x in (figure, centre)]  # Anscombe's, for a 0
+        return 2 * (roots[0] - roots[1]) / np.sqrt(chance + spread[k] * centre)
 
     found = []
     for k in range(values.shape[1]):
