@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from works import Work
 
 from bayes_rs.formulas.priors import Priors
-from bayes_rs.models.state_space.structure import wave_matrix
+from bayes_rs.models.state_space.series import Series
 
 
 def variable(priors: Priors, name: str, rename: str | None = None) -> Any:
@@ -23,7 +23,7 @@ def structural(work: Work, rows: Any, priors: Priors) -> pm.Model:
     """Every part is one of the peer's own components, as its documentation builds such a model."""
     from pymc_extras.statespace import structural as parts
 
-    scales = work.model.scales(rows)
+    scales = Series(work.model, rows).scales
     space = (
         parts.LevelTrend(order=1, innovations_order=1, name="trend")
         + parts.FrequencySeasonality(season_length=12, innovations=False, name="waves")
@@ -46,7 +46,7 @@ def tuned_structural(work: Work, rows: Any, priors: Priors) -> pm.Model:
     """A fixed seasonal and the regressors are outside the filter, which is the peer's fastest."""
     from pymc_extras.statespace import structural as parts
 
-    scales, stochastic = work.model.scales(rows), "sigma_seasonal" in priors
+    scales, stochastic = Series(work.model, rows).scales, "sigma_seasonal" in priors
     spec = parts.LevelTrend(order=1, innovations_order=1, name="trend") + parts.MeasurementError(
         name="noise"
     )
@@ -64,7 +64,7 @@ def tuned_structural(work: Work, rows: Any, priors: Priors) -> pm.Model:
             pm.Deterministic("params_waves", pt.zeros(11))
             pm.Deterministic("sigma_waves", variable(priors, "sigma_seasonal"))
         else:
-            mean += wave_matrix(rows) @ variable(priors, "seasonal")
+            mean += Series(work.model, rows).waves.at(rows.time) @ variable(priors, "seasonal")
         _observe(space, np.log(rows.outcome), mean)
     return model
 

@@ -52,3 +52,15 @@ def pytest_collection_modifyitems(config, items):
     if wanted := config.getoption("family"):
         config.hook.pytest_deselected(items=[own for own in items if family_of(own) != wanted])
         items[:] = [own for own in items if family_of(own) == wanted]
+
+
+@pytest.fixture
+def chains_are_judged():
+    """Asks for reports that withhold the findings of chains that disagree."""
+
+
+@pytest.fixture(autouse=True)
+def _reports_of_unsampled_fits(request, monkeypatch):
+    """Many tests word a fit that was never sampled, and would otherwise see no words."""
+    if "chains_are_judged" not in request.fixturenames:
+        monkeypatch.setattr("bayes_rs.sampling.diagnostics._DISAGREEING_R_HAT", float("inf"))

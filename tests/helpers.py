@@ -8,10 +8,12 @@ import pytest
 
 import bayes_rs as brs
 from bayes_rs.core import graph
+from bayes_rs.core.door import resolve
 from bayes_rs.core.family import assemble, parts_of, resolve_priors
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.prefixes import join_traces
 from bayes_rs.distributions.evaluation import INTERPRETED
+from bayes_rs.models.state_space.series import Series
 from bayes_rs.sampling.chains import label
 from bayes_rs.sampling.tape import record
 from bayes_rs.sampling.target import Coordinates
@@ -33,8 +35,22 @@ def outside_table(name):
     return pd.read_csv(outside(name))
 
 
+def classic(formula, time, level="stochastic", **options):
+    """A StateSpace with no part but those that are named, as in the papers."""
+    bare = {"slope": None, "seasonal": None, "family": "normal", "random": (), "builds_up": ()}
+    searches = {"pandemic": False, "find_breaks": bool(options.get("group"))}
+    return brs.StateSpace(formula, time, level, **bare | searches | options)
+
+
+def series_of(model, data):
+    """What a StateSpace makes of a table."""
+    model, table = resolve(model, data)
+    return Series(model, model.rows(table))
+
+
 def distribution_at(model, data, values, rows=None, copies=1):
     """The observation law at fixed parameter values."""
+    model = resolve(model, data)[0]
     fitted = model.rows(data)
     rows = fitted if rows is None else rows
     built = assemble(model, rows, resolve_priors(model, fitted))
@@ -44,6 +60,7 @@ def distribution_at(model, data, values, rows=None, copies=1):
 
 def fit_at_one_point(model, data, copies=1, seed=1):
     """A fit whose every draw is one of the points where a chain may start."""
+    model = resolve(model, data)[0]
     target = Coordinates(model.build(data))
     posterior, stats = label(
         target, target.starting_point(seed)[None, None], {"diverging": np.zeros((1, 1), bool)}
@@ -54,7 +71,7 @@ def fit_at_one_point(model, data, copies=1, seed=1):
 
 def fit_at_some_points(model, data, draws=12):
     """A fit of two chains, whose draws are points where a chain may start. Nothing is sampled."""
-    traces = {}
+    model, traces = resolve(model, data)[0], {}
     for name, part in (parts_of(model) or {"": model}).items():
         target = Coordinates(part.build(data))
         points = np.array([target.starting_point(seed) for seed in range(2 * draws)])

@@ -38,7 +38,6 @@ def cell(column, row, value):
         (SEATBELT_FORMULA, lambda d: d.assign(drivers=5), "drivers is constant"),
         (SEATBELT_FORMULA, lambda d: d.to_numpy(), "must be a pandas DataFrame"),
         ("log(drivers) ~ law + step('1983-02')", None, r"collinear: law, step"),
-        ("log(drivers) ~ kms + harmonics(1)", None, "collinear: the seasonal"),
         ("log(drivers) ~ step('2020-01')", None, "is constant"),
         ("log(drivers) ~ step('never')", None, "'never' is not a period"),
         ("log(drivers) ~ I(kms / law)", None, "not a finite number in 1969-01"),

@@ -16,7 +16,7 @@ import bayes_rs as brs
 from bayes_rs.analysis.collinearity import dependencies
 from bayes_rs.analysis.predictive import predictive_check
 from tests.cases import fitted, seatbelts, uses
-from tests.helpers import outside_table
+from tests.helpers import classic
 
 pytestmark = uses("state_space")
 
@@ -25,7 +25,7 @@ def test_classical_tests_match_statsmodels():
     fit = fitted("state_space")
     table, tests = fit.residuals().dropna(), brs.residual_tests(fit, lags=15)
     e = table["residual"].to_numpy()
-    box = acorr_ljungbox(e, [15], boxpierce=True, model_df=1).iloc[0]
+    box = acorr_ljungbox(e, [15], boxpierce=True, model_df=3).iloc[0]
     expected = {
         "ljung_box": box[["lb_stat", "lb_pvalue"]],
         "box_pierce": box[["bp_stat", "bp_pvalue"]],
@@ -55,7 +55,7 @@ def test_loo_pit_matches_arviz_and_its_plots_draw():
 @pytest.mark.long
 def test_compare_is_on_the_scale_of_the_data_and_refuses_other_rows():
     logged = fitted("state_space")
-    plain = brs.StateSpace("drivers ~ log(petrol_price) + law", time="date", seasonal="fixed")
+    plain = classic("drivers ~ log(petrol_price) + law", time="date", seasonal="fixed")
     table = brs.compare({"log": logged, "plain": plain.fit(seatbelts(), seed=1, progress=False)})
     assert abs(table["elpd"].diff().iloc[1]) < 20
     with pytest.raises(brs.InputError, match="same observations"):
@@ -64,7 +64,7 @@ def test_compare_is_on_the_scale_of_the_data_and_refuses_other_rows():
 
 def test_goodness_of_fit_of_a_regression_is_that_of_least_squares():
     data = seatbelts()
-    fit = brs.StateSpace("drivers ~ law", "date", level="fixed").fit(data, seed=1, progress=False)
+    fit = classic("drivers ~ law", "date", level="fixed").fit(data, seed=1, progress=False)
     found, classical = brs.goodness_of_fit(fit)["value"], ols("drivers ~ law", data).fit()
     assert found["explained_variance"] == pytest.approx(classical.rsquared, abs=0.002)
     assert found["log_likelihood"] == pytest.approx(classical.llf, abs=0.1)
@@ -75,7 +75,6 @@ def test_goodness_of_fit_of_a_regression_is_that_of_least_squares():
 @pytest.mark.parametrize(
     ("model", "remedy"),
     [
-        (brs.StateSpace("log(drivers) ~ law", "date"), "seasonal='fixed'"),
         (brs.Arima("log(drivers) ~ law", "date"), r"seasonal_order=\[0, 1, 1, 12\]"),
         (brs.CountRegression("drivers ~ law", time="date"), r"harmonics\(6\)"),
     ],
@@ -83,12 +82,6 @@ def test_goodness_of_fit_of_a_regression_is_that_of_least_squares():
 def test_a_season_that_is_left_out_is_warned_of_at_the_fit(model, remedy):
     with pytest.warns(brs.FitWarning, match=f"season is missing.*{remedy}"):
         model.fit(brs.load_dataset("uk_seatbelts"), seed=1, progress=False)
-
-
-def test_two_years_either_side_of_a_law_show_the_season():
-    data = outside_table("spain_monthly.csv").query("date >= '2005'")
-    with pytest.warns(brs.FitWarning, match="season is missing"):
-        brs.StateSpace("log(deaths) ~ step('2006-07')", "date").fit(data, seed=1, progress=False)
 
 
 def test_a_weekly_pattern_too_and_nothing_where_there_is_none():

@@ -1,5 +1,7 @@
 """Sampling, saving and forecasts, on the seat belt model."""
 
+import warnings
+
 import h5py
 import numba
 import pandas as pd
@@ -64,7 +66,9 @@ def test_missing_values_are_named():
 
 
 def test_a_prior_that_drives_a_result_is_warned_of():
-    assert (brs.prior_sensitivity(fitted("state_space"))["diagnosis"] == "data decide").all()
+    with warnings.catch_warnings(action="error", category=brs.FitWarning):
+        table = brs.prior_sensitivity(fitted("state_space"))
+    assert (table.filter(like="beta", axis=0)["diagnosis"] == "data decide").all()
     fit = model(priors={"beta[law]": "Normal(0, 0.02)"}).fit(seatbelts(), seed=1, progress=False)
     with pytest.warns(brs.FitWarning, match=r"prior drives the result for .*beta\[law\]"):
         brs.prior_sensitivity(fit)

@@ -7,7 +7,13 @@ from scipy import stats
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
-from tests.helpers import fit_at_one_point, fit_at_some_points, log_likelihood_at
+from tests.helpers import (
+    classic,
+    fit_at_one_point,
+    fit_at_some_points,
+    log_likelihood_at,
+    series_of,
+)
 from tests.options.harness import assert_moments
 
 MONTHS = pd.date_range("2020-01", "2023-11", freq="MS")
@@ -32,14 +38,14 @@ def test_likelihood_and_final_counts_are_those_of_a_dense_normal(logged, family,
     table, formula = thinned(), "log(deaths) ~ 1" if logged else "deaths ~ 1"
     model = brs.Arima(formula, "date", (1, 0, 0), complete=complete)
     if family == "state_space":
-        model = brs.StateSpace(formula, "date", complete=complete)
+        model = classic(formula, "date", complete=complete)
     fit = fit_at_one_point(model, table, copies=3000)
     value, y, t = values_of(fit), table["deaths"].to_numpy(), np.arange(len(table) + 1)
     if family == "arima":
         phi, mean = value["ar"][0], value["Intercept"]
         K = value["sigma"] ** 2 / (1 - phi**2) * phi ** abs(t[:, None] - t)
     else:
-        scales = model.scales(model.rows(table))
+        scales = series_of(model, table).scales
         K = scales.level**2 + value["sigma_level"] ** 2 * np.minimum(t[:, None], t)
         K, mean = K + value["sigma_irregular"] ** 2 * np.eye(len(t)), scales.centres[0]
     share = np.r_[KNOWN[:-1], value.get("share", [0.6])]
@@ -69,7 +75,7 @@ def test_likelihood_and_final_counts_are_those_of_a_dense_normal(logged, family,
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
 def test_what_is_still_to_come_of_a_count_is_the_other_share_of_its_mean(family):
     table = thinned(20)
-    model = brs.StateSpace("deaths ~ 1", "date", "fixed", family=family, complete=SHARES)
+    model = classic("deaths ~ 1", "date", "fixed", family=family, complete=SHARES)
     fit = fit_at_one_point(model, table, copies=4000)
     value, y = values_of(fit), table["deaths"].to_numpy()
     mu, alpha = np.exp(value["Intercept"]), value.get("dispersion", 1e-9)
@@ -89,7 +95,7 @@ def test_a_panel_recovers_an_uncertain_share_and_keeps_it_when_saved(tmp_path):
     table = pd.concat(
         [thinned(300, seed).assign(state=seed) for seed in range(4)], ignore_index=True
     )
-    model = brs.StateSpace(
+    model = classic(
         "log(deaths) ~ 1", "date", group="state", complete=SHARES | {"2023-11": (0.3, 0.9)}
     )
     fit = model.fit(table, draws=300, chains=2, seed=1, progress=False)
@@ -113,14 +119,14 @@ def test_a_panel_recovers_an_uncertain_share_and_keeps_it_when_saved(tmp_path):
 
 def test_a_year_whose_last_period_is_provisional_has_a_forecast():
     table = thinned().assign(date=MONTHS + pd.DateOffset(months=1))
-    fit = fit_at_some_points(brs.StateSpace("log(deaths) ~ 1", "date", complete="share"), table)
+    fit = fit_at_some_points(classic("log(deaths) ~ 1", "date", complete="share"), table)
     year = fit.forecast(1).annual().table().iloc[0]
     assert year["time"] == 2023 and year["lower"] > table["deaths"].iloc[-12:].sum()
     assert year["estimated"] == pytest.approx(0.55 / 12, rel=0.3)
 
 
 def test_a_backtest_scores_no_provisional_count():
-    model = brs.StateSpace("log(deaths) ~ 1", "date", complete=SHARES)
+    model = classic("log(deaths) ~ 1", "date", complete=SHARES)
     found = brs.backtest(model, thinned(), horizon=5, draws=300, chains=2, seed=1, progress=False)
     assert found.forecasts["horizon"].max() == 3
 

@@ -8,15 +8,19 @@ from scipy import stats
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
-from bayes_rs.core.fit_warnings import warnings_of
 from bayes_rs.reporting.contents import Contents
-from tests.helpers import assert_gradient_matches_differences, fit_at_one_point, fit_at_some_points
+from tests.helpers import (
+    assert_gradient_matches_differences,
+    classic,
+    fit_at_one_point,
+    fit_at_some_points,
+    series_of,
+)
 from tests.options import harness
-from tests.options.test_state_space import local_means, structural
+from tests.options.test_state_space import structural
 
 QUICK = {"seed": 1, "progress": False}
-COMMON = brs.StateSpace("log(deaths) ~ law", "year", group="state")
-OWN = brs.StateSpace("log(deaths) ~ law", "year", group="state", random=["law"])
+OWN = classic("log(deaths) ~ law", "year", group="state", random=["law"])
 
 
 def states(starts, effects, years, seed=0):
@@ -38,18 +42,17 @@ def test_the_search_for_breaks_leaves_a_laws_jump_and_finds_another(term):
     table.loc[table.eval("state == 'S03' and year >= 2008"), "deaths"] *= 3
     if "lag" in term:
         table["law"] = table.groupby("state")["law"].shift(-1, fill_value=1)
-    model = brs.StateSpace(f"log(deaths) ~ {term}", "year", group="state")
-    rows = model.rows(table)
-    assert [mark.label(rows) for mark in model.marks(rows)] == ["S03 2008 step"]
+    model = classic(f"log(deaths) ~ {term}", "year", group="state")
+    series = series_of(model, table)
+    assert [mark.label(series.rows) for mark in series.marks] == ["S03 2008 step"]
 
 
 @pytest.mark.parametrize("starts", [[5] * 12, [4, 7, 10, 99] * 3])
-@pytest.mark.parametrize(("effects", "warned"), [([-0.3] * 12, False), ([-0.5, 0, 0] * 4, True)])
-def test_one_effect_for_all_is_warned_of_where_the_jumps_differ(starts, effects, warned):
-    table = states(starts, effects, 14)
-    found = warnings_of(inference_of(fit_at_one_point(COMMON, table)))
-    assert any("random=['law']" in doubt.advice for doubt in found) == warned
-    assert not warnings_of(inference_of(fit_at_one_point(OWN, table)))
+@pytest.mark.parametrize(("effects", "differs"), [([-0.3] * 12, False), ([-0.5, 0, 0] * 4, True)])
+def test_an_effect_differs_by_group_where_the_jumps_do(starts, effects, differs):
+    model = brs.StateSpace("deaths ~ law", "year", group="state")
+    chosen = series_of(model, states(starts, effects, 14)).model
+    assert chosen.random == ("law",) * differs and not chosen.builds_up
 
 
 @pytest.mark.long
@@ -66,7 +69,7 @@ def test_a_law_that_works_far_better_in_some_groups_is_averaged_over_all_that_ha
 def test_an_event_study_and_placebos_follow_an_interaction():
     table = states([8, 10] * 4 + [99] * 6, [-0.4] * 4 + [0] * 10, 16)
     table["rural"] = 1 * table["state"].isin(["S00", "S01", "S02", "S03", "S08", "S09"])
-    model = brs.StateSpace("log(deaths) ~ law + law:rural", "year", group="state")
+    model = classic("log(deaths) ~ law + law:rural", "year", group="state")
     found = brs.event_study(fit_at_one_point(model, table), "law", progress=False)
     np.testing.assert_allclose(found.loc[0:, "median"], 100 * np.expm1(-0.2), atol=4)
     assert brs.placebo(model, table, "law", count=4, **QUICK)["z"].notna().all()
@@ -76,7 +79,8 @@ def test_an_event_study_and_placebos_follow_an_interaction():
 @pytest.mark.parametrize(
     "model",
     [
-        brs.StateSpace("deaths ~ law", "year", level="fixed", family="poisson"),
+        classic("deaths ~ law", "year", level="fixed", family="poisson"),
+        brs.StateSpace("deaths ~ law", "year", level="fixed", slope=None),
         brs.CountRegression("deaths ~ law", "poisson", time="year"),
     ],
 )
@@ -108,7 +112,7 @@ BURSTS = [9, 1, 2, 0, 0, 1, 0, 1, 3, 4, 1, 0, 2, 7, 14, 6, 3]
 def test_a_bursty_group_is_forecast_on_the_scale_of_its_counts(other, slope):
     model = brs.StateSpace("log(deaths) ~ 1", "year", slope=slope, group="user")
     fit = model.fit(road_users(other), **QUICK)
-    assert list(model.bursts(inference_of(fit).rows)) == ["other"]
+    assert list(inference_of(fit).rows.search.bursts) == ["other"]
     last = fit.forecast(11).select("other").table().iloc[-1]
     assert last["mean"] < 4 * (last["median"] + 1) and last["median"] < 2 * np.mean(other)
 
@@ -118,9 +122,9 @@ def test_bursts_are_noise_of_that_group_alone(family):
     table = harness.quarters(22, ("a", "b"))
     table["y"] = np.where(table["g"] == "a", table["y"].round(), np.resize(BURSTS, len(table)))
     formula = f"{'y' if family == 'poisson' else 'log(y)'} ~ log(x) + law"
-    model = brs.StateSpace(formula, "date", group="g", family=family, find_breaks=False)
+    model = classic(formula, "date", group="g", family=family, find_breaks=False)
     fit, values = harness.fitted_at(model, table)
-    dispersion = (table["g"] == "b").to_numpy() * model.bursts(inference_of(fit).rows)["b"]
+    dispersion = (table["g"] == "b").to_numpy() * inference_of(fit).rows.search.bursts["b"]
     oracle = structural(model, table, np.log(table["y"].to_numpy() + 0.5), 0, values)
     assert_gradient_matches_differences(model.build(fit.data))
     if family == "poisson":
@@ -128,7 +132,7 @@ def test_bursts_are_noise_of_that_group_alone(family):
         return harness.assert_latent_counts(fit, values, table, oracle)
     seen, future = np.flatnonzero(table["seen"]), np.flatnonzero(table["future"])
     y = table["y"].to_numpy()[seen]
-    size = pd.concat(local_means(own) for _, own in table.groupby("g")).to_numpy()
+    size = np.array(inference_of(fit).rows.search.mean_counts)
     working = np.log(size) + y / size - 1
     oracle.covariance[seen, seen] += 1 / size + dispersion[seen]
     normal = stats.multivariate_normal(oracle.mean[seen], oracle.covariance[np.ix_(seen, seen)])

@@ -14,6 +14,7 @@ from bayes_rs.analysis.monitoring.signals import _holm, _tail
 from bayes_rs.analysis.rescaling import rescaled
 from bayes_rs.reporting.contents import Contents
 from tests.cases import uses
+from tests.helpers import classic
 
 QUICK = {"draws": 300, "tune": 300, "chains": 2, "seed": 1, "progress": False}
 MODEL = brs.StateSpace("log(deaths) ~ 1", "date", seasonal="fixed")
@@ -88,7 +89,7 @@ def test_filtering_forward_agrees_with_the_kalman_filter():
         "sigma_level": "Uniform(0.0399, 0.0401)",
         "sigma_irregular": "Uniform(0.0499, 0.0501)",
     }
-    model = brs.StateSpace("log(deaths) ~ 1", "date", priors=priors)
+    model = classic("log(deaths) ~ 1", "date", priors=priors)
     row = brs.monitor(model, series(84).assign(deaths=np.exp(logs)), **QUICK).table().loc["period"]
     exact = UnobservedComponents(logs[:-1], "llevel").smooth([0.05**2, 0.04**2]).get_forecast(1)
     found = np.log(row[["median", "lower", "upper"]].astype(float))

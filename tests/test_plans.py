@@ -9,7 +9,7 @@ import bayes_rs as brs
 from bayes_rs.analysis.measures import as_measures
 from bayes_rs.reporting.contents import Contents
 from tests.cases import EVERY_CASE, SEATBELT_SCENARIO, fitted, seatbelts, uses
-from tests.helpers import fit_at_some_points
+from tests.helpers import classic, fit_at_one_point, fit_at_some_points
 
 CAMERAS = brs.Measure("Cameras", 0.8, share=0.5)
 
@@ -32,9 +32,9 @@ def test_in_every_family_measures_multiply(name):
     assert len(found.plot().table()) and "nan" not in " ".join(Contents.of(fit, [found]).findings)
 
 
-@uses("state_space")
 def test_a_measure_starts_phases_in_and_has_its_interval():
-    forecast = fitted("state_space").forecast(48, SEATBELT_SCENARIO).annual()
+    model = classic("log(drivers) ~ 1", "date")  # counts would be thinned at random
+    forecast = fit_at_one_point(model, seatbelts(), 4000).forecast(48).annual()
     measure = brs.Measure("Limits", (0.6, 0.9), start=1986, full_by=1987, life=2.5)
     ratios = (
         (brs.plan(forecast, [measure]).forecast.draws / forecast.draws).to_numpy().reshape(-1, 4)

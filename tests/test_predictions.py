@@ -7,7 +7,7 @@ from scipy import special
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
-from tests.helpers import fit_at_one_point
+from tests.helpers import classic, fit_at_one_point
 from tests.options import harness
 from tests.options.harness import quarters
 from tests.options.test_sites import GRID, WEIGHTS, network
@@ -90,7 +90,7 @@ def test_a_mean_that_is_off_the_scale_is_warned_of():
 @pytest.mark.parametrize("group", [None, "g"])
 def test_a_series_mean_is_the_lognormal_one_in_fitted_periods_and_later(group):
     table = quarters(22, ("a", "b") if group else ("",))
-    model = brs.StateSpace("log(y) ~ log(x) + law", "date", group=group, find_breaks=False)
+    model = classic("log(y) ~ log(x) + law", "date", group=group, find_breaks=False)
     fit, value = harness.fitted_at(model, table)
     logs, seen = np.log(table["y"].to_numpy()), np.flatnonzero(table["seen"])
     oracle, future = structural(model, table, logs, 0, value), np.flatnonzero(table["future"])

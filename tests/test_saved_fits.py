@@ -13,6 +13,7 @@ from scipy import stats
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
 from bayes_rs.core.model import description_of
+from bayes_rs.models.state_space.series import Series
 from tests.helpers import ROOT, fit_at_some_points
 
 FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
@@ -66,9 +67,9 @@ def test_a_panel_keeps_what_was_found_when_it_was_sampled(name, marks, bursts, s
         inference = inference_of(fit)
         stored = stored_log_likelihood(path)["y"][0]
         np.testing.assert_allclose(log_likelihood(fit), stored, atol=1e-6)
-        found = [mark.label(inference.rows) for mark in fit.model.marks(inference.rows)]
+        found = [mark.label(inference.rows) for mark in Series(fit.model, inference.rows).marks]
         assert found == list(fit.posterior["mark"]) and len(found) == marks
-        assert list(fit.model.bursts(inference.rows)) == bursts
+        assert list(inference.rows.search.bursts) == bursts
         beta, own = (inference.priors[x].priors[f"{x}[law]"].arguments for x in ("beta", "sd"))
         assert own["sigma"] == pytest.approx(beta["sigma"] / sd)
         assert all(f"shift[{mark}]" in description_of(inference) for mark in found)
@@ -93,7 +94,7 @@ def test_a_fit_of_format_3_opens_as_the_model_that_it_was(name, tmp_path):
 
 
 def test_opening_a_fit_of_format_3_searches_for_nothing(monkeypatch):
-    monkeypatch.setattr(brs.StateSpace, "changes", None)
+    monkeypatch.setattr("bayes_rs.models.state_space.choices.find_marks", None)
     assert len(brs.effects(brs.load(FIXTURES.with_name("format-3") / "law_and_bursts.nc"))) == 2
 
 

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
-from tests.helpers import fit_at_one_point
+from tests.helpers import classic, fit_at_one_point
 
-MODEL = brs.StateSpace("log(deaths) ~ 1", time="t", level="fixed")
+MODEL = classic("log(deaths) ~ 1", time="t", level="fixed")
 
 
 def table(times):

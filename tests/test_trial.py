@@ -10,7 +10,7 @@ import bayes_rs as brs
 from bayes_rs.plots.labels import Labels
 from bayes_rs.reporting.contents import Contents
 from bayes_rs.reporting.full import trust
-from tests.helpers import fit_at_some_points
+from tests.helpers import classic, fit_at_some_points
 
 QUICK = {"seed": 1, "progress": False}
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")
@@ -51,7 +51,7 @@ def test_a_repealed_law_on_a_rate():
     "model",
     [
         brs.CountRegression("crashes ~ post * treated", random=["Intercept"], group="site"),
-        brs.StateSpace("log(crashes) ~ post + post:treated", "year", group="site"),
+        classic("log(crashes) ~ post + post:treated", "year", group="site"),
     ],
     ids=["sites", "series"],
 )
@@ -68,14 +68,6 @@ def test_a_harmful_treatment_amid_a_general_fall_is_in_the_headline(model):
     (headline, *_), _ = said(model.fit(table.assign(crashes=rng.poisson(means)), **QUICK))
     low, high = percent_interval(headline, r"With treated, there were \d+% more crashes")
     assert low <= 25 <= high < low + 15
-
-
-def test_a_forecast_that_is_mostly_below_zero_is_not_to_be_used():
-    table = pd.DataFrame(
-        {"year": range(2000, 2020), "deaths": np.round(300 * 0.91 ** np.arange(20))}
-    )
-    fit = brs.StateSpace("deaths ~ 1", "year", slope="fixed").fit(table, **QUICK)
-    assert "do not use the forecast" in said(fit, fit.forecast(11))[1]
 
 
 @pytest.mark.parametrize(("column", "in_a_year"), [("years", 1), ("days", 365.25)])

@@ -12,6 +12,7 @@ from bayes_rs.analysis.contract import Request, Setup
 from bayes_rs.analysis.interventions import NEVER, Intervention, LawTest, terms_of, unused_name
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core.abilities import expectation_of
+from bayes_rs.core.door import resolve
 from bayes_rs.core.expectation import Setting, set_to
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.fitting import infer
@@ -144,8 +145,13 @@ class Events:
                 "CountRegression. For the direct effect in one equation of a Drag, take it from "
                 "fit.parts."
             )
-        real, fitted = Intervention.named(term, model, data), model.rows(data)
+        real = Intervention.named(term, model, data)
         real.require_start()
+        model = resolve(model, data)[0]
+        if building := getattr(model, "builds_up", ()):  # the periods take the place of a build-up
+            others = [name for name in building if not find_term(name, [real.factor.text])]
+            model = replace(model, builds_up=others)  # type: ignore[call-arg]
+        fitted = model.rows(data)
         rows, starts = real.rows, real.starts[real.rows.group]
         usual = 5 if rows.calendar.per_year == 1 else 12
         before, after = usual if before is None else before, usual if after is None else after

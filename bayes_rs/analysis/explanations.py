@@ -34,7 +34,7 @@ from bayes_rs.tables.totals import add_up, sums_into
 from bayes_rs.wording import cell
 
 MIX, BREAKS, TOTAL = Part("mix"), Part("breaks"), "total"
-_RESERVED = (SEASON.name, TREND.name, CHANCE.name, MIX.name, TOTAL, "breaks")
+_RESERVED = (SEASON.name, TREND.name, CHANCE.name, MIX.name, TOTAL, "breaks", "pandemic")
 # Two parts cannot be told apart if their draws are this closely opposed.
 _OPPOSED = -0.8
 
@@ -228,7 +228,7 @@ class Explanation(Result):
 
     def _draws_of(self, groups: Any) -> pd.DataFrame:
         found: dict[str, Any] = dict.fromkeys(
-            [*self.variables, "breaks", SEASON.name, MIX.name], 0.0
+            [*self.variables, "breaks", "pandemic", SEASON.name, MIX.name], 0.0
         )
         for part, draws in self.parts.items():
             found[part.name] = found.get(part.name, 0.0) + draws[:, groups].sum(axis=1)

@@ -26,7 +26,7 @@ from bayes_rs.analysis.interventions import (
 )
 from bayes_rs.analysis.jobs import run_all
 from bayes_rs.arguments import checked, require_whole
-from bayes_rs.core.door import settled
+from bayes_rs.core.door import resolve, settled
 from bayes_rs.core.family import for_part, read
 from bayes_rs.core.fit import inference_of
 from bayes_rs.core.fitting import infer
@@ -188,6 +188,7 @@ class Trial:
         require_whole("count", count, 1)
         real = Intervention.named(term, model, data)
         real.require_start()
+        model = resolve(model, data)[0]  # so that the placebos have the real fit's model
         model.describe(data)
         starts = real.starts[real.rows.group]
         by = by or ("group" if (real.starts == NEVER).sum() >= _ENOUGH_GROUPS else "date")

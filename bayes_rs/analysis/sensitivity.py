@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.analysis.equations import by_equation
+from bayes_rs.analysis.roles import Role, roles
 from bayes_rs.core import graph
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import FitWarning, InputError, listing, warn
@@ -34,7 +35,10 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
         True
     """
     table = sensitivity(fit)
-    if text := verdict(table):
+    role = roles(inference_of(fit))
+    names = [".".join(key) if isinstance(key, tuple) else key for key in table.index]
+    moves = pd.Series(table["prior"].to_numpy(), names)
+    if text := _verdict(moves[[role[name] is Role.ESTIMATE for name in names]]):
         warn(text, FitWarning)
     return table
 
@@ -82,11 +86,9 @@ def sensitivity(fit: Fit) -> pd.DataFrame:
     return table.assign(diagnosis=np.where(table["prior"] > THRESHOLD, conflict, "data decide"))
 
 
-def verdict(table: pd.DataFrame) -> str:
-    """The warning that a sensitivity table calls for, if any."""
-    flagged = table[table["prior"] > THRESHOLD].sort_values("prior", ascending=False)
-    names = [".".join(key) if isinstance(key, tuple) else key for key in flagged.index]
-    if not names:
+def _verdict(moves: pd.Series) -> str:
+    """Return the warning that the moves of the parameters which findings rest on call for."""
+    if not (names := list(moves[moves > THRESHOLD].sort_values(ascending=False).index)):
         return ""
     return (
         f"The prior drives the result for {listing(names)}: another reasonable prior would give "

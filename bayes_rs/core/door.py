@@ -39,6 +39,12 @@ def settled(model: Family, data: Table) -> pd.DataFrame:
     return table
 
 
+def resolve[M: Family](model: M, data: Table) -> tuple[M, pd.DataFrame]:
+    """Return the explicit model that is to be fitted, and the settled table."""
+    table = settled(model, data)
+    return model.resolved(table), table
+
+
 def unexamined(model: Family, table: pd.DataFrame) -> pd.DataFrame:
     """Return the table, marked so that it is taken as it is: for outcomes that are stand-ins."""
     table = table.copy(deep=False)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Literal, Protocol, runtime_checkable
+from typing import Any, ClassVar, Literal, Protocol, Self, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -56,6 +56,8 @@ class Family(Specification):
     """Whether its graph allows for `complete`."""
     takes_logarithms: ClassVar[bool] = False
     """Whether its effects allow for a regressor that is a logarithm already."""
+    chooses_its_season: ClassVar[bool] = False
+    """Whether it has a season wherever the calendar does, unless the user declines one."""
     outcome_is_an_amount: ClassVar[bool] = False
     """Whether the outcome adds up by the part that it plays, as traffic and deaths do."""
 
@@ -127,6 +129,10 @@ class Family(Specification):
     def is_of_counts(self) -> bool:
         """Whether the model itself says that its outcome is a count, so that no guess is needed."""
         return False
+
+    def resolved(self, data: Table) -> Self:
+        """Return the explicit model that any options of "auto" come to on this table."""
+        return self
 
     def rows(self, data: Table) -> Rows:
         """The rows to fit, once the table has been settled."""

@@ -33,7 +33,7 @@ def _of_equation(inference: Inference) -> list[Check]:
             next(inference.distributions(1))
         except InputError as error:
             return [*found, fatal("The model", f"Only this fit's parameters can be used. {error}")]
-    if not model.is_series or rows.calendar.per_year < 2:
+    if model.chooses_its_season or not model.is_series or rows.calendar.per_year < 2:
         return found
     try:
         pattern = _pattern_left(rows, rough_residuals(inference))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from bayes_rs.core.abilities import Curved, HasPhases, Multimodal, is_correlated
-from bayes_rs.core.door import settled
+from bayes_rs.core.door import resolve
 from bayes_rs.core.family import Family, assemble, parts_of, resolve_priors
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.prefixes import join_traces
@@ -17,8 +17,8 @@ from bayes_rs.tables.columns import Table, as_table
 
 
 def infer(model: Family, data: Table, settings: Settings) -> Inference:
-    data, parts = settled(model, as_table(data).copy()), parts_of(model)
-    if parts:
+    model, data = resolve(model, as_table(data).copy())
+    if parts := parts_of(model):
         model.rows(data)
     # Every equation is checked before any is sampled.
     equations = {name: _Equation(part, data) for name, part in (parts or {"": model}).items()}

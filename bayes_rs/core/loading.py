@@ -12,7 +12,7 @@ from bayes_rs.core.door import settlements_from_data
 from bayes_rs.core.family import Searches
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.inference import Inference, Origin
-from bayes_rs.core.migration import from_format_1, under_earlier_rules
+from bayes_rs.core.migration import from_format_1, under_earlier_rules, with_earlier_defaults
 from bayes_rs.core.pointwise import ALL_DRAWS
 from bayes_rs.core.specification import from_dict
 from bayes_rs.core.storage import FORMAT_VERSION, unpack
@@ -79,12 +79,13 @@ def _restore(tree: xr.DataTree) -> Inference:
     if sampled_in == 1:
         inference = from_format_1(saved, data, trace, seed, versions, stored)
     else:
-        origin = (
-            Origin(sampled_in, saved, under_earlier_rules(data), ()) if sampled_in < 4 else None
-        )
+        origin, options = None, saved
+        if sampled_in < 4:
+            origin = Origin(sampled_in, saved, under_earlier_rules(data), ())
+            options = with_earlier_defaults(saved)
         extended = bool(tree.attrs["extended"])
         inference = Inference(
-            from_dict(saved), data, trace, seed, versions, origin, extended, stored
+            from_dict(options), data, trace, seed, versions, origin, extended, stored
         )
     if "found" in tree.attrs:
         return replace(inference, found=json.loads(tree.attrs["found"]))

@@ -43,6 +43,16 @@ def under_earlier_rules(data: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
+def with_earlier_defaults(saved: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the table of a model from before format 4, with the options that have come since."""
+    if saved["kind"] == "state_space":
+        searched = bool(saved["group"]) and saved.get("find_breaks", False)
+        return {"random": [], **saved, "find_breaks": searched, "builds_up": [], "pandemic": False}
+    if saved["kind"] == "latent_risk":
+        return {**saved, "slope": "stochastic", "pandemic": False}
+    return dict(saved)
+
+
 def from_format_1(
     saved: Mapping[str, Any],
     data: pd.DataFrame,
@@ -53,10 +63,7 @@ def from_format_1(
 ) -> Inference:
     """`saved` is the model's table."""
     faults: list[str] = []
-    looks_for_none = (
-        {"find_breaks": False} if saved["kind"] == "state_space" and saved["group"] else {}
-    )
-    model = from_dict(_formulas_as_read(saved, faults) | looks_for_none)
+    model = from_dict(with_earlier_defaults(_formulas_as_read(saved, faults)))
     table = _codes_as_read(model, _time_as_read(model, under_earlier_rules(data), faults), faults)
     stale = False
     for equation in parts_of(model).values() or [model]:

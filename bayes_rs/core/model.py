@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import html
+import re
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +13,9 @@ import pandas as pd
 
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core import fitting, graph, simulation
+from bayes_rs.core.abilities import Explains
 from bayes_rs.core.adoption import adopted
-from bayes_rs.core.door import prepare_rows
+from bayes_rs.core.door import prepare_rows, resolve
 from bayes_rs.core.family import Family, assemble, resolve_priors
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.fit_warnings import warnings_of
@@ -65,7 +68,7 @@ class Model(Family):
         return prepare_rows(self, data)
 
     def describe(self, data: Table) -> Description:
-        """The equations, and the priors as they are scaled to this data.
+        """The model that would be fitted to this table: in words, in equations, and its priors.
 
         Args:
             data: The table: a pandas or Polars DataFrame.
@@ -80,18 +83,21 @@ class Model(Family):
             >>> "sigma_level" in model.describe(data)
             True
         """
-        return self._description(self.rows(data))
+        model, table = resolve(self, data)
+        return model._description(model.rows(table))
 
     def _description(self, rows: Rows) -> Description:
         priors = [line for p in resolve_priors(self, rows).values() for line in p.lines()]
         if type(self).__module__.partition(".")[0] != "bayes_rs":
             priors.append("Any priors that this family writes in plain PyMC are not shown.")
+        words = self.method(rows, _as_named) if isinstance(self, Explains) else ""
         blocks = {
+            "In words": textwrap.wrap(words, 96),
             "Equations": self.equations(rows),
             "Priors": priors,
             "Data": [rows.extent(), *rows.notes],
         }
-        lines = (f"\n{name}\n  " + "\n  ".join(block) for name, block in blocks.items())
+        lines = (f"\n{name}\n  " + "\n  ".join(block) for name, block in blocks.items() if block)
         return Description("\n".join([self.title, *lines]))
 
     def build(self, data: Table) -> pm.Model:
@@ -111,8 +117,9 @@ class Model(Family):
             >>> model.build(data).observed_RVs
             [y]
         """
-        rows = self.rows(data)
-        return assemble(self, rows, resolve_priors(self, rows))
+        model, table = resolve(self, data)
+        rows = model.rows(table)
+        return assemble(model, rows, resolve_priors(model, rows))
 
     @checked
     def prior_predictive(
@@ -225,7 +232,13 @@ class Model(Family):
             >>> model.adopt(data, fit.idata).summary().equals(fit.summary())
             True
         """
-        return with_warnings(adopted(self, as_table(data), self.build(data), idata))
+        model, table = resolve(self, data)
+        return with_warnings(adopted(model, table, model.build(table), idata))
+
+
+def _as_named(term: str) -> str:
+    """Return a term without the function that a sentence puts into words."""
+    return re.sub(r"^(?:log|bc|gradual|fading)\((.+)\)$", r"\1", term)
 
 
 def description_of(inference: Inference) -> Description:

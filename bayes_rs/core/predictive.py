@@ -126,17 +126,24 @@ def _plain_graph(
     return built, draws
 
 
+def floor_of(inference: Inference) -> float:
+    """Return the least that a prediction can be: 0, for an amount that has never been below it."""
+    rows = inference.rows
+    is_never_negative = rows.kind.of != "rate" and rows.outcome.min() >= 0
+    return max(inference.model.floor, 0.0 if is_never_negative else -np.inf)
+
+
 def from_graph(inference: Inference, new: Rows, most: int | None = None) -> np.ndarray:
     """Joint draws of the outcome in the new rows."""
     _, where, distributions = extended_distributions(inference, new, most)
     rng = inference.rng("predict")
     draws = np.concatenate([dist.predict(rng)[:, where] for dist in distributions])
-    return np.maximum(draws, inference.model.floor)
+    return np.maximum(draws, floor_of(inference))
 
 
 def prediction_from_graph(inference: Inference, new: Rows, most: int | None = None) -> Prediction:
     _, where, distributions = extended_distributions(inference, new, most)
-    rng, floor = inference.rng("predict"), inference.model.floor
+    rng, floor = inference.rng("predict"), floor_of(inference)
     return Prediction.joined(
         Prediction(
             *(np.maximum(x(rng)[:, where], floor) for x in (dist.predict, dist.predicted_mean))

@@ -38,7 +38,7 @@ def with_terms[M: Family](model: M, change: Change, added: tuple[str, ...] = ())
         if formula := getattr(value, "formula", None):
             right = " + ".join([*changed(formula), *added]) or "1"
             fields["formula"] = f"{expand(formula).response.source} ~ {right}"
-        for name in value.term_lists:
+        for name in (name for name in value.term_lists if getattr(value, name) != "auto"):
             listed = getattr(value, name) or ()
             terms = [listed] if isinstance(listed, str) else listed
             fields[name] = [*dict.fromkeys(x for term in terms for x in _listed(term, changed))]
@@ -77,5 +77,6 @@ def with_usable_priors[M: Family](model: M, data: Table) -> M:
 def _prior_names(model: Family, data: Table) -> list[str]:
     if parts := parts_of(model):
         return [f"{key}.{name}" for key, part in parts.items() for name in _prior_names(part, data)]
+    model = model.resolved(data)
     used = [parameter for parameter in model.parameters(model.rows(data)) if parameter.priors]
     return [name for parameter in used for name in (parameter.name, *parameter.priors)]

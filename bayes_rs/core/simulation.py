@@ -30,6 +30,7 @@ def simulate(
             # Default priors need some outcome to scale to; its values are then overwritten.
             stand_in = 100.0 + np.arange(len(table)) ** 2 % 7 + _rising(model, table)
             table[names.setdefault(name, name)] = stand_in
+    model = model.resolved(unexamined(model, table))
     rows = model.rows(unexamined(model, table))
     priors = resolve_priors(model, rows)
     pymc_model = assemble(model, rows, priors)

@@ -32,6 +32,8 @@ class Formula:
     offsets: tuple[Expression, ...]
     nesting: tuple[Expression, ...] = ()
     """The factors that stand before a `/`."""
+    build_ups: tuple[tuple[str, str], ...] = ()
+    """The label of each gradual() term that `with_build_up` added, and that of its plain term."""
 
     @property
     def link(self) -> Literal["identity", "log"]:
@@ -266,6 +268,21 @@ def parse_formula(text: str) -> Formula:
             "stochastic level or autoregressive errors."
         )
     return formula
+
+
+@functools.lru_cache(maxsize=256)
+def with_build_up(text: str, names: tuple[str, ...]) -> Formula:
+    """Read a formula, and add gradual(x) for each of its terms x that is named."""
+    plain = parse_formula(text)
+    terms, labels = (
+        {label(term): term for term in plain.terms},
+        plain.find_terms(names, "builds_up"),
+    )
+    if any(len(terms[name]) > 1 for name in labels):
+        raise InputError("An interaction cannot be in `builds_up`. Make a column of the product.")
+    formula = parse_formula(text + "".join(f" + gradual({terms[x][0].source})" for x in labels))
+    added = map(label, formula.terms[len(plain.terms) :])
+    return replace(formula, build_ups=tuple(zip(added, labels, strict=False)))
 
 
 def _lasting_part(inner: Expression, terms: list[Term]) -> list[Term]:

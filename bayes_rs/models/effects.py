@@ -199,10 +199,10 @@ class Measured:
         lasting = self.sized(quantity.between(1.0, 0.0), in_force, "lasting")
         if np.nan_to_num(lasting.draws).any():
             yield lasting
-        columns = shaped_sets(terms)[terms.labels.index(quantity.term)]
+        columns = shaped_sets(terms)[terms.X.columns.index(quantity.column)]
         for k, i in enumerate(terms.X.shapes):
             if i in columns and not self.by_group:
-                yield Effect(terms.labels[i], "half_life", terms.half_life[:, k], null=np.nan)
+                yield Effect(terms.as_written(i), "half_life", terms.half_life[:, k], null=np.nan)
 
     def effects(self) -> list[Effect]:
         quantity, found = self.quantity, []

@@ -50,6 +50,10 @@ class Terms:
         """Of the columns, as the table of effects names them."""
         return [f"{label} on {self.part}" if self.part else label for label in self.X.labels]
 
+    def as_written(self, i: int) -> str:
+        """Return a column's label, where a build-up that was added has that of its plain term."""
+        return dict(self.formula.build_ups).get(self.labels[i], self.labels[i])
+
     @cached_property
     def factors(self) -> list[tuple[Expression, ...]]:
         """Those of each column, and then of each offset."""

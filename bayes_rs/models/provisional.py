@@ -13,7 +13,7 @@ import numpy as np
 
 from bayes_rs.core import graph
 from bayes_rs.core.inference import Inference
-from bayes_rs.core.predictive import extended_distributions
+from bayes_rs.core.predictive import extended_distributions, floor_of
 from bayes_rs.deferred import Tensor, pt
 from bayes_rs.formulas.priors import UNIT, Parameter, Prior, Priors
 from bayes_rs.tables.coverage import shares_of
@@ -88,4 +88,4 @@ def paths_and_final_counts(model: Any, inference: Inference, new: Rows) -> np.nd
             )
         blocks.append(np.c_[drawn[:, where], final[:, provisional]])
         done += dist.draws
-    return np.maximum(np.concatenate(blocks), model.floor)
+    return np.maximum(np.concatenate(blocks), floor_of(inference))

@@ -148,7 +148,8 @@ def _columns(terms: Terms, rows: Rows) -> Iterator[Quantity]:
         if i in sets:
             inner = column.factors[0].argument()
             values = _in(rows, terms, np.nan_to_num(inner.numbers(terms.rows)))
-            yield Quantity(label, column, "phased", values, terms, _wherever(inner.key), True)
+            edited = _wherever(inner.key)
+            yield Quantity(terms.as_written(i), column, "phased", values, terms, edited, True)
         elif kind != "harmonic" and not any(i in columns for columns in sets.values()):
             levels = X.of_terms([column.term]) if column.baseline else []
             edited = _alone(label, [terms.labels[j] for j in levels if j != i])

@@ -20,6 +20,7 @@ _OWN_WORDS = {
     "chance": "chance",
     "season": "the time of year",
     "breaks": "breaks in the figures",
+    "pandemic": "the pandemic",
     "mix": "shifts between groups and periods",
     TOTAL: "all together",
 }

@@ -8,6 +8,7 @@ from functools import cached_property
 
 from bayes_rs.core.checks import Check, Level, Topic
 from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.results import Result
 from bayes_rs.plots.labels import Labels
 from bayes_rs.reporting import methods
 from bayes_rs.reporting.context import Context
@@ -15,7 +16,7 @@ from bayes_rs.reporting.document import Paragraph, Picture, Table
 from bayes_rs.reporting.fit_checks import of_convergence
 from bayes_rs.reporting.registry import as_result, sections_of, unasked_results
 from bayes_rs.reporting.section import Priority, Section, Statement
-from bayes_rs.reporting.sections import annex, trends
+from bayes_rs.reporting.sections import annex, disagreement, trends
 from bayes_rs.wording import capitalised, in_words
 
 
@@ -40,8 +41,10 @@ class Contents:
     def sections(self) -> list[Section]:
         """The most important first."""
         context, alone = self.context, self.is_of_one_result
+        if context.inference.diagnose().chains_disagree:
+            return [disagreement.section(context.inference, context)]
         results = [*context.given, *([] if alone else unasked_results(context))]
-        found = [section for result in results for section in sections_of(result, context)]
+        found = [section for result in results for section in _sections_of(result, context)]
         found += [] if alone else trends.sections(context)
         found.sort(key=lambda section: section.priority)
         if not any(section.findings for section in found):
@@ -130,6 +133,12 @@ class Contents:
             yield Paragraph(text, "alert", "This model was extended in PyMC.")
         if self.context.provenance.simulated:
             yield SIMULATED
+
+
+def _sections_of(result: Result, context: Context) -> Iterable[Section]:
+    if result.own_fit and result.own_fit.diagnose().chains_disagree:
+        return [disagreement.section(result.own_fit, context)]
+    return sections_of(result, context)
 
 
 SIMULATED = Paragraph(

@@ -194,6 +194,9 @@ def _several(
     focus: object,
 ) -> SideBySide:
     require_named_fits(fits, "report")
+    for name, fit in fits.items():
+        if (diagnosis := fit.diagnose()).chains_disagree:
+            raise InputError(f"{name!r} did not converge, so it cannot be compared. {diagnosis!r}")
     named = isinstance(forecasts, Mapping) and set(forecasts) <= set(fits)
     if forecasts is not None and not (
         named and all(isinstance(own, Forecast) for own in forecasts.values())

@@ -21,6 +21,7 @@ MAX_R_HAT, MIN_ESS, MIN_BFMI = 1.01, 400, 0.3
 # those limits by chance. None may miss the looser ones.
 _BY_CHANCE, _LOOSE_R_HAT, _LOOSE_ESS = 0.02, 1.05, 100
 _DEEP_TREES = 0.01
+_DISAGREEING_R_HAT = 1.1
 _mixing: dict[int, pd.DataFrame] = {}
 
 
@@ -91,6 +92,11 @@ class Diagnosis:
     @property
     def mixed(self) -> bool:
         return self.max_r_hat <= MAX_R_HAT and self.min_ess >= MIN_ESS
+
+    @property
+    def chains_disagree(self) -> bool:
+        """Whether R-hat is over 1.1, so that a report quotes no finding."""
+        return self.max_r_hat > _DISAGREEING_R_HAT
 
     @property
     def ok(self) -> bool:

@@ -89,9 +89,13 @@ class TimeAxis(ABC):
         """The start of each period in fractional years."""
         return np.asarray(counts) / self.per_year
 
+    def calendar_years(self, counts: np.ndarray) -> np.ndarray:
+        """The same by the calendar, where the axis's own years do not begin in January."""
+        return self.years(counts)
+
     def in_pandemic(self, counts: Any) -> Any:
         """Whether each period has any of March 2020 to December 2021."""
-        start = self.years(counts)
+        start = self.calendar_years(counts)
         return (start + 1 / self.per_year > 2020.2) & (start < 2021.999)
 
     def year_shares(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -161,6 +165,9 @@ class Months(TimeAxis):
 
     def years(self, counts: np.ndarray) -> np.ndarray:
         return super().years(counts) + self.phase / 12
+
+    def calendar_years(self, counts: np.ndarray) -> np.ndarray:
+        return self.years(counts) - self.lead / 12
 
     @property
     def yearly(self) -> TimeAxis:

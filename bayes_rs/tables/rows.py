@@ -18,7 +18,7 @@ type Edit = Callable[[np.ndarray, "Rows"], Any]
 
 @dataclass(frozen=True)
 class Search:
-    """What a panel's model found in its rows before sampling."""
+    """What a model found in its rows before sampling."""
 
     marks: tuple[Any, ...] = ()
     """Its breaks and freak periods."""
@@ -26,6 +26,8 @@ class Search:
     """The dispersion of each group whose counts come in bursts."""
     counted: bool = False
     """Whether it is of logged counts, which have the Poisson's noise too."""
+    mean_counts: Sequence[float] = ()
+    """For each fitted row, the rough mean that its count's likelihood is approximated about."""
     earlier_priors: bool = False
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import linalg
@@ -21,7 +23,7 @@ def with_gaps():
 
 
 def test_likelihood_matches_statsmodels_with_gaps_in_either_series():
-    model, data = CASES["latent_risk"]().model, with_gaps()
+    model, data = replace(CASES["latent_risk"]().model, slope="stochastic"), with_gaps()
     scales, logs = model.scales(model.rows(data)), np.log(data[["fatalities", "vehicle_miles"]])
     seen = logs.notna().sum(axis=1)
     exposure, risk = (

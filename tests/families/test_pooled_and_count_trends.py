@@ -11,6 +11,7 @@ from tests.cases import CASES, fitted, seatbelts, uses
 from tests.helpers import (
     assert_gradient_matches_differences,
     assert_recovered,
+    classic,
     fit_at_one_point,
     outside_table,
 )
@@ -140,7 +141,7 @@ def pandemic():
 @pytest.mark.parametrize("marked", [True, False])
 def test_odd_years_do_not_bend_the_trend(marked):
     terms, exclude = ("window(2020, 2021)", []) if marked else ("1", [2020, 2021])
-    model = brs.StateSpace(f"log(deaths) ~ {terms}", "year", slope="damped", exclude=exclude)
+    model = classic(f"log(deaths) ~ {terms}", "year", slope="damped", exclude=exclude)
     forecast = model.fit(pandemic(), **QUICK).forecast(3)
     np.testing.assert_allclose(
         forecast.table()["median"], np.exp(8 - 0.03 * np.arange(32, 35)), rtol=0.04
@@ -150,9 +151,7 @@ def test_odd_years_do_not_bend_the_trend(marked):
 
 def test_auxiliary_residuals_point_out_what_is_not_marked():
     data = seatbelts().assign(drivers=lambda d: d["drivers"].mask(d.index == 100, 2600))
-    fit = brs.StateSpace("log(drivers) ~ log(petrol_price)", "date", seasonal="fixed").fit(
-        data, **QUICK
-    )
+    fit = classic("log(drivers) ~ log(petrol_price)", "date", seasonal="fixed").fit(data, **QUICK)
     table = brs.auxiliary_residuals(fit)
     assert table["outlier"].idxmax() == 100 and table.at[100, "suggestion"] == "pulse('1977-05')"
     assert abs(table["level_break"].idxmin() - data["law"].idxmax()) <= 1

@@ -20,6 +20,7 @@ from tests.cases import fitted, uses
 from tests.helpers import (
     assert_gradient_matches_differences,
     assert_recovered,
+    classic,
     distribution_at,
     log_likelihood_at,
 )
@@ -172,7 +173,7 @@ def test_a_peak_half_a_period_from_mid_data_is_not_reported_at_the_trough(period
 def test_bridge_sampling_matches_the_exact_evidence():
     data = poland()[:12].assign(y=lambda d: np.log(d["cars"]))
     priors = {"sigma_irregular": "HalfNormal(1)", "sigma_level": "HalfNormal(1)"}
-    model = brs.StateSpace("y ~ 1", "year", priors=priors)
+    model = classic("y ~ 1", "year", priors=priors)
     sds = np.meshgrid(*[(np.arange(120) + 0.5) / 120 * 0.8] * 2)
     draws = {name: sd.ravel() for name, sd in zip(priors, sds, strict=True)}
     law = brs.core.graph.observation_distribution(model.build(data), model.rows(data), draws)

@@ -14,9 +14,11 @@ from tests.cases import SEATBELT_FORMULA, SEATBELT_SCENARIO, fitted, seatbelts, 
 from tests.helpers import (
     assert_gradient_matches_differences,
     assert_recovered,
+    classic,
     distribution_at,
     log_likelihood_at,
     outside_table,
+    series_of,
 )
 
 MIXES = list(
@@ -43,7 +45,7 @@ def series(gaps):
 
 def oracle(model, data, varying):
     """The same model in statsmodels, whose seasonal rotates where ours has fixed waves."""
-    scales, n = model.scales(model.rows(data)), len(data) + HORIZON
+    scales, n = series_of(model, data).scales, len(data) + HORIZON
     y = np.append(np.log(data["drivers"]), [np.nan] * HORIZON)
     X = np.c_[np.log(data["petrol_price"]), data["law"]]
     means = X[~np.isnan(y[: len(X)])].mean(axis=0)
@@ -81,7 +83,7 @@ def oracle(model, data, varying):
 def test_agrees_with_statsmodels(level, slope, seasonal, gaps):
     data, varying = series(gaps), gaps and seasonal != "fixed"
     terms = ["log(petrol_price)"] * varying
-    model = brs.StateSpace(SEATBELT_FORMULA, "date", level, slope, seasonal, terms)
+    model = classic(SEATBELT_FORMULA, "date", level, slope=slope, seasonal=seasonal, varying=terms)
     reference, mean, y = oracle(model, data, varying)
     seen = ~np.isnan(y)
     data = data.drop(index=30) if gaps else data  # an absent period, beside two missing values
@@ -103,7 +105,7 @@ def test_agrees_with_statsmodels(level, slope, seasonal, gaps):
 
 def test_simulation_smoother_and_forecast_draws_have_the_right_moments():
     data = series(gaps=True)
-    model = brs.StateSpace(SEATBELT_FORMULA, "date", slope="damped", seasonal="stochastic")
+    model = classic(SEATBELT_FORMULA, "date", slope="damped", seasonal="stochastic")
     reference, mean, _ = oracle(model, data, varying=False)
     past = model.rows(data)
     rows = past.join(future_rows(model, past, HORIZON, SEATBELT_SCENARIO))
@@ -124,7 +126,7 @@ def test_simulation_smoother_and_forecast_draws_have_the_right_moments():
 
 
 def test_pointwise_log_likelihood_is_that_of_each_row_given_the_others():
-    data, model = series(gaps=False), brs.StateSpace("log(drivers) ~ 1", "date", slope="stochastic")
+    data, model = series(gaps=False), classic("log(drivers) ~ 1", "date", slope="stochastic")
     law = distribution_at(model, data, VALUES)
     for row in (0, 17, 59):
         without = np.where(np.arange(60) == row, np.nan, law.outcome)
@@ -142,7 +144,9 @@ def test_pointwise_log_likelihood_is_that_of_each_row_given_the_others():
     ],
 )
 def test_gradient(level, slope, seasonal):
-    model = brs.StateSpace(SEATBELT_FORMULA, "date", level, slope, seasonal, ["law"])
+    model = classic(
+        SEATBELT_FORMULA, "date", level, slope=slope, seasonal=seasonal, varying=["law"]
+    )
     assert_gradient_matches_differences(model.build(series(gaps=True)))
 
 
@@ -193,7 +197,7 @@ def test_other_frequencies(frequency, season):
     signal = 100 * np.exp(0.3 * np.sin(2 * np.pi * t / season))
     data = pd.DataFrame({"date": pd.date_range("1980-01-01", periods=160, freq=frequency)})
     data = data.assign(x=rng.normal(size=160), y=signal * np.exp(rng.normal(0, 0.02, 160)))
-    model = brs.StateSpace("log(y) ~ x", time="date", seasonal="fixed")
+    model = classic("log(y) ~ x", time="date", seasonal="fixed")
     table = model.fit(data[:150], seed=1, progress=False).forecast(10, data[150:]).table()
     np.testing.assert_allclose(table["median"], signal[150:], rtol=0.04)
     assert list(table["time"]) == list(data["date"][150:])
@@ -203,7 +207,7 @@ def test_other_frequencies(frequency, season):
 def test_norway_shows_why_regression_misleads():
     data = outside_table("europe_annual.csv").query("country == 'NOR' and year <= 2009")
     line, level = (
-        brs.StateSpace("log(fatalities) ~ 1", "year", level, "fixed").fit(
+        classic("log(fatalities) ~ 1", "year", level, slope="fixed").fit(
             data, seed=1, progress=False
         )
         for level in ("fixed", "stochastic")

@@ -50,6 +50,7 @@ def options(**values):
 def state_space(case):
     response = "y" if case["family"] != DEFAULT or case["scale"] == "plain" else "log(y)"
     names = ("level", "slope", "seasonal", "varying", "group", "family", "random", "catch_up")
+    names += ("builds_up", "pandemic")
     return brs.StateSpace(f"{response} ~ {case['terms']}", "date", **given(case, *names))
 
 
@@ -100,7 +101,8 @@ def prognosis(case):
 
 
 def latent_risk(case):
-    return brs.LatentRisk("y", "cars", "date", **given(case, "on_exposure", "on_risk"))
+    names = ("on_exposure", "on_risk", "slope", "pandemic")
+    return brs.LatentRisk("y", "cars", "date", **given(case, *names))
 
 
 PLAIN, SHARED = "log(x) + law", "log(x) * law + offset(log(x * people))"
@@ -108,11 +110,13 @@ CYCLES = options(cycles=[0, 1], period=[30, (20, 40)], errors=["iid", "ar1", "dr
 FAMILIES = {
     state_space: options(
         level=["fixed"],
-        slope=["fixed", "stochastic", "damped"],
-        seasonal=["fixed", "stochastic"],
+        slope=[None, "fixed", "stochastic"],
+        seasonal=[None, "stochastic"],
         varying=[("law",)],
         group=["g"],
-        family=["poisson", "negative_binomial"],
+        family=["normal", "lognormal", "poisson", "negative_binomial"],
+        builds_up=[("law",)],
+        pandemic=[("2006Q1", "2008Q4")],
         random=[("law",), ("seasonal",)],
         catch_up=["people"],
     )
@@ -147,7 +151,12 @@ FAMILIES = {
     | options(curve=["richards", "logistic"], noise=["chi2", "constant"], population=["people"]),
     risk_decay: CYCLES | options(power=["estimate", 0.5]),
     prognosis: options(period=[(20, 40)], errors=["iid"]),
-    latent_risk: options(on_exposure=[("law",)], on_risk=[("law", "log(x)")]),
+    latent_risk: options(
+        on_exposure=[("law",)],
+        on_risk=[("law", "log(x)")],
+        slope=["stochastic"],
+        pandemic=[("2006Q1", "2008Q4")],
+    ),
 }
 
 

@@ -5,13 +5,13 @@ import pytest
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
-from tests.helpers import assert_gradient_matches_differences, fit_at_one_point
+from tests.helpers import assert_gradient_matches_differences, classic, fit_at_one_point
 from tests.options.harness import HORIZON, fitted_at, forecast_draws, product, quarters
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")
 MODELS = {
-    "state_space": lambda right, **more: brs.StateSpace(f"log(y) ~ {right}", "date", **more),
-    "panel": lambda right, **more: brs.StateSpace(f"log(y) ~ {right}", "date", group="g", **more),
+    "state_space": lambda right, **more: classic(f"log(y) ~ {right}", "date", **more),
+    "panel": lambda right, **more: classic(f"log(y) ~ {right}", "date", group="g", **more),
     "arima": lambda right: brs.Arima(f"log(y) ~ {right}", "date", (1, 1, 0)),
     "box_cox": lambda right: brs.BoxCox(f"bc(y, 0) ~ {right}", "date", [1]),
 }
@@ -91,7 +91,7 @@ def test_a_lag_is_the_shifted_column_in_the_fit_and_in_its_forecast(case):
 
 def test_a_lag_goes_by_the_date_and_not_by_the_row():
     table = quarters(20).drop(index=[7]).sample(frac=1, random_state=0)
-    model = brs.StateSpace("log(y) ~ lag(x, 1) + lag(step('2003-01'), 2)", "date")
+    model = classic("log(y) ~ lag(x, 1) + lag(step('2003-01'), 2)", "date")
     rows = model.rows(table)
     assert "2 of 24 rows" in rows.notes[0] and "2003Q1" in rows.notes[0]
     X, t = model.parsed.regressors(rows).values, table["t"].to_numpy()[rows.position]
@@ -101,7 +101,7 @@ def test_a_lag_goes_by_the_date_and_not_by_the_row():
 
 def test_a_row_without_its_history_is_not_predicted():
     table = quarters(20)
-    fit = fit_at_one_point(brs.StateSpace("log(y) ~ lag(x, 1)", "date"), table[:20], 4)
+    fit = fit_at_one_point(classic("log(y) ~ lag(x, 1)", "date"), table[:20], 4)
     assert len(fit.predict(table[20:21])) == 1
     with pytest.raises(brs.InputError, match="Give the periods before it too"):
         fit.predict(table[22:23])

@@ -11,7 +11,7 @@ from bayes_rs.core.expectation import Expectation
 from bayes_rs.core.fit import inference_of
 from bayes_rs.models.effects import measured
 from bayes_rs.reporting.effect_words import spoken
-from tests.helpers import fit_at_some_points
+from tests.helpers import classic, fit_at_some_points
 from tests.options.harness import quarters
 
 # Each term's columns. `t` is a table, with `event` for the step.
@@ -112,7 +112,7 @@ def counts(**keys):
 
 def counts_in_time(seed):
     terms, data = random_terms(seed), table(counts=True)
-    model = brs.StateSpace(f"y ~ {' + '.join(terms)}", "date", family="poisson")
+    model = classic(f"y ~ {' + '.join(terms)}", "date", family="poisson")
     fit = fit_at_some_points(model, data, 2)
     value, offset = draws_of(fit), (OFFSET in terms) * np.log(data["x"] * data["w"]).to_numpy()
     # The level is measured at the regressors' means, from the mean of the rough log rates.
@@ -159,11 +159,9 @@ def drag(seed):
 
 
 FAMILIES = {
-    "state_space": normal(Builder(lambda x: brs.StateSpace(f"log(y) ~ {x}", "date"))),
-    "linear": normal(Builder(lambda x: brs.StateSpace(f"y ~ {x}", "date")), link="identity"),
-    "panel": normal(
-        Builder(lambda x: brs.StateSpace(f"log(y) ~ {x}", "date", group="g"), (), True)
-    ),
+    "state_space": normal(Builder(lambda x: classic(f"log(y) ~ {x}", "date"))),
+    "linear": normal(Builder(lambda x: classic(f"y ~ {x}", "date")), link="identity"),
+    "panel": normal(Builder(lambda x: classic(f"log(y) ~ {x}", "date", group="g"), (), True)),
     "poisson": counts_in_time,
     "arima": normal(Builder(lambda x: brs.Arima(f"log(y) ~ {x}", "date"))),
     "box_cox": normal(
@@ -224,7 +222,7 @@ def test_the_closed_form_is_the_general_route(family):
 
 def test_each_group_and_period_acts_through_its_own_coefficient():
     data = table(("a", "b"))
-    model = brs.StateSpace("log(y) ~ law + z", "date", group="g", random=["law"], varying=["z"])
+    model = classic("log(y) ~ law + z", "date", group="g", random=["law"], varying=["z"])
     fit = fit_at_some_points(model, data, 2)
     value, y = draws_of(fit), data["y"].to_numpy()
     beta = value["beta"][:, :1] + value["own_beta"][:, 1 * (data["g"] == "b"), 0]
@@ -250,7 +248,7 @@ def test_more_traffic_in_a_prognosis_acts_through_its_power(errors):
 
 def test_a_contrast_of_new_periods_is_that_of_their_predictions():
     data = table()
-    fit = fit_at_some_points(brs.StateSpace("y ~ z + z^2", "date"), data[:25], 2)
+    fit = fit_at_some_points(classic("y ~ z + z^2", "date"), data[:25], 2)
     new, beta = data[25:], draws_of(fit)["beta"].mean(axis=0)
     found = brs.contrast(fit, new.assign(z=2), new.assign(z=1)).at["change", "mean"]
     assert found == pytest.approx(5 * (beta[0] + 3 * beta[1]))

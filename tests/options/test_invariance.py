@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -87,6 +88,8 @@ MEASURED = {
 
 def test_units(name):
     case = CASES[name]()
+    if name == "state_space":  # a count has no units, so its drivers are taken for an amount
+        case.model = replace(case.model, outcome_kind="amount")
     data = case.data.assign(**{n: case.data[n] * x for n, x in MEASURED.items() if n in case.data})
     if not set(MEASURED) & {*case.model.outcomes, *case.model.inputs}:  # only counts: their origin
         data = data.assign(year=data["year"] - 1900)

@@ -9,7 +9,7 @@ from scipy import stats
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
-from tests.helpers import assert_gradient_matches_differences, log_likelihood_at
+from tests.helpers import assert_gradient_matches_differences, classic, log_likelihood_at, series_of
 from tests.options import harness
 from tests.options.harness import Oracle, Shocks, pairwise, product, quarters
 from tests.options.test_state_space import structural, waves
@@ -24,7 +24,7 @@ from tests.options.test_state_space import structural, waves
 def test_each_group_has_its_own_coefficients(case):
     table = quarters(22, ("a", "b"), case["gaps"])
     options = {name: case[name] for name in ("random", "seasonal", "slope")}
-    model = brs.StateSpace(f"{case['response']} ~ log(x) + law", "date", group="g", **options)
+    model = classic(f"{case['response']} ~ log(x) + law", "date", group="g", **options)
     fit, values = harness.fitted_at(model, table)
     link, group = np.log if case["response"] != "y" else np.array, 1 * (table["g"] == "b")
     oracle = structural(model, table, link(table["y"].to_numpy()), 0, values)
@@ -42,7 +42,7 @@ def test_each_group_has_its_own_coefficients(case):
 def test_own_coefficients_have_the_prior_that_is_stated():
     table = quarters(22, ("a", "b", "c")).query("seen")
     priors = {"sd": "LogNormal(-1, 1e-6)"}
-    model = brs.StateSpace(
+    model = classic(
         "log(y) ~ law",
         "date",
         seasonal="fixed",
@@ -62,7 +62,7 @@ def test_catching_up_is_its_recursion(case):
     """level[t+1] = level[t] + slope - catch_up * (log deaths per person, above the common path)."""
     table = quarters(22, ("a", "b"), case["gaps"]).assign(people=lambda t: 1e5 * (1 + 0.0 * t["t"]))
     table["people"] *= np.where(table["g"] == "a", 1, 5)
-    model = brs.StateSpace("log(y) ~ 1", "date", slope="fixed", group="g", catch_up="people")
+    model = classic("log(y) ~ 1", "date", slope="fixed", group="g", catch_up="people")
     data = table[table["seen"]]
     changes = np.random.default_rng(0).normal(0, 0.02, 21)
     values = {"slope": -0.01, "slope_sd": 0.004, "catch_up": 0.07, "sigma_level": 0.03}
@@ -70,7 +70,7 @@ def test_catching_up_is_its_recursion(case):
     rates = np.log(data["y"] / data["people"]).to_numpy()
     dummies = np.c_[pd.get_dummies(data["g"]), pd.get_dummies(data["t"]).iloc[:, 1:]]
     typical = np.linalg.lstsq(dummies.astype(float), rates)[0][:2].mean()
-    start, expected = model.scales(model.rows(data)).level, 0
+    start, expected = series_of(model, data).scales.level, 0
     for size, (_, own) in zip(values["volatility"], data.groupby("g"), strict=True):
         shocks, t, logs = Shocks(), own["t"].to_numpy(), np.log(own["y"].to_numpy())
         people, own_slope = np.log(own["people"].iloc[0]), shocks.new(0.004)
@@ -90,7 +90,7 @@ def test_a_marked_break_is_a_step_and_a_freak_period_a_pulse():
     table = quarters(40, ("a", "b", "c"))
     step, pulse = table.eval("g == 'a' and t >= 20"), table.eval("g == 'c' and t == 12")
     table["y"] *= np.exp(1.5 * step - 1.5 * pulse)
-    model = brs.StateSpace("log(y) ~ log(x) + law", "date", seasonal="fixed", group="g")
+    model = classic("log(y) ~ log(x) + law", "date", seasonal="fixed", group="g")
     fit, values = harness.fitted_at(model, table)
     assert fit.posterior["mark"].to_numpy().tolist() == ["a 2006Q1 step", "c 2004Q1 pulse"]
     oracle = structural(model, table, np.log(table["y"].to_numpy()), 0, values)
@@ -101,13 +101,13 @@ def test_a_marked_break_is_a_step_and_a_freak_period_a_pulse():
 
 
 def test_few_panels_without_a_break_get_a_mark():
-    model, marked = brs.StateSpace("log(y) ~ 1", "year", slope="damped", group="g"), 0
+    model, marked = classic("log(y) ~ 1", "year", slope="damped", group="g"), 0
     for seed in range(40):
         rng = np.random.default_rng(seed)
         logs = np.cumsum(rng.normal(-0.02, 0.05, (8, 30)), axis=1) + np.linspace(1, 9, 8)[:, None]
         table = pd.DataFrame(rng.poisson(np.exp(logs))).stack().rename_axis(["g", "year"])
         table = table.rename("y").reset_index().eval("year = year + 1990")
-        marked += len(model.marks(model.rows(table)))
+        marked += len(series_of(model, table).marks)
     assert marked <= 10  # of 9,280 changes
 
 
@@ -117,8 +117,8 @@ def test_a_counted_panel_is_near_the_exact_poisson_integral(size):
     rng = np.random.default_rng(1)
     table = pd.DataFrame({"g": np.repeat(["a", "b"], 12), "year": np.tile(range(2000, 2012), 2)})
     table["y"] = rng.poisson(size * np.exp(rng.normal(0, 0.1, 24)))
-    model = brs.StateSpace("log(y) ~ 1", "year", level="fixed", group="g")
-    scales, expected = model.scales(model.rows(table)), 0
+    model = classic("log(y) ~ 1", "year", level="fixed", group="g")
+    scales, expected = series_of(model, table).scales, 0
     for centre, (_, own) in zip(scales.centres, table.groupby("g"), strict=True):
         levels = centre + np.linspace(-1.5, 1.5, 601)
         rows = [harness.mixed(levels, 0.1**2, 0, "pmf", y) for y in own["y"]]

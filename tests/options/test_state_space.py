@@ -7,6 +7,7 @@ from scipy import stats
 import bayes_rs as brs
 from bayes_rs.core import graph
 from bayes_rs.core.fit import inference_of
+from tests.helpers import classic
 from tests.options import harness
 from tests.options.harness import Oracle, Shocks, pairwise, product, quarters
 
@@ -29,7 +30,8 @@ def structural(model, table, response, offset, value):
     past = pd.DataFrame({"response": response, "t": t})[seen].groupby(table["g"])
     centres, middles = (table["g"].map(past[name].mean()).to_numpy() for name in ("response", "t"))
     spread = (response - centres)[seen].std()
-    wide_slope = 2.5 * spread / (t - middles)[seen].std()
+    is_natural = model.family != "normal"
+    wide_slope = 0.05 / 4 if is_natural else 2.5 * spread / (t - middles)[seen].std()
     X = np.c_[np.log(table["x"]), table["law"]]
     centred, slope, damping = (
         X - X[seen].mean(axis=0),
@@ -62,15 +64,19 @@ def structural(model, table, response, offset, value):
     weights = shared[t]
     for number, own in enumerate(table.groupby("g").indices.values()):
         size = value["volatility"][number] if "volatility" in value else 1
-        bend = size * value.get("sigma_slope", 0)
+        step, bend = (size * value.get(name, 0) for name in ("sigma_level", "sigma_slope"))
+        noise = size * value.get("sigma_irregular", 0)
+        if is_natural and model.group:  # the limits for a year, in quarters
+            most_bend = 0.015 * (np.sqrt(1 - damping**2) if model.slope == "damped" else 0.25)
+            limits = (step, 0.15), (bend, most_bend), (noise, 0.6 if model.is_of_counts else 100)
+            step, bend, noise = (x / (1 + (x / most) ** 4) ** 0.25 for x, most in limits)
         first_slope = {
             "stochastic": value.get("slope_sd", wide_slope),
             "damped": bend / np.sqrt(max(1 - damping**2, 1e-300)),
         }.get(model.slope, 0)
-        start = 0 if "Intercept" in value else spread * (6 if model.group else 3)
-        weights[own] += shocks.trend(
-            len(own), start, size * value.get("sigma_level", 0), first_slope, bend, damping
-        )
+        wide_level = max(spread * (6 if model.group else 3), 2 * is_natural)
+        start = 0 if "Intercept" in value else wide_level
+        weights[own] += shocks.trend(len(own), start, step, first_slope, bend, damping)
         if model.group and model.slope in ("fixed", "damped"):
             weights[own] += np.outer(t[own], shocks.new(value["slope_sd"]))
         for wave in waves(t[own]).T if model.seasonal == "stochastic" else ():
@@ -78,23 +84,12 @@ def structural(model, table, response, offset, value):
         for term in model.varying:
             loading = X[own, 1] if term == "law" else centred[own, 0]
             weights[own] += loading[:, None] * walk(shocks, len(own), 0, value["sigma_beta"][0])
-        if model.family == "normal":
-            noise = size * value["sigma_irregular"]
-            weights[own] += shocks.noise([noise] * len(own))
+        weights[own] += shocks.noise([noise] * len(own))
     return Oracle(mean + offset, weights @ weights.T)
 
 
 def walk(shocks, length, start, step):
     return np.cumsum(shocks.noise([start, *[step] * (length - 1)]), axis=0)
-
-
-def local_means(series):
-    """The mean of the fewest observed rows around each, up to 15, that hold 100 events."""
-    y, means = series["y"][series["seen"]].to_numpy(), []
-    for i in range(len(y)):
-        windows = [y[max(i - reach, 0) : i + reach + 1] for reach in range(8)]
-        means.append(next((w for w in windows if w.sum() >= 100), windows[-1]).mean())
-    return pd.Series(means, series.index[series["seen"]])
 
 
 def table_for(case):
@@ -111,15 +106,16 @@ def is_counted(case):
     response=["log(y)", "y"],
     whole=[False, True],
     offset=[False, True],
+    family=["normal", "lognormal"],
 )
 def test_normal(case):
     table = table_for(case)
     table["y"] = table["y"].round(0 if case["whole"] else 3)
     formula = f"{case['response']} ~ log(x) + law" + " + offset(log(x))" * case["offset"]
-    model = brs.StateSpace(formula, "date", **{name: case[name] for name in STRUCTURE})
+    model = classic(formula, "date", **{name: case[name] for name in (*STRUCTURE, "family")})
     fit, values = harness.fitted_at(model, table)
     link, offset = (
-        np.log if case["response"] != "y" else np.array,
+        np.log if case["response"] != "y" or case["family"] == "lognormal" else np.array,
         case["offset"] * np.log(table["x"].to_numpy()),
     )
     oracle = structural(model, table, link(table["y"].to_numpy()) - offset, offset, values)
@@ -127,18 +123,23 @@ def test_normal(case):
     harness.assert_normal_series(fit, values, table, oracle)
 
 
-@pairwise(**STRUCTURE | {"group": ["g"]}, scale=[1, 40])
-def test_logged_counts_in_a_panel(case):
-    """The Poisson likelihood to second order about each row's local mean, with the rest exact."""
+@pairwise(
+    lambda case: case["group"] or case["family"] != "normal",
+    **STRUCTURE,
+    scale=[1, 40],
+    family=["normal", "poisson_lognormal"],
+)
+def test_counts_around_a_normal_series(case):
+    """The Poisson likelihood to second order about each row's rough mean, with the rest exact."""
     table = table_for(case)
     table["y"] = np.random.default_rng(1).poisson(table["y"] / case["scale"])
-    options = {name: case[name] for name in STRUCTURE}
-    model = brs.StateSpace("log(y) ~ log(x) + law", "date", **options, find_breaks=False)
+    options = {name: case[name] for name in (*STRUCTURE, "family")}
+    model = classic("log(y) ~ log(x) + law", "date", **options, find_breaks=False)
     fit, values = harness.fitted_at(model, table)
     oracle = structural(model, table, np.log(table["y"].to_numpy() + 0.5), 0, values)
     seen, future = np.flatnonzero(table["seen"]), np.flatnonzero(table["future"])
     y = table["y"].to_numpy()[seen]
-    size = pd.concat(local_means(own) for _, own in table.groupby("g")).to_numpy()
+    size = np.array(inference_of(fit).rows.search.mean_counts)
     working = np.log(size) + y / size - 1
     oracle.covariance[seen, seen] += 1 / size
     normal = stats.multivariate_normal(oracle.mean[seen], oracle.covariance[np.ix_(seen, seen)])
@@ -153,7 +154,7 @@ def test_counts(case):
     table = table_for(case)
     table["y"] = np.random.default_rng(1).poisson(table["y"] / 12)
     options = {name: case[name] for name in (*STRUCTURE, "family")}
-    model = brs.StateSpace("y ~ log(x) + law + offset(log(x))", "date", **options)
+    model = classic("y ~ log(x) + law + offset(log(x))", "date", **options)
     fit, values = harness.fitted_at(model, table)
     offset = np.log(table["x"].to_numpy())
     oracle = structural(model, table, np.log(table["y"].to_numpy() + 0.5) - offset, offset, values)
@@ -184,25 +185,38 @@ def test_counts(case):
     harness.assert_latent_counts(fit, values, table, oracle)
 
 
-@product(on_exposure=[(), ("law",)], on_risk=[(), ("law",)], seasonal=[False, True])
+@pairwise(
+    on_exposure=[(), ("law",)],
+    on_risk=[(), ("law",)],
+    seasonal=[False, True],
+    slope=["damped", "stochastic"],
+    pandemic=[False, True],
+)
 def test_latent_risk(case):
     table, shocks = quarters(22, gaps=case["gaps"]), Shocks()
     if not case["seasonal"]:
         table["date"] = 1990 + table["t"]
-    model = brs.LatentRisk("y", "x", "date", case["on_exposure"], case["on_risk"])
-    fit, value = harness.fitted_at(model, table)
-    t, law, seen = (table[name].to_numpy() for name in ("t", "law", "seen"))
-    logs, means, weights = (
-        {"exposure": np.log(table["x"]), "risk": np.log(table["y"] / table["x"])},
-        [],
-        [],
+    pandemic = case["pandemic"] and (("2005Q4", "2006Q4") if case["seasonal"] else (2009, 2013))
+    terms = case["on_exposure"], case["on_risk"]
+    fit, value = harness.fitted_at(
+        brs.LatentRisk("y", "x", "date", *terms, case["slope"], pandemic), table
     )
+    t, law, seen = (table[name].to_numpy() for name in ("t", "law", "seen"))
+    logs = {"exposure": np.log(table["x"]), "risk": np.log(table["y"] / table["x"])}
+    means, weights = [], []
     for i, (part, series) in enumerate(logs.items()):
-        spread = series[seen].std(ddof=0)
+        spread, bend = series[seen].std(ddof=0), value["sigma_slope"][i]
         mean = series[seen].mean() + np.sum(value.get(f"beta_{part}", 0)) * (law - law[seen].mean())
-        means.append(mean + waves(t) @ value.get(f"seasonal_{part}", np.zeros(3)))
-        sds = value["sigma_level"][i], 2.5 * spread / t[seen].std(), value["sigma_slope"][i]
-        weights.append(shocks.trend(len(t), 3 * spread, *sds))
+        mean += waves(t) @ value.get(f"seasonal_{part}", np.zeros(3))
+        if pandemic:
+            mean[19:24] += value[f"pandemic_{part}"]
+        first_slope, damping = 2.5 * spread / t[seen].std(), value.get("damping", 1)
+        if case["slope"] == "damped":
+            mean += value["slope"][i] * (t - t[seen].mean())
+            first_slope = bend / np.sqrt(1 - damping**2)
+        means.append(mean)
+        sds = 3 * spread, value["sigma_level"][i], first_slope, bend
+        weights.append(shocks.trend(len(t), *sds, damping))
     deaths_noise, traffic_noise = (shocks.noise([sd] * len(t)) for sd in value["sigma_irregular"])
 
     def by_period(traffic, deaths):
@@ -213,3 +227,45 @@ def test_latent_risk(case):
     draws = by_period(*(harness.forecast_draws(fit, table.drop(columns="x"), n).T for n in "xy")).T
     oracle = Oracle(by_period(means[0], sum(means)), both @ both.T)
     harness.assert_normal_series(fit, value, long, oracle, draws)
+
+
+@pairwise(group=[None, "g"], response=["log(y)", "y"], slope=[None, "damped"])
+def test_the_pandemic_is_a_dip_in_the_mean_and_in_a_panel_more_noise(case):
+    """It is moved to five quarters, of which the last two are forecast."""
+    table = table_for(case)
+    options = {"group": case["group"], "slope": case["slope"], "pandemic": ("2005Q4", "2006Q4")}
+    model = classic(f"{case['response']} ~ log(x) + law", "date", **options)
+    fit, values = harness.fitted_at(model, table)
+    link, t = np.log if case["response"] != "y" else np.array, table["t"].to_numpy()
+    oracle = structural(model, table, link(table["y"].to_numpy()), 0, values)
+    oracle.transform = lambda y, rows: link(y)
+    means = table["g"].map(table[table["seen"]].groupby("g")["y"].mean()).to_numpy()
+    unit = means if case["response"] == "y" else 1
+    weights = np.select([t == 19, (t > 19) & (t < 24)], [2.7, 0.55])
+    oracle.mean += unit * (weights > 0) * values["pandemic"][np.clip(t - 19, 0, 4)]
+    if case["group"]:
+        oracle.mean += unit * weights * values["group_dip"][1 * (table["g"] == "b")]
+        oracle.covariance += np.diag((unit * weights * values["pandemic_sd"]) ** 2 / 3)
+    harness.assert_normal_series(fit, values, table, oracle)
+
+
+@product()
+def test_days_have_a_week_a_year_and_weather(case):
+    table, shocks = quarters(380, gaps=case["gaps"]), Shocks(1600)
+    table["date"], t = pd.date_range("2001", periods=len(table)), table["t"].to_numpy()
+    model = brs.StateSpace("log(y) ~ 1", "date", find_breaks=False, outcome_kind="amount")
+    fit, value = harness.fitted_at(model, table)
+    seen, logs = table["seen"].to_numpy(), np.log(table["y"])
+    days = (table["date"] - pd.Timestamp(0)).dt.days.to_numpy()
+    angles = [
+        2 * np.pi * k * days / n for n, most in ((7, 3), (365.25, 6)) for k in range(1, most + 1)
+    ]
+    season = np.array([wave(x) for x in angles for wave in (np.cos, np.sin)]).T @ value["seasonal"]
+    mean = logs[seen].mean() + value["slope"] * (t - t[seen].mean()) + season
+    bend, damping = value["sigma_slope"], value["damping"]
+    sds = 3 * logs[seen].std(ddof=0), value["sigma_level"], bend / np.sqrt(1 - damping**2), bend
+    weights = shocks.trend(len(t), *sds, damping) + shocks.noise(
+        [value["sigma_irregular"]] * len(t)
+    )
+    weather = value["sigma_weather"] ** 2 * 0.75 ** abs(t - t[:, None])
+    harness.assert_normal_series(fit, value, table, Oracle(mean, weights @ weights.T + weather))

@@ -4,6 +4,9 @@ This is the ensemble Kalman filter (Evensen 1994). Across the forecast's joint p
 is regressed on the earlier ones. Each path is then moved by what that regression makes of the gap
 between the reported figures and its own. It needs only paths, so it serves every family, and
 coefficients and a panel's shared trend learn from the new figures as the levels do.
+
+Breaks and freak periods get the care that a fit gives them: a freak figure, such as a late batch of
+reports, teaches nothing, and after a step the paths go on from the new level.
 """
 
 from __future__ import annotations
@@ -19,6 +22,8 @@ from bayes_rs.analysis.rescaling import are_counts, rescaled
 _SINGLY = 14
 # Added to a count before its logarithm is taken, so that small counts are all but linear.
 _SMALL = 10.0
+# A figure is odd at this many sds from its paths, as in a fit's search for breaks.
+_ODD = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +45,32 @@ class Filter:
         return values if self._shift is None else np.log(values + self._shift)
 
     @cached_property
+    def _odd_figures(self) -> tuple[np.ndarray, dict[int, int]]:
+        """Which figures are freaks, by period and group; and each group's period of any step."""
+        paths = self._linear(self.paths)
+        misses = (self._linear(self.reported) - paths.mean(axis=0)).T
+        limits, freaks, steps = _ODD * paths.std(axis=0).T, np.zeros(misses.shape, bool), {}
+        for group in np.flatnonzero((abs(misses) > limits).any(axis=1)).tolist():
+            seen = np.flatnonzero(~np.isnan(misses[group]) & (limits[group] > 1e-9))
+            for place, period in enumerate(seen):
+                miss, later = misses[group, period], misses[group, seen[place + 1 :]]
+                if abs(miss) <= limits[group, period]:
+                    continue
+                lasts = len(later) and min(np.median(later) / miss, later[-1] / miss) > 0.5
+                if not lasts:
+                    freaks[group, period] = True
+                elif self._shift is not None:  # a step is taken as a ratio
+                    steps[group] = int(period)
+                    misses[group] -= np.median(later)
+        return freaks.T, steps
+
+    @cached_property
     def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
         """The reported less each path, or else 0; and the groups' mean of that, by precision."""
-        gaps = np.nan_to_num(self._linear(self.reported) - self._linear(self.paths))
+        freaks, steps = self._odd_figures
+        gaps = np.nan_to_num(self._linear(self.reported) - self._linear(self.paths)) * ~freaks
+        for group, first in steps.items():
+            gaps[:, first:, group] = 0
         variance = gaps.var(axis=0)
         weights = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 1e-12)
         weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
@@ -54,11 +82,26 @@ class Filter:
             return values
         (gaps, common), spans = self._gaps, _spans(known)
         shared = [common[:, :known] @ spans] if values.shape[-1] > 1 else []
-        found = np.empty(values.shape)
+        updated = np.empty(values.shape)
         for group in range(values.shape[-1]):
-            X, own = np.hstack([gaps[:, :known, group] @ spans, *shared]), values[..., group]
-            found[..., group] = self._moved(own.reshape(len(X), -1), X, rng).reshape(own.shape)
-        return found
+            X = np.hstack([gaps[:, :known, group] @ spans, *shared])
+            draws = self._after_any_step(values[..., group].reshape(len(X), -1), group, known, rng)
+            updated[..., group] = self._moved(draws, X, rng).reshape(values.shape[:-1])
+        return updated
+
+    def _after_any_step(
+        self, values: np.ndarray, group: int, known: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return the values times the ratio of the figures since a step to each path's."""
+        freaks, steps = self._odd_figures
+        since = np.arange(steps.get(group, known), known)
+        since = since[~np.isnan(self.reported[since, group]) & ~freaks[since, group]]
+        if not len(since):
+            return values
+        half = 0.5 * bool(self._shift)  # so that counts of 0 have a ratio
+        expected = self.paths[:, since, group].sum(axis=1, keepdims=True)
+        ratios = (self.reported[since, group].sum() + half) / (expected + half)
+        return rescaled(values, ratios + np.zeros(values.shape), rng)
 
     def _moved(self, values: np.ndarray, X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """To where the gaps X would be 0."""

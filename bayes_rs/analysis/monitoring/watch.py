@@ -16,6 +16,7 @@ from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.forecasting import forecast_of
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.results import Source
+from bayes_rs.models.pandemic import in_pandemic
 from bayes_rs.sampling.settings import generator
 from bayes_rs.sampling.trace import Trace
 from bayes_rs.tables.coverage import shares_of
@@ -34,6 +35,8 @@ class Watch:
     rows: Rows
     """All that are known now."""
     seed: int
+    passed_over: np.ndarray
+    """The periods whose figures say nothing of later ones."""
 
     @classmethod
     def of(cls, inference: Inference, inputs: Inputs) -> Watch:
@@ -45,7 +48,9 @@ class Watch:
                 inference, trace=Trace(*(own.isel(again) for own in inference.trace))
             )
         future = inputs.future(inference.rows, math.prod(inference.shape), inference.seed)
-        return cls(forecast_of(inference, future, inputs.scenario), inputs.rows, inference.seed)
+        forecast = forecast_of(inference, future, inputs.scenario)
+        passed_over = np.append(_unforeseen(inference, forecast.times), [*inputs.rows.excluded])
+        return cls(forecast, inputs.rows, inference.seed, passed_over)
 
     @cached_property
     def times(self) -> np.ndarray:
@@ -102,7 +107,7 @@ class Watch:
             paths[:, provisional] = np.maximum(
                 rng.binomial(whole, shares[:, provisional]), 0 if are_counts(self.paths) else 0.5
             )
-        usable = ~np.isin(self.times, list(self.rows.excluded))[:, None]
+        usable = ~np.isin(self.times, self.passed_over)[:, None]
         return Filter(paths, np.where(usable, self.so_far(self.times), np.nan))
 
     def total(self, values: np.ndarray) -> np.ndarray:
@@ -178,3 +183,11 @@ class Watch:
             name: rows.calendar.text(rows.time[rows.group == rows.groups.index(name)].max())
             for name in np.array(self.groups)[lacks].tolist()
         }
+
+
+def _unforeseen(inference: Inference, times: np.ndarray) -> np.ndarray:
+    """Return the periods of a pandemic that the model takes to pass, but was fitted before."""
+    axis, pandemic = inference.rows.calendar, getattr(inference.model, "pandemic", False)
+    if not pandemic or in_pandemic(pandemic, axis, inference.rows.time).any():
+        return times[:0]
+    return times[in_pandemic(pandemic, axis, times)]

@@ -18,12 +18,16 @@ def equations(model: Options, rows: Rows) -> list[str]:
     ]
     for part in PARTS:
         terms = [f"beta_{part}[{x}] * {x}" for x in model.terms(part).regressors(rows).labels]
-        seasonal = ["a fixed seasonal"] if rows.calendar.season > 1 else []
+        seasonal = ["a fixed seasonal"] if model.waves(rows, part).names else []
+        dip = model.dip(rows, part)
+        terms += [f"{dip.variable}[t]"] if dip else []
         lines.append(f"{part}[t] = {' + '.join(['its level[t]', *seasonal, *terms])}")
+        lines += [dip.equation(rows)] if dip else []
+    carried = "slope + damping * (slope[t] - slope)" if model.is_damped else "slope[t]"
     return [
         *lines,
         "level[t+1] = level[t] + slope[t] + Normal(0, sigma_level), for each",
-        "slope[t+1] = slope[t] + Normal(0, sigma_slope), for each",
+        f"slope[t+1] = {carried} + Normal(0, sigma_slope), for each",
     ]
 
 
@@ -34,6 +38,9 @@ def method(model: Options, rows: Rows, say: Say) -> str:
         f"We modelled {say(model.exposure)} and {say(model.fatalities)} together by the latent "
         "risk model (Bijleveld et al. 2008), in which the logarithms of exposure and of risk are "
         f"each a local linear trend{seasonal}.",
+        "Each slope returned to a long-run value." * model.is_damped,
+        "The pandemic was a passing dip of unknown size."
+        * any(model.dip(rows, part) for part in PARTS),
         *(f"We let {terms} act on {part}." for part, terms in acting.items() if terms),
     )
 

@@ -14,8 +14,7 @@ from bayes_rs.formulas.formula import parse_formula
 from bayes_rs.models.effects import trend
 from bayes_rs.models.equation import Equation, Terms
 from bayes_rs.models.latent_risk.options import DEATHS, PARTS, Options
-from bayes_rs.models.state_space.components import Smoothed, from_states
-from bayes_rs.models.state_space.structure import wave_matrix
+from bayes_rs.models.state_space.smoothing import Smoothed, from_states
 from bayes_rs.tables.rows import Rows
 
 _RECENT_YEARS = 10
@@ -27,16 +26,19 @@ def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:
 
 def _components(model: Options, rows: Rows, smoothed: Smoothed) -> dict[str, np.ndarray]:
     draws, states = smoothed.draws, smoothed.states
-    arrays, logs = model.design_arrays(rows), {}
+    arrays, logs, slopes = model.design_arrays(rows), {}, {}
     for i, (part, scales) in enumerate(model.scales(rows).items()):
         beta = draws.get(f"beta_{part}", np.empty((1, 0)))
+        long_run = draws.get("slope", np.zeros((1, 2)))[:, [i]]
         logs[part] = scales.centres[0] + states[..., 2 * i] + beta @ arrays[f"X_{part}"].T
+        logs[part] += long_run * (rows.time - scales.middles[0])
+        if dip := model.dip(rows, part):
+            logs[part] += dip.drawn(draws)
+        slopes[part] = long_run + states[..., 2 * i + 1]
     return {
         "trend": np.exp(logs["exposure"] + (rows.measure == DEATHS) * logs["risk"]),
-        "log exposure": logs["exposure"],
-        "log risk": logs["risk"],
-        "slope of exposure": states[..., 1],
-        "slope of risk": states[..., 3],
+        **{f"log {part}": logs[part] for part in PARTS},
+        **{f"slope of {part}": slopes[part] for part in PARTS},
     }
 
 
@@ -57,8 +59,11 @@ def anatomy(model: Options, inference: Inference, draws: int) -> Anatomy:
     deaths, exposure = rows.measure == DEATHS, parts["log exposure"]
     if "beta_exposure" in values:
         exposure = exposure - values["beta_exposure"] @ model.design_arrays(rows)["X_exposure"].T
-    seasons = [values[key] for part in PARTS if (key := f"seasonal_{part}") in values]
-    season = sum(own @ wave_matrix(rows)[deaths].T for own in seasons)
+    season = sum(
+        values[f"seasonal_{part}"] @ model.waves(rows, part).at(rows.time[deaths]).T
+        for part in PARTS
+        if f"seasonal_{part}" in values
+    )
     return Anatomy(parts["trend"][:, deaths], season, {model.exposure: exposure[:, deaths]})
 
 

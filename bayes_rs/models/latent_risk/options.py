@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,9 @@ import pandas as pd
 from bayes_rs.core.model import Model
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.formula import Formula, parse_formula
+from bayes_rs.models.pandemic import Dip, PandemicOption
 from bayes_rs.models.state_space.scales import Scales
+from bayes_rs.models.state_space.waves import Waves
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.totals import Kind
 
@@ -25,9 +28,11 @@ class Options(Model):
     time: str
     on_exposure: tuple[str, ...] = ()
     on_risk: tuple[str, ...] = ()
+    slope: Literal["damped", "stochastic"] = "damped"
+    pandemic: PandemicOption = True
 
     term_lists = ("on_exposure", "on_risk")
-    outcome_is_an_amount = True
+    outcome_is_an_amount = chooses_its_season = True
 
     def validate(self) -> None:
         if self.fatalities == self.exposure:
@@ -81,8 +86,21 @@ class Options(Model):
         risk = np.log(deaths.outcome) - np.interp(deaths.time, traffic.time, exposure)
         return {"exposure": Scales.of(exposure, traffic), "risk": Scales.of(risk, deaths)}
 
+    def waves(self, rows: Rows, part: str) -> Waves:
+        if rows.calendar.season == 1:
+            return Waves()
+        return Waves.beside(self.terms(part).regressors(rows).fitted, rows)
+
+    def dip(self, rows: Rows, part: str) -> Dip | None:
+        return Dip.in_rows(self.pandemic, rows, self.terms(part), f"_{part}")
+
+    @property
+    def is_damped(self) -> bool:
+        """If so, its priors are in natural units. Otherwise they are scaled to the data."""
+        return self.slope == "damped"
+
     def diffuse_rows(self, rows: Rows) -> int:
-        return 2
+        return 1 if self.is_damped else 2
 
     def dynamic_terms(self, rows: Rows) -> int:
         return 2

@@ -1,5 +1,6 @@
-"""A panel's changes from row to row, less what the regressors, the other groups and a group's own
-recent trend explain. The search for breaks and the test of a common effect both start from these.
+"""The changes from row to row that the search for breaks judges.
+
+They are less what the regressors, the other groups and a group's own recent trend explain.
 """
 
 from __future__ import annotations
@@ -9,18 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_rs.deferred import special
 from bayes_rs.tables.rows import Rows
 
 MAD = 1.4826
 # Smaller counts are too skewed to be judged so, and a break would have to be huge to show in them.
 LEAST_COUNT = 20
 FEWEST_ROWS = 8
-_FEWEST_GROUPS, _TREND_ROWS = 5, 9
+FEWEST_GROUPS, _TREND_ROWS = 5, 9
 # A regressor that changes no more often than this in a group is an intervention there.
 _MOST_MOVES = 4
-# Jumps differ at this level, once their variance is taken to be so many times the robust one.
-_CHANCE, _HEAVY_TAILS = 0.01, 1.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +43,12 @@ class Changes:
         chance: np.ndarray,
         X: np.ndarray,
         own: np.ndarray,
+        dip: np.ndarray,
         format_2: bool = False,
     ) -> Changes:
         """`chance` is each row's known variance. Groups share X's coefficients, and not `own`'s.
+
+        `dip` is the variance that the pandemic adds.
 
         `format_2` is for fits that were saved in it. It knew an intervention only by its being
         rare in the whole table, and let it into the changes that groups share.
@@ -55,13 +56,14 @@ class Changes:
         later = np.flatnonzero(rows.steps > 0)
         group, time, steps = rows.group[later], rows.time[later], rows.steps[later]
         changes, moves = response[later] - response[later - 1], X[later] - X[later - 1]
-        noise = chance[later] + chance[later - 1]
-        changes = _unexplained(changes, moves, 1 / (noise + np.median(changes**2) + 1e-300))
+        noise, dip = chance[later] + chance[later - 1], dip[later] + dip[later - 1]
+        usual = noise + np.median(changes**2) + 1e-300
+        changes = _unexplained(changes, moves, 1 / (usual + dip))
         for members in pd.Series(group).groupby(group).indices.values() if own.size else ():
             if len(members) > 3 * own.shape[1]:
                 at = later[members]
                 changes[members] = _unexplained(
-                    changes[members], own[at] - own[at - 1], np.ones(len(at))
+                    changes[members], own[at] - own[at - 1], (usual / (usual + dip))[members]
                 )
         rare = (moves != 0).mean(axis=0) < 0.1
         if not format_2:
@@ -74,21 +76,9 @@ class Changes:
         trend = (changes / steps).groupby(group).transform(_running_median)
         changes = (changes - steps * trend).to_numpy()
         noise = noise * (1 + np.pi / 2 / (_TREND_ROWS - 1))  # the running median has chance in it
-        variances = steps * _usual_variance(changes, noise, group) + noise
-        return cls(later, changes, variances, large, jumps, common)
-
-    def differ(self, rows: Rows, column: int) -> bool:
-        """Whether the groups' jumps at an intervention are too unlike for one coefficient."""
-        # One at which another intervention moves too could be either's.
-        own = (self.jumps[:, column] != 0) & ((self.jumps != 0).sum(axis=1) == 1)
-        group, jumps = rows.group[self.later][own], self.jumps[own, column]
-        precision = np.bincount(group, jumps**2 / self.variances[own])
-        score = np.bincount(group, jumps * self.sizes[own] / self.variances[own])[precision > 0]
-        precision = precision[precision > 0]
-        if len(score) < 2:
-            return False
-        spread = (score**2 / precision).sum() - score.sum() ** 2 / precision.sum()
-        return bool(special.chdtrc(len(score) - 1, spread / _HEAVY_TAILS) < _CHANCE)
+        usual = _usual_variance(changes, noise, group)
+        common = common[~common.index.isin(time[dip > 0])]
+        return cls(later, changes, steps * usual + noise + dip, large, jumps, common)
 
 
 def _unexplained(changes: np.ndarray, moves: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -99,7 +89,7 @@ def _unexplained(changes: np.ndarray, moves: np.ndarray, weights: np.ndarray) ->
 def _common_changes(changes: np.ndarray, time: np.ndarray, steps: np.ndarray) -> pd.Series:
     """The median change into each period that enough groups have, about its usual value."""
     by_period = pd.Series(changes[steps == 1]).groupby(time[steps == 1])
-    medians = by_period.median()[by_period.size() >= _FEWEST_GROUPS]
+    medians = by_period.median()[by_period.size() >= FEWEST_GROUPS]
     return medians - medians.median()
 
 

@@ -1,44 +1,41 @@
-"""A fitted structural model taken apart, by the simulation smoother."""
-
-from __future__ import annotations
-
-from collections.abc import Callable
-from typing import Any, NamedTuple
+"""The components that a structural model is the sum of."""
 
 import numpy as np
 
-from bayes_rs.core.inference import Inference, blocks
+from bayes_rs.models.state_space.catching_up import CatchingUp
+from bayes_rs.models.state_space.component import Component
+from bayes_rs.models.state_space.disturbances import Breaks, Pandemic
+from bayes_rs.models.state_space.noise import Bursts, Irregular, Weather
+from bayes_rs.models.state_space.season import Season
+from bayes_rs.models.state_space.series import Series
+from bayes_rs.models.state_space.shared import SharedPath
+from bayes_rs.models.state_space.terms import Regression
+from bayes_rs.models.state_space.trend import Level, Slope, Volatility
 
-DRAWS = 1000
+# Saved fits number their states in this order. The shared path follows all else that is in the
+# mean, as the sampler's guess at it is what those leave.
+COMPONENTS: tuple[type[Component], ...] = (
+    Level,
+    Slope,
+    Season,
+    Regression,
+    Pandemic,
+    Breaks,
+    CatchingUp,
+    SharedPath,
+    Weather,
+    Irregular,
+    Volatility,
+    Bursts,
+)
 
 
-class Smoothed(NamedTuple):
-    """A block of draws: of the parameters, and of the rest by rows."""
-
-    draws: dict[str, np.ndarray]
-    signal: np.ndarray
-    """The mean plus the states."""
-    irregular: np.ndarray
-    """What is left of the errors."""
-    states: np.ndarray
+def components_in(series: Series) -> list[Component]:
+    """Return the components that this model has on these rows."""
+    return [component for kind in COMPONENTS if (component := kind(series)).is_present]
 
 
-def from_states(
-    inference: Inference, parts_of: Callable[[Smoothed], dict[str, np.ndarray]]
-) -> dict[str, np.ndarray]:
-    """Each part, as draws by rows. The states are held only a block of draws at a time."""
-    rng, count, done = inference.rng("states"), len(inference.kept(DRAWS)), 0
-    found: dict[str, np.ndarray] = {}
-    each = blocks(inference.draws(DRAWS), len(inference.rows))
-    dist: Any
-    for draws, dist in zip(each, inference.distributions(DRAWS), strict=True):
-        states = dist.system.draw_states(dist.e, rng)
-        moved = dist.system.signal(states)
-        for name, part in parts_of(
-            Smoothed(draws, dist.mean + moved, dist.e - moved, states)
-        ).items():
-            if name not in found:
-                found[name] = np.empty((count, part.shape[1]))
-            found[name][done : done + len(states)] = part
-        done += len(states)
-    return found
+def loadings_of(components: list[Component]) -> np.ndarray:
+    """Return Z: how much of each state enters each row."""
+    loadings = (values for component in components for values in component.loadings().values())
+    return np.stack(np.broadcast_arrays(*loadings), axis=-1)

@@ -1,4 +1,4 @@
-"""Tell when a panel's outcome is a count, how large its mean is, and where it comes in bursts."""
+"""Tell when an outcome is a count, how large its mean is, and where it comes in bursts."""
 
 import numpy as np
 
@@ -19,6 +19,18 @@ def are_counts(values: np.ndarray) -> bool:
     """Most are whole numbers. Some may be counts that were scaled to a common definition."""
     values = values[~np.isnan(values)]
     return bool((values % 1 == 0).mean() >= 0.5)
+
+
+def is_steadier_than_counts(rows: Rows) -> bool:
+    """Return True for whole numbers that plainly lack counting noise, as rounded traffic does."""
+    middle = np.flatnonzero((rows.steps[1:-1] == 1) & (rows.steps[2:] == 1)) + 1
+    if not len(middle) or rows.outcome.min() <= 0:
+        return False
+    # Under a Poisson, a second difference has six times the mean for its variance. Neighbouring
+    # ones overlap, so they have about half their number of degrees of freedom.
+    y, degrees = rows.outcome, len(middle) / 2
+    ratio = np.mean((y[middle - 1] - 2 * y[middle] + y[middle + 1]) ** 2 / (6 * y[middle]))
+    return bool(ratio < 0.4 and special.chdtr(degrees, degrees * ratio) < 0.001)
 
 
 def local_means(rows: Rows) -> np.ndarray:

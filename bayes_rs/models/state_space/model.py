@@ -2,179 +2,236 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from bayes_rs.core import graph
-from bayes_rs.deferred import Tensor, pt
-from bayes_rs.formulas.priors import Priors
-from bayes_rs.models import provisional
+from bayes_rs.core.checks import Check, Words
+from bayes_rs.core.family import by_group_and_period, require_rows
+from bayes_rs.core.inference import Inference
+from bayes_rs.core.predictive import refuse_new_groups
+from bayes_rs.formulas.expressions import refuse_log_of_zero
+from bayes_rs.formulas.priors import Parameter, Priors
+from bayes_rs.models import prose, provisional
 from bayes_rs.models.effects import term_effects
-from bayes_rs.models.state_space import (
-    checks,
-    coordinates,
-    defaults,
-    description,
-    findings,
-    panel,
-    shared,
-    spectral,
-)
-from bayes_rs.models.state_space.counting import local_means
-from bayes_rs.models.state_space.options import Options
-from bayes_rs.models.state_space.structure import State, StateEquation, system, wave_matrix
-from bayes_rs.tables.rows import Rows
+from bayes_rs.models.regression import whole_counts
+from bayes_rs.models.state_space import choices, findings, remedies
+from bayes_rs.models.state_space.component import Values
+from bayes_rs.models.state_space.components import COMPONENTS, components_in, loadings_of
+from bayes_rs.models.state_space.counting import are_counts
+from bayes_rs.models.state_space.likelihoods import Signal
+from bayes_rs.models.state_space.marks import Break
+from bayes_rs.models.state_space.noise import Weather
+from bayes_rs.models.state_space.options import EXACT_COUNTS, StateSpaceOptions
+from bayes_rs.models.state_space.series import Series
+from bayes_rs.models.state_space.structure import State, StateEquation
+from bayes_rs.models.state_space.terms import Regression
+from bayes_rs.tables.columns import Table
+from bayes_rs.tables.rows import Rows, Search
+from bayes_rs.wording import in_words
+
+_NUISANCE = tuple(name for component in COMPONENTS for name in component.nuisance)
+_AUTOMATIC = ("family", "slope", "seasonal", "random", "builds_up")
 
 
 @dataclass(frozen=True, repr=False)
-class StateSpace(Options):
-    """A series as level + seasonal + regressors + noise, where each part may drift over time.
+class StateSpace(StateSpaceOptions):
+    """A series as trend + season + regressors + noise, where each part may drift over time.
+
+    With no options it is the model that we advise. Each option that is "auto" is settled on the
+    table: `describe` shows how, and `fit.model` is the outcome.
 
     Args:
-        formula: Such as "log(drivers) ~ log(petrol_price) + law", or "log(deaths) ~ 1".
+        formula: Such as "deaths ~ 1", or "drivers ~ log(petrol_price) + law".
         time: The column of years or dates.
-        level: A random walk, or a constant. With every part fixed this is linear regression.
-        slope: None, a constant, a random walk, or "damped": one that returns to a long-run value.
-        seasonal: None, a fixed pattern, or one that changes slowly.
+        level: A random walk, or a constant.
+        slope: By default "damped", which returns to a long-run value. Or None, a constant or a
+            random walk.
+        seasonal: By default "fixed", where the calendar has a season. Or None, or one that changes
+            slowly.
         varying: Terms whose coefficients follow a random walk.
         group: The column of countries or regions, which then learn from each other. Or two columns,
             such as state and road user.
-        family: "poisson" or "negative_binomial" for small counts. The count is then not logged.
-        random: Terms, or "seasonal", that differ by group, around a common value.
+        family: By default "poisson_lognormal" for a count, "lognormal" for the log of anything
+            else, and otherwise "normal", whose priors are scaled to the data. "poisson" and
+            "negative_binomial" are exact for tiny counts, and slower.
+        random: Terms, or "seasonal", that differ by group, around a common value. By default, the
+            interventions and the season that plainly do.
         catch_up: The column of population. A group's trend then depends on how its deaths per
             person compare with the others'.
-        find_breaks: In a panel, whether to find and mark changes of definition and freak periods.
+        find_breaks: Whether to find and mark changes of definition and freak periods.
+        builds_up: Interventions whose effect goes on changing after their start. By default, those
+            that plainly do in a panel.
+        pandemic: Whether March 2020 to December 2021 is a passing dip; or its first and last
+            periods.
         complete: For counts that are still coming in, the share of each period's final count that
             is known so far, such as {"2026-11": 0.6}, or a range; or the column that has it.
         ended: The last period of each group that has ended, as in a merger.
         priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
             "HalfNormal(0.1)"}.
-        exclude: Periods to treat as gaps, such as [2020, 2021].
+        exclude: Periods to treat as gaps, such as [1990, 1991].
         accept: What may be found in the table and is to be taken as it is, such as ["no_zeros"].
         outcome_kind: "count", "amount" or "rate", where the outcome's figures do not show that.
 
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
-        >>> fit = model.fit(data, seed=1)
+        >>> fit = brs.StateSpace("drivers ~ log(kms) + law", "date").fit(data, seed=1)
+        >>> fit.model.slope, fit.model.seasonal
+        ('damped', 'fixed')
         >>> print(f"{fit.summary().at['beta[law]', 'mean']:.1f}")
         -0.2
     """
 
     kind = "state_space"
     title = "Structural time series"
-    reported = (
-        "Intercept", "beta", "half_life", "slope", "slope_sd", "damping", "sigma_irregular",
-        "dispersion", "sigma_level", "sigma_slope", "sigma_seasonal", "sigma_beta",
-        "sigma_shared_level", "sigma_shared_slope", "log_volatility_sd", "catch_up", "sd", "shift",
-        "volatility", "share",
-    )  # fmt: skip
-    nuisance = (
-        "Intercept", "slope_sd", "damping", "sigma_irregular", "dispersion", "sigma_level",
-        "sigma_slope", "sigma_seasonal", "sigma_beta", "sigma_shared_level", "sigma_shared_slope",
-        "log_volatility_sd", "sd", "shift", "volatility", "share",
-    )  # fmt: skip
+    reported = (*(name for part in COMPONENTS for name in part.estimates), *_NUISANCE)
+    chooses_its_season = True
+
+    @property
+    def nuisance(self) -> tuple[str, ...]:  # type: ignore[override]
+        """One series' findings quote its latest slope, and not the long-run value."""
+        return _NUISANCE + ("slope",) * (self.slope_moves and not self.group)
+
+    # The model: a sum of components, and a likelihood.
+
+    def parameters(self, rows: Rows) -> list[Parameter]:
+        series = Series(self, rows)
+        _refuse_what_cannot_be_estimated(series)
+        return [spec for component in components_in(series) for spec in component.parameters()]
 
     def graph(self, rows: Rows, priors: Priors) -> None:
-        # Priors. In a panel, each group's shocks are its `volatility` times the common sds.
-        value = {name: graph.parameter(priors[name]) for name in defaults.SCALARS if name in priors}
-        if "slope" in priors:
-            value["slope"] = coordinates.slope(self, rows, priors["slope"], value)
+        series = Series(self, rows)
+        components = components_in(series)
+        value = Values(priors, {k: f for part in components for k, f in part.makers().items()})
+        if rows.groups:
+            graph.add_groups(rows.groups)
+        mean, variance, equations = 0.0, 0.0, dict[State, StateEquation]()
+        for component in components:
+            mean = mean + component.mean(value, mean)
+            variance = variance + component.variance(value)
+            equations |= component.state_equations(value)
+        series.likelihood.observe(Signal(mean, loadings_of(components), equations, variance), value)
 
-        # The mean: all that does not move at random is a regressor, and needs no state.
-        mean = self._regression(rows, priors, value)
-        volatility = coordinates.volatility(self, rows, value)
-        if self.group:
-            mean += panel.differences(self, rows, priors, value)
-        if "sigma_shared_level" in priors:
-            mean += shared.shared_path(self, rows, value, mean, volatility)
+    def equations(self, rows: Rows) -> list[str]:
+        components = components_in(series := Series(self, rows))
+        right_side = " + ".join(term for component in components for term in component.terms())
+        lines = (line for component in components for line in component.equations())
+        return [*series.likelihood.equations(right_side), *lines]
 
-        # The observation equation: y = mean + Z . states + irregular.
-        states, Z = list(self.loadings(rows)), self.design_arrays(rows)["Z"]
-        equations = self._state_equations(rows, priors, value, volatility)
-        if self.family != "normal":  # the sum is a count's log mean, so the states are sampled
-            dispersion = value.get("dispersion", 0.0)
-            errors = system(rows, states, equations, graph.data(Z, "Z"), 0.0)
-            signal = coordinates.sampled_signal(rows, states, equations, Z, mean, dispersion)
-            graph.latent_counts(rows, mean, signal, errors, dispersion)
-            return
-
-        # Under a normal likelihood, the Kalman filter integrates the states out.
-        irregular = graph.by_row((volatility * value["sigma_irregular"]) ** 2, rows.group)
-        if self.complete and not self.is_counted(rows):
-            irregular += graph.data(provisional.reporting_variance(rows, self.logged))
-        is_a_trend = self.seasonal != "stochastic" and not self.varying
-        errors = system(rows, states, equations, graph.data(Z, "Z"), irregular, is_a_trend)
-        if self.is_counted(rows):
-            bursts = self.burst_dispersions(rows)[rows.group]
-            graph.counted_series(rows, mean, errors, local_means(rows), bursts)
-        else:
-            graph.gaussian_series(rows, mean, errors, self.parsed.link)
-
-    def _regression(self, rows: Rows, priors: Priors, value: Mapping[str, Tensor]) -> Tensor:
-        """Equation 1, with the fixed slope of equation 3 and a fixed seasonal."""
-        scales, slope = self.scales(rows), value.get("slope", 0.0)
-        beta = spectral.shaped_coefficients(self, rows, priors, value)
-        time = rows.time - scales.middles[rows.group]
-        mean = self.linear_predictor(rows, priors, beta) + slope * time
-        if "seasonal" in priors:
-            mean += wave_matrix(rows) @ graph.parameter(priors["seasonal"])
-        if self.level == "fixed" and not self.group:
-            before = scales.middles[0] - rows.time[rows.known][0] + 1
-            return mean + self.intercept(rows, priors, beyond=slope * before)
-        return mean + scales.centres[rows.group]
-
-    def _state_equations(
-        self, rows: Rows, priors: Priors, value: Mapping[str, Tensor], volatility: Tensor
-    ) -> dict[State, StateEquation]:
-        """Each state's next value. A state that the model lacks adds nothing to another's."""
-        scales, states, equations = self.scales(rows), self.loadings(rows), {}
-        level, slope, group_slope = State("level"), State("slope"), State("group_slope")
-
-        # Equations 3 and 6: level[t+1] = level[t] + slope[t] + Normal(0, sigma_level).
-        moves, kept = self.level == "stochastic", 1 - value["catch_up"] if self.catch_up else 1.0
-        equations[level] = StateEquation(
-            {level: kept, slope: 1.0, group_slope: 1.0},
-            shock=volatility * value["sigma_level"] if moves else 0.0,
-            start=scales.level if moves or self.group else 0.0,
+    def method(self, rows: Rows, say: prose.Say) -> str:
+        components = components_in(series := Series(self, rows))
+        parts = in_words(filter(None, (component.phrase() for component in components)))
+        return prose.sentences(
+            f"We modelled {series.likelihood.words(say(rows.name))} by a structural time series "
+            f"(Commandeur et al. 2013; Durbin and Koopman 2012), with {parts}.",
+            *(sentence for component in components for sentence in component.sentences(say)),
         )
 
-        # Equation 6: slope[t+1] = damping * slope[t] + Normal(0, sigma_slope).
-        if slope in states:
-            shock, damping = volatility * value["sigma_slope"], value.get("damping", 1.0)
-            start = value.get("slope_sd", scales.slope)
-            if self.slope == "damped":
-                start = shock / pt.sqrt(1 - damping**2)
-            equations[slope] = StateEquation({slope: damping}, shock, start)
+    def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
+        if self._open_options:  # as when a scenario is checked before the fit
+            return super().design_arrays(rows)
+        series = Series(self, rows)
+        arrays = super().design_arrays(rows) | {"Z": loadings_of(components_in(series))}
+        if (regression := Regression(series)).random_columns:
+            arrays["X_random"] = regression.random_values
+        return arrays
 
-        # In a panel, each group's long-run slope keeps its distance from the common one.
-        if group_slope in states:
-            equations[group_slope] = StateEquation({group_slope: 1.0}, 0.0, value["slope_sd"])
+    def posterior_is_correlated(self, rows: Rows) -> bool:
+        return super().posterior_is_correlated(rows) or Weather(Series(self, rows)).is_present
 
-        # Equation 7, as waves: each weight[t+1] = weight[t] + Normal(0, sigma_seasonal).
-        for wave in (state for state in states if state.component == "seasonal"):
-            equations[wave] = StateEquation({wave: 1.0}, value["sigma_seasonal"], scales.spread)
+    def extend_draws(
+        self, inference: Inference, rows: Rows, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        refuse_new_groups(inference, rows)
+        draws, periods = inference.draws(), max(int(rows.time.max() - inference.rows.time.max()), 0)
+        for component in components_in(Series(self, inference.rows)):
+            draws |= component.extended_draws(draws, periods, rng)
+        return draws
 
-        # Equation 8: beta[t+1] = beta[t] + Normal(0, sigma_beta).
-        if self.varying:
-            shocks = graph.parameter(priors["sigma_beta"])
-            for i, beta in enumerate(state for state in states if state.component == "beta"):
-                equations[beta] = StateEquation({beta: 1.0}, shocks[i], 0.0)
+    def diffuse_rows(self, rows: Rows) -> int:
+        cycles = Series(self, rows).waves.cycles
+        seasonal = len(cycles[0].names) if self.seasonal == "stochastic" else 0
+        level = self.level == "stochastic" or bool(self.group)
+        return level + (self.slope == "stochastic" and not self.group) + seasonal
 
-        # A burst is each period's own, with no memory.
-        if (burst := State("burst")) in states:
-            size = graph.data(np.sqrt(np.log1p(self.burst_dispersions(rows))) + 1e-6)
-            equations[burst] = StateEquation({burst: 0.0}, size, size)
-        return equations
+    def dynamic_terms(self, rows: Rows) -> int:
+        """One for each variance besides the irregular's. A panel's are fitted to all its series."""
+        moving = {"stochastic": 1, "damped": 2}.get(str(self.slope), 0)
+        moving += [self.level, self.seasonal].count("stochastic")
+        moving += len(Regression(Series(self, rows)).varying_columns)
+        return min(moving, 1) if self.group else moving
 
-    parameters = defaults.parameters
-    equations = description.equations
-    method = description.method
-    remedy = description.remedy
-    extend_draws = shared.extend_draws
+    def checks(self, inference: Inference, words: Words) -> Iterator[Check]:
+        for component in components_in(Series(self, inference.rows)):
+            yield from component.checks(words)
+
+    # How it reads a table.
+
+    @property
+    def _open_options(self) -> list[str]:
+        return [name for name in _AUTOMATIC if getattr(self, name) == "auto"]
+
+    def resolved(self, data: Table) -> Self:
+        if not (open_options := self._open_options):
+            return self
+
+        def settled(model: Self, chosen: Mapping[str, Any]) -> Self:
+            return replace(model, **{name: chosen[name] for name in chosen if name in open_options})
+
+        rows = self._before_the_search(data)
+        model = settled(self, {"family": choices.family_for(self, rows)})
+        model = settled(model, choices.trend_and_season(model, rows))
+        if not {"random", "builds_up"} & set(open_options):
+            return model
+        model = settled(model, {"random": (), "builds_up": ()})
+        _refuse_what_cannot_be_estimated(Series(model, rows))
+        return settled(model, choices.differences_between_groups(model, rows))
+
+    def rows(self, data: Table) -> Rows:
+        """Return the rows to fit. Only a model that is resolved searches them."""
+        rows = self._before_the_search(data)
+        if self._open_options:
+            return rows
+        _refuse_what_cannot_be_estimated(Series(self, rows))
+        return choices.searched(self, rows)
+
+    def _before_the_search(self, data: Table) -> Rows:
+        rows = super().rows(data)
+        if self.catch_up:
+            rows = replace(rows, sizes=by_group_and_period(self, data, rows, self.catch_up))
+        return rows
+
+    def found_in(self, rows: Rows) -> dict[str, Any]:
+        return asdict(rows.search) | {"marks": [mark._asdict() for mark in rows.search.marks]}
+
+    def found_before_format_3(self, data: Table) -> dict[str, Any]:
+        marks = choices.find_marks(Series(self, self._before_the_search(data)), format_2=True)
+        return {"marks": [mark._asdict() for mark in marks], "bursts": {}, "earlier_priors": True}
+
+    def rows_with(self, data: Table, found: Mapping[str, Any]) -> Rows:
+        rows, marks = self._before_the_search(data), tuple(Break(**x) for x in found["marks"])
+        return replace(rows, search=replace(rows.search, **{**found, "marks": marks}))
+
+    def with_outcome(self, rows: Rows) -> Rows:
+        outcome, name = self.parsed.outcome.numbers(rows), self.parsed.outcome.text
+        rows = replace(rows, outcome=outcome, measures=(name,))
+        if self.family in EXACT_COUNTS:
+            return whole_counts(rows)
+        is_count = are_counts(outcome) if rows.earlier_rules else choices.is_a_count(self, rows)
+        # Under the normal family too, the logged counts of a panel have counting noise.
+        if self.family == "normal" and self.group and self.logged and name in rows.columns:
+            rows = replace(rows, search=Search(counted=is_count))
+        if self.has_counts(rows) or (self.family == "auto" and is_count):
+            rows.refuse(outcome < 0, f"{name} is negative", "A count cannot be. Correct the value.")
+        elif self.logged:
+            refuse_log_of_zero(outcome, name, rows)
+        return rows
+
+    remedy = remedies.remedy
     paths_and_final_counts = provisional.paths_and_final_counts
     components = findings.components
     expectation = findings.expectation
@@ -182,8 +239,20 @@ class StateSpace(Options):
     effects = term_effects
     group_effects = findings.group_effects
     underlying = findings.underlying
-    warnings = checks.warnings
-    checks = checks.checks
     marked_steps = findings.marked_steps
     tables = findings.tables
     main_findings = findings.main_findings
+
+
+def _refuse_what_cannot_be_estimated(series: Series) -> None:
+    """Refuse too few rows, and regressors that the other components add up to."""
+    rows = series.rows
+    others = {"the slope": rows.time[:, None]} if series.model.slope else {}
+    if series.waves.names and not series.has_natural_priors:
+        others["the seasonal"] = series.waves.cycles[0].at(rows.time)
+    # Priors in natural units stand in for the rows that a slope and a season would need.
+    unknowns = 0 if series.has_natural_priors else sum(x.shape[1] for x in others.values())
+    require_rows(rows, len(series.X.columns) + unknowns + len(rows.groups) + 5)
+    if len(rows.groups) > 1:
+        others["the groups' levels"] = rows.group[:, None] == np.arange(1, len(rows.groups))
+    series.X.refuse_redundant(others)

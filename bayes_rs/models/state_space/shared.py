@@ -2,52 +2,120 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from bayes_rs.core import graph
+from bayes_rs.core.checks import Check, Topic, Words, worth_knowing
 from bayes_rs.core.inference import Inference
-from bayes_rs.core.predictive import refuse_new_groups
 from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.errors import InputError
+from bayes_rs.formulas.priors import POSITIVE, Parameter
+from bayes_rs.models.prose import Say
 from bayes_rs.models.state_space import spectral
-from bayes_rs.models.state_space.options import Options
-from bayes_rs.models.state_space.structure import wave_matrix
-from bayes_rs.tables.rows import Rows
+from bayes_rs.models.state_space.component import Component, Draws, Values
+from bayes_rs.models.state_space.marks import Break
+from bayes_rs.models.state_space.scales import level_prior, scaled_sd, slope_prior
+from bayes_rs.models.state_space.series import Series
+from bayes_rs.models.state_space.smoothing import Smoothed
+from bayes_rs.models.state_space.structure import State
+from bayes_rs.models.state_space.trend import LEVEL_SD, PANEL_SHARE, SLOPE_SD
+from bayes_rs.wording import in_words
 
 
-def shared_path(
-    model: Options,
-    rows: Rows,
-    value: Mapping[str, Tensor],
-    mean: Tensor,
-    volatility: Tensor,
-) -> Tensor:
-    """The shared part of each row's level, where `mean` is all the rest that is not noise.
+class SharedPath(Component):
+    """A trend of the same form as each group's, which is common to them all.
 
-    Integrating this out would tie every group's filter to every other's, at a cost that grows with
+    Integrating it out would tie every group's filter to every other's, at a cost that grows with
     the cube of their number. So it is sampled, and each group is filtered given it.
     """
-    first = rows.time[rows.known].min()
-    if rows.time.min() < first:
-        raise InputError("A panel cannot predict periods before the first that it was fitted to.")
-    count = int(rows.time.max() - first)
-    pm.modelcontext(None).add_coord("period", length=count)
-    if model.marks(rows, shared=True) or rows.known.sum() < len(rows.groups) * (count + 1):
-        change = _changes(model, rows, value, count)
-    else:
-        change = spectral.shared_changes(model, rows, value, mean, volatility)
-    path = pt.cumsum(pm.Deterministic("shared_change", change, dims="period"))
-    return graph.by_row(pt.concatenate([pt.zeros(1), path]), rows.time - first)
+
+    nuisance = ("sigma_shared_level", "sigma_shared_slope")
+
+    @property
+    def is_present(self) -> bool:
+        return self.model.trend_moves and len(self.rows.groups) > 1
+
+    def parameters(self) -> list[Parameter]:
+        level, slope = self.nuisance
+        per_year, step = self.per_year, self.series.largest_step
+        if self.series.has_natural_priors:
+            parameters = [
+                Parameter(level, level_prior(PANEL_SHARE * LEVEL_SD, per_year), POSITIVE),
+                Parameter(slope, slope_prior(PANEL_SHARE * SLOPE_SD, per_year), POSITIVE),
+            ]
+        else:
+            parameters = [scaled_sd(level, step / 2), scaled_sd(slope, step / (4 * per_year))]
+        return parameters[: 1 + self.model.slope_moves]
+
+    def mean(self, value: Values, so_far: Tensor) -> Tensor:
+        series, rows, first = self.series, self.rows, self.series.fitted.time.min()
+        if rows.time.min() < first:
+            raise InputError(
+                "A panel cannot predict periods before the first that it was fitted to."
+            )
+        count = int(rows.time.max() - first)
+        pm.modelcontext(None).add_coord("period", length=count)
+        if _shared_marks(series) or len(series.fitted) < len(rows.groups) * (count + 1):
+            change = _changes(series, value, count)
+        else:
+            change = spectral.shared_changes(series, value, so_far, value["volatility"])
+        path = pt.cumsum(pm.Deterministic("shared_change", change, dims="period"))
+        return graph.by_row(pt.concatenate([pt.zeros(1), path]), rows.time - first)
+
+    def extended_draws(self, draws: Draws, periods: int, rng: np.random.Generator) -> Draws:
+        shocks = rng.standard_normal((2, len(draws["shared_change"]), periods))
+        changes, extended = draws["sigma_shared_level"][:, None] * shocks[0], {}
+        if "shared_slope" in draws:
+            slopes, damping = list(draws["shared_slope"].T), draws.get("damping", 1.0)
+            for shock in shocks[1].T:
+                slopes.append(damping * slopes[-1] + draws["sigma_shared_slope"] * shock)
+            extended["shared_slope"] = np.transpose(slopes)
+            changes += extended["shared_slope"][:, len(slopes) - periods :]
+        return extended | {"shared_change": np.hstack([draws["shared_change"], changes])}
+
+    def terms(self) -> list[str]:
+        return ["shared[t]"]
+
+    def equations(self) -> list[str]:
+        return ["shared[t] is a level of the same form, common to all groups"]
+
+    def sentences(self, say: Say) -> list[str]:
+        parts = "level and slope" if self.model.slope else "level"
+        return [f"Each series had its own {parts}, and all shared a common trend."]
+
+    def decompose(
+        self, inference: Inference, smoothed: Smoothed, states: Mapping[State, np.ndarray]
+    ) -> Draws:
+        if (slopes := smoothed.draws.get("shared_slope")) is None:
+            return {}
+        periods = np.minimum(self.rows.time - self.rows.time.min(), slopes.shape[1] - 1)
+        return {"slope": slopes[:, periods]}
+
+    def checks(self, words: Words) -> Iterator[Check]:
+        text = self.rows.calendar.text
+        if periods := [words.period_text(text(mark.time)) for mark in _shared_marks(self.series)]:
+            yield worth_knowing(
+                "Common shocks",
+                f"All the series moved together far more than usual in {in_words(periods)}, which "
+                "is taken for a lasting shift.",
+                "the forecast, if it was a passing one",
+                "In that case leave those periods out with `exclude`.",
+                Topic.FORECAST,
+            )
 
 
-def _changes(model: Options, rows: Rows, value: Mapping[str, Tensor], count: int) -> Tensor:
+def _shared_marks(series: Series) -> list[Break]:
+    return [mark for mark in series.rows.search.marks if mark.group < 0]
+
+
+def _changes(series: Series, value: Mapping[str, Tensor], count: int) -> Tensor:
     """Into each period: a slope, which is damped or a random walk, plus a shock to the level."""
-    sigma, slope, first = value["sigma_shared_level"], 0.0, rows.time[rows.known].min()
-    guess, precision = _mean_changes(model, rows, count)
+    sigma, slope, first = value["sigma_shared_level"], 0.0, series.fitted.time.min()
+    guess, precision = _mean_changes(series, count)
     guess = guess - value.get("slope", 0.0)
-    if marks := model.marks(rows, shared=True):  # a shock to all is free to be as large as it looks
+    if marks := _shared_marks(series):  # a shock to all is free to be as large as it looks
         sizes = np.zeros(count)
         sizes[[mark.time - first - 1 for mark in marks]] = [2 * mark.size for mark in marks]
         sigma = pt.sqrt(sigma**2 + sizes**2)
@@ -63,17 +131,15 @@ def _changes(model: Options, rows: Rows, value: Mapping[str, Tensor], count: int
     return graph.pooled("shared_change", slope, sigma, guess, precision, "period")
 
 
-def _mean_changes(model: Options, rows: Rows, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _mean_changes(series: Series, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The groups' mean change into each period, and roughly how precise that is."""
-    response, rows = model.working_response(rows), rows.take(rows.known)
-    for mark in model.marks(rows):
-        twice = sum(other[:2] == mark[:2] for other in model.marks(rows))
-        response = response - mark.size / twice * mark.column(rows)
-    if model.seasonal:
-        waves = np.c_[wave_matrix(rows), np.ones(len(rows))]
+    response, rows = series.likelihood.working_response - series.marked_shifts, series.fitted
+    if series.waves.names:
+        waves = np.c_[series.waves.at(rows.time), np.ones(len(rows))]
         within = response - rows.group_means(response)[rows.group]
         response = response - waves[:, :-1] @ np.linalg.lstsq(waves, within)[0][:-1]
-    adjacent = rows.steps == 1
+    is_calm = series.dip_variance == 0
+    adjacent = (rows.steps == 1) & is_calm & np.roll(is_calm, 1)
     if not adjacent.any():
         return np.zeros(count), np.zeros(count)
     period, group = (rows.time - rows.time.min() - 1)[adjacent], rows.group[adjacent]
@@ -82,28 +148,3 @@ def _mean_changes(model: Options, rows: Rows, count: int) -> tuple[np.ndarray, n
     weight = ((np.bincount(group) + 3) / squares)[group]
     precision = np.bincount(period, weight, count)
     return np.bincount(period, weight * change, count) / np.maximum(precision, 1e-300), precision
-
-
-def extend_draws(
-    model: Options, inference: Inference, rows: Rows, rng: np.random.Generator
-) -> dict[str, np.ndarray]:
-    refuse_new_groups(inference, rows)
-    draws, periods = inference.draws(), max(int(rows.time.max() - inference.rows.time.max()), 0)
-    return draws | _carried_forward(draws, periods, rng) if "shared_change" in draws else draws
-
-
-def _carried_forward(
-    draws: Mapping[str, np.ndarray], periods: int, rng: np.random.Generator
-) -> dict[str, np.ndarray]:
-    """The shared path's draws, with more periods simulated onto their end."""
-    shocks = rng.standard_normal((2, len(draws["shared_change"]), periods))
-    changes, found = draws["sigma_shared_level"][:, None] * shocks[0], {}
-    if "shared_slope" in draws:
-        slopes = list(draws["shared_slope"].T)
-        for shock in shocks[1].T:
-            slopes.append(
-                draws.get("damping", 1.0) * slopes[-1] + draws["sigma_shared_slope"] * shock
-            )
-        found["shared_slope"] = np.transpose(slopes)
-        changes += found["shared_slope"][:, len(slopes) - periods :]
-    return found | {"shared_change": np.hstack([draws["shared_change"], changes])}

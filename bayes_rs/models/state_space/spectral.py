@@ -14,9 +14,7 @@ from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.formulas.priors import Priors
 from bayes_rs.models import shapes
 from bayes_rs.models.state_space.coordinates import variance_of_changes
-from bayes_rs.models.state_space.options import Options
-from bayes_rs.models.state_space.structure import wave_matrix
-from bayes_rs.tables.rows import Rows
+from bayes_rs.models.state_space.series import Series
 
 # The cost of turning a series into waves grows with the square of its length.
 _MOST_WAVES = 300
@@ -37,36 +35,36 @@ def _variance_by_wave(value: Mapping[str, Tensor], roughness: np.ndarray) -> Ten
     return found
 
 
-def shaped_coefficients(
-    model: Options, rows: Rows, priors: Priors, value: Mapping[str, Tensor]
-) -> Tensor | None:
-    """`beta`, for one normal series with an effect that builds up or wears off. Otherwise None.
+def coefficients(series: Series, priors: Priors, value: Mapping[str, Tensor]) -> Tensor:
+    """Add `beta`, in special coordinates for one series with an effect that builds up or wears off.
 
     The slower the effect, the more a wandering level can stand in for it.
     """
-    X, fitted = model.parsed.regressors(rows.first_draw()), rows.take(rows.known)
-    if not X.shapes or rows.groups or model.family != "normal" or len(fitted) > _MOST_WAVES:
-        return None
+    model, rows, fitted = series.model, series.rows, series.fitted
+    X = model.parsed.regressors(rows.first_draw())
+    if not X.shapes or rows.groups or "sigma_irregular" not in value or len(fitted) > _MOST_WAVES:
+        return graph.parameter(priors["beta"])
     waves, roughness = _sine_waves(len(fitted) - 1)
     rotation = waves @ np.diff(np.eye(len(rows))[rows.known], axis=0)
     others = [fitted.time[:, None]] if model.slope else []
-    others += [wave_matrix(fitted)] if model.seasonal else []
+    others += [series.waves.at(fitted.time)] if series.waves.names else []
     if others:  # what those could explain says nothing of beta
         basis = np.linalg.qr(waves @ np.diff(np.hstack(others), axis=0))[0]
         rotation -= basis @ (basis.T @ rotation)
     columns = list((rotation @ X.centred).T)
     for i, departure in shapes.departures(X, priors).items():
         columns[i] = columns[i] + rotation @ departure
-    weights = 1 / pt.sqrt(_variance_by_wave(value, roughness))
-    target = weights * (rotation[:, rows.known] @ model.response(rows))
+    chance = (series.likelihood.sampling_variance[rows.known] + series.dip_variance).mean()
+    weights = 1 / pt.sqrt(_variance_by_wave(value, roughness) + chance * roughness)
+    target = weights * (rotation[:, rows.known] @ series.likelihood.working_response)
     return graph.linear_block([priors["beta"]], (pt.stack(columns) * weights).T, target)[0]
 
 
 def shared_changes(
-    model: Options, rows: Rows, value: Mapping[str, Tensor], mean: Tensor, volatility: Tensor
+    series: Series, value: Mapping[str, Tensor], mean: Tensor, volatility: Tensor
 ) -> Tensor:
     """Those of `shared.py`, for a panel in which every group has every period."""
-    changes, waves, precision = _common_waves(model, rows, value, mean, volatility)
+    changes, waves, precision = _common_waves(series, value, mean, volatility)
     sigma, seen, slope = value["sigma_shared_level"], waves @ changes, 0.0
     if "sigma_shared_slope" in value:
         slope = _slope_waves(len(waves), value, seen, precision / (1 + sigma**2 * precision))
@@ -75,20 +73,21 @@ def shared_changes(
 
 
 def _common_waves(
-    model: Options, rows: Rows, value: Mapping[str, Tensor], mean: Tensor, volatility: Tensor
+    series: Series, value: Mapping[str, Tensor], mean: Tensor, volatility: Tensor
 ) -> tuple[Tensor, np.ndarray, Tensor]:
     """The groups' mean changes; sine waves; and how precisely the first show each wave.
 
     The data say far more of the slow waves than of the quick ones, and most where a group is
     steady.
     """
+    rows = series.rows
     count = rows.known.sum() // len(rows.groups) - 1
     waves, roughness = _sine_waves(count)
-    chance = rows.group_means(model.chance(rows)) + value.get("dispersion", 0.0)
+    chance = rows.group_means(series.likelihood.sampling_variance) + value.get("dispersion", 0.0)
     weights = 1 / (volatility**2 * variance_of_changes(value) + 2 * chance)
     weights = weights / weights.sum()
     fitted = mean if rows.known.all() else mean[np.flatnonzero(rows.known)]
-    misses = (model.working_response(rows) - fitted).reshape((len(rows.groups), count + 1))
+    misses = (series.likelihood.working_response - fitted).reshape((len(rows.groups), count + 1))
     common = (weights[:, None] * misses).sum(axis=0)
 
     own = _variance_by_wave(value, roughness)

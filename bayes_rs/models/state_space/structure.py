@@ -1,55 +1,23 @@
-"""The states of a structural model, one block for each component that moves."""
+"""Turn the equations of a structural model's states into a state space system."""
 
 from __future__ import annotations
 
 import functools
 import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pt
 from bayes_rs.distributions.system import System
-from bayes_rs.errors import InputError
-from bayes_rs.formulas.formula import harmonics
 from bayes_rs.tables.rows import Rows
-
-# More would cost much, and a yearly pattern by week is smooth.
-_MOST_HARMONICS = 6
-
-
-def seasonal_waves(rows: Rows) -> dict[str, np.ndarray]:
-    """A basis for every pattern that sums to 0 over a season."""
-    season = rows.calendar.season
-    if season == 1:
-        raise InputError(
-            "A seasonal needs quarterly, monthly, weekly or daily data, and these have one row a "
-            "year. Leave `seasonal` out, or give dates in the time column."
-        )
-    return harmonics(rows.time, season, min(int(season // 2), _MOST_HARMONICS))
-
-
-def wave_matrix(rows: Rows) -> np.ndarray:
-    return np.column_stack(list(seasonal_waves(rows).values()))
-
-
-def one_season(rows: Rows) -> dict[str, np.ndarray]:
-    """The waves in each period of a season, by its name: "Jan", "Mon", or else its number."""
-    axis = rows.calendar
-    start = axis.locate(str(int(axis.text(rows.time.max())[:4])))
-    times = start + np.arange(round(axis.season))
-    waves = wave_matrix(replace(rows, time=times))
-    pattern = {"month": "%b", "day": "%a"}.get(axis.unit)
-    names = pd.DatetimeIndex(axis.labels(times)).strftime(pattern) if pattern else times - start + 1
-    return dict(zip(map(str, names), waves, strict=True))
 
 
 class State(NamedTuple):
-    component: Literal["level", "slope", "group_slope", "seasonal", "beta", "burst"]
+    component: str
+    """Such as "level" or "slope"."""
     number: int = 0
     """Which wave of a seasonal, which regressor's coefficient, or which of two trends."""
 

@@ -9,7 +9,7 @@ from bayes_rs import plots
 from bayes_rs.analysis.forecasts import ForecastRequest
 from bayes_rs.analysis.outlook import peak, uncertainty_shares
 from bayes_rs.analysis.targets import Target, estimated_part
-from bayes_rs.core.checks import FORECASTS, Check, Level, Topic, worth_knowing
+from bayes_rs.core.checks import FORECASTS, Check, Topic, worth_knowing
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.errors import InputError
 from bayes_rs.reporting import caveats
@@ -27,8 +27,6 @@ from bayes_rs.wording import (
 _BAND = "The band includes chance variation as well as uncertainty about the trend."
 _FEW = 25
 _PROBABLE = 0.75
-# With more of its paths below 0 than this, even the middle of a forecast is bent.
-_MOST_BELOW_ZERO = 0.25
 
 
 @register(Forecast, "forecast", ForecastRequest)
@@ -62,7 +60,7 @@ def section(forecast: Forecast, context: Context) -> Section:
         findings,
         pictures,
         [] if has_target else tables,
-        [*_impossible(forecast, context), *of_adding_up(notes, context)],
+        [*of_adding_up(notes, context)],
         [f"Forecasts were simulated from the posterior predictive distribution{whose}."],
         annex,
         Topic.FORECAST,
@@ -230,15 +228,6 @@ def _outlook_tables(forecast: Forecast, context: Context) -> Iterator[Table]:
         rows=np.arange(len(shares) - 1, -1, -5)[::-1] if len(shares) > 1.5 * _FEW else None,
         which="every fifth period",
     )
-
-
-def _impossible(forecast: Forecast, context: Context) -> Iterator[Check]:
-    share, name = float((forecast.at(None) < 0).mean()), context.labels.name(forecast.name)
-    if share > 0.01 and not (forecast.history < 0).any():
-        text = f"In {share:.0%} of the forecast's paths, {name} ends below 0, which cannot happen."
-        advice = "Model its logarithm, or use a model of counts."
-        level = Level.DO_NOT_USE if share > _MOST_BELOW_ZERO else Level.WORTH_KNOWING
-        yield Check("Values below 0", level, text, FORECASTS, advice, Topic.FORECAST)
 
 
 def of_adding_up(notes: Iterable[str], context: Context) -> Iterator[Check]:

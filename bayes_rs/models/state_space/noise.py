@@ -1,0 +1,152 @@
+"""The noise about the trend: of one period, of a spell of weather, and of a burst."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from bayes_rs.core import graph
+from bayes_rs.core.checks import Check, Topic, Words, worth_knowing
+from bayes_rs.core.inference import Inference
+from bayes_rs.deferred import Tensor
+from bayes_rs.formulas.priors import POSITIVE, Parameter
+from bayes_rs.models.prose import Say
+from bayes_rs.models.regression import dispersion_parameter
+from bayes_rs.models.state_space.component import Component, Draws, Values
+from bayes_rs.models.state_space.options import EXACT_COUNTS
+from bayes_rs.models.state_space.scales import (
+    about,
+    scaled_sd,
+)
+from bayes_rs.models.state_space.smoothing import Smoothed
+from bayes_rs.models.state_space.structure import State, StateEquation
+from bayes_rs.models.state_space.trend import MOST_IRREGULAR_SD, in_each_group
+from bayes_rs.wording import in_words
+
+WEATHER, BURST = State("weather"), State("burst")
+# In logs: the usual noise of a year beyond that of counting, and of a spell of days.
+_IRREGULAR_SD, _WEATHER_SD = 0.012, 0.05
+
+
+class Irregular(Component):
+    """Noise that lasts for one period. An exact count has none, but may have a dispersion."""
+
+    nuisance = ("sigma_irregular", "dispersion")
+
+    @property
+    def is_present(self) -> bool:
+        return self.model.family != "poisson"
+
+    @property
+    def _is_normal(self) -> bool:
+        return self.model.family not in EXACT_COUNTS
+
+    def parameters(self) -> list[Parameter]:
+        model, series = self.model, self.series
+        if not self._is_normal:
+            return [dispersion_parameter()]
+        if not model.trend_moves:  # then it may have to hold all of the variation
+            return [scaled_sd("sigma_irregular", 2 * series.scales.spread, bool(model.group))]
+        if not (series.has_natural_priors and model.is_of_counts):  # it holds any counting noise
+            return [scaled_sd("sigma_irregular", series.largest_step)]
+        # Weather and holidays average out over a year, and hardly at all over a week.
+        median = _IRREGULAR_SD * min(self.per_year, 52) ** 0.5
+        return [Parameter("sigma_irregular", about(median, 0.7), POSITIVE)]
+
+    def variance(self, value: Values) -> Tensor:
+        if not self._is_normal:
+            return 0.0
+        # The irregular of anything but a count holds its counting noise, which has no limit.
+        most = MOST_IRREGULAR_SD * min(self.per_year, 4) ** 0.5 if self.model.is_of_counts else 100
+        sd = in_each_group(self.series, value, value["sigma_irregular"], most)
+        return graph.by_row(sd**2, self.rows.group)
+
+    def terms(self) -> list[str]:
+        return ["Normal(0, sigma_irregular)"] * self._is_normal
+
+    def decompose(
+        self, inference: Inference, smoothed: Smoothed, states: Mapping[State, np.ndarray]
+    ) -> Draws:
+        return {"irregular": smoothed.irregular} if self._is_normal else {}
+
+
+class Weather(Component):
+    """Noise that lasts for some days, as weather and holidays do: an AR(1), in weeks and days.
+
+    Without it the level would have to follow each spell, and would then wander far in a forecast.
+    """
+
+    nuisance = ("sigma_weather",)
+
+    @property
+    def is_present(self) -> bool:
+        can_be_integrated = self.model.family not in EXACT_COUNTS
+        return self.per_year > 50 and self.series.has_natural_priors and can_be_integrated
+
+    def parameters(self) -> list[Parameter]:
+        return [Parameter("sigma_weather", about(_WEATHER_SD, 0.8), POSITIVE)]
+
+    @property
+    def _kept(self) -> float:
+        """The share that is left a period later. Sampling it would make a ridge with the sds."""
+        return 0.75 if self.per_year > 200 else 0.4
+
+    def loadings(self) -> dict[State, np.ndarray]:
+        return {WEATHER: np.ones(len(self.rows))}
+
+    def state_equations(self, value: Values) -> dict[State, StateEquation]:
+        sd, kept = value.get("volatility", 1.0) * value["sigma_weather"], self._kept
+        return {WEATHER: StateEquation({WEATHER: kept}, sd * np.sqrt(1 - kept**2), sd)}
+
+    def terms(self) -> list[str]:
+        return ["weather[t]"]
+
+    def equations(self) -> list[str]:
+        return [f"weather[t+1] = {self._kept} * weather[t] + a shock; its sd is sigma_weather"]
+
+    def phrase(self) -> str:
+        return "noise that may last for some days"
+
+    def decompose(
+        self, inference: Inference, smoothed: Smoothed, states: Mapping[State, np.ndarray]
+    ) -> Draws:
+        return {"weather": states[WEATHER]}
+
+
+class Bursts(Component):
+    """The extra noise of small groups whose counts scatter widely.
+
+    Where the states are sampled it is one of them. Otherwise the likelihood has it.
+    """
+
+    @property
+    def is_present(self) -> bool:
+        return bool(self.rows.search.bursts)
+
+    def loadings(self) -> dict[State, np.ndarray]:
+        return {BURST: np.ones(len(self.rows))} if self.model.family in EXACT_COUNTS else {}
+
+    def state_equations(self, value: Values) -> dict[State, StateEquation]:
+        size = graph.data(np.sqrt(np.log1p(self.series.likelihood.dispersions)) + 1e-6)
+        return dict.fromkeys(self.loadings(), StateEquation({BURST: 0.0}, size, size))
+
+    def equations(self) -> list[str]:
+        return [
+            f"{name} comes in bursts, which add {dispersion:.2g} * mu^2 to its variance"
+            for name, dispersion in self.rows.search.bursts.items()
+        ]
+
+    def sentences(self, say: Say) -> list[str]:
+        groups = in_words(self.rows.search.bursts)
+        return [f"The counts of {groups} had a dispersion of their own, as they came in bursts."]
+
+    def checks(self, words: Words) -> Iterator[Check]:
+        yield worth_knowing(
+            "Bursts",
+            f"The counts of {in_words(map(words.place, self.rows.search.bursts))} are small and "
+            "come in bursts, which are taken to pass and not to turn the trend.",
+            "the forecast of those series, if a burst was the start of a lasting change",
+            "Look at their data. If one is a category for what is unknown, add it to another.",
+            Topic.FORECAST,
+        )
