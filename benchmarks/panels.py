@@ -23,7 +23,7 @@ def maximum_likelihood(table: pd.DataFrame, outcome: str, seasonal: int | None =
 
 
 def panel(name: str, table: pd.DataFrame) -> Row:
-    model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="damped", group="state")
+    model = brs.StateSpace("fatalities ~ 1", "year", group="state")
     model.fit(table, seed=0, draws=50, tune=50, progress=False)
     theirs, _ = cpu(lambda: maximum_likelihood(table, "fatalities"))
     runs = [cpu(partial(model.fit, table, seed=seed, progress=False)) for seed in SEEDS]
@@ -46,7 +46,7 @@ def panels() -> Iterator[Row]:
 
 
 def bulletin(name: str, table: pd.DataFrame, group: str | None) -> Row:
-    model = brs.StateSpace("log(deaths) ~ 1", "date", "stochastic", "damped", "fixed", (), group)
+    model = brs.StateSpace("deaths ~ 1", "date", group=group)
 
     def converges(seed: int) -> bool:
         result = brs.monitor(model, table, seed=seed, progress=False)

@@ -18,7 +18,7 @@ import bayes_rs as brs
 
 type Work = tuple[brs.Model, pd.DataFrame]
 
-TREND = brs.StateSpace("log(fatalities) ~ 1", "year", slope="damped", group="country")
+TREND = brs.StateSpace("fatalities ~ 1", "year", group="country")
 
 
 def seat_belts() -> Work:
@@ -49,7 +49,7 @@ def days() -> Work:
     rng, dates = np.random.default_rng(0), pd.date_range("2005", "2024-12-31")
     logs = rng.normal(0, 0.003, len(dates)).cumsum() + 0.1 * (dates.dayofweek > 4)
     table = pd.DataFrame({"date": dates, "crashes": rng.poisson(150 * np.exp(logs))})
-    return brs.StateSpace("log(crashes) ~ harmonics(2)", "date", seasonal="fixed"), table
+    return brs.StateSpace("crashes ~ 1", "date"), table
 
 
 WORKS = {

@@ -22,7 +22,9 @@ class Work:
 def work(name: str) -> Work:
     uk = brs.load_dataset("uk_seatbelts")
     if "seasonal" in name:
-        model = brs.StateSpace(SEATBELTS, "date", seasonal=name.split("_")[0])
+        # The paper's model, which the peers fit too.
+        paper = {"slope": None, "family": "normal", "random": (), "builds_up": ()}
+        model = brs.StateSpace(SEATBELTS, "date", seasonal=name.split("_")[0], **paper)
         sigmas = ("sigma_irregular", "sigma_level", "sigma_seasonal")[: 2 + (name[0] == "s")]
         return Work(model, uk, ("beta", *sigmas))
     if name == "arima":

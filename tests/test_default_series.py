@@ -321,11 +321,11 @@ def test_seasons_differ_by_group_only_where_they_plainly_do():
 
 def test_a_late_batch_of_reports_does_not_sink_what_is_expected_next():
     table = counts(MONTHS[:-3], 60)
-    table.loc[len(table) - 4, "deaths"] += table["deaths"].iloc[-6:-4].sum()
-    table.loc[table.index[-6:-4], "deaths"] = 0
-    model = brs.StateSpace("deaths ~ 1", "t")
-    quarter = brs.monitor(model, table, **QUICK).table().loc["quarter"]
-    assert quarter["median"] == pytest.approx(180, rel=0.06)
+    late, model = table.copy(), brs.StateSpace("deaths ~ 1", "t")
+    late.loc[len(late) - 4, "deaths"] += late["deaths"].iloc[-6:-4].sum()
+    late.loc[late.index[-6:-4], "deaths"] = 0
+    bulletins = (brs.monitor(model, one, **QUICK).table().loc["quarter"] for one in (late, table))
+    np.testing.assert_allclose(*(row[["lower", "upper"]].astype(float) for row in bulletins), 0.04)
 
 
 def test_after_a_step_in_the_last_year_a_bulletin_goes_on_from_the_new_level():

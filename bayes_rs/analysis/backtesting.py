@@ -77,7 +77,7 @@ class Backtest(Result):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> result = brs.backtest(model, data, origins=1999, horizon=5, seed=1)
             >>> len(result.scores("horizon"))
             15
@@ -116,7 +116,7 @@ class Backtest(Result):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> result = brs.backtest(model, data, origins=1999, horizon=5, seed=1)
             >>> figure = result.plot(by="time")
         """
@@ -185,7 +185,7 @@ def backtest(
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
         >>> result = brs.backtest(model, data, origins=1999, horizon=5, seed=1)
         >>> result.scores().index.tolist()
         ['model', 'naive', 'drift']

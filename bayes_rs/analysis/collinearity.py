@@ -35,7 +35,7 @@ def collinearity(fit: Fit) -> pd.DataFrame:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> model = brs.StateSpace("drivers ~ log(kms) + law", "date")
         >>> fit = model.fit(data, seed=1)
         >>> bool(brs.collinearity(fit)["condition_index"].max() < 30)
         True

@@ -24,9 +24,9 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
         >>> fit = model.fit(data, seed=1)
-        >>> line = brs.StateSpace("log(fatalities) ~ 1", "year", "fixed", "fixed")
+        >>> line = brs.StateSpace("fatalities ~ 1", "year", "fixed", "fixed")
         >>> brs.compare({"walk": fit, "line": line.fit(data, seed=1)}).index[0]
         'walk'
     """

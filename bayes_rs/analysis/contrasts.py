@@ -58,7 +58,7 @@ def contrast(
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> model = brs.StateSpace("drivers ~ log(kms) + law", "date")
         >>> fit = model.fit(data, seed=1)
         >>> without = data.query("law == 1").assign(law=0)
         >>> bool(brs.contrast(fit, without).at["change", "lower"] > 0)

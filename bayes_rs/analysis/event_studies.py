@@ -71,7 +71,7 @@ def event_study(
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ law", "date", seasonal="fixed")
+        >>> model = brs.StateSpace("drivers ~ law", "date")
         >>> events = brs.event_study(model.fit(data, seed=1), "law", before=3, after=3)
         >>> bool(events.at[0, "median"] < 0)
         True

@@ -58,7 +58,7 @@ def explain(fit: Fit, start: Any, end: Any, *, categories: Categories | None = N
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> model = brs.StateSpace("drivers ~ log(kms) + law", "date")
         >>> fit = model.fit(data, seed=1)
         >>> why = brs.explain(fit, 1982, 1984)
         >>> why.table().index[-3:].tolist()
@@ -139,7 +139,7 @@ class Explanation(Result):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("uk_seatbelts")
-            >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+            >>> model = brs.StateSpace("drivers ~ log(kms) + law", "date")
             >>> fit = model.fit(data, seed=1)
             >>> why = brs.explain(fit, 1982, 1984)
             >>> bool(why.table().at["law", "upper"] < 0)
@@ -171,7 +171,7 @@ class Explanation(Result):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("uk_seatbelts")
-            >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+            >>> model = brs.StateSpace("drivers ~ log(kms) + law", "date")
             >>> fit = model.fit(data, seed=1)
             >>> why = brs.explain(fit, 1982, 1984)
             >>> figure = why.plot()

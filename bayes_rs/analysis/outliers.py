@@ -36,7 +36,7 @@ def auxiliary_residuals(fit: Fit) -> pd.DataFrame:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
         >>> fit = model.fit(data, seed=1)
         >>> len(brs.auxiliary_residuals(fit))
         25

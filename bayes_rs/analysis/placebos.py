@@ -97,7 +97,7 @@ def placebo(
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ law", "date", seasonal="fixed")
+        >>> model = brs.StateSpace("drivers ~ law", "date")
         >>> placebos = brs.placebo(model, data, "law", count=3, seed=1)
         >>> len(placebos)
         3

@@ -61,7 +61,7 @@ def plan(
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
         >>> forecast = model.fit(data, seed=1).forecast(10)
         >>> plan = brs.plan(forecast, [brs.Measure("Cameras", (0.8, 0.9), start=2006)])
         >>> plan.table().index.tolist()
@@ -116,7 +116,7 @@ class Plan(Result):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> forecast = model.fit(data, seed=1).forecast(10)
             >>> plan = brs.plan(forecast, [brs.Measure("Cameras", (0.8, 0.9), start=2006)])
             >>> bool(plan.table().at["Cameras", "lower"] > 0)
@@ -147,7 +147,7 @@ class Plan(Result):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> forecast = model.fit(data, seed=1).forecast(10)
             >>> plan = brs.plan(forecast, [brs.Measure("Cameras", (0.8, 0.9), start=2006)])
             >>> plan.against({"by": 2014, "below": 1000})["probability"].is_monotonic_increasing
@@ -180,7 +180,7 @@ class Plan(Result):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> forecast = model.fit(data, seed=1).forecast(10)
             >>> plan = brs.plan(forecast, [brs.Measure("Cameras", (0.8, 0.9), start=2006)])
             >>> figure = plan.plot()

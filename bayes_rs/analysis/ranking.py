@@ -156,7 +156,7 @@ def rank(
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state < 'D'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed", group="state")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year", group="state")
         >>> fit = model.fit(data, seed=1)
         >>> brs.rank(fit, at=2004, per="vehicle_miles").index[0]
         'Connecticut'
@@ -257,7 +257,7 @@ def probability_safer(
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state < 'D'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed", group="state")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year", group="state")
         >>> fit = model.fit(data, seed=1)
         >>> table = brs.probability_safer(fit, at=2004, per="vehicle_miles")
         >>> bool(table.loc["Connecticut", "Arizona"] > 0.99)

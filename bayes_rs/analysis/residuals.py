@@ -37,7 +37,7 @@ def residual_tests(fit: Fit, lags: int | None = None) -> pd.DataFrame:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
         >>> fit = model.fit(data, seed=1)
         >>> brs.residual_tests(fit).index[0]
         'ljung_box'
@@ -185,7 +185,7 @@ def autocorrelations(fit: Fit, lags: int | None = None) -> pd.DataFrame:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
         >>> fit = model.fit(data, seed=1)
         >>> brs.autocorrelations(fit, lags=5).shape
         (5, 3)

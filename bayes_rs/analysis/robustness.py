@@ -51,9 +51,9 @@ def robustness(
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> model = brs.StateSpace("drivers ~ log(kms) + law", "date")
         >>> fit = model.fit(data, seed=1)
-        >>> other = brs.StateSpace("log(drivers) ~ law", "date", seasonal="fixed")
+        >>> other = brs.StateSpace("drivers ~ law", "date")
         >>> table = brs.robustness({"Traffic": fit, "None": other.fit(data, seed=1)}, "law")
         >>> bool((table["upper"] < 0).all())
         True

@@ -29,7 +29,7 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> model = brs.StateSpace("drivers ~ log(kms) + law", "date")
         >>> fit = model.fit(data, seed=1)
         >>> bool(brs.prior_sensitivity(fit).at["beta[law]", "prior"] < 0.1)
         True

@@ -112,7 +112,7 @@ class Target(Result):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> forecast = model.fit(data, seed=1).forecast(10)
             >>> goal = brs.target(forecast, by=2014, percent_below=50, baseline=2004)
             >>> len(goal.table())
@@ -165,7 +165,7 @@ class Target(Result):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> forecast = model.fit(data, seed=1).forecast(10)
             >>> goal = brs.target(forecast, by=2014, percent_below=50, baseline=2004)
             >>> figure = goal.plot()
@@ -321,7 +321,7 @@ def target(
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
         >>> forecast = model.fit(data, seed=1).forecast(10)
         >>> goal = brs.target(forecast, by=2014, percent_below=50, baseline=2004)
         >>> goal.probability < 0.1

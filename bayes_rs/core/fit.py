@@ -49,7 +49,7 @@ class Fit:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
         >>> fit = model.fit(data, seed=1)
         >>> len(fit.data), fit.posterior.sizes["chain"]
         (25, 4)
@@ -112,7 +112,7 @@ class Fit:
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("uk_seatbelts")
-            >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+            >>> model = brs.StateSpace("drivers ~ log(kms) + law", "date")
             >>> fit = model.fit(data, seed=1)
             >>> fit.summary(var_names="beta").index.tolist()
             ['beta[log(kms)]', 'beta[law]']
@@ -133,7 +133,7 @@ class Fit:
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> fit = model.fit(data, seed=1)
             >>> figure = fit.plot()
         """
@@ -150,7 +150,7 @@ class Fit:
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> fit = model.fit(data, seed=1)
             >>> fit.diagnose().ok
             True
@@ -166,7 +166,7 @@ class Fit:
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> fit = model.fit(data, seed=1)
             >>> list(fit.residuals())
             ['time', 'observed', 'fitted', 'residual']
@@ -215,7 +215,7 @@ class Fit:
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> fit = model.fit(data, seed=1)
             >>> int(fit.loo().n_data_points)
             25
@@ -236,7 +236,7 @@ class Fit:
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("uk_seatbelts")
-            >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+            >>> model = brs.StateSpace("drivers ~ log(kms) + law", "date")
             >>> fit = model.fit(data, seed=1)
             >>> len(fit.forecast(12, {"law": 1, "kms": "last_year"}).table())
             12
@@ -266,7 +266,7 @@ class Fit:
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> fit = model.fit(data, seed=1)
             >>> fit.save("ohio.nc")
         """

@@ -39,7 +39,7 @@ class Forecast(Paths):
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
         >>> forecast = model.fit(data, seed=1).forecast(10)
         >>> forecast.draws.dims
         ('chain', 'draw', 'time')
@@ -83,7 +83,7 @@ class Forecast(Paths):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> forecast = model.fit(data, seed=1).forecast(10)
             >>> list(forecast.table())
             ['time', 'mean', 'median', 'lower', 'upper']
@@ -123,7 +123,7 @@ class Forecast(Paths):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> forecast = model.fit(data, seed=1).forecast(10)
             >>> forecast.probability(below=2000, time=2010) > 0.95
             True
@@ -148,7 +148,7 @@ class Forecast(Paths):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state < 'D'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed", group="state")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year", group="state")
             >>> fit = model.fit(data, seed=1)
             >>> fit.forecast(5).select("Arizona").groups
             []
@@ -183,7 +183,7 @@ class Forecast(Paths):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state < 'D'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed", group="state")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year", group="state")
             >>> fit = model.fit(data, seed=1)
             >>> len(fit.forecast(5).total().table())
             5
@@ -202,7 +202,7 @@ class Forecast(Paths):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("uk_seatbelts")
-            >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+            >>> model = brs.StateSpace("drivers ~ log(kms) + law", "date")
             >>> fit = model.fit(data, seed=1)
             >>> forecast = fit.forecast(24, {"law": 1, "kms": "last_year"})
             >>> forecast.annual().table()["time"].tolist()
@@ -222,7 +222,7 @@ class Forecast(Paths):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> forecast = model.fit(data, seed=1).forecast(10)
             >>> len(forecast.rolling(3).table())
             10
@@ -255,7 +255,7 @@ class Forecast(Paths):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> forecast = model.fit(data, seed=1).forecast(10)
             >>> figure = forecast.plot()
         """

@@ -36,9 +36,10 @@ def load(path: str | os.PathLike[str]) -> Fit:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
-        >>> model.fit(data, seed=1).save("ohio.nc")
-        >>> brs.load("ohio.nc").model == model
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
+        >>> fit = model.fit(data, seed=1)
+        >>> fit.save("ohio.nc")
+        >>> brs.load("ohio.nc").model == fit.model
         True
     """
     name = path = os.path.expanduser(path)

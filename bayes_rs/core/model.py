@@ -57,7 +57,7 @@ class Model(Family):
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
         >>> isinstance(model, brs.Model)
         True
     """
@@ -79,7 +79,7 @@ class Model(Family):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> "sigma_level" in model.describe(data)
             True
         """
@@ -113,7 +113,7 @@ class Model(Family):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> model.build(data).observed_RVs
             [y]
         """
@@ -138,7 +138,7 @@ class Model(Family):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> model.prior_predictive(data, draws=50, seed=1)["prior_predictive"]["y"].shape
             (1, 50, 25)
         """
@@ -164,7 +164,7 @@ class Model(Family):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> len(model.simulate(data, {"slope": -0.03}, seed=1))
             25
         """
@@ -202,7 +202,7 @@ class Model(Family):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> fit = model.fit(data, seed=1)
             >>> fit.diagnose().ok
             True
@@ -227,7 +227,7 @@ class Model(Family):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-            >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+            >>> model = brs.StateSpace("fatalities ~ 1", "year")
             >>> fit = model.fit(data, seed=1)
             >>> model.adopt(data, fit.idata).summary().equals(fit.summary())
             True

@@ -31,6 +31,8 @@ class Source:
     model: str = ""
     seed: int | None = None
     """These two are of a result that was made from one fit."""
+    pandemic_passes: bool = False
+    """Whether that fit took the pandemic for a passing dip."""
 
     @classmethod
     def of_rows(cls, rows: Rows) -> Source:
@@ -43,7 +45,9 @@ class Source:
     @classmethod
     def of(cls, inference: Inference) -> Source:
         source = inference.remember("source", lambda: cls.of_rows(inference.rows))
-        return replace(source, model=repr(inference.model), seed=inference.seed)
+        passes = any(str(name).startswith("pandemic_dip") for name in inference.posterior)
+        model = repr(inference.model)
+        return replace(source, model=model, seed=inference.seed, pandemic_passes=passes)
 
     def agrees_with(self, rows: Rows) -> bool:
         """Whether they have cells in common, and the same figures in those."""

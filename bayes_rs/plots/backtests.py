@@ -38,7 +38,7 @@ def backtest(
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
         >>> result = brs.backtest(model, data, origins=1999, horizon=5, seed=1)
         >>> figure = brs.plots.backtest(result, "time")
     """

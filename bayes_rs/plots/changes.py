@@ -48,7 +48,7 @@ def waterfall(explanation: Explanation) -> Figure:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> model = brs.StateSpace("drivers ~ log(kms) + law", "date")
         >>> fit = model.fit(data, seed=1)
         >>> why = brs.explain(fit, 1982, 1984)
         >>> figure = brs.plots.waterfall(why)
@@ -124,7 +124,7 @@ def wedges(plan: Plan) -> Figure:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
         >>> forecast = model.fit(data, seed=1).forecast(10)
         >>> plan = brs.plan(forecast, [brs.Measure("Cameras", (0.8, 0.9), start=2006)])
         >>> figure = brs.plots.wedges(plan)

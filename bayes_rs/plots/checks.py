@@ -37,7 +37,7 @@ def residuals(fit: Fit, *, group: Group = None) -> Figure:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
         >>> fit = model.fit(data, seed=1)
         >>> figure = brs.plots.residuals(fit)
     """
@@ -96,7 +96,7 @@ def posterior_predictive(fit: Fit) -> Figure:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
         >>> fit = model.fit(data, seed=1)
         >>> figure = brs.plots.posterior_predictive(fit)
     """
@@ -155,7 +155,7 @@ def prior_predictive(model: Model, data: Table, *, seed: int | None = None) -> F
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
         >>> figure = brs.plots.prior_predictive(model, data, seed=1)
     """
     tree = model.prior_predictive(data, draws=60, seed=seed)

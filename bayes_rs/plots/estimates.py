@@ -32,7 +32,7 @@ def effects(fit: Fit, *, categories: analysis.Categories | None = None) -> Figur
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> model = brs.StateSpace("drivers ~ log(kms) + law", "date")
         >>> fit = model.fit(data, seed=1)
         >>> figure = brs.plots.effects(fit)
     """
@@ -95,7 +95,7 @@ def response(fit: Fit, variable: str) -> Figure:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> model = brs.StateSpace("drivers ~ log(kms) + law", "date")
         >>> fit = model.fit(data, seed=1)
         >>> figure = brs.plots.response(fit, "kms")
     """

@@ -25,7 +25,7 @@ def placebo(table: pd.DataFrame) -> Figure:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ law", "date", seasonal="fixed")
+        >>> model = brs.StateSpace("drivers ~ law", "date")
         >>> placebos = brs.placebo(model, data, "law", count=3, seed=1)
         >>> figure = brs.plots.placebo(placebos)
     """
@@ -64,7 +64,7 @@ def event_study(table: pd.DataFrame) -> Figure:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ law", "date", seasonal="fixed")
+        >>> model = brs.StateSpace("drivers ~ law", "date")
         >>> events = brs.event_study(model.fit(data, seed=1), "law", before=3, after=3)
         >>> figure = brs.plots.event_study(events)
     """
@@ -103,9 +103,9 @@ def robustness(table: pd.DataFrame) -> Figure:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> model = brs.StateSpace("drivers ~ log(kms) + law", "date")
         >>> fit = model.fit(data, seed=1)
-        >>> other = brs.StateSpace("log(drivers) ~ law", "date", seasonal="fixed")
+        >>> other = brs.StateSpace("drivers ~ law", "date")
         >>> table = brs.robustness({"Traffic": fit, "None": other.fit(data, seed=1)}, "law")
         >>> figure = brs.plots.robustness(table)
     """

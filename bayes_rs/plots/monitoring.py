@@ -41,7 +41,7 @@ def year_so_far(bulletin: Bulletin) -> Figure:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ 1", "date", seasonal="fixed")
+        >>> model = brs.StateSpace("drivers ~ 1", "date")
         >>> bulletin = brs.monitor(model, data, at="1983-06", seed=1)
         >>> figure = brs.plots.year_so_far(bulletin)
     """
@@ -100,7 +100,7 @@ def signals(bulletin: Bulletin) -> Figure:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ 1", "date", seasonal="fixed")
+        >>> model = brs.StateSpace("drivers ~ 1", "date")
         >>> bulletin = brs.monitor(model, data, at="1983-06", seed=1)
         >>> figure = brs.plots.signals(bulletin)
     """

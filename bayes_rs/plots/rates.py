@@ -45,7 +45,7 @@ def standing(
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state < 'D'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed", group="state")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year", group="state")
         >>> fit = model.fit(data, seed=1)
         >>> figure = brs.plots.standing(fit, 2004, "vehicle_miles")
     """
@@ -68,7 +68,7 @@ def funnel(fit: Fit, at: Any = None, per: str | None = None, *, by: str | None =
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state < 'D'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed", group="state")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year", group="state")
         >>> fit = model.fit(data, seed=1)
         >>> figure = brs.plots.funnel(fit, 2004, "vehicle_miles")
     """
@@ -94,7 +94,7 @@ def progress(
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state < 'D'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed", group="state")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year", group="state")
         >>> fit = model.fit(data, seed=1)
         >>> figure = brs.plots.progress(fit, 1994, 2004, "vehicle_miles")
     """

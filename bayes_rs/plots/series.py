@@ -40,7 +40,7 @@ def fitted(fit: Fit, forecast: Forecast | None = None, *, group: Group = None) -
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
         >>> fit = model.fit(data, seed=1)
         >>> figure = brs.plots.fitted(fit, fit.forecast(5))
     """
@@ -86,7 +86,7 @@ def components(fit: Fit, *, group: Group = None) -> Figure:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> model = brs.StateSpace("drivers ~ log(kms) + law", "date")
         >>> fit = model.fit(data, seed=1)
         >>> figure = brs.plots.components(fit)
     """
@@ -142,7 +142,7 @@ def counterfactual(fit: Fit, term: str | None = None, *, group: Group = None) ->
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> model = brs.StateSpace("drivers ~ log(kms) + law", "date")
         >>> fit = model.fit(data, seed=1)
         >>> figure = brs.plots.counterfactual(fit)
     """
@@ -205,7 +205,7 @@ def forecast(forecast: Forecast, *, group: Group = None) -> Figure:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
         >>> forecast = model.fit(data, seed=1).forecast(10)
         >>> figure = brs.plots.forecast(forecast)
     """

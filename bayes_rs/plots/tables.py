@@ -30,7 +30,7 @@ def data(model: Model, table: Table, *, group: Group = None) -> Figure:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ log(kms) + law", "date", seasonal="fixed")
+        >>> model = brs.StateSpace("drivers ~ log(kms) + law", "date")
         >>> figure = brs.plots.data(model, data)
     """
     rows = model.rows(table)

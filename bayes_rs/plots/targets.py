@@ -25,7 +25,7 @@ def target(result: Target, *, group: Group = None) -> Figure:
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
         >>> forecast = model.fit(data, seed=1).forecast(10)
         >>> goal = brs.target(forecast, by=2014, percent_below=50, baseline=2004)
         >>> figure = brs.plots.target(goal)

@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_rs.analysis.rates import spanned
 from bayes_rs.core.abilities import steps_of
 from bayes_rs.core.forecast import Forecast
+from bayes_rs.core.results import Source
 from bayes_rs.reporting.context import Context
 from bayes_rs.wording import in_words
 
@@ -124,7 +125,8 @@ def ahead(
         (forecast.source.excluded if forecast.source else ()) if of_another else rows.excluded
     )
     used = np.isin(history.group, context.members(about)) & ~np.isin(history.time, [*passed_over])
-    starts_there = in_pandemic(context, history.time[used].max())
+    passes = (forecast.source or Source.of(context.inference)).pandemic_passes
+    starts_there = in_pandemic(context, history.time[used].max()) and not passes
     found += of_pandemic(context, baseline) or [Caveat("from_pandemic")] * bool(starts_there)
     return (
         found + [Caveat("other_fit")] * of_another + [Caveat("planned")] * bool(forecast.measures)

@@ -7,6 +7,7 @@ import numpy as np
 from bayes_rs.core.abilities import effects_of
 from bayes_rs.core.findings import Cause, Effect
 from bayes_rs.core.inference import Inference
+from bayes_rs.core.results import Source
 from bayes_rs.formulas.interventions import root
 from bayes_rs.plots.labels import Labels
 from bayes_rs.reporting.caveats import Caveat, in_pandemic
@@ -130,8 +131,8 @@ def _with_the_pandemic(effect: Effect, context: Context) -> bool:
         if own.without and own.times
     }
     own = shares.pop(effect.term, 0)
-    has_controls = len(context.rows.groups) > 1
-    return not has_controls and own >= max(0.25, *shares.values(), 0)
+    is_allowed_for = len(context.rows.groups) > 1 or Source.of(context.inference).pandemic_passes
+    return not is_allowed_for and own >= max(0.25, *shares.values(), 0)
 
 
 def _when(effect: Effect, avoided: Effect, context: Context) -> str:

@@ -114,7 +114,7 @@ def report(
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("us_states").query("state == 'Ohio'")
-        >>> model = brs.StateSpace("log(fatalities) ~ 1", "year", slope="fixed")
+        >>> model = brs.StateSpace("fatalities ~ 1", "year")
         >>> fit = model.fit(data, seed=1)
         >>> brs.report(fit, "ohio.html", results=[fit.forecast(5)]).name
         'ohio.html'

@@ -17,7 +17,7 @@ _OPTIONAL = {
     "rank": 'at = 2019  # for a model with a group\nper = "population"\nsince = 2010',
     "placebo": 'term = "law"  # an intervention in the formula',
     "event_study": 'term = "law"',
-    "robustness": 'term = "law"\nmodels = { "With a slope" = { slope = "stochastic" } }',
+    "robustness": 'term = "law"\nmodels = { "With no slope" = { slope = false } }',
     "monitor": "# the bulletin, for data by month, week or day",
     "explain": "start = 2014\nend = 2019",
     "plan": 'measures = [{ name = "Cameras", factor = [0.7, 0.9], share = 0.4, start = 2027 }]',
@@ -70,7 +70,7 @@ def template(name: str) -> str:
     if "group" in study["model"] and in_time:
         unused.append("# ended = { some_group = 2011 }  # its last period, as before a merger")
     if in_time:
-        unused.append("# exclude = [2020, 2021]  # periods to treat as gaps")
+        unused.append("# exclude = [1990, 1991]  # periods to treat as gaps")
     unused.append('# priors = { some_parameter = "Normal(mu=0, sigma=1)" }')
     text = re.sub(
         r"(?m)^\[model\]\n(.+\n)+", lambda found: found[0] + "\n".join(unused) + "\n", texts[name]

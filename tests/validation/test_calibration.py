@@ -15,6 +15,7 @@ from bayes_rs.core import graph
 from bayes_rs.core.family import assemble, read, resolve_priors
 from bayes_rs.core.fit import inference_of
 from bayes_rs.sampling.summaries import scalars
+from tests.helpers import classic
 from tests.validation.tables import add_row
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayes_rs.FitWarning")]
@@ -66,9 +67,23 @@ COUNTS = {
     "sd": "HalfNormal(0.6)",
     "dispersion": "Gamma(0.5, 1.5)",
 }
+# The default priors, but for those that are scaled to the data, and with a pandemic in the table.
+DIP = {"pandemic": (1978, 1979)}
 FAMILIES = {
+    "StateSpace, defaults": (
+        brs.StateSpace("y ~ on", "year", priors={"beta": "Normal(0, 0.2)"}, **DIP),
+        table(20).eval("y = y // 8 + 30 * on"),
+    ),
+    "StateSpace, pooled, defaults": (
+        brs.StateSpace("y ~ 1", "year", group="country", pandemic=(1968, 1969)),
+        table(10, 3),
+    ),
+    "LatentRisk, defaults": (
+        brs.LatentRisk("y", "cars", "year", priors={"sigma_irregular": "Gamma(4, 100)"}, **DIP),
+        table(20),
+    ),
     "StateSpace": (
-        brs.StateSpace(
+        classic(
             "log(y) ~ on",
             "year",
             slope="fixed",
@@ -102,6 +117,7 @@ FAMILIES = {
             "cars",
             "year",
             on_risk=["on"],
+            slope="stochastic",
             priors={
                 "beta_risk": "Normal(0, 0.2)",
                 "sigma_irregular": "Gamma(4, 100)",
@@ -198,7 +214,7 @@ FAMILIES = {
         table(24),
     ),
     "StateSpace, counts": (
-        brs.StateSpace(
+        classic(
             "y ~ on",
             "year",
             family="poisson",
@@ -207,7 +223,7 @@ FAMILIES = {
         table(30).eval("y = y // 150"),
     ),
     "StateSpace, pooled": (
-        brs.StateSpace(
+        classic(
             "log(y) ~ 1",
             "year",
             slope="damped",
@@ -223,7 +239,7 @@ FAMILIES = {
         table(10, 3).eval("y = y + 0.5"),
     ),
     "StateSpace, pooled coefficients": (
-        brs.StateSpace(
+        classic(
             "log(y) ~ on",
             "year",
             group="country",
@@ -233,7 +249,7 @@ FAMILIES = {
         table(10, 4).eval("y = y + 0.5"),
     ),
     "StateSpace, catching up": (
-        brs.StateSpace(
+        classic(
             "log(y) ~ 1",
             "year",
             slope="fixed",
@@ -244,7 +260,7 @@ FAMILIES = {
         table(10, 4).eval("y = y + 0.5"),
     ),
     "StateSpace, gradual effect": (
-        brs.StateSpace(
+        classic(
             "log(y) ~ gradual(step(1975))",
             "year",
             priors={
@@ -391,6 +407,7 @@ def calibrate(name, model, cases):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_calibration(name):
     model, template = FAMILIES[name]
+    model = model.resolved(template)
     passed, converged, repeated = calibrate(name, model, simulations(model, template, SETS))
     assert passed
     assert converged >= 0.95

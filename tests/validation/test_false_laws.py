@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
-from tests.helpers import outside_table
+from tests.helpers import classic, outside_table
 from tests.validation.tables import QUICK, add_row
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayes_rs.FitWarning")]
@@ -38,10 +38,10 @@ def two_way_fixed_effects(table):
     ("term", "full_effect"), [("law", 0), ("gradual(law)", -0.1), ("law", -0.1)]
 )
 def test_intervals_miss_the_truth_about_as_often_as_they_say(term, full_effect):
-    model, records = brs.StateSpace(f"log(fatalities) ~ {term}", "year", group="state"), []
+    model, records = brs.StateSpace(f"fatalities ~ {term}", "year", group="state"), []
     for seed in range(TRIES):
         table, truth = with_false_law(seed, full_effect)
-        fit = model.fit(table, **QUICK)
+        fit = model.fit(table, chains=2, **QUICK)
         found = brs.effects(fit).loc[term, "percent_change"][["median", "lower", "upper"]]
         found = np.log1p(found / 100) - truth
         records.append([*found, two_way_fixed_effects(table) - truth, fit.diagnose().ok])
@@ -56,24 +56,22 @@ def test_intervals_miss_the_truth_about_as_often_as_they_say(term, full_effect):
     )
     if full_effect == 0:
         assert misses <= 10 and rmse <= 0.015
-    elif term == "law":  # one step takes in only the first years' part
-        assert error.mean() > 0.02
+    elif term == "law":  # where the build-up is not plain, a step takes in only its first part
+        assert rmse < 0.05
     else:
         assert abs(error.mean()) < 0.02 and rmse < np.sqrt(np.mean(rival**2))
 
 
 def test_the_range_of_answers_for_spain():
     table = outside_table("spain_monthly.csv")
-    step, options = "step('2006-07')", {"time": "date", "seasonal": "fixed"}
+    step = "step('2006-07')"
     formula = f"log(deaths) ~ {step}"
     models = {
-        "level": brs.StateSpace(formula, **options),
-        "level and slope": brs.StateSpace(formula, slope="stochastic", **options),
+        "level": classic(formula, "date", seasonal="fixed"),
+        "level and slope": classic(formula, "date", slope="stochastic", seasonal="fixed"),
         "airline ARIMA": brs.Arima(formula, "date", (0, 1, 1), (0, 1, 1, 12)),
-        "level, `gradual`": brs.StateSpace(f"log(deaths) ~ gradual({step})", **options),
-        "level and slope, `gradual`": brs.StateSpace(
-            f"log(deaths) ~ gradual({step})", slope="stochastic", **options
-        ),
+        "the default": brs.StateSpace(formula, "date"),
+        "the default, `gradual`": brs.StateSpace(f"deaths ~ gradual({step})", "date"),
     }
     fits = {name: model.fit(table, **QUICK) for name, model in models.items()}
     found = brs.robustness(fits, step)
@@ -85,7 +83,7 @@ def test_the_range_of_answers_for_spain():
             f"{round(row['avoided'], -1):,.0f}",
             "{:.1f} ({:.1f})".format(*row[["elpd_diff", "dse"]]),
         )
-    for name in ("level", "level and slope"):
+    for name in ("level", "the default"):
         false = brs.placebo(models[name], table, step, **QUICK)
         add_row(
             "spain_placebos",

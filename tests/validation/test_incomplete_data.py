@@ -86,12 +86,8 @@ def test_a_years_total_from_thinned_months_is_covered_and_sharper(family):
                 options = {"time": "date", "complete": complete}
                 if family == "arima":
                     model = brs.Arima("log(count) ~ 1", seasonal_order=(0, 1, 1, 12), **options)
-                elif small:
-                    model = brs.StateSpace(
-                        "count ~ 1", seasonal="fixed", family="negative_binomial", **options
-                    )
                 else:
-                    model = brs.StateSpace("log(count) ~ 1", seasonal="fixed", **options)
+                    model = brs.StateSpace("count ~ 1", **options)
                 fit = model.fit(data.reset_index(), draws=400, chains=2, seed=1, progress=False)
                 row = fit.forecast(horizon).annual().table(0.9).iloc[0]
                 found += [row["lower"] <= truth <= row["upper"], row["upper"] - row["lower"]]

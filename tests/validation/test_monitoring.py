@@ -14,12 +14,7 @@ from tests.validation.test_incomplete_data import monthly_series
 pytestmark = pytest.mark.slow
 # The last twelve years at most are fitted, once there are five.
 HISTORY, FEWEST, RISES = 144, 60, (1.1, 1.2)
-
-
-def model_for(table):
-    if table["count"].min() < 10:
-        return brs.StateSpace("count ~ 1", "date", seasonal="fixed", family="negative_binomial")
-    return brs.StateSpace("log(count) ~ 1", "date", slope="damped", seasonal="fixed")
+MODEL = brs.StateSpace("count ~ 1", "date")
 
 
 def with_a_rise(bulletin, factor, months, rng):
@@ -42,7 +37,7 @@ def replayed(table, rng):
     for last in range(FEWEST + 12, len(table)):
         known, date = table[max(last - HISTORY - 11, 0) : last + 1], table.at[last, "date"]
         sampling = {"draws": 250, "tune": 250, "chains": 2, "seed": last, "progress": False}
-        bulletin = brs.monitor(model_for(table), known, at=date, **sampling)
+        bulletin = brs.monitor(MODEL, known, at=date, **sampling)
         record = (bulletin.table()["signal"] != "").to_dict() | {"month": date.month}
         if date.month < 12 and years.at[date.year, "size"] == 12:
             end = bulletin.year_end.table(0.9).iloc[0]
@@ -100,7 +95,7 @@ def test_signals_are_as_rare_as_they_should_be_and_rises_are_noticed(monkeypatch
 
 def test_new_jersey():
     table = outside_table("new_jersey_monthly.csv")
-    model = brs.StateSpace("log(deaths) ~ 1", "date", slope="damped", seasonal="fixed")
+    model = brs.StateSpace("deaths ~ 1", "date")
     found = brs.monitor(model, table, at="2021-11", seed=1, progress=False).table()
     assert "high" in set(found["signal"]) and found.at["year_to_date", "p_higher"] < 0.05
     with pytest.warns(brs.DataWarning, match="unfinished"):

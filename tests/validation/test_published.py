@@ -12,7 +12,7 @@ from bayes_rs.deferred import pm
 from bayes_rs.formulas.priors import POSITIVE, Parameter, half_normal, normal
 from tests.cases import SEATBELT_FORMULA, WASHINGTON_FORMULA, seatbelts
 from tests.families.test_counts import modification_factor
-from tests.helpers import assert_recovered, outside_table
+from tests.helpers import assert_recovered, classic, outside_table
 from tests.validation.tables import QUICK, add_row, europe, fourteen
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")]
@@ -25,7 +25,7 @@ def uk_arima(terms):
 
 
 def norway(level):
-    return brs.StateSpace("log(fatalities) ~ 1", "year", level, "fixed"), europe(
+    return classic("log(fatalities) ~ 1", "year", level, slope="fixed"), europe(
         "country == 'NOR' and year <= 2009"
     )
 
@@ -33,7 +33,7 @@ def norway(level):
 PETROL, LAW = "beta[log(petrol_price)]", "beta[law]"
 PUBLISHED = {
     "UK, fixed seasonal": (
-        lambda: (brs.StateSpace(SEATBELT_FORMULA, "date", seasonal="fixed"), seatbelts()),
+        lambda: (classic(SEATBELT_FORMULA, "date", seasonal="fixed"), seatbelts()),
         {
             LAW: -0.2376,
             PETROL: -0.2767,
@@ -42,7 +42,7 @@ PUBLISHED = {
         },
     ),
     "UK, stochastic seasonal": (
-        lambda: (brs.StateSpace(SEATBELT_FORMULA, "date", seasonal="stochastic"), seatbelts()),
+        lambda: (classic(SEATBELT_FORMULA, "date", seasonal="stochastic"), seatbelts()),
         {
             LAW: -0.2377,
             PETROL: -0.2914,

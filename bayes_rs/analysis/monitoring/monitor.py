@@ -65,7 +65,7 @@ def monitor(
     Examples:
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("log(drivers) ~ 1", "date", seasonal="fixed")
+        >>> model = brs.StateSpace("drivers ~ 1", "date")
         >>> bulletin = brs.monitor(model, data, at="1983-06", seed=1)
         >>> bulletin.table().at["year_to_date", "signal"]
         'low'
@@ -109,7 +109,7 @@ class Bulletin(Result):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("uk_seatbelts")
-            >>> model = brs.StateSpace("log(drivers) ~ 1", "date", seasonal="fixed")
+            >>> model = brs.StateSpace("drivers ~ 1", "date")
             >>> bulletin = brs.monitor(model, data, at="1983-06", seed=1)
             >>> bulletin.table().index.tolist()
             ['period', 'quarter', 'year_to_date', '12_months']
@@ -132,7 +132,7 @@ class Bulletin(Result):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("uk_seatbelts")
-            >>> model = brs.StateSpace("log(drivers) ~ 1", "date", seasonal="fixed")
+            >>> model = brs.StateSpace("drivers ~ 1", "date")
             >>> bulletin = brs.monitor(model, data, at="1983-06", seed=1)
             >>> len(bulletin.revisions())
             7
@@ -152,7 +152,7 @@ class Bulletin(Result):
         Examples:
             >>> import bayes_rs as brs
             >>> data = brs.load_dataset("uk_seatbelts")
-            >>> model = brs.StateSpace("log(drivers) ~ 1", "date", seasonal="fixed")
+            >>> model = brs.StateSpace("drivers ~ 1", "date")
             >>> bulletin = brs.monitor(model, data, at="1983-06", seed=1)
             >>> figure = bulletin.plot()
         """

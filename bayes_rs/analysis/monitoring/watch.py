@@ -172,7 +172,9 @@ class Watch:
             late=self._late(at),
             excluded=self.rows.excluded,
             source=replace(
-                Source.of_rows(self.rows), model=forecast.source.model if forecast.source else ""
+                Source.of_rows(self.rows),
+                model=forecast.source.model if forecast.source else "",
+                pandemic_passes=bool(forecast.source and forecast.source.pandemic_passes),
             ),
         )
 

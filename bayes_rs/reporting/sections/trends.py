@@ -9,6 +9,7 @@ from bayes_rs.analysis import rates
 from bayes_rs.core.abilities import HasFindings, components_of, tables_of
 from bayes_rs.core.findings import Finding
 from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.results import Source
 from bayes_rs.plots.prognosis import searched
 from bayes_rs.reporting import caveats
 from bayes_rs.reporting.amounts import amount, figure
@@ -69,7 +70,8 @@ def _of_finding(finding: Finding, context: Context) -> Statement:
     if change.clear:
         text = f"{when}, the trend in {name} is {size}."
     in_pandemic = finding.measure == "latest_trend" and caveats.in_pandemic(context, last)
-    return Statement(text, [Caveat("pandemic", [rows.calendar.text(last)])] if in_pandemic else [])
+    is_bent = in_pandemic and not Source.of(context.inference).pandemic_passes
+    return Statement(text, [Caveat("pandemic", [rows.calendar.text(last)])] if is_bent else [])
 
 
 def _subject(finding: Finding, context: Context) -> str:
