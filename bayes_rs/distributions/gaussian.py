@@ -48,17 +48,18 @@ class Unbroken(System):
     """The two polynomials', and sigma."""
 
 
+type Form = tuple[Literal["general", "trend", "trend_and_ar"], int]
+"""What kind of system it is, and its number of states."""
+
+
 class Trend(System):
-    """A level, which is observed, and then up to two slopes: `kernels.trend` is quicker for it."""
+    """A level and then up to two slopes, or a slope and an AR(1): `kernels.trend` is quicker."""
 
-    states: int
-
-
-type Form = tuple[Literal["general", "trend"], int]
+    form: Form
 
 
 def form_of(system: System) -> Form:
-    return ("trend", system.states) if isinstance(system, Trend) else ("general", 0)
+    return system.form if isinstance(system, Trend) else ("general", 0)
 
 
 def system_log_density(errors: Tensor, system: System, form: Form) -> Tensor:
@@ -66,12 +67,22 @@ def system_log_density(errors: Tensor, system: System, form: Form) -> Tensor:
     if kind == "general":
         return _kalman(errors, *system)[0][0]
 
-    def diagonal(matrices: Tensor, count: int) -> Tensor:
+    def diagonal(matrices: Tensor) -> list[Tensor]:
         zeros = pt.zeros_like(matrices[:, 0, 0])
-        return pt.stack([matrices[:, i, i] if i < size else zeros for i in range(count)], axis=1)
+        return [matrices[:, i, i] if i < size else zeros for i in range(3)]
 
-    carry, q, p0 = diagonal(system.T, 2)[0], diagonal(system.Q, 2), diagonal(system.P0, 3)
-    return _trend(errors, system.H, system.steps, carry, q, p0)[0][0]
+    def moments(matrices: Tensor) -> Tensor:
+        level, slope, third = diagonal(matrices)
+        if kind == "trend":
+            return pt.stack([level, slope, third, pt.zeros_like(level)], axis=1)
+        # The sum of a level and an AR(1) w is a level whose second slope is (kappa - 1) * w.
+        fall = system.T[0, 2, 2] - 1
+        return pt.stack([level + third, slope, fall**2 * third, fall * third], axis=1)
+
+    carry = pt.stack(diagonal(system.T), axis=1)[0]
+    return _trend(errors, system.H, system.steps, carry, moments(system.Q), moments(system.P0))[0][
+        0
+    ]
 
 
 class GaussianSeriesRV(DistributionVariable):
@@ -174,10 +185,10 @@ def system(
     return System(Z, noise, steps, by_group(T), data(pattern), by_group(Q), by_group(P0))
 
 
-def as_trend(errors: System, states: int) -> System:
-    """Mark a system that has the form of `kernels.trend`."""
+def as_trend(errors: System, form: Form) -> System:
+    """Mark a system that has a form which `kernels.trend` takes."""
     marked = Trend(*errors)
-    marked.states = states
+    marked.form = form
     return marked
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 import bayes_rs as brs
 from bayes_rs.core import graph
 from bayes_rs.core.fit import inference_of
-from tests.helpers import classic
+from tests.helpers import assert_gradient_matches_differences, classic
 from tests.options import harness
 from tests.options.harness import Oracle, Shocks, pairwise, product, quarters
 
@@ -269,3 +269,4 @@ def test_days_have_a_week_a_year_and_weather(case):
     )
     weather = value["sigma_weather"] ** 2 * 0.75 ** abs(t - t[:, None])
     harness.assert_normal_series(fit, value, table, Oracle(mean, weights @ weights.T + weather))
+    assert_gradient_matches_differences(inference_of(fit).pymc_model)

@@ -62,7 +62,7 @@ def each_alone(model, table, protocol):
     for seed, (name, rows) in enumerate(table.dropna(subset="fatalities").groupby("country")):
         years = rows["year"]
         origins = [x for x in protocol["origins"] if (years <= x).sum() >= 5 and x < years.max()]
-        if origins := [x for x in origins if x in set(years)]:
+        if origins:
             options = protocol | {"origins": origins, "seed": seed}
             results[name] = brs.backtest(model, rows, **options)
     forecasts = pd.concat(result.forecasts.assign(group=name) for name, result in results.items())

@@ -77,7 +77,7 @@ class Errors:
             level: StateEquation({level: 1.0, slope: 1.0}, self.sigma, first_level),
             slope: StateEquation({slope: self.damping}, self.sigma_slope, first_slope),
         }
-        return system(self.rows, list(states), states, np.array([1.0, 0.0]), 0.0, is_a_trend=True)
+        return system(self.rows, list(states), states, np.array([1.0, 0.0]), 0.0)
 
     @property
     def _slope_variance(self) -> Tensor:

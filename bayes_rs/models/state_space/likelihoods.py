@@ -34,8 +34,7 @@ class Signal(NamedTuple):
 
     def system(self, rows: Rows, added_variance: Tensor = 0.0) -> System:
         states, Z = list(self.equations), graph.data(self.Z, "Z")
-        is_a_trend = {state.component for state in states} <= {"level", "slope", "group_slope"}
-        return system(rows, states, self.equations, Z, self.variance + added_variance, is_a_trend)
+        return system(rows, states, self.equations, Z, self.variance + added_variance)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,14 @@ from bayes_rs.deferred import Tensor, pt
 from bayes_rs.distributions.system import System
 from bayes_rs.tables.rows import Rows
 
+# The states that a quicker filter takes. The level is observed, and its slopes add to it.
+_TRENDS = [
+    ["level"],
+    ["level", "slope"],
+    ["level", "group_slope"],
+    ["level", "slope", "group_slope"],
+]
+
 
 class State(NamedTuple):
     component: str
@@ -38,12 +46,8 @@ def system(
     equations: Mapping[State, StateEquation],
     Z: Tensor,
     noise: Tensor,
-    is_a_trend: bool = False,
 ) -> System:
-    """The matrices T, Q and P0 of the equations of those states, whose loadings are Z.
-
-    `is_a_trend` says that the states are just a level and its slopes.
-    """
+    """Return the matrices T, Q and P0 of the equations of those states, whose loadings are Z."""
     size = len(states)
     pattern, T, moving = np.zeros((size, size)), np.zeros((size, size)), []
     for i, state in enumerate(states):
@@ -58,9 +62,12 @@ def system(
     Q = _variances([equations[state].shock for state in states])
     P0 = _variances([equations[state].start for state in states])
     errors = graph.system(rows, Z, noise, _combine(T, moving), pattern, Q, P0)
+    names = [state.component for state in states]
+    if names == ["level", "slope", "weather"]:
+        return graph.as_trend(errors, ("trend_and_ar", size))
     # The general filter has its own quick way with one state and no gap.
-    quick = size == 1 and (abs(rows.steps) == 1).all()
-    return graph.as_trend(errors, size) if is_a_trend and not quick else errors
+    is_quick = size == 1 and (abs(rows.steps) == 1).all()
+    return graph.as_trend(errors, ("trend", size)) if names in _TRENDS and not is_quick else errors
 
 
 def _variances(sds: Sequence[Tensor]) -> Tensor:
