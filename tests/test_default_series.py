@@ -82,6 +82,11 @@ def test_options_are_honoured_and_the_chosen_model_is_kept_and_saved(tmp_path):
     pd.testing.assert_frame_equal(again.forecast(3).table(), fit.forecast(3).table())
 
 
+def test_a_rate_whose_straight_line_would_cross_zero_is_logged():
+    table = counts(YEARS, 900 * 0.95 ** (YEARS - 1990), people=1e6 * 1.01 ** (YEARS - 1990))
+    assert chosen("I(deaths / people) ~ 1", table).family == "lognormal"
+
+
 def test_a_count_gets_the_same_fit_with_and_without_log():
     table = counts(YEARS, 2)
     fits = (brs.StateSpace(f"{y} ~ 1", "t").fit(table, **QUICK) for y in ("deaths", "log(deaths)"))
@@ -163,6 +168,23 @@ def test_a_small_groups_surge_does_not_explode_the_total(surge):
     fit = brs.StateSpace("deaths ~ 1", "t", group="user").fit(pd.concat(tables), **QUICK)
     last = fit.forecast(11).total().table().iloc[-1]
     assert last["mean"] < 2500 and last["upper"] < 6000
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("gaps", [[], [5, 200]])
+def test_weather_that_all_groups_share_does_not_widen_their_total(gaps):
+    weather = np.exp(np.random.default_rng(0).normal(0, 0.07, len(MONTHS)))
+    table = pd.concat(
+        [counts(MONTHS, n * weather, n, user=str(n)) for n in (900, 500, 300)], ignore_index=True
+    )
+    whole = table.groupby("t", as_index=False)["deaths"].sum()
+    pooled = brs.StateSpace("deaths ~ 1", "t", group="user").fit(table.drop(index=gaps), **QUICK)
+    fits = pooled, brs.StateSpace("deaths ~ 1", "t").fit(whole, **QUICK)
+    years = [fit.forecast(24).total().annual().table().iloc[-1] for fit in fits]
+    assert pooled.diagnose().ok
+    assert np.divide(*(year["upper"] - year["lower"] for year in years)) == pytest.approx(
+        1, abs=0.3
+    )
 
 
 # Breaks.
@@ -247,6 +269,13 @@ def test_a_law_that_began_in_the_pandemic_is_not_credited_with_it():
     assert low < 0 < high and interval(pandemic=False)[1] < 0
 
 
+def test_a_law_just_after_the_pandemic_is_not_credited_with_what_lasted_of_it():
+    months = pd.date_range("2010", "2024-12", freq="MS")
+    table = counts(months, 250 * 0.85 ** (months >= "2020-03"), law=1 * (months >= "2022"))
+    fit = brs.StateSpace("deaths ~ law", "t").fit(table, **QUICK)
+    assert brs.effects(fit).at[("law", "percent_change"), "upper"] > 0
+
+
 def test_explain_gives_the_pandemic_its_part():
     fit = brs.StateSpace("deaths ~ 1", "t").fit(with_a_dip(2024), **QUICK)
     part = brs.explain(fit, 2019, 2020).table().loc["pandemic"]
@@ -286,6 +315,15 @@ def test_what_a_law_avoided_whatever_the_shape_of_its_effect(name):
     assert "fewer deaths" in Contents.of(fit).findings[0]
 
 
+@pytest.mark.parametrize(("times", "late"), [(MONTHS, 3), (YEARS, 1)])
+def test_a_law_that_acts_late_in_one_series_is_not_taken_for_a_break(times, late):
+    age = np.arange(len(times)) - len(times) * 2 // 3
+    table = counts(times, 900 * 0.75 ** (age >= late), law=1 * (age >= 0))
+    fit = brs.StateSpace("deaths ~ law", "t").fit(table, **QUICK)
+    avoided = brs.effects(fit).at[("law", "avoided"), "median"]
+    assert fit.diagnose().ok and avoided == pytest.approx(225 * (age >= late).sum(), rel=0.3)
+
+
 def test_a_common_step_is_seldom_taken_for_anything_else():
     models = (
         chosen("deaths ~ law", states(EFFECTS["common"][0], seed), group="state")
@@ -294,16 +332,16 @@ def test_a_common_step_is_seldom_taken_for_anything_else():
     assert sum(bool(model.random or model.builds_up) for model in models) <= 2
 
 
-def test_builds_up_is_a_gradual_term_beside_the_plain_one():
+def test_builds_up_is_a_fading_term_beside_the_plain_one():
     table, options = states(EFFECTS["builds up"][0], 0), {"group": "state", "random": ()}
     named = fit_at_one_point(
         brs.StateSpace("deaths ~ law", "t", builds_up=["law"], **options), table
     )
-    written = fit_at_one_point(brs.StateSpace("deaths ~ law + gradual(law)", "t", **options), table)
+    written = fit_at_one_point(brs.StateSpace("deaths ~ law + fading(law)", "t", **options), table)
     effects = [brs.effects(fit) for fit in (named, written)]
     assert (
         effects[0].at[("law", "avoided"), "mean"]
-        == effects[1].at[("gradual(law)", "avoided"), "mean"]
+        == effects[1].at[("fading(law)", "avoided"), "mean"]
     )
 
 

@@ -127,10 +127,8 @@ def _plain_graph(
 
 
 def floor_of(inference: Inference) -> float:
-    """Return the least that a prediction can be: 0, for an amount that has never been below it."""
-    rows = inference.rows
-    is_never_negative = rows.kind.of != "rate" and rows.outcome.min() >= 0
-    return max(inference.model.floor, 0.0 if is_never_negative else -np.inf)
+    """Return the least that a prediction can be: 0, for an outcome that has never been below it."""
+    return max(inference.model.floor, 0.0 if inference.rows.outcome.min() >= 0 else -np.inf)
 
 
 def from_graph(inference: Inference, new: Rows, most: int | None = None) -> np.ndarray:

@@ -33,7 +33,7 @@ class Formula:
     nesting: tuple[Expression, ...] = ()
     """The factors that stand before a `/`."""
     build_ups: tuple[tuple[str, str], ...] = ()
-    """The label of each gradual() term that `with_build_up` added, and that of its plain term."""
+    """The label of each fading() term that `with_build_up` added, and that of its plain term."""
 
     @property
     def link(self) -> Literal["identity", "log"]:
@@ -272,7 +272,11 @@ def parse_formula(text: str) -> Formula:
 
 @functools.lru_cache(maxsize=256)
 def with_build_up(text: str, names: tuple[str, ...]) -> Formula:
-    """Read a formula, and add gradual(x) for each of its terms x that is named."""
+    """Read a formula, and add fading(x) for each of its terms x that is named.
+
+    Beside x, that is the same model as gradual(x). But a quick gradual(x) is all but x itself, and
+    the two coefficients would then trade off.
+    """
     plain = parse_formula(text)
     terms, labels = (
         {label(term): term for term in plain.terms},
@@ -280,7 +284,7 @@ def with_build_up(text: str, names: tuple[str, ...]) -> Formula:
     )
     if any(len(terms[name]) > 1 for name in labels):
         raise InputError("An interaction cannot be in `builds_up`. Make a column of the product.")
-    formula = parse_formula(text + "".join(f" + gradual({terms[x][0].source})" for x in labels))
+    formula = parse_formula(text + "".join(f" + fading({terms[x][0].source})" for x in labels))
     added = map(label, formula.terms[len(plain.terms) :])
     return replace(formula, build_ups=tuple(zip(added, labels, strict=False)))
 

@@ -5,11 +5,13 @@ Each month of it departs from the trend by
     weight * (pandemic_dip + Normal(0, sigma_pandemic)),
 
 where the weight is greater in the first lockdowns. A quarter or a year has the mean of its months.
+A small part, `pandemic_lasting`, may stay on, or a law of 2022 would be credited with it.
 """
 
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,7 +29,7 @@ type PandemicOption = bool | tuple[int | str, int | str]
 
 # The weights average 1 over 2020, so `pandemic_dip` is about that year's change, in logs.
 _LOCKDOWN_MONTHS, _LOCKDOWN_WEIGHT, _LATER_WEIGHT = 3, 2.7, 0.55
-USUAL_DIP, _DIP_SD, _MONTHLY_SD = -0.1, 0.1, 0.25
+USUAL_DIP, _DIP_SD, _MONTHLY_SD, _LASTING_SD = -0.1, 0.1, 0.25, 0.03
 # How well the trend is known within the dip, in logs. It only shapes the sampler's coordinates.
 _TREND_SD = 0.05
 _NAMED_FOR_IT = re.compile("covid|corona|pandemi|lockdown", re.IGNORECASE)
@@ -60,6 +62,8 @@ class Dip:
     """By spell: how much of `pandemic_dip` it has."""
     noise_weights: np.ndarray
     """By spell: its sd, as a multiple of `sigma_pandemic`."""
+    has_begun: np.ndarray
+    """Whether each row is in it or after it."""
     suffix: str = ""
     """The end of its parameters' names, in a model that has several dips."""
 
@@ -83,13 +87,14 @@ class Dip:
         early = round(12 * (start - axis.calendar_years(rows.time[:1])[0])) % length
         spell = np.floor((12 * (middles - start) + early) / length).astype(int) + 1
         of_month = (months + early) // length + 1
+        has_begun = spell > 0
         spell[(spell < 0) | (spell > of_month[-1])] = 0
         if spell[rows.known].any():
             spell[np.isin(rows.time, _periods_with_a_term(option, formula, rows, start))] = 0
         if not spell[rows.known].any():
             return None
         weights, squares = (np.bincount(of_month, x) for x in (by_month, by_month**2))
-        return cls(spell, weights / length, np.sqrt(squares) / length, suffix)
+        return cls(spell, weights / length, np.sqrt(squares) / length, has_begun, suffix)
 
     def parameters(self, usual: float = USUAL_DIP) -> list[Parameter]:
         """Heavy tails leave room for the road users whose travel all but stopped."""
@@ -97,6 +102,7 @@ class Dip:
         sigma = half_normal(_MONTHLY_SD)
         return [
             Parameter(f"pandemic_dip{self.suffix}", depth),
+            Parameter(f"pandemic_lasting{self.suffix}", Prior("StudentT", nu=2, sigma=_LASTING_SD)),
             Parameter(f"sigma_pandemic{self.suffix}", sigma, POSITIVE, may_vanish=True),
         ]
 
@@ -105,19 +111,23 @@ class Dip:
         """The name of the draws of each spell's departure."""
         return f"pandemic{self.suffix}"
 
-    def add_to_graph(self, depth: Tensor, sigma: Tensor, precision: np.ndarray) -> Tensor:
+    def add_to_graph(self, value: Mapping[str, Tensor], precision: np.ndarray) -> Tensor:
         """Return each row's departure. `precision` is roughly that of each row's observation."""
         seen = np.bincount(self.spell, precision, len(self.weights))[1:]
         pm.modelcontext(None).add_coord("spell", length=len(seen))
+        names = ("pandemic_dip", "pandemic_lasting", "sigma_pandemic")
+        depth, lasting, sigma = (value[name + self.suffix] for name in names)
         mean, sd = depth * self.weights[1:], sigma * self.noise_weights[1:]
         seen = seen / (1 + seen * _TREND_SD**2)
-        by_spell = graph.pooled(self.variable, mean, sd, 0.0, seen, "spell")
+        by_spell = graph.pooled(self.variable, mean, sd, -lasting, seen, "spell")
         by_spell = pm.Deterministic(self.variable, by_spell, dims="spell")
-        return graph.by_row(by_spell, np.maximum(self.spell - 1, 0)) * (1.0 * (self.spell > 0))
+        passing = graph.by_row(by_spell, np.maximum(self.spell - 1, 0)) * (1.0 * (self.spell > 0))
+        return passing + lasting * (1.0 * self.has_begun)
 
     def drawn(self, draws: dict[str, np.ndarray]) -> np.ndarray:
         """Return the departures as draws by rows."""
-        return np.pad(draws[self.variable], ((0, 0), (1, 0)))[:, self.spell]
+        passing = np.pad(draws[self.variable], ((0, 0), (1, 0)))[:, self.spell]
+        return passing + draws[f"pandemic_lasting{self.suffix}"][:, None] * self.has_begun
 
     @property
     def prior_variance(self) -> np.ndarray:
@@ -132,7 +142,7 @@ class Dip:
             f"{self.variable}[t] = weight * (pandemic_dip{self.suffix} + Normal(0, "
             f"sigma_pandemic{self.suffix})) in each month of the pandemic (here {first} to "
             f"{last}), where the weight is {_LOCKDOWN_WEIGHT} for {_LOCKDOWN_MONTHS} months and "
-            f"then {_LATER_WEIGHT}"
+            f"then {_LATER_WEIGHT}; plus pandemic_lasting{self.suffix} from its start on"
         )
 
 

@@ -31,8 +31,11 @@ def term(factor: Expression, say: Say) -> str:
 def terms(formula: Formula, say: Say) -> list[str]:
     """A fading term stands for its lasting part too."""
     lasting = [own.argument().text for own in formula.factors if own.function == "fading"]
+    added = dict(formula.build_ups)
     return [
-        term(own[0], say)
+        f"{say(added[label(own)])} (with an effect that went on changing after its start)"
+        if label(own) in added
+        else term(own[0], say)
         if len(own) == 1
         else f"the interaction of {in_words(say(f.text) for f in own)}"
         for own in formula.terms

@@ -144,3 +144,18 @@ def test_smeeds_regressors_add_to_log_risk(case):
     covariance = same * value["sigma"][group] ** 2 / (1 - phi**2) * phi ** abs(t - t[:, None])
     harness.assert_normal_series(fit, value, table, Oracle(mean.to_numpy(), covariance))
     assert_gradient_matches_differences(inference_of(fit).pymc_model)
+
+
+@pytest.mark.long
+@product()
+def test_the_shared_path_has_the_prior_that_is_stated(case):
+    table = quarters(12, ("a", "b"), False).query("seen").drop(index=[3] * case["gaps"])
+    sds = {"sigma_shared_level": 0.03, "sigma_shared_irregular": 0.05}
+    priors = {name: f"LogNormal({np.log(sd)}, 1e-6)" for name, sd in sds.items()}
+    model = classic("y ~ 1", "date", group="g", family="lognormal", priors=priors)
+    changes = model.prior_predictive(table, draws=2000, seed=1)["prior"]["shared_change"][
+        0
+    ].to_numpy()
+    harness.assert_moments(changes, 0, 0.03**2 + 2 * 0.05**2)
+    harness.assert_moments(changes.sum(axis=1, keepdims=True), 0, 11 * 0.03**2 + 2 * 0.05**2)
+    assert_gradient_matches_differences(replace(model, priors={}).build(table))

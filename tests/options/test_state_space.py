@@ -59,7 +59,15 @@ def structural(model, table, response, offset, value):
             )
             changes.append(drift)
             shared[period] = shared[period - 1] + moved + shocks.new(value["sigma_shared_level"])
-        mean += np.append(0, np.cumsum(changes))[t]
+        path, past = np.append(0, np.cumsum(changes)), len(value["shared_change"])
+        if noise := value.get("sigma_shared_irregular", 0):  # the last period's passes
+            moves = np.diff(np.eye(past + 1), axis=0)
+            both = noise**2 * moves @ moves.T + value["sigma_shared_level"] ** 2 * np.eye(past)
+            gain = noise**2 * np.linalg.solve(both, moves[:, -1])
+            path[past + 1 :] -= gain @ (value["shared_change"] - value.get("shared_slope", 0))
+            later = shocks.noise([noise] * (len(shared) - past - 1))
+            shared[past + 1 :] += later - shocks.new(noise * np.sqrt(1 - gain[-1]))
+        mean += path[t]
 
     weights = shared[t]
     for number, own in enumerate(table.groupby("g").indices.values()):
@@ -210,6 +218,7 @@ def test_latent_risk(case):
         mean += waves(t) @ value.get(f"seasonal_{part}", np.zeros(3))
         if pandemic:
             mean[19:24] += value[f"pandemic_{part}"]
+            mean[19:] += value[f"pandemic_lasting_{part}"]
         first_slope, damping = 2.5 * spread / t[seen].std(), value.get("damping", 1)
         if case["slope"] == "damped":
             mean += value["slope"][i] * (t - t[seen].mean())
@@ -217,7 +226,10 @@ def test_latent_risk(case):
         means.append(mean)
         sds = 3 * spread, value["sigma_level"][i], first_slope, bend
         weights.append(shocks.trend(len(t), *sds, damping))
-    deaths_noise, traffic_noise = (shocks.noise([sd] * len(t)) for sd in value["sigma_irregular"])
+    deaths_noise, traffic_noise = (
+        shocks.noise([np.hypot(sd, 0.002 * (case["slope"] == "damped"))] * len(t))
+        for sd in value["sigma_irregular"]
+    )
 
     def by_period(traffic, deaths):
         return np.stack([traffic, deaths], axis=1).reshape(2 * len(traffic), *np.shape(traffic)[1:])
@@ -243,6 +255,7 @@ def test_the_pandemic_is_a_dip_in_the_mean_and_in_a_panel_more_noise(case):
     unit = means if case["response"] == "y" else 1
     weights = np.select([t == 19, (t > 19) & (t < 24)], [2.7, 0.55])
     oracle.mean += unit * (weights > 0) * values["pandemic"][np.clip(t - 19, 0, 4)]
+    oracle.mean += unit * (t >= 19) * values["pandemic_lasting"]
     if case["group"]:
         oracle.mean += unit * weights * values["group_dip"][1 * (table["g"] == "b")]
         oracle.covariance += np.diag((unit * weights * values["pandemic_sd"]) ** 2 / 3)

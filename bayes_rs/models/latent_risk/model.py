@@ -17,6 +17,8 @@ from bayes_rs.tables.rows import Rows
 
 # In logs. It only shapes the sampler's coordinates.
 _USUAL_NOISE = 0.05
+# Traffic that was interpolated has no noise at all, which would stall the sampler.
+_LEAST_NOISE = 0.002
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,7 +55,7 @@ class LatentRisk(Options):
     nuisance = (
         "slope", "damping", "sigma_irregular", "sigma_level", "sigma_slope",
         "pandemic_dip_exposure", "pandemic_dip_risk", "sigma_pandemic_exposure",
-        "sigma_pandemic_risk",
+        "sigma_pandemic_risk", "pandemic_lasting_exposure", "pandemic_lasting_risk",
     )  # fmt: skip
     reported = ("beta_exposure", "beta_risk", *nuisance)
 
@@ -71,8 +73,7 @@ class LatentRisk(Options):
             if f"seasonal_{part}" in value:
                 fixed += self.waves(rows, part).at(rows.time) @ value[f"seasonal_{part}"]
             if dip := self.dip(rows, part):
-                depth, sigma = value[f"pandemic_dip_{part}"], value[f"sigma_pandemic_{part}"]
-                fixed += dip.add_to_graph(depth, sigma, rows.known * is_seen / _USUAL_NOISE**2)
+                fixed += dip.add_to_graph(value, rows.known * is_seen / _USUAL_NOISE**2)
 
             # A local linear trend, whose slope may return to a long-run value.
             shock, damping, start = value["sigma_slope"][i], 1.0, scales[part].slope
@@ -87,6 +88,7 @@ class LatentRisk(Options):
             mean += is_seen * fixed
             loadings += [is_seen, np.zeros_like(is_seen)]
         variance = graph.by_row(value["sigma_irregular"], rows.measure) ** 2
+        variance += self.is_damped * _LEAST_NOISE**2
         errors = system(rows, list(states), states, np.transpose(loadings), variance)
         graph.gaussian_series(rows, mean, errors, "log")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from bayes_rs.deferred import special
 from bayes_rs.formulas.formula import with_build_up
 from bayes_rs.formulas.history import is_intervention
+from bayes_rs.formulas.regressors import Regressors
 from bayes_rs.models.state_space.breaks import (
     marks_from_changes,
     marks_from_residuals,
@@ -20,13 +22,15 @@ from bayes_rs.models.state_space.counting import find_bursts, is_steadier_than_c
 from bayes_rs.models.state_space.likelihoods import PoissonLognormal
 from bayes_rs.models.state_space.marks import Break
 from bayes_rs.models.state_space.options import SEASONAL, StateSpaceOptions
-from bayes_rs.models.state_space.pilot import GroupComparison, rough_mean_counts
+from bayes_rs.models.state_space.pilot import CoefficientTests, rough_mean_counts
 from bayes_rs.models.state_space.series import Series
 from bayes_rs.models.state_space.waves import Waves
 from bayes_rs.tables.rows import Rows
 
 # The data plainly say so at this level, once a test's variance is raised for heavy tails.
 _PLAINLY, _HEAVY_TAILS = 0.005, 1.2
+# About as far as a target may lie beyond the data.
+_YEARS_AHEAD = 15
 
 
 def is_a_count(model: StateSpaceOptions, rows: Rows) -> bool:
@@ -48,9 +52,20 @@ def family_for(model: StateSpaceOptions, rows: Rows) -> str:
         for offset in model.parsed.offsets
     )
     if is_additive or not is_a_count(model, rows):
-        return "lognormal" if model.logged else "normal"
+        is_logged = model.logged or (not model.parsed.offsets and _heads_for_zero(rows))
+        return "lognormal" if is_logged else "normal"
     is_declared = model.outcome_kind or model.complete
     return "poisson_lognormal" if is_declared or not is_steadier_than_counts(rows) else "lognormal"
+
+
+def _heads_for_zero(rows: Rows) -> bool:
+    """Return True for a positive outcome, such as a rate, whose straight line soon crosses 0."""
+    if rows.outcome.min() <= 0:
+        return False
+    years = rows.calendar.years(rows.time)
+    time, means = years - rows.group_means(years)[rows.group], rows.group_means(rows.outcome)
+    slope = time @ (rows.outcome / means[rows.group]) / max(time @ time, 1e-300)
+    return bool(np.ptp(years) >= 5 and 1 + slope * (time.max() + _YEARS_AHEAD) < 0)
 
 
 def trend_and_season(model: StateSpaceOptions, rows: Rows) -> dict[str, Any]:
@@ -67,13 +82,13 @@ def trend_and_season(model: StateSpaceOptions, rows: Rows) -> dict[str, Any]:
     return {"slope": None if has_a_trend else "damped", "seasonal": "fixed" if is_wanted else None}
 
 
-def differences_between_groups(model: StateSpaceOptions, rows: Rows) -> dict[str, tuple[str, ...]]:
-    """Return the laws that build up, and what differs by group, where a panel plainly shows it.
+def shapes_and_differences(model: StateSpaceOptions, rows: Rows) -> dict[str, tuple[str, ...]]:
+    """Return the laws that build up, and what differs by group, where the data plainly show it.
 
     A model that always allowed for both would double the width of every law's interval. `model`
     has neither yet, and its rows have not been searched.
     """
-    X = model.parsed.regressors(rows)
+    X, is_a_panel = model.parsed.regressors(rows), len(rows.groups) > 1
     shaped = {X.columns[i].factors[0].argument().text for i in X.shapes}
     left_alone = {*shaped, *model.parsed.find_terms(model.varying, "varying")}
     laws = {
@@ -82,36 +97,46 @@ def differences_between_groups(model: StateSpaceOptions, rows: Rows) -> dict[str
         if column.term not in left_alone and column.label == column.term
         if is_intervention(values) and not column.shape and _switches(values, rows).max() <= 4
     }
-    lasting = [
-        term
-        for term, i in laws.items()
-        if len(X.columns[i].factors) == 1 and X.columns[i].function in (None, "step")
-        if _switches(X.fitted[:, i], rows).max() == 1
-    ]
-    if len(rows.groups) < 2 or (rows.steps > 0).sum() < 3 * FEWEST_ROWS:
-        return {"builds_up": (), "random": ()}
-    if not (laws or model.seasonal):
+    lasting = tuple(term for term, i in laws.items() if _can_build_up(X, i, rows))
+    is_testable = lasting or (is_a_panel and (laws or model.seasonal))
+    if not is_testable or (rows.steps > 0).sum() < 2 * FEWEST_ROWS:
         return {"builds_up": (), "random": ()}
 
-    series = Series(model, searched(model, rows))
-    build_ups = with_build_up(model.formula, tuple(lasting)).regressors(rows).fitted
+    series = Series(model, searched(model, rows, lasting))
     waves, count = series.waves.at(rows.time), len(X.columns)
-    regression = GroupComparison(series, np.c_[X.fitted, build_ups[:, count:], waves])
-    builds_up, random = [], []
-    for term, i in laws.items():
-        steps = regression.differences([i])
-        differs = _is_plain(*steps)
-        if term in lasting:
-            gradual = count + lasting.index(term)
-            builds_unevenly = _is_plain(*regression.differences([i, gradual]) - steps)
-            if builds_unevenly or _is_plain(regression.z[gradual] ** 2, 1):
-                builds_up.append(term)
-            differs = differs or builds_unevenly
-        random += [term] * differs
-    of_waves = list(range(count + len(lasting), len(regression.z)))
-    if model.seasonal == "fixed" and of_waves and _is_plain(*regression.differences(of_waves)):
-        random.append(SEASONAL)
-    return {"builds_up": tuple(builds_up), "random": tuple(random)}
+    shapes = list(with_build_up(model.formula, lasting).regressors(rows).shapes.values())
+    shapes = shapes[len(X.shapes) :]
+    # From an effect that is late by a few months, to one that takes years.
+    half_lives = np.array([0.15, 0.6, 2.0] if shapes else [1.0]) * rows.calendar.per_year
+    builds_up, random = set(), set()
+    for half_life in half_lives:
+        fading = (shape.at(half_life) for shape in shapes)
+        tests = CoefficientTests(series, np.column_stack([X.fitted, *fading, waves]))
+        for term, i in laws.items():
+            steps = tests.differences([i])
+            random |= {term} if _is_plain(*steps) else set()
+            if term not in lasting:
+                continue
+            added = count + lasting.index(term)
+            if _is_plain(*tests.differences([i, added]) - steps, len(half_lives)):
+                builds_up, random = builds_up | {term}, random | {term}
+            elif _is_plain(tests.z[added] ** 2, 1, len(half_lives)):
+                builds_up |= {term}
+    of_waves = list(range(count + len(lasting), len(tests.z)))
+    if model.seasonal == "fixed" and of_waves and _is_plain(*tests.differences(of_waves)):
+        random.add(SEASONAL)
+    return {"builds_up": tuple(sorted(builds_up)), "random": tuple(sorted(random))}
+
+
+def _can_build_up(X: Regressors, i: int, rows: Rows) -> bool:
+    """Return True for a plain law that begins once and stays, unless a ramp goes with it."""
+    column, values = X.columns[i], X.fitted[:, i]
+    if len(column.factors) > 1 or column.function not in (None, "step"):
+        return False
+    ramps = X.fitted[:, np.array(X.kinds) == "ramp"]
+    has_a_ramp = ((ramps > 0) == (values > 0)[:, None]).all(axis=0).any()
+    begins = ((np.diff(values, prepend=0) > 0) & (rows.steps > 0)).any()
+    return bool(begins and _switches(values, rows).max() == 1 and not has_a_ramp)
 
 
 def _switches(values: np.ndarray, rows: Rows) -> np.ndarray:
@@ -119,12 +144,16 @@ def _switches(values: np.ndarray, rows: Rows) -> np.ndarray:
     return np.bincount(rows.group, (np.diff(values > 0, prepend=False) != 0) & (rows.steps > 0))
 
 
-def _is_plain(chi_square: float, degrees: float) -> bool:
-    return bool(degrees >= 1 and special.chdtrc(degrees, chi_square / _HEAVY_TAILS) < _PLAINLY)
+def _is_plain(chi_square: float, degrees: float, tries: int = 1) -> bool:
+    chance = special.chdtrc(degrees, chi_square / _HEAVY_TAILS) if degrees >= 1 else 1.0
+    return bool(chance < _PLAINLY / tries)
 
 
-def searched(model: StateSpaceOptions, rows: Rows) -> Rows:
-    """Return the rows with their bursts, then their marks, and then their rough mean counts."""
+def searched(model: StateSpaceOptions, rows: Rows, building: Sequence[str]) -> Rows:
+    """Return the rows with their bursts, then their marks, and then their rough mean counts.
+
+    `building` are the laws whose effects may build up.
+    """
 
     def having(rows: Rows, **findings: Any) -> Rows:
         return replace(rows, search=replace(rows.search, **findings))
@@ -134,11 +163,22 @@ def searched(model: StateSpaceOptions, rows: Rows) -> Rows:
         is_calm = series.dip_variance == 0
         design, offset = _search_design(series)[is_calm], model.offset(rows)[is_calm]
         rows = having(rows, bursts=find_bursts(rows.take(is_calm), design, offset))
-    rows = having(rows, marks=find_marks(Series(model, rows)))
+    series = Series(model, rows)
+    columns = series.X.of_terms(model.parsed.find_terms(building, "builds_up"))
+    laws = series.X.fitted[:, columns]
+    marks = (mark for mark in find_marks(series) if not _follows_a_law(mark, laws, rows))
+    rows = having(rows, marks=tuple(marks))
     series = Series(model, rows)
     if isinstance(series.likelihood, PoissonLognormal):
         rows = having(rows, mean_counts=tuple(rough_mean_counts(series).tolist()))
     return rows
+
+
+def _follows_a_law(mark: Break, laws: np.ndarray, rows: Rows) -> bool:
+    """Return True for a step within a year of a law's start, which may be its effect come late."""
+    begins = (np.diff(laws, axis=0, prepend=0) > 0).any(axis=1) & (rows.steps > 0)
+    waits = mark.time - rows.time[begins & (rows.group == mark.group)]
+    return mark.kind == "step" and bool(((waits > 0) & (waits <= rows.calendar.per_year)).any())
 
 
 def find_marks(series: Series, format_2: bool = False) -> tuple[Break, ...]:

@@ -79,7 +79,7 @@ class Breaks(Component):
 class Pandemic(Component):
     """The dip of `models.pandemic`, from which each group's, and each day's, may depart."""
 
-    nuisance = ("pandemic_dip", "sigma_pandemic", "pandemic_sd")
+    nuisance = ("pandemic_dip", "pandemic_lasting", "sigma_pandemic", "pandemic_sd")
 
     @property
     def is_present(self) -> bool:
@@ -117,7 +117,7 @@ class Pandemic(Component):
         series, rows, dip = self.series, self.rows, self._dip
         noise = series.likelihood.sampling_variance + 0.03**2 * min(self.per_year, 12)
         precision, weights = rows.known / noise, dip.weights[dip.spell]
-        total = dip.add_to_graph(value["pandemic_dip"], value["sigma_pandemic"], precision)
+        total = dip.add_to_graph(value, precision)
         if self._has_groups:
             seen = np.bincount(rows.group, precision * weights**2)
             seen = seen / (1 + seen * 0.08**2)  # a group's trend can stand in for a part of it

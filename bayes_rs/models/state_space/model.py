@@ -64,7 +64,7 @@ class StateSpace(StateSpaceOptions):
             person compare with the others'.
         find_breaks: Whether to find and mark changes of definition and freak periods.
         builds_up: Interventions whose effect goes on changing after their start. By default, those
-            that plainly do in a panel.
+            that plainly do.
         pandemic: Whether March 2020 to December 2021 is a passing dip; or its first and last
             periods.
         complete: For counts that are still coming in, the share of each period's final count that
@@ -189,7 +189,7 @@ class StateSpace(StateSpaceOptions):
             return model
         model = settled(model, {"random": (), "builds_up": ()})
         _refuse_what_cannot_be_estimated(Series(model, rows))
-        return settled(model, choices.differences_between_groups(model, rows))
+        return settled(model, choices.shapes_and_differences(model, rows))
 
     def rows(self, data: Table) -> Rows:
         """Return the rows to fit. Only a model that is resolved searches them."""
@@ -197,7 +197,7 @@ class StateSpace(StateSpaceOptions):
         if self._open_options:
             return rows
         _refuse_what_cannot_be_estimated(Series(self, rows))
-        return choices.searched(self, rows)
+        return choices.searched(self, rows, self.builds_up)
 
     def _before_the_search(self, data: Table) -> Rows:
         rows = super().rows(data)

@@ -10,7 +10,7 @@ from bayes_rs.core import graph
 from bayes_rs.core.checks import Check, Topic, Words, worth_knowing
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import Tensor
-from bayes_rs.formulas.priors import POSITIVE, Parameter
+from bayes_rs.formulas.priors import POSITIVE, Parameter, Prior
 from bayes_rs.models.prose import Say
 from bayes_rs.models.regression import dispersion_parameter
 from bayes_rs.models.state_space.component import Component, Draws, Values
@@ -27,6 +27,11 @@ from bayes_rs.wording import in_words
 WEATHER, BURST = State("weather"), State("burst")
 # In logs: the usual noise of a year beyond that of counting, and of a spell of days.
 _IRREGULAR_SD, _WEATHER_SD = 0.012, 0.05
+
+
+def irregular_prior(per_year: float) -> Prior:
+    """Weather and holidays average out over a year, and hardly at all over a week."""
+    return about(_IRREGULAR_SD * min(per_year, 52) ** 0.5, 0.7)
 
 
 class Irregular(Component):
@@ -50,9 +55,7 @@ class Irregular(Component):
             return [scaled_sd("sigma_irregular", 2 * series.scales.spread, bool(model.group))]
         if not (series.has_natural_priors and model.is_of_counts):  # it holds any counting noise
             return [scaled_sd("sigma_irregular", series.largest_step)]
-        # Weather and holidays average out over a year, and hardly at all over a week.
-        median = _IRREGULAR_SD * min(self.per_year, 52) ** 0.5
-        return [Parameter("sigma_irregular", about(median, 0.7), POSITIVE)]
+        return [Parameter("sigma_irregular", irregular_prior(self.per_year), POSITIVE)]
 
     def variance(self, value: Values) -> Tensor:
         if not self._is_normal:

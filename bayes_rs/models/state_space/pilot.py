@@ -151,8 +151,8 @@ class RoughRegression:
         return np.array([scores, from_here_on]) / precisions, precisions**-0.5
 
 
-class GroupComparison:
-    """Tests of a panel's coefficients: whether each is there, and whether the groups share it."""
+class CoefficientTests:
+    """Rough tests of whether each coefficient is there, and of whether the groups share it."""
 
     def __init__(self, series: Series, columns: np.ndarray) -> None:
         fit = RoughRegression(series, columns)

@@ -1,4 +1,4 @@
-"""What the groups of a panel go through together: shocks to the level, and swings of the slope."""
+"""What the groups of a panel go through together: shocks to the level, a slope's swings, noise."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from bayes_rs.models.prose import Say
 from bayes_rs.models.state_space import spectral
 from bayes_rs.models.state_space.component import Component, Draws, Values
 from bayes_rs.models.state_space.marks import Break
+from bayes_rs.models.state_space.noise import irregular_prior
 from bayes_rs.models.state_space.scales import level_prior, scaled_sd, slope_prior
 from bayes_rs.models.state_space.series import Series
 from bayes_rs.models.state_space.smoothing import Smoothed
@@ -31,14 +32,14 @@ class SharedPath(Component):
     the cube of their number. So it is sampled, and each group is filtered given it.
     """
 
-    nuisance = ("sigma_shared_level", "sigma_shared_slope")
+    nuisance = ("sigma_shared_level", "sigma_shared_slope", "sigma_shared_irregular")
 
     @property
     def is_present(self) -> bool:
         return self.model.trend_moves and len(self.rows.groups) > 1
 
     def parameters(self) -> list[Parameter]:
-        level, slope = self.nuisance
+        level, slope, irregular = self.nuisance
         per_year, step = self.per_year, self.series.largest_step
         if self.series.has_natural_priors:
             parameters = [
@@ -47,7 +48,13 @@ class SharedPath(Component):
             ]
         else:
             parameters = [scaled_sd(level, step / 2), scaled_sd(slope, step / (4 * per_year))]
-        return parameters[: 1 + self.model.slope_moves]
+        noise = [Parameter(irregular, irregular_prior(per_year), POSITIVE)] * self._has_noise
+        return parameters[: 1 + self.model.slope_moves] + noise
+
+    @property
+    def _has_noise(self) -> bool:
+        """Without it, a month of snow in every group would be taken for a lasting change."""
+        return self.per_year > 1 and self.series.has_natural_priors
 
     def mean(self, value: Values, so_far: Tensor) -> Tensor:
         series, rows, first = self.series, self.rows, self.series.fitted.time.min()
@@ -57,7 +64,10 @@ class SharedPath(Component):
             )
         count = int(rows.time.max() - first)
         pm.modelcontext(None).add_coord("period", length=count)
-        if _shared_marks(series) or len(series.fitted) < len(rows.groups) * (count + 1):
+        # Sine waves suit a panel with every period. With shared noise, a few gaps will do.
+        share = len(series.fitted) / (len(rows.groups) * (count + 1))
+        is_full = share >= (0.9 if self._has_noise else 1) and count == np.ptp(series.fitted.time)
+        if _shared_marks(series) or not is_full:
             change = _changes(series, value, count)
         else:
             change = spectral.shared_changes(series, value, so_far, value["volatility"])
@@ -73,13 +83,27 @@ class SharedPath(Component):
                 slopes.append(damping * slopes[-1] + draws["sigma_shared_slope"] * shock)
             extended["shared_slope"] = np.transpose(slopes)
             changes += extended["shared_slope"][:, len(slopes) - periods :]
+        if self._has_noise:
+            noise = draws["sigma_shared_irregular"][:, None] * rng.standard_normal(changes.shape)
+            changes += np.diff(noise, prepend=self._last_noise(draws, rng)[:, None])
         return extended | {"shared_change": np.hstack([draws["shared_change"], changes])}
+
+    def _last_noise(self, draws: Draws, rng: np.random.Generator) -> np.ndarray:
+        """Draw the last period's noise, by filtering the changes, which have every period's."""
+        changes, noise = draws["shared_change"], draws["sigma_shared_irregular"] ** 2
+        marked = _marked_sds(self.series, changes.shape[1])
+        mean, variance = 0.0, noise
+        for change, sd in zip((changes - draws.get("shared_slope", 0.0)).T, marked, strict=True):
+            gain = noise / (draws["sigma_shared_level"] ** 2 + sd**2 + noise + variance)
+            mean, variance = gain * (change + mean), noise * (1 - gain)
+        return rng.normal(mean, np.sqrt(variance))
 
     def terms(self) -> list[str]:
         return ["shared[t]"]
 
     def equations(self) -> list[str]:
-        return ["shared[t] is a level of the same form, common to all groups"]
+        noise = ", plus Normal(0, sigma_shared_irregular)" * self._has_noise
+        return [f"shared[t] is a level of the same form{noise}, common to all groups"]
 
     def sentences(self, say: Say) -> list[str]:
         parts = "level and slope" if self.model.slope else "level"
@@ -110,15 +134,30 @@ def _shared_marks(series: Series) -> list[Break]:
     return [mark for mark in series.rows.search.marks if mark.group < 0]
 
 
+def _marked_sds(series: Series, count: int) -> np.ndarray:
+    """Return each change's further sd: a shock to all is free to be as large as it looks."""
+    sds, first = np.zeros(count), series.fitted.time.min()
+    for mark in _shared_marks(series):
+        sds[mark.time - first - 1] = 2 * abs(mark.size)
+    return sds
+
+
 def _changes(series: Series, value: Mapping[str, Tensor], count: int) -> Tensor:
-    """Into each period: a slope, which is damped or a random walk, plus a shock to the level."""
-    sigma, slope, first = value["sigma_shared_level"], 0.0, series.fitted.time.min()
+    """Return the change into each period: a slope, a shock to the level and a change of noise."""
+    sigma = pt.sqrt(value["sigma_shared_level"] ** 2 + _marked_sds(series, count) ** 2)
     guess, precision = _mean_changes(series, count)
-    guess = guess - value.get("slope", 0.0)
-    if marks := _shared_marks(series):  # a shock to all is free to be as large as it looks
-        sizes = np.zeros(count)
-        sizes[[mark.time - first - 1 for mark in marks]] = [2 * mark.size for mark in marks]
-        sigma = pt.sqrt(sigma**2 + sizes**2)
+    guess, slope, of_noise = guess - value.get("slope", 0.0), 0.0, 0.0
+    if "sigma_shared_irregular" in value:
+        # A period's noise shows in the change into it, and with the other sign in the next.
+        weight = precision / (1 + sigma**2 * precision)
+        into, out_of = (pt.concatenate(x) for x in ([pt.zeros(1), weight], [weight, pt.zeros(1)]))
+        guesses = pt.concatenate([pt.zeros(1), guess, pt.zeros(1)])
+        seen = (into * guesses[:-1] - out_of * guesses[1:]) / (into + out_of + 1e-9)
+        pm.modelcontext(None).add_coord("period_end", length=count + 1)
+        sd = value["sigma_shared_irregular"]
+        noise = graph.pooled("shared_noise", 0.0, sd, seen, (into + out_of) / 4, "period_end")
+        of_noise = noise[1:] - noise[:-1]
+        guess = guess - of_noise
     if "sigma_shared_slope" in value:
         shock, damping, later = (
             value["sigma_shared_slope"],
@@ -128,7 +167,7 @@ def _changes(series: Series, value: Mapping[str, Tensor], count: int) -> Tensor:
         start = 1.0 if isinstance(damping, float) else 1 / pt.sqrt(1 - damping**2)
         sd, weight = shock * pt.switch(later, 1.0, start), precision / (1 + sigma**2 * precision)
         slope = graph.latent_path("shared_slope", later * damping, sd, guess, weight, "period")
-    return graph.pooled("shared_change", slope, sigma, guess, precision, "period")
+    return of_noise + graph.pooled("shared_change", slope, sigma, guess, precision, "period")
 
 
 def _mean_changes(series: Series, count: int) -> tuple[np.ndarray, np.ndarray]:

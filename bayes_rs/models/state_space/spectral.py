@@ -63,9 +63,13 @@ def coefficients(series: Series, priors: Priors, value: Mapping[str, Tensor]) ->
 def shared_changes(
     series: Series, value: Mapping[str, Tensor], mean: Tensor, volatility: Tensor
 ) -> Tensor:
-    """Those of `shared.py`, for a panel in which every group has every period."""
+    """Those of `shared.py`, for a panel in which the groups have nearly every period."""
     changes, waves, precision = _common_waves(series, value, mean, volatility)
     sigma, seen, slope = value["sigma_shared_level"], waves @ changes, 0.0
+    if "sigma_shared_irregular" in value:
+        sigma = pt.sqrt(
+            sigma**2 + _sine_waves(len(waves))[1] * value["sigma_shared_irregular"] ** 2
+        )
     if "sigma_shared_slope" in value:
         slope = _slope_waves(len(waves), value, seen, precision / (1 + sigma**2 * precision))
         pm.Deterministic("shared_slope", waves @ slope, dims="period")
@@ -81,19 +85,27 @@ def _common_waves(
     steady.
     """
     rows = series.rows
-    count = rows.known.sum() // len(rows.groups) - 1
+    count = int(np.ptp(series.fitted.time))
     waves, roughness = _sine_waves(count)
     chance = rows.group_means(series.likelihood.sampling_variance) + value.get("dispersion", 0.0)
     weights = 1 / (volatility**2 * variance_of_changes(value) + 2 * chance)
     weights = weights / weights.sum()
     fitted = mean if rows.known.all() else mean[np.flatnonzero(rows.known)]
-    misses = (series.likelihood.working_response - fitted).reshape((len(rows.groups), count + 1))
-    common = (weights[:, None] * misses).sum(axis=0)
+    misses = series.likelihood.working_response - fitted
+    # The row that each group's change into each period leads to. Row 0 stands for none.
+    later, known = np.zeros((len(rows.groups), count), int), series.fitted
+    follows = np.flatnonzero(known.steps == 1)
+    later[known.group[follows], known.time[follows] - known.time.min() - 1] = follows
+    present = weights[:, None] * (1.0 * (later > 0))
+    changes = (misses[later.ravel()] - misses[np.maximum(later - 1, 0).ravel()]).reshape(
+        later.shape
+    )
+    common = (present * changes).sum(axis=0) / (present.sum(axis=0) + 1e-12)
 
     own = _variance_by_wave(value, roughness)
     variance = ((weights * volatility) ** 2).sum() * own + (weights**2 * chance).sum() * roughness
     variance += (weights**2).sum() * (value.get("slope_sd", 0.0) * waves.sum(axis=0)) ** 2
-    return common[1:] - common[:-1], waves, 1 / variance
+    return common, waves, 1 / variance
 
 
 def _slope_waves(
