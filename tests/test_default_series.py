@@ -362,6 +362,7 @@ def test_a_late_batch_of_reports_does_not_sink_what_is_expected_next():
     late, model = table.copy(), brs.StateSpace("deaths ~ 1", "t")
     late.loc[len(late) - 4, "deaths"] += late["deaths"].iloc[-6:-4].sum()
     late.loc[late.index[-6:-4], "deaths"] = 0
+    table["deaths"] = table["deaths"].mask(table.index.isin(table.index[-6:-3]))
     bulletins = (brs.monitor(model, one, **QUICK).table().loc["quarter"] for one in (late, table))
     np.testing.assert_allclose(*(row[["lower", "upper"]].astype(float) for row in bulletins), 0.04)
 

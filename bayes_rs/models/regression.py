@@ -113,7 +113,7 @@ class FormulaModel(Model):
         return total
 
     def warnings(self, inference: Inference) -> Iterable[Check]:
-        return shapes.unsettled(self.parsed.regressors(inference.rows), inference)
+        return shapes.unsettled(self.parsed, inference)
 
     def intercept_parameter(self, centre: float, spread: float) -> Parameter:
         """By default the prior is on the value at the regressors' means, which has no units."""

@@ -12,6 +12,7 @@ from bayes_rs.core import graph
 from bayes_rs.core.checks import Check, worth_knowing
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import Tensor, pm, pt
+from bayes_rs.formulas.formula import Formula
 from bayes_rs.formulas.priors import POSITIVE, Parameter, Prior, Priors
 from bayes_rs.formulas.regressors import Regressors
 
@@ -52,8 +53,9 @@ def equations(X: Regressors) -> list[str]:
     return [f"{forms[name]}, where d = 0.5 ** (1 / half_life)" for name in used]
 
 
-def unsettled(X: Regressors, inference: Inference) -> list[Check]:
-    """Of each term whose shape the data do not settle."""
+def unsettled(formula: Formula, inference: Inference) -> list[Check]:
+    """Return a check for each term whose shape the data do not settle."""
+    X, added = formula.regressors(inference.rows), dict(formula.build_ups)
     found, unit = [], inference.rows.calendar.unit if X.shapes else ""
     for k, (i, shape) in enumerate(X.shapes.items()):
         logs = np.log(inference.draws()["half_life"][:, k])
@@ -62,11 +64,12 @@ def unsettled(X: Regressors, inference: Inference) -> list[Check]:
             reason = (
                 f"they end {shape.follow_up} {unit}s after its start, too soon to see it level off"
             )
-        elif logs.std() > _TOLD * np.log(high / low) / 2:
+        elif X.labels[i] not in added and logs.std() > _TOLD * np.log(high / low) / 2:
             reason = "its half-life rests mostly on the prior"
         else:
             continue
-        problem = f"The data cannot tell the shape of {X.labels[i]}: {reason}."
+        name = f"the effect of {added[X.labels[i]]}" if X.labels[i] in added else X.labels[i]
+        problem = f"The data cannot tell the shape of {name}: {reason}."
         advice = "Quote its average effect while in force, and not its half-life or lasting effect."
         affects = "its first and lasting effects, and the forecast"
         found.append(worth_knowing("Shape of the effect", problem, affects, advice))
