@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -42,7 +43,7 @@ def lands():
 
 @functools.cache
 def pooled():
-    return TREND.fit(lands(), **QUICK)
+    return replace(TREND, family="normal").fit(lands(), **QUICK)
 
 
 def raw(year):

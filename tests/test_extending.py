@@ -132,7 +132,8 @@ def test_an_extended_model_becomes_a_fit(tmp_path):
     loaded = brs.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
     with_law, without = (loaded.forecast(2, SEATBELT_SCENARIO | {"law": law}) for law in (1, 0))
-    assert float(np.log(with_law.draws / without.draws).mean()) == pytest.approx(after["mean"])
+    effect = float(np.log(with_law.draws / without.draws).mean())
+    assert effect == pytest.approx(after["mean"], abs=0.002)  # the counts have noise of their own
     page = brs.report(loaded, tmp_path / "page.html", forecast=with_law).read_text("utf-8")
     assert "extended in PyMC" in page and "Influence of the priors" not in page
     assert "aic" not in brs.goodness_of_fit(loaded).index

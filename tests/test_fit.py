@@ -88,7 +88,8 @@ def test_scenarios_as_constants_lists_and_tables_agree():
     repealed = fit.forecast(2, SEATBELT_SCENARIO | {"law": 0})
     assert float((expected.draws / repealed.draws).median()) == pytest.approx(0.79, abs=0.01)
     upper = expected.table(prob=0.8)["upper"][0]
-    assert expected.probability(above=upper, time="1985-01") == pytest.approx(0.1, abs=0.001)
+    above, at_or_above = (expected.probability(above=upper - x, time="1985-01") for x in (0, 1))
+    assert above <= 0.1 <= at_or_above
 
 
 def test_damaged_and_newer_files_are_named(tmp_path):

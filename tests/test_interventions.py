@@ -13,7 +13,7 @@ from bayes_rs.cli import main
 from bayes_rs.reporting.context import Context
 from bayes_rs.reporting.registry import as_result, sections_of
 from tests.cases import SEATBELT_FORMULA, fitted, seatbelts, uses
-from tests.helpers import assert_recovered, fit_at_one_point
+from tests.helpers import assert_recovered, classic, fit_at_one_point
 
 QUICK = {"seed": 1, "progress": False}
 PANEL = brs.StateSpace("log(deaths) ~ law", "year", group="land")
@@ -46,7 +46,7 @@ SHAPES = {
 @pytest.mark.parametrize(
     "make",
     [
-        lambda term: brs.StateSpace(f"log(deaths) ~ {term}", "date"),
+        lambda term: classic(f"log(deaths) ~ {term}", "date"),
         lambda term: brs.Arima(f"log(deaths) ~ {term}", "date", (1, 0, 0)),
         pytest.param(
             lambda term: brs.BoxCox(f"bc(deaths, 0) ~ {term}", "date"), marks=uses("box_cox")
@@ -173,7 +173,7 @@ def test_a_placebo_is_the_fit_that_an_analyst_would_make_by_hand():
 @uses("state_space")
 def test_placebos_expose_a_model_that_takes_a_trend_for_a_law():
     table = months(lambda age: 0).assign(deaths=lambda t: t["deaths"] * 0.995 ** np.arange(144))
-    model = brs.StateSpace("log(deaths) ~ law", "date", level="fixed")
+    model = classic("log(deaths) ~ law", "date", level="fixed")
     found = brs.placebo(model, table, "law", count=4, **QUICK)
     assert found["claims_effect"].all() and "too easily" in check_of(found).text
 
@@ -182,10 +182,8 @@ def test_placebos_expose_a_model_that_takes_a_trend_for_a_law():
 @uses("state_space")
 def test_effects_of_different_families_are_put_on_one_scale():
     fits = {
-        "log": fitted("state_space"),
-        "linear": brs.StateSpace("drivers ~ law", "date", seasonal="fixed").fit(
-            seatbelts(), **QUICK
-        ),
+        "log": classic(SEATBELT_FORMULA, "date", seasonal="fixed").fit(seatbelts(), **QUICK),
+        "linear": classic("drivers ~ law", "date", seasonal="fixed").fit(seatbelts(), **QUICK),
         "count": brs.CountRegression("drivers ~ step('1983-02')", time="date").fit(
             seatbelts()[100:], **QUICK | {"draws": 1000}
         ),

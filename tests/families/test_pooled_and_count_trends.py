@@ -96,7 +96,7 @@ def test_shared_shocks_widen_the_interval_of_a_total():
 @pytest.mark.long
 @uses("vans")
 def test_van_drivers():
-    model = brs.StateSpace("van_killed ~ law", "date", seasonal="fixed", family="poisson")
+    model = classic("van_killed ~ law", "date", seasonal="fixed", family="poisson")
     fit = model.fit(seatbelts(), **QUICK)
     assert fit.diagnose().ok
     assert_recovered(
@@ -112,7 +112,7 @@ def test_van_drivers():
 )
 def test_counts_recover_simulated_parameters(family, extra):
     truth = {"beta[law]": -0.7, "sigma_level": 0.06} | extra
-    model = brs.StateSpace("van_killed ~ law", "date", family=family)
+    model = classic("van_killed ~ law", "date", family=family)
     fit = model.fit(model.simulate(seatbelts(), truth, seed=1), **QUICK)
     assert fit.diagnose().ok
     assert_recovered(fit, truth)

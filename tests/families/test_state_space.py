@@ -1,5 +1,6 @@
 """StateSpace against statsmodels, finite differences and the published figures."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -150,10 +151,16 @@ def test_gradient(level, slope, seasonal):
     assert_gradient_matches_differences(model.build(series(gaps=True)))
 
 
+@functools.cache
+def papers_fit():
+    model = brs.StateSpace(SEATBELT_FORMULA, "date", slope=None, seasonal="fixed", family="normal")
+    return model.fit(seatbelts(), seed=1, progress=False)
+
+
 @pytest.mark.long
 @uses("state_space")
 def test_seat_belt_law():
-    fit = fitted("state_space")
+    fit = papers_fit()
     summary, effects = fit.summary(), brs.effects(fit)
     assert summary.at["beta[law]", "mean"] == pytest.approx(-0.236, abs=0.005)
     assert summary.at["beta[law]", "sd"] == pytest.approx(0.049, abs=0.004)
@@ -182,7 +189,7 @@ def test_recovers_simulated_parameters():
 @uses("state_space")
 @pytest.mark.long
 def test_units_and_row_order_change_nothing():
-    fit = fitted("state_space")
+    fit = papers_fit()
     data = seatbelts().eval("drivers = drivers * 1000").eval("petrol_price = petrol_price * 100")
     again = fit.model.fit(data.sample(frac=1, random_state=1), seed=1, progress=False)
     difference = (again.summary()["mean"] - fit.summary()["mean"]) / fit.summary()["sd"]

@@ -75,6 +75,8 @@ def test_an_absent_row_is_a_missing_value(name):
     gone = [inner[0], *np.random.default_rng(1).choice(inner[1:], 3, replace=False)]
     emptied = case.data.astype(dict.fromkeys(case.model.outcomes, float))
     emptied.loc[gone, case.model.outcomes] = np.nan
+    if name == "vans":  # a gap is drawn too, and its traffic would shift the counts' random numbers
+        emptied["kms"] = emptied["kms"].mask(emptied.index.isin(gone))
     assert_same(
         *(results(case.model, data, case.scenario) for data in (emptied, case.data.drop(gone)))
     )

@@ -64,7 +64,9 @@ class Level(Component):
             return []
         if not self.series.has_natural_priors:
             return [scaled_sd("sigma_level", self.series.largest_step)]
-        yearly = LEVEL_SD * (PANEL_SHARE if len(self.rows.groups) > 1 else 1)
+        # With no slope, the level has to follow all of the trend.
+        yearly = LEVEL_SD * (1 if self.model.slope else 2.5)
+        yearly *= PANEL_SHARE if len(self.rows.groups) > 1 else 1
         return [Parameter("sigma_level", level_prior(yearly, self.per_year), POSITIVE)]
 
     def mean(self, value: Values, so_far: Tensor) -> Tensor:
