@@ -88,7 +88,7 @@ def test_init_prints_a_study_that_is_ready_to_run(name, tmp_path, capsys):
 
 @pytest.mark.long
 def test_quick_commands_do_not_import_pymc(tmp_path):
-    (tmp_path / "study.toml").write_text(STUDY.replace("seasonal =", "seasonl ="))
+    (tmp_path / "study.toml").write_text(STUDY.replace("time =", "tme ="))
     (tmp_path / "t.csv").write_text("year,deaths\n2020,1")
     script = """
 import sys

@@ -43,7 +43,7 @@ def lands():
 
 @functools.cache
 def pooled():
-    return replace(TREND, family="normal").fit(lands(), **QUICK)
+    return replace(TREND, pandemic=False).fit(lands(), **QUICK)
 
 
 def raw(year):

@@ -226,13 +226,13 @@ def test_a_label_does_not_rename_a_tables_own_columns():
 
 
 @pytest.mark.long
-def test_a_rate_has_no_total_avoided_and_cannot_go_below_0_unremarked():
+def test_a_rate_has_no_total_avoided_and_cannot_go_below_0():
     table = seatbelts().assign(rate=lambda t: t["van_killed"] / t["kms"] * 1000)
     fit = brs.StateSpace("rate ~ law", "date").fit(table, seed=1, progress=False)
     said = Contents.of(fit, [fit.forecast(24, {"law": 1})])
     assert not effect_words.adds_up(said.context)
     assert "Avoided in all" not in [row[1].text for row in said.tables["effects"].rows]
-    assert "Values below 0" in [check.name for check in said.checks]
+    assert fit.forecast(24, {"law": 1}).draws.min() >= 0
 
 
 def test_a_month_is_not_taken_for_a_financial_year():

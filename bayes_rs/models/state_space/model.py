@@ -141,7 +141,8 @@ class StateSpace(StateSpaceOptions):
         return arrays
 
     def posterior_is_correlated(self, rows: Rows) -> bool:
-        return super().posterior_is_correlated(rows) or Weather(Series(self, rows)).is_present
+        has_days = rows.calendar.per_year > 50 and Weather(Series(self, rows)).is_present
+        return has_days or super().posterior_is_correlated(rows)
 
     def extend_draws(
         self, inference: Inference, rows: Rows, rng: np.random.Generator

@@ -25,8 +25,10 @@ from bayes_rs.models.state_space.trend import MOST_IRREGULAR_SD, in_each_group
 from bayes_rs.wording import in_words
 
 WEATHER, BURST = State("weather"), State("burst")
-# In logs: the usual noise of a year beyond that of counting, and of a spell of days.
+# In logs: the usual noise of a year beyond that of counting, and of a spell of weather.
 _IRREGULAR_SD, _WEATHER_SD = 0.012, 0.05
+# The share of a spell that is left a period later. Sampling it would make a ridge with the sds.
+_WEATHER_KEPT = 0.75
 
 
 def irregular_prior(per_year: float) -> Prior:
@@ -75,9 +77,11 @@ class Irregular(Component):
 
 
 class Weather(Component):
-    """Noise that lasts for some days, as weather and holidays do: an AR(1), in weeks and days.
+    """Noise that lasts for some periods, as weather and holidays do: an AR(1).
 
-    Without it the level would have to follow each spell, and would then wander far in a forecast.
+    Without it the level would have to follow each spell of days, and would then wander far in a
+    forecast. In months it makes a quarter's interval wide enough. A monthly panel goes without, as
+    its filter would be several times slower.
     """
 
     nuisance = ("sigma_weather",)
@@ -85,31 +89,27 @@ class Weather(Component):
     @property
     def is_present(self) -> bool:
         can_be_integrated = self.model.family not in EXACT_COUNTS
-        return self.per_year > 50 and self.series.has_natural_priors and can_be_integrated
+        is_fine_enough = self.per_year >= (50 if self.model.group else 12)
+        return is_fine_enough and self.series.has_natural_priors and can_be_integrated
 
     def parameters(self) -> list[Parameter]:
         return [Parameter("sigma_weather", about(_WEATHER_SD, 0.8), POSITIVE)]
-
-    @property
-    def _kept(self) -> float:
-        """The share that is left a period later. Sampling it would make a ridge with the sds."""
-        return 0.75 if self.per_year > 200 else 0.4
 
     def loadings(self) -> dict[State, np.ndarray]:
         return {WEATHER: np.ones(len(self.rows))}
 
     def state_equations(self, value: Values) -> dict[State, StateEquation]:
-        sd, kept = value.get("volatility", 1.0) * value["sigma_weather"], self._kept
+        sd, kept = value.get("volatility", 1.0) * value["sigma_weather"], _WEATHER_KEPT
         return {WEATHER: StateEquation({WEATHER: kept}, sd * np.sqrt(1 - kept**2), sd)}
 
     def terms(self) -> list[str]:
         return ["weather[t]"]
 
     def equations(self) -> list[str]:
-        return [f"weather[t+1] = {self._kept} * weather[t] + a shock; its sd is sigma_weather"]
+        return [f"weather[t+1] = {_WEATHER_KEPT} * weather[t] + a shock; its sd is sigma_weather"]
 
     def phrase(self) -> str:
-        return "noise that may last for some days"
+        return "noise that may last for a while"
 
     def decompose(
         self, inference: Inference, smoothed: Smoothed, states: Mapping[State, np.ndarray]

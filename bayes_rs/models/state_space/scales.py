@@ -62,8 +62,11 @@ def about(median: float, log_sd: float = 0.6) -> Prior:
 
 
 def level_prior(yearly: float, per_year: float) -> Prior:
-    """Return the prior of the sd of a level that moves by about so much a year."""
-    return about(yearly / per_year**0.5)
+    """Return the prior of the sd of a level that moves by about so much a year.
+
+    Annual totals smooth a level's path, so shorter periods show it to move more.
+    """
+    return about(yearly / per_year**0.5 * (1 if per_year == 1 else 1.5))
 
 
 def slope_prior(yearly: float, per_year: float) -> Prior:
