@@ -55,7 +55,7 @@ def test_a_file_beside_the_study_and_status_3_without_convergence(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("time =", "tme =", "Did you mean 'seasonal'?"),
+        ("time =", "tme =", "Did you mean 'time'?"),
         ("seed", "sead", "unknown key 'sead' in [sampling]. Did you mean 'seed'?"),
         ("[forecast]", "[forcast]", "Did you mean 'forecast'?"),
         ("state_space", "statespace", "Did you mean 'state_space'?"),

@@ -79,12 +79,12 @@ def _of_equation(inference: Inference, before: np.ndarray, after: np.ndarray) ->
     for terms in equation.terms:
         for i, name, shift in _shifts(equation, terms, before, after):
             part = Part(name, True, traffic if i in terms.traffic else risk) if name else SEASON
-            shifts[part] += shift
+            shifts[part] = shifts[part] + shift  # which may have more pairs than those before
     for name, path in paths.items():
         is_traffic = name in equation.variables
         shifts[Part(name, is_traffic, traffic if is_traffic else risk)] = change(path)
     shifts[TREND._replace(route=risk)] = change(scale(steady)) - sum(shifts.values())
-    shifts[SEASON] += change(season)
+    shifts[SEASON] = shifts[SEASON] + change(season)
 
     # A count has a mean of its own, and a normal outcome is its own mean with its error in it.
     first, last = (equation.expected(AS_FITTED, own) for own in (before, after))
