@@ -7,7 +7,7 @@ import pytest
 import bayes_rs as brs
 from bayes_rs.reporting.contents import Contents
 from tests.cases import EVERY_CASE, fitted, seatbelts, uses
-from tests.helpers import fit_at_some_points
+from tests.helpers import classic, fit_at_some_points
 
 QUICK = {"draws": 400, "tune": 400, "chains": 2, "seed": 1, "progress": False}
 
@@ -51,7 +51,7 @@ def test_in_every_family_the_parts_add_up_to_the_observed_change(name):
 @pytest.mark.parametrize(
     "model",
     [
-        brs.StateSpace("log(drivers) ~ log(petrol_price) + law", "date", seasonal="fixed"),
+        classic("log(drivers) ~ log(petrol_price) + law", "date", seasonal="fixed"),
         brs.Arima("log(drivers) ~ law + log(petrol_price)", "date", (0, 1, 1), (0, 1, 1, 12)),
         brs.Arima("log(drivers) ~ log(petrol_price) + law", "date", (1, 0, 0)),
     ],

@@ -90,7 +90,7 @@ def test_a_groups_chance_of_the_target_has_its_caveat_in_the_same_sentence(focus
     said = contents(countries(), target, focus=focus)
     sentence = quoted(said, ", the probability")
     assert said.findings[0].startswith(sentence) and caveat in sentence
-    assert ("goes on from the pandemic" in sentence) == (focus != "GRC")
+    assert "pandemic" not in sentence, "the model takes it for a passing dip"
     assert bool(re.search("break|estimate", sentence)) == bool(caveat)
     assert "Greece (2009) end early" in quoted(said, "in total")
     assert "forecast" in said.tables, "a target brings its forecast"
@@ -131,10 +131,12 @@ def test_counts_other_than_deaths_are_not_compared_between_countries_in_silence(
     assert "do not compare" not in " ".join(contents(countries()).findings)
 
 
-def test_a_law_in_force_during_the_pandemic_says_so():
+@pytest.mark.parametrize("has_a_dip", [False, True])
+def test_a_model_with_no_dip_says_what_falls_in_the_pandemic(has_a_dip):
     table = seatbelts().assign(date=lambda t: t["date"] + pd.DateOffset(years=37))
-    fit = fit_at_some_points(brs.StateSpace("log(drivers) ~ law", "date"), table, 25)
-    assert "falls in the pandemic" in quoted(contents(fit), "With law in place")
+    fit = fit_at_some_points(brs.StateSpace("drivers ~ law", "date", pandemic=has_a_dip), table, 25)
+    text = " ".join(contents(fit, fit.forecast(12, {"law": 1})).findings)
+    assert ("falls in the pandemic" in text) == ("from the pandemic" in text) != has_a_dip
 
 
 @functools.cache
