@@ -141,7 +141,7 @@ def test_check_samples_nothing(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("bayes_rs.analysis.contract.infer", None)
     Path("s.toml").write_text(template("seatbelts"))
     assert main(["check", "s.toml"]) == 0 and "192 observations" in capsys.readouterr().out
-    Path("s.toml").write_text(template("seatbelts").replace("(drivers)", "(driver)"))
+    Path("s.toml").write_text(template("seatbelts").replace("drivers ~", "driver ~"))
     assert main(["check", "s.toml"]) == 2 and "'drivers'" in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["s.toml"]
 

@@ -108,22 +108,22 @@ def shapes_and_differences(model: StateSpaceOptions, rows: Rows) -> dict[str, tu
     shapes = shapes[len(X.shapes) :]
     # From an effect that is late by a few months, to one that takes years.
     half_lives = np.array([0.15, 0.6, 2.0] if shapes else [1.0]) * rows.calendar.per_year
-    builds_up, random = set(), set()
+    builds_up, random = set[str](), set[str]()
     for half_life in half_lives:
         fading = (shape.at(half_life) for shape in shapes)
         tests = CoefficientTests(series, np.column_stack([X.fitted, *fading, waves]))
         for term, i in laws.items():
             steps = tests.differences([i])
-            random |= {term} if _is_plain(*steps) else set()
+            random |= {term} if _is_plain(steps) else set()
             if term not in lasting:
                 continue
             added = count + lasting.index(term)
-            if _is_plain(*tests.differences([i, added]) - steps, len(half_lives)):
+            if _is_plain(tests.differences([i, added]) - steps, len(half_lives)):
                 builds_up, random = builds_up | {term}, random | {term}
-            elif _is_plain(tests.z[added] ** 2, 1, len(half_lives)):
+            elif _is_plain((tests.z[added] ** 2, 1), len(half_lives)):
                 builds_up |= {term}
     of_waves = list(range(count + len(lasting), len(tests.z)))
-    if model.seasonal == "fixed" and of_waves and _is_plain(*tests.differences(of_waves)):
+    if model.seasonal == "fixed" and of_waves and _is_plain(tests.differences(of_waves)):
         random.add(SEASONAL)
     return {"builds_up": tuple(sorted(builds_up)), "random": tuple(sorted(random))}
 
@@ -144,7 +144,9 @@ def _switches(values: np.ndarray, rows: Rows) -> np.ndarray:
     return np.bincount(rows.group, (np.diff(values > 0, prepend=False) != 0) & (rows.steps > 0))
 
 
-def _is_plain(chi_square: float, degrees: float, tries: int = 1) -> bool:
+def _is_plain(test: Any, tries: int = 1) -> bool:
+    """Return True if a chi-square, given with its degrees of freedom, is far beyond chance."""
+    chi_square, degrees = test
     chance = special.chdtrc(degrees, chi_square / _HEAVY_TAILS) if degrees >= 1 else 1.0
     return bool(chance < _PLAINLY / tries)
 
