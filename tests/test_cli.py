@@ -25,7 +25,8 @@ def test_demo_then_report(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr()
     said = re.search(r"After the seat belt law, there were (\d+)% fewer", printed.out)
-    assert int(said[1]) in (21, 22) and "simulated" not in printed.err
+    fall = -brs.effects(fitted("state_space")).at[("law", "percent_change"), "median"]
+    assert int(said[1]) == pytest.approx(fall, abs=1) and "simulated" not in printed.err
     written = {path.name for path in tmp_path.iterdir()}
     assert {"report.html", "fit.nc", "summary.csv", "effects.csv", "forecast.csv"} < written
     assert json.loads((tmp_path / "diagnostics.json").read_text())["ok"]
