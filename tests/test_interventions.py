@@ -161,7 +161,8 @@ def test_a_placebo_is_the_fit_that_an_analyst_would_make_by_hand():
     expected = brs.effects(by_hand).loc[f"step('{date}')", "percent_change"]
     columns = ["median", "lower", "upper"]
     np.testing.assert_allclose(table.loc[date, columns].astype(float), expected[columns], atol=1)
-    assert table["real"].iloc[0] == pytest.approx(-21, abs=1)
+    real = brs.effects(fitted("state_space")).at[("law", "percent_change"), "median"]
+    assert table["real"].iloc[0] == pytest.approx(real, abs=1)
     assert (table["real_rank"] == 1).all() and (table["p_value"] == 0.25).all()
     assert check_of(table).passed and brs.plots.placebo(table).axes
     with ThreadPoolExecutor(2) as executor:

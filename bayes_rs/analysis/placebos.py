@@ -225,7 +225,10 @@ class Trial:
 
     def _is_idle(self, term: Term, table: pd.DataFrame) -> bool:
         """Whether an interaction with the false intervention never changes."""
-        alone = with_terms(self.model, lambda own: term if self._holds_it(own) else own)
+        model: Any = self.model
+        if getattr(model, "builds_up", ()):  # which cannot name an interaction
+            model = replace(model, builds_up=())
+        alone = with_terms(model, lambda own: term if self._holds_it(own) else own)
         return _is_idle(term, read(alone, table), self.model.is_series)
 
     def _holds_it(self, term: Term) -> bool:
