@@ -183,7 +183,7 @@ def cumulative_residuals(
 def frequencies(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Bins of counts by their first value, how many rows fall in each, and how many replicates."""
     inference = inference_of(fit)
-    if fit.parts or not next(inference.distributions(1)).discrete:
+    if fit.parts or not (fit.model.is_of_counts or next(inference.distributions(1)).discrete):
         raise InputError("A rootogram needs a model of counts.")
     observed = inference.rows.outcome
     replicated = by_draw(inference, "posterior_predictive")[:1000]
