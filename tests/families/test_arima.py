@@ -12,6 +12,7 @@ from tests.cases import fitted, seatbelts, uses
 from tests.helpers import (
     assert_gradient_matches_differences,
     assert_recovered,
+    classic,
     distribution_at,
     log_likelihood_at,
     outside_table,
@@ -95,9 +96,8 @@ def test_a_local_level_is_an_arima(seasonal, monkeypatch):
     ma = (np.sqrt(q**2 + 4 * q) - 2 - q) / 2
     twin = brs.Arima("log(drivers) ~ 1", "date", (0, 1, 1), seasonal and (0, 1, 1, 12))
     values = {"ma": [ma], "seasonal_ma": [-1.0], "sigma": noise / np.sqrt(-ma)}
-    structural = brs.StateSpace(
-        "log(drivers) ~ 1", "date", "stochastic", *[seasonal and "stochastic"] * 2
-    )
+    moving = seasonal and "stochastic"
+    structural = classic("log(drivers) ~ 1", "date", slope=moving, seasonal=moving)
     law = distribution_at(
         structural,
         data,
