@@ -418,3 +418,12 @@ def test_a_report_gives_the_diagnosis_and_no_finding_where_chains_disagree(tmp_p
         ]
     with pytest.raises(brs.InputError, match="'bad' did not converge"):
         brs.report({"good": good, "bad": bad}, tmp_path / "both.html")
+
+
+@pytest.mark.long
+def test_a_noisy_winter_has_wider_intervals_than_the_summer():
+    sds = 0.04 * np.exp(np.cos(2 * np.pi * (MONTHS.month.to_numpy() - 1) / 12))
+    table = counts(MONTHS, 5000 * np.exp(np.random.default_rng(2).normal(0, sds)))
+    draws = brs.StateSpace("deaths ~ 1", "t").fit(table, **QUICK).forecast(12).draws
+    january, july = np.log(draws.to_numpy().reshape(-1, 12)).std(axis=0)[[0, 6]]
+    assert january == pytest.approx(sds[0], rel=0.3) and july < 0.6 * january

@@ -9,8 +9,8 @@ import numpy as np
 from bayes_rs.core import graph
 from bayes_rs.core.checks import Check, Topic, Words, worth_knowing
 from bayes_rs.core.inference import Inference
-from bayes_rs.deferred import Tensor
-from bayes_rs.formulas.priors import POSITIVE, Parameter, Prior
+from bayes_rs.deferred import Tensor, pt
+from bayes_rs.formulas.priors import POSITIVE, Parameter, Prior, normal
 from bayes_rs.models.prose import Say
 from bayes_rs.models.regression import dispersion_parameter
 from bayes_rs.models.state_space.component import Component, Draws, Values
@@ -27,6 +27,8 @@ from bayes_rs.wording import in_words
 WEATHER, BURST = State("weather"), State("burst")
 # In logs: the usual noise of a year beyond that of counting, and of a spell of weather.
 _IRREGULAR_SD, _WEATHER_SD = 0.012, 0.05
+# In logs: how far the noise's sd swings over the year.
+_NOISE_SEASON_SD = 0.5
 # The share of a spell that is left a period later. Sampling it would make a ridge with the sds.
 _WEATHER_KEPT = 0.75
 
@@ -39,7 +41,7 @@ def irregular_prior(per_year: float) -> Prior:
 class Irregular(Component):
     """Noise that lasts for one period. An exact count has none, but may have a dispersion."""
 
-    nuisance = ("sigma_irregular", "dispersion")
+    nuisance = ("sigma_irregular", "noise_season", "dispersion")
 
     @property
     def is_present(self) -> bool:
@@ -57,7 +59,14 @@ class Irregular(Component):
             return [scaled_sd("sigma_irregular", 2 * series.scales.spread, bool(model.group))]
         if not (series.has_natural_priors and model.is_of_counts):  # it holds any counting noise
             return [scaled_sd("sigma_irregular", series.largest_step)]
-        return [Parameter("sigma_irregular", irregular_prior(self.per_year), POSITIVE)]
+        sigma = Parameter("sigma_irregular", irregular_prior(self.per_year), POSITIVE)
+        weights = dict.fromkeys(("cos", "sin"), normal(0, _NOISE_SEASON_SD))
+        return [sigma, *[Parameter("noise_season", weights, dim="phase")] * self._has_a_season]
+
+    @property
+    def _has_a_season(self) -> bool:
+        """Snow and ice make some months less predictable than others."""
+        return self.per_year == 12 and not self.model.group and bool(self.series.waves.names)
 
     def variance(self, value: Values) -> Tensor:
         if not self._is_normal:
@@ -65,10 +74,18 @@ class Irregular(Component):
         # The irregular of anything but a count holds its counting noise, which has no limit.
         most = MOST_IRREGULAR_SD * min(self.per_year, 4) ** 0.5 if self.model.is_of_counts else 100
         sd = in_each_group(self.series, value, value["sigma_irregular"], most)
-        return graph.by_row(sd**2, self.rows.group)
+        variance = graph.by_row(sd**2, self.rows.group)
+        if "noise_season" not in value:
+            return variance
+        angle = 2 * np.pi * self.rows.time / self.per_year
+        return variance * pt.exp(2 * np.c_[np.cos(angle), np.sin(angle)] @ value["noise_season"])
 
     def terms(self) -> list[str]:
         return ["Normal(0, sigma_irregular)"] * self._is_normal
+
+    def equations(self) -> list[str]:
+        line = "in each month sigma_irregular is multiplied by exp(noise_season . one yearly wave)"
+        return [line] * any(spec.name == "noise_season" for spec in self.parameters())
 
     def decompose(
         self, inference: Inference, smoothed: Smoothed, states: Mapping[State, np.ndarray]
