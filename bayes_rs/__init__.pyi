@@ -9,6 +9,7 @@ from .analysis.effects import effects as effects
 from .analysis.event_studies import event_study as event_study
 from .analysis.explanations import explain as explain
 from .analysis.goodness import goodness_of_fit as goodness_of_fit
+from .analysis.hierarchies import hierarchy as hierarchy
 from .analysis.measures import Measure as Measure
 from .analysis.monitoring.monitor import monitor as monitor
 from .analysis.outliers import auxiliary_residuals as auxiliary_residuals

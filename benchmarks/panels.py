@@ -45,6 +45,26 @@ def panels() -> Iterator[Row]:
         yield panel("37 countries", world.rename(columns={"country": "state"}))
 
 
+def many_groups() -> Iterator[Row]:
+    """Ten years of simulated counties, in regions of 60."""
+    first: dict[str, float] = {}
+    for count in (300, 3000):
+        rng, county = np.random.default_rng(0), np.repeat(np.arange(count), 10)
+        table = pd.DataFrame({"region": county // 60, "county": county})
+        table["year"] = np.tile(np.arange(2010, 2020), count)
+        table["population"] = rng.lognormal(11, 1, count).round()[county]
+        logs = rng.normal(-9.5, 0.2, count)[county // 60] + rng.normal(0, 0.3, count)[county]
+        logs += rng.normal(-0.02, 0.03, (count, 10)).cumsum(axis=1).ravel()
+        table["deaths"] = rng.poisson(table["population"] * np.exp(logs))
+        model = brs.StateSpace("deaths ~ 1", "year", group=["region", "county"])
+        seconds, fit = cpu(partial(model.fit, table, seed=1, progress=False))
+        figures = {"CPU s": seconds, "MB of draws": fit.posterior.nbytes / 1e6}
+        first = first or figures
+        yield {"groups": f"{count:,}", "`ok`": "yes" if fit.diagnose().ok else "no"} | {
+            name: f"{value:.0f} ({value / first[name]:.1f}x)" for name, value in figures.items()
+        }
+
+
 def bulletin(name: str, table: pd.DataFrame, group: str | None) -> Row:
     model = brs.StateSpace("deaths ~ 1", "date", group=group)
 
@@ -81,4 +101,5 @@ def bulletins() -> Iterator[Row]:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     publish("panels", panels())
+    publish("many_groups", many_groups())
     publish("bulletins", bulletins())

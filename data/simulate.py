@@ -38,6 +38,31 @@ def europe() -> pd.DataFrame:
     return table.astype(dict.fromkeys(["population", "cars", "fatalities"], int))
 
 
+def world() -> pd.DataFrame:
+    """Countries within regions, some of them tiny, whose deaths come with 95% bounds.
+
+    A poor country's rate is 1.8 times a rich one's. Its figures are estimates, which are off by a
+    lasting 12% or so. These figures are our own.
+    """
+    rng, years, tables = np.random.default_rng(2018), np.arange(2005, 2020), []
+    slopes = {"North": -0.045, "West": -0.025, "Central": -0.01, "East": -0.015, "South": 0.01}
+    for (region, slope), share_poor in zip(slopes.items(), np.linspace(0.1, 0.8, 5), strict=True):
+        level, path = rng.normal(np.log(1e-4), 0.2), rng.normal(slope, 0.012, len(years)).cumsum()
+        for number in range(1, 13):
+            is_poor = rng.random() < share_poor
+            people = np.exp(rng.uniform(9.5, 18) + 0.01 * (years - 2005)).round()
+            logs = rng.normal(level + np.log(1.8) * is_poor, 0.2) + path
+            logs += rng.normal(rng.normal(0, 0.008), 0.025, len(years)).cumsum()
+            error_sd = 0.12 if is_poor else 0.01
+            deaths = rng.poisson(people * np.exp(logs + rng.normal(0, error_sd)))
+            columns = {"region": region, "country": f"{region} {number}", "year": years}
+            columns |= {"income": "low" if is_poor else "high", "population": people.astype(int)}
+            bounds = {"low": np.exp(-1.96 * error_sd), "high": np.exp(1.96 * error_sd)}
+            figures = {f"deaths_{end}": (deaths * x).round(1) for end, x in bounds.items()}
+            tables.append(pd.DataFrame(columns | {"deaths": deaths} | figures))
+    return pd.concat(tables)
+
+
 def autobahn() -> pd.DataFrame:
     """The random-parameter model of Garnowski and Manner (2011): Tables 2 to 4, and 6."""
     return autobahn_ramps(197, seed=2011)
@@ -152,5 +177,5 @@ def crashes() -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    for make in (europe, autobahn, poland, treatment, roads, crashes):
+    for make in (europe, world, autobahn, poland, treatment, roads, crashes):
         make().to_csv(HERE / f"{make.__name__}_simulated.csv", index=False)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytensor
 import pytest
 
 import bayes_rs as brs
@@ -104,7 +105,9 @@ def assert_gradient_matches_differences(built):
     value, gradient = target.log_density(flat)
     logp = built.compile_logp(mode=INTERPRETED)
     assert value == pytest.approx(logp(point), rel=1e-9)
-    np.testing.assert_allclose(gradient, built.compile_dlogp(mode=INTERPRETED)(point), 1e-6, 1e-7)
+    slopes = pytensor.grad(built.logp(), built.value_vars)
+    slopes = built.compile_fn(slopes, inputs=built.value_vars, mode=INTERPRETED)(point)
+    np.testing.assert_allclose(gradient, np.concatenate(slopes, axis=None), 1e-6, 1e-7)
     steps = 1e-5 * np.eye(len(flat))
     differences = [target.log_density(flat + h)[0] - target.log_density(flat - h)[0] for h in steps]
     np.testing.assert_allclose(gradient, np.array(differences) / 2e-5, rtol=2e-4, atol=2e-4)

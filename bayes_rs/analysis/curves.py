@@ -4,7 +4,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from bayes_rs.analysis.peers import above_peers
+from bayes_rs.analysis.peers import above_peers, each_above_the_others
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import Inference
 from bayes_rs.errors import InputError
@@ -21,6 +21,7 @@ class RiskCurves(Protocol):
     vehicles: str
     population: str
     per: float
+    has_one_curve: bool
 
     def motorisation(self, rows: Rows) -> np.ndarray: ...
     def circumstances(self, rows: Rows) -> np.ndarray: ...
@@ -46,7 +47,9 @@ def risks_at(fit: Fit, motorisation: float | None) -> tuple[float, np.ndarray, n
     low, high = np.transpose(
         [(seen[i].min(), seen[i].max()) for i in inference.rows.series().values()]
     )
-    if motorisation is None:
+    if motorisation is None and model.has_one_curve:
+        motorisation = float(f"{np.median(seen):.2g}")
+    elif motorisation is None:
         levels = np.unique([float(f"{level:.2g}") for level in seen])[:, None]
         covered = ((low <= levels) & (levels <= high)).sum(axis=1)
         motorisation = float(levels[covered == covered.max()].max())
@@ -54,7 +57,7 @@ def risks_at(fit: Fit, motorisation: float | None) -> tuple[float, np.ndarray, n
         raise InputError(
             f"`motorisation` must be a positive number of {model.vehicles} per person."
         )
-    outside = (motorisation < low) | (motorisation > high)
+    outside = ((motorisation < low) | (motorisation > high)) & (not model.has_one_curve)
     return motorisation, model.risk_at(inference, motorisation), outside
 
 
@@ -76,6 +79,9 @@ def recent_against_peers(fit: Fit, recent: int) -> tuple[np.ndarray, np.ndarray]
             rng.gamma(rows.outcome[numbers].sum() + 0.5, size=_DRAWS) / people[numbers].sum()
         )
 
+    if len(rows) == len(rows.groups):  # a cross-section, whose years need not be the same
+        logs = np.log(rng.gamma(rows.outcome + 0.5, size=(_DRAWS, len(rows))) / people)
+        return rows.outcome, each_above_the_others(logs, X, rng)
     for own in rows.series().values():
         last = own[rows.time[own] > rows.time[own[-1]] - recent]
         gaps, differences = [], []

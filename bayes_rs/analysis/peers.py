@@ -36,3 +36,23 @@ def above_peers(
     variance = squares / rng.chisquare(max(peers - X.shape[1], 0) + 1, draws)
     noise = np.sqrt(variance * inverse[0, 0]) * rng.standard_normal(draws)
     return -lines[:, 0] + noise.clip(-50, 50)  # with one peer, its tails are a Cauchy's
+
+
+def each_above_the_others(logs: np.ndarray, X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return `above_peers` for every group at once, from one regression and its leverages.
+
+    `logs` is draws by groups, and X is groups by circumstances.
+    """
+    draws, peers = len(logs), len(X) - 1
+    if peers < 1:
+        return np.full(logs.shape, np.nan)
+    spreads = X.std(axis=0)
+    X = np.c_[np.ones(len(X)), (X - X.mean(axis=0)) / np.where(spreads > 0, spreads, 1)]
+    ridge = np.diag([0.0] + [_USUAL_SCATTER**2] * len(spreads))
+    solver = X @ np.linalg.inv(X.T @ X + ridge)
+    leverage, misses = (solver * X).sum(axis=1), logs - logs @ solver @ X.T
+    squares = (logs * misses).sum(axis=1, keepdims=True) - misses**2 / (1 - leverage)
+    degrees = max(peers - X.shape[1], 0) + 1
+    variance = (np.maximum(squares, 0) + _USUAL_SCATTER**2) / rng.chisquare(degrees, (draws, 1))
+    noise = np.sqrt(variance * leverage / (1 - leverage)) * rng.standard_normal(logs.shape)
+    return misses / (1 - leverage) + noise.clip(-50, 50)

@@ -305,7 +305,7 @@ def _reach(measure: Measure, forecast: Forecast) -> np.ndarray:
 
 
 def _reached(measure: Measure, forecast: Forecast) -> np.ndarray:
-    """Whether it is for each group: by the group's name, or by its value in one of two columns."""
+    """Whether it is for each group: by the group's name, or by its value in one column."""
     if measure.where is None:
         return np.ones(len(forecast.groups))
     names = [

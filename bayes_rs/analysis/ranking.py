@@ -11,7 +11,7 @@ from bayes_rs.analysis import rates
 from bayes_rs.analysis.contract import Request, Setup, TableResult
 from bayes_rs.analysis.standings import Comparison, comparison
 from bayes_rs.arguments import checked, require_whole
-from bayes_rs.core.family import by_group_and_period, group_column
+from bayes_rs.core.family import group_column, sizes_in
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.results import Result, Source
@@ -56,6 +56,8 @@ class Ranking(TableResult):
     unit: str = ""
     """Of the risk on a curve."""
     recent: int = 5
+    left_out: tuple[str, ...] = ()
+    """The groups that have no value in the column `per`."""
 
     function = "rank"
 
@@ -92,7 +94,7 @@ class RankRequest(Request):
         rates.subtotal_column(rows, self.by)
         if self.per:
             column = str(find_name(self.per, list(setup.table)))
-            by_group_and_period(setup.model, setup.table, rows, column)
+            sizes_in(setup.model, setup.table, rows, column)
 
     def run(self, setup: Setup) -> list[Result]:
         return [*standing_and_progress(setup.fit, dict(self))]
@@ -148,7 +150,7 @@ def rank(
         since: Compare the % change from this period to `at`: in the rate if `per` is given, and
             otherwise in the outcome itself. Where the model marks a step in between, as at a change
             of definition, `without_breaks` is the change without it.
-        by: Where two columns name the groups, compare the totals for each value of this one.
+        by: Where several columns name the groups, compare the totals for each value of this one.
 
     Returns:
         A row for each group, with its rate or change, its `rank` and their intervals.
@@ -192,7 +194,7 @@ def _ranking(
     count, (names, classes) = int(places.max()), found.grouping
     top, history = min(top, count - 1), inference.rows.with_set_aside()
     ends = np.array([history.time[series[-1]] for series in history.series().values()])
-    ends = np.array([ends[: len(classes)][classes == own].max() for own in range(len(names))])
+    ends = pd.Series(ends[: len(classes)]).groupby(classes).max().loc[0:].to_numpy()
     table = pd.DataFrame(
         {"motorisation": np.nan, **interval(found.draws, prob), **rank_columns(places, prob)}
         | {"p_safest": (places <= top).mean(0), "p_least_safe": (places > count - top).mean(0)}
@@ -216,6 +218,9 @@ def _named_interval(name: str, draws: np.ndarray | None, prob: float) -> dict[st
 
 def _warn_of(found: Comparison, inference: Inference) -> None:
     name = inference.rows.name
+    if left_out := found.facts.get("left_out"):
+        text = f"{found.facts['per']!r} has no value for {listing(left_out, 50)}"
+        warn(f"{text}, which the ranking leaves out.", DataWarning)
     of_levels = found.kind != "progress" and not is_named_deaths(name)
     if of_levels and compares_countries(inference, found.facts.get("by")):
         warn(f"{name!r} does not seem to be deaths. {ONLY_DEATHS_COMPARE}", DataWarning)
@@ -249,7 +254,7 @@ def probability_safer(
         at: The period. By default, the last year that most groups have.
         per: The column that the rates are of, such as population or distance.
         since: The earlier period of a % change.
-        by: Where two columns name the groups, the one to add up by.
+        by: Where several columns name the groups, the one to add up by.
 
     Returns:
         A square table of the groups.

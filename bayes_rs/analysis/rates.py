@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.abilities import HasDenominator, Smooths, steps_of
-from bayes_rs.core.family import by_group_and_period, filled_in
-from bayes_rs.core.findings import Step
+from bayes_rs.analysis.rate_breaks import sizes_of, steps_between
+from bayes_rs.core.abilities import HasDenominator, Smooths
+from bayes_rs.core.family import filled_in
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import every_group, from_graph, observed, row_numbers
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.expressions import Expression
 from bayes_rs.formulas.outcomes import is_population
-from bayes_rs.tables.columns import find_column
 from bayes_rs.tables.coverage import is_nothing, shares_of
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.periods import parse_period
@@ -31,6 +29,8 @@ from bayes_rs.tables.totals import (
 )
 
 _DRAWS = 2000
+# A total of groups counts as estimated if more than this share of it is.
+_MUCH = 0.05
 
 
 class Grouping(NamedTuple):
@@ -57,7 +57,7 @@ class Grouping(NamedTuple):
 
 def subtotal_column(rows: Rows, by: str | None) -> str | None:
     if by is not None and not rows.group_parts:
-        raise InputError("`by` needs a model whose `group` is two columns.")
+        raise InputError("`by` needs a model whose `group` is several columns.")
     if by is not None:
         refuse_a_rate(rows.kind, rows.name, "groups", "Or leave `by` out.")
     return by and str(find_name(by, list(rows.group_parts)))
@@ -80,7 +80,7 @@ class Standing:
     estimated: np.ndarray
     """Whether a group's figure lacks its own count in any of them, such as an excluded one."""
     exists: np.ndarray
-    """Whether it had begun, and had not ended."""
+    """Whether it had begun, had not ended, and has a size."""
 
     @property
     def rates(self) -> np.ndarray:
@@ -170,7 +170,7 @@ def standings(
         row_numbers(rows, cells), np.flatnonzero(shares_of(rows).provisional), invert=True
     )
     counts = np.where(final, _usable_counts(inference, cells), np.nan)
-    draws = _underlying(inference, cells, counts)
+    draws = _underlying(inference, cells, counts, sizes if per else None)
     steady = draws.copy()
     for step in steps_between(inference, cells.time.min(), cells.time.max(), per):
         after = (cells.group == step.group) & (cells.time >= step.time)
@@ -187,6 +187,7 @@ def standings(
     for period, times in zip(periods.values(), spans, strict=True):
         within, count = np.isin(cells.time, times), len(grouping.names)
         there = ~is_nothing(rows, np.array(rows.groups), times[:, None]).any(axis=0)
+        there[cells.group[np.isnan(shared)]] = False
         exists = np.isin(np.arange(count), grouping.classes[there])
         counted = within & (there | ~exists[grouping.classes])[cells.group]
         into = sums_into(np.where(counted, grouping.classes[cells.group], -1), count)
@@ -202,7 +203,9 @@ def standings(
         elif not per and rows.calendar.unit == "week":  # a 53rd week is no rise
             size = size * len(times) / len(spans[0])
         text = rows.calendar.text(times[0]) if len(times) == 1 else str(period)
-        lacking = np.isnan(add_up(counts, into))
+        means = abs(draws.mean(axis=0))
+        lacking = add_up(means * np.isnan(counts), into) > _MUCH * add_up(means, into)
+        lacking = lacking if len(rows.groups) > count else np.isnan(add_up(counts, into))
         underlying, without_steps, seen = totals
         found.append(
             Standing(
@@ -212,31 +215,9 @@ def standings(
     return found
 
 
-def steps_between(inference: Inference, first: int, last: int, per: str | None) -> list[Step]:
-    """Those that the model marks after the first period, up to the last. Each has its size."""
-    return [
-        step if step.size is not None else step._replace(size=_jump(inference, step, per))
-        for step in steps_of(inference)
-        if first < step.time <= last
-    ]
-
-
-def _jump(inference: Inference, step: Step, per: str | None) -> np.ndarray:
-    """Draws of how much more the log rate moved at a step than it usually does in a period."""
-    own = inference.rows.take(inference.rows.group == step.group)
-    logs = np.log((own.outcome + 0.5) / (_column(inference, per, own) if per else 1))
-    moves, lengths, at = np.diff(logs), np.diff(own.time), own.time[1:] == step.time
-    usual = (moves / lengths)[~at]
-    rng, count = inference.rng(f"step {step.group} {step.time}"), math.prod(inference.shape)
-    return rng.normal(
-        moves[at] - lengths[at] * usual.mean(), usual.std() * lengths[at] ** 0.5, count
-    )
-
-
 def _column(inference: Inference, name: str, cells: Rows) -> np.ndarray:
-    name = str(find_column(inference.table, name).name)
-    table = by_group_and_period(inference.model, inference.table, inference.rows, name)
-    return filled_in(table, cells.time, cells.group)
+    """NaN for a group that has no value in it."""
+    return filled_in(sizes_of(inference, name), cells.time, cells.group)
 
 
 def _usable_counts(inference: Inference, cells: Rows) -> np.ndarray:
@@ -248,14 +229,16 @@ def _usable_counts(inference: Inference, cells: Rows) -> np.ndarray:
     return np.where(np.isin(cells.time, list(rows.excluded)), np.nan, counts)
 
 
-def _underlying(inference: Inference, cells: Rows, counts: np.ndarray) -> np.ndarray:
+def _underlying(
+    inference: Inference, cells: Rows, counts: np.ndarray, sizes: np.ndarray | None
+) -> np.ndarray:
     """Where a model has no smoothed signal of its own, the Poisson mean behind each count.
 
     Its prior is the gamma that matches what the model predicts without that count. So a large
     count speaks for itself, and a small one is drawn towards the prediction.
     """
     if isinstance(inference.model, Smooths):
-        return inference.model.underlying(inference, cells)
+        return inference.model.underlying(inference, cells, sizes)
     rng, numbers = inference.rng("underlying"), row_numbers(inference.rows, cells)
     fitted = numbers >= 0
     left_out = inference.collect(lambda dist: dist.replicate(rng)[:, numbers[fitted]], _DRAWS)

@@ -1,12 +1,14 @@
 """What a panel's groups are compared on, draw by draw."""
 
+import itertools
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from bayes_rs.analysis import curves, rates
-from bayes_rs.analysis.peers import HasCircumstances, above_peers
+from bayes_rs.analysis.peers import HasCircumstances, each_above_the_others
+from bayes_rs.analysis.rate_breaks import sizes_of
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import Inference
 from bayes_rs.errors import InputError
@@ -64,7 +66,12 @@ def comparison(
             else _of_progress(inference, at, per, since, by)
         ),
     )
-    return replace(found, facts=found.facts | {"by": by})
+    lacks_a_size = sizes_of(inference, per).isna().all() if per else []
+    return replace(
+        found,
+        facts=found.facts
+        | {"by": by, "left_out": tuple(itertools.compress(rows.groups, lacks_a_size))},
+    )
 
 
 def _of_curves(fit: Fit, motorisation: float | None, recent: int) -> Comparison:
@@ -82,7 +89,9 @@ def _of_curves(fit: Fit, motorisation: float | None, recent: int) -> Comparison:
 def _of_standing(inference: Inference, at: Any, per: str | None, by: str | None) -> Comparison:
     rows, grouping = inference.rows, rates.Grouping.of(inference.rows, by)
     (now,) = rates.standings(inference, {"at": at}, per, grouping)
-    above = _against_peers(inference, now.rates, grouping.mean(_circumstances(inference, now)))
+    above = _against_peers(
+        inference, now.rates, grouping.mean(_circumstances(inference, now)), now.exists
+    )
     expected = np.median(now.underlying / np.exp(above), axis=0)
     columns = {"observed": now.actual / now.size, "size": now.size}
     if curves.has_curves(fit := Fit(inference)):
@@ -110,7 +119,9 @@ def _of_progress(
     grouping = rates.Grouping.of(inference.rows, by)
     now, then = rates.standings(inference, {"at": at, "since": since}, per, grouping)
     moved = _circumstances(inference, now) - _circumstances(inference, then)
-    above = _against_peers(inference, now.rates / then.rates, grouping.mean(moved))
+    above = _against_peers(
+        inference, now.rates / then.rates, grouping.mean(moved), now.exists & then.exists
+    )
     expected = np.median(now.underlying / np.exp(above), axis=0)
     before = np.where(then.actual > 0, then.actual, np.nan) / then.size
     steady = now.without_steps / now.size / (then.without_steps / then.size)
@@ -125,7 +136,7 @@ def _of_progress(
         {"at": now.period, "since": then.period, "per": per},
         {"observed": 100 * (now.actual / now.size / before - 1)},
         now.exists & then.exists,
-        100 * (steady - 1) if (now.without_steps != now.underlying).any() else None,
+        100 * (steady - 1) if (abs(now.without_steps - now.underlying) > 0).any() else None,
     )
 
 
@@ -139,11 +150,9 @@ def _circumstances(inference: Inference, standing: rates.Standing) -> np.ndarray
     return X.reshape(count, -1, X.shape[1]).mean(axis=1)
 
 
-def _against_peers(inference: Inference, values: np.ndarray, X: np.ndarray) -> np.ndarray:
-    logs, rng = np.log(np.where(values > 0, values, np.nan)), inference.rng("peers")
-    found = np.empty_like(logs)
-    for own in range(len(X)):
-        peers = np.arange(len(X)) != own
-        gaps = logs[:, peers] - logs[:, [own]]
-        found[:, own] = above_peers(gaps, X[peers] - X[own], X.std(axis=0), rng)
-    return found
+def _against_peers(
+    inference: Inference, values: np.ndarray, X: np.ndarray, kept: np.ndarray
+) -> np.ndarray:
+    above, kept = np.full(values.shape, np.nan), kept & (values > 0).all(axis=0)
+    above[:, kept] = each_above_the_others(np.log(values[:, kept]), X[kept], inference.rng("peers"))
+    return above

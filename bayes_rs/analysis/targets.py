@@ -73,7 +73,7 @@ class Target(Result):
         return [self.given]
 
     def for_subtotals(self, column: str) -> Target:
-        """The same % below the baseline, for each value of one of two columns of groups."""
+        """The same % below the baseline, for each value of one of the columns of groups."""
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # they are the same
             return target(self.given.over_groups(column), **self.arguments)
 

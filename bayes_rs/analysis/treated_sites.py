@@ -57,7 +57,7 @@ class Sites:
                 "The table needs treated and untreated rows, each with its site named."
             )
         model = CountRegression(
-            formula, group=_SITE, priors=priors, severity=tuple(severity), accept=accept
+            formula, random=(), group=_SITE, priors=priors, severity=tuple(severity), accept=accept
         )
         given = read(model, data.assign(**{_SITE: names}))
         terms = [name for term in model.parsed.terms for f in term for name in f.variables]

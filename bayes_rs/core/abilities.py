@@ -12,7 +12,7 @@ import pandas as pd
 from bayes_rs.core.checks import Check, Words
 from bayes_rs.core.expectation import Expectation
 from bayes_rs.core.family import Family
-from bayes_rs.core.findings import Anatomy, Captioned, Effect, Finding, Step
+from bayes_rs.core.findings import Anatomy, Captioned, Effect, Finding, Hierarchy, Step
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import Tensor, xr
@@ -201,8 +201,22 @@ class HasGroupEffects(Protocol):
 
 @runtime_checkable
 class Smooths(Protocol):
-    def underlying(self, inference: Inference, cells: Rows) -> np.ndarray:
+    def underlying(self, inference: Inference, cells: Rows, sizes: np.ndarray | None) -> np.ndarray:
         """Joint draws of the outcome without its chance variation, in these groups and periods."""
+
+
+@runtime_checkable
+class Pools(Protocol):
+    def hierarchy(self, inference: Inference) -> Hierarchy | None: ...
+
+
+@runtime_checkable
+class HasBounds(Protocol):
+    bounds: tuple[str, str] | None
+
+    def lasting_errors(
+        self, inference: Inference, time: np.ndarray, group: np.ndarray, draws: int
+    ) -> np.ndarray: ...
 
 
 @runtime_checkable

@@ -21,7 +21,7 @@ class Cells:
     figures: np.ndarray
     """NaN where a cell is not final."""
     columns: np.ndarray
-    """Which column of `draws` a cell has, or -1."""
+    """Which column of `draws` a cell has, or -1. A figure with bounds of its own has both."""
     draws: np.ndarray
     estimated: np.ndarray
     """The share of a cell that stands for past figures which are missing, late or provisional."""
@@ -48,6 +48,12 @@ class Cells:
     def divided(self, by: float) -> Cells:
         return replace(self, figures=self.figures / by, draws=self.draws / by)
 
+    def times(self, factors: np.ndarray) -> Cells:
+        """Return draws for every cell, multiplied by those. The final figures are kept too."""
+        has_a_value = (self.columns >= 0) | ~np.isnan(self.figures)
+        columns = np.where(has_a_value, np.arange(has_a_value.size).reshape(has_a_value.shape), -1)
+        return replace(self, columns=columns, draws=np.nan_to_num(self.values()) * factors)
+
     def unknown_until(self, period: int) -> Cells:
         early = np.arange(len(self.figures))[:, None] < period
         figures, columns = np.where(early, np.nan, self.figures), np.where(early, -1, self.columns)
@@ -64,7 +70,7 @@ class Cells:
     @property
     def _means(self) -> np.ndarray:
         found = np.where(self.nothing, 0, self.figures).ravel()
-        drawn = ((self.columns >= 0) & ~self.nothing).ravel()
+        drawn = ((self.columns >= 0) & ~self.nothing).ravel() & np.isnan(found)
         found[drawn] = self.draws.mean(axis=0)[self.columns.ravel()[drawn]]
         return found
 
@@ -85,6 +91,7 @@ class Cells:
         nothing = add_up(1.0 * ~self.nothing.ravel(), into) == 0
         drawn = add_up(1.0 * (self.columns >= 0).ravel(), into) > 0
         drawn &= ~np.isnan(totals) & ~nothing
+        is_open = add_up(1.0 * (np.isnan(self.figures) & ~self.nothing).ravel(), into) > 0
         wanted = into[np.flatnonzero(drawn)]
         used = np.unique(wanted.indices)
         blocks, step = [], max(_BLOCK // max(len(used), 1), 1)
@@ -98,7 +105,7 @@ class Cells:
         with np.errstate(invalid="ignore"):
             share = add_up(amounts * self.estimated.ravel(), into) / add_up(amounts, into)
         return Cells(
-            np.where(drawn | nothing, np.nan, totals).reshape(shape),
+            np.where(is_open | nothing, np.nan, totals).reshape(shape),
             np.where(drawn, np.cumsum(drawn) - 1, -1).reshape(shape),
             np.concatenate(blocks),
             np.nan_to_num(share).reshape(shape),

@@ -288,30 +288,33 @@ def require_rows(rows: Rows, needed: int, reason: str = "this model") -> None:
         )
 
 
-def by_group_and_period(model: Family, data: Table, rows: Rows, name: str) -> pd.DataFrame:
-    """A positive column, such as population, as periods by the rows' groups. NaN where it lacks."""
+def sizes_in(model: Family, data: Table, rows: Rows, name: str) -> pd.DataFrame:
+    """Return a column such as population, as periods by the rows' groups. NaN where it lacks.
+
+    A group that never has more than 0 lacks it throughout.
+    """
     keys: dict[str, Any] = {"time": time_column(model), "group": group_column(model)}
     like = replace(rows, unused=frozenset())
     given = read_rows(data, numbers=[name], outcomes=[name], like=like, **keys).in_groups_of(rows)
-    given = given.take(~given.missing(name))
+    has_some = np.bincount(given.group, np.nan_to_num(given.columns[name]) != 0)[given.group] > 0
+    given = given.take(has_some & ~given.missing(name))
+    if not len(given):
+        raise InputError(f"Column {name!r} has no value above 0. Fill it in.")
     values = pd.Series(given.positive(name), pd.MultiIndex.from_arrays([given.time, given.group]))
-    table = (
-        values.groupby(level=[0, 1])
-        .mean()
-        .unstack()
-        .reindex(columns=range(max(len(rows.groups), 1)))
-    )
-    if lacking := [
-        (rows.groups or ["any period"])[code] for code in table.columns[table.isna().all()]
-    ]:
+    table = values.groupby(level=[0, 1]).mean().unstack()
+    return table.reindex(columns=range(max(len(rows.groups), 1)))
+
+
+def by_group_and_period(model: Family, data: Table, rows: Rows, name: str) -> pd.DataFrame:
+    """Return `sizes_in`, for a column that every group must have."""
+    table = sizes_in(model, data, rows, name)
+    if lacking := [rows.groups[code] for code in table.columns[table.isna().all()]]:
         raise InputError(f"Column {name!r} has no value for {listing(lacking)}. Fill it in.")
     return table
 
 
 def filled_in(table: pd.DataFrame, time: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """Its values there: geometrically between those that it has, and beyond them the nearest."""
-    found = np.empty(len(time))
-    for code, column in table.items():
-        known = column.dropna()
-        found[group == code] = np.exp(np.interp(time[group == code], known.index, np.log(known)))
-    return found
+    """Return its values there: geometrically between those that it has, and else the nearest."""
+    logs = np.log(table).reindex(table.index.union(np.unique(time)))
+    logs = logs.interpolate("index", limit_direction="both")
+    return np.exp(logs.to_numpy()[logs.index.get_indexer(time), group])

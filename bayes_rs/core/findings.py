@@ -118,6 +118,15 @@ class Anatomy(NamedTuple):
     """On that scale, what anything else adds that has a name, in place of its terms' own sum."""
 
 
+class Hierarchy(NamedTuple):
+    """What `brs.hierarchy` gives."""
+
+    tiers: pd.DataFrame
+    groups: pd.DataFrame
+    per: str | None
+    """What the groups' figures are rates of."""
+
+
 class Step(NamedTuple):
     """A lasting break in one group's series, which the model takes for no part of its trend."""
 

@@ -16,7 +16,7 @@ from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.scenario import Scenario
 from bayes_rs.deferred import plots, xr
-from bayes_rs.errors import InputError
+from bayes_rs.errors import DataWarning, InputError, warn
 from bayes_rs.io.writing import Destination
 from bayes_rs.sampling.diagnostics import Diagnosis, summarise, summarise_some
 from bayes_rs.sampling.summaries import tails
@@ -228,7 +228,8 @@ class Fit:
         Args:
             horizon: How many periods.
             scenario: A table of the future; or for each regressor a number, a list, "last",
-                "last_year", {"growth": 0.02} or another model's forecast.
+                "last_year", {"growth": 0.02} or another model's forecast. A group's traits need
+                none, and an exposure in an offset is otherwise held at its last value.
 
         Returns:
             A `Forecast`.
@@ -242,7 +243,10 @@ class Fit:
             12
         """
         require_whole("horizon", horizon, 1)
-        return forecasting.forecast(self._inference, horizon, scenario)
+        forecast = forecasting.forecast(self._inference, horizon, scenario)
+        for note in forecast.notes:
+            warn(note, DataWarning)
+        return forecast
 
     @checked
     def save(

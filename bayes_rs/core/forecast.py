@@ -175,7 +175,7 @@ class Forecast(Paths):
         A group's past gaps are estimated. A group that is the sum of others is left out.
 
         Args:
-            by: Where two columns name the groups, the one to keep: a total for each of its values.
+            by: Of several columns of groups, the one to keep: a total for each of its values.
 
         Returns:
             A `Forecast`.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.abilities import Completes, DerivesOutcomes, Forecasts, HasOtherKinds
+from bayes_rs.core.abilities import Completes, DerivesOutcomes, Forecasts, HasBounds, HasOtherKinds
 from bayes_rs.core.family import Family, by_group_and_period, filled_in, formulas_of, read
 from bayes_rs.core.forecast import Forecast, make_forecast
 from bayes_rs.core.inference import Inference
@@ -27,7 +27,16 @@ from bayes_rs.tables.totals import Kind
 def forecast(inference: Inference, horizon: int, scenario: Scenario | None) -> Forecast:
     draws, seed = math.prod(inference.shape), inference.seed
     future = future_rows(inference.model, inference.rows, horizon, scenario, draws, seed)
-    return forecast_of(inference, future, scenario)
+    forecast = forecast_of(inference, future, scenario)
+    forecast = replace(forecast, notes=forecast.notes + future.notes)
+    if isinstance(inference.model, HasBounds) and inference.model.bounds:
+        times = np.append(forecast.past_times, forecast.times)
+        groups = pd.Index(inference.rows.groups or [""]).get_indexer(forecast.every_group or [""])
+        cells = np.repeat(times, len(groups)), np.tile(groups, len(times))
+        errors = inference.model.lasting_errors(inference, *cells, draws)
+        past = len(forecast.history)
+        forecast = forecast.holding(forecast.cells.times(errors), forecast.axis, times, past)
+    return forecast
 
 
 def forecast_of(inference: Inference, future: Rows, scenario: Scenario | None) -> Forecast:

@@ -50,6 +50,8 @@ def with_earlier_defaults(saved: Mapping[str, Any]) -> dict[str, Any]:
         return {"random": [], **saved, "find_breaks": searched, "builds_up": [], "pandemic": False}
     if saved["kind"] == "latent_risk":
         return {**saved, "slope": "stochastic", "pandemic": False}
+    if saved["kind"] == "count_regression":
+        return {**saved, "period_effects": False}
     return dict(saved)
 
 

@@ -41,7 +41,7 @@ class Paths(Result):
     excluded: frozenset[int] = frozenset()
     """The past periods that the model was told to pass over."""
     group_parts: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
-    """Where two columns name a group: for each of them, each group's value."""
+    """Where several columns name a group: for each of them, each group's value."""
     kind: Kind = AMOUNT
     denominator: Self | None = None
     """Of a ratio, in the same periods and groups."""
@@ -146,7 +146,7 @@ class Paths(Result):
     def over_groups(self, by: str | None = None) -> Self:
         """`total`, with its notes kept and not warned of."""
         if by is not None and not self.group_parts:
-            raise InputError("`by` needs a model whose `group` is two columns.")
+            raise InputError("`by` needs a model whose `group` is several columns.")
         if not self.groups:
             return self
         refuse_a_rate(self.kind, self.name, "groups", "Or take one group at a time.")
@@ -187,7 +187,8 @@ class Paths(Result):
         is_unrecorded = np.isin(times % axis.per_year, list(self.unrecorded))
         weights[:, is_unrecorded] = 0
         # A year whose last period is late or provisional is not over either.
-        to_come = weights[:, len(self.history) - (self.past.columns[-1] >= 0).any() :].any(axis=1)
+        is_open = (self.past.columns[-1] >= 0) & np.isnan(self.past.figures[-1])
+        to_come = weights[:, len(self.history) - is_open.any() :].any(axis=1)
         if not to_come.any():
             raise InputError("The forecast does not reach the end of a year. Lengthen the horizon.")
         into, past = sparse.csr_array(weights), int((~to_come).sum())

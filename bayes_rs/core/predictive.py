@@ -185,7 +185,7 @@ def every_group(model: Family, table: pd.DataFrame, fitted: Rows, times: np.ndar
         given = given.take(~given.missing(name))
     nearest = [
         series[abs(given.time[series] - times[:, None]).argmin(axis=1)]
-        for series in (np.flatnonzero(given.group == code) for code in np.unique(given.group))
+        for series in pd.Series(given.group).groupby(given.group).indices.values()
     ]
     rows = given.take(np.concatenate(nearest)).only(model.inputs)
     return replace(rows, time=np.tile(times, len(nearest)), outcome=np.full(len(rows), np.nan))

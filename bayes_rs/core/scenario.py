@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import require_whole
-from bayes_rs.core.family import Family, exposures_of, group_column, time_column
+from bayes_rs.core.family import Family, exposures_of, formulas_of, group_column, time_column
 from bayes_rs.core.scenario_tables import is_unlabelled, read_future, regressor_table
 from bayes_rs.errors import InputError, listing, suggest
 from bayes_rs.formulas.expressions import Expression
@@ -64,7 +64,9 @@ def future_rows(
     given = match_names(usable, keys, "regressor", COLUMN_LIKENESSES, past.unused)
     future = _Future(model, past.with_set_aside(), horizon, draws, seed)
     in_table = {name: future.in_the_table(name) for name in model.inputs if name not in given}
-    if absent := [name for name, values in in_table.items() if pd.isna(values).any()]:
+    lacking = [name for name, values in in_table.items() if pd.isna(values).any()]
+    exposures = [name for name in lacking if name in _only_in_offsets(model)]
+    if absent := [name for name in lacking if not (name in exposures or future.is_a_trait(name))]:
         raise InputError(
             f"The scenario lacks {listing(map(repr, absent))}. A forecast needs the future of "
             f"every regressor: for example scenario={{{absent[0]!r}: 'last'}} holds it at its "
@@ -80,10 +82,21 @@ def future_rows(
     else:
         rows = future.from_table(scenario, list(given))
     from_table = {name: future.in_the_table(name, rows) for name in in_table}
-    rows = replace(rows, columns={**rows.columns, **from_table})
+    notes = []
+    for name in lacking:
+        from_table[name], how = future.held(name, rows, from_table[name])
+        notes += [f"{name} is held at {how}. A scenario can give its future."] * (name in exposures)
+    rows = replace(rows, columns={**rows.columns, **from_table}, notes=tuple(notes))
     for name in model.inputs:
         rows.refuse(rows.missing(name), f"The scenario has no {name!r}", "Give every period.")
     return rows
+
+
+def _only_in_offsets(model: Family) -> set[str]:
+    formulas = formulas_of(model)
+    offsets = {name for x in formulas for offset in x.offsets for name in offset.variables}
+    factors = (factor for x in formulas for term in x.terms for factor in term)
+    return offsets - {name for factor in factors for name in factor.variables}
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +139,27 @@ class _Future:
             .reindex(wanted)
             .to_numpy()
         )
+
+    def is_a_trait(self, name: str) -> bool:
+        """Return True for a column of a panel that never changes within a group."""
+        values = pd.Series(self.past.columns[name]).groupby(self.past.group).nunique()
+        return len(self.past.groups) > 1 and bool(values.max() == 1)
+
+    def held(self, name: str, future: Rows, given: np.ndarray) -> tuple[np.ndarray, str]:
+        """Return a column's `given` future with its gaps filled, and words for what fills them."""
+        past = pd.Series(self.past.columns[name]).groupby(self.past.group)
+        year = round(self.past.calendar.per_year)
+        # Traffic by month is nearer to that of a year before than to that of half a year before.
+        if year > 1 and past.obj.dtype != object:
+            a_year, half_a_year = (past.diff(lag).abs().mean() for lag in (year, year // 2))
+            if a_year < half_a_year:
+                earlier = [self._a_year_before(name, group) for group in future.groups or ("",)]
+                values = np.where(pd.isna(given), np.concatenate(earlier), given)
+                return values, "its last year's values"
+        codes = pd.Index(self.past.groups or [""]).get_indexer(future.groups or [""])[future.group]
+        values = pd.Series(given, dtype=given.dtype).groupby(future.group).ffill().to_numpy()
+        last = past.last().to_numpy(self.past.columns[name].dtype)[codes]
+        return np.where(pd.isna(values), last, values), "its last value"
 
     def from_table(
         self, table: pd.DataFrame, names: Sequence[str], groups: tuple[str, ...] | None = None

@@ -19,6 +19,7 @@ class CountedDistribution(Distribution):
     draws: int
     mean: np.ndarray
     size: np.ndarray
+    logs: np.ndarray
     dispersion: np.ndarray
     """Of each row: its counts are Poisson around a lognormal multiple of mu, with mean 1."""
     prior: System
@@ -34,7 +35,7 @@ class CountedDistribution(Distribution):
 
     @cached_property
     def e(self) -> np.ndarray:
-        working = np.log(self.size) + self.outcome / self.size - 1
+        working = self.logs + self.outcome / self.size - 1
         return np.broadcast_to(working - self.mean, (self.draws, len(self.outcome)))
 
     def normal_form(self) -> tuple[System, np.ndarray]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
@@ -102,8 +103,17 @@ class Regressors:
     def of_terms(self, terms: Sequence[str]) -> list[int]:
         return [i for i, column in enumerate(self.columns) if column.term in terms]
 
-    def refuse_redundant(self, others: dict[str, np.ndarray] | None = None) -> None:
-        """Refuse columns that are constant, or that others (such as a trend) add up to."""
+    def take(self, is_kept: np.ndarray) -> Regressors:
+        columns = tuple(itertools.compress(self.columns, is_kept))
+        return Regressors(columns, self.values[..., is_kept], self.fitted[:, is_kept])
+
+    def refuse_redundant(
+        self, others: dict[str, np.ndarray] | None = None, within: Rows | None = None
+    ) -> None:
+        """Refuse columns that are constant, or that others (such as a trend) add up to.
+
+        With `within`, each group of those rows has a level of its own too.
+        """
         for column, values in zip(self.columns, self.fitted.T, strict=True):
             if np.ptp(values) <= 1e-12 * abs(values).max():
                 raise InputError(
@@ -117,9 +127,11 @@ class Regressors:
         matrix = np.hstack([*blocks, self.fitted])
         matrix = matrix - matrix.mean(axis=0)
         matrix = matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+        centred, matrix = matrix, matrix if within is None else within.within_groups(matrix)
         sizes, directions = np.linalg.eigh(matrix.T @ matrix)
         for direction in directions.T[sizes < 1e-12]:
-            involved = np.array(names + self.labels)[abs(direction) > 1e-4]
+            involved = [*np.array(names + self.labels)[abs(direction) > 1e-4]]
+            involved += ["the groups' levels"] * bool(np.linalg.norm(centred @ direction) > 1e-4)
             if set(involved) & set(self.labels):
                 raise InputError(
                     f"These are collinear: {listing(dict.fromkeys(involved), 10)}. One can be "

@@ -26,7 +26,7 @@ NODES, LOG_WEIGHTS = np.zeros((2, len(COUNTS), COUNTS[-1]))
 for _rule, _count in enumerate(COUNTS):
     _x, _w = np.polynomial.hermite_e.hermegauss(_count)
     NODES[_rule, :_count], LOG_WEIGHTS[_rule, :_count] = _x, np.log(_w / _w.sum()) + _x**2 / 2
-_TABLE = 48
+TABLE = 48
 
 # Rows are taken a block at a time, in loops that the processor can run on whole vectors. Their
 # columns lie in one array at fixed distances, so that the compiler sees that they do not overlap.
@@ -61,23 +61,23 @@ def _mean_terms(y: float, log_mu: float, alpha: float) -> Terms:
 @_compiled
 def _rising_table(alpha: float) -> Array:
     """By y: the sum of log((1 + j * alpha) / (1 + j)) for j below y, and its derivative."""
-    table = np.zeros((2, _TABLE + 1))
-    for j in range(_TABLE):
+    table = np.zeros((2, TABLE + 1))
+    for j in range(TABLE):
         table[0, j + 1], table[1, j + 1] = log((1 + j * alpha) / (1 + j)), j / (1 + j * alpha)
-    for j in range(_TABLE):
+    for j in range(TABLE):
         table[0, j + 1] += table[0, j]
         table[1, j + 1] += table[1, j]
     return table
 
 
 @_compiled
-def _beyond_table(y: float, alpha: float) -> tuple[float, float]:
+def beyond_table(y: float, alpha: float) -> tuple[float, float]:
     """The rest of that sum, as an integral with Euler and Maclaurin's correction.
 
     Unlike a difference of gamma functions, this stays exact as alpha goes to 0.
     """
     value = slope = 0.0
-    for x, sign in ((y - 0.5, 1.0), (_TABLE - 0.5, -1.0)):
+    for x, sign in ((y - 0.5, 1.0), (TABLE - 0.5, -1.0)):
         t = x * alpha
         log1p = math.log1p(t)
         remainder = _remainder(t, log1p)
@@ -237,12 +237,12 @@ def pointwise(
                 values[row], for_eta[row], for_v[row] = w[_PEAK + j], w[_SUM_ETA + j], w[_SUM_V + j]
                 for_alpha += w[_SUM_ALPHA + j]
     for i in range(n):
-        listed = uint64(max(y[i], 0.0) if y[i] < _TABLE else _TABLE)
+        listed = uint64(max(y[i], 0.0) if y[i] < TABLE else TABLE)
         values[i] += -math.inf if y[i] < 0 else table[0, listed]
         for_alpha += table[1, listed]
-        if y[i] > _TABLE:
-            rising, slope = _beyond_table(y[i], alpha)
-            values[i] += rising - _beyond_table(y[i], 1.0)[0]
+        if y[i] > TABLE:
+            rising, slope = beyond_table(y[i], alpha)
+            values[i] += rising - beyond_table(y[i], 1.0)[0]
             for_alpha += slope
     return values, for_eta, for_v, for_alpha
 

@@ -6,7 +6,7 @@ import numpy as np
 from numba import uint64
 
 from bayes_rs.kernels.compiling import FAST, compiler
-from bayes_rs.kernels.counts import pointwise
+from bayes_rs.kernels.counts import TABLE, beyond_table, pointwise
 from bayes_rs.kernels.elementary import exp, inlined, log
 from bayes_rs.kernels.site_integrals import edges_of, integrate
 
@@ -30,7 +30,10 @@ def _log_factorial(count: float) -> float:
 def _constant(y: float, alpha: float) -> tuple[float, float]:
     """The sum of log((1 + j * alpha) / (1 + j)) for j below y, and its derivative."""
     value, slope, product = 0.0, 0.0, 1.0
-    for j in range(1, int(y)):
+    if y > TABLE:
+        value, slope = beyond_table(y, alpha)
+        value += _LOG_FACTORIALS[TABLE] - _log_factorial(y)
+    for j in range(1, min(int(y), TABLE)):
         product *= (1 + j * alpha) / (1 + j)
         slope += j / (1 + j * alpha)
         if not 1e-100 < product < 1e100:

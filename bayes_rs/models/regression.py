@@ -151,11 +151,8 @@ def coefficients(X: Regressors, spread: float, within: Rows | None = None) -> Pa
 
     Where groups have levels of their own, only a regressor's changes `within` them count.
     """
-    sds = (
-        X.spreads
-        if within is None
-        else [(x - within.group_means(x)[within.group]).std() for x in X.values.T]
-    )
+    sds = X.spreads if within is None else within.within_groups(X.values).std(axis=0)
+    sds = np.where(sds > 0, sds, X.spreads)
     priors = {
         label: normal(0, BREADTH * spread / sd) for label, sd in zip(X.labels, sds, strict=True)
     }

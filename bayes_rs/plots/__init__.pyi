@@ -5,11 +5,13 @@ from .checks import posterior_predictive as posterior_predictive
 from .checks import prior_predictive as prior_predictive
 from .checks import residuals as residuals
 from .countries import alpha_beta as alpha_beta
+from .countries import curve as curve
 from .countries import ljung_box as ljung_box
 from .countries import pooling as pooling
 from .countries import ranking as ranking
 from .estimates import effects as effects
 from .estimates import response as response
+from .hierarchies import hierarchy as hierarchy
 from .interventions import event_study as event_study
 from .interventions import placebo as placebo
 from .interventions import robustness as robustness

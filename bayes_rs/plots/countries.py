@@ -11,10 +11,11 @@ from bayes_rs.analysis.curves import curves
 from bayes_rs.analysis.ranking import ranked
 from bayes_rs.analysis.residuals import residual_tests
 from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.predictive import fitted_curve
 from bayes_rs.errors import InputError, listing, suggest
 from bayes_rs.plots import style
 from bayes_rs.plots.labels import Labels
-from bayes_rs.plots.marks import draw
+from bayes_rs.plots.marks import draw, estimates
 from bayes_rs.plots.style import Figure, styled, text
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.wording import capitalised, number
@@ -92,6 +93,8 @@ def alpha_beta(fit: Fit) -> Figure:
     """
     inference = inference_of(fit)
     model, beta = curves(fit), inference.draws()["beta"]
+    if model.has_one_curve:
+        raise InputError("This fit has one curve for all its groups. See plots.curve.")
     alpha, labels = model.risk_at(inference, 1.0), style.labels()
     factor, unit = risk_words(fit, float(np.median(alpha)), labels)
     x, y = interval(factor * alpha, 0.5), interval(beta, 0.5)
@@ -101,6 +104,45 @@ def alpha_beta(fit: Fit) -> Figure:
     ax.set_xlabel(f"Alpha: {text(unit)}, at {text(level_words(fit, 1, labels))} (50% intervals)")
     ax.set_ylabel("Beta: the lower, the faster risk falls with motorisation")
     style.label_points(ax, style.groups(inference.rows.groups), np.c_[x["median"], y["median"]])
+    return figure
+
+
+@styled
+def curve(fit: Fit) -> Figure:
+    """Risk against motorisation, with the one curve that a cross-section of countries lies about.
+
+    Args:
+        fit: Of a `Smeed` model with one row for each group, or with pooling="complete".
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("europe_simulated").query("year == 1990")
+        >>> model = brs.Smeed("fatalities", "cars", "population", "year", "country")
+        >>> figure = brs.plots.curve(model.fit(data, seed=1))
+    """
+    model, inference, labels = curves(fit), inference_of(fit), style.labels()
+    if not model.has_one_curve:
+        raise InputError("This fit has a curve for each group. See plots.fitted.")
+    rows, (figure, (ax,)) = inference.rows, style.canvas(height=5.5)
+    scale = labels.unit(model.vehicles).size / labels.unit(model.population).size
+    x, per_vehicle = scale * model.motorisation(rows), model.per / rows.columns[model.vehicles]
+    factor, unit = risk_words(fit, float(np.median(rows.outcome * per_vehicle)), labels)
+    y, order = factor * per_vehicle * rows.outcome, np.argsort(x)
+    line = interval((factor * per_vehicle * fitted_curve(inference))[:, order])
+    draw(ax, "line", {"X": x[order], **estimates(line)}, "The curve, with 95% interval", style.BLUE)
+    names = np.array(style.groups(rows.groups))[rows.group]
+    draw(ax, "points", {"Name": names, "X": x, "Y": y}, "Observed", style.INK, markersize=3)
+    for which in "xy":
+        style.log_scale(ax, which)
+    ax.set(
+        xlabel=f"{style.title(model.vehicles)} per person",
+        ylabel=style.wrapped(capitalised(unit), 52),
+    )
+    style.legend(figure, ax)
+    style.label_points(ax, list(names), np.c_[x, y])
     return figure
 
 

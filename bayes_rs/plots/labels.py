@@ -58,12 +58,12 @@ class Labels:
         column: object = "",
         focus: str | None = None,
     ) -> Labels:
-        """`column` is the name of the column that holds the groups."""
+        """`column` is the name of the column that holds the groups, or those of several."""
         for key, words in (given or {}).items():
             if not isinstance(words, str) or not words.strip():
                 raise InputError(f"The label of {key!r} must be some words, not {words!r}.")
         labels = {str(key): words.strip() for key, words in (given or {}).items()}
-        return cls(labels, _countries(list(groups), column), focus)
+        return cls(labels, _group_names(list(groups), column, labels), focus)
 
     def _given(self, key: str) -> str | None:
         if key in self.given:
@@ -271,9 +271,23 @@ def _date(text: str) -> str:
     return text
 
 
-def _countries(groups: list[str], column: object) -> dict[str, str]:
-    """The names for codes."""
-    codes = {group.split(" / ")[0] for group in groups}
+def _group_names(groups: list[str], column: object, given: Mapping[str, str]) -> dict[str, str]:
+    """Return countries' names for their codes, and "Norway" for a group such as "EUR / NOR"."""
+    parts = [group.split(" / ") for group in groups]
+    if not isinstance(column, tuple) or any(len(part) != len(column) for part in parts):
+        return _countries({part[0] for part in parts}, column)
+    names = dict[str, str]()
+    for name, values in zip(column, zip(*parts, strict=True), strict=False):
+        names |= _countries(set(values), name)
+        if len(set(values)) == len(groups) and not any(map(str.isdigit, values)):
+            names |= {
+                x: (names | dict(given)).get(value, value)
+                for x, value in zip(groups, values, strict=True)
+            }
+    return names
+
+
+def _countries(codes: set[str], column: object) -> dict[str, str]:
     if not all(re.fullmatch("[A-Z]{2,3}", code) for code in codes):
         return {}
     names = {code: country_name(code) for code in codes} if are_countries(codes, column) else {}

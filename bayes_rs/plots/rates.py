@@ -37,7 +37,7 @@ def standing(
         at: The period. By default, the last year that most groups have.
         per: The column that the rates are of, such as population or distance.
         since: The earlier period of a % change.
-        by: Where two columns name the groups, the one to add up by.
+        by: Where several columns name the groups, the one to add up by.
 
     Returns:
         The figure.
@@ -60,7 +60,7 @@ def funnel(fit: Fit, at: Any = None, per: str | None = None, *, by: str | None =
         fit: What `model.fit` returned.
         at: The period. By default, the last year that most groups have.
         per: The column that the rates are of, such as population or distance.
-        by: Where two columns name the groups, the one to add up by.
+        by: Where several columns name the groups, the one to add up by.
 
     Returns:
         The figure.
@@ -86,7 +86,7 @@ def progress(
         since: The earlier period of a % change.
         at: The period. By default, the last year that most groups have.
         per: The column that the rates are of, such as population or distance.
-        by: Where two columns name the groups, the one to add up by.
+        by: Where several columns name the groups, the one to add up by.
 
     Returns:
         The figure.

@@ -89,7 +89,7 @@ class Caveat(NamedTuple):
 def in_periods(context: Context, about: str | None, periods: Sequence[str]) -> list[Caveat]:
     """Of a figure for one past period, or of a change between two.
 
-    `about` is a group, or one value of two columns of groups; or None, for the total.
+    `about` is a group, or one value of a column of groups; or None, for the total.
     """
     spans = [spanned(context.rows, period) for period in periods]
     breaks = _breaks(context, about, spans[0][0], spans[-1][-1]) if len(spans) > 1 else []

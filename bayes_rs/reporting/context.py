@@ -17,6 +17,8 @@ from bayes_rs.plots.style import Figure, labelled
 from bayes_rs.reporting.cells import laid_out
 from bayes_rs.reporting.document import Picture, Table
 from bayes_rs.reporting.vocabulary import with_words
+from bayes_rs.tables.columns import is_text
+from bayes_rs.tables.countries import are_countries
 from bayes_rs.tables.provenance import Provenance
 from bayes_rs.tables.rows import Rows
 from bayes_rs.wording import capitalised, singular
@@ -54,16 +56,42 @@ class Context:
         return self.plural(None)
 
     @property
+    def names_of_rows(self) -> pd.Series | None:
+        """Without `group`: the first column of text that has another value in each fitted row."""
+        table = self.inference.table.iloc[self.rows.position]
+        columns = (column for _, column in table.items() if not self.rows.groups)
+        return next((x for x in columns if is_text(x) and x.is_unique and x.notna().all()), None)
+
+    @property
+    def is_of_countries(self) -> bool:
+        """Whether each group, or without `group` each row, is of a country."""
+        rows, table = self.rows, self.inference.table
+        if rows.naming_column:
+            columns = {rows.naming_column: set(rows.group_parts[rows.naming_column].values())}
+        elif rows.groups:
+            columns = {str(group_column(self.fit.model)): set(rows.groups)}
+        else:
+            texts = ((key, x) for key, x in flat(table).items() if is_text(x))
+            columns = {str(key): set(x.dropna().astype(str)) for key, x in texts}
+        return self.inference.remember(
+            "is of countries",
+            lambda: any(len(x) > 2 and are_countries(x, key) for key, x in columns.items()),
+        )
+
+    @property
     def group_word(self) -> str:
         return singular(self.groups_word)
 
     def plural(self, by: str | None) -> str:
-        """What the values of one of two columns of groups are; or with None, the groups."""
+        """What the values of one of several columns of groups are; or with None, the groups."""
         otherwise = "groups" if self.fit.model.is_series else "sites"
-        return self.labels.plural(by or group_column(self.fit.model), otherwise)
+        otherwise = "countries" if not by and self.is_of_countries else otherwise
+        return self.labels.plural(
+            by or self.rows.naming_column or group_column(self.fit.model), otherwise
+        )
 
     def column_of(self, name: str | None) -> str | None:
-        """Which of two columns of groups has that value. None for a whole group's name."""
+        """Which of several columns of groups has that value. None for a whole group's name."""
         parts = {} if name in self.rows.groups else self.rows.group_parts
         return next((column for column, own in parts.items() if name in own.values()), None)
 
@@ -131,7 +159,7 @@ class Context:
         labels, table = self.labels, data if shown_as is None else shown_as
         index, table = [str(own) for own in table.index.names if own], flat(table)
         keys = [key for key in ("group", "site", "series") if key in table and key not in users]
-        column = group_column(self.fit.model)
+        column = self.rows.naming_column or group_column(self.fit.model)
         word = labels.title(column) if isinstance(column, str) else "Group"
         found = laid_out(
             title,

@@ -7,7 +7,8 @@ import pandas as pd
 
 from bayes_rs.analysis.curves import has_curves, risks_at, times_at
 from bayes_rs.analysis.ranking import Ranking, compares_countries, ranks
-from bayes_rs.analysis.rates import spanned, steps_between
+from bayes_rs.analysis.rate_breaks import steps_between
+from bayes_rs.analysis.rates import spanned
 from bayes_rs.core.abilities import steps_of
 from bayes_rs.formulas.outcomes import is_named_deaths
 from bayes_rs.plots.countries import level_words, risk_words
@@ -30,6 +31,8 @@ from bayes_rs.wording import (
 )
 
 _MOST_BREAKS = 4
+# A break that moves a change by fewer points than this leaves the group fit to be judged.
+_LARGE_BREAK = 5
 
 
 def is_not_comparable(ranking: Ranking, context: Context) -> bool:
@@ -161,7 +164,8 @@ def of_progress(ranking: Ranking, context: Context) -> Iterator[Statement]:
     gaps = (draws - steady).median().abs()
     broken = list(gaps[gaps > 1].sort_values(ascending=False).index)
     few = [name for name in order if _is_few(name, str(ranking.since), context)]
-    rivals = order.difference([*broken, *few], sort=False)
+    far_out = [group for group in broken if gaps[group] > _LARGE_BREAK]
+    rivals = order.difference([*far_out, *few], sort=False)
     rivals = rivals if len(rivals) > 1 else order
 
     def moved(group: str, of: str = "", values: pd.DataFrame = steady) -> str:
@@ -201,7 +205,7 @@ def of_progress(ranking: Ranking, context: Context) -> Iterator[Statement]:
         more = f"The probability that no other did better{among}{',' * bool(among)} is {first}."
         yield statement(rivals[0], f"{span}, {did(rivals[0], 'best', subject)}", more)
         yield statement(rivals[-1], capitalised(did(rivals[-1], "worst")), clear)
-    others = [group for group in broken if group != focus]
+    others = [group for group in far_out if group != focus]
     for place, group in enumerate(others[:_MOST_BREAKS], 1):
         rest = in_words(map(labels.place, others[_MOST_BREAKS:])) if place == _MOST_BREAKS else ""
         yield across_a_break(group, rest and f"The table of progress has the same for {rest}.")

@@ -101,7 +101,7 @@ def report(
         event_study: The same as in `results`.
         placebo: The same as in `results`.
         labels: Words for columns, terms and groups, with any unit in brackets at the end.
-        focus: The group to lead with, and to highlight; or one value of two columns of groups.
+        focus: The group to lead with, and to highlight; or one value of a column of groups.
         results: What any analyses returned, such as a forecast, a target (which brings its
             forecast), a ranking or placebos. One that is of other data is refused.
         length: "brief" is two pages, for someone who decides.

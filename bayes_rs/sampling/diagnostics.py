@@ -17,9 +17,10 @@ from bayes_rs.sampling.summaries import interval, scalars
 from bayes_rs.sampling.trace import Trace
 
 MAX_R_HAT, MIN_ESS, MIN_BFMI = 1.01, 400, 0.3
-# Of a long vector that results use but do not report, such as site effects, this share may miss
-# those limits by chance. None may miss the looser ones.
+# Of a long vector that results use but do not report, such as site effects, or of one with over
+# `_LONG` elements, this share may miss those limits by chance. None may miss the looser ones.
 _BY_CHANCE, _LOOSE_R_HAT, _LOOSE_ESS = 0.02, 1.05, 100
+_LONG = 100
 _DEEP_TREES = 0.01
 _DISAGREEING_R_HAT = 1.1
 _mixing: dict[int, pd.DataFrame] = {}
@@ -116,7 +117,7 @@ class Diagnosis:
 
 
 def diagnose(trace: Trace, reported: Collection[str] = ()) -> Diagnosis:
-    """No element of a `reported` variable is excused."""
+    """No element of a `reported` variable is excused, unless it has very many."""
     (r_hat, ess), stats = _judged(trace.posterior, reported), trace.sample_stats
     bfmi = _least_bfmi(stats)
     hits = int(stats["reached_max_treedepth"].sum()) if "reached_max_treedepth" in stats else 0
@@ -168,7 +169,7 @@ def _judged(posterior: xr.Dataset, reported: Collection[str]) -> tuple[pd.Series
         own, first = np.arange(first, first + values.shape[1]), first + values.shape[1]
         constant = own[(values == values[0]).all(axis=0)]
         r_hat_counts[constant] = ess_counts[constant] = False
-        excused = 0 if name in reported else int(_BY_CHANCE * len(own))
+        excused = 0 if name in reported and len(own) <= _LONG else int(_BY_CHANCE * len(own))
         worst = own[np.argsort(-r_hat.iloc[own].to_numpy())[:excused]]
         r_hat_counts[worst] &= r_hat.iloc[worst].to_numpy() > _LOOSE_R_HAT
         worst = own[np.argsort(ess.iloc[own].to_numpy())[:excused]]

@@ -53,7 +53,7 @@ def study_table(
 def _without(
     table: pd.DataFrame, reasons: Mapping[str, str], group: str | Sequence[str] | None
 ) -> pd.DataFrame:
-    """Each name is a group's, or one value of two columns of groups."""
+    """Each name is a group's, or one value of a column of groups."""
     if not group:
         raise InputError("`leave_out` in [data] names groups, and this model has no `group`.")
     columns = [

@@ -86,7 +86,7 @@ def shares_of(rows: Rows) -> Shares:
 
 
 def groups_named(rows: Rows, key: str) -> list[str]:
-    """A group; or where two columns name them, all those that have this value in one."""
+    """A group; or where several columns name them, all those that have this value in one."""
     parts = () if key in rows.groups else rows.group_parts.values()
     sharing = [name for name in rows.groups if any(part[name] == key for part in parts)]
     return sharing or [str(find_name(key, rows.groups, "group"))]
@@ -207,7 +207,7 @@ def sums_of_others(
 ) -> list[str]:
     """Return the groups that are the sum of two or more others, as a nation is of its states.
 
-    `values` is periods by groups. Where two columns name the groups, `parts` has each one's values,
+    `values` is periods by groups. With several columns of groups, `parts` has each one's values,
     and sums are also sought among the groups that share one.
     """
     found = set[int]()

@@ -28,6 +28,8 @@ class Search:
     """Whether it is of logged counts, which have the Poisson's noise too."""
     mean_counts: Sequence[float] = ()
     """For each fitted row, the rough mean that its count's likelihood is approximated about."""
+    log_variances: Sequence[float] = ()
+    """In a panel: how uncertain the logarithm of each of those means is."""
     earlier_priors: bool = False
 
 
@@ -120,6 +122,12 @@ class Rows:
         return self.measures[0]
 
     @property
+    def naming_column(self) -> str | None:
+        """Of several columns of groups, one that names each by itself, as `country` does."""
+        parts = reversed(list(self.group_parts.items()))
+        return next((key for key, x in parts if len(set(x.values())) == len(x)), None)
+
+    @property
     def calendar(self) -> TimeAxis:
         if self.axis is None:
             raise InputError("This needs a time column: give the model `time=`.")
@@ -162,6 +170,11 @@ class Rows:
         group, count = self.group[self.known], max(len(self.groups), 1)
         sums = np.bincount(group, values[self.known], count)
         return sums / np.maximum(np.bincount(group, minlength=count), 1)
+
+    def within_groups(self, columns: np.ndarray) -> np.ndarray:
+        """Return a matrix of rows by columns, less each group's means."""
+        means = np.array([self.group_means(column) for column in columns.T])
+        return columns - means.T[self.group] if columns.size else columns
 
     def keys(self) -> pd.DataFrame:
         """What identifies each row, under the user's own index."""
@@ -224,7 +237,12 @@ class Rows:
             columns[name] = np.concatenate([present, added], axis=-1)
         arrays: dict = {n: np.append(getattr(self, n), getattr(other, n)) for n in _ARRAYS}
         index = self.index.append(other.index)
-        return replace(self, columns=columns, groups=groups, index=index, **arrays)
+        parts = {
+            key: {**other.group_parts.get(key, {}), **x} for key, x in self.group_parts.items()
+        }
+        return replace(
+            self, columns=columns, groups=groups, group_parts=parts, index=index, **arrays
+        )
 
     def without(self, periods: Sequence[object]) -> Self:
         history, excluded = self.with_set_aside(), set[int]()

@@ -107,7 +107,8 @@ def repeated_sizes(
         keys = {
             (classes[i], column, own[group], sizes[:, i].tobytes()) for column, own in parts.items()
         }
-        found[i], seen = bool(keys & seen), seen | keys
+        found[i] = not seen.isdisjoint(keys)
+        seen |= keys
     return found
 
 

@@ -40,7 +40,7 @@ def read_rows(
         categories: Those of them whose text is never read as numbers.
         outcomes: Those of `numbers` that make a row an observation.
         time: The column of periods.
-        group: The column of groups, or two.
+        group: The column of groups, or several.
         like: Rows that were fitted. Periods and columns are read as they were for those.
         series: Whether rows are the periods of a series, rather than dated events.
     """

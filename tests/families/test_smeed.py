@@ -127,7 +127,7 @@ def test_ragged_panels():
     data.loc[data["country"] == "CY", "cars"] = np.nan
     with pytest.warns(brs.DataWarning) as caught:
         fit = smeed(group="country").fit(data, seed=1, progress=False)
-    assert "not in the fit: CY" in str(caught[-1].message)
+    assert any("not in the fit: CY" in str(warning.message) for warning in caught)
     sd = fit.summary()["sd"]
     assert fit.diagnose().ok and sd["beta[AT]"] > 2 * sd["beta[BE]"]
     with pytest.raises(brs.InputError, match="Too few rows for AT"):

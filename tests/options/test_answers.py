@@ -206,7 +206,12 @@ def expected_refusals(model):
         "Ranking needs a fit with `time=` and `group=`": not is_panel,
         "Give `per`": is_panel and not isinstance(model, brs.Smeed),
         "needs a Smeed fit with `group=`": not (isinstance(model, brs.Smeed) and group),
-        "No effect differs by group": not (is_panel and "law" in random),
+        "No effect differs by group": not (group and ("law" in random or (of_sites and random))),
+        "whose groups' levels are pooled": not (isinstance(model, brs.StateSpace) and group)
+        or model.family == "normal"
+        or model.catch_up,
+        "has a curve for each group": isinstance(model, brs.Smeed) and not model.has_one_curve,
+        "has one curve for all its groups": getattr(model, "has_one_curve", False),
         "Only a CountRegression with a `group`": not (of_sites and group),
         "A site cannot be held out": of_sites and "log(x)" in random,
         "'law' is not a term": not has_law,

@@ -27,7 +27,7 @@ def table(periods, groups=1):
     return pd.DataFrame(
         {
             "year": 1960 + t,
-            "country": np.repeat(list("ABCDE"[:groups]), periods),
+            "country": np.repeat(list("ABCDEFGHI"[:groups]), periods),
             "x": rng.lognormal(0, 0.6, len(t)),
             "on": rng.integers(2, size=len(t)),
             "people": 1e7,
@@ -35,6 +35,11 @@ def table(periods, groups=1):
             "y": (1000 * np.exp(t / periods + rng.normal(0, 0.1, len(t)))).round(),
         }
     )
+
+
+def with_columns(rows):
+    number = pd.factorize(rows["country"])[0]
+    return rows.assign(region=[f"R{x // 2}" for x in number], user=[f"U{x % 2}" for x in number])
 
 
 def smeed(**arguments):
@@ -69,14 +74,38 @@ COUNTS = {
 }
 # The default priors, but for those that are scaled to the data, and with a pandemic in the table.
 DIP = {"pandemic": (1978, 1979)}
+LEVELS = {"level_mean": "Normal(7, 0.3)", "level_sd": "HalfNormal(0.4)"}
+TIERS = LEVELS | {"column_level_sd": "HalfNormal(0.4)"}
 FAMILIES = {
     "StateSpace, defaults": (
         brs.StateSpace("y ~ on", "year", priors={"beta": "Normal(0, 0.2)"}, **DIP),
         table(20).eval("y = y // 8 + 30 * on"),
     ),
     "StateSpace, pooled, defaults": (
-        brs.StateSpace("y ~ 1", "year", group="country", pandemic=(1968, 1969)),
+        brs.StateSpace("y ~ 1", "year", group="country", pandemic=(1968, 1969), priors=LEVELS),
         table(10, 3),
+    ),
+    "StateSpace, nested": (
+        brs.StateSpace("y ~ 1", "year", group=["region", "country"], priors=TIERS),
+        with_columns(table(7, 6)),
+    ),
+    "StateSpace, crossed, small counts": (
+        brs.StateSpace(
+            "y ~ 1",
+            "year",
+            group=["region", "user"],
+            priors=TIERS | {"level_mean": "Normal(1.5, 0.3)"},
+        ),
+        with_columns(table(7, 6)).drop(columns="country"),
+    ),
+    "CountRegression, nested over time": (
+        brs.CountRegression(
+            "y ~ log(x)",
+            group=["region", "country"],
+            time="year",
+            priors=COUNTS | {"column_level_sd": "HalfNormal(0.5)"},
+        ),
+        with_columns(table(6, 9)),
     ),
     "LatentRisk, defaults": (
         brs.LatentRisk("y", "cars", "year", priors={"sigma_irregular": "Gamma(4, 100)"}, **DIP),
@@ -187,7 +216,7 @@ FAMILIES = {
             form="log",
             priors={
                 "log_risk_mean": "Normal(0, 0.5)",
-                "log_risk_sd": "HalfNormal(0.4)",
+                "log_risk_sd": "HalfNormal(0.2)",
                 "beta_mean": "Normal(-1, 0.5)",
                 "beta_sd": "HalfNormal(0.5)",
                 "log_sigma_mean": "Normal(-3, 0.3)",
@@ -356,7 +385,7 @@ def place_of(value, draws, rng):
 
 def forecast_rank(fit, future, rng):
     """Of the total in the last period ahead."""
-    keys = ["year", *(["country"] if inference_of(fit).rows.groups else [])]
+    keys = ["year", *np.ravel(getattr(fit.model, "group", None) or [])]
     scenario = future[[*keys, *fit.model.inputs]] if fit.model.inputs else None
     draws = fit.forecast(AHEAD, scenario).total().at(None).to_numpy()
     return place_of(future.groupby("year")["y"].sum().iloc[-1], draws, rng)

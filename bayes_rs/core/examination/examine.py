@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from bayes_rs.core.examination.gaps import find_low_ends, find_part_periods, find_stopped_records
@@ -49,7 +50,9 @@ def examine(model: Family, table: pd.DataFrame, given: Rows) -> Settlement:
         return settlement
     if not given.earlier_rules and model.is_of_counts:
         settlement = replace(settlement, levels=_baselines(model, rows, notes))
-    if rows.axis is not None:
+    # Countries that have one row each, in different years, have neither begun nor ended.
+    is_scattered = len(rows) == len(rows.groups) and np.ptp(rows.time) and not rows.earlier_rules
+    if rows.axis is not None and not is_scattered:
         settlement = _examine_series(OutcomeGrid(model, table, rows, notes), settlement)
     return replace(settlement, notes=tuple(notes))
 

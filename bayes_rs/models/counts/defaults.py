@@ -11,14 +11,14 @@ from bayes_rs.core.family import require_rows
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.priors import POSITIVE, UNIT, Parameter, Prior, half_normal, normal
 from bayes_rs.models.counts import parts
-from bayes_rs.models.counts.options import Options
+from bayes_rs.models.counts.options import NO_SPREAD, Options
 from bayes_rs.models.regression import coefficients, dispersion_parameter
 from bayes_rs.tables.rows import Rows
 
 
 def parameters(model: Options, rows: Rows) -> list[Parameter]:
     X = model.parsed.regressors(rows)
-    require_rows(rows, len(X.columns) + len(model.random) + 4)
+    require_rows(rows, len(X.columns) + len(model.random_terms()) + 4)
     X.refuse_redundant()
     # On a log scale, 1 is a natural spread whatever the counts are.
     centre = np.log(rows.outcome.sum() / np.exp(model.parsed.offset(rows)).sum())
@@ -31,6 +31,8 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
         name: half_normal(1.5 / size) for name, size in zip(predictor.random, sizes, strict=True)
     }
     found.append(Parameter("sd", sds, POSITIVE, "random", 0.3 / sizes, may_vanish=True))
+    if model.dispersion and model.family == "poisson" and not sds:
+        raise InputError(NO_SPREAD)
     if model.correlated:
         # These make the correlation matrix LKJ(2) (Lewandowski, Kurowicka and Joe 2009).
         shapes = {
@@ -39,6 +41,7 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
         }
         partial = {pair: Prior("Beta", alpha=s, beta=s) for pair, s in shapes.items()}
         found.append(Parameter("partial_correlation", partial, UNIT, "pair"))
+    found += predictor.sharing.parameters()
     if model.dispersion:
         found.append(_dispersion_terms(model, rows))
     if shares := parts.shares(model, rows):

@@ -18,11 +18,19 @@ def equations(model: Options, rows: Rows) -> list[str]:
     dist = "Poisson(mu)"
     if model.family == "negative_binomial":
         dist = "NegativeBinomial(mu), with variance mu + dispersion * mu^2"
+    sharing = model.predictor(rows).sharing
     lines = [
         f"{rows.name} ~ {dist}",
-        f"log(mu) = {' + '.join([INTERCEPT, *model.right_side(rows)])}",
+        f"log(mu) = {' + '.join([INTERCEPT, *model.right_side(rows), *sharing.terms()])}",
+        *sharing.equations(),
     ]
-    unit = f"each {model.group}" if model.group else "each row"
+    unit = (
+        f"each {model.group}"
+        if isinstance(model.group, str)
+        else "each site"
+        if model.group
+        else "each row"
+    )
     for name in model.predictor(rows).random:
         coefficient = name if name == INTERCEPT else f"beta[{name}]"
         lines.append(f"{unit} has its own {coefficient}, normal around it with sd[{name}]")
@@ -51,10 +59,14 @@ def method(model: Options, rows: Rows, say: Say) -> str:
     if len(model.random_terms()) > 1:
         kind = f"{'correlated' if model.correlated else 'independent'} normal random parameters"
     spread, parts = in_words(prose.terms(model.spread, say)), in_words(map(say, model.severity))
+    sharing = model.predictor(rows).sharing
+    columns = in_words(say(column.name) for column in sharing.columns)
     return prose.sentences(
         f"We modelled {say(rows.name)} by a {dist} regression with a log link.",
         prose.regressors(model.parsed, say),
         own and f"We let {own} vary between sites, as {kind} (Garnowski and Manner 2011).",
+        columns and f"Sites with the same {columns} shared a level, with partial pooling.",
+        "All shared a trend, and the good and bad periods about it." * bool(sharing.periods),
         spread and f"The dispersion depended on {spread}.",
         parts and f"We modelled {parts} with it, as nested binomial shares.",
     )

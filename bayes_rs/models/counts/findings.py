@@ -18,7 +18,8 @@ from bayes_rs.core.inference import Inference, blocks
 from bayes_rs.deferred import special
 from bayes_rs.models.counts.options import Options
 from bayes_rs.models.counts.parts import shares
-from bayes_rs.models.effects import Measured, distinct, measured
+from bayes_rs.models.counts.predictor import INTERCEPT
+from bayes_rs.models.effects import Measured, change, distinct, measured
 from bayes_rs.models.equation import Equation, Terms
 
 _STEP = 1e-4
@@ -82,6 +83,28 @@ def effects(model: Options, inference: Inference) -> list[Effect]:
     return distinct(found + _of_severity(model, inference))
 
 
+def group_effects(model: Options, inference: Inference) -> list[Effect]:
+    """Return each site's level against a typical site's, and each random coefficient's effect."""
+    rows, predictor = inference.rows, model.predictor(inference.rows)
+    draws, rng = inference.draws(_most(inference)), inference.rng("site coefficients")
+    if not (predictor.random or predictor.sharing.columns):
+        return []
+    first = predictor.take(np.flatnonzero(predictor.first))
+    each = blocks(draws, len(rows))
+    departures = np.concatenate([predictor.site_coefficients(block, rng) for block in each])
+    by_name = dict(zip(predictor.random, np.moveaxis(departures, -1, 0), strict=True))
+    level = by_name.pop(INTERCEPT, 0.0) + first.sharing.of_columns(draws)
+    effects = [change("level", level, True)] if isinstance(level, np.ndarray) else []
+    labels = model.parsed.regressors(rows).labels
+    by_group = {labels.index(name): values for name, values in by_name.items()}
+    terms = Terms(model.parsed, rows, draws.get("beta"), by_group=by_group)
+    equation = Equation(
+        rows, [terms], True, np.arange(len(departures)), expectation(model, inference).fitted
+    )
+    each_site = (replace(x, by_group=True) for x in measured(equation))
+    return effects + distinct(e for x in each_site if x.differs_by_group for e in x.effects())
+
+
 def _has_a_slope(model: Options, own: Measured) -> bool:
     """Not a column that moves with another term, nor a variable whose effect has a jump."""
     quantity = own.quantity
@@ -125,14 +148,6 @@ def _of_severity(model: Options, inference: Inference) -> list[Effect]:
 
 def checks(model: Options, inference: Inference, words: Words) -> Iterator[Check]:
     rows = inference.rows
-    if model.group and not model.random and len(rows) > len(rows.groups):
-        yield worth_knowing(
-            "Repeated sites",
-            "A site's rows are treated as independent, though some sites may be worse year after "
-            "year.",
-            "the intervals of the effects, which may be too narrow",
-            "Add random=['Intercept'].",
-        )
     if not set(model.random) - {"Intercept"}:
         return
     extreme = model.predictor(rows).distribution(inference.draws(40)).variance.mean(axis=0) > 4

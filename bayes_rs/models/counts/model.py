@@ -10,9 +10,18 @@ import numpy as np
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.formulas.priors import Priors
-from bayes_rs.models.counts import coordinates, defaults, description, findings, parts, prediction
+from bayes_rs.models.counts import (
+    coordinates,
+    defaults,
+    description,
+    findings,
+    parts,
+    prediction,
+    sharing,
+)
 from bayes_rs.models.counts.options import Options
 from bayes_rs.models.counts.predictor import INTERCEPT
+from bayes_rs.models.counts.shared_coordinates import coefficients_and_shared
 from bayes_rs.tables.rows import Rows
 
 
@@ -23,12 +32,16 @@ class CountRegression(Options):
     Args:
         formula: Such as "crashes ~ log(aadt) + offset(log(length))". The count is not logged.
         family: The negative binomial allows more spread than the Poisson.
-        random: Terms whose coefficients are normal over sites. "Intercept" may be one.
+        random: Terms whose coefficients are normal over sites. "Intercept" may be one, and is the
+            default where a site has several rows.
         correlated: Whether those coefficients are correlated.
-        group: The column that names the site. A site's rows share its coefficients.
+        group: The column that names the site. A site's rows share its coefficients. Or several
+            columns, such as ["county", "site"]: each county then has a level too.
         time: The column of periods, for harmonics(), step() and the tests over time.
         dispersion: Terms that the spread between sites depends on, such as ["log(length)"].
         severity: Columns that are nested parts of the outcome, such as ["fatal", "serious"].
+        period_effects: Whether all sites share a trend, and good and bad periods. By default they
+            do, unless the terms give each period a level already.
         priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
             "HalfNormal(0.1)"}.
         exclude: Periods to treat as gaps, such as [2020, 2021].
@@ -52,15 +65,22 @@ class CountRegression(Options):
         "correlation",
         "dispersion",
         "dispersion_beta",
+        *sharing.NAMES,
         *parts.NAMES,
     )
     nuisance = (
         "Intercept", "sd", "correlation", "dispersion", "dispersion_beta", "severity_sd",
+        *sharing.NAMES,
     )  # fmt: skip
 
     def graph(self, rows: Rows, priors: Priors) -> None:
-        log_mean = self.linear_predictor(rows, priors) + self.intercept(rows, priors)  # 2.2
         predictor, dispersion = self.predictor(rows), 0.0
+        value, shared = dict[str, Tensor](), 0.0
+        if predictor.sharing:
+            centred = self.parsed.regressors(rows).centred
+            value, shared = coefficients_and_shared(predictor, centred, priors)
+        log_mean = shared + self.linear_predictor(rows, priors, value.get("beta"))  # 2.2
+        log_mean += self.intercept(rows, priors, centred=value.get("Intercept_centred"))
         if "dispersion" in priors:
             dispersion = coordinates.spread(priors["dispersion"], predictor)  # 2.4
         if predictor.is_sampled:
@@ -113,4 +133,5 @@ class CountRegression(Options):
     expectation = findings.expectation
     anatomy = findings.anatomy
     effects = findings.effects
+    group_effects = findings.group_effects
     checks = findings.checks

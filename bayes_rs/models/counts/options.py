@@ -3,26 +3,34 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.formula import Formula, parse_formula
 from bayes_rs.models.counts.predictor import INTERCEPT, Predictor
+from bayes_rs.models.counts.sharing import has_an_effect_each
 from bayes_rs.models.regression import FormulaModel, whole_counts
+from bayes_rs.tables.columns import Table
 from bayes_rs.tables.rows import Rows
+
+NO_SPREAD = (
+    "A Poisson model has no spread for `dispersion` to explain. Use family='negative_binomial', or "
+    "random=['Intercept']."
+)
 
 
 @dataclass(frozen=True, repr=False)
 class Options(FormulaModel):
     family: Literal["negative_binomial", "poisson"] = "negative_binomial"
-    random: tuple[str, ...] = ()
+    random: tuple[str, ...] | Literal["auto"] = "auto"
     correlated: bool = False
-    group: str | None = None
+    group: str | tuple[str, ...] | None = None
     time: str | None = None
     dispersion: tuple[str, ...] = ()
     severity: tuple[str, ...] = ()
+    period_effects: bool | Literal["auto"] = "auto"
 
     term_lists = ("random", "dispersion")
     takes_logarithms = True
@@ -31,22 +39,40 @@ class Options(FormulaModel):
         super().validate()
         self.refuse_logged_count()
         self.random_terms()
-        if self.correlated and not self.random:
+        if self.correlated and not self.random_terms():
             raise InputError("correlated=True needs two or more terms in `random`.")
         self.spread.refuse_box_cox()
         if self.spread.offsets:
             raise InputError("`dispersion` takes terms, such as log(length), and no offset.")
-        if self.dispersion and self.family == "poisson" and not self.random:
-            raise InputError(
-                "A Poisson model has no spread for `dispersion` to explain. Use "
-                "family='negative_binomial', or random=['Intercept']."
-            )
+        if (
+            self.dispersion
+            and self.family == "poisson"
+            and not (self.random_terms() or (self.random and self.group))
+        ):
+            raise InputError(NO_SPREAD)
+        if self.period_effects is True and not self.time:
+            raise InputError("`period_effects` needs `time`.")
         if len(set(self.outcomes)) < len(self.outcomes):
             raise InputError("`severity` lists parts of the outcome, each once, and not the whole.")
         if (self.dispersion or self.severity) and self.is_series:
             raise InputError(
                 "`dispersion` and `severity` are for sites. Give `group`, or no `time`."
             )
+
+    def resolved(self, data: Table) -> Self:
+        """A site that repeats has a level of its own, and periods have effects unless terms do."""
+        if "auto" not in (self.random, self.period_effects):
+            return self
+        rows, chosen = self.rows(data), dict[str, Any]()
+        if self.random == "auto":
+            X = self.parsed.regressors(rows).fitted
+            has_levels = len(rows) > len(rows.groups) > 1 and not has_an_effect_each(rows.group, X)
+            chosen["random"] = (INTERCEPT,) * has_levels
+        if self.period_effects == "auto":
+            X = self.parsed.regressors(rows).fitted
+            is_wanted = bool(self.group) and rows.axis is not None
+            chosen["period_effects"] = is_wanted and not has_an_effect_each(rows.time, X)
+        return replace(self, **chosen)
 
     @property
     def spread(self) -> Formula:
@@ -98,12 +124,16 @@ class Options(FormulaModel):
         return replace(rows, parts=tuple(parts))
 
     def random_terms(self) -> list[str]:
+        if self.random == "auto":
+            return []
         named = [name for name in self.random if name not in (INTERCEPT, "1")]
         constant = [INTERCEPT] if len(named) < len(self.random) else []
         return constant + self.parsed.find_terms(named, "random")
 
     def predictor(self, rows: Rows) -> Predictor:
-        return Predictor.of(self.parsed, self.spread, rows, self.random_terms())
+        return Predictor.of(
+            self.parsed, self.spread, rows, self.random_terms(), self.period_effects is True
+        )
 
     def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
         return super().design_arrays(rows) | {"Z": self.predictor(rows).Z}

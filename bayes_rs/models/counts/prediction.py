@@ -62,7 +62,8 @@ def predict_rows(model: Any, inference: Inference, new: Rows) -> Prediction:
     shares, seen = shares and shares.take(chosen), predictor.has_history
     means, counts = [], []
     parts: dict[str, list[Prediction]] = {name: [] for name in (shares.parts if shares else ())}
-    for block in blocks(inference.draws(inference.affordable(len(chosen))), len(chosen)):
+    draws = predictor.sharing.extended(inference.draws(inference.affordable(len(chosen))), rng)
+    for block in blocks(draws, len(chosen)):
         dist = predictor.distribution_given_history(block, rng)
         means.append(dist.mean[:, wanted])
         counts.append(dist.simulate(rng)[:, wanted])

@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_rs.distributions.counts_distribution import CountDistribution
 from bayes_rs.distributions.sites_distribution import SiteDistribution, of_each_site
 from bayes_rs.formulas.formula import Formula
+from bayes_rs.models.counts.sharing import Sharing
 from bayes_rs.tables.rows import Rows
 
 INTERCEPT = "Intercept"
@@ -41,6 +42,7 @@ class Predictor:
     offset: np.ndarray
     outcome: np.ndarray
     site: np.ndarray
+    sharing: Sharing
     random: list[str]
     columns: list[int]
     """Which columns of X have random coefficients: -1 for the intercept."""
@@ -51,7 +53,12 @@ class Predictor:
 
     @classmethod
     def of(
-        cls, formula: Formula, spread: Formula, rows: Rows, random_terms: list[str]
+        cls,
+        formula: Formula,
+        spread: Formula,
+        rows: Rows,
+        random_terms: list[str],
+        shares_periods: bool,
     ) -> Predictor:
         X, W, site = formula.regressors(rows), spread.regressors(rows).centred, site_numbers(rows)
         columns = ([-1] if INTERCEPT in random_terms else []) + X.of_terms(random_terms)
@@ -60,7 +67,15 @@ class Predictor:
         changes = np.diff(X.fitted[:, X.of_terms(random_terms)], axis=0)[same_site].any()
         W = site_means(rows, W) if W.size else W
         facts = (names, columns, bool(same_site.any()), bool(changes))
-        return cls(X.values, W, formula.offset(rows), rows.outcome, site, *facts)
+        return cls(
+            X.values,
+            W,
+            formula.offset(rows),
+            rows.outcome,
+            site,
+            Sharing.of(rows, X.fitted, shares_periods),
+            *facts,
+        )
 
     @property
     def by_site(self) -> bool:
@@ -88,14 +103,15 @@ class Predictor:
 
     def take(self, which: slice | np.ndarray) -> Predictor:
         names = ("X", "W", "offset", "outcome", "site")
-        return replace(self, **{name: getattr(self, name)[which] for name in names})
+        arrays = {name: getattr(self, name)[which] for name in names}
+        return replace(self, sharing=self.sharing.take(which), **arrays)
 
     def distribution(
         self, draws: Mapping[str, np.ndarray], *, own_sites: bool = False
     ) -> CountDistribution:
         """For any site with these regressors; or, with `own_sites`, for the fitted ones."""
         count, Z = len(draws[INTERCEPT]), self.Z
-        eta = draws[INTERCEPT][:, None] + self.offset
+        eta = draws[INTERCEPT][:, None] + self.offset + self.sharing.log_mean(draws)
         if "beta" in draws:
             eta = eta + draws["beta"] @ self.X.T
         variance = self._covariance(draws, Z, Z)
@@ -123,6 +139,28 @@ class Predictor:
             products = one[:, j] * other[:, k] + one[:, k] * other[:, j]
             found += np.outer(rho * sd[:, j] * sd[:, k], products)
         return found
+
+    def site_coefficients(
+        self, draws: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return how far each site's coefficients depart, as draws by sites by random terms."""
+        if self.is_sampled:
+            return draws["site_effects"]
+        size, dist, Z = len(self.random), self.distribution(draws), self.Z[self.first]
+        if not size:
+            return np.empty((dist.draws, len(Z), 0))
+        # Only their sum z'phi is seen, so a draw from their prior is moved until it has that sum.
+        covariance = np.tile(np.eye(size), (dist.draws, 1, 1))
+        j, k = np.triu_indices(size, 1)
+        covariance[:, j, k] = covariance[:, k, j] = draws.get("correlation", 0.0)
+        root = draws["sd"][..., None] * np.linalg.cholesky(covariance)
+        prior = rng.standard_normal((dist.draws, len(Z), size)) @ root.swapaxes(1, 2)
+        if self.W.size:
+            prior *= np.exp(draws["dispersion_beta"] @ self.W[self.first].T / 2)[..., None]
+        gain = Z @ root @ root.swapaxes(1, 2)
+        gain /= np.maximum((gain * Z).sum(axis=-1, keepdims=True), 1e-300)
+        seen = (dist.own_log_means(rng) - dist.eta)[:, self.first]
+        return prior + gain * (seen - (prior * Z).sum(axis=-1))[..., None]
 
     @property
     def has_history(self) -> np.ndarray:

@@ -6,38 +6,13 @@ from typing import Any
 import numpy as np
 
 from bayes_rs.core import graph
-from bayes_rs.deferred import Tensor, pm, pt
-from bayes_rs.formulas.priors import Parameter, Priors
-from bayes_rs.models.smeed.options import POOLED, Options
+from bayes_rs.deferred import Tensor, pm
+from bayes_rs.formulas.priors import Parameter
+from bayes_rs.models.smeed.options import Options
 from bayes_rs.tables.rows import Rows
 
 
-def countries(
-    model: Options, rows: Rows, priors: Priors, phi: Tensor | None, gamma: Tensor | None
-) -> tuple[Tensor, ...]:
-    """Each country's log risk, beta and sigma: from normal populations, or from its own priors."""
-    guesses, memory = Guesses.of(model, rows), phi if model.errors == "ar1" else None
-    populations: dict[str, Any]
-    if "beta_mean" in priors:
-        sds = {name: graph.parameter(priors[f"{name}_sd"]) for name in POOLED}
-        size, years = np.log(guesses.lines()[2]), np.bincount(rows.group, rows.known)
-        sd = sds["log_sigma"]
-        mean = _population_mean(priors["log_sigma_mean"], sd, size, years)
-        sigma = pt.exp(graph.pooled("log_sigma", mean, sd, size, years))
-        sigma = pm.Deterministic("sigma", sigma * graph.data(model.error_unit(rows)), dims="group")
-        populations = {
-            name: (_population_mean(priors[f"{name}_mean"], sds[name], *own), sds[name])
-            for name, own in guesses.own_lines(memory, sigma, gamma).items()
-        }
-    else:
-        sigma = graph.parameter(priors["sigma"])
-        populations = {name: priors[name].normal() for name in ("log_risk", "beta")}
-        if not all(populations.values()):
-            return graph.parameter(priors["log_risk"]), graph.parameter(priors["beta"]), sigma
-    return *guesses.line(populations["log_risk"], populations["beta"], memory, sigma, gamma), sigma
-
-
-def _population_mean(spec: Parameter, sd: Tensor, guess: Tensor, precision: Tensor) -> Tensor:
+def population_mean(spec: Parameter, sd: Tensor, guess: Tensor, precision: Tensor) -> Tensor:
     """The more alike the countries are, the more they say of their mean."""
     weights = precision / (1 + sd**2 * precision)
     return graph.guided(spec, (weights * guess).sum() / weights.sum(), weights.sum())

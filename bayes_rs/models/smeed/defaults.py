@@ -22,6 +22,7 @@ from bayes_rs.models.smeed.options import Options
 from bayes_rs.tables.rows import Rows
 
 _FEWEST_UNPOOLED = 4
+_LEAST_LEVEL_SCALE = 0.1
 
 
 def parameters(model: Options, rows: Rows) -> list[Parameter]:
@@ -49,10 +50,21 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
     if model.errors != "iid":
         name, start = ("phi", 0.5) if model.errors == "ar1" else ("omega", -0.3)
         found.append(each(name, [Prior("Uniform", lower=-1, upper=1)], SIGNED_UNIT, start=start))
+    if model.pooling == "complete":
+        return [
+            Parameter("log_risk", normal(guesses.y.mean(), 2), step=0.05),
+            Parameter(
+                "beta", normal(0, 3), start=np.polyfit(guesses.x, guesses.y, 1)[0], step=0.05
+            ),
+            Parameter("sigma", half_normal(unit[0]), POSITIVE),
+            *found,
+        ]
     if pooled:
+        # With no floor, like countries would make an unlike one pass for a very long error.
+        scale = Prior("TruncatedNormal", mu=0, sigma=1, lower=_LEAST_LEVEL_SCALE)
         return [
             Parameter("log_risk_mean", normal(guesses.y.mean(), 2)),
-            Parameter("log_risk_sd", half_normal(1), POSITIVE),
+            Parameter("log_risk_sd", half_normal(1) if rows.earlier_rules else scale, POSITIVE),
             Parameter("beta_mean", normal(0, 3), start=np.median(slope)),
             Parameter("beta_sd", half_normal(1.5), POSITIVE),
             Parameter("log_sigma_mean", normal(np.log(0.1), 1.5)),
@@ -76,7 +88,12 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
 
 def _refuse_thin(model: Options, rows: Rows, pooled: bool) -> None:
     x = model.design_arrays(rows)["log_motorisation"]
-    series = rows.series()
+    series = {"": np.arange(len(rows))} if model.pooling == "complete" else rows.series()
+    if len(rows) == len(rows.groups) and (model.pooling, model.errors) != ("complete", "iid"):
+        raise InputError(
+            f"Each {model.group} has one row, which gives it no curve and no errors over time of "
+            "its own. Leave out `pooling` and `errors`, to fit one curve through them all."
+        )
     if all(np.ptp(x[numbers]) < 1e-9 for numbers in series.values()):
         raise InputError(f"{model.vehicles} per person is constant, so beta cannot be estimated.")
     thin = [name for name, numbers in series.items() if len(numbers) < _FEWEST_UNPOOLED]

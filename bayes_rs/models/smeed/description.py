@@ -7,7 +7,7 @@ import numpy as np
 from bayes_rs.core.abilities import Problem
 from bayes_rs.models import prose
 from bayes_rs.models.prose import Say
-from bayes_rs.models.smeed.options import Options
+from bayes_rs.models.smeed.options import TAIL_DEGREES, Options
 from bayes_rs.tables.rows import Rows
 
 
@@ -31,7 +31,8 @@ def equations(model: Options, rows: Rows) -> list[str]:
         return [
             *lines,
             f"log_risk, the curve's log at {ratio} = {np.exp(model.centre(rows)):.3g}, "
-            "~ Normal(log_risk_mean, log_risk_sd)",
+            f"~ {'Normal(' if rows.earlier_rules else f'StudentT({TAIL_DEGREES}, '}log_risk_mean, "
+            "log_risk_sd)",
             "beta ~ Normal(beta_mean, beta_sd)",
             f"log({relative}) ~ Normal(log_sigma_mean, log_sigma_sd)",
         ]
@@ -40,7 +41,9 @@ def equations(model: Options, rows: Rows) -> list[str]:
 
 def method(model: Options, rows: Rows, say: Say) -> str:
     errors = {"ar1": "first-order autoregressive", "ma1": "moving-average", "iid": "independent"}
-    pooled = "partially pooled" if model.pooling == "partial" else "estimated separately"
+    pooled = {"partial": "partially pooled", "none": "estimated separately"}.get(
+        model.pooling, "taken to be one"
+    )
     return prose.sentences(
         f"We modelled the ratio of {say(model.fatalities)} to {say(model.vehicles)} as a power of "
         f"{say(model.vehicles)} per person (Smeed's law), in its {model.form} form and with "

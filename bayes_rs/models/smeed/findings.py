@@ -17,6 +17,7 @@ from bayes_rs.formulas.formula import parse_formula
 from bayes_rs.models.effects import Measured, distinct, measured
 from bayes_rs.models.equation import Equation, Terms
 from bayes_rs.models.smeed.options import Options
+from bayes_rs.tables.totals import add_up, sums_into
 
 
 def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:
@@ -31,7 +32,11 @@ def expectation(model: Options, inference: Inference) -> Equation:
     each = draws["beta"].reshape(len(draws["beta"]), -1)
     typical = draws.get("beta_mean", each.mean(axis=1))[:, None]
     curve = Terms(
-        formula, rows, typical, by_group={0: each - typical} if model.group else {}, traffic=[1]
+        formula,
+        rows,
+        typical,
+        by_group={0: each - typical} if not model.has_one_curve else {},
+        traffic=[1],
     )
     most = inference.affordable(len(rows))
     on_curve = functools.cache(lambda: fitted_curve(inference, most))
@@ -50,7 +55,7 @@ def effects(model: Options, inference: Inference) -> list[Effect]:
     only_in_the_curve = {model.vehicles, model.population} - set(model.terms.variables)
     others = [x for x in others if not (x.quantity.whole and x.quantity.term in only_in_the_curve)]
     found = [effect for own in others for effect in own.effects()]
-    if model.group and "beta_mean" not in inference.posterior:  # no group is typical
+    if not model.has_one_curve and "beta_mean" not in inference.posterior:  # no group is typical
         return distinct(found)
     return distinct([*_of_motorisation(model, curve), *found])
 
@@ -62,16 +67,28 @@ def _of_motorisation(model: Options, curve: Measured) -> list[Effect]:
 
 
 def group_effects(model: Options, inference: Inference) -> list[Effect]:
+    if model.has_one_curve:
+        return []
     return _of_motorisation(model, replace(measured(expectation_of(inference))[0], by_group=True))
 
 
 def checks(model: Options, inference: Inference, words: Words) -> Iterator[Check]:
-    yield worth_knowing(
-        "Motorisation and time",
-        "Motorisation rose with time, so its effect also holds all else that changed meanwhile.",
-        "the effect of motorisation and any forecast, but not the standing",
-        "Do not read it as a cause. For forecasts, compare a damped trend in a backtest.",
-    )
+    if len(inference.rows) == len(inference.rows.groups):
+        yield worth_knowing(
+            "Motorisation and wealth",
+            "Places with more vehicles differ in much else, which the effect of motorisation "
+            "holds.",
+            "the effect of motorisation, but not the standing",
+            "Do not read it as a cause.",
+        )
+    else:
+        yield worth_knowing(
+            "Motorisation and time",
+            "Motorisation rose with time, so its effect also holds all else that changed "
+            "meanwhile.",
+            "the effect of motorisation and any forecast, but not the standing",
+            "Do not read it as a cause. For forecasts, compare a damped trend in a backtest.",
+        )
     asked = model.breaks.values() if isinstance(model.breaks, Mapping) else [model.breaks]
     count = sum(len(periods) if isinstance(periods, tuple) else 1 for periods in asked)
     if left := count - len(model.before_breaks(inference.rows)):
@@ -87,7 +104,16 @@ def marked_steps(model: Options, inference: Inference) -> list[Step]:
 
 
 def risk_at(model: Options, inference: Inference, motorisation: float) -> np.ndarray:
-    """Each group's risk on its curve, with any regressors at their means, as draws by groups."""
-    draws = inference.draws()
+    """Each group's risk on its curve, with any regressors at their means, as draws by groups.
+
+    Where all have one curve, that is a group's own risk, moved along the curve to that level.
+    """
+    draws, rows = inference.draws(), inference.rows
+    if model.has_one_curve:
+        arrays, by_group = model.design_arrays(rows), sums_into(rows.group)
+        logs = np.outer(draws["beta"], arrays["log_motorisation"] - np.log(motorisation))
+        logs += draws["gamma"] @ arrays["X"].T if model.regressors else 0
+        exposure = add_up(arrays["unit"] * np.exp(logs), by_group)
+        return inference.rng("risks").gamma(add_up(rows.outcome, by_group) + 0.5, 1 / exposure)
     log_alpha = draws["alpha"] if model.form == "log" else np.log(draws["alpha"])
     return np.exp(log_alpha + draws["beta"] * np.log(motorisation))

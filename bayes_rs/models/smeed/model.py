@@ -7,17 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_rs.core import graph
-from bayes_rs.deferred import pm, pt
-from bayes_rs.formulas.priors import Priors
+from bayes_rs.deferred import Tensor, pm, pt
+from bayes_rs.formulas.priors import POSITIVE, Parameter, Prior, Priors
 from bayes_rs.models.smeed import (
-    coordinates,
     defaults,
     description,
     findings,
     first_years,
     new_groups,
 )
-from bayes_rs.models.smeed.options import POOLED, Options
+from bayes_rs.models.smeed.coordinates import Guesses, population_mean
+from bayes_rs.models.smeed.options import POOLED, TAIL_DEGREES, Options
 from bayes_rs.tables.rows import Rows
 
 
@@ -31,9 +31,11 @@ class Smeed(Options):
         population: The column of inhabitants.
         time: The column of years.
         group: The column of countries or regions, if there are several.
-        form: Errors add to the risk ("nonlinear") or to its logarithm ("log").
-        errors: Autoregressive, moving average, or independent.
-        pooling: Whether countries learn from each other ("partial") or not ("none").
+        form: Errors add to the risk ("nonlinear", the default) or to its logarithm ("log").
+        errors: Autoregressive ("ar1", the default), moving average, or independent.
+        pooling: Whether countries learn from each other ("partial", the default), do not ("none"),
+            or lie about one curve ("complete"). With one row for each country, the defaults are
+            "log", "iid" and "complete".
         per: Risk is deaths per this many vehicles.
         breaks: The first years after known breaks: [1991], or by country, {"DEU": [1991]}.
         regressors: Further terms in log risk, such as ["log(gdp)"], the same for every group.
@@ -67,7 +69,7 @@ class Smeed(Options):
     )  # fmt: skip
 
     def graph(self, rows: Rows, priors: Priors) -> None:
-        arrays, dims = self.design_arrays(rows), "group" if self.group else None
+        arrays = self.design_arrays(rows)
         if self.group:
             graph.add_groups(rows.groups)
         # Phi or omega is each country's own even when pooled: docs/smeed.md says why.
@@ -77,10 +79,11 @@ class Smeed(Options):
 
         # `log_risk` is at the mean motorisation. Alpha, at one vehicle a person, is far outside.
         centre = graph.data(self.centre(rows))
+        dims = None if self.has_one_curve else "group"
         if "alpha" in priors:
             alpha, beta, sigma = (graph.parameter(priors[n]) for n in ("alpha", "beta", "sigma"))
         else:
-            log_risk, beta, sigma = coordinates.countries(self, rows, priors, phi, gamma)
+            log_risk, beta, sigma = self._curves(rows, priors, phi, gamma)
             intercept = log_risk - beta * centre
             alpha = intercept if self.form == "log" else pt.exp(intercept)
             alpha = pm.Deterministic("alpha", alpha, dims=dims)
@@ -105,6 +108,41 @@ class Smeed(Options):
             graph.gaussian_series(rows, curve, errors, "log", unit=unit)  # equations 10 and 12
         else:
             graph.gaussian_series(rows, pt.exp(curve), errors, unit=unit)  # equations 4 and 8
+
+    def _curves(
+        self, rows: Rows, priors: Priors, phi: Tensor | None, gamma: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        """Return the log risk, beta and sigma: of each country, or of one curve through all.
+
+        The guesses only set the sampler's coordinates.
+        """
+        guesses, phi = Guesses.of(self, rows), phi if self.errors == "ar1" else None
+        if "beta_mean" not in priors:
+            sigma = graph.parameter(priors["sigma"])
+            level, slope = (priors[name].normal() for name in ("log_risk", "beta"))
+            if self.pooling == "complete" or not (level and slope):
+                return graph.parameter(priors["log_risk"]), graph.parameter(priors["beta"]), sigma
+            return *guesses.line(level, slope, phi, sigma, gamma), sigma
+
+        # log(sigma) ~ Normal(log_sigma_mean, log_sigma_sd)
+        sd = {name: graph.parameter(priors[f"{name}_sd"]) for name in POOLED}
+        guess = np.log(guesses.lines()[2]), np.bincount(rows.group, rows.known)
+        mean = population_mean(priors["log_sigma_mean"], sd["log_sigma"], *guess)
+        sigma = pt.exp(graph.pooled("log_sigma", mean, sd["log_sigma"], *guess))
+        sigma = pm.Deterministic("sigma", sigma * graph.data(self.error_unit(rows)), dims="group")
+
+        # log_risk ~ StudentT(log_risk_mean, log_risk_sd), as a normal with a gamma precision, so
+        # that one country may lie far from the rest. beta ~ Normal(beta_mean, beta_sd).
+        if not rows.earlier_rules:
+            gamma_prior = Prior("Gamma", alpha=TAIL_DEGREES / 2, beta=TAIL_DEGREES / 2)
+            each = dict.fromkeys(rows.groups, gamma_prior)
+            precision = graph.parameter(Parameter("precision_raw", each, POSITIVE, "group"))
+            sd["log_risk"] = sd["log_risk"] / pt.sqrt(precision)
+        level, slope = (
+            (population_mean(priors[f"{name}_mean"], sd[name], *guess), sd[name])
+            for name, guess in guesses.own_lines(phi, sigma, gamma).items()
+        )
+        return *guesses.line(level, slope, phi, sigma, gamma), sigma
 
     parameters = defaults.parameters
     equations = description.equations

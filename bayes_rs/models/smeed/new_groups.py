@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import refuse_new_groups
-from bayes_rs.models.smeed.options import POOLED, Options
+from bayes_rs.models.smeed.options import POOLED, TAIL_DEGREES, Options
 from bayes_rs.tables.rows import Rows
 
 
@@ -15,6 +15,8 @@ def extend_draws(
 ) -> dict[str, np.ndarray]:
     """A new country's values come from the populations, and its phi from a fitted country."""
     draws, new = inference.draws(), range(len(inference.rows.groups), len(rows.groups))
+    if model.pooling == "complete" and model.errors == "iid":
+        return draws
     if not new or "beta_mean" not in draws:
         refuse_new_groups(inference, rows)
         return draws
@@ -23,6 +25,9 @@ def extend_draws(
         rng.normal(draws[f"{name}_mean"][:, None], draws[f"{name}_sd"][:, None], shape)
         for name in POOLED
     )
+    if not rows.earlier_rules:
+        tails = rng.standard_t(TAIL_DEGREES, shape).clip(-20, 20)
+        log_risk = draws["log_risk_mean"][:, None] + draws["log_risk_sd"][:, None] * tails
     log_alpha = log_risk - beta * model.centre(inference.rows)
     added = {"alpha": log_alpha, "beta": beta, "sigma": np.exp(log_sigma)}
     if model.form == "nonlinear":

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,8 @@ from bayes_rs.tables.totals import Kind
 type Breaks = int | str | tuple[int | str, ...]
 
 POOLED = ("log_risk", "beta", "log_sigma")
+TAIL_DEGREES = 3
+"""Of the Student t that the countries' levels follow."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,9 +33,9 @@ class Options(Model):
     population: str
     time: str
     group: str | None = None
-    form: Literal["nonlinear", "log"] = "nonlinear"
-    errors: Literal["ar1", "ma1", "iid"] = "ar1"
-    pooling: Literal["partial", "none"] = "partial"
+    form: Literal["auto", "nonlinear", "log"] = "auto"
+    errors: Literal["auto", "ar1", "ma1", "iid"] = "auto"
+    pooling: Literal["auto", "partial", "none", "complete"] = "auto"
     per: PositiveFloat = 1000
     breaks: Mapping[str, Breaks] | Breaks = ()
     regressors: tuple[str, ...] = ()
@@ -47,6 +49,20 @@ class Options(Model):
             raise InputError("`regressors` takes no offset: risk is per vehicle already.")
         if self.first_year == "conditional" and self.errors == "ma1":
             raise InputError("first_year='conditional' is for errors='ar1', and not 'ma1'.")
+
+    def resolved(self, data: Table) -> Self:
+        """One row for each country is Smeed's own cross-section: one curve, in logs."""
+        rows = self.rows(data)
+        chosen: dict[str, Any] = {"form": "nonlinear", "errors": "ar1", "pooling": "partial"}
+        if len(rows) == len(rows.groups):
+            chosen = {"form": "log", "errors": "iid", "pooling": "complete"}
+        return replace(
+            self, **{key: x for key, x in chosen.items() if getattr(self, key) == "auto"}
+        )
+
+    @property
+    def has_one_curve(self) -> bool:
+        return self.pooling == "complete" or not self.group
 
     @property
     def conditions(self) -> bool:
@@ -90,7 +106,7 @@ class Options(Model):
         return list(dict.fromkeys([self.vehicles, self.population, *self.terms.variables]))
 
     def with_outcome(self, rows: Rows) -> Rows:
-        deaths = rows.positive(self.fatalities, zero=self.form == "nonlinear")
+        deaths = rows.positive(self.fatalities, zero=self.form != "log")
         return replace(rows, outcome=deaths, measures=(self.fatalities,))
 
     def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
@@ -107,7 +123,7 @@ class Options(Model):
     def centre(self, rows: Rows) -> np.ndarray:
         """The mean log motorisation: of all countries if they are pooled, else of each."""
         x = self.design_arrays(rows)["log_motorisation"]
-        if self.group and (self.pooling == "none" or len(rows.groups) == 1):
+        if not self.has_one_curve and (self.pooling == "none" or len(rows.groups) == 1):
             return rows.group_means(x)
         return x[rows.known].mean()
 
@@ -120,6 +136,7 @@ class Options(Model):
     def error_unit(self, rows: Rows) -> np.ndarray:
         """What sigma is a share of: a country's mean risk, or 1 on the log scale."""
         mean = rows.group_means(self.risk(rows))
+        mean = mean.mean(keepdims=True) if self.has_one_curve else mean
         return mean if self.form == "nonlinear" else np.ones_like(mean)
 
     def before_breaks(self, rows: Rows) -> dict[str, np.ndarray]:

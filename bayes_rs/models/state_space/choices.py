@@ -52,8 +52,14 @@ def family_for(model: StateSpaceOptions, rows: Rows) -> str:
         for offset in model.parsed.offsets
     )
     if is_additive or not is_a_count(model, rows):
-        is_logged = model.logged or (not model.parsed.offsets and _heads_for_zero(rows))
+        is_logged = (
+            model.logged
+            or (bool(model.bounds) and rows.outcome.min() > 0)
+            or (not model.parsed.offsets and _heads_for_zero(rows))
+        )
         return "lognormal" if is_logged else "normal"
+    if model.bounds and rows.outcome.min() > 0:  # a model's estimates have no counting noise
+        return "lognormal"
     is_declared = model.outcome_kind or model.complete
     return "poisson_lognormal" if is_declared or not is_steadier_than_counts(rows) else "lognormal"
 
@@ -70,12 +76,11 @@ def _heads_for_zero(rows: Rows) -> bool:
 
 def trend_and_season(model: StateSpaceOptions, rows: Rows) -> dict[str, Any]:
     """Return a damped slope and a fixed seasonal, unless the formula's terms stand for them."""
-    X, axis = model.parsed.regressors(rows).fitted, rows.calendar
-    both = np.c_[rows.time, X].astype(float)
-    both -= np.transpose([rows.group_means(column) for column in both.T])[rows.group]
+    series, axis = Series(model, rows), rows.calendar
+    both = rows.within_groups(np.c_[rows.time, series.X.fitted[:, ~series.is_a_trait]])
     time, X = both[:, 0], both[:, 1:] / np.maximum(both[:, 1:].std(axis=0), 1e-300)
     has_a_trend = X.size and (time - X @ np.linalg.lstsq(X, time)[0]).std() < 1e-6 * time.std()
-    waves = Waves.beside(model.parsed.regressors(rows).fitted, rows) if axis.season > 1 else Waves()
+    waves = Waves.beside(series.X.fitted, rows) if axis.season > 1 else Waves()
     # Priors that are scaled to the data cannot tell a season from a trend without two of them.
     is_too_short = model.family == "normal" and np.ptp(rows.time) + 1 < 2 * axis.season
     is_wanted = SEASONAL in model.differing or (waves.names and not is_too_short)
@@ -95,7 +100,7 @@ def shapes_and_differences(model: StateSpaceOptions, rows: Rows) -> dict[str, tu
         column.term: i
         for i, (column, values) in enumerate(zip(X.columns, X.fitted.T, strict=True))
         if column.term not in left_alone and column.label == column.term
-        if is_intervention(values) and not column.shape and _switches(values, rows).max() <= 4
+        if is_intervention(values) and not column.shape and 0 < _switches(values, rows).max() <= 4
     }
     lasting = tuple(term for term, i in laws.items() if _can_build_up(X, i, rows))
     is_testable = lasting or (is_a_panel and (laws or model.seasonal))
@@ -172,7 +177,8 @@ def searched(model: StateSpaceOptions, rows: Rows, building: Sequence[str]) -> R
     rows = having(rows, marks=tuple(marks))
     series = Series(model, rows)
     if isinstance(series.likelihood, PoissonLognormal):
-        rows = having(rows, mean_counts=tuple(rough_mean_counts(series).tolist()))
+        means, variances = (tuple(x.tolist()) for x in rough_mean_counts(series))
+        rows = having(rows, mean_counts=means, log_variances=variances)
     return rows
 
 

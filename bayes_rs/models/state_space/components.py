@@ -6,14 +6,15 @@ from bayes_rs.models.state_space.catching_up import CatchingUp
 from bayes_rs.models.state_space.component import Component
 from bayes_rs.models.state_space.disturbances import Breaks, Pandemic
 from bayes_rs.models.state_space.noise import Bursts, Irregular, Weather
+from bayes_rs.models.state_space.pooling import ColumnTrends, PooledLevels
 from bayes_rs.models.state_space.season import Season
 from bayes_rs.models.state_space.series import Series
 from bayes_rs.models.state_space.shared import SharedPath
 from bayes_rs.models.state_space.terms import Regression
 from bayes_rs.models.state_space.trend import Level, Slope, Volatility
 
-# Saved fits number their states in this order. The shared path follows all else that is in the
-# mean, as the sampler's guess at it is what those leave.
+# Saved fits number their states in this order. The shared path and the pooled levels follow
+# all else that is in the mean, as the sampler's guess at them is what the others leave.
 COMPONENTS: tuple[type[Component], ...] = (
     Level,
     Slope,
@@ -22,7 +23,9 @@ COMPONENTS: tuple[type[Component], ...] = (
     Pandemic,
     Breaks,
     CatchingUp,
+    ColumnTrends,
     SharedPath,
+    PooledLevels,
     Weather,
     Irregular,
     Volatility,

@@ -16,14 +16,17 @@ from bayes_rs.core.predictive import extended_distributions, row_numbers
 from bayes_rs.models.effects import change, effects_by_group, trend
 from bayes_rs.models.equation import Equation, Terms
 from bayes_rs.models.provisional import drawn_shares, shortfall
+from bayes_rs.models.state_space.bounds import lasting_errors
 from bayes_rs.models.state_space.components import components_in
 from bayes_rs.models.state_space.likelihoods import CountLikelihood
 from bayes_rs.models.state_space.options import StateSpaceOptions
 from bayes_rs.models.state_space.series import Series
+from bayes_rs.models.state_space.shrinkage import as_rates
 from bayes_rs.models.state_space.smoothing import DRAWS, Smoothed, from_states
 from bayes_rs.models.state_space.terms import Regression
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.totals import add_up, sums_into
 from bayes_rs.wording import INTERVALS
 
 _RANKED_DRAWS = 2000
@@ -81,8 +84,13 @@ def group_effects(model: StateSpaceOptions, inference: Inference) -> list[Effect
     return found
 
 
-def underlying(model: StateSpaceOptions, inference: Inference, cells: Rows) -> np.ndarray:
-    """The smoothed signal, less any freak period that was marked."""
+def underlying(
+    model: StateSpaceOptions, inference: Inference, cells: Rows, sizes: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the smoothed signal, less any freak period that was marked.
+
+    `sizes` are what the cells are to be rates of.
+    """
     fitted, rng = inference.rows, inference.rng("underlying")
     absent = cells.take(row_numbers(fitted, cells) < 0)
     rows, distributions = fitted, inference.distributions(_RANKED_DRAWS)
@@ -94,10 +102,21 @@ def underlying(model: StateSpaceOptions, inference: Inference, cells: Rows) -> n
         blocks.append(signal[:, wanted])
     shares = drawn_shares(rows, inference.draws(_RANKED_DRAWS))
     signal = np.concatenate(blocks) + shortfall(rows, model.logged, shares)[:, wanted]
-    for i, mark in enumerate(Series(model, fitted).marks):
+    series = Series(model, fitted)
+    for i, mark in enumerate(series.marks):
         if mark.kind == "pulse":
             signal -= inference.draws(_RANKED_DRAWS)["shift"][:, [i]] * mark.column(cells)
-    return np.exp(signal) if model.logged else signal
+    knows_sizes = model.parsed.offsets or series.log_sizes.any() or "between" in inference.posterior
+    if sizes is not None and series.pools_levels and model.has_counts(fitted) and not knows_sizes:
+        by_group, periods = sums_into(cells.group), np.bincount(cells.group)
+        logs, log_sizes = (add_up(x, by_group) / periods for x in (signal, np.log(sizes)))
+        shifts, has_size = np.zeros_like(logs), ~np.isnan(log_sizes)
+        shifts[:, has_size] = as_rates(logs[:, has_size], log_sizes[has_size], rng)
+        signal += shifts[:, cells.group]
+    outcome = np.exp(signal) if model.logged else signal
+    if model.bounds:
+        outcome *= lasting_errors(model, inference, cells.time, cells.group, _RANKED_DRAWS)
+    return outcome
 
 
 def marked_steps(model: StateSpaceOptions, inference: Inference) -> list[Step]:

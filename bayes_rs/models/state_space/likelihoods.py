@@ -132,13 +132,20 @@ class CountLikelihood(Likelihood):
         return means
 
     @cached_property
+    def rough_logs(self) -> np.ndarray:
+        """The mean of the logarithm of each of those, which is lower where it is uncertain."""
+        logs = np.log(self.rough_means)
+        logs[self.rows.known] -= np.array(self.rows.search.log_variances or 0.0) / 2
+        return logs
+
+    @cached_property
     def response(self) -> np.ndarray:
         return (np.log(self.rows.outcome + 0.5) - self.offset)[self.rows.known]
 
     @cached_property
     def working_response(self) -> np.ndarray:
         rows, means = self.rows, self.rough_means
-        return (np.log(means) + rows.outcome / means - 1 - self.offset)[rows.known]
+        return (self.rough_logs + rows.outcome / means - 1 - self.offset)[rows.known]
 
     @cached_property
     def sampling_variance(self) -> np.ndarray:
@@ -150,7 +157,9 @@ class PoissonLognormal(CountLikelihood):
 
     def observe(self, signal: Signal, value: Mapping[str, Tensor]) -> None:
         rows, bursts = self.rows, self.dispersions[self.rows.group]
-        graph.counted_series(rows, signal.mean, signal.system(rows), self.rough_means, bursts)
+        graph.counted_series(
+            rows, signal.mean, signal.system(rows), self.rough_means, bursts, self.rough_logs
+        )
 
     def mean_counts(self, inference: Inference) -> np.ndarray:
         parts, chance = components_of(inference), self.sampling_variance

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
@@ -10,15 +11,18 @@ import numpy as np
 
 from bayes_rs.core import graph
 from bayes_rs.core.checks import Check, Words
-from bayes_rs.core.family import by_group_and_period, require_rows
+from bayes_rs.core.family import by_group_and_period, require_rows, sizes_in
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import refuse_new_groups
+from bayes_rs.errors import InputError, listing
 from bayes_rs.formulas.expressions import refuse_log_of_zero
+from bayes_rs.formulas.outcomes import is_population
 from bayes_rs.formulas.priors import Parameter, Priors
 from bayes_rs.models import prose, provisional
 from bayes_rs.models.effects import term_effects
 from bayes_rs.models.regression import whole_counts
-from bayes_rs.models.state_space import choices, findings, remedies
+from bayes_rs.models.state_space import choices, findings, remedies, shrinkage
+from bayes_rs.models.state_space.bounds import lasting_errors, relative_bounds
 from bayes_rs.models.state_space.component import Values
 from bayes_rs.models.state_space.components import COMPONENTS, components_in, loadings_of
 from bayes_rs.models.state_space.counting import are_counts
@@ -29,7 +33,7 @@ from bayes_rs.models.state_space.options import EXACT_COUNTS, StateSpaceOptions
 from bayes_rs.models.state_space.series import Series
 from bayes_rs.models.state_space.structure import State, StateEquation
 from bayes_rs.models.state_space.terms import Regression
-from bayes_rs.tables.columns import Table
+from bayes_rs.tables.columns import Table, column_names
 from bayes_rs.tables.rows import Rows, Search
 from bayes_rs.wording import in_words
 
@@ -53,8 +57,8 @@ class StateSpace(StateSpaceOptions):
         seasonal: By default "fixed", where the calendar has a season. Or None, or one that changes
             slowly.
         varying: Terms whose coefficients follow a random walk.
-        group: The column of countries or regions, which then learn from each other. Or two columns,
-            such as state and road user.
+        group: The column of countries or regions, which then learn from each other. Or several
+            columns, nested or crossed, such as ["region", "country"].
         family: By default "poisson_lognormal" for a count, "lognormal" for the log of anything
             else, and otherwise "normal", whose priors are scaled to the data. "poisson" and
             "negative_binomial" are exact for tiny counts, and slower.
@@ -67,6 +71,8 @@ class StateSpace(StateSpaceOptions):
             that plainly do.
         pandemic: Whether March 2020 to December 2021 is a passing dip; or its first and last
             periods.
+        bounds: The columns of the outcome's own lower and upper 95% bounds, as WHO's estimates
+            have. Ranks, forecasts and targets then carry that uncertainty.
         complete: For counts that are still coming in, the share of each period's final count that
             is known so far, such as {"2026-11": 0.6}, or a range; or the column that has it.
         ended: The last period of each group that has ended, as in a merger.
@@ -129,6 +135,8 @@ class StateSpace(StateSpaceOptions):
             f"We modelled {series.likelihood.words(say(rows.name))} by a structural time series "
             f"(Commandeur et al. 2013; Durbin and Koopman 2012), with {parts}.",
             *(sentence for component in components for sentence in component.sentences(say)),
+            "Each figure's own bounds were carried into the results, as an error that lasts."
+            * bool(self.bounds),
         )
 
     def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
@@ -202,8 +210,15 @@ class StateSpace(StateSpaceOptions):
 
     def _before_the_search(self, data: Table) -> Rows:
         rows = super().rows(data)
+        if self.bounds:
+            relative_bounds(self, data, rows)  # which refuses any that miss their estimate
         if self.catch_up:
-            rows = replace(rows, sizes=by_group_and_period(self, data, rows, self.catch_up))
+            return replace(rows, sizes=by_group_and_period(self, data, rows, self.catch_up))
+        population = next(filter(is_population, column_names(data)), None)
+        is_a_total = self.logged and rows.kind.of == "amount" and not self.parsed.offsets
+        if population and is_a_total and len(rows.groups) > 1 and not rows.earlier_rules:
+            with contextlib.suppress(InputError):  # the model can do without it
+                rows = replace(rows, sizes=sizes_in(self, data, rows, population))
         return rows
 
     def found_in(self, rows: Rows) -> dict[str, Any]:
@@ -240,6 +255,8 @@ class StateSpace(StateSpaceOptions):
     effects = term_effects
     group_effects = findings.group_effects
     underlying = findings.underlying
+    hierarchy = shrinkage.hierarchy
+    lasting_errors = lasting_errors
     marked_steps = findings.marked_steps
     tables = findings.tables
     main_findings = findings.main_findings
@@ -254,6 +271,20 @@ def _refuse_what_cannot_be_estimated(series: Series) -> None:
     # Priors in natural units stand in for the rows that a slope and a season would need.
     unknowns = 0 if series.has_natural_priors else sum(x.shape[1] for x in others.values())
     require_rows(rows, len(series.X.columns) + unknowns + len(rows.groups) + 5)
-    if len(rows.groups) > 1:
-        others["the groups' levels"] = rows.group[:, None] == np.arange(1, len(rows.groups))
-    series.X.refuse_redundant(others)
+    X, is_a_trait = series.X, series.is_a_trait
+    if len(rows.groups) < 2:
+        X.refuse_redundant(others)
+        return
+    X.take(~is_a_trait).refuse_redundant(others, within=rows)
+    X.take(is_a_trait).refuse_redundant()
+    if is_a_trait.sum() >= len(rows.groups) - 1:
+        raise InputError(
+            f"These are collinear: the groups' levels, {listing(X.take(is_a_trait).labels, 10)}. "
+            "Each group has a level of its own already, so remove those terms."
+        )
+    if traits := set(X.take(is_a_trait).labels) & {
+        X.labels[i] for i in Regression(series).random_columns
+    }:
+        raise InputError(
+            f"{traits.pop()} does not change within a group, so it cannot be `random`."
+        )

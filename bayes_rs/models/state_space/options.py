@@ -23,7 +23,7 @@ class StateSpaceOptions(FormulaModel):
     slope: Literal["auto", "fixed", "stochastic", "damped"] | None = "auto"
     seasonal: Literal["auto", "fixed", "stochastic"] | None = "auto"
     varying: tuple[str, ...] = ()
-    group: str | tuple[str, str] | None = None
+    group: str | tuple[str, ...] | None = None
     family: Literal[
         "auto", "normal", "lognormal", "poisson_lognormal", "poisson", "negative_binomial"
     ] = "auto"
@@ -32,6 +32,7 @@ class StateSpaceOptions(FormulaModel):
     find_breaks: bool = True
     builds_up: tuple[str, ...] | Literal["auto"] = "auto"
     pandemic: PandemicOption = True
+    bounds: tuple[str, str] | None = None
 
     term_lists = ("varying", "random", "builds_up")
     takes_delays = takes_shares = True
@@ -96,7 +97,7 @@ class StateSpaceOptions(FormulaModel):
 
     @property
     def other_columns(self) -> list[str]:
-        return [*super().other_columns, *filter(None, [self.catch_up])]
+        return [*super().other_columns, *filter(None, [self.catch_up]), *(self.bounds or ())]
 
     @property
     def slope_moves(self) -> bool:

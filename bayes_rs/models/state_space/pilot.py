@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import functools
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from bayes_rs.deferred import sparse, special
 from bayes_rs.distributions.system import System
 from bayes_rs.models.state_space.likelihoods import CountLikelihood
+from bayes_rs.models.state_space.options import SEASONAL
 from bayes_rs.models.state_space.series import Series
 from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.totals import sums_into
 
 # In logs, for a year. These are generous, as the rough means should follow whatever the counts do.
 _LEVEL_SD, _SLOPE_SD, _LEAST_IRREGULAR, _WAVE_SD, _DAMPING = 0.1, 0.02, 0.1, 0.5, 0.7
@@ -22,7 +28,7 @@ _NEWTON_STEPS, _STEPS_WITHOUT_NOISE = 8, 4
 
 
 def _trend_system(
-    rows: Rows, sds: np.ndarray, noise: np.ndarray, start: float, columns: np.ndarray | None = None
+    rows: Rows, sds: np.ndarray, noise: np.ndarray, start: Any, columns: np.ndarray | None = None
 ) -> System:
     """Return a damped trend, and then a Normal(0, 1) coefficient for each column, in each group.
 
@@ -45,36 +51,123 @@ def _trend_system(
     return System(Z[None], H, rows.steps[None], by_group(T[None]), pattern[None], Q, P0)
 
 
-def rough_mean_counts(series: Series) -> np.ndarray:
-    """Return each count's mean at the mode of a model like the real one, by Newton's method.
+def rough_mean_counts(series: Series) -> tuple[np.ndarray, np.ndarray]:
+    """Return each count's mean under a model like the real one, and the variance of its logarithm.
 
-    Laplace's approximation is taken about these (Durbin and Koopman 2012, section 10.6). A moving
-    average would do for steady counts, but it blurs a season and a law's step.
+    The likelihood is approximated about these, which Newton's method finds (Durbin and Koopman
+    2012, section 10.6). A moving average would do for steady counts, but it blurs a season and a
+    law's step. The variances are 0 unless levels are pooled: then many small groups would each have
+    a mode above their mean, and their total would be too high (Opper and Archambeau 2009).
     """
     likelihood, rows, known = series.likelihood, series.fitted, series.rows.known
     assert isinstance(likelihood, CountLikelihood)
     counts, means, per_year = rows.outcome, likelihood.rough_means[known], rows.calendar.per_year
+    variances = np.zeros(len(rows))
     if counts.min() >= _LARGE_COUNT:
-        return counts
+        return counts, variances
     X, bursts = series.X, likelihood.dispersions[rows.group]
     waves = series.waves.at(rows.time) * series.waves.shares * _WAVE_SD
     columns = np.c_[(X.fitted - X.means) / np.maximum(X.spreads, 1e-300), waves]
     sds = np.array([[_LEVEL_SD / per_year**0.5, _SLOPE_SD / per_year**1.5, 0.05 / per_year]])
-    fixed = likelihood.offset[known] + series.marked_shifts
-    fixed += rows.group_means(np.log(means) - fixed)[rows.group]
+    fixed, start = likelihood.offset[known] + series.marked_shifts, np.array([3.0])
+    if series.pools_levels:
+        fixed = _shared_log_means(series, fixed, columns)
+        means = np.sqrt(means * np.minimum(np.exp(fixed), 10 * means))
+        differs = np.isin([x.term for x in X.columns], series.model.random_terms()).tolist()
+        differs += [SEASONAL in series.model.differing] * waves.shape[1]
+        columns = columns[:, np.array(differs, bool)] / 2
+    else:
+        fixed += rows.group_means(np.log(means) - fixed)[rows.group]
     irregular = series.dip_variance + _LEAST_IRREGULAR**2
-    for step in range(_NEWTON_STEPS):
-        errors, chance = np.log(means) + counts / means - 1 - fixed, 1 / means + bursts
-        system = _trend_system(rows, sds, irregular + chance, 3.0, columns)
-        smooth = system.signal(system.mean_states(errors[None]))[0]
+    for step in range(_NEWTON_STEPS + 4 * series.pools_levels):
+        errors = np.log(means) - variances / 2 + counts / means - 1 - fixed
+        chance = 1 / means + bursts
+        if series.pools_levels and step % 3 == 2:
+            sds, start = _likeliest(rows, errors, irregular + chance, columns, sds)
+        system = _trend_system(rows, sds, irregular + chance, start, columns)
+        if series.pools_levels:  # the groups' mean level is free
+            weights = system.left_out(np.ones((1, len(rows))))[0, 0]
+            shift = weights @ errors / weights.sum()
+            fixed, errors = fixed + shift, errors - shift
+        scores, precisions = system.left_out(errors[None])[:, 0]
+        logs = fixed + errors - chance * scores
         if step == _STEPS_WITHOUT_NOISE:  # the irregular's variance, by the method of moments
-            expected = np.exp(fixed + smooth)
+            expected = np.exp(logs - irregular * scores + variances / 2)
             excess = rows.group_means((counts - expected) ** 2 - expected)
             excess = np.maximum(excess / rows.group_means(expected**2), 0)[rows.group]
             irregular = np.maximum(irregular, np.log1p(excess) * (bursts == 0))
-        logs = fixed + smooth + irregular / (irregular + chance) * (errors - smooth)
-        means = means * np.exp(np.clip(logs - np.log(means), -1, 1))
-    return means
+            logs = np.log(means) - variances / 2
+        if series.pools_levels and step >= 2:
+            variances = (variances + np.clip(chance - chance**2 * precisions, 0, 2)) / 2
+        means = means * np.exp(np.clip(logs + variances / 2 - np.log(means), -1, 1))
+    return means, variances
+
+
+def _shared_log_means(series: Series, offset: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return the log means of a Poisson regression on all that the groups have in common."""
+    rows, sizes = series.fitted, series.log_sizes
+    years = rows.calendar.years(rows.time)
+    years = years - years.mean()
+    # Each block of the design is scaled so that its coefficients have Normal(0, 1) priors.
+    blocks = [np.c_[np.full(len(rows), 10), 0.05 * years, columns]]
+    blocks.append(0.05 * sums_into(rows.time - rows.time.min()).T)
+    for column in series.columns:
+        dummies = sums_into(column.of_group[rows.group]).T
+        blocks += [dummies, 0.02 * dummies * years[:, None]]
+    design = sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
+    logs = offset + np.nan_to_num(sizes, nan=np.nanmin(sizes))[rows.group]
+    logs += np.log(rows.outcome.sum()) - special.logsumexp(logs)
+    weights, prior = np.zeros(design.shape[1]), sparse.eye_array(design.shape[1])
+    for _ in range(2 * _NEWTON_STEPS):
+        means = np.exp(logs)
+        # A large count says no more of what is common than one of 20 does.
+        worth = 1 / (1 + means / 20)
+        information = (design.T * (worth * means)) @ design + prior
+        score = design.T @ (worth * (rows.outcome - means)) - weights
+        step = sparse.linalg.spsolve(information.tocsc(), score)
+        step /= max(abs(design @ step).max() / 2, 1)
+        weights, logs = weights + step, logs + design @ step
+    own = np.log(rows.group_means(rows.outcome) + 0.01) - rows.group_means(logs)
+    return logs + np.where(np.isnan(sizes), own, 0)[rows.group]
+
+
+def _likeliest(
+    rows: Rows,
+    errors: np.ndarray,
+    noise: np.ndarray,
+    columns: np.ndarray,
+    sds: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the multiple of a trend's sds, and the sd of its first level, that fit best."""
+    per_year = rows.calendar.per_year
+    multiples, starts = (x.ravel() for x in np.meshgrid([0.5, 1, 1.5], 3 / 1.6 ** np.arange(8)))
+    candidates = sds * np.clip(multiples, _LEAST_LEVEL_SD / per_year**0.5 / sds[0, 0], 2)[:, None]
+    system = _trend_system(rows, candidates, noise, starts, columns)
+    innovations, variances = system.one_step(errors[None])
+    best = (innovations**2 / variances + np.log(variances)).sum(axis=1).argmin()
+    return candidates[[best]], starts[[best]]
+
+
+def first_levels(series: Series) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's weight in an estimate of its group's first level, and its variance."""
+    rows, fit = series.fitted, _rough_trend(series)
+    system = _trend_system(rows, fit.sds[None], fit.noise + fit.sds[3] ** 2, 0.0)
+    weights = system.left_out(np.ones((1, len(rows))))[0, 0]
+    precision = np.bincount(rows.group, weights)
+    return weights / precision[rows.group], 1 / precision
+
+
+def group_scores(series: Series, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the score and the precision of each column's coefficient, as groups by columns."""
+    fit = _rough_trend(series)
+    errors, X = np.split(fit.whitened(np.c_[fit.errors(), columns]), [1], axis=1)
+    by_group = sums_into(fit.rows.group)
+    return by_group @ (X * errors), by_group @ X**2 + 1e-9 / fit.sds[0] ** 2
+
+
+@functools.lru_cache(maxsize=1)
+def _rough_trend(series: Series) -> RoughRegression:
+    return RoughRegression(series, series.known_columns)
 
 
 class RoughRegression:
@@ -86,7 +179,7 @@ class RoughRegression:
         rows, likelihood, change = series.fitted, series.likelihood, series.scales.change
         self.noise = likelihood.sampling_variance[series.rows.known] + series.dip_variance
         both = np.c_[likelihood.working_response - series.marked_shifts, columns]
-        both -= np.transpose([rows.group_means(column) for column in both.T])[rows.group]
+        both = rows.within_groups(both)
         self.columns, count = both[:, 1:], len(rows.groups)
         # The periods' effects cost one of the groups' degrees of freedom.
         self.inflation = count / (count - 1) if count >= fewest_groups else 1.0

@@ -7,7 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from bayes_rs.core.family import filled_in
 from bayes_rs.formulas.regressors import Regressors
+from bayes_rs.models.hierarchy import GroupColumn, group_columns
 from bayes_rs.models.pandemic import Dip
 from bayes_rs.models.state_space.likelihoods import Likelihood, likelihood_of
 from bayes_rs.models.state_space.marks import Break
@@ -51,6 +53,50 @@ class Series:
     @cached_property
     def X(self) -> Regressors:
         return self.model.parsed.regressors(self.rows)
+
+    @cached_property
+    def columns(self) -> list[GroupColumn]:
+        return group_columns(self.rows)
+
+    @cached_property
+    def first_values(self) -> np.ndarray:
+        """The regressors in each group's first row."""
+        return self.X.fitted[self.fitted.steps < 0]
+
+    @cached_property
+    def is_a_trait(self) -> np.ndarray:
+        """For each regressor, whether it differs between groups, and moves in all of them alike."""
+        rows, X = self.fitted, self.X.fitted
+        if len(rows.groups) < 2 or rows.earlier_rules or self.model.catch_up or not X.size:
+            return np.zeros(X.shape[1], bool)
+        time, within = np.split(rows.within_groups(np.c_[rows.time, X]), [1], axis=1)
+        left = within - time @ (line := np.linalg.lstsq(time, within)[0])
+        differs = (X - rows.time[:, None] * line).std(axis=0) > 1e-6 * self.X.spreads
+        return differs & (left.std(axis=0) < 1e-6 * self.X.spreads)
+
+    @cached_property
+    def pools_levels(self) -> bool:
+        """Whether the groups' levels have a distribution that is learned, and not a wide one."""
+        if len(self.rows.groups) < 2 or self.rows.earlier_rules or self.model.catch_up:
+            return False
+        return bool(self.has_natural_priors or self.columns or self.is_a_trait.any())
+
+    @cached_property
+    def log_sizes(self) -> np.ndarray:
+        """Each group's first log population, where its level is pooled as a rate per person.
+
+        It is 0 if there is no such column, and NaN for a group that has no value in it.
+        """
+        if self.rows.sizes is None or not self.pools_levels:
+            return np.zeros(len(self.scales.centres))
+        first = self.fitted.take(self.fitted.steps < 0)
+        return np.log(filled_in(self.rows.sizes, first.time, first.group))
+
+    @cached_property
+    def spread_of_levels(self) -> float:
+        """The scale of priors on how far the groups' levels differ. In logs it is at least 1."""
+        observed = float(np.nanstd(self.scales.centres - self.log_sizes))
+        return max(observed, 1.0 if self.model.logged else self.scales.spread)
 
     @cached_property
     def waves(self) -> Waves:

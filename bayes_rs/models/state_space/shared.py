@@ -70,7 +70,9 @@ class SharedPath(Component):
         if _shared_marks(series) or not is_full:
             change = _changes(series, value, count)
         else:
-            change = spectral.shared_changes(series, value, so_far, value["volatility"])
+            change = spectral.shared_changes(
+                series, value, so_far - series.likelihood.offset, value["volatility"]
+            )
         path = pt.cumsum(pm.Deterministic("shared_change", change, dims="period"))
         return graph.by_row(pt.concatenate([pt.zeros(1), path]), rows.time - first)
 

@@ -16,6 +16,7 @@ class Smoothed(NamedTuple):
     """A block of draws: of the parameters, and of the rest by rows."""
 
     draws: dict[str, np.ndarray]
+    mean: np.ndarray
     signal: np.ndarray
     """The mean plus the states."""
     irregular: np.ndarray
@@ -35,7 +36,13 @@ def from_states(
         states = dist.system.draw_states(dist.e, rng)
         moved = dist.system.signal(states)
         for name, part in parts_of(
-            Smoothed(draws, dist.mean + moved, dist.e - moved, states)
+            Smoothed(
+                draws,
+                np.broadcast_to(dist.mean, moved.shape),
+                dist.mean + moved,
+                dist.e - moved,
+                states,
+            )
         ).items():
             if name not in found:
                 found[name] = np.empty((count, part.shape[1]))

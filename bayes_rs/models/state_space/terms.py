@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +43,12 @@ class Regression(Component):
     def parameters(self) -> list[Parameter]:
         X, within = self.series.X, self.rows if self.model.group else None
         beta = coefficients(X, self.series.scales.spread, within)
+        if self.series.is_a_trait.any():  # those explain how the groups' levels differ
+            across: Any = coefficients(X, self.series.spread_of_levels).prior
+            traits = {x: across[x] for x in itertools.compress(X.labels, self.series.is_a_trait)}
+            beta = replace(
+                beta, prior=dict(zip(X.labels, beta.priors.values(), strict=True)) | traits
+            )
         step = self.series.largest_step / (4 * np.sqrt(self.per_year))
         drifts = {X.labels[i]: half_normal(step / X.spreads[i]) for i in self.varying_columns}
         return [
@@ -72,6 +81,8 @@ class Regression(Component):
     def random_values(self) -> np.ndarray:
         """Centred within each group, whose level then does not move with its coefficient."""
         X, columns = self.series.X, self.random_columns
+        if self.series.pools_levels:  # which are those of the first rows
+            return (X.values - self.series.first_values[self.rows.group])[..., columns]
         means = np.transpose([self.series.fitted.group_means(X.fitted[:, i]) for i in columns])
         return X.values[..., columns] - means[self.rows.group]
 

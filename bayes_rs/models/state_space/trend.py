@@ -71,6 +71,8 @@ class Level(Component):
 
     def mean(self, value: Values, so_far: Tensor) -> Tensor:
         scales = self.series.scales
+        if self.series.pools_levels:
+            return 0.0
         if not self._is_an_intercept:
             return scales.centres[self.rows.group]
         value.get("beta")  # the intercept is reported at regressors of 0, so it needs beta
@@ -86,6 +88,9 @@ class Level(Component):
         if self._moves:
             shock = in_each_group(self.series, value, value["sigma_level"], most)
         start = 0.0 if self._is_an_intercept else self.series.scales.level
+        if self.series.pools_levels:
+            is_pooled = ~np.isnan(self.series.log_sizes)
+            start = is_pooled * value["level_sd"] + ~is_pooled * start
         return {LEVEL: StateEquation({LEVEL: kept, SLOPE: 1.0, GROUP_SLOPE: 1.0}, shock, start)}
 
     def terms(self) -> list[str]:
@@ -97,10 +102,8 @@ class Level(Component):
             return [f"level[t+1] = level[t]{slope}, from level[0] = Intercept"] if slope else []
         scales, shock = self.series.scales, " + Normal(0, sigma_level)" * self._moves
         centre = "the group's mean" if self.model.group else f"{scales.centres[0]:.5g}"
-        return [
-            f"level[t+1] = level[t]{slope}{shock}",
-            f"level[1] ~ Normal({centre}, {scales.level:.3g}), at the regressors' means",
-        ]
+        first = f"level[1] ~ Normal({centre}, {scales.level:.3g}), at the regressors' means"
+        return [f"level[t+1] = level[t]{slope}{shock}", *[first] * (not self.series.pools_levels)]
 
     def phrase(self) -> str:
         return "a level that follows a random walk" if self._moves else "a constant level"
@@ -156,7 +159,10 @@ class Slope(Component):
         return {"slope": lambda value: coordinates.slope(self.series, value.priors["slope"], value)}
 
     def mean(self, value: Values, so_far: Tensor) -> Tensor:
-        time = self.rows.time - self.series.scales.middles[self.rows.group]
+        middles = self.series.scales.middles
+        time = self.rows.time - (
+            middles.mean() if self.series.pools_levels else middles[self.rows.group]
+        )
         return value.get("slope", 0.0) * time
 
     def loadings(self) -> dict[State, np.ndarray]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_rs import plots
 from bayes_rs.analysis import rates
-from bayes_rs.analysis.curves import has_curves
+from bayes_rs.analysis.curves import curves, has_curves
 from bayes_rs.analysis.interventions import LawTest
 from bayes_rs.analysis.ranking import (
     ONLY_DEATHS_COMPARE,
@@ -24,10 +24,11 @@ from bayes_rs.reporting import ranking_words as words
 from bayes_rs.reporting.context import Context
 from bayes_rs.reporting.document import Picture, Table
 from bayes_rs.reporting.registry import register
-from bayes_rs.reporting.section import Priority, Section
+from bayes_rs.reporting.section import Priority, Section, Statement
 from bayes_rs.wording import (
     INTERVALS,
     capitalised,
+    in_words,
 )
 
 _PEERS = "Against its peers is its ratio to what the others lead one to expect."
@@ -36,9 +37,13 @@ _PEERS = "Against its peers is its ratio to what the others lead one to expect."
 def _unasked(context: Context) -> Iterator[Result]:
     fit, given = context.fit, [own for own in context.of_kind(Ranking) if own.kind != "curve"]
     if not given and not context.of_kind(LawTest):  # with those, the question is about a law
+        of_groups, of_totals = standing_and_progress(fit, None), list[Ranking]()
         for column in _subtotal_columns(context):
-            yield from filter(_tells_apart, standing_and_progress(fit, {"by": column}))
-        yield from standing_and_progress(fit, None)
+            of_totals += filter(_tells_apart, standing_and_progress(fit, {"by": column}))
+        # Countries come before their regions, but road users before each state's road users.
+        yield from (
+            [*of_groups, *of_totals] if context.rows.naming_column else [*of_totals, *of_groups]
+        )
     by = context.column_of(context.labels.focus)
     if by in _subtotal_columns(context) and all(own.by != by for own in given):
         yield from (ranked(fit, None, own.at, own.per, own.since, by) for own in given)
@@ -51,7 +56,11 @@ def _subtotal_columns(context: Context) -> list[str]:
     rows, focus = context.rows, context.column_of(context.labels.focus)
     if not (rates.is_panel(context.inference) and context.fit.model.is_series):
         return []
-    columns = [key for key, own in rows.group_parts.items() if len(set(own.values())) > 1]
+    columns = [
+        key
+        for key, own in rows.group_parts.items()
+        if 1 < len(set(own.values())) < len(rows.groups)
+    ]
     return sorted(columns, key=lambda key: key != focus) if rows.kind.has_a_total else []
 
 
@@ -72,13 +81,18 @@ def section(ranking: Ranking, context: Context) -> Section:
         f"The {context.groups_word} were ranked in each posterior draw, on their rates without "
         "chance variation."
     )
-    has_subtotals = _subtotal_columns(context) and not ranking.by
+    has_subtotals = _subtotal_columns(context) and not (ranking.by or context.rows.naming_column)
     if has_subtotals and ranking not in context.given and focus not in ranking.frame.index:
         return Section("the ranking", Priority.RANKING, annex=[table])  # the subtotals say more
+    findings = list((words.of_progress if is_progress else words.of_standing)(ranking, context))
+    if ranking.per and ranking.left_out and not is_progress:
+        names = in_words(map(context.labels.place, ranking.left_out), 12)
+        size = context.labels.name(ranking.per)
+        findings.append(Statement(f"The ranking leaves out {names}, for lack of {size}."))
     return Section(
         "the ranking",
         priority,
-        list((words.of_progress if is_progress else words.of_standing)(ranking, context)),
+        findings,
         list(_pictures(ranking, context)),
         [table],
         checks,
@@ -133,6 +147,10 @@ def _of_curves(ranking: Ranking, context: Context) -> Section:
     title = "Ranking at one motorisation"
     picture = context.picture(title, caption, plots.ranking, fit, ranking.motorisation)
     caption = "The safer lie to the left. Alpha and beta trade off, so do not rank on this plot."
+    pictures, annex = [picture], [context.picture("Alpha and beta", caption, plots.alpha_beta, fit)]
+    if curves(fit).has_one_curve:
+        caption = "Those below the curve do better than their motorisation leads one to expect."
+        pictures, annex = [context.picture("Smeed's curve", caption, plots.curve, fit)], pictures
     factor, unit = risk_words(fit, ranking.frame["median"].median(), labels)
     table = _laid_out(
         "ranking",
@@ -149,9 +167,9 @@ def _of_curves(ranking: Ranking, context: Context) -> Section:
         "the ranking",
         Priority.ASKED if ranking in context.given else Priority.RANKING,
         words.of_curves(ranking, context),
-        [picture],
+        pictures,
         [table],
-        annex=[context.picture("Alpha and beta", caption, plots.alpha_beta, fit)],
+        annex=[*annex],
     )
 
 

@@ -34,7 +34,8 @@ _DETAIL = ("length", "periods", "busiest_point", "rank")
 
 
 def _unasked(context: Context) -> list[Result]:
-    wanted = can_screen(context.fit) and not context.of_kind(Screening)
+    """A country is no site to treat, and the largest would have the most excess."""
+    wanted = can_screen(context.fit) and not (context.of_kind(Screening) or context.is_of_countries)
     wanted = wanted and not offset_question(context.fit.model, context.rows)
     return [for_a_report(context.fit, {})] if wanted else []
 
@@ -121,10 +122,15 @@ def _name(result: Screening, row: int, context: Context) -> str:
     if result.window:
         return f"{capitalised(place_names(table.iloc[[row]], labels)[0])},"
     site = exactly(table.index[row])
-    place = labels.group(site)
-    if not (labels.has(site) or re.match(r"[^\W\d_]{3}.* ", place)):  # a code, or one word
-        place = f"{labels.name(group_column(context.fit.model) or table.index.names[0])} {place}"
-    if _is_numbered(context):
+    place, names = labels.group(site), context.names_of_rows
+    column = context.rows.naming_column or group_column(context.fit.model) or table.index.names[0]
+    if names is not None and not any(names.index.names):
+        by_row = dict(zip(map(exactly, names.index), names.astype(str), strict=True))
+        place, column = by_row.get(site, place), names.name if site in by_row else column
+    is_a_name = re.match(r"[^\W\d_]{3}.* ", place) or context.is_of_countries
+    if isinstance(column, str) and not (labels.has(site) or is_a_name):  # a code, or one word
+        place = f"{labels.name(column)} {place}"
+    if _is_numbered(context) and names is None:
         place += " (counted from 0)"
     kept = [
         f"{labels.name(key)} {exactly(table[key].iloc[row])} {labels.unit_text(key)}".strip()
@@ -202,7 +208,7 @@ def _table(result: Screening, title: str, context: Context) -> Table:
     if _is_numbered(context) and not result.window:
         caption += " Rows are counted from 0."
     headings = {key: labels.title(key) for key in result.keep} | {
-        "predicted": "Similar sites",
+        "predicted": f"Similar {'sites' if result.window else context.groups_word}",
         "share_at_point": "Share at one milepost",
         "p_worst": f"Among {_worst(result, labels)}",
         "eb_expected": "Expected, by empirical Bayes",

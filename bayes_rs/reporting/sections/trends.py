@@ -6,7 +6,7 @@ import pandas as pd
 
 from bayes_rs import plots
 from bayes_rs.analysis import rates
-from bayes_rs.core.abilities import HasFindings, components_of, tables_of
+from bayes_rs.core.abilities import HasFindings, Pools, components_of, tables_of
 from bayes_rs.core.findings import Finding
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.results import Source
@@ -36,9 +36,10 @@ def sections(context: Context) -> Iterator[Section]:
             changes = [finding for finding in own if finding.measure == "change"]
             findings += [_of_changes(changes, context)] if changes else []
             findings += [_of_finding(x, context) for x in own if x.measure != "change"]
-        if part.model.is_series and len(context.rows.groups) <= MANY_GROUPS:
+        has_a_course = part.model.is_series and len(context.rows) > len(context.rows.groups)
+        if has_a_course and len(context.rows.groups) <= MANY_GROUPS:
             pictures.append(_fitted_series(part, context))
-        elif part.model.is_series:
+        elif has_a_course:
             annex.append(_fitted_series(part, context))
     if searched(fit):
         caption = "Several humps mean that rival periods fit the data. Forecasts weigh them all."
@@ -46,8 +47,43 @@ def sections(context: Context) -> Iterator[Section]:
     for name, (data, title, caption, headings, leads) in tables_of(context.inference).items():
         (tables if leads else annex).append(context.table(name, data, title, caption, headings))
     if fit.model.is_series and context.rows.kind.has_a_total:
-        yield from (_subtotals(column, context) for column in context.rows.group_parts)
+        yield from (
+            _subtotals(column, context)
+            for column, values in context.rows.group_parts.items()
+            if len(set(values.values())) < len(context.rows.groups)
+        )
+    yield from _hierarchy(context)
     yield Section("the trend", Priority.TREND, findings, pictures, tables, annex=annex)
+
+
+def _hierarchy(context: Context) -> Iterator[Section]:
+    """Only where there are several tiers, or some group was shrunk by a tenth."""
+    model, labels = context.fit.model, context.labels
+    tables = model.hierarchy(context.inference) if isinstance(model, Pools) else None
+    if tables is None or (len(tables.tiers) == 1 and tables.groups["shrunk"].max() < 10):
+        return
+    caption = "A group off the diagonal has few events, and was drawn towards its peers."
+    picture = context.picture("The hierarchy", caption, plots.hierarchy, context.fit)
+    tiers = context.table(
+        "hierarchy",
+        tables.tiers,
+        "What each tier explains",
+        f"Its share of how the series differ, in their first level and in their trend. {INTERVALS}",
+        {"level_share": "Of levels, %", "trend_share": "Of trends, %"},
+        shown_as=tables.tiers.rename(index=labels.title),
+        hidden=("level_sd", "trend_sd"),
+    )
+    factor, unit = labels.rate(tables.groups["median"].median(), context.rows.name, tables.per)
+    shrinkage = context.table(
+        "shrinkage",
+        tables.groups,
+        "How far each series was drawn towards its peers",
+        f"Figures are {unit}, in an average {context.rows.calendar.unit}. {INTERVALS}",
+        {"peers": "Its peers", "median": "Underlying", "shrunk": "Shrunk, %"},
+        shown_as=(factor * tables.groups).assign(shrunk=tables.groups["shrunk"]),
+    )
+    shown = [tiers] * (len(tables.tiers) > 1)
+    yield Section("the hierarchy", Priority.TREND, [], [picture], shown, annex=[shrinkage])
 
 
 def _of_finding(finding: Finding, context: Context) -> Statement:

@@ -1,0 +1,182 @@
+"""What sites share: the level of each value of a column of `group`, and good and bad periods.
+
+    column_level ~ Normal(0, column_level_sd)
+    period_effect = slope * time + a random walk with sd sigma_level + Normal(0, sigma_period)
+
+These are few, and are sampled. Each site's own level is integrated out given them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayes_rs.formulas.priors import POSITIVE, Parameter, half_normal, normal
+from bayes_rs.models.hierarchy import GroupColumn, group_columns
+from bayes_rs.models.state_space.scales import about, level_prior
+from bayes_rs.tables.rows import Rows
+
+NAMES = ("slope", "sigma_level", "sigma_period", "column_level_sd")
+# More periods than this, as of days, are taken some at a time.
+_MOST_SPELLS = 120
+# In logs, for a year: the usual slope and its sd, the walk's sd, and that of a year's own noise.
+_SLOPE, _SLOPE_SD, _LEVEL_SD, _PERIOD_SD = -0.015, 0.03, 0.04, 0.025
+
+
+@dataclass(frozen=True, eq=False)
+class Periods:
+    """The fitted span, in spells of one period or of a few."""
+
+    first: int
+    length: int
+    """The periods in a spell."""
+    count: int
+    per_year: float
+    """The spells in a year."""
+    has_slope: bool
+    """False where a term is a straight line in time already."""
+    has_noise: bool
+    """False for one series, whose dispersion stands for it."""
+
+    @classmethod
+    def of(cls, rows: Rows, X: np.ndarray) -> Periods:
+        time = rows.time[rows.known]
+        length = -(-(int(np.ptp(time)) + 1) // _MOST_SPELLS)
+        count, per_year = int(np.ptp(time)) // length + 1, rows.calendar.per_year / length
+        has_slope = not is_spanned(1.0 * time, X)
+        return cls(int(time.min()), length, count, per_year, has_slope, len(time) > len(set(time)))
+
+    def spell(self, time: np.ndarray) -> np.ndarray:
+        """Return each period's spell. One before the fitted span is given the first."""
+        return np.maximum(time - self.first, 0) // self.length
+
+    @cached_property
+    def _angles(self) -> np.ndarray:
+        return np.pi * np.arange(1, self.count) / self.count
+
+    @cached_property
+    def waves(self) -> np.ndarray:
+        """The cosines, as spells by waves, in which a walk and noise are both independent."""
+        return np.cos(np.outer(np.arange(self.count) + 0.5, self._angles)) * np.sqrt(2 / self.count)
+
+    @cached_property
+    def smoothness(self) -> np.ndarray:
+        """The variance of each wave of a random walk whose steps have an sd of 1."""
+        return 1 / (2 - 2 * np.cos(self._angles))
+
+    @property
+    def years(self) -> np.ndarray:
+        """The time of each spell, from the middle of the span."""
+        return (np.arange(self.count) - (self.count - 1) / 2) / self.per_year
+
+    def parameters(self) -> list[Parameter]:
+        noise = about(_PERIOD_SD * min(self.per_year, 12) ** 0.25, 0.8)
+        return [
+            *[Parameter("slope", normal(_SLOPE, _SLOPE_SD))] * self.has_slope,
+            Parameter("sigma_level", level_prior(_LEVEL_SD, self.per_year), POSITIVE),
+            *[Parameter("sigma_period", noise, POSITIVE)] * self.has_noise,
+        ]
+
+    def extended(
+        self, draws: Mapping[str, np.ndarray], count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return the draws of `period_effect`, carried on to so many spells."""
+        effects, ahead = draws["period_effect"], max(count - self.count, 0)
+        slope, walk, noise = (draws.get(name, np.zeros(1))[:, None] for name in NAMES[:3])
+        # The walk's share of each wave, given the whole of that wave.
+        whole, of_walk = (effects - slope * self.years) @ self.waves, walk**2 * self.smoothness
+        share = of_walk / (of_walk + noise**2)
+        last = rng.normal(share * whole, np.sqrt(share) * noise) @ self.waves[-1]
+        # The noise's mean over the fitted span is in the intercept, and is no part of the walk.
+        last += noise[:, 0] * rng.standard_normal(len(last)) / np.sqrt(self.count)
+        shocks = rng.standard_normal((2, len(effects), ahead))
+        years = self.years[-1] + np.arange(1, ahead + 1) / self.per_year
+        later = last[:, None] + slope * years + walk * shocks[0].cumsum(axis=1) + noise * shocks[1]
+        return np.hstack([effects, later])
+
+
+def is_spanned(values: np.ndarray, X: np.ndarray) -> bool:
+    """Return True if a constant and the columns of X add up to those values."""
+    values, X = values - values.mean(), X - X.mean(axis=0)
+    X = X / np.maximum(X.std(axis=0), 1e-300)
+    return bool((values - X @ np.linalg.lstsq(X, values)[0]).std() <= 1e-6 * values.std())
+
+
+def has_an_effect_each(keys: np.ndarray, X: np.ndarray) -> bool:
+    """Return True if there is one key, or the terms give each its own level, as C(year) does."""
+    distinct, numbers = np.unique(keys, return_inverse=True)
+    if len(distinct) > X.shape[1] + 1:
+        return False
+    return all(is_spanned(1.0 * (numbers == i), X) for i in range(1, len(distinct)))
+
+
+@dataclass(frozen=True, eq=False)
+class Sharing:
+    columns: list[GroupColumn]
+    values: np.ndarray
+    """Rows by columns: places in `column_level`. Values that were not fitted follow the others."""
+    periods: Periods | None
+    spell: np.ndarray
+
+    @classmethod
+    def of(cls, rows: Rows, X: np.ndarray, shares_periods: bool) -> Sharing:
+        fitted = replace(rows, groups=rows.groups[: rows.group[rows.known].max() + 1])
+        columns, places = group_columns(fitted), dict[str, int]()
+        for label in (label for column in columns for label in column.labels):
+            places[label] = len(places)
+        values = np.zeros((max(len(rows.groups), 1), len(columns)), int)
+        for i, column in enumerate(columns):
+            labels = (f"{column.name}: {rows.group_parts[column.name][x]}" for x in rows.groups)
+            values[:, i] = [places.setdefault(label, len(places)) for label in labels]
+        periods = Periods.of(rows, X) if shares_periods else None
+        spell = periods.spell(rows.time) if periods else rows.time
+        return cls(columns, values[rows.group], periods, spell)
+
+    def __bool__(self) -> bool:
+        return bool(self.columns or self.periods)
+
+    def take(self, which: slice | np.ndarray) -> Sharing:
+        return replace(self, values=self.values[which], spell=self.spell[which])
+
+    def parameters(self) -> list[Parameter]:
+        sds = {column.name: half_normal(1.0) for column in self.columns}
+        of_columns = Parameter("column_level_sd", sds, POSITIVE, "column", 0.3, may_vanish=True)
+        return [of_columns, *(self.periods.parameters() if self.periods else ())]
+
+    def of_columns(self, draws: Mapping[str, np.ndarray]) -> np.ndarray | float:
+        return sum((draws["column_level"][:, places] for places in self.values.T), 0.0)
+
+    def log_mean(self, draws: Mapping[str, np.ndarray]) -> np.ndarray | float:
+        """Return what is shared in each row's log mean, as draws by rows."""
+        of_periods = draws["period_effect"][:, self.spell] if self.periods else 0.0
+        return self.of_columns(draws) + of_periods
+
+    def extended(
+        self, draws: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        """Return the draws, with some for any later periods and any values that were not fitted."""
+        draws = dict(draws)
+        if self.periods:
+            draws["period_effect"] = self.periods.extended(draws, self.spell.max() + 1, rng)
+        for number, places in enumerate(self.values.T):
+            count = max(places.max() + 1 - draws["column_level"].shape[1], 0)
+            sd = draws["column_level_sd"][:, [number]]
+            added = sd * rng.standard_normal((len(sd), count))
+            draws["column_level"] = np.hstack([draws["column_level"], added])
+        return draws
+
+    def equations(self) -> list[str]:
+        lines = ["each column_level ~ Normal(0, column_level_sd)"] * bool(self.columns)
+        if periods := self.periods:
+            parts = ["slope * years"] * periods.has_slope + ["a random walk with sd sigma_level"]
+            parts += ["Normal(0, sigma_period)"] * periods.has_noise
+            spells = f", in spells of {periods.length} periods" * (periods.length > 1)
+            lines.append(f"period_effect = {' + '.join(parts)}, about its mean{spells}")
+        return lines
+
+    def terms(self) -> list[str]:
+        names = [f"column_level[{column.name}]" for column in self.columns]
+        return names + ["period_effect"] * bool(self.periods)
