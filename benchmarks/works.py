@@ -45,7 +45,7 @@ def work(name: str) -> Work:
         )
         return Work(model, uk, ("lambda_y", "lambda_x", "beta_scaled", "rho", "sigma_scaled"))
     if name == "growth":
-        model = brs.Growth("cars", "year", period=30)
+        model = brs.Growth("cars", "year", period=30, errors="iid")
         return Work(
             model,
             brs.load_dataset("poland_simulated"),

@@ -115,8 +115,8 @@ def poland() -> pd.DataFrame:
         "risk.dispersion": 0.005,
     }
     model = brs.Prognosis(
-        brs.Growth("cars", "year", period=growth["period"]),
-        brs.RiskDecay("fatalities", "cars", "year", period=risk["period"]),
+        brs.Growth("cars", "year", period=growth["period"], errors="iid"),
+        brs.RiskDecay("fatalities", "cars", "year", period=risk["period"], errors="iid"),
     )
     return model.simulate(table, values, seed=1996).round(1)
 

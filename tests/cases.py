@@ -45,8 +45,10 @@ CASES = {
     ),
     "prognosis": lambda: Case(
         brs.Prognosis(
-            brs.Growth("cars", "year", cycles=1, period=(25, 40)),
-            brs.RiskDecay("fatalities", "cars", "year", "estimate", cycles=2, period=38.5),
+            brs.Growth("cars", "year", cycles=1, period=(25, 40), errors="iid"),
+            brs.RiskDecay(
+                "fatalities", "cars", "year", "estimate", cycles=2, period=38.5, errors="iid"
+            ),
         ),
         brs.load_dataset("poland_simulated"),
     ),

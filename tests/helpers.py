@@ -59,10 +59,17 @@ def distribution_at(model, data, values, rows=None, copies=1):
     return graph.observation_distribution(built, rows, draws)
 
 
+def as_sampled(model, data):
+    """The PyMC model without `mu`, which only `build` adds."""
+    model, table = resolve(model, data)
+    rows = model.rows(table)
+    return assemble(model, rows, resolve_priors(model, rows))
+
+
 def fit_at_one_point(model, data, copies=1, seed=1):
     """A fit whose every draw is one of the points where a chain may start."""
     model = resolve(model, data)[0]
-    target = Coordinates(model.build(data))
+    target = Coordinates(model.build(data) if parts_of(model) else as_sampled(model, data))
     posterior, stats = label(
         target, target.starting_point(seed)[None, None], {"diverging": np.zeros((1, 1), bool)}
     )
@@ -74,7 +81,7 @@ def fit_at_some_points(model, data, draws=12):
     """A fit of two chains, whose draws are points where a chain may start. Nothing is sampled."""
     model, traces = resolve(model, data)[0], {}
     for name, part in (parts_of(model) or {"": model}).items():
-        target = Coordinates(part.build(data))
+        target = Coordinates(as_sampled(part, data))
         points = np.array([target.starting_point(seed) for seed in range(2 * draws)])
         stats = {"diverging": np.zeros((2, draws), bool)}
         traces[name] = Trace(*label(target, points.reshape(2, draws, -1), stats))

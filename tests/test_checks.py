@@ -75,8 +75,14 @@ def test_goodness_of_fit_of_a_regression_is_that_of_least_squares():
 @pytest.mark.parametrize(
     ("model", "remedy"),
     [
-        (brs.Arima("log(drivers) ~ law", "date"), r"seasonal_order=\[0, 1, 1, 12\]"),
-        (brs.CountRegression("drivers ~ law", time="date"), r"harmonics\(6\)"),
+        (
+            brs.Arima("log(drivers) ~ law", "date", seasonal_order=None),
+            r"seasonal_order=\[0, 1, 1, 12\]",
+        ),
+        (
+            brs.CountRegression("drivers ~ law", time="date", period_effects=False),
+            r"harmonics\(6\)",
+        ),
     ],
 )
 def test_a_season_that_is_left_out_is_warned_of_at_the_fit(model, remedy):

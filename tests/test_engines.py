@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import nutpie
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from pymc.logprob.utils import ParameterValueError
@@ -30,7 +31,12 @@ def interpreted(tape):
     """PyTensor's own density and gradient, without the wait for its compiler."""
     model = tape.model
     function = model.compile_fn(
-        [model.logp(), model.dlogp()], inputs=model.value_vars, mode=INTERPRETED
+        [
+            logp := model.logp(),
+            pt.concatenate([x.ravel() for x in pytensor.grad(logp, model.value_vars)]),
+        ],
+        inputs=model.value_vars,
+        mode=INTERPRETED,
     )
     return lambda point: function({value.name: x for value, x in tape.split(point).items()})
 

@@ -53,7 +53,7 @@ def test_in_every_family_the_parts_add_up_to_the_observed_change(name):
     [
         classic("log(drivers) ~ log(petrol_price) + law", "date", seasonal="fixed"),
         brs.Arima("log(drivers) ~ law + log(petrol_price)", "date", (0, 1, 1), (0, 1, 1, 12)),
-        brs.Arima("log(drivers) ~ log(petrol_price) + law", "date", (1, 0, 0)),
+        brs.Arima("log(drivers) ~ log(petrol_price) + law", "date", (1, 0, 0), None),
     ],
     ids=["state_space", "integrated", "stationary"],
 )

@@ -185,9 +185,9 @@ def test_effects_of_different_families_are_put_on_one_scale():
     fits = {
         "log": classic(SEATBELT_FORMULA, "date", seasonal="fixed").fit(seatbelts(), **QUICK),
         "linear": classic("drivers ~ law", "date", seasonal="fixed").fit(seatbelts(), **QUICK),
-        "count": brs.CountRegression("drivers ~ step('1983-02')", time="date").fit(
-            seatbelts()[100:], **QUICK | {"draws": 1000}
-        ),
+        "count": brs.CountRegression(
+            "drivers ~ step('1983-02')", time="date", period_effects=False
+        ).fit(seatbelts()[100:], **QUICK | {"draws": 1000}),
     }
     table = brs.robustness(fits, {"log": "law", "linear": "law", "count": "step('1983-02')"})
     own, after = (

@@ -18,7 +18,7 @@ from tests.helpers import assert_recovered
 QUICK = {"seed": 1, "progress": False}
 MODEL = brs.CountRegression(
     "crashes ~ log(aadt) + log(length)", "poisson", ["Intercept"], group="site", time="year",
-    dispersion=["log(length)"], severity=["fatal", "serious"],
+    dispersion=["log(length)"], severity=["fatal", "serious"], period_effects=False,
 )  # fmt: skip
 TRUTH = {
     "Intercept_centred": 0.8, "beta[log(aadt)]": 0.7, "beta[log(length)]": 0.8,
@@ -119,10 +119,10 @@ def test_a_part_that_exceeds_its_whole_is_refused():
         MODEL.describe(table)
 
 
-def test_with_a_group_alone_the_two_expected_counts_agree():
+def test_with_a_lasting_dispersion_the_two_expected_counts_agree():
     rng, site = np.random.default_rng(3), np.repeat(np.arange(150), 4)
     table = pd.DataFrame({"site": site, "y": rng.poisson(rng.gamma(0.7, 2, 150)[site])})
-    found = brs.screen(brs.CountRegression("y ~ 1", group="site").fit(table, **QUICK))
+    found = brs.screen(brs.CountRegression("y ~ 1", random=[], group="site").fit(table, **QUICK))
     np.testing.assert_allclose(found["expected"], found["eb_expected"], rtol=0.1)
 
 
@@ -172,11 +172,11 @@ def test_picking_the_worst_sites_is_seen_and_allowed_for():
 
 
 @pytest.mark.long
-def test_a_fall_at_all_sites_is_allowed_for_or_warned_of():
+def test_a_fall_at_all_sites_is_allowed_for():
     table = untouched(fall=0.6)
-    assert "Add the after column" in evaluated(table)[1]
-    found, said = evaluated(table, "y ~ x + after")
-    assert found["lower"] < 1 < found["upper"] and "cannot be told" not in said
+    for formula in ("y ~ x", "y ~ x + after"):
+        found, said = evaluated(table, formula)
+        assert found["lower"] < 1 < found["upper"] and "cannot be told" not in said
     others = untouched(500, 0, 0.6).assign(x=np.nan)
     found, said = evaluated(pd.concat([table.query("treated == 1 or after == 0"), others]))
     assert found["lower"] < 1 < found["upper"] and "cannot be told" not in said

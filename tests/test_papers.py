@@ -1,15 +1,11 @@
 """What the five papers show: Smeed's first year, cycles, DRAG's layers and the table of counts."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
 
 import bayes_rs as brs
-from bayes_rs.core.fit import inference_of
-from bayes_rs.models.smeed.first_years import odd_first_years
 from bayes_rs.reporting import writing
 from bayes_rs.reporting.document import Table
 from tests.cases import fitted, uses
@@ -45,10 +41,17 @@ def test_the_conditional_likelihood_is_equations_8_and_12(form):
     assert np.ptp(differences) < 1e-3
 
 
-def test_an_odd_first_year_is_named_and_the_conditional_fit_finds_the_curve(tmp_path):
+def test_an_odd_first_error_has_a_further_quarter_of_its_risk():
+    table, t = a_country(0.7), np.arange(25)
+    risk, model = 1000 * table["deaths"] / table["cars"], brs.Smeed(*COLUMNS)
+    V = 0.1**2 / 0.75 * 0.5 ** abs(t - t[:, None]) + (risk[0] / 4) ** 2 * 0.5 ** (t + t[:, None])
+    right = stats.multivariate_normal(0.09 * MOTORISATION**-2, V).logpdf(risk)
+    ours = log_likelihood_at(model, table, {"alpha": 0.09, "beta": -2, "phi": 0.5, "sigma": 0.1})
+    assert ours == pytest.approx(right - np.log(table["cars"] / 1000).sum())
+
+
+def test_the_conditional_fit_is_least_squares_on_equation_8(tmp_path):
     table = a_country(0.7)
-    with pytest.warns(brs.FitWarning, match=r"1970 \(beta is .*first_year='conditional'"):
-        brs.Smeed(*COLUMNS).fit(table, seed=1)
     fit = brs.Smeed(*COLUMNS, first_year="conditional").fit(table, seed=1)
 
     def equation_8(p):
@@ -70,10 +73,8 @@ def test_an_odd_first_year_is_named_and_the_conditional_fit_finds_the_curve(tmp_
 @pytest.mark.long
 def test_an_ordinary_first_year_is_seldom_named():
     model, truth = brs.Smeed(*COLUMNS), {"alpha": 0.09, "beta": -2.05, "phi": 0.5, "sigma": 0.06}
-    with warnings.catch_warnings(action="ignore"):
-        tables = (model.simulate(a_country(), truth, seed=seed) for seed in range(40))
-        fits = (model.fit(table, draws=150, tune=200, chains=2, seed=1) for table in tables)
-        assert sum(bool(odd_first_years(model, inference_of(fit))) for fit in fits) <= 2
+    tables = (model.simulate(a_country(), truth, seed=seed) for seed in range(40))
+    assert sum(model.resolved(table).first_year == "odd" for table in tables) <= 2
 
 
 def test_a_conditional_panel_predicts_earlier_years_and_new_countries():
@@ -88,13 +89,15 @@ def test_a_conditional_panel_predicts_earlier_years_and_new_countries():
 def test_the_trend_is_drawn_without_its_cycles(kind):
     data, year = brs.load_dataset("poland_simulated"), np.arange(1953, 1996)
     if kind == "growth":
-        fit = fit_at_one_point(brs.Growth("cars", "year", period=30), data)
+        fit = fit_at_one_point(brs.Growth("cars", "year", period=30, errors="iid"), data)
         p = fit.posterior.isel(chain=0, draw=0)
         plain = p["saturation"].item() * np.exp(
             -np.exp(-p["rate"].item() * (year - p["inflection"].item()))
         )
     else:
-        fit = fit_at_one_point(brs.RiskDecay("fatalities", "cars", "year", period=38), data)
+        fit = fit_at_one_point(
+            brs.RiskDecay("fatalities", "cars", "year", period=38, errors="iid"), data
+        )
         p = fit.posterior.isel(chain=0, draw=0)
         plain = data["cars"] * np.exp(
             p["log_risk"].item() + p["rate"].item() * (year - year.mean())

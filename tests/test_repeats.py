@@ -83,7 +83,9 @@ def test_more_draws_are_added_to_those_already_made(capsys):
 def test_chance_is_allowed_for_among_many_effects_but_no_real_fault():
     x = np.random.default_rng(1).normal(size=(4, 500, 200))
     x[0, :, :3] += 0.4
-    assert diagnose(trace_of(x)).ok and not diagnose(trace_of(x), reported=["x"]).ok
+    assert diagnose(trace_of(x)).ok and diagnose(trace_of(x), reported=["x"]).ok
+    few = trace_of(x[..., 2:62])
+    assert diagnose(few).ok and not diagnose(few, reported=["x"]).ok
     for fault in (np.arange(200) < 20) * 0.4, (np.arange(200) == 9) * 2.0:
         assert not diagnose(trace_of(x + fault * (np.arange(4) == 0)[:, None, None])).ok
 

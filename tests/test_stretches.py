@@ -88,13 +88,13 @@ def test_an_appraisal_is_a_sum_made_by_hand(window):
     found = brs.appraise(fitted(), MEASURES, COSTS, 2e6, 0.05, window=window)
     table = found.table()
     strips, lights = (table.xs(name, level="measure") for name in ("Strips", "Lights"))
-    row, annuity = next(strips.itertuples()), sum(1.05**-year for year in range(1, 8))
+    row, annuity = next(strips.itertuples()), sum(1.05**-year for year in range(1, 16))
     own = sites_in(row) if window else brs.screen(fitted(), costs=COSTS, keep=["length", "lanes"])
     own = own.query("lanes == 2") if window else own.loc[[row.Index]]
     assert row.benefit == pytest.approx(own["expected"].sum() / 3 * 0.1 * annuity, rel=1e-4)
     assert row.cost == pytest.approx(120e3 * own["length"].sum())
     serious = brs.screen(fitted(), of="serious")["expected"][own.index].sum()
-    assert row.avoided_serious == pytest.approx(serious / 3 * 0.1 * 7, rel=1e-4)
+    assert row.avoided_serious == pytest.approx(serious / 3 * 0.1 * 15, rel=1e-4)
     np.testing.assert_allclose(lights["cost"], 250e3)
     assert table["cost"][table["funded"]].sum() <= 2e6
     assert table["funded"].groupby(level=0).sum().max() == 1

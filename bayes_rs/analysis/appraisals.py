@@ -50,14 +50,15 @@ def appraise(
     """Set each measure's benefit against its cost, wherever it is eligible, and choose a list.
 
     A site's crashes are taken to go on at its own long-run rate in the fitted years. The list has
-    the greatest expected net benefit, with one measure at most on any piece of road.
+    the greatest expected net benefit, with one measure at most on any piece of road. All measures
+    are compared over the longest of their lives, and those that wear out sooner are renewed.
 
     Args:
         fit: What `model.fit` returned.
         measures: Each needs a `cost` and a `life`. Its `where` is a condition on a site's last row,
             such as "lanes == 2", or a list of sites.
         costs: The cost of one crash, by the most severe count that it is in.
-        budget: What may be spent. With none, the list has all that is expected to pay.
+        budget: What may be spent now. With none, the list has all that is expected to pay.
         discount: The yearly rate. Benefits come at the end of each year of a measure's life.
         window: Appraise the stretches of this length that `screen` finds, in place of sites. A
             measure is applied to the part of a stretch that is eligible.
@@ -96,28 +97,32 @@ def appraise(
         warn(note, DataWarning)
 
     tables, benefits = [], []
+    period = max(option.life for option in options)
     for option in options:
         sums = sums_into(np.where(option.eligible, places.of_sites, -1), len(places.table))
         (where,) = np.nonzero(sums.sum(axis=1))
         measure, yearly = option.measure, sums[where] * (1 / totals.years)
         cut = measure.share * (1 - measure.factors(len(totals.expected), inference.seed))
-        life = float(measure.life or 0)
-        years = (1 - (1 + discount) ** -life) / discount if discount else life
+        years = _discounted_years(period, discount)
         benefit = (totals.expected @ yearly.T * (years * cut)[:, None]).astype(np.float32)
         own = pd.DataFrame({"place": where, "measure": measure.name})
         for name, means in totals.means.items():
             key = "avoided" if name == rows.name else f"avoided_{name}"
-            own[key] = life * cut.mean() * (yearly @ means)
+            own[key] = period * cut.mean() * (yearly @ means)
         own["benefit"], own["cost"] = (
             benefit.mean(axis=0, dtype=float),
             sums[where] @ option.cost(sums),
         )
-        own["ratio"], ratios = own["benefit"] / own["cost"], benefit / own["cost"].to_numpy()
+        # Each year of the period bears the same share of a measure's cost as a year of its life.
+        whole_cost = own["cost"].to_numpy() * years / _discounted_years(option.life, discount)
+        if any(other.life != period for other in options):
+            own["renewals"] = (whole_cost - own["cost"]) * (option.life < period)
+        own["ratio"], ratios = own["benefit"] / whole_cost, benefit / whole_cost
         own["lower"], own["upper"] = np.quantile(ratios, tails(prob), axis=0)
         tables.append(own.assign(p_worthwhile=(ratios > 1).mean(axis=0)))
         benefits.append(benefit)
     table = pd.concat(tables, ignore_index=True)
-    place, net = table.pop("place").to_numpy(), (table["benefit"] - table["cost"]).to_numpy()
+    place, net = table.pop("place").to_numpy(), (table["benefit"] - _whole_costs(table)).to_numpy()
     table["funded"] = funded(net, table["cost"].to_numpy(), place, budget)
     chosen = np.split(table["funded"].to_numpy(), np.cumsum([len(own) for own in tables[:-1]]))
     in_all = np.sum([x[:, own].sum(axis=1) for x, own in zip(benefits, chosen, strict=True)], 0)
@@ -127,6 +132,15 @@ def appraise(
     chosen_measures = tuple(option.measure for option in options)
     facts = (chosen_measures, dict(costs), budget, discount, prob, tuple(notes))
     return Appraisal(Source.of(inference), table, in_all.astype(float), *facts)
+
+
+def _discounted_years(years: float, discount: float) -> float:
+    """Return what 1 a year, at the end of each of so many years, is worth today."""
+    return (1 - (1 + discount) ** -years) / discount if discount else years
+
+
+def _whole_costs(table: pd.DataFrame) -> pd.Series:
+    return table["cost"] + table.get("renewals", 0)
 
 
 _ONE_YEAR = (
@@ -155,9 +169,9 @@ class Appraisal(Result):
     def table(self) -> pd.DataFrame:
         """Each site or stretch and measure: the funded first, in order of their `ratio`.
 
-        `avoided` is the mean number of crashes over the measure's life, and `benefit` their
-        discounted cost. `lower` and `upper` bound the ratio of that to `cost`, and `p_worthwhile`
-        is the probability that it is over 1.
+        `avoided` is the mean number of crashes over the longest life, and `benefit` their
+        discounted cost. `ratio` is of that to `cost` and any discounted `renewals`. `lower` and
+        `upper` bound it, and `p_worthwhile` is the probability that it is over 1.
 
         Returns:
             A row for each site or stretch and measure.
@@ -198,6 +212,11 @@ class Appraisal(Result):
     def projects(self) -> pd.DataFrame:
         return self.frame[self.frame["funded"]]
 
+    @property
+    def renewals(self) -> float:
+        """What the funded projects will cost later, discounted."""
+        return float((_whole_costs(self.projects) - self.projects["cost"]).sum())
+
     def __repr__(self) -> str:
         return f"{self._heading}\n{self.frame.head(10).to_string(float_format=cell)}"
 
@@ -212,7 +231,10 @@ class Appraisal(Result):
             return "No project is funded."
         return (
             f"Funded: {counted(len(self.projects), 'project')}, at a cost of "
-            f"{self.projects['cost'].sum():,.0f}, for a benefit of {estimate(self.benefit)}, "
+            f"{self.projects['cost'].sum():,.0f}"
+            + f" and {self.renewals:,.0f} in renewals"
+            * bool(self.renewals)
+            + f", for a benefit of {estimate(self.benefit)}, "
             f"discounted at {100 * self.discount:g}% a year."
         )
 
@@ -294,6 +316,10 @@ class _Option:
     eligible: np.ndarray
     by_site: np.ndarray | None
     """Its cost, if that depends on the site's length or the like."""
+
+    @property
+    def life(self) -> float:
+        return float(self.measure.life or 0)
 
     def cost(self, sums: Any) -> np.ndarray:
         """By site. A cost for each project is shared among the sites that `sums` adds into it."""

@@ -107,6 +107,12 @@ def standing_and_progress(fit: Fit, asked: Mapping[str, Any] | None) -> list[Ran
         raise InputError(f"`rank` takes at, per, since and by, not {listing(unknown)}.")
     if not (rates.is_panel(inference) and fit.model.is_series):
         return [ranked(fit, **keys)] if asked is not None else []
+    if (
+        not keys
+        and len(inference.rows) == len(inference.rows.groups)
+        and np.ptp(inference.rows.time)
+    ):
+        return []  # a cross-section whose countries have no period in common
     rows, periods, found = inference.rows, rates.common_periods(inference.rows), []
     at, since, by = keys.get("at", periods[-1]), keys.get("since"), keys.get("by")
     if since is None and str(at) in periods[1:]:

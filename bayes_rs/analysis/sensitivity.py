@@ -70,9 +70,8 @@ def sensitivity(fit: Fit) -> pd.DataFrame:
     # A value with a `_scaled` twin has units that move with other parameters, so tells nothing.
     comparable = [name for name in inference.reported if f"{name}_scaled" not in inference.reported]
     values, reported = flat(list(inference.priors)), flat(comparable)
-    priors = (item for parameter in inference.priors.values() for item in parameter.priors.items())
     densities = {
-        "prior": np.sum([prior.log_density(values[row]) for row, prior in priors], axis=0),
+        "prior": np.sum([x.log_density(values) for x in inference.priors.values()], axis=0),
         "likelihood": inference.collect(lambda dist: dist.joint_log_likelihood(), most),
     }
     draws = np.array(list(reported.values()))[:, None]

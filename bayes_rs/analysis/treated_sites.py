@@ -10,17 +10,19 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from bayes_rs.analysis.counts import like_sites
-from bayes_rs.analysis.empirical_bayes import length_column
+from bayes_rs.analysis.empirical_bayes import length_column, like_sites_by_the_manual
+from bayes_rs.analysis.site_totals import site_starts
 from bayes_rs.core.family import read
-from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.fit import Fit
 from bayes_rs.errors import InputError, listing
 from bayes_rs.formulas.expressions import Expression
 from bayes_rs.models import CountRegression
 from bayes_rs.tables.columns import as_names, find_column, unified
 from bayes_rs.tables.validation import read_rows
 
-_SITE = "before-after site"
+_SITE, AFTER = "before-after site", "the after period"
+# In sds, an excess that shows a choice; and the ratio of two expectations that makes it matter.
+_PLAINLY, _MATTERS = 2.33, 1.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +152,36 @@ class Sites:
         measures = [rates, before["count"]] if same_span else [rates]
         return any(x[~picked].max() <= x[picked].quantile(0.25) for x in measures)
 
+    def allowing_for_the_period(self) -> Sites:
+        """Return the study with a term for what changed at all sites, if the untreated show it."""
+        is_known = self.comparison.any() or self.formula_has_the_period()
+        if is_known or not self.reference_has_both_periods() or self.formula_has_a_clock():
+            return self
+        model = replace(self.model, formula=f"{self.model.formula} + `{AFTER}`")
+        return replace(self, model=model, table=self.table.assign(**{AFTER: 1 * self.after}))
+
+    def refuse_unknown_selection(self) -> None:
+        """Refuse plainly worse treated sites, if it matters what the untreated ones are."""
+        rows = self.model.rows(self.table[self._modelled(True)])
+        starts, treated = site_starts(rows), np.char.startswith(rows.groups, "treated ")
+        counts, predictor = np.add.reduceat(rows.outcome, starts), self.model.predictor(rows)
+        (mean, shape), with_treated = (
+            np.array(
+                like_sites_by_the_manual(predictor, starts, counts, np.ones(len(starts)), used)
+            )[:, treated]
+            for used in (~treated, True)
+        )
+        seen = counts[treated]
+        variance = (mean + mean**2 / shape).sum() * (1 + treated.sum() / (~treated).sum())
+        expected = [(m * (k + seen) / (k + m)).sum() for m, k in ((mean, shape), with_treated)]
+        if (seen - mean).sum() > _PLAINLY * variance**0.5 and expected[1] > _MATTERS * expected[0]:
+            raise InputError(
+                f"The treated sites had {seen.sum() / mean.sum():.1f} times the crashes of similar "
+                "untreated ones before, so they seem to have been picked for them. If the "
+                "untreated sites are what was left then, give reference='remainder'. If they are "
+                "a fair sample of all such sites, give reference='representative'."
+            )
+
     def _modelled(self, with_treated: bool) -> np.ndarray:
         return self.reference | (self.treated & ~self.after & with_treated)
 
@@ -158,14 +190,6 @@ class Sites:
         if pd.Series(self.names[used]).duplicated().any():  # a site's periods share its level
             model = replace(model, random=("Intercept",))
         return model.fit(self.table[used], **sampling)
-
-    def reference_by_period(self, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-        """The untreated sites' observed and predicted totals, before and after."""
-        rows, mean = inference_of(fit).rows, like_sites(fit)[0]
-        untreated = np.char.startswith(np.array(rows.groups)[rows.group], "untreated ")
-        used = self._modelled(not untreated.all())
-        later = self.after[used][rows.position][untreated]
-        return np.bincount(later, rows.outcome[untreated]), np.bincount(later, mean[untreated])
 
     def shares(
         self, part: str, with_treated: bool, draws: int, rng: np.random.Generator

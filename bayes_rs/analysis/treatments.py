@@ -11,7 +11,7 @@ from scipy import stats
 from bayes_rs.analysis.contract import Request, Setup
 from bayes_rs.analysis.counts import SiteCounts, mean_draw
 from bayes_rs.analysis.empirical_bayes import length_column
-from bayes_rs.analysis.treated_sites import Sites
+from bayes_rs.analysis.treated_sites import AFTER, Sites
 from bayes_rs.arguments import checked
 from bayes_rs.core.checks import Check, worth_knowing
 from bayes_rs.core.family import read
@@ -56,6 +56,7 @@ class Evaluation(Result):
         model = self.fit.model
         return [
             *["Sites may vary from period to period, beyond chance."] * bool(model.random),
+            *["What changed at the untreated sites too is not credited."] * (AFTER in model.inputs),
             *(f"Their spread depends on {own}, from the formula." for own in model.dispersion),
         ]
 
@@ -101,7 +102,7 @@ def before_after(
 
     Args:
         formula: Such as "crashes ~ log(aadt) + offset(log(years))". If untreated sites have both
-            periods, add the after column to it, so that a change at all sites is not credited.
+            periods, a change at all sites is allowed for.
         data: One row a site and period, of treated and untreated sites. Untreated sites that have
             both periods but no regressors are comparison sites, which give that change.
         site: The column that names the site.
@@ -109,7 +110,8 @@ def before_after(
         after: A 0/1 column, or a condition such as "period == 'after'".
         reference: Whether the untreated sites represent the kind of site that was treated, or are
             what remained once the worst were picked. If so, the treated sites' before rows join the
-            model, which would otherwise expect too little. By default the data decide, aloud.
+            model, which would otherwise expect too little. It is asked for if that matters,
+            unless the data show it.
         priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
             "HalfNormal(0.1)"}.
         prob: The probability that each interval holds.
@@ -125,7 +127,7 @@ def before_after(
         >>> import bayes_rs as brs
         >>> data = brs.load_dataset("treatment_simulated")
         >>> roles = {"site": "site", "treated": "treated", "after": "after"}
-        >>> formula = "crashes ~ log(aadt) + after"
+        >>> formula = "crashes ~ log(aadt)"
         >>> result = brs.before_after(formula, data, **roles, reference="remainder", seed=1)
         >>> result.index.tolist()
         ['bayes', 'empirical_bayes', 'naive']
@@ -133,7 +135,7 @@ def before_after(
     tails(prob)
     sites = Sites.checked(
         formula, as_table(data), site, treated, after, priors or {}, severity, accept
-    )
+    ).allowing_for_the_period()
     checks = []
     if reference is None and sites.are_the_worst():
         reference = "remainder"
@@ -143,11 +145,13 @@ def before_after(
         )
         advice = "So the untreated are taken for the remainder, as with reference='remainder'."
         checks.append(_design(text, advice))
+    if reference is None:
+        sites.refuse_unknown_selection()
     fit = sites.reference_fit(reference == "remainder", sampling)
     estimate, tables, factors, avoided = _Estimate(sites, fit, reference == "remainder"), {}, {}, {}
     for outcome in sites.counts:
         tables[outcome], factors[outcome], avoided[outcome] = estimate.table(outcome, prob)
-    checks += estimate.checks(ask_about_selection=reference is None)
+    checks += estimate.checks()
     for check in checks:
         warn(check.warning, DataWarning)
     frame = pd.concat(tables, names=["outcome"]) if severity else tables[outcome]
@@ -264,48 +268,23 @@ class _Estimate:
         avoided = expected * (1 - factor)
         return found.rename_axis("method").assign(observed_after=seen), factor, avoided
 
-    def checks(self, ask_about_selection: bool) -> list[Check]:
+    def checks(self) -> list[Check]:
         sites, found = self.sites, []
-        alike = (
-            self.predictor.distribution(self.draws).simulate(self.rng)[:, ~self.later].sum(axis=1)
-        )
-        if ask_about_selection and (before := self.counts[~self.later].sum()) > np.quantile(
-            alike, 0.99
-        ):
-            text = (
-                f"The treated sites had {before / np.median(alike):.1f} times the crashes of "
-                "similar untreated ones before, so they seem to have been picked for them. If the "
-                "untreated sites are what was left then, the factor is too high."
-            )
-            advice = (
-                "In that case give reference='remainder'. If they are a fair sample of all such "
-                "sites, give reference='representative'."
-            )
-            found.append(_design(text, advice))
         length = length_column(sites.model.parsed) if sites.model.dispersion else None
         if length and "length" not in length.lower():
             text = f"{length!r} is taken for a site's length, and the spread may depend on it."
             found.append(_design(text, "If it is not a length, give it another name."))
-        if sites.comparison.any() or sites.formula_has_the_period():
+        if (
+            sites.comparison.any()
+            or sites.reference_has_both_periods()
+            or sites.formula_has_a_clock()
+        ):
             return found
-        if not sites.reference_has_both_periods():
-            if sites.formula_has_a_clock():
-                return found
-            remedy = (
-                "If the untreated sites have the treated ones' years, add the year to the "
-                "formula. Otherwise add untreated sites with both periods, with or without their "
-                "traffic."
-            )
-            return [*found, _design(_NO_TREND, remedy)]
-        observed, means = sites.reference_by_period(self.fit)
-        change = observed[1] / means[1] / (observed[0] / means[0])
-        if abs(np.log(change)) > 2 * np.sqrt((1 / np.maximum(observed, 1)).sum()):
-            remedy = (
-                f"The untreated sites changed by {change - 1:+.0%} beyond the model. Add the after "
-                "column to the formula."
-            )
-            found.append(_design(_NO_TREND, remedy))
-        return found
+        remedy = (
+            "If the untreated sites have the treated ones' years, add the year to the formula. "
+            "Otherwise add untreated sites with both periods, with or without their traffic."
+        )
+        return [*found, _design(_NO_TREND, remedy)]
 
 
 def _hauer(seen: float, expected: float, variance: float, prob: float) -> tuple:

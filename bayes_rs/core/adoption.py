@@ -13,6 +13,7 @@ from bayes_rs.core import graph
 from bayes_rs.core.family import Family
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import pm, xr
+from bayes_rs.distributions.distribution import ADDED_TERM
 from bayes_rs.errors import InputError, listing
 from bayes_rs.sampling.diagnostics import used_by_results
 from bayes_rs.sampling.trace import Trace, dims_of, labelled
@@ -27,7 +28,8 @@ def adopted(model: Family, data: pd.DataFrame, built: pm.Model, idata: Any) -> I
         raise InputError("`idata` must be the ArviZ tree that pm.sample gives, with its posterior.")
     _require_same_data(built, idata)
     posterior = _completed(built, _plain(idata["posterior"].to_dataset()), idata)
-    added = [name for name in used_by_results(posterior) if name not in built.named_vars]
+    posterior = posterior.drop_vars([x for x in posterior if _is_a_mean(built, str(x))])
+    added = [x for x in used_by_results(posterior) if x not in (*built.named_vars, ADDED_TERM)]
     stats = xr.Dataset()
     if "sample_stats" in idata.children:
         given = _plain(idata["sample_stats"].to_dataset())
@@ -39,6 +41,11 @@ def adopted(model: Family, data: pd.DataFrame, built: pm.Model, idata: Any) -> I
     seed = zlib.crc32(posterior[built.free_RVs[0].name].to_numpy().tobytes()) // 2
     trace = Trace(posterior.assign_attrs(added=json.dumps(added)), stats)
     return Inference(model, data.copy(), trace, seed, extended=True)
+
+
+def _is_a_mean(built: pm.Model, name: str) -> bool:
+    dims = built.named_vars_to_dims.get(name, [""])
+    return name.rpartition(".")[2] == "mu" and dims[0].rpartition(".")[2] == "row"
 
 
 def _plain(group: xr.Dataset) -> xr.Dataset:
@@ -95,7 +102,7 @@ def _completed(built: pm.Model, posterior: xr.Dataset, idata: xr.DataTree) -> xr
             f"These draws are not of this model: they lack {listing(wrong)}, or have it in "
             "another shape. Extend model.build(data), and let pm.sample keep every variable."
         )
-    absent = [variable for variable in built.deterministics if variable.name not in known]
+    absent = [x for x in built.deterministics if not (x.name in known or _is_a_mean(built, x.name))]
     for variable, values in zip(
         absent, graph.evaluate(built, absent, known) if absent else (), strict=True
     ):

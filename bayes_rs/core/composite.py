@@ -19,7 +19,7 @@ from bayes_rs.arguments import checked
 from bayes_rs.core import graph, predictive
 from bayes_rs.core.abilities import Linkable, Prediction
 from bayes_rs.core.door import without_excluded
-from bayes_rs.core.family import Family, formulas_of, read, time_column
+from bayes_rs.core.family import Family, assemble, formulas_of, read, resolve_priors, time_column
 from bayes_rs.core.forecast import Forecast, make_forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Description, Model
@@ -130,11 +130,20 @@ class Composite(Model):
         )
         return replace(without_excluded(self, rows), excluded=frozenset(excluded))
 
-    def build(self, data: Table) -> pm.Model:
+    def build(self, data: Table, term: Callable[[pd.DataFrame], Tensor] | None = None) -> pm.Model:
         """One joint model, in which a later equation's regressor is an earlier one's `y`."""
+        if term:
+            raise InputError("This model has several equations. Add the term to one of its parts.")
         rows = {name: part.rows(data) for name, part in self.parts.items()}
         links = {name: functools.partial(self._link, name, rows) for name in rows}
-        return graph.join({name: part.build(data) for name, part in self.parts.items()}, links)
+        parts = {name: part.resolved(data) for name, part in self.parts.items()}
+        graphs = {
+            name: assemble(part, fitted := part.rows(data), resolve_priors(part, fitted))
+            for name, part in parts.items()
+        }
+        joint = graph.join(graphs, links)
+        graph.name_the_mean(joint)
+        return joint
 
     def _link(
         self, name: str, rows: Mapping[str, Rows], earlier: Mapping[str, Tensor]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, Protocol, Self, runtime_checkable
 
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.core.specification import FrozenMapping, Specification
-from bayes_rs.deferred import pm
+from bayes_rs.deferred import Tensor, pm
 from bayes_rs.errors import InputError, listing
 from bayes_rs.formulas.formula import Formula
 from bayes_rs.formulas.priors import Parameter, Prior, Priors, resolve
@@ -65,6 +65,9 @@ class Family(Specification):
         for name in ("complete", "ended"):  # a file keeps the keys as text
             if isinstance(given := getattr(self, name), Mapping | pd.Series):
                 object.__setattr__(self, name, {str(key): x for key, x in given.items()})
+        if isinstance(self.priors, Mapping):
+            texts = {name: Prior.text_of(prior) for name, prior in self.priors.items()}
+            object.__setattr__(self, "priors", texts)
         super().__post_init__()
         self._check_coverage()
         for text in self.priors.values():
@@ -266,8 +269,12 @@ def resolve_priors(model: Family, rows: Rows) -> dict[str, Parameter]:
     return resolve(model.parameters(rows), model.priors)
 
 
-def assemble(model: Family, rows: Rows, priors: Priors) -> pm.Model:
+def assemble(
+    model: Family, rows: Rows, priors: Priors, term: Callable[[], Tensor] | None = None
+) -> pm.Model:
+    """Return the PyMC model. `term` makes one of the user's, which `observe` adds to the mean."""
     with pm.Model(model=None) as built:
+        built.term_to_add = term
         model.graph(rows, priors)
         # So that `adopt` can tell this model's draws from another's with the same names.
         pm.Data("specification", float(zlib.crc32(repr(model).encode())))

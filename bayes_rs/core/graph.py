@@ -44,7 +44,7 @@ if TYPE_CHECKING:
         pooled,
     )
     from bayes_rs.distributions.sites import site_counts, site_parts
-    from bayes_rs.distributions.vectors import starting_at
+    from bayes_rs.distributions.vectors import name_the_mean, starting_at
 
 _MODULES = (
     "arma", "blocks", "counted", "sites", "counts", "evaluation", "gaussian", "guided", "joining",

@@ -18,7 +18,7 @@ from bayes_rs.core.door import settled
 from bayes_rs.core.family import Family, Searches, assemble, parts_of, resolve_priors
 from bayes_rs.core.prefixes import trace_of
 from bayes_rs.deferred import pm, xr
-from bayes_rs.distributions.distribution import Distribution
+from bayes_rs.distributions.distribution import ADDED_TERM, Distribution
 from bayes_rs.formulas.priors import Priors
 from bayes_rs.sampling.diagnostics import Diagnosis, diagnose
 from bayes_rs.sampling.settings import generator
@@ -123,7 +123,9 @@ class Inference:
 
     @cached_property
     def pymc_model(self) -> pm.Model:
-        return assemble(self.model, self.rows, self.priors)
+        # The draws of a term that the user added take the place of this 0.
+        term = (lambda: 0.0) if ADDED_TERM in self.posterior else None
+        return assemble(self.model, self.rows, self.priors, term)
 
     @property
     def reported(self) -> list[str]:

@@ -52,7 +52,22 @@ def with_earlier_defaults(saved: Mapping[str, Any]) -> dict[str, Any]:
         return {**saved, "slope": "stochastic", "pandemic": False}
     if saved["kind"] == "count_regression":
         return {**saved, "period_effects": False}
+    if saved["kind"] == "box_cox":
+        return {**saved, "trend": False}
+    if saved["kind"] == "smeed":
+        return {"first_year": "stationary", **saved}
+    if saved["kind"] == "drag":
+        return {key: _layer_with_earlier_defaults(layer) for key, layer in saved.items()}
     return dict(saved)
+
+
+def _layer_with_earlier_defaults(layer: Any) -> Any:
+    """A Drag's layer is an equation, or several by name."""
+    if not isinstance(layer, Mapping):
+        return layer
+    if "formula" in layer and isinstance(layer["formula"], str):
+        return {**layer, "trend": False}
+    return {name: _layer_with_earlier_defaults(x) for name, x in layer.items()}
 
 
 def from_format_1(

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import html
 import re
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +21,7 @@ from bayes_rs.core.family import Family, assemble, resolve_priors
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.fit_warnings import warnings_of
 from bayes_rs.core.inference import Inference
-from bayes_rs.deferred import pm, xr
+from bayes_rs.deferred import Tensor, pm, xr
 from bayes_rs.errors import DataWarning, FitWarning, warn
 from bayes_rs.sampling.settings import Engine, Settings, seeded
 from bayes_rs.tables.columns import Table, as_table
@@ -100,11 +101,14 @@ class Model(Family):
         lines = (f"\n{name}\n  " + "\n  ".join(block) for name, block in blocks.items() if block)
         return Description("\n".join([self.title, *lines]))
 
-    def build(self, data: Table) -> pm.Model:
-        """The PyMC model. Its observed variable is `y`, on the scale of the data.
+    def build(self, data: Table, term: Callable[[pd.DataFrame], Tensor] | None = None) -> pm.Model:
+        """The PyMC model. It observes `y`, whose mean apart from its errors is `mu`.
 
         Args:
             data: The table: a pandas or Polars DataFrame.
+            term: A function that takes the fitted rows of the table, makes any PyMC variables, and
+                returns a value for each row. That is added to the terms: so to the logarithm of
+                `mu`, for a count or a logged outcome.
 
         Returns:
             A `pymc.Model`. In a `Drag` or `Prognosis` each name begins with its equation's, and
@@ -119,7 +123,10 @@ class Model(Family):
         """
         model, table = resolve(self, data)
         rows = model.rows(table)
-        return assemble(model, rows, resolve_priors(model, rows))
+        of_the_rows = term and functools.partial(term, table.iloc[rows.position])
+        built = assemble(model, rows, resolve_priors(model, rows), of_the_rows)
+        graph.name_the_mean(built)
+        return built
 
     @checked
     def prior_predictive(
@@ -213,8 +220,8 @@ class Model(Family):
     def adopt(self, data: Table, idata: xr.DataTree) -> Fit:
         """A fit from the draws of `self.build(data)`, after you have added to it in PyMC.
 
-        The additions may be priors, constraints and other observations. Results follow this model's
-        own equation for `y`, so leave that as it is.
+        The additions may be priors, constraints, other observations, and the `term` of `build`.
+        Change the equation of `y` in no other way. With a term, there are no predictions.
 
         Args:
             data: The table: a pandas or Polars DataFrame.

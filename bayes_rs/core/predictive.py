@@ -19,7 +19,7 @@ from bayes_rs.core.abilities import (
 from bayes_rs.core.family import Family, assemble, formulas_of, read
 from bayes_rs.core.inference import Inference, blocks
 from bayes_rs.deferred import pm
-from bayes_rs.distributions.distribution import Distribution
+from bayes_rs.distributions.distribution import ADDED_TERM, Distribution
 from bayes_rs.errors import DataWarning, FitWarning, InputError, listing, warn
 from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.columns import Table
@@ -59,6 +59,11 @@ def _with_the_last_level(inference: Inference, new: Rows) -> Rows:
     return replace(new, columns=columns)
 
 
+def refuse_an_added_term(inference: Inference) -> None:
+    if ADDED_TERM in inference.posterior:
+        raise InputError("This fit cannot predict, as the term that was added has no new values.")
+
+
 def refuse_new_groups(inference: Inference, rows: Rows) -> None:
     if new := rows.groups[len(inference.rows.groups) :]:
         raise InputError(f"This fit cannot predict for {new[0]!r}, a group it has not seen.")
@@ -68,6 +73,7 @@ def extended_distributions(
     inference: Inference, new: Rows, most: int | None = None
 ) -> tuple[Rows, np.ndarray, Iterator[Distribution]]:
     """The fitted rows and the new ones together; where the new are; and their distributions."""
+    refuse_an_added_term(inference)
     model, marked = inference.model, replace(new, position=-1 - np.arange(len(new)))
     rows = inference.rows.join(marked).in_time_order()
     where = np.argsort(rows.position)[: len(new)][::-1]
@@ -152,6 +158,7 @@ def prediction_from_graph(inference: Inference, new: Rows, most: int | None = No
 
 def predict(inference: Inference, table: Table) -> Prediction:
     """Of the main outcome in the rows of a table."""
+    refuse_an_added_term(inference)
     model, new = inference.model, new_rows(inference, table)
     if not isinstance(model, Predicts):
         return prediction_from_graph(inference, new, inference.affordable(len(new)))

@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
+from scipy.linalg import block_diag
 
 from bayes_rs.deferred import Tensor
 from bayes_rs.distributions.ops import Kernel
@@ -142,6 +143,8 @@ def linear_block(
     priors = [prior for spec in specs for prior in spec.priors.values()]
     if any(prior.family not in ("Normal", "HalfNormal") for prior in priors):
         return [parameter(spec) for spec in specs]
+    if any(spec.root is not None for spec in specs):
+        return _correlated_block(specs, X, target, errors)
     model = pm.modelcontext(None)
     model.add_coord("coefficient", length=len(priors))
     mu, sd = np.transpose([(p.arguments.get("mu", 0.0), p.arguments["sigma"]) for p in priors])
@@ -164,6 +167,21 @@ def linear_block(
         found.append(pm.Deterministic(spec.name, own, dims=spec.dim))
         first += len(spec.priors)
     return found
+
+
+def _correlated_block(
+    specs: Sequence[Parameter], X: Tensor | Columns, target: Tensor, errors: Filter
+) -> list[Tensor]:
+    """Add the block of the independent normals that such parameters are made from."""
+    if isinstance(X, Columns):
+        X = pt.concatenate([X.fixed, X.varying])[np.argsort(X.order)].T
+    roots = (np.eye(len(spec.priors)) if spec.root is None else spec.root for spec in specs)
+    units = [spec if spec.root is None else spec.as_units() for spec in specs]
+    values = linear_block(units, X @ block_diag(*roots), target, errors)
+    return [
+        x if spec.root is None else pm.Deterministic(spec.name, spec.root @ x, dims=spec.dim)
+        for spec, x in zip(specs, values, strict=True)
+    ]
 
 
 def decorrelated(values: Tensor, carry: Tensor, sd: Tensor) -> Tensor:

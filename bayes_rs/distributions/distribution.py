@@ -4,6 +4,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+ADDED_TERM = "added_term"
+"""The variable of a term that the user added to the mean, in each row."""
+
 
 class Distribution(ABC):
     """The distribution of the outcome under each of a batch of parameter draws."""

@@ -112,6 +112,13 @@ class GaussianSeriesRV(DistributionVariable):
             log_jacobian += (power - 1) * logs
         return self.errors_density((z - mean) / scale, *others) + log_jacobian.sum()
 
+    def mean(self, *values: Tensor) -> Tensor:
+        mean, _, unit, power = values[:4]
+        if self.link == "box_cox":
+            safe = pt.switch(abs(power) < 1e-9, 1e-9, power)
+            mean = pt.log1p(pt.maximum(safe * mean, 1e-12 - 1)) / safe
+        return unit * (mean if self.link == "identity" else pt.exp(mean))
+
     def errors_density(self, errors: Tensor, *values: Tensor) -> Tensor:
         return system_log_density(errors, System(*values), self.form)
 

@@ -30,6 +30,8 @@ def parameter(spec: Parameter, knee: float | None = None, bend: float | None = N
     `knee` is a value that a positive scalar is unlikely to be far below. With `bend`, an sd or a
     variance that may vanish is sampled as `Bent`, at that share of its starting sd.
     """
+    if spec.root is not None:
+        return pm.Deterministic(spec.name, spec.root @ parameter(spec.as_units()), dims=spec.dim)
     priors = list(spec.priors.values())
     start, step = _starting_point(spec, priors)
     if isinstance(spec.prior, Prior):

@@ -11,7 +11,7 @@ from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor.tensor.random.op import RandomVariable
 
 from bayes_rs.deferred import Tensor
-from bayes_rs.distributions.distribution import Distribution
+from bayes_rs.distributions.distribution import ADDED_TERM, Distribution
 from bayes_rs.tables.rows import Rows
 
 
@@ -51,6 +51,10 @@ class DistributionVariable(VectorVariable):
     def distribution(self, outcome: np.ndarray, draws: int, *values: np.ndarray) -> Distribution:
         raise NotImplementedError
 
+    def mean(self, *values: Tensor) -> Tensor:
+        """Return the outcome's mean apart from its errors. The first argument is its logarithm."""
+        return pt.exp(values[0])
+
     def draw(self, rng: np.random.Generator, *values: np.ndarray) -> np.ndarray:
         draws, rows = values[0].shape
         return self.distribution(np.full(rows, np.nan), draws, *values).simulate(rng)
@@ -74,8 +78,20 @@ def observe(op: DistributionVariable, values: Sequence[Tensor], rows: Rows) -> T
     model = pm.modelcontext(None)
     if (dim := "row") not in model.coords:
         model.add_coord(dim, length=len(rows))
+    if (term := getattr(model, "term_to_add", None)) is not None:
+        added = pm.Deterministic(ADDED_TERM, term() + pt.zeros(len(rows)), dims=dim)
+        values = [values[0] + added, *values[1:]]
     observed = pm.Data("outcome", np.nan_to_num(rows.outcome, nan=1.0).astype(op.dtype), dims=dim)
     return model.register_rv(op.given(*values), "y", observed=observed, dims=(dim,))
+
+
+def name_the_mean(model: pm.Model) -> None:
+    """Add `mu`. Our own fits do without it, as they would store it for every row and draw."""
+    for variable in model.observed_RVs:
+        op, name = variable.owner.op, f"{variable.name.removesuffix('y')}mu"
+        if isinstance(op, DistributionVariable) and name not in model.named_vars:
+            dims = model.named_vars_to_dims[variable.name]
+            pm.Deterministic(name, op.mean(*op.dist_params(variable.owner)), model, dims)
 
 
 def starting_at(variable: Tensor, centre: Any = 0.0, reach: Any = 1.0) -> Tensor:

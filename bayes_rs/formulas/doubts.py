@@ -2,15 +2,18 @@
 
 import ast
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.errors import listing
+from bayes_rs.formulas.centring import LOGARITHMS, degree, has_an_arbitrary_zero
 from bayes_rs.formulas.expressions import SHAPES, Expression
 from bayes_rs.formulas.formula import Formula
 from bayes_rs.formulas.interventions import Shape
 from bayes_rs.formulas.logarithms import base_by_values, is_named_a_logarithm
+from bayes_rs.formulas.regressors import is_spanned
 from bayes_rs.tables.findings import Question
 from bayes_rs.tables.rows import Rows
 
@@ -35,6 +38,7 @@ def questions(
         yield from _codes_for_missing(name, rows, is_outcome=name in outcomes)
     for formula in formulas:
         yield from _slashes(formula, rows)
+        yield from _lone_products(formula, rows)
         yield from _plain_offsets(formula, rows, table) if logged else ()
         yield from _logs_of_zero(formula, rows)
     if rows.kind.is_count:
@@ -53,6 +57,29 @@ def begun_before_the_data(formula: Formula, rows: Rows) -> Iterator[str]:
                 f"{factor.argument().text} is on from the first period{where}. In {factor.text} "
                 "it is taken to have begun long before."
             )
+
+
+def _lone_products(formula: Formula, rows: Rows) -> Iterator[Question]:
+    """Ask of a logarithm's square or product, if its variable's unit would change the model."""
+    logged = {x for f in formula.factors if f.functions & LOGARITHMS for x in f.variables}
+    plain = {x for f in formula.factors if not f.functions & LOGARITHMS for x in f.variables}
+    if not (names := logged - plain) or formula.delays:
+        return
+    X = formula.regressors(rows)
+    products = [
+        j for j, x in enumerate(X.columns) if degree(x) > 1 and has_an_arbitrary_zero(x, rows)
+    ]
+    if not products:
+        return
+    columns = {name: x * 10 if name in names else x for name, x in rows.columns.items()}
+    rescaled = formula.regressors(replace(rows, columns=columns)).fitted
+    for j in (j for j in products if not is_spanned(rescaled[:, j], X.fitted)):
+        yield Question(
+            "lone_product",
+            f"What {X.labels[j]} means depends on the unit of "
+            f"{listing(sorted(names & {x for f in X.columns[j].factors for x in f.variables}))}, "
+            "as the formula lacks a part of it. Give each part a term too, as a * b does.",
+        )
 
 
 def _codes_for_missing(name: str, rows: Rows, is_outcome: bool) -> Iterator[Question]:

@@ -54,6 +54,16 @@ _SCIPY: dict[str, Any] = {
     ),
 }
 
+# What PyMC's random variables call them.
+_PYMC_NAMES = {name.lower(): name for name in _FAMILIES} | {
+    "t": "StudentT", "invgamma": "InverseGamma", "truncated_normal": "TruncatedNormal",
+}  # fmt: skip
+
+
+def _is_random(tensor: Any) -> bool:
+    node = tensor.owner
+    return bool(node) and (hasattr(node.op, "dist_params") or any(map(_is_random, node.inputs)))
+
 
 class Prior:
     """One of a fixed list of PyMC distributions, with numbers for arguments.
@@ -115,6 +125,31 @@ class Prior:
             raise InputError(f"In the prior {text!r}, mu is the logarithm of the median.")
         return prior
 
+    @classmethod
+    def text_of(cls, prior: Any) -> Any:
+        """Return the text of a PreliZ distribution, or of one from PyMC's `.dist()`."""
+        if operation := getattr(getattr(prior, "owner", None), "op", None):
+            family = _PYMC_NAMES.get(getattr(operation, "name", ""))
+            inputs = operation.dist_params(prior.owner) if family else []
+            if family and not any(map(_is_random, inputs)) and not prior.ndim:
+                numbers = [float(value.eval(mode="FAST_COMPILE")) for value in inputs]
+                numbers = numbers[-len(_FAMILIES[family]) :]  # a half-normal has a location too
+                numbers[-1] **= -1 if family in ("Exponential", "Gamma") else 1  # a scale
+            else:
+                family = None
+        elif type(prior).__module__.startswith("preliz"):
+            family = type(prior).__name__ if type(prior).__name__ in _FAMILIES else None
+            numbers = [float(getattr(prior, name)) for name in _FAMILIES.get(family or "", ())]
+        else:
+            return prior
+        if family is None:
+            raise InputError(
+                f"The prior {prior} cannot be saved. Give one of {listing(_FAMILIES, 20)}, with a "
+                "plain number for each argument."
+            )
+        named = zip(_FAMILIES[family], numbers, strict=True)
+        return f"{family}({', '.join(f'{k}={x!r}' for k, x in named if math.isfinite(x))})"
+
     @property
     def support(self) -> tuple[float, float]:
         if "lower" in self.arguments:
@@ -156,6 +191,8 @@ class Parameter:
     """How far apart they begin, for an unbounded parameter. A tenth of the prior's spread."""
     may_vanish: bool = False
     """A standard deviation, or a variance, that the data may put near 0."""
+    root: np.ndarray | None = None
+    """Of normals about 0 that are correlated: the matrix that makes them from independent ones."""
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -176,9 +213,28 @@ class Parameter:
         mu, sigma = (np.array([p.arguments[name] for p in priors]) for name in ("mu", "sigma"))
         return (mu, sigma) if self.dim else (mu[0], sigma[0])
 
+    def log_density(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return it up to a constant, for draws that are named as the summary's rows are."""
+        if self.root is None:
+            return np.sum([x.log_density(values[row]) for row, x in self.priors.items()], axis=0)
+        units = np.linalg.solve(self.root, [values[row] for row in self.priors])
+        return -(units**2).sum(axis=0) / 2
+
+    def as_units(self) -> Parameter:
+        """Return the independent standard normals that `root` multiplies."""
+        return Parameter(
+            f"{self.name}_unit_raw",
+            dict.fromkeys(self.labels, normal(0, 1)),
+            dim=self.dim,
+            step=0.05,
+        )
+
     def lines(self) -> list[str]:
         """As `describe` shows it: one line where many elements share a prior."""
         texts = {name: repr(prior) for name, prior in self.priors.items()}
+        if self.root is not None:
+            note = f"{self.name} is correlated, so as to be independent for the centred terms"
+            return [*(f"{name} ~ {text}" for name, text in texts.items()), note]
         if len(texts) > 2 and len(shared := set(texts.values())) == 1:
             return [f"{self.name} ~ {shared.pop()}, for each of {len(texts)}"]
         return [f"{name} ~ {text}" for name, text in texts.items()]
@@ -217,5 +273,6 @@ def resolve(defaults: Iterable[Parameter], chosen: Mapping[str, str]) -> dict[st
             parameters[name] = replace(parameter, prior=priors[0])
         else:
             by_label = dict(zip(parameter.prior, priors, strict=True))
-            parameters[name] = replace(parameter, prior=by_label)
+            root = parameter.root if by_label == parameter.prior else None
+            parameters[name] = replace(parameter, prior=by_label, root=root)
     return parameters

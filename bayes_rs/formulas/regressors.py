@@ -144,3 +144,10 @@ def kind_of(values: np.ndarray, column: Regressor) -> Kind:
     if ((values == 0) | (values == 1)).all():
         return "indicator"
     return "phased" if column.shape or is_intervention(values) else "linear"
+
+
+def is_spanned(values: np.ndarray, X: np.ndarray) -> bool:
+    """Return True if a constant and the columns of X add up to those values."""
+    values, X = values - values.mean(), X - X.mean(axis=0)
+    X = X / np.maximum(X.std(axis=0), 1e-300)
+    return bool((values - X @ np.linalg.lstsq(X, values)[0]).std() <= 1e-6 * values.std())

@@ -15,6 +15,7 @@ from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Model
 from bayes_rs.deferred import Tensor, pm
 from bayes_rs.errors import InputError
+from bayes_rs.formulas.centring import centring
 from bayes_rs.formulas.formula import Formula, parse_formula
 from bayes_rs.formulas.priors import POSITIVE, Parameter, Prior, Priors, normal
 from bayes_rs.formulas.regressors import Regressors
@@ -146,17 +147,25 @@ class FormulaModel(Model):
         return offsets + [f"beta[{x}] * {x}" for x in self.parsed.regressors(rows).labels]
 
 
-def coefficients(X: Regressors, spread: float, within: Rows | None = None) -> Parameter:
-    """`beta`, with priors that follow the units of the outcome and of each regressor.
+def coefficients(
+    X: Regressors, spread: float | np.ndarray, rows: Rows, within: np.ndarray | bool = False
+) -> Parameter:
+    """Return `beta`, with priors that follow the units of the outcome and of each regressor.
 
-    Where groups have levels of their own, only a regressor's changes `within` them count.
+    For the columns that `within` marks, only their changes within the groups count. The priors are
+    independent for the centred squares and products, and `beta` is of the terms as written.
     """
-    sds = X.spreads if within is None else within.within_groups(X.values).std(axis=0)
-    sds = np.where(sds > 0, sds, X.spreads)
-    priors = {
-        label: normal(0, BREADTH * spread / sd) for label, sd in zip(X.labels, sds, strict=True)
-    }
-    return Parameter("beta", priors, dim="term")
+    matrix = centring(X, rows)
+    sds = (X.fitted @ matrix).std(axis=0)
+    if np.any(within):
+        changes = rows.take(rows.known).within_groups(X.fitted @ matrix).std(axis=0)
+        sds = np.where(within & (changes > 1e-9 * sds), changes, sds)
+    root = matrix * BREADTH * spread / sds
+    priors = dict(
+        zip(X.labels, (normal(0, sd) for sd in np.linalg.norm(root, axis=1)), strict=True)
+    )
+    is_independent = np.count_nonzero(root) == len(root)
+    return Parameter("beta", priors, dim="term", root=None if is_independent else root)
 
 
 def least_squares_slope(

@@ -15,6 +15,7 @@ type Finding = Literal[
     "log_of_zero",
     "offset_without_log",
     "nested_terms",
+    "lone_product",
     "stray_date",
     "mixed_spacing",
     "unknown_offset",

@@ -74,7 +74,7 @@ def test_gradient(order, seasonal, gaps):
 def test_with_no_dynamics_it_is_linear_regression():
     data, values = seatbelts(), {"Intercept": 1700, "beta": [-300], "sigma": 250}
     expected = stats.norm.logpdf(data["drivers"], 1700 - 300 * data["law"], 250).sum()
-    model = brs.Arima("drivers ~ law", "date", (0, 0, 0))
+    model = brs.Arima("drivers ~ law", "date", (0, 0, 0), None)
     assert log_likelihood_at(model, data, values) == pytest.approx(expected)
 
 

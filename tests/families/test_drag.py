@@ -171,7 +171,9 @@ def test_belsley_names_the_variables_involved():
     data = months().assign(
         twin=lambda d: d["kms"] * np.random.default_rng(1).normal(1, 0.002, len(d))
     )
-    fit = brs.BoxCox("log(drivers) ~ log(kms) + law + log(twin)", "date").fit(data, **QUICK)
+    fit = brs.BoxCox("log(drivers) ~ log(kms) + law + log(twin)", "date", trend=False).fit(
+        data, **QUICK
+    )
     table = brs.collinearity(fit)
     assert table.at[0, "involved"] == "log(kms), log(twin)"
     correlation = np.corrcoef([np.log(data["kms"]), data["law"], np.log(data["twin"])])

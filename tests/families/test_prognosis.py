@@ -51,7 +51,7 @@ def test_growth_is_equation_1a_under_each_criterion(noise):
         "constant": stats.norm(curve, 0.3),
     }[noise]
     values = {"saturation": 12887.6, "rate": -a, "inflection": (np.log(c) - b) / a, "asymmetry": c}
-    model = brs.Growth("cars", "year", "richards", 2, 32, noise)
+    model = brs.Growth("cars", "year", "richards", 2, 32, noise, "iid")
     density = log_likelihood_at(model, data, values | CYCLES | {"sigma": 0.3})
     assert density == pytest.approx(oracle.logpdf(data["cars"]).sum())
 
@@ -77,7 +77,7 @@ def test_risk_is_equation_2():
     mu = data["cars"] ** s * np.exp(alpha * data["year"] + beta + waves(data["year"]))
     log_risk = beta + alpha * 1974 + (s - 1) * np.log(data["cars"]).mean()
     values = {"log_risk": log_risk, "rate": alpha, "power": s, "dispersion": 0.05} | CYCLES
-    model = brs.RiskDecay("fatalities", "cars", "year", "estimate", 2, 32)
+    model = brs.RiskDecay("fatalities", "cars", "year", "estimate", 2, 32, "iid")
     expected = stats.nbinom.logpmf(data["fatalities"], 20, 20 / (20 + mu)).sum()
     assert log_likelihood_at(model, data, values) == pytest.approx(expected)
 
@@ -190,7 +190,7 @@ def test_rival_periods_are_weighed_alike_from_any_seed():
     t = np.arange(60)
     mu = 2000 * np.exp(0.1 * np.cos(2 * np.pi * t / 12) + 0.1 * np.cos(2 * np.pi * t / 20))
     data = pd.DataFrame({"year": 1960 + t, "cars": 1000, "fatalities": mu.round()})
-    model = brs.RiskDecay("fatalities", "cars", "year", cycles=1, period=(9, 30))
+    model = brs.RiskDecay("fatalities", "cars", "year", cycles=1, period=(9, 30), errors="iid")
     fits = [model.fit(data, seed=seed, progress=False) for seed in (1, 2)]
     shares = [float((fit.posterior["period"] < 15).mean()) for fit in fits]
     assert all(fit.diagnose().ok for fit in fits)
@@ -202,7 +202,9 @@ def test_a_period_and_its_double_are_named_as_rivals():
     t, rng = np.arange(1970, 2021), np.random.default_rng(5)
     logs = 7.3 - 0.03 * (t - 1995) + 0.12 * np.cos(2 * np.pi * t / 12) + rng.normal(0, 0.04, 51)
     data = pd.DataFrame({"year": t, "cars": 1000, "fatalities": rng.poisson(np.exp(logs))})
-    fit = brs.RiskDecay("fatalities", "cars", "year", cycles=2, period=(10, 28)).fit(data, **QUICK)
+    fit = brs.RiskDecay("fatalities", "cars", "year", cycles=2, period=(10, 28), errors="iid").fit(
+        data, **QUICK
+    )
     said = {check.name: check.text for check in fit.model.checks(inference_of(fit), Labels())}
     found = re.findall(r"about ([\d.]+) years \(probability (\d+)%", said["Rival periods"])
     periods, percents = np.array(found, float).T
@@ -229,7 +231,7 @@ def test_saturation_per_person_and_the_caution_before_the_inflection():
 def test_cycles_that_the_data_cannot_show_are_refused():
     with pytest.raises(brs.InputError, match="shortest cycle would last 1.88 years"):
         brs.Growth("cars", "year", cycles=5, period=30).fit(poland())
-    with pytest.raises(brs.InputError, match="Too few rows.*11 parameters"):
+    with pytest.raises(brs.InputError, match="Too few rows.*13 parameters"):
         brs.Growth("cars", "year", cycles=3).fit(poland()[:12])
 
 
@@ -263,14 +265,14 @@ def test_a_growth_forecast_is_a_scenario_whose_uncertainty_carries_through():
         fit.forecast(26, {"cars": cars, "people": "last"})
 
 
-def test_the_papers_form_comes_with_its_cycles():
+def test_the_papers_form_has_to_be_asked_for():
     def settings(model):
         return model.cycles, model.errors, getattr(model, "power", None)
 
     assert settings(brs.Growth("cars", "year")) == (0, "drifting", None)
     assert settings(brs.RiskDecay("y", "cars", "year")) == (0, "drifting", "estimate")
-    assert settings(brs.Growth("cars", "year", period=30)) == (3, "iid", None)
-    assert settings(brs.RiskDecay("y", "cars", "year", cycles=4)) == (4, "iid", 1)
+    assert settings(brs.Growth("cars", "year", period=30)) == (3, "drifting", None)
+    assert settings(brs.RiskDecay("y", "cars", "year", cycles=4, errors="iid")) == (4, "iid", 1)
     priors = {"dispersion": "Gamma(1, 9)"}
     assert settings(brs.RiskDecay("y", "cars", "year", priors=priors)) == (0, "iid", 1)
 

@@ -56,7 +56,8 @@ def test_smeed(case):
     breaks = ({"b": [1995]} if case["group"] else [1995]) if case["breaks"] else ()
     options = {name: case[name] for name in ("group", "form", "errors", "pooling", "per")}
     fit, value = harness.fitted_at(
-        brs.Smeed("y", "cars", "people", "date", **options, breaks=breaks), table
+        brs.Smeed("y", "cars", "people", "date", **options, breaks=breaks, first_year="stationary"),
+        table,
     )
     group, names = pd.factorize(table["g"])
     each = {

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")
 MODELS = {
     "state_space": lambda right, **more: classic(f"log(y) ~ {right}", "date", **more),
     "panel": lambda right, **more: classic(f"log(y) ~ {right}", "date", group="g", **more),
-    "arima": lambda right: brs.Arima(f"log(y) ~ {right}", "date", (1, 1, 0)),
+    "arima": lambda right: brs.Arima(f"log(y) ~ {right}", "date", (1, 1, 0), seasonal_order=None),
     "box_cox": lambda right: brs.BoxCox(f"bc(y, 0) ~ {right}", "date", [1]),
 }
 

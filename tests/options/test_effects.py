@@ -146,7 +146,9 @@ def drag(seed):
     """In logs, so that an effect at the geometric means is that of every row."""
     terms, data = random_terms(seed, (OFFSET, "log(x)^2", "log(x):area")), table()
     formulas = ("log(km) ~ log(x) + law", f"log(y) ~ {' + '.join(terms)} + log(km)")
-    layers = (brs.BoxCox(x, "date") for x in (*formulas, "log(dead / y) ~ law + log(km)"))
+    layers = (
+        brs.BoxCox(x, "date", trend=False) for x in (*formulas, "log(dead / y) ~ law + log(km)")
+    )
     fit = fit_at_some_points(brs.Drag(*layers), data, 2)
     traffic, accidents, severity = (draws_of(part)["beta_scaled"] for part in fit.parts.values())
 
@@ -165,10 +167,12 @@ FAMILIES = {
     "poisson": counts_in_time,
     "arima": normal(Builder(lambda x: brs.Arima(f"log(y) ~ {x}", "date"))),
     "box_cox": normal(
-        Builder(lambda x: brs.BoxCox(f"bc(y) ~ {x}", "date"), (OFFSET,)), "beta_scaled", "box_cox"
+        Builder(lambda x: brs.BoxCox(f"bc(y) ~ {x}", "date", trend=False), (OFFSET,)),
+        "beta_scaled",
+        "box_cox",
     ),
-    "count_regression": counts(time="date"),
-    "random_sites": counts(time="date", random=["z"]),
+    "count_regression": counts(time="date", period_effects=False),
+    "random_sites": counts(time="date", period_effects=False, random=["z"]),
     "latent_risk": latent_risk,
     "smeed": smeed,
     "drag": drag,

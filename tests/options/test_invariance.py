@@ -51,7 +51,9 @@ def test_order_names_and_types(name):
 
     # Names that differ only in their signs, and that Python could not take for its own.
     names = {
-        column: f"class {'%<²$'[i % 4] * (1 + i // 4)} (a~b)" for i, column in enumerate(case.data)
+        column: f"class {'%<²$'[i % 4] * (1 + i // 4)} (a~b)"
+        for i, column in enumerate(case.data)
+        if column != "population"  # which the manual promises to know
     }
 
     def renamed(value, key=""):
@@ -64,7 +66,7 @@ def test_order_names_and_types(name):
         return names.get(value, value)
 
     model = from_dict(renamed(json.loads(json.dumps(case.model.to_dict()))))
-    scenario = {names[key]: value for key, value in (case.scenario or {}).items()}
+    scenario = {names.get(key, key): value for key, value in (case.scenario or {}).items()}
     assert_same(results(model, case.data.rename(columns=names), scenario), expected)
 
 

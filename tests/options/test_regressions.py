@@ -82,7 +82,9 @@ def test_box_cox(case):
     table = quarters(36, gaps=case["gaps"])
     table["snow"] = table["x"] * (table["t"] % 3 > 0)
     formula = f"{case['response']} ~ {case['term']}"
-    fit, value = harness.fitted_at(brs.BoxCox(formula, "date", case["ar"], case["variance"]), table)
+    fit, value = harness.fitted_at(
+        brs.BoxCox(formula, "date", case["ar"], case["variance"], False), table
+    )
     x, snow, law, seen = (table[name].to_numpy() for name in ("x", "snow", "law", "seen"))
     power = value.get("lambda_y", 1.0 * (case["response"] == "bc(y, 1)"))
     own = value.get("lambda_x", [power])[0]
@@ -115,7 +117,9 @@ def test_a_drag_forecast_passes_through_its_layers(case):
         dead=lambda d: d["y"] * (0.02 + d["t"] % 3 / 500)
     )
     formulas = ("log(x) ~ law", "log(y) ~ log(x)", "log(dead / y) ~ law")
-    model = brs.Drag(*(brs.BoxCox(formula, "date", case["ar"]) for formula in formulas))
+    model = brs.Drag(
+        *(brs.BoxCox(formula, "date", case["ar"], trend=False) for formula in formulas)
+    )
     fit, _ = harness.fitted_at(model, table)
     seen, future = np.flatnonzero(table["seen"]), np.flatnonzero(table["future"])
     logs = np.log(table.assign(share=table["dead"] / table["y"])[["x", "y", "share"]])
@@ -163,7 +167,9 @@ def test_count_regression(case):
         case["layout"]
     ]
     formula = "y ~ z + law" + " + offset(log(x))" * case["offset"]
-    model = brs.CountRegression(formula, case["family"], case["random"], case["correlated"], **keys)
+    model = brs.CountRegression(
+        formula, case["family"], case["random"], case["correlated"], **keys, period_effects=False
+    )
     fit, value = harness.fitted_at(model, table)
     eta = (
         value["Intercept"]

@@ -40,6 +40,12 @@ def structural(model, table, response, offset, value):
     )
     if "Intercept" in value:
         mean = value["Intercept"] + X @ value["beta"] + slope * (t + 1)
+    elif "level_mean" in value:
+        first = pd.DataFrame(centred).groupby(table["g"]).transform("first").to_numpy()
+        mean = (
+            value["level_mean"] + (centred - first) @ value["beta"] + slope * (t - middles.mean())
+        )
+        mean += first @ [*value["between"], value["beta"][1]]  # all begin without the law
     else:
         mean = centres + centred @ value["beta"] + slope * (t - middles)
     if "seasonal" in value:
@@ -83,7 +89,7 @@ def structural(model, table, response, offset, value):
             "damped": bend / np.sqrt(max(1 - damping**2, 1e-300)),
         }.get(model.slope, 0)
         wide_level = max(spread * (6 if model.group else 3), 2 * is_natural)
-        start = 0 if "Intercept" in value else wide_level
+        start = 0 if "Intercept" in value else value.get("level_sd", wide_level)
         weights[own] += shocks.trend(len(own), start, step, first_slope, bend, damping)
         if model.group and model.slope in ("fixed", "damped"):
             weights[own] += np.outer(t[own], shocks.new(value["slope_sd"]))
@@ -147,11 +153,13 @@ def test_counts_around_a_normal_series(case):
     oracle = structural(model, table, np.log(table["y"].to_numpy() + 0.5), 0, values)
     seen, future = np.flatnonzero(table["seen"]), np.flatnonzero(table["future"])
     y = table["y"].to_numpy()[seen]
-    size = np.array(inference_of(fit).rows.search.mean_counts)
-    working = np.log(size) + y / size - 1
+    search = inference_of(fit).rows.search
+    size = np.array(search.mean_counts)
+    logs = np.log(size) - np.array(search.log_variances) / 2
+    working = logs + y / size - 1
     oracle.covariance[seen, seen] += 1 / size
     normal = stats.multivariate_normal(oracle.mean[seen], oracle.covariance[np.ix_(seen, seen)])
-    at_size = stats.poisson(size).logpmf(y) - stats.norm(np.log(size), size**-0.5).logpdf(working)
+    at_size = stats.poisson(size).logpmf(y) - stats.norm(logs, size**-0.5).logpdf(working)
     harness.assert_density(fit, values, normal.logpdf(working) + at_size.sum())
     mean, covariance = oracle.given(working, seen, future)
     harness.assert_count_moments(harness.forecast_draws(fit, table), mean, np.diag(covariance), 0)

@@ -157,7 +157,10 @@ FAMILIES = {
         table(20),
     ),
     "Smeed": (smeed(priors=SMEED), table(25)),
-    "Growth": (brs.Growth("y", "year", cycles=1, period=15, priors=GROWTH), table(30)),
+    "Growth": (
+        brs.Growth("y", "year", cycles=1, period=15, errors="iid", priors=GROWTH),
+        table(30),
+    ),
     "Growth, AR errors": (
         brs.Growth("y", "year", cycles=0, errors="ar1", priors=CURVE),
         table(30),
@@ -205,6 +208,30 @@ FAMILIES = {
             },
         ),
         table(40),
+    ),
+    "BoxCox, defaults": (
+        brs.BoxCox(
+            "log(y) ~ on",
+            "year",
+            priors={
+                "Intercept_scaled": "Normal(0, 0.03)",
+                "beta_scaled": "Normal(0, 0.12)",
+                "sigma_scaled": "Gamma(8, 100)",
+            },
+        ),
+        table(25),
+    ),
+    "CountRegression over time, defaults": (
+        brs.CountRegression(
+            "y ~ on",
+            time="year",
+            priors={
+                "Intercept_centred": "Normal(4, 0.5)",
+                "beta": "Normal(0, 0.3)",
+                "dispersion": "Gamma(0.5, 50)",
+            },
+        ),
+        table(25),
     ),
     "CountRegression": (
         brs.CountRegression("y ~ log(x) + on", random=["on"], priors=COUNTS),

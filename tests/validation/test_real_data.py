@@ -76,8 +76,8 @@ def long_series(name):
 @pytest.mark.parametrize("name", ["POL to 1995", "POL", "NLD", "ESP", "GRC", "USA"])
 def test_prognosis(name, period):
     model = brs.Prognosis(
-        brs.Growth("cars", "year", period=period[0]),
-        brs.RiskDecay("fatalities", "cars", "year", period=period[1]),
+        brs.Growth("cars", "year", period=period[0], errors="iid"),
+        brs.RiskDecay("fatalities", "cars", "year", period=period[1], errors="iid"),
     )
     three_seeds(
         f"Prognosis, {name}, period {'range' if period[0] != 30 else 'fixed'}",

@@ -20,7 +20,7 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
     # Differencing cannot tell a regressor from whatever it removes.
     removed = (
         {"the drift": rows.time}
-        if model.drift or model.order[1] + model.seasonal_terms[1] > 1
+        if model.drift or model.plain_terms[1] + model.seasonal_terms[1] > 1
         else {}
     )
     if model.seasonal_terms[1]:
@@ -29,7 +29,7 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
     X.refuse_redundant(removed)
     spread = float(model.response(rows).std())
     found = [
-        coefficients(X, spread),
+        coefficients(X, spread, rows),
         half_lives(X),
         share_parameter(rows),
         Parameter("sigma", half_normal(2 * spread), POSITIVE, start=spread / 2),

@@ -42,6 +42,6 @@ def method(model: Options, rows: Rows, say: Say) -> str:
 
 def remedy(model: Options, rows: Rows, problem: Problem) -> str:
     if problem == "correlation":
-        p, d, q = model.order
+        p, d, q = model.plain_terms
         return f"Try order={[p + 1, d, q]} or {[p, d, q + 1]}, and compare the fits."
     return "" if model.logged else f"Try log({rows.name}) as the response."

@@ -25,9 +25,12 @@ class Arima(Options):
     Args:
         formula: Such as "log(drivers) ~ log(petrol_price) + law", or "log(deaths) ~ 1".
         time: The column of years or dates.
-        order: The numbers of autoregressive terms, differences and moving-average terms.
-        seasonal_order: The same three for the season, then its length, such as [0, 1, 1, 12].
+        order: The numbers of autoregressive terms, differences and moving-average terms. By
+            default (0, 1, 1).
+        seasonal_order: The same three for the season, then its length; or None. With no `order`,
+            the default is (0, 1, 1) of the calendar's season, which is the airline model.
         drift: A steady change. It is per period, or per season (year) after seasonal differencing.
+            With no `order` and no seasonal difference, there is one by default.
         complete: For counts that are still coming in, the share of each period's final count that
             is known so far, such as {"2026-11": 0.6}, or a range; or the column that has it.
         priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":

@@ -22,7 +22,7 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
     X.refuse_redundant()
     # On a log scale, 1 is a natural spread whatever the counts are.
     centre = np.log(rows.outcome.sum() / np.exp(model.parsed.offset(rows)).sum())
-    found = [model.intercept_parameter(centre, 1.0), coefficients(X, 1.0)]
+    found = [model.intercept_parameter(centre, 1.0), coefficients(X, 1.0, rows)]
     if model.family == "negative_binomial":
         found.append(dispersion_parameter())
     predictor = model.predictor(rows)

@@ -66,7 +66,7 @@ def method(model: Options, rows: Rows, say: Say) -> str:
         prose.regressors(model.parsed, say),
         own and f"We let {own} vary between sites, as {kind} (Garnowski and Manner 2011).",
         columns and f"Sites with the same {columns} shared a level, with partial pooling.",
-        "All shared a trend, and the good and bad periods about it." * bool(sharing.periods),
+        "We allowed for a trend, and for good and bad periods about it." * bool(sharing.periods),
         spread and f"The dispersion depended on {spread}.",
         parts and f"We modelled {parts} with it, as nested binomial shares.",
     )

@@ -12,7 +12,7 @@ import numpy as np
 
 from bayes_rs.core.abilities import expectation_of
 from bayes_rs.core.checks import Check, Words, worth_knowing
-from bayes_rs.core.expectation import AS_FITTED
+from bayes_rs.core.expectation import AS_FITTED, Setting
 from bayes_rs.core.findings import Anatomy, Effect
 from bayes_rs.core.inference import Inference, blocks
 from bayes_rs.deferred import special
@@ -53,7 +53,7 @@ def expectation(model: Options, inference: Inference) -> Equation:
 
 
 def anatomy(model: Options, inference: Inference, draws: int) -> Anatomy:
-    """Nothing in it moves over time but its terms, so all else is chance."""
+    """What is not its terms or its periods' effects is chance."""
     expectation = expectation_of(inference)
     return Anatomy(expectation.expected(AS_FITTED, np.arange(len(inference.rows))))
 
@@ -74,9 +74,7 @@ def effects(model: Options, inference: Inference) -> list[Effect]:
             ratio = 1 + own.expectation.percent(*pair, which) / 100
             found.append(Effect(term, "rate_ratio", ratio, null=1))
         if term in random and not quantity.whole:
-            beta = draws["beta"][:, quantity.terms.labels.index(term)]
-            sd = draws["sd"][:, random.index(term)]
-            share = 100 * special.ndtr(-np.sign(np.median(beta)) * beta / sd)
+            share = _percent_other_sign(own, draws["sd"][:, random.index(term)])
             found.append(Effect(term, "percent_other_sign", share, "%", np.nan, subject=rows.name))
         if _has_a_slope(model, own):
             found += _marginal(own, np.exp(np.concatenate(logs)), logarithms.get(term))
@@ -105,6 +103,23 @@ def group_effects(model: Options, inference: Inference) -> list[Effect]:
     return effects + distinct(e for x in each_site if x.differs_by_group for e in x.effects())
 
 
+def _percent_other_sign(own: Measured, sd: np.ndarray) -> np.ndarray:
+    """Return draws of the % of sites whose slope has the other sign than the mean slope has.
+
+    An interaction or a square gives each site a mean slope of its own.
+    """
+    quantity, equation = own.quantity, own.expectation
+    factor, *others = quantity.column.factors
+    pair, step = quantity.plus(1.0), 1.0
+    if not (others or quantity.column.baseline):
+        anywhere = replace(quantity, edited=lambda edit: Setting({factor.key: edit}))
+        step = 1.0 if quantity.kind == "indicator" else _STEP * quantity.values.std()
+        pair = anywhere.between(1.0, 0.0) if quantity.kind == "indicator" else anywhere.plus(step)
+    slopes = equation.shift(*pair, np.arange(len(equation.rows))) / step
+    sign = np.sign(np.median(slopes.mean(axis=1)))
+    return 100 * special.ndtr(-sign * slopes / sd[equation.kept, None]).mean(axis=1)
+
+
 def _has_a_slope(model: Options, own: Measured) -> bool:
     """Not a column that moves with another term, nor a variable whose effect has a jump."""
     quantity = own.quantity
@@ -121,6 +136,9 @@ def _marginal(own: Measured, typical: np.ndarray, base: float | None) -> Iterato
     every, step = np.arange(len(expectation.rows)), _STEP * quantity.values.std()
     if quantity.kind == "indicator":
         pair, step = quantity.between(1.0, 0.0), 1.0
+    elif quantity.kind == "log" and base is None:  # for one more of the variable, not of its log
+        step = _STEP * np.exp(quantity.values.min())
+        pair = quantity.edited(lambda logs, rows: np.log(np.exp(logs) + step)), AS_FITTED
     else:
         pair = quantity.plus(step)
     if base is not None:
@@ -130,6 +148,9 @@ def _marginal(own: Measured, typical: np.ndarray, base: float | None) -> Iterato
         yield replace(own.elasticity(), scope=())
     average = expectation.contrast(*pair, every).change / len(every)
     yield Effect(term, "marginal_effect", average / step)
+    if quantity.is_relative and base is None:  # whose average is its geometric mean
+        centre = np.exp(quantity.values.mean()) if quantity.kind == "log" else quantity.typical
+        pair, step = quantity.times(1 + _STEP), _STEP * centre
     shifts = (expectation.mean_shift(setting, AS_FITTED, every) for setting in pair)
     high, low = (np.exp(x if len(x) == len(typical) else x[expectation.kept]) for x in shifts)
     yield Effect(term, "marginal_effect_at_average", typical * (high - low) / step)

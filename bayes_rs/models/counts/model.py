@@ -40,8 +40,8 @@ class CountRegression(Options):
         time: The column of periods, for harmonics(), step() and the tests over time.
         dispersion: Terms that the spread between sites depends on, such as ["log(length)"].
         severity: Columns that are nested parts of the outcome, such as ["fatal", "serious"].
-        period_effects: Whether all sites share a trend, and good and bad periods. By default they
-            do, unless the terms give each period a level already.
+        period_effects: Whether a trend, and good and bad periods, move all the rows. By default
+            they do, unless terms give each period a level. Any season then gets harmonics() too.
         priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
             "HalfNormal(0.1)"}.
         exclude: Periods to treat as gaps, such as [2020, 2021].
@@ -130,6 +130,7 @@ class CountRegression(Options):
     shares = parts.shares
     simulated_columns = parts.simulated_columns
     predict_rows = prediction.predict_rows
+    extend_draws = prediction.extend_draws
     expectation = findings.expectation
     anatomy = findings.anatomy
     effects = findings.effects

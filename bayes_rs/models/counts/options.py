@@ -12,6 +12,7 @@ from bayes_rs.formulas.formula import Formula, parse_formula
 from bayes_rs.models.counts.predictor import INTERCEPT, Predictor
 from bayes_rs.models.counts.sharing import has_an_effect_each
 from bayes_rs.models.regression import FormulaModel, whole_counts
+from bayes_rs.models.seasons import harmonics_term
 from bayes_rs.tables.columns import Table
 from bayes_rs.tables.rows import Rows
 
@@ -70,8 +71,9 @@ class Options(FormulaModel):
             chosen["random"] = (INTERCEPT,) * has_levels
         if self.period_effects == "auto":
             X = self.parsed.regressors(rows).fitted
-            is_wanted = bool(self.group) and rows.axis is not None
-            chosen["period_effects"] = is_wanted and not has_an_effect_each(rows.time, X)
+            chosen["period_effects"] = bool(rows.axis) and not has_an_effect_each(rows.time, X)
+            if chosen["period_effects"]:
+                chosen["formula"] = self.formula + harmonics_term(self.parsed, rows)
         return replace(self, **chosen)
 
     @property

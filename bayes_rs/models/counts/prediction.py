@@ -49,6 +49,12 @@ def group_log_likelihoods(model: Options, inference: Inference) -> Iterator[np.n
             yield np.add.reduceat(dist.log_likelihood(), np.flatnonzero(own.first), axis=1)
 
 
+def extend_draws(
+    model: Options, inference: Inference, rows: Rows, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    return model.predictor(rows.first_draw()).sharing.extended(inference.draws(), rng)
+
+
 def predict_rows(model: Any, inference: Inference, new: Rows) -> Prediction:
     """A site that the fit has seen keeps what its own counts say of it. Others are new."""
     fitted, rng = inference.rows, inference.rng("predict")

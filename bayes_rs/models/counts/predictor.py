@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayes_rs.distributions.counts_distribution import CountDistribution
 from bayes_rs.distributions.sites_distribution import SiteDistribution, of_each_site
+from bayes_rs.formulas.centring import centring, has_an_arbitrary_zero
 from bayes_rs.formulas.formula import Formula
 from bayes_rs.models.counts.sharing import Sharing
 from bayes_rs.tables.rows import Rows
@@ -44,8 +45,8 @@ class Predictor:
     site: np.ndarray
     sharing: Sharing
     random: list[str]
-    columns: list[int]
-    """Which columns of X have random coefficients: -1 for the intercept."""
+    loadings: np.ndarray
+    """What gives the random terms' columns, from those of X and then a constant."""
     is_panel: bool
     """Whether any fitted site has several rows."""
     is_sampled: bool = False
@@ -66,7 +67,11 @@ class Predictor:
         same_site = np.diff(site[rows.known]) == 0
         changes = np.diff(X.fitted[:, X.of_terms(random_terms)], axis=0)[same_site].any()
         W = site_means(rows, W) if W.size else W
-        facts = (names, columns, bool(same_site.any()), bool(changes))
+        loadings, matrix = np.eye(len(X.columns) + 1)[:, columns], centring(X, rows)
+        for k, i in enumerate(columns):
+            if i >= 0 and has_an_arbitrary_zero(X.columns[i], rows):
+                loadings[:, k] = np.append(matrix[:, i], -X.means @ matrix[:, i])
+        facts = (names, loadings, bool(same_site.any()), bool(changes))
         return cls(
             X.values,
             W,
@@ -99,7 +104,7 @@ class Predictor:
     @property
     def Z(self) -> np.ndarray:
         ones = np.ones((*self.X.shape[:-1], 1))
-        return np.concatenate([self.X, ones], axis=-1)[..., self.columns]
+        return np.concatenate([self.X, ones], axis=-1) @ self.loadings
 
     def take(self, which: slice | np.ndarray) -> Predictor:
         names = ("X", "W", "offset", "outcome", "site")

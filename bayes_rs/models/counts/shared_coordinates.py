@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import orth
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pm, pt, special
@@ -30,10 +31,12 @@ class _RoughFit:
     weights: np.ndarray
     site: np.ndarray
     site_variance: float
-    coefficients: np.ndarray
+    misses: np.ndarray
+    """The response less the regressors' part."""
 
     @classmethod
     def of(cls, predictor: Predictor, X: np.ndarray) -> _RoughFit:
+        X = orth(X / np.linalg.norm(X, axis=0), 1e-10) * np.sqrt(len(X))
         y, offset, site = predictor.outcome, predictor.offset, predictor.site
         logs = np.log(y.sum()) - special.logsumexp(offset) + offset
         logs, dispersion = np.log((y + np.minimum(np.exp(logs), y + 1)) / 2), 0.05
@@ -43,15 +46,17 @@ class _RoughFit:
             response, weights = logs + y / means - 1 - offset, 1 / (1 / means + dispersion)
             fit = cls(response, weights, site, variance, np.empty(0))
             weighted = fit.solved(X)
-            information = X.T @ weighted + 1e-2 * np.diag((X**2).mean(axis=0))
-            coefficients = np.linalg.solve(information, weighted.T @ response)
+            coefficients = np.linalg.solve(
+                X.T @ weighted + 1e-2 * np.eye(X.shape[1]), weighted.T @ response
+            )
             precision = np.bincount(site, weights) + 1 / variance
-            levels = np.bincount(site, weights * (response - X @ coefficients)) / precision
+            misses = response - X @ coefficients
+            levels = np.bincount(site, weights * misses) / precision
             logs += np.clip(offset + X @ coefficients + levels[site] - logs, -1, 1)
             variance = float(np.mean(levels**2 + 1 / precision))
             excess = ((y - means) ** 2 - means) * (weights / means) ** 2
             dispersion = max(excess.sum() / (weights**2).sum(), dispersion / 4)
-        return cls(response, weights, site, fit.site_variance, coefficients)
+        return cls(response, weights, site, fit.site_variance, misses)
 
     def solved(self, columns: np.ndarray) -> np.ndarray:
         """Return the inverse of the response's covariance times those columns."""
@@ -79,22 +84,22 @@ def coefficients_and_shared(
     names = [name for name in design if name in specs]
     X = np.hstack([np.empty((len(known), 0)), *(design[name] for name in names)])
     rough = _RoughFit.of(fitted, np.c_[X, np.ones(len(known))])
-    misses = rough.response - np.c_[X, np.ones(len(known))] @ rough.coefficients
     weighted = rough.solved(X)
     score, shared = pt.as_tensor(weighted.T @ rough.response), 0.0
 
     if sharing.columns:
-        levels = _column_levels(fitted, rough, misses, priors)
+        levels = _column_levels(fitted, rough, priors)
         for places, of_fitted in zip(sharing.values.T, fitted.sharing.values.T, strict=True):
             shared += graph.by_row(levels, places)
             score -= (sums_into(of_fitted) @ weighted).T @ levels[: of_fitted.max() + 1]
 
     # The block's own regression has one row for each of its coefficients.
-    sizes, directions = np.linalg.eigh(X.T @ weighted)
-    roots = np.sqrt(np.maximum(sizes, 1e-12 * sizes.max(initial=0)))
+    norms = np.linalg.norm(X, axis=0)
+    sizes, directions = np.linalg.eigh((X / norms).T @ (weighted / norms))
+    roots = np.sqrt(np.maximum(sizes, 1e-14 * sizes.max(initial=0)))
     slow = sds[:_JOINT_WAVES]
     scales = pt.concatenate([np.ones(X.shape[1] - (waves.shape[1] if periods else 0)), slow])
-    matrix, target = (directions * roots).T * scales, (directions / roots).T @ score
+    matrix, target = (directions * roots).T * norms * scales, (directions / roots).T / norms @ score
     block = graph.linear_block([specs[name] for name in names], matrix, target) if names else []
     values = dict(zip(names, block, strict=True))
 
@@ -104,7 +109,9 @@ def coefficients_and_shared(
         )
         if (fast := periods.waves[:, _JOINT_WAVES:]).size:
             precision = np.bincount(spell, rough.weights, periods.count) @ fast**2
-            guess = np.bincount(spell, rough.solved(misses[:, None])[:, 0], periods.count) @ fast
+            guess = (
+                np.bincount(spell, rough.solved(rough.misses[:, None])[:, 0], periods.count) @ fast
+            )
             pm.modelcontext(None).add_coord("fast_wave", length=fast.shape[1])
             arguments = sds[_JOINT_WAVES:], guess / precision, precision, "fast_wave"
             effects += fast @ graph.pooled("fast_waves", 0.0, *arguments)
@@ -117,12 +124,10 @@ def coefficients_and_shared(
     return values, shared
 
 
-def _column_levels(
-    fitted: Predictor, rough: _RoughFit, misses: np.ndarray, priors: Priors
-) -> Tensor:
+def _column_levels(fitted: Predictor, rough: _RoughFit, priors: Priors) -> Tensor:
     columns, sds, levels = fitted.sharing.columns, graph.parameter(priors["column_level_sd"]), []
     weights = np.bincount(fitted.site, rough.weights)
-    guess = pt.as_tensor(np.bincount(fitted.site, rough.weights * misses) / weights)
+    guess = pt.as_tensor(np.bincount(fitted.site, rough.weights * rough.misses) / weights)
     # The rough fit has no columns, so what they explain is taken out of the sites' variance.
     left = guess.data
     for column in columns:

@@ -14,7 +14,9 @@ from functools import cached_property
 
 import numpy as np
 
+from bayes_rs.distributions.distribution import ADDED_TERM
 from bayes_rs.formulas.priors import POSITIVE, Parameter, half_normal, normal
+from bayes_rs.formulas.regressors import is_spanned
 from bayes_rs.models.hierarchy import GroupColumn, group_columns
 from bayes_rs.models.state_space.scales import about, level_prior
 from bayes_rs.tables.rows import Rows
@@ -98,13 +100,6 @@ class Periods:
         return np.hstack([effects, later])
 
 
-def is_spanned(values: np.ndarray, X: np.ndarray) -> bool:
-    """Return True if a constant and the columns of X add up to those values."""
-    values, X = values - values.mean(), X - X.mean(axis=0)
-    X = X / np.maximum(X.std(axis=0), 1e-300)
-    return bool((values - X @ np.linalg.lstsq(X, values)[0]).std() <= 1e-6 * values.std())
-
-
 def has_an_effect_each(keys: np.ndarray, X: np.ndarray) -> bool:
     """Return True if there is one key, or the terms give each its own level, as C(year) does."""
     distinct, numbers = np.unique(keys, return_inverse=True)
@@ -120,6 +115,8 @@ class Sharing:
     """Rows by columns: places in `column_level`. Values that were not fitted follow the others."""
     periods: Periods | None
     spell: np.ndarray
+    number: np.ndarray
+    """Each row's own, for a term that the user added."""
 
     @classmethod
     def of(cls, rows: Rows, X: np.ndarray, shares_periods: bool) -> Sharing:
@@ -133,13 +130,15 @@ class Sharing:
             values[:, i] = [places.setdefault(label, len(places)) for label in labels]
         periods = Periods.of(rows, X) if shares_periods else None
         spell = periods.spell(rows.time) if periods else rows.time
-        return cls(columns, values[rows.group], periods, spell)
+        return cls(columns, values[rows.group], periods, spell, np.arange(len(rows)))
 
     def __bool__(self) -> bool:
         return bool(self.columns or self.periods)
 
     def take(self, which: slice | np.ndarray) -> Sharing:
-        return replace(self, values=self.values[which], spell=self.spell[which])
+        return replace(
+            self, values=self.values[which], spell=self.spell[which], number=self.number[which]
+        )
 
     def parameters(self) -> list[Parameter]:
         sds = {column.name: half_normal(1.0) for column in self.columns}
@@ -152,7 +151,8 @@ class Sharing:
     def log_mean(self, draws: Mapping[str, np.ndarray]) -> np.ndarray | float:
         """Return what is shared in each row's log mean, as draws by rows."""
         of_periods = draws["period_effect"][:, self.spell] if self.periods else 0.0
-        return self.of_columns(draws) + of_periods
+        added = draws[ADDED_TERM][:, self.number] if ADDED_TERM in draws else 0.0
+        return self.of_columns(draws) + of_periods + added
 
     def extended(
         self, draws: Mapping[str, np.ndarray], rng: np.random.Generator

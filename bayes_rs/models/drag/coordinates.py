@@ -34,11 +34,13 @@ def scaled_coefficients(
     ar: Mapping[int, Tensor],
 ) -> Tensor:
     """`Intercept_scaled` and then `beta_scaled`, standardised by a regression with those errors."""
+    specs = [priors[name] for name in ("Intercept_scaled", "beta_scaled") if name in priors]
+    if model.trend:  # which is like no short autoregression, so the sampler's metric has to do
+        return pt.concatenate([pt.atleast_1d(graph.parameter(spec)) for spec in specs])
     unit = model.typical(rows)
     y = graph.box_cox(np.log(np.nan_to_num(rows.outcome, nan=unit) / unit), power)
     if model.variance:
         X, y = X.weighted(1 / scale), y / scale
-    specs = [priors[name] for name in ("Intercept_scaled", "beta_scaled") if name in priors]
     intercept, *beta = graph.linear_block(specs, X, y, graph.autoregressive(rows.time, ar, sigma))
     return pt.concatenate([intercept[None], *beta])
 

@@ -14,12 +14,17 @@ def equations(model: Options, rows: Rows) -> list[str]:
     labels = model.terms(rows).X.labels
     right = " + ".join(["Intercept", *(f"beta[{x}] * {x}" for x in labels), "u[t]"])
     drivers = " + ".join(f"delta[{z}] * {z}" for z in model.variance_terms(rows).X.labels)
-    memory = "".join(f"rho[{lag}] * v[t-{lag}] + " for lag in model.ar)
+    memory = "level[t] + " if model.trend else "".join(f"rho[{x}] * v[t-{x}] + " for x in model.ar)
+    trend = [
+        "level[t+1] = level[t] + slope[t] + Normal(0, sigma_level), in scaled units",
+        "slope[t+1] = slope + damping * (slope[t] - slope) + Normal(0, sigma_slope)",
+    ]
     return [
         f"{model.parsed.response.text} = {right}",
         "bc(x) = (x ** lambda - 1) / lambda, which is log(x) at lambda = 0",
         f"u[t] = v[t] * exp(({drivers}) / 2), from typical values" if drivers else "u[t] = v[t]",
         f"v[t] = {memory}Normal(0, sigma)",
+        *(trend if model.trend else ()),
         *shapes.equations(model.terms(rows).X),
         "_scaled: with each bc() variable over its geometric mean, so beta is an elasticity",
     ]
@@ -35,13 +40,14 @@ def method(model: Options, rows: Rows, say: Say) -> str:
     spread = in_words(prose.terms(model.variance_formula, say))
     return prose.sentences(
         f"We modelled {say(rows.name)} by a Box-Cox regression (Box and Cox 1964).{errors}",
+        "Its errors were noise about a damped trend." if model.trend else "",
         prose.regressors(model.parsed, say),
         spread and f"The variance depended on {spread}.",
     )
 
 
 def remedy(model: Options, rows: Rows, problem: Problem) -> str:
-    if problem == "correlation":
+    if problem == "correlation" and not model.trend:
         wanted = [lag for lag in (1, 2, round(rows.calendar.season), 3) if lag not in model.ar]
         return f"Try ar={sorted({*model.ar, *wanted[:1]})}." if wanted else ""
     if problem == "spread" and not model.variance:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.core.checks import Check, Topic, Words, worth_knowing
+from bayes_rs.core.findings import Anatomy
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.pointwise import by_draw
 from bayes_rs.core.predictive import fitted_curve
@@ -18,7 +19,20 @@ from bayes_rs.wording import in_words
 
 
 def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:
-    return {"trend": fitted_curve(inference)}
+    return {"trend": anatomy(model, inference, 1000).steady}
+
+
+def anatomy(model: Options, inference: Inference, draws: int) -> Anatomy:
+    """A trend in the errors is a part of the expected outcome. Autoregressive ones are chance."""
+    if not model.trend:
+        return Anatomy(fitted_curve(inference, draws))
+    rng = inference.rng("states")
+
+    def with_trend(dist: Any) -> np.ndarray:
+        trend = dist.system.signal(dist.system.draw_states(dist.e, rng))
+        return dist.to_data_scale(dist.mean + dist.scale * trend)
+
+    return Anatomy(inference.collect(with_trend, draws))
 
 
 def design_matrix(model: Options, inference: Inference) -> pd.DataFrame:

@@ -10,15 +10,20 @@ import numpy as np
 
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pm, pt
+from bayes_rs.distributions.system import System
 from bayes_rs.formulas.priors import Priors
 from bayes_rs.models import shapes
 from bayes_rs.models.drag import coordinates, defaults, description, expectation, findings
 from bayes_rs.models.drag.options import Options
 from bayes_rs.models.effects import term_effects
+from bayes_rs.models.state_space.structure import State, StateEquation, system
 from bayes_rs.tables.rows import Rows
 
 if TYPE_CHECKING:
     from bayes_rs.distributions.blocks import Columns
+
+
+_OF_THE_TREND = ("slope", "sigma_level", "sigma_slope", "damping")
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,6 +37,8 @@ class BoxCox(Options):
         time: The column of dates.
         ar: The lags of the errors' autoregression, such as [1, 2, 12].
         variance: Terms that the errors' variance depends on, such as ["bc(km, 0)"].
+        trend: Whether the errors are noise about a damped trend. They are by default, unless `ar`
+            is given. Any season then gets harmonics() too.
         priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
             "HalfNormal(0.1)"}.
         exclude: Periods to treat as gaps, such as [2020, 2021].
@@ -50,11 +57,11 @@ class BoxCox(Options):
     title = "Box-Cox regression"
     reported = (
         "lambda_y", "lambda_x", "lambda_z", "beta_scaled", "half_life", "rho", "delta_scaled",
-        "sigma_scaled", "Intercept_scaled", "Intercept", "beta", "delta", "sigma",
+        "sigma_scaled", *_OF_THE_TREND, "Intercept_scaled", "Intercept", "beta", "delta", "sigma",
     )  # fmt: skip
     nuisance = (
         "lambda_y", "lambda_x", "lambda_z", "rho", "delta_scaled", "sigma_scaled",
-        "Intercept_scaled", "Intercept", "delta", "sigma",
+        "Intercept_scaled", "Intercept", "delta", "sigma", *_OF_THE_TREND,
     )  # fmt: skip
 
     def graph(self, rows: Rows, priors: Priors) -> None:
@@ -73,9 +80,31 @@ class BoxCox(Options):
         beta = coordinates.scaled_coefficients(self, rows, priors, X, power, sigma, scale, ar)
         mean = X.times(beta)  # equation 3
 
-        errors, unit = graph.arima_errors(rows, ar, {0: 1.0}, sigma), self.typical(rows)
+        if "slope" in priors:
+            time = graph.data(rows.time - rows.time[rows.known].mean())
+            mean += graph.parameter(priors["slope"]) * time
+
+        unit = self.typical(rows)
+        if self.trend:
+            errors = self._trend_and_noise(rows, priors, sigma)
+        else:
+            errors = graph.arima_errors(rows, ar, {0: 1.0}, sigma)
         graph.gaussian_series(rows, mean, errors, "box_cox", scale=scale, unit=unit, power=power)
         coordinates.report_in_own_units(self, rows, power, powers)
+
+    def _trend_and_noise(self, rows: Rows, priors: Priors, sigma: Tensor) -> System:
+        """Return errors that are noise about a level, whose slope swings about its long-run one."""
+        names = ("sigma_level", "sigma_slope", "damping")
+        sigma_level, sigma_slope, damping = (graph.parameter(priors[name]) for name in names)
+        level, swing = State("level"), State("slope")
+        start = float(np.log(rows.outcome[rows.known]).std())
+        states = {
+            level: StateEquation({level: 1.0, swing: 1.0}, sigma_level, start),
+            swing: StateEquation(
+                {swing: damping}, sigma_slope, sigma_slope / pt.sqrt(1 - damping**2)
+            ),
+        }
+        return system(rows, list(states), states, np.array([1.0, 0.0]), sigma**2)
 
     def _regressors(
         self, rows: Rows, priors: Priors, lambdas: Mapping[str, Tensor]
@@ -106,6 +135,7 @@ class BoxCox(Options):
     remedy = description.remedy
     graph_values = coordinates.graph_values
     components = findings.components
+    anatomy = findings.anatomy
     expectation = expectation.expectation
     effects = term_effects
     checks = findings.checks

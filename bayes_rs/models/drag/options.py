@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -16,6 +16,8 @@ from bayes_rs.formulas.formula import Formula, parse_formula
 from bayes_rs.formulas.priors import Priors
 from bayes_rs.models.drag.terms import Power, Terms, power_of
 from bayes_rs.models.regression import FormulaModel
+from bayes_rs.models.seasons import harmonics_term
+from bayes_rs.tables.columns import Table
 from bayes_rs.tables.rows import Rows
 
 type Lag = Annotated[int, Field(ge=1, le=53)]
@@ -28,6 +30,7 @@ class Options(FormulaModel):
     time: str
     ar: tuple[Lag, ...] = ()
     variance: tuple[str, ...] | str | None = None
+    trend: bool | Literal["auto"] = "auto"
 
     term_lists = ("variance",)
     takes_delays = True
@@ -35,6 +38,8 @@ class Options(FormulaModel):
     def validate(self) -> None:
         if any(factor.function in SHAPES for factor in self.variance_formula.factors):
             raise InputError("gradual() and fading() belong in the formula, not in `variance`.")
+        if self.trend is True and self.ar:
+            raise InputError("The errors have a `trend` or are autoregressive. Leave one out.")
         if len(set(self.ar)) < len(self.ar):
             raise InputError(f"`ar` names a lag twice: {list(self.ar)}.")
         if self.parsed.link != "log":
@@ -44,6 +49,13 @@ class Options(FormulaModel):
             )
         if self.parsed.offsets or self.variance_formula.offsets:
             raise InputError("A Box-Cox equation has no offset(). Make the variable a bc() term.")
+
+    def resolved(self, data: Table) -> Self:
+        """With no `ar`, the errors carry a trend, and waves stand for any season."""
+        if self.trend != "auto" or self.ar:
+            return replace(self, trend=self.trend is True)
+        season = harmonics_term(self.parsed, self.rows(data))
+        return replace(self, formula=self.formula + season, trend=True)
 
     @property
     def power(self) -> Power:
@@ -98,10 +110,10 @@ class Options(FormulaModel):
         }
 
     def posterior_is_correlated(self, rows: Rows) -> bool:
-        return any(key.startswith("beta") for key in self.priors)
+        return self.trend is True or any(key.startswith("beta") for key in self.priors)
 
     def dynamic_terms(self, rows: Rows) -> int:
-        return len(self.ar)
+        return len(self.ar) + 3 * (self.trend is True)
 
     def linked_regressors(self, rows: Rows, columns: Mapping[str, Tensor]) -> dict[str, Tensor]:
         found = {}

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from pydantic import InstanceOf
@@ -18,6 +19,7 @@ from bayes_rs.models.drag.expectation import System
 from bayes_rs.models.drag.findings import checks
 from bayes_rs.models.drag.model import BoxCox
 from bayes_rs.models.drag.tracing import system_effects
+from bayes_rs.tables.columns import Table
 from bayes_rs.tables.rows import Rows
 
 Layer = InstanceOf[BoxCox] | Mapping[str, InstanceOf[BoxCox]] | None
@@ -74,6 +76,16 @@ class Drag(Composite):
             for part in layers.values():
                 self._refuse_hidden_exposure(name, part.parsed.terms)  # type: ignore[attr-defined]
         self.victims()
+
+    def resolved(self, data: Table) -> Self:
+        def explicit(name: str, layer: Any) -> Any:
+            if not isinstance(layer, BoxCox):
+                return layer and {key: explicit(f"{name}.{key}", x) for key, x in layer.items()}
+            part: Any = self.parts[name].resolved(data)
+            return replace(layer, formula=part.formula, trend=part.trend)
+
+        names = ("exposure", "accidents", "severity")
+        return replace(self, **{name: explicit(name, getattr(self, name)) for name in names})
 
     def _refuse_hidden_exposure(self, name: str, terms: tuple[Term, ...]) -> None:
         """An effect can be followed through exposure only where that is a term of its own."""

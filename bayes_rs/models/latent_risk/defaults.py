@@ -28,7 +28,7 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
     _refuse_what_cannot_be_estimated(model, rows)
     scales, per_year, parameters = model.scales(rows), rows.calendar.per_year, []
     for part, scale in scales.items():
-        beta = coefficients(model.terms(part).regressors(rows), scale.spread)
+        beta = coefficients(model.terms(part).regressors(rows), scale.spread, rows)
         parameters.append(replace(beta, name=f"beta_{part}", dim=f"{part}_term"))
         weights = model.waves(rows, part).priors(None if model.is_damped else scale.spread)
         dim = "wave" if rows.earlier_rules else f"{part}_wave"

@@ -55,7 +55,7 @@ class Cyclic(Model):
             raise InputError("Give the period's prior as a range, such as period=(25, 45).")
 
     def _settle_defaults(self) -> None:
-        """Asking for a part of the paper's form, by an argument or a prior, brings that form."""
+        """A period, or a prior on the cycles, brings the paper's number of them."""
         named = {key.partition("[")[0] for key in self.priors}
         if self.cycles is None:
             wanted = self.period is not None or named & {"cosine", "sine"}
@@ -63,8 +63,7 @@ class Cyclic(Model):
         if self.period is None:
             object.__setattr__(self, "period", _PAPER_PERIOD)
         if self.errors is None:
-            independent = self.cycles or "dispersion" in named
-            object.__setattr__(self, "errors", "iid" if independent else "drifting")
+            object.__setattr__(self, "errors", "iid" if "dispersion" in named else "drifting")
 
     @property
     def searches(self) -> bool:

@@ -26,8 +26,7 @@ class Growth(GrowthOptions):
         period: Of the longest cycle, in years: a number, or a range to weigh, by default (20, 60).
         noise: The error's sd follows the volume, its square root ("chi2"), or neither.
         errors: "drifting" errors add up, "ar1" ones return to the curve, and "iid" ones are
-            independent. Only the first give honest long forecasts. They are the default, unless
-            there are cycles: then it is the paper's "iid".
+            independent, as in the paper. Only the first, the default, give honest long forecasts.
         population: Inhabitants, as a number or a column, for a prior on `saturation_per_person`.
         priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
             "HalfNormal(0.1)"}.

@@ -1,6 +1,6 @@
 """Rough estimates for each country, which shape the sampler's coordinates but not the model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pm
 from bayes_rs.formulas.priors import Parameter
+from bayes_rs.models.smeed.first_years import ODD_SD
 from bayes_rs.models.smeed.options import Options
 from bayes_rs.tables.rows import Rows
 
@@ -32,7 +33,8 @@ class Guesses:
     w: np.ndarray
     X: np.ndarray
     gamma: np.ndarray
-    conditional: bool
+    conditional: np.ndarray
+    """By series: the share of its first year's weight that it lacks, 1 if it is taken as given."""
 
     @classmethod
     def of(cls, model: Options, rows: Rows) -> "Guesses":
@@ -46,7 +48,12 @@ class Guesses:
                 (v - rows.group_means(v)[rows.group])[rows.known] for v in (*X.T, x, y)
             )
             gamma = np.linalg.lstsq(np.transpose(columns), outcome, rcond=1e-8)[0][:-1]
-        return cls(rows, x - centre, y - X @ gamma, weights, X, gamma, model.conditions)
+        kinds = model.first_years(rows)
+        guesses = cls(rows, x - centre, y - X @ gamma, weights, X, gamma, kinds == "conditional")
+        if "odd" not in kinds:
+            return guesses
+        lacking = 1 / (1 + (guesses.lines()[2] / ODD_SD) ** 2)
+        return replace(guesses, conditional=np.where(kinds == "odd", lacking, guesses.conditional))
 
     def product(self, a: np.ndarray, b: np.ndarray, phi: Tensor | None) -> Tensor:
         """a' V b in each group, where V is the inverse covariance of AR(1) errors with sd 1."""
@@ -63,7 +70,7 @@ class Guesses:
         inner = follows & np.roll(follows, -1)
         alone = ~follows & ~np.roll(follows, -1)
         lagged = follows * (a * np.roll(b, 1) + b * np.roll(a, 1))
-        given = ~follows * self.conditional
+        given = ~follows * self.conditional[rows.group]
         squares = total(a * b * (1.0 * inner - alone + given))
         return total(a * b * (1 - given)) - phi * total(lagged) + phi**2 * squares
 

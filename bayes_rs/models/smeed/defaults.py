@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from bayes_rs.formulas.priors import (
     half_normal,
     normal,
 )
+from bayes_rs.models.regression import BREADTH, coefficients
 from bayes_rs.models.smeed.coordinates import Guesses
 from bayes_rs.models.smeed.options import Options
 from bayes_rs.tables.rows import Rows
@@ -45,8 +47,8 @@ def parameters(model: Options, rows: Rows) -> list[Parameter]:
     if model.regressors:
         X = model.terms.regressors(rows)
         X.refuse_redundant({"motorisation": np.log(model.motorisation(rows))})
-        gammas = {label: normal(0, 1 / sd) for label, sd in zip(X.labels, X.spreads, strict=True)}
-        found.append(Parameter("gamma", gammas, dim="term", start=guesses.gamma))
+        gamma = coefficients(X, 1 / BREADTH, rows)
+        found.append(replace(gamma, name="gamma", start=guesses.gamma))
     if model.errors != "iid":
         name, start = ("phi", 0.5) if model.errors == "ar1" else ("omega", -0.3)
         found.append(each(name, [Prior("Uniform", lower=-1, upper=1)], SIGNED_UNIT, start=start))

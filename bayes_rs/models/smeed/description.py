@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from bayes_rs.core.abilities import Problem
 from bayes_rs.models import prose
 from bayes_rs.models.prose import Say
+from bayes_rs.models.smeed.first_years import ODD_SD
 from bayes_rs.models.smeed.options import TAIL_DEGREES, Options
 from bayes_rs.tables.rows import Rows
+from bayes_rs.wording import in_words
 
 
 def equations(model: Options, rows: Rows) -> list[str]:
@@ -25,6 +29,8 @@ def equations(model: Options, rows: Rows) -> list[str]:
         f"risk = {model.fatalities} per {model.per:,g} {model.vehicles}",
         f"{curve} + z[t]",
         f"z[t] = {memory[model.errors]}, with e[t] ~ Normal(0, sigma) and {start}",
+        *[f"the first error{_of_whom(model, rows)} has a further sd of {ODD_SD} times the risk"]
+        * ("odd" in model.first_years(rows)),
     ]
     if model.pooling == "partial" and len(rows.groups) > 1:
         relative = "sigma / mean risk" if model.form == "nonlinear" else "sigma"
@@ -39,6 +45,11 @@ def equations(model: Options, rows: Rows) -> list[str]:
     return [*lines, f"log_risk is the curve's log at the mean of log({ratio})"]
 
 
+def _of_whom(model: Options, rows: Rows) -> str:
+    names = list(itertools.compress(rows.groups, model.first_years(rows) == "odd"))
+    return f" of {in_words(names, 12)}" if names else ""
+
+
 def method(model: Options, rows: Rows, say: Say) -> str:
     errors = {"ar1": "first-order autoregressive", "ma1": "moving-average", "iid": "independent"}
     pooled = {"partial": "partially pooled", "none": "estimated separately"}.get(
@@ -49,6 +60,8 @@ def method(model: Options, rows: Rows, say: Say) -> str:
         f"{say(model.vehicles)} per person (Smeed's law), in its {model.form} form and with "
         f"{errors[model.errors]} errors (Yannis et al. 2011).",
         "The likelihood was conditional on the first year." if model.conditions else "",
+        f"The first year{_of_whom(model, rows)} lay far from the curve, and was given little "
+        "weight." * ("odd" in model.first_years(rows)),
         prose.regressors(model.terms, say),
         f"The curves of the {len(rows.groups)} series were {pooled}."
         if len(rows.groups) > 1

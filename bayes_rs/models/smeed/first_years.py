@@ -5,75 +5,58 @@ from __future__ import annotations
 import numpy as np
 
 from bayes_rs.core import graph
-from bayes_rs.core.checks import Check, worth_knowing
-from bayes_rs.core.inference import Inference
-from bayes_rs.core.predictive import fitted_curve
 from bayes_rs.deferred import stats
 from bayes_rs.distributions.system import System
-from bayes_rs.errors import listing
-from bayes_rs.models.smeed.options import Options
 from bayes_rs.tables.rows import Rows
 
 # A first error that may be this many times the risk says nothing about the curve.
 _DIFFUSE = 100
+ODD_SD = 0.25
+"""The further sd of an odd first year's error, as a share of its risk."""
 _PHI = np.linspace(-0.9, 0.99, 64)[:, None, None]
 _FEWEST, _CHANCE = 10, 0.01
+# With more memory than this, the later years alone do not fix the curve.
+_MOST_PHI = 0.85
 
 
-def taken_as_given(errors: System, rows: Rows, unit: np.ndarray) -> System:
-    """A diffuse first error, which is equations 8 and 12. A series that begins with a row to
-    predict keeps its stationary one."""
-    starts = np.flatnonzero(rows.steps < 0)
-    given = np.zeros(len(unit), bool)
-    given[rows.group[starts]] = rows.known[starts]
-    variance = np.where(given, (_DIFFUSE * unit) ** 2, 0)[:, None, None]
-    return errors._replace(P0=errors.P0 * graph.data(~given)[:, None, None] + graph.data(variance))
+def with_first_years(errors: System, rows: Rows, kinds: np.ndarray, risk: np.ndarray) -> System:
+    """Return the errors with a wider first one where it is "odd", or a diffuse one.
+
+    That is for "conditional", and is equations 8 and 12. `risk` is 1 in the log form. A series that
+    begins with a row to predict keeps its stationary error.
+    """
+    first = rows.steps < 0
+    kinds = np.where(rows.known[first], kinds, "stationary")
+    shares = np.select([kinds == "odd", kinds == "conditional"], [ODD_SD, _DIFFUSE])
+    kept, added = kinds != "conditional", np.nan_to_num(shares * risk[first]) ** 2
+    P0 = errors.P0 * graph.data(kept)[:, None, None] + graph.data(added)[:, None, None]
+    return errors._replace(P0=P0)
 
 
-def odd_first_years(model: Options, inference: Inference) -> list[Check]:
-    """Those that lie far from the curve of the later years, and move beta by over one sd."""
-    if model.errors != "ar1" or model.conditions:
-        return []
-    rows, arrays = inference.rows, model.design_arrays(inference.rows)
-    curve = np.median(fitted_curve(inference, 40), axis=0) / arrays["unit"]
-    beta, found = inference.draws()["beta"].reshape(-1, len(rows.series())), []
-    for (name, own), draws in zip(rows.series().items(), beta.T, strict=True):
-        if len(own) < _FEWEST:
-            continue
-        shifts, x = draws.std() * np.linspace(-12, 12, 121), arrays["log_motorisation"][own]
-        curves = curve[own] * np.exp(shifts[:, None] * (x - x.mean()))
-        risk, steps = model.risk(rows)[own], np.diff(rows.time[own])
-        every, later = (_profile(model, risk, curves, steps, first) for first in (1, 0))
-        ratio, size = 2 * (later.max() - every.max()), len(own)
-        f = (size - 4) * np.expm1(ratio / size)  # as for a dummy in a regression
-        moved = shifts[later.argmax()]
-        if (
-            stats.f.sf(f, 1, size - 4) < min(_CHANCE, 0.05 / beta.shape[1])
-            and abs(moved) > draws.std()
-        ):
-            year = rows.calendar.text(rows.time[own[0]])
-            found.append(
-                f"{f'{name} in ' if rows.groups else ''}{year} (beta is {draws.mean():.2f}, and "
-                f"about {draws.mean() + moved:.1f} from the later years alone)"
-            )
-    if not found:
-        return []
-    return [
-        worth_knowing(
-            "First year",
-            f"A first year lies far from the curve of the later ones, and bends it: "
-            f"{listing(found)}.",
-            "those curves, and their standing",
-            "Check that figure. Then leave it out, or give first_year='conditional'.",
-            gist="An unusual first year bends the curve.",
-        )
-    ]
+def is_odd(log_risk: np.ndarray, x: np.ndarray, time: np.ndarray, in_logs: bool) -> bool:
+    """Return True if a series' first year lies far from the curve that its later years fix.
+
+    That is by a likelihood-ratio test, with an F distribution as for a dummy in a regression.
+    """
+    if (count := len(x)) < _FEWEST or np.ptp(x) < 1e-9:
+        return False
+    x = x - x.mean()
+    betas = np.polyfit(x, log_risk, 1)[0] + np.linspace(-2, 2, 161)[:, None]
+    response = log_risk - betas * x if in_logs else np.exp(log_risk)
+    shape = np.ones(count) if in_logs else np.exp(betas * x)
+    every, later = (_profile(response, shape, np.diff(time), first) for first in (1, 0))
+    f = (count - 4) * np.expm1(2 * (later.max() - every.max()) / count)
+    phi = _PHI.ravel()[later.max(axis=1).argmax()]
+    return bool(stats.f.sf(f, 1, count - 4) < _CHANCE and phi < _MOST_PHI)
 
 
 def _profile(
-    model: Options, risk: np.ndarray, curves: np.ndarray, steps: np.ndarray, first: float
+    response: np.ndarray, shape: np.ndarray, steps: np.ndarray, first: float
 ) -> np.ndarray:
-    """Each curve's greatest log-likelihood over alpha, phi and sigma. `first` weighs year one."""
+    """Return the log-likelihood by phi and beta, at the best alpha and sigma.
+
+    `first` is the weight of the first year's error.
+    """
     carried = _PHI**steps
     variances = np.concatenate([np.ones_like(_PHI), 1 - carried**2], axis=-1) / (1 - _PHI**2)
 
@@ -82,8 +65,7 @@ def _profile(
         start = np.broadcast_to(first * z[..., :1], (*later.shape[:-1], 1))
         return np.concatenate([start, later], axis=-1) / np.sqrt(variances)
 
-    pair = (np.log(risk / curves), np.ones(len(risk))) if model.form == "log" else (risk, curves)
-    y, x = map(innovations, pair)
+    y, x = innovations(response), innovations(shape)
     squares = np.vecdot(y, y) - np.vecdot(x, y) ** 2 / np.vecdot(x, x)
-    logs = len(risk) * np.log(np.maximum(squares, 1e-300)) + np.log(variances).sum(axis=-1)
-    return -logs.min(axis=0) / 2
+    logs = y.shape[-1] * np.log(np.maximum(squares, 1e-300)) + np.log(variances).sum(axis=-1)
+    return -logs / 2

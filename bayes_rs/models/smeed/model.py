@@ -40,7 +40,9 @@ class Smeed(Options):
         breaks: The first years after known breaks: [1991], or by country, {"DEU": [1991]}.
         regressors: Further terms in log risk, such as ["log(gdp)"], the same for every group.
         first_year: With autoregressive errors, the first year's error is as large as any other's
-            ("stationary"). Or that year is taken as given, as in the paper ("conditional").
+            ("stationary"), or may be a quarter of its risk ("odd"). Or that year is taken as given,
+            as in the paper ("conditional"). By default it is odd if it is far from the later years'
+            curve. A mapping names countries.
         ended: The last period of each group that has ended, as in a merger.
         priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
             "HalfNormal(0.1)"}.
@@ -101,8 +103,13 @@ class Smeed(Options):
             errors = graph.moving_average(rows, phi, sigma)  # equation 2
         else:
             errors = graph.autoregression(rows, phi, sigma)  # equation 3
-        if self.conditions:
-            errors = first_years.taken_as_given(errors, rows, self.error_unit(rows))
+        if ((kinds := self.first_years(rows)) != "stationary").any():
+            risk = (
+                np.atleast_2d(self.risk(rows))[0]
+                if self.form == "nonlinear"
+                else np.ones(len(rows))
+            )
+            errors = first_years.with_first_years(errors, rows, kinds, risk)
         unit = graph.data(arrays["unit"], "unit")
         if self.form == "log":
             graph.gaussian_series(rows, curve, errors, "log", unit=unit)  # equations 10 and 12
@@ -154,6 +161,5 @@ class Smeed(Options):
     effects = findings.effects
     group_effects = findings.group_effects
     checks = findings.checks
-    warnings = first_years.odd_first_years
     marked_steps = findings.marked_steps
     risk_at = findings.risk_at

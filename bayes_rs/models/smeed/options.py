@@ -14,12 +14,14 @@ from bayes_rs.core.model import Model
 from bayes_rs.deferred import xr
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.formula import Formula, parse_formula
+from bayes_rs.models.smeed.first_years import is_odd
 from bayes_rs.tables.columns import Table
-from bayes_rs.tables.names import find_name
+from bayes_rs.tables.names import find_name, match_names
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.totals import Kind
 
 type Breaks = int | str | tuple[int | str, ...]
+type FirstYear = Literal["stationary", "odd", "conditional"]
 
 POOLED = ("log_risk", "beta", "log_sigma")
 TAIL_DEGREES = 3
@@ -39,7 +41,7 @@ class Options(Model):
     per: PositiveFloat = 1000
     breaks: Mapping[str, Breaks] | Breaks = ()
     regressors: tuple[str, ...] = ()
-    first_year: Literal["stationary", "conditional"] = "stationary"
+    first_year: Literal["auto"] | FirstYear | Mapping[str, FirstYear] = "auto"
 
     term_lists = ("regressors",)
 
@@ -47,8 +49,10 @@ class Options(Model):
         self.terms.refuse_box_cox()
         if self.terms.offsets:
             raise InputError("`regressors` takes no offset: risk is per vehicle already.")
-        if self.first_year == "conditional" and self.errors == "ma1":
-            raise InputError("first_year='conditional' is for errors='ar1', and not 'ma1'.")
+        if isinstance(self.first_year, Mapping) and not self.group:
+            raise InputError("Without `group`, `first_year` is one word, such as 'stationary'.")
+        if self.first_year not in ("auto", "stationary") and self.errors == "ma1":
+            raise InputError(f"first_year={self.first_year!r} is for errors='ar1', and not 'ma1'.")
 
     def resolved(self, data: Table) -> Self:
         """One row for each country is Smeed's own cross-section: one curve, in logs."""
@@ -56,9 +60,35 @@ class Options(Model):
         chosen: dict[str, Any] = {"form": "nonlinear", "errors": "ar1", "pooling": "partial"}
         if len(rows) == len(rows.groups):
             chosen = {"form": "log", "errors": "iid", "pooling": "complete"}
-        return replace(
+        model = replace(
             self, **{key: x for key, x in chosen.items() if getattr(self, key) == "auto"}
         )
+        if self.first_year != "auto":
+            return model
+        odd = model._with_odd_first_years(rows) if model.errors == "ar1" else []
+        first_year: Any = dict.fromkeys(odd, "odd") if self.group else odd and "odd"
+        return replace(model, first_year=first_year or "stationary")
+
+    def _with_odd_first_years(self, rows: Rows) -> list[str]:
+        """Return those series. Each is judged up to any break, and net of the regressors."""
+        x, log_risk = np.log(self.motorisation(rows)), np.log(self.risk(rows))
+        if self.regressors:
+            X = self.terms.regressors(rows).centred
+            within = rows.within_groups(np.c_[log_risk, x, X])
+            log_risk = log_risk - X @ np.linalg.lstsq(within[:, 1:], within[:, 0])[0][1:]
+        breaks, odd = sum(self.before_breaks(rows).values(), np.zeros(len(rows))), []
+        for name, series in rows.series().items():
+            at = series[breaks[series] == breaks[series[0]]]
+            odd += [name] * is_odd(log_risk[at], x[at], rows.time[at], self.form == "log")
+        return odd
+
+    def first_years(self, rows: Rows) -> np.ndarray:
+        """Return how each series' first year is taken. That matters only to ar1 errors."""
+        named: Any = self.first_year if self.errors == "ar1" else "stationary"
+        if not isinstance(named, Mapping):
+            return np.full(max(len(rows.groups), 1), named)
+        keys = match_names(rows.groups, list(named), "group")
+        return np.array([named[keys[x]] if x in keys else "stationary" for x in rows.groups])
 
     @property
     def has_one_curve(self) -> bool:
@@ -66,8 +96,11 @@ class Options(Model):
 
     @property
     def conditions(self) -> bool:
-        """Whether each series' first year is taken as given. Independent errors use it anyway."""
-        return self.first_year == "conditional" and self.errors == "ar1"
+        """Whether any series' first year is taken as given. Independent errors use it anyway."""
+        kinds = (
+            self.first_year.values() if isinstance(self.first_year, Mapping) else [self.first_year]
+        )
+        return "conditional" in kinds and self.errors == "ar1"
 
     def diffuse_rows(self, rows: Rows) -> int:
         return int(self.conditions)

@@ -41,6 +41,7 @@ def _of(series: Series, inference: Inference) -> Hierarchy:
             "level": departure[:, first],
             "trend": (departure[:, last] - departure[:, first]) / years,
             "departure": add_up(departure, by_group) / periods,
+            "signal": add_up(smoothed.signal, by_group) / periods,
             "underlying": add_up(to_outcome(smoothed.signal), by_group),
             "peers": add_up(to_outcome(smoothed.mean), by_group),
         }
@@ -70,7 +71,7 @@ def _of(series: Series, inference: Inference) -> Hierarchy:
     exposure = np.exp(series.likelihood.offset + series.log_sizes[rows.group])
     size = add_up(exposure, by_group) if per else periods
     # The pooling factor of Gelman and Pardoe (2006).
-    shrunk = groups["departure"].var(axis=0) / (groups["departure"][:, is_pooled] ** 2).mean()
+    shrunk = groups["signal"].var(axis=0) / (groups["departure"][:, is_pooled] ** 2).mean()
     table = pd.DataFrame(
         {
             "observed": add_up(rows.outcome, by_group) / size,

@@ -72,6 +72,13 @@ def system(
 
 def _variances(sds: Sequence[Tensor]) -> Tensor:
     """A diagonal matrix, in which states that share an sd share one term."""
+    if len(sds) <= len(_TRENDS[-1]) and any(getattr(sd, "ndim", 0) for sd in sds):
+        # Only placing each group's few entries costs the sampler nothing.
+        entries = pt.stack(
+            pt.broadcast_arrays(*(pt.as_tensor(sd**2, dtype="float64") for sd in (0.0, *sds))),
+            axis=-1,
+        )
+        return entries[:, np.diag(np.arange(1, len(sds) + 1))]
     distinct = {id(sd): sd for sd in sds}.values()
     parts = [(np.diag([other is sd for other in sds]), sd**2) for sd in distinct]
     return _combine(np.zeros((len(sds), len(sds))), parts)

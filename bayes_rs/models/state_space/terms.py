@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -41,14 +38,10 @@ class Regression(Component):
         return self.series.X.of_terms(self.model.random_terms())
 
     def parameters(self) -> list[Parameter]:
-        X, within = self.series.X, self.rows if self.model.group else None
-        beta = coefficients(X, self.series.scales.spread, within)
-        if self.series.is_a_trait.any():  # those explain how the groups' levels differ
-            across: Any = coefficients(X, self.series.spread_of_levels).prior
-            traits = {x: across[x] for x in itertools.compress(X.labels, self.series.is_a_trait)}
-            beta = replace(
-                beta, prior=dict(zip(X.labels, beta.priors.values(), strict=True)) | traits
-            )
+        series, X = self.series, self.series.X
+        # A trait explains how the groups' levels differ, and any other term how each one moves.
+        spreads = np.where(series.is_a_trait, series.spread_of_levels, series.scales.spread)
+        beta = coefficients(X, spreads, self.rows, ~series.is_a_trait & bool(self.model.group))
         step = self.series.largest_step / (4 * np.sqrt(self.per_year))
         drifts = {X.labels[i]: half_normal(step / X.spreads[i]) for i in self.varying_columns}
         return [

@@ -30,6 +30,8 @@ def section(appraisal: Appraisal, context: Context) -> Section:
         f"long-run rate. A crash was valued at {costs}, and benefits were discounted at "
         f"{100 * appraisal.discount:g}% a year. The list has the greatest expected net benefit, "
         "with at most one measure on any piece of road."
+        + f" Measures were renewed as they wore out, for {_period(appraisal)}."
+        * ("renewals" in appraisal.frame)
     )
     caption = "To the right of the line, a project's benefit is more than its cost."
     return Section(
@@ -41,6 +43,11 @@ def section(appraisal: Appraisal, context: Context) -> Section:
         [worth_knowing("Years", own, "the benefits", "") for own in appraisal.notes],
         [method],
     )
+
+
+def _period(appraisal: Appraisal) -> str:
+    years = max(float(measure.life or 0) for measure in appraisal.measures)
+    return f"{years:g} year{'s' * (years != 1)}"
 
 
 def _money(value: float) -> str:
@@ -57,6 +64,7 @@ def _findings(appraisal: Appraisal, context: Context) -> Iterator[Statement]:
         )
         return
     cost, whole = projects["cost"].sum(), context.rows.name
+    returns = appraisal.benefit / (cost + appraisal.renewals)
     avoided = {
         key.removeprefix("avoided_") if key != "avoided" else whole: projects[key].sum()
         for key in projects
@@ -66,9 +74,10 @@ def _findings(appraisal: Appraisal, context: Context) -> Iterator[Statement]:
         f"{number(x, 2)} {count_words(name, context)[0]}" for name, x in avoided.items()
     )
     yield Statement(
-        f"The best list{within} has {counted(len(projects), 'project')}, costs {_money(cost)}, and "
-        f"is expected to return {estimate(appraisal.benefit / cost, of='times that', against=1)}.",
-        more=f"Over their lives they would avoid about {first}"
+        f"The best list{within} has {counted(len(projects), 'project')}, costs {_money(cost)}"
+        + f" now and {_money(appraisal.renewals)} in renewals" * bool(appraisal.renewals)
+        + f", and is expected to return {estimate(returns, of='times that', against=1)}.",
+        more=f"Over {_period(appraisal)} they would avoid about {first}"
         f"{f', among them {in_words(parts)}' if parts else ''}. That rests on the effects and "
         "costs that were given.",
     )
@@ -106,7 +115,7 @@ def _table(appraisal: Appraisal, context: Context) -> Table:
         "appraisal",
         table,
         "The projects",
-        "What is avoided is over a measure's life, and its benefit is discounted. In brackets are "
+        f"What is avoided is over {_period(appraisal)}, and is discounted. In brackets are "
         f"{appraisal.prob:.0%} intervals.",
         {"ratio": "Benefit over cost", "p_worthwhile": "Chance that it pays", **parts},
         shown_as=table.rename(columns={"lower": "ratio_lower", "upper": "ratio_upper"}),

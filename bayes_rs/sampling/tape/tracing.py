@@ -239,9 +239,16 @@ class Tracer:
         if not isinstance(x, Slots):
             x, y = np.asarray(x, float), np.asarray(y, float)
             return np.asarray(x + y if name == "add" else x * y)
+        if name == "add" and isinstance(y, Slots) and x.shape == y.shape and _is_scattered(y):
+            # It is added where it lies, with no copy that is evenly spaced.
+            return self.recorder.total(Slots(np.stack([x.at, y.at])), [0])
         if not isinstance(y, Slots) and (y == (name == "mul")).all():
             return Slots(np.broadcast_to(x.at, np.broadcast_shapes(x.shape, y.shape)))
         return self.recorder.element(name, x, y)
+
+
+def _is_scattered(value: Slots) -> bool:
+    return value.at.size > 1 and bool(np.ptp(np.diff(value.at.ravel())))
 
 
 def _require_same_shapes(node: Apply, inputs: list[Any]) -> None:
