@@ -71,8 +71,8 @@ def years(place):
             origins
         )
     for table, origin in zip(tables, origins, strict=True):
-        table = table[["year", "fatalities", "cars", "population"]].round()
-        later = table.query(f"{origin} < year <= {origin + 10}").interpolate(limit_direction="both")
+        table = table[["year", "fatalities", "cars", "population"]].interpolate().round()
+        later = table.query(f"{origin} < year <= {origin + 10}")
         yield table.query(f"{origin - 30} < year <= {origin}").dropna(), later
 
 
