@@ -335,3 +335,20 @@ def test_a_distribution_that_cannot_be_saved_is_refused():
     for given in (pm.Weibull.dist(1, 2), pm.Normal.dist(pm.Normal.dist()), pm.Normal.dist([0, 1])):
         with pytest.raises(brs.InputError, match="cannot be saved"):
             brs.Arima("y ~ 1", "t", priors={"sigma": given})
+
+
+@long
+def test_periods_of_unequal_length_do_not_stand_for_a_general_fall():
+    table, roles = study(0.3, False)
+    is_before = table["when"] == "before"
+    table["years"] = np.where(is_before, 1.5, 1)
+    table.loc[is_before, "crashes"] += np.random.default_rng(1).binomial(table["crashes"], 0.5)[
+        is_before
+    ]
+    row = brs.before_after("crashes ~ log(aadt) + offset(log(years))", table, **roles).loc["bayes"]
+    assert row["lower"] < 1 < row["upper"]
+
+
+def test_a_distribution_with_no_parameters_is_refused():
+    with pytest.raises(brs.InputError, match="plain number"):
+        brs.StateSpace("y ~ x", "date", priors={"x": pytest.importorskip("preliz").Normal()})

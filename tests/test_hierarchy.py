@@ -16,6 +16,7 @@ from bayes_rs.kernels.sites import negative_binomial
 from bayes_rs.reporting.contents import Contents
 from bayes_rs.reporting.naming import labels_for
 from bayes_rs.sampling.tape import record
+from bayes_rs.tables.totals import repeated_sizes
 from tests.helpers import (
     assert_gradient_matches_differences,
     assert_recovered,
@@ -497,3 +498,60 @@ def test_a_country_far_from_the_rest_keeps_its_own_level(factor):
     row = brs.rank(fit).loc["country0"]
     assert fit.diagnose().ok
     assert row["median"] == pytest.approx(0.1 * factor * row["motorisation"] ** -1.5, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "sizes, total",
+    [([5, 5, 9, 10, 14, 15], 58), ([5, 5, 9, 9, 14, 14], 28), ([7, 7, 7, 7, 7, 7], 7)],
+    ids=["equal by chance", "shared in each region", "the nation's"],
+)
+def test_a_population_counts_once_only_if_a_whole_column_shares_it(sizes, total):
+    table = cells([2020], region=3, sex=2)
+    groups = list(table["region"] + table["sex"])
+    parts = {name: dict(zip(groups, table[name], strict=True)) for name in ("region", "sex")}
+    repeated = repeated_sizes(np.array([sizes], float), np.zeros(6, int), groups, parts)
+    assert np.array(sizes)[~repeated].sum() == total
+
+
+@long
+@pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")
+def test_a_merger_is_no_change_in_its_region_nor_in_the_group_that_goes_on():
+    rng, table = np.random.default_rng(2), cells(range(2008, 2020), region=3, district=4)
+    table["district"] = table["region"] + table["district"]
+    table["population"] = 2e7 * np.exp(by(table, "district", 0.2, rng))
+    rate = 1e-4 * (1 + (table["district"] == "region2district1")) * 0.98 ** (table["year"] - 2008)
+    table["deaths"] = rng.poisson(table["population"] * rate)
+    merged = (table["district"] == "region2district1") & (table["year"] >= 2015)
+    table.loc[merged, "district"] = "region2district0"
+    table = table.groupby(["region", "district", "year"], as_index=False).sum()
+    fit = brs.StateSpace("deaths ~ 1", "year", group=["region", "district"]).fit(table, **QUICK)
+    for options in ({"by": "region"}, {"per": "population"}):
+        ranking = brs.rank(fit, since=2009, **options)
+        changes = ranking.get("without_breaks", ranking["median"])
+        assert changes.to_numpy() == pytest.approx(-18.3, abs=6)
+
+
+@long
+@pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")
+def test_bulletins_and_explanations_add_up_by_any_column():
+    months = pd.date_range("2014-01", "2018-06", freq="MS")
+    table = cells(months, district=3, mode=2).rename(columns={"year": "month"})
+    means = np.where((table["mode"] == "mode1") & (table["month"] >= "2018-04"), 45, 30)
+    table["deaths"] = np.random.default_rng(1).poisson(means)
+    model = brs.StateSpace("deaths ~ 1", "month", group=["district", "mode"])
+    bulletin = brs.monitor(model, table, **QUICK)
+    quarter = bulletin.table(by="mode").xs("quarter", level="window")
+    sums = table.query("month >= '2018-04'").groupby("mode")["deaths"].sum()
+    assert quarter["observed"].tolist() == [sums.sum(), *sums]
+    assert quarter["signal"].tolist() == ["high", "", "high"]
+    changes = brs.explain(bulletin.fit, 2014, 2016).table(by="district").xs("total", level="part")
+    years = table.groupby([table["month"].dt.year, "district"])["deaths"].sum()
+    assert changes["mean"].tolist() == pytest.approx(list(years[2016] - years[2014]))
+
+
+def test_a_total_names_the_groups_that_could_not_be_fitted():
+    table = regions([]).assign(rural=lambda x: by(x, "region", 1, np.random.default_rng(1)))
+    table.loc[table["region"] == "region3", "rural"] = np.nan
+    fit = fit_at_one_point(brs.StateSpace("deaths ~ rural", "year", group="region"), table)
+    with pytest.warns(brs.DataWarning, match="total leaves out region3"):
+        fit.forecast(2, {"rural": "last"}).total()

@@ -6,14 +6,14 @@ import html
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.analysis.contract import Request, Setup
 from bayes_rs.analysis.effects import Categories, CategoriesRequest
-from bayes_rs.analysis.rates import spanned
+from bayes_rs.analysis.rates import Grouping, spanned, subtotal_column
 from bayes_rs.arguments import checked
 from bayes_rs.core.abilities import expectation_of
 from bayes_rs.core.expectation import totals_of_rows
@@ -123,15 +123,14 @@ class Explanation(Result):
     _listed = ("table", "plot")
 
     @checked
-    def table(
-        self, prob: float = 0.95, *, by: Literal["group", "route"] | None = None
-    ) -> pd.DataFrame:
+    def table(self, prob: float = 0.95, *, by: str | None = None) -> pd.DataFrame:
         """Each part, in the outcome's units, and as a `percent` of the earlier figure.
 
         Args:
             prob: The probability that each interval holds.
-            by: "group" gives each group's own parts. "route" gives each part's ways to the outcome:
-                through traffic and risk, or in a Drag through traffic, accidents and severity.
+            by: "group" gives each group's own parts, and one of several columns of groups gives
+                those of each of its values. "route" gives each part's ways to the outcome: through
+                traffic and risk, or in a Drag through traffic, accidents and severity.
 
         Returns:
             A row for each part, and their `total`.
@@ -148,14 +147,17 @@ class Explanation(Result):
         tails(prob)
         if by == "route":
             return self._by_route(prob)
-        if by != "group":
+        if by is None:
             return _summary(self.draws, self.levels[0].sum(), prob)
         if not self.rows.groups:
             raise InputError("This fit has no groups.")
+        column = None if by == "group" else subtotal_column(self.rows, by)
+        names, classes = Grouping.of(self.rows, column)
+        members = {name: np.flatnonzero(classes == code) for code, name in enumerate(names)}
         tables = {
-            name: _summary(self._draws_of([code]), self.levels[0, code], prob)
-            for code, name in enumerate(self.rows.groups)
-            if self.levels[:, code].any()
+            name: _summary(self._draws_of(groups), self.levels[0, groups].sum(), prob)
+            for name, groups in members.items()
+            if self.levels[:, groups].any()
         }
         return pd.concat(tables, names=["group"])
 

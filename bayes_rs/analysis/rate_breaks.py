@@ -13,6 +13,7 @@ from bayes_rs.core.findings import Step
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import special
 from bayes_rs.tables.columns import find_column
+from bayes_rs.tables.rows import Rows
 
 # In logs. A size jumps if it moves by this much, and by so many of its usual changes.
 _LEAST_JUMP, _USUAL_CHANGES = 0.05, 8
@@ -35,7 +36,7 @@ def steps_between(inference: Inference, first: int, last: int, per: str | None) 
     """Return those after the first period and up to the last, each with its size.
 
     A population that is rebased is a step in the rate. A merger, in which the count jumps with its
-    population, is none.
+    population, is one only as far as the merged groups' rates differed.
     """
     model, rows = inference.model, inference.rows
     in_offset = model.denominator if isinstance(model, HasDenominator) else None
@@ -48,7 +49,8 @@ def steps_between(inference: Inference, first: int, last: int, per: str | None) 
             steps.append(step._replace(size=_unusual_change(inference, step, per)))
         elif step.logged and (beside := of_offset.get(place, 0.0) - size_jump):
             low, high = np.quantile(step.size + beside, [0.005, 0.995])
-            steps += [] if low < 0 < high else [step._replace(size=step.size + beside)]
+            if absorbed_at(step, rows) or not low < 0 < high:
+                steps.append(step._replace(size=step.size + beside))
         else:
             steps.append(step)
     for place, jump in of_size.items() if rows.kind.of == "amount" else ():
@@ -56,6 +58,12 @@ def steps_between(inference: Inference, first: int, last: int, per: str | None) 
             draws = inference.rng(f"rebasing {place}").random(math.prod(inference.shape))
             steps.append(Step(*place, -jump * (draws < chance)))
     return [step for step in steps if first < step.time <= last]
+
+
+def absorbed_at(step: Step, rows: Rows) -> list[int]:
+    """Return the groups that ended just before a step in another, as they do in a merger."""
+    ends = enumerate(rows.ends.get(name) for name in rows.groups)
+    return [group for group, end in ends if end == step.time - 1 and group != step.group]
 
 
 def _jumps(inference: Inference, name: str) -> dict[Place, float]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_rs.analysis.rate_breaks import sizes_of, steps_between
+from bayes_rs.analysis.rate_breaks import absorbed_at, sizes_of, steps_between
 from bayes_rs.core.abilities import HasDenominator, Smooths
 from bayes_rs.core.family import filled_in
 from bayes_rs.core.inference import Inference
@@ -173,6 +173,8 @@ def standings(
     draws = _underlying(inference, cells, counts, sizes if per else None)
     steady = draws.copy()
     for step in steps_between(inference, cells.time.min(), cells.time.max(), per):
+        if grouping.classes[step.group] in grouping.classes[absorbed_at(step, rows)]:
+            continue  # a merger within a class leaves its total alone
         after = (cells.group == step.group) & (cells.time >= step.time)
         size = np.asarray(step.size)[inference.kept(len(draws)), None]
         steady[:, after] = (

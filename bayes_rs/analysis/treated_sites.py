@@ -108,13 +108,18 @@ class Sites:
     def reference(self) -> np.ndarray:
         return ~self.treated & ~self.comparison
 
+    @property
+    def regressors(self) -> list[str]:
+        """The columns that have a coefficient. An offset cannot stand for a general change."""
+        return [name for term in self.model.parsed.terms for f in term for name in f.variables]
+
     def reference_has_both_periods(self) -> bool:
         return len(set(self.after[self.reference])) == 2
 
     def formula_has_a_clock(self) -> bool:
         """Whether a regressor, such as the year, dates the treated and the untreated rows alike."""
         most = pd.Series(self.names).value_counts().max()
-        for name in self.model.inputs:
+        for name in self.regressors:
             values = pd.Series(as_names(find_column(self.table, name)))
             treated, reference = values[self.treated], values[self.reference]
             periods = pd.Series(self.after).groupby([self.names, values]).nunique()
@@ -129,7 +134,7 @@ class Sites:
 
     def formula_has_the_period(self) -> bool:
         """Whether a regressor is the after column, under any name."""
-        columns = (as_names(find_column(self.table, name)) for name in self.model.inputs)
+        columns = (as_names(find_column(self.table, name)) for name in self.regressors)
         tables = (pd.crosstab(own[self.reference], self.after[self.reference]) for own in columns)
         return any(own.shape == (2, 2) and np.count_nonzero(own) == 2 for own in tables)
 

@@ -185,7 +185,9 @@ class Composite(Model):
                 continue
             own = replace(new, columns={key: columns[key] for key in part.model.inputs})
             found[name] = predictive.prediction_from_graph(part, own)
-            columns[made] = found[name].draws
+            # A wide forecast of an amount can reach 0, which has no logarithm in a later equation.
+            least = 1e-6 * part.rows.outcome.min() if part.rows.outcome.min() > 0 else -np.inf
+            columns[made] = np.maximum(found[name].draws, least)
         return found
 
     def _paths(self, inference: Inference, new: Rows) -> dict[str, np.ndarray]:

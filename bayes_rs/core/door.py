@@ -111,6 +111,8 @@ def _applied(model: Family, table: pd.DataFrame, given: Rows, settlement: Settle
     has_outcome = ~np.all([given.missing(name) for name in model.outcomes], axis=0)
     is_ahead = given.time > given.time[has_outcome].max(initial=given.time.min())
     rows = model.usable_rows(given, ~(is_gap | is_ahead))
+    with_figures = {given.groups[code] for code in given.group[has_outcome] if given.groups}
+    rows = replace(rows, unfitted=tuple(sorted(with_figures - set(rows.groups))))
     history = rows.with_set_aside()
     rows = with_ends(
         rows, {**settlement.ends, **declared_ends(history, model.ended)}, settlement.split_off

@@ -17,7 +17,7 @@ import pandas as pd
 from bayes_rs.deferred import sparse
 from bayes_rs.formulas.outcomes import denominators
 from bayes_rs.tables.rows import Edit, Rows
-from bayes_rs.tables.totals import add_up, add_up_in_blocks, sums_into
+from bayes_rs.tables.totals import add_up, add_up_in_blocks, size_owners, sums_into
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,11 +116,13 @@ def totals_of_rows(rows: Rows, which: np.ndarray, classes: np.ndarray) -> Any:
     into = sums_into(classes, count)
     if rows.kind.of == "amount":
         return into
-    sizes, repeated = denominators(rows)[which], np.zeros(len(which), bool)
-    for values in rows.group_parts.values() if rows.kind.denominator else ():
-        # A state's road users all have its population, which then counts once.
-        shared = np.array([values[group] for group in rows.groups])[rows.group[which]]
-        keys = pd.DataFrame({0: classes, 1: rows.time[which], 2: shared, 3: sizes})
-        repeated |= keys.duplicated().to_numpy()
+    sizes, repeated = denominators(rows), np.zeros(len(which), bool)
+    if rows.group_parts and rows.kind.denominator:
+        table = np.full((np.ptp(rows.time) + 1, len(rows.groups)), np.nan)
+        table[rows.time - rows.time.min(), rows.group] = sizes
+        owners = size_owners(table, rows.groups, rows.group_parts)[rows.group[which]]
+        keys = pd.DataFrame({0: classes, 1: rows.time[which], 2: owners, 3: sizes[which]})
+        repeated = keys.duplicated().to_numpy()
+    sizes = sizes[which]
     whole = np.maximum(add_up(np.where(repeated, 0, sizes), into), 1e-300)
     return sparse.csr_array(into * sizes / whole[:, None])

@@ -164,6 +164,7 @@ class Forecast(Paths):
             gaps=self._gaps.take(groups=[self.every_group.index(name)]).compacted(),
             late={},
             sums=(),
+            unfitted=(),
             ended={},
             selected=name,
         )
@@ -352,5 +353,6 @@ def make_forecast(
         late=late,
         ended={n: int(axis.text(t)[:4]) for n, t in ends.items() if t + 1 not in starts},
         sums=past.sums,
+        unfitted=past.unfitted,
         unrecorded=past.unrecorded,
     )

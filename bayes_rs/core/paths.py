@@ -51,6 +51,8 @@ class Paths(Result):
     """The last period of each group whose figures stop early, unless it has ended."""
     sums: Sequence[str] = ()
     """The groups that totals leave out, as `Rows` has them."""
+    unfitted: Sequence[str] = ()
+    """The groups that have figures but no forecast, as `Rows` has them."""
     unrecorded: frozenset[int] = frozenset()
     """The months or quarters that a year's total leaves out, as `Rows` has them."""
     held: str = ""
@@ -164,7 +166,9 @@ class Paths(Result):
             *matrices, self.axis, self._every_time, len(self.history), names, repeated
         )
         late = [f"{name} ({last})" for name, last in self.late.items() if name in counted]
-        return replace(found, group_parts={}, late={}, sums=())._noting(
+        return replace(found, group_parts={}, late={}, sums=(), unfitted=())._noting(
+            self.unfitted
+            and f"The total leaves out {listing(self.unfitted, 50)}, which could not be fitted.",
             repeated.any()
             and f"Groups that share a name and their {sizes and sizes.name} count it only once.",
             late

@@ -138,7 +138,8 @@ class Prior:
             else:
                 family = None
         elif type(prior).__module__.startswith("preliz"):
-            family = type(prior).__name__ if type(prior).__name__ in _FAMILIES else None
+            is_known = type(prior).__name__ in _FAMILIES and prior.is_frozen
+            family = type(prior).__name__ if is_known else None
             numbers = [float(getattr(prior, name)) for name in _FAMILIES.get(family or "", ())]
         else:
             return prior

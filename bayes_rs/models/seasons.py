@@ -23,7 +23,7 @@ def harmonics_term(formula: Formula, rows: Rows) -> str:
     That is by an F test of the waves on the logs, less their moving average over a year.
     """
     per_year, time = rows.calendar.per_year, rows.time
-    if per_year == 1 or np.ptp(time) + 1 < 2 * per_year or has_seasonal_terms(formula, rows):
+    if per_year == 1 or np.ptp(time) + 1 < 1.25 * per_year or has_seasonal_terms(formula, rows):
         return ""
     sizes = np.exp(np.clip(formula.offset(rows), -300, 300))
     totals = pd.DataFrame({"y": rows.outcome, "size": sizes}).groupby(time).sum()

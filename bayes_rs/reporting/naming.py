@@ -1,5 +1,6 @@
 """A report's labels and its group in focus, checked against the model and its table."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -27,9 +28,9 @@ def labels_for(
     annual = rows.axis is None or rows.axis.unit == "year"
     groups = [*rows.groups, *Provenance.of(table).left_out] if rows.groups else []
     parts = rows.group_parts or {str(group_column(model)): {own: own for own in rows.groups}}
-    nouns = {
-        own: column for column, part in parts.items() for own in part.values() if own.isdigit()
-    }
+    numbers = {column: set(filter(str.isdigit, part.values())) for column, part in parts.items()}
+    uses = Counter(number for part in numbers.values() for number in part)
+    nouns = {code: column for column in parts for code in numbers[column] if uses[code] == 1}
     labels = replace(Labels.of(given, groups, group_column(model)), annual=annual, nouns=nouns)
     if focus is None:
         return labels

@@ -260,7 +260,9 @@ def of_curves(ranking: Ranking, context: Context) -> list[Statement]:
         f"and {worst} had the highest, {estimate(factor * risk[:, order[-1]])}."
     )
     more = f"The {context.groups_word} were nearest to that level in {first}."
-    if first != last:
+    if len(rows) == len(rows.groups):  # a cross-section
+        more = ""
+    elif first != last:
         more = (
             f"The {context.groups_word} were nearest to that level between {first} and {last}, so "
             "this is history, and not where they stand today."

@@ -62,6 +62,8 @@ class Rows:
     """What was left out or guessed, and why."""
     decisions: tuple[str, ...] = ()
     """Those of the notes that say what was done about the figures, which a report opens with."""
+    unfitted: tuple[str, ...] = ()
+    """The groups that have figures, but no row that the model can use."""
     unused: frozenset[str] = frozenset()
     """The names of the table's other columns, which no name in the model can then stand for."""
     set_aside: "Rows | None" = None

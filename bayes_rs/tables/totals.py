@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from bayes_rs.deferred import sparse
 from bayes_rs.errors import InputError
 
 # The most draws-by-cells values that are added up at once.
 _BLOCK = 1_000_000
+_NEARLY_ALL = 0.9
 
 
 @dataclass(frozen=True)
@@ -92,24 +94,38 @@ def add_up_in_blocks(
     return totals
 
 
+def size_owners(
+    sizes: np.ndarray, groups: Sequence[str], parts: Mapping[str, Mapping[str, str]]
+) -> np.ndarray:
+    """Number the groups, so that those that share one denominator have one number.
+
+    A state's road users share its population. That is told from the whole table: a column shares
+    it if groups that differ only in that column nearly always have the same. Two that happen to be
+    equal do not. `sizes` is periods by groups, with NaN where a group lacks one.
+    """
+    keys = pd.DataFrame({name: [values[g] for g in groups] for name, values in parts.items()})
+    if keys.shape[1] < 2:
+        return np.arange(len(groups))
+    table, crossed = pd.DataFrame(sizes.T), [name for name in keys if not keys[name].is_unique]
+    keys = keys.assign(**{"": 0})
+    for name in sorted(crossed, key=lambda name: -keys[name].nunique()):
+        alike = table.groupby([keys[other] for other in keys if other != name])
+        are_equal = ~(alike.max() > alike.min()).any(axis=1)[alike.count().max(axis=1) > 1]
+        if are_equal.mean() >= _NEARLY_ALL:
+            keys = keys.drop(columns=name)
+    return keys.groupby(list(keys)).ngroup().to_numpy()
+
+
 def repeated_sizes(
     sizes: np.ndarray,
     classes: np.ndarray,
     groups: Sequence[str],
     parts: Mapping[str, Mapping[str, str]],
 ) -> np.ndarray:
-    """Which groups only repeat the denominator of an earlier one in their class.
-
-    So do a state's road users repeat its population. `sizes` is periods by groups.
-    """
-    found, seen = np.zeros(len(groups), bool), set[tuple]()
-    for i, group in enumerate(groups):
-        keys = {
-            (classes[i], column, own[group], sizes[:, i].tobytes()) for column, own in parts.items()
-        }
-        found[i] = not seen.isdisjoint(keys)
-        seen |= keys
-    return found
+    """Return which groups only repeat the denominator of an earlier one in their class."""
+    keys = {"class": classes, "owner": size_owners(sizes, groups, parts)}
+    keys["size"] = np.array([column.tobytes() for column in sizes.T], object)
+    return pd.DataFrame(keys).duplicated().to_numpy()
 
 
 def refuse_a_rate(kind: Kind, name: str, over: str, otherwise: str) -> None:

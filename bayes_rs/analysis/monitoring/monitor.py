@@ -16,6 +16,7 @@ from bayes_rs.analysis.monitoring import signals
 from bayes_rs.analysis.monitoring.inputs import Inputs, periods_of_year
 from bayes_rs.analysis.monitoring.paths import Goal, Milestone
 from bayes_rs.analysis.monitoring.watch import Watch
+from bayes_rs.analysis.rates import subtotal_column
 from bayes_rs.analysis.targets import TargetRequest
 from bayes_rs.arguments import checked
 from bayes_rs.core.fit import Fit, inference_of
@@ -96,12 +97,15 @@ class Bulletin(Result):
 
     _listed = ("table", "year_end", "revisions", "plot", "fit")
 
-    def table(self) -> pd.DataFrame:
+    def table(self, by: str | None = None) -> pd.DataFrame:
         """Each window's figure beside what was expected.
 
         `p_higher` is the chance of a figure as high or higher. `signal` is "high" or "low" if it is
         outside its 95% interval; and for a group, if it also stands out among so many groups.
         `estimated` is the share of `observed` that stands for provisional or late figures.
+
+        Args:
+            by: Where several columns name the groups, judge the totals for each value of this one.
 
         Returns:
             A row for each window, and in a panel for each group.
@@ -114,7 +118,9 @@ class Bulletin(Result):
             >>> bulletin.table().index.tolist()
             ['period', 'quarter', 'year_to_date', '12_months']
         """
-        return self._table.copy()
+        if by is None:
+            return self._table.copy()
+        return self._judged(subtotal_column(self.inputs.rows, by))
 
     @cached_property
     def year_end(self) -> Forecast:
@@ -183,12 +189,15 @@ class Bulletin(Result):
     @cached_property
     def windows(self) -> pd.DataFrame:
         """The table, by group and window even for one series."""
+        return self._judged(None)
+
+    def _judged(self, by: str | None) -> pd.DataFrame:
         inputs, tables = self.inputs, {}
         for name, times in inputs.windows.items():
             before = times - round(inputs.axis.per_year)
             if name == "year_to_date":
                 before = self.last_year[: len(times)]
-            tables[name] = signals.judged(self.watch, times, before)
+            tables[name] = signals.judged(self.watch, times, before, by)
         table = pd.concat(tables, names=["window"]).swaplevel()
         return table.loc[list(dict.fromkeys(tables["12_months"].index))]
 

@@ -5,6 +5,7 @@ import pandas as pd
 
 from bayes_rs.analysis.monitoring.watch import Watch
 from bayes_rs.analysis.targets import total_name
+from bayes_rs.tables.totals import add_up, classes_of, sums_into
 from bayes_rs.wording import bounds
 
 LEVEL = 0.05
@@ -12,16 +13,25 @@ LEVEL = 0.05
 _TAIL = 0.005
 
 
-def judged(watch: Watch, times: np.ndarray, year_before: np.ndarray) -> pd.DataFrame:
-    """A row for each group, after one for their total; or one row, for a single series."""
+def judged(
+    watch: Watch, times: np.ndarray, year_before: np.ndarray, by: str | None = None
+) -> pd.DataFrame:
+    """A row for each group or value of `by`, after one for their total; or one for one series."""
     figures, draws, estimated = watch.expected(times)
     so_far, before, names = watch.so_far(times), watch.so_far(year_before).sum(axis=0), watch.groups
     reported = ~np.isnan(so_far).all(axis=0)
     going_on = np.isin(names, watch.forecast.groups or [""]) & (draws.any(axis=0) | (figures != 0))
+    if by:
+        classes, names = classes_of(names, watch.forecast.group_parts[by])
+        into = sums_into(classes)
+        figures, draws, estimated, before = (
+            add_up(values, into) for values in (figures, draws, estimated, before)
+        )
+        reported, going_on = (add_up(1 * flags, into) > 0 for flags in (reported, going_on))
     if is_panel := bool(watch.forecast.groups):
         figures, draws, estimated, before = (
-            np.concatenate([watch.total(own)[..., None], own[..., going_on]], axis=-1)
-            for own in (figures, draws, estimated, before)
+            np.concatenate([values.sum(axis=-1, keepdims=True), values[..., going_on]], axis=-1)
+            for values in (figures, draws, estimated, before)
         )
         reported = np.append(reported.any(), reported[going_on])
         names = [total_name(names), *np.array(names)[going_on].tolist()]

@@ -90,7 +90,11 @@ class Series:
         if self.rows.sizes is None or not self.pools_levels:
             return np.zeros(len(self.scales.centres))
         first = self.fitted.take(self.fitted.steps < 0)
-        return np.log(filled_in(self.rows.sizes, first.time, first.group))
+        times = first.time.copy()
+        for mark in self.marks:  # a group's level is that after its last break, such as a merger
+            if mark.kind == "step":
+                times[mark.group] = max(times[mark.group], mark.time)
+        return np.log(filled_in(self.rows.sizes, times, first.group))
 
     @cached_property
     def spread_of_levels(self) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from bayes_rs.core.family import filled_in
 from bayes_rs.core.findings import Hierarchy
 from bayes_rs.core.inference import Inference
 from bayes_rs.models.hierarchy import value_numbers
@@ -68,7 +69,9 @@ def _of(series: Series, inference: Inference) -> Hierarchy:
         tiers |= {f"{kind}_share_{end}": shares[end] for end in ("lower", "upper")}
 
     per = model.denominator or ("population" if series.log_sizes.any() else None)
-    exposure = np.exp(series.likelihood.offset + series.log_sizes[rows.group])
+    exposure = np.exp(series.likelihood.offset) * np.ones(len(rows))
+    if series.log_sizes.any():
+        exposure *= filled_in(rows.sizes, rows.time, rows.group)
     size = add_up(exposure, by_group) if per else periods
     # The pooling factor of Gelman and Pardoe (2006).
     shrunk = groups["signal"].var(axis=0) / (groups["departure"][:, is_pooled] ** 2).mean()
