@@ -7,9 +7,26 @@ import numbers
 import types
 import typing
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any
+
+import pydantic
 
 from bayes_rs.errors import InputError
+
+# The base of every table of a study file.
+
+type Period = Any
+type Count = Annotated[int, pydantic.Field(strict=True, gt=0)]
+type Whole = Annotated[int, pydantic.Field(strict=True, ge=0)]
+
+
+class Keys(pydantic.BaseModel):
+    """Its fields are the keys that the table may have. Any other is refused."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+
+# Refuse an argument of the wrong kind by name, before it can fail somewhere deep inside.
 
 MOST = {
     "draws": 100_000, "tune": 100_000, "chains": 100, "count": 10_000, "horizon": 5_000,

@@ -224,8 +224,8 @@ def read(
         keep_totals: Keep the rows that are totals of others.
         csv: Print the whole table, as CSV.
     """
-    from bayes_rs.tables.export import preview, to_csv
-    from bayes_rs.tables.reading.table import read_table
+    from bayes_rs.io.read_table import read_table
+    from bayes_rs.io.writing import preview, to_csv
 
     wanted: dict[str, list[str]] = {}
     for rule in filter or ():

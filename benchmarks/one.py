@@ -13,8 +13,8 @@ import xarray as xr
 from works import Work, work
 
 from bayes_rs.core.family import resolve_priors
-from bayes_rs.sampling.diagnostics import mixing
-from bayes_rs.sampling.summaries import scalars
+from bayes_rs.engine.sampling.diagnostics import mixing
+from bayes_rs.engine.sampling.trace import scalars
 
 CHAINS = 2  # one a core
 # A short run's speed is noisy, so either tool gets further seeds until one of these is reached.

@@ -7,8 +7,7 @@ from timing import least_wait
 from works import work
 
 import bayes_rs as brs
-from bayes_rs.sampling.tape import record
-from bayes_rs.sampling.tape.target import Recorded
+from bayes_rs.engine.tape import Recorded, record
 
 
 def sized(what: str, times: int) -> tuple[brs.Model, pd.DataFrame]:

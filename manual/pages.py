@@ -20,10 +20,10 @@ ROOT = Path(__file__).parent.parent
 GALLERY = "<!-- gallery -->"
 """Stands for the pictures of the notebooks' cells that have a `gallery` caption."""
 RESULTS = (
-    "core.fit.Fit", "core.forecast.Forecast", "analysis.targets.Target",
-    "analysis.backtesting.Backtest", "analysis.site_backtesting.SiteBacktest",
-    "analysis.monitoring.monitor.Bulletin", "analysis.explanations.Explanation",
-    "analysis.plans.Plan", "analysis.appraisals.Appraisal",
+    "core.fit.Fit", "core.forecast.Forecast", "questions.forecasts.targets.Target",
+    "questions.forecasts.backtesting.Backtest", "questions.roads.site_backtesting.SiteBacktest",
+    "questions.monitoring.bulletin.Bulletin", "questions.explaining.explanations.Explanation",
+    "questions.explaining.plans.Plan", "questions.roads.appraisals.Appraisal",
 )  # fmt: skip
 
 

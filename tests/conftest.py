@@ -63,4 +63,4 @@ def chains_are_judged():
 def _reports_of_unsampled_fits(request, monkeypatch):
     """Many tests word a fit that was never sampled, and would otherwise see no words."""
     if "chains_are_judged" not in request.fixturenames:
-        monkeypatch.setattr("bayes_rs.sampling.diagnostics._DISAGREEING_R_HAT", float("inf"))
+        monkeypatch.setattr("bayes_rs.engine.sampling.diagnostics._DISAGREEING_R_HAT", float("inf"))

@@ -8,17 +8,16 @@ import pytensor
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.core import graph
 from bayes_rs.core.door import resolve
 from bayes_rs.core.family import assemble, parts_of, resolve_priors
-from bayes_rs.core.inference import Inference
-from bayes_rs.core.prefixes import join_traces
-from bayes_rs.distributions.evaluation import INTERPRETED
+from bayes_rs.core.inference import Inference, join_traces
+from bayes_rs.engine import graph
+from bayes_rs.engine.graph.evaluation import INTERPRETED
+from bayes_rs.engine.sampling.chains import label
+from bayes_rs.engine.sampling.target import Coordinates
+from bayes_rs.engine.sampling.trace import Trace
+from bayes_rs.engine.tape import record
 from bayes_rs.models.state_space.series import Series
-from bayes_rs.sampling.chains import label
-from bayes_rs.sampling.tape import record
-from bayes_rs.sampling.target import Coordinates
-from bayes_rs.sampling.trace import Trace
 from bayes_rs.tables.columns import as_table
 
 ROOT = Path(__file__).parent.parent

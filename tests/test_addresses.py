@@ -17,8 +17,9 @@ import pytest
 
 import bayes_rs as brs
 from bayes_rs.cli import main
+from bayes_rs.io import download
+from bayes_rs.io.cells import LIMITS
 from bayes_rs.study.templates import find_demo
-from bayes_rs.tables.reading import download, limits
 from tests.helpers import outside
 
 TABLE = b"year,deaths\n2019,108\n2020,93\n2021,80\n"
@@ -119,7 +120,7 @@ def test_a_failure_is_named_and_costs_no_earlier_copy(
     server, tmp_path, monkeypatch, answer, message
 ):
     monkeypatch.setattr(download, "PATIENCE", 0.3)
-    monkeypatch.setitem(limits.LIMITS, "bytes", 1000)
+    monkeypatch.setitem(LIMITS, "bytes", 1000)
     server.answers["/t"] = [answer, TABLE, answer]
     with pytest.raises(brs.InputError, match=message):
         brs.read_table(f"{server.url}/t")

@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import bayes_rs as brs
-from bayes_rs.analysis import backtesting
-from bayes_rs.analysis.baselines import crps, random_walks
 from bayes_rs.core.family import read
+from bayes_rs.questions.forecasts import backtesting
+from bayes_rs.questions.forecasts.backtesting import crps, random_walks
 from tests.cases import CASES, EVERY_CASE, SEATBELT_FORMULA, seatbelts
 from tests.helpers import outside_table
 

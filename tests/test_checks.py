@@ -13,8 +13,8 @@ from statsmodels.stats.stattools import jarque_bera
 from statsmodels.tsa import stattools
 
 import bayes_rs as brs
-from bayes_rs.analysis.collinearity import dependencies
-from bayes_rs.analysis.predictive import predictive_check
+from bayes_rs.questions.checks.parameters import dependencies
+from bayes_rs.questions.checks.residuals import predictive_check
 from tests.cases import fitted, seatbelts, uses
 from tests.helpers import classic
 

@@ -11,7 +11,7 @@ from bayes_rs.cli import main
 from bayes_rs.core.family import time_column
 from bayes_rs.core.specification import KINDS
 from bayes_rs.models import from_dict
-from bayes_rs.study.data import study_table
+from bayes_rs.study.plan import study_table
 from bayes_rs.study.schema import read_study
 from bayes_rs.study.templates import demos
 from tests.cases import fitted, seatbelts, uses

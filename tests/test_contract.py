@@ -15,7 +15,7 @@ from pytensor.link.c.op import COp
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
 from bayes_rs.core.specification import KINDS, from_dict
-from bayes_rs.distributions.evaluation import INTERPRETED
+from bayes_rs.engine.graph.evaluation import INTERPRETED
 from tests.cases import CASES, EVERY_CASE, fitted
 
 pytestmark = pytest.mark.parametrize("name", EVERY_CASE)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.distributions.evaluation import run
-from bayes_rs.sampling.engines import compile_model
-from bayes_rs.sampling.target import Coordinates
+from bayes_rs.engine.graph.evaluation import run
+from bayes_rs.engine.sampling.chains import compile_model
+from bayes_rs.engine.sampling.target import Coordinates
 from tests.cases import CASES, seatbelts
 
 OHIO = brs.load_dataset("us_states").query("state == 'Ohio'")

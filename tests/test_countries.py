@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.analysis.rates import usual_denominator
 from bayes_rs.core.fit import inference_of
+from bayes_rs.questions.countries.rates import usual_denominator
 from bayes_rs.reporting.contents import Contents
 from tests.cases import fitted, uses
 from tests.helpers import assert_recovered, fit_at_one_point, outside_table

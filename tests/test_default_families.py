@@ -11,8 +11,8 @@ import statsmodels.api as sm
 from scipy import stats
 
 import bayes_rs as brs
-from bayes_rs.core import graph
 from bayes_rs.core.fit import inference_of
+from bayes_rs.engine import graph
 from bayes_rs.formulas.priors import Prior
 from tests.helpers import (
     assert_gradient_matches_differences,

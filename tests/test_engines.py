@@ -12,9 +12,9 @@ import pytest
 from pymc.logprob.utils import ParameterValueError
 
 import bayes_rs as brs
-from bayes_rs.distributions.evaluation import INTERPRETED
-from bayes_rs.sampling import engines
-from bayes_rs.sampling.tape import Refused, record
+from bayes_rs.engine.graph.evaluation import INTERPRETED
+from bayes_rs.engine.sampling import chains as engines
+from bayes_rs.engine.tape import Refused, record
 from tests.cases import CASES, EVERY_CASE, fitted
 from tests.helpers import assert_gradient_matches_differences
 
@@ -146,9 +146,9 @@ def test_a_kernel_checks_its_shapes():
 def test_auto_falls_back_and_says_why(change, monkeypatch, capsys):
     model = small(pt.gammaln if change == "refusal" else pt.sin)
     if change == "deleted":
-        monkeypatch.setitem(sys.modules, "bayes_rs.sampling.tape", None)
+        monkeypatch.setitem(sys.modules, "bayes_rs.engine.tape", None)
     elif change == "fields":
-        monkeypatch.setattr("bayes_rs.sampling.tape.target.CompiledPyMCModel", lambda renamed: None)
+        monkeypatch.setattr("bayes_rs.engine.tape.CompiledPyMCModel", lambda renamed: None)
     elif change == "version":
         monkeypatch.setattr(nutpie, "__version__", "0.99.0")
     monkeypatch.setattr(engines, "Compiled", lambda model: "the reference")

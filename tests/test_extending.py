@@ -11,9 +11,9 @@ import xarray as xr
 from scipy import stats
 
 import bayes_rs as brs
-from bayes_rs.core import graph
 from bayes_rs.core.specification import KINDS
-from bayes_rs.distributions.evaluation import INTERPRETED
+from bayes_rs.engine import graph
+from bayes_rs.engine.graph.evaluation import INTERPRETED
 from bayes_rs.formulas.priors import Parameter, normal
 from tests.cases import CASES, SEATBELT_SCENARIO, fitted, seatbelts, uses
 from tests.helpers import fit_at_one_point

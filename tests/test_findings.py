@@ -10,11 +10,10 @@ import pytest
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
+from bayes_rs.presentation.document import Bullets, Picture, Table
 from bayes_rs.reporting import word
 from bayes_rs.reporting.contents import Contents
-from bayes_rs.reporting.document import Bullets, Picture, Table
-from bayes_rs.reporting.naming import labels_for
-from bayes_rs.reporting.writing import document_of
+from bayes_rs.reporting.writing import document_of, labels_for
 from bayes_rs.wording import rounded
 from tests.cases import EVERY_CASE, SEATBELT_SCENARIO, fitted, seatbelts, uses
 from tests.helpers import fit_at_some_points

@@ -10,10 +10,9 @@ import openpyxl
 import pytest
 
 import bayes_rs as brs
+from bayes_rs.presentation.document import Document, Paragraph, Picture, Table
 from bayes_rs.reporting.contents import Contents
-from bayes_rs.reporting.document import Document, Paragraph, Picture, Table
-from bayes_rs.reporting.naming import labels_for
-from bayes_rs.reporting.writing import check_format, document_of, rendered
+from bayes_rs.reporting.writing import check_format, document_of, labels_for, rendered
 from tests.cases import SEATBELT_SCENARIO, fitted, seatbelts, uses
 
 pytestmark = uses("state_space")

@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.distributions.evaluation import INTERPRETED
+from bayes_rs.engine.graph.evaluation import INTERPRETED
 from bayes_rs.formulas.expressions import Expression
 from bayes_rs.formulas.priors import Prior
 from bayes_rs.tables.validation import read_rows

@@ -11,7 +11,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import bayes_rs as brs
-from bayes_rs.tables.reading import cells, numbers
+from bayes_rs.io import cells
+from bayes_rs.io import cells as numbers
 from tests.cases import seatbelts
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")

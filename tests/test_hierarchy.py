@@ -9,13 +9,13 @@ import pytest
 from scipy import stats
 
 import bayes_rs as brs
-from bayes_rs.analysis.peers import above_peers, each_above_the_others
 from bayes_rs.core.fit import inference_of
-from bayes_rs.distributions.evaluation import INTERPRETED
-from bayes_rs.kernels.sites import negative_binomial
+from bayes_rs.engine.graph.evaluation import INTERPRETED
+from bayes_rs.engine.kernels.sites import negative_binomial
+from bayes_rs.engine.tape import record
+from bayes_rs.questions.countries.standings import above_peers, each_above_the_others
 from bayes_rs.reporting.contents import Contents
-from bayes_rs.reporting.naming import labels_for
-from bayes_rs.sampling.tape import record
+from bayes_rs.reporting.writing import labels_for
 from bayes_rs.tables.totals import repeated_sizes
 from tests.helpers import (
     assert_gradient_matches_differences,

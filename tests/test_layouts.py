@@ -14,7 +14,7 @@ import pytest
 import rdata
 
 import bayes_rs as brs
-from bayes_rs.tables.reading import limits
+from bayes_rs.io import cells as limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")
 

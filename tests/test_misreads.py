@@ -19,9 +19,9 @@ import xlwt
 
 import bayes_rs as brs
 from bayes_rs.cli import main
-from bayes_rs.kernels import compiling
+from bayes_rs.engine.kernels import compiling
+from bayes_rs.io.cells import LIMITS
 from bayes_rs.study.templates import template
-from bayes_rs.tables.reading import limits
 from tests.test_layouts import notes, sheet, written
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")
@@ -100,7 +100,7 @@ def test_the_limit_counts_every_sheet_and_every_copy_of_a_text(read, monkeypatch
     book.save(stream)
     with pytest.raises(brs.InputError, match="limit of 50,000,000 cells"):
         read(stream.getvalue())
-    monkeypatch.setitem(limits.LIMITS, "bytes when unpacked", 1_000_000)
+    monkeypatch.setitem(LIMITS, "bytes when unpacked", 1_000_000)
     for contents in (
         workbook(lambda _, first: first.write_column(0, 3, ["x" * 30_000] * 40)),
         ods([cell("x" * 30_000, ' table:number-columns-repeated="40"')]),

@@ -9,9 +9,9 @@ import pytest
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import bayes_rs as brs
-from bayes_rs.analysis.monitoring.filtering import Filter
-from bayes_rs.analysis.monitoring.signals import _holm, _tail
-from bayes_rs.analysis.rescaling import rescaled
+from bayes_rs.questions.forecasts.outlook import rescaled
+from bayes_rs.questions.monitoring.bulletin import _holm, _tail
+from bayes_rs.questions.monitoring.watch import Filter
 from bayes_rs.reporting.contents import Contents
 from tests.cases import uses
 from tests.helpers import classic

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.analysis.counts import calibration_factor, cure_outside, overdispersion
-from bayes_rs.analysis.treated_sites import Sites
 from bayes_rs.cli import main
+from bayes_rs.questions.checks.counts import calibration_factor, cure_outside, overdispersion
+from bayes_rs.questions.roads.treatments import Sites
 from tests.cases import uses
 from tests.helpers import assert_recovered
 

@@ -10,13 +10,12 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.analysis.contract import Request
-from bayes_rs.core.checks import judged
+from bayes_rs.core.findings import judged
 from bayes_rs.core.fit import inference_of
 from bayes_rs.core.results import Result, Source
-from bayes_rs.plots import marks, style
-from bayes_rs.reporting import registry
-from bayes_rs.reporting.section import Section, Statement
+from bayes_rs.presentation import marks, style
+from bayes_rs.presentation.section import ANALYSES, Section, Statement, register
+from bayes_rs.questions.requests import Request
 from tests.cases import fitted, seatbelts, uses
 
 pytestmark = uses("state_space")
@@ -65,10 +64,10 @@ def section(result, context):
 
 @pytest.fixture(autouse=True)
 def registered():
-    before = list(registry.ANALYSES)
-    registry.register(Surprises, "surprises", SurprisesRequest)(section)
+    before = list(ANALYSES)
+    register(Surprises, "surprises", SurprisesRequest)(section)
     yield
-    registry.ANALYSES[:] = before
+    ANALYSES[:] = before
 
 
 def run(folder, keys):

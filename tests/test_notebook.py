@@ -138,7 +138,7 @@ def test_summary_takes_var_names():
 
 def test_check_samples_nothing(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("bayes_rs.analysis.contract.infer", None)
+    monkeypatch.setattr("bayes_rs.questions.requests.infer", None)
     Path("s.toml").write_text(template("seatbelts"))
     assert main(["check", "s.toml"]) == 0 and "192 observations" in capsys.readouterr().out
     Path("s.toml").write_text(template("seatbelts").replace("drivers ~", "driver ~"))

@@ -6,8 +6,8 @@ import pytest
 from scipy import optimize, stats
 
 import bayes_rs as brs
+from bayes_rs.presentation.document import Table
 from bayes_rs.reporting import writing
-from bayes_rs.reporting.document import Table
 from tests.cases import fitted, uses
 from tests.helpers import fit_at_one_point, fit_at_some_points, log_likelihood_at
 

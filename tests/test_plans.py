@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.analysis.measures import as_measures
+from bayes_rs.questions.measures import as_measures
 from bayes_rs.reporting.contents import Contents
 from tests.cases import EVERY_CASE, SEATBELT_SCENARIO, fitted, seatbelts, uses
 from tests.helpers import classic, fit_at_one_point, fit_at_some_points

@@ -15,9 +15,8 @@ from hypothesis import strategies as st
 
 import bayes_rs as brs
 from bayes_rs.cli import main
+from bayes_rs.io.cells import LIMITS, Numbers
 from bayes_rs.tables.periods import parse_period
-from bayes_rs.tables.reading import limits
-from bayes_rs.tables.reading.numbers import Numbers
 
 pytestmark = pytest.mark.filterwarnings("ignore:The encoding")
 
@@ -288,7 +287,7 @@ def test_limits(read, monkeypatch):
         read(stream.getvalue())
     with pytest.raises(brs.InputError, match="limit of 5,000 columns"):
         read("a," * 6000 + "\n1,2")
-    monkeypatch.setitem(limits.LIMITS, "bytes when unpacked", 10_000)
+    monkeypatch.setitem(LIMITS, "bytes when unpacked", 10_000)
     with pytest.raises(brs.InputError, match="when unpacked"):
         read(zipped(table="a\n" * 10_000))
 

@@ -10,13 +10,12 @@ from arviz_stats.base import array_stats
 from scipy import signal
 
 import bayes_rs as brs
-from bayes_rs.sampling import chains, slices
-from bayes_rs.sampling.diagnostics import diagnose
-from bayes_rs.sampling.engines import compile_model
-from bayes_rs.sampling.mixing import mixing_of
-from bayes_rs.sampling.repeats import until_converged
-from bayes_rs.sampling.settings import Run, Settings
-from bayes_rs.sampling.trace import Trace
+from bayes_rs.engine.sampling import chains, slices
+from bayes_rs.engine.sampling.chains import compile_model
+from bayes_rs.engine.sampling.diagnostics import diagnose, mixing_of
+from bayes_rs.engine.sampling.repeats import until_converged
+from bayes_rs.engine.sampling.settings import Run, Settings
+from bayes_rs.engine.sampling.trace import Trace
 
 
 def trace_of(x, diverging=0, **statistics):

@@ -8,16 +8,17 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.analysis.ranking import standing_and_progress
-from bayes_rs.core.checks import Check, Level, Topic
+from bayes_rs.core.findings import Check, Level, Topic
 from bayes_rs.core.fit import inference_of
-from bayes_rs.plots.labels import Labels
-from bayes_rs.reporting import effect_words, methods
+from bayes_rs.presentation.context import Context
+from bayes_rs.presentation.labels import Labels
+from bayes_rs.questions.checks.words import of_priors
+from bayes_rs.questions.countries.ranking import standing_and_progress
+from bayes_rs.questions.effects.words import adds_up
+from bayes_rs.reporting import methods
 from bayes_rs.reporting.contents import Contents
-from bayes_rs.reporting.context import Context
-from bayes_rs.reporting.fit_checks import of_priors
-from bayes_rs.reporting.full import trust
-from bayes_rs.reporting.naming import labels_for
+from bayes_rs.reporting.layouts import trust
+from bayes_rs.reporting.writing import labels_for
 from bayes_rs.wording import rounded
 from tests.cases import EVERY_CASE, SEATBELT_SCENARIO, fitted, seatbelts, uses
 from tests.helpers import fit_at_some_points
@@ -230,7 +231,7 @@ def test_a_rate_has_no_total_avoided_and_cannot_go_below_0():
     table = seatbelts().assign(rate=lambda t: t["van_killed"] / t["kms"] * 1000)
     fit = brs.StateSpace("rate ~ law", "date").fit(table, seed=1, progress=False)
     said = Contents.of(fit, [fit.forecast(24, {"law": 1})])
-    assert not effect_words.adds_up(said.context)
+    assert not adds_up(said.context)
     assert "Avoided in all" not in [row[1].text for row in said.tables["effects"].rows]
     assert fit.forecast(24, {"law": 1}).draws.min() >= 0
 

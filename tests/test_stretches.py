@@ -9,9 +9,9 @@ import pytest
 import statsmodels.formula.api as smf
 
 import bayes_rs as brs
-from bayes_rs.analysis.appraisals import funded
-from bayes_rs.analysis.stretches import Road
 from bayes_rs.cli import main
+from bayes_rs.questions.roads.appraisals import funded
+from bayes_rs.questions.roads.sites import Road
 from bayes_rs.reporting.contents import Contents
 from tests.cases import uses
 

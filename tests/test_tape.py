@@ -5,8 +5,8 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
-from bayes_rs.distributions.transforms import SoftClip
-from bayes_rs.kernels import elementary
+from bayes_rs.engine.graph.parameters import SoftClip
+from bayes_rs.engine.kernels import elementary
 from tests.helpers import assert_gradient_matches_differences
 
 

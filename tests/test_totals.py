@@ -9,8 +9,8 @@ import pytest
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
-from bayes_rs.plots.labels import Labels
-from bayes_rs.reporting.sections.forecasts import headline
+from bayes_rs.presentation.labels import Labels
+from bayes_rs.questions.forecasts.words import headline
 from tests.helpers import fit_at_some_points
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.plots.labels import Labels
+from bayes_rs.presentation.labels import Labels
 from bayes_rs.reporting.contents import Contents
-from bayes_rs.reporting.full import trust
+from bayes_rs.reporting.layouts import trust
 from tests.helpers import classic, fit_at_some_points
 
 QUICK = {"seed": 1, "progress": False}

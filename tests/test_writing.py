@@ -12,9 +12,9 @@ import pytest
 import xarray as xr
 
 import bayes_rs as brs
-from bayes_rs.analysis.jobs import run_all
 from bayes_rs.cli import main
 from bayes_rs.io.writing import sole_use_of
+from bayes_rs.questions.requests import run_all
 from bayes_rs.study import folder as results
 from tests.helpers import fit_at_some_points
 
@@ -51,7 +51,7 @@ def run(tmp_path):
 
 @pytest.fixture
 def no_sampling(monkeypatch):
-    monkeypatch.setattr("bayes_rs.analysis.contract.infer", None)
+    monkeypatch.setattr("bayes_rs.questions.requests.infer", None)
 
 
 def edit(path):

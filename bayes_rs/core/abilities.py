@@ -9,14 +9,22 @@ from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.checks import Check, Words
 from bayes_rs.core.expectation import Expectation
 from bayes_rs.core.family import Family
-from bayes_rs.core.findings import Anatomy, Captioned, Effect, Finding, Hierarchy, Step
+from bayes_rs.core.findings import (
+    Anatomy,
+    Captioned,
+    Check,
+    Effect,
+    Finding,
+    Hierarchy,
+    Step,
+    Words,
+)
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import Tensor, xr
-from bayes_rs.distributions.distribution import Distribution
+from bayes_rs.engine.graph.count_distributions import Distribution
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.priors import Priors
 from bayes_rs.tables.rows import Rows

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core import graph
 from bayes_rs.core.family import Family
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import pm, xr
-from bayes_rs.distributions.distribution import ADDED_TERM
+from bayes_rs.engine import graph
+from bayes_rs.engine.graph.count_distributions import ADDED_TERM
+from bayes_rs.engine.sampling.diagnostics import used_by_results
+from bayes_rs.engine.sampling.trace import Trace, dims_of, labelled
 from bayes_rs.errors import InputError, listing
-from bayes_rs.sampling.diagnostics import used_by_results
-from bayes_rs.sampling.trace import Trace, dims_of, labelled
 
 # ArviZ's name for each statistic, and what other samplers call it.
 _OTHER_NAMES = {"lp": "logp", "tree_depth": "depth", "reached_max_treedepth": "maxdepth_reached"}

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import checked
-from bayes_rs.core import graph, predictive
+from bayes_rs.core import predictive
 from bayes_rs.core.abilities import Linkable, Prediction
 from bayes_rs.core.door import without_excluded
 from bayes_rs.core.family import Family, assemble, formulas_of, read, resolve_priors, time_column
@@ -24,9 +24,10 @@ from bayes_rs.core.forecast import Forecast, make_forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Description, Model
 from bayes_rs.deferred import Tensor, pm, pt
+from bayes_rs.engine import graph
+from bayes_rs.engine.sampling.settings import generator, seeded
 from bayes_rs.errors import InputError, listing
 from bayes_rs.formulas.formula import Formula
-from bayes_rs.sampling.settings import generator, seeded
 from bayes_rs.tables.columns import Table
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.totals import Kind

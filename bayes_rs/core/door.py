@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.examination.examine import examine, outcome_of
-from bayes_rs.core.examination.settlement import Settlement
+from bayes_rs.core.examination import Settlement, examine, outcome_of
 from bayes_rs.core.family import Family, formulas_of, parts_of, read_distinct
 from bayes_rs.errors import InputError, listing
 from bayes_rs.formulas.doubts import begun_before_the_data, questions

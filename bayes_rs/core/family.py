@@ -17,8 +17,8 @@ from bayes_rs.formulas.formula import Formula
 from bayes_rs.formulas.priors import Parameter, Prior, Priors, resolve
 from bayes_rs.tables.columns import Table
 from bayes_rs.tables.coverage import check_shares
-from bayes_rs.tables.findings import Finding
 from bayes_rs.tables.names import match_names
+from bayes_rs.tables.provenance import Finding
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.validation import read_rows, refuse_duplicates
 

@@ -16,10 +16,10 @@ from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.scenario import Scenario
 from bayes_rs.deferred import plots, xr
+from bayes_rs.engine.sampling.diagnostics import Diagnosis, summarise, summarise_some
+from bayes_rs.engine.sampling.trace import tails
 from bayes_rs.errors import DataWarning, InputError, warn
 from bayes_rs.io.writing import Destination
-from bayes_rs.sampling.diagnostics import Diagnosis, summarise, summarise_some
-from bayes_rs.sampling.summaries import tails
 from bayes_rs.tables.columns import Table, column_names
 from bayes_rs.tables.provenance import SETTLEMENTS, Provenance
 from bayes_rs.wording import cell

@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import checked, require_whole
-from bayes_rs.core.cells import Cells
-from bayes_rs.core.paths import Paths, arrays_of
+from bayes_rs.core.paths import Cells, Paths, arrays_of
 from bayes_rs.deferred import plots, sparse, xr
+from bayes_rs.engine.sampling.trace import interval
 from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
-from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.axis import TimeAxis
 from bayes_rs.tables.coverage import is_nothing
 from bayes_rs.tables.names import find_name

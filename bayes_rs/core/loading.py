@@ -12,14 +12,14 @@ from bayes_rs.core.door import settlements_from_data
 from bayes_rs.core.family import Searches
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.inference import Inference, Origin
-from bayes_rs.core.migration import from_format_1, under_earlier_rules, with_earlier_defaults
+from bayes_rs.core.old_formats import from_format_1, under_earlier_rules, with_earlier_defaults
 from bayes_rs.core.pointwise import ALL_DRAWS
 from bayes_rs.core.specification import from_dict
 from bayes_rs.core.storage import FORMAT_VERSION, unpack
 from bayes_rs.deferred import xr
+from bayes_rs.engine.sampling.trace import Trace
 from bayes_rs.errors import FitWarning, InputError, warn
 from bayes_rs.io.writing import fingerprint
-from bayes_rs.sampling.trace import Trace
 from bayes_rs.tables.provenance import SETTLEMENTS
 
 

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.core.abilities import DiffuseStart, IndependentGroups, IndependentRows
-from bayes_rs.core.inference import Inference
-from bayes_rs.core.prefixes import merge
+from bayes_rs.core.inference import Inference, merge
 from bayes_rs.deferred import pm, xr
+from bayes_rs.engine.sampling.diagnostics import mixing
+from bayes_rs.engine.sampling.trace import dims_of, labelled
 from bayes_rs.errors import InputError
-from bayes_rs.sampling.diagnostics import mixing
-from bayes_rs.sampling.trace import dims_of, labelled
 
 
 def standardised(inference: Inference, most: int) -> tuple[np.ndarray, np.ndarray]:

@@ -8,20 +8,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core import graph
-from bayes_rs.core.abilities import (
-    ExtendsDraws,
-    HasDesign,
-    Prediction,
-    Predicts,
-    design_arrays_of,
-)
+from bayes_rs.core.abilities import ExtendsDraws, HasDesign, Prediction, Predicts, design_arrays_of
 from bayes_rs.core.family import Family, assemble, formulas_of, read
 from bayes_rs.core.inference import Inference, blocks
 from bayes_rs.deferred import pm
-from bayes_rs.distributions.distribution import ADDED_TERM, Distribution
+from bayes_rs.engine import graph
+from bayes_rs.engine.graph.count_distributions import ADDED_TERM, Distribution
+from bayes_rs.engine.sampling.trace import interval
 from bayes_rs.errors import DataWarning, FitWarning, InputError, listing, warn
-from bayes_rs.sampling.summaries import interval
 from bayes_rs.tables.columns import Table
 from bayes_rs.tables.rows import Rows
 from bayes_rs.wording import number
@@ -116,7 +110,7 @@ def _plain_graph(
     if changed := [name for name in now if now[name] != before.get(name)]:
         raise InputError(
             f"This model cannot predict, as {listing(changed)} would need values for the new rows. "
-            "Write it as a series from bayes_rs.core.graph, which knows how to go on."
+            "Write it as a series from bayes_rs.engine.graph, which knows how to go on."
         )
     draws = {name: draws[name] for name in now}
     one = {name: values[:1] for name, values in draws.items()}

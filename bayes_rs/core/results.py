@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.core.inference import Inference
+from bayes_rs.core.specification import Listed
 from bayes_rs.errors import InputError
-from bayes_rs.listed import Listed
 from bayes_rs.tables.rows import Rows
 
 _SAMPLE = 48

@@ -1,1 +1,1 @@
-"""Safe writing of files."""
+"""Files to DataFrames, and safe writing."""

@@ -2,17 +2,75 @@
 
 import contextlib
 import hashlib
+import io
 import os
 import re
 import secrets
 import sys
+import zipfile
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import filelock
+import pandas as pd
 
 from bayes_rs.errors import InputError, InUse
+
+# A report or a fit ends with a checksum of itself, by which we know one that nobody has edited.
+
+_ZIP = b"PK\x03\x04"
+
+
+def seal(contents: bytes | memoryview) -> bytes:
+    """Return what to put after the contents. HTML, zip and HDF5 readers all pass over it."""
+    return b"<!-- bayes_rs %s -->\n" % hashlib.sha256(contents).hexdigest().encode()
+
+
+_SEAL_LENGTH = len(seal(b""))
+
+
+def sealed(contents: bytes) -> bytes:
+    """Return a page or an Office file, with the seal as a comment at its end."""
+    if contents.startswith(_ZIP):  # the last two bytes of a zip give the length of its comment
+        contents = contents[:-2] + _SEAL_LENGTH.to_bytes(2, "little")
+    return contents + seal(contents)
+
+
+def is_sealed(path: Path) -> bool:
+    """Return True if the file's seal is whole."""
+    contents = path.read_bytes()
+    return contents[-_SEAL_LENGTH:] == seal(memoryview(contents)[:-_SEAL_LENGTH])
+
+
+def is_our_report(path: Path) -> bool:
+    """Return True if the file is a report, as we wrote it."""
+    return is_sealed(path) or _is_report_of_0_3(path.read_bytes())
+
+
+def _is_report_of_0_3(contents: bytes) -> bool:
+    """Return True for a report of release 0.3.0, which has no seal, by the marks of its writer.
+
+    Word and Excel put their own marks in a file that they save. Today's reports name bayes_rs as
+    their generator, so one that has lost its seal does not pass for an old one.
+    """
+    if not contents.startswith(_ZIP):
+        head = contents[:1000]
+        is_ours = b"background: #fff; max-width: 58rem;" in head and b"script-src 'sha256-" in head
+        return is_ours and b'name="generator"' not in head
+    try:
+        with zipfile.ZipFile(io.BytesIO(contents)) as archive:
+            properties = archive.read("docProps/core.xml")
+            if "word/styles.xml" in archive.namelist():
+                is_ours = b'w:styleId="TableFigure"' in archive.read("word/styles.xml")
+                return is_ours and b"<cp:lastModifiedBy/><cp:revision>1<" in properties
+            is_ours = b'width="130.7109375"' in archive.read("xl/worksheets/sheet1.xml")
+            return is_ours and b"<dc:creator></dc:creator><cp:lastModifiedBy></" in properties
+    except (zipfile.BadZipFile, KeyError):
+        return False
+
+
+# The one way that a file is written: whole or not at all, and never over the user's own.
 
 type Location = str | os.PathLike[str]
 
@@ -123,3 +181,55 @@ def _remove_part_files(folder: Path) -> None:
     for name in filter(_PART_FILE.fullmatch, os.listdir(folder)):
         with contextlib.suppress(OSError):
             (folder / name).unlink()
+
+
+# A table as text: CSV that a spreadsheet never runs as formulas, and a short preview.
+
+
+def _inert(value: object) -> object:
+    risky = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
+    return f"'{value}" if risky else value
+
+
+def to_csv(table: pd.DataFrame) -> bytes:
+    """Return a table as UTF-8, with the byte-order mark by which Excel knows that encoding.
+
+    >>> table = pd.DataFrame({"site": ["=1+1"], "change": [-2.5]})
+    >>> print(to_csv(table).decode("utf-8-sig"), end="")
+    site,change
+    '=1+1,-2.5
+    """
+    safe = table.apply(
+        lambda column: column if column.dtype.kind in "iufbM" else column.map(_inert)
+    )
+    text = safe.rename(columns=_inert).to_csv(
+        index=False, lineterminator="\n", float_format="%.15g"
+    )
+    return text.encode("utf-8-sig", errors="replace")
+
+
+def preview(table: pd.DataFrame) -> str:
+    """Return a table's first and last rows, its size, and each column's type."""
+    kinds = {
+        "i": "whole numbers",
+        "u": "whole numbers",
+        "f": "numbers",
+        "M": "dates",
+        "b": "true or false",
+    }
+    columns = pd.DataFrame(
+        {
+            "type": [kinds.get(kind.kind, "text") for kind in table.dtypes],
+            "missing": table.isna().sum(),
+        }
+    )
+    rows = table.to_string(
+        index=False,
+        max_rows=12,
+        min_rows=10,
+        max_colwidth=40,
+        na_rep="",
+        float_format="{:.10g}".format,
+    )
+    size = f"{len(table):,} rows and {table.shape[1]:,} columns."
+    return "\n\n".join([rows, size, columns.to_string()])

@@ -25,8 +25,7 @@ from bayes_rs.core.findings import Anatomy
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import fitted_curve
 from bayes_rs.formulas.expressions import Expression
-from bayes_rs.models.chain import Chain
-from bayes_rs.models.equation import Column, Equation, Terms, in_rows
+from bayes_rs.models.equation import Chain, Column, Equation, Terms, in_rows
 from bayes_rs.tables.coverage import shares_of
 from bayes_rs.tables.rows import Edit, Rows
 

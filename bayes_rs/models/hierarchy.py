@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pm, pt
+from bayes_rs.engine import graph
 from bayes_rs.tables.rows import Rows
 
 

@@ -17,8 +17,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core import graph
 from bayes_rs.deferred import Tensor, pm
+from bayes_rs.engine import graph
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.formula import Formula
 from bayes_rs.formulas.priors import POSITIVE, Parameter, Prior, half_normal

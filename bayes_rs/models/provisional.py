@@ -11,10 +11,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from bayes_rs.core import graph
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import extended_distributions, floor_of
 from bayes_rs.deferred import Tensor, pt
+from bayes_rs.engine import graph
 from bayes_rs.formulas.priors import UNIT, Parameter, Prior, Priors
 from bayes_rs.tables.coverage import shares_of
 from bayes_rs.tables.rows import Rows

@@ -3,24 +3,186 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core import graph
-from bayes_rs.core.checks import Check
+from bayes_rs.core.findings import Check, worth_knowing
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Model
-from bayes_rs.deferred import Tensor, pm
+from bayes_rs.deferred import Tensor, pm, pt, special
+from bayes_rs.engine import graph
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.centring import centring
-from bayes_rs.formulas.formula import Formula, parse_formula
+from bayes_rs.formulas.expressions import Expression
+from bayes_rs.formulas.formula import Formula, harmonics, label, parse_formula
 from bayes_rs.formulas.priors import POSITIVE, Parameter, Prior, Priors, normal
 from bayes_rs.formulas.regressors import Regressors
-from bayes_rs.models import provisional, shapes
+from bayes_rs.models import provisional
 from bayes_rs.tables.rows import Rows
+from bayes_rs.wording import capitalised, counted, in_words
+
+# The phrases that the families' accounts of their methods share.
+
+type Say = Callable[[str], str]
+
+_FORMS = {
+    "log": "the logarithm of {}",
+    "bc": "{} (Box-Cox transformed)",
+    "gradual": "{} (with an effect that builds up at an estimated rate)",
+    "fading": "{} (with a part that wears off at an estimated rate)",
+}
+
+
+def term(factor: Expression, say: Say) -> str:
+    if factor.function == "harmonics":
+        return f"a seasonal pattern of {counted(factor.literals()[0], 'harmonic')}"
+    if factor.function == "bc" and (given := factor.literals(1)) and not isinstance(given[0], str):
+        inner = say(factor.argument().text)
+        return {0: f"the logarithm of {inner}", 1: inner}.get(
+            given[0], f"{inner} (to the power {given[0]})"
+        )
+    return _FORMS.get(str(factor.function), "{}").format(say(factor.text))
+
+
+def terms(formula: Formula, say: Say) -> list[str]:
+    """A fading term stands for its lasting part too."""
+    lasting = [own.argument().text for own in formula.factors if own.function == "fading"]
+    added = dict(formula.build_ups)
+    return [
+        f"{say(added[label(own)])} (with an effect that went on changing after its start)"
+        if label(own) in added
+        else term(own[0], say)
+        if len(own) == 1
+        else f"the interaction of {in_words(say(f.text) for f in own)}"
+        for own in formula.terms
+        if label(own) not in lasting
+    ]
+
+
+def regressors(formula: Formula, say: Say) -> str:
+    """The sentences that list them, and any offset."""
+    listed, found = terms(formula, say), []
+    if listed:
+        found.append(
+            f"The {'regressors were' if len(listed) > 1 else 'regressor was'} "
+            f"{in_words(listed, 40)}."
+        )
+    if formula.offsets:
+        offsets = in_words(term(offset, say) for offset in formula.offsets)
+        found.append(f"{capitalised(offsets)} entered as an offset.")
+    return " ".join(found)
+
+
+def sentences(*texts: str) -> str:
+    return " ".join(filter(None, texts))
+
+
+# The part of a model that belongs to its gradual() and fading() terms.
+#
+# The design matrix holds each at a typical half-life, which is what priors are scaled to. The graph
+# adds how far the column departs from that at the half-life that is sampled.
+
+# The data have told a half-life if they leave this share of its prior's sd, in logs, or less.
+_TOLD = 0.6
+
+
+def half_lives(X: Regressors) -> Parameter:
+    """In periods. A half-life as long as the follow-up could not be seen, so it is unlikely."""
+    priors = {
+        X.labels[i]: Prior("Exponential", lam=np.log(2) / shape.typical_half_life)
+        for i, shape in X.shapes.items()
+    }
+    return Parameter("half_life", priors, POSITIVE, "shaped")
+
+
+def departures(X: Regressors, priors: Priors) -> dict[int, Tensor]:
+    """By the number of each shaped column."""
+    if not X.shapes:
+        return {}
+    built = pm.modelcontext(None)
+    added = "half_life" in built.named_vars
+    half_life, found = built["half_life"] if added else graph.parameter(priors["half_life"]), {}
+    for k, (i, shape) in enumerate(X.shapes.items()):
+        left = pt.exp(-np.log(2) * np.arange(shape.ages.max() + 1) / half_life[k])
+        found[i] = graph.data(shape.level - shape.at(shape.typical_half_life))
+        for weights, ages in zip(shape.weights.T, shape.ages.T, strict=True):
+            found[i] = found[i] + graph.data(weights) * graph.by_row(left, ages)
+    return found
+
+
+def equations(X: Regressors) -> list[str]:
+    forms = {
+        "gradual": "gradual(x)[t] = d * gradual(x)[t-1] + (1 - d) * x[t]",
+        "fading": "fading(x)[t] = d * fading(x)[t-1] + any rise in x[t]",
+    }
+    used = dict.fromkeys(str(X.columns[i].function) for i in X.shapes)
+    return [f"{forms[name]}, where d = 0.5 ** (1 / half_life)" for name in used]
+
+
+def unsettled(formula: Formula, inference: Inference) -> list[Check]:
+    """Return a check for each term whose shape the data do not settle."""
+    X, added = formula.regressors(inference.rows), dict(formula.build_ups)
+    found, unit = [], inference.rows.calendar.unit if X.shapes else ""
+    for k, (i, shape) in enumerate(X.shapes.items()):
+        logs = np.log(inference.draws()["half_life"][:, k])
+        low, high = half_lives(X).priors[f"half_life[{X.labels[i]}]"].quantile([0.16, 0.84])
+        if np.median(logs) > np.log(shape.follow_up / 3):
+            reason = (
+                f"they end {shape.follow_up} {unit}s after its start, too soon to see it level off"
+            )
+        elif X.labels[i] not in added and logs.std() > _TOLD * np.log(high / low) / 2:
+            reason = "its half-life rests mostly on the prior"
+        else:
+            continue
+        name = f"the effect of {added[X.labels[i]]}" if X.labels[i] in added else X.labels[i]
+        problem = f"The data cannot tell the shape of {name}: {reason}."
+        advice = "Quote its average effect while in force, and not its half-life or lasting effect."
+        affects = "its first and lasting effects, and the forecast"
+        found.append(worth_knowing("Shape of the effect", problem, affects, advice))
+    return found
+
+
+# The season that a regression over time gets by default, where its terms have none.
+
+_MOST_HARMONICS, _CHANCE = 6, 0.05
+
+
+def has_seasonal_terms(formula: Formula, rows: Rows) -> bool:
+    """Return True if a regressor repeats exactly with the calendar, as a dummy for summer does."""
+    X, season = formula.regressors(rows), round(rows.calendar.season)
+    by_phase = pd.DataFrame(X.fitted).groupby(rows.time[rows.known] % season)
+    return "harmonic" in X.kinds or bool((by_phase.std().max() <= 1e-9 * X.spreads).any())
+
+
+def harmonics_term(formula: Formula, rows: Rows) -> str:
+    """Return what to add to the formula, such as " + harmonics(6)", if the rows show a season.
+
+    That is by an F test of the waves on the logs, less their moving average over a year.
+    """
+    per_year, time = rows.calendar.per_year, rows.time
+    if per_year == 1 or np.ptp(time) + 1 < 1.25 * per_year or has_seasonal_terms(formula, rows):
+        return ""
+    sizes = np.exp(np.clip(formula.offset(rows), -300, 300))
+    totals = pd.DataFrame({"y": rows.outcome, "size": sizes}).groupby(time).sum()
+    response = totals["y"] / totals["size"]
+    response = np.log(response + response.mean() / 10) if response.min() >= 0 else response
+    trend = response.reindex(range(time.min(), time.max() + 1)).rolling(round(per_year), 1, True)
+    left = (response - trend.mean()).dropna()
+    count = min(int(per_year // 2), _MOST_HARMONICS, max(len(left) // 8, 1))
+    waves = np.column_stack([*harmonics(left.index.to_numpy(), per_year, count).values()])
+    waves, left = waves - waves.mean(axis=0), left - left.mean()
+    weights, _, rank, _ = np.linalg.lstsq(waves, left)
+    explained, degrees = ((waves @ weights) ** 2).sum(), len(left) - rank - 1
+    if rank < waves.shape[1] or degrees < 4 or not explained:
+        return ""
+    ratio = explained / rank / max(((left**2).sum() - explained) / degrees, 1e-300)
+    return f" + harmonics({count})" if special.fdtrc(rank, degrees, ratio) < _CHANCE else ""
+
+
+# What the families with a formula share: coefficients and their priors.
 
 # A default coefficient's sd: one sd of the regressor moves the outcome by this many of its own.
 BREADTH = 2.5
@@ -109,12 +271,12 @@ class FormulaModel(Model):
         if "beta" in priors:
             beta = graph.parameter(priors["beta"]) if beta is None else beta
             total = total + graph.data(arrays["X"], "X") @ beta
-            for i, departure in shapes.departures(self.parsed.regressors(rows), priors).items():
+            for i, departure in departures(self.parsed.regressors(rows), priors).items():
                 total = total + beta[i] * departure
         return total
 
     def warnings(self, inference: Inference) -> Iterable[Check]:
-        return shapes.unsettled(self.parsed, inference)
+        return unsettled(self.parsed, inference)
 
     def intercept_parameter(self, centre: float, spread: float) -> Parameter:
         """By default the prior is on the value at the regressors' means, which has no units."""

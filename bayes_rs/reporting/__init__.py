@@ -1,5 +1,15 @@
 """Reports, as a page, a Word document or a workbook, and the folder of results."""
 
+import importlib
+
 from bayes_rs.reporting.writing import report
 
 __all__ = ["report"]
+
+
+# Importing a question's words registers its analyses.
+for _module in (
+    "effects.words", "forecasts.words", "forecasts.target_words", "countries.words", "roads.words",
+    "forecasts.backtest_words", "laws.words", "monitoring.words", "explaining.words",
+):  # fmt: skip
+    importlib.import_module(f"bayes_rs.questions.{_module}")

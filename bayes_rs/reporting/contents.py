@@ -6,17 +6,23 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from bayes_rs.core.checks import Check, Level, Topic
+from bayes_rs.core.findings import Check, Level, Topic
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.results import Result
-from bayes_rs.plots.labels import Labels
+from bayes_rs.presentation.context import Context
+from bayes_rs.presentation.document import Paragraph, Picture, Table
+from bayes_rs.presentation.labels import Labels
+from bayes_rs.presentation.section import (
+    Priority,
+    Section,
+    Statement,
+    as_result,
+    sections_of,
+    unasked_results,
+)
+from bayes_rs.questions.checks.words import annex_section, disagreement_section, of_convergence
+from bayes_rs.questions.forecasts.words import sections
 from bayes_rs.reporting import methods
-from bayes_rs.reporting.context import Context
-from bayes_rs.reporting.document import Paragraph, Picture, Table
-from bayes_rs.reporting.fit_checks import of_convergence
-from bayes_rs.reporting.registry import as_result, sections_of, unasked_results
-from bayes_rs.reporting.section import Priority, Section, Statement
-from bayes_rs.reporting.sections import annex, disagreement, trends
 from bayes_rs.wording import capitalised, in_words
 
 
@@ -42,10 +48,10 @@ class Contents:
         """The most important first."""
         context, alone = self.context, self.is_of_one_result
         if context.inference.diagnose().chains_disagree:
-            return [disagreement.section(context.inference, context)]
+            return [disagreement_section(context.inference, context)]
         results = [*context.given, *([] if alone else unasked_results(context))]
         found = [section for result in results for section in _sections_of(result, context)]
-        found += [] if alone else trends.sections(context)
+        found += [] if alone else sections(context)
         found.sort(key=lambda section: section.priority)
         if not any(section.findings for section in found):
             name = context.labels.name(context.rows.name)
@@ -53,7 +59,7 @@ class Contents:
             found.insert(0, Section("the findings", Priority.TREND, [Statement(nothing)]))
         about = list(dict.fromkeys(section.about for section in found if section.findings))
         findings = in_words(about) if len(about) < 3 else f"{about[0]} and the other findings"
-        return [*found, annex.section(context, findings)]
+        return [*found, annex_section(context, findings)]
 
     @property
     def statements(self) -> list[Statement]:
@@ -137,7 +143,7 @@ class Contents:
 
 def _sections_of(result: Result, context: Context) -> Iterable[Section]:
     if result.own_fit and result.own_fit.diagnose().chains_disagree:
-        return [disagreement.section(result.own_fit, context)]
+        return [disagreement_section(result.own_fit, context)]
     return sections_of(result, context)
 
 

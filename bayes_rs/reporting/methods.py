@@ -8,11 +8,11 @@ import pandas as pd
 
 from bayes_rs.core.abilities import Explains
 from bayes_rs.core.composite import Composite
-from bayes_rs.core.kept_columns import kept_table
 from bayes_rs.core.model import description_of
-from bayes_rs.reporting.cells import laid_out
-from bayes_rs.reporting.context import Context
-from bayes_rs.reporting.document import Block, Paragraph
+from bayes_rs.core.storage import kept_table
+from bayes_rs.presentation.cells import laid_out
+from bayes_rs.presentation.context import Context
+from bayes_rs.presentation.document import Block, Paragraph
 from bayes_rs.tables.coverage import shares_of
 from bayes_rs.tables.rows import Rows
 from bayes_rs.wording import counted, in_words

@@ -6,7 +6,7 @@ import importlib.resources
 
 import jinja2
 
-from bayes_rs.reporting.document import Document, Table
+from bayes_rs.presentation.document import Document, Table
 
 # A longer table than this can be sorted by its columns.
 LONG_TABLE = 15

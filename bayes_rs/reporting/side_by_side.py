@@ -8,24 +8,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayes_rs.analysis.backtesting import Backtest
-from bayes_rs.analysis.comparison import leave_one_out_columns
-from bayes_rs.analysis.counts import has_sites
-from bayes_rs.analysis.goodness import goodness_of_fit
-from bayes_rs.analysis.residuals import p_values, residual_tests
-from bayes_rs.analysis.robustness import compared, is_usable
-from bayes_rs.analysis.roles import Role, roles
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.errors import InputError
-from bayes_rs.formulas.interventions import root
-from bayes_rs.plots.comparisons import forecasts_together, scores_together
-from bayes_rs.plots.labels import Labels
-from bayes_rs.reporting import caveats, effect_words, methods
-from bayes_rs.reporting.amounts import amount
-from bayes_rs.reporting.cells import laid_out
-from bayes_rs.reporting.contents import SIMULATED, Contents
-from bayes_rs.reporting.context import Context
-from bayes_rs.reporting.document import (
+from bayes_rs.formulas.regressors import root
+from bayes_rs.presentation.cells import amount, laid_out
+from bayes_rs.presentation.context import Context
+from bayes_rs.presentation.document import (
     Block,
     Bullets,
     Checks,
@@ -35,9 +23,21 @@ from bayes_rs.reporting.document import (
     Picture,
     Table,
 )
-from bayes_rs.reporting.full import READING
-from bayes_rs.reporting.section import Section, Statement
-from bayes_rs.reporting.sections import backtests, laws
+from bayes_rs.presentation.labels import Labels
+from bayes_rs.presentation.section import Section, Statement, ahead
+from bayes_rs.questions.checks.counts import has_sites
+from bayes_rs.questions.checks.goodness import goodness_of_fit, leave_one_out_columns
+from bayes_rs.questions.checks.parameters import Role, roles
+from bayes_rs.questions.checks.pictures import forecasts_together, scores_together
+from bayes_rs.questions.checks.residuals import p_values, residual_tests
+from bayes_rs.questions.effects.words import headline_effects, is_intervention
+from bayes_rs.questions.forecasts.backtest_words import of_forecasts
+from bayes_rs.questions.forecasts.backtesting import Backtest
+from bayes_rs.questions.laws.robustness import compared, is_usable
+from bayes_rs.questions.laws.words import of_rivals
+from bayes_rs.reporting import methods
+from bayes_rs.reporting.contents import SIMULATED, Contents
+from bayes_rs.reporting.layouts import READING
 from bayes_rs.wording import INTERVALS, capitalised, in_words
 
 _ACROSS = 4
@@ -108,12 +108,12 @@ class SideBySide:
     def intervention(self) -> Section | None:
         """On the effect of the first that all the fits have, if they are of one outcome."""
         fits, inference = {name: own.fit for name, own in self.each.items()}, self.first.inference
-        for effect in effect_words.spoken(inference):
-            if effect.cause and effect_words.is_intervention(effect, inference):
+        for effect in headline_effects(inference):
+            if effect.cause and is_intervention(effect, inference):
                 column = effect.cause.regressor
                 term = root(column.factors[0]).text if column else effect.cause.name
                 try:
-                    return laws.of_rivals(compared(fits, term), self.first)
+                    return of_rivals(compared(fits, term), self.first)
                 except InputError:
                     continue
         return None
@@ -123,7 +123,7 @@ class SideBySide:
         """The backtest's picture and its scores."""
         if self.backtest is None:
             return []
-        return list(backtests.of_forecasts(self.backtest, self.first).annex[:2])
+        return list(of_forecasts(self.backtest, self.first).annex[:2])
 
     def document(self, title: str | None) -> Document:
         subject = capitalised(self.labels.name(self.first.inference.rows.name))
@@ -216,7 +216,7 @@ class SideBySide:
                 f"{amount(own.at(None).to_numpy(), own.name, labels)}."
             )
             context = self.each[name]
-            yield Statement(sentence, caveats.ahead(context, own, labels.focus)).worded(context)
+            yield Statement(sentence, ahead(context, own, labels.focus)).worded(context)
         if self.ahead and (lacking := [name for name in usable if name not in self.ahead]):
             reason = "was given" if self.forecasts else "can be made by a model of sites"
             yield f"No forecast {reason}, so there is none under {in_words(lacking, last='or')}."

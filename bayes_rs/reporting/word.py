@@ -13,8 +13,8 @@ from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
 from docx.shared import Cm, Pt, RGBColor
 
-from bayes_rs.core.checks import Level
-from bayes_rs.reporting.document import (
+from bayes_rs.core.findings import Level
+from bayes_rs.presentation.document import (
     Bullets,
     Cell,
     Checks,

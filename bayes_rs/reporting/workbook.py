@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xlsxwriter
 
-from bayes_rs.reporting.document import (
+from bayes_rs.presentation.document import (
     Bullets,
     Checks,
     Document,

@@ -3,42 +3,108 @@
 import html
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 from urllib.parse import quote
 
 import pandas as pd
 
-from bayes_rs.analysis.backtesting import Backtest
-from bayes_rs.analysis.comparison import require_named_fits
-from bayes_rs.analysis.contract import TableResult
-from bayes_rs.analysis.effects import Categories, Effects
-from bayes_rs.analysis.event_studies import EventStudy
-from bayes_rs.analysis.placebos import Placebos
-from bayes_rs.analysis.ranking import standing_and_progress
-from bayes_rs.analysis.robustness import Robustness
-from bayes_rs.analysis.screening import for_a_report
-from bayes_rs.analysis.site_backtesting import SiteBacktest
-from bayes_rs.analysis.targets import Target
-from bayes_rs.analysis.treatments import BeforeAfter
 from bayes_rs.arguments import checked
+from bayes_rs.core.family import Family, formulas_of, group_column, parts_of
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.results import Result
-from bayes_rs.errors import InputError, listing
-from bayes_rs.io.seals import is_our_report, sealed
-from bayes_rs.io.writing import Destination
-from bayes_rs.plots.labels import Labels
-from bayes_rs.reporting import brief, full
+from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
+from bayes_rs.formulas.formula import label
+from bayes_rs.formulas.regressors import root
+from bayes_rs.io.writing import Destination, is_our_report, sealed
+from bayes_rs.presentation.document import Document
+from bayes_rs.presentation.labels import Labels
+from bayes_rs.presentation.section import as_result
+from bayes_rs.questions.checks.goodness import require_named_fits
+from bayes_rs.questions.countries.ranking import standing_and_progress
+from bayes_rs.questions.effects.effects import Categories, Effects
+from bayes_rs.questions.forecasts.backtesting import Backtest
+from bayes_rs.questions.forecasts.targets import Target
+from bayes_rs.questions.laws.event_studies import EventStudy
+from bayes_rs.questions.laws.placebos import Placebos
+from bayes_rs.questions.laws.robustness import Robustness
+from bayes_rs.questions.requests import TableResult
+from bayes_rs.questions.roads.screening import for_a_report
+from bayes_rs.questions.roads.site_backtesting import SiteBacktest
+from bayes_rs.questions.roads.treatments import BeforeAfter
 from bayes_rs.reporting.contents import Contents
-from bayes_rs.reporting.document import Document
-from bayes_rs.reporting.naming import labels_for, warn_of_unused
+from bayes_rs.reporting.layouts import brief_blocks, full_blocks
 from bayes_rs.reporting.page import as_page
-from bayes_rs.reporting.registry import as_result
 from bayes_rs.reporting.side_by_side import SideBySide
+from bayes_rs.tables.names import match_names, same_name, same_term
 from bayes_rs.tables.provenance import Provenance
+from bayes_rs.tables.rows import Rows
 from bayes_rs.wording import chances_from
+
+# A report's labels and its group in focus, checked against the model and its table.
+
+
+def labels_for(
+    model: Family,
+    table: pd.DataFrame,
+    rows: Rows,
+    given: Mapping[Any, str] | None,
+    focus: object = None,
+) -> Labels:
+    given = {**Provenance.of(table).labels, **(given or {})}
+    annual = rows.axis is None or rows.axis.unit == "year"
+    groups = [*rows.groups, *Provenance.of(table).left_out] if rows.groups else []
+    parts = rows.group_parts or {str(group_column(model)): {own: own for own in rows.groups}}
+    numbers = {column: set(filter(str.isdigit, part.values())) for column, part in parts.items()}
+    uses = Counter(number for part in numbers.values() for number in part)
+    nouns = {code: column for column in parts for code in numbers[column] if uses[code] == 1}
+    labels = replace(Labels.of(given, groups, group_column(model)), annual=annual, nouns=nouns)
+    if focus is None:
+        return labels
+    if not rows.groups:
+        raise InputError("`focus` names one group, and this model has no `group`.")
+    choices = [*(own for part in rows.group_parts.values() for own in part.values()), *rows.groups]
+    names = {labels.group(own): own for own in choices} | {own: own for own in choices}
+    found = match_names([str(focus)], list(names), "group")
+    if not found:
+        raise InputError(
+            f"`focus` is {focus!r}, which is not a group. {suggest(focus, list(names))}"
+        )
+    return replace(labels, focus=names[found[str(focus)]])
+
+
+def warn_of_unused(given: Iterable[Any], models: Iterable[Family], table: pd.DataFrame) -> None:
+    """Of each label that names nothing, which is likely a slip."""
+    known = [
+        *map(str, table.columns),
+        *map(str, filter(None, table.index.names)),
+        "risk",
+        "cost",
+        "motorisation",
+    ]
+    for model in models:
+        equations = [own.rows(table) for own in (model, *parts_of(model).values())]
+        known += [name for rows in equations for name in (*rows.measures, *rows.groups)]
+        known += [part for group in equations[0].groups for part in group.split(" / ")]
+        known += [f"victims{name.removeprefix('severity')}" for name in parts_of(model)]
+        for formula in formulas_of(model):
+            known += [*map(label, formula.terms), *(root(own).text for own in formula.factors)]
+        for name, values in equations[0].columns.items():
+            levels = set(values) if values.dtype == object else ()
+            known += [text for level in levels for text in (str(level), f"{name}[{level}]")]
+    for key in map(str, given):
+        if key not in known and not any(
+            same_term(key, own) or same_name(key, own) for own in known
+        ):
+            hint = suggest(key, list(dict.fromkeys(known)))
+            warn(f"The label for {key!r} names no column, term or group. {hint}", DataWarning)
+
+
+# `report`: what was asked for, checked, and written in the format that the file's name says.
 
 type Length = Literal["full", "brief"]
 
@@ -176,7 +242,7 @@ def _identity(result: object) -> object:
 
 
 def document_of(contents: Contents, title: str | None = None, length: Length = "full") -> Document:
-    blocks = brief.blocks(contents) if length == "brief" else full.blocks(contents)
+    blocks = brief_blocks(contents) if length == "brief" else full_blocks(contents)
     is_brief = length == "brief"
     return Document(title or contents.title(is_brief), list(blocks), is_brief)
 

@@ -10,19 +10,17 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from bayes_rs.analysis.contract import Setup
 from bayes_rs.core import storage
-from bayes_rs.core.checks import Topic
 from bayes_rs.core.family import columns_of, group_column, parts_of
+from bayes_rs.core.findings import Topic
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import DataWarning, InputError, warn
-from bayes_rs.io.seals import is_our_report, is_sealed
-from bayes_rs.io.writing import Destination, fingerprint
+from bayes_rs.io.writing import Destination, fingerprint, is_our_report, is_sealed, to_csv
+from bayes_rs.presentation.context import flat
+from bayes_rs.presentation.document import Document
+from bayes_rs.questions.requests import Setup
 from bayes_rs.reporting.contents import Contents
-from bayes_rs.reporting.context import flat
-from bayes_rs.reporting.document import Document
 from bayes_rs.reporting.writing import rendered
-from bayes_rs.tables.export import to_csv
 from bayes_rs.tables.names import slug
 
 _FIT, _RECORD = "fit.nc", "diagnostics.json"

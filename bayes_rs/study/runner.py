@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from pathlib import Path
 
-from bayes_rs.analysis.jobs import run_all
 from bayes_rs.arguments import checked
 from bayes_rs.errors import InputError, listing
+from bayes_rs.questions.requests import run_all
 from bayes_rs.study.schema import read_study
 
 type Location = str | os.PathLike[str]

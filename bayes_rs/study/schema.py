@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal
 
 import pydantic
 
+from bayes_rs.arguments import Count, Keys, Period, Whole
 from bayes_rs.errors import InputError, suggest
-from bayes_rs.keys import Count, Keys, Period, Whole
 
 _DEEPEST = 12
 
@@ -135,7 +135,7 @@ def _is_deeper_than(value: object, levels: int) -> bool:
 def _requests(tables: dict[str, Any], other_keys: list[str]) -> dict[str, Keys]:
     if not tables:
         return {}
-    from bayes_rs.reporting.registry import requests
+    from bayes_rs.presentation.section import requests
 
     known = requests()
     for key in (key for key in tables if key not in known):

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.errors import InputError, listing, suggest
-from bayes_rs.tables.file_rows import locator, steps_of
 from bayes_rs.tables.names import COLUMN_LIKENESSES, folded, match_names
-from bayes_rs.tables.provenance import KEPT
+from bayes_rs.tables.provenance import KEPT, locator, steps_of
 
 type Locator = Callable[[np.ndarray], str]
 """Names the rows that a boolean mask selects, for a message."""

@@ -12,10 +12,14 @@ from bayes_rs.tables.axis import CALENDAR
 from bayes_rs.tables.columns import Locator, Table, as_table, find_column
 from bayes_rs.tables.date_parts import known_months
 from bayes_rs.tables.endings import idle_stretches
-from bayes_rs.tables.file_rows import FILE_ROWS
-from bayes_rs.tables.provenance import DATES, PART_PERIODS
-from bayes_rs.tables.record_gaps import part_periods, with_unfiltered_ends
-from bayes_rs.tables.records import Records, Severity, refuse_stray_dates
+from bayes_rs.tables.provenance import DATES, FILE_ROWS, PART_PERIODS
+from bayes_rs.tables.records import (
+    Records,
+    Severity,
+    part_periods,
+    refuse_stray_dates,
+    with_unfiltered_ends,
+)
 from bayes_rs.tables.spacing import read_times
 from bayes_rs.tables.validation import read_rows
 

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.errors import DataWarning, InputError, listing, warn
-from bayes_rs.tables.calendar_names import PARTS, date_parts
-from bayes_rs.tables.months import month_number
 from bayes_rs.tables.names import find_name, slug
+from bayes_rs.tables.periods import PARTS, date_parts, month_number
 
 _SAMPLE = 2000
 

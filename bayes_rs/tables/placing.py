@@ -1,7 +1,10 @@
 """Join crash records to a road inventory, by route and milepost."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,13 +24,71 @@ from bayes_rs.tables.columns import (
     unified,
 )
 from bayes_rs.tables.endings import CHANCE
-from bayes_rs.tables.findings import Question
 from bayes_rs.tables.names import slug
-from bayes_rs.tables.provenance import INPUTS, PART_PERIODS, Provenance
-from bayes_rs.tables.record_gaps import empty_years, part_periods
-from bayes_rs.tables.records import Records, Severity, plain_code, refuse_stray_dates
-from bayes_rs.tables.roads import Pieces
+from bayes_rs.tables.provenance import INPUTS, PART_PERIODS, Provenance, Question
+from bayes_rs.tables.records import (
+    Records,
+    Severity,
+    empty_years,
+    part_periods,
+    plain_code,
+    refuse_stray_dates,
+)
 from bayes_rs.tables.spacing import read_times
+
+# A road inventory, cut into pieces that keep their ends from year to year.
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """Each piece of road in each year that the inventory has it, in order along the routes.
+
+    A place is one whole number, which orders routes and the mileposts within them. The road is cut
+    wherever a segment of any year begins or ends, so a piece lies within one segment of each year.
+    """
+
+    cuts: np.ndarray
+    """Places. Piece k runs from cut k to cut k + 1."""
+    years: int
+    cells: np.ndarray
+    """For each row: its piece times `years`, plus its year."""
+    segment: np.ndarray
+    """The inventory's row that it lies in."""
+    overlapping: np.ndarray
+    """The inventory's rows that share some road with another of their year."""
+
+    @classmethod
+    def of(cls, begins: np.ndarray, ends: np.ndarray, year: np.ndarray, years: int) -> Pieces:
+        """Where segments overlap, a piece goes to the first that is listed."""
+        cuts = np.unique([begins, ends])
+        first, last = np.searchsorted(cuts, begins), np.searchsorted(cuts, ends)
+        count = last - first
+        segment = np.repeat(np.arange(len(begins)), count)
+        piece = np.arange(len(segment)) + np.repeat(first - np.cumsum(count) + count, count)
+        cells, kept, place, times = np.unique(
+            piece * years + year[segment],
+            return_index=True,
+            return_inverse=True,
+            return_counts=True,
+        )
+        return cls(cuts, years, cells, segment[kept], np.unique(segment[times[place] > 1]))
+
+    @property
+    def piece(self) -> np.ndarray:
+        return self.cells // self.years
+
+    def row_of(self, places: np.ndarray, year: np.ndarray) -> np.ndarray:
+        """Or -1. A boundary is in the piece that begins there, or else in the one that ends."""
+        piece = np.searchsorted(self.cuts, places, "right") - 1
+        within, before = (self._row(own * self.years + year) for own in (piece, piece - 1))
+        return np.where((within < 0) & (self.cuts[piece] == places), before, within)
+
+    def _row(self, cells: np.ndarray) -> np.ndarray:
+        found = np.minimum(np.searchsorted(self.cells, cells), len(self.cells) - 1)
+        return np.where(self.cells[found] == cells, found, -1)
+
+
+# Join crash records to a road inventory, by route and milepost.
 
 type Name = str | Sequence[str]
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_rs.errors import InputError, listing
 from bayes_rs.tables.axis import TimeAxis
-from bayes_rs.tables.file_rows import locator
+from bayes_rs.tables.provenance import locator
 from bayes_rs.tables.totals import AMOUNT, Kind
 
 type Edit = Callable[[np.ndarray, "Rows"], Any]

@@ -9,9 +9,8 @@ import pandas as pd
 
 from bayes_rs.errors import InputError, listing
 from bayes_rs.tables import columns as col
-from bayes_rs.tables.file_rows import steps_of
 from bayes_rs.tables.names import natural_order, same_but_for_signs
-from bayes_rs.tables.provenance import EARLIER_RULES
+from bayes_rs.tables.provenance import EARLIER_RULES, steps_of
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.spacing import read_times
 

@@ -7,7 +7,7 @@ from scipy import stats
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import bayes_rs as brs
-from bayes_rs.models.arima import model as arima
+from bayes_rs.models import arima as arima
 from tests.cases import fitted, seatbelts, uses
 from tests.helpers import (
     assert_gradient_matches_differences,

@@ -11,8 +11,8 @@ from scipy import special, stats
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
-from bayes_rs.distributions.counts_distribution import CountDistribution
-from bayes_rs.kernels import counts
+from bayes_rs.engine.graph.count_distributions import CountDistribution
+from bayes_rs.engine.kernels import counts
 from tests.cases import WASHINGTON_FORMULA, fitted, seatbelts, uses
 from tests.helpers import (
     assert_gradient_matches_differences,
@@ -213,7 +213,7 @@ def test_monthly_counts_get_tests_over_time_and_forecasts():
 def test_loo_by_blocks_of_rows_is_loo_of_all(monkeypatch):
     whole = fitted("count_regression")
     monkeypatch.setattr("bayes_rs.core.inference._MOST_CELLS", 100_000)
-    monkeypatch.setattr("bayes_rs.models.counts.prediction.BLOCK", 200_000)
+    monkeypatch.setattr("bayes_rs.models.counts.findings.BLOCK", 200_000)
     thinned = brs.Fit(replace(inference_of(whole)))
     assert thinned.idata["log_likelihood"].sizes["draw"] < 100
     np.testing.assert_allclose(thinned.loo().elpd_i, whole.loo().elpd_i)

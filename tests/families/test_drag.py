@@ -11,7 +11,8 @@ import bayes_rs as brs
 from bayes_rs.core.abilities import effects_of
 from bayes_rs.core.family import resolve_priors
 from bayes_rs.core.fit import inference_of
-from bayes_rs.kernels import autoregression, box_cox
+from bayes_rs.engine.kernels import box_cox
+from bayes_rs.engine.kernels.arma import radius
 from tests.cases import SEATBELT_SCENARIO, fitted, seatbelts, uses
 from tests.helpers import assert_gradient_matches_differences, assert_recovered, log_likelihood_at
 
@@ -104,7 +105,7 @@ def test_radius_is_numpys_and_prior_draws_are_stationary():
     rng = np.random.default_rng(1)
     for _ in range(300):
         rho = rng.normal(0, 0.6, 12) * (rng.uniform(size=12) < 0.3)
-        assert autoregression.radius(rho)[0][0] == pytest.approx(abs(np.roots([1, *-rho])).max())
+        assert radius(rho)[0][0] == pytest.approx(abs(np.roots([1, *-rho])).max())
     prior = brs.BoxCox("bc(drivers) ~ 1", "date", [1, 2, 12]).prior_predictive(
         months(), draws=100, seed=1
     )

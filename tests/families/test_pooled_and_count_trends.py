@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.core import graph
 from bayes_rs.core.fit import inference_of
+from bayes_rs.engine import graph
 from tests.cases import CASES, fitted, seatbelts, uses
 from tests.helpers import (
     assert_gradient_matches_differences,

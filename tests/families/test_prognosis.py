@@ -10,12 +10,12 @@ from scipy import special, stats
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
+from bayes_rs.engine.sampling.chains import run_chains
+from bayes_rs.engine.sampling.settings import Run
+from bayes_rs.engine.sampling.slices import log_evidence
+from bayes_rs.engine.tape import record
 from bayes_rs.models.prognosis.findings import rival_periods
-from bayes_rs.plots.labels import Labels
-from bayes_rs.sampling.chains import run_chains
-from bayes_rs.sampling.evidence import log_evidence
-from bayes_rs.sampling.settings import Run
-from bayes_rs.sampling.tape import record
+from bayes_rs.presentation.labels import Labels
 from tests.cases import fitted, uses
 from tests.helpers import (
     assert_gradient_matches_differences,

@@ -13,12 +13,12 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.analysis.event_studies import Events
-from bayes_rs.analysis.placebos import Trial
 from bayes_rs.core.fit import inference_of
+from bayes_rs.presentation.document import Picture, Table
+from bayes_rs.questions.laws.event_studies import Events
+from bayes_rs.questions.laws.placebos import Trial
 from bayes_rs.reporting import writing
 from bayes_rs.reporting.contents import Contents
-from bayes_rs.reporting.document import Picture, Table
 from tests.helpers import fit_at_some_points
 from tests.options.harness import covering, quarters
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import linalg, stats
 
 import bayes_rs as brs
-from bayes_rs.core import graph
 from bayes_rs.core.fit import inference_of
+from bayes_rs.engine import graph
 from tests.options import harness
 from tests.options.harness import Oracle, Shocks, pairwise, quarters
 

@@ -10,7 +10,7 @@ from bayes_rs.core.abilities import effects_of, expectation_of
 from bayes_rs.core.expectation import Expectation
 from bayes_rs.core.fit import inference_of
 from bayes_rs.models.effects import measured
-from bayes_rs.reporting.effect_words import spoken
+from bayes_rs.questions.effects.words import headline_effects
 from tests.helpers import classic, fit_at_some_points
 from tests.options.harness import quarters
 
@@ -184,7 +184,7 @@ FAMILIES = {
 def test_each_quoted_effect_is_a_difference_of_expected_values(family, seed):
     fit, data, expected = FAMILIES[family](seed + 10 * list(FAMILIES).index(family))
     inference, found = inference_of(fit), {}
-    for effect in (own for own in spoken(inference) if own.cause.name in CHANGES):
+    for effect in (own for own in headline_effects(inference) if own.cause.name in CHANGES):
         assert effect.cause.name not in found
         found[effect.cause.name] = effect
     assert set(found) == set(CHANGES)
@@ -316,7 +316,7 @@ def test_a_column_of_logarithms_has_the_elasticity_of_what_it_is_of(name, base, 
 def test_a_variable_with_a_narrow_range_is_quoted_for_a_small_rise():
     data = table().eval("z = z / 100")
     fit = fit_at_some_points(brs.Arima("y ~ z + z^2", "date"), data, 2)
-    (effect,), beta = spoken(inference_of(fit)), draws_of(fit)["beta"]
+    (effect,), beta = headline_effects(inference_of(fit)), draws_of(fit)["beta"]
     assert (effect.term, effect.cause.size) == ("z + 0.01", 0.01)
     squares = ((data["z"] + 0.01) ** 2 - data["z"] ** 2).mean()
     np.testing.assert_allclose(effect.draws, beta @ [0.01, squares])

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
-from bayes_rs.kernels import sites as sites_kernel
+from bayes_rs.engine.kernels import sites as sites_kernel
 from tests.helpers import assert_gradient_matches_differences, fit_at_one_point, log_likelihood_at
 from tests.options import harness
 

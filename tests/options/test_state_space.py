@@ -5,8 +5,8 @@ import pandas as pd
 from scipy import stats
 
 import bayes_rs as brs
-from bayes_rs.core import graph
 from bayes_rs.core.fit import inference_of
+from bayes_rs.engine import graph
 from tests.helpers import assert_gradient_matches_differences, classic
 from tests.options import harness
 from tests.options.harness import Oracle, Shocks, pairwise, product, quarters

@@ -10,11 +10,11 @@ import pytest
 from scipy import stats
 
 import bayes_rs as brs
-from bayes_rs.analysis.predictive import predictive_check
-from bayes_rs.core import graph
 from bayes_rs.core.family import assemble, read, resolve_priors
 from bayes_rs.core.fit import inference_of
-from bayes_rs.sampling.summaries import scalars
+from bayes_rs.engine import graph
+from bayes_rs.engine.sampling.trace import scalars
+from bayes_rs.questions.checks.residuals import predictive_check
 from tests.helpers import classic
 from tests.validation.tables import add_row
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.analysis.baselines import crps
+from bayes_rs.questions.forecasts.backtesting import crps
 from tests.helpers import classic, outside_table
 from tests.validation.tables import QUICK, add_row, europe
 from tests.validation.test_incomplete_data import monthly_series

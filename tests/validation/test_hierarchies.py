@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import bayes_rs as brs
-from bayes_rs.analysis.baselines import crps
+from bayes_rs.questions.forecasts.backtesting import crps
 from tests.helpers import outside_table
 from tests.validation.tables import add_row
 

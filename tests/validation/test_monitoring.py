@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.analysis.monitoring import signals
+from bayes_rs.questions.monitoring.bulletin import judged
 from tests.helpers import outside_table
 from tests.validation.tables import add_row
 from tests.validation.test_incomplete_data import monthly_series
@@ -24,7 +24,7 @@ def with_a_rise(bulletin, factor, months, rng):
     risen = dataclasses.replace(watch, rows=dataclasses.replace(rows, outcome=rows.outcome + more))
     risen.__dict__["paths"] = watch.paths
     high = (
-        signals.judged(risen, own, own)["signal"].iloc[0] == "high"
+        judged(risen, own, own)["signal"].iloc[0] == "high"
         for own in bulletin.inputs.windows.values()
     )
     y = risen.rows.outcome
@@ -61,7 +61,7 @@ def months_to_notice(records, factor, rule):
 
 @pytest.mark.filterwarnings("ignore::bayes_rs.FitWarning", "ignore::bayes_rs.DataWarning")
 def test_signals_are_as_rare_as_they_should_be_and_rises_are_noticed(monkeypatch):
-    monkeypatch.setattr("bayes_rs.analysis.monitoring.watch._PATHS", 2000)  # for a thousand fits
+    monkeypatch.setattr("bayes_rs.questions.monitoring.watch._PATHS", 2000)  # for a thousand fits
     rng, windows = np.random.default_rng(0), ["period", "quarter", "year_to_date", "12_months"]
     single = {name: own for name, own in monthly_series().items() if "Australia" not in name}
     each = {name: list(replayed(table, rng)) for name, table in single.items()}

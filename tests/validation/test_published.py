@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.core import graph
 from bayes_rs.deferred import pm
+from bayes_rs.engine import graph
 from bayes_rs.formulas.priors import POSITIVE, Parameter, half_normal, normal
 from tests.cases import SEATBELT_FORMULA, WASHINGTON_FORMULA, seatbelts
 from tests.families.test_counts import modification_factor

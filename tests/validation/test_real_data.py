@@ -7,9 +7,9 @@ import pytest
 import bayes_rs as brs
 from bayes_rs.core.family import time_column
 from bayes_rs.core.fit import inference_of
+from bayes_rs.engine.sampling.trace import scalars
 from bayes_rs.models import from_dict
-from bayes_rs.sampling.summaries import scalars
-from bayes_rs.study.data import study_table
+from bayes_rs.study.plan import study_table
 from bayes_rs.study.schema import read_study
 from bayes_rs.study.templates import demos
 from tests.cases import seatbelts

@@ -11,8 +11,7 @@ from bayes_rs.errors import InputError
 from bayes_rs.formulas.formula import Formula, parse_formula
 from bayes_rs.models.counts.predictor import INTERCEPT, Predictor
 from bayes_rs.models.counts.sharing import has_an_effect_each
-from bayes_rs.models.regression import FormulaModel, whole_counts
-from bayes_rs.models.seasons import harmonics_term
+from bayes_rs.models.regression import FormulaModel, harmonics_term, whole_counts
 from bayes_rs.tables.columns import Table
 from bayes_rs.tables.rows import Rows
 

@@ -9,8 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayes_rs.distributions.counts_distribution import CountDistribution
-from bayes_rs.distributions.sites_distribution import SiteDistribution, of_each_site
+from bayes_rs.engine.graph.count_distributions import (
+    CountDistribution,
+    SiteDistribution,
+    of_each_site,
+)
 from bayes_rs.formulas.centring import centring, has_an_arbitrary_zero
 from bayes_rs.formulas.formula import Formula
 from bayes_rs.models.counts.sharing import Sharing

@@ -14,11 +14,11 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_rs.distributions.distribution import ADDED_TERM
+from bayes_rs.engine.graph.count_distributions import ADDED_TERM
 from bayes_rs.formulas.priors import POSITIVE, Parameter, half_normal, normal
 from bayes_rs.formulas.regressors import is_spanned
 from bayes_rs.models.hierarchy import GroupColumn, group_columns
-from bayes_rs.models.state_space.scales import about, level_prior
+from bayes_rs.models.state_space.series import about, level_prior
 from bayes_rs.tables.rows import Rows
 
 NAMES = ("slope", "sigma_level", "sigma_period", "column_level_sd")

@@ -2,20 +2,180 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.checks import Check, Topic, Words, worth_knowing
-from bayes_rs.core.findings import Anatomy
+from bayes_rs.core.abilities import effects_of
+from bayes_rs.core.expectation import Setting, set_to
+from bayes_rs.core.findings import Anatomy, Check, Effect, Topic, Words, worth_knowing
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.pointwise import by_draw
 from bayes_rs.core.predictive import fitted_curve
-from bayes_rs.kernels import box_cox
-from bayes_rs.models.drag.options import Options
+from bayes_rs.engine.kernels import box_cox
+from bayes_rs.models import equation
+from bayes_rs.models.drag.options import Options, Terms
+from bayes_rs.models.effects import Measured, distinct, measured
+from bayes_rs.models.equation import Chain, Column, Equation, difference, passing_on
+from bayes_rs.tables.totals import add_up_in_blocks, sums_into
 from bayes_rs.wording import in_words
+
+# The expected outcome of a Box-Cox equation, and of a DRAG system of them.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TransformedTerms(equation.Terms):
+    """`beta` and `lambdas` go with the scaled columns, which have one more for each presence."""
+
+    scaled: Terms
+    lambdas: list[Any]
+
+    @cached_property
+    def _places(self) -> list[int]:
+        return [k for k in range(len(self.lambdas)) if k not in self.scaled.present.values()]
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [self.scaled.X.labels[k] for k in self._places]
+
+    def shift(self, i: int, new: Column, old: Column, which: np.ndarray, draws: Any) -> np.ndarray:
+        k, beta = self._places[i], self.beta[draws]
+        ends = self.values(i, new, draws), self.values(i, old, draws)
+        if k not in self.scaled.powers:
+            return beta[:, [k]] * difference(*ends)
+        power = np.broadcast_to(self.lambdas[k], len(self.beta))[draws, None]
+
+        def term(x: np.ndarray) -> np.ndarray:
+            x = difference(x, 0.0)
+            if (x < 0 if k in self.scaled.present else x <= 0).any():
+                self.rows.take(which).refuse(
+                    x + np.zeros(len(which)) <= 0,
+                    f"{self.labels[i]} cannot be transformed: it is 0 or negative",
+                    "Keep it above 0.",
+                )
+            ratio = np.where(x > 0, x / self.scaled.typical[k], 1.0)
+            amount = beta[:, [k]] * box_cox.transform(ratio, power)
+            if k in self.scaled.present:
+                return amount + beta[:, [self.scaled.present[k]]] * (x > 0)
+            return amount
+
+        return term(ends[0]) - term(ends[1])
+
+    def is_even(self, i: int, new: Column, old: Column) -> bool:
+        """Never, as far as the outcome goes: a % change depends on the level that it is from."""
+        return False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BoxCoxEquation(Equation):
+    """Each row keeps its error. Beyond the transform's range, the outcome is capped."""
+
+    power: np.ndarray
+    """Every draw of the response's lambda."""
+    unit: float
+    """The outcome's geometric mean."""
+
+    def moved(self, fitted: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        if not shift.any():
+            return fitted
+        power = self.power[self.kept, None]
+        transformed = box_cox.transform(fitted / self.unit, power)
+        return self.unit * box_cox.inverse(transformed + shift, power)
+
+    def on_the_terms_scale(self, outcome: np.ndarray) -> np.ndarray:
+        return box_cox.transform(
+            np.maximum(outcome / self.unit, 1e-12), self.power[self.kept, None]
+        )
+
+    def typical_ratio(self, changed: Setting, versus: Setting) -> np.ndarray:
+        """The outcome's multiplier, where under `versus` it is at its geometric mean."""
+
+        def ratios(block: np.ndarray) -> np.ndarray:
+            return box_cox.inverse(self.shift(changed, versus, block), self.power[self.kept, None])
+
+        return add_up_in_blocks(ratios, self.draws, sums_into(np.zeros(len(self.rows), int)))[
+            :, 0
+        ] / len(self.rows)
+
+
+def expectation(model: Options, inference: Inference) -> BoxCoxEquation:
+    rows, draws, scaled = inference.rows, inference.draws(), model.terms(inference.rows)
+    named = model.lambdas(draws, inference.priors)
+    terms = TransformedTerms(
+        model.parsed,
+        rows,
+        draws.get("beta_scaled"),
+        draws.get("half_life"),
+        scaled=scaled,
+        lambdas=scaled.lambdas(named),
+    )
+    power = np.broadcast_to(named.get(str(model.power), model.power), len(draws["sigma"]))
+    kept = inference.kept(inference.affordable(len(rows)))
+    return BoxCoxEquation(rows, [terms], True, kept, power=power, unit=model.typical(rows))
+
+
+class SystemExpectation(Chain):
+    def typical_ratio(self, changed: Setting, versus: Setting) -> np.ndarray:
+        """Each equation passes its multiplier on, from its own outcome's geometric mean."""
+        product = np.ones(self.draws)
+        own: Any
+        for outcome, own in self.equations.items():
+            ratio = own.typical_ratio(changed, versus)
+            if outcome in self.factors:
+                product = product * ratio
+            if self.linked and outcome in self.variables and own.touches(changed):
+                moved = own.unit * np.maximum(ratio, 1e-9)[:, None]
+                changed = passing_on(changed, outcome, set_to(moved))
+                versus = passing_on(versus, outcome, set_to(own.unit))
+        return product
+
+
+# Follow each regressor through a DRAG system, directly and by way of exposure.
+
+
+def system_effects(
+    inference: Inference, targets: Mapping[str, Sequence[str]], exposure: str
+) -> list[Effect]:
+    """The effects on each target, a product of some equations; then each equation's own."""
+    found = []
+    for outcome, parts in targets.items():
+        for own in measured(SystemExpectation.of(inference, parts, outcome)):
+            found += [replace(effect, outcome=outcome) for effect in _on_target(own, exposure)]
+    for part in inference.parts.values():
+        # A term that is alone in holding its variable goes by the variable's name.
+        effects = effects_of(part)
+        rises = {e.term: e.cause.name for e in effects if e.cause and e.cause.kind == "rise"}
+        names = [rises.get(term, term) for term in dict.fromkeys(e.term for e in effects)]
+        for effect in effects:
+            name = rises.get(effect.term, effect.term)
+            term = name if names.count(name) == 1 else effect.term
+            subject = "" if targets else effect.subject
+            found.append(replace(effect, term=term, outcome=part.rows.name, subject=subject))
+    return distinct(found)
+
+
+def _on_target(own: Measured, exposure: str) -> Iterator[Effect]:
+    system, name = own.expectation, own.quantity.column.variable
+    name = own.quantity.term if own.quantity.whole else name
+    for effect in own.effects():
+        if effect.measure == "percent_if_present":
+            yield replace(effect, term=f"{name} > 0", measure="percent_change")
+        elif effect.measure == "percent_change" and exposure and system.touches_a_link(own.off):
+            direct = replace(own, expectation=replace(system, linked=False))
+            alone = direct.sized(*own.standard_change(), "direct")
+            through = 100 * ((100 + effect.draws) / (100 + alone.draws) - 1)
+            yield replace(effect, term=name, through=exposure, indirect=through)
+            yield replace(alone, term=name)
+            yield replace(alone, term=name, measure="percent_through_exposure", draws=through)
+        else:
+            yield replace(effect, term=name if effect.term == own.quantity.term else effect.term)
+
+
+# What a fitted Box-Cox equation shows.
 
 
 def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:

@@ -8,17 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from bayes_rs.core import graph
-from bayes_rs.core.checks import Check, Level, Topic, Words, worth_knowing
-from bayes_rs.core.findings import WITHOUT_CYCLES, Anatomy, Finding
+from bayes_rs.core.findings import (
+    WITHOUT_CYCLES,
+    Anatomy,
+    Check,
+    Finding,
+    Level,
+    Topic,
+    Words,
+    worth_knowing,
+)
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.pointwise import rough_residuals
 from bayes_rs.core.predictive import fitted_curve
+from bayes_rs.engine import graph
 from bayes_rs.formulas.formula import parse_formula
 from bayes_rs.models.effects import trend
 from bayes_rs.models.equation import Equation, Terms
-from bayes_rs.models.prognosis.cycles import Cyclic
-from bayes_rs.models.prognosis.options import GrowthOptions, RiskOptions
+from bayes_rs.models.prognosis.options import Cyclic, GrowthOptions, RiskOptions
 from bayes_rs.wording import chance, estimate
 
 

@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from bayes_rs.core import graph
-from bayes_rs.core.checks import Check, Words
+from bayes_rs.core.findings import Check, Words
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import Tensor
+from bayes_rs.engine import graph
 from bayes_rs.formulas.priors import Parameter, Priors
-from bayes_rs.models.prose import Say
+from bayes_rs.models.regression import Say
 from bayes_rs.models.state_space.series import Series
-from bayes_rs.models.state_space.smoothing import Smoothed
-from bayes_rs.models.state_space.structure import State, StateEquation
+from bayes_rs.models.state_space.structure import Smoothed, State, StateEquation
 
 type Maker = Callable[[Values], Tensor]
 type Draws = dict[str, np.ndarray]

@@ -2,16 +2,14 @@
 
 import numpy as np
 
-from bayes_rs.models.state_space.catching_up import CatchingUp
 from bayes_rs.models.state_space.component import Component
 from bayes_rs.models.state_space.disturbances import Breaks, Pandemic
-from bayes_rs.models.state_space.noise import Bursts, Irregular, Weather
+from bayes_rs.models.state_space.noise import Bursts, Irregular, Season, Weather
 from bayes_rs.models.state_space.pooling import ColumnTrends, PooledLevels
-from bayes_rs.models.state_space.season import Season
 from bayes_rs.models.state_space.series import Series
 from bayes_rs.models.state_space.shared import SharedPath
 from bayes_rs.models.state_space.terms import Regression
-from bayes_rs.models.state_space.trend import Level, Slope, Volatility
+from bayes_rs.models.state_space.trend import CatchingUp, Level, Slope, Volatility
 
 # Saved fits number their states in this order. The shared path and the pooled levels follow
 # all else that is in the mean, as the sampler's guess at them is what the others leave.

@@ -1,11 +1,125 @@
 """Tell when an outcome is a count, how large its mean is, and where it comes in bursts."""
 
+from __future__ import annotations
+
+from dataclasses import dataclass
+
 import numpy as np
+import pandas as pd
 
 from bayes_rs.deferred import special
-from bayes_rs.models.state_space.changes import FEWEST_ROWS, LEAST_COUNT
 from bayes_rs.tables.coverage import shares_of
 from bayes_rs.tables.rows import Rows
+
+# The changes from row to row that the search for breaks judges.
+#
+# They are less what the regressors, the other groups and a group's own recent trend explain.
+
+MAD = 1.4826
+# Smaller counts are too skewed to be judged so, and a break would have to be huge to show in them.
+LEAST_COUNT = 20
+FEWEST_ROWS = 8
+FEWEST_GROUPS, _TREND_ROWS = 5, 9
+# A regressor that changes no more often than this in a group is an intervention there.
+_MOST_MOVES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    later: np.ndarray
+    """The row that each change leads into."""
+    sizes: np.ndarray
+    variances: np.ndarray
+    """Those that are usual in its group."""
+    large: np.ndarray
+    """Whether its counts are large enough to judge it by."""
+    jumps: np.ndarray
+    """Changes by regressors: how far an intervention moved, where it begins or ends."""
+    common: pd.Series
+    """By period, the change that the groups share."""
+
+    @classmethod
+    def of(
+        cls,
+        rows: Rows,
+        response: np.ndarray,
+        chance: np.ndarray,
+        X: np.ndarray,
+        own: np.ndarray,
+        dip: np.ndarray,
+        format_2: bool = False,
+    ) -> Changes:
+        """`chance` is each row's known variance. Groups share X's coefficients, and not `own`'s.
+
+        `dip` is the variance that the pandemic adds.
+
+        `format_2` is for fits that were saved in it. It knew an intervention only by its being
+        rare in the whole table, and let it into the changes that groups share.
+        """
+        later = np.flatnonzero(rows.steps > 0)
+        group, time, steps = rows.group[later], rows.time[later], rows.steps[later]
+        changes, moves = response[later] - response[later - 1], X[later] - X[later - 1]
+        noise, dip = chance[later] + chance[later - 1], dip[later] + dip[later - 1]
+        usual = noise + np.median(changes**2) + 1e-300
+        changes = _unexplained(changes, moves, 1 / (usual + dip))
+        for members in pd.Series(group).groupby(group).indices.values() if own.size else ():
+            if len(members) > 3 * own.shape[1]:
+                at = later[members]
+                changes[members] = _unexplained(
+                    changes[members], own[at] - own[at - 1], (usual / (usual + dip))[members]
+                )
+        rare = (moves != 0).mean(axis=0) < 0.1
+        if not format_2:
+            counts = pd.DataFrame(moves != 0).groupby(group).transform("sum").to_numpy()
+            rare = rare | (counts <= np.minimum(_MOST_MOVES, np.bincount(group)[group, None] / 2))
+        jumps, large = moves * rare, noise <= 2 / LEAST_COUNT
+        plain = large if format_2 else large & ~jumps.any(axis=1)
+        common = _common_changes(changes[plain], time[plain], steps[plain])
+        changes = pd.Series(changes - common.reindex(time, fill_value=0).to_numpy() * (steps == 1))
+        trend = (changes / steps).groupby(group).transform(_running_median)
+        changes = (changes - steps * trend).to_numpy()
+        noise = noise * (1 + np.pi / 2 / (_TREND_ROWS - 1))  # the running median has chance in it
+        usual = _usual_variance(changes, noise, group)
+        common = common[~common.index.isin(time[dip > 0])]
+        return cls(later, changes, steps * usual + noise + dip, large, jumps, common)
+
+
+def _unexplained(changes: np.ndarray, moves: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    design, root = np.c_[moves, np.ones(len(moves))], np.sqrt(weights)
+    return changes - moves @ np.linalg.lstsq(design * root[:, None], changes * root)[0][:-1]
+
+
+def _common_changes(changes: np.ndarray, time: np.ndarray, steps: np.ndarray) -> pd.Series:
+    """The median change into each period that enough groups have, about its usual value."""
+    by_period = pd.Series(changes[steps == 1]).groupby(time[steps == 1])
+    medians = by_period.median()[by_period.size() >= FEWEST_GROUPS]
+    return medians - medians.median()
+
+
+def _running_median(values: pd.Series) -> pd.Series:
+    """Of the rows around, but not of the row itself, which would make some differences 0."""
+    reach, padded = (
+        _TREND_ROWS // 2,
+        np.pad(values.to_numpy(), _TREND_ROWS // 2, constant_values=np.nan),
+    )
+    windows = np.delete(
+        np.lib.stride_tricks.sliding_window_view(padded, _TREND_ROWS), reach, axis=1
+    )
+    return pd.DataFrame(windows, values.index).median(axis=1).fillna(values)
+
+
+def _usual_variance(changes: np.ndarray, noise: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Of a group's changes, beyond chance: its own, drawn towards the median group's."""
+    sizes = pd.Series(abs(changes))
+    capped = sizes.clip(upper=3 * MAD * sizes.groupby(group).transform("median"))
+    table = pd.DataFrame({"square": capped**2, "noise": noise}).groupby(group)
+    own = (table["square"].mean() - table["noise"].median()).clip(lower=0)
+    typical = max(own.median(), 1e-2 * np.mean(changes**2), 1e-300)
+    shrunk = (table.size() * own + FEWEST_ROWS * typical) / (table.size() + FEWEST_ROWS)
+    return np.maximum(shrunk.reindex(group).to_numpy(), typical / 2)
+
+
+# Tell when an outcome is a count, how large its mean is, and where it comes in bursts.
 
 # A mean of this many deaths is good to a tenth. A wider window than this would blur the trend.
 _ENOUGH, _WIDEST = 100, 7

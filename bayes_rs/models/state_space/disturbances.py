@@ -7,18 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_rs.core import graph
-from bayes_rs.core.checks import Check, Topic, Words, worth_knowing
+from bayes_rs.core.findings import Check, Topic, Words, worth_knowing
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import Tensor, pm
+from bayes_rs.engine import graph
 from bayes_rs.formulas.priors import Parameter, normal
 from bayes_rs.models.pandemic import USUAL_DIP, Dip
-from bayes_rs.models.prose import Say
+from bayes_rs.models.regression import Say
 from bayes_rs.models.state_space.component import Component, Draws, Values
 from bayes_rs.models.state_space.options import EXACT_COUNTS
-from bayes_rs.models.state_space.scales import scaled_sd
-from bayes_rs.models.state_space.smoothing import Smoothed
-from bayes_rs.models.state_space.structure import State
+from bayes_rs.models.state_space.series import scaled_sd
+from bayes_rs.models.state_space.structure import Smoothed, State
 from bayes_rs.wording import counted, in_words
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any, cast
 
@@ -10,24 +11,169 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.core.abilities import components_of
-from bayes_rs.core.findings import Anatomy, Captioned, Effect, Finding, Step
+from bayes_rs.core.family import filled_in
+from bayes_rs.core.findings import Anatomy, Captioned, Effect, Finding, Hierarchy, Step
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import extended_distributions, row_numbers
+from bayes_rs.deferred import special
+from bayes_rs.engine.sampling.trace import interval
 from bayes_rs.models.effects import change, effects_by_group, trend
 from bayes_rs.models.equation import Equation, Terms
+from bayes_rs.models.hierarchy import value_numbers
 from bayes_rs.models.provisional import drawn_shares, shortfall
-from bayes_rs.models.state_space.bounds import lasting_errors
 from bayes_rs.models.state_space.components import components_in
 from bayes_rs.models.state_space.likelihoods import CountLikelihood
 from bayes_rs.models.state_space.options import StateSpaceOptions
+from bayes_rs.models.state_space.pooling import PooledLevels
 from bayes_rs.models.state_space.series import Series
-from bayes_rs.models.state_space.shrinkage import as_rates
-from bayes_rs.models.state_space.smoothing import DRAWS, Smoothed, from_states
+from bayes_rs.models.state_space.structure import DRAWS, Smoothed, from_states
 from bayes_rs.models.state_space.terms import Regression
-from bayes_rs.sampling.summaries import interval
+from bayes_rs.tables.columns import Table, as_numbers, as_table, find_column
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.totals import add_up, sums_into
 from bayes_rs.wording import INTERVALS
+
+# An outcome that is an estimate with its own 95% bounds, as WHO's deaths are.
+#
+# The model is of the published figures. A group's error lasts over the years, so no length of
+# series averages it away: each draw puts the group at one place within its bounds, in every period.
+
+# A lower bound of 0 has no logarithm, and is taken for this share of the estimate.
+_LEAST_SHARE = 0.05
+# Bounds may miss their estimate by this share, as they may have been rounded.
+_ROUNDING = 0.01
+
+
+def relative_bounds(model: StateSpaceOptions, data: Table, rows: Rows) -> list[pd.DataFrame]:
+    """Return each bound over the estimate, as periods by groups. NaN where a row has none."""
+    rows, table = rows.take(rows.known), as_table(data)
+    columns = (find_column(table, name).iloc[rows.position] for name in model.bounds or ())
+    low, high = (as_numbers(column, rows.locate) for column in columns)
+    slack = _ROUNDING * abs(rows.outcome)
+    rows.refuse(
+        (low > rows.outcome + slack) | (high < rows.outcome - slack) | (rows.outcome < 0),
+        f"{rows.name} is negative, or is not between its bounds,",
+        "`bounds` names the column of the lower one and then the upper, in the outcome's units.",
+    )
+    estimate = np.where(rows.outcome > 0, rows.outcome, np.nan)
+    cells, groups = [rows.time, rows.group], range(max(len(rows.groups), 1))
+    ratios = np.clip(low / estimate, _LEAST_SHARE, 1), np.maximum(high / estimate, 1)
+    return [pd.Series(ratio, cells).unstack().reindex(columns=groups) for ratio in ratios]
+
+
+def lasting_errors(
+    model: StateSpaceOptions, inference: Inference, time: np.ndarray, group: np.ndarray, draws: int
+) -> np.ndarray:
+    """Return the true figure over the published one, as draws by those periods of those groups.
+
+    It is lognormal on each side of 1. A period with no bounds has those of its neighbours, and a
+    group with none is exact.
+    """
+    tables = relative_bounds(model, inference.table, inference.rows)
+    low, high = (np.nan_to_num(np.log(filled_in(table, time, group))) for table in tables)
+    shape = math.prod(inference.shape), tables[0].shape[1]
+    places = inference.rng("bounds").standard_normal(shape)[inference.kept(draws)]
+    places = (places / special.ndtri(0.975))[:, group]
+    return np.exp(places * np.where(places > 0, high, -low))
+
+
+# What each tier of a fitted hierarchy explains, and how far each group was drawn to its peers.
+
+# The sds of rates between groups, in logs, that `as_rates` weighs.
+_RATE_SDS = np.geomspace(0.02, 3, 40)
+
+
+def hierarchy(model: StateSpaceOptions, inference: Inference) -> Hierarchy | None:
+    series = Series(model, inference.rows)
+    return (
+        inference.remember("hierarchy", lambda: _of(series, inference))
+        if series.pools_levels
+        else None
+    )
+
+
+def _of(series: Series, inference: Inference) -> Hierarchy:
+    model, rows, draws = series.model, series.rows, inference.draws(DRAWS)
+    first, last = np.flatnonzero(rows.steps < 0), np.flatnonzero(np.roll(rows.steps < 0, -1))
+    years = np.maximum(rows.time[last] - rows.time[first], 1) / rows.calendar.per_year
+    by_group, periods = sums_into(rows.group), np.bincount(rows.group)
+    to_outcome = np.exp if model.logged else np.asarray
+
+    def summaries(smoothed: Smoothed) -> dict[str, np.ndarray]:
+        departure = smoothed.signal - smoothed.mean
+        return {
+            "level": departure[:, first],
+            "trend": (departure[:, last] - departure[:, first]) / years,
+            "departure": add_up(departure, by_group) / periods,
+            "signal": add_up(smoothed.signal, by_group) / periods,
+            "underlying": add_up(to_outcome(smoothed.signal), by_group),
+            "peers": add_up(to_outcome(smoothed.mean), by_group),
+        }
+
+    groups, parts = from_states(inference, summaries), {}
+    if series.X.columns:
+        moved = (series.X.fitted[last] - series.X.fitted[first]) / years[:, None]
+        parts["the terms"] = PooledLevels(series).of_terms(draws), draws["beta"] @ moved.T
+    span = np.ptp(rows.time) / rows.calendar.per_year
+    for column, numbers in zip(series.columns, value_numbers(series.columns), strict=True):
+        level = draws["column_level"][:, numbers]
+        change = (
+            draws["column_change"].sum(-1)[:, numbers] if "column_change" in draws else 0 * level
+        )
+        parts[column.name] = level, change / span
+    parts["each group's own"] = groups["level"], groups["trend"]
+
+    is_pooled, tiers = ~np.isnan(series.log_sizes), {}
+    for i, kind in enumerate(("level", "trend")):
+        variances = np.transpose([part[i][:, is_pooled].var(axis=1) for part in parts.values()])
+        shares = interval(100 * variances / (variances.sum(axis=1, keepdims=True) + 1e-300))
+        tiers[f"{kind}_sd"] = np.median(np.sqrt(variances), axis=0)
+        tiers[f"{kind}_share"] = shares["median"]
+        tiers |= {f"{kind}_share_{end}": shares[end] for end in ("lower", "upper")}
+
+    per = model.denominator or ("population" if series.log_sizes.any() else None)
+    exposure = np.exp(series.likelihood.offset) * np.ones(len(rows))
+    if series.log_sizes.any():
+        exposure *= filled_in(rows.sizes, rows.time, rows.group)
+    size = add_up(exposure, by_group) if per else periods
+    # The pooling factor of Gelman and Pardoe (2006).
+    shrunk = groups["signal"].var(axis=0) / (groups["departure"][:, is_pooled] ** 2).mean()
+    table = pd.DataFrame(
+        {
+            "observed": add_up(rows.outcome, by_group) / size,
+            "peers": np.median(groups["peers"], axis=0) / size,
+            **interval(groups["underlying"] / size),
+            "shrunk": 100 * np.minimum(shrunk, 1),
+        },
+        pd.Index(rows.groups, name="group"),
+    )
+    return Hierarchy(pd.DataFrame(tiers, pd.Index(parts, name="tier")), table[is_pooled], per)
+
+
+def as_rates(logs: np.ndarray, log_sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return what to add to the groups' log counts, so that they are pooled as rates instead.
+
+    `logs` are draws by groups from a fit that did not know their sizes, and so drew each towards
+    the usual count. In a normal approximation, that prior is divided out. The new one is normal in
+    the log rate, and its mean and sd are learned.
+    """
+    mean, variance, spread = logs.mean(axis=0), logs.var(axis=0), logs.var(axis=1).mean()
+    precision = np.maximum(1 / variance - 1 / spread, 0.01 / variance)
+    seen = mean.mean() + (mean - mean.mean()) / variance / precision - log_sizes
+    weights = 1 / (1 / precision + _RATE_SDS[:, None] ** 2)
+    total = weights.sum(axis=1)
+    centres = weights @ seen / total
+    deviance = (weights * (seen - centres[:, None]) ** 2 - np.log(weights)).sum(axis=1)
+    deviance += np.log(total) + _RATE_SDS**2 - 2 * np.log(_RATE_SDS)  # a HalfNormal(1) on this grid
+    support = np.exp((deviance.min() - deviance) / 2)
+    chosen = rng.choice(len(support), len(logs), p=support / support.sum())
+    centre = rng.normal(centres[chosen], total[chosen] ** -0.5)[:, None]
+    kept = precision / (precision + _RATE_SDS[chosen, None] ** -2.0)
+    noise = (logs - mean) * np.sqrt(kept / precision / variance)
+    return log_sizes + centre + kept * (seen - centre) + noise - logs
+
+
+# A fitted structural model's components, effects and trend.
 
 _RANKED_DRAWS = 2000
 

@@ -9,33 +9,58 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayes_rs.core import graph
-from bayes_rs.core.checks import Check, Words
+from bayes_rs.core.abilities import Problem
 from bayes_rs.core.family import by_group_and_period, require_rows, sizes_in
+from bayes_rs.core.findings import Check, Words
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import refuse_new_groups
+from bayes_rs.engine import graph
 from bayes_rs.errors import InputError, listing
+from bayes_rs.formulas.doubts import is_named_a_logarithm
 from bayes_rs.formulas.expressions import refuse_log_of_zero
 from bayes_rs.formulas.outcomes import is_population
 from bayes_rs.formulas.priors import Parameter, Priors
-from bayes_rs.models import prose, provisional
+from bayes_rs.models import provisional
 from bayes_rs.models.effects import term_effects
-from bayes_rs.models.regression import whole_counts
-from bayes_rs.models.state_space import choices, findings, remedies, shrinkage
-from bayes_rs.models.state_space.bounds import lasting_errors, relative_bounds
+from bayes_rs.models.regression import Say, sentences, whole_counts
+from bayes_rs.models.state_space import choices, findings
 from bayes_rs.models.state_space.component import Values
 from bayes_rs.models.state_space.components import COMPONENTS, components_in, loadings_of
 from bayes_rs.models.state_space.counting import are_counts
+from bayes_rs.models.state_space.findings import lasting_errors, relative_bounds
 from bayes_rs.models.state_space.likelihoods import Signal
-from bayes_rs.models.state_space.marks import Break
 from bayes_rs.models.state_space.noise import Weather
 from bayes_rs.models.state_space.options import EXACT_COUNTS, StateSpaceOptions
-from bayes_rs.models.state_space.series import Series
+from bayes_rs.models.state_space.series import Break, Series
 from bayes_rs.models.state_space.structure import State, StateEquation
 from bayes_rs.models.state_space.terms import Regression
 from bayes_rs.tables.columns import Table, column_names
 from bayes_rs.tables.rows import Rows, Search
 from bayes_rs.wording import in_words
+
+# What to change in a structural model whose residuals fail a check.
+
+
+def remedy(model: StateSpaceOptions, rows: Rows, problem: Problem) -> str:
+    if problem == "correlation":
+        if model.level == "fixed":
+            return "Try level='stochastic'."
+        if not model.slope_moves or (not model.seasonal and rows.calendar.season > 1):
+            return "Leave `slope` and `seasonal` at their defaults."
+        if model.seasonal == "fixed":
+            return "Try seasonal='stochastic'."
+        return "Try an Arima with autoregressive terms." if not model.group else ""
+    if not model.logged:
+        is_plain = not (model.parsed.outcome.functions or is_named_a_logarithm(rows.name))
+        can_be_logged = is_plain and rows.outcome.min() > 0
+        return f"Try log({rows.name}) as the response." if can_be_logged else ""
+    if model.family == "poisson" and problem == "excess":
+        return "Try family='negative_binomial'."
+    is_small = rows.kind.is_count and not model.has_counts(rows) and rows.outcome.min() < 20
+    return "Leave `family` at its default, as the counts are small." if is_small else ""
+
+
+# Structural time series, after Commandeur et al. (2013), equations 1, 3, 6, 7 and 8.
 
 _NUISANCE = tuple(name for component in COMPONENTS for name in component.nuisance)
 _AUTOMATIC = ("family", "slope", "seasonal", "random", "builds_up")
@@ -128,10 +153,10 @@ class StateSpace(StateSpaceOptions):
         lines = (line for component in components for line in component.equations())
         return [*series.likelihood.equations(right_side), *lines]
 
-    def method(self, rows: Rows, say: prose.Say) -> str:
+    def method(self, rows: Rows, say: Say) -> str:
         components = components_in(series := Series(self, rows))
         parts = in_words(filter(None, (component.phrase() for component in components)))
-        return prose.sentences(
+        return sentences(
             f"We modelled {series.likelihood.words(say(rows.name))} by a structural time series "
             f"(Commandeur et al. 2013; Durbin and Koopman 2012), with {parts}.",
             *(sentence for component in components for sentence in component.sentences(say)),
@@ -247,7 +272,7 @@ class StateSpace(StateSpaceOptions):
             refuse_log_of_zero(outcome, name, rows)
         return rows
 
-    remedy = remedies.remedy
+    remedy = remedy
     paths_and_final_counts = provisional.paths_and_final_counts
     components = findings.components
     expectation = findings.expectation
@@ -255,7 +280,7 @@ class StateSpace(StateSpaceOptions):
     effects = term_effects
     group_effects = findings.group_effects
     underlying = findings.underlying
-    hierarchy = shrinkage.hierarchy
+    hierarchy = findings.hierarchy
     lasting_errors = lasting_errors
     marked_steps = findings.marked_steps
     tables = findings.tables

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.deferred import sparse, special
-from bayes_rs.distributions.system import System
+from bayes_rs.engine.graph.linear_system import System
 from bayes_rs.models.state_space.likelihoods import CountLikelihood
 from bayes_rs.models.state_space.options import SEASONAL
 from bayes_rs.models.state_space.series import Series

@@ -11,18 +11,16 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_rs.core import graph
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import Tensor, pm, pt
+from bayes_rs.engine import graph
 from bayes_rs.formulas.priors import POSITIVE, Parameter, half_normal, normal
 from bayes_rs.models.hierarchy import add_column_values, value_numbers
-from bayes_rs.models.prose import Say
-from bayes_rs.models.regression import BREADTH
+from bayes_rs.models.regression import BREADTH, Say
 from bayes_rs.models.state_space import pilot
 from bayes_rs.models.state_space.component import Component, Draws, Values
-from bayes_rs.models.state_space.scales import about, scaled_sd
-from bayes_rs.models.state_space.smoothing import Smoothed
-from bayes_rs.models.state_space.structure import State
+from bayes_rs.models.state_space.series import about, scaled_sd
+from bayes_rs.models.state_space.structure import Smoothed, State
 from bayes_rs.wording import in_words
 
 # In logs, for a year: how far regions' or age groups' slopes differ, and how far they wander.

@@ -4,19 +4,216 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayes_rs.core.family import filled_in
+from bayes_rs.errors import InputError
+from bayes_rs.formulas.formula import harmonics
+from bayes_rs.formulas.priors import POSITIVE, UNIT, Parameter, Prior, half_normal, normal
 from bayes_rs.formulas.regressors import Regressors
 from bayes_rs.models.hierarchy import GroupColumn, group_columns
 from bayes_rs.models.pandemic import Dip
+from bayes_rs.models.regression import BREADTH
 from bayes_rs.models.state_space.likelihoods import Likelihood, likelihood_of
-from bayes_rs.models.state_space.marks import Break
 from bayes_rs.models.state_space.options import EXACT_COUNTS, StateSpaceOptions
-from bayes_rs.models.state_space.scales import Scales
-from bayes_rs.models.state_space.waves import Waves
 from bayes_rs.tables.rows import Rows
+
+# A break or a freak period. Each gets a coefficient, so that it bends no trend.
+
+
+class Break(NamedTuple):
+    group: int
+    """-1 for a shock that all groups share."""
+    time: int
+    kind: Literal["step", "pulse"]
+    size: float
+    """Roughly how far the response moved."""
+
+    def label(self, rows: Rows) -> str:
+        group = f"{rows.groups[self.group]} " if rows.groups else ""
+        return f"{group}{rows.calendar.text(self.time)} {self.kind}"
+
+    def column(self, rows: Rows) -> np.ndarray:
+        """A step is -1 before it, so that the level is that of the series as it is now."""
+        own = rows.group == self.group
+        if self.kind == "pulse":
+            return (own & (rows.time == self.time)).astype(float)
+        return -(own & (rows.time < self.time)).astype(float)
+
+
+# The sizes that default priors follow: those of the observed series, or natural ones.
+
+# In logs. The mean of log(count + 0.5) can be this far above the log of a very small mean.
+_WIDE_LEVEL = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    centres: np.ndarray
+    """Each group's mean."""
+    spread: float
+    """The sd about those means."""
+    change: float
+    """The root mean square of the change from one period to the next."""
+    middles: np.ndarray
+    """Each group's mean period."""
+    level: float
+    """The sd of a wide prior for the first level."""
+    slope: float
+    """The same for the first slope."""
+
+    @classmethod
+    def of(cls, response: np.ndarray, rows: Rows, natural: bool = False) -> Scales:
+        """Measure the response in the observed rows. `natural` is for priors in % a year."""
+        follows = rows.steps > 0
+        if follows.sum() < 3:
+            raise InputError(
+                "Too few rows: a series needs several periods, in some group at least."
+            )
+        centres, middles = rows.group_means(response), rows.group_means(rows.time)
+        spread = float((response - centres[rows.group]).std())
+        if spread == 0:
+            raise InputError(f"{rows.name} is constant over time, so there is nothing to model.")
+        changes = np.diff(response, prepend=0)[follows] ** 2 / rows.steps[follows]
+        slope = BREADTH * spread / float((rows.time - middles[rows.group]).std())
+        # In a panel a level is measured from the shared path, which may wander far.
+        level = (6 if rows.groups else 3) * spread
+        if natural:
+            level, slope = max(level, _WIDE_LEVEL), 0.05 / rows.calendar.per_year
+        return cls(centres, spread, float(np.sqrt(changes.mean())), middles, level, slope)
+
+
+def scaled_sd(name: str, scale: float, may_vanish: bool = True) -> Parameter:
+    """Return an sd whose prior is scaled to the data."""
+    return Parameter(name, half_normal(scale), POSITIVE, start=scale / 5, may_vanish=may_vanish)
+
+
+def about(median: float, log_sd: float = 0.6) -> Prior:
+    """Return a prior for an sd that is seldom under a third, or over three times, the median."""
+    return Prior("LogNormal", mu=round(np.log(median), 2), sigma=log_sd)
+
+
+def level_prior(yearly: float, per_year: float) -> Prior:
+    """Return the prior of the sd of a level that moves by about so much a year.
+
+    Annual totals smooth a level's path, so shorter periods show it to move more.
+    """
+    return about(yearly / per_year**0.5 * (1 if per_year == 1 else 1.5))
+
+
+def slope_prior(yearly: float, per_year: float) -> Prior:
+    """Return the prior of the sd of a slope whose yearly rate moves by about so much a year."""
+    return about(yearly / per_year**1.5, 0.75)
+
+
+def damping_parameter(per_year: float) -> Parameter:
+    """Return a damping that leaves about 0.7 of a swing in the slope after a year."""
+    return Parameter("damping", Prior("Beta", alpha=8 * per_year - 1, beta=3), UNIT)
+
+
+# The sine and cosine waves that a seasonal pattern is a weighted sum of.
+
+# More would cost much, and a yearly pattern by week or by day is smooth.
+_MOST_HARMONICS = 6
+# In logs, the usual weight of a season's broadest waves. The k-th harmonic's is 1 / k of it.
+_USUAL_WEIGHT = 0.08
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle:
+    """A basis for the patterns that sum to 0 over a week or a year."""
+
+    length: float
+    """In periods."""
+    names: list[str]
+    mixing: np.ndarray
+    """The plain waves by those that are used."""
+
+    @classmethod
+    def beside(cls, X: np.ndarray, rows: Rows, length: float, prefix: str = "") -> Cycle:
+        """Return the waves, less the patterns that the fitted rows' regressors X stand for.
+
+        So a dummy for summer keeps its meaning, and C(month) leaves no wave at all.
+        """
+        time = rows.time[rows.known]
+        waves = _plain_waves(time, length)
+        mixing = np.eye(len(waves))
+        if X.size and np.ptp(time) + 1 >= 2 * length:
+            W = np.column_stack(list(waves.values()))
+            W, X = W - W.mean(axis=0), X - X.mean(axis=0)
+            weights = np.linalg.lstsq(W, X)[0]
+            repeats = (X - W @ weights).std(axis=0) < 1e-8 * X.std(axis=0)
+            mixing -= weights[:, repeats] @ np.linalg.lstsq(X[:, repeats], W)[0]
+        used = abs(mixing).max(axis=0) > 1e-6
+        return cls(length, [prefix + name for name in np.array([*waves])[used]], mixing[:, used])
+
+    def at(self, time: np.ndarray) -> np.ndarray:
+        return np.column_stack(list(_plain_waves(time, self.length).values())) @ self.mixing
+
+
+def _plain_waves(time: np.ndarray, length: float) -> dict[str, np.ndarray]:
+    return harmonics(time, length, min(int(length // 2), _MOST_HARMONICS))
+
+
+@dataclass(frozen=True, eq=False)
+class Waves:
+    cycles: tuple[Cycle, ...] = ()
+    """The calendar's season; and for daily data, whose season is the week, the year too."""
+
+    @classmethod
+    def beside(cls, X: np.ndarray, rows: Rows) -> Waves:
+        axis = rows.calendar
+        if axis.season == 1:
+            raise InputError(
+                "A seasonal needs quarterly, monthly, weekly or daily data, and these have one row "
+                "a year. Leave `seasonal` out, or give dates in the time column."
+            )
+        cycles = [Cycle.beside(X, rows, axis.season)]
+        spans_a_year = np.ptp(rows.time[rows.known]) + 2 >= axis.per_year
+        if axis.season != axis.per_year and spans_a_year and not rows.earlier_rules:
+            cycles.append(Cycle.beside(X, rows, axis.per_year, "year_"))
+        return cls(tuple(cycles))
+
+    @property
+    def names(self) -> list[str]:
+        return [name for cycle in self.cycles for name in cycle.names]
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Seasons vary most in their broad shape: the k-th harmonic has 1 / k of the first's sd."""
+        return np.array([1 / int(name[-1]) for name in self.names])
+
+    def at(self, time: np.ndarray) -> np.ndarray:
+        """Return the waves as periods by waves."""
+        return np.hstack([np.empty((len(time), 0)), *(cycle.at(time) for cycle in self.cycles)])
+
+    def priors(self, spread: float | None) -> dict[str, Prior]:
+        """Return priors in logs; or with a `spread`, priors that are scaled to the data.
+
+        The tails are heavy, since motorcyclists' season is ten times the usual one.
+        """
+        if spread is not None:
+            return dict.fromkeys(self.names, normal(0, spread))
+        scales = zip(self.names, _USUAL_WEIGHT * self.shares, strict=True)
+        return {name: Prior("StudentT", nu=3, mu=0, sigma=scale) for name, scale in scales}
+
+    def through_one_season(self, rows: Rows) -> dict[str, np.ndarray]:
+        """Return the first cycle's waves in each period, by name: "Jan", "Mon", or its number."""
+        axis = rows.calendar
+        start = axis.locate(str(int(axis.text(rows.time.max())[:4])))
+        times = start + np.arange(round(axis.season))
+        waves = self.at(times)
+        waves[:, len(self.cycles[0].names) :] = 0
+        names = times - start + 1
+        if pattern := {"month": "%b", "day": "%a"}.get(axis.unit):
+            names = pd.DatetimeIndex(axis.labels(times)).strftime(pattern)
+        return dict(zip(map(str, names), waves, strict=True))
+
+
+# A model beside its rows: what several of its components need, worked out once.
 
 
 @dataclass(frozen=True, eq=False)

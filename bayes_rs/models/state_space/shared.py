@@ -6,21 +6,18 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from bayes_rs.core import graph
-from bayes_rs.core.checks import Check, Topic, Words, worth_knowing
+from bayes_rs.core.findings import Check, Topic, Words, worth_knowing
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import Tensor, pm, pt
+from bayes_rs.engine import graph
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.priors import POSITIVE, Parameter
-from bayes_rs.models.prose import Say
-from bayes_rs.models.state_space import spectral
+from bayes_rs.models.regression import Say
 from bayes_rs.models.state_space.component import Component, Draws, Values
-from bayes_rs.models.state_space.marks import Break
+from bayes_rs.models.state_space.coordinates import shared_changes
 from bayes_rs.models.state_space.noise import irregular_prior
-from bayes_rs.models.state_space.scales import level_prior, scaled_sd, slope_prior
-from bayes_rs.models.state_space.series import Series
-from bayes_rs.models.state_space.smoothing import Smoothed
-from bayes_rs.models.state_space.structure import State
+from bayes_rs.models.state_space.series import Break, Series, level_prior, scaled_sd, slope_prior
+from bayes_rs.models.state_space.structure import Smoothed, State
 from bayes_rs.models.state_space.trend import LEVEL_SD, PANEL_SHARE, SLOPE_SD
 from bayes_rs.wording import in_words
 
@@ -70,7 +67,7 @@ class SharedPath(Component):
         if _shared_marks(series) or not is_full:
             change = _changes(series, value, count)
         else:
-            change = spectral.shared_changes(
+            change = shared_changes(
                 series, value, so_far - series.likelihood.offset, value["volatility"]
             )
         path = pt.cumsum(pm.Deterministic("shared_change", change, dims="period"))

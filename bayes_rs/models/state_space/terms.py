@@ -7,19 +7,23 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_rs.core import graph
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import Tensor, pm
+from bayes_rs.engine import graph
 from bayes_rs.formulas.priors import POSITIVE, Parameter, half_normal
-from bayes_rs.models import prose, shapes
-from bayes_rs.models.prose import Say
 from bayes_rs.models.provisional import share_parameter
-from bayes_rs.models.regression import coefficients
-from bayes_rs.models.state_space import coordinates, spectral
+from bayes_rs.models.regression import (
+    Say,
+    coefficients,
+    departures,
+    equations,
+    half_lives,
+    regressors,
+)
+from bayes_rs.models.state_space import coordinates
 from bayes_rs.models.state_space.component import Component, Draws, Maker, Values
 from bayes_rs.models.state_space.options import SEASONAL
-from bayes_rs.models.state_space.smoothing import Smoothed
-from bayes_rs.models.state_space.structure import State, StateEquation
+from bayes_rs.models.state_space.structure import Smoothed, State, StateEquation
 from bayes_rs.wording import in_words
 
 
@@ -46,7 +50,7 @@ class Regression(Component):
         drifts = {X.labels[i]: half_normal(step / X.spreads[i]) for i in self.varying_columns}
         return [
             beta,
-            shapes.half_lives(X),
+            half_lives(X),
             self._differences(beta),
             share_parameter(self.rows),
             Parameter("sigma_beta", drifts, POSITIVE, "varying", may_vanish=True),
@@ -68,7 +72,7 @@ class Regression(Component):
     def makers(self) -> dict[str, Maker]:
         if not self.series.X.columns:
             return {}
-        return {"beta": lambda value: spectral.coefficients(self.series, value.priors, value)}
+        return {"beta": lambda value: coordinates.coefficients(self.series, value.priors, value)}
 
     @cached_property
     def random_values(self) -> np.ndarray:
@@ -87,9 +91,11 @@ class Regression(Component):
         X, values, group = self.series.X, self.random_values, self.rows.group
         pm.modelcontext(None).add_coord("own_term", [X.labels[i] for i in columns])
         common, sds = value["beta"][columns], value["sd"][: len(columns)]
-        by_group = coordinates.departures(self.series, "own_beta", "own_term", values, common, sds)
+        by_group = coordinates.group_coefficients(
+            self.series, "own_beta", "own_term", values, common, sds
+        )
         total += (graph.data(values, "X_random") * graph.by_row(by_group, group)).sum(axis=1)
-        for i, departure in shapes.departures(X, value.priors).items():
+        for i, departure in departures(X, value.priors).items():
             if i in columns:
                 total += graph.by_row(by_group[:, columns.index(i)], group) * departure
         return total
@@ -112,7 +118,7 @@ class Regression(Component):
         return self.model.right_side(self.rows)
 
     def equations(self) -> list[str]:
-        lines = shapes.equations(self.series.X)
+        lines = equations(self.series.X)
         for term in (self.series.X.labels[i] for i in self.varying_columns):
             lines.append(f"beta[{term}] is the start of a random walk with sd sigma_beta[{term}]")
         return lines + [
@@ -127,7 +133,7 @@ class Regression(Component):
             for name in self.model.differing
         )
         return [
-            prose.regressors(self.model.parsed, say),
+            regressors(self.model.parsed, say),
             varying and f"The effect of {varying} followed a random walk.",
             differing and f"We let {differing} differ between the series, with partial pooling.",
         ]

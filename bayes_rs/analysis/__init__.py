@@ -1,1 +1,0 @@
-"""Functions of a fit: effects, checks, comparisons, backtests, rankings and screening."""

@@ -1,1 +1,0 @@
-"""The bulletin: is the latest period unusual, and where will the year end?"""

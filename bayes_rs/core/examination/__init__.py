@@ -1,1 +1,0 @@
-"""What is looked for in a table before sampling."""

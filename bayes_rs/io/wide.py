@@ -1,0 +1,174 @@
+"""Turn periods that name columns into rows."""
+
+import itertools
+import re
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_rs.errors import DataWarning, listing, warn
+from bayes_rs.io.cells import Cells, Column, Unclear, check_shape, is_total
+from bayes_rs.io.header import SEARCHED, Levels, is_figure, period_text
+from bayes_rs.tables.periods import (
+    financial_form,
+    find_day_first,
+    is_code_name,
+    is_time_name,
+    month_number,
+    parse_period,
+)
+
+_INSIDE = re.compile(r"(?<!\d)(?:19|20)\d\d(?:[-/]\d\d(?:-?\d\d)?|[- ]?[QMHS]\d\d?)?(?!\d)")
+_QUARTER = re.compile(r"[QH][1-4]")
+_FLAGS = r"^[a-z]{0,4}$"
+
+
+class Dated(NamedTuple):
+    """A column's name, taken apart."""
+
+    period: str
+    measure: str
+
+
+def lengthen(
+    cells: Cells, wide: bool | None, levels: Levels, day_first: bool | None, notes: list[str]
+) -> tuple[Cells, dict[str, str]]:
+    """One row a period. Also gives each new column of figures, with its column of periods."""
+    dated = {} if wide is False else _under_periods(levels)
+    if not dated and wide is not False:
+        dated = _dated_columns(cells, bool(wide), bool(levels), notes)
+    if dated:
+        time, labels = _labels(list(dict.fromkeys(own.period for own in dated.values())), day_first)
+    elif wide and (dated := _under_headings(levels)):
+        time, labels = "heading", {own.period: own.period for own in dated.values()}
+    elif wide:
+        raise Unclear(
+            "no column is named by a period, so `wide` does not apply.", [{"wide": False}]
+        )
+    else:
+        return cells, {}
+    periods = list(dict.fromkeys(labels.values()))
+    sources = {(own.measure, labels[own.period]): name for name, own in dated.items()}
+    if len(sources) < len(dated):
+        raise Unclear(
+            f"two of its columns are of one period ({listing(dated)}).", [{"wide": False}]
+        )
+
+    names = list(cells.columns)
+    # A workbook from Eurostat has an unnamed column of flags after each period.
+    flags = {
+        name: following
+        for name, following in itertools.pairwise(names)
+        if name in dated and re.fullmatch(r"column_\d+", following)
+        if cells.columns[following].matches(_FLAGS).all()
+    }
+    sums = [
+        name
+        for name in names[names.index(next(iter(dated))) :]
+        if name not in dated and is_total(name)
+    ]
+    if sums:
+        notes.append(f"Set aside as totals: the column {listing(map(repr, sums))}.")
+    keys = [name for name in names if name not in (*dated, *flags.values(), *sums)]
+    if left := [name for name in keys if _INSIDE.search(name)]:
+        notes.append(
+            f"{listing(map(repr, left))} stays a column, and is not among the periods. If it "
+            "should be, rename it as they are."
+        )
+        warn(notes[-1], DataWarning)
+    measures = list(dict.fromkeys(own.measure for own in dated.values()))
+    check_shape(len(cells) * len(periods), len(keys) + len(measures), len(cells) * len(names) * 10)
+    rows, which = np.divmod(np.arange(len(cells) * len(periods)), len(periods))
+    long = Cells({name: cells.columns[name] for name in keys}, cells.lines).take(rows)
+
+    def stack(columns: list[str | None]) -> Column:
+        empty = Column.of([""] * len(cells))
+        parts = (cells.columns[name] if name else empty for name in columns)
+        return Column.joined(parts).take(which * len(cells) + rows)
+
+    time, figures = long.free_name(time), {}
+    long.columns[time] = Column.of(periods).take(which)
+    for measure in measures:
+        own, name = [sources.get((measure, p)) for p in periods], long.free_name(measure or "value")
+        long.columns[name], figures[name] = stack(own), time
+        if set(own) & set(flags):
+            flag = long.free_name(f"{measure}_flag" if measure else "flag")
+            long.columns[flag] = stack([flags.get(str(source)) for source in own])
+    notes.append(
+        f"The columns {next(iter(dated))} to {list(dated)[-1]} are turned into rows "
+        f"of {time!r} and {listing(map(repr, figures))}."
+    )
+    return long, figures
+
+
+def _under_periods(levels: Levels) -> dict[str, Dated]:
+    """Of names on several rows. A year over a month is one period, and the rest is the measure."""
+    found = {}
+    for name, words in levels.items():
+        times = [
+            own for own in words if period_text(own) or month_number(own) or _QUARTER.fullmatch(own)
+        ]
+        whole = " ".join(period_text(own) or own for own in times)
+        if period := period_text(whole) or (whole if month_number(whole) else None):
+            found[name] = Dated(period, " ".join(own for own in words if own not in times))
+    finest = [
+        name for name, own in found.items() if not own.period.isdecimal() or len(own.period) > 4
+    ]
+    if finest and all(is_total(own.measure) for name, own in found.items() if name not in finest):
+        found = {name: found[name] for name in finest}  # less each year's total
+    return found if len({own.period for own in found.values()}) > 1 else {}
+
+
+def _under_headings(levels: Levels) -> dict[str, Dated]:
+    """Those that stand over a measure which another heading has too."""
+    found = {name: Dated(own[0], " ".join(own[1:])) for name, own in levels.items() if own[1:]}
+    counts = Counter(own.measure for own in found.values())
+    headings = {own.period for own in found.values() if counts[own.measure] > 1}
+    return {name: own for name, own in found.items() if own.period in headings}
+
+
+def _dated_columns(cells: Cells, asked: bool, stacked: bool, notes: list[str]) -> dict[str, Dated]:
+    """Return the columns that are named by periods. `stacked` names took several rows."""
+    names, sure = list(cells.columns), asked or stacked
+    whole = {name: Dated(text, "") for name in names if (text := period_text(name))}
+    if len(whole) >= (1 if sure else 2):
+        return whole
+    months = {name: Dated(name, "") for name in names if month_number(name)}
+    if len({month_number(name) for name in months}) == len(months) >= (3 if sure else 12):
+        return months
+    inside = {}
+    for name in names:
+        if len(found := _INSIDE.findall(name)) == 1 and period_text(found[0]):
+            words = (part.strip(" ;,:_-./") for part in re.split(rf"\(?{found[0]}\)?", name))
+            inside[name] = Dated(found[0], " ".join(filter(None, words)).replace(";", " "))
+    counts = Counter(own.measure for own in inside.values())
+    if asked or not inside or (not stacked and min(counts.values()) < 2):
+        return inside if asked else {}
+    # Beside other figures, such as a site's length, they may be meant as separate variables.
+    others = [name for name in names[1:] if name not in inside and not is_code_name(name)]
+    samples = (
+        cells.columns[name].take(slice(SEARCHED)).texts() for name in others if not is_total(name)
+    )
+    if any(map(is_time_name, names)) or any(
+        np.mean([*map(is_figure, own)]) > 0.5 for own in samples
+    ):
+        notes.append(f"{listing(inside, 3)} stay columns. `wide` would turn their years into rows.")
+        return {}
+    return inside
+
+
+def _labels(texts: list[str], day_first: bool | None) -> tuple[str, dict[str, str]]:
+    """The name of the new column, and what it holds for each period as the header writes it."""
+    if all(map(month_number, texts)):
+        return "month", {text: str(month_number(text)) for text in texts}
+    if financial_form(texts):
+        return "year", {text: text for text in texts}
+    day_first = find_day_first(texts, "The header") if day_first is None else day_first
+    periods = {text: period for text in texts if (period := parse_period(text, day_first))}
+    if len(periods) < len(texts) or len({period.unit for period in periods.values()}) > 1:
+        problem = f"its columns mix periods of different lengths ({listing(texts)})."
+        raise Unclear(problem, [{"wide": False}], "To have a row for each period, keep one kind.")
+    if periods[texts[0]].unit == "year":
+        return "year", {text: str(period.start.year) for text, period in periods.items()}
+    return "date", {text: str(period.start) for text, period in periods.items()}

@@ -1,0 +1,1 @@
+"""What all reports and pictures share: the document, labels, wording and drawing."""

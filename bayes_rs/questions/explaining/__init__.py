@@ -1,0 +1,1 @@
+"""Why did deaths change, and what would a plan avoid?"""

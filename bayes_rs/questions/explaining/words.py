@@ -1,0 +1,422 @@
+"""What a plan would avoid, and whether it would reach the target; or several, side by side."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs import plots
+from bayes_rs.core.findings import Topic, worth_knowing
+from bayes_rs.engine.sampling.trace import interval
+from bayes_rs.presentation.cells import amount, figure
+from bayes_rs.presentation.context import Context
+from bayes_rs.presentation.document import Table
+from bayes_rs.presentation.section import (
+    Caveat,
+    Priority,
+    Section,
+    Statement,
+    ahead,
+    in_periods,
+    register,
+)
+from bayes_rs.questions.countries.rates import spanned
+from bayes_rs.questions.explaining.explanations import TOTAL, ExplainRequest, Explanation
+from bayes_rs.questions.explaining.pictures import in_all, part_words
+from bayes_rs.questions.explaining.plans import WITH, WITHOUT, Plan, PlanRequest
+from bayes_rs.questions.forecasts.targets import Target
+from bayes_rs.questions.forecasts.words import scenario_words
+from bayes_rs.tables.coverage import shares_of
+from bayes_rs.wording import INTERVALS, Change, capitalised, chance, in_words, number
+
+# Why the outcome changed, in words.
+
+_MOST_NAMED = 4
+
+
+@register(Explanation, "explain", ExplainRequest)
+def explanation_section(explanation: Explanation, context: Context) -> Section:
+    labels = context.labels
+    span = "from {} to {}".format(*map(labels.period_text, explanation.periods))
+    caption = "Each bar begins where the one above ends. Grey ones are what no variable explains."
+    method = (
+        f"The change {span} was split among the variables by the logarithmic-mean method (Ang "
+        "2005), in each posterior draw."
+    )
+    title = f"What changed {labels.name(explanation.rows.name)} {span}"
+    return Section(
+        "the explanation of the change",
+        Priority.ASKED - 1,
+        list(_findings(explanation, context)),
+        [context.picture(title, caption, plots.waterfall, explanation)],
+        list(_tables(explanation, f"The parts of the change {span}", context)),
+        [
+            worth_knowing("Groups left out", labels.within(own), "the change", "")
+            for own in explanation.notes
+        ],
+        [method],
+    )
+
+
+def _findings(explanation: Explanation, context: Context) -> Iterator[Statement]:
+    labels, draws, name = context.labels, explanation.draws, explanation.rows.name
+    (first, last), (start, end) = (
+        explanation.levels.sum(axis=1),
+        map(labels.period_text, explanation.periods),
+    )
+    total, size = last - first, labels.unit(name).size
+
+    def moved(values: Any) -> str:
+        change = Change(size * np.asarray(values), of_mean=True)
+        return f"{change.noun} {change.interval()}" if np.ptp(change.draws) > 1e-6 else change.noun
+
+    def words(part: str) -> str:
+        return part_words(explanation, part, labels)
+
+    verb = "rose" if total > 0 else "fell" if total < 0 else "went"
+    opening = (
+        f"{capitalised(labels.name(name))} {verb} from {figure(first, name, labels)} in {start} to "
+        f"{'about ' * bool(explanation.unsure.any())}{figure(last, name, labels)} in {end}"
+    )
+    direction = "rise" if total > 0 else "fall"
+    unexplained, shares = draws["trend"] + draws["chance"], draws.mean() / (total or np.nan)
+    ranked = draws[explanation.variables].mean().abs().sort_values(ascending=False).index
+    clear = [
+        own
+        for own in ranked
+        if Change(draws[own].to_numpy()).clear and own not in explanation.entangled
+    ]
+    others = [
+        own
+        for own in draws.columns.drop([*ranked, "trend", "chance", TOTAL])
+        if abs(shares[own]) > 0.05
+    ]
+    told = [
+        f"{moved(draws[own])} goes with {words(own)}" for own in [*clear[:_MOST_NAMED], *others]
+    ]
+    rest = (own for own in ("trend", "chance") if draws[own].any())
+    left = ", and ".join(f"{words(own)} gives {moved(draws[own])}" for own in rest)
+    tangle = ""
+    if pair := explanation.entangled:
+        tangle = (
+            f"{words(pair[0])} and {words(pair[1])} moved together, so that their parts cannot be "
+            f"told apart: the two go with {moved(draws[pair].sum(axis=1))}"
+        )
+    if not total:
+        lead, sentences = "which is no change", [tangle, *told, left]
+    elif shares["chance"] > 0.5:
+        lead, sentences = f"and most of that {direction} is chance", [left, tangle, *told]
+    elif unexplained.mean() / total > 0.5:
+        lead, sentences = f"and most of that {direction} is unexplained", [left, tangle, *told]
+    elif tangle:
+        lead, sentences = f"but {tangle}", [*told, left]
+    elif told:
+        lead, sentences = f"and {told[0]}", [*told[1:], left]
+    else:
+        lead, sentences = "and no one variable has a clear part in that", [left]
+    more = " ".join(f"{capitalised(own)}." for own in sentences if own)
+    yield Statement(f"{opening}, {lead}.", _caveats(explanation, context), more)
+    if unclear := [words(own) for own in ranked if own not in (*clear, *pair) and draws[own].any()]:
+        yield Statement(f"The data show no clear part for {in_words(unclear, 6, 'or')}.")
+    if explanation.routes:
+        ways = [
+            f"{moved(explanation.through(own))} came through {own}" for own in explanation.routes
+        ]
+        yield Statement(f"Of that change, {in_words(ways)}.")
+    if len(changes := _by_group(explanation)) > 1:
+        parts = [
+            f"{labels.place(group)} ({'+' if x > 0 else '-'}{figure(abs(x), name, labels)})"
+            for group, x in changes.head(3).items()
+        ]
+        yield Statement(
+            f"The {context.groups_word} that added or took away the most were {in_words(parts)}."
+        )
+
+
+def _by_group(explanation: Explanation) -> pd.Series:
+    changes = pd.Series(np.diff(explanation.levels, axis=0)[0], explanation.rows.groups or [""])
+    return changes[changes != 0].sort_values(key=abs, ascending=False)
+
+
+def _caveats(explanation: Explanation, context: Context) -> list[Caveat]:
+    """The groups that lack a figure are not in it, and marked breaks are a part of their own."""
+    rows, found = explanation.rows, in_periods(context, None, explanation.periods)
+    found = [own for own in found if own.kind in ("break", "pandemic")]
+    times = np.concatenate([spanned(rows, period) for period in explanation.periods])
+    if len(provisional := np.intersect1d(rows.time[shares_of(rows).provisional], times)):
+        found.append(Caveat("provisional", [rows.calendar.text(time) for time in provisional]))
+    if absent := [
+        own
+        for own, x in zip(rows.groups, explanation.levels.T, strict=False)
+        if not x.any() and not context.is_a_sum(own)
+    ]:
+        found.append(Caveat("left_out", (), absent))
+    return found
+
+
+def _tables(explanation: Explanation, title: str, context: Context) -> Iterator[Table]:
+    labels = context.labels
+    words = {own: capitalised(part_words(explanation, own, labels)) for own in explanation.draws}
+    kinds: dict[str, Any] = {"": None} | ({"_by_route": "route"} if explanation.routes else {})
+    kinds |= {"_by_group": "group"} if explanation.rows.groups else {}
+    for ending, by in kinds.items():
+        table = explanation.table(by=by)
+        shown = table.rename(index=words, level="part").drop(columns="median")
+        rows, of = (
+            None,
+            {
+                None: "",
+                "route": ", by their way to it",
+                "group": f", in each of the {context.groups_word}",
+            },
+        )
+        if by == "route":
+            shown = shown.rename(index=capitalised, level="route")
+        if by == "group":
+            largest = _by_group(explanation).index[:8]
+            rows = np.flatnonzero(table.index.get_level_values("group").isin(largest))
+        yield context.table(
+            f"explanation{ending}",
+            table,
+            title + of[by],
+            f"{labels.title(explanation.rows.name)}. The parts add up to the whole. {INTERVALS}",
+            {"mean": "Change", "percent": "As a % of the earlier figure", "route": "Through"},
+            shown_as=shown,
+            rows=rows,
+            which="those that changed most",
+        )
+
+
+# What a plan would avoid, and whether it would reach the target; or several, side by side.
+
+_COMBINED = (
+    "The measures' effects are those that were given, and are multiplied, so that overlap counts "
+    "once. The trend already holds the usual pace of new measures: any that are only business as "
+    "usual are counted twice."
+)
+_HEADINGS = {
+    "probability": "Chance of meeting it",
+    "avoided": "Avoided by its measures, in all",
+    "cut_for_even": "Further cut for an even chance, %",
+    "cut_for_80": "Further cut for an 80% chance, %",
+}
+
+
+@register(Plan, "plan", PlanRequest)
+def plan_section(result: Plan, context: Context) -> list[Section]:
+    """The first plan's section has them all."""
+    if result is not (given := context.of_kind(Plan))[0]:
+        return []
+    plans = [_ready(own, place, len(given), context) for place, own in enumerate(given, 1)]
+    findings = [_of_plan(plan, len(plans) > 1, context) for plan in plans]
+    with_measures = [plan for plan in plans if plan.measures]
+    if with_measures:
+        findings.append(Statement(_COMBINED, stays_in_brief=True))
+    if len(plans) == 1 and len(result.measures) > 1:
+        findings.insert(1, _of_measures(plans[0], context))
+    caption = "The wedges lie between the likeliest futures without and with the measures."
+    pictures = [
+        context.picture(
+            f"What {_named(plan, len(plans) > 1)} would avoid", caption, plots.wedges, plan
+        )
+        for plan in sorted(with_measures, key=lambda plan: -len(plan.measures))
+    ]
+    tables = [_side_by_side(plans, context), *(_avoided(plan, context) for plan in with_measures)]
+    if len(plans) == 1:
+        tables.reverse()
+    method = (
+        "Each measure multiplied the forecast by 1 - share x (1 - factor), draw by draw, with its "
+        "factor drawn from a lognormal distribution with the interval that was given. Where "
+        "measures overlap, the fall was shared in proportion to the logarithms of those "
+        "multipliers."
+    )
+    methods = [method] if with_measures else []
+    return [
+        Section(
+            "the plan",
+            Priority.ASKED,
+            findings,
+            pictures,
+            tables,
+            methods=methods,
+            topic=Topic.FORECAST,
+        )
+    ]
+
+
+def _ready(plan: Plan, place: int, count: int, context: Context) -> Plan:
+    """With a name if there are several, and the report's target if it has none of its own."""
+    plan = plan if plan.name or count == 1 else replace(plan, name=f"Plan {place}")
+    goal = next(iter(context.of_kind(Target)), None)
+    return plan if plan.target or goal is None else plan.with_target(goal)
+
+
+def _named(plan: Plan, one_of_several: bool) -> str:
+    return f"the plan \u201c{plan.name}\u201d" if one_of_several else "the plan"
+
+
+def _span(plan: Plan, context: Context) -> str:
+    axis, times = plan.baseline.axis, plan.baseline.times
+    active = times[
+        np.any([own.reshape(len(times), -1).any(axis=1) for own in plan.reaches], axis=0)
+    ]
+    first, last = (
+        context.labels.period(axis, time) for time in (active if len(active) else times)[[0, -1]]
+    )
+    return f"in {first}" if first == last else f"from {first} to {last}"
+
+
+def _of_plan(plan: Plan, one_of_several: bool, context: Context) -> Statement:
+    labels, name, subject = context.labels, plan.baseline.name, _named(plan, one_of_several)
+    more, avoids = [], ""
+    if plan.measures:
+        change = Change(-labels.unit(name).size * plan.avoided["total"])
+        verb = "avoid" if change.falls else "add"
+        what = f"{verb} about {change.size} {labels.name(name)}"
+        if plan.baseline.kind.of != "amount" or not labels.is_plural(name):
+            average = ", on average," * (plan.baseline.kind.of != "amount")
+            verb = "lower" if change.falls else "raise"
+            what = f"{verb} {labels.name(name)} by about {change.size}{average}"
+        avoids = f"would {what} {_span(plan, context)} {change.interval('fewer', 'more')}"
+    scenario = scenario_words(plan.baseline, context) if one_of_several else ""
+    if not plan.target:
+        series = (
+            in_all(plan.forecast)
+            if plan.baseline.kind.has_a_total or not plan.baseline.groups
+            else None
+        )
+        if series:
+            figures = amount(series.at(None).to_numpy(), name, labels)
+            more.append(
+                f"the forecast for {labels.period(series.axis, series.times[-1])} is {figures}"
+            )
+        first = (
+            f"{capitalised(subject)} {avoids}."
+            if avoids
+            else f"Under {subject}, {in_words(more) or 'there is no measure'}."
+        )
+        rest = f"With it, {more[0]}." if avoids and more else ""
+        return Statement(first, ahead(context, plan.baseline, None), f"{rest} {scenario}".strip())
+    target, table = plan.target, plan.against()
+    without, row = table.at[WITHOUT, "probability"], table.loc[WITH]
+    goal = (
+        f"the target of {figure(row['target'], name, labels)} {labels.name(name)} in "
+        f"{labels.period_text(target.by)}"
+    )
+    goal += f" for {labels.place(target.group)}" if target.group else ""
+    first = (
+        f"{'With' if plan.measures else 'Under'} {subject}, the probability of meeting {goal} is "
+        f"{chance(row['probability'])}"
+    )
+    first += f", against {chance(without)} without it." if plan.measures else "."
+    more += (
+        [f"{f'In all the {context.groups_word}, it' if target.group else 'It'} {avoids}."]
+        if avoids
+        else []
+    )
+    cuts = [
+        f"{row[key]:.0f}% for {words}" if row[key] >= 1 else f"under 1% for {words}"
+        for key, words in (("cut_for_even", "an even chance"), ("cut_for_80", "an 80% chance"))
+        if 0 < row[key] <= 100
+    ]
+    more += [f"From now on it would take a further cut of {in_words(cuts)}."] if cuts else []
+    more += ["What has happened already is over the target."] * bool(row["cut_for_even"] > 100)
+    baseline = [target.forecast.axis.text(time) for time in target.baseline_times]
+    return Statement(
+        first,
+        ahead(context, plan.baseline, target.group, baseline),
+        " ".join([*more, scenario]).strip(),
+    )
+
+
+def _of_measures(plan: Plan, context: Context) -> Statement:
+    size = context.labels.unit(plan.baseline.name).size
+    parts = size * plan.table()["median"].drop("total").sort_values(ascending=False)
+    avoid = [f"{number(x, 2)} by {name}" for name, x in parts.items() if x >= 0]
+    adds = [f"{name} adds about {number(-x, 2)}." for name, x in parts.items() if x < 0]
+    if not avoid:
+        return Statement(" ".join(adds))
+    sentence = f"Of what the plan avoids, that is about {in_words(avoid, 5)}."
+    return Statement(sentence, more=" ".join(adds))
+
+
+def _avoided(plan: Plan, context: Context) -> Table:
+    table, axis = plan.table(), plan.baseline.axis
+    given = {
+        "factor": [
+            " to ".join(f"{end:g}" for end in np.atleast_1d(own.factor)) for own in plan.measures
+        ],
+        "reach": [
+            f"{own.share:.0%}"
+            + (
+                ""
+                if own.where is None
+                else f" of {in_words(map(context.labels.place, np.atleast_1d(own.where)), 3)}"
+            )
+            for own in plan.measures
+        ],
+        "from": [
+            context.labels.period(
+                axis, plan.baseline.times[own.reshape(len(own), -1).any(axis=1).argmax()]
+            )
+            for own in plan.reaches
+        ],
+    }
+    shown = pd.concat([pd.DataFrame(given, table.index[:-1]), table], axis=1).rename(
+        index={"total": "All together"}
+    )
+    return context.table(
+        "plan",
+        table,
+        f"{context.labels.title(plan.baseline.name)} avoided "
+        f"{_span(plan, context)}{plan.name and f': {plan.name}'}",
+        f"Overlap is shared out, so that the measures add up. {INTERVALS}",
+        {
+            "measure": "Measure",
+            "factor": "Factor given",
+            "reach": "Reaches",
+            "median": "Avoided",
+            "alone": "Avoided with no other",
+        },
+        shown_as=shown,
+        users=("measure",),
+        essential=("factor", "reach", "from", "median"),
+    )
+
+
+def _side_by_side(plans: list[Plan], context: Context) -> Table:
+    """Each in the target's period, or else in the forecast's last."""
+    records = {}
+    for place, plan in enumerate(plans):
+        if plan.target:
+            both = plan.against()
+        else:
+            each = (
+                in_all(own) if own.kind.has_a_total else own
+                for own in (plan.baseline, plan.forecast)
+            )
+            both = pd.DataFrame(
+                [interval(own.at(None).to_numpy().ravel()) for own in each], [WITHOUT, WITH]
+            )
+        if len(plans) > 1:
+            both["avoided"] = [np.nan, np.median(plan.avoided["total"])]
+        if not place and plan.measures:
+            records["No new measures"] = both.loc[WITHOUT]
+        records[plan.name or "With the measures"] = both.loc[WITH]
+    table = pd.DataFrame.from_dict(records, orient="index").rename_axis("plan")
+    first = plans[0]
+    series = in_all(first.baseline) if first.baseline.kind.has_a_total else first.baseline
+    when = context.labels.period_text(
+        first.target.by if first.target else series.axis.text(series.times[-1])
+    )
+    return context.table(
+        "plans",
+        table,
+        "The plans side by side" if len(plans) > 1 else "With and without the measures",
+        f"{context.labels.title(first.baseline.name)}. {INTERVALS}",
+        _HEADINGS | {"median": f"Forecast for {when}"},
+        essential=("target", "probability", "median", "avoided", "cut_for_even"),
+        against={"median": table["target"].to_numpy()} if "target" in table else None,
+    )

@@ -1,0 +1,1 @@
+"""Will we meet the target?"""

@@ -1,0 +1,392 @@
+"""A forecast: its last year in words, and what the long run holds."""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayes_rs import plots
+from bayes_rs.core.abilities import HasFindings, Pools, components_of, tables_of
+from bayes_rs.core.findings import FORECASTS, Check, Finding, Topic, worth_knowing
+from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.forecast import Forecast
+from bayes_rs.core.results import Source
+from bayes_rs.engine.sampling.trace import interval
+from bayes_rs.errors import InputError
+from bayes_rs.presentation import section as caveats
+from bayes_rs.presentation.cells import amount, figure
+from bayes_rs.presentation.context import MANY_GROUPS, Context
+from bayes_rs.presentation.document import Picture, Table
+from bayes_rs.presentation.section import (
+    Caveat,
+    Priority,
+    Section,
+    Statement,
+    ahead,
+    is_of_another_fit,
+    register,
+)
+from bayes_rs.questions.countries import rates
+from bayes_rs.questions.forecasts.outlook import ForecastRequest, peak, uncertainty_shares
+from bayes_rs.questions.forecasts.pictures import searched
+from bayes_rs.questions.forecasts.targets import Target, estimated_part
+from bayes_rs.wording import INTERVALS, Change, chance, estimate, in_words
+
+# What a fit of series shows by itself: its trends, and its groups' subtotals.
+
+
+def sections(context: Context) -> Iterator[Section]:
+    fit, findings, pictures = context.fit, [], []
+    tables: list[Table] = []
+    annex: list[Picture | Table] = []
+    for part in fit.parts.values() or [fit]:
+        if isinstance(part.model, HasFindings):
+            own = part.model.main_findings(inference_of(part))
+            changes = [finding for finding in own if finding.measure == "change"]
+            findings += [_of_changes(changes, context)] if changes else []
+            findings += [_of_finding(x, context) for x in own if x.measure != "change"]
+        has_a_course = part.model.is_series and len(context.rows) > len(context.rows.groups)
+        if has_a_course and len(context.rows.groups) <= MANY_GROUPS:
+            pictures.append(_fitted_series(part, context))
+        elif has_a_course:
+            annex.append(_fitted_series(part, context))
+    if searched(fit):
+        caption = "Several humps mean that rival periods fit the data. Forecasts weigh them all."
+        pictures.append(context.picture("Support for each period", caption, plots.periods, fit))
+    for name, (data, title, caption, headings, leads) in tables_of(context.inference).items():
+        (tables if leads else annex).append(context.table(name, data, title, caption, headings))
+    if fit.model.is_series and context.rows.kind.has_a_total:
+        yield from (
+            _subtotals_of_trends(column, context)
+            for column, values in context.rows.group_parts.items()
+            if len(set(values.values())) < len(context.rows.groups)
+        )
+    yield from _hierarchy(context)
+    yield Section("the trend", Priority.TREND, findings, pictures, tables, annex=annex)
+
+
+def _hierarchy(context: Context) -> Iterator[Section]:
+    """Only where there are several tiers, or some group was shrunk by a tenth."""
+    model, labels = context.fit.model, context.labels
+    tables = model.hierarchy(context.inference) if isinstance(model, Pools) else None
+    if tables is None or (len(tables.tiers) == 1 and tables.groups["shrunk"].max() < 10):
+        return
+    caption = "A group off the diagonal has few events, and was drawn towards its peers."
+    picture = context.picture("The hierarchy", caption, plots.hierarchy, context.fit)
+    tiers = context.table(
+        "hierarchy",
+        tables.tiers,
+        "What each tier explains",
+        f"Its share of how the series differ, in their first level and in their trend. {INTERVALS}",
+        {"level_share": "Of levels, %", "trend_share": "Of trends, %"},
+        shown_as=tables.tiers.rename(index=labels.title),
+        hidden=("level_sd", "trend_sd"),
+    )
+    factor, unit = labels.rate(tables.groups["median"].median(), context.rows.name, tables.per)
+    shrinkage = context.table(
+        "shrinkage",
+        tables.groups,
+        "How far each series was drawn towards its peers",
+        f"Figures are {unit}, in an average {context.rows.calendar.unit}. {INTERVALS}",
+        {"peers": "Its peers", "median": "Underlying", "shrunk": "Shrunk, %"},
+        shown_as=(factor * tables.groups).assign(shrunk=tables.groups["shrunk"]),
+    )
+    shown = [tiers] * (len(tables.tiers) > 1)
+    yield Section("the hierarchy", Priority.TREND, [], [picture], shown, annex=[shrinkage])
+
+
+def _of_finding(finding: Finding, context: Context) -> Statement:
+    labels, rows, name = context.labels, context.rows, _subject(finding, context)
+    if finding.measure == "saturation":
+        level = amount(finding.draws, finding.subject, labels)
+        return Statement(f"The growth of {name} levels off at {level}.")
+    if finding.measure == "inflection":
+        date = estimate(finding.draws, years=True)
+        return Statement(f"The growth of {name} is fastest around {date}.")
+    change, last = Change(finding.draws, finding.unit), rows.time.max()
+    when = {
+        "mean_trend": "Other things being equal",
+        "latest_trend": f"In {labels.period(rows.calendar, last)}",
+        "typical_trend": f"In the long run, for a typical {context.group_word}",
+        "risk_trend": f"With {labels.name(finding.holding or 'traffic')} held constant",
+    }[finding.measure]
+    size = f"{change.noun} a year {change.interval()}"
+    text = f"{when}, there is no clear trend in {name}: the estimate is {size}."
+    if change.clear:
+        text = f"{when}, the trend in {name} is {size}."
+    in_pandemic = finding.measure == "latest_trend" and caveats.in_pandemic(context, last)
+    is_bent = in_pandemic and not Source.of(context.inference).pandemic_passes
+    return Statement(text, [Caveat("pandemic", [rows.calendar.text(last)])] if is_bent else [])
+
+
+def _subject(finding: Finding, context: Context) -> str:
+    measures = context.rows.measures
+    is_exposure = finding.subject == "exposure" and finding.subject not in measures
+    return context.labels.name(measures[-1] if is_exposure else finding.subject)
+
+
+def _of_changes(findings: list[Finding], context: Context) -> Statement:
+    """Those of traffic and of risk share a sentence, as either alone is half of the answer."""
+    rows, clauses = context.rows, []
+    for finding in findings:
+        change, name = Change(finding.draws, finding.unit), _subject(finding, context)
+        text = f"no clear change in {name}: the estimate is {change.noun}"
+        clauses.append(
+            f"{f'{change.noun} in {name}' if change.clear else text} {change.interval()}"
+        )
+    periods = [rows.calendar.text(time) for time in (findings[0].since, rows.time.max())]
+    span = "From {} to {}".format(*map(context.labels.period_text, periods))
+    text = f"{span}, there was {'; and '.join(clauses)}."
+    return Statement(text, caveats.of_pandemic(context, periods))
+
+
+def _fitted_series(fit: Fit, context: Context) -> Picture:
+    inference = inference_of(fit)
+    name = context.labels.name(inference.rows.name)
+    if len(components_of(inference)) > 1 and not inference.rows.groups:
+        caption = "The lower panels are in % or on the model's scale: logs, for a logged outcome."
+        return context.picture(f"{name}: the series and its parts", caption, plots.components, fit)
+    caption = "The band is for the expected value. Single observations scatter more widely."
+    return context.picture(f"{name}: observed and expected", caption, plots.fitted, fit)
+
+
+def _subtotals_of_trends(column: str, context: Context) -> Section:
+    """In the last year that most groups have."""
+    labels, rows, grouping = context.labels, context.rows, rates.Grouping.of(context.rows, column)
+    at, name = rates.common_periods(rows)[-1], labels.name(rows.name)
+    (year,) = rates.standings(context.inference, {"at": at}, None, grouping)
+    table = pd.DataFrame(
+        {"observed": year.actual / year.size, **interval(year.rates)},
+        pd.Index(grouping.names, name="group"),
+    )
+    table = table[year.exists].sort_values("median", ascending=False)
+    parts = [
+        f"{figure(value, rows.name, labels)} for {labels.place(group)}"
+        for group, value in table["observed"].dropna().sort_values(ascending=False).items()
+    ]
+    by, when = labels.name(column), labels.period_text(at)
+    text = f"By {by}, the figures of {name} in {when} were {in_words(parts, 6)}."
+    shown = context.table(
+        f"subtotals_by_{column}",
+        table,
+        f"{labels.title(rows.name)} in {when}, by {by}",
+        f"The underlying figure leaves out chance. {INTERVALS}",
+        {"group": labels.title(column), "median": "Underlying"},
+    )
+    findings = [Statement(text, caveats.in_periods(context, None, [at]))] if parts else []
+    return Section("the subtotals", Priority.TREND, findings, tables=[shown])
+
+
+# A forecast: its last year in words, and what the long run holds.
+
+_BAND = "The band includes chance variation as well as uncertainty about the trend."
+_FEW = 25
+_PROBABLE = 0.75
+
+
+@register(Forecast, "forecast", ForecastRequest)
+def section(forecast: Forecast, context: Context) -> Section:
+    """Beside a target, which says the same, its figures go to the annex."""
+    has_target, findings = bool(context.of_kind(Target)), list[Statement]()
+    pictures = list(_pictures(forecast, context, has_target))
+    tables = [_table("forecast", forecast, context), *_subtotals(forecast, context)]
+    annex: list[Picture | Table] = [*tables] if has_target else []
+    annex += [_table(f"forecast_{key}", own, context) for key, own in forecast.others.items()]
+    if len(forecast.groups) > MANY_GROUPS:
+        title = f"Forecast for each of the {context.groups_word}"
+        annex.append(context.picture(title, _BAND, plots.forecast, forecast))
+    if not has_target:
+        findings += _findings(forecast, context)
+    if forecast.exposure and len(forecast.times) >= 10 * forecast.axis.per_year:
+        of_peak, of_sources = _of_outlook(forecast, context)
+        to_come = peak(forecast)["probability"].iloc[0] <= 1 - _PROBABLE  # and so the news
+        findings.insert(0 if to_come else len(findings), of_peak)
+        findings.append(of_sources)
+        caption = "Each line is the median of the futures in the top or bottom quarter of both."
+        pictures.append(context.picture("Four alternatives", caption, plots.alternatives, forecast))
+        annex += _outlook_tables(forecast, context)
+    whose = ""
+    if forecast.source and is_of_another_fit(context, forecast):
+        whose = f" of another fit, which the checks do not cover: {forecast.source.model}"
+    notes = () if has_target or not (total := headline(forecast)) else total.notes
+    return Section(
+        "the forecast",
+        Priority.FORECAST,
+        findings,
+        pictures,
+        [] if has_target else tables,
+        [*of_adding_up(notes, context)],
+        [f"Forecasts were simulated from the posterior predictive distribution{whose}."],
+        annex,
+        Topic.FORECAST,
+    )
+
+
+def headline(forecast: Forecast) -> Forecast | None:
+    """In total and by year, as far as the outcome adds up."""
+    if not forecast.kind.has_a_total:
+        return None if forecast.groups else forecast
+    return _by_year(forecast.over_groups())
+
+
+def _by_year(forecast: Forecast) -> Forecast:
+    try:
+        return forecast.by_year()
+    except InputError:  # it does not reach the end of a year
+        return forecast
+
+
+def _findings(forecast: Forecast, context: Context) -> Iterator[Statement]:
+    labels, total = context.labels, headline(forecast)
+    if (own := context.in_focus(forecast)) and (own := headline(own)):
+        yield _of_last_period(own, f" in {labels.place(labels.focus)}", labels.focus, context)
+    if total and forecast.groups:
+        count = len(set(forecast.groups) - set(forecast.sums))
+        span = f", in {'both' if count == 2 else f'all {count}'} {context.groups_word} together,"
+        yield _of_last_period(total, span, None, context)
+    elif total:
+        span = f" in {labels.place(total.selected)}" if total.selected else ""
+        yield _of_last_period(total, span, total.selected or None, context)
+    elif not own:
+        yield Statement(
+            f"The forecast of {labels.name(forecast.name)} is for each {context.group_word} alone, "
+            "as it cannot be added up over them.",
+            more=scenario_words(forecast, context),
+        )
+
+
+def _of_last_period(series: Forecast, span: str, about: str | None, context: Context) -> Statement:
+    labels, axis = context.labels, series.axis
+    past = pd.Series(series.history.to_numpy(), series.past_times).dropna()
+    past = past[(series.times[-1] - past.index) % round(axis.season) == 0].tail(1)
+    middle = amount(series.at(None).to_numpy(), series.name, labels, *past)
+    text = (
+        f"The forecast of {labels.name(series.name)}{series.in_an_average_period} for "
+        f"{labels.period(axis, series.times[-1])}{span} is {middle}"
+    )
+    for time, latest in past.items():
+        text += f", against {figure(latest, series.name, labels)} in {labels.period(axis, time)}"
+    more = f"{estimated_part(series, None)} {scenario_words(series, context)}".strip()
+    return Statement(f"{text}.", ahead(context, series, about), more)
+
+
+def scenario_words(forecast: Forecast, context: Context) -> str:
+    labels, inputs, parts = context.labels, context.fit.model.inputs, []
+    if not inputs:
+        return ""
+    for name, value in forecast.scenario.items():
+        values = context.rows.columns.get(name, np.zeros(1))
+        if isinstance(value, Mapping) and set(value) == {"growth"}:
+            rate = value["growth"]
+            parts.append(
+                f"{labels.name(name)} {'growing' if rate >= 0 else 'falling'} by "
+                f"{100 * abs(rate):g}% a year"
+            )
+        elif isinstance(value, str) and value == "last":
+            parts.append(f"{labels.name(name)} unchanged")
+        elif isinstance(value, str) and value.replace(" ", "_").endswith("last_year"):
+            parts.append(f"{labels.name(name)} as in the last year of the data")
+        elif isinstance(value, int | float) and np.isin(values, (0, 1)).all() and value in (0, 1):
+            parts.append(f"{labels.the(name)} {'in place' if value else 'not in place'}")
+        elif isinstance(value, int | float):
+            parts.append(f"{labels.name(name)} at {value:,g}")
+    if len(parts) < len(inputs):
+        return f"That rests on the scenario given for {in_words(map(labels.name, inputs))}."
+    return f"That is with {in_words(parts)}."
+
+
+def _pictures(forecast: Forecast, context: Context, has_target: bool) -> Iterator[Picture]:
+    labels, shown = context.labels, {}
+    title = f"Forecast of {labels.name(forecast.name)}"
+    if not forecast.groups:
+        shown = {f"Forecast of {labels.name(name)}": forecast[name] for name in forecast.outcomes}
+    if own := context.in_focus(forecast):
+        shown[f"{title} in {labels.group(labels.focus)}"] = own
+    if forecast.groups and forecast.kind.has_a_total and not has_target:
+        shown[f"{title}, in total"] = forecast.over_groups()
+    if 0 < len(forecast.groups) <= MANY_GROUPS:
+        shown[title] = forecast
+    for title, series in shown.items():
+        yield context.picture(title, _BAND, plots.forecast, series)
+
+
+def _subtotals(forecast: Forecast, context: Context) -> Iterator[Table]:
+    for column in forecast.group_parts if forecast.kind.has_a_total else ():
+        subtotals = _by_year(forecast.over_groups(column))
+        yield _table(f"forecast_by_{column}", subtotals, context, column)
+
+
+def _table(name: str, forecast: Forecast, context: Context, by: str | None = None) -> Table:
+    labels, table, rows, which = context.labels, forecast.table(), None, "the first"
+    if forecast.groups and len(table) > 2 * _FEW:
+        rows, which = np.flatnonzero(table["time"] == table["time"].max()), "the last period"
+    elif len(table) > _FEW and forecast.axis.unit == "year":
+        rows, which = np.arange(len(table) - 1, -1, -5)[::-1], "every fifth year"
+    title, headings = f"Forecast of {labels.name(forecast.name)}", {}
+    if by:
+        title, headings = f"{title}, by {labels.name(by)}", {"group": labels.title(by)}
+    return context.table(
+        name,
+        table.set_index(list(forecast.draws.dims[2:])),
+        title,
+        INTERVALS,
+        headings | {"median": labels.title(forecast.name)},
+        rows=rows,
+        which=which,
+        essential=("median",),
+    )
+
+
+def _of_outlook(forecast: Forecast, context: Context) -> list[Statement]:
+    labels = context.labels
+    table, shares, axis = peak(forecast), uncertainty_shares(forecast).iloc[-1], forecast.axis
+    record = labels.period(axis, axis.locate(table.index[0]))
+    last = labels.period(axis, forecast.times[-1])
+    past, name = table["probability"].iloc[0], labels.name(forecast.name)
+    worse = f"{axis.unit} up to {last} will be worse than {record}"
+    if past > 1 - _PROBABLE:
+        verdict = "is probably" if past > _PROBABLE else "may be"
+        text = f"The peak in {name} {verdict} past: the probability that no {worse} is "
+        text += f"{chance(past)}."
+    else:
+        text = f"The peak in {name} is probably still to come: the probability that some {worse} "
+        text += f"is {chance(1 - past)}."
+    if past < 0.95:
+        shares_by_then = table["probability"].iloc[1:].cumsum().to_numpy() / (1 - past)
+        middle, first, latest = (
+            labels.period(axis, time) + " or later" * bool(time == forecast.times[-1])
+            for time in forecast.times[np.searchsorted(shares_by_then, [0.5, 0.025, 0.975])]
+        )
+        text += f" If one is, the peak comes around {middle} (95% interval {first} to {latest})."
+    sources = (
+        f"Of the uncertainty about {last}, {shares['growth']:.0%} comes from "
+        f"{labels.name(forecast.exposure)} and {shares['risk']:.0%} from risk."
+    )
+    return [Statement(text), Statement(sources)]
+
+
+def _outlook_tables(forecast: Forecast, context: Context) -> Iterator[Table]:
+    yield context.table(
+        "peak",
+        peak(forecast).query("probability >= 0.005 or past"),
+        "The date of the peak",
+        "The probability that each period has the highest value of all.",
+        {"past": "In the past"},
+    )
+    shares = uncertainty_shares(forecast)
+    yield context.table(
+        "uncertainty_shares",
+        shares,
+        "Sources of uncertainty",
+        "How much of the forecast's variance comes from each part.",
+        {"growth": "Traffic"},
+        rows=np.arange(len(shares) - 1, -1, -5)[::-1] if len(shares) > 1.5 * _FEW else None,
+        which="every fifth period",
+    )
+
+
+def of_adding_up(notes: Iterable[str], context: Context) -> Iterator[Check]:
+    """A note's first sentence says what was done, and any others are for the analyst."""
+    for note in map(context.labels.within, notes):
+        gist = note.split(". ")[0].removesuffix(".") + "."
+        yield worth_knowing("Totals", note, FORECASTS, "", gist=gist)

@@ -1,0 +1,1 @@
+"""Which sites are dangerous, and what should be done at them?"""

@@ -1,1 +1,0 @@
-"""Files as people really have them, read into tidy tables. `table` has the steps in order."""
