@@ -68,7 +68,7 @@ def listing(items: Iterable[object], limit: int = 6) -> str:
 
 
 def suggest(name: object, choices: Sequence[object]) -> str:
-    """The nearest choice as a question, or all of them when none is near.
+    """Return the nearest choice as a question, or all of them when none is near.
 
     >>> suggest("drivres", ["drivers", "law"])
     "Did you mean 'drivers'?"

@@ -5,29 +5,30 @@ for columns, terms and groups. One that has a single panel takes `ax=`, the Axes
 """
 
 from bayes_rs.questions.checks.pictures import (
+    cure,
     data,
+    ljung_box,
     posterior_predictive,
     prior_predictive,
     residuals,
+    rootogram,
 )
 from bayes_rs.questions.countries.pictures import (
     alpha_beta,
     curve,
     funnel,
     hierarchy,
-    ljung_box,
     pooling,
     progress,
     ranking,
     standing,
 )
-from bayes_rs.questions.effects.pictures import effects, response
+from bayes_rs.questions.effects.pictures import counterfactual, effects, response
 from bayes_rs.questions.explaining.pictures import waterfall, wedges
 from bayes_rs.questions.forecasts.pictures import (
     alternatives,
     backtest,
     components,
-    counterfactual,
     fitted,
     forecast,
     periods,
@@ -35,7 +36,7 @@ from bayes_rs.questions.forecasts.pictures import (
 )
 from bayes_rs.questions.laws.pictures import event_study, placebo, robustness
 from bayes_rs.questions.monitoring.pictures import signals, year_so_far
-from bayes_rs.questions.roads.pictures import cure, projects, rootogram, route, screening
+from bayes_rs.questions.roads.pictures import projects, route, screening
 
 __all__ = [
     "alpha_beta",

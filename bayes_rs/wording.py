@@ -15,7 +15,8 @@ _EFFECTIVE_DRAWS = ContextVar("effective draws", default=math.inf)
 
 
 def number(value: float, digits: int = 3) -> str:
-    """
+    """Return a number with so many significant digits, and thousands separators.
+
     >>> number(12345.6), number(-0.23612), number(0.0000123), number(3.0)
     ('12,300', '-0.236', '1.23e-05', '3')
     """
@@ -28,7 +29,7 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def cell(value: float) -> str:
-    """A figure of a printed table.
+    """Return a figure of a printed table.
 
     >>> cell(19134.56), cell(-0.236123)
     ('19134.6', '-0.2361')
@@ -39,7 +40,7 @@ def cell(value: float) -> str:
 def rounded(
     figures: Iterable[float], percent: bool = False, against: float | None = None
 ) -> list[str]:
-    """An estimate and its bounds, in steps of a fifth to a fiftieth of the interval.
+    """Return an estimate and its bounds, in steps of a fifth to a fiftieth of the interval.
 
     They get more digits where that keeps each on its own side of the figure `against`.
 
@@ -62,19 +63,21 @@ def rounded(
     if against is not None:
         decimals = max(_decimals_beside(value, against, decimals) for value in values)
     sizes = {" billion": 9, " million": 6}
-    word = next((own for own, power in sizes.items() if abs(middle) >= 10**power), "")
+    word = next((name for name, power in sizes.items() if abs(middle) >= 10**power), "")
     power, texts = sizes.get(word, 0), []
     for value in values:
-        own = decimals + (value is middle and abs(round(value, decimals) - value) > abs(value) / 4)
-        if value and not round(value, own):
-            own = min(-math.floor(math.log10(abs(value))), own + 2)
-        shown = round(value, own) / 10**power + 0.0
-        texts.append(f"{shown:,.{max(own + power, 0)}f}{word}" if own < 7 else f"{shown:.3g}")
+        places = decimals + (
+            value is middle and abs(round(value, decimals) - value) > abs(value) / 4
+        )
+        if value and not round(value, places):
+            places = min(-math.floor(math.log10(abs(value))), places + 2)
+        shown = round(value, places) / 10**power + 0.0
+        texts.append(f"{shown:,.{max(places + power, 0)}f}{word}" if places < 7 else f"{shown:.3g}")
     return texts
 
 
 def bounds(draws: np.ndarray) -> np.ndarray:
-    """The median and the 95% interval, which for counts are counts."""
+    """Return the median and the 95% interval, which for counts are counts."""
     counts = bool((np.asarray(draws) % 1 == 0).all())
     return np.quantile(draws, [0.5, 0.025, 0.975], method="inverted_cdf" if counts else "linear")
 
@@ -87,7 +90,8 @@ def estimate(
     years: bool = False,
     against: float | None = None,
 ) -> str:
-    """
+    """Return the median of some draws and their 95% interval, in words.
+
     >>> estimate(np.linspace(-29, -13, 1001), "%")
     '-21% (95% interval -29% to -13%)'
     >>> estimate(np.repeat([0.0, 2, 3], 10), of="deaths")
@@ -136,7 +140,7 @@ class Change:
 
     @property
     def probability(self) -> float:
-        """Of the likelier direction."""
+        """Return the probability of the likelier direction."""
         return float(((self.draws < 0) if self.falls else (self.draws > 0)).mean())
 
     @property
@@ -152,7 +156,7 @@ class Change:
         return f"a {self.direction} of {self.size}"
 
     def interval(self, down: str = "", up: str = "") -> str:
-        """With words for the two directions, such as "fewer" and "more", if it has both."""
+        """Return the interval in words, with "fewer" and "more" or the like if it has both signs."""
         _, low, high = self._texts
         if self._values[1] * self._values[2] >= 0:
             reach = f"{high} to {low}" if self.falls else f"{low} to {high}"
@@ -165,7 +169,7 @@ class Change:
 
 @contextmanager
 def chances_from(effective_draws: float) -> Iterator[None]:
-    """Meanwhile, `chance` knows how many effective draws its probabilities were counted in."""
+    """Tell `chance` meanwhile how many effective draws its probabilities were counted in."""
     token = _EFFECTIVE_DRAWS.set(effective_draws)
     try:
         yield
@@ -174,7 +178,7 @@ def chances_from(effective_draws: float) -> Iterator[None]:
 
 
 def chance(probability: float) -> str:
-    """A probability from draws, which cannot show certainty.
+    """Return a probability from draws, which cannot show certainty.
 
     It is rounded to five points where its Monte Carlo error is over two.
 
@@ -194,7 +198,7 @@ def chance(probability: float) -> str:
 
 
 def beside(value: float, limit: float, decimals: int) -> str:
-    """With as many more decimals as it takes to show which side of the limit it is on.
+    """Return a number with as many decimals as show which side of the limit it is on.
 
     >>> beside(0.0496, 0.05, 2), beside(0.31, 0.05, 2)
     ('0.0496', '0.31')
@@ -204,7 +208,9 @@ def beside(value: float, limit: float, decimals: int) -> str:
 
 def _decimals_beside(value: float, limit: float, least: int) -> int:
     side, tries = np.sign(value - limit), range(least, least + 5)
-    return next((own for own in tries if np.sign(round(value, own) - limit) == side), least)
+    return next(
+        (decimals for decimals in tries if np.sign(round(value, decimals) - limit) == side), least
+    )
 
 
 def p_value(p: float) -> str:
@@ -212,7 +218,7 @@ def p_value(p: float) -> str:
 
 
 def exactly(value: object) -> str:
-    """A name, an id or a milepost, which may be a number.
+    """Return a name, an id or a milepost, which may be a number.
 
     >>> exactly(287.56), exactly(1841.0), exactly(0.1 + 0.2), exactly(12345678901234567)
     ('287.56', '1841', '0.3', '12345678901234567')
@@ -223,7 +229,8 @@ def exactly(value: object) -> str:
 
 
 def in_words(items: Iterable[object], limit: int = 8, last: str = "and") -> str:
-    """
+    """Join items as a sentence would.
+
     >>> in_words("abc"), in_words("abc", 2)
     ('a, b and c', 'a, b and 1 more')
     """
@@ -241,7 +248,8 @@ def counted(count: int, noun: str, plural: str = "") -> str:
 
 
 def how_many(count: int, of: int) -> str:
-    """
+    """Return words for so many out of a total.
+
     >>> how_many(0, 5), how_many(2, 5), how_many(5, 5), how_many(2, 2)
     ('none of the 5', '2 of the 5', 'all 5', 'both')
     """
@@ -251,7 +259,8 @@ def how_many(count: int, of: int) -> str:
 
 
 def singular(noun: str) -> str:
-    """
+    """Return the singular of an English noun.
+
     >>> [singular(noun) for noun in ("crashes", "countries", "miles", "bus")]
     ['crash', 'country', 'mile', 'bus']
     """
@@ -259,7 +268,8 @@ def singular(noun: str) -> str:
 
 
 def ordinal(place: int) -> str:
-    """
+    """Return a place as an ordinal number.
+
     >>> [ordinal(place) for place in (1, 12, 23)]
     ['1st', '12th', '23rd']
     """

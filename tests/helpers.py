@@ -9,7 +9,7 @@ import pytest
 
 import bayes_rs as brs
 from bayes_rs.core.door import resolve
-from bayes_rs.core.family import assemble, parts_of, resolve_priors
+from bayes_rs.core.family import assemble, resolve_priors
 from bayes_rs.core.inference import Inference, join_traces
 from bayes_rs.engine import graph
 from bayes_rs.engine.graph.evaluation import INTERPRETED
@@ -68,7 +68,7 @@ def as_sampled(model, data):
 def fit_at_one_point(model, data, copies=1, seed=1):
     """A fit whose every draw is one of the points where a chain may start."""
     model = resolve(model, data)[0]
-    target = Coordinates(model.build(data) if parts_of(model) else as_sampled(model, data))
+    target = Coordinates(model.build(data) if model.parts else as_sampled(model, data))
     posterior, stats = label(
         target, target.starting_point(seed)[None, None], {"diverging": np.zeros((1, 1), bool)}
     )
@@ -79,12 +79,12 @@ def fit_at_one_point(model, data, copies=1, seed=1):
 def fit_at_some_points(model, data, draws=12):
     """A fit of two chains, whose draws are points where a chain may start. Nothing is sampled."""
     model, traces = resolve(model, data)[0], {}
-    for name, part in (parts_of(model) or {"": model}).items():
+    for name, part in (model.parts or {"": model}).items():
         target = Coordinates(as_sampled(part, data))
         points = np.array([target.starting_point(seed) for seed in range(2 * draws)])
         stats = {"diverging": np.zeros((2, draws), bool)}
         traces[name] = Trace(*label(target, points.reshape(2, draws, -1), stats))
-    trace = join_traces(traces) if parts_of(model) else traces[""]
+    trace = join_traces(traces) if model.parts else traces[""]
     return brs.Fit(Inference(model, as_table(data), trace, 1))
 
 

@@ -284,7 +284,7 @@ def quarters():
 def test_a_quarters_rate_is_not_passed_off_as_a_years():
     model = brs.StateSpace("log(deaths) ~ 1", "date", group="land")
     fit = fit_at_one_point(model, quarters(), 50)
-    assert "in a quarter" in Contents.of(fit, [brs.rank(fit, at=2018)]).findings[0]
+    assert "in a quarter" in Contents.from_fit(fit, [brs.rank(fit, at=2018)]).findings[0]
     with pytest.raises(brs.InputError, match="only part of it"):
         brs.rank(fit, at=2019)
 
@@ -301,6 +301,6 @@ def test_a_column_of_rates_is_ranked_as_it_is():
 def test_the_report_names_a_leader_whose_rate_is_estimated():
     table = lands().assign(people=lambda t: t["people"].where(t["land"] != "ended", 1e9))
     fit = brs.Fit(dataclasses.replace(inference_of(pooled()), data=table))
-    lines = Contents.of(fit, [brs.rank(fit, at=2019, per="people")]).findings
+    lines = Contents.from_fit(fit, [brs.rank(fit, at=2019, per="people")]).findings
     quoted = lines[0].split(". ")[0]
     assert "ended had the lowest" in quoted and quoted.endswith("as its data end in 2016")

@@ -312,7 +312,7 @@ def test_what_a_law_avoided_whatever_the_shape_of_its_effect(name):
     assert (fit.model.random, fit.model.builds_up) == (random, builds_up)
     avoided = brs.effects(fit).loc["law", "avoided"]
     assert avoided["median"] == pytest.approx(table["saved"].sum(), rel=0.3)
-    assert "fewer deaths" in Contents.of(fit).findings[0]
+    assert "fewer deaths" in Contents.from_fit(fit).findings[0]
 
 
 @pytest.mark.parametrize(("times", "late"), [(MONTHS, 3), (YEARS, 1)])
@@ -406,7 +406,7 @@ def test_a_report_gives_the_diagnosis_and_no_finding_where_chains_disagree(tmp_p
     model, table = brs.StateSpace("drivers ~ law", "date"), brs.load_dataset("uk_seatbelts")
     good, bad = model.fit(table, **QUICK), model.fit(table, draws=8, tune=3, **QUICK)
     assert inference_of(bad).diagnose().max_r_hat > 1.1
-    assert list(Contents.of(bad, [bad.forecast(3, {"law": 1})]).tables) == ["convergence"]
+    assert list(Contents.from_fit(bad, [bad.forecast(3, {"law": 1})]).tables) == ["convergence"]
     for length in ("full", "brief"):
         texts = (
             brs.report(x, tmp_path / "r.html", length=length).read_text("utf-8")

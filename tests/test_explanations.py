@@ -45,7 +45,9 @@ def test_in_every_family_the_parts_add_up_to_the_observed_change(name):
     assert list(found.table().index[-3:]) == ["trend", "chance", "total"]
     np.testing.assert_allclose(found.draws.drop(columns="total").sum(axis=1), change, rtol=1e-6)
     assert found.table().at["total", "mean"] == pytest.approx(change)
-    assert len(found.plot().table()) and "nan" not in " ".join(Contents.of(fit, [found]).findings)
+    assert len(found.plot().table()) and "nan" not in " ".join(
+        Contents.from_fit(fit, [found]).findings
+    )
 
 
 @pytest.mark.parametrize(
@@ -171,7 +173,10 @@ def test_what_cannot_be_explained_or_told_apart_is_said_first():
         ("w", "fixed", "is unexplained"),
     ):
         fit = brs.StateSpace(f"log(deaths) ~ {formula}", "year", "fixed", slope).fit(table, **QUICK)
-        assert words in Contents.of(fit, [brs.explain(fit, 1955, 2005)]).findings[0].split(". ")[0]
+        assert (
+            words
+            in Contents.from_fit(fit, [brs.explain(fit, 1955, 2005)]).findings[0].split(". ")[0]
+        )
 
 
 @uses("state_space")

@@ -11,9 +11,10 @@ import pytest
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
 from bayes_rs.presentation.document import Bullets, Picture, Table
+from bayes_rs.presentation.labels import labels_for
 from bayes_rs.reporting import word
 from bayes_rs.reporting.contents import Contents
-from bayes_rs.reporting.writing import document_of, labels_for
+from bayes_rs.reporting.writing import document_of
 from bayes_rs.wording import rounded
 from tests.cases import EVERY_CASE, SEATBELT_SCENARIO, fitted, seatbelts, uses
 from tests.helpers import fit_at_some_points
@@ -27,7 +28,7 @@ JARGON = (
 
 def contents(fit, *results, focus=None):
     labels = labels_for(fit.model, fit.data, inference_of(fit).rows, {}, focus)
-    return Contents.of(fit, results, labels)
+    return Contents.from_fit(fit, results, labels)
 
 
 def quoted(said, words):

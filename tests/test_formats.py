@@ -11,8 +11,9 @@ import pytest
 
 import bayes_rs as brs
 from bayes_rs.presentation.document import Document, Paragraph, Picture, Table
+from bayes_rs.presentation.labels import labels_for
 from bayes_rs.reporting.contents import Contents
-from bayes_rs.reporting.writing import check_format, document_of, labels_for, rendered
+from bayes_rs.reporting.writing import check_format, document_of, rendered
 from tests.cases import SEATBELT_SCENARIO, fitted, seatbelts, uses
 
 pytestmark = uses("state_space")
@@ -29,7 +30,9 @@ def document():
     fit = fitted("state_space")
     given = {"law": HOSTILE, "drivers": "drivers hurt"}
     labels = labels_for(fit.model, fit.data, fit.model.rows(fit.data), given)
-    return document_of(Contents.of(fit, [fit.forecast(12, SEATBELT_SCENARIO)], labels), HOSTILE)
+    return document_of(
+        Contents.from_fit(fit, [fit.forecast(12, SEATBELT_SCENARIO)], labels), HOSTILE
+    )
 
 
 def blocks(kind):
@@ -120,7 +123,7 @@ def test_fits_side_by_side_show_each_ones_own_figures(tmp_path):
 
 
 def test_a_second_format_reuses_the_first_and_another_question_does_not(tmp_path, monkeypatch):
-    fit, made, usual = fitted("state_space"), [], Contents.of
+    fit, made, usual = fitted("state_space"), [], Contents.from_fit
     monkeypatch.setattr(Contents, "of", lambda *given: made.append(usual(*given)) or made[-1])
     monkeypatch.setattr("bayes_rs.reporting.writing.rendered", lambda document, path: b"")
     results = [fit.forecast(12, SEATBELT_SCENARIO), brs.effects(fit)]

@@ -13,9 +13,9 @@ from bayes_rs.core.fit import inference_of
 from bayes_rs.engine.graph.evaluation import INTERPRETED
 from bayes_rs.engine.kernels.sites import negative_binomial
 from bayes_rs.engine.tape import record
+from bayes_rs.presentation.labels import labels_for
 from bayes_rs.questions.countries.standings import above_peers, each_above_the_others
 from bayes_rs.reporting.contents import Contents
-from bayes_rs.reporting.writing import labels_for
 from bayes_rs.tables.totals import repeated_sizes
 from tests.helpers import (
     assert_gradient_matches_differences,
@@ -43,7 +43,7 @@ def by(table, columns, sd, rng):
 def headlines(fit):
     inference = inference_of(fit)
     labels = labels_for(fit.model, inference.table, inference.rows, None)
-    return Contents.of(fit, labels=labels).findings
+    return Contents.from_fit(fit, labels=labels).findings
 
 
 def nested(years=range(2010, 2016)):
@@ -451,7 +451,7 @@ def test_a_report_on_countries_does_not_screen_them_as_sites():
     table = pd.DataFrame({"name": names, "gdp": gdp, "deaths": deaths}, index=range(1530, 1542))
     fit = brs.CountRegression("deaths ~ log(gdp)").fit(table, **QUICK)
     assert "gdp" in headlines(fit)[0] and "site" not in " ".join(headlines(fit))
-    asked = Contents.of(fit, [brs.screen(fit, top=3)]).findings[0]
+    asked = Contents.from_fit(fit, [brs.screen(fit, top=3)]).findings[0]
     assert asked.split()[0] in names and "similar countries" in asked
 
 

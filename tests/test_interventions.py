@@ -10,8 +10,8 @@ import pytest
 import bayes_rs as brs
 from bayes_rs.cli import main
 from bayes_rs.presentation.context import Context
-from bayes_rs.presentation.section import as_result, sections_of
 from bayes_rs.questions.laws.placebos import Trial
+from bayes_rs.questions.registry import as_result, sections_of
 from tests.cases import SEATBELT_FORMULA, fitted, seatbelts, uses
 from tests.helpers import assert_recovered, classic, fit_at_one_point
 

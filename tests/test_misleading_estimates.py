@@ -156,7 +156,7 @@ def test_evidence_for_overdispersion_goes_with_the_likelihood_ratio(mean, disper
     factor = brs.heterogeneity(fit).at["dispersion", "bayes_factor"]
     said = any(
         "differ by more than chance and" in x and "settle" not in x
-        for x in Contents.of(fit).findings
+        for x in Contents.from_fit(fit).findings
     )
     assert (score > 5, factor > 10, said) == (bool(dispersion),) * 3
 
@@ -165,7 +165,7 @@ def test_a_report_says_when_an_effect_goes_both_ways():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x": rng.uniform(-3, 3, 200), "y": rng.poisson(3, 200)})
     model = brs.CountRegression("y ~ x + x^2", priors={"beta[I(x ** 2)]": "Normal(-0.3, 0.01)"})
-    findings = Contents.of(fit_at_some_points(model, table)).findings
+    findings = Contents.from_fit(fit_at_some_points(model, table)).findings
     assert any("x is a rise for some sites and a fall for others" in text for text in findings)
 
 

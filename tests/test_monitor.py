@@ -39,7 +39,7 @@ def usual():
 
 
 def findings(bulletin):
-    return Contents.of(bulletin.fit, [bulletin]).findings
+    return Contents.from_fit(bulletin.fit, [bulletin]).findings
 
 
 @uses("monitor")

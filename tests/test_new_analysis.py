@@ -13,8 +13,9 @@ import bayes_rs as brs
 from bayes_rs.core.findings import judged
 from bayes_rs.core.fit import inference_of
 from bayes_rs.core.results import Result, Source
-from bayes_rs.presentation import marks, style
-from bayes_rs.presentation.section import ANALYSES, Section, Statement, register
+from bayes_rs.presentation import figures, style
+from bayes_rs.presentation.section import Section, Statement
+from bayes_rs.questions.registry import ANALYSES, register
 from bayes_rs.questions.requests import Request
 from tests.cases import fitted, seatbelts, uses
 
@@ -29,7 +30,7 @@ class Surprises(Result):
 
 def surprises(fit, top):
     table = fit.residuals().nlargest(top, "residual").set_index("time")[["observed", "residual"]]
-    return Surprises(table, Source.of(inference_of(fit)))
+    return Surprises(table, Source.from_fit(inference_of(fit)))
 
 
 class SurprisesRequest(Request):
@@ -46,7 +47,7 @@ class SurprisesRequest(Request):
 @style.styled
 def plot(table):
     figure, (ax,) = style.canvas()
-    marks.draw(ax, "points", {"X": table["observed"], "Y": table["residual"]}, "Months")
+    figures.draw(ax, "points", {"X": table["observed"], "Y": table["residual"]}, "Months")
     return figure
 
 

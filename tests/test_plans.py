@@ -29,7 +29,9 @@ def test_in_every_family_measures_multiply(name):
         0.72, rel=0.01
     )
     assert (found.forecast.draws % 1 == 0).all() == (forecast.draws % 1 == 0).all()
-    assert len(found.plot().table()) and "nan" not in " ".join(Contents.of(fit, [found]).findings)
+    assert len(found.plot().table()) and "nan" not in " ".join(
+        Contents.from_fit(fit, [found]).findings
+    )
 
 
 def test_a_measure_starts_phases_in_and_has_its_interval():
@@ -55,7 +57,7 @@ def test_where_and_the_cut_that_is_still_needed():
     for key, chance in (("cut_for_even", 0.5), ("cut_for_80", 0.8)):
         further = brs.plan(found.forecast, [brs.Measure("More", 1 - row[key] / 100)])
         assert brs.target(further.forecast, **goal).probability == pytest.approx(chance, abs=0.02)
-    text = " ".join(Contents.of(fitted("panel"), [found]).findings)
+    text = " ".join(Contents.from_fit(fitted("panel"), [found]).findings)
     assert "counted twice" in text and "multiplied" in text
 
 

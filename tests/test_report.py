@@ -8,17 +8,16 @@ import pandas as pd
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.core.findings import Check, Level, Topic
+from bayes_rs.core.findings import Check, Topic, Verdict
 from bayes_rs.core.fit import inference_of
 from bayes_rs.presentation.context import Context
-from bayes_rs.presentation.labels import Labels
-from bayes_rs.questions.checks.words import of_priors
+from bayes_rs.presentation.labels import Labels, labels_for
+from bayes_rs.questions.checks.words import prior_check
 from bayes_rs.questions.countries.ranking import standing_and_progress
 from bayes_rs.questions.effects.words import adds_up
 from bayes_rs.reporting import methods
 from bayes_rs.reporting.contents import Contents
 from bayes_rs.reporting.layouts import trust
-from bayes_rs.reporting.writing import labels_for
 from bayes_rs.wording import rounded
 from tests.cases import EVERY_CASE, SEATBELT_SCENARIO, fitted, seatbelts, uses
 from tests.helpers import fit_at_some_points
@@ -33,7 +32,7 @@ BELTS = {
 def contents(name, labels=None, focus=None, results=()):
     fit = fitted(name)
     groups = inference_of(fit).rows.groups
-    return Contents.of(fit, results, Labels.of(labels, groups, "country", focus))
+    return Contents.from_fit(fit, results, Labels.from_words(labels, groups, "country", focus))
 
 
 @uses("state_space")
@@ -72,26 +71,26 @@ def test_a_fit_that_did_not_converge_is_not_to_be_used():
     fit = brs.StateSpace("log(drivers) ~ law", "date").fit(
         seatbelts(), draws=20, tune=20, chains=2, seed=1, progress=False
     )
-    checks = Contents.of(fit).checks
-    assert (checks[0].name, checks[0].level) == ("Convergence", Level.DO_NOT_USE)
+    checks = Contents.from_fit(fit).checks
+    assert (checks[0].name, checks[0].level) == ("Convergence", Verdict.DO_NOT_USE)
     assert trust(checks).text.startswith("No.")
 
 
 def test_the_line_on_trust_counts_only_what_bears_on_the_findings():
-    passed = Check("A", Level.PASSED, "Fine.")
-    aside = Check("B", Level.WORTH_KNOWING, "Hm.", "other things", "Look.", Topic.NONE)
+    passed = Check("A", Verdict.PASSED, "Fine.")
+    aside = Check("B", Verdict.WORTH_KNOWING, "Hm.", "other things", "Look.", Topic.NONE)
     assert trust([passed, aside]).text.startswith("Yes")
     assert trust([passed, dataclasses.replace(aside, topic=Topic.SOME)]).text.startswith(
         "With care"
     )
-    grave = Check("C", Level.DO_NOT_USE, "Bad.", "the forecast", "Mend it.")
+    grave = Check("C", Verdict.DO_NOT_USE, "Bad.", "the forecast", "Mend it.")
     assert trust([grave, passed]).text == "Only in part: do not use the forecast. Bad."
 
 
 @uses("state_space")
 @pytest.mark.parametrize(("parameter", "passed"), [("sigma_level", True), ("beta[law]", False)])
 def test_only_a_prior_that_moves_a_finding_is_an_alarm(parameter, passed):
-    check = of_priors(pd.Series({parameter: 0.5}), Context(fitted("state_space")))
+    check = prior_check(pd.Series({parameter: 0.5}), Context(fitted("state_space")))
     assert check.passed == passed
 
 
@@ -171,7 +170,7 @@ def test_an_intervention_is_named_in_words():
 def test_a_level_of_a_category_is_measured_from_a_named_one():
     data = seatbelts().assign(belts=lambda d: d["law"].map({0: "optional", 1: "required"}))
     fit = fit_at_some_points(brs.StateSpace("log(drivers) ~ belts", "date"), data, 25)
-    table = Contents.of(fit).tables["effects"]
+    table = Contents.from_fit(fit).tables["effects"]
     assert table.rows[0][0].text == "Belts required, against belts optional"
 
 
@@ -197,15 +196,15 @@ def test_rounding_keeps_what_the_interval_supports():
     ],
 )
 def test_rates_are_in_the_fields_units(typical, per, labels, expected):
-    factor, words = Labels.of(labels).rate(typical, "deaths", per)
+    factor, words = Labels.from_words(labels).rate(typical, "deaths", per)
     assert (typical * factor, words) == (pytest.approx(expected[0]), expected[1])
 
 
 def test_codes_become_countries_only_where_they_surely_are():
-    assert Labels.of({}, ["NLD", "GBR", "AUT"], "code").place("GBR") == "the United Kingdom"
-    assert Labels.of({}, ["DE", "FR"], "country").group("DE") == "Germany"
-    assert Labels.of({}, ["CA", "DE", "GA"], "state").group("DE") == "DE"
-    assert Labels.of({"DE": "Delaware"}, ["CA", "DE"], "state").group("DE") == "Delaware"
+    assert Labels.from_words({}, ["NLD", "GBR", "AUT"], "code").place("GBR") == "the United Kingdom"
+    assert Labels.from_words({}, ["DE", "FR"], "country").group("DE") == "Germany"
+    assert Labels.from_words({}, ["CA", "DE", "GA"], "state").group("DE") == "DE"
+    assert Labels.from_words({"DE": "Delaware"}, ["CA", "DE"], "state").group("DE") == "Delaware"
 
 
 @pytest.mark.parametrize(
@@ -230,7 +229,7 @@ def test_a_label_does_not_rename_a_tables_own_columns():
 def test_a_rate_has_no_total_avoided_and_cannot_go_below_0():
     table = seatbelts().assign(rate=lambda t: t["van_killed"] / t["kms"] * 1000)
     fit = brs.StateSpace("rate ~ law", "date").fit(table, seed=1, progress=False)
-    said = Contents.of(fit, [fit.forecast(24, {"law": 1})])
+    said = Contents.from_fit(fit, [fit.forecast(24, {"law": 1})])
     assert not adds_up(said.context)
     assert "Avoided in all" not in [row[1].text for row in said.tables["effects"].rows]
     assert fit.forecast(24, {"law": 1}).draws.min() >= 0
@@ -245,7 +244,7 @@ def test_a_month_is_not_taken_for_a_financial_year():
 
 
 def test_a_ratio_is_per_one_of_its_units():
-    labels = Labels.of({"vmt": "distance driven (billion miles)"})
+    labels = Labels.from_words({"vmt": "distance driven (billion miles)"})
     assert labels.name("deaths / vmt") == "deaths per billion miles"
     assert labels.name("deaths / crashes") == "deaths per crash"
 
@@ -253,5 +252,5 @@ def test_a_ratio_is_per_one_of_its_units():
 @uses("prognosis")
 def test_the_prior_to_change_is_one_of_the_equation_that_moved():
     moves = pd.Series({("risk", "dispersion"): 0.9, ("growth", "inflection"): 0.5})
-    check = of_priors(moves, Context(fitted("prognosis")))
+    check = prior_check(moves, Context(fitted("prognosis")))
     assert not check.passed and "risk" not in check.advice

@@ -67,7 +67,9 @@ def test_a_stretch_is_the_sum_of_its_sites():
         at = crashes.query("route == @stretch.route and @stretch.begin <= milepost < @stretch.end")
         assert at["milepost"].value_counts(normalize=True).max() == stretch.share_at_point
     assert (
-        Contents.of(fitted(), [table]).findings[0].startswith(f"Route {table['route'].iloc[0]}, ")
+        Contents.from_fit(fitted(), [table])
+        .findings[0]
+        .startswith(f"Route {table['route'].iloc[0]}, ")
     )
     drawn = brs.plots.screening(table).table()
     assert drawn["X"].iloc[0] == pytest.approx(table["excess_rate"].iloc[0])
@@ -99,7 +101,7 @@ def test_an_appraisal_is_a_sum_made_by_hand(window):
     assert table["cost"][table["funded"]].sum() <= 2e6
     assert table["funded"].groupby(level=0).sum().max() == 1
     assert found.benefit.mean() == pytest.approx(table["benefit"][table["funded"]].sum(), rel=1e-4)
-    assert "nan" not in " ".join(Contents.of(fitted(), [found]).findings)
+    assert "nan" not in " ".join(Contents.from_fit(fitted(), [found]).findings)
 
 
 @uses("stretches")

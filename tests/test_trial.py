@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")
 
 def said(fit, *results, **labels):
     """The findings, and the line on trust."""
-    contents = Contents.of(fit, results, Labels(labels))
+    contents = Contents.from_fit(fit, results, Labels(labels))
     return contents.findings, trust(contents.checks).text
 
 
@@ -131,7 +131,7 @@ def test_less_traffic_and_not_less_risk():
     (headline, *_), _ = said(fit)
     low, high = percent_interval(headline, "From 2009 to 2019, there was a fall")
     assert low <= 100 * -np.expm1(-0.2) <= high and "no clear change in risk" in headline
-    assert Contents.of(fit).extent.startswith("30 observations of deaths and 10 of traffic")
+    assert Contents.from_fit(fit).extent.startswith("30 observations of deaths and 10 of traffic")
 
 
 def test_the_record_is_not_a_year_that_was_excluded():

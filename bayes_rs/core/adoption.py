@@ -23,7 +23,10 @@ _OTHER_NAMES = {"lp": "logp", "tree_depth": "depth", "reached_max_treedepth": "m
 
 
 def adopted(model: Family, data: pd.DataFrame, built: pm.Model, idata: Any) -> Inference:
-    """`built` is the model on these data, as it was before it was extended."""
+    """Return the inside of a fit, from draws that the user sampled.
+
+    `built` is the model on these data, as it was before it was extended.
+    """
     if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
         raise InputError("`idata` must be the ArviZ tree that pm.sample gives, with its posterior.")
     _require_same_data(built, idata)
@@ -49,7 +52,7 @@ def _is_a_mean(built: pm.Model, name: str) -> bool:
 
 
 def _plain(group: xr.Dataset) -> xr.Dataset:
-    """With draws numbered from 0, numbers only, and labels that a netCDF file can hold."""
+    """Return a group with draws numbered from 0, numbers only, and labels that netCDF can hold."""
     if not {"chain", "draw"} <= set(group.dims):
         raise InputError("The draws need the dims chain and draw. Do not stack them first.")
     names = [n for n in group if group[n].dtype.kind in "biuf" and not str(n).endswith("__")]
@@ -85,7 +88,7 @@ def _require_same_data(built: pm.Model, idata: xr.DataTree) -> None:
 
 
 def _completed(built: pm.Model, posterior: xr.Dataset, idata: xr.DataTree) -> xr.Dataset:
-    """With every variable of the model: any that `pm.do` fixed, and any that was not stored."""
+    """Return the posterior with any variable that `pm.do` fixed, or that was not stored."""
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     fixed = idata["constant_data"].to_dataset() if "constant_data" in idata.children else {}
     known = {}

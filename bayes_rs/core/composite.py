@@ -17,9 +17,9 @@ import pandas as pd
 
 from bayes_rs.arguments import checked
 from bayes_rs.core import predictive
-from bayes_rs.core.abilities import Linkable, Prediction
 from bayes_rs.core.door import without_excluded
-from bayes_rs.core.family import Family, assemble, formulas_of, read, resolve_priors, time_column
+from bayes_rs.core.family import Family, assemble, read, resolve_priors, time_column
+from bayes_rs.core.findings import Prediction
 from bayes_rs.core.forecast import Forecast, make_forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Description, Model
@@ -35,24 +35,22 @@ from bayes_rs.tables.totals import Kind
 
 @dataclass(frozen=True, repr=False)
 class Composite(Model):
-    """A family gives `layers` and `combine`. Parameters and priors are named `part.parameter`."""
+    """A model of several equations. A family gives `layers` and `combine`.
+
+    Parameters and priors are named `part.parameter`.
+    """
 
     @property
     def layers(self) -> dict[str, Model]:
-        """The equations by name, each after those whose outcomes it uses."""
+        """Return the equations by name, each after those whose outcomes it uses."""
         raise NotImplementedError
 
     def combine(self, outcomes: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """All that is forecast, the main outcome first, from each equation's outcome."""
+        """Return all that is forecast, the main outcome first, from each equation's outcome."""
         raise NotImplementedError
 
-    @property
-    def exposure_names(self) -> list[str]:
-        """The columns of traffic that its equations forecast."""
-        return []
-
     def linkage(self, say: Callable[[str], str]) -> str:
-        """A sentence for a paper, on how the equations are joined."""
+        """Return a sentence for a paper, on how the equations are joined."""
         return ""
 
     def validate(self) -> None:
@@ -61,11 +59,11 @@ class Composite(Model):
 
     @property
     def parts(self) -> dict[str, Model]:
-        own = self._by_part(self.priors, "prior")
+        priors = self._by_part(self.priors, "prior")
         return {
             n: replace(
                 m,
-                priors={**m.priors, **own[n]},
+                priors={**m.priors, **priors[n]},
                 exclude=(*m.exclude, *self.exclude),
                 accept=(*m.accept, *self.accept),
             )
@@ -73,14 +71,15 @@ class Composite(Model):
         }
 
     def _by_part(self, values: Mapping[str, Any], what: str) -> dict[str, dict[str, Any]]:
-        found: dict[str, dict[str, Any]] = {name: {} for name in self.layers}
+        """Split values that are named `part.parameter` by their part."""
+        by_part: dict[str, dict[str, Any]] = {name: {} for name in self.layers}
         for key, value in values.items():
-            name = max((n for n in found if str(key).startswith(f"{n}.")), key=len, default=None)
+            name = max((n for n in by_part if str(key).startswith(f"{n}.")), key=len, default=None)
             if name is None:
-                starts = listing(f"'{name}.'" for name in found)
+                starts = listing(f"'{name}.'" for name in by_part)
                 raise InputError(f"This model has no {what} {key!r}. Names begin with {starts}.")
-            found[name][key.removeprefix(f"{name}.")] = value
-        return found
+            by_part[name][key.removeprefix(f"{name}.")] = value
+        return by_part
 
     @property
     def time(self) -> str | None:
@@ -100,19 +99,20 @@ class Composite(Model):
 
     @property
     def formulas(self) -> list[Formula]:
-        return [formula for part in self.layers.values() for formula in formulas_of(part)]
+        return [formula for part in self.layers.values() for formula in part.formulas]
 
     def observed(self, data: Table) -> tuple[Rows, dict[str, np.ndarray]]:
-        """Every period of the table, and what `combine` makes of each, with NaN at gaps."""
+        """Return every period of the table, and what `combine` makes of each, with NaN at gaps."""
         rows, outcomes = read(self, data).in_time_order(), {}
         for name, part in self.parts.items():
-            own = part.rows(data).with_set_aside()
-            if own.axis != rows.axis:
+            fitted = part.rows(data).with_set_aside()
+            if fitted.axis != rows.axis:
                 raise InputError(
-                    f"{own.name} is by {own.calendar.unit}, and the table by {rows.calendar.unit}. "
-                    "Every equation needs the same periods; to_monthly() spreads annual figures."
+                    f"{fitted.name} is by {fitted.calendar.unit}, and the table by "
+                    f"{rows.calendar.unit}. Every equation needs the same periods; to_monthly() "
+                    "spreads annual figures."
                 )
-            outcomes[name] = pd.Series(own.outcome, own.time).reindex(rows.time).to_numpy()
+            outcomes[name] = pd.Series(fitted.outcome, fitted.time).reindex(rows.time).to_numpy()
         return rows, self.combine(outcomes)
 
     def rows(self, data: Table) -> Rows:
@@ -149,15 +149,16 @@ class Composite(Model):
     def _link(
         self, name: str, rows: Mapping[str, Rows], earlier: Mapping[str, Tensor]
     ) -> dict[str, Tensor]:
-        """A period that the earlier equation does not fit keeps the table's own value."""
-        part, own, columns = self.parts[name], rows[name], {}
+        """Return an equation's design arrays, with the earlier equations' outcomes as regressors.
+
+        A period that the earlier equation does not fit keeps the table's own value.
+        """
+        part, fitted, columns = self.parts[name], rows[name], {}
         for source, outcome in earlier.items():
             if (column := outcome_name(self.parts[source])) in part.inputs:
-                at = pd.Index(rows[source].time).get_indexer(own.time)
-                columns[column] = pt.switch(at >= 0, outcome[at], own.columns[column])
-        return (
-            part.linked_regressors(own, columns) if columns and isinstance(part, Linkable) else {}
-        )
+                at = pd.Index(rows[source].time).get_indexer(fitted.time)
+                columns[column] = pt.switch(at >= 0, outcome[at], fitted.columns[column])
+        return part.linked_regressors(fitted, columns) if columns else {}
 
     def describe(self, data: Table) -> Description:
         texts = [f"[{name}] {part.describe(data)}" for name, part in self.parts.items()]
@@ -167,39 +168,42 @@ class Composite(Model):
     def simulate(
         self, data: Table, parameters: Mapping[str, Any], *, seed: int | None = None
     ) -> pd.DataFrame:
-        own = self._by_part(parameters, "parameter")
+        by_part = self._by_part(parameters, "parameter")
         seeded(seed)
         for name, part in self.parts.items():
             stream = None if seed is None else int(generator(seed, name).integers(2**31))
-            data = part.simulate(data, own[name], seed=stream)
+            data = part.simulate(data, by_part[name], seed=stream)
         return data
 
     def _passed_on(self, inference: Inference, new: Rows) -> dict[str, Prediction]:
-        """Each equation's in the new rows. An outcome that they hold is taken as given."""
-        columns, found = dict(new.columns), {}
+        """Predict each equation in turn. An outcome that the new rows hold is taken as given."""
+        columns, predictions = dict(new.columns), {}
         shape = math.prod(inference.shape), len(new)
         for name, part in inference.parts.items():
             made = outcome_name(part.model)
             if made in new.columns:
                 given = np.broadcast_to(columns[made], shape)
-                found[name] = Prediction(given, given)
+                predictions[name] = Prediction(given, given)
                 continue
-            own = replace(new, columns={key: columns[key] for key in part.model.inputs})
-            found[name] = predictive.prediction_from_graph(part, own)
+            inputs = replace(new, columns={key: columns[key] for key in part.model.inputs})
+            predictions[name] = predictive.prediction_from_graph(part, inputs)
             # A wide forecast of an amount can reach 0, which has no logarithm in a later equation.
             least = 1e-6 * part.rows.outcome.min() if part.rows.outcome.min() > 0 else -np.inf
-            columns[made] = np.maximum(found[name].draws, least)
-        return found
+            columns[made] = np.maximum(predictions[name].draws, least)
+        return predictions
 
     def _paths(self, inference: Inference, new: Rows) -> dict[str, np.ndarray]:
         return self.combine({name: x.draws for name, x in self._passed_on(inference, new).items()})
 
     def predict_rows(self, inference: Inference, new: Rows) -> Prediction:
-        found, draws, means = self._passed_on(inference, new), {}, {}
-        for name, own in found.items():  # a later equation's mean is given the draws that it used
+        predictions, draws, means = self._passed_on(inference, new), {}, {}
+        for (
+            name,
+            part,
+        ) in predictions.items():  # a later equation's mean is given the draws that it used
             used = any(outcome_name(self.layers[name]) in x.inputs for x in self.layers.values())
-            draws[name], means[name] = own.draws, own.draws if used else own.means
-        drawn, mean = (next(iter(self.combine(own).values())) for own in (draws, means))
+            draws[name], means[name] = part.draws, part.draws if used else part.means
+        drawn, mean = (next(iter(self.combine(values).values())) for values in (draws, means))
         return Prediction(drawn, mean)
 
     def other_kinds(self, table: pd.DataFrame) -> dict[str, Kind]:
@@ -221,6 +225,6 @@ class Composite(Model):
 
 
 def outcome_name(model: Family) -> str:
-    """The response of its formula, which may be a ratio; or else its first outcome."""
-    formulas = formulas_of(model)
+    """Return the response of a model's formula, which may be a ratio, or else its first outcome."""
+    formulas = model.formulas
     return formulas[0].outcome.text if formulas else model.outcomes[0]

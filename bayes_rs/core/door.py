@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.core.examination import Settlement, examine, outcome_of
-from bayes_rs.core.family import Family, formulas_of, parts_of, read_distinct
+from bayes_rs.core.family import Family, read_distinct
 from bayes_rs.errors import InputError, listing
 from bayes_rs.formulas.doubts import begun_before_the_data, questions
 from bayes_rs.tables.columns import Table, as_numbers, as_table, find_column
@@ -31,7 +31,7 @@ def settled(model: Family, data: Table) -> pd.DataFrame:
     """Return the table, marked with the decisions about it for each of the model's equations."""
     table = as_table(data).copy(deep=False)
     decided = dict(table.attrs.get(SETTLEMENTS, {}))
-    for equation in parts_of(model).values() or [model]:
+    for equation in model.parts.values() or [model]:
         if _key(equation) not in decided:
             decided[_key(equation)] = _settled_rows(equation, table)[1]
     table.attrs[SETTLEMENTS] = decided
@@ -61,7 +61,10 @@ def settlements_from_data(data: Mapping[str, Any]) -> dict[str, Settlement]:
 
 
 def _key(model: Family) -> str:
-    """The models that a placebo or an event study derives have the same outcomes."""
+    """Return the name under which a model's decisions about a table are kept.
+
+    The models that a placebo or an event study derives have the same outcomes.
+    """
     return ", ".join(model.outcomes)
 
 
@@ -74,7 +77,7 @@ def _settled_rows(model: Family, table: pd.DataFrame) -> tuple[Rows, Settlement]
     settlement = settlement or examine(model, table, given)
     rows = _applied(model, table, given, settlement)
     if is_new and not given.earlier_rules:
-        formulas, logged = formulas_of(model), getattr(model, "logged", True)
+        formulas, logged = model.formulas, getattr(model, "logged", True)
         if rows.kind.is_unknown and rows.kind.is_count and len(rows.groups) > 1:
             raise InputError(rows.kind.reason)  # it decides whether there is counting noise
         for question in questions(model.outcomes, model.inputs, formulas, rows, table, logged):
@@ -127,9 +130,7 @@ def without_excluded(model: Family, rows: Rows) -> Rows:
     if both := sorted(rows.excluded & set(provisional.tolist())):
         periods = listing(map(rows.calendar.text, both))
         raise InputError(f"{periods} is in both `complete` and `exclude`. Leave it out of one.")
-    notes = [
-        text for formula in formulas_of(model) for text in begun_before_the_data(formula, rows)
-    ]
+    notes = [text for formula in model.formulas for text in begun_before_the_data(formula, rows)]
     return replace(rows, notes=tuple(dict.fromkeys([*rows.decisions, *rows.notes, *notes])))
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.family import Family, formulas_of
+from bayes_rs.core.family import Family, Provisional
 from bayes_rs.errors import InputError, listing
 from bayes_rs.formulas.doubts import columns_of_logarithms
 from bayes_rs.formulas.expressions import Expression, is_intervention
@@ -112,10 +112,10 @@ class OutcomeGrid:
 
     @cached_property
     def regressors(self) -> list[np.ndarray]:
-        """The values of the model's other columns, such as traffic, and of its steps."""
+        """Return the values of the model's other columns, such as traffic, and of its steps."""
         rows, model = self.rows, self.model
         columns = [rows.columns[name] for name in (*model.inputs, *model.outcomes[1:])]
-        factors = (factor for formula in formulas_of(model) for factor in formula.factors)
+        factors = (factor for formula in model.formulas for factor in formula.factors)
         for source in (source for factor in factors for source in factor.sources):
             if source.function in ("step", "window", "pulse"):
                 with contextlib.suppress(InputError):  # which is raised later, with its context
@@ -187,7 +187,10 @@ def find_low_ends(grid: OutcomeGrid, kind: Kind, ends: Mapping[str, int]) -> Non
 
 
 def _find_low_end(grid: OutcomeGrid, figures: pd.DataFrame, which: str, are_counts: bool) -> None:
-    """`figures` are in order of time, or in reverse for the first ones."""
+    """Take out, or ask about, the low figures at one end of the series.
+
+    `figures` are in order of time, or in reverse for the first ones.
+    """
     latest, is_series = list(figures.columns[figures.iloc[-1].notna()]), grid.model.is_series
     declared = grid.declared().reindex_like(grid.figures).eq(1)
     cells, places = pd.DataFrame(False, grid.figures.index, grid.figures.columns), []
@@ -239,7 +242,7 @@ def _ask_if_unfinished(grid: OutcomeGrid, place: str, time: int) -> None:
     Question(
         "unfinished_period",
         f"The last figure of {grid.rows.name} is too low for chance, and may be unfinished: "
-        f"{place}. If it is, remove it{share * grid.model.takes_shares}.",
+        f"{place}. If it is, remove it{share * isinstance(grid.model, Provisional)}.",
     ).refuse_unless(())
 
 
@@ -260,7 +263,7 @@ def _log_exposure(grid: OutcomeGrid) -> np.ndarray:
     """Return the offset, which explains a period that is short; or 0 where it is not known."""
     logs = [
         np.log(offset.argument().numbers(grid.rows).clip(1e-300))
-        for formula in formulas_of(grid.model)
+        for formula in grid.model.formulas
         for offset in formula.offsets
         if offset.function == "log" and offset not in formula.delays
     ]
@@ -307,7 +310,10 @@ def with_mergers(grid: OutcomeGrid, settlement: Settlement) -> Settlement:
 
 
 def _ask_of_a_law(grid: OutcomeGrid, groups: list[str], time: int) -> None:
-    """A group's jump at a change of its borders would be taken for the effect of a law."""
+    """Refuse a merger that coincides with a law.
+
+    A group's jump at a change of its borders would be taken for the effect of a law.
+    """
     goes_on = grid.figures.loc[[time - 1, time], groups].notna().all()
     laws = grid.jumps_in([x for x in grid.regressors if x.dtype == object or is_intervention(x)])
     if at_once := [name for name in groups if goes_on[name] and laws.at[time, name]]:
@@ -344,7 +350,7 @@ def outcome_of(model: Family, table: pd.DataFrame, given: Rows) -> Kind:
         if model.outcome_kind == "rate":
             raise InputError("This model is of counts or amounts, so `outcome_kind` is not 'rate'.")
         return Kind(is_count=model.is_of_counts)
-    formula = next((one for one in formulas_of(model) if hasattr(model, "formula")), None)
+    formula = next((one for one in model.formulas if hasattr(model, "formula")), None)
     outcome = formula.outcome if formula else Expression.column(model.outcomes[0])
     return kind_of(outcome, given, table, model.outcome_kind)
 
@@ -354,7 +360,7 @@ def examine(model: Family, table: pd.DataFrame, given: Rows) -> Settlement:
     kind, notes = outcome_of(model, table, given), list[str]()
     if kind.column:
         notes.append(kind.reason)
-    formulas = formulas_of(model) if model.takes_logarithms else []
+    formulas = model.formulas if model.takes_logarithms else []
     logarithms = columns_of_logarithms(given, table, formulas[:1], notes)
     settlement = Settlement(kind, logarithms=logarithms)
     rows = replace(given, measures=(model.outcomes[0],), outcome=given.columns[model.outcomes[0]])
@@ -371,8 +377,11 @@ def examine(model: Family, table: pd.DataFrame, given: Rows) -> Settlement:
 
 
 def _baselines(model: Family, rows: Rows, notes: list[str]) -> dict[str, tuple[str, ...]]:
-    """No ratio can be had to a level with no event, so the first that has any takes its place."""
-    declared = {name for formula in formulas_of(model) for name in formula.categories}
+    """Return an order of levels for each category whose first level has no event.
+
+    No ratio can be had to a level with no event, so the first that has any takes its place.
+    """
+    declared = {name for formula in model.formulas for name in formula.categories}
     orders = {}
     for name in model.inputs:
         if name in declared or rows.columns[name].dtype == object:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -49,38 +49,49 @@ class Contrast(NamedTuple):
 
     @property
     def percent(self) -> np.ndarray:
-        """NaN where the total that it is of may be 0 or less."""
+        """Return the change in %, or NaN where the total that it is from may be 0 or less."""
         positive = (self.versus > 0).all(axis=0)
         return 100 * self.change / np.where(positive, self.versus, np.nan)
 
 
 class Expectation(ABC):
-    """`which` numbers some of the `rows`. `by` puts each of those in a class, numbered from 0."""
+    """A fit's expected outcome under any setting of the regressors.
+
+    `which` numbers some of the `rows`. `by` puts each of those in a class, numbered from 0.
+    """
 
     rows: Rows
+    is_at_typical_values: ClassVar[bool] = False
+    """Whether it has a `typical_ratio`, by which the DRAG papers quote a rise of 10%."""
 
     @property
     @abstractmethod
     def draws(self) -> int:
-        """How many it works with. A large table keeps fewer than the fit has."""
+        """Return the number of draws that it works with.
+
+        A large table keeps fewer than the fit has.
+        """
 
     @property
     @abstractmethod
     def variables(self) -> list[str]:
-        """The columns of the table that the outcome responds to."""
+        """Return the columns of the table that the outcome responds to."""
 
     @abstractmethod
     def expected(self, setting: Setting, which: np.ndarray) -> np.ndarray:
-        """Draws by rows. The first axis has length 1 if the draws do not affect it."""
+        """Return the expected outcome, as draws by rows, or one by rows if all draws agree."""
 
     @abstractmethod
     def affected(self, setting: Setting) -> np.ndarray:
-        """Whether the setting changes each row."""
+        """Return whether the setting changes each row."""
 
     def totals(
         self, setting: Setting, which: np.ndarray, by: np.ndarray | None = None
     ) -> np.ndarray:
-        """Draws; or with `by`, draws by classes. A ratio is pooled, and a bare rate averaged."""
+        """Return draws of the total, or of each class's.
+
+        A ratio is pooled, and a bare rate averaged.
+        """
         return self.combined(lambda block: self.expected(setting, block), self.draws, which, by)
 
     def combined(

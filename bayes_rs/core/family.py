@@ -5,11 +5,12 @@ from __future__ import annotations
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Literal, Protocol, Self, runtime_checkable
+from typing import Any, ClassVar, Literal, Self, cast
 
 import numpy as np
 import pandas as pd
 
+from bayes_rs.core.abilities import Abilities
 from bayes_rs.core.specification import FrozenMapping, Specification
 from bayes_rs.deferred import Tensor, pm
 from bayes_rs.errors import InputError, listing
@@ -18,7 +19,7 @@ from bayes_rs.formulas.priors import Parameter, Prior, Priors, resolve
 from bayes_rs.tables.columns import Table
 from bayes_rs.tables.coverage import check_shares
 from bayes_rs.tables.names import match_names
-from bayes_rs.tables.provenance import Finding
+from bayes_rs.tables.provenance import TableFinding
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.validation import read_rows, refuse_duplicates
 
@@ -26,20 +27,20 @@ _NONE = FrozenMapping({})
 
 
 @dataclass(frozen=True, repr=False)
-class Family(Specification):
-    """Each further ability is a protocol, here or in `abilities`, that a family may also meet."""
+class Family(Specification, Abilities):
+    """A family gives the five methods below, and may override those of `Abilities`."""
 
     priors: Mapping[str, str] = field(default=_NONE, kw_only=True)
     exclude: tuple[int | str, ...] = field(default=(), kw_only=True)
     """Periods to treat as gaps, such as [2020, 2021]."""
-    complete: Mapping[str, float | tuple[float, float]] | str = field(default=_NONE, kw_only=True)
-    """The share of each period's final count that is known so far, or its range. Or a column."""
-    ended: Mapping[str, int | str] = field(default=_NONE, kw_only=True)
-    """In a panel, the last period of each group that has ended, as in a merger."""
-    accept: tuple[Finding, ...] = field(default=(), kw_only=True)
+    accept: tuple[TableFinding, ...] = field(default=(), kw_only=True)
     """What may be found in the table, and is to be taken as it is."""
     outcome_kind: Literal["count", "amount", "rate"] | None = field(default=None, kw_only=True)
     """What the outcome is, where its figures do not show that."""
+
+    # A family that takes these two declares them as fields: see `Provisional` and `Panel`.
+    complete = cast(Any, _NONE)
+    ended = cast(Any, _NONE)
 
     title: ClassVar[str]
     reported: ClassVar[tuple[str, ...]]
@@ -52,8 +53,6 @@ class Family(Specification):
     """The arguments that list terms, besides any `formula`."""
     takes_delays: ClassVar[bool] = False
     """Whether its formula may have lag(), gradual() and fading()."""
-    takes_shares: ClassVar[bool] = False
-    """Whether its graph allows for `complete`."""
     takes_logarithms: ClassVar[bool] = False
     """Whether its effects allow for a regressor that is a logarithm already."""
     chooses_its_season: ClassVar[bool] = False
@@ -63,37 +62,29 @@ class Family(Specification):
 
     def __post_init__(self) -> None:
         for name in ("complete", "ended"):  # a file keeps the keys as text
-            if isinstance(given := getattr(self, name), Mapping | pd.Series):
+            if isinstance(given := vars(self).get(name), Mapping | pd.Series):
                 object.__setattr__(self, name, {str(key): x for key, x in given.items()})
         if isinstance(self.priors, Mapping):
             texts = {name: Prior.text_of(prior) for name, prior in self.priors.items()}
             object.__setattr__(self, "priors", texts)
         super().__post_init__()
-        self._check_coverage()
+        if self.ended and not (self.is_series and group_column(self)):
+            raise InputError("`ended` is for a panel of series: a model with `time` and `group`.")
+        check_shares(self.complete)
         for text in self.priors.values():
             Prior.parse(text)
-        if not (self.takes_delays or parts_of(self)):
-            for factor in (factor for own in formulas_of(self) for factor in own.delays):
+        if not (self.takes_delays or self.parts):
+            for factor in (factor for formula in self.formulas for factor in formula.delays):
                 raise InputError(
                     f"{factor.text} needs a StateSpace, Arima or BoxCox model. Here, make a column "
                     "of the values that you mean."
                 )
 
-    def _check_coverage(self) -> None:
-        if self.ended and not (self.is_series and group_column(self)):
-            raise InputError("`ended` is for a panel of series: a model with `time` and `group`.")
-        if self.complete and not self.takes_shares:
-            raise InputError(
-                f"A {type(self).__name__} model cannot take `complete`. Use StateSpace or Arima, "
-                "or remove the incomplete periods from the table."
-            )
-        check_shares(self.complete)
-
     # What every family gives.
 
     @property
     def outcomes(self) -> list[str]:
-        """The columns that the outcome is made from."""
+        """Return the columns that the outcome is made from."""
         raise NotImplementedError
 
     def with_outcome(self, rows: Rows) -> Rows:
@@ -101,7 +92,7 @@ class Family(Specification):
         raise NotImplementedError
 
     def parameters(self, rows: Rows) -> list[Parameter]:
-        """The parameters with their default priors. Refuses data that cannot inform them."""
+        """Return the parameters with their default priors. Refuses data that cannot inform them."""
         raise NotImplementedError
 
     def graph(self, rows: Rows, priors: Priors) -> None:
@@ -115,22 +106,44 @@ class Family(Specification):
 
     @property
     def inputs(self) -> list[str]:
-        """The columns that a prediction needs."""
+        """Return the columns that a prediction needs."""
         return []
 
     @property
     def other_columns(self) -> list[str]:
-        """The columns that it reads besides its keys, its outcomes and its inputs."""
+        """Return the columns that it reads besides its keys, its outcomes and its inputs."""
         return [self.complete] if isinstance(self.complete, str) else []
 
     @property
+    def formulas(self) -> list[Formula]:
+        """Return its formulas. The inputs that are their variables may be categories."""
+        return []
+
+    @property
+    def parts(self) -> dict[str, Any]:
+        """Return the model of each equation by name, if there are several."""
+        return {}
+
+    @property
+    def exposure_names(self) -> list[str]:
+        """Return the columns of traffic that it forecasts, unless a scenario gives them."""
+        return []
+
+    @property
+    def size_column(self) -> str | None:
+        """Return the column that its groups are most naturally compared per unit of."""
+        return None
+
+    @property
     def is_series(self) -> bool:
-        """Whether rows follow each other in time, so that they can be forecast."""
+        """Return whether rows follow each other in time, so that they can be forecast."""
         return time_column(self) is not None
 
     @property
     def is_of_counts(self) -> bool:
-        """Whether the model itself says that its outcome is a count, so that no guess is needed."""
+        """Return whether the model itself says that its outcome is a count, so that no guess is
+        needed.
+        """
         return False
 
     def resolved(self, data: Table) -> Self:
@@ -138,53 +151,32 @@ class Family(Specification):
         return self
 
     def rows(self, data: Table) -> Rows:
-        """The rows to fit, once the table has been settled."""
+        """Return the rows to fit, once the table has been settled."""
         raise NotImplementedError
 
     def usable_rows(self, given: Rows, wanted: np.ndarray) -> Rows:
-        """Those of the wanted rows that have all that the model needs, with their outcome."""
+        """Return the wanted rows that have all that the model needs, with their outcome."""
         usable = given.complete([*self.outcomes, *self.inputs], wanted)
-        for formula in (formula for formula in formulas_of(self) if formula.delays):
+        for formula in (formula for formula in self.formulas if formula.delays):
             usable = formula.with_history(replace(usable, table=given))
         usable = self.with_outcome(usable).in_time_order()
         return replace(usable, set_aside=_history(self, given, usable))
 
 
-@runtime_checkable
-class HasFormulas(Protocol):
-    """The inputs that are variables of its formulas may be categories."""
+@dataclass(frozen=True, repr=False)
+class Provisional(Family):
+    """The option of a family whose graph allows for counts that are not all in yet."""
 
-    @property
-    def formulas(self) -> list[Formula]: ...
-
-
-@runtime_checkable
-class HasParts(Protocol):
-    """It is several equations, each of which is a model."""
-
-    @property
-    def parts(self) -> dict[str, Any]: ...
+    complete: Mapping[str, float | tuple[float, float]] | str = field(default=_NONE, kw_only=True)
+    """The share of each period's final count that is known so far, or its range. Or a column."""
 
 
-@runtime_checkable
-class ForecastsExposure(Protocol):
-    @property
-    def exposure_names(self) -> list[str]:
-        """The columns of traffic, which it forecasts itself unless a scenario gives them."""
+@dataclass(frozen=True, repr=False)
+class Panel(Family):
+    """The option of a family that fits several series."""
 
-
-@runtime_checkable
-class Searches(Protocol):
-    """Its `rows` search the data, as for breaks. A saved fit keeps what was found."""
-
-    def found_in(self, rows: Rows) -> dict[str, Any]:
-        """As plain data."""
-
-    def rows_with(self, data: pd.DataFrame, found: Mapping[str, Any]) -> Rows:
-        """With that in place of a search."""
-
-    def found_before_format_3(self, data: pd.DataFrame) -> dict[str, Any]:
-        """What the search of those releases, which did not store it, found."""
+    ended: Mapping[str, int | str] = field(default=_NONE, kw_only=True)
+    """The last period of each group that has ended, as in a merger."""
 
 
 def time_column(model: Family) -> str | None:
@@ -195,30 +187,18 @@ def group_column(model: Family) -> str | tuple[str, ...] | None:
     return getattr(model, "group", None)
 
 
-def parts_of(model: Family) -> dict[str, Family]:
-    return model.parts if isinstance(model, HasParts) else {}
-
-
-def formulas_of(model: Family) -> list[Formula]:
-    return model.formulas if isinstance(model, HasFormulas) else []
-
-
 def columns_of(model: Family) -> list[str]:
     """Return the names of all the columns that a model reads."""
     group = group_column(model) or ()
     keys = [time_column(model), *([group] if isinstance(group, str) else group)]
     names = [*keys, *model.outcomes, *model.inputs, *model.other_columns]
-    names += [name for part in parts_of(model).values() for name in columns_of(part)]
+    names += [name for part in model.parts.values() for name in columns_of(part)]
     return [name for name in dict.fromkeys(names) if name is not None]
 
 
-def exposures_of(model: Family) -> list[str]:
-    return model.exposure_names if isinstance(model, ForecastsExposure) else []
-
-
 def read(model: Family, table: Table, like: Rows | None = None) -> Rows:
-    """The rows of a table, as they are. With `like`, rows to predict, with no outcome."""
-    outcomes, formulas = [] if like else model.outcomes, formulas_of(model)
+    """Return a table's rows as they are; or with `like`, rows to predict, which have no outcome."""
+    outcomes, formulas = [] if like else model.outcomes, model.formulas
     terms = {name for formula in formulas for name in formula.variables}
     return read_rows(
         table,
@@ -234,7 +214,7 @@ def read(model: Family, table: Table, like: Rows | None = None) -> Rows:
 
 
 def read_distinct(model: Family, data: Table) -> Rows:
-    """The same, with at most one row for each group and period."""
+    """Return a table's rows, and refuse two for one group and period."""
     rows = read(model, data)
     if time := time_column(model):
         refuse_duplicates(rows, time, data)
@@ -242,7 +222,9 @@ def read_distinct(model: Family, data: Table) -> Rows:
 
 
 def for_part(model: Family, table: pd.DataFrame) -> Any:
-    """The model for some of its table's rows: less what `complete` and `ended` say of the rest."""
+    """Return the model for a part of its table, without what `complete` and `ended` say of the
+    rest.
+    """
     if not (model.complete or model.ended):
         return model
     rows, complete = read(model, table), model.complete
@@ -251,11 +233,12 @@ def for_part(model: Family, table: pd.DataFrame) -> Any:
     values = [value for part in rows.group_parts.values() for value in part.values()]
     names = match_names(list(model.ended), list(dict.fromkeys([*rows.groups, *values])), "group")
     ended = {key: last for key, last in model.ended.items() if key in names}
-    return replace(model, complete=complete, ended=ended)
+    changes: dict[str, Any] = {"complete": complete, "ended": ended}
+    return replace(model, **{name: x for name, x in changes.items() if name in model.arguments()})
 
 
 def _history(model: Family, given: Rows, usable: Rows) -> Rows | None:
-    """The periods that have an outcome, but lack a regressor."""
+    """Return the periods that have an outcome, but lack a regressor."""
     measured = ~np.any([given.missing(name) for name in model.outcomes], axis=0)
     others = given.take(measured & ~np.isin(given.position, usable.position)).in_groups_of(usable)
     if not (model.is_series and len(others)):
@@ -321,7 +304,7 @@ def by_group_and_period(model: Family, data: Table, rows: Rows, name: str) -> pd
 
 
 def filled_in(table: pd.DataFrame, time: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """Return its values there: geometrically between those that it has, and else the nearest."""
+    """Return a table's values in those cells, interpolated in logs or else the nearest."""
     logs = np.log(table).reindex(table.index.union(np.unique(time)))
     logs = logs.interpolate("index", limit_direction="both")
     return np.exp(logs.to_numpy()[logs.index.get_indexer(time), group])

@@ -1,11 +1,14 @@
-"""What a fit shows, as data. `reporting` puts it into words."""
+"""What a fit shows, as data that `presentation` and the questions put into words."""
 
+from __future__ import annotations
+
+import abc
 import enum
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +20,7 @@ from bayes_rs.tables.rows import Rows
 # A check on whether to trust a result. Fits warn of some, and reports list them all.
 
 
-class Level(enum.StrEnum):
+class Verdict(enum.StrEnum):
     DO_NOT_USE = "Do not use"
     WORTH_KNOWING = "Worth knowing"
     PASSED = "Passed"
@@ -42,7 +45,7 @@ FORECASTS = "the forecast and any target"
 @dataclass(frozen=True)
 class Check:
     name: str
-    level: Level
+    level: Verdict
     text: str
     affects: str = ""
     """Which findings, in words, if it did not pass."""
@@ -55,7 +58,7 @@ class Check:
 
     @property
     def passed(self) -> bool:
-        return self.level is Level.PASSED
+        return self.level is Verdict.PASSED
 
     @property
     def consequence(self) -> str:
@@ -64,7 +67,7 @@ class Check:
 
     @property
     def in_full(self) -> str:
-        """With an option's name in quotation marks, since the reader may be no programmer."""
+        """Return the text with options in quotation marks, since the reader may be no programmer."""
         return re.sub(r"`([a-z_]+)`", r"'\1'", f"{self.text} {self.consequence}".strip())
 
     @property
@@ -75,7 +78,7 @@ class Check:
 def worth_knowing(
     name: str, text: str, affects: str, advice: str, topic: Topic = Topic.SOME, gist: str = ""
 ) -> Check:
-    return Check(name, Level.WORTH_KNOWING, text, affects, advice, topic, gist)
+    return Check(name, Verdict.WORTH_KNOWING, text, affects, advice, topic, gist)
 
 
 def judged(
@@ -87,33 +90,35 @@ def judged(
     topic: Topic = Topic.SOME,
     gist: str = "",
 ) -> Check:
-    """One that passed, or whose failure is worth knowing."""
+    """Return a check that passed, or whose failure is worth knowing."""
     if passed:
-        return Check(name, Level.PASSED, text)
+        return Check(name, Verdict.PASSED, text)
     return worth_knowing(name, text, affects, advice, topic, gist)
 
 
 def fatal(name: str, text: str, advice: str = "") -> Check:
-    """One whose failure leaves no finding fit for use."""
-    return Check(name, Level.DO_NOT_USE, text, "every finding", advice, Topic.EVERYTHING)
+    """Return a check whose failure leaves no finding fit for use."""
+    return Check(name, Verdict.DO_NOT_USE, text, "every finding", advice, Topic.EVERYTHING)
 
 
-class Words(Protocol):
-    """The reader's words for the names in a table."""
+class Words(abc.ABC):
+    """The reader's words for the names in a table. `presentation.labels` has them."""
 
+    @abc.abstractmethod
     def name(self, key: object) -> str:
-        """Of a column or a term."""
+        """Return the words for a column or a term."""
 
+    @abc.abstractmethod
     def place(self, key: object) -> str:
-        """Of a group."""
+        """Return the words for a group."""
 
-    def period_text(self, text: object) -> str: ...
+    @abc.abstractmethod
+    def period_text(self, text: object) -> str:
+        """Return the words for a period."""
 
+    @abc.abstractmethod
     def where(self, rows: Rows, which: np.ndarray) -> str:
-        """Of some rows."""
-
-
-# What a fit shows, as data. `reporting` puts it into words.
+        """Return the words for some rows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,7 +199,7 @@ class Effect:
 
     @property
     def signs(self) -> tuple[float, float]:
-        """The probabilities of a value below, and above, that of no effect."""
+        """Return the probabilities of a value below, and above, that of no effect."""
         if np.isnan(self.null) or np.isnan(self.draws).any():
             return np.nan, np.nan
         return float((self.draws < self.null).mean()), float((self.draws > self.null).mean())
@@ -211,10 +216,10 @@ class Captioned(NamedTuple):
     """Whether it belongs beside the findings, and not in the annex."""
 
 
-class Anatomy(NamedTuple):
+class Decomposition(NamedTuple):
     """A fitted series taken apart, as draws by the rows of its expectation."""
 
-    steady: np.ndarray
+    trend: np.ndarray
     """The outcome with its regressors and its trend, but with no chance and no `season`."""
     season: np.ndarray | float = 0.0
     """What a seasonal that is no term adds, on the scale where the terms add up."""
@@ -223,7 +228,7 @@ class Anatomy(NamedTuple):
 
 
 class Hierarchy(NamedTuple):
-    """What `brs.hierarchy` gives."""
+    """The two tables that `brs.hierarchy` gives."""
 
     tiers: pd.DataFrame
     groups: pd.DataFrame
@@ -244,3 +249,23 @@ class Step(NamedTuple):
 
 WITHOUT_CYCLES = "without cycles"
 """The component that is drawn beside the "trend", where that has cycles in it."""
+
+
+class Prediction(NamedTuple):
+    """A prediction of an outcome in some rows, as draws by rows."""
+
+    draws: np.ndarray
+    means: np.ndarray
+    """The expected values that they are drawn around."""
+    parts: Mapping[str, Prediction] = MappingProxyType({})
+    """The same for each part of the outcome, such as its serious crashes."""
+
+    @classmethod
+    def joined(cls, blocks: Iterable[Prediction]) -> Prediction:
+        draws, means, _ = zip(*blocks, strict=True)
+        return cls(np.concatenate(draws), np.concatenate(means))
+
+
+type Problem = Literal["correlation", "spread", "shape", "total", "excess"]
+"""Of the residuals: a pattern over time, a size that changes, skew, a sum that is not 0, or more
+variance than the model allows."""

@@ -64,7 +64,7 @@ class Fit:
 
     @property
     def data(self) -> pd.DataFrame:
-        """The table that was fitted. A saved fit has only the columns that were kept."""
+        """Return the table that was fitted. A saved fit has only the columns that were kept."""
         table = self._inference.data.copy(deep=False)
         table.attrs.pop(SETTLEMENTS, None)
         return table
@@ -87,19 +87,20 @@ class Fit:
 
     @property
     def idata(self) -> xr.DataTree:
-        """The ArviZ tree. For a large table it is thinned, and `all_draws` has the rest."""
+        """Return the ArviZ tree. For a large table it is thinned, and `all_draws` has the rest."""
         return pointwise.arviz_tree(self._inference)
 
     @property
     def parts(self) -> dict[str, Fit]:
-        """The fit of each equation of a model that has several. Otherwise, empty."""
+        """Return the fit of each equation of a model that has several. Otherwise, empty."""
         return {name: Fit(part) for name, part in self._inference.parts.items()}
 
     @checked
     def summary(
         self, prob: float = 0.95, *, var_names: str | Sequence[str] | None = None
     ) -> pd.DataFrame:
-        """Each parameter's mean, sd, equal-tailed interval, R-hat and effective sample sizes.
+        """Return each parameter's mean, sd, equal-tailed interval, R-hat and effective sample
+        sizes.
 
         Args:
             prob: The probability that each interval holds.
@@ -122,7 +123,7 @@ class Fit:
         return summarise_some(self.posterior, self._inference.reported, var_names, prob)
 
     def plot(self, **options: Any) -> Any:
-        """The data with the fitted path, as `plots.fitted`; or of sites, `plots.effects`.
+        """Plot the data with the fitted path, as `plots.fitted`; or for sites, `plots.effects`.
 
         Args:
             **options: Any arguments of that function, such as `labels`.
@@ -142,7 +143,7 @@ class Fit:
         return (plots.effects if self.model.inputs else plots.rootogram)(self, **options)
 
     def diagnose(self) -> Diagnosis:
-        """Whether the sampler converged, and what to do if not.
+        """Return whether the sampler converged, and what to do if not.
 
         Returns:
             The verdict `ok`, with `max_r_hat`, `min_ess`, `divergences` and any `advice`.
@@ -158,7 +159,8 @@ class Fit:
         return self._inference.diagnose()
 
     def residuals(self) -> pd.DataFrame:
-        """Observed and fitted values, and standardised residuals: one step ahead, in a series.
+        """Return observed and fitted values, and standardised residuals: one step ahead, in a
+        series.
 
         Returns:
             A table with a row for each fitted row.
@@ -175,7 +177,7 @@ class Fit:
 
     @checked
     def predict(self, new_data: Table, prob: float = 0.95) -> pd.DataFrame:
-        """The predictive mean, median and interval of the outcome in each new row.
+        """Return the predictive mean, median and interval of the outcome in each new row.
 
         A period of a fitted series is predicted from all the other periods, and a fitted site with
         its own history. Each `severity` adds its mean and bounds, as `serious`, `serious_lower` and
@@ -201,7 +203,7 @@ class Fit:
 
     @checked
     def loo(self, by: Literal["group"] | None = None) -> Any:
-        """Leave-one-out prediction, on the scale of the data.
+        """Return the scores of leave-one-out prediction, on the scale of the data.
 
         In a series one period is held out, and both earlier and later ones are kept. That tests the
         fit; `backtest` tests forecasts.
@@ -223,7 +225,7 @@ class Fit:
         return pointwise.loo_by_group(self._inference) if by else pointwise.loo(self._inference)
 
     def forecast(self, horizon: int, scenario: Scenario | None = None) -> Forecast:
-        """Joint draws of the next `horizon` periods, given the future of each regressor.
+        """Return joint draws of the next `horizon` periods, given the future of each regressor.
 
         Args:
             horizon: How many periods.
@@ -282,7 +284,9 @@ class Fit:
         storage.save(self._inference, destination, list(keep))
 
     def _summaries(self) -> dict[str, pd.DataFrame]:
-        """Of each equation, so that a long one does not push the others out of sight."""
+        """Return a summary of each equation, so that a long one does not push the others out of
+        sight.
+        """
         return {name: part.summary() for name, part in (self.parts or {"": self}).items()}
 
     def __repr__(self) -> str:
@@ -302,7 +306,7 @@ class Fit:
 
 
 def inference_of(fit: Fit) -> Inference:
-    """What lies inside a fit, for the package's own use."""
+    """Return what lies inside a fit, for the package's own use."""
     if not isinstance(fit, Fit):
         raise InputError(f"This needs a fit, not a {type(fit).__name__}. Call model.fit(data).")
     return fit._inference

@@ -7,16 +7,8 @@ import functools
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.abilities import (
-    Curved,
-    HasPhases,
-    HasWarnings,
-    Multimodal,
-    Seasonal,
-    is_correlated,
-)
 from bayes_rs.core.door import resolve
-from bayes_rs.core.family import Family, assemble, parts_of, resolve_priors
+from bayes_rs.core.family import Family, assemble, resolve_priors
 from bayes_rs.core.findings import Check, fatal
 from bayes_rs.core.inference import Inference, join_traces
 from bayes_rs.core.pointwise import rough_residuals
@@ -37,42 +29,43 @@ _MOST_HARMONICS = 6
 
 
 def warnings_of(inference: Inference) -> list[Check]:
-    found = [fatal("Fitted by an earlier release", text) for text in inference.faults]
-    for own in inference.equations.values():
-        found += own.remember("warnings", functools.partial(_of_equation, own))
-    return found
+    """Return the failed checks that a fit warns of."""
+    checks = [fatal("Fitted by an earlier release", text) for text in inference.faults]
+    for equation in inference.equations.values():
+        checks += equation.remember("warnings", functools.partial(_equation_warnings, equation))
+    return checks
 
 
-def _of_equation(inference: Inference) -> list[Check]:
+def _equation_warnings(inference: Inference) -> list[Check]:
     model, rows = inference.model, inference.rows
-    found = list(model.warnings(inference)) if isinstance(model, HasWarnings) else []
+    checks = list(model.warnings(inference))
     if not type(model).__module__.startswith("bayes_rs."):
         try:
             next(inference.distributions(1))
         except InputError as error:
-            return [*found, fatal("The model", f"Only this fit's parameters can be used. {error}")]
+            return [*checks, fatal("The model", f"Only this fit's parameters can be used. {error}")]
     if model.chooses_its_season or not model.is_series or rows.calendar.per_year < 2:
-        return found
+        return checks
     try:
         pattern = _pattern_left(rows, rough_residuals(inference))
     except InputError:  # a family of the user's whose rows have no residuals
-        return found
+        return checks
     if pattern is None:
-        return found
+        return checks
     cycle, share = pattern
     remedy = "Add the rows up by year, or use a model that has a seasonal."
-    if isinstance(model, Seasonal):
-        remedy = f"Give the model {model.seasonal_option(rows, cycle)}."
+    if option := model.seasonal_option(rows, cycle):
+        remedy = f"Give the model {option}."
     season = (
         f"The season is missing from this model of {rows.name}, or too coarse: a pattern over the "
         f"{cycle} makes up {share:.0%} of what it leaves unexplained, so effects and forecasts may "
         "be far off."
     )
-    return [fatal("Season", season, remedy), *found]
+    return [fatal("Season", season, remedy), *checks]
 
 
 def _pattern_left(rows: Rows, residuals: np.ndarray) -> tuple[str, float] | None:
-    """Whether it is over the "year" or the "week", and its share of the variance."""
+    """Return "year" or "week" if the residuals have such a pattern, with its share of the variance."""
     axis = rows.calendar
     for name, season in {"week": axis.season, "year": axis.per_year}.items():
         if season < 2 or (name == "week" and season == axis.per_year):
@@ -80,14 +73,16 @@ def _pattern_left(rows: Rows, residuals: np.ndarray) -> tuple[str, float] | None
         most = min(int(season // 2), _MOST_HARMONICS)
         # A short series shows a smooth pattern sooner than it shows each month's own.
         tries = [_explained(rows, residuals, season, count) for count in {1, min(2, most), most}]
-        share, chance = max(tries, key=lambda found: (found[1] < _CHANCE / len(tries), found[0]))
+        share, chance = max(tries, key=lambda test: (test[1] < _CHANCE / len(tries), test[0]))
         if chance < _CHANCE / len(tries) and share > _STRONG:
             return name, share
     return None
 
 
 def _explained(rows: Rows, residuals: np.ndarray, season: float, count: int) -> tuple[float, float]:
-    """The adjusted share of variance that so many harmonics explain, and its F test's p-value."""
+    """Return the adjusted share of variance that so many harmonics explain, and its F test's
+    p-value.
+    """
     explained = total = 0.0
     terms = size = 0
     for series in rows.series().values():
@@ -112,22 +107,23 @@ def _explained(rows: Rows, residuals: np.ndarray, season: float, count: int) -> 
 
 
 def infer(model: Family, data: Table, settings: Settings) -> Inference:
+    """Settle the table, and sample each of the model's equations until it converges."""
     model, data = resolve(model, as_table(data).copy())
-    if parts := parts_of(model):
+    if parts := model.parts:
         model.rows(data)
     # Every equation is checked before any is sampled.
     equations = {name: _Equation(part, data) for name, part in (parts or {"": model}).items()}
-    own = {name: settings.reseeded(name) if parts else settings for name in equations}
+    runs = {name: settings.reseeded(name) if parts else settings for name in equations}
     with announcing_compilation(settings.progress):
         samplers, traces = {}, {}
         for name, equation in equations.items():
             flash(settings.progress and bool(parts), f"Sampling {name}")
             samplers[name], unknowns = equation.sampler(settings)
-            traces[name] = equation.converged(samplers[name], own[name], unknowns)
+            traces[name] = equation.converged(samplers[name], runs[name], unknowns)
         most = max(trace.draws for trace in traces.values())
         for name in (name for name in traces if traces[name].draws < most):
             say(settings.progress, f"Adding draws to {name}, to match the other equations.")
-            traces[name] = lengthened(samplers[name], traces[name], most, own[name])
+            traces[name] = lengthened(samplers[name], traces[name], most, runs[name])
     traces = {name: equations[name].unwrapped(trace) for name, trace in traces.items()}
     return Inference(model, data, join_traces(traces) if parts else traces[""], settings.seed)
 
@@ -138,28 +134,22 @@ class _Equation:
         self.priors = resolve_priors(model, self.rows)
 
     def sampler(self, settings: Settings) -> tuple[Sampler, int]:
-        """With the number of coordinates that it samples."""
-        from bayes_rs.engine.sampling import (
-            chains,
-            slices,  # which import PyMC
-        )
-        from bayes_rs.engine.sampling.chains import compile_model
+        """Return a function that runs the sampler, and the number of coordinates that it samples."""
+        from bayes_rs.engine.sampling import chains, slices  # which import PyMC
 
         model, rows = self.model, self.rows
-        target = compile_model(
+        target = chains.compile_model(
             assemble(model, rows, self.priors), settings.engine, settings.progress
         )
-        correlated = is_correlated(model, rows)
-        if isinstance(model, Multimodal) and (cuts := model.slices(rows)):
+        correlated = model.posterior_is_correlated(rows)
+        if cuts := model.slices(rows):
             return lambda run: slices.sample_slices(target, *cuts, run, correlated), target.size
         return lambda run: chains.sample(target, run, correlated), target.size
 
     def converged(self, sampler: Sampler, settings: Settings, unknowns: int) -> Trace:
         model = self.model
-        curved = isinstance(model, Curved) and model.posterior_is_curved()
+        curved = model.posterior_is_curved()
         return until_converged(sampler, settings, len(self.rows), model.reported, unknowns, curved)
 
     def unwrapped(self, trace: Trace) -> Trace:
-        if not isinstance(self.model, HasPhases):
-            return trace
         return Trace(self.model.unwrapped(self.rows, trace.posterior), trace.sample_stats)

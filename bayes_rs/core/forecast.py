@@ -68,7 +68,7 @@ class Forecast(Paths):
 
     @checked
     def table(self, prob: float = 0.95) -> pd.DataFrame:
-        """The mean, median and equal-tailed interval of each period, and group if any.
+        """Return the mean, median and equal-tailed interval of each period, and group if any.
 
         Where a total takes in past figures that are missing, late or provisional, `estimated` is
         the share of it that stands for them.
@@ -107,7 +107,7 @@ class Forecast(Paths):
         time: object = None,
         group: str | int | None = None,
     ) -> float | pd.Series:
-        """The probability of a value below, above or between limits.
+        """Return the probability of a value below, above or between limits.
 
         Args:
             below: The upper limit.
@@ -136,7 +136,7 @@ class Forecast(Paths):
         return share.to_series().rename("probability") if chosen.groups else float(share)
 
     def select(self, group: str | int) -> Forecast:
-        """The forecast of one group.
+        """Return the forecast of one group.
 
         Args:
             group: Its name.
@@ -170,7 +170,7 @@ class Forecast(Paths):
 
     @checked
     def total(self, by: str | None = None) -> Forecast:
-        """The sum over groups, draw by draw. A ratio is pooled, and a bare rate is refused.
+        """Return the sum over groups, draw by draw. A ratio is pooled, and a bare rate is refused.
 
         A group's past gaps are estimated. A group that is the sum of others is left out.
 
@@ -188,10 +188,10 @@ class Forecast(Paths):
             >>> len(fit.forecast(5).total().table())
             5
         """
-        return self._said(self.over_groups(by))
+        return self._with_warnings(self.over_groups(by))
 
     def annual(self) -> Forecast:
-        """Each whole year's sum, or a ratio pooled over it.
+        """Return each whole year's sum, or a ratio pooled over it.
 
         A year that has begun includes what was observed of it, and an estimate of any period that
         is missing or provisional.
@@ -208,10 +208,10 @@ class Forecast(Paths):
             >>> forecast.annual().table()["time"].tolist()
             [1985, 1986]
         """
-        return self._said(self.by_year())
+        return self._with_warnings(self.by_year())
 
     def rolling(self, periods: int) -> Forecast:
-        """The average of each period and those just before it, observed or forecast.
+        """Return the average of each period and those just before it, observed or forecast.
 
         Args:
             periods: How many are averaged.
@@ -235,16 +235,16 @@ class Forecast(Paths):
         count = len(self._every_time)
         band = sparse.csr_array(np.tri(count) - np.tri(count, k=-periods))
         cells = self.cells.added(band, self._each_group).divided(periods).unknown_until(periods - 1)
-        found = self.holding(cells, self.axis, self._every_time, len(self.history))
-        return replace(found, denominator=self.denominator and self.denominator.rolling(periods))
+        averages = self.holding(cells, self.axis, self._every_time, len(self.history))
+        return replace(averages, denominator=self.denominator and self.denominator.rolling(periods))
 
-    def _said(self, result: Forecast) -> Forecast:
+    def _with_warnings(self, result: Forecast) -> Forecast:
         for note in result.notes[len(self.notes) :]:
             warn(note, DataWarning)
         return result
 
     def plot(self, **options: Any) -> Any:
-        """The recent past and the forecast, as `plots.forecast`.
+        """Plot the recent past and the forecast, as `plots.forecast`.
 
         Args:
             **options: Any arguments of that function, such as `labels`.
@@ -273,8 +273,13 @@ class Forecast(Paths):
 
     # The rest serves families and analyses.
 
+    @property
+    def paths(self) -> np.ndarray:
+        """Return the draws of one series, as draws by periods."""
+        return self.draws.to_numpy().reshape(-1, len(self.times))
+
     def summed_for(self, time: object, averaged: bool = False) -> Forecast:
-        """By year, if `time` names one. Otherwise it must name one period, or an average's last."""
+        """Return the forecast by year if `time` names a year, and refuse any other span of periods."""
         if time is None or self.axis.locate(time) == self.axis.locate(time, end=True):
             return self
         period = parse_period(time)
@@ -288,7 +293,7 @@ class Forecast(Paths):
         )
 
     def at(self, time: object) -> xr.DataArray:
-        """The draws of one period: the last that `time` spans, or the last of all."""
+        """Return the draws of one period: the last that `time` spans, or the last of all."""
         times = self.times
         count = times[-1] if time is None else self.axis.locate(time, end=True)
         if count not in times:
@@ -301,7 +306,7 @@ class Forecast(Paths):
     def paths_at(
         self, axis: TimeAxis, times: np.ndarray, group: str, draws: int, rng: np.random.Generator
     ) -> np.ndarray:
-        """Whole paths in a random order, to be another model's scenario."""
+        """Return whole paths in a random order, to be another model's scenario."""
         if axis != self.axis:
             raise InputError(f"The scenario is by {self.axis.unit}, and the model by {axis.unit}.")
         if absent := [axis.text(time) for time in np.setdiff1d(times, self.times)]:
@@ -330,7 +335,7 @@ def make_forecast(
     column = pd.Index(names).get_indexer(past.groups or [""])[past.group]
     figures[past.time[column >= 0] - times[0], column[column >= 0]] = seen[column >= 0]
     nothing = is_nothing(past, names, times[:, None])
-    stops = [times[own].max(initial=times[0]) for own in ~np.isnan(figures).T]
+    stops = [times[has_figure].max(initial=times[0]) for has_figure in ~np.isnan(figures).T]
     late = {
         n: axis.text(t)
         for n, t in zip(names.tolist(), stops, strict=True)

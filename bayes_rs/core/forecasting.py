@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.abilities import Completes, DerivesOutcomes, Forecasts, HasBounds, HasOtherKinds
-from bayes_rs.core.family import Family, by_group_and_period, filled_in, formulas_of, read
+from bayes_rs.core.family import Family, by_group_and_period, filled_in, read
 from bayes_rs.core.forecast import Forecast, make_forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import every_group, from_graph, observed
@@ -29,50 +28,49 @@ def forecast(inference: Inference, horizon: int, scenario: Scenario | None) -> F
     future = future_rows(inference.model, inference.rows, horizon, scenario, draws, seed)
     forecast = forecast_of(inference, future, scenario)
     forecast = replace(forecast, notes=forecast.notes + future.notes)
-    if isinstance(inference.model, HasBounds) and inference.model.bounds:
-        times = np.append(forecast.past_times, forecast.times)
-        groups = pd.Index(inference.rows.groups or [""]).get_indexer(forecast.every_group or [""])
-        cells = np.repeat(times, len(groups)), np.tile(groups, len(times))
-        errors = inference.model.lasting_errors(inference, *cells, draws)
-        past = len(forecast.history)
-        forecast = forecast.holding(forecast.cells.times(errors), forecast.axis, times, past)
-    return forecast
+    times = np.append(forecast.past_times, forecast.times)
+    groups = pd.Index(inference.rows.groups or [""]).get_indexer(forecast.every_group or [""])
+    cells = np.repeat(times, len(groups)), np.tile(groups, len(times))
+    if (errors := inference.model.lasting_errors(inference, *cells, draws)) is None:
+        return forecast
+    past = len(forecast.history)
+    return forecast.holding(forecast.cells.times(errors), forecast.axis, times, past)
 
 
 def forecast_of(inference: Inference, future: Rows, scenario: Scenario | None) -> Forecast:
-    """Of each group's rows in the periods that follow the data."""
+    """Return the forecast of each group's rows in the periods that follow the data."""
     model, rows, table = inference.model, inference.rows, inference.table
     wanted = _with_gaps(model, table, rows, future)
     try:
-        found = _drawn(inference, wanted)
+        result = _drawn(inference, wanted)
     except InputError:  # as for a gap whose lags are not known, which then stays a gap
         if wanted is future:
             raise
-        found = _drawn(inference, future)
-    found = _with_kinds(found, model, table, rows, future)
-    made: dict[str, Any] = {"source": Source.of(inference)}
+        result = _drawn(inference, future)
+    result = _with_kinds(result, model, table, rows, future)
+    made: dict[str, Any] = {"source": Source.from_fit(inference)}
     made["scenario"] = dict(scenario) if isinstance(scenario, Mapping) else {}
-    others = {name: replace(other, **made) for name, other in found.others.items()}
-    return replace(found, others=others, **made)
+    others = {name: replace(other, **made) for name, other in result.others.items()}
+    return replace(result, others=others, **made)
 
 
 def flat_forecast(model: Family, table: pd.DataFrame, rows: Rows, future: Rows) -> Forecast:
-    """One whose every path is 1, on which to try a question before anything is sampled."""
+    """Return a forecast whose every path is 1, on which to try a question before sampling."""
     past = rows.with_set_aside()
     past, wanted = past.take(past.measure == 0), _with_gaps(model, table, rows, future)
-    found = make_forecast(rows.name, (1, 1), wanted, np.ones(1), past, past.outcome)
-    return _with_kinds(found, model, table, rows, future)
+    flat = make_forecast(rows.name, (1, 1), wanted, np.ones(1), past, past.outcome)
+    return _with_kinds(flat, model, table, rows, future)
 
 
 def _with_gaps(model: Family, table: pd.DataFrame, rows: Rows, future: Rows) -> Rows:
-    """The future's rows, and one for each past period that a group lacks."""
+    """Return the future's rows, and one for each past period that a group lacks."""
     past = rows.with_set_aside()
     past = past.take(past.measure == 0)
     cells = every_group(model, table, rows, np.arange(rows.time.min(), past.time.max() + 1))
     names, ends = np.array(rows.groups or [""])[cells.group], rows.ends
     lacking = np.isnan(observed(past, cells)) & ~is_nothing(rows, names, cells.time)
     lacking &= np.isin(names, [*(future.groups or [""]), *ends])
-    if any(formula.delays for formula in formulas_of(model)):  # which have no history before that
+    if any(formula.delays for formula in model.formulas):  # which have no history before that
         lacking &= (
             cells.time > pd.Series(rows.time).groupby(rows.group).min().to_numpy()[cells.group]
         )
@@ -86,33 +84,32 @@ def _with_gaps(model: Family, table: pd.DataFrame, rows: Rows, future: Rows) -> 
 
 
 def _in_groups(rows: Rows, future: Rows) -> Rows:
-    """With only the groups that are in use, and the future's first."""
+    """Return the rows with only the groups that are in use, and the future's first."""
     used = [rows.groups[code] for code in np.unique(rows.group)] if rows.groups else []
     return rows.in_groups_of(replace(future, groups=tuple(dict.fromkeys([*future.groups, *used]))))
 
 
 def _by_cell(model: Family, table: pd.DataFrame, rows: Rows, name: str, cells: Rows) -> np.ndarray:
-    """A positive column: as the table has it, between its values, or else at the nearest."""
+    """Return a positive column in those cells: as the table has it, interpolated, or the nearest."""
     codes = pd.Index(rows.groups or [""]).get_indexer(cells.groups or [""])[cells.group]
     return filled_in(by_group_and_period(model, table, rows, name), cells.time, codes)
 
 
 def _drawn(inference: Inference, wanted: Rows) -> Forecast:
     model, shape, past = inference.model, inference.shape, inference.rows.with_set_aside()
-    if isinstance(model, Forecasts):
+    if model.has("forecast_rows"):
         return model.forecast_rows(inference, wanted)
     inputs = wanted.only(model.inputs)
     provisional = shares_of(inference.rows).provisional
-    if isinstance(model, Completes) and provisional.any():
+    if model.has("paths_and_final_counts") and provisional.any():
         paths = model.paths_and_final_counts(inference, inputs)
         final = inference.rows.take(provisional)
         both = _in_groups(wanted.only([]).join(final.only([])), wanted)
         return make_forecast(past.name, shape, both, paths, past, past.outcome)
     paths, others = from_graph(inference, inputs), {}
-    if isinstance(model, DerivesOutcomes):
-        seen = model.derived_outcomes(past, past.outcome)
-        for name, values in model.derived_outcomes(wanted, paths).items():
-            others[name] = make_forecast(name, shape, wanted, values, past, seen[name])
+    seen = model.derived_outcomes(past, past.outcome)
+    for name, values in model.derived_outcomes(wanted, paths).items():
+        others[name] = make_forecast(name, shape, wanted, values, past, seen[name])
     return replace(
         make_forecast(past.name, shape, wanted, paths, past, past.outcome), others=others
     )
@@ -122,21 +119,19 @@ def _with_kinds(
     forecast: Forecast, model: Family, table: pd.DataFrame, rows: Rows, future: Rows
 ) -> Forecast:
     """Tell each outcome what it is, and give a ratio the forecast of its denominator."""
-    kinds: Mapping[str, Kind] = {forecast.name: rows.kind}
-    if isinstance(model, HasOtherKinds):
-        kinds = {**model.other_kinds(table), **kinds}
+    kinds = model.other_kinds(table) | {forecast.name: rows.kind}
 
-    def described(own: Forecast) -> Forecast:
-        kind = kinds.get(own.name, Kind())
+    def described(outcome: Forecast) -> Forecast:
+        kind = kinds.get(outcome.name, Kind())
         if kind.of != "ratio":
-            return replace(own, kind=kind)
+            return replace(outcome, kind=kind)
         denominator = Expression.parse(kind.denominator)
         if denominator.key in forecast.outcomes:
             return replace(
-                own, kind=kind, denominator=replace(forecast[denominator.key], others={})
+                outcome, kind=kind, denominator=replace(forecast[denominator.key], others={})
             )
-        sizes, held = _denominator(denominator, own, model, table, future)
-        return replace(own, kind=kind, denominator=sizes, held=held.strip())
+        sizes, held = _denominator(denominator, outcome, model, table, future)
+        return replace(outcome, kind=kind, denominator=sizes, held=held.strip())
 
     return replace(
         described(forecast), others={k: described(x) for k, x in forecast.others.items()}
@@ -146,7 +141,7 @@ def _with_kinds(
 def _denominator(
     expression: Expression, like: Forecast, model: Family, table: pd.DataFrame, future: Rows
 ) -> tuple[Forecast, str]:
-    """From the scenario, or the table; and a sentence on any column that had to be held."""
+    """Return a ratio's denominator from the scenario or the table, and a note on what was held."""
     whole, groups = read(model, table), like.every_group or [""]
     times = np.append(like.past_times, like.times)
     grid = replace(

@@ -14,7 +14,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.core.door import settled
-from bayes_rs.core.family import Family, Searches, assemble, parts_of, resolve_priors
+from bayes_rs.core.expectation import Expectation
+from bayes_rs.core.family import Family, assemble, resolve_priors
+from bayes_rs.core.findings import Captioned, Effect
 from bayes_rs.deferred import pm, xr
 from bayes_rs.engine import graph
 from bayes_rs.engine.graph.count_distributions import ADDED_TERM, Distribution
@@ -23,6 +25,7 @@ from bayes_rs.engine.sampling.settings import generator
 from bayes_rs.engine.sampling.trace import Trace
 from bayes_rs.formulas.priors import Priors
 from bayes_rs.tables.rows import Rows
+from bayes_rs.wording import capitalised
 
 # The draws of several equations in one data set, under names such as `exposure.beta`.
 
@@ -38,14 +41,18 @@ def merge(datasets: Mapping[str, xr.Dataset]) -> xr.Dataset:
 
 
 def extract(dataset: xr.Dataset, name: str) -> xr.Dataset:
+    """Return one equation's variables, without their prefix."""
     prefix = f"{name}."
-    own = dataset[[key for key in dataset if str(key).startswith(prefix)]]
-    keys = [str(key) for key in {*own.variables, *own.dims} if str(key).startswith(prefix)]
-    return own.rename({key: key.removeprefix(prefix) for key in keys})
+    part = dataset[[key for key in dataset if str(key).startswith(prefix)]]
+    keys = [str(key) for key in {*part.variables, *part.dims} if str(key).startswith(prefix)]
+    return part.rename({key: key.removeprefix(prefix) for key in keys})
 
 
 def join_traces(traces: Mapping[str, Trace]) -> Trace:
-    """The equations are independent given the data, so their energies and densities add up."""
+    """Return several equations' traces as one.
+
+    The equations are independent given the data, so their energies and densities add up.
+    """
     stats = merge({name: trace.sample_stats for name, trace in traces.items()})
     for key in next(iter(traces.values())).sample_stats:
         each = xr.concat([trace.sample_stats[key] for trace in traces.values()], "equation")
@@ -57,8 +64,8 @@ def join_traces(traces: Mapping[str, Trace]) -> Trace:
             stats[key] = each.max("equation")
     attrs = [trace.sample_stats.attrs for trace in traces.values()]
     return Trace(merge({name: trace.posterior for name, trace in traces.items()}), stats).noting(
-        attempts=max(own.get("attempts", 1) for own in attrs),
-        engine=", ".join(dict.fromkeys(own.get("engine", "tape") for own in attrs)),
+        attempts=max(noted.get("attempts", 1) for noted in attrs),
+        engine=", ".join(dict.fromkeys(noted.get("engine", "tape") for noted in attrs)),
         sampling_time=sum(trace.seconds for trace in traces.values()),
         divergences=sum(trace.divergences for trace in traces.values()),
         **{f"{name}.divergences": trace.divergences for name, trace in traces.items()},
@@ -66,13 +73,13 @@ def join_traces(traces: Mapping[str, Trace]) -> Trace:
 
 
 def trace_of(trace: Trace, name: str) -> Trace:
-    """One equation's. If all were sampled together, they share the sampler's statistics."""
+    """Return one equation's trace. Any that were sampled together share their statistics."""
     stats = extract(trace.sample_stats, name).drop_attrs()
     if not stats:
         return Trace(extract(trace.posterior, name), trace.sample_stats)
-    own = Trace(extract(trace.posterior, name), stats)
-    return own.noting(
-        divergences=trace.sample_stats.attrs.get(f"{name}.divergences", own.divergences)
+    part = Trace(extract(trace.posterior, name), stats)
+    return part.noting(
+        divergences=trace.sample_stats.attrs.get(f"{name}.divergences", part.divergences)
     )
 
 
@@ -112,16 +119,17 @@ class Inference:
     """Whether the draws are of a model that the user added to, whose priors are then not known."""
     stored: xr.DataTree | None = None
     """The ArviZ groups that a saved file holds."""
-    found: Mapping[str, Any] | None = None
+    saved_search: Mapping[str, Any] | None = None
     """Of a saved fit: what its model's search of the data found when it was sampled."""
     opened_from: str = ""
     """Of a saved fit: the fingerprint of its file."""
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without what is cached, as PyMC's models cannot be pickled."""
-        return {own.name: getattr(self, own.name) for own in fields(self)}
+        """Leave out what is cached, as PyMC's models cannot be pickled."""
+        return {attribute.name: getattr(self, attribute.name) for attribute in fields(self)}
 
     def remember[T](self, key: str, compute: Callable[[], T]) -> T:
+        """Return a result that is computed only once for this fit."""
         kept = self.__dict__.setdefault("_remembered", {})
         if key not in kept:
             kept[key] = compute()
@@ -133,7 +141,7 @@ class Inference:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """The data as they were read for sampling, with the decisions about them."""
+        """Return the data as they were read for sampling, with the decisions about them."""
         return settled(self.model, self.data if self.origin is None else self.origin.table)
 
     @property
@@ -142,7 +150,7 @@ class Inference:
 
     @cached_property
     def parts(self) -> dict[str, Inference]:
-        """Each equation's, in a model that has several."""
+        """Return the inference of each equation, in a model that has several."""
         return {
             name: replace(
                 self,
@@ -152,23 +160,25 @@ class Inference:
                 origin=self.origin and self.origin._replace(faults=()),
                 stored=None,
             )
-            for name, model in parts_of(self.model).items()
+            for name, model in self.model.parts.items()
         }
 
     @property
     def equations(self) -> dict[str, Inference]:
-        """The parts; or, with no name, the whole."""
+        """Return the parts, or else the whole under an empty name."""
         return self.parts or {"": self}
 
     @cached_property
     def rows(self) -> Rows:
-        if self.found is not None and isinstance(self.model, Searches):
-            return self.model.rows_with(self.table, self.found)
+        if self.saved_search is not None:
+            return self.model.rows_with(self.table, self.saved_search)
         return self.model.rows(self.table)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(n for own in self.equations.values() for n in own.rows.notes))
+        return tuple(
+            dict.fromkeys(n for equation in self.equations.values() for n in equation.rows.notes)
+        )
 
     @cached_property
     def priors(self) -> Priors:
@@ -182,9 +192,13 @@ class Inference:
 
     @property
     def reported(self) -> list[str]:
-        """The variables of the summary."""
+        """Return the variables of the summary."""
         if self.parts:
-            names = [f"{name}.{own}" for name, part in self.parts.items() for own in part.reported]
+            names = [
+                f"{name}.{variable}"
+                for name, part in self.parts.items()
+                for variable in part.reported
+            ]
         else:
             names = [name for name in self.model.reported if name in self.posterior]
         added = json.loads(self.posterior.attrs.get("added", "[]"))
@@ -195,24 +209,24 @@ class Inference:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Chains, and draws in each."""
+        """Return the number of chains, and of draws in each."""
         return self.posterior.sizes["chain"], self.trace.draws
 
     def rng(self, purpose: str) -> np.random.Generator:
         return generator(self.seed, purpose)
 
     def kept(self, most: int | None) -> np.ndarray:
-        """The numbers of about `most` evenly spread draws, the same number from each chain."""
+        """Return the numbers of about `most` evenly spread draws, the same number from each chain."""
         chains, draws = self.shape
         each = draws if most is None else int(np.clip(most // chains, 1, draws))
         return (np.arange(chains)[:, None] * draws + np.arange(each) * (draws // each)).ravel()
 
-    def affordable(self, rows: int) -> int:
-        """How many draws of that many rows one array may hold."""
+    def max_draws_in_memory(self, rows: int) -> int:
+        """Return how many draws of that many rows one array may hold."""
         return len(self.kept(max(_MOST_CELLS // rows, 40)))
 
     def draws(self, most: int | None = None) -> dict[str, np.ndarray]:
-        """Each variable after one axis of draws."""
+        """Return each variable's draws, with the chains joined on the first axis."""
         kept = self.kept(most)
         return {
             str(name): values.to_numpy().reshape(-1, *values.shape[2:])[kept]
@@ -220,15 +234,39 @@ class Inference:
         }
 
     def distributions(self, most: int | None = None) -> Iterator[Distribution]:
-        """The outcome's distribution, a block of draws at a time."""
+        """Yield the outcome's distribution, a block of draws at a time."""
         for block in blocks(self.draws(most), len(self.rows)):
             yield graph.observation_distribution(self.pymc_model, self.rows, block)
 
     def collect(self, compute: Callable[[Any], np.ndarray], most: int | None = None) -> np.ndarray:
+        """Apply a function to the outcome's distribution, and join its results over the draws."""
         return np.concatenate([compute(dist) for dist in self.distributions(most)])
 
 
 def blocks(draws: Mapping[str, np.ndarray], rows: int) -> Iterator[dict[str, np.ndarray]]:
+    """Yield the draws in blocks that are small enough to work on with so many rows."""
     count, size = len(next(iter(draws.values()))), max(BLOCK // rows, 1)
     for first in range(0, count, size):
         yield {name: values[first : first + size] for name, values in draws.items()}
+
+
+def tables_of(inference: Inference) -> dict[str, Captioned]:
+    """Return the family's own tables. One that has no words gets its name for a title."""
+    return {
+        name: table
+        if isinstance(table, Captioned)
+        else Captioned(table, capitalised(name.replace("_", " ")), table.attrs.get("caption", ""))
+        for name, table in inference.model.tables(inference).items()
+    }
+
+
+def components_of(inference: Inference) -> dict[str, np.ndarray]:
+    return inference.remember("components", lambda: inference.model.components(inference))
+
+
+def expectation_of(inference: Inference) -> Expectation:
+    return inference.remember("expectation", lambda: inference.model.expectation(inference))
+
+
+def effects_of(inference: Inference) -> list[Effect]:
+    return inference.remember("effects", lambda: inference.model.effects(inference))

@@ -9,10 +9,15 @@ from pathlib import Path
 
 from bayes_rs.arguments import checked
 from bayes_rs.core.door import settlements_from_data
-from bayes_rs.core.family import Searches
 from bayes_rs.core.fit import Fit
 from bayes_rs.core.inference import Inference, Origin
-from bayes_rs.core.old_formats import from_format_1, under_earlier_rules, with_earlier_defaults
+from bayes_rs.core.old_formats import (
+    from_format_1,
+    under_earlier_rules,
+    with_earlier_defaults,
+    with_search_of_format_2,
+    without_unused_options,
+)
 from bayes_rs.core.pointwise import ALL_DRAWS
 from bayes_rs.core.specification import from_dict
 from bayes_rs.core.storage import FORMAT_VERSION, unpack
@@ -86,10 +91,15 @@ def _restore(tree: xr.DataTree) -> Inference:
             options = with_earlier_defaults(saved)
         extended = bool(tree.attrs["extended"])
         inference = Inference(
-            from_dict(options), data, trace, seed, versions, origin, extended, stored
+            from_dict(without_unused_options(options)),
+            data,
+            trace,
+            seed,
+            versions,
+            origin,
+            extended,
+            stored,
         )
     if "found" in tree.attrs:
-        return replace(inference, found=json.loads(tree.attrs["found"]))
-    if isinstance(inference.model, Searches):
-        return replace(inference, found=inference.model.found_before_format_3(inference.table))
-    return inference
+        return replace(inference, saved_search=json.loads(tree.attrs["found"]))
+    return with_search_of_format_2(inference)

@@ -15,7 +15,6 @@ import pandas as pd
 
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core import fitting
-from bayes_rs.core.abilities import Explains, Rescaled, SimulatesMore
 from bayes_rs.core.adoption import adopted
 from bayes_rs.core.door import prepare_rows, resolve, unexamined
 from bayes_rs.core.family import Family, assemble, resolve_priors, time_column
@@ -50,8 +49,7 @@ def simulate(
     priors = resolve_priors(model, rows)
     pymc_model = assemble(model, rows, priors)
     fixed = _fixed_values(pymc_model, priors, values, rng)
-    if isinstance(model, Rescaled):
-        fixed |= model.graph_values(rows, priors, fixed)
+    fixed |= model.graph_values(rows, priors, fixed)
     observed = graph.observed_variable(pymc_model).name
     outcome = graph.simulate(pymc_model, [observed], fixed, rng)[observed]
     for measure, name in enumerate(rows.measures):
@@ -60,12 +58,12 @@ def simulate(
         column[rows.position[chosen]] = outcome[chosen]
         whole = outcome.dtype.kind == "i" and not np.isnan(column).any()
         table[names.get(name, name)] = column.astype(np.int64) if whole else column
-    if isinstance(model, SimulatesMore) and len(model.outcomes) > len(rows.measures):
+    if len(model.outcomes) > len(rows.measures):
         drawn = graph.simulate(pymc_model, list(priors), fixed, rng) | fixed
         more = model.simulated_columns(replace(rows, outcome=1.0 * outcome), drawn, rng)
         for name, column in more.items():
-            found = pd.Series(column, rows.position).reindex(range(len(table)))
-            table[names.get(name, name)] = found.to_numpy()
+            by_row = pd.Series(column, rows.position).reindex(range(len(table)))
+            table[names.get(name, name)] = by_row.to_numpy()
     table.attrs["simulated"] = True
     return table
 
@@ -80,7 +78,9 @@ def _rising(model: Family, table: pd.DataFrame) -> np.ndarray:
 def _fixed_values(
     model: pm.Model, priors: Priors, values: Mapping[str, Any], rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """Whole variables from the user's values, with what they leave out drawn from the priors."""
+    """Return whole variables from the user's values, with what they leave out drawn from the
+    priors.
+    """
     places: dict[str, tuple[str, Any]] = {}
     for variable in model.free_RVs + model.deterministics:
         places[variable.name] = (variable.name, ...)
@@ -154,7 +154,8 @@ class Model(Family):
         return prepare_rows(self, data)
 
     def describe(self, data: Table) -> Description:
-        """The model that would be fitted to this table: in words, in equations, and its priors.
+        """Return the model that would be fitted to this table: in words, in equations, and its
+        priors.
 
         Args:
             data: The table: a pandas or Polars DataFrame.
@@ -176,7 +177,7 @@ class Model(Family):
         priors = [line for p in resolve_priors(self, rows).values() for line in p.lines()]
         if type(self).__module__.partition(".")[0] != "bayes_rs":
             priors.append("Any priors that this family writes in plain PyMC are not shown.")
-        words = self.method(rows, _as_named) if isinstance(self, Explains) else ""
+        words = self.method(rows, _as_named)
         blocks = {
             "In words": textwrap.wrap(words, 96),
             "Equations": self.equations(rows),
@@ -187,7 +188,7 @@ class Model(Family):
         return Description("\n".join([self.title, *lines]))
 
     def build(self, data: Table, term: Callable[[pd.DataFrame], Tensor] | None = None) -> pm.Model:
-        """The PyMC model. It observes `y`, whose mean apart from its errors is `mu`.
+        """Return the PyMC model. It observes `y`, whose mean apart from its errors is `mu`.
 
         Args:
             data: The table: a pandas or Polars DataFrame.
@@ -217,7 +218,7 @@ class Model(Family):
     def prior_predictive(
         self, data: Table, *, draws: int = 500, seed: int | None = None
     ) -> xr.DataTree:
-        """Parameters, and data sets, drawn from the priors alone.
+        """Return parameters, and data sets, drawn from the priors alone.
 
         Args:
             data: The table: a pandas or Polars DataFrame.
@@ -242,7 +243,7 @@ class Model(Family):
     def simulate(
         self, data: Table, parameters: Mapping[str, Any], *, seed: int | None = None
     ) -> pd.DataFrame:
-        """A copy of the data with a simulated outcome.
+        """Return a copy of the data with a simulated outcome.
 
         Args:
             data: The table. The outcome's column may be absent.
@@ -303,7 +304,7 @@ class Model(Family):
         return with_warnings(fitting.infer(self, data, settings))
 
     def adopt(self, data: Table, idata: xr.DataTree) -> Fit:
-        """A fit from the draws of `self.build(data)`, after you have added to it in PyMC.
+        """Return a fit from the draws of `self.build(data)`, after you have added to it in PyMC.
 
         The additions may be priors, constraints, other observations, and the `term` of `build`.
         Change the equation of `y` in no other way. With a term, there are no predictions.
@@ -334,11 +335,11 @@ def _as_named(term: str) -> str:
 
 
 def description_of(inference: Inference) -> Description:
-    """As it was sampled, which for a saved fit may not be how its table would be read today."""
+    """Describe a fit's model as it was sampled, which may not be how its table reads today."""
     model: Any = inference.model
     return (
         model.describe(inference.table)
-        if inference.found is None
+        if inference.saved_search is None
         else model._description(inference.rows)
     )
 

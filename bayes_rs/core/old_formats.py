@@ -1,4 +1,7 @@
-"""Open a fit of format 1 as it was sampled, and name the faults that its draws came from.
+"""Open a fit of an earlier format as it was sampled.
+
+Format 1's release read some formulas and tables wrongly. Its draws only make sense under the old
+reading, so that is reproduced here, and the fit warns that it should be refitted.
 
 That release read some formulas and tables wrongly. The draws only make sense under the old
 reading, so it is reproduced here, and the fit warns that it should be refitted.
@@ -13,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.family import Family, formulas_of, parts_of, read, time_column
+from bayes_rs.core.family import Family, read, time_column
 from bayes_rs.core.inference import Inference, Origin, extract, join_traces
 from bayes_rs.core.specification import from_dict
 from bayes_rs.deferred import xr
@@ -61,12 +64,33 @@ def with_earlier_defaults(saved: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _layer_with_earlier_defaults(layer: Any) -> Any:
-    """A Drag's layer is an equation, or several by name."""
+    """Return a Drag's layer with the trend turned off.
+
+    A Drag's layer is an equation, or several by name.
+    """
     if not isinstance(layer, Mapping):
         return layer
     if "formula" in layer and isinstance(layer["formula"], str):
         return {**layer, "trend": False}
     return {name: _layer_with_earlier_defaults(x) for name, x in layer.items()}
+
+
+def without_unused_options(saved: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a model's table without the empty `complete` and `ended` that every family had."""
+    return {
+        key: without_unused_options(value) if isinstance(value, Mapping) else value
+        for key, value in saved.items()
+        if not (key in ("complete", "ended") and value == {})
+    }
+
+
+def with_search_of_format_2(inference: Inference) -> Inference:
+    """Return a fit with the breaks that were found for it by a release that did not save them."""
+    model: Any = inference.model
+    if not model.has("search_results"):
+        return inference
+    marks = [mark._asdict() for mark in model.marks_of_format_2(inference.table)]
+    return replace(inference, saved_search={"marks": marks, "bursts": {}, "earlier_priors": True})
 
 
 def from_format_1(
@@ -77,12 +101,17 @@ def from_format_1(
     versions: Mapping[str, str],
     stored: xr.DataTree,
 ) -> Inference:
-    """`saved` is the model's table."""
+    """Return a fit of format 1, with the faults that its draws came from.
+
+    `saved` is the model's table.
+    """
     faults: list[str] = []
-    model = from_dict(with_earlier_defaults(_formulas_as_read(saved, faults)))
+    model = from_dict(
+        without_unused_options(with_earlier_defaults(_formulas_as_read(saved, faults)))
+    )
     table = _codes_as_read(model, _time_as_read(model, under_earlier_rules(data), faults), faults)
     stale = False
-    for equation in parts_of(model).values() or [model]:
+    for equation in model.parts.values() or [model]:
         if _has_independent_errors(equation):
             stale = True
             if (equation.rows(table).steps > 1).any():
@@ -123,7 +152,10 @@ def _has_independent_errors(model: Family) -> bool:
 
 
 def _dummies_renamed(inference: Inference) -> xr.Dataset:
-    """True and False in a column of objects made a category, `law[True]`. Now it is a dummy."""
+    """Return the posterior with today's names for true-or-false regressors.
+
+    True and False in a column of objects made a category, `law[True]`. Now it is a dummy.
+    """
     posterior = inference.posterior
     old = [
         dim
@@ -137,7 +169,8 @@ def _dummies_renamed(inference: Inference) -> xr.Dataset:
 
 
 def _formulas_as_read(saved: Mapping[str, Any], faults: list[str]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+    """Return a model's table, with its formulas and priors as format 1 read them."""
+    options: dict[str, Any] = {}
     for key, value in saved.items():
         if isinstance(value, Mapping) and key != "priors":
             value = _formulas_as_read(value, faults)
@@ -150,8 +183,8 @@ def _formulas_as_read(saved: Mapping[str, Any], faults: list[str]) -> dict[str, 
             written = " + ".join(["y ~ 1", *([value] if isinstance(value, str) else value)])
             if (as_read := _formula_as_read(written, faults)) != written:
                 value = [as_read.partition("~")[2]]
-        found[key] = value
-    return found
+        options[key] = value
+    return options
 
 
 def _is_unbounded(prior: str) -> bool:
@@ -160,7 +193,10 @@ def _is_unbounded(prior: str) -> bool:
 
 
 def _formula_as_read(text: str, faults: list[str]) -> str:
-    """It went to formulaic whole, whose algebra takes x^2 and x:x for x."""
+    """Return a formula as format 1 read it.
+
+    It went to formulaic whole, whose algebra takes x^2 and x:x for x.
+    """
     import formulaic
 
     def factors(term: Any) -> Iterator[str]:
@@ -182,10 +218,11 @@ def _formula_as_read(text: str, faults: list[str]) -> str:
 
 
 def _codes_as_read(model: Family, table: pd.DataFrame, faults: list[str]) -> pd.DataFrame:
-    """Text that looked like numbers was read as numbers, inside C() too."""
-    for name in dict.fromkeys(
-        name for formula in formulas_of(model) for name in formula.categories
-    ):
+    """Return the table with its categories as format 1 read them.
+
+    Text that looked like numbers was read as numbers, inside C() too.
+    """
+    for name in dict.fromkeys(name for formula in model.formulas for name in formula.categories):
         column = col.find_column(table, name)
         if col.is_text(column) and not col.is_categorical(column):
             numbers = col.as_numbers(column, col.row_locator(table))
@@ -219,7 +256,10 @@ def _time_as_read(model: Family, data: pd.DataFrame, faults: list[str]) -> pd.Da
 
 
 def _read_time(column: pd.Series) -> tuple[np.ndarray, TimeAxis]:
-    """It knew calendar years, quarters and months, weeks and days, and took all else for gaps."""
+    """Return the periods and their axis as format 1 read them.
+
+    It knew calendar years, quarters and months, weeks and days, and took all else for gaps.
+    """
     codes, values = pd.factorize(column)
     if values.dtype.kind in "iuf" and abs(values).max() < 10_000:
         if (values % 1 == 0).all():

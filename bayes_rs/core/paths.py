@@ -33,7 +33,10 @@ _BLOCK = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """All but `draws` are periods by groups."""
+    """An outcome by period and group, where a cell is a final figure, draws or nothing.
+
+    All but `draws` are periods by groups.
+    """
 
     figures: np.ndarray
     """NaN where a cell is not final."""
@@ -46,8 +49,8 @@ class Cells:
     """Where the group did not exist."""
 
     @classmethod
-    def of(cls, figures: np.ndarray, draws: int) -> Cells:
-        """With no draws."""
+    def from_figures(cls, figures: np.ndarray, draws: int) -> Cells:
+        """Return cells that have figures and no draws."""
         shape = figures.shape
         none = np.full(shape, -1), np.empty((draws, 0)), np.zeros(shape), np.zeros(shape, bool)
         return cls(figures, *none)
@@ -57,7 +60,7 @@ class Cells:
         return replace(self, **{name: getattr(self, name)[periods][:, groups] for name in names})
 
     def compacted(self) -> Cells:
-        """Without the draws that no cell uses."""
+        """Return the cells without the draws that none of them uses."""
         drawn, columns = self.columns >= 0, np.full(self.columns.shape, -1)
         columns[drawn] = np.arange(drawn.sum())
         return replace(self, columns=columns, draws=self.draws[:, self.columns[drawn]])
@@ -77,19 +80,19 @@ class Cells:
         return replace(self, figures=figures, columns=columns)
 
     def values(self, cells: Any = slice(None), draws: slice = slice(None)) -> np.ndarray:
-        """Draws by those cells, which are numbered period by period. Nothing counts as 0."""
+        """Return draws by those cells, which are numbered period by period. Nothing counts as 0."""
         columns, nothing = self.columns.ravel()[cells], self.nothing.ravel()[cells]
-        found = np.tile(self.figures.ravel()[cells], (len(self.draws[draws]), 1))
-        found[:, columns >= 0] = self.draws[draws][:, columns[columns >= 0]]
-        found[:, nothing] = 0
-        return found
+        result = np.tile(self.figures.ravel()[cells], (len(self.draws[draws]), 1))
+        result[:, columns >= 0] = self.draws[draws][:, columns[columns >= 0]]
+        result[:, nothing] = 0
+        return result
 
     @property
     def _means(self) -> np.ndarray:
-        found = np.where(self.nothing, 0, self.figures).ravel()
-        drawn = ((self.columns >= 0) & ~self.nothing).ravel() & np.isnan(found)
-        found[drawn] = self.draws.mean(axis=0)[self.columns.ravel()[drawn]]
-        return found
+        means = np.where(self.nothing, 0, self.figures).ravel()
+        drawn = ((self.columns >= 0) & ~self.nothing).ravel() & np.isnan(means)
+        means[drawn] = self.draws.mean(axis=0)[self.columns.ravel()[drawn]]
+        return means
 
     def added(
         self,
@@ -99,7 +102,7 @@ class Cells:
         sizes: Cells | None = None,
         repeated: np.ndarray | bool = False,
     ) -> Cells:
-        """Added up, draw by draw, by matrices of the new periods and groups by the present ones."""
+        """Add the cells up, draw by draw, by matrices of new periods and groups by present ones."""
         into, shape = sparse.kron(periods, groups, "csr"), (periods.shape[0], groups.shape[0])
         into.eliminate_zeros()
         means, sized = self._means, None if sizes is None else sizes._means
@@ -135,7 +138,7 @@ class Cells:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Paths(Result):
-    """What families and analyses use of a `Forecast`."""
+    """The inside of a `Forecast`, which families and analyses use."""
 
     draws: xr.DataArray
     """Paths on the natural scale, with dims chain, draw, time, and group if there are groups."""
@@ -192,7 +195,7 @@ class Paths(Result):
 
     def for_report(self, inference: Inference) -> Result:
         super().for_report(inference)
-        if self.source and self.source.end != (end := Source.of(inference).end):
+        if self.source and self.source.end != (end := Source.from_fit(inference).end):
             raise InputError(
                 f"The forecast is from a table that ends in {self.source.end}, and the fit's ends "
                 f"in {end}. Give this fit's own forecast."
@@ -201,7 +204,10 @@ class Paths(Result):
 
     @property
     def in_an_average_period(self) -> str:
-        """A month's deaths per person are a twelfth of a year's."""
+        """Return the words that say which period a yearly rate is the average of.
+
+        A month's deaths per person are a twelfth of a year's.
+        """
         return self.pooled_over and f" in an average {self.pooled_over}"
 
     @property
@@ -218,7 +224,7 @@ class Paths(Result):
 
     @property
     def every_group(self) -> list[str]:
-        """With those that have ended."""
+        """Return the names of the groups, with those that have ended."""
         return self.history["group"].to_numpy().tolist() if self.groups else []
 
     @property
@@ -233,7 +239,7 @@ class Paths(Result):
     def _gaps(self) -> Cells:
         shape = len(self.history) + self.draws.sizes["time"], max(len(self.every_group), 1)
         count = self.draws.sizes["chain"] * self.draws.sizes["draw"]
-        return self.gaps or Cells.of(np.full(shape, np.nan), count)
+        return self.gaps or Cells.from_figures(np.full(shape, np.nan), count)
 
     @property
     def past(self) -> Cells:
@@ -242,7 +248,7 @@ class Paths(Result):
 
     @property
     def cells(self) -> Cells:
-        """The past, and then the future."""
+        """Return the cells of the past, and then of the future."""
         gaps, past = self._gaps, len(self.history)
         paths = self.draws.transpose("chain", "draw", "time", ...).to_numpy()
         paths = paths.reshape(len(gaps.draws), -1)
@@ -253,7 +259,7 @@ class Paths(Result):
         return replace(gaps, figures=figures, columns=columns, draws=np.hstack([gaps.draws, paths]))
 
     def over_groups(self, by: str | None = None) -> Self:
-        """`total`, with its notes kept and not warned of."""
+        """Add up the groups as `total` does, but keep the notes and do not warn of them."""
         if by is not None and not self.group_parts:
             raise InputError("`by` needs a model whose `group` is several columns.")
         if not self.groups:
@@ -269,11 +275,11 @@ class Paths(Result):
                 sizes.past.figures, classes, self.every_group, self.group_parts
             )
         matrices = sums_into(np.arange(len(self._every_time))), sums_into(classes, len(names))
-        found = self._added(
+        total = self._added(
             *matrices, self.axis, self._every_time, len(self.history), names, repeated
         )
         late = [f"{name} ({last})" for name, last in self.late.items() if name in counted]
-        return replace(found, group_parts={}, late={}, sums=(), unfitted=())._noting(
+        return replace(total, group_parts={}, late={}, sums=(), unfitted=())._noting(
             self.unfitted
             and f"The total leaves out {listing(self.unfitted, 50)}, which could not be fitted.",
             repeated.any()
@@ -285,7 +291,7 @@ class Paths(Result):
         )
 
     def by_year(self) -> Self:
-        """`annual`, with its notes kept and not warned of."""
+        """Add up each year as `annual` does, but keep the notes and do not warn of them."""
         axis, times = self.axis, self._every_time
         if axis.unit == "year":
             return self
@@ -303,12 +309,14 @@ class Paths(Result):
         if not to_come.any():
             raise InputError("The forecast does not reach the end of a year. Lengthen the horizon.")
         into, past = sparse.csr_array(weights), int((~to_come).sum())
-        found = self._added(into, self._each_group, axis.yearly, whole, past, None)
+        years_added = self._added(into, self._each_group, axis.yearly, whole, past, None)
         excluded = np.isin(times, list(self.excluded))
         counted = [axis.text(time) for time in times[excluded & weights[to_come].any(axis=0)]]
         touched = frozenset(whole[weights[:, excluded].any(axis=1)].tolist())
         pooled = axis.unit if self.denominator else ""
-        return replace(found, excluded=touched, pooled_over=pooled, unrecorded=frozenset())._noting(
+        return replace(
+            years_added, excluded=touched, pooled_over=pooled, unrecorded=frozenset()
+        )._noting(
             self.unrecorded
             and f"The table has only {axis.per_year - len(self.unrecorded)} {axis.unit}s of each "
             "year, and a year's total is of those.",
@@ -333,15 +341,15 @@ class Paths(Result):
         names: list[str] | None,
         repeated: np.ndarray | bool = False,
     ) -> Self:
-        """By matrices of the new periods and groups by the present ones."""
+        """Add up this outcome and its denominator, by matrices of new periods and groups."""
         sizes = self.denominator
         cells = self.cells.added(
             periods, groups, self.kind, sizes.cells if sizes else None, repeated
         )
-        found = self.holding(cells, axis, times, past, names)
+        total = self.holding(cells, axis, times, past, names)
         once = sparse.csr_array(groups * np.logical_not(repeated))
-        sizes = sizes and sizes._added(periods, once, axis, times, len(found.history), names)
-        return replace(found, denominator=sizes)
+        sizes = sizes and sizes._added(periods, once, axis, times, len(total.history), names)
+        return replace(total, denominator=sizes)
 
     def holding(
         self,
@@ -351,7 +359,10 @@ class Paths(Result):
         past: int,
         names: list[str] | None = None,
     ) -> Self:
-        """This outcome with other cells. A period with a gap that has no draws becomes past."""
+        """Return this outcome with other cells.
+
+        A period with a gap that has no draws becomes past.
+        """
         unknown = np.isnan(cells.figures) & (cells.columns < 0) & ~cells.nothing
         past = max(past, int(np.flatnonzero(unknown.any(axis=1)).max(initial=-1)) + 1)
         if past == len(times):
@@ -361,7 +372,7 @@ class Paths(Result):
         return replace(self, **arrays, axis=axis, others={}, exposure=None)
 
     def with_values(self, name: str, values: np.ndarray) -> Self:
-        """Another outcome in the same cells, from its draws (or one) by periods by groups."""
+        """Return another outcome in the same cells, from its draws (or one) by periods by groups."""
         gaps, past = self._gaps, len(self.history)
         future = values[:, past:].reshape(len(values), -1)
         columns = np.full(gaps.columns.shape, -1)
@@ -376,7 +387,7 @@ class Paths(Result):
 def arrays_of(
     name: str, shape: Sequence[int], cells: Cells, labels: Any, past: int, groups: list[str]
 ) -> dict[str, Any]:
-    """A forecast's `draws`, `history` and `gaps`."""
+    """Return a forecast's `draws`, `history` and `gaps`."""
     going_on = ~cells.nothing[past:].all(axis=0)
     values = cells.take(slice(past, None), going_on).values()
     names = np.array(groups or [""])

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.abilities import DiffuseStart, IndependentGroups, IndependentRows
 from bayes_rs.core.inference import Inference, merge
 from bayes_rs.deferred import pm, xr
 from bayes_rs.engine.sampling.diagnostics import mixing
@@ -17,24 +16,24 @@ from bayes_rs.errors import InputError
 
 
 def standardised(inference: Inference, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Fitted values and standardised residuals, as that many draws by rows."""
+    """Return fitted values and standardised residuals, as that many draws by rows."""
     model, rows = inference.model, inference.rows
     both = inference.collect(
         lambda dist: np.stack(dist.residuals(inference.rng("residuals")), 1), most
     )
-    if isinstance(model, DiffuseStart):
-        for series in rows.series().values():
-            both[:, 1, series[: model.diffuse_rows(rows)]] = np.nan
+    diffuse = model.diffuse_rows(rows)
+    for series in rows.series().values() if diffuse else ():
+        both[:, 1, series[:diffuse]] = np.nan
     return both[:, 0], both[:, 1]
 
 
 def residual_draws(inference: Inference) -> tuple[np.ndarray, np.ndarray]:
-    most = min(1000, inference.affordable(12 * len(inference.rows)))
+    most = min(1000, inference.max_draws_in_memory(12 * len(inference.rows)))
     return inference.remember("residuals", lambda: standardised(inference, most))
 
 
 def rough_residuals(inference: Inference) -> np.ndarray:
-    """Each row's standardised residual, from a few draws."""
+    """Return each row's standardised residual, from a few draws."""
     return inference.remember("rough residuals", lambda: standardised(inference, 8)[1].mean(axis=0))
 
 
@@ -69,7 +68,9 @@ def arviz_tree(inference: Inference, compact: bool = False) -> xr.DataTree:
             whole = {name: draws.isel(draw=numbers) for name, draws in whole.items()}
         if compact and max(len(equation.rows) for equation in equations) * most > _CELLS_FOR_CHECKS:
             groups |= {name: groups[name].map(_in_single_precision) for name in _BY_ROW[:2]}
-        return xr.DataTree.from_dict({name: own for name, own in (whole | groups).items() if own})
+        return xr.DataTree.from_dict(
+            {name: dataset for name, dataset in (whole | groups).items() if dataset}
+        )
 
     return build() if compact else inference.remember("tree", build)
 
@@ -86,7 +87,7 @@ def _draws_by_row(inference: Inference, compact: bool) -> int:
     every = inference.shape[0] * inference.shape[1]
     if compact and every * len(inference.rows) > 2 * _CELLS_FOR_CHECKS:
         return _draws_for_checks(inference)
-    return inference.affordable(len(inference.rows))
+    return inference.max_draws_in_memory(len(inference.rows))
 
 
 def _in_single_precision(values: xr.DataArray) -> xr.DataArray:
@@ -98,7 +99,7 @@ def group(inference: Inference, name: str, most: int) -> xr.Dataset:
     if inference.stored is not None and name in inference.stored.children:
         stored = inference.stored[name].to_dataset()
         has_those = stored.sizes.get("draw") in (None, most // inference.shape[0])
-        if has_those and not any(_COMPACT in own.attrs for own in stored.values()):
+        if has_those and not any(_COMPACT in variable.attrs for variable in stored.values()):
             return stored
     if inference.parts:
         return merge({key: group(part, name, most) for key, part in inference.parts.items()})
@@ -109,7 +110,7 @@ def group(inference: Inference, name: str, most: int) -> xr.Dataset:
 
 def _draws_for_checks(inference: Inference) -> int:
     wanted = max(_CELLS_FOR_CHECKS // len(inference.rows), _FEWEST_FOR_CHECKS)
-    return min(len(inference.kept(wanted)), inference.affordable(len(inference.rows)))
+    return min(len(inference.kept(wanted)), inference.max_draws_in_memory(len(inference.rows)))
 
 
 def _constant_data(model: pm.Model) -> xr.Dataset:
@@ -143,7 +144,7 @@ def _evaluated(inference: Inference, most: int) -> dict[str, xr.Dataset]:
 
 
 def by_draw(inference: Inference, name: str) -> np.ndarray:
-    """One equation's replicates or log-likelihoods, as the draws for checks by rows."""
+    """Return one equation's replicates or log-likelihoods, as the draws for checks by rows."""
     values = _by_row(inference, _draws_for_checks(inference))[name]["y"]
     return values.to_numpy().reshape(-1, len(inference.rows))
 
@@ -154,30 +155,29 @@ def loo(inference: Inference) -> Any:
 
 def loo_by_group(inference: Inference) -> Any:
     model = inference.model
-    if not (isinstance(model, IndependentGroups) and inference.rows.groups):
+    if not (model.has("group_log_likelihoods") and inference.rows.groups):
         raise InputError("Only a CountRegression with a `group` can hold out whole groups.")
     each = (x.reshape(*inference.shape, -1) for x in model.group_log_likelihoods(inference))
-    found = _joined(
+    result = _joined(
         [_psis(inference, xr.DataArray(x, dims=("chain", "draw", "row"))) for x in each]
     )
     named = {
-        name: getattr(found, name)
+        name: getattr(result, name)
         .rename(row="group")
         .assign_coords(group=list(inference.rows.groups))
         for name in ("elpd_i", "pareto_k")
     }
-    return replace(found, **named)
+    return replace(result, **named)
 
 
 def _loo(inference: Inference) -> Any:
-    """With every draw. Where ArviZ's group is thinned, that takes a block of rows at a time."""
+    """Compute leave-one-out with every draw, in blocks of rows if ArviZ's group is thinned."""
     if inference.parts:
         return _joined([loo(part) for part in inference.parts.values()])
-    model, most = inference.model, inference.affordable(len(inference.rows))
+    model, most = inference.model, inference.max_draws_in_memory(len(inference.rows))
     log_likelihood = group(inference, "log_likelihood", most)["y"]
-    if log_likelihood.sizes["draw"] == inference.trace.draws or not isinstance(
-        model, IndependentRows
-    ):
+    has_every_draw = log_likelihood.sizes["draw"] == inference.trace.draws
+    if has_every_draw or not model.has("distributions_by_rows"):
         return _psis(inference, log_likelihood)
     each = (
         dist.log_likelihood().reshape(*inference.shape, -1)
@@ -187,6 +187,7 @@ def _loo(inference: Inference) -> Any:
 
 
 def _psis(inference: Inference, log_likelihood: xr.DataArray) -> Any:
+    """Return leave-one-out by Pareto-smoothed importance sampling (Vehtari et al. 2017)."""
     import arviz_stats
 
     draws = log_likelihood.sizes["chain"] * log_likelihood.sizes["draw"]
@@ -201,7 +202,7 @@ def _psis(inference: Inference, log_likelihood: xr.DataArray) -> Any:
 
 
 def _joined(results: list[Any]) -> Any:
-    """One leave-one-out result from those of separate sets of rows."""
+    """Return one leave-one-out result from those of separate sets of rows."""
     elpd_i, pareto_k = (
         xr.DataArray(np.concatenate([getattr(result, name) for result in results]), dims="row")
         for name in ("elpd_i", "pareto_k")

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.abilities import ExtendsDraws, HasDesign, Prediction, Predicts, design_arrays_of
-from bayes_rs.core.family import Family, assemble, formulas_of, read
+from bayes_rs.core.family import Family, assemble, read
+from bayes_rs.core.findings import Prediction
 from bayes_rs.core.inference import Inference, blocks
 from bayes_rs.deferred import pm
 from bayes_rs.engine import graph
@@ -25,7 +25,7 @@ _FAR = 10
 
 
 def fitted_curve(inference: Inference, most: int = 1000) -> np.ndarray:
-    """Draws of a normal series without its errors, on the scale of the data."""
+    """Return draws of a normal series without its errors, on the scale of the data."""
     return inference.collect(lambda dist: dist.to_data_scale(dist.mean), most)
 
 
@@ -37,9 +37,9 @@ def new_rows(inference: Inference, table: Table) -> Rows:
 
 
 def _with_the_last_level(inference: Inference, new: Rows) -> Rows:
-    """Where each year has a level of its own, as in C(year), a later one gets the last year's."""
+    """Return the new rows with any later year of a term like C(year) set to the last one."""
     columns = dict(new.columns)
-    for name in {name for formula in formulas_of(inference.model) for name in formula.categories}:
+    for name in {name for formula in inference.model.formulas for name in formula.categories}:
         seen = inference.rows.columns[name]
         years, wanted = (pd.to_numeric(x, errors="coerce") for x in (seen, columns[name]))
         are_years = (years % 1 == 0).all() and 1900 < years.min() <= years.max() < 2200
@@ -58,24 +58,15 @@ def refuse_an_added_term(inference: Inference) -> None:
         raise InputError("This fit cannot predict, as the term that was added has no new values.")
 
 
-def refuse_new_groups(inference: Inference, rows: Rows) -> None:
-    if new := rows.groups[len(inference.rows.groups) :]:
-        raise InputError(f"This fit cannot predict for {new[0]!r}, a group it has not seen.")
-
-
 def extended_distributions(
     inference: Inference, new: Rows, most: int | None = None
 ) -> tuple[Rows, np.ndarray, Iterator[Distribution]]:
-    """The fitted rows and the new ones together; where the new are; and their distributions."""
+    """Return the fitted rows and the new ones together; where the new are; and their distributions."""
     refuse_an_added_term(inference)
     model, marked = inference.model, replace(new, position=-1 - np.arange(len(new)))
     rows = inference.rows.join(marked).in_time_order()
     where = np.argsort(rows.position)[: len(new)][::-1]
-    if isinstance(model, ExtendsDraws):
-        draws = model.extend_draws(inference, rows, inference.rng("new groups"))
-    else:
-        refuse_new_groups(inference, rows)
-        draws = inference.draws()
+    draws = model.extend_draws(inference, rows, inference.rng("new groups"))
     if graph.has_own_distribution(inference.pymc_model):
         built = assemble(model, rows.first_draw(), inference.priors)
         for name in (name for name in draws if "row" in built.named_vars_to_dims.get(name, ())):
@@ -83,13 +74,12 @@ def extended_distributions(
             draws[name][:, rows.known] = fitted
     else:
         built, draws = _plain_graph(inference, rows, draws)
-    if any(values.ndim > 1 for values in rows.columns.values()) and not isinstance(
-        model, HasDesign
-    ):
+    has_draws = any(values.ndim > 1 for values in rows.columns.values())
+    if has_draws and not model.has("design_arrays"):
         raise InputError(
             "This family has no `design_arrays`, so a forecast cannot be its scenario."
         )
-    for name, values in design_arrays_of(model, rows).items():
+    for name, values in model.design_arrays(rows).items():
         if name in built.named_vars and values.ndim > built[name].ndim:
             draws[name] = values
     kept = inference.kept(most)
@@ -104,7 +94,10 @@ def extended_distributions(
 def _plain_graph(
     inference: Inference, rows: Rows, draws: dict[str, np.ndarray]
 ) -> tuple[pm.Model, dict[str, np.ndarray]]:
-    """For one of PyMC's own likelihoods, which would take an outcome of NaN for one to impute."""
+    """Return the graph on more rows and its draws, for one of PyMC's own likelihoods.
+
+    The new rows get stand-ins, as PyMC would take an outcome of NaN for one to impute.
+    """
     built = assemble(inference.model, rows.first_draw().with_stand_ins(), inference.priors)
     before, now = (graph.free_shapes(model) for model in (inference.pymc_model, built))
     if changed := [name for name in now if now[name] != before.get(name)]:
@@ -132,7 +125,7 @@ def floor_of(inference: Inference) -> float:
 
 
 def from_graph(inference: Inference, new: Rows, most: int | None = None) -> np.ndarray:
-    """Joint draws of the outcome in the new rows."""
+    """Return joint draws of the outcome in the new rows."""
     _, where, distributions = extended_distributions(inference, new, most)
     rng = inference.rng("predict")
     draws = np.concatenate([dist.predict(rng)[:, where] for dist in distributions])
@@ -151,19 +144,19 @@ def prediction_from_graph(inference: Inference, new: Rows, most: int | None = No
 
 
 def predict(inference: Inference, table: Table) -> Prediction:
-    """Of the main outcome in the rows of a table."""
+    """Predict the main outcome in the rows of a table."""
     refuse_an_added_term(inference)
     model, new = inference.model, new_rows(inference, table)
-    if not isinstance(model, Predicts):
-        return prediction_from_graph(inference, new, inference.affordable(len(new)))
-    found = model.predict_rows(inference, new)
-    return found if isinstance(found, Prediction) else Prediction(found, found)
+    if not model.has("predict_rows"):
+        return prediction_from_graph(inference, new, inference.max_draws_in_memory(len(new)))
+    prediction = model.predict_rows(inference, new)
+    return prediction if isinstance(prediction, Prediction) else Prediction(prediction, prediction)
 
 
 def prediction_table(inference: Inference, table: Table, prob: float) -> pd.DataFrame:
-    found, new = predict(inference, table), read(inference.model, table, like=inference.rows)
-    columns = interval(found.draws, prob) | {"mean": found.means.mean(axis=0)}
-    for name, part in found.parts.items():
+    prediction, new = predict(inference, table), read(inference.model, table, like=inference.rows)
+    columns = interval(prediction.draws, prob) | {"mean": prediction.means.mean(axis=0)}
+    for name, part in prediction.parts.items():
         bounds = interval(part.draws, prob)
         columns[name] = part.means.mean(axis=0)
         columns |= {f"{name}_{end}": bounds[end] for end in ("lower", "upper")}
@@ -180,7 +173,7 @@ def prediction_table(inference: Inference, table: Table, prob: float) -> pd.Data
 
 
 def every_group(model: Family, table: pd.DataFrame, fitted: Rows, times: np.ndarray) -> Rows:
-    """Rows to predict: each group in each period, with the nearest regressors that it has."""
+    """Return rows to predict for each group in each period, with the nearest regressors."""
     given = read(model, table).in_groups_of(fitted)
     for name in model.inputs:
         given = given.take(~given.missing(name))
@@ -193,11 +186,11 @@ def every_group(model: Family, table: pd.DataFrame, fitted: Rows, times: np.ndar
 
 
 def row_numbers(rows: Rows, wanted: Rows) -> np.ndarray:
-    """Which of the rows has each wanted group and period, or -1."""
-    keys = [pd.MultiIndex.from_arrays([own.group, own.time]) for own in (rows, wanted)]
+    """Return the number of the row that has each wanted group and period, or -1."""
+    keys = [pd.MultiIndex.from_arrays([each.group, each.time]) for each in (rows, wanted)]
     return keys[0].get_indexer(keys[1])
 
 
 def observed(rows: Rows, wanted: Rows) -> np.ndarray:
-    """The rows' outcome in each wanted group and period, or NaN."""
+    """Return the rows' outcome in each wanted group and period, or NaN."""
     return np.append(rows.outcome, np.nan)[row_numbers(rows, wanted)]

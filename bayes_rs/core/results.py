@@ -19,7 +19,10 @@ _SAMPLE = 48
 
 @dataclass(frozen=True)
 class Source:
-    """Enough of an outcome's figures to know them again. It holds only what JSON can."""
+    """A sample of an outcome's figures, by which to know them again.
+
+    It holds only what JSON can.
+    """
 
     outcome: str
     end: str
@@ -35,7 +38,7 @@ class Source:
     """Whether that fit took the pandemic for a passing dip."""
 
     @classmethod
-    def of_rows(cls, rows: Rows) -> Source:
+    def from_rows(cls, rows: Rows) -> Source:
         figures = _figures(rows)
         spread = np.unique(np.linspace(0, len(figures) - 1, _SAMPLE).astype(int))
         sample = [[group, int(when), float(y)] for (group, when), y in figures.iloc[spread].items()]
@@ -43,14 +46,14 @@ class Source:
         return cls(rows.name, end, sample, sorted(rows.excluded))
 
     @classmethod
-    def of(cls, inference: Inference) -> Source:
-        source = inference.remember("source", lambda: cls.of_rows(inference.rows))
+    def from_fit(cls, inference: Inference) -> Source:
+        source = inference.remember("source", lambda: cls.from_rows(inference.rows))
         passes = any(str(name).startswith("pandemic_dip") for name in inference.posterior)
         model = repr(inference.model)
         return replace(source, model=model, seed=inference.seed, pandemic_passes=passes)
 
     def agrees_with(self, rows: Rows) -> bool:
-        """Whether they have cells in common, and the same figures in those."""
+        """Return True if the rows have some of these cells, and the same figures in them."""
         groups, times, figures = zip(*self.sample, strict=True)
         theirs = _figures(rows).reindex(pd.MultiIndex.from_arrays([groups, times])).to_numpy()
         shared = ~np.isnan(theirs)
@@ -65,26 +68,34 @@ def _figures(rows: Rows) -> pd.Series:
 
 
 class Result(Listed):
-    """What an analysis returns, and `report(..., results=[...])` takes."""
+    """The base of what an analysis returns, and `report(..., results=[...])` takes."""
 
     source: Source | None
 
     @property
     def converged(self) -> bool:
-        """Whether all the further fits that it made did."""
+        """Return True if all the further fits that it made converged."""
         return True
 
     @property
-    def own_fit(self) -> Inference | None:
-        """Of an analysis that fits its own model. Its result can be reported alone."""
+    def internal_fit(self) -> Inference | None:
+        """Return the fit that the analysis made for itself, if any.
+
+        It can then be reported alone.
+        """
         return None
 
-    def brings(self) -> list[Result]:
-        """What a report should show with it, unless it is given another of that kind."""
+    @property
+    def adds_measures(self) -> bool:
+        """Return True for a plan with measures, which a report's target is then without."""
+        return False
+
+    def related_results(self) -> list[Result]:
+        """Return what a report should show with it, unless it is given another of that kind."""
         return []
 
     def for_report(self, inference: Inference) -> Result:
-        """As the report of that fit shows it. Refused if it is about other data."""
+        """Return the result as that fit's report shows it, and refuse one of other data."""
         equations = [inference.rows, *(part.rows for part in inference.parts.values())]
         if self.source is None or any(map(self.source.agrees_with, equations)):
             return self

@@ -5,18 +5,19 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import require_whole
-from bayes_rs.core.family import Family, exposures_of, formulas_of, group_column, time_column
+from bayes_rs.core.family import Family, group_column, time_column
+from bayes_rs.core.forecast import Forecast
 from bayes_rs.engine.sampling.settings import generator
 from bayes_rs.errors import InputError, listing, suggest
 from bayes_rs.formulas.expressions import Expression
 from bayes_rs.tables import columns as col
-from bayes_rs.tables.axis import Days, TimeAxis
+from bayes_rs.tables.axis import Days
 from bayes_rs.tables.columns import as_names, as_table, column_names, is_table
 from bayes_rs.tables.date_parts import with_joined_date
 from bayes_rs.tables.names import COLUMN_LIKENESSES, match_names, slug
@@ -37,7 +38,7 @@ def is_unlabelled(index: pd.Index) -> bool:
 
 
 def regressor_table(name: str, value: Any) -> pd.DataFrame | None:
-    """One regressor's values as a table, if they come with labels."""
+    """Return one regressor's values as a table, if they come with labels."""
     if hasattr(value, "dims") and value.ndim:  # from xarray
         value = value.to_series()
     if isinstance(value, Mapping):
@@ -58,21 +59,21 @@ def read_future(
     time: str | None,
     group: str | Sequence[str] | None,
 ) -> Rows:
-    """The table's rows. If nothing in it names periods, they are the next ones in order."""
+    """Return the table's rows. If nothing in it names periods, they are the next ones in order."""
     if time not in col.column_names(table) and "date" not in names and past.calendar.per_year > 1:
         table = table.copy(deep=False)
         with_joined_date(table, (), table.index.to_numpy(), [])
     present = col.column_names(table)
     by = [group] if isinstance(group, str) else list(group or ())
     wanted = [key for key in (*names, time, *by) if key]
-    found = match_names(wanted, present, "column", COLUMN_LIKENESSES, past.unused)
-    others = [col.column_at(table, label) for label in present if label not in found.values()]
+    matches = match_names(wanted, present, "column", COLUMN_LIKENESSES, past.unused)
+    others = [col.column_at(table, label) for label in present if label not in matches.values()]
     for level, label in enumerate(table.index.names):
         if label is None and not is_unlabelled(table.index):
             others.insert(0, pd.Series(table.index.get_level_values(level)))
 
     columns = col.find_columns(table, names, past.unused)
-    if keys := [col.as_names(col.column_at(table, found[key])) for key in by if key in found]:
+    if keys := [col.as_names(col.column_at(table, matches[key])) for key in by if key in matches]:
         if len(keys) < len(by):
             raise InputError(f"The scenario's table needs all of {listing(by)}, or none.")
         groups = pd.Series(
@@ -82,8 +83,8 @@ def read_future(
         groups = _groups(others, past)
     if groups is not None:
         columns[_GROUP] = pd.Series(col.unified(col.as_names(groups), past.groups))
-    if time in found:
-        periods = col.column_at(table, found[time])
+    if time in matches:
+        periods = col.column_at(table, matches[time])
     else:
         periods = _periods([c for c in others if c is not groups], past, times)
     if periods is not None:
@@ -124,24 +125,24 @@ def _groups(others: list[pd.Series], past: Rows) -> pd.Series | None:
 
 
 def _periods(others: list[pd.Series], past: Rows, times: np.ndarray) -> pd.Series | None:
-    """The one column or level of the index that holds periods, if any does."""
-    found = [column for column in others if column.name == "time"] or [
+    """Return the one column or level of the index that holds periods, if any does."""
+    candidates = [column for column in others if column.name == "time"] or [
         column for column in others if _holds_periods(column, past, times)
     ]
-    if not found and not past.groups:  # an index of numbers that do not rise is no row number
-        found = [c for c in others if c.name is None and not c.is_monotonic_increasing]
-    if len(found) < 2:
-        return found[0] if found else None
+    if not candidates and not past.groups:  # an index of numbers that do not rise is no row number
+        candidates = [c for c in others if c.name is None and not c.is_monotonic_increasing]
+    if len(candidates) < 2:
+        return candidates[0] if candidates else None
     # Of a date and its year, the date. Two that place the rows differently cannot both be right.
     readable = {}
-    for column in found:
+    for column in candidates:
         try:
             counts = read_times(column, col.row_locator(column.to_frame()), past.axis).counts
         except InputError:
             continue
         readable[counts.tobytes()] = column
     if len(readable) != 1:
-        labels = listing(repr(column.name or "the index") for column in found)
+        labels = listing(repr(column.name or "the index") for column in candidates)
         raise InputError(
             f"It is not clear which of {labels} holds the scenario's periods. Keep one column "
             f"that names each {past.calendar.unit}."
@@ -187,15 +188,6 @@ IN_THE_TABLE = object()
 """A regressor's future: as far as the fitted table gives it, and then its last value."""
 
 
-@runtime_checkable
-class Paths(Protocol):
-    """A forecast, as another model's scenario."""
-
-    def paths_at(
-        self, axis: TimeAxis, times: np.ndarray, group: str, draws: int, rng: np.random.Generator
-    ) -> np.ndarray: ...
-
-
 def future_rows(
     model: Family,
     past: Rows,
@@ -204,7 +196,8 @@ def future_rows(
     draws: int = 1,
     seed: int = 0,
 ) -> Rows:
-    """Each group's next `horizon` periods after the last that has an outcome, group by group.
+    """Return each group's next `horizon` periods after the last that has an outcome, group by
+    group.
 
     A regressor that is given as a Forecast gets that many `draws`.
     """
@@ -217,7 +210,7 @@ def future_rows(
     scenario = scenario if isinstance(scenario, Mapping) else as_table(scenario)
     keys = list(scenario) if isinstance(scenario, Mapping) else column_names(scenario)
     sizes = Expression.parse(past.kind.denominator).variables if past.kind.denominator else []
-    usable = list(dict.fromkeys([*model.inputs, *exposures_of(model), *sizes]))
+    usable = list(dict.fromkeys([*model.inputs, *model.exposure_names, *sizes]))
     given = match_names(usable, keys, "regressor", COLUMN_LIKENESSES, past.unused)
     future = _Future(model, past.with_set_aside(), horizon, draws, seed)
     in_table = {name: future.in_the_table(name) for name in model.inputs if name not in given}
@@ -250,7 +243,7 @@ def future_rows(
 
 
 def _only_in_offsets(model: Family) -> set[str]:
-    formulas = formulas_of(model)
+    formulas = model.formulas
     offsets = {name for x in formulas for offset in x.offsets for name in offset.variables}
     factors = (factor for x in formulas for term in x.terms for factor in term)
     return offsets - {name for factor in factors for name in factor.variables}
@@ -270,7 +263,7 @@ class _Future:
 
     @property
     def groups(self) -> tuple[str, ...]:
-        """Without those that have ended."""
+        """Return the groups that have not ended."""
         ends = self.past.ends
         return tuple(name for name in self.past.groups if ends.get(name, np.inf) >= self.times[0])
 
@@ -321,7 +314,7 @@ class _Future:
     def from_table(
         self, table: pd.DataFrame, names: Sequence[str], groups: tuple[str, ...] | None = None
     ) -> Rows:
-        """Rows are matched by period and group. Without groups, they serve every group."""
+        """Return the future from a table's rows. Without groups, they serve every group."""
         keys = time_column(self.model), group_column(self.model)
         given = read_future(table, names, self.past, self.times, *keys)
         future = self.grid(groups or given.groups or self.groups)
@@ -329,15 +322,15 @@ class _Future:
         if given.groups:
             group = pd.Index(given.groups).get_indexer(future.groups)[future.group]
         wanted = pd.MultiIndex.from_arrays([group, future.time])
-        found = pd.MultiIndex.from_arrays([given.group, given.time]).get_indexer(wanted)
+        places = pd.MultiIndex.from_arrays([given.group, given.time]).get_indexer(wanted)
         remedy = "Add rows, or shorten the horizon."
-        future.refuse(found < 0, "The scenario's table has no row", remedy)
-        return replace(future, columns={name: given.columns[name][found] for name in names})
+        future.refuse(places < 0, "The scenario's table has no row", remedy)
+        return replace(future, columns={name: given.columns[name][places] for name in names})
 
     def from_values(self, values: Mapping[str, Any]) -> Rows:
         columns = {}
         for name, value in values.items():
-            paths = [self._path(name, own, group) for group, own in self._by_group(name, value)]
+            paths = [self._path(name, given, group) for group, given in self._by_group(name, value)]
             columns[name] = np.concatenate(np.broadcast_arrays(*paths), axis=-1)
         return replace(self.grid(self.groups), columns=columns)
 
@@ -350,17 +343,17 @@ class _Future:
         if not groups or not keyed or (isinstance(value, pd.Series) and is_unlabelled(value.index)):
             return [(group, value) for group in groups or ("",)]
         keys = dict(zip(as_names(pd.Series(list(value.keys()))), value.keys(), strict=True))
-        found = match_names(groups, list(keys), "group")
-        if not found:
+        matches = match_names(groups, list(keys), "group")
+        if not matches:
             return [(group, value) for group in groups]
-        if absent := [group for group in groups if group not in found]:
+        if absent := [group for group in groups if group not in matches]:
             raise InputError(f"The scenario for {name!r} lacks {listing(absent)}.")
-        return [(group, value[keys[found[group]]]) for group in groups]
+        return [(group, value[keys[matches[group]]]) for group in groups]
 
     def _path(self, name: str, value: Any, group: str) -> np.ndarray:
-        """One group's future values: by period, or draws by periods."""
+        """Return one group's future values: by period, or draws by periods."""
         past, times = self.past, self.times
-        if isinstance(value, Paths):
+        if isinstance(value, Forecast):
             rng = generator(self.seed, name)
             return value.paths_at(past.calendar, times, group, self.draws, rng)
         if value is IN_THE_TABLE:
@@ -389,15 +382,15 @@ class _Future:
         return read_rows(table, either=[name], like=past).columns[name]
 
     def _last(self, name: str, group: str) -> int:
-        """The group's latest row that has a value."""
+        """Return the group's latest row that has a value."""
         mine = self.past.group == (self.past.groups.index(group) if group else 0)
         return int(np.flatnonzero(mine & ~self.past.missing(name))[-1])
 
     def _a_year_before(self, name: str, group: str) -> np.ndarray:
-        """The latest value at the same time of year, which later years repeat."""
+        """Return the latest value at the same time of year, which later years repeat."""
         past, axis = self.past, self.past.calendar
         mine = (past.group == (past.groups.index(group) if group else 0)) & ~past.missing(name)
-        own, years = (
+        history, years = (
             past.take(mine),
             np.arange(1, np.ptp([*past.time, *self.times]) / axis.per_year + 2),
         )
@@ -406,12 +399,12 @@ class _Future:
             dates = pd.DatetimeIndex(axis.labels(self.times))
             days = [(dates - (dates - pd.DateOffset(years=int(k)))).days for k in years]
             earlier = self.times[:, None] - np.transpose(days)
-        known = np.isin(earlier, own.time)
+        known = np.isin(earlier, history.time)
         if not known.any(axis=1).all():
             lacking = axis.text(self.times[~known.any(axis=1)][0])
             raise InputError(f"{name!r} has no value for {lacking} of an earlier year. Use 'last'.")
         latest = earlier[np.arange(len(earlier)), known.argmax(axis=1)]
-        return own.columns[name][np.searchsorted(own.time, latest)]
+        return history.columns[name][np.searchsorted(history.time, latest)]
 
     def _grown(self, name: str, value: Mapping[str, Any], last: int) -> np.ndarray:
         rate, values = value["growth"], self.past.columns[name]

@@ -19,7 +19,7 @@ from bayes_rs.errors import InputError, listing, suggest
 
 
 def _offered(cls: Any, names: Iterable[str], arguments: Iterable[str] = ()) -> list[str]:
-    """Those, and whatever a subclass from outside the package adds."""
+    """Return the listed names, and whatever a subclass from outside the package adds."""
     added = (
         vars(base) for base in cls.__mro__[:-1] if base.__module__.partition(".")[0] != "bayes_rs"
     )
@@ -33,7 +33,7 @@ class _ListedType(abc.ABCMeta):
 
 
 class Listed(metaclass=_ListedType):
-    """Its other names work as ever. They serve families, analyses and reports."""
+    """A base whose completion offers only `_listed`. Its other names work as ever."""
 
     _listed: ClassVar[tuple[str, ...]] = ()
 
@@ -71,7 +71,7 @@ class FrozenMapping(Mapping[str, Any]):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Specification(Listed):
-    """Checks each field against its annotation. A subclass that sets `kind` can be in a study."""
+    """Settings that are checked against their annotations. One with a `kind` can be in a study."""
 
     kind: ClassVar[str]
 
@@ -105,7 +105,7 @@ class Specification(Listed):
         return self.arguments()
 
     def to_dict(self) -> dict[str, Any]:
-        """The `[model]` table of a study."""
+        """Return the `[model]` table of a study."""
         return {"kind": self.kind} | {k: _as_data(v) for k, v in self.arguments().items()}
 
     def __repr__(self) -> str:
@@ -166,7 +166,7 @@ def find_kind(kind: object) -> type[Specification]:
 
 
 def from_dict(table: Mapping[str, Any], cls: type[Specification] | None = None) -> Any:
-    """The inverse of `to_dict`. A model inside another may leave its `kind` out."""
+    """Return the model that `to_dict` gave. A model inside another may leave its `kind` out."""
     table = dict(table)
     if "kind" in table:
         cls = find_kind(table.pop("kind"))

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.core.door import settlements_as_data
-from bayes_rs.core.family import Family, Searches, columns_of, group_column
+from bayes_rs.core.family import Family, columns_of, group_column
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.pointwise import arviz_tree
 from bayes_rs.deferred import xr
@@ -115,8 +115,8 @@ def save(inference: Inference, destination: Destination, keep: Collection[str] =
         "seed": str(inference.seed),
         "versions": json.dumps(dict(inference.versions)),
     }
-    if isinstance(inference.model, Searches):
-        tree.attrs["found"] = json.dumps(inference.model.found_in(inference.rows))
+    if (search := inference.model.search_results(inference.rows)) is not None:
+        tree.attrs["found"] = json.dumps(search)
     # Built in memory: HDF5 does not recover from a full disk, and can take Python down with it.
     contents = io.BytesIO()
     with h5netcdf.File(contents, "w") as file:
@@ -130,7 +130,7 @@ def save(inference: Inference, destination: Destination, keep: Collection[str] =
 
 
 def _pack(table: pd.DataFrame) -> xr.Dataset:
-    """The table as the bytes of a Parquet file, which keeps its types and index."""
+    """Return the table as the bytes of a Parquet file, which keeps its types and index."""
     import pyarrow
 
     def storable(values: pd.Series) -> pd.Series:

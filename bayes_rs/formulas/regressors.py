@@ -105,7 +105,7 @@ class Shape:
 
 # A design matrix that knows what its columns mean.
 
-type Kind = Literal["log", "indicator", "phased", "ramp", "harmonic", "box_cox", "linear"]
+type RegressorKind = Literal["log", "indicator", "phased", "ramp", "harmonic", "box_cox", "linear"]
 """A phased column is an indicator that is a fraction in the periods where it changes."""
 
 _EMPTY_CELL = " For two categories, a:b alone fits just the combinations that occur."
@@ -177,8 +177,8 @@ class Regressors:
         return self.values - self.means
 
     @property
-    def kinds(self) -> list[Kind]:
-        named: dict[str | None, Kind] = {
+    def kinds(self) -> list[RegressorKind]:
+        named: dict[str | None, RegressorKind] = {
             "log": "log", "ramp": "ramp", "harmonics": "harmonic", "bc": "box_cox",
         }  # fmt: skip
         return [
@@ -230,7 +230,7 @@ class Regressors:
                 )
 
 
-def kind_of(values: np.ndarray, column: Regressor) -> Kind:
+def kind_of(values: np.ndarray, column: Regressor) -> RegressorKind:
     if ((values == 0) | (values == 1)).all():
         return "indicator"
     return "phased" if column.shape or is_intervention(values) else "linear"

@@ -23,14 +23,14 @@ from bayes_rs.tables.validation import read_rows, what_differs
 _PLACE = re.compile(r"^geo|country|location|ref_area|^iso")
 _SCALED = re.compile(r"(?i)(?<!per )\b(ths|mio|thousands?|millions?)(?![a-z])")
 
-type Source = str | os.PathLike[str] | Mapping[str, Any]
+type PanelSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
 @checked
 def read_panel(
-    sources: Mapping[str, Source], *, countries: Mapping[str, str] | None = None
+    sources: Mapping[str, PanelSource], *, countries: Mapping[str, str] | None = None
 ) -> pd.DataFrame:
-    r"""A table of `country` (ISO code), `year`, and one column from each source.
+    r"""Return a table of `country` (ISO code), `year`, and one column from each source.
 
     It holds the countries and the span of years that all sources have. Within that span, a figure
     is kept though another source lacks that country's year. What did not match, gaps, flagged
@@ -123,7 +123,7 @@ def _by_country(
     extra: Mapping[str, str],
     factor: Any,
 ) -> tuple[pd.DataFrame, list[str]]:
-    """A source's `value`, and whether it has the `flag` of a break, by country and year."""
+    """Return a source's `value`, and whether it has the `flag` of a break, by country and year."""
     words = [
         column
         for column in table
@@ -232,7 +232,7 @@ def _times(table: pd.DataFrame, place: str) -> list[str]:
 
 
 def _multipliers(table: pd.DataFrame, factor: Any, findings: list[str]) -> Any:
-    """The user's `factor`, or else the table's own."""
+    """Return the user's `factor`, or else the table's own."""
     column = multiplier_column(table)
     if factor is not None:
         if column and table[column].nunique() > 1:

@@ -17,16 +17,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.abilities import HasAnatomy, expectation_of
 from bayes_rs.core.composite import outcome_name
 from bayes_rs.core.expectation import AS_FITTED, Setting
-from bayes_rs.core.family import exposures_of
-from bayes_rs.core.findings import Anatomy
-from bayes_rs.core.inference import Inference
+from bayes_rs.core.findings import Decomposition
+from bayes_rs.core.inference import Inference, expectation_of
 from bayes_rs.core.predictive import fitted_curve
 from bayes_rs.formulas.expressions import Expression
 from bayes_rs.models.equation import Chain, Column, Equation, Terms, in_rows
-from bayes_rs.tables.coverage import shares_of
+from bayes_rs.tables.coverage import final_figures
 from bayes_rs.tables.rows import Edit, Rows
 
 DRAWS = 1000
@@ -46,7 +44,7 @@ type Parts = dict[Part, np.ndarray]
 
 
 def parts_of_change(inference: Inference, before: np.ndarray, after: np.ndarray) -> Parts:
-    """From each of some rows of the fit's expectation to its partner."""
+    """Return the parts of the change from each of some fitted rows to its partner."""
     expectation = expectation_of(inference)
     if isinstance(expectation, Chain):
         times = expectation.rows.time
@@ -54,19 +52,13 @@ def parts_of_change(inference: Inference, before: np.ndarray, after: np.ndarray)
     return _of_equation(inference, before, after)
 
 
-def final_figures(rows: Rows) -> np.ndarray:
-    return rows.outcome / shares_of(rows).middle
-
-
 def _of_equation(inference: Inference, before: np.ndarray, after: np.ndarray) -> Parts:
     equation: Any = expectation_of(inference)
     if equation.fitted is None and not any(terms.by_row for terms in equation.terms):
         equation = replace(equation, kept=inference.kept(DRAWS))
     model, draws, scale = inference.model, equation.draws, equation.on_the_terms_scale
-    if isinstance(model, HasAnatomy):
-        steady, season, paths = model.anatomy(inference, draws)
-    else:
-        steady, season, paths = Anatomy(fitted_curve(inference, draws))
+    decomposition = model.decomposition(inference, draws)
+    trend, season, paths = decomposition or Decomposition(fitted_curve(inference, draws))
 
     def change(values: np.ndarray | float) -> np.ndarray:
         values = np.atleast_2d(values + np.zeros(len(equation.rows)))
@@ -82,19 +74,19 @@ def _of_equation(inference: Inference, before: np.ndarray, after: np.ndarray) ->
     for name, path in paths.items():
         is_traffic = name in equation.variables
         shifts[Part(name, is_traffic, traffic if is_traffic else risk)] = change(path)
-    shifts[TREND._replace(route=risk)] = change(scale(steady)) - sum(shifts.values())
+    shifts[TREND._replace(route=risk)] = change(scale(trend)) - sum(shifts.values())
     shifts[SEASON] = shifts[SEASON] + change(season)
 
     # A count has a mean of its own, and a normal outcome is its own mean with its error in it.
-    first, last = (equation.expected(AS_FITTED, own) for own in (before, after))
+    first, last = (equation.expected(AS_FITTED, which) for which in (before, after))
     weight = _weight(first, last, scale)
-    found = {part: np.broadcast_to(weight * x, (draws, len(before))) for part, x in shifts.items()}
-    found[CHANCE] = change(final_figures(equation.rows)) - sum(found.values())
-    return {part: own[:: max(draws // DRAWS, 1)] for part, own in found.items()}
+    parts = {part: np.broadcast_to(weight * x, (draws, len(before))) for part, x in shifts.items()}
+    parts[CHANCE] = change(final_figures(equation.rows)) - sum(parts.values())
+    return {part: values[:: max(draws // DRAWS, 1)] for part, values in parts.items()}
 
 
 def _weight(first: np.ndarray, last: np.ndarray, scale: Any = np.log) -> np.ndarray:
-    """The outcome's change for each unit on that scale, along the straight path."""
+    """Return the outcome's change for each unit on that scale, along the straight path."""
     last = np.where(np.isclose(first, last, 1e-7, 0), first * (1 + 1e-7) + 1e-12, last)
     return (last - first) / (scale(last) - scale(first))
 
@@ -102,12 +94,14 @@ def _weight(first: np.ndarray, last: np.ndarray, scale: Any = np.log) -> np.ndar
 def _shifts(
     equation: Equation, terms: Terms, before: np.ndarray, after: np.ndarray
 ) -> Iterator[tuple[int, str, np.ndarray]]:
-    """What each column moves by, for each of its variables. A season's wave has none.
+    """Yield what each column moves by, for each of its variables. A season's wave has none.
 
     Within an interaction a variable gets the average of its move over every order (Shapley's rule).
     """
     for i, factors in enumerate(terms.factors):
-        sources = list({own.key: own for factor in factors for own in factor.sources}.values())
+        sources = list(
+            {source.key: source for factor in factors for source in factor.sources}.values()
+        )
         columns = {
             moved: _column(terms, i, [sources[k] for k in moved], len(sources), before, after)
             for size in range(len(sources) + 1)
@@ -115,14 +109,19 @@ def _shifts(
         }
 
         def move(new: Column, old: Column, i: int = i) -> np.ndarray:
-            """A coefficient that changes over time counts at its average."""
-            then, now = (terms.shift(i, new, old, own, equation.kept) for own in (before, after))
+            """Return what a column's move adds to the sum of the terms.
+
+            A coefficient that changes over time counts at its average.
+            """
+            then, now = (
+                terms.shift(i, new, old, which, equation.kept) for which in (before, after)
+            )
             return (then + now) / 2
 
         if not sources:
             yield i, "", move(in_rows(terms.fitted[i], after), in_rows(terms.fitted[i], before))
         for k, source in enumerate(sources):
-            for moved in (own for own in columns if k not in own):
+            for moved in (subset for subset in columns if k not in subset):
                 orders = len(sources) * math.comb(len(sources) - 1, len(moved))
                 shift = move(columns[tuple(sorted((*moved, k)))], columns[moved]) / orders
                 yield i, source.key if source.key in terms.rows.columns else source.text, shift
@@ -131,7 +130,7 @@ def _shifts(
 def _column(
     terms: Terms, i: int, moved: list[Expression], of: int, before: np.ndarray, after: np.ndarray
 ) -> Column:
-    """In the earlier rows, with some of its variables as they were in the later ones."""
+    """Return a column in the earlier rows, with some variables as they were in the later ones."""
     if len(moved) in (0, of):
         return in_rows(terms.fitted[i], after if moved else before)
     rows = terms.rows
@@ -140,8 +139,8 @@ def _column(
     def later(source: Expression) -> Edit:
         others = source.values(rows)[after]
 
-        def edit(values: np.ndarray, own: Rows) -> np.ndarray:
-            at = places.get_indexer(pd.MultiIndex.from_arrays([own.group, own.time]))
+        def edit(values: np.ndarray, edited: Rows) -> np.ndarray:
+            at = places.get_indexer(pd.MultiIndex.from_arrays([edited.group, edited.time]))
             return np.where(at >= 0, others[at], values)
 
         return edit
@@ -150,31 +149,31 @@ def _column(
 
 
 def _of_chain(inference: Inference, chain: Chain, before: np.ndarray, after: np.ndarray) -> Parts:
-    """From periods to periods. What moved one equation's outcome is passed on to the next."""
+    """Return the parts of a change, passing what moved one equation's outcome on to the next."""
     names = {outcome_name(part.model): name for name, part in inference.parts.items()}
-    found: dict[str, Parts] = {}
+    parts: dict[str, Parts] = {}
     ends = {}
     for outcome, equation in chain.equations.items():
         pair = [pd.Index(equation.rows.time).get_indexer(times) for times in (before, after)]
         if (np.array(pair) < 0).any():  # it was not fitted then, and is only a regressor
             continue
-        ends[outcome] = [equation.rows.outcome[own] for own in pair]
+        ends[outcome] = [equation.rows.outcome[which] for which in pair]
         route = (
-            "traffic" if outcome in exposures_of(inference.model) else names[outcome].split(".")[0]
+            "traffic" if outcome in inference.model.exposure_names else names[outcome].split(".")[0]
         )
-        found[outcome] = defaultdict(float)  # type: ignore[arg-type]
+        parts[outcome] = defaultdict(float)  # type: ignore[arg-type]
         for part, draws in _of_equation(inference.parts[names[outcome]], *pair).items():
-            if part.is_variable and part.name in found:
-                for cause, share in _passed_on(part.name, found[part.name], ends[part.name]):
-                    found[outcome][cause] += draws[:DRAWS] * share
+            if part.is_variable and part.name in parts:
+                for cause, share in _passed_on(part.name, parts[part.name], ends[part.name]):
+                    parts[outcome][cause] += draws[:DRAWS] * share
             else:
-                found[outcome][part._replace(route=part.route or route)] += draws[:DRAWS]
+                parts[outcome][part._replace(route=part.route or route)] += draws[:DRAWS]
     if len(chain.factors) == 1:
-        return found[chain.factors[0]]
+        return parts[chain.factors[0]]
     weight = _weight(*np.prod([ends[name] for name in chain.factors], axis=0))
     whole: Parts = defaultdict(float)  # type: ignore[arg-type]
     for name in chain.factors:
-        for part, draws in found[name].items():
+        for part, draws in parts[name].items():
             whole[part] += draws * weight / _weight(*ends[name])
     return whole
 
@@ -182,7 +181,7 @@ def _of_chain(inference: Inference, chain: Chain, before: np.ndarray, after: np.
 def _passed_on(
     name: str, parts: Parts, ends: list[np.ndarray]
 ) -> Iterator[tuple[Part, np.ndarray]]:
-    """Each cause's share of an outcome's change. What its own equation leaves stays in its name."""
+    """Yield each cause's share of an outcome's change. The rest stays in the outcome's name."""
     change = ends[1] - ends[0]
     for part, draws in parts.items():
         share = draws / np.where(change == 0, np.inf, change)

@@ -8,18 +8,17 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.abilities import expectation_of
 from bayes_rs.core.expectation import AS_FITTED, Setting, set_to
 from bayes_rs.core.findings import Cause, Effect, Finding, Scope
-from bayes_rs.core.inference import Inference
+from bayes_rs.core.inference import Inference, expectation_of
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.expressions import Expression
-from bayes_rs.formulas.regressors import Kind, Regressor, kind_of
+from bayes_rs.formulas.regressors import Regressor, RegressorKind, kind_of
 from bayes_rs.models.equation import Terms
 from bayes_rs.tables.columns import as_names
 from bayes_rs.tables.names import natural_order
@@ -35,10 +34,12 @@ type Pair = tuple[Setting, Setting]
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
+    """A column of the design, or a variable in several terms, whose effect is measured."""
+
     term: str
     """Its name in the table."""
     column: Regressor
-    kind: Kind
+    kind: RegressorKind
     """A "box_cox" one is any that is not a logarithm, and is quoted for a rise of 10%."""
     values: np.ndarray
     terms: Terms
@@ -66,7 +67,7 @@ class Quantity:
         return self.edited(lambda values, rows: values + step), AS_FITTED
 
     def times(self, factor: float, from_typical: bool = False) -> Pair:
-        """`from_typical` starts every row at the geometric mean."""
+        """Return the settings for a rise by a factor, from each row's value or the geometric mean."""
         if self.kind == "log":
             return self.plus(np.log(factor))
         if from_typical:
@@ -78,7 +79,7 @@ class Quantity:
         return float(np.exp(np.log(self.values[self.values > 0]).mean()))
 
     def cause(self, in_time: bool) -> Cause:
-        """The change that its effect is quoted for."""
+        """Return the change that its effect is quoted for."""
         column = self.column
         if self.is_relative:
             return Cause("rise", column.variable)
@@ -99,24 +100,31 @@ class Quantity:
 
 
 def quantities(sets: Sequence[Terms], rows: Rows) -> list[Quantity]:
-    """The columns of these terms, and then the variables that stand in several. In those rows."""
-    columns = [own for terms in sets for own in _columns(terms, rows)]
+    """Return a quantity for each column, and for each variable that is in several terms."""
+    columns = [quantity for terms in sets for quantity in _columns(terms, rows)]
     variables, shared = [], set()
     for key, uses in _uses(sets).items():
         several = len({use.term for use in uses}) > 1 and any(use.is_term for use in uses)
-        if several and (found := list(_variable(key, uses, rows))):
-            variables += found
+        if several and (of_variable := list(_variable(key, uses, rows))):
+            variables += of_variable
             shared.add(key)
-    shaped = {own.column.factors[0].argument().key for own in columns if own.column.shape}
+    shaped = {
+        quantity.column.factors[0].argument().key for quantity in columns if quantity.column.shape
+    }
     variables = [
-        replace(own, scope=("term_alone",)) if own.column.factors[0].key in shaped else own
-        for own in variables
+        replace(quantity, scope=("term_alone",))
+        if quantity.column.factors[0].key in shaped
+        else quantity
+        for quantity in variables
     ]
-    return [replace(own, scope=_scope(own, shared)) for own in columns] + variables
+    return [replace(quantity, scope=_scope(quantity, shared)) for quantity in columns] + variables
 
 
 def _scope(quantity: Quantity, shared: set[str]) -> tuple[Scope, ...]:
-    """A column whose variables all stand elsewhere too cannot change alone."""
+    """Return where a quantity's effect holds.
+
+    A column whose variables all stand elsewhere too cannot change alone.
+    """
     factors = quantity.column.factors
     sources = {source.key for factor in factors for source in factor.sources}
     through_all = quantity.whole and factors[0].argument().key in shared
@@ -127,21 +135,22 @@ def _scope(quantity: Quantity, shared: set[str]) -> tuple[Scope, ...]:
 
 
 def shaped_sets(terms: Terms) -> dict[int, list[int]]:
-    """The columns that make up each shaped intervention, by the first of them that has a shape.
+    """Return the columns that make up each shaped intervention, by the first of them that has a
+    shape.
 
     They are gradual(x), fading(x) and x itself, whichever the model has.
     """
-    found: dict[str, list[int]] = {}
+    by_variable: dict[str, list[int]] = {}
     for i in terms.X.shapes:
-        found.setdefault(terms.X.columns[i].factors[0].argument().key, []).append(i)
+        by_variable.setdefault(terms.X.columns[i].factors[0].argument().key, []).append(i)
     for i, column in enumerate(terms.X.columns):
-        if len(column.factors) == 1 and column.factors[0].key in found:
-            found[column.factors[0].key].append(i)
-    return {columns[0]: columns for columns in found.values()}
+        if len(column.factors) == 1 and column.factors[0].key in by_variable:
+            by_variable[column.factors[0].key].append(i)
+    return {columns[0]: columns for columns in by_variable.values()}
 
 
 def _in(rows: Rows, terms: Terms, values: np.ndarray) -> np.ndarray:
-    """An equation's values in a chain's rows, with 0 in a period that it lacks."""
+    """Return an equation's values in a chain's rows, with 0 in a period that it lacks."""
     if terms.rows is rows:
         return values
     at = pd.Index(terms.rows.time).get_indexer(rows.time)
@@ -181,8 +190,8 @@ class _Use(NamedTuple):
 
 
 def _uses(sets: Sequence[Terms]) -> dict[str, list[_Use]]:
-    """Where each variable, and each step() or its like, stands."""
-    found = defaultdict(list)
+    """Return where each variable, and each step() or its like, stands."""
+    uses = defaultdict(list)
     for number, terms in enumerate(sets):
         heads = {i: head for head, columns in shaped_sets(terms).items() for i in columns}
         for i, factors in enumerate(terms.factors):
@@ -190,38 +199,38 @@ def _uses(sets: Sequence[Terms]) -> dict[str, list[_Use]]:
             term = heads.get(i, terms.X.columns[i].term) if is_term else i
             for factor in factors:
                 for source in factor.sources:
-                    found[source.key].append(_Use((number, term), is_term, terms, factor, source))
-    return found
+                    uses[source.key].append(_Use((number, term), is_term, terms, factor, source))
+    return uses
 
 
 def _variable(key: str, uses: list[_Use], rows: Rows) -> Iterator[Quantity]:
-    """One quantity; or for a category, one for each level but the first."""
+    """Yield a variable's quantity; or for a category, one for each level but the first."""
     terms, source = uses[0].terms, uses[0].source
     values = source.values(terms.rows)
     if values.dtype == object or any(use.factor.function == "C" for use in uses):
         yield from _levels(source, values, terms, rows)
         return
     column = Regressor(source.text, source.text, (source,))
-    kind: Kind = "ramp" if source.function == "ramp" else kind_of(values, column)
+    kind: RegressorKind = "ramp" if source.function == "ramp" else kind_of(values, column)
     if kind == "linear" and np.nanmin(values) >= 0 and any(_is_relative(use) for use in uses):
         kind = "box_cox"
-    found = Quantity(key, column, kind, _in(rows, terms, values), terms, _wherever(key), True)
+    quantity = Quantity(key, column, kind, _in(rows, terms, values), terms, _wherever(key), True)
     span = np.nanmax(values) - np.nanmin(values)
     if kind != "linear" or not 0 < span < 0.5:
-        yield found
+        yield quantity
         return
     # One unit more is far outside its data, so a smaller rise is the one to quote.
     step = 10 ** np.floor(np.log10(span / 2))
-    yield replace(found, scope=("term_alone",))
-    yield replace(found, term=f"{key} + {step:g}", step=step)
+    yield replace(quantity, scope=("term_alone",))
+    yield replace(quantity, term=f"{key} + {step:g}", step=step)
 
 
 def _is_relative(use: _Use) -> bool:
-    """Whether the variable stands inside a logarithm or a Box-Cox transform."""
+    """Return whether the variable stands inside a logarithm or a Box-Cox transform."""
     calls = (node for node in ast.walk(use.factor.node) if isinstance(node, ast.Call))
     return any(
-        own.function in ("log", "log2", "log10", "bc") and use.source.key in own.keys
-        for own in (Expression(call, "") for call in calls)
+        expression.function in ("log", "log2", "log10", "bc") and use.source.key in expression.keys
+        for expression in (Expression(call, "") for call in calls)
     )
 
 
@@ -258,16 +267,9 @@ NUDGE = 1e-7
 _SAMPLED_ROWS = 101
 
 
-@runtime_checkable
-class AtTypicalValues(Protocol):
-    """An expectation whose 10% rises are quoted at geometric means, as in the DRAG papers."""
-
-    def typical_ratio(self, changed: Setting, versus: Setting) -> np.ndarray: ...
-
-
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """One quantity's effects, on the outcome of an `Equation` or a `Chain`."""
+    """The effects of one quantity on the outcome of an `Equation` or a `Chain`."""
 
     expectation: Any
     quantity: Quantity
@@ -284,9 +286,9 @@ class Measured:
         return self.quantity.edited(set_to(0.0))
 
     def _varies(self, way: str) -> bool:
-        """Whether a coefficient that it acts through differs "by_group", or "by_row"."""
-        touched = ((own, own.touched(self.off)) for own in self.expectation.terms)
-        return any(set(columns) & set(getattr(own, way)) for own, columns in touched)
+        """Return whether a coefficient that it acts through differs "by_group", or "by_row"."""
+        touched = ((terms, terms.touched(self.off)) for terms in self.expectation.terms)
+        return any(set(columns) & set(getattr(terms, way)) for terms, columns in touched)
 
     @property
     def differs_by_group(self) -> bool:
@@ -294,7 +296,10 @@ class Measured:
 
     @cached_property
     def is_intervention(self) -> bool:
-        """A trend or a calendar dummy is not one."""
+        """Return True for a law or another lasting event.
+
+        A trend or a calendar dummy is not one.
+        """
         quantity, rows = self.quantity, self.expectation.rows
         if not (self.in_time and (quantity.is_dummy or quantity.kind == "ramp")):
             return False
@@ -308,7 +313,7 @@ class Measured:
 
     @cached_property
     def affected(self) -> np.ndarray:
-        """The rows that would have been different without it."""
+        """Return the rows that would have been different without it."""
         rows = self.expectation.affected(self.off)
         return np.flatnonzero(rows & (self.quantity.values != 0) if self._is_level else rows)
 
@@ -317,11 +322,11 @@ class Measured:
         return bool(self.quantity.column.baseline)
 
     def standard_change(self) -> tuple[Pair, np.ndarray]:
-        """The change that its effect is quoted for, and the rows that it is averaged over."""
+        """Return the change that its effect is quoted for, and the rows that it is averaged over."""
         quantity, rows = self.quantity, self.expectation.rows
         which = np.arange(len(rows))
         if quantity.is_relative:
-            pair = quantity.times(1.1, isinstance(self.expectation, AtTypicalValues))
+            pair = quantity.times(1.1, self.expectation.is_at_typical_values)
         elif quantity.kind == "ramp":
             pair = quantity.plus(rows.calendar.per_year)
         elif self.cause.kind == "unit":
@@ -337,7 +342,7 @@ class Measured:
         return pair, which
 
     def sized(self, pair: Pair, which: np.ndarray, when: str, typical: bool = True) -> Effect:
-        """A contrast in %; or for an outcome that is not logged, in its units and for one row."""
+        """Return a contrast in %; or for an outcome that is not logged, in its units for one row."""
         expectation, by = self.expectation, self._groups(which)
         scope = self.quantity.scope
         if typical and self.differs_by_group and not self.by_group:
@@ -345,7 +350,7 @@ class Measured:
         if not getattr(expectation, "logged", True):
             measure, draws = f"change_{when}", expectation.mean_shift(*pair, which, by)
             measure, unit = measure.removesuffix("_change"), ""
-        elif self.quantity.is_relative and isinstance(expectation, AtTypicalValues):
+        elif self.quantity.is_relative and expectation.is_at_typical_values:
             measure, unit = f"percent_{when}", "%"
             draws = 100 * (expectation.typical_ratio(*pair) - 1)
         else:
@@ -358,14 +363,14 @@ class Measured:
         return self.expectation.rows.group[which] if self.by_group else None
 
     def _of_all(self, draws: np.ndarray, which: np.ndarray) -> np.ndarray:
-        """By group: NaN for a group that never had it."""
+        """Return draws by group with NaN for any group that never had the quantity."""
         if not self.by_group:
             return draws
         rows = self.expectation.rows
         had = np.intersect1d(rows.group[which], rows.group[self.quantity.values != 0])
-        found = np.full((len(draws), len(rows.groups)), np.nan)
-        found[:, had] = draws[:, had]
-        return found
+        by_group = np.full((len(draws), len(rows.groups)), np.nan)
+        by_group[:, had] = draws[:, had]
+        return by_group
 
     def main(self) -> Effect:
         shaped = bool(self.quantity.column.shape)
@@ -378,7 +383,7 @@ class Measured:
         return replace(effect, through="" if self.quantity.whole else self.quantity.terms.part)
 
     def _goes_both_ways(self) -> bool:
-        """Whether it is clearly a rise in many rows, and clearly a fall in many others."""
+        """Return whether it is clearly a rise in many rows, and clearly a fall in many others."""
         pair, which = self.standard_change()
         if self.quantity.is_relative:  # from each row's own value
             pair = self.quantity.times(1.1)
@@ -387,9 +392,9 @@ class Measured:
         return all(((signs == sign).mean(axis=0) > 0.975).mean() > 0.1 for sign in (1, -1))
 
     def elasticity(self) -> Effect:
-        """The mean over the rows; or at typical values, where its rise is quoted there."""
+        """Return the mean elasticity over the rows, or that at typical values if it is quoted so."""
         expectation, which = self.expectation, self.standard_change()[1]
-        if isinstance(expectation, AtTypicalValues):
+        if expectation.is_at_typical_values:
             logs = np.log(expectation.typical_ratio(*self.quantity.times(1 + NUDGE, True)))
         else:
             expectation = expectation if self.by_group else expectation.in_a_typical_group()
@@ -399,14 +404,14 @@ class Measured:
         return Effect(self.quantity.term, "elasticity", draws, scope=self.quantity.scope)
 
     def presence(self) -> Effect:
-        """Of a bc() term that is often 0: a typical amount, against none."""
+        """Return the effect of a typical amount against none, for a bc() term that is often 0."""
         quantity, every = self.quantity, np.arange(len(self.expectation.rows))
         draws = self.expectation.percent(*quantity.between(quantity.typical, 0.0), every)
         cause = Cause("presence", quantity.column.variable)
         return replace(self.main(), measure="percent_if_present", draws=draws, cause=cause)
 
     def avoided(self) -> Effect:
-        """In all the rows that it touched. A ratio or a rate does not add up over them."""
+        """Return what was avoided in the rows that it touched: their total, or a rate's mean."""
         rows, which, column = self.expectation.rows, self.affected, self.quantity.column
         total = self.expectation.contrast(self.off, AS_FITTED, which).change
         return Effect(
@@ -422,7 +427,7 @@ class Measured:
         )
 
     def shape(self) -> Iterator[Effect]:
-        """Of an effect that builds up or wears off: at first, in the long run, and how fast."""
+        """Yield the first and lasting sizes of an effect that changes, and its half-life."""
         quantity, rows, terms = self.quantity, self.expectation.rows, self.quantity.terms
         in_force = self.standard_change()[1]
         first = in_force[np.unique(rows.group[in_force], return_index=True)[1]]
@@ -439,67 +444,64 @@ class Measured:
                 yield Effect(terms.as_written(i), "half_life", terms.half_life[:, k], null=np.nan)
 
     def effects(self) -> list[Effect]:
-        quantity, found = self.quantity, []
+        quantity, effects = self.quantity, []
         logged = getattr(self.expectation, "logged", False)
         if quantity.is_relative and logged:
-            found.append(self.elasticity())
+            effects.append(self.elasticity())
         if not (self.by_group and quantity.column.shape):
-            found.append(self.main())
+            effects.append(self.main())
         if quantity.column.function == "bc" and (quantity.values == 0).any():
-            found.append(self.presence())
+            effects.append(self.presence())
         if quantity.column.shape:
-            found += self.shape()
+            effects += self.shape()
         if self.is_intervention and not self.by_group:
-            found.append(avoided := self.avoided())
-            if avoided.measure != "avoided" and "/" not in self.expectation.rows.name:
-                # It has no total, but programs may look the row up.
-                found.append(
-                    Effect(avoided.term, "avoided", np.full(1, np.nan), scope=avoided.scope)
-                )
-        return found
+            effects.append(self.avoided())
+        return effects
 
 
 def measured(expectation: Any, in_time: bool = True) -> list[Measured]:
-    """One for each quantity, unless changing it leaves what the formula can take."""
-    found = []
+    """Return each quantity that can be changed without leaving what the formula can take."""
+    result = []
     for quantity in quantities(expectation.terms, expectation.rows):
-        own = Measured(expectation, quantity, in_time)
+        candidate = Measured(expectation, quantity, in_time)
         with contextlib.suppress(InputError):  # as at a combination that was never seen
-            for setting in own.standard_change()[0] if quantity.whole else ():
+            for setting in candidate.standard_change()[0] if quantity.whole else ():
                 expectation.affected(setting)
-            found.append(own)
-    return found
+            result.append(candidate)
+    return result
 
 
 def distinct(effects: Iterable[Effect]) -> list[Effect]:
-    """A term's rows together. Where a variable has the name of one of its terms, it comes last."""
-    rows = {(own.outcome, own.term, own.measure): own for own in effects}
+    """Return the effects by term, where a variable's replace those of a term of its name."""
+    rows = {(effect.outcome, effect.term, effect.measure): effect for effect in effects}
     places = {key: i for i, key in enumerate(dict.fromkeys(key[:2] for key in rows))}
-    return sorted(rows.values(), key=lambda own: places[own.outcome, own.term])
+    return sorted(rows.values(), key=lambda effect: places[effect.outcome, effect.term])
 
 
-def term_effects(model: Any, inference: Inference) -> list[Effect]:
-    each = measured(expectation_of(inference), model.is_series)
-    return distinct(effect for own in each for effect in own.effects())
+def term_effects(inference: Inference) -> list[Effect]:
+    each = measured(expectation_of(inference), inference.model.is_series)
+    return distinct(effect for quantity in each for effect in quantity.effects())
 
 
 def effects_by_group(inference: Inference) -> list[Effect]:
-    """Of the quantities that act through a coefficient which differs by group."""
-    each = (replace(own, by_group=True) for own in measured(expectation_of(inference)))
-    return distinct(effect for own in each if own.differs_by_group for effect in own.effects())
+    """Return the effects that act through a coefficient which differs by group."""
+    each = (replace(quantity, by_group=True) for quantity in measured(expectation_of(inference)))
+    return distinct(
+        effect for quantity in each if quantity.differs_by_group for effect in quantity.effects()
+    )
 
 
-def change(term: str, draws: np.ndarray, logged: bool) -> Effect:
-    """From draws on the scale where the terms add up."""
+def change_effect(term: str, draws: np.ndarray, logged: bool) -> Effect:
+    """Return an effect, from draws on the scale where the terms add up."""
     if logged:
         return Effect(term, "percent_change", 100 * np.expm1(draws), "%")
     return Effect(term, "change", draws)
 
 
-def trend(
+def trend_finding(
     subject: str, measure: Any, yearly: np.ndarray, logged: bool, holding: str = ""
 ) -> Finding:
-    """From draws of the yearly change, on the scale where the terms add up."""
+    """Return a finding, from draws of the yearly change on the scale where the terms add up."""
     if logged:
         return Finding(subject, measure, 100 * np.expm1(yearly), "%", holding)
     return Finding(subject, measure, yearly, "", holding)

@@ -11,14 +11,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.abilities import expectation_of
 from bayes_rs.core.composite import outcome_name
 from bayes_rs.core.expectation import AS_FITTED, Expectation, Setting
-from bayes_rs.core.inference import Inference
+from bayes_rs.core.inference import Inference, expectation_of
 from bayes_rs.formulas.expressions import Expression
 from bayes_rs.formulas.formula import Formula
 from bayes_rs.formulas.regressors import Regressors, Shape
-from bayes_rs.tables.coverage import shares_of
+from bayes_rs.tables.coverage import final_figures
 from bayes_rs.tables.rows import Edit, Rows
 from bayes_rs.tables.totals import AMOUNT, add_up_in_blocks, sums_into
 
@@ -51,7 +50,7 @@ class Terms:
 
     @cached_property
     def labels(self) -> list[str]:
-        """Of the columns, as the table of effects names them."""
+        """Return the columns' labels, as the table of effects names them."""
         return [f"{label} on {self.part}" if self.part else label for label in self.X.labels]
 
     def as_written(self, i: int) -> str:
@@ -60,7 +59,7 @@ class Terms:
 
     @cached_property
     def factors(self) -> list[tuple[Expression, ...]]:
-        """Those of each column, and then of each offset."""
+        """Return the factors of each column, and then of each offset."""
         offsets = [(offset,) for offset in self.formula.offsets]
         return [*(column.factors for column in self.X.columns), *offsets]
 
@@ -71,36 +70,38 @@ class Terms:
         return [*(column.shape or values for column, values in columns), *offsets]
 
     def touched(self, setting: Setting) -> list[int]:
-        """The numbers of the columns and offsets that the setting may change."""
+        """Return the numbers of the columns and offsets that the setting may change."""
         alone = [i for i, label in enumerate(self.labels) if label in setting.columns]
         return sorted({*self._holding(setting), *alone})
 
     def _holding(self, setting: Setting) -> list[int]:
         keys = set(setting.variables)
-        return [i for i, own in enumerate(self.factors) if any(keys & f.keys for f in own)]
+        return [i for i, factors in enumerate(self.factors) if any(keys & f.keys for f in factors)]
 
     def columns(self, setting: Setting, which: np.ndarray) -> dict[int, Column]:
-        """Those that the setting changes, in those rows."""
-        found: dict[int, Column] = {}
+        """Return the columns that the setting changes, in those rows."""
+        changed: dict[int, Column] = {}
         if holding := self._holding(setting):
             # Beside the fitted rows, so that levels, lags and shapes are read as they were.
             again = replace(self.rows.take(which), outcome=np.full(len(which), np.nan))
             both, count = replace(self.rows.join(again), edits=setting.variables), len(self.labels)
             terms = {self.X.columns[i].term for i in holding if i < count}
-            made = {own.label: own.shape or x for own, x in self.formula.columns(both, terms)}
+            made = {
+                column.label: column.shape or x for column, x in self.formula.columns(both, terms)
+            }
             for i in holding:
                 whole = made[self.X.labels[i]] if i < count else self.factors[i][0].numbers(both)
-                found[i] = in_rows(whole, slice(len(self.rows), None))
+                changed[i] = in_rows(whole, slice(len(self.rows), None))
         for i, label in enumerate(self.labels):
             if label in setting.columns:
                 values = setting.columns[label](self.X.values[which, i], self.rows)
-                found[i] = np.asarray(values, float) + np.zeros(len(which))
-        return found
+                changed[i] = np.asarray(values, float) + np.zeros(len(which))
+        return changed
 
     def moves(
         self, changed: Setting, versus: Setting, which: np.ndarray
     ) -> Iterator[tuple[int, Column, Column]]:
-        """Each column that either setting changes, under the one and under the other."""
+        """Yield each column that either setting changes, with its values under both."""
         new, old = self.columns(changed, which), self.columns(versus, which)
         for i in sorted({*new, *old}):
             fitted = in_rows(self.fitted[i], which)
@@ -112,7 +113,9 @@ class Terms:
         return column.at(self.half_life[draws, list(self.X.shapes).index(i)])
 
     def shift(self, i: int, new: Column, old: Column, which: np.ndarray, draws: Any) -> np.ndarray:
-        """What one move adds to the sum of the terms: those draws by rows, or by 1 if all alike."""
+        """Return what one move adds to the sum of the terms: those draws by rows, or by 1 if all
+        alike.
+        """
         step = difference(self.values(i, new, draws), self.values(i, old, draws))
         if i >= len(self.labels):  # an offset. Traffic that was not measured has not changed
             return np.atleast_2d(np.nan_to_num(step))
@@ -124,7 +127,7 @@ class Terms:
         return coefficient * step
 
     def is_even(self, i: int, new: Column, old: Column) -> bool:
-        """Whether a move shifts every row alike."""
+        """Return whether a move shifts every row alike."""
         if isinstance(new, Shape) or isinstance(old, Shape) or i in {*self.by_group, *self.by_row}:
             return False
         return difference(new, old).shape == (1,)
@@ -138,7 +141,7 @@ def in_rows(column: Column, which: np.ndarray | slice) -> Column:
 
 
 def difference(new: np.ndarray, old: np.ndarray | float) -> np.ndarray:
-    """With one value for all rows, if only rounding tells them apart."""
+    """Return new less old, as one value for all rows if only rounding tells them apart."""
     step = new - old
     if (np.ptp(step, axis=-1) <= 1e-14 * (1 + abs(new).max())).all():
         return step.mean(axis=-1, keepdims=True)
@@ -147,7 +150,7 @@ def difference(new: np.ndarray, old: np.ndarray | float) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Equation(Expectation):
-    """Its terms add up on the scale of the outcome, or on that of its logarithm."""
+    """The expected outcome of terms that add up on its own scale, or on that of its log."""
 
     rows: Rows
     terms: Sequence[Terms]
@@ -166,7 +169,7 @@ class Equation(Expectation):
 
     @property
     def variables(self) -> list[str]:
-        return list(dict.fromkeys(name for own in self.terms for name in own.formula.variables))
+        return list(dict.fromkeys(name for terms in self.terms for name in terms.formula.variables))
 
     def touches(self, setting: Setting) -> bool:
         return any(terms.touched(setting) for terms in self.terms)
@@ -175,7 +178,7 @@ class Equation(Expectation):
         return replace(self, terms=[replace(terms, by_group={}) for terms in self.terms])
 
     def moved(self, fitted: np.ndarray, shift: np.ndarray) -> np.ndarray:
-        """The outcome, once the sum of the terms has shifted."""
+        """Return the outcome, once the sum of the terms has shifted."""
         with np.errstate(over="ignore"):
             return fitted * np.exp(shift) if self.logged else fitted + shift
 
@@ -192,24 +195,24 @@ class Equation(Expectation):
 
     @cached_property
     def _final(self) -> np.ndarray:
-        return self.rows.outcome / shares_of(self.rows).middle
+        return final_figures(self.rows)
 
     def expected(self, setting: Setting, which: np.ndarray) -> np.ndarray:
         fitted = self._final[None] if self.fitted is None else self.fitted()
         return self.moved(fitted[:, which], self.shift(setting, AS_FITTED, which))
 
     def affected(self, setting: Setting) -> np.ndarray:
-        found, every = np.zeros(len(self.rows), bool), np.arange(len(self.rows))
+        is_changed, every = np.zeros(len(self.rows), bool), np.arange(len(self.rows))
         for terms in self.terms:
             for i, new, old in terms.moves(setting, AS_FITTED, every):
                 gaps = terms.values(i, new, 0) - terms.values(i, old, 0)
-                found |= np.atleast_2d(abs(gaps) > 0).any(axis=0)
-        return found
+                is_changed |= np.atleast_2d(abs(gaps) > 0).any(axis=0)
+        return is_changed
 
     def percent(
         self, changed: Setting, versus: Setting, which: np.ndarray, by: np.ndarray | None = None
     ) -> np.ndarray:
-        """Where every row's logarithm shifts alike, that gives it at once and for every draw."""
+        """Return the % change, at once and for every draw if every row's logarithm shifts alike."""
         if self.logged and by is None and (shift := self._even(changed, versus, which)) is not None:
             with np.errstate(over="ignore"):
                 return 100 * np.expm1(shift)
@@ -218,7 +221,9 @@ class Equation(Expectation):
     def mean_shift(
         self, changed: Setting, versus: Setting, which: np.ndarray, by: np.ndarray | None = None
     ) -> np.ndarray:
-        """Over those rows. In logs, it is the log of the geometric mean of their ratios."""
+        """Return the mean shift over those rows: in logs, that of the geometric mean of their
+        ratios.
+        """
         if by is None and (shift := self._even(changed, versus, which)) is not None:
             return shift
         into = sums_into(np.zeros(len(which), int) if by is None else by)
@@ -228,11 +233,18 @@ class Equation(Expectation):
         return total[:, 0] / len(which) if by is None else total / np.maximum(np.bincount(by), 1)
 
     def _even(self, changed: Setting, versus: Setting, which: np.ndarray) -> np.ndarray | None:
-        """Every draw of the shift, if that is the same in all of those rows."""
-        moves = [(own, move) for own in self.terms for move in own.moves(changed, versus, which)]
+        """Return every draw of the shift, if that is the same in all of those rows."""
+        moves = [
+            (terms_of, move)
+            for terms_of in self.terms
+            for move in terms_of.moves(changed, versus, which)
+        ]
         if not all(terms.is_even(*move) for terms, move in moves):
             return None
-        shift = sum((own.shift(*move, which, slice(None)) for own, move in moves), np.zeros((1, 1)))
+        shift = sum(
+            (terms_of.shift(*move, which, slice(None)) for terms_of, move in moves),
+            np.zeros((1, 1)),
+        )
         return shift[:, 0] if len(shift) > 1 else None
 
 
@@ -252,20 +264,22 @@ class Chain(Expectation):
     """Whether a change in one's outcome is passed on. If not, effects are the direct ones."""
 
     @classmethod
-    def of(cls, inference: Inference, parts: Sequence[str], name: str | None = None) -> Self:
-        """`parts` names the equations to multiply, and `name` their product."""
-        made = {outcome_name(own.model): own for own in inference.parts.values()}
+    def product_of(
+        cls, inference: Inference, parts: Sequence[str], name: str | None = None
+    ) -> Self:
+        """Return the product of the equations that `parts` names, under the given `name`."""
+        made = {outcome_name(part.model): part for part in inference.parts.values()}
         factors = [outcome_name(inference.parts[part].model) for part in parts]
         needed = set(factors)
-        for outcome, own in reversed(made.items()):
-            needed |= set(own.model.inputs) if outcome in needed else set()
+        for outcome, fit in reversed(made.items()):
+            needed |= set(fit.model.inputs) if outcome in needed else set()
         equations: dict[str, Any] = {
-            outcome: expectation_of(own) for outcome, own in made.items() if outcome in needed
+            outcome: expectation_of(fit) for outcome, fit in made.items() if outcome in needed
         }
-        fewest = min((own.kept for own in equations.values()), key=len)
+        fewest = min((equation.kept for equation in equations.values()), key=len)
         equations = {
-            outcome: own if own.fitted else replace(own, kept=fewest)
-            for outcome, own in equations.items()
+            outcome: equation if equation.fitted else replace(equation, kept=fewest)
+            for outcome, equation in equations.items()
         }
         rows = inference.rows
         for outcome in factors:
@@ -281,17 +295,19 @@ class Chain(Expectation):
     @property
     def variables(self) -> list[str]:
         return list(
-            dict.fromkeys(name for own in self.equations.values() for name in own.variables)
+            dict.fromkeys(
+                name for equation in self.equations.values() for name in equation.variables
+            )
         )
 
     @property
     def terms(self) -> list[Terms]:
-        """Those of the equations that are multiplied come first."""
+        """Return every equation's terms, with those of the multiplied equations first."""
         order = dict.fromkeys([*self.factors, *self.equations])
         return [terms for outcome in order for terms in self.equations[outcome].terms]
 
     def touches_a_link(self, setting: Setting) -> bool:
-        """Whether it changes an outcome that is another equation's regressor."""
+        """Return whether it changes an outcome that is another equation's regressor."""
         links = set(self.variables) & set(self.equations)
         return any(self.equations[outcome].touches(setting) for outcome in links)
 
@@ -300,20 +316,22 @@ class Chain(Expectation):
         for outcome, equation in self.equations.items():
             passed_on = self.linked and outcome in self.variables and equation.touches(setting)
             if passed_on or outcome in self.factors:
-                own = pd.Index(equation.rows.time).get_indexer(times)
-                outcomes[outcome] = equation.expected(setting, own[own >= 0])
+                places = pd.Index(equation.rows.time).get_indexer(times)
+                outcomes[outcome] = equation.expected(setting, places[places >= 0])
             if passed_on:
-                edit = _in_periods(times[own >= 0], outcomes[outcome])
+                edit = _in_periods(times[places >= 0], outcomes[outcome])
                 setting = passing_on(setting, outcome, edit)
         return math.prod((outcomes[name] for name in self.factors), start=np.ones((1, 1)))
 
     def affected(self, setting: Setting) -> np.ndarray:
-        times = [own.rows.time[own.affected(setting)] for own in self.equations.values()]
+        times = [
+            equation.rows.time[equation.affected(setting)] for equation in self.equations.values()
+        ]
         return np.isin(self.rows.time, np.concatenate(times))
 
 
 def _in_periods(times: np.ndarray, draws: np.ndarray) -> Edit:
-    """Gives a column those draws in those periods. An outcome at its floor of 0 has no log."""
+    """Return an edit that gives a column those draws in those periods, kept above 0."""
 
     def edit(values: np.ndarray, rows: Rows) -> np.ndarray:
         at = pd.Index(times).get_indexer(rows.time)
@@ -323,7 +341,7 @@ def _in_periods(times: np.ndarray, draws: np.ndarray) -> Edit:
 
 
 def passing_on(setting: Setting, name: str, edit: Edit) -> Setting:
-    """With an edit of a variable, that comes before any which the setting has for it."""
+    """Return a setting with an edit of a variable, made before any that it has already."""
     then: Callable[..., Any] = setting.variables.get(name, lambda values, rows: values)
     variables = {**setting.variables, name: lambda values, rows: then(edit(values, rows), rows)}
     return replace(setting, variables=variables)

@@ -54,7 +54,7 @@ def in_pandemic(option: PandemicOption, axis: TimeAxis, times: np.ndarray) -> np
 
 @dataclass(frozen=True, eq=False)
 class Dip:
-    """The pandemic is cut into spells: its months, or the rows' periods if those are longer."""
+    """The pandemic's dip, in spells: its months, or the rows' periods if those are longer."""
 
     spell: np.ndarray
     """Each row's spell, counted from 1. It is 0 outside the pandemic."""
@@ -97,7 +97,10 @@ class Dip:
         return cls(spell, weights / length, np.sqrt(squares) / length, has_begun, suffix)
 
     def parameters(self, usual: float = USUAL_DIP) -> list[Parameter]:
-        """Heavy tails leave room for the road users whose travel all but stopped."""
+        """Return the dip's parameters with their default priors.
+
+        Heavy tails leave room for the road users whose travel all but stopped.
+        """
         depth = Prior("StudentT", nu=4, mu=usual, sigma=_DIP_SD)
         sigma = half_normal(_MONTHLY_SD)
         return [
@@ -108,7 +111,7 @@ class Dip:
 
     @property
     def variable(self) -> str:
-        """The name of the draws of each spell's departure."""
+        """Return the name of the draws of each spell's departure."""
         return f"pandemic{self.suffix}"
 
     def add_to_graph(self, value: Mapping[str, Tensor], precision: np.ndarray) -> Tensor:
@@ -131,7 +134,7 @@ class Dip:
 
     @property
     def prior_variance(self) -> np.ndarray:
-        """Each row's mean square departure under the default priors."""
+        """Return each row's mean square departure under the default priors."""
         depth = USUAL_DIP**2 + _DIP_SD**2
         return (depth * self.weights**2 + (_MONTHLY_SD * self.noise_weights) ** 2)[self.spell]
 

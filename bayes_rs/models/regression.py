@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from bayes_rs.core.family import Provisional
 from bayes_rs.core.findings import Check, worth_knowing
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Model
+from bayes_rs.core.predictive import extended_distributions, floor_of
 from bayes_rs.deferred import Tensor, pm, pt, special
 from bayes_rs.engine import graph
 from bayes_rs.errors import InputError
@@ -21,6 +24,8 @@ from bayes_rs.formulas.formula import Formula, harmonics, label, parse_formula
 from bayes_rs.formulas.priors import POSITIVE, Parameter, Prior, Priors, normal
 from bayes_rs.formulas.regressors import Regressors
 from bayes_rs.models import provisional
+from bayes_rs.models.provisional import drawn_shares, reporting_variance, shortfall
+from bayes_rs.tables.coverage import shares_of
 from bayes_rs.tables.rows import Rows
 from bayes_rs.wording import capitalised, counted, in_words
 
@@ -36,7 +41,7 @@ _FORMS = {
 }
 
 
-def term(factor: Expression, say: Say) -> str:
+def term_words(factor: Expression, say: Say) -> str:
     if factor.function == "harmonics":
         return f"a seasonal pattern of {counted(factor.literals()[0], 'harmonic')}"
     if factor.function == "bc" and (given := factor.literals(1)) and not isinstance(given[0], str):
@@ -47,33 +52,36 @@ def term(factor: Expression, say: Say) -> str:
     return _FORMS.get(str(factor.function), "{}").format(say(factor.text))
 
 
-def terms(formula: Formula, say: Say) -> list[str]:
-    """A fading term stands for its lasting part too."""
-    lasting = [own.argument().text for own in formula.factors if own.function == "fading"]
+def terms_in_words(formula: Formula, say: Say) -> list[str]:
+    """Return words for each of a formula's terms.
+
+    A fading term stands for its lasting part too.
+    """
+    lasting = [factor.argument().text for factor in formula.factors if factor.function == "fading"]
     added = dict(formula.build_ups)
     return [
-        f"{say(added[label(own)])} (with an effect that went on changing after its start)"
-        if label(own) in added
-        else term(own[0], say)
-        if len(own) == 1
-        else f"the interaction of {in_words(say(f.text) for f in own)}"
-        for own in formula.terms
-        if label(own) not in lasting
+        f"{say(added[label(term)])} (with an effect that went on changing after its start)"
+        if label(term) in added
+        else term_words(term[0], say)
+        if len(term) == 1
+        else f"the interaction of {in_words(say(f.text) for f in term)}"
+        for term in formula.terms
+        if label(term) not in lasting
     ]
 
 
-def regressors(formula: Formula, say: Say) -> str:
-    """The sentences that list them, and any offset."""
-    listed, found = terms(formula, say), []
+def regressor_sentences(formula: Formula, say: Say) -> str:
+    """Return the sentences that list the regressors and any offset."""
+    listed, texts = terms_in_words(formula, say), []
     if listed:
-        found.append(
+        texts.append(
             f"The {'regressors were' if len(listed) > 1 else 'regressor was'} "
             f"{in_words(listed, 40)}."
         )
     if formula.offsets:
-        offsets = in_words(term(offset, say) for offset in formula.offsets)
-        found.append(f"{capitalised(offsets)} entered as an offset.")
-    return " ".join(found)
+        offsets = in_words(term_words(offset, say) for offset in formula.offsets)
+        texts.append(f"{capitalised(offsets)} entered as an offset.")
+    return " ".join(texts)
 
 
 def sentences(*texts: str) -> str:
@@ -90,7 +98,10 @@ _TOLD = 0.6
 
 
 def half_lives(X: Regressors) -> Parameter:
-    """In periods. A half-life as long as the follow-up could not be seen, so it is unlikely."""
+    """Return the parameter `half_life`, in periods.
+
+    A half-life as long as the follow-up could not be seen, so it is unlikely.
+    """
     priors = {
         X.labels[i]: Prior("Exponential", lam=np.log(2) / shape.typical_half_life)
         for i, shape in X.shapes.items()
@@ -98,22 +109,25 @@ def half_lives(X: Regressors) -> Parameter:
     return Parameter("half_life", priors, POSITIVE, "shaped")
 
 
-def departures(X: Regressors, priors: Priors) -> dict[int, Tensor]:
-    """By the number of each shaped column."""
+def shape_departures(X: Regressors, priors: Priors) -> dict[int, Tensor]:
+    """Return how far each shaped column is from its typical values, by its number."""
     if not X.shapes:
         return {}
     built = pm.modelcontext(None)
     added = "half_life" in built.named_vars
-    half_life, found = built["half_life"] if added else graph.parameter(priors["half_life"]), {}
+    half_life, departures = (
+        built["half_life"] if added else graph.parameter(priors["half_life"]),
+        {},
+    )
     for k, (i, shape) in enumerate(X.shapes.items()):
         left = pt.exp(-np.log(2) * np.arange(shape.ages.max() + 1) / half_life[k])
-        found[i] = graph.data(shape.level - shape.at(shape.typical_half_life))
+        departures[i] = graph.data(shape.level - shape.at(shape.typical_half_life))
         for weights, ages in zip(shape.weights.T, shape.ages.T, strict=True):
-            found[i] = found[i] + graph.data(weights) * graph.by_row(left, ages)
-    return found
+            departures[i] = departures[i] + graph.data(weights) * graph.by_row(left, ages)
+    return departures
 
 
-def equations(X: Regressors) -> list[str]:
+def shape_equations(X: Regressors) -> list[str]:
     forms = {
         "gradual": "gradual(x)[t] = d * gradual(x)[t-1] + (1 - d) * x[t]",
         "fading": "fading(x)[t] = d * fading(x)[t-1] + any rise in x[t]",
@@ -122,10 +136,10 @@ def equations(X: Regressors) -> list[str]:
     return [f"{forms[name]}, where d = 0.5 ** (1 / half_life)" for name in used]
 
 
-def unsettled(formula: Formula, inference: Inference) -> list[Check]:
+def unsettled_shapes(formula: Formula, inference: Inference) -> list[Check]:
     """Return a check for each term whose shape the data do not settle."""
     X, added = formula.regressors(inference.rows), dict(formula.build_ups)
-    found, unit = [], inference.rows.calendar.unit if X.shapes else ""
+    checks, unit = [], inference.rows.calendar.unit if X.shapes else ""
     for k, (i, shape) in enumerate(X.shapes.items()):
         logs = np.log(inference.draws()["half_life"][:, k])
         low, high = half_lives(X).priors[f"half_life[{X.labels[i]}]"].quantile([0.16, 0.84])
@@ -141,8 +155,8 @@ def unsettled(formula: Formula, inference: Inference) -> list[Check]:
         problem = f"The data cannot tell the shape of {name}: {reason}."
         advice = "Quote its average effect while in force, and not its half-life or lasting effect."
         affects = "its first and lasting effects, and the forecast"
-        found.append(worth_knowing("Shape of the effect", problem, affects, advice))
-    return found
+        checks.append(worth_knowing("Shape of the effect", problem, affects, advice))
+    return checks
 
 
 # The season that a regression over time gets by default, where its terms have none.
@@ -190,6 +204,8 @@ BREADTH = 2.5
 
 @dataclass(frozen=True, repr=False)
 class FormulaModel(Model):
+    """The base of the families whose mean is a formula."""
+
     formula: str
 
     def validate(self) -> None:
@@ -213,7 +229,7 @@ class FormulaModel(Model):
 
     @property
     def outcomes(self) -> list[str]:
-        """As they are written, so that a ratio's numerator comes first."""
+        """Return the outcome's columns as they are written, so a ratio's numerator is first."""
         return list(dict.fromkeys(_names_in_order(self.parsed.outcome.node)))
 
     @property
@@ -224,8 +240,8 @@ class FormulaModel(Model):
         return self.parsed.with_outcome(rows)
 
     @property
-    def denominator(self) -> str | None:
-        """The column x, if the one offset is log(x)."""
+    def size_column(self) -> str | None:
+        """Return the column x, if the one offset is log(x)."""
         offsets = self.parsed.offsets
         if len(offsets) != 1 or offsets[0].function != "log":
             return None
@@ -242,7 +258,7 @@ class FormulaModel(Model):
         return f"the term harmonics({min(int(rows.calendar.per_year // 2), 6)})"
 
     def offset(self, rows: Rows) -> np.ndarray:
-        """The formula's, less what a provisional count still lacks."""
+        """Return the formula's offset, less what a provisional count still lacks."""
         offset = self.parsed.offset(rows)
         return offset - provisional.shortfall(rows, self.logged) if self.complete else offset
 
@@ -254,16 +270,16 @@ class FormulaModel(Model):
         return X.shape[1] > 1 and bool(np.linalg.cond(np.corrcoef(X.T)) > 50)
 
     def has_counts(self, rows: Rows) -> bool:
-        """Whether its likelihood has the Poisson's noise."""
+        """Return whether its likelihood has the Poisson's noise."""
         return self.is_of_counts
 
     def response(self, rows: Rows) -> np.ndarray:
-        """The observed rows on the scale where the terms add up, less the offset."""
+        """Return the observed rows on the scale where the terms add up, less the offset."""
         outcome = np.log(rows.outcome) if self.parsed.link == "log" else rows.outcome
         return (outcome - np.atleast_2d(self.offset(rows))[0])[rows.known]
 
     def linear_predictor(self, rows: Rows, priors: Priors, beta: Tensor = None) -> Tensor:
-        """The offset plus the centred regressors times `beta`, which is added if not given."""
+        """Return the offset plus the centred regressors times `beta`, which is added if not given."""
         arrays = self.design_arrays(rows)
         total = graph.data(arrays["offset"], "offset")
         if "share" in priors:
@@ -271,15 +287,18 @@ class FormulaModel(Model):
         if "beta" in priors:
             beta = graph.parameter(priors["beta"]) if beta is None else beta
             total = total + graph.data(arrays["X"], "X") @ beta
-            for i, departure in departures(self.parsed.regressors(rows), priors).items():
+            for i, departure in shape_departures(self.parsed.regressors(rows), priors).items():
                 total = total + beta[i] * departure
         return total
 
     def warnings(self, inference: Inference) -> Iterable[Check]:
-        return unsettled(self.parsed, inference)
+        return unsettled_shapes(self.parsed, inference)
 
     def intercept_parameter(self, centre: float, spread: float) -> Parameter:
-        """By default the prior is on the value at the regressors' means, which has no units."""
+        """Return the intercept with its default prior.
+
+        By default the prior is on the value at the regressors' means, which has no units.
+        """
         name = "Intercept" if "Intercept" in self.priors else "Intercept_centred"
         return Parameter(name, normal(centre, BREADTH * spread))
 
@@ -333,18 +352,21 @@ def coefficients(
 def least_squares_slope(
     rows: Rows, response: np.ndarray, others: list[np.ndarray]
 ) -> tuple[float, float]:
-    """The trend within groups, beside other columns; and its variance for errors of sd 1.
+    """Return the trend within groups, beside other columns; and its variance for errors of sd 1.
 
     All the rows must be known.
     """
     columns = np.column_stack([rows.time, *others, response]).T
-    *X, y = (own - rows.group_means(own)[rows.group] for own in columns)
+    *X, y = (column - rows.group_means(column)[rows.group] for column in columns)
     weights = np.linalg.pinv(np.transpose(X) / (sizes := np.std(X, axis=1) + 1e-300))[0] / sizes[0]
     return float(weights @ y), float(weights @ weights)
 
 
 def dispersion_parameter() -> Parameter:
-    """Its root is half-normal, so the prior is at ease both near the Poisson and far from it."""
+    """Return the negative binomial's dispersion with its default prior.
+
+    Its root is half-normal, so the prior is at ease both near the Poisson and far from it.
+    """
     prior = Prior("Gamma", alpha=0.5, beta=0.1)
     return Parameter("dispersion", prior, POSITIVE, start=0.3, may_vanish=True)
 
@@ -360,3 +382,30 @@ def _names_in_order(node: ast.AST) -> list[str]:
     parts = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
     inner = [name for part in parts for name in _names_in_order(part)]
     return [node.id] if isinstance(node, ast.Name) else inner
+
+
+@dataclass(frozen=True, repr=False)
+class ProvisionalSeries(FormulaModel, Provisional):
+    """The base of the families that take `complete`."""
+
+    def paths_and_final_counts(self, inference: Inference, new: Rows) -> np.ndarray:
+        rows, where, distributions = extended_distributions(inference, new)
+        unfinished = np.flatnonzero(shares_of(rows).provisional)
+        shares, rng = drawn_shares(rows, inference.draws()), inference.rng("predict")
+        variance, blocks, done = reporting_variance(rows, self.logged), [], 0
+        for dist in cast(Iterator[Any], distributions):
+            share = shares if len(shares) == 1 else shares[done : done + dist.draws]
+            if self.has_counts(rows):
+                drawn, rate = dist.predict_with_rates(rng)
+                final = rows.outcome + rng.poisson(
+                    np.nan_to_num(rate * (1 / share - 1)) * (share < 1)
+                )
+            else:
+                drawn = dist.predict_beneath(variance, rng)
+                lacking = shortfall(rows, self.logged, share)
+                final = np.fmax(
+                    drawn * np.exp(lacking) if self.logged else drawn + lacking, rows.outcome
+                )
+            blocks.append(np.c_[drawn[:, where], final[:, unfinished]])
+            done += dist.draws
+        return np.maximum(np.concatenate(blocks), floor_of(inference))

@@ -1,4 +1,4 @@
-"""A table as a reader sees it: each estimate with its interval, to the digits that it has."""
+"""A table as a reader sees it: names in words, and each estimate with its interval."""
 
 import re
 from collections.abc import Callable, Collection, Mapping
@@ -9,14 +9,13 @@ import pandas as pd
 
 from bayes_rs.presentation.document import Cell, Table
 from bayes_rs.presentation.labels import Labels
-from bayes_rs.questions.roads.pictures import METHODS
 from bayes_rs.wording import beside, capitalised, chance, estimate, exactly, number, rounded
 
 # Figures of a column, in its own unit.
 
 
 def amount(draws: np.ndarray, key: str, labels: Labels, against: float | None = None) -> str:
-    """An estimate, which rounding leaves on its own side of the figure `against`."""
+    """Return an estimate in words. Rounding never takes it across the figure `against`."""
     unit = labels.unit(key)
     noun = "" if re.match(r"in \d|an? |per ", unit.noun) else unit.noun
     return estimate(
@@ -28,7 +27,7 @@ def amount(draws: np.ndarray, key: str, labels: Labels, against: float | None = 
 
 
 def figure(value: float, key: str, labels: Labels) -> str:
-    """One that was observed.
+    """Return an observed figure in words, in its column's unit.
 
     >>> [figure(value, "cars", Labels()) for value in (12_345, 7_517_000, 0.1234)]
     ['12,345', '7.52 million', '0.123']
@@ -49,6 +48,8 @@ MEASURES = {
     "change_lasting": "In the long run", "half_life": "Half-life, in periods",
     "odds_ratio": "Odds ratio", "percent_if_present": "Change, %",
 }  # fmt: skip
+METHODS = {"bayes": "Full Bayes", "empirical_bayes": "Empirical Bayes", "naive": "Naive"}
+
 _FURTHER_MEASURES = {
     "percent_direct": "Direct change, %",
     "percent_through_exposure": "Through exposure, %",
@@ -62,20 +63,20 @@ _TESTS = {
 
 
 def parameter_words(name: str, labels: Labels) -> str:
-    """Such as beta[the seat belt law]. The code's own name stays before the bracket."""
-    if not (found := re.fullmatch(r"([^\[]+)\[(.+)\]", name)):
+    """Return a parameter's name with words in its bracket, as in beta[the seat belt law]."""
+    if not (match := re.fullmatch(r"([^\[]+)\[(.+)\]", name)):
         return name
-    inner = found[2]
+    inner = match[2]
     words = labels.group(inner) if labels.group(inner) != inner else labels.term(inner)
-    return f"{found[1]}[{words}]"
+    return f"{match[1]}[{words}]"
 
 
 def with_words(table: pd.DataFrame, labels: Labels, users: Collection[str]) -> pd.DataFrame:
-    """The `users` columns are left as they are, whatever they are called."""
+    """Return the table with words for the names in it, except in the `users` columns."""
 
     def tests(names: str) -> str:
         return ", ".join(
-            _TESTS.get(own) or capitalised(own.replace("_", " ")) for own in names.split(", ")
+            _TESTS.get(name) or capitalised(name.replace("_", " ")) for name in names.split(", ")
         )
 
     def series(name: str) -> str:
@@ -104,8 +105,6 @@ def with_words(table: pd.DataFrame, labels: Labels, users: Collection[str]) -> p
     worded = {key: table[key].astype(str).map(words[key]) for key in texts if key not in users}
     return table.assign(**worded)
 
-
-# A table as a reader sees it: each estimate with its interval, to the digits that it has.
 
 _HEADINGS = {
     "median": "Estimate", "sd": "SD", "r_hat": "R-hat", "ess_bulk": "ESS, bulk",
@@ -155,7 +154,9 @@ def laid_out(
     essential: Collection[str] = (),
     against: Mapping[str, Any] | None = None,
 ) -> Table:
-    """`shown` numbers the rows that a reader needs, and `which` says which those are.
+    """Lay a DataFrame out as a report's table.
+
+    `shown` numbers the rows that a reader needs, and `which` says which those are.
 
     The `hidden` columns are only in the whole table. `against` has what an estimate is compared
     with, as one figure or one for each row, so that no rounding takes it across that.
@@ -203,9 +204,10 @@ def _as_written(values: pd.Series) -> list[Cell]:
 
 
 def _intervals(table: pd.DataFrame) -> dict[str, tuple[str, str]]:
-    found = {key: (f"{key}_lower", f"{key}_upper") for key in table if f"{key}_lower" in table}
+    """Return the two columns of bounds for each column that is an estimate."""
+    bounds = {key: (f"{key}_lower", f"{key}_upper") for key in table if f"{key}_lower" in table}
     centre = next((key for key in ("median", "cmf", "mean") if key in table), None)
-    return found | ({centre: ("lower", "upper")} if centre and "lower" in table else {})
+    return bounds | ({centre: ("lower", "upper")} if centre and "lower" in table else {})
 
 
 def _estimates(

@@ -14,13 +14,15 @@ from bayes_rs.core.inference import Inference
 from bayes_rs.core.results import Result
 from bayes_rs.presentation.cells import laid_out, with_words
 from bayes_rs.presentation.document import Picture, Table
+from bayes_rs.presentation.figures import Figure
 from bayes_rs.presentation.labels import Labels
-from bayes_rs.presentation.style import Figure, labelled
+from bayes_rs.presentation.style import labelled
 from bayes_rs.tables.columns import is_text
 from bayes_rs.tables.countries import are_countries
+from bayes_rs.tables.coverage import shares_of
 from bayes_rs.tables.provenance import Provenance
 from bayes_rs.tables.rows import Rows
-from bayes_rs.wording import capitalised, singular
+from bayes_rs.wording import capitalised, counted, in_words, singular
 
 # With more groups than this, a panel for each belongs in the annex.
 MANY_GROUPS = 12
@@ -51,19 +53,19 @@ class Context:
 
     @property
     def groups_word(self) -> str:
-        """What the groups are, such as "countries"."""
+        """Return what the groups are, such as "countries"."""
         return self.plural(None)
 
     @property
     def names_of_rows(self) -> pd.Series | None:
-        """Without `group`: the first column of text that has another value in each fitted row."""
+        """Return the first column of text that names each row, in a model with no `group`."""
         table = self.inference.table.iloc[self.rows.position]
         columns = (column for _, column in table.items() if not self.rows.groups)
         return next((x for x in columns if is_text(x) and x.is_unique and x.notna().all()), None)
 
     @property
     def is_of_countries(self) -> bool:
-        """Whether each group, or without `group` each row, is of a country."""
+        """Return whether each group, or without `group` each row, is of a country."""
         rows, table = self.rows, self.inference.table
         if rows.naming_column:
             columns = {rows.naming_column: set(rows.group_parts[rows.naming_column].values())}
@@ -82,7 +84,7 @@ class Context:
         return singular(self.groups_word)
 
     def plural(self, by: str | None) -> str:
-        """What the values of one of several columns of groups are; or with None, the groups."""
+        """Return the plural noun for one column's values, or with None for the groups."""
         otherwise = "groups" if self.fit.model.is_series else "sites"
         otherwise = "countries" if not by and self.is_of_countries else otherwise
         return self.labels.plural(
@@ -90,21 +92,22 @@ class Context:
         )
 
     def column_of(self, name: str | None) -> str | None:
-        """Which of several columns of groups has that value. None for a whole group's name."""
+        """Return the column of groups that has that value, or None for a whole group's name."""
         parts = {} if name in self.rows.groups else self.rows.group_parts
-        return next((column for column, own in parts.items() if name in own.values()), None)
+        return next((column for column, values in parts.items() if name in values.values()), None)
 
     def members(self, name: str | None) -> np.ndarray:
-        """The numbers of a group, or of those that share one value; or with None, of all."""
+        """Return the numbers of a group, of the groups that share a value, or with None of all."""
         groups, column = self.rows.groups or ("",), self.column_of(name)
-        names = [self.rows.group_parts[column][own] for own in groups] if column else groups
-        return np.flatnonzero([not name or own == name for own in names])
+        names = [self.rows.group_parts[column][group] for group in groups] if column else groups
+        return np.flatnonzero([not name or value == name for value in names])
 
     def is_a_sum(self, name: str) -> bool:
-        """Whether a group or a subtotal only repeats others, as a nation does its states."""
+        """Return whether a group or a subtotal only repeats others, as a nation does its states."""
         return all(self.rows.groups[code] in self.rows.sums for code in self.members(name))
 
     def in_focus(self, forecast: Forecast) -> Forecast | None:
+        """Return the forecast of the group in focus, if it has that group."""
         focus = self.labels.focus
         if (column := self.column_of(focus)) in forecast.group_parts and forecast.kind.has_a_total:
             forecast = forecast.over_groups(column)
@@ -113,7 +116,7 @@ class Context:
     def picture(
         self, title: str, caption: str, plot: Callable[..., Figure], *arguments: Any
     ) -> Picture:
-        """It is drawn when a format first needs it."""
+        """Return a picture that is drawn only when a format first needs it."""
 
         def draw() -> Figure:
             with labelled(self.labels):
@@ -138,7 +141,7 @@ class Context:
         against: Mapping[str, Any] | None = None,
         gist: str | None = None,
     ) -> Table:
-        """An analysis's table, with words for the names in it.
+        """Return an analysis's table, with words for the names in it.
 
         Args:
             name: Of the file that a study writes `data` to.
@@ -156,11 +159,11 @@ class Context:
             against: What any estimate is compared with, which rounding must not take it across.
         """
         labels, table = self.labels, data if shown_as is None else shown_as
-        index, table = [str(own) for own in table.index.names if own], flat(table)
+        index, table = [str(level) for level in table.index.names if level], flat(table)
         keys = [key for key in ("group", "site", "series") if key in table and key not in users]
         column = self.rows.naming_column or group_column(self.fit.model)
         word = labels.title(column) if isinstance(column, str) else "Group"
-        found = laid_out(
+        laid = laid_out(
             title,
             caption,
             with_words(table, labels, users),
@@ -173,10 +176,38 @@ class Context:
             essential=[*index, *essential] if essential else (),
             against=against,
         )
-        return replace(found, name=name, data=data, gist=caption if gist is None else gist)
+        return replace(laid, name=name, data=data, gist=caption if gist is None else gist)
 
 
 def flat(table: pd.DataFrame) -> pd.DataFrame:
-    """With each named level of its index as a column, unless it has that column already."""
+    """Return the table with each named level of its index as a column."""
     levels = [name for name in table.index.names if name and name not in table]
     return (table.reset_index(levels) if levels else table).reset_index(drop=True)
+
+
+def extent(context: Context, rows: Rows | None = None) -> str:
+    """Describe the data, as in "192 observations of deaths, by month from January 1969 to ..."."""
+    rows, labels = rows or context.rows, context.labels
+    counts, names = np.bincount(rows.measure), [labels.name(measure) for measure in rows.measures]
+    text = f"{counted(int(counts[0]), 'observation')} of {in_words(names)}"
+    if np.ptp(counts):
+        text = (
+            f"{counted(int(counts[0]), 'observation')} of {names[0]} and {counts[1]:,} of "
+            f"{names[1]}"
+        )
+    if rows.groups:
+        text += f" in {len(rows.groups):,} {context.groups_word}"
+    if rows.axis:
+        first, last = (
+            labels.period(rows.axis, time) for time in (rows.time.min(), rows.time.max())
+        )
+        text += f", by {rows.axis.unit} from {first} to {last}"
+    if len(provisional := np.unique(rows.time[shares_of(rows).provisional])):
+        periods = in_words((labels.period(rows.calendar, time) for time in provisional), 4)
+        text += f", with provisional figures for {periods}"
+    if rows.excluded:
+        text += (
+            ", leaving out "
+            f"{in_words(labels.period(rows.calendar, time) for time in sorted(rows.excluded))}"
+        )
+    return text

@@ -17,7 +17,7 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def printable(text: str) -> str:
-    """Without the characters that Word's and Excel's files cannot hold."""
+    """Return the text without the characters that Word's and Excel's files cannot hold."""
     return _NOT_XML.sub(" ", text)
 
 
@@ -93,7 +93,7 @@ class Table:
         return self.worded.set_axis([self.headings[key] for key in self.worded], axis=1)
 
     def part(self, rows: Sequence[int], columns: Sequence[int]) -> Table:
-        """Some of the rows and columns that it shows."""
+        """Return the table with only some of the rows and columns that it shows."""
         return replace(
             self,
             header=[self.header[k] for k in columns],

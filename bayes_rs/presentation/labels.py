@@ -4,20 +4,26 @@ from __future__ import annotations
 
 import ast
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.errors import InputError
+from bayes_rs.core.family import Family, group_column
+from bayes_rs.core.findings import Words
+from bayes_rs.errors import DataWarning, InputError, suggest, warn
 from bayes_rs.formulas.expressions import Expression
+from bayes_rs.formulas.formula import label
 from bayes_rs.formulas.outcomes import scaled_ratio
+from bayes_rs.formulas.regressors import root
 from bayes_rs.tables.axis import TimeAxis
 from bayes_rs.tables.countries import are_countries, country_name
-from bayes_rs.tables.names import same_name, spelling
+from bayes_rs.tables.names import match_names, same_name, same_term, spelling
 from bayes_rs.tables.periods import financial_year
+from bayes_rs.tables.provenance import Provenance
 from bayes_rs.tables.rows import Rows
 from bayes_rs.wording import capitalised, in_words, singular
 
@@ -43,19 +49,20 @@ class Unit(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> Unit:
-        """
+        """Read a unit's size and noun from a label.
+
         >>> Unit.parse("100 million miles"), Unit.parse("thousands")
         (Unit(size=100000000.0, noun='miles'), Unit(size=1000.0, noun=''))
         """
-        found = _SIZE.fullmatch(text.strip())
-        if not found or not (found[2] or re.fullmatch(r"1[0,]+", found[1] or "")):
+        match = _SIZE.fullmatch(text.strip())
+        if not match or not (match[2] or re.fullmatch(r"1[0,]+", match[1] or "")):
             return cls(1.0, text.strip())
-        size = float((found[1] or "1").replace(",", "")) * _SIZES.get((found[2] or "").lower(), 1)
-        return cls(size, found[3])
+        size = float((match[1] or "1").replace(",", "")) * _SIZES.get((match[2] or "").lower(), 1)
+        return cls(size, match[3])
 
 
 def per_usual_amount(typical: float, name: str, unit: Unit) -> tuple[float, str]:
-    """What to multiply a rate by so that it is easy to read, and what it is then per.
+    """Return what to multiply a rate by so that it is easy to read, and what it is then per.
 
     A rate that would be absurd in the usual unit is of a column whose own unit is not known.
 
@@ -77,8 +84,6 @@ def per_usual_amount(typical: float, name: str, unit: Unit) -> tuple[float, str]
     )
 
 
-# The words for a table's columns, a model's terms and a panel's groups.
-
 _WITH_UNIT = re.compile(r"(?s)(.*\S)\s*\(([^()]+)\)")
 _FACTORS = re.compile(r":(?![^\[(]*[\])])")
 _WITH_ARTICLE = re.compile(
@@ -93,7 +98,7 @@ _EVENTS = {
 
 
 @dataclass(frozen=True)
-class Labels:
+class Labels(Words):
     """A label may end with a unit in brackets, as in "distance driven (billion miles)"."""
 
     given: Mapping[str, str] = field(default_factory=dict)
@@ -108,14 +113,14 @@ class Labels:
     """Whether the periods may be years, so that 2004-05 is a financial one and not May 2004."""
 
     @classmethod
-    def of(
+    def from_words(
         cls,
         given: Mapping[Any, str] | None,
         groups: Iterable[str] = (),
         column: object = "",
         focus: str | None = None,
     ) -> Labels:
-        """`column` is the name of the column that holds the groups, or those of several."""
+        """Check the user's labels, and add the names of countries. `column` holds the groups."""
         for key, words in (given or {}).items():
             if not isinstance(words, str) or not words.strip():
                 raise InputError(f"The label of {key!r} must be some words, not {words!r}.")
@@ -125,35 +130,39 @@ class Labels:
     def _given(self, key: str) -> str | None:
         if key in self.given:
             return self.given[key]
-        alike = (own for own in self.given if spelling(own) == spelling(key) or same_name(own, key))
+        alike = (
+            other
+            for other in self.given
+            if spelling(other) == spelling(key) or same_name(other, key)
+        )
         return self.given.get(next(alike, ""))
 
     def has(self, key: str) -> bool:
         return self._given(key) is not None
 
     def name(self, key: object) -> str:
-        """Of a column or a term, without its unit."""
+        """Return the words for a column or a term, without its unit."""
         key = str(key)
         if (words := self._given(key)) is not None:
-            return found[1] if (found := _WITH_UNIT.fullmatch(words)) else words
+            return match[1] if (match := _WITH_UNIT.fullmatch(words)) else words
         return self._composed(key) if self.readable else key
 
     def term(self, key: str) -> str:
-        """Of a coefficient, whose size means nothing without any log() or bc() around its name."""
+        """Return the words for a coefficient, with any log() or bc() that its size depends on."""
         if len(parts := _FACTORS.split(key)) > 1 and not self.has(key):
             return (": " if parts[1].startswith(" ") else " with ").join(
                 self.term(part.strip()) for part in parts
             )
-        if found := re.fullmatch(r"(log|bc)\((.+)\)", key):
-            return f"{found[1]}({self.name(key).removeprefix('the ')})"
+        if match := re.fullmatch(r"(log|bc)\((.+)\)", key):
+            return f"{match[1]}({self.name(key).removeprefix('the ')})"
         return self.name(key)
 
     def unit_text(self, key: str) -> str:
         words = self._given(key) or self._given(_inside(key)) or ""
-        return found[2] if (found := _WITH_UNIT.fullmatch(words)) else ""
+        return match[2] if (match := _WITH_UNIT.fullmatch(words)) else ""
 
     def unit(self, key: str) -> Unit:
-        """As its label says, or else its own name, as that of thousand_miles does."""
+        """Return a column's unit, from its label or else from a name such as thousand_miles."""
         if written := self.unit_text(key):
             return Unit.parse(written)
         if re.search(r"[*/]", key):  # a formula's constant is not the size of a unit
@@ -162,26 +171,26 @@ class Labels:
         return named if named.size > 1 else Unit()
 
     def title(self, key: object) -> str:
-        """With its unit, for an axis or a heading."""
+        """Return a name with its unit, for an axis or a heading."""
         unit = self.unit_text(str(key))
         words = self.name(key) + (f" ({unit})" if unit else "")
         return capitalised(words.removeprefix("the ")) if self.readable else words
 
     def the(self, key: str) -> str:
-        """An intervention, with its article if it has a label."""
+        """Return an intervention, with its article if it has a label."""
         words = self.name(key)
         bare = self.has(_inside(key)) and not re.match(r"(?i)(the|an?|its|each) |\S+'s ", words)
         return f"the {words}" if bare else words
 
     def is_plural(self, key: str) -> bool:
-        """Whether it names things that can be counted, so that there can be fewer."""
+        """Return whether it names things that can be counted, so that there can be fewer."""
         name = self.name(key).lower()
         head, *_ = re.split(r" (?:of|in|on|that|at|to|with) ", name)
         words = head.split()
         return " per " not in name and any(re.search(r"[^su]s$|^people$", word) for word in words)
 
     def plural(self, column: object, otherwise: str = "groups") -> str:
-        """What the values of a column are, such as countries."""
+        """Return what the values of a column are, such as countries."""
         if not isinstance(column, str):
             return otherwise
         words = self.name(column)
@@ -196,14 +205,14 @@ class Labels:
         return " / ".join(map(self.group, key.split(" / "))) if " / " in key else key
 
     def place(self, key: object) -> str:
-        """A group as a sentence has it, such as "the Netherlands"."""
+        """Return a group as a sentence has it, such as "the Netherlands"."""
         name = self.group(key)
         if name in self.nouns:
             return f"{self.name(self.nouns[name])} {name}"
         return f"the {name}" if _WITH_ARTICLE.match(name) else name
 
     def where(self, rows: Rows, which: np.ndarray) -> str:
-        """The chosen rows, by their groups and periods, or else by their numbers."""
+        """Return the chosen rows, by their groups and periods, or else by their numbers."""
         if not (rows.axis or rows.groups):
             return rows.locate(which)
         places = []
@@ -225,7 +234,7 @@ class Labels:
         return text if not self.readable or (self.annual and financial_year(text)) else _date(text)
 
     def rate(self, typical: float, outcome: str, per: str | None) -> tuple[float, str]:
-        """What to multiply rates by so that they are easy to read, and what they then are."""
+        """Return what to multiply rates by so that they are easy to read, and what they then are."""
         if per is None:
             return 1.0, self.name(outcome)
         size = self.unit(outcome).size
@@ -233,19 +242,19 @@ class Labels:
         return factor * size, f"{self.name(outcome)} per {words}"
 
     def within(self, text: str) -> str:
-        """A message, with words for the names in it that cannot be words themselves.
+        """Return a message, with words for the names in it that cannot be words themselves.
 
         Those in quotation marks are left, as the user may have to type them.
         """
         groups = {key: self.group(key) for key in (*self.groups, *self.given) if key.isupper()}
 
-        def replaced(found: re.Match[str]) -> str:
-            name = found["name"]
-            if re.match(r"(gradual|fading)\(", found[0]):
-                return f"the effect of {self.the(found[0])}"
+        def replaced(match: re.Match[str]) -> str:
+            name = match["name"]
+            if re.match(r"(gradual|fading)\(", match[0]):
+                return f"the effect of {self.the(match[0])}"
             if name in groups:
                 return groups[name]
-            return self.name(name) if name and self.has(name) and not name.isalpha() else found[0]
+            return self.name(name) if name and self.has(name) and not name.isalpha() else match[0]
 
         return re.sub(
             r"`[^`]*`|(?<!\w)'[^']*'|\w+(\[[^]]*\]|\(([^()]|\([^()]*\))*\))|(?P<name>[^\W\d]\w+)",
@@ -254,29 +263,31 @@ class Labels:
         )
 
     def _composed(self, key: str) -> str:
-        if (found := re.fullmatch(r"(.+)( on (?:risk|exposure)|, in all)", key)) is not None:
-            return self.name(found[1]) + found[2]
+        """Return words for a term that has no label, from the words for its parts."""
+        if (match := re.fullmatch(r"(.+)( on (?:risk|exposure)|, in all)", key)) is not None:
+            return self.name(match[1]) + match[2]
         if len(parts := _FACTORS.split(key)) > 1:
             between = ": " if parts[1].startswith(" ") else " with "
             return between.join(self.name(part.strip()) for part in parts)
-        if found := re.fullmatch(r"(.+)\[(.+)\]", key):
-            return f"{self.name(found[1])} {self.group(found[2])}"
+        if match := re.fullmatch(r"(.+)\[(.+)\]", key):
+            return f"{self.name(match[1])} {self.group(match[2])}"
         if re.fullmatch(r"\w+/\w+", key):  # a column's own name: a formula's ratio has spaces
             return key
         try:
-            return self._said(Expression.parse(key))
+            return self._expression_words(Expression.parse(key))
         except InputError:
             return _readable(key)
 
-    def _one(self, key: str) -> str:
-        """One of a column's units, such as "crash" or "billion miles"."""
+    def _one_unit(self, key: str) -> str:
+        """Return one of a column's units, such as "crash" or "billion miles"."""
         unit, name = self.unit(key), self.name(key).removeprefix("the ")
         if unit.size > 1:
             size = {1e6: "million", 1e9: "billion"}.get(unit.size, f"{unit.size:,.0f}")
             return f"{size} {unit.noun or name}"
         return singular(unit.noun or name)
 
-    def _said(self, factor: Expression) -> str:
+    def _expression_words(self, factor: Expression) -> str:
+        """Return words for an expression, such as "deaths per million people"."""
         function = factor.function
         if (ratio := scaled_ratio(factor)) is not None:
             above, below, size = ratio
@@ -286,9 +297,11 @@ class Labels:
             case ast.Name(name):
                 return _readable(name)
             case ast.BinOp(left, ast.Div(), right):
-                return f"{self.name(ast.unparse(left))} per {self._one(ast.unparse(right))}"
+                return f"{self.name(ast.unparse(left))} per {self._one_unit(ast.unparse(right))}"
             case ast.Call(keywords=keywords) if function in _EVENTS:
-                places = [f" for {self.place(ast.literal_eval(own.value))}" for own in keywords]
+                places = [
+                    f" for {self.place(ast.literal_eval(keyword.value))}" for keyword in keywords
+                ]
                 return _EVENTS[function].format(
                     *map(self.period_text, factor.literals())
                 ) + "".join(places)
@@ -303,14 +316,14 @@ class Labels:
                 return self.name(factor.argument().text)
         words = {name: self.name(name) for name in factor.variables}
         return re.sub(
-            r"\w+", lambda found: words.get(found[0], found[0]), factor.text.replace("`", "")
+            r"\w+", lambda match: words.get(match[0], match[0]), factor.text.replace("`", "")
         )
 
 
 def _inside(key: str) -> str:
-    """Without the functions that leave what a term is about as it was."""
-    found = re.fullmatch(r"(?:log|bc|I|C|gradual|fading)\((.+)\)", key)
-    return _inside(found[1].strip("`")) if found else key
+    """Return a term without the functions, such as log(), that do not change what it is about."""
+    match = re.fullmatch(r"(?:log|bc|I|C|gradual|fading)\((.+)\)", key)
+    return _inside(match[1].strip("`")) if match else key
 
 
 def _readable(name: str) -> str:
@@ -320,7 +333,7 @@ def _readable(name: str) -> str:
 
 
 def _date(text: str) -> str:
-    """1983-02 as February 1983."""
+    """Return a period as a sentence has it, such as February 1983 for 1983-02."""
     if re.fullmatch(r"(1[89]|20)\d\d-(0[1-9]|1[0-2])(-[0-3]\d)?", text):
         date = pd.to_datetime(text, errors="coerce")
         if pd.notna(date):
@@ -349,3 +362,69 @@ def _countries(codes: set[str], column: object) -> dict[str, str]:
         return {}
     names = {code: country_name(code) for code in codes} if are_countries(codes, column) else {}
     return {code: name for code, name in names.items() if name}
+
+
+def labels_for(
+    model: Family,
+    table: pd.DataFrame,
+    rows: Rows,
+    given: Mapping[Any, str] | None,
+    focus: object = None,
+) -> Labels:
+    given = {**Provenance.of(table).labels, **(given or {})}
+    annual = rows.axis is None or rows.axis.unit == "year"
+    groups = [*rows.groups, *Provenance.of(table).left_out] if rows.groups else []
+    parts = rows.group_parts or {str(group_column(model)): {group: group for group in rows.groups}}
+    numbers = {column: set(filter(str.isdigit, part.values())) for column, part in parts.items()}
+    uses = Counter(number for part in numbers.values() for number in part)
+    nouns = {code: column for column in parts for code in numbers[column] if uses[code] == 1}
+    labels = replace(
+        Labels.from_words(given, groups, group_column(model)), annual=annual, nouns=nouns
+    )
+    if focus is None:
+        return labels
+    if not rows.groups:
+        raise InputError("`focus` names one group, and this model has no `group`.")
+    choices = [
+        *(value for part in rows.group_parts.values() for value in part.values()),
+        *rows.groups,
+    ]
+    names = {labels.group(choice): choice for choice in choices} | {
+        choice: choice for choice in choices
+    }
+    matches = match_names([str(focus)], list(names), "group")
+    if not matches:
+        raise InputError(
+            f"`focus` is {focus!r}, which is not a group. {suggest(focus, list(names))}"
+        )
+    return replace(labels, focus=names[matches[str(focus)]])
+
+
+def warn_of_unused(given: Iterable[Any], models: Iterable[Family], table: pd.DataFrame) -> None:
+    """Warn of each label that names nothing, which is likely a slip."""
+    known = [
+        *map(str, table.columns),
+        *map(str, filter(None, table.index.names)),
+        "risk",
+        "cost",
+        "motorisation",
+    ]
+    for model in models:
+        equations = [part.rows(table) for part in (model, *model.parts.values())]
+        known += [name for rows in equations for name in (*rows.measures, *rows.groups)]
+        known += [part for group in equations[0].groups for part in group.split(" / ")]
+        known += [f"victims{name.removeprefix('severity')}" for name in model.parts]
+        for formula in model.formulas:
+            known += [
+                *map(label, formula.terms),
+                *(root(factor).text for factor in formula.factors),
+            ]
+        for name, values in equations[0].columns.items():
+            levels = set(values) if values.dtype == object else ()
+            known += [text for level in levels for text in (str(level), f"{name}[{level}]")]
+    for key in map(str, given):
+        if key not in known and not any(
+            same_term(key, other) or same_name(key, other) for other in known
+        ):
+            hint = suggest(key, list(dict.fromkeys(known)))
+            warn(f"The label for {key!r} names no column, term or group. {hint}", DataWarning)

@@ -1,25 +1,20 @@
-"""What one analysis adds to a report."""
+"""What one analysis adds to a report: its findings, and the caveats that go with them."""
 
 import enum
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.abilities import steps_of
 from bayes_rs.core.findings import Check, Topic
 from bayes_rs.core.forecast import Forecast
-from bayes_rs.core.results import Result, Source
-from bayes_rs.errors import InputError
+from bayes_rs.core.results import Source
 from bayes_rs.presentation.context import Context
 from bayes_rs.presentation.document import Picture, Table
-from bayes_rs.questions.countries.rates import spanned
-from bayes_rs.questions.requests import Request, TableResult
+from bayes_rs.tables.rows import spanned
 from bayes_rs.wording import in_words
-
-# What changes the meaning of a finding, and so must stand in its own sentence.
 
 # Of a total, the groups that a caveat is about must be this share.
 _SHARE = 0.05
@@ -28,6 +23,8 @@ FEW = 20
 
 
 class Caveat(NamedTuple):
+    """A fact that changes the meaning of a finding, and so must stand in its sentence."""
+
     kind: Literal[
         "break", "ends_early", "no_figure", "ended", "pandemic", "from_pandemic", "few",
         "not_deaths", "provisional", "late", "other_fit", "planned",
@@ -38,7 +35,7 @@ class Caveat(NamedTuple):
     """One for each period, where it is about only some groups of a total."""
 
     def clause(self, context: Context) -> str:
-        """To follow "but"."""
+        """Return the clause that follows "but" in the finding's sentence."""
         when, some = in_words(self._places(context), 4), bool(self.groups)
         match self.kind:
             case "break":
@@ -78,7 +75,7 @@ class Caveat(NamedTuple):
         return "counts other than deaths do not compare between countries"
 
     def aside(self, context: Context) -> str:
-        """A few words, for a list of groups. Nothing, if it would be the same for all."""
+        """Return a few words for a list of groups, or none if they would be the same for all."""
         when = in_words(dict.fromkeys(map(context.labels.period_text, self.periods)), 2)
         return {
             "break": f"across a break in {when}",
@@ -94,18 +91,18 @@ class Caveat(NamedTuple):
         return [f"{context.labels.place(group)} ({period})" for group, period in pairs]
 
 
-def in_periods(context: Context, about: str | None, periods: Sequence[str]) -> list[Caveat]:
-    """Of a figure for one past period, or of a change between two.
+def period_caveats(context: Context, about: str | None, periods: Sequence[str]) -> list[Caveat]:
+    """Return the caveats on a figure for one past period, or on a change between two.
 
     `about` is a group, or one value of a column of groups; or None, for the total.
     """
     spans = [spanned(context.rows, period) for period in periods]
     breaks = _breaks(context, about, spans[0][0], spans[-1][-1]) if len(spans) > 1 else []
-    return [*breaks, *_lacking(context, about, periods), *of_pandemic(context, periods)]
+    return [*breaks, *_lacking(context, about, periods), *pandemic_caveats(context, periods)]
 
 
-def of_ended(context: Context, about: str | None, since: str, at: str) -> list[Caveat]:
-    """Of a change in a total, which a group that ends with no successor lowers."""
+def ended_caveats(context: Context, about: str | None, since: str, at: str) -> list[Caveat]:
+    """Return a caveat on a change in a total, if a group ended with no successor."""
     rows, (first, *_), (*_, last) = context.rows, *(spanned(context.rows, x) for x in (since, at))
     starts = rows.starts.values()
     gone = [
@@ -116,56 +113,62 @@ def of_ended(context: Context, about: str | None, since: str, at: str) -> list[C
     return list(_about(context, about, "ended", gone))
 
 
-def ahead(
+def forecast_caveats(
     context: Context, forecast: Forecast, about: str | None, baseline: Sequence[str] = ()
 ) -> list[Caveat]:
-    """Of a forecast, or of its change from the periods of a baseline."""
+    """Return the caveats on a forecast, or on its change from the periods of a baseline."""
     rows, ends = context.rows, _ends(context)
     first = min((spanned(rows, period)[0] for period in baseline), default=np.inf)
     early = {code: end for code, end in ends.items() if end <= ends.max() - rows.calendar.per_year}
-    found = [
+    caveats = [
         *_breaks(context, about, first, np.inf),
         *_about(context, about, "ends_early", list(early.items())),
     ]
-    found += [] if found else _lacking(context, about, baseline)
+    caveats += [] if caveats else _lacking(context, about, baseline)
     history, of_another = rows.with_set_aside(), is_of_another_fit(context, forecast)
     passed_over = (
         (forecast.source.excluded if forecast.source else ()) if of_another else rows.excluded
     )
     used = np.isin(history.group, context.members(about)) & ~np.isin(history.time, [*passed_over])
-    passes = (forecast.source or Source.of(context.inference)).pandemic_passes
+    passes = (forecast.source or Source.from_fit(context.inference)).pandemic_passes
     starts_there = in_pandemic(context, history.time[used].max()) and not passes
-    found += of_pandemic(context, baseline) or [Caveat("from_pandemic")] * bool(starts_there)
+    caveats += pandemic_caveats(context, baseline) or [Caveat("from_pandemic")] * bool(starts_there)
     return (
-        found + [Caveat("other_fit")] * of_another + [Caveat("planned")] * bool(forecast.measures)
+        caveats + [Caveat("other_fit")] * of_another + [Caveat("planned")] * bool(forecast.measures)
     )
 
 
 def is_of_another_fit(context: Context, forecast: Forecast) -> bool:
-    """Of the same table, or it would have been refused."""
+    """Return True if another model of the same table made this forecast."""
     return bool(forecast.source and forecast.source.model != repr(context.fit.model))
 
 
 def in_pandemic(context: Context, times: np.ndarray) -> np.ndarray:
-    """Invented data have had none."""
+    """Return which periods fall in the pandemic. In simulated data, none does."""
     return context.rows.calendar.in_pandemic(times) & (not context.provenance.simulated)
 
 
-def of_pandemic(context: Context, periods: Sequence[str]) -> list[Caveat]:
-    touched = [own for own in periods if in_pandemic(context, spanned(context.rows, own)).any()]
+def pandemic_caveats(context: Context, periods: Sequence[str]) -> list[Caveat]:
+    touched = [
+        period for period in periods if in_pandemic(context, spanned(context.rows, period)).any()
+    ]
     return [Caveat("pandemic", touched)] if touched else []
 
 
 def _ends(context: Context) -> pd.Series:
-    """The last period of each group that is not known to have ended."""
+    """Return the last period of each group that is not known to have ended."""
     history, ended = context.rows.with_set_aside(), context.rows.ends
     ends = pd.Series(history.time).groupby(history.group).max()
     return ends[[code for code in ends.index if (history.groups or [""])[code] not in ended]]
 
 
 def _breaks(context: Context, about: str | None, first: float, last: float) -> list[Caveat]:
-    steps = [(own.group, own.time) for own in steps_of(context.inference)]
-    return list(_about(context, about, "break", [own for own in steps if first < own[1] <= last]))
+    steps = [
+        (step.group, step.time) for step in context.inference.model.marked_steps(context.inference)
+    ]
+    return list(
+        _about(context, about, "break", [place for place in steps if first < place[1] <= last])
+    )
 
 
 def _lacking(context: Context, about: str | None, periods: Sequence[str]) -> list[Caveat]:
@@ -189,7 +192,7 @@ def _about(
     kind: Literal["break", "ends_early", "no_figure", "ended"],
     places: Sequence[tuple[int, int]],
 ) -> Iterator[Caveat]:
-    """From the groups' numbers and periods, of which it keeps those that bear on the finding."""
+    """Yield a caveat for those of the (group, period) places that bear on the finding."""
     rows, members = context.rows, context.members(about)
     places = [(code, time) for code, time in places if code in members]
     periods = [rows.calendar.text(time) for _, time in places]
@@ -201,9 +204,6 @@ def _about(
             order = np.argsort([-sizes[code] for code, _ in places], kind="stable")
             groups = [rows.groups[places[i][0]] for i in order]
             yield Caveat(kind, [periods[i] for i in order], groups)
-
-
-# What one analysis adds to a report.
 
 
 class Priority(enum.IntEnum):
@@ -237,7 +237,9 @@ class Statement(NamedTuple):
 
     def worded(self, context: Context, brief: bool = False) -> str:
         sentence = self.sentence
-        if clauses := "; and ".join(dict.fromkeys(own.clause(context) for own in self.caveats)):
+        if clauses := "; and ".join(
+            dict.fromkeys(caveat.clause(context) for caveat in self.caveats)
+        ):
             sentence = f"{sentence.removesuffix('.')}, but {clauses}."
         return " ".join(filter(None, [sentence, self.more, "" if brief else self.technical]))
 
@@ -260,70 +262,3 @@ class Section:
     """Of the whole report, after the outcome's name, if this result is reported alone."""
     extent: str = ""
     """And what the data then are, if they are not just those of its fit."""
-
-
-# Every analysis, registered once. The study runner and the report only loop over them.
-
-type Writer = Callable[[Any, Context], Section | Iterable[Section]]
-
-
-class Analysis(NamedTuple):
-    result: type[Result]
-    write: Writer
-    key: str
-    request: type[Request] | None
-    unasked: Callable[[Context], Iterable[Result]] | None
-
-
-ANALYSES: list[Analysis] = []
-
-
-def register[W: Writer](
-    result: type[Result],
-    key: str = "",
-    request: type[Request] | None = None,
-    unasked: Callable[[Context], Iterable[Result]] | None = None,
-) -> Callable[[W], W]:
-    """Decorate the function that turns a result into its section, or several.
-
-    Args:
-        result: The class of that result.
-        key: The name of its table in a study file.
-        request: That table's keys.
-        unasked: The results that a report has though nobody asked for them.
-    """
-
-    def add(write: W) -> W:
-        ANALYSES[:] = [own for own in ANALYSES if not (key and own.key == key)]
-        ANALYSES.append(Analysis(result, write, key, request, unasked))
-        return write
-
-    return add
-
-
-def requests() -> dict[str, type[Request]]:
-    return {own.key: own.request for own in ANALYSES if own.request}
-
-
-def as_result(given: object) -> Result:
-    """From whatever the analysis's function returned."""
-    given = getattr(given, "evaluation", given)
-    for kind in (own.result for own in ANALYSES):
-        if isinstance(given, kind):
-            return given
-        if isinstance(given, pd.DataFrame) and issubclass(kind, TableResult) and kind.made(given):
-            return kind.of(given)
-    names = dict.fromkeys(getattr(own.result, "function", own.key) for own in ANALYSES)
-    raise InputError(
-        f"A report has no section for this {type(given).__name__}. It takes what "
-        f"{in_words(filter(None, names), 30, 'or')} returns, as it was returned."
-    )
-
-
-def sections_of(result: Result, context: Context) -> list[Section]:
-    found = next(own for own in ANALYSES if isinstance(result, own.result)).write(result, context)
-    return [found] if isinstance(found, Section) else list(found)
-
-
-def unasked_results(context: Context) -> list[Result]:
-    return [result for own in ANALYSES if own.unasked for result in own.unasked(context)]

@@ -14,16 +14,27 @@ import matplotlib as mpl
 import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import (
+    FuncFormatter,
+    LogLocator,
+    MaxNLocator,
+    NullFormatter,
+)
 
 from bayes_rs.arguments import checked
 from bayes_rs.core.family import group_column
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.engine.sampling.trace import interval
 from bayes_rs.errors import InputError
-from bayes_rs.presentation.figures import DRAWING, Figure, give_to_pyplot, show_only_once
+from bayes_rs.presentation.figures import (
+    DRAWING,
+    Figure,
+    draw,
+    estimates,
+    give_to_pyplot,
+    show_only_once,
+)
 from bayes_rs.presentation.labels import Labels
-from bayes_rs.presentation.marks import draw, estimates
 from bayes_rs.tables.axis import TimeAxis
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.rows import Rows
@@ -63,7 +74,7 @@ _STYLE: Any = {
 
 
 def labels() -> Labels:
-    """Those of the plot that is being drawn."""
+    """Return the labels of the plot that is being drawn."""
     return _LABELS.get() or _AS_WRITTEN
 
 
@@ -77,12 +88,12 @@ def _holding(variable: contextvars.ContextVar, value: object) -> Iterator[None]:
 
 
 def labelled(chosen: Labels) -> contextlib.AbstractContextManager[None]:
-    """For plots that are a part of something else, such as a report."""
+    """Give these labels to the plots that are drawn meanwhile, as those of a report are."""
     return _holding(_LABELS, chosen)
 
 
 def styled[**P](plot: Callable[P, Figure]) -> Callable[P, Figure]:
-    """Gives a plot the shared look, and the arguments `labels` and `ax`."""
+    """Give a plot the shared look, and the arguments `labels` and `ax`."""
     checking = checked(plot)
 
     @functools.wraps(plot)
@@ -91,9 +102,14 @@ def styled[**P](plot: Callable[P, Figure]) -> Callable[P, Figure]:
         ax = kwargs.pop("ax", _AX.get())
         if not isinstance(ax, Axes | None):
             raise InputError(f"`ax` must be one matplotlib Axes, not a {type(ax).__name__}.")
-        chosen, by_the_user = labels() if given is None else Labels.of(given), _LABELS.get() is None
-        for fit in (own for own in args[:1] if given is not None and isinstance(own, Fit)):
-            chosen = Labels.of(given, inference_of(fit).rows.groups, group_column(fit.model))
+        chosen, by_the_user = (
+            labels() if given is None else Labels.from_words(given),
+            _LABELS.get() is None,
+        )
+        for fit in (first for first in args[:1] if given is not None and isinstance(first, Fit)):
+            chosen = Labels.from_words(
+                given, inference_of(fit).rows.groups, group_column(fit.model)
+            )
         with DRAWING, mpl.rc_context(_STYLE), labelled(chosen), _holding(_AX, ax):
             figure = checking(*args, **kwargs)
         if by_the_user:
@@ -111,12 +127,12 @@ def styled[**P](plot: Callable[P, Figure]) -> Callable[P, Figure]:
 
 
 def look_of(place: int) -> tuple[str, str]:
-    """A colour and a marker. No two of the first 56 series have both the same."""
+    """Return a colour and a marker. No two of the first 56 series have both the same."""
     return (*COLOURS, INK)[place % 7], "osD^vPX*"[place % 8]
 
 
 def text(words: object, most: int = 90) -> str:
-    """A user's words on a plot: `$` does not start mathematics, and a long text is cut."""
+    """Return a user's words fit for a plot: `$` does not start mathematics, and long ones are cut."""
     words = re.sub(r"[\x00-\x09\x0b-\x1f]", " ", str(words))
     return (words if len(words) <= most else words[: most - 1] + "…").replace("$", r"\$")
 
@@ -126,12 +142,12 @@ def wrapped(words: object, width: int, lines: int = 2) -> str:
 
 
 def title(key: object, width: int = 90) -> str:
-    """A column or a term, with its unit, for an axis."""
+    """Return a column or a term, with its unit, for an axis."""
     return wrapped(labels().title(key), width, 3)
 
 
 def name(key: object) -> str:
-    """The same without its unit, within a phrase."""
+    """Return the words for a column or a term without its unit, for use within a phrase."""
     return text(labels().name(key), 50)
 
 
@@ -140,7 +156,7 @@ def groups(keys: Sequence[object]) -> list[str]:
 
 
 def is_focus(words: object) -> bool:
-    """Whether a row's or a point's name is that of the group in focus."""
+    """Return whether a row's or a point's name is that of the group in focus."""
     focus = labels().focus
     return focus is not None and bool(
         re.fullmatch(rf"{re.escape(labels().group(focus))}(, [^,]*\d| ?\*)*", str(words))
@@ -158,7 +174,7 @@ def canvas(
 
 
 def has_one_ax() -> bool:
-    """Whether the user gave the Axes to draw in."""
+    """Return whether the user gave the Axes to draw in."""
     return _AX.get() is not None
 
 
@@ -171,7 +187,7 @@ def _refuse_several(count: int) -> None:
 
 
 def panels(names: Sequence[str], of_groups: bool) -> tuple[Figure, dict[str, Axes]]:
-    """Small multiples, one for each name."""
+    """Return a figure of small multiples, with one panel for each name."""
     if len(names) == 1:
         figure, axes = canvas()
         axes[0].set_title(text(labels().group(names[0])) if of_groups else "")
@@ -189,8 +205,8 @@ def panels(names: Sequence[str], of_groups: bool) -> tuple[Figure, dict[str, Axe
     grid = figure.add_gridspec(
         rows, columns, hspace=0.6 if columns > 1 else 0.3, wspace=0.42, **margins
     )
-    found = {key: figure.add_subplot(grid[i]) for i, key in enumerate(shown)}
-    for key, ax in found.items():
+    by_name = {key: figure.add_subplot(grid[i]) for i, key in enumerate(shown)}
+    for key, ax in by_name.items():
         words = labels().group(key) if of_groups else labels().title(key)
         look: Any = {"weight": "bold", "color": ORANGE} if is_focus(words) else {}
         ax.set_title(
@@ -199,11 +215,11 @@ def panels(names: Sequence[str], of_groups: bool) -> tuple[Figure, dict[str, Axe
         ax.tick_params(labelsize=7, length=2, pad=1.5)
     if len(shown) < len(names):
         figure.text(0.98, 0.002, f"{len(shown)} of {len(names)}", ha="right", size=8)
-    return figure, found
+    return figure, by_name
 
 
 def chosen_series(rows: Rows, group: object) -> dict[str, np.ndarray]:
-    """The row numbers of every series, or of one group's."""
+    """Return the row numbers of every series, or of one group's."""
     series = rows.series()
     if group is None:
         return series
@@ -214,7 +230,7 @@ def chosen_series(rows: Rows, group: object) -> dict[str, np.ndarray]:
 
 
 def shared_title(figure: Figure, axes: Collection[Axes], key: object) -> None:
-    """Of the vertical axis of all the panels."""
+    """Name the vertical axis of all the panels."""
     if len(axes) == 1:
         next(iter(axes)).set_ylabel(title(key, 50))
     else:
@@ -234,7 +250,7 @@ def legend(figure: Figure, ax: Axes) -> None:
 def band(
     ax: Axes, x: np.ndarray, draws: np.ndarray, colour: str = BLUE, label: str | None = None
 ) -> None:
-    """The median and 95% interval of draws by x."""
+    """Draw the median and 95% interval of draws by x."""
     series = f"{label}, with 95% interval" if label else ""
     draw(ax, "line", {"X": x, **estimates(interval(draws))}, series, colour)
 
@@ -267,7 +283,7 @@ def tick(value: float, position: object = None) -> str:
 
 
 def log_scale(ax: Axes, which: str = "y") -> None:
-    """A log axis with plain numbers on it."""
+    """Make an axis logarithmic, with plain numbers on it."""
     ax.set(**{f"{which}scale": "log"})
     axis, (low, high) = (ax.yaxis, ax.get_ylim()) if which == "y" else (ax.xaxis, ax.get_xlim())
     if high / low < 6:
@@ -292,14 +308,14 @@ def dot_rows(
     shift: float = 0.0,
     marker: str = "o",
 ) -> None:
-    """A row for each name, first on top, from a table of median, lower and upper."""
+    """Draw a row for each name, first on top, from a table of median, lower and upper."""
     columns = {"Name": names, **estimates(bounds, "X")}
     draw(ax, "rows", columns, label or "", colour, shift=shift, marker=marker)
     name_rows(ax, names)
 
 
 def crosses(ax: Axes, names: Sequence[str], x: Any, y: Any, label: str = "") -> None:
-    """A point for each name, from two tables of median, lower and upper."""
+    """Draw a point for each name, from two tables of median, lower and upper."""
     columns = {"Name": names, "X": x["median"], "Left": x["lower"], "Right": x["upper"]}
     thin = {"color": SKY, "linewidth": 0.75}
     draw(ax, "points", columns | estimates(y), label, BLUE, interval_look=thin)
@@ -307,9 +323,9 @@ def crosses(ax: Axes, names: Sequence[str], x: Any, y: Any, label: str = "") -> 
 
 def name_rows(ax: Axes, names: Sequence[object]) -> None:
     longest = 56 if len(ax.figure.axes) == 1 else 32
-    ax.set_yticks(range(len(names)), [text(own, longest) for own in names])
+    ax.set_yticks(range(len(names)), [text(words, longest) for words in names])
     ax.set_ylim(len(names) - 0.4, -0.6)
-    for i in (i for i, own in enumerate(names) if is_focus(own)):
+    for i in (i for i, words in enumerate(names) if is_focus(words)):
         ax.axhspan(i - 0.5, i + 0.5, color=YELLOW, alpha=0.25, linewidth=0, zorder=0)
         for label in ax.get_yticklabels()[i : i + 1]:
             label.set_fontweight("bold")
@@ -320,7 +336,7 @@ def rows_canvas(count: int, columns: int = 1) -> tuple[Figure, list[Axes]]:
 
 
 def rank_rows(ax: Axes, names: Sequence[object], table: Any) -> None:
-    """The rank intervals of a table that has them."""
+    """Draw the rank intervals of a table that has them."""
     columns = {"median": "rank", "lower": "rank_lower", "upper": "rank_upper"}
     dot_rows(ax, names, {name: table[column] for name, column in columns.items()})
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -367,3 +383,10 @@ def label_points(ax: Axes, names: Sequence[str], points: np.ndarray) -> None:
         if math.hypot(near, dy) > 9:
             line = {"arrowstyle": "-", "color": GREY, "linewidth": 0.4, "shrinkA": 0}
             ax.annotate("", points[i], (near, dy), textcoords="offset points", arrowprops=line)
+
+
+def one_equation(fit: Fit) -> Fit:
+    if fit.parts:
+        first = next(iter(fit.parts))
+        raise InputError(f"This model has several equations. Plot one, as in fit.parts[{first!r}].")
+    return fit

@@ -78,7 +78,7 @@ class Measure:
         raise InputError(f"In the measure {self.name!r}, {problem}")
 
     def factors(self, draws: int, seed: int) -> np.ndarray:
-        """They depend on its name, and not on which other measures there are."""
+        """Return draws of its factor. They depend on its name, and not on the other measures."""
         low, high = np.log(np.broadcast_to(self.factor, 2))
         noise = generator(seed, f"measure {self.name}").standard_normal(draws)
         return np.exp((low + high) / 2 + noise * (high - low) / (2 * _Z))
@@ -96,22 +96,22 @@ def is_a_number(value: object) -> bool:
 
 
 def as_measures(given: Measures) -> list[Measure]:
-    """From measures, mappings of their arguments, or a table that has a row for each."""
+    """Return measures from mappings of their arguments, or from a table with a row for each."""
     if is_table(given):
         rows = as_table(given).rename(columns=slug).to_dict("records")
         given = [_from_cells(row) for row in rows]
-    found = [
-        own if isinstance(own, Measure) else _from_keys(own)
-        for own in ([given] if isinstance(given, Measure | Mapping) else given)
+    measures = [
+        entry if isinstance(entry, Measure) else _from_keys(entry)
+        for entry in ([given] if isinstance(given, Measure | Mapping) else given)
     ]
-    names = pd.Index([measure.name for measure in found])
+    names = pd.Index([measure.name for measure in measures])
     if names.has_duplicates or "total" in names:
         raise InputError("Each measure needs a name of its own, and none can be 'total'.")
-    return found
+    return measures
 
 
 def _from_keys(keys: object) -> Measure:
-    names = [own.name for own in fields(Measure)]
+    names = [field.name for field in fields(Measure)]
     if not isinstance(keys, Mapping):
         raise InputError(f"Give each measure as a brs.Measure, and not as a {type(keys).__name__}.")
     for key in (key for key in keys if key not in names):
@@ -122,7 +122,10 @@ def _from_keys(keys: object) -> Measure:
 
 
 def _from_cells(row: Mapping[str, Any]) -> dict[str, Any]:
-    """An interval is in `lower` and `upper`. Several groups in `where` have semicolons between."""
+    """Return a measure's arguments from a row, which has its interval in `lower` and `upper`.
+
+    Several groups in `where` have semicolons between them.
+    """
     notes = ("source", "note", "notes", "comment")
     keys = {key: x for key, x in row.items() if pd.notna(x) and x != "" and key not in notes}
     keys = {key: int(x) if is_a_number(x) and x % 1 == 0 else x for key, x in keys.items()}
@@ -139,7 +142,7 @@ def _from_cells(row: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _refuse_if_off_centre(name: object, factor: Any, ends: list[Any]) -> None:
-    if not all(is_a_number(own) and own > 0 for own in (factor, *ends)):
+    if not all(is_a_number(value) and value > 0 for value in (factor, *ends)):
         return
     centre = np.sqrt(ends[0] * ends[1])
     if abs(np.log(factor / centre)) > 0.15 * abs(np.log(ends[1] / ends[0])) + 0.005:

@@ -29,7 +29,7 @@ from bayes_rs.tables.rows import Rows
 def run_all[Key, Result](
     function: Callable[..., Result], jobs: Mapping[Key, tuple[Any, ...]], executor: Executor | None
 ) -> Iterator[tuple[Key, Result | Exception]]:
-    """Each job's result, or the exception that it raised, in the order given."""
+    """Yield each job's result, or the exception that it raised, in the order given."""
     if executor is None:
         waits = {key: partial(function, *arguments) for key, arguments in jobs.items()}
     elif hasattr(executor, "submit"):
@@ -45,7 +45,7 @@ def run_all[Key, Result](
 
 
 def _run[Result](function: Callable[..., Result], token: str, *arguments: Any) -> Result:
-    """The token makes each call new to Dask, which would return its memory of an equal one."""
+    """Call the function. The token stops Dask from returning its memory of an equal call."""
     return function(*arguments)
 
 
@@ -66,9 +66,6 @@ def by_equation[**P](
         return pd.concat(tables, names=["equation"])
 
     return stacked
-
-
-# What an analysis is asked with, and how a result passes through a user's hands as a table.
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,19 +89,23 @@ class Setup:
 
     @cached_property
     def fit(self) -> Fit:
-        """Sampled on first use."""
+        """Return the study's fit, which is sampled on first use."""
         return Fit(infer(self.model, self.table, self.settings))
+
+    def request[R: Request](self, kind: type[R]) -> R | None:
+        """Return the study's request of that kind, if it has one."""
+        return next((given for given in self.requests.values() if isinstance(given, kind)), None)
 
 
 class Request(Keys):
     """An analysis's table in a study file. Its fields are the keys."""
 
     fits_by_itself: ClassVar[bool] = False
-    """Whether its result has an `own_fit`. A study that asks for nothing else makes no other."""
+    """Whether its result has an `internal_fit`. A study that asks for nothing else makes no other."""
 
     @property
     def looks_ahead_to(self) -> Period:
-        """The period that the study's forecast must reach, if it needs one."""
+        """Return the period that the study's forecast must reach, if it needs one."""
         return None
 
     def check(self, setup: Setup) -> None:
@@ -131,18 +132,18 @@ class TableResult(Result):
 
     def as_table(self) -> pd.DataFrame:
         table = self.frame.copy(deep=False)
-        table.attrs = {own.name: getattr(self, own.name) for own in fields(self)[2:]}
+        table.attrs = {item.name: getattr(self, item.name) for item in fields(self)[2:]}
         table.attrs |= {"analysis": self.function, "outcome": self.outcome}
         table.attrs["made_from"] = asdict(self.source)
         return table
 
     @classmethod
-    def of(cls, table: pd.DataFrame, taker: str = "This") -> Self:
-        """The result that a table stands for. `taker` is what refuses any other table."""
+    def from_table(cls, table: pd.DataFrame, taker: str = "This") -> Self:
+        """Return the result that a table stands for. `taker` is what refuses any other table."""
         if not cls.made(table):
             raise InputError(f"{taker} needs the table that brs.{cls.function} returns.")
         facts, frame = table.attrs, table.copy(deep=False)
-        others, frame.attrs = {own.name: facts[own.name] for own in fields(cls)[2:]}, {}
+        others, frame.attrs = {item.name: facts[item.name] for item in fields(cls)[2:]}, {}
         return cls(frame, Source(**facts["made_from"]), **others)
 
     @classmethod
@@ -154,7 +155,7 @@ class TableResult(Result):
         return self.source.outcome
 
     def require_made_from(self, inference: Inference) -> None:
-        """For a result that says something of one fit, and not only of its data."""
+        """Refuse a result that says something of one fit, unless it was made from this one."""
         Result.for_report(self, inference)
         if (self.source.model, self.source.seed) != (repr(inference.model), inference.seed):
             raise InputError(

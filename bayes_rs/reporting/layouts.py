@@ -1,11 +1,11 @@
-"""Two pages for someone who decides: the findings, a picture, a table, and how far to trust it."""
+"""The two layouts of one fit's report: in full, and as a brief of two pages."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import pandas as pd
 
-from bayes_rs.core.findings import Check, Level, Topic
+from bayes_rs.core.findings import Check, Topic, Verdict
 from bayes_rs.presentation.document import (
     Block,
     Bullets,
@@ -56,17 +56,17 @@ def full_blocks(contents: Contents) -> Iterator[Block]:
     yield from methods.references(text)
     yield Heading("Technical annex")
     annex = [block for section in sections for block in section.annex]
-    yield from (own for own in annex if isinstance(own, Picture))
-    yield from (own for own in annex if isinstance(own, Table) and len(own.worded))
+    yield from (block for block in annex if isinstance(block, Picture))
+    yield from (block for block in annex if isinstance(block, Table) and len(block.worded))
     yield Heading("Model, priors and data")
     yield from methods.provenance(contents.context)
 
 
 def trust(checks: Sequence[Check]) -> Paragraph:
-    """One line on how far the headline can be trusted."""
+    """Return one line on how far the headline can be trusted."""
     lead = "Can it be trusted?"
     notes = bearing(checks)
-    if grave := [check for check in notes if check.level is Level.DO_NOT_USE]:
+    if grave := [check for check in notes if check.level is Verdict.DO_NOT_USE]:
         return Paragraph(f"{grave_verdict(grave)} {grave[0].text}", "alert", lead)
     passed = sum(check.passed for check in checks)
     if not notes:
@@ -88,7 +88,7 @@ def trust(checks: Sequence[Check]) -> Paragraph:
 
 
 def bearing(checks: Sequence[Check]) -> list[Check]:
-    """The failed ones that affect a finding of the report."""
+    """Return the failed checks that affect a finding of the report."""
     return [check for check in checks if not check.passed and check.topic is not Topic.NONE]
 
 
@@ -109,16 +109,18 @@ _READING = (
 
 
 def brief_blocks(contents: Contents) -> Iterator[Block]:
-    plain = (own.worded(contents.context, brief=True) for own in contents.statements)
+    plain = (statement.worded(contents.context, brief=True) for statement in contents.statements)
     headline, *others = list(filter(None, plain)) or contents.findings
     start: list[Block] = [*contents.opening(), *contents.alerts(brief=True)]
     start += [Heading("Findings"), Paragraph(headline, "headline")]
     end: list[Block] = [
-        own for own in (contents.picture, _table(contents), _second_picture(contents)) if own
+        block for block in (contents.picture, _table(contents), _second_picture(contents)) if block
     ]
     end += [Heading("How far to trust this"), *_trust(contents)]
     needed = [
-        own.worded(contents.context, True) for own in contents.statements if own.stays_in_brief
+        statement.worded(contents.context, True)
+        for statement in contents.statements
+        if statement.stays_in_brief
     ]
     room, chosen = _WORDS - sum(map(_words, [*start, Bullets(needed), *end])), list[str]()
     for finding in others:
@@ -144,15 +146,17 @@ def _words(block: Block) -> int:
 
 
 def _second_picture(contents: Contents) -> Picture | None:
-    """Of another question that was asked, as when a plan follows an explanation."""
+    """Return a picture of a second question that was asked, such as a plan."""
     about = contents.leading[0].about
-    asked = (own for own in contents.sections if own.priority <= Priority.ASKED)
-    others = (own for own in asked if own.about != about and own.findings)
-    return next((x for own in others for x in own.pictures if x is not contents.picture), None)
+    asked = (section for section in contents.sections if section.priority <= Priority.ASKED)
+    others = (section for section in asked if section.about != about and section.findings)
+    return next(
+        (x for section in others for x in section.pictures if x is not contents.picture), None
+    )
 
 
 def _table(contents: Contents) -> Table | None:
-    """The headline's own, cut down to what is essential."""
+    """Return the headline's table, cut down to what is essential."""
     sections = sorted(contents.leading, key=lambda section: not section.findings)
     tables = (table for section in sections for table in section.tables if table.rows)
     if (table := next(tables, None) or _latest(contents)) is None:
@@ -165,7 +169,7 @@ def _table(contents: Contents) -> Table | None:
 
 
 def _latest(contents: Contents) -> Table | None:
-    """For a model that has only a trend to tell of."""
+    """Return a table of the latest figures, for a model that has only a trend to tell of."""
     context, rows = contents.context, contents.context.rows
     if rows.groups or rows.axis is None:
         return None
@@ -177,7 +181,7 @@ def _latest(contents: Contents) -> Table | None:
 
 def _trust(contents: Contents) -> Iterator[Block]:
     failed = bearing(contents.checks)
-    if grave := [check for check in failed if check.level is Level.DO_NOT_USE]:
+    if grave := [check for check in failed if check.level is Verdict.DO_NOT_USE]:
         yield Paragraph(grave_verdict(grave), "alert", "Can it be trusted?")
     elif failed:
         yield Paragraph("With care, for these reasons.", "trust", "Can it be trusted?")

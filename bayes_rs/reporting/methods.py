@@ -3,18 +3,14 @@
 import re
 from collections.abc import Iterable, Iterator
 
-import numpy as np
 import pandas as pd
 
-from bayes_rs.core.abilities import Explains
 from bayes_rs.core.composite import Composite
 from bayes_rs.core.model import description_of
 from bayes_rs.core.storage import kept_table
 from bayes_rs.presentation.cells import laid_out
 from bayes_rs.presentation.context import Context
 from bayes_rs.presentation.document import Block, Paragraph
-from bayes_rs.tables.coverage import shares_of
-from bayes_rs.tables.rows import Rows
 from bayes_rs.wording import counted, in_words
 
 _REFERENCES = {
@@ -88,40 +84,12 @@ _REFERENCES = {
 
 
 def references(text: str) -> list[Paragraph]:
-    """Those that the text cites."""
+    """Return the references that the text cites."""
     return [Paragraph(full, "reference") for key, full in _REFERENCES.items() if key in text]
 
 
-def extent(context: Context, rows: Rows | None = None) -> str:
-    """Such as "192 observations of deaths, by month from January 1969 to December 1984"."""
-    rows, labels = rows or context.rows, context.labels
-    counts, names = np.bincount(rows.measure), [labels.name(own) for own in rows.measures]
-    text = f"{counted(int(counts[0]), 'observation')} of {in_words(names)}"
-    if np.ptp(counts):
-        text = (
-            f"{counted(int(counts[0]), 'observation')} of {names[0]} and {counts[1]:,} of "
-            f"{names[1]}"
-        )
-    if rows.groups:
-        text += f" in {len(rows.groups):,} {context.groups_word}"
-    if rows.axis:
-        first, last = (
-            labels.period(rows.axis, time) for time in (rows.time.min(), rows.time.max())
-        )
-        text += f", by {rows.axis.unit} from {first} to {last}"
-    if len(provisional := np.unique(rows.time[shares_of(rows).provisional])):
-        periods = in_words((labels.period(rows.calendar, time) for time in provisional), 4)
-        text += f", with provisional figures for {periods}"
-    if rows.excluded:
-        text += (
-            ", leaving out "
-            f"{in_words(labels.period(rows.calendar, time) for time in sorted(rows.excluded))}"
-        )
-    return text
-
-
 def methods(context: Context, data: str, analyses: Iterable[str]) -> str:
-    """From what the data are, and the sections' own sentences."""
+    """Return the paragraph on methods, from what the data are and the sections' sentences."""
     simulated = "simulated " if context.provenance.simulated else ""
     test = "cumulative residuals"
     if context.fit.model.is_series:
@@ -139,11 +107,11 @@ def methods(context: Context, data: str, analyses: Iterable[str]) -> str:
 
 def of_model(context: Context) -> Iterator[str]:
     model, say = context.fit.model, context.labels.name
-    for own in context.inference.equations.values():
-        if isinstance(own.model, Explains):
-            yield own.model.method(own.rows, say)
+    for part in context.inference.equations.values():
+        if part.model.has("method"):
+            yield part.model.method(part.rows, say)
         else:
-            yield f"The model ({own.model.title}) was: {'; '.join(own.model.equations(own.rows))}."
+            yield f"The model ({part.model.title}) was: {'; '.join(part.model.equations(part.rows))}."
     if isinstance(model, Composite) and (text := model.linkage(say)):
         yield text
 
@@ -152,8 +120,8 @@ def of_fitting(context: Context) -> Iterator[str]:
     inference, diagnosis = context.inference, context.fit.diagnose()
     chosen = [
         f"{name} ~ {text}"
-        for own in inference.equations.values()
-        for name, text in own.model.priors.items()
+        for part in inference.equations.values()
+        for name, text in part.model.priors.items()
     ]
     if inference.extended:
         yield "The model was extended in PyMC, with additions that are not described here."
@@ -176,11 +144,11 @@ def of_fitting(context: Context) -> Iterator[str]:
 
 
 def provenance(context: Context, with_names: bool = True) -> Iterator[Block]:
-    """The model with its priors, and where the data came from."""
+    """Yield the model with its priors, and where the data came from."""
     fit, inference, about = context.fit, context.inference, context.provenance
     yield Paragraph(f"{fit.model!r}\n\n{description_of(inference)}", "code")
     named = {
-        key: own for key, own in context.labels.given.items() if key not in context.rows.groups
+        key: words for key, words in context.labels.given.items() if key not in context.rows.groups
     }
     if named and with_names:
         table = pd.DataFrame(named.items(), columns=["In the data and the model", "In this report"])

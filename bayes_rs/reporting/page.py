@@ -23,7 +23,7 @@ def as_page(document: Document) -> bytes:
     templates.filters["base64"] = lambda contents: base64.b64encode(contents).decode()
     templates.filters["kind"] = lambda block: type(block).__name__
     script = ""
-    if any(isinstance(own, Table) and len(own.rows) > LONG_TABLE for own in document.blocks):
+    if any(isinstance(block, Table) and len(block.rows) > LONG_TABLE for block in document.blocks):
         script = (
             importlib.resources.files("bayes_rs.reporting")
             .joinpath("sorting.js")

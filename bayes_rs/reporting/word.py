@@ -13,7 +13,7 @@ from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
 from docx.shared import Cm, Pt, RGBColor
 
-from bayes_rs.core.findings import Level
+from bayes_rs.core.findings import Verdict
 from bayes_rs.presentation.document import (
     Bullets,
     Cell,
@@ -29,7 +29,11 @@ from bayes_rs.presentation.document import (
 _WIDTH, _TALLEST, _TALLEST_IN_BRIEF = 17.0, 17.0, 10.5  # cm
 _LETTER, _BOLD_LETTER, _MARGINS = 0.165, 0.2, 0.3  # cm, in a table
 _BLUE, _GREY = RGBColor(0x00, 0x5A, 0x8C), RGBColor(0x55, 0x55, 0x55)
-_LEVELS = {Level.PASSED: "006B4E", Level.WORTH_KNOWING: "8A5A00", Level.DO_NOT_USE: "B3261E"}
+_LEVELS = {
+    Verdict.PASSED: "006B4E",
+    Verdict.WORTH_KNOWING: "8A5A00",
+    Verdict.DO_NOT_USE: "B3261E",
+}
 # Each of our paragraph styles: its name in Word, its size, and any shading.
 _STYLES = {
     "body": ("Body Text", 10.5, ""),
@@ -64,7 +68,7 @@ def _shading(colour: str) -> Any:
 
 
 def _field(paragraph: Any, instruction: str, shown: str) -> None:
-    """One that Word keeps up to date, such as a figure's number."""
+    """Add a field that Word keeps up to date, such as a figure's number."""
     field = _element("fldSimple", instr=instruction)
     field.append(paragraph.add_run(shown)._r)
     paragraph._p.append(field)
@@ -150,7 +154,7 @@ class _Writer:
         self.file.add_paragraph(printable(picture.caption), "Note")
 
     def _grid(self, rows: int, widths: np.ndarray) -> Any:
-        """With a rule under each row, and no row split between pages."""
+        """Return an empty table with a rule under each row, and no row split between pages."""
         grid = self.file.add_table(rows, len(widths))
         grid.autofit = False
         rules, margins = _element("tblBorders"), _element("tblCellMar")
@@ -198,8 +202,8 @@ class _Writer:
         grid.rows[0]._tr.get_or_add_trPr().append(_element("tblHeader"))
         # Looking a style up by its name, for each cell, would take most of the time.
         styles = [
-            self.file.styles[_STYLES["figure" if own else "cell"][0]].style_id
-            for own in table.numeric
+            self.file.styles[_STYLES["figure" if is_numeric else "cell"][0]].style_id
+            for is_numeric in table.numeric
         ]
         for i, (row, cells) in enumerate(zip(grid.rows, lines, strict=True)):
             marked = i == 0 or i - 1 in table.focus
@@ -217,30 +221,30 @@ class _Writer:
 
 
 def _needs(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's width in cm for its longest word, and for its longest cell on one line."""
+    """Return each column's width in cm for its longest word, and for its longest cell on one line."""
     least, most = [], []
     for k, heading in enumerate(table.header):
         cells = [row[k] for row in table.rows]
         words = [word for cell in cells for word in (*cell.text.split(), cell.interval)]
         of_heading = _BOLD_LETTER * min(max(map(len, heading.split()), default=1), 35)
         least.append(max(of_heading, _LETTER * min(max(map(len, words), default=1), 22)))
-        longest = max((len(f"{own.text} {own.interval}") for own in cells), default=0)
+        longest = max((len(f"{cell.text} {cell.interval}") for cell in cells), default=0)
         most.append(max(least[-1], _LETTER * max(min(len(heading), 14), longest)))
     return np.array(least) + _MARGINS, np.array(most) + _MARGINS
 
 
 def _across_pages(table: Table) -> Iterator[list[int]]:
-    """The columns, in as few sets as the page's width allows. Each begins with the first column."""
+    """Yield the columns in as few sets as the page's width allows, each with the first."""
     narrow = _needs(table)[0]
     for count in range(1, max(len(narrow), 2)):
-        sets = [[0, *own] for own in np.array_split(np.arange(1, len(narrow)), count)]
-        if all(narrow[own].sum() <= _WIDTH for own in sets):
+        sets = [[0, *columns] for columns in np.array_split(np.arange(1, len(narrow)), count)]
+        if all(narrow[columns].sum() <= _WIDTH for columns in sets):
             break
     yield from sets if len(narrow) else ()
 
 
 def _widths(table: Table) -> np.ndarray:
-    """Each column gets what its longest word needs, and then a share of the rest of the page."""
+    """Return each column's width: what its longest word needs, and a share of what is left."""
     narrow, wide = _needs(table)
     if wide.sum() <= _WIDTH:
         return wide

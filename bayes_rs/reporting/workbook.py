@@ -34,7 +34,7 @@ def as_workbook(document: Document) -> bytes:
 
 
 class _Writer:
-    """Text goes only through `write_string`, so that none becomes a formula or a link."""
+    """Writes a workbook. All text goes through `write_string`, so that none becomes a formula."""
 
     def __init__(self, book: Any) -> None:
         self.book, self.names, self.line = book, {"report", "history"}, 0
@@ -95,7 +95,7 @@ class _Writer:
         self.line += 1
 
     def _name(self, title: str) -> str:
-        """One that Excel allows, and that no other sheet has."""
+        """Return a sheet's name that Excel allows, and that no other sheet has."""
         plain = " ".join(re.sub(r"[^\w (),.%-]", " ", title).split()) or "Sheet"
         name, copy = plain[:_LONGEST_NAME].strip(), 1
         while name.lower() in self.names:

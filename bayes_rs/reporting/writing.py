@@ -3,9 +3,7 @@
 import html
 import os
 import re
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 from urllib.parse import quote
@@ -13,98 +11,30 @@ from urllib.parse import quote
 import pandas as pd
 
 from bayes_rs.arguments import checked
-from bayes_rs.core.family import Family, formulas_of, group_column, parts_of
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.results import Result
-from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
-from bayes_rs.formulas.formula import label
-from bayes_rs.formulas.regressors import root
+from bayes_rs.errors import InputError, listing
 from bayes_rs.io.writing import Destination, is_our_report, sealed
 from bayes_rs.presentation.document import Document
-from bayes_rs.presentation.labels import Labels
-from bayes_rs.presentation.section import as_result
+from bayes_rs.presentation.labels import Labels, labels_for, warn_of_unused
 from bayes_rs.questions.checks.goodness import require_named_fits
 from bayes_rs.questions.countries.ranking import standing_and_progress
-from bayes_rs.questions.effects.effects import Categories, Effects
 from bayes_rs.questions.forecasts.backtesting import Backtest
 from bayes_rs.questions.forecasts.targets import Target
-from bayes_rs.questions.laws.event_studies import EventStudy
-from bayes_rs.questions.laws.placebos import Placebos
-from bayes_rs.questions.laws.robustness import Robustness
+from bayes_rs.questions.registry import as_result
 from bayes_rs.questions.requests import TableResult
-from bayes_rs.questions.roads.screening import for_a_report
 from bayes_rs.questions.roads.site_backtesting import SiteBacktest
 from bayes_rs.questions.roads.treatments import BeforeAfter
 from bayes_rs.reporting.contents import Contents
 from bayes_rs.reporting.layouts import brief_blocks, full_blocks
 from bayes_rs.reporting.page import as_page
 from bayes_rs.reporting.side_by_side import SideBySide
-from bayes_rs.tables.names import match_names, same_name, same_term
 from bayes_rs.tables.provenance import Provenance
-from bayes_rs.tables.rows import Rows
 from bayes_rs.wording import chances_from
 
 # A report's labels and its group in focus, checked against the model and its table.
 
-
-def labels_for(
-    model: Family,
-    table: pd.DataFrame,
-    rows: Rows,
-    given: Mapping[Any, str] | None,
-    focus: object = None,
-) -> Labels:
-    given = {**Provenance.of(table).labels, **(given or {})}
-    annual = rows.axis is None or rows.axis.unit == "year"
-    groups = [*rows.groups, *Provenance.of(table).left_out] if rows.groups else []
-    parts = rows.group_parts or {str(group_column(model)): {own: own for own in rows.groups}}
-    numbers = {column: set(filter(str.isdigit, part.values())) for column, part in parts.items()}
-    uses = Counter(number for part in numbers.values() for number in part)
-    nouns = {code: column for column in parts for code in numbers[column] if uses[code] == 1}
-    labels = replace(Labels.of(given, groups, group_column(model)), annual=annual, nouns=nouns)
-    if focus is None:
-        return labels
-    if not rows.groups:
-        raise InputError("`focus` names one group, and this model has no `group`.")
-    choices = [*(own for part in rows.group_parts.values() for own in part.values()), *rows.groups]
-    names = {labels.group(own): own for own in choices} | {own: own for own in choices}
-    found = match_names([str(focus)], list(names), "group")
-    if not found:
-        raise InputError(
-            f"`focus` is {focus!r}, which is not a group. {suggest(focus, list(names))}"
-        )
-    return replace(labels, focus=names[found[str(focus)]])
-
-
-def warn_of_unused(given: Iterable[Any], models: Iterable[Family], table: pd.DataFrame) -> None:
-    """Of each label that names nothing, which is likely a slip."""
-    known = [
-        *map(str, table.columns),
-        *map(str, filter(None, table.index.names)),
-        "risk",
-        "cost",
-        "motorisation",
-    ]
-    for model in models:
-        equations = [own.rows(table) for own in (model, *parts_of(model).values())]
-        known += [name for rows in equations for name in (*rows.measures, *rows.groups)]
-        known += [part for group in equations[0].groups for part in group.split(" / ")]
-        known += [f"victims{name.removeprefix('severity')}" for name in parts_of(model)]
-        for formula in formulas_of(model):
-            known += [*map(label, formula.terms), *(root(own).text for own in formula.factors)]
-        for name, values in equations[0].columns.items():
-            levels = set(values) if values.dtype == object else ()
-            known += [text for level in levels for text in (str(level), f"{name}[{level}]")]
-    for key in map(str, given):
-        if key not in known and not any(
-            same_term(key, own) or same_name(key, own) for own in known
-        ):
-            hint = suggest(key, list(dict.fromkeys(known)))
-            warn(f"The label for {key!r} names no column, term or group. {hint}", DataWarning)
-
-
-# `report`: what was asked for, checked, and written in the format that the file's name says.
 
 type Length = Literal["full", "brief"]
 
@@ -137,10 +67,7 @@ def report(
     title: str | None = None,
     forecast: Forecast | Mapping[str, Forecast] | None = None,
     target: Target | None = None,
-    backtest: Backtest | SiteBacktest | None = None,
-    categories: Categories | None = None,
     rank: Mapping[str, Any] | None = None,
-    screen: Mapping[str, Any] | None = None,
     robustness: pd.DataFrame | None = None,
     event_study: pd.DataFrame | None = None,
     placebo: pd.DataFrame | None = None,
@@ -159,10 +86,7 @@ def report(
         title: By default, one is made from the outcome and the question.
         forecast: The same as in `results`. For several fits, one by each fit's name.
         target: The same as in `results`.
-        backtest: The same as in `results`.
-        categories: Terms to show together, as in {"Weather": ["rain", "snow"]}.
         rank: The `at`, `per`, `since` and `by` that a panel's groups are compared on.
-        screen: Any arguments of `brs.screen`.
         robustness: The same as in `results`.
         event_study: The same as in `results`.
         placebo: The same as in `results`.
@@ -189,52 +113,42 @@ def report(
     destination = Destination(Path(path).expanduser(), is_our_report, _inputs(fit), overwrite)
     destination.check()
     given = [results] if isinstance(results, Result | pd.DataFrame) else list(results)
-    tests: dict[Any, Any] = {Robustness: robustness, EventStudy: event_study, Placebos: placebo}
-    tests = {kind: table for kind, table in tests.items() if table is not None}
+    given += [x for x in (robustness, event_study, placebo) if x is not None]
     if isinstance(fit, Mapping):
-        alone: dict[str, Any] = {
-            "target": target,
-            "rank": rank,
-            "screen": screen,
-            "categories": categories,
-        }
-        alone |= {kind.function: table for kind, table in tests.items()} | {
-            "results": given or None
-        }
-        alone["length='brief'"] = length == "brief" or None
-        if extra := [name for name, value in alone.items() if value is not None]:
-            raise InputError(f"A report of several fits does not take {listing(extra)}.")
-        several = _several(fit, forecast, backtest, labels, focus)
-        with chances_from(min(own.diagnose().min_ess for own in fit.values())):
+        if target or rank is not None or length == "brief":
+            raise InputError(
+                "A report of several fits takes no `target` or `rank`, and is not brief."
+            )
+        several = _several(fit, forecast, given, labels, focus)
+        with chances_from(min(one.diagnose().min_ess for one in fit.values())):
             return _write(several.document(title), destination)
+
     if not isinstance(fit, Fit):
         given.insert(0, as_result(fit))
-        if given[0].own_fit is None:
+        if given[0].internal_fit is None:
             raise InputError("Give the fit first, and then this as one of the `results`.")
-        fit = Fit(given[0].own_fit)
+        fit = Fit(given[0].internal_fit)
     if isinstance(forecast, Mapping):
         raise InputError("`forecast` by name goes with several fits. Give this fit's own.")
-    given += [kind.of(table, f"`{kind.function}`") for kind, table in tests.items()]
-    given += [own for own in (forecast, target, backtest) if own is not None]
+    given += [x for x in (forecast, target) if x is not None]
     inference = inference_of(fit)
-    if inference.extended and any(isinstance(own, Backtest | SiteBacktest) for own in given):
+    if inference.extended and any(isinstance(x, Backtest | SiteBacktest) for x in given):
         raise InputError("A backtest refits the model without your additions. Leave it out.")
     warn_of_unused(labels or (), [fit.model], inference.table)
+
     # The last report's contents are kept, so that another format of it costs only its writing.
     last = inference.remember("the last report", dict[str, Any])
-    asked = [*map(_identity, given), repr([labels, focus, categories, rank, screen])]
+    asked = [*map(_identity, given), repr([labels, focus, rank])]
     if last.get("asked") != asked:
-        words, more = _labels(fit, labels, focus), list(given)
-        more += [Effects.of_fit(inference, categories)] if categories else []
-        more += standing_and_progress(fit, rank) if rank is not None else []
-        more += [for_a_report(fit, screen)] if screen is not None else []
-        last |= {"contents": Contents.of(fit, more, words), "asked": asked, "given": given}
+        rankings = standing_and_progress(fit, rank) if rank is not None else []
+        contents = Contents.from_fit(fit, [*given, *rankings], _labels(fit, labels, focus))
+        last |= {"contents": contents, "asked": asked, "given": given}
     with chances_from(fit.diagnose().min_ess):
         return _write(document_of(last["contents"], title, length), destination)
 
 
 def _identity(result: object) -> object:
-    """A table can be changed in place, and so is known by what it holds."""
+    """Return what a result is known by. A table can be changed in place, so that is its contents."""
     table = result.as_table() if isinstance(result, TableResult) else result
     if isinstance(table, pd.DataFrame):
         return repr(table.attrs), table.to_csv()
@@ -255,7 +169,7 @@ def _labels(fit: Fit, labels: Mapping[Any, str] | None, focus: object) -> Labels
 def _several(
     fits: Mapping[str, Fit],
     forecasts: Any,
-    backtest: Any,
+    results: Sequence[Any],
     labels: Mapping[Any, str] | None,
     focus: object,
 ) -> SideBySide:
@@ -265,25 +179,29 @@ def _several(
             raise InputError(f"{name!r} did not converge, so it cannot be compared. {diagnosis!r}")
     named = isinstance(forecasts, Mapping) and set(forecasts) <= set(fits)
     if forecasts is not None and not (
-        named and all(isinstance(own, Forecast) for own in forecasts.values())
+        named and all(isinstance(forecast, Forecast) for forecast in forecasts.values())
     ):
         raise InputError(
             f"`forecast` must map some of {listing(map(repr, fits))} to their forecasts."
         )
-    if isinstance(backtest, SiteBacktest):
-        raise InputError("A backtest of sites goes in the report of one fit.")
-    for name, own in (forecasts or {}).items():
-        own.for_report(inference_of(fits[name]))
+    if len(results) > 1 or not all(isinstance(result, Backtest) for result in results):
+        raise InputError(
+            "The only `results` of a report of several fits is one backtest of series."
+        )
+    backtest = results[0] if results else None
+    for name, forecast in (forecasts or {}).items():
+        forecast.for_report(inference_of(fits[name]))
     if backtest:
         backtest.for_report(inference_of(next(iter(fits.values()))))
     each = {
-        str(key): Contents.of(fit, (), _labels(fit, labels, focus)) for key, fit in fits.items()
+        str(key): Contents.from_fit(fit, (), _labels(fit, labels, focus))
+        for key, fit in fits.items()
     }
     return SideBySide(each, forecasts, backtest)
 
 
 def check_format(path: str | os.PathLike[str]) -> None:
-    """What follows the dot in a name such as v1.2 or 2026.11 is not an ending."""
+    """Refuse an ending that names no format. What follows the dot in v1.2 is not an ending."""
     suffix = Path(path).suffix.lower()
     if suffix not in _WRITTEN and re.fullmatch(r"\.[a-z][a-z\d]{0,7}", suffix):
         raise InputError(
@@ -297,7 +215,9 @@ def _inputs(subject: object) -> list[str]:
     if isinstance(subject, Mapping):
         fits = [fit for fit in subject.values() if isinstance(fit, Fit)]
         return [mark for fit in fits for mark in _inputs(fit)]
-    inference = inference_of(subject) if isinstance(subject, Fit) else as_result(subject).own_fit
+    inference = (
+        inference_of(subject) if isinstance(subject, Fit) else as_result(subject).internal_fit
+    )
     if inference is None:
         return []
     return [*Provenance.of(inference.data).inputs, inference.opened_from]

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from bayes_rs.core import storage
-from bayes_rs.core.family import columns_of, group_column, parts_of
+from bayes_rs.core.family import columns_of, group_column
 from bayes_rs.core.findings import Topic
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.errors import DataWarning, InputError, warn
@@ -51,7 +51,7 @@ def possible_tables(setup: Setup) -> set[str]:
     if model.is_series and group_column(model):
         analyses.append("panel")
     subjects = ["risk", *columns_of(model)]
-    subjects += [part.rows(setup.table).name for part in parts_of(model).values()]
+    subjects += [part.rows(setup.table).name for part in model.parts.values()]
     return {
         f"{slug(name.replace('{}', subject))}.csv"
         for analysis in analyses

@@ -1,4 +1,4 @@
-"""A study with its model and table, checked in full before anything is sampled."""
+"""A study with its model and its table, checked in full before anything is sampled."""
 
 from __future__ import annotations
 
@@ -21,12 +21,12 @@ from bayes_rs.io.download import Download, is_address, without_secrets
 from bayes_rs.io.panel import read_panel
 from bayes_rs.io.read_table import read_table
 from bayes_rs.io.totals import chosen_rows
+from bayes_rs.presentation.labels import labels_for, warn_of_unused
 from bayes_rs.questions.forecasts.outlook import horizon_of
 from bayes_rs.questions.requests import Setup
 from bayes_rs.reporting.contents import Contents
-from bayes_rs.reporting.writing import labels_for, warn_of_unused
 from bayes_rs.study.folder import ResultsFolder
-from bayes_rs.study.schema import Data, File, Inventory, Source, Study
+from bayes_rs.study.schema import Data, File, Inventory, SourceKeys, Study
 from bayes_rs.tables.columns import as_names, column_names, find_column, unified
 from bayes_rs.tables.crashes import count_crashes
 from bayes_rs.tables.names import COLUMN_LIKENESSES, match_names
@@ -59,7 +59,7 @@ def study_table(
     download: bool = False,
     group: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """Files are relative to the study's folder. `override` takes the place of its source."""
+    """Read the table of a study's `[data]`. `override` takes the place of its source."""
     table = _whole_table(data, folder, time, override, download)
     group = group or ("country" if data.sources else None)
     return _without(table, data.leave_out, group) if data.leave_out else table
@@ -68,22 +68,22 @@ def study_table(
 def _without(
     table: pd.DataFrame, reasons: Mapping[str, str], group: str | Sequence[str] | None
 ) -> pd.DataFrame:
-    """Each name is a group's, or one value of a column of groups."""
+    """Return the table without the groups, or values of a column of groups, that are named."""
     if not group:
         raise InputError("`leave_out` in [data] names groups, and this model has no `group`.")
     columns = [
         unified(as_names(find_column(table, name))) for name in np.atleast_1d(group).tolist()
     ]
-    columns += [np.array([" / ".join(map(str, own)) for own in zip(*columns, strict=True)])]
+    columns += [np.array([" / ".join(map(str, parts)) for parts in zip(*columns, strict=True)])]
     names = list(dict.fromkeys(str(name) for column in columns for name in column))
-    found = match_names(list(reasons), names, "group")
-    for name in (name for name in reasons if name not in found):
+    matches = match_names(list(reasons), names, "group")
+    for name in (name for name in reasons if name not in matches):
         warn(
             f"`leave_out` names {name!r}, which is not a group. {suggest(name, names)}", DataWarning
         )
-    gone = np.any([np.isin(column, list(found.values())) for column in columns], axis=0)
+    gone = np.any([np.isin(column, list(matches.values())) for column in columns], axis=0)
     table = table[~gone]
-    table.attrs[LEFT_OUT] = {own: reasons[name] for name, own in found.items()}
+    table.attrs[LEFT_OUT] = {group_name: reasons[name] for name, group_name in matches.items()}
     return table
 
 
@@ -97,7 +97,7 @@ def _whole_table(
         )
     if override is None and data.sources is not None:
         sources = {
-            name: _options(source, Source) | {"file": _location(source, folder, download)}
+            name: _options(source, SourceKeys) | {"file": _location(source, folder, download)}
             for name, source in data.sources.items()
         }
         table = read_panel(sources, countries=data.countries)
@@ -123,7 +123,7 @@ def _whole_table(
 
 
 def _placed(crashes: pd.DataFrame, roads: Inventory, folder: Path, download: bool) -> pd.DataFrame:
-    """Without the rows that have no traffic count, which no model of traffic can use."""
+    """Place the crashes, and drop the rows with no traffic count, which no model could use."""
     if roads.dataset is None:
         inventory = read_table(_location(roads, folder, download), **_options(roads, File))
     else:
@@ -142,11 +142,8 @@ def _placed(crashes: pd.DataFrame, roads: Inventory, folder: Path, download: boo
     return table[~gone]
 
 
-# A study with its model and table, checked in full before anything is sampled.
-
-
 @dataclass(frozen=True, eq=False)
-class Plan:
+class CheckedStudy:
     study: Study
     setup: Setup
 
@@ -160,7 +157,7 @@ class Plan:
         download: bool = False,
         progress: bool = False,
         executor: Executor | None = None,
-    ) -> Plan:
+    ) -> CheckedStudy:
         time, group = time_column(model), group_column(model)
         table = study_table(study.data, folder, time, data, download, group)
         settings = Settings.checked(**dict(study.sampling), progress=progress)
@@ -179,7 +176,7 @@ class Plan:
 
     @property
     def needs_a_fit(self) -> bool:
-        """Of the model to the whole table, which it does unless every request makes its own."""
+        """Return True unless every request makes a fit of its own."""
         requests = self.study.requests.values()
         return not (requests and all(request.fits_by_itself for request in requests))
 
@@ -188,18 +185,18 @@ class Plan:
         return horizon_of(self.setup)
 
     def run(self, folder: ResultsFolder) -> Contents:
-        """The fit is saved as soon as there is one, so that no later failure can lose it."""
+        """Run the study. Its fit is saved at once, so that no later failure can lose it."""
         study, setup = self.study, self.setup
         if self.needs_a_fit:
             self._save(setup.fit, folder)
         results = [result for request in study.requests.values() for result in request.run(setup)]
-        fit = setup.fit if self.needs_a_fit else Fit(results[0].own_fit)
+        fit = setup.fit if self.needs_a_fit else Fit(results[0].internal_fit)
         if not self.needs_a_fit:
             self._save(fit, folder)
         labels = labels_for(
             fit.model, setup.table, inference_of(fit).rows, study.labels, study.focus
         )
-        return Contents.of(fit, results, labels)
+        return Contents.from_fit(fit, results, labels)
 
     def _save(self, fit: Fit, folder: ResultsFolder) -> None:
         """Save it with the columns that the study's analyses and labels name."""

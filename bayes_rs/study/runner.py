@@ -98,14 +98,14 @@ def run_study(
     from bayes_rs.reporting.contents import SIMULATED
     from bayes_rs.reporting.writing import document_of
     from bayes_rs.study.folder import ResultsFolder, possible_tables
-    from bayes_rs.study.plan import Plan
+    from bayes_rs.study.plan import CheckedStudy
     from bayes_rs.wording import chances_from
 
     named = (path.parent / text for text in _texts(study.model_dump()))
     inputs = {fingerprint(file) for file in (path, data, *named) if file and os.path.isfile(file)}
     folder = ResultsFolder(out.expanduser(), study.formats, inputs, overwrite)
     folder.check()
-    plan = Plan.checked(study, model, path.parent, data, download, progress, executor)
+    plan = CheckedStudy.checked(study, model, path.parent, data, download, progress, executor)
     with sole_use_of(folder.path):
         folder.check(possible_tables(plan.setup))
         contents = plan.run(folder)
@@ -117,21 +117,21 @@ def run_study(
         concerns.insert(0, f"{SIMULATED.lead} {SIMULATED.text}")
     if left:
         concerns.append(f"Other files: {listing(left, 30)} in {out} did not come from this run.")
-    ok = contents.convergence.passed and all(own.converged for own in contents.context.given)
+    ok = contents.convergence.passed and all(result.converged for result in contents.context.given)
     return Outcome(out, ok, findings, tuple(concerns), folder.reports)
 
 
 def check_study(path: Path, data: Path | None = None, download: bool = False) -> str:
-    """All that `run_study` does before it samples. Returns what it would fit, in words."""
+    """Do all that `run_study` does before it samples, and return what it would fit, in words."""
     study = read_study(path)
 
     from bayes_rs.models import from_dict
 
     model = from_dict(study.model)
 
-    from bayes_rs.study.plan import Plan
+    from bayes_rs.study.plan import CheckedStudy
 
-    plan = Plan.checked(study, model, path.parent, data, download)
+    plan = CheckedStudy.checked(study, model, path.parent, data, download)
     described = [model.describe(plan.setup.table)] if plan.needs_a_fit else []
     asked = f" It asks for: {listing(study.requests, 20)}." if study.requests else ""
     return "\n\n".join([*described, f"{path.name} is ready to run.{asked}"])

@@ -35,7 +35,7 @@ class File(Keys):
     keep_totals: bool = False
 
 
-class Source(File):
+class SourceKeys(File):
     country: str | None = None
     time: str | None = None
     value: str | None = None
@@ -68,7 +68,7 @@ class Inventory(File):
 
 class Data(File):
     dataset: str | None = None
-    sources: dict[str, Source] | None = None
+    sources: dict[str, SourceKeys] | None = None
     countries: dict[str, str] | None = None
     count: Counting | None = None
     inventory: Inventory | None = None
@@ -118,11 +118,11 @@ def read_study(path: Path) -> Study:
         table = None
     if table is None or _is_deeper_than(table, _DEEPEST):
         raise InputError(f"{path} is nested too deeply: a study has at most {_DEEPEST} levels.")
-    own = [key for key in Study.model_fields if key != "requests"]
+    usual = [key for key in Study.model_fields if key != "requests"]
     try:
-        others = {key: keys for key, keys in table.items() if key not in own}
-        study = {key: keys for key, keys in table.items() if key in own}
-        return _validated(Study, study | {"requests": _requests(others, own)})
+        others = {key: keys for key, keys in table.items() if key not in usual}
+        study = {key: keys for key, keys in table.items() if key in usual}
+        return _validated(Study, study | {"requests": _requests(others, usual)})
     except InputError as error:
         raise InputError(f"In {path}: {error}") from None
 
@@ -135,7 +135,8 @@ def _is_deeper_than(value: object, levels: int) -> bool:
 def _requests(tables: dict[str, Any], other_keys: list[str]) -> dict[str, Keys]:
     if not tables:
         return {}
-    from bayes_rs.presentation.section import requests
+    import bayes_rs.reporting  # noqa: F401  (registers the analyses)
+    from bayes_rs.questions.registry import requests
 
     known = requests()
     for key in (key for key in tables if key not in known):

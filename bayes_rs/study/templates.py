@@ -43,7 +43,9 @@ def find_demo(name: str) -> Path:
 
 
 def template(name: str) -> str:
-    """A demo's study, or that of the simplest demo of a kind, with its other keys as comments."""
+    """Return a demo's study, or that of the simplest demo of a kind, with its other keys as
+    comments.
+    """
     import bayes_rs.models  # noqa: F401  (registers the kinds)
 
     texts = {demo: path.read_text(encoding="utf-8") for demo, path in demos().items()}
@@ -65,7 +67,7 @@ def template(name: str) -> str:
         if field.name
         not in (*study["model"], "priors", "exclude", "complete", "ended", "accept", "outcome_kind")
     ]
-    if getattr(family, "takes_shares", False):
+    if "complete" in defaults:
         unused.append('# complete = { "2026-11" = 0.6 }  # the share of a count that is in so far')
     if "group" in study["model"] and in_time:
         unused.append("# ended = { some_group = 2011 }  # its last period, as before a merger")
@@ -73,9 +75,9 @@ def template(name: str) -> str:
         unused.append("# exclude = [1990, 1991]  # periods to treat as gaps")
     unused.append('# priors = { some_parameter = "Normal(mu=0, sigma=1)" }')
     text = re.sub(
-        r"(?m)^\[model\]\n(.+\n)+", lambda found: found[0] + "\n".join(unused) + "\n", texts[name]
+        r"(?m)^\[model\]\n(.+\n)+", lambda match: match[0] + "\n".join(unused) + "\n", texts[name]
     )
-    text = re.sub(r"(?m)^title = .*\n", lambda found: found[0] + _REPORT, text, count=1)
+    text = re.sub(r"(?m)^title = .*\n", lambda match: match[0] + _REPORT, text, count=1)
     hint = '[data]\n# For your own table: file = "deaths.csv", relative to this file.\n'
     extras = [f"\n[{key}]\n{body}" for key, body in _OPTIONAL.items() if key not in study]
     return f"{_comment(guide)}\n\n{text.replace('[data]\n', hint)}" + (

@@ -85,6 +85,11 @@ def shares_of(rows: Rows) -> Shares:
     return Shares(*(np.where(rows.known, found[end], 1.0) for end in Shares._fields))
 
 
+def final_figures(rows: Rows) -> np.ndarray:
+    """Return the outcome, with each provisional count scaled up by its middle share."""
+    return rows.outcome / shares_of(rows).middle
+
+
 def groups_named(rows: Rows, key: str) -> list[str]:
     """A group; or where several columns name them, all those that have this value in one."""
     parts = () if key in rows.groups else rows.group_parts.values()
@@ -128,7 +133,10 @@ def with_ends(rows: Rows, ends: Mapping[str, int], split_off: Collection[str] = 
 
 
 def is_nothing(rows: Rows, groups: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Whether those groups, by name, did not exist in those periods. The two are broadcast."""
+    """Return whether those groups, by name, did not exist in those periods.
+
+    The two are broadcast.
+    """
     last = np.array([rows.ends.get(name, np.inf) for name in groups])
     first = np.array([rows.starts.get(name, -np.inf) for name in groups])
     return (times > last) | (times < first)

@@ -14,7 +14,7 @@ from bayes_rs.errors import InputError, listing
 
 # What may be found in a table, by the names that `accept=` takes.
 
-type Finding = Literal[
+type TableFinding = Literal[
     "unfinished_period",
     "stopped_records",
     "sum_of_groups",
@@ -37,7 +37,7 @@ type Finding = Literal[
 class Question(NamedTuple):
     """Something in a table that could be read in two ways, which give different answers."""
 
-    finding: Finding
+    finding: TableFinding
     text: str
     """It names the rows, and what would settle it."""
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_rs.errors import InputError, listing
 from bayes_rs.tables.axis import TimeAxis
+from bayes_rs.tables.periods import parse_period
 from bayes_rs.tables.provenance import locator
 from bayes_rs.tables.totals import AMOUNT, Kind
 
@@ -306,3 +307,12 @@ class Rows:
 
 
 _ARRAYS = ("position", "outcome", "time", "group", "measure")
+
+
+def spanned(rows: Rows, period: Any) -> np.ndarray:
+    """Return the periods of the data in a user's period. A year's weeks are those of its total."""
+    axis, named = rows.calendar, parse_period(period)
+    times = np.arange(axis.locate(period), axis.locate(period, end=True) + 1)
+    if axis.unit == "week" and named and named.unit == "year":
+        return times[axis.year_shares(times)[0] == named.start.year]
+    return times

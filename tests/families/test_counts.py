@@ -105,7 +105,7 @@ def test_gradient_and_the_predictor_that_analyses_use(group, correlated):
     prior = model.prior_predictive(data, draws=1, seed=1)["prior"]
     values = {name: prior[name].to_numpy()[0] for name in prior.data_vars}
     graph_law = distribution_at(model, data, {name: x[0] for name, x in values.items()})
-    own_law = model.predictor(model.rows(data)).distribution(values, own_sites=True)
+    own_law = model.predictor(model.rows(data)).distribution(values, fitted_sites=True)
     np.testing.assert_allclose(own_law.log_likelihood(), graph_law.log_likelihood())
 
 

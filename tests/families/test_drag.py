@@ -8,9 +8,9 @@ from statsmodels.tsa.arima_process import arma_acovf
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import bayes_rs as brs
-from bayes_rs.core.abilities import effects_of
 from bayes_rs.core.family import resolve_priors
 from bayes_rs.core.fit import inference_of
+from bayes_rs.core.inference import effects_of
 from bayes_rs.engine.kernels import box_cox
 from bayes_rs.engine.kernels.arma import radius
 from tests.cases import SEATBELT_SCENARIO, fitted, seatbelts, uses

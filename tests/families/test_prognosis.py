@@ -14,7 +14,7 @@ from bayes_rs.engine.sampling.chains import run_chains
 from bayes_rs.engine.sampling.settings import Run
 from bayes_rs.engine.sampling.slices import log_evidence
 from bayes_rs.engine.tape import record
-from bayes_rs.models.prognosis.findings import rival_periods
+from bayes_rs.models.prognosis.options import rival_periods
 from bayes_rs.presentation.labels import Labels
 from tests.cases import fitted, uses
 from tests.helpers import (

@@ -249,7 +249,7 @@ def attempt(model, function, *arguments, **keywords):
 def blocks_of(fit):
     """Of the full report, and of the brief."""
     scenario = dict.fromkeys(fit.model.inputs, "last")
-    contents = Contents.of(fit, [fit.forecast(10, scenario)] if fit.model.is_series else [])
+    contents = Contents.from_fit(fit, [fit.forecast(10, scenario)] if fit.model.is_series else [])
     documents = (writing.document_of(contents, None, length) for length in ("full", "brief"))
     return [block for document in documents for block in document.blocks]
 

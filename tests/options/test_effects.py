@@ -6,9 +6,9 @@ import pytest
 from scipy import special, stats
 
 import bayes_rs as brs
-from bayes_rs.core.abilities import effects_of, expectation_of
 from bayes_rs.core.expectation import Expectation
 from bayes_rs.core.fit import inference_of
+from bayes_rs.core.inference import effects_of, expectation_of
 from bayes_rs.models.effects import measured
 from bayes_rs.questions.effects.words import headline_effects
 from tests.helpers import classic, fit_at_some_points

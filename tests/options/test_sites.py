@@ -59,7 +59,7 @@ def test_site_effects_are_integrated_out(case):
     law = next(inference_of(fit).distributions(1))
     np.testing.assert_allclose(law.site_log_likelihood()[0], wholes, atol=2e-3)
     np.testing.assert_allclose(law.log_likelihood()[0], left_out, atol=0.01)
-    drawn = next(inference_of(fit).distributions()).own_log_means(np.random.default_rng(1))
+    drawn = next(inference_of(fit).distributions()).posterior_log_means(np.random.default_rng(1))
     drawn = drawn[:, law.first > 0]
     assert (
         abs(drawn.mean(axis=0) - means) < 1e-6 + 4.5 * drawn.std(axis=0) / len(drawn) ** 0.5

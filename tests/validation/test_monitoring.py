@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.questions.monitoring.bulletin import judged
+from bayes_rs.questions.monitoring.bulletin import judge_span
 from tests.helpers import outside_table
 from tests.validation.tables import add_row
 from tests.validation.test_incomplete_data import monthly_series
@@ -24,7 +24,7 @@ def with_a_rise(bulletin, factor, months, rng):
     risen = dataclasses.replace(watch, rows=dataclasses.replace(rows, outcome=rows.outcome + more))
     risen.__dict__["paths"] = watch.paths
     high = (
-        judged(risen, own, own)["signal"].iloc[0] == "high"
+        judge_span(risen, own, own)["signal"].iloc[0] == "high"
         for own in bulletin.inputs.windows.values()
     )
     y = risen.rows.outcome

@@ -110,7 +110,7 @@ class CountDistribution(Distribution):
     def predicted_mean(self, rng: np.random.Generator) -> np.ndarray:
         return self.mean
 
-    def own_log_means(self, rng: np.random.Generator) -> np.ndarray:
+    def posterior_log_means(self, rng: np.random.Generator) -> np.ndarray:
         """With the normal term drawn, given the counts."""
         arrays = (np.array(x, order="C") for x in (self.eta, self.variance))
         each = zip(*arrays, self.dispersion[:, 0], strict=True)
@@ -230,5 +230,5 @@ class SiteDistribution(CountDistribution):
         effects = np.sqrt(self.variance) * rng.standard_normal(self.eta.shape)
         return self._given(self.eta + of_each_site(effects, self._first)).simulate(rng)
 
-    def own_log_means(self, rng: np.random.Generator) -> np.ndarray:
+    def posterior_log_means(self, rng: np.random.Generator) -> np.ndarray:
         return self.eta + np.array([draw_effects(*own, rng) for own in self._terms()])

@@ -16,7 +16,7 @@ from bayes_rs.engine.kernels.compiling import FAST, compiler
 from bayes_rs.engine.kernels.elementary import exp, inlined, log
 
 type Array = np.ndarray
-type Terms = tuple[float, float, float, float]
+type Derivatives = tuple[float, float, float, float]
 
 _compiled = compiler(FAST)
 
@@ -45,7 +45,7 @@ def _remainder(t: float, log1p: float) -> float:
 
 
 @inlined
-def _mean_terms(y: float, log_mu: float, alpha: float) -> Terms:
+def _mean_terms(y: float, log_mu: float, alpha: float) -> Derivatives:
     """The part of the log-density that depends on the mean; two derivatives; and one for alpha."""
     mu = exp(log_mu)
     t = alpha * mu
@@ -129,7 +129,9 @@ def _find_modes(w: Array, y: Array, eta: Array, v: Array, alpha: float) -> bool:
 
 
 @inlined
-def _add_term(w: Array, i: int, node: float, log_weight: float, first: bool, terms: Terms) -> None:
+def _add_term(
+    w: Array, i: int, node: float, log_weight: float, first: bool, terms: Derivatives
+) -> None:
     value, slope, bend, for_alpha = terms
     z = w[_PRIOR + i] + w[_RATIO + i] * node  # in sds of the prior
     value += log_weight - z * z / 2

@@ -17,7 +17,7 @@ from bayes_rs.tables.totals import sums_into
 
 
 def spread(spec: Parameter, predictor: Predictor) -> Tensor:
-    """The dispersion, or the random terms' sds.
+    """Add the dispersion, or the random terms' sds.
 
     Near 0, the posterior of either narrows with the fourth root of the number of rows.
     """
@@ -27,7 +27,7 @@ def spread(spec: Parameter, predictor: Predictor) -> Tensor:
 
 
 def correlation_root(priors: Priors, pairs: list[tuple[int, int]]) -> list[list[Tensor]]:
-    """The rows of the correlations' Cholesky factor, from their partial correlations."""
+    """Return the rows of the correlations' Cholesky factor, from their partial correlations."""
     size = len(priors["sd"].priors)
     if "partial_correlation" not in priors:
         return [[float(j == k) for j in range(k + 1)] for k in range(size)]
@@ -64,8 +64,12 @@ def with_sites(
         guess = graph.group_totals(weight * loading * miss, rows.group) / precision
         normals.append(graph.pooled(f"site_{j}", 0.0, 1.0, guess, precision))
         miss -= loading * graph.by_row(normals[j], rows.group)
-    own = [sd[k] * sum(a * z for a, z in zip(root[k], normals, strict=False)) for k in range(size)]
-    sites = pm.Deterministic("site_effects", pt.stack(own, axis=1), dims=("group", "random"))
+    coefficients = [
+        sd[k] * sum(a * z for a, z in zip(root[k], normals, strict=False)) for k in range(size)
+    ]
+    sites = pm.Deterministic(
+        "site_effects", pt.stack(coefficients, axis=1), dims=("group", "random")
+    )
     return log_mean + (graph.by_row(sites, rows.group) * Z).sum(axis=1)
 
 
@@ -91,7 +95,7 @@ class _RoughFit:
     """The response less the regressors' part."""
 
     @classmethod
-    def of(cls, predictor: Predictor, X: np.ndarray) -> _RoughFit:
+    def from_counts(cls, predictor: Predictor, X: np.ndarray) -> _RoughFit:
         X = orth(X / np.linalg.norm(X, axis=0), 1e-10) * np.sqrt(len(X))
         y, offset, site = predictor.outcome, predictor.offset, predictor.site
         logs = np.log(y.sum()) - special.logsumexp(offset) + offset
@@ -139,7 +143,7 @@ def coefficients_and_shared(
         sds = pt.sqrt(graph.parameter(priors["sigma_level"]) ** 2 * periods.smoothness + noise**2)
     names = [name for name in design if name in specs]
     X = np.hstack([np.empty((len(known), 0)), *(design[name] for name in names)])
-    rough = _RoughFit.of(fitted, np.c_[X, np.ones(len(known))])
+    rough = _RoughFit.from_counts(fitted, np.c_[X, np.ones(len(known))])
     weighted = rough.solved(X)
     score, shared = pt.as_tensor(weighted.T @ rough.response), 0.0
 

@@ -11,16 +11,13 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from bayes_rs.core.abilities import Prediction, expectation_of
 from bayes_rs.core.expectation import AS_FITTED, Setting
-from bayes_rs.core.findings import Anatomy, Check, Effect, Words, worth_knowing
-from bayes_rs.core.inference import BLOCK, Inference, blocks
-from bayes_rs.deferred import pt, special
-from bayes_rs.engine import graph
+from bayes_rs.core.findings import Check, Decomposition, Effect, Prediction, Words, worth_knowing
+from bayes_rs.core.inference import BLOCK, Inference, blocks, expectation_of
+from bayes_rs.deferred import special
 from bayes_rs.engine.graph.count_distributions import (
     CountDistribution,
     SiteDistribution,
@@ -28,23 +25,25 @@ from bayes_rs.engine.graph.count_distributions import (
 )
 from bayes_rs.engine.kernels.sites import draw_effects
 from bayes_rs.errors import FitWarning, InputError, warn
-from bayes_rs.formulas.priors import POSITIVE, Parameter, Priors, half_normal, normal
-from bayes_rs.models.counts.options import Options
+from bayes_rs.models.counts.options import CountOptions
 from bayes_rs.models.counts.predictor import INTERCEPT, Predictor, site_means, site_numbers
-from bayes_rs.models.effects import Measured, change, distinct, measured
+from bayes_rs.models.effects import Measured, change_effect, distinct, measured
 from bayes_rs.models.equation import Equation, Terms
 from bayes_rs.tables.rows import Rows
 from bayes_rs.wording import number
 
 # Severities as nested parts of a count: each is a binomial share of the next larger one.
 
-NAMES = ("severity_intercept", "severity_beta", "severity_sd")
+SEVERITY_NAMES = ("severity_intercept", "severity_beta", "severity_sd")
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 
 
 @dataclass(frozen=True, eq=False)
-class Shares:
-    """The log odds of a part are its intercept + X . its beta + its effect at the site."""
+class SeverityShares:
+    """Each severity as a binomial share of the next larger count.
+
+    The log odds of a part are its intercept + X . its beta + its effect at the site.
+    """
 
     counts: dict[str, np.ndarray]
     """The whole, then its parts from the largest down."""
@@ -57,7 +56,7 @@ class Shares:
     """The last column of X before it was centred, log(1 + the site's mean count), if it varies."""
 
     @classmethod
-    def of(cls, model: Options, rows: Rows) -> Shares:
+    def from_rows(cls, model: CountOptions, rows: Rows) -> SeverityShares:
         whole = np.nan_to_num(rows.outcome)  # a row to predict says nothing of the shares
         counts = {rows.name: whole} | {n: rows.columns[n] for n in rows.parts}
         regressors = model.parsed.regressors(rows)
@@ -81,7 +80,7 @@ class Shares:
     def parts(self) -> list[str]:
         return list(self.counts)[1:]
 
-    def take(self, which: np.ndarray) -> Shares:
+    def take(self, which: np.ndarray) -> SeverityShares:
         return replace(
             self,
             counts={name: values[which] for name, values in self.counts.items()},
@@ -91,14 +90,14 @@ class Shares:
         )
 
     def pairs(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each part: the count that it is a part of, and its own."""
+        """Return each part's count beside the count that it is a part of."""
         return itertools.pairwise(self.counts.values())
 
     def first(self, which: np.ndarray | slice = slice(None)) -> np.ndarray:
         return 1.0 * (np.diff(self.site[which], prepend=-1) != 0)
 
     def log_odds(self, draws: Mapping[str, np.ndarray], k: int) -> np.ndarray:
-        """Of the k-th part at a typical site, as draws by rows."""
+        """Return the k-th part's log odds at a typical site, as draws by rows."""
         size = len(self.labels)
         beta = draws.get("severity_beta", np.empty((1, 0)))[:, k * size : (k + 1) * size]
         return draws["severity_intercept"][:, [k]] + beta @ self.X.T
@@ -106,7 +105,8 @@ class Shares:
     def typical(
         self, draws: Mapping[str, np.ndarray], dist: CountDistribution
     ) -> dict[str, np.ndarray]:
-        """Each part's mean share of the whole at sites like these, whose counts are so distributed.
+        """Return each part's mean share of the whole at sites like these, whose counts are so
+        distributed.
 
         A crash is the likelier to be at a site the more that site has, so the count that goes with
         it is the size-biased one. Its log is taken to have the spread of the sites' own.
@@ -116,7 +116,7 @@ class Shares:
             spread = np.log1p(dist.dispersion) + dist.variance
             biased = dist.mean * np.exp(spread / 2) + 1 / np.bincount(self.site)[self.site]
             moved = np.log1p(biased) - self.crowding
-        found, share = dict[str, np.ndarray](), np.ones(1)
+        means, share = dict[str, np.ndarray](), np.ones(1)
         for k, part in enumerate(self.parts):
             log_odds, sd = self.log_odds(draws, k), draws["severity_sd"][:, [k]]
             if self.crowding is not None:
@@ -125,80 +125,20 @@ class Shares:
             each = (
                 w * odds / (odds + np.exp(-sd * x)) for x, w in zip(_NODES, _WEIGHTS, strict=True)
             )
-            found[part] = share = share * sum(each) / _WEIGHTS.sum()
-        return found
+            means[part] = share = share * sum(each) / _WEIGHTS.sum()
+        return means
 
-    def own(
+    def at_these_sites(
         self, draws: Mapping[str, np.ndarray], rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
-        """The same at these very sites, with their effects drawn given their counts."""
-        found, share, first = {}, 1.0, self.first()
+        """Return each part's share at these very sites, with effects drawn given their counts."""
+        shares, share, first = {}, 1.0, self.first()
         for k, (whole, part) in enumerate(self.pairs()):
             odds, y, trials = np.exp(self.log_odds(draws, k)), np.array(part), np.array(whole)
-            for own, sd in zip(odds, draws["severity_sd"][:, k], strict=True):
-                own *= np.exp(draw_effects(y, trials, own, np.full(len(y), sd**2), first, rng))
-            found[self.parts[k]] = share = share * odds / (1 + odds)
-        return found
-
-
-def shares(model: Options, rows: Rows) -> Shares | None:
-    return Shares.of(model, rows) if model.severity else None
-
-
-def parameters(own: Shares) -> list[Parameter]:
-    if absent := [part for part in own.parts if not own.counts[part].any()]:
-        raise InputError(
-            f"{absent[0]!r} is 0 in every row, so it cannot be modelled. Leave it out."
-        )
-    overall = [special.logit((part.sum() + 0.5) / (whole.sum() + 1)) for whole, part in own.pairs()]
-    centres = {part: normal(mean, 1.5) for part, mean in zip(own.parts, overall, strict=True)}
-    slopes = {
-        f"{part}: {label}": normal(0, 0.5 / spread)
-        for part in own.parts
-        for label, spread in zip(own.labels, own.spreads, strict=True)
-    }
-    sds = dict.fromkeys(own.parts, half_normal(0.5))
-    return [
-        Parameter("severity_intercept", centres, dim="part"),
-        Parameter("severity_beta", slopes, dim="part_term"),
-        Parameter("severity_sd", sds, POSITIVE, "part", 0.3, may_vanish=True),
-    ]
-
-
-def observe(own: Shares, priors: Priors) -> None:
-    """Only a row that has some of the larger count says anything about a part."""
-    value = {name: graph.parameter(priors[name]) for name in NAMES if name in priors}
-    size, pieces = len(own.labels), []
-    for k, (whole, part) in enumerate(own.pairs()):
-        some = whole > 0
-        ones = graph.data(np.ones(some.sum()))
-        log_odds = value["severity_intercept"][k] * (1 if size else ones)
-        if size:
-            log_odds += graph.data(own.X[some]) @ value["severity_beta"][k * size : (k + 1) * size]
-        variance = value["severity_sd"][k] ** 2 * ones
-        pieces.append((part[some], whole[some], own.first(some), log_odds, variance))
-    counts, trials, first, all_odds, variances = zip(*pieces, strict=True)
-    graph.site_parts(
-        "severity",
-        np.concatenate(counts),
-        np.concatenate(trials),
-        pt.concatenate(all_odds),
-        pt.concatenate(variances),
-        np.concatenate(first),
-    )
-
-
-def simulated_columns(
-    model: Options, rows: Rows, values: Mapping[str, np.ndarray], rng: np.random.Generator
-) -> dict[str, np.ndarray]:
-    if not model.severity:
-        return {}
-    own, found = Shares.of(model, rows), {}
-    draw, whole = {name: x[None] for name, x in values.items()}, rows.outcome.astype(np.int64)
-    for k, part in enumerate(own.parts):
-        effects = of_each_site(rng.normal(0, values["severity_sd"][k], len(rows)), own.first())
-        found[part] = whole = rng.binomial(whole, special.expit(own.log_odds(draw, k)[0] + effects))
-    return found
+            for drawn, sd in zip(odds, draws["severity_sd"][:, k], strict=True):
+                drawn *= np.exp(draw_effects(y, trials, drawn, np.full(len(y), sd**2), first, rng))
+            shares[self.parts[k]] = share = share * odds / (1 + odds)
+        return shares
 
 
 # Counts at fitted and new sites, without building a graph.
@@ -207,7 +147,7 @@ def simulated_columns(
 _FAR = 2
 
 
-def _whole_sites(model: Options, inference: Inference) -> Iterator[Predictor]:
+def _whole_sites(model: CountOptions, inference: Inference) -> Iterator[Predictor]:
     predictor, size = model.predictor(inference.rows), 2 * BLOCK // math.prod(inference.shape)
     starts = np.flatnonzero(predictor.first)
     edges = starts[np.diff(starts // max(size, 1), prepend=-1) > 0]
@@ -215,65 +155,7 @@ def _whole_sites(model: Options, inference: Inference) -> Iterator[Predictor]:
         yield predictor.take(slice(low, high))
 
 
-def distributions_by_rows(model: Options, inference: Inference) -> Iterator[CountDistribution]:
-    draws = inference.draws()
-    return (own.distribution(draws, own_sites=True) for own in _whole_sites(model, inference))
-
-
-def group_log_likelihoods(model: Options, inference: Inference) -> Iterator[np.ndarray]:
-    draws = inference.draws()
-    for own in _whole_sites(model, inference):
-        if own.is_sampled:
-            raise InputError("A site cannot be held out where a random term changes within it.")
-        dist = own.distribution(draws)
-        if isinstance(dist, SiteDistribution):
-            yield dist.site_log_likelihood()
-        else:
-            yield np.add.reduceat(dist.log_likelihood(), np.flatnonzero(own.first), axis=1)
-
-
-def extend_draws(
-    model: Options, inference: Inference, rows: Rows, rng: np.random.Generator
-) -> dict[str, np.ndarray]:
-    return model.predictor(rows.first_draw()).sharing.extended(inference.draws(), rng)
-
-
-def predict_rows(model: Any, inference: Inference, new: Rows) -> Prediction:
-    """A site that the fit has seen keeps what its own counts say of it. Others are new."""
-    fitted, rng = inference.rows, inference.rng("predict")
-    none = dict.fromkeys([*model.severity], np.zeros(len(new)))
-    rows = fitted.join(replace(new, columns={**new.columns, **none}))
-    predictor, shares = model.predictor(rows), model.shares(rows)
-    # The new rows and the fitted rows of their sites, site by site, with the fitted ones first.
-    chosen = np.flatnonzero(np.isin(predictor.site, predictor.site[len(fitted) :]))
-    chosen = chosen[np.argsort(predictor.site[chosen], kind="stable")]
-    predictor, wanted = predictor.take(chosen), np.argsort(chosen)[-len(new) :]
-    shares, seen = shares and shares.take(chosen), predictor.has_history
-    means, counts = [], []
-    parts: dict[str, list[Prediction]] = {name: [] for name in (shares.parts if shares else ())}
-    draws = predictor.sharing.extended(inference.draws(inference.affordable(len(chosen))), rng)
-    for block in blocks(draws, len(chosen)):
-        dist = predictor.distribution_given_history(block, rng)
-        means.append(dist.mean[:, wanted])
-        counts.append(dist.simulate(rng)[:, wanted])
-        if shares:
-            own, alike = (
-                shares.own(block, rng),
-                shares.typical(block, predictor.distribution(block)),
-            )
-            larger, before = counts[-1], np.ones(1)
-            for name in shares.parts:
-                share = np.where(seen, own[name], alike[name])[:, wanted]
-                larger = rng.binomial(larger, np.clip(share / np.maximum(before, 1e-300), 0, 1))
-                parts[name].append(Prediction(larger, means[-1] * share))
-                before = share
-    whole = Prediction(np.concatenate(counts), np.concatenate(means))
-    if model.random:
-        _warn_of_a_far_total(model, inference)
-    return whole._replace(parts={name: Prediction.joined(own) for name, own in parts.items()})
-
-
-def _warn_of_a_far_total(model: Options, inference: Inference) -> None:
+def _warn_of_a_far_total(model: CountOptions, inference: Inference) -> None:
     rows, dist = inference.rows, model.predictor(inference.rows).distribution(inference.draws(40))
     if (times := np.median(dist.mean.sum(axis=1)) / rows.outcome.sum()) > _FAR:
         warn(
@@ -286,93 +168,203 @@ def _warn_of_a_far_total(model: Options, inference: Inference) -> None:
 
 # Rate ratios, elasticities and marginal effects (Garnowski and Manner 2011, 2.10 and 2.11).
 
+
 _STEP = 1e-4
 
 
 def _most(inference: Inference) -> int:
-    return max(inference.affordable(4 * len(inference.rows)), 100)
+    return max(inference.max_draws_in_memory(4 * len(inference.rows)), 100)
+
+
+class CountResults(CountOptions):
+    """What a fitted count regression gives. `model.py` has its priors and equations."""
+
+    def shares(self, rows: Rows) -> SeverityShares | None:
+        return SeverityShares.from_rows(self, rows) if self.severity else None
+
+    def simulated_columns(
+        self, rows: Rows, values: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        if not self.severity:
+            return {}
+        shares, columns = SeverityShares.from_rows(self, rows), {}
+        draw, whole = {name: x[None] for name, x in values.items()}, rows.outcome.astype(np.int64)
+        for k, part in enumerate(shares.parts):
+            effects = of_each_site(
+                rng.normal(0, values["severity_sd"][k], len(rows)), shares.first()
+            )
+            columns[part] = whole = rng.binomial(
+                whole, special.expit(shares.log_odds(draw, k)[0] + effects)
+            )
+        return columns
+
+    def distributions_by_rows(self, inference: Inference) -> Iterator[CountDistribution]:
+        draws = inference.draws()
+        return (
+            sites.distribution(draws, fitted_sites=True) for sites in _whole_sites(self, inference)
+        )
+
+    def group_log_likelihoods(self, inference: Inference) -> Iterator[np.ndarray]:
+        draws = inference.draws()
+        for sites in _whole_sites(self, inference):
+            if sites.is_sampled:
+                raise InputError("A site cannot be held out where a random term changes within it.")
+            dist = sites.distribution(draws)
+            if isinstance(dist, SiteDistribution):
+                yield dist.site_log_likelihood()
+            else:
+                yield np.add.reduceat(dist.log_likelihood(), np.flatnonzero(sites.first), axis=1)
+
+    def extend_draws(
+        self, inference: Inference, rows: Rows, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        return self.predictor(rows.first_draw()).sharing.extended(inference.draws(), rng)
+
+    def predict_rows(self, inference: Inference, new: Rows) -> Prediction:
+        """Predict the count and its parts in new rows.
+
+        A site that the fit has seen keeps what its own counts say of it. Others are new.
+        """
+        fitted, rng = inference.rows, inference.rng("predict")
+        none = dict.fromkeys([*self.severity], np.zeros(len(new)))
+        rows = fitted.join(replace(new, columns={**new.columns, **none}))
+        predictor, shares = self.predictor(rows), self.shares(rows)
+        # The new rows and the fitted rows of their sites, site by site, with the fitted ones first.
+        chosen = np.flatnonzero(np.isin(predictor.site, predictor.site[len(fitted) :]))
+        chosen = chosen[np.argsort(predictor.site[chosen], kind="stable")]
+        predictor, wanted = predictor.take(chosen), np.argsort(chosen)[-len(new) :]
+        shares, seen = shares and shares.take(chosen), predictor.has_history
+        means, counts = [], []
+        parts: dict[str, list[Prediction]] = {name: [] for name in (shares.parts if shares else ())}
+        draws = predictor.sharing.extended(
+            inference.draws(inference.max_draws_in_memory(len(chosen))), rng
+        )
+        for block in blocks(draws, len(chosen)):
+            dist = predictor.distribution_given_history(block, rng)
+            means.append(dist.mean[:, wanted])
+            counts.append(dist.simulate(rng)[:, wanted])
+            if shares:
+                here, alike = (
+                    shares.at_these_sites(block, rng),
+                    shares.typical(block, predictor.distribution(block)),
+                )
+                larger, before = counts[-1], np.ones(1)
+                for name in shares.parts:
+                    share = np.where(seen, here[name], alike[name])[:, wanted]
+                    larger = rng.binomial(larger, np.clip(share / np.maximum(before, 1e-300), 0, 1))
+                    parts[name].append(Prediction(larger, means[-1] * share))
+                    before = share
+        whole = Prediction(np.concatenate(counts), np.concatenate(means))
+        if self.random:
+            _warn_of_a_far_total(self, inference)
+        return whole._replace(
+            parts={name: Prediction.joined(predictions) for name, predictions in parts.items()}
+        )
+
+    def expectation(self, inference: Inference) -> Equation:
+        """Return the expected counts.
+
+        A site that has a name keeps its own long-run level, which is what `screen` gives.
+        """
+        rows, most = inference.rows, _most(inference)
+
+        @functools.cache
+        def means() -> np.ndarray:
+            each, rng = blocks(inference.draws(most), len(rows)), inference.rng("own means")
+            if self.group:
+                return np.concatenate([self.predictor(rows).long_run_means(x, rng) for x in each])
+            return np.concatenate([_at_mean_coefficients(self, inference, x) for x in each])
+
+        terms = Terms(self.parsed, rows, inference.draws().get("beta"))
+        return Equation(rows, [terms], True, inference.kept(most), means)
+
+    def decomposition(self, inference: Inference, draws: int) -> Decomposition:
+        """Return the trend: the terms and the periods' effects.
+
+        What is not its terms or its periods' effects is chance.
+        """
+        expectation = expectation_of(inference)
+        return Decomposition(expectation.expected(AS_FITTED, np.arange(len(inference.rows))))
+
+    def effects(self, inference: Inference) -> list[Effect]:
+        rows, draws, random = (
+            inference.rows,
+            inference.draws(),
+            self.predictor(inference.rows).random,
+        )
+        each = measured(expectation_of(inference), self.is_series)
+        few = blocks(inference.draws(_most(inference)), len(rows)) if each else ()
+        logs = [np.log(_at_mean_coefficients(self, inference, x)).mean(axis=1) for x in few]
+        effects, logarithms = [], rows.logarithms
+        for measure in each:
+            quantity, term = measure.quantity, measure.quantity.term
+            effects += measure.effects()
+            if not quantity.is_relative:
+                dummy = quantity.kind == "indicator"
+                pair = measure.standard_change()[0] if dummy else quantity.plus(quantity.step)
+                which = measure.standard_change()[1]
+                ratio = 1 + measure.expectation.percent(*pair, which) / 100
+                effects.append(Effect(term, "rate_ratio", ratio, null=1))
+            if term in random and not quantity.whole:
+                share = _percent_other_sign(measure, draws["sd"][:, random.index(term)])
+                effects.append(
+                    Effect(term, "percent_other_sign", share, "%", np.nan, subject=rows.name)
+                )
+            if _has_a_slope(self, measure):
+                effects += _marginal(measure, np.exp(np.concatenate(logs)), logarithms.get(term))
+        return distinct(effects + _of_severity(self, inference))
+
+    def group_effects(self, inference: Inference) -> list[Effect]:
+        """Return each site's level against a typical site's, and each random coefficient's effect."""
+        rows, predictor = inference.rows, self.predictor(inference.rows)
+        draws, rng = inference.draws(_most(inference)), inference.rng("site coefficients")
+        if not (predictor.random or predictor.sharing.columns):
+            return []
+        first = predictor.take(np.flatnonzero(predictor.first))
+        each = blocks(draws, len(rows))
+        departures = np.concatenate([predictor.site_coefficients(block, rng) for block in each])
+        by_name = dict(zip(predictor.random, np.moveaxis(departures, -1, 0), strict=True))
+        level = by_name.pop(INTERCEPT, 0.0) + first.sharing.of_columns(draws)
+        effects = [change_effect("level", level, True)] if isinstance(level, np.ndarray) else []
+        labels = self.parsed.regressors(rows).labels
+        by_group = {labels.index(name): values for name, values in by_name.items()}
+        terms = Terms(self.parsed, rows, draws.get("beta"), by_group=by_group)
+        equation = Equation(
+            rows, [terms], True, np.arange(len(departures)), self.expectation(inference).fitted
+        )
+        each_site = (replace(x, by_group=True) for x in measured(equation, self.is_series))
+        return effects + distinct(e for x in each_site if x.differs_by_group for e in x.effects())
+
+    def checks(self, inference: Inference, words: Words) -> Iterator[Check]:
+        rows = inference.rows
+        if not set(self.random) - {"Intercept"}:
+            return
+        extreme = self.predictor(rows).distribution(inference.draws(40)).variance.mean(axis=0) > 4
+        if extreme.any():
+            yield worth_knowing(
+                "Extreme sites",
+                f"At {words.where(rows, extreme)}, a random coefficient meets a large regressor, "
+                "so the mean count of similar sites rests on rare, extreme cases.",
+                "the excess of those sites",
+                "Do not quote it. Give that regressor a fixed coefficient, or a form with a "
+                "shorter tail.",
+            )
 
 
 def _at_mean_coefficients(
-    model: Options, inference: Inference, draws: Mapping[str, np.ndarray]
+    model: CountOptions, inference: Inference, draws: Mapping[str, np.ndarray]
 ) -> np.ndarray:
     rows = inference.rows
     means = np.exp(model.predictor(rows).distribution(draws).eta)
     return means * rows.outcome.sum() / means.sum(axis=1, keepdims=True) if model.random else means
 
 
-def expectation(model: Options, inference: Inference) -> Equation:
-    """A site that has a name keeps its own long-run level, which is what `screen` gives."""
-    rows, most = inference.rows, _most(inference)
-
-    @functools.cache
-    def means() -> np.ndarray:
-        each, rng = blocks(inference.draws(most), len(rows)), inference.rng("own means")
-        if model.group:
-            return np.concatenate([model.predictor(rows).own_means(x, rng) for x in each])
-        return np.concatenate([_at_mean_coefficients(model, inference, x) for x in each])
-
-    terms = Terms(model.parsed, rows, inference.draws().get("beta"))
-    return Equation(rows, [terms], True, inference.kept(most), means)
-
-
-def anatomy(model: Options, inference: Inference, draws: int) -> Anatomy:
-    """What is not its terms or its periods' effects is chance."""
-    expectation = expectation_of(inference)
-    return Anatomy(expectation.expected(AS_FITTED, np.arange(len(inference.rows))))
-
-
-def effects(model: Options, inference: Inference) -> list[Effect]:
-    rows, draws, random = inference.rows, inference.draws(), model.predictor(inference.rows).random
-    each = measured(expectation_of(inference), model.is_series)
-    few = blocks(inference.draws(_most(inference)), len(rows)) if each else ()
-    logs = [np.log(_at_mean_coefficients(model, inference, x)).mean(axis=1) for x in few]
-    found, logarithms = [], rows.logarithms
-    for own in each:
-        quantity, term = own.quantity, own.quantity.term
-        found += own.effects()
-        if not quantity.is_relative:
-            dummy = quantity.kind == "indicator"
-            pair = own.standard_change()[0] if dummy else quantity.plus(quantity.step)
-            which = own.standard_change()[1]
-            ratio = 1 + own.expectation.percent(*pair, which) / 100
-            found.append(Effect(term, "rate_ratio", ratio, null=1))
-        if term in random and not quantity.whole:
-            share = _percent_other_sign(own, draws["sd"][:, random.index(term)])
-            found.append(Effect(term, "percent_other_sign", share, "%", np.nan, subject=rows.name))
-        if _has_a_slope(model, own):
-            found += _marginal(own, np.exp(np.concatenate(logs)), logarithms.get(term))
-    return distinct(found + _of_severity(model, inference))
-
-
-def group_effects(model: Options, inference: Inference) -> list[Effect]:
-    """Return each site's level against a typical site's, and each random coefficient's effect."""
-    rows, predictor = inference.rows, model.predictor(inference.rows)
-    draws, rng = inference.draws(_most(inference)), inference.rng("site coefficients")
-    if not (predictor.random or predictor.sharing.columns):
-        return []
-    first = predictor.take(np.flatnonzero(predictor.first))
-    each = blocks(draws, len(rows))
-    departures = np.concatenate([predictor.site_coefficients(block, rng) for block in each])
-    by_name = dict(zip(predictor.random, np.moveaxis(departures, -1, 0), strict=True))
-    level = by_name.pop(INTERCEPT, 0.0) + first.sharing.of_columns(draws)
-    effects = [change("level", level, True)] if isinstance(level, np.ndarray) else []
-    labels = model.parsed.regressors(rows).labels
-    by_group = {labels.index(name): values for name, values in by_name.items()}
-    terms = Terms(model.parsed, rows, draws.get("beta"), by_group=by_group)
-    equation = Equation(
-        rows, [terms], True, np.arange(len(departures)), expectation(model, inference).fitted
-    )
-    each_site = (replace(x, by_group=True) for x in measured(equation, model.is_series))
-    return effects + distinct(e for x in each_site if x.differs_by_group for e in x.effects())
-
-
-def _percent_other_sign(own: Measured, sd: np.ndarray) -> np.ndarray:
+def _percent_other_sign(measure: Measured, sd: np.ndarray) -> np.ndarray:
     """Return draws of the % of sites whose slope has the other sign than the mean slope has.
 
     An interaction or a square gives each site a mean slope of its own.
     """
-    quantity, equation = own.quantity, own.expectation
+    quantity, equation = measure.quantity, measure.expectation
     factor, *others = quantity.column.factors
     pair, step = quantity.plus(1.0), 1.0
     if not (others or quantity.column.baseline):
@@ -384,9 +376,9 @@ def _percent_other_sign(own: Measured, sd: np.ndarray) -> np.ndarray:
     return 100 * special.ndtr(-sign * slopes / sd[equation.kept, None]).mean(axis=1)
 
 
-def _has_a_slope(model: Options, own: Measured) -> bool:
-    """Not a column that moves with another term, nor a variable whose effect has a jump."""
-    quantity = own.quantity
+def _has_a_slope(model: CountOptions, measure: Measured) -> bool:
+    """Return True unless a column moves with another term, or a variable's effect jumps."""
+    quantity = measure.quantity
     keys = {source.key for factor in quantity.column.factors for source in factor.sources}
     terms = [term for term in model.parsed.terms if any(keys & factor.keys for factor in term)]
     if not quantity.whole:
@@ -394,9 +386,12 @@ def _has_a_slope(model: Options, own: Measured) -> bool:
     return quantity.step == 1 and all(term[0].function != "threshold" for term in terms)
 
 
-def _marginal(own: Measured, typical: np.ndarray, base: float | None) -> Iterator[Effect]:
-    """`typical` is the count at the regressors' means. `base` is that of a column of logarithms."""
-    quantity, expectation, term = own.quantity, own.expectation, own.quantity.term
+def _marginal(measure: Measured, typical: np.ndarray, base: float | None) -> Iterator[Effect]:
+    """Yield a quantity's elasticity and marginal effects.
+
+    `typical` is the count at the regressors' means. `base` is that of a column of logarithms.
+    """
+    quantity, expectation, term = measure.quantity, measure.expectation, measure.quantity.term
     every, step = np.arange(len(expectation.rows)), _STEP * quantity.values.std()
     if quantity.kind == "indicator":
         pair, step = quantity.between(1.0, 0.0), 1.0
@@ -409,7 +404,7 @@ def _marginal(own: Measured, typical: np.ndarray, base: float | None) -> Iterato
         per_log = expectation.mean_shift(*pair, every) / step / np.log(base)
         yield Effect(term, "elasticity", per_log)
     elif quantity.kind in ("linear", "phased"):
-        yield replace(own.elasticity(), scope=())
+        yield replace(measure.elasticity(), scope=())
     average = expectation.contrast(*pair, every).change / len(every)
     yield Effect(term, "marginal_effect", average / step)
     if quantity.is_relative and base is None:  # whose average is its geometric mean
@@ -420,28 +415,12 @@ def _marginal(own: Measured, typical: np.ndarray, base: float | None) -> Iterato
     yield Effect(term, "marginal_effect_at_average", typical * (high - low) / step)
 
 
-def _of_severity(model: Options, inference: Inference) -> list[Effect]:
-    if not (own := shares(model, inference.rows)):
+def _of_severity(model: CountResults, inference: Inference) -> list[Effect]:
+    if not (shares := model.shares(inference.rows)):
         return []
-    labels = [f"{part}: {label}" for part in own.parts for label in own.labels]
+    labels = [f"{part}: {label}" for part in shares.parts for label in shares.labels]
     betas = inference.draws().get("severity_beta", np.empty((0, 0))).T
     return [
         Effect(label, "odds_ratio", np.exp(beta), null=1)
         for label, beta in zip(labels, betas, strict=True)
     ]
-
-
-def checks(model: Options, inference: Inference, words: Words) -> Iterator[Check]:
-    rows = inference.rows
-    if not set(model.random) - {"Intercept"}:
-        return
-    extreme = model.predictor(rows).distribution(inference.draws(40)).variance.mean(axis=0) > 4
-    if extreme.any():
-        yield worth_knowing(
-            "Extreme sites",
-            f"At {words.where(rows, extreme)}, a random coefficient meets a large regressor, so "
-            "the mean count of similar sites rests on rare, extreme cases.",
-            "the excess of those sites",
-            "Do not quote it. Give that regressor a fixed coefficient, or a form with a shorter "
-            "tail.",
-        )

@@ -7,153 +7,30 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayes_rs.core.abilities import Problem
 from bayes_rs.core.family import require_rows
-from bayes_rs.deferred import Tensor, pm, pt
+from bayes_rs.core.findings import Problem
+from bayes_rs.deferred import Tensor, pm, pt, special
 from bayes_rs.engine import graph
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.priors import POSITIVE, UNIT, Parameter, Prior, Priors, half_normal, normal
 from bayes_rs.models import regression
 from bayes_rs.models.counts import coordinates, findings, sharing
 from bayes_rs.models.counts.coordinates import coefficients_and_shared
-from bayes_rs.models.counts.findings import shares
-from bayes_rs.models.counts.options import NO_SPREAD, Options
+from bayes_rs.models.counts.findings import SEVERITY_NAMES, CountResults, SeverityShares
+from bayes_rs.models.counts.options import NO_SPREAD, CountOptions
 from bayes_rs.models.counts.predictor import INTERCEPT
+from bayes_rs.models.counts.sharing import Sharing
 from bayes_rs.models.regression import Say, coefficients, dispersion_parameter
+from bayes_rs.models.state_space.series import about, level_prior
 from bayes_rs.tables.rows import Rows
 from bayes_rs.wording import in_words
 
-# CountRegression's default priors.
-
-
-def parameters(model: Options, rows: Rows) -> list[Parameter]:
-    X = model.parsed.regressors(rows)
-    require_rows(rows, len(X.columns) + len(model.random_terms()) + 4)
-    X.refuse_redundant()
-    # On a log scale, 1 is a natural spread whatever the counts are.
-    centre = np.log(rows.outcome.sum() / np.exp(model.parsed.offset(rows)).sum())
-    found = [model.intercept_parameter(centre, 1.0), coefficients(X, 1.0, rows)]
-    if model.family == "negative_binomial":
-        found.append(dispersion_parameter())
-    predictor = model.predictor(rows)
-    sizes = np.sqrt((predictor.Z**2).mean(axis=0))
-    sds = {
-        name: half_normal(1.5 / size) for name, size in zip(predictor.random, sizes, strict=True)
-    }
-    found.append(Parameter("sd", sds, POSITIVE, "random", 0.3 / sizes, may_vanish=True))
-    if model.dispersion and model.family == "poisson" and not sds:
-        raise InputError(NO_SPREAD)
-    if model.correlated:
-        # These make the correlation matrix LKJ(2) (Lewandowski, Kurowicka and Joe 2009).
-        shapes = {
-            f"{a}, {b}": 2 + (len(sds) - 2 - predictor.random.index(a)) / 2
-            for a, b in itertools.combinations(predictor.random, 2)
-        }
-        partial = {pair: Prior("Beta", alpha=s, beta=s) for pair, s in shapes.items()}
-        found.append(Parameter("partial_correlation", partial, UNIT, "pair"))
-    found += predictor.sharing.parameters()
-    if model.dispersion:
-        found.append(_dispersion_terms(model, rows))
-    if shares := findings.shares(model, rows):
-        found += findings.parameters(shares)
-    return found
-
-
-def _dispersion_terms(model: Options, rows: Rows) -> Parameter:
-    W, predictor = model.spread.regressors(rows), model.predictor(rows)
-    if predictor.is_sampled:
-        raise InputError(
-            "`dispersion` needs random terms that do not change within a site. Use each site's "
-            "mean of such a term, or take it out of `random`."
-        )
-    replace(W, values=predictor.W, fitted=predictor.W[rows.known]).refuse_redundant()
-    priors = {label: normal(0, 1 / sd) for label, sd in zip(W.labels, W.spreads, strict=True)}
-    return Parameter("dispersion_beta", priors, dim="dispersion_term")
-
-
-# CountRegression's equations, and its method in words.
-
-
-def equations(model: Options, rows: Rows) -> list[str]:
-    dist = "Poisson(mu)"
-    if model.family == "negative_binomial":
-        dist = "NegativeBinomial(mu), with variance mu + dispersion * mu^2"
-    sharing = model.predictor(rows).sharing
-    lines = [
-        f"{rows.name} ~ {dist}",
-        f"log(mu) = {' + '.join([INTERCEPT, *model.right_side(rows), *sharing.terms()])}",
-        *sharing.equations(),
-    ]
-    unit = (
-        f"each {model.group}"
-        if isinstance(model.group, str)
-        else "each site"
-        if model.group
-        else "each row"
-    )
-    for name in model.predictor(rows).random:
-        coefficient = name if name == INTERCEPT else f"beta[{name}]"
-        lines.append(f"{unit} has its own {coefficient}, normal around it with sd[{name}]")
-    if model.correlated:
-        lines.append("they are correlated; 2 * partial_correlation - 1 are partial correlations")
-    if labels := model.spread.regressors(rows).labels:
-        terms = " + ".join(f"dispersion_beta[{label}] * {label}" for label in labels)
-        lines.append(f"a site's dispersion and variances are times exp({terms}), about their means")
-    if own := shares(model, rows):
-        terms = "".join(f" + severity_beta[part: {label}] * {label}" for label in own.labels)
-        lines += [
-            f"{part} ~ Binomial({whole}, p)" for whole, part in itertools.pairwise(own.counts)
-        ]
-        lines.append(f"logit(p) = severity_intercept[part]{terms}, about their means,")
-        lines.append(f"    plus an effect for {unit}, Normal(0, severity_sd[part])")
-    return lines
-
-
-def method(model: Options, rows: Rows, say: Say) -> str:
-    dist = "Poisson" if model.family == "poisson" else "negative binomial"
-    own = in_words(
-        "the intercept" if name == INTERCEPT else f"the coefficient of {say(name)}"
-        for name in model.random_terms()
-    )
-    kind = "a normal random parameter"
-    if len(model.random_terms()) > 1:
-        kind = f"{'correlated' if model.correlated else 'independent'} normal random parameters"
-    spread, parts = (
-        in_words(regression.terms(model.spread, say)),
-        in_words(map(say, model.severity)),
-    )
-    sharing = model.predictor(rows).sharing
-    columns = in_words(say(column.name) for column in sharing.columns)
-    return regression.sentences(
-        f"We modelled {say(rows.name)} by a {dist} regression with a log link.",
-        regression.regressors(model.parsed, say),
-        own and f"We let {own} vary between sites, as {kind} (Garnowski and Manner 2011).",
-        columns and f"Sites with the same {columns} shared a level, with partial pooling.",
-        "We allowed for a trend, and for good and bad periods about it." * bool(sharing.periods),
-        spread and f"The dispersion depended on {spread}.",
-        parts and f"We modelled {parts} with it, as nested binomial shares.",
-    )
-
-
-def remedy(model: Options, rows: Rows, problem: Problem) -> str:
-    if problem == "correlation":
-        return f"Try a StateSpace with family={model.family!r}, whose level can move."
-    if problem == "total" and (model.parsed.offsets or model.random):
-        if model.parsed.offsets:
-            return "If length is an offset, make it a term, and add dispersion=['log(length)']."
-        return "Try the negative binomial without `random`, as a large sd can do this."
-    if model.family == "poisson" and not model.random:
-        return "Try family='negative_binomial'." if problem == "excess" else ""
-    if not (model.dispersion or model.is_series):
-        return "Try `dispersion`, with the log of the sites' length or traffic."
-    return ""
-
-
-# Count regression with random parameters, after Garnowski and Manner (2011), section 2.
+# In logs, for a year: the usual slope and its sd, the walk's sd, and that of a year's own noise.
+_SLOPE, _SLOPE_SD, _LEVEL_SD, _PERIOD_SD = -0.015, 0.03, 0.04, 0.025
 
 
 @dataclass(frozen=True, repr=False)
-class CountRegression(Options):
+class CountRegression(CountResults):
     """Counts whose log mean is linear in the regressors, with coefficients that may vary by site.
 
     Args:
@@ -193,12 +70,45 @@ class CountRegression(Options):
         "dispersion",
         "dispersion_beta",
         *sharing.NAMES,
-        *findings.NAMES,
+        *findings.SEVERITY_NAMES,
     )
     nuisance = (
         "Intercept", "sd", "correlation", "dispersion", "dispersion_beta", "severity_sd",
         *sharing.NAMES,
     )  # fmt: skip
+
+    def parameters(self, rows: Rows) -> list[Parameter]:
+        X = self.parsed.regressors(rows)
+        require_rows(rows, len(X.columns) + len(self.random_terms()) + 4)
+        X.refuse_redundant()
+        # On a log scale, 1 is a natural spread whatever the counts are.
+        centre = np.log(rows.outcome.sum() / np.exp(self.parsed.offset(rows)).sum())
+        parameters = [self.intercept_parameter(centre, 1.0), coefficients(X, 1.0, rows)]
+        if self.family == "negative_binomial":
+            parameters.append(dispersion_parameter())
+        predictor = self.predictor(rows)
+        sizes = np.sqrt((predictor.Z**2).mean(axis=0))
+        sds = {
+            name: half_normal(1.5 / size)
+            for name, size in zip(predictor.random, sizes, strict=True)
+        }
+        parameters.append(Parameter("sd", sds, POSITIVE, "random", 0.3 / sizes, may_vanish=True))
+        if self.dispersion and self.family == "poisson" and not sds:
+            raise InputError(NO_SPREAD)
+        if self.correlated:
+            # These make the correlation matrix LKJ(2) (Lewandowski, Kurowicka and Joe 2009).
+            shapes = {
+                f"{a}, {b}": 2 + (len(sds) - 2 - predictor.random.index(a)) / 2
+                for a, b in itertools.combinations(predictor.random, 2)
+            }
+            partial = {pair: Prior("Beta", alpha=s, beta=s) for pair, s in shapes.items()}
+            parameters.append(Parameter("partial_correlation", partial, UNIT, "pair"))
+        parameters += _shared_parameters(predictor.sharing)
+        if self.dispersion:
+            parameters.append(_dispersion_terms(self, rows))
+        if shares := self.shares(rows):
+            parameters += _severity_parameters(shares)
+        return parameters
 
     def graph(self, rows: Rows, priors: Priors) -> None:
         predictor, dispersion = self.predictor(rows), 0.0
@@ -228,10 +138,10 @@ class CountRegression(Options):
             else:
                 graph.counts(rows, log_mean, dispersion, variance)
         if shares := self.shares(rows):
-            findings.observe(shares, priors)
+            _observe_severity(shares, priors)
 
     def _random_parameters(self, rows: Rows, priors: Priors) -> tuple[Tensor, list]:
-        """Equation 2.5: their sds, and the Cholesky factor of their correlations."""
+        """Add the random terms' sds and their correlations' Cholesky factor: equation 2.5."""
         pairs = list(itertools.combinations(range(len(priors["sd"].priors)), 2))
         sd = coordinates.spread(priors["sd"], self.predictor(rows))
         return sd, coordinates.correlation_root(priors, pairs)
@@ -248,18 +158,157 @@ class CountRegression(Options):
             variance += (2 * Z[:, j] * Z[:, k]) @ covariances
         return variance
 
-    parameters = parameters
-    equations = equations
-    method = method
-    remedy = remedy
-    distributions_by_rows = findings.distributions_by_rows
-    group_log_likelihoods = findings.group_log_likelihoods
-    shares = findings.shares
-    simulated_columns = findings.simulated_columns
-    predict_rows = findings.predict_rows
-    extend_draws = findings.extend_draws
-    expectation = findings.expectation
-    anatomy = findings.anatomy
-    effects = findings.effects
-    group_effects = findings.group_effects
-    checks = findings.checks
+    def equations(self, rows: Rows) -> list[str]:
+        dist = "Poisson(mu)"
+        if self.family == "negative_binomial":
+            dist = "NegativeBinomial(mu), with variance mu + dispersion * mu^2"
+        sharing = self.predictor(rows).sharing
+        lines = [
+            f"{rows.name} ~ {dist}",
+            f"log(mu) = {' + '.join([INTERCEPT, *self.right_side(rows), *sharing.terms()])}",
+            *sharing.equations(),
+        ]
+        unit = (
+            f"each {self.group}"
+            if isinstance(self.group, str)
+            else "each site"
+            if self.group
+            else "each row"
+        )
+        for name in self.predictor(rows).random:
+            coefficient = name if name == INTERCEPT else f"beta[{name}]"
+            lines.append(f"{unit} has its own {coefficient}, normal around it with sd[{name}]")
+        if self.correlated:
+            lines.append(
+                "they are correlated; 2 * partial_correlation - 1 are partial correlations"
+            )
+        if labels := self.spread.regressors(rows).labels:
+            terms = " + ".join(f"dispersion_beta[{label}] * {label}" for label in labels)
+            lines.append(
+                f"a site's dispersion and variances are times exp({terms}), about their means"
+            )
+        if shares := self.shares(rows):
+            terms = "".join(f" + severity_beta[part: {label}] * {label}" for label in shares.labels)
+            lines += [
+                f"{part} ~ Binomial({whole}, p)"
+                for whole, part in itertools.pairwise(shares.counts)
+            ]
+            lines.append(f"logit(p) = severity_intercept[part]{terms}, about their means,")
+            lines.append(f"    plus an effect for {unit}, Normal(0, severity_sd[part])")
+        return lines
+
+    def method(self, rows: Rows, say: Say) -> str:
+        dist = "Poisson" if self.family == "poisson" else "negative binomial"
+        varying = in_words(
+            "the intercept" if name == INTERCEPT else f"the coefficient of {say(name)}"
+            for name in self.random_terms()
+        )
+        kind = "a normal random parameter"
+        if len(self.random_terms()) > 1:
+            kind = f"{'correlated' if self.correlated else 'independent'} normal random parameters"
+        spread, parts = (
+            in_words(regression.terms_in_words(self.spread, say)),
+            in_words(map(say, self.severity)),
+        )
+        sharing = self.predictor(rows).sharing
+        columns = in_words(say(column.name) for column in sharing.columns)
+        return regression.sentences(
+            f"We modelled {say(rows.name)} by a {dist} regression with a log link.",
+            regression.regressor_sentences(self.parsed, say),
+            varying
+            and f"We let {varying} vary between sites, as {kind} (Garnowski and Manner 2011).",
+            columns and f"Sites with the same {columns} shared a level, with partial pooling.",
+            "We allowed for a trend, and for good and bad periods about it."
+            * bool(sharing.periods),
+            spread and f"The dispersion depended on {spread}.",
+            parts and f"We modelled {parts} with it, as nested binomial shares.",
+        )
+
+    def remedy(self, rows: Rows, problem: Problem) -> str:
+        if problem == "correlation":
+            return f"Try a StateSpace with family={self.family!r}, whose level can move."
+        if problem == "total" and (self.parsed.offsets or self.random):
+            if self.parsed.offsets:
+                return "If length is an offset, make it a term, and add dispersion=['log(length)']."
+            return "Try the negative binomial without `random`, as a large sd can do this."
+        if self.family == "poisson" and not self.random:
+            return "Try family='negative_binomial'." if problem == "excess" else ""
+        if not (self.dispersion or self.is_series):
+            return "Try `dispersion`, with the log of the sites' length or traffic."
+        return ""
+
+
+def _shared_parameters(sharing: Sharing) -> list[Parameter]:
+    """Return the parameters of what sites share, whose equations are in `sharing.py`."""
+    sds = {column.name: half_normal(1.0) for column in sharing.columns}
+    parameters = [Parameter("column_level_sd", sds, POSITIVE, "column", 0.3, may_vanish=True)]
+    if periods := sharing.periods:
+        noise = about(_PERIOD_SD * min(periods.per_year, 12) ** 0.25, 0.8)
+        parameters += [
+            *[Parameter("slope", normal(_SLOPE, _SLOPE_SD))] * periods.has_slope,
+            Parameter("sigma_level", level_prior(_LEVEL_SD, periods.per_year), POSITIVE),
+            *[Parameter("sigma_period", noise, POSITIVE)] * periods.has_noise,
+        ]
+    return parameters
+
+
+def _dispersion_terms(model: CountOptions, rows: Rows) -> Parameter:
+    W, predictor = model.spread.regressors(rows), model.predictor(rows)
+    if predictor.is_sampled:
+        raise InputError(
+            "`dispersion` needs random terms that do not change within a site. Use each site's "
+            "mean of such a term, or take it out of `random`."
+        )
+    replace(W, values=predictor.W, fitted=predictor.W[rows.known]).refuse_redundant()
+    priors = {label: normal(0, 1 / sd) for label, sd in zip(W.labels, W.spreads, strict=True)}
+    return Parameter("dispersion_beta", priors, dim="dispersion_term")
+
+
+def _severity_parameters(shares: SeverityShares) -> list[Parameter]:
+    if absent := [part for part in shares.parts if not shares.counts[part].any()]:
+        raise InputError(
+            f"{absent[0]!r} is 0 in every row, so it cannot be modelled. Leave it out."
+        )
+    overall = [
+        special.logit((part.sum() + 0.5) / (whole.sum() + 1)) for whole, part in shares.pairs()
+    ]
+    centres = {part: normal(mean, 1.5) for part, mean in zip(shares.parts, overall, strict=True)}
+    slopes = {
+        f"{part}: {label}": normal(0, 0.5 / spread)
+        for part in shares.parts
+        for label, spread in zip(shares.labels, shares.spreads, strict=True)
+    }
+    sds = dict.fromkeys(shares.parts, half_normal(0.5))
+    return [
+        Parameter("severity_intercept", centres, dim="part"),
+        Parameter("severity_beta", slopes, dim="part_term"),
+        Parameter("severity_sd", sds, POSITIVE, "part", 0.3, may_vanish=True),
+    ]
+
+
+def _observe_severity(shares: SeverityShares, priors: Priors) -> None:
+    """Add each severity's binomial likelihood to the graph.
+
+    Only a row that has some of the larger count says anything about a part.
+    """
+    value = {name: graph.parameter(priors[name]) for name in SEVERITY_NAMES if name in priors}
+    size, pieces = len(shares.labels), []
+    for k, (whole, part) in enumerate(shares.pairs()):
+        some = whole > 0
+        ones = graph.data(np.ones(some.sum()))
+        log_odds = value["severity_intercept"][k] * (1 if size else ones)
+        if size:
+            log_odds += (
+                graph.data(shares.X[some]) @ value["severity_beta"][k * size : (k + 1) * size]
+            )
+        variance = value["severity_sd"][k] ** 2 * ones
+        pieces.append((part[some], whole[some], shares.first(some), log_odds, variance))
+    counts, trials, first, all_odds, variances = zip(*pieces, strict=True)
+    graph.site_parts(
+        "severity",
+        np.concatenate(counts),
+        np.concatenate(trials),
+        pt.concatenate(all_odds),
+        pt.concatenate(variances),
+        np.concatenate(first),
+    )

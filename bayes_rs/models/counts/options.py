@@ -22,7 +22,7 @@ NO_SPREAD = (
 
 
 @dataclass(frozen=True, repr=False)
-class Options(FormulaModel):
+class CountOptions(FormulaModel):
     family: Literal["negative_binomial", "poisson"] = "negative_binomial"
     random: tuple[str, ...] | Literal["auto"] = "auto"
     correlated: bool = False
@@ -60,7 +60,10 @@ class Options(FormulaModel):
             )
 
     def resolved(self, data: Table) -> Self:
-        """A site that repeats has a level of its own, and periods have effects unless terms do."""
+        """Settle which sites and periods get effects.
+
+        A site that repeats has a level of its own, and periods have effects unless terms do.
+        """
         if "auto" not in (self.random, self.period_effects):
             return self
         rows, chosen = self.rows(data), dict[str, Any]()
@@ -132,7 +135,7 @@ class Options(FormulaModel):
         return constant + self.parsed.find_terms(named, "random")
 
     def predictor(self, rows: Rows) -> Predictor:
-        return Predictor.of(
+        return Predictor.from_rows(
             self.parsed, self.spread, rows, self.random_terms(), self.period_effects is True
         )
 

@@ -27,7 +27,7 @@ def site_numbers(rows: Rows) -> np.ndarray:
 
 
 def site_means(rows: Rows, values: np.ndarray) -> np.ndarray:
-    """In each row, its site's means of some columns: over its fitted rows, if it has any."""
+    """Return in each row its site's means of some columns, over its fitted rows if it has any."""
     if not rows.groups:
         return values
     table, fitted = (
@@ -40,6 +40,8 @@ def site_means(rows: Rows, values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
+    """A count regression's log mean and its variance over sites, in some rows."""
+
     X: np.ndarray
     W: np.ndarray
     """The terms of the dispersion: centred, and the same in all of a site's rows."""
@@ -56,7 +58,7 @@ class Predictor:
     """Whether a random term changes within a site, whose effect is then more than one number."""
 
     @classmethod
-    def of(
+    def from_rows(
         cls,
         formula: Formula,
         spread: Formula,
@@ -81,23 +83,25 @@ class Predictor:
             formula.offset(rows),
             rows.outcome,
             site,
-            Sharing.of(rows, X.fitted, shares_periods),
+            Sharing.from_rows(rows, X.fitted, shares_periods),
             *facts,
         )
 
     @property
     def by_site(self) -> bool:
-        """Whether the likelihood is an integral for each site, and not the simpler one a row."""
+        """Return whether the likelihood is an integral for each site, and not the simpler one a
+        row.
+        """
         return bool(self.W.size) or bool(self.random and self.is_panel and not self.is_sampled)
 
     @property
     def spreads_compete(self) -> bool:
-        """Whether the random terms and the dispersion have only one count a site to explain."""
+        """Return whether the random terms and the dispersion have only one count a site to explain."""
         return bool(self.random) and not self.is_panel and not self.by_site
 
     @property
     def dispersion_passes(self) -> bool:
-        """Whether it is noise from row to row, as a site's lasting level has its own term."""
+        """Return whether it is noise from row to row, as a site's lasting level has its own term."""
         return self.is_panel and INTERCEPT in self.random
 
     @property
@@ -115,15 +119,15 @@ class Predictor:
         return replace(self, sharing=self.sharing.take(which), **arrays)
 
     def distribution(
-        self, draws: Mapping[str, np.ndarray], *, own_sites: bool = False
+        self, draws: Mapping[str, np.ndarray], *, fitted_sites: bool = False
     ) -> CountDistribution:
-        """For any site with these regressors; or, with `own_sites`, for the fitted ones."""
+        """Return the distribution at any site with these regressors, or at the `fitted_sites`."""
         count, Z = len(draws[INTERCEPT]), self.Z
         eta = draws[INTERCEPT][:, None] + self.offset + self.sharing.log_mean(draws)
         if "beta" in draws:
             eta = eta + draws["beta"] @ self.X.T
         variance = self._covariance(draws, Z, Z)
-        if own_sites and self.is_sampled:
+        if fitted_sites and self.is_sampled:
             seen = self.site < draws["site_effects"].shape[1]
             effects = draws["site_effects"][:, np.where(seen, self.site, 0)]
             eta, variance = eta + seen * (effects * Z).sum(axis=-1), variance * ~seen
@@ -138,15 +142,15 @@ class Predictor:
     def _covariance(
         self, draws: Mapping[str, np.ndarray], one: np.ndarray, other: np.ndarray
     ) -> np.ndarray:
-        """Of a site's random part, at two sets of values of the random terms."""
+        """Return the covariance of a site's random part at two values of the random terms."""
         if not self.random:
             return np.zeros((1, 1))
         sd, pairs = draws["sd"], itertools.combinations(range(len(self.random)), 2)
-        found = sd**2 @ (one * other).T
+        covariance = sd**2 @ (one * other).T
         for rho, (j, k) in zip(draws.get("correlation", np.empty((0, 0))).T, pairs, strict=False):
             products = one[:, j] * other[:, k] + one[:, k] * other[:, j]
-            found += np.outer(rho * sd[:, j] * sd[:, k], products)
-        return found
+            covariance += np.outer(rho * sd[:, j] * sd[:, k], products)
+        return covariance
 
     def site_coefficients(
         self, draws: Mapping[str, np.ndarray], rng: np.random.Generator
@@ -167,33 +171,38 @@ class Predictor:
             prior *= np.exp(draws["dispersion_beta"] @ self.W[self.first].T / 2)[..., None]
         gain = Z @ root @ root.swapaxes(1, 2)
         gain /= np.maximum((gain * Z).sum(axis=-1, keepdims=True), 1e-300)
-        seen = (dist.own_log_means(rng) - dist.eta)[:, self.first]
+        seen = (dist.posterior_log_means(rng) - dist.eta)[:, self.first]
         return prior + gain * (seen - (prior * Z).sum(axis=-1))[..., None]
 
     @property
     def has_history(self) -> np.ndarray:
-        """Whether each row's site has a count. Those that have one must come first in it."""
+        """Return whether each row's site has a count. Those that have one must come first in it."""
         return ~np.isnan(of_each_site(self.outcome, self.first))
 
     def distribution_given_history(
         self, draws: Mapping[str, np.ndarray], rng: np.random.Generator
     ) -> CountDistribution:
-        """Of a further count in each row, given the counts that its site has."""
-        dist, known = self.distribution(draws, own_sites=True), ~np.isnan(self.outcome)
+        """Return the distribution of a further count in each row, given its site's counts."""
+        dist, known = self.distribution(draws, fitted_sites=True), ~np.isnan(self.outcome)
         eta, variance, dispersion = dist.eta, dist.variance, dist.dispersion
         if not known.any():
             return CountDistribution(self.outcome, dist.draws, eta, variance, dispersion)
         past = self.take(np.flatnonzero(known))
-        before, seen = past.distribution(draws, own_sites=True), self.has_history
-        logs, site = before.own_log_means(rng), np.cumsum(past.first)[np.cumsum(known) - 1] - 1
+        before, seen = past.distribution(draws, fitted_sites=True), self.has_history
+        logs, site = (
+            before.posterior_log_means(rng),
+            np.cumsum(past.first)[np.cumsum(known) - 1] - 1,
+        )
         starts = np.flatnonzero(past.first)
         if not self.is_sampled:  # as much of its effect as carries over to the row's regressors
             then = of_each_site(self.Z.T, self.first).T
             shared, whole = (self._covariance(draws, x, then) for x in (self.Z, then))
             slope = seen * shared / np.where(whole > 0, whole, 1)
             eta = eta + slope * (logs - before.eta)[:, starts[site]]
-            own = self._covariance(draws, self.Z, self.Z)
-            variance = variance * np.maximum(1 - slope * shared / np.where(own > 0, own, 1), 0)
+            of_row = self._covariance(draws, self.Z, self.Z)
+            variance = variance * np.maximum(
+                1 - slope * shared / np.where(of_row > 0, of_row, 1), 0
+            )
         if dispersion.any() and not self.dispersion_passes:
             shape, rate = (x[:, site] for x in past._lasting(before, np.exp(logs)))
             eta = eta + seen * np.log(shape / rate)
@@ -201,7 +210,7 @@ class Predictor:
         return CountDistribution(self.outcome, dist.draws, eta, variance, dispersion)
 
     def _lasting(self, dist: CountDistribution, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The shape and rate of each site's gamma effect, given its counts and their means."""
+        """Return the shape and rate of each site's gamma effect, given its counts and their means."""
         starts, seen = np.flatnonzero(self.first), ~np.isnan(self.outcome)
         shape = 1 / np.maximum(np.broadcast_to(dist.dispersion, means.shape)[:, starts], 1e-9)
         counts, totals = (
@@ -209,13 +218,16 @@ class Predictor:
         )
         return shape + counts, shape + totals
 
-    def own_means(self, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> np.ndarray:
-        """Each row's long-run mean, given its site's counts. NaN marks a count that is unknown.
+    def long_run_means(
+        self, draws: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return each row's long-run mean, given its site's counts.
 
-        Unless it passes, the dispersion is a gamma effect that lasts, as in empirical Bayes.
+        NaN marks a count that is unknown. Unless it passes, the dispersion is a gamma effect that
+        lasts, as in empirical Bayes.
         """
-        dist = self.distribution(draws, own_sites=True)
-        means = np.exp(dist.own_log_means(rng))
+        dist = self.distribution(draws, fitted_sites=True)
+        means = np.exp(dist.posterior_log_means(rng))
         if self.dispersion_passes or not dist.dispersion.any():
             return means
         shape, rate = self._lasting(dist, means)

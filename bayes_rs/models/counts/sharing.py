@@ -15,17 +15,13 @@ from functools import cached_property
 import numpy as np
 
 from bayes_rs.engine.graph.count_distributions import ADDED_TERM
-from bayes_rs.formulas.priors import POSITIVE, Parameter, half_normal, normal
 from bayes_rs.formulas.regressors import is_spanned
 from bayes_rs.models.hierarchy import GroupColumn, group_columns
-from bayes_rs.models.state_space.series import about, level_prior
 from bayes_rs.tables.rows import Rows
 
 NAMES = ("slope", "sigma_level", "sigma_period", "column_level_sd")
 # More periods than this, as of days, are taken some at a time.
 _MOST_SPELLS = 120
-# In logs, for a year: the usual slope and its sd, the walk's sd, and that of a year's own noise.
-_SLOPE, _SLOPE_SD, _LEVEL_SD, _PERIOD_SD = -0.015, 0.03, 0.04, 0.025
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +40,7 @@ class Periods:
     """False for one series, whose dispersion stands for it."""
 
     @classmethod
-    def of(cls, rows: Rows, X: np.ndarray) -> Periods:
+    def from_rows(cls, rows: Rows, X: np.ndarray) -> Periods:
         time = rows.time[rows.known]
         length = -(-(int(np.ptp(time)) + 1) // _MOST_SPELLS)
         count, per_year = int(np.ptp(time)) // length + 1, rows.calendar.per_year / length
@@ -61,26 +57,18 @@ class Periods:
 
     @cached_property
     def waves(self) -> np.ndarray:
-        """The cosines, as spells by waves, in which a walk and noise are both independent."""
+        """Return the cosines, as spells by waves, in which a walk and noise are both independent."""
         return np.cos(np.outer(np.arange(self.count) + 0.5, self._angles)) * np.sqrt(2 / self.count)
 
     @cached_property
     def smoothness(self) -> np.ndarray:
-        """The variance of each wave of a random walk whose steps have an sd of 1."""
+        """Return the variance of each wave of a random walk whose steps have an sd of 1."""
         return 1 / (2 - 2 * np.cos(self._angles))
 
     @property
     def years(self) -> np.ndarray:
-        """The time of each spell, from the middle of the span."""
+        """Return the time of each spell, from the middle of the span."""
         return (np.arange(self.count) - (self.count - 1) / 2) / self.per_year
-
-    def parameters(self) -> list[Parameter]:
-        noise = about(_PERIOD_SD * min(self.per_year, 12) ** 0.25, 0.8)
-        return [
-            *[Parameter("slope", normal(_SLOPE, _SLOPE_SD))] * self.has_slope,
-            Parameter("sigma_level", level_prior(_LEVEL_SD, self.per_year), POSITIVE),
-            *[Parameter("sigma_period", noise, POSITIVE)] * self.has_noise,
-        ]
 
     def extended(
         self, draws: Mapping[str, np.ndarray], count: int, rng: np.random.Generator
@@ -110,6 +98,8 @@ def has_an_effect_each(keys: np.ndarray, X: np.ndarray) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Sharing:
+    """What the sites in some rows share: their columns' levels and their periods' effects."""
+
     columns: list[GroupColumn]
     values: np.ndarray
     """Rows by columns: places in `column_level`. Values that were not fitted follow the others."""
@@ -119,7 +109,7 @@ class Sharing:
     """Each row's own, for a term that the user added."""
 
     @classmethod
-    def of(cls, rows: Rows, X: np.ndarray, shares_periods: bool) -> Sharing:
+    def from_rows(cls, rows: Rows, X: np.ndarray, shares_periods: bool) -> Sharing:
         fitted = replace(rows, groups=rows.groups[: rows.group[rows.known].max() + 1])
         columns, places = group_columns(fitted), dict[str, int]()
         for label in (label for column in columns for label in column.labels):
@@ -128,7 +118,7 @@ class Sharing:
         for i, column in enumerate(columns):
             labels = (f"{column.name}: {rows.group_parts[column.name][x]}" for x in rows.groups)
             values[:, i] = [places.setdefault(label, len(places)) for label in labels]
-        periods = Periods.of(rows, X) if shares_periods else None
+        periods = Periods.from_rows(rows, X) if shares_periods else None
         spell = periods.spell(rows.time) if periods else rows.time
         return cls(columns, values[rows.group], periods, spell, np.arange(len(rows)))
 
@@ -139,11 +129,6 @@ class Sharing:
         return replace(
             self, values=self.values[which], spell=self.spell[which], number=self.number[which]
         )
-
-    def parameters(self) -> list[Parameter]:
-        sds = {column.name: half_normal(1.0) for column in self.columns}
-        of_columns = Parameter("column_level_sd", sds, POSITIVE, "column", 0.3, may_vanish=True)
-        return [of_columns, *(self.periods.parameters() if self.periods else ())]
 
     def of_columns(self, draws: Mapping[str, np.ndarray]) -> np.ndarray | float:
         return sum((draws["column_level"][:, places] for places in self.values.T), 0.0)

@@ -10,16 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.abilities import effects_of
 from bayes_rs.core.expectation import Setting, set_to
-from bayes_rs.core.findings import Anatomy, Check, Effect, Topic, Words, worth_knowing
-from bayes_rs.core.inference import Inference
+from bayes_rs.core.findings import Check, Decomposition, Effect, Topic, Words, worth_knowing
+from bayes_rs.core.inference import Inference, effects_of
 from bayes_rs.core.pointwise import by_draw
 from bayes_rs.core.predictive import fitted_curve
 from bayes_rs.engine.kernels import box_cox
 from bayes_rs.models import equation
-from bayes_rs.models.drag.options import Options, Terms
-from bayes_rs.models.effects import Measured, distinct, measured
+from bayes_rs.models.drag.options import BoxCoxOptions, ScaledTerms
+from bayes_rs.models.effects import Measured, distinct, measured, term_effects
 from bayes_rs.models.equation import Chain, Column, Equation, difference, passing_on
 from bayes_rs.tables.totals import add_up_in_blocks, sums_into
 from bayes_rs.wording import in_words
@@ -29,9 +28,12 @@ from bayes_rs.wording import in_words
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TransformedTerms(equation.Terms):
-    """`beta` and `lambdas` go with the scaled columns, which have one more for each presence."""
+    """The terms of a Box-Cox equation with their draws.
 
-    scaled: Terms
+    `beta` and `lambdas` go with the scaled columns, which have one more for each presence.
+    """
+
+    scaled: ScaledTerms
     lambdas: list[Any]
 
     @cached_property
@@ -66,18 +68,22 @@ class TransformedTerms(equation.Terms):
         return term(ends[0]) - term(ends[1])
 
     def is_even(self, i: int, new: Column, old: Column) -> bool:
-        """Never, as far as the outcome goes: a % change depends on the level that it is from."""
+        """Return False, since a % change depends on the level that it is from."""
         return False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BoxCoxEquation(Equation):
-    """Each row keeps its error. Beyond the transform's range, the outcome is capped."""
+    """The expected outcome of a Box-Cox equation.
+
+    Each row keeps its error. Beyond the transform's range, the outcome is capped.
+    """
 
     power: np.ndarray
     """Every draw of the response's lambda."""
     unit: float
     """The outcome's geometric mean."""
+    is_at_typical_values = True
 
     def moved(self, fitted: np.ndarray, shift: np.ndarray) -> np.ndarray:
         if not shift.any():
@@ -92,45 +98,35 @@ class BoxCoxEquation(Equation):
         )
 
     def typical_ratio(self, changed: Setting, versus: Setting) -> np.ndarray:
-        """The outcome's multiplier, where under `versus` it is at its geometric mean."""
+        """Return the outcome's multiplier, where under `versus` it is at its geometric mean."""
 
         def ratios(block: np.ndarray) -> np.ndarray:
             return box_cox.inverse(self.shift(changed, versus, block), self.power[self.kept, None])
 
-        return add_up_in_blocks(ratios, self.draws, sums_into(np.zeros(len(self.rows), int)))[
-            :, 0
-        ] / len(self.rows)
-
-
-def expectation(model: Options, inference: Inference) -> BoxCoxEquation:
-    rows, draws, scaled = inference.rows, inference.draws(), model.terms(inference.rows)
-    named = model.lambdas(draws, inference.priors)
-    terms = TransformedTerms(
-        model.parsed,
-        rows,
-        draws.get("beta_scaled"),
-        draws.get("half_life"),
-        scaled=scaled,
-        lambdas=scaled.lambdas(named),
-    )
-    power = np.broadcast_to(named.get(str(model.power), model.power), len(draws["sigma"]))
-    kept = inference.kept(inference.affordable(len(rows)))
-    return BoxCoxEquation(rows, [terms], True, kept, power=power, unit=model.typical(rows))
+        into = sums_into(np.zeros(len(self.rows), int))
+        return add_up_in_blocks(ratios, self.draws, into)[:, 0] / len(self.rows)
 
 
 class SystemExpectation(Chain):
+    """The expected outcome of a DRAG system."""
+
+    is_at_typical_values = True
+
     def typical_ratio(self, changed: Setting, versus: Setting) -> np.ndarray:
-        """Each equation passes its multiplier on, from its own outcome's geometric mean."""
+        """Return the system's multiplier at typical values.
+
+        Each equation passes its multiplier on, from its own outcome's geometric mean.
+        """
         product = np.ones(self.draws)
-        own: Any
-        for outcome, own in self.equations.items():
-            ratio = own.typical_ratio(changed, versus)
+        equation: Any
+        for outcome, equation in self.equations.items():
+            ratio = equation.typical_ratio(changed, versus)
             if outcome in self.factors:
                 product = product * ratio
-            if self.linked and outcome in self.variables and own.touches(changed):
-                moved = own.unit * np.maximum(ratio, 1e-9)[:, None]
+            if self.linked and outcome in self.variables and equation.touches(changed):
+                moved = equation.unit * np.maximum(ratio, 1e-9)[:, None]
                 changed = passing_on(changed, outcome, set_to(moved))
-                versus = passing_on(versus, outcome, set_to(own.unit))
+                versus = passing_on(versus, outcome, set_to(equation.unit))
         return product
 
 
@@ -140,11 +136,11 @@ class SystemExpectation(Chain):
 def system_effects(
     inference: Inference, targets: Mapping[str, Sequence[str]], exposure: str
 ) -> list[Effect]:
-    """The effects on each target, a product of some equations; then each equation's own."""
-    found = []
+    """Return the effects on each target, a product of some equations; then each equation's own."""
+    every = []
     for outcome, parts in targets.items():
-        for own in measured(SystemExpectation.of(inference, parts, outcome)):
-            found += [replace(effect, outcome=outcome) for effect in _on_target(own, exposure)]
+        for measure in measured(SystemExpectation.product_of(inference, parts, outcome)):
+            every += [replace(effect, outcome=outcome) for effect in _on_target(measure, exposure)]
     for part in inference.parts.values():
         # A term that is alone in holding its variable goes by the variable's name.
         effects = effects_of(part)
@@ -154,63 +150,92 @@ def system_effects(
             name = rises.get(effect.term, effect.term)
             term = name if names.count(name) == 1 else effect.term
             subject = "" if targets else effect.subject
-            found.append(replace(effect, term=term, outcome=part.rows.name, subject=subject))
-    return distinct(found)
+            every.append(replace(effect, term=term, outcome=part.rows.name, subject=subject))
+    return distinct(every)
 
 
-def _on_target(own: Measured, exposure: str) -> Iterator[Effect]:
-    system, name = own.expectation, own.quantity.column.variable
-    name = own.quantity.term if own.quantity.whole else name
-    for effect in own.effects():
+def _on_target(measure: Measured, exposure: str) -> Iterator[Effect]:
+    system, name = measure.expectation, measure.quantity.column.variable
+    name = measure.quantity.term if measure.quantity.whole else name
+    for effect in measure.effects():
         if effect.measure == "percent_if_present":
             yield replace(effect, term=f"{name} > 0", measure="percent_change")
-        elif effect.measure == "percent_change" and exposure and system.touches_a_link(own.off):
-            direct = replace(own, expectation=replace(system, linked=False))
-            alone = direct.sized(*own.standard_change(), "direct")
+        elif effect.measure == "percent_change" and exposure and system.touches_a_link(measure.off):
+            direct = replace(measure, expectation=replace(system, linked=False))
+            alone = direct.sized(*measure.standard_change(), "direct")
             through = 100 * ((100 + effect.draws) / (100 + alone.draws) - 1)
             yield replace(effect, term=name, through=exposure, indirect=through)
             yield replace(alone, term=name)
             yield replace(alone, term=name, measure="percent_through_exposure", draws=through)
         else:
-            yield replace(effect, term=name if effect.term == own.quantity.term else effect.term)
+            yield replace(
+                effect, term=name if effect.term == measure.quantity.term else effect.term
+            )
 
 
 # What a fitted Box-Cox equation shows.
 
 
-def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:
-    return {"trend": anatomy(model, inference, 1000).steady}
+class BoxCoxResults(BoxCoxOptions):
+    """What a fitted Box-Cox equation gives. `model.py` has its priors and equations."""
+
+    def effects(self, inference: Inference) -> list[Effect]:
+        return term_effects(inference)
+
+    def checks(self, inference: Inference, words: Words) -> Iterator[Check]:
+        return transform_checks(inference, words)
+
+    def expectation(self, inference: Inference) -> BoxCoxEquation:
+        rows, draws, scaled = inference.rows, inference.draws(), self.terms(inference.rows)
+        named = self.lambdas(draws, inference.priors)
+        terms = TransformedTerms(
+            self.parsed,
+            rows,
+            draws.get("beta_scaled"),
+            draws.get("half_life"),
+            scaled=scaled,
+            lambdas=scaled.lambdas(named),
+        )
+        power = np.broadcast_to(named.get(str(self.power), self.power), len(draws["sigma"]))
+        kept = inference.kept(inference.max_draws_in_memory(len(rows)))
+        return BoxCoxEquation(rows, [terms], True, kept, power=power, unit=self.typical(rows))
+
+    def components(self, inference: Inference) -> dict[str, np.ndarray]:
+        return {"trend": self.decomposition(inference, 1000).trend}
+
+    def decomposition(self, inference: Inference, draws: int) -> Decomposition:
+        """Return the fitted series' trend.
+
+        A trend in the errors is a part of the expected outcome. Autoregressive ones are chance.
+        """
+        if not self.trend:
+            return Decomposition(fitted_curve(inference, draws))
+        rng = inference.rng("states")
+
+        def with_trend(dist: Any) -> np.ndarray:
+            trend = dist.system.signal(dist.system.draw_states(dist.e, rng))
+            return dist.to_data_scale(dist.mean + dist.scale * trend)
+
+        return Decomposition(inference.collect(with_trend, draws))
+
+    def design_matrix(self, inference: Inference) -> pd.DataFrame:
+        terms, named = self.terms(inference.rows), self.lambdas(inference.draws(), inference.priors)
+        return pd.DataFrame(
+            terms.at({n: x.mean() for n, x in named.items()}), columns=terms.X.labels
+        )
 
 
-def anatomy(model: Options, inference: Inference, draws: int) -> Anatomy:
-    """A trend in the errors is a part of the expected outcome. Autoregressive ones are chance."""
-    if not model.trend:
-        return Anatomy(fitted_curve(inference, draws))
-    rng = inference.rng("states")
-
-    def with_trend(dist: Any) -> np.ndarray:
-        trend = dist.system.signal(dist.system.draw_states(dist.e, rng))
-        return dist.to_data_scale(dist.mean + dist.scale * trend)
-
-    return Anatomy(inference.collect(with_trend, draws))
-
-
-def design_matrix(model: Options, inference: Inference) -> pd.DataFrame:
-    terms, named = model.terms(inference.rows), model.lambdas(inference.draws(), inference.priors)
-    return pd.DataFrame(terms.at({n: x.mean() for n, x in named.items()}), columns=terms.X.labels)
-
-
-def checks(model: Any, inference: Inference, words: Words) -> Iterator[Check]:
-    """Of one equation, or of all those of a system."""
+def transform_checks(inference: Inference, words: Words) -> Iterator[Check]:
+    """Yield the checks of one Box-Cox equation, or of all those of a system."""
     vague: list[str] = []
-    for part, own in inference.equations.items():
-        equation: Any = own.model
-        lambdas = equation.lambdas(own.draws(), own.priors)
+    for part, fitted in inference.equations.items():
+        equation: Any = fitted.model
+        lambdas = equation.lambdas(fitted.draws(), fitted.priors)
         vague += [name for name, values in lambdas.items() if values.std() > 0.7]
-        replicated = by_draw(own, "posterior_predictive") / equation.typical(own.rows)
+        replicated = by_draw(fitted, "posterior_predictive") / equation.typical(fitted.rows)
         if (outside := np.mean((replicated == 0) | (replicated >= box_cox.LIMIT))) > 0.001:
             yield worth_knowing(
-                "Range of the transform" + (f" ({words.name(own.rows.name)})" if part else ""),
+                "Range of the transform" + (f" ({words.name(fitted.rows.name)})" if part else ""),
                 f"{outside:.1%} of simulated values fall outside the transform's range, and are "
                 f"set to 0 or to {box_cox.LIMIT:g} times the typical value.",
                 "the means of forecasts",

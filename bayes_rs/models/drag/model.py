@@ -1,18 +1,17 @@
-"""One Box-Cox equation: equations 3 to 7 of Aparicio Izquierdo et al. (2013)."""
+"""One Box-Cox equation, and the DRAG system of them (Aparicio Izquierdo et al. 2013)."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from pydantic import InstanceOf
 
-from bayes_rs.core.abilities import Problem
 from bayes_rs.core.composite import Composite, outcome_name
 from bayes_rs.core.family import require_rows
-from bayes_rs.core.findings import Effect
+from bayes_rs.core.findings import Check, Effect, Problem, Words
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Model
 from bayes_rs.deferred import Tensor, pm, pt
@@ -23,19 +22,23 @@ from bayes_rs.formulas.formula import Term
 from bayes_rs.formulas.priors import POSITIVE, Parameter, Priors, half_normal, normal
 from bayes_rs.formulas.regressors import is_spanned
 from bayes_rs.models import regression
-from bayes_rs.models.drag import findings, options
-from bayes_rs.models.drag.findings import SystemExpectation, checks, system_effects
-from bayes_rs.models.drag.options import OWN, Options
-from bayes_rs.models.effects import term_effects
+from bayes_rs.models.drag import options
+from bayes_rs.models.drag.findings import (
+    BoxCoxResults,
+    SystemExpectation,
+    system_effects,
+    transform_checks,
+)
+from bayes_rs.models.drag.options import OF_THE_VARIANCE
 from bayes_rs.models.regression import (
     BREADTH,
     Say,
     coefficients,
-    departures,
     half_lives,
-    regressors,
+    regressor_sentences,
     sentences,
-    terms,
+    shape_departures,
+    terms_in_words,
 )
 from bayes_rs.models.state_space.series import damping_parameter, level_prior, slope_prior
 from bayes_rs.models.state_space.structure import State, StateEquation, system
@@ -48,38 +51,6 @@ from bayes_rs.wording import in_words
 
 _LAMBDA = normal(0.5, 1)
 _SLOPE_SD = 0.03
-
-
-def parameters(model: Options, rows: Rows) -> list[Parameter]:
-    terms, spread = model.terms(rows), model.variance_terms(rows)
-    require_rows(rows, len(terms.X.columns) + len(spread.X.columns) + max(model.ar, default=0) + 6)
-    terms.X.refuse_redundant()
-    spread.X.refuse_redundant()
-    size = float(np.log(rows.outcome).std())
-    own = [name for name in terms.estimated if name != model.power]
-    others = [name.removesuffix(OWN) for name in spread.estimated if name.endswith(OWN)]
-    deltas = {x: normal(0, 1 / sd) for x, sd in zip(spread.X.labels, spread.X.spreads, strict=True)}
-    # The constant is where every column is 0, which for a plain regressor may be far away.
-    reach = BREADTH * size * np.sqrt(1 + ((terms.X.means / terms.X.spreads) ** 2).sum())
-    response = [Parameter("lambda_y", _LAMBDA, step=0.3)] if isinstance(model.power, str) else []
-    return [
-        *response,
-        Parameter("lambda_x", dict.fromkeys(own, _LAMBDA), dim="transformed"),
-        Parameter("lambda_z", dict.fromkeys(others, _LAMBDA), dim="variance_transformed"),
-        Parameter("Intercept_scaled", normal(0, reach)),
-        replace(coefficients(terms.X, size, rows), name="beta_scaled"),
-        half_lives(terms.X),
-        Parameter("rho", {str(lag): normal(0, 0.5) for lag in model.ar}, dim="lag"),
-        Parameter("delta_scaled", deltas, dim="variance_term"),
-        Parameter(
-            "sigma_scaled",
-            half_normal(size),
-            POSITIVE,
-            start=size / 2,
-            may_vanish=model.trend is True,
-        ),
-        *(_of_the_trend(terms.X.fitted, rows) if model.trend else ()),
-    ]
 
 
 def _of_the_trend(X: np.ndarray, rows: Rows) -> list[Parameter]:
@@ -97,56 +68,6 @@ def _of_the_trend(X: np.ndarray, rows: Rows) -> list[Parameter]:
     ]
 
 
-# BoxCox's equations, and its method in words.
-
-
-def equations(model: Options, rows: Rows) -> list[str]:
-    labels = model.terms(rows).X.labels
-    right = " + ".join(["Intercept", *(f"beta[{x}] * {x}" for x in labels), "u[t]"])
-    drivers = " + ".join(f"delta[{z}] * {z}" for z in model.variance_terms(rows).X.labels)
-    memory = "level[t] + " if model.trend else "".join(f"rho[{x}] * v[t-{x}] + " for x in model.ar)
-    trend = [
-        "level[t+1] = level[t] + slope[t] + Normal(0, sigma_level), in scaled units",
-        "slope[t+1] = slope + damping * (slope[t] - slope) + Normal(0, sigma_slope)",
-    ]
-    return [
-        f"{model.parsed.response.text} = {right}",
-        "bc(x) = (x ** lambda - 1) / lambda, which is log(x) at lambda = 0",
-        f"u[t] = v[t] * exp(({drivers}) / 2), from typical values" if drivers else "u[t] = v[t]",
-        f"v[t] = {memory}Normal(0, sigma)",
-        *(trend if model.trend else ()),
-        *regression.equations(model.terms(rows).X),
-        "_scaled: with each bc() variable over its geometric mean, so beta is an elasticity",
-    ]
-
-
-def method(model: Options, rows: Rows, say: Say) -> str:
-    errors = (
-        f" Its errors were autoregressive at lag{'s' if len(model.ar) > 1 else ''} "
-        f"{in_words(model.ar, 20)}."
-        if model.ar
-        else ""
-    )
-    spread = in_words(terms(model.variance_formula, say))
-    return sentences(
-        f"We modelled {say(rows.name)} by a Box-Cox regression (Box and Cox 1964).{errors}",
-        "Its errors were noise about a damped trend." if model.trend else "",
-        regressors(model.parsed, say),
-        spread and f"The variance depended on {spread}.",
-    )
-
-
-def remedy(model: Options, rows: Rows, problem: Problem) -> str:
-    if problem == "correlation" and not model.trend:
-        wanted = [lag for lag in (1, 2, round(rows.calendar.season), 3) if lag not in model.ar]
-        return f"Try ar={sorted({*model.ar, *wanted[:1]})}." if wanted else ""
-    if problem == "spread" and not model.variance:
-        return "Give `variance` a term that changes over the series, such as a ramp()."
-    return ""
-
-
-# One Box-Cox equation: equations 3 to 7 of Aparicio Izquierdo et al. (2013).
-
 if TYPE_CHECKING:
     from bayes_rs.engine.graph.blocks import Columns
 
@@ -155,7 +76,7 @@ _OF_THE_TREND = ("slope", "sigma_level", "sigma_slope", "damping")
 
 
 @dataclass(frozen=True, repr=False)
-class BoxCox(Options):
+class BoxCox(BoxCoxResults):
     """A regression in which the data choose each variable's scale, from linear to log and beyond.
 
     Args:
@@ -191,6 +112,45 @@ class BoxCox(Options):
         "lambda_y", "lambda_x", "lambda_z", "rho", "delta_scaled", "sigma_scaled",
         "Intercept_scaled", "Intercept", "delta", "sigma", *_OF_THE_TREND,
     )  # fmt: skip
+
+    def parameters(self, rows: Rows) -> list[Parameter]:
+        terms, spread = self.terms(rows), self.variance_terms(rows)
+        require_rows(
+            rows, len(terms.X.columns) + len(spread.X.columns) + max(self.ar, default=0) + 6
+        )
+        terms.X.refuse_redundant()
+        spread.X.refuse_redundant()
+        size = float(np.log(rows.outcome).std())
+        powers = [name for name in terms.estimated if name != self.power]
+        others = [
+            name.removesuffix(OF_THE_VARIANCE)
+            for name in spread.estimated
+            if name.endswith(OF_THE_VARIANCE)
+        ]
+        deltas = {
+            x: normal(0, 1 / sd) for x, sd in zip(spread.X.labels, spread.X.spreads, strict=True)
+        }
+        # The constant is where every column is 0, which for a plain regressor may be far away.
+        reach = BREADTH * size * np.sqrt(1 + ((terms.X.means / terms.X.spreads) ** 2).sum())
+        response = [Parameter("lambda_y", _LAMBDA, step=0.3)] if isinstance(self.power, str) else []
+        return [
+            *response,
+            Parameter("lambda_x", dict.fromkeys(powers, _LAMBDA), dim="transformed"),
+            Parameter("lambda_z", dict.fromkeys(others, _LAMBDA), dim="variance_transformed"),
+            Parameter("Intercept_scaled", normal(0, reach)),
+            replace(coefficients(terms.X, size, rows), name="beta_scaled"),
+            half_lives(terms.X),
+            Parameter("rho", {str(lag): normal(0, 0.5) for lag in self.ar}, dim="lag"),
+            Parameter("delta_scaled", deltas, dim="variance_term"),
+            Parameter(
+                "sigma_scaled",
+                half_normal(size),
+                POSITIVE,
+                start=size / 2,
+                may_vanish=self.trend is True,
+            ),
+            *(_of_the_trend(terms.X.fitted, rows) if self.trend else ()),
+        ]
 
     def graph(self, rows: Rows, priors: Priors) -> None:
         values = {name: graph.parameter(priors[name]) for name in priors if "lambda" in name}
@@ -237,16 +197,16 @@ class BoxCox(Options):
     def _regressors(
         self, rows: Rows, priors: Priors, lambdas: Mapping[str, Tensor]
     ) -> tuple[Columns, Tensor]:
-        """A constant and the transformed terms; and the terms' lambdas."""
+        """Return a constant and the transformed terms, and the terms' lambdas."""
         terms = self.terms(rows)
         columns, powers = terms.tensors("X", lambdas)
-        for i, departure in departures(terms.X, priors).items():
+        for i, departure in shape_departures(terms.X, priors).items():
             columns[i] = columns[i] + departure
         varies = [False, *map(terms.varies, range(len(columns)))]
         return graph.Columns.of([pt.ones(len(rows)), *columns], varies, len(rows)), powers
 
     def _scale(self, rows: Rows, priors: Priors, lambdas: Mapping[str, Tensor]) -> Tensor:
-        """Each error's sd, against that at typical values: equations 4 and 7."""
+        """Return each error's sd, against that at typical values: equations 4 and 7."""
         if "delta_scaled" not in priors:
             return pt.ones(len(rows))
         terms, delta = self.variance_terms(rows), graph.parameter(priors["delta_scaled"])
@@ -257,17 +217,51 @@ class BoxCox(Options):
         centre = [0 if i in terms.powers else mean for i, mean in enumerate(terms.X.means)]
         return pt.exp(((pt.stack(Z, axis=1) - np.array(centre)) * delta).sum(axis=1) / 2)
 
-    parameters = parameters
-    equations = equations
-    method = method
-    remedy = remedy
-    graph_values = options.graph_values
-    components = findings.components
-    anatomy = findings.anatomy
-    expectation = findings.expectation
-    effects = term_effects
-    checks = findings.checks
-    design_matrix = findings.design_matrix
+    def equations(self, rows: Rows) -> list[str]:
+        labels = self.terms(rows).X.labels
+        right = " + ".join(["Intercept", *(f"beta[{x}] * {x}" for x in labels), "u[t]"])
+        drivers = " + ".join(f"delta[{z}] * {z}" for z in self.variance_terms(rows).X.labels)
+        memory = (
+            "level[t] + " if self.trend else "".join(f"rho[{x}] * v[t-{x}] + " for x in self.ar)
+        )
+        trend = [
+            "level[t+1] = level[t] + slope[t] + Normal(0, sigma_level), in scaled units",
+            "slope[t+1] = slope + damping * (slope[t] - slope) + Normal(0, sigma_slope)",
+        ]
+        return [
+            f"{self.parsed.response.text} = {right}",
+            "bc(x) = (x ** lambda - 1) / lambda, which is log(x) at lambda = 0",
+            f"u[t] = v[t] * exp(({drivers}) / 2), from typical values"
+            if drivers
+            else "u[t] = v[t]",
+            f"v[t] = {memory}Normal(0, sigma)",
+            *(trend if self.trend else ()),
+            *regression.shape_equations(self.terms(rows).X),
+            "_scaled: with each bc() variable over its geometric mean, so beta is an elasticity",
+        ]
+
+    def method(self, rows: Rows, say: Say) -> str:
+        errors = (
+            f" Its errors were autoregressive at lag{'s' if len(self.ar) > 1 else ''} "
+            f"{in_words(self.ar, 20)}."
+            if self.ar
+            else ""
+        )
+        spread = in_words(terms_in_words(self.variance_formula, say))
+        return sentences(
+            f"We modelled {say(rows.name)} by a Box-Cox regression (Box and Cox 1964).{errors}",
+            "Its errors were noise about a damped trend." if self.trend else "",
+            regressor_sentences(self.parsed, say),
+            spread and f"The variance depended on {spread}.",
+        )
+
+    def remedy(self, rows: Rows, problem: Problem) -> str:
+        if problem == "correlation" and not self.trend:
+            wanted = [lag for lag in (1, 2, round(rows.calendar.season), 3) if lag not in self.ar]
+            return f"Try ar={sorted({*self.ar, *wanted[:1]})}." if wanted else ""
+        if problem == "spread" and not self.variance:
+            return "Give `variance` a term that changes over the series, such as a ramp()."
+        return ""
 
 
 # The layered system: equations 1 and 2 of Aparicio Izquierdo et al. (2013).
@@ -338,7 +332,10 @@ class Drag(Composite):
         return replace(self, **{name: explicit(name, getattr(self, name)) for name in names})
 
     def _refuse_hidden_exposure(self, name: str, terms: tuple[Term, ...]) -> None:
-        """An effect can be followed through exposure only where that is a term of its own."""
+        """Refuse an exposure that is not a term of its own.
+
+        An effect can be followed through exposure only where that is a term of its own.
+        """
         for first, *others in terms:
             inside = first.argument() if first.function in ("log", "bc") else first
             if any(name in f.variables for f in (first, *others)) and (
@@ -352,24 +349,24 @@ class Drag(Composite):
 
     @property
     def layers(self) -> dict[str, Model]:
-        found: dict[str, Model] = {}
+        equations: dict[str, Model] = {}
         for name in ("exposure", "accidents", "severity"):
             layer = getattr(self, name) or {}
-            found |= (
+            equations |= (
                 {f"{name}.{k}": v for k, v in layer.items()}
                 if isinstance(layer, Mapping)
                 else {name: layer}
             )
-        return found
+        return equations
 
     @property
     def exposure_names(self) -> list[str]:
         return [outcome_name(part) for name, part in self.layers.items() if _is_exposure(name)]
 
     def victims(self) -> dict[str, tuple[str, str]]:
-        """Each kind of victim, with its accident equation and its severity equation."""
+        """Return each kind of victim, with its accident equation and its severity equation."""
         accidents = [name for name in self.layers if name.startswith("accidents")]
-        found = {}
+        pairs = {}
         for name in (name for name in self.layers if name.startswith("severity")):
             suffix = name.removeprefix("severity")
             partner = accidents[0] if len(accidents) == 1 else f"accidents{suffix}"
@@ -378,8 +375,8 @@ class Drag(Composite):
                     f"It is not clear which accidents {name} multiplies. Give it the name of one "
                     f"of: {listing(a.partition('.')[2] for a in accidents)}."
                 )
-            found[f"victims{suffix}"] = (partner, name)
-        return found
+            pairs[f"victims{suffix}"] = (partner, name)
+        return pairs
 
     def combine(self, outcomes: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         victims = {name: outcomes[a] * outcomes[s] for name, (a, s) in self.victims().items()}
@@ -402,7 +399,9 @@ class Drag(Composite):
 
     def expectation(self, inference: Inference) -> SystemExpectation:
         accidents = next(name for name in self.layers if not _is_exposure(name))
-        return SystemExpectation.of(inference, next(iter(self.victims().values()), (accidents,)))
+        return SystemExpectation.product_of(
+            inference, next(iter(self.victims().values()), (accidents,))
+        )
 
     def effects(self, inference: Inference) -> list[Effect]:
         targets: dict[str, tuple[str, ...]] = dict(self.victims())
@@ -412,7 +411,8 @@ class Drag(Composite):
         names = self.exposure_names
         return system_effects(inference, targets, "exposure" if names[1:] else "".join(names))
 
-    checks = checks
+    def checks(self, inference: Inference, words: Words) -> Iterator[Check]:
+        return transform_checks(inference, words)
 
 
 def _is_exposure(layer: str) -> bool:

@@ -31,7 +31,7 @@ type Power = float | str
 
 
 def power_of(factor: Expression) -> Power:
-    """From `bc(x)`, `bc(x, 0.5)` or `bc(x, 'shared')`."""
+    """Return the lambda of `bc(x)`, `bc(x, 0.5)` or `bc(x, 'shared')`."""
     given = factor.literals(1)
     if not given:
         return factor.argument().text
@@ -39,7 +39,9 @@ def power_of(factor: Expression) -> Power:
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class ScaledTerms:
+    """A formula's columns, with each bc() variable divided by its geometric mean."""
+
     X: Regressors
     """log(x / geometric mean) for a bc() term, 0 where x is 0; any other column as it is."""
     powers: dict[int, Power]
@@ -49,14 +51,14 @@ class Terms:
     """For a bc() column that has zeros, the column that says whether it is above 0."""
 
     @classmethod
-    def of(cls, formula: Formula, rows: Rows) -> Terms:
+    def from_formula(cls, formula: Formula, rows: Rows) -> ScaledTerms:
         raw = formula.regressors(rows)
-        found: list[tuple[Regressor, np.ndarray]] = []
+        columns: list[tuple[Regressor, np.ndarray]] = []
         powers, typical, present = {}, [], {}
         for i, column in enumerate(raw.columns):
             x, fitted = raw.values[..., i], raw.fitted[:, i]
             if column.function != "bc":
-                found.append((column, x))
+                columns.append((column, x))
                 typical.append(1.0)
                 continue
             name, quasi = column.factors[0].argument().text, bool((fitted == 0).any())
@@ -66,31 +68,31 @@ class Terms:
                 "Leave it out of bc(), or measure it from a lower origin.",
             )
             mean = float(np.exp(np.log(fitted[fitted > 0]).mean())) if fitted.any() else 1.0
-            powers[len(found)] = power_of(column.factors[0])
-            found.append(
+            powers[len(columns)] = power_of(column.factors[0])
+            columns.append(
                 (replace(column, label=f"bc({name})"), np.log(np.where(x > 0, x / mean, 1)))
             )
             typical.append(mean)
             if quasi:
-                present[len(found) - 1] = len(found)
+                present[len(columns) - 1] = len(columns)
                 factor = Expression.column(f"{name} > 0")
-                found.append(
+                columns.append(
                     (Regressor(factor.text, column.term, (factor,)), (x > 0).astype(float))
                 )
                 typical.append(1.0)
-        return cls(Regressors.stack(found, rows), powers, np.array(typical), present)
+        return cls(Regressors.stack(columns, rows), powers, np.array(typical), present)
 
     @property
     def estimated(self) -> list[str]:
         return list(dict.fromkeys(p for p in self.powers.values() if isinstance(p, str)))
 
     def lambdas(self, named: Mapping[str, Any]) -> list[Any]:
-        """Each column's lambda: 0 for a column that is not transformed."""
+        """Return each column's lambda: 0 for a column that is not transformed."""
         powers = (self.powers.get(i, 0.0) for i in range(len(self.typical)))
         return [named[power] if isinstance(power, str) else power for power in powers]
 
     def tensors(self, name: str, named: Mapping[str, Tensor]) -> tuple[list[Tensor], Tensor]:
-        """The transformed columns, and their lambdas."""
+        """Return the transformed columns, and their lambdas."""
         if not self.X.columns:
             return [], None
         X, lambdas = graph.data(self.X.values, name), self.lambdas(named)
@@ -109,24 +111,24 @@ class Terms:
         return columns, vector
 
     def varies(self, column: int) -> bool:
-        """Whether a parameter changes its values."""
+        """Return whether a parameter changes its values."""
         return isinstance(self.powers.get(column), str) or column in self.X.shapes
 
     def linked(self, formula: Formula, rows: Rows, columns: Mapping[str, Tensor]) -> Tensor:
-        """`X` as a PyTensor graph of these columns of the table."""
-        found = []
+        """Return `X` as a PyTensor graph of these columns of the table."""
+        tensors = []
         for i, column in enumerate(self.X.columns):
             if not any(set(factor.variables) & set(columns) for factor in column.factors):
-                found.append(pt.as_tensor(self.X.values[:, i]))
+                tensors.append(pt.as_tensor(self.X.values[:, i]))
             elif i in self.powers:
                 x = column.factors[0].tensor(rows, columns)
-                found.append(pt.log(pt.switch(x > 0, x / self.typical[i], 1.0)))
+                tensors.append(pt.log(pt.switch(x > 0, x / self.typical[i], 1.0)))
             else:
-                found.append(formula.column_tensor(column, rows, columns))
-        return pt.stack(found, axis=1)
+                tensors.append(formula.column_tensor(column, rows, columns))
+        return pt.stack(tensors, axis=1)
 
     def at(self, named: Mapping[str, float]) -> np.ndarray:
-        """The transformed columns at given lambdas."""
+        """Return the transformed columns at given lambdas."""
         values, lambdas = self.X.values.copy(), self.lambdas(named)
         for i in self.powers:
             values[:, i] = box_cox.transform(np.exp(values[:, i]), lambdas[i])
@@ -134,7 +136,9 @@ class Terms:
 
     @property
     def origins(self) -> np.ndarray:
-        """Where each column's share of the constant goes: row 0 is the intercept, then columns."""
+        """Return where each column's share of the constant goes: row 0 is the intercept, then
+        columns.
+        """
         matrix = np.zeros((len(self.typical) + 1, len(self.typical)))
         for i in self.powers:
             matrix[self.present[i] + 1 if i in self.present else 0, i] = 1
@@ -145,11 +149,11 @@ class Terms:
 
 type Lag = Annotated[int, Field(ge=1, le=53)]
 
-OWN = " in the variance"
+OF_THE_VARIANCE = " in the variance"
 
 
 @dataclass(frozen=True, repr=False)
-class Options(FormulaModel):
+class BoxCoxOptions(FormulaModel):
     time: str
     ar: tuple[Lag, ...] = ()
     variance: tuple[str, ...] | str | None = None
@@ -174,7 +178,10 @@ class Options(FormulaModel):
             raise InputError("A Box-Cox equation has no offset(). Make the variable a bc() term.")
 
     def resolved(self, data: Table) -> Self:
-        """With no `ar`, the errors carry a trend, and waves stand for any season."""
+        """Settle the trend and the season.
+
+        With no `ar`, the errors carry a trend, and waves stand for any season.
+        """
         if self.trend != "auto" or self.ar:
             return replace(self, trend=self.trend is True)
         season = harmonics_term(self.parsed, self.rows(data))
@@ -182,14 +189,14 @@ class Options(FormulaModel):
 
     @property
     def power(self) -> Power:
-        """The response's lambda."""
+        """Return the response's lambda."""
         response = self.parsed.response
         return 0.0 if response.function == "log" else power_of(response)
 
     def lambdas(self, values: Mapping[str, Any], priors: Priors) -> dict[str, Any]:
-        """Each estimated lambda by its name, from tensors or from draws."""
+        """Return each estimated lambda by its name, from tensors or from draws."""
         named = {str(self.power): values["lambda_y"]} if "lambda_y" in priors else {}
-        for name, suffix in (("lambda_x", ""), ("lambda_z", OWN)):
+        for name, suffix in (("lambda_x", ""), ("lambda_z", OF_THE_VARIANCE)):
             labels = priors[name].labels if name in priors else []
             named |= {label + suffix: values[name][..., i] for i, label in enumerate(labels)}
         return named
@@ -207,23 +214,26 @@ class Options(FormulaModel):
     def inputs(self) -> list[str]:
         return list(dict.fromkeys(self.parsed.variables + self.variance_formula.variables))
 
-    def terms(self, rows: Rows) -> Terms:
-        return Terms.of(self.parsed, rows)
+    def terms(self, rows: Rows) -> ScaledTerms:
+        return ScaledTerms.from_formula(self.parsed, rows)
 
-    def variance_terms(self, rows: Rows) -> Terms:
-        """Each has its own lambda, as in equation 7, unless it names one of the mean's."""
-        spread = Terms.of(self.variance_formula, rows)
+    def variance_terms(self, rows: Rows) -> ScaledTerms:
+        """Return the terms of the variance.
+
+        Each has its own lambda, as in equation 7, unless it names one of the mean's.
+        """
+        spread = ScaledTerms.from_formula(self.variance_formula, rows)
         shared = [self.power, *self.terms(rows).estimated]
-        own = {
-            i: power + OWN
+        powers = {
+            i: power + OF_THE_VARIANCE
             for i, power in spread.powers.items()
             if isinstance(power, str)
             and not (power in shared and spread.X.columns[i].factors[0].literals(1))
         }
-        return replace(spread, powers=spread.powers | own)
+        return replace(spread, powers=spread.powers | powers)
 
     def typical(self, rows: Rows) -> float:
-        """The outcome's geometric mean."""
+        """Return the outcome's geometric mean."""
         return float(np.exp(np.log(rows.outcome[rows.known]).mean()))
 
     def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
@@ -239,14 +249,48 @@ class Options(FormulaModel):
         return len(self.ar) + 3 * (self.trend is True)
 
     def linked_regressors(self, rows: Rows, columns: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        found = {}
+        arrays = {}
         for name, formula, terms in (
             ("X", self.parsed, self.terms(rows)),
             ("Z", self.variance_formula, self.variance_terms(rows)),
         ):
             if set(formula.variables) & set(columns):
-                found[name] = terms.linked(formula, rows, columns)
-        return found
+                arrays[name] = terms.linked(formula, rows, columns)
+        return arrays
+
+    def graph_values(
+        self, rows: Rows, priors: Priors, reported: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        """Return values in the user's units as the scaled ones that the graph is built on."""
+        if not {"Intercept", "beta", "sigma", "delta"} & set(reported):
+            return {}
+        if absent := [name for name in priors if "lambda" in name and name not in reported]:
+            raise InputError(
+                f"Values in the data's units depend on the lambdas: give {listing(absent)}."
+            )
+        terms, named, unit = self.terms(rows), self.lambdas(reported, priors), self.typical(rows)
+        power, powers = named.get(str(self.power), self.power), np.array(terms.lambdas(named))
+        scaled, stretch, shifts = {}, unit**power, np.zeros(len(powers) + 1)
+        if "beta" in reported:
+            shifts = (
+                terms.origins
+                @ (reported["beta"] * box_cox.transform(terms.typical, powers))
+                / stretch
+            )
+            scaled["beta_scaled"] = (
+                reported["beta"] / stretch + shifts[1:]
+            ) * terms.typical**powers
+        if "Intercept" in reported:
+            origin = box_cox.transform(np.array(unit), power)
+            scaled["Intercept_scaled"] = (reported["Intercept"] - origin) / stretch + shifts[0]
+        if "sigma" in reported:
+            scaled["sigma_scaled"] = reported["sigma"] / stretch
+        if "delta" in reported:
+            spread = self.variance_terms(rows)
+            scaled["delta_scaled"] = reported["delta"] * spread.typical ** np.array(
+                spread.lambdas(named)
+            )
+        return {name: value for name, value in scaled.items() if name not in reported}
 
 
 # BoxCox is sampled on variables that are divided by their geometric means.
@@ -258,7 +302,7 @@ if TYPE_CHECKING:
 
 
 def scaled_coefficients(
-    model: Options,
+    model: BoxCoxOptions,
     rows: Rows,
     priors: Priors,
     X: Columns,
@@ -267,7 +311,7 @@ def scaled_coefficients(
     scale: Tensor,
     ar: Mapping[int, Tensor],
 ) -> Tensor:
-    """`Intercept_scaled` and then `beta_scaled`, standardised by a regression with those errors."""
+    """Add `Intercept_scaled` and `beta_scaled`, standardised by a regression with those errors."""
     specs = [priors[name] for name in ("Intercept_scaled", "beta_scaled") if name in priors]
     if model.trend:  # which is like no short autoregression, so the sampler's metric has to do
         return pt.concatenate([pt.atleast_1d(graph.parameter(spec)) for spec in specs])
@@ -279,7 +323,7 @@ def scaled_coefficients(
     return pt.concatenate([intercept[None], *beta])
 
 
-def stationary_rho(model: Options, priors: Priors) -> Tensor:
+def stationary_rho(model: BoxCoxOptions, priors: Priors) -> Tensor:
     free = graph.parameter(replace(priors["rho"], name="rho_raw"))
     gently = not any(
         name.startswith("rho") for name in model.priors
@@ -287,7 +331,7 @@ def stationary_rho(model: Options, priors: Priors) -> Tensor:
     return pm.Deterministic("rho", graph.made_stationary(free, model.ar, gently), dims="lag")
 
 
-def report_in_own_units(model: Options, rows: Rows, power: Tensor, powers: Tensor) -> None:
+def report_in_own_units(model: BoxCoxOptions, rows: Rows, power: Tensor, powers: Tensor) -> None:
     """Add `Intercept`, `beta` and `sigma`: the same equation as the paper writes it."""
     scaled, terms, log_unit = pm.modelcontext(None), model.terms(rows), np.log(model.typical(rows))
     stretch, shifts = pt.exp(power * log_unit), pt.zeros(1)
@@ -298,34 +342,3 @@ def report_in_own_units(model: Options, rows: Rows, power: Tensor, powers: Tenso
     origin = graph.box_cox(log_unit, power)
     pm.Deterministic("Intercept", origin + stretch * (scaled["Intercept_scaled"] - shifts[0]))
     pm.Deterministic("sigma", stretch * scaled["sigma_scaled"])
-
-
-def graph_values(
-    model: Options, rows: Rows, priors: Priors, reported: Mapping[str, Any]
-) -> dict[str, Any]:
-    """Values in the user's units, as the scaled ones that the graph is built on."""
-    if not {"Intercept", "beta", "sigma", "delta"} & set(reported):
-        return {}
-    if absent := [name for name in priors if "lambda" in name and name not in reported]:
-        raise InputError(
-            f"Values in the data's units depend on the lambdas: give {listing(absent)}."
-        )
-    terms, named, unit = model.terms(rows), model.lambdas(reported, priors), model.typical(rows)
-    power, powers = named.get(str(model.power), model.power), np.array(terms.lambdas(named))
-    found, stretch, shifts = {}, unit**power, np.zeros(len(powers) + 1)
-    if "beta" in reported:
-        shifts = (
-            terms.origins @ (reported["beta"] * box_cox.transform(terms.typical, powers)) / stretch
-        )
-        found["beta_scaled"] = (reported["beta"] / stretch + shifts[1:]) * terms.typical**powers
-    if "Intercept" in reported:
-        origin = box_cox.transform(np.array(unit), power)
-        found["Intercept_scaled"] = (reported["Intercept"] - origin) / stretch + shifts[0]
-    if "sigma" in reported:
-        found["sigma_scaled"] = reported["sigma"] / stretch
-    if "delta" in reported:
-        spread = model.variance_terms(rows)
-        found["delta_scaled"] = reported["delta"] * spread.typical ** np.array(
-            spread.lambdas(named)
-        )
-    return {name: value for name, value in found.items() if name not in reported}

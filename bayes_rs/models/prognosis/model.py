@@ -1,208 +1,49 @@
-"""Deaths as traffic times risk, each forecast by its own model."""
+"""Growth of traffic to saturation, decay of risk, and their product (Koornstra 1996)."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from pydantic import InstanceOf
+from pydantic import FiniteFloat, InstanceOf, NonNegativeInt, PositiveFloat
 
-from bayes_rs.core.abilities import Problem
 from bayes_rs.core.composite import Composite
-from bayes_rs.core.family import require_rows
+from bayes_rs.core.findings import Check, Decomposition, Finding, Verdict, Words, worth_knowing
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Model
+from bayes_rs.core.predictive import fitted_curve
 from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.engine import graph
 from bayes_rs.errors import InputError
+from bayes_rs.formulas.formula import parse_formula
 from bayes_rs.formulas.priors import POSITIVE, Parameter, Prior, Priors, half_normal, normal
-from bayes_rs.models.equation import Chain
-from bayes_rs.models.prognosis import findings
+from bayes_rs.models.effects import trend_finding
+from bayes_rs.models.equation import Chain, Equation, Terms
 from bayes_rs.models.prognosis.options import (
     EQUATIONS,
     NOISE_POWERS,
+    CycleLength,
     Cyclic,
-    GrowthOptions,
-    RiskOptions,
+    ErrorKind,
     growth_terms,
-    memory_parameters,
     risk_terms,
     sampled_errors,
 )
-from bayes_rs.models.regression import Say, dispersion_parameter
+from bayes_rs.models.regression import Say, dispersion_parameter, whole_counts
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.totals import Kind
-from bayes_rs.wording import counted
-
-# The default priors of Growth and RiskDecay.
-
-
-def growth_parameters(model: GrowthOptions, rows: Rows) -> list[Parameter]:
-    typical = model.noise_unit(rows)
-    cycles = _cycle_parameters(model, rows, 4 + (model.curve == "richards"), typical)
-    early, late = (half.mean() for half in np.array_split(np.log(rows.outcome), 2))
-    if late <= early:
-        raise InputError(f"{model.volume} does not grow in these years, so no growth curve fits.")
-    sigma, drifts = half_normal(0.2 * typical), model.errors == "drifting"
-    found = [
-        ceiling(model, rows),
-        Parameter("rate", half_normal(0.2), POSITIVE, start=0.06),
-        Parameter("inflection" if "inflection" in model.priors else "midway", normal(0, 3)),
-        Parameter("sigma", sigma, POSITIVE, start=0.03 * typical, may_vanish=drifts),
-    ]
-    if model.curve == "richards":
-        found.append(Parameter("asymmetry", Prior("Exponential", lam=1), POSITIVE))
-    return found + cycles
-
-
-def ceiling(model: GrowthOptions, rows: Rows) -> Parameter:
-    """Drifting errors could explain all growth, so their saturation is above the data."""
-    twice = 2 * rows.outcome.max()
-    prior = Prior("LogNormal", mu=np.log(twice), sigma=0.8)
-    if "saturation_per_person" in model.priors:
-        start = twice / (rows.population or 1)
-        return Parameter("saturation_per_person", prior, POSITIVE, start=start)
-    if model.errors == "drifting" and "saturation" not in model.priors:
-        return Parameter("headroom", Prior("Gamma", alpha=2, beta=2.5), POSITIVE)
-    return Parameter("saturation", prior, POSITIVE, start=twice)
-
-
-def risk_parameters(model: RiskOptions, rows: Rows) -> list[Parameter]:
-    cycles = _cycle_parameters(model, rows, 3 + (model.power == "estimate"))
-    risks = np.log(rows.outcome + 0.5) - model.design_arrays(rows)["log_volume"]
-    slope = np.polyfit(model.years(rows)[0], risks, 1)[0]
-    found = [
-        Parameter("log_risk", normal(risks.mean(), 1)),
-        Parameter("rate", normal(0, 0.2), start=slope, step=0.002),
-    ]
-    if model.power == "estimate":
-        found.append(Parameter("power", normal(0.75, 0.5), start=1.0))
-    if model.errors == "iid":
-        found.append(replace(dispersion_parameter(), start=0.02))
-    elif model.errors == "drifting":  # risk never keeps exactly to a smooth path
-        found.append(Parameter("sigma", Prior("LogNormal", mu=-3, sigma=0.7), POSITIVE))
-    else:
-        found.append(Parameter("sigma", half_normal(0.25), POSITIVE, start=0.06, may_vanish=True))
-    return found + cycles
-
-
-def _cycle_parameters(model: Cyclic, rows: Rows, others: int, unit: float = 1.0) -> list[Parameter]:
-    """And those of the errors' memory. `others` is how many more parameters the model has."""
-    found = memory_parameters(model.errors, rows, model.persistence, unit)
-    count = others + 2 * model.cycles + model.searches + len(found)
-    require_rows(rows, count + 4, f"a model of {count} parameters")
-    if not model.cycles:
-        return found
-    shortest = np.min(model.period) / 2 ** (model.cycles - 1)
-    spacing = float(np.median(np.diff(model.years(rows)[0])))
-    if shortest <= 2 * spacing:
-        raise InputError(
-            f"The shortest cycle would last {shortest:.3g} years, and rows {spacing:.3g} years "
-            f"apart can only show cycles longer than {2 * spacing:.3g}. Use fewer cycles, or "
-            "a longer period."
-        )
-    weights = {str(k + 1): normal(0, model.cycle_size) for k in range(model.cycles)}
-    found += [Parameter(name, weights, dim="cycle") for name in ("cosine", "sine")]
-    if isinstance(model.period, tuple):
-        prior = Prior("Uniform", lower=model.period[0], upper=model.period[1])
-        found.append(Parameter("period", prior, POSITIVE))
-    return found
-
-
-# The equations of Growth and RiskDecay, and their methods in words.
-
-
-def growth_equations(model: GrowthOptions, rows: Rows) -> list[str]:
-    curve = {
-        "gompertz": "exp(-exp(u))",
-        "logistic": "(1 + exp(u)) ** -1",
-        "richards": "(1 + asymmetry * exp(u)) ** (-1 / asymmetry)",
-    }[model.curve]
-    noise = {
-        "proportional": "V * exp(z[t])",
-        "chi2": "V + sqrt(V) * z[t]",
-        "constant": "V + z[t]",
-    }
-    headroom = []
-    if ceiling(model, rows).name == "headroom":
-        headroom = [f"saturation = {rows.outcome.max():.6g} * exp(headroom)"]
-    return [
-        f"{model.volume} = {noise[model.noise]}",
-        f"V = saturation * {curve}",
-        "u = -rate * (t - inflection)" + (" - cycles" if model.cycles else ""),
-        f"midway = rate * (inflection - {model.years(rows)[1]:g}), the trend's u at mid-data",
-        *_cycles(model),
-        *EQUATIONS[model.errors],
-        *headroom,
-    ]
-
-
-def risk_equations(model: RiskOptions, rows: Rows) -> list[str]:
-    power = "power" if model.power == "estimate" else f"{model.power:g}"
-    typical = np.exp(model.design_arrays(rows)["log_volume"].mean())
-    exponent = f"log_risk + rate * (t - {model.years(rows)[1]:g})"
-    if model.cycles:
-        exponent += " + cycles"
-    dist, errors = "NegativeBinomial(mu), with variance mu + dispersion * mu^2", []
-    if model.errors != "iid":
-        dist, errors = "Poisson(mu * exp(z[t]))", EQUATIONS[model.errors]
-    return [
-        f"{model.fatalities} ~ {dist}",
-        f"mu = {typical:.4g} * ({model.volume} / {typical:.4g}) ** {power} * exp({exponent})",
-        *_cycles(model),
-        *errors,
-    ]
-
-
-def _cycles(model: Cyclic) -> list[str]:
-    if not model.cycles:
-        return []
-    period = "period" if model.searches else f"{model.period:g}"
-    return [
-        f"cycles = the sum, for k from 1 to {model.cycles}, of "
-        f"amplitude[k] * cos(2 pi 2^(k-1) (t - peak[k]) / {period})",
-        "cosine[k] and sine[k] are amplitude[k] times the cosine and sine of the cycle's phase",
-    ]
-
-
-_ERRORS = {"iid": "independent", "ar1": "first-order autoregressive", "drifting": "drifting"}
-
-
-def _with_cycles(model: Cyclic) -> str:
-    errors = f"{_ERRORS[model.errors]} errors (Koornstra 1996)"
-    if not model.cycles:
-        return f"with {errors}"
-    period = "{:g} to {:g}".format(*model.period) if model.searches else f"{model.period:g}"
-    length = f" of {period} years" if model.cycles == 1 else f", the longest of {period} years,"
-    return f"with {counted(model.cycles, 'cycle')}{length} and {errors}"
-
-
-def growth_method(model: GrowthOptions, rows: Rows, say: Say) -> str:
-    curve = "logistic" if model.curve == "logistic" else model.curve.capitalize()
-    return f"We modelled {say(model.volume)} by a {curve} growth curve, {_with_cycles(model)}."
-
-
-def risk_method(model: RiskOptions, rows: Rows, say: Say) -> str:
-    volume = say(model.volume) if model.power == 1 else f"a power of {say(model.volume)}"
-    return (
-        f"We modelled {say(model.fatalities)} as counts whose mean is {volume} times a risk that "
-        f"decays exponentially, {_with_cycles(model)}."
-    )
-
-
-def remedy(model: Cyclic, rows: Rows, problem: Problem) -> str:
-    if problem == "correlation":
-        return "" if model.errors == "drifting" else "Try errors='drifting'."
-    return "Leave out the early years, if they were recorded differently."
-
+from bayes_rs.tables.validation import read_rows
+from bayes_rs.wording import chance
 
 # S-shaped growth with cycles: equations 1a and 1b of Koornstra (1996).
 
 
 @dataclass(frozen=True, repr=False)
-class Growth(GrowthOptions):
+class Growth(Cyclic):
     """Traffic that grows towards saturation, with cycles around the curve.
 
     Args:
@@ -229,6 +70,18 @@ class Growth(GrowthOptions):
         True
     """
 
+    volume: str
+    time: str
+    curve: Literal["gompertz", "richards", "logistic"] = "gompertz"
+    cycles: NonNegativeInt | None = None
+    period: CycleLength | None = None
+    noise: Literal["proportional", "chi2", "constant"] = "proportional"
+    errors: ErrorKind | None = None
+    population: PositiveFloat | str | None = None
+
+    floor = 1e-12
+    outcome_is_an_amount = True
+
     kind = "growth"
     title = "Growth to saturation"
     paper_cycles = 3
@@ -242,6 +95,39 @@ class Growth(GrowthOptions):
     nuisance = (
         "amplitude", "peak", "phi", "sigma", "sigma_slope", "damping",
     )  # fmt: skip
+
+    def parameters(self, rows: Rows) -> list[Parameter]:
+        typical = self.noise_unit(rows)
+        cycles = self._cycle_parameters(rows, 4 + (self.curve == "richards"), typical)
+        early, late = (half.mean() for half in np.array_split(np.log(rows.outcome), 2))
+        if late <= early:
+            raise InputError(
+                f"{self.volume} does not grow in these years, so no growth curve fits."
+            )
+        sigma, drifts = half_normal(0.2 * typical), self.errors == "drifting"
+        parameters = [
+            self._ceiling(rows),
+            Parameter("rate", half_normal(0.2), POSITIVE, start=0.06),
+            Parameter("inflection" if "inflection" in self.priors else "midway", normal(0, 3)),
+            Parameter("sigma", sigma, POSITIVE, start=0.03 * typical, may_vanish=drifts),
+        ]
+        if self.curve == "richards":
+            parameters.append(Parameter("asymmetry", Prior("Exponential", lam=1), POSITIVE))
+        return parameters + cycles
+
+    def _ceiling(self, rows: Rows) -> Parameter:
+        """Return the parameter that sets the saturation.
+
+        Drifting errors could explain all growth, so their saturation is above the data.
+        """
+        twice = 2 * rows.outcome.max()
+        prior = Prior("LogNormal", mu=np.log(twice), sigma=0.8)
+        if "saturation_per_person" in self.priors:
+            start = twice / (rows.population or 1)
+            return Parameter("saturation_per_person", prior, POSITIVE, start=start)
+        if self.errors == "drifting" and "saturation" not in self.priors:
+            return Parameter("headroom", Prior("Gamma", alpha=2, beta=2.5), POSITIVE)
+        return Parameter("saturation", prior, POSITIVE, start=twice)
 
     def graph(self, rows: Rows, priors: Priors) -> None:
         saturation = self._saturation(rows, priors)
@@ -282,26 +168,146 @@ class Growth(GrowthOptions):
         return saturation
 
     def posterior_is_curved(self) -> bool:
-        """Drifting errors leave saturation and rate free to trade off, along a ridge that bends."""
+        """Return True for drifting errors.
+
+        Drifting errors leave saturation and rate free to trade off, along a ridge that bends.
+        """
         return self.errors == "drifting"
 
-    parameters = growth_parameters
-    equations = growth_equations
-    method = growth_method
-    remedy = remedy
-    components = findings.growth_components
-    expectation = findings.growth_expectation
-    anatomy = findings.growth_anatomy
-    checks = findings.growth_checks
-    warnings = findings.growth_warnings
-    main_findings = findings.of_growth
+    def equations(self, rows: Rows) -> list[str]:
+        curve = {
+            "gompertz": "exp(-exp(u))",
+            "logistic": "(1 + exp(u)) ** -1",
+            "richards": "(1 + asymmetry * exp(u)) ** (-1 / asymmetry)",
+        }[self.curve]
+        noise = {
+            "proportional": "V * exp(z[t])",
+            "chi2": "V + sqrt(V) * z[t]",
+            "constant": "V + z[t]",
+        }
+        headroom = []
+        if self._ceiling(rows).name == "headroom":
+            headroom = [f"saturation = {rows.outcome.max():.6g} * exp(headroom)"]
+        return [
+            f"{self.volume} = {noise[self.noise]}",
+            f"V = saturation * {curve}",
+            "u = -rate * (t - inflection)" + (" - cycles" if self.cycles else ""),
+            f"midway = rate * (inflection - {self.years(rows)[1]:g}), the trend's u at mid-data",
+            *self._cycle_equations(),
+            *EQUATIONS[self.errors],
+            *headroom,
+        ]
+
+    def method(self, rows: Rows, say: Say) -> str:
+        curve = "logistic" if self.curve == "logistic" else self.curve.capitalize()
+        return f"We modelled {say(self.volume)} by a {curve} growth curve, {self._cycles_and_errors()}."
+
+    def components(self, inference: Inference) -> dict[str, np.ndarray]:
+        return self._with_and_without_cycles(inference, lambda dist: dist.to_data_scale(dist.mean))
+
+    def expectation(self, inference: Inference) -> Equation:
+        """Return the expected volume.
+
+        It has no regressor.
+        """
+        return Equation(inference.rows, [], True, inference.kept(None))
+
+    def decomposition(self, inference: Inference, draws: int) -> Decomposition:
+        """Return the fitted trend.
+
+        Errors that drift are trend.
+        """
+        drifts = self.errors == "drifting"
+        return Decomposition(
+            inference.rows.outcome[None] if drifts else fitted_curve(inference, draws)
+        )
+
+    def checks(self, inference: Inference, words: Words) -> Iterator[Check]:
+        rows = inference.rows
+        ahead = (inference.draws()["inflection"] > rows.calendar.years(rows.time).max()).mean()
+        if ahead > 0.1:
+            yield worth_knowing(
+                "Saturation",
+                "The data may stop before growth is at its fastest (probability "
+                f"{chance(ahead)}), so saturation rests on the curve's shape and the prior.",
+                "the level of saturation and the long forecast",
+                "Try another curve, and a prior that you can defend, such as one on vehicles per "
+                "person.",
+                gist="The data do not yet show where growth will level off.",
+            )
+        yield from super().checks(inference, words)
+
+    def warnings(self, inference: Inference) -> list[Check]:
+        doubt = self._implausible(inference)
+        if not doubt:
+            return super().warnings(inference)
+        text = (
+            f"The saturation of {self.volume} is implausible or out of the data's reach: {doubt}."
+        )
+        advice = (
+            "Do not quote it, or a long forecast, without a prior on `saturation` or "
+            "`saturation_per_person` that you can defend."
+        )
+        affects = "the level of saturation or the long forecast"
+        return [
+            Check("Saturation", Verdict.DO_NOT_USE, text, affects, advice),
+            *super().warnings(inference),
+        ]
+
+    def main_findings(self, inference: Inference) -> list[Finding]:
+        draws = inference.draws()
+        return [
+            Finding(self.volume, "saturation", draws["saturation"]),
+            Finding(self.volume, "inflection", draws["inflection"]),
+        ]
+
+    def _implausible(self, inference: Inference) -> str:
+        rows, saturation = inference.rows, float(np.median(inference.draws()["saturation"]))
+        people, highest = rows.population, rows.outcome.max()
+        if saturation < 0.9 * rows.outcome[-1]:
+            return "it is below the latest value"
+        if {"saturation", "saturation_per_person"} & set(self.priors):
+            return ""
+        # From 1 in 100 to 1 a person, the volume can only be of vehicles.
+        if people and people / 100 < highest < people < saturation:
+            return f"it is {saturation / people:.1f} for each inhabitant"
+        if saturation > 2 * highest:
+            return f"it is {saturation / highest:.1f} times the highest value so far"
+        return ""
+
+    def validate(self) -> None:
+        super().validate()
+        if "saturation_per_person" in self.priors and self.population is None:
+            raise InputError("A prior on saturation_per_person needs `population`.")
+
+    @property
+    def outcomes(self) -> list[str]:
+        return [self.volume]
+
+    @property
+    def other_columns(self) -> list[str]:
+        return [self.population] if isinstance(self.population, str) else []
+
+    def with_outcome(self, rows: Rows) -> Rows:
+        return replace(rows, outcome=rows.positive(self.volume), measures=(self.volume,))
+
+    def rows(self, data: pd.DataFrame) -> Rows:
+        people = self.population
+        if isinstance(people, str):  # the latest figure
+            table = read_rows(data, numbers=[people], time=self.time).complete([people])
+            people = float(table.in_time_order().positive(people)[-1])
+        return replace(super().rows(data), population=people)
+
+    def noise_unit(self, rows: Rows) -> float:
+        """Return the sigma that would make a typical error as large as the volume."""
+        return float(rows.outcome[rows.known].mean() ** NOISE_POWERS[self.noise])
 
 
 # Exponential decay of risk, with cycles: equation 2 of Koornstra (1996).
 
 
 @dataclass(frozen=True, repr=False)
-class RiskDecay(RiskOptions):
+class RiskDecay(Cyclic):
     """Deaths as a power of traffic, times a risk that decays, with cycles around it.
 
     Args:
@@ -327,6 +333,14 @@ class RiskDecay(RiskOptions):
         ['fatalities', 'risk']
     """
 
+    fatalities: str
+    volume: str
+    time: str
+    power: Literal["estimate"] | FiniteFloat | None = None
+    cycles: NonNegativeInt | None = None
+    period: CycleLength | None = None
+    errors: ErrorKind | None = None
+
     kind = "risk_decay"
     title = "Decay of risk"
     paper_cycles = 4
@@ -338,6 +352,26 @@ class RiskDecay(RiskOptions):
     nuisance = (
         "amplitude", "peak", "dispersion", "phi", "sigma", "sigma_slope", "damping",
     )  # fmt: skip
+
+    def parameters(self, rows: Rows) -> list[Parameter]:
+        cycles = self._cycle_parameters(rows, 3 + (self.power == "estimate"))
+        risks = np.log(rows.outcome + 0.5) - self.design_arrays(rows)["log_volume"]
+        slope = np.polyfit(self.years(rows)[0], risks, 1)[0]
+        parameters = [
+            Parameter("log_risk", normal(risks.mean(), 1)),
+            Parameter("rate", normal(0, 0.2), start=slope, step=0.002),
+        ]
+        if self.power == "estimate":
+            parameters.append(Parameter("power", normal(0.75, 0.5), start=1.0))
+        if self.errors == "iid":
+            parameters.append(replace(dispersion_parameter(), start=0.02))
+        elif self.errors == "drifting":  # risk never keeps exactly to a smooth path
+            parameters.append(Parameter("sigma", Prior("LogNormal", mu=-3, sigma=0.7), POSITIVE))
+        else:
+            parameters.append(
+                Parameter("sigma", half_normal(0.25), POSITIVE, start=0.06, may_vanish=True)
+            )
+        return parameters + cycles
 
     def graph(self, rows: Rows, priors: Priors) -> None:
         dispersion = graph.parameter(priors["dispersion"]) if self.errors == "iid" else None
@@ -356,16 +390,97 @@ class RiskDecay(RiskOptions):
             z = sampled_errors(design, errors, log_mean)
             graph.latent_counts(rows, log_mean, z, errors)
 
-    parameters = risk_parameters
-    equations = risk_equations
-    method = risk_method
-    remedy = remedy
-    components = findings.risk_components
-    expectation = findings.risk_expectation
-    anatomy = findings.risk_anatomy
-    checks = findings.cycle_checks
-    warnings = findings.error_warnings
-    main_findings = findings.of_risk
+    def equations(self, rows: Rows) -> list[str]:
+        power = "power" if self.power == "estimate" else f"{self.power:g}"
+        typical = np.exp(self.design_arrays(rows)["log_volume"].mean())
+        exponent = f"log_risk + rate * (t - {self.years(rows)[1]:g})"
+        if self.cycles:
+            exponent += " + cycles"
+        dist, errors = "NegativeBinomial(mu), with variance mu + dispersion * mu^2", []
+        if self.errors != "iid":
+            dist, errors = "Poisson(mu * exp(z[t]))", EQUATIONS[self.errors]
+        return [
+            f"{self.fatalities} ~ {dist}",
+            f"mu = {typical:.4g} * ({self.volume} / {typical:.4g}) ** {power} * exp({exponent})",
+            *self._cycle_equations(),
+            *errors,
+        ]
+
+    def method(self, rows: Rows, say: Say) -> str:
+        volume = say(self.volume) if self.power == 1 else f"a power of {say(self.volume)}"
+        return (
+            f"We modelled {say(self.fatalities)} as counts whose mean is {volume} times a risk "
+            f"that decays exponentially, {self._cycles_and_errors()}."
+        )
+
+    def components(self, inference: Inference) -> dict[str, np.ndarray]:
+        return self._with_and_without_cycles(
+            inference, lambda dist: dist.mean if self.errors == "iid" else np.exp(dist.mean)
+        )
+
+    def expectation(self, inference: Inference) -> Equation:
+        rows, draws = inference.rows, inference.draws()
+        power = draws["power"] if "power" in draws else np.full(len(draws["rate"]), self.power)
+        terms = Terms(
+            parse_formula(f"__deaths__ ~ log(`{self.volume}`)"), rows, power[:, None], traffic=[0]
+        )
+        most = inference.max_draws_in_memory(len(rows))
+
+        @functools.cache
+        def means() -> np.ndarray:
+            if self.errors == "iid":
+                return inference.collect(lambda dist: dist.mean, most)
+            return inference.collect(lambda dist: np.exp(dist.mean + dist.latent), most)
+
+        return Equation(rows, [terms], True, inference.kept(most), means)
+
+    def decomposition(self, inference: Inference, draws: int) -> Decomposition:
+        def steady(dist: Any) -> np.ndarray:
+            if self.errors == "iid":
+                return dist.mean
+            return np.exp(dist.mean + dist.latent * (self.errors == "drifting"))
+
+        return Decomposition(inference.collect(steady, draws))
+
+    def main_findings(self, inference: Inference) -> list[Finding]:
+        rate = inference.draws()["rate"]
+        return [
+            trend_finding(self.fatalities, "risk_trend", rate, logged=True, holding=self.volume)
+        ]
+
+    def validate(self) -> None:
+        super().validate()
+        if self.power is None:
+            estimated = self.errors == "drifting" or "power" in self.priors
+            object.__setattr__(self, "power", "estimate" if estimated else 1)
+
+    @property
+    def outcomes(self) -> list[str]:
+        return [self.fatalities]
+
+    @property
+    def inputs(self) -> list[str]:
+        return [self.volume]
+
+    def with_outcome(self, rows: Rows) -> Rows:
+        deaths = rows.columns[self.fatalities]
+        return whole_counts(replace(rows, outcome=deaths, measures=(self.fatalities,)))
+
+    def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
+        return {"log_volume": np.log(rows.positive(self.volume))}
+
+    @property
+    def is_of_counts(self) -> bool:
+        return True
+
+    def other_kinds(self, table: pd.DataFrame) -> dict[str, Kind]:
+        return {"risk": Kind("ratio", f"`{self.volume}`")}
+
+    def derived_outcomes(self, future: Rows, paths: np.ndarray) -> dict[str, np.ndarray]:
+        return {"risk": paths / future.columns[self.volume]}
+
+    def linked_regressors(self, rows: Rows, columns: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        return {"log_volume": pt.log(pt.maximum(columns[self.volume], Growth.floor))}
 
 
 # Deaths as traffic times risk, each forecast by its own model.
@@ -424,7 +539,7 @@ class Prognosis(Composite):
         return self.risk.other_kinds(table)
 
     def expectation(self, inference: Inference) -> Chain:
-        return Chain.of(inference, ["risk"])
+        return Chain.product_of(inference, ["risk"])
 
     def linkage(self, say: Callable[[str], str]) -> str:
         return f"Each simulated future of {say(self.growth.volume)} was fed into the model of risk."

@@ -1,17 +1,28 @@
-"""The arguments of Growth and RiskDecay, and how they read a table."""
+"""What Growth and RiskDecay share: cycles around a trend, errors, and the sampler's coordinates."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
-import pandas as pd
-from pydantic import FiniteFloat, NonNegativeInt, PositiveFloat
+from pydantic import PositiveFloat
 
+from bayes_rs.core.family import require_rows
+from bayes_rs.core.findings import (
+    WITHOUT_CYCLES,
+    Check,
+    Problem,
+    Topic,
+    Verdict,
+    Words,
+    worth_knowing,
+)
+from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Model
+from bayes_rs.core.pointwise import rough_residuals
 from bayes_rs.deferred import Tensor, pm, pt, xr
 from bayes_rs.engine import graph
 from bayes_rs.engine.graph.linear_system import System
@@ -24,12 +35,11 @@ from bayes_rs.formulas.priors import (
     Prior,
     Priors,
     half_normal,
+    normal,
 )
-from bayes_rs.models.regression import whole_counts
 from bayes_rs.models.state_space.structure import State, StateEquation, system
-from bayes_rs.tables import totals
 from bayes_rs.tables.rows import Rows
-from bayes_rs.tables.validation import read_rows
+from bayes_rs.wording import chance, counted, estimate
 
 # The sampler's coordinates for the trend and the cycles. None of this changes a model.
 #
@@ -42,6 +52,8 @@ _SLACK = 1 / 30
 
 @dataclass(frozen=True, eq=False)
 class Design:
+    """What the trend's and the cycles' coordinates are worked out from."""
+
     rows: Rows
     priors: Priors
     t: np.ndarray
@@ -52,7 +64,10 @@ class Design:
 
     @property
     def waves(self) -> list[Tensor]:
-        """What the cosine and sine weights multiply. They sample well; a phase would not."""
+        """Return the cycles' cosines and sines.
+
+        What the cosine and sine weights multiply. They sample well; a phase would not.
+        """
         angles = self.t[:, None] * self.frequencies
         return [pt.cos(angles), pt.sin(angles)] if "cosine" in self.priors else []
 
@@ -63,7 +78,7 @@ class Design:
 def risk_terms(
     design: Design, log_volume: np.ndarray, power: Any
 ) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
-    """`log_risk`, `rate`, the power and the cycles' weights, from a regression of log counts."""
+    """Add `log_risk`, `rate`, the power and the cycles' weights, by a regression of log counts."""
     rows, estimated = design.rows, isinstance(power, str)
     counts, typical = np.nan_to_num(rows.outcome) + 0.5, log_volume[rows.known].mean()
     columns, target = [np.ones(len(rows)), design.t], np.log(counts) - typical
@@ -80,7 +95,7 @@ def risk_terms(
 
 
 def sampled_errors(design: Design, errors: System, log_mean: Tensor) -> Tensor:
-    """z[t], standardised by what the log counts say of it."""
+    """Add the errors z[t], standardised by what the log counts say of them."""
     counts, rough = np.nan_to_num(design.rows.outcome) + 0.5, design.errors.as_autoregression()
     return graph.latent_series("latent", errors, rough, np.log(counts) - log_mean, counts)
 
@@ -88,7 +103,7 @@ def sampled_errors(design: Design, errors: System, log_mean: Tensor) -> Tensor:
 def growth_terms(
     design: Design, saturation: Tensor, asymmetry: Tensor | None, noise_power: float
 ) -> tuple[Tensor, Tensor, list[Tensor]]:
-    """`rate`, `inflection` and the cycles' weights. `asymmetry` is None for the Gompertz curve.
+    """Add `rate`, `inflection` and the cycles' weights. `asymmetry` is None for a Gompertz curve.
 
     The curve's exponent is linear in them, and the log volume is linearised in that exponent.
     `gap` is how far the curve lies below saturation, in logs, where it is linearised.
@@ -136,7 +151,10 @@ def _exponent(gap: Tensor, c: Tensor | None) -> Tensor:
 
 
 def _gap_at_data(design: Design, saturation: Tensor, short: Tensor, noise_power: float) -> Tensor:
-    """Errors that persist may carry the series far from the curve, so it is smoothed for them."""
+    """Return how far the curve lies below saturation near each observation, in logs.
+
+    Errors that persist may carry the series far from the curve, so it is smoothed for them.
+    """
     rows, errors = design.rows, design.errors
     if errors.kind == "iid":
         return _positive(short, _SLACK)
@@ -150,7 +168,7 @@ def _gap_at_data(design: Design, saturation: Tensor, short: Tensor, noise_power:
 
 # Harmonic cycles around a trend, and the search for their period.
 
-type Period = PositiveFloat | tuple[PositiveFloat, PositiveFloat]
+type CycleLength = PositiveFloat | tuple[PositiveFloat, PositiveFloat]
 
 _MOST_SLICES = 60
 _PAPER_PERIOD = (20.0, 60.0)
@@ -161,7 +179,10 @@ _IN_BLOCK = ("log_risk", "rate", "power", "midway", "inflection", "cosine", "sin
 
 @dataclass(frozen=True, repr=False)
 class Cyclic(Model):
-    """A family adds the fields `cycles`, `period` and `errors`."""
+    """The base of a trend with cycles around it.
+
+    A family adds the fields `cycles`, `period` and `errors`.
+    """
 
     if TYPE_CHECKING:  # where one is given as None, `validate` settles it
 
@@ -187,7 +208,10 @@ class Cyclic(Model):
             raise InputError("Give the period's prior as a range, such as period=(25, 45).")
 
     def _settle_defaults(self) -> None:
-        """A period, or a prior on the cycles, brings the paper's number of them."""
+        """Fill in the cycles, the period and the errors.
+
+        A period, or a prior on the cycles, brings the paper's number of them.
+        """
         named = {key.partition("[")[0] for key in self.priors}
         if self.cycles is None:
             wanted = self.period is not None or named & {"cosine", "sine"}
@@ -202,7 +226,7 @@ class Cyclic(Model):
         return self.cycles > 0 and isinstance(self.period, tuple)
 
     def years(self, rows: Rows) -> tuple[np.ndarray, float]:
-        """Each row's time in years from the middle of the observed ones, and that middle."""
+        """Return each row's time in years from the middle of the observed ones, and that middle."""
         years = rows.calendar.years(rows.time)
         middle = float(years[rows.known].mean())
         return years - middle, middle
@@ -215,7 +239,7 @@ class Cyclic(Model):
         return Design(rows, priors, *self.years(rows), frequencies, errors)
 
     def waves(self, design: Design, weights: list[Tensor]) -> Tensor:
-        """The sum over cycles of amplitude * cos(frequency * (t - peak))."""
+        """Return the sum over cycles of amplitude * cos(frequency * (t - peak))."""
         if not self.cycles:
             return 0.0
         t, middle, frequencies, (cosine, sine) = (
@@ -230,7 +254,10 @@ class Cyclic(Model):
         return (amplitude * pt.cos(frequencies * ((t + middle)[:, None] - peak))).sum(axis=1)
 
     def unwrapped(self, rows: Rows, posterior: xr.Dataset) -> xr.Dataset:
-        """A peak half a period from mid-data has draws on both sides, whose mean is the trough."""
+        """Return the draws with each peak moved by whole periods to lie near the others.
+
+        A peak half a period from mid-data has draws on both sides, whose mean is the trough.
+        """
         if not self.cycles:
             return posterior
         peak = posterior["peak"]
@@ -242,14 +269,17 @@ class Cyclic(Model):
         return posterior.assign(peak=peak - (turns - usual).round() * periods)
 
     def posterior_is_correlated(self, rows: Rows) -> bool:
-        """Only where priors take coefficients out of their block, or free the saturation."""
+        """Return True where priors take coefficients out of their block, or free the saturation."""
         if self.errors == "drifting" and any(name.startswith("saturation") for name in self.priors):
             return True
         texts = (str(text) for name, text in self.priors.items() if name.startswith(_IN_BLOCK))
         return not all(re.match(r"\s*(Half)?Normal\b", text) for text in texts)
 
     def slices(self, rows: Rows) -> tuple[str, np.ndarray] | None:
-        """Rival modes lie about one turn of the fastest cycle apart, over the data's length."""
+        """Cut the period's range into slices that each hold one mode.
+
+        Rival modes lie about one turn of the fastest cycle apart, over the data's length.
+        """
         if not self.searches:
             return None
         (low, high), span = self.period, np.ptp(self.years(rows)[0])
@@ -260,6 +290,118 @@ class Cyclic(Model):
     def dynamic_terms(self, rows: Rows) -> int:
         return int(self.errors != "iid")
 
+    def checks(self, inference: Inference, words: Words) -> Iterator[Check]:
+        rows, span = len(inference.rows), np.ptp(self.years(inference.rows)[0])
+        size = sum(len(parameter.priors) for parameter in inference.priors.values())
+        if self.cycles and size > rows / 3:
+            text = f"{size} parameters are many for {rows} rows, so the curve may follow noise."
+            yield worth_knowing(
+                "Many parameters", text, "the forecast", "Try fewer cycles.", Topic.FORECAST
+            )
+        period = inference.draws()["period"] if self.searches else np.atleast_1d(self.period)
+        if self.cycles and np.median(period) > span / 2:
+            length = estimate(period, of="years") if len(period) > 1 else f"{period[0]:g} years"
+            yield worth_knowing(
+                "Cycles",
+                f"The longest cycle lasts {length} and the data span {span:.0f} years, so it has "
+                "not been seen to repeat.",
+                "the forecast",
+                "Compare it with one that has cycles=0.",
+                Topic.FORECAST,
+            )
+        if self.searches and (sides := rival_periods(period)):
+            first, second = (
+                f"about {np.median(side):.1f} years (probability {chance(len(side) / len(period))})"
+                for side in sides
+            )
+            yield worth_knowing(
+                "Rival periods",
+                f"The longest cycle may last {first} or {second}. The table of parameters averages "
+                "over both, and may describe neither. Forecasts weigh them rightly.",
+                "the cycles' period, amplitudes and peaks",
+                "To quote those, fit again with a range for `period` that holds only one of the "
+                "two.",
+            )
+
+    def warnings(self, inference: Inference) -> list[Check]:
+        if self.errors != "iid":
+            return []
+        residuals, adjacent = rough_residuals(inference), inference.rows.steps[1:] == 1
+        carried = (residuals[1:] * residuals[:-1])[adjacent].sum() / (residuals**2).sum()
+        if carried < 2.6 / np.sqrt(len(residuals)):
+            return []
+        problem = (
+            f"The errors of {inference.rows.name} carry over from one period to the next "
+            f"(correlation {carried:.2f}), and errors='iid' says that they do not, so intervals "
+            "are far too narrow."
+        )
+        advice = "For forecasts, give errors='drifting'."
+        advice += " If the series has cycles, see that `period` allows their length." * bool(
+            self.cycles
+        )
+        gist = "The series strays from its curve for longer than the model allows."
+        return [Check("Errors", Verdict.DO_NOT_USE, problem, "the intervals", advice, gist=gist)]
+
+    def _with_and_without_cycles(
+        self, inference: Inference, curve: Callable[[Any], np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        whole = inference.collect(curve, 1000)
+        if not self.cycles:
+            return {"trend": whole}
+        draws = inference.draws(1000)
+        draws["amplitude"] = 0 * draws["amplitude"]
+        plain = curve(graph.observation_distribution(inference.pymc_model, inference.rows, draws))
+        return {
+            "trend": whole,
+            WITHOUT_CYCLES: plain,
+            "cycles, % of trend": 100 * (whole / plain - 1),
+        }
+
+    def _cycle_parameters(self, rows: Rows, others: int, unit: float = 1.0) -> list[Parameter]:
+        """Return the parameters of the cycles and the errors' memory. `others` counts the rest."""
+        parameters = memory_parameters(self.errors, rows, self.persistence, unit)
+        count = others + 2 * self.cycles + self.searches + len(parameters)
+        require_rows(rows, count + 4, f"a model of {count} parameters")
+        if not self.cycles:
+            return parameters
+        shortest = np.min(self.period) / 2 ** (self.cycles - 1)
+        spacing = float(np.median(np.diff(self.years(rows)[0])))
+        if shortest <= 2 * spacing:
+            raise InputError(
+                f"The shortest cycle would last {shortest:.3g} years, and rows {spacing:.3g} years "
+                f"apart can only show cycles longer than {2 * spacing:.3g}. Use fewer cycles, or "
+                "a longer period."
+            )
+        weights = {str(k + 1): normal(0, self.cycle_size) for k in range(self.cycles)}
+        parameters += [Parameter(name, weights, dim="cycle") for name in ("cosine", "sine")]
+        if isinstance(self.period, tuple):
+            prior = Prior("Uniform", lower=self.period[0], upper=self.period[1])
+            parameters.append(Parameter("period", prior, POSITIVE))
+        return parameters
+
+    def _cycle_equations(self) -> list[str]:
+        if not self.cycles:
+            return []
+        period = "period" if self.searches else f"{self.period:g}"
+        return [
+            f"cycles = the sum, for k from 1 to {self.cycles}, of "
+            f"amplitude[k] * cos(2 pi 2^(k-1) (t - peak[k]) / {period})",
+            "cosine[k] and sine[k] are amplitude[k] times the cosine and sine of the cycle's phase",
+        ]
+
+    def _cycles_and_errors(self) -> str:
+        errors = f"{_ERRORS[self.errors]} errors (Koornstra 1996)"
+        if not self.cycles:
+            return f"with {errors}"
+        period = "{:g} to {:g}".format(*self.period) if self.searches else f"{self.period:g}"
+        length = f" of {period} years" if self.cycles == 1 else f", the longest of {period} years,"
+        return f"with {counted(self.cycles, 'cycle')}{length} and {errors}"
+
+    def remedy(self, rows: Rows, problem: Problem) -> str:
+        if problem == "correlation":
+            return "" if self.errors == "drifting" else "Try errors='drifting'."
+        return "Leave out the early years, if they were recorded differently."
+
 
 # The errors z[t] around a curve: independent, autoregressive, or drifting.
 #
@@ -267,9 +409,9 @@ class Cyclic(Model):
 # up, and their yearly change persists for a while. Under them a forecast starts from the latest
 # value, and its interval widens for as long as it runs.
 
-type Kind = Literal["iid", "ar1", "drifting"]
+type ErrorKind = Literal["iid", "ar1", "drifting"]
 
-EQUATIONS: dict[Kind | None, list[str]] = {
+EQUATIONS: dict[ErrorKind | None, list[str]] = {
     "iid": ["z[t] = Normal(0, sigma)"],
     "ar1": ["z[t] = phi * z[t-1] + Normal(0, sigma)"],
     "drifting": [
@@ -278,9 +420,11 @@ EQUATIONS: dict[Kind | None, list[str]] = {
     ],
 }
 
+_ERRORS = {"iid": "independent", "ar1": "first-order autoregressive", "drifting": "drifting"}
 
-def memory_parameters(kind: Kind, rows: Rows, phi: Prior, unit: float) -> list[Parameter]:
-    """All but `sigma`. `unit` is the size of an error that is as large as the outcome."""
+
+def memory_parameters(kind: ErrorKind, rows: Rows, phi: Prior, unit: float) -> list[Parameter]:
+    """Return the errors' parameters but `sigma`. `unit` is an error as large as the outcome."""
     if kind == "iid":
         return []
     if kind == "ar1":
@@ -296,15 +440,15 @@ def memory_parameters(kind: Kind, rows: Rows, phi: Prior, unit: float) -> list[P
 @dataclass(frozen=True, eq=False)
 class Errors:
     rows: Rows
-    kind: Kind
+    kind: ErrorKind
     sigma: Tensor
     phi: Tensor = None
     sigma_slope: Tensor = None
     damping: Tensor = None
 
     @classmethod
-    def add(cls, rows: Rows, kind: Kind, priors: Priors, sigma: Tensor) -> Errors:
-        """Add their other parameters to the model that is being built."""
+    def add(cls, rows: Rows, kind: ErrorKind, priors: Priors, sigma: Tensor) -> Errors:
+        """Add the errors' other parameters to the model that is being built."""
         names = [name for name in ("phi", "sigma_slope", "damping") if name in priors]
         return cls(rows, kind, sigma, **{name: graph.parameter(priors[name]) for name in names})
 
@@ -324,20 +468,20 @@ class Errors:
         return self.sigma_slope**2 / (1 - self.damping**2)
 
     def _step_variance(self, periods: np.ndarray | int) -> Tensor:
-        """Of the change over so many periods: exactly for one, and roughly for more."""
+        """Return the variance of the change over so many periods: exact for one, rough for more."""
         return periods * self.sigma**2 + periods**2 * self._slope_variance
 
     # The rest shapes the sampler's coordinates, and does not change the model.
 
     def as_autoregression(self) -> tuple[Tensor, Tensor]:
-        """Each row's carry from the last, and its shock's sd: a random walk's if they drift."""
+        """Return each row's carry from the last, and its shock's sd: a random walk's if they drift."""
         steps = self.rows.steps
         if self.kind != "drifting":
             return graph.autoregressive_steps(steps, self.phi, self.sigma)
         return (steps >= 0).astype(float), pt.sqrt(self._step_variance(np.maximum(steps, 1)))
 
     def whitened(self, values: Tensor, noise: np.ndarray | float = 0.0) -> Tensor:
-        """Rows with these errors, turned into rows whose errors are roughly N(0, 1).
+        """Return rows with these errors, turned into rows whose errors are roughly N(0, 1).
 
         `noise` is the variance of a further, independent error in each row.
         """
@@ -351,93 +495,17 @@ class Errors:
         return graph.decorrelated(changes, again, pt.sqrt(variance * (1 - again**2)))
 
 
-# The arguments of Growth and RiskDecay, and how they read a table.
-
 NOISE_POWERS = {"proportional": 0, "chi2": 0.5, "constant": 1}
 
 
-@dataclass(frozen=True, repr=False)
-class GrowthOptions(Cyclic):
-    volume: str
-    time: str
-    curve: Literal["gompertz", "richards", "logistic"] = "gompertz"
-    cycles: NonNegativeInt | None = None
-    period: Period | None = None
-    noise: Literal["proportional", "chi2", "constant"] = "proportional"
-    errors: Kind | None = None
-    population: PositiveFloat | str | None = None
+def rival_periods(period: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the draws on either side of a wide stretch that has almost none, if there is one.
 
-    floor = 1e-12
-    outcome_is_an_amount = True
-
-    def validate(self) -> None:
-        super().validate()
-        if "saturation_per_person" in self.priors and self.population is None:
-            raise InputError("A prior on saturation_per_person needs `population`.")
-
-    @property
-    def outcomes(self) -> list[str]:
-        return [self.volume]
-
-    @property
-    def other_columns(self) -> list[str]:
-        return [self.population] if isinstance(self.population, str) else []
-
-    def with_outcome(self, rows: Rows) -> Rows:
-        return replace(rows, outcome=rows.positive(self.volume), measures=(self.volume,))
-
-    def rows(self, data: pd.DataFrame) -> Rows:
-        people = self.population
-        if isinstance(people, str):  # the latest figure
-            table = read_rows(data, numbers=[people], time=self.time).complete([people])
-            people = float(table.in_time_order().positive(people)[-1])
-        return replace(super().rows(data), population=people)
-
-    def noise_unit(self, rows: Rows) -> float:
-        """The sigma that would make a typical error as large as the volume."""
-        return float(rows.outcome[rows.known].mean() ** NOISE_POWERS[self.noise])
-
-
-@dataclass(frozen=True, repr=False)
-class RiskOptions(Cyclic):
-    fatalities: str
-    volume: str
-    time: str
-    power: Literal["estimate"] | FiniteFloat | None = None
-    cycles: NonNegativeInt | None = None
-    period: Period | None = None
-    errors: Kind | None = None
-
-    def validate(self) -> None:
-        super().validate()
-        if self.power is None:
-            estimated = self.errors == "drifting" or "power" in self.priors
-            object.__setattr__(self, "power", "estimate" if estimated else 1)
-
-    @property
-    def outcomes(self) -> list[str]:
-        return [self.fatalities]
-
-    @property
-    def inputs(self) -> list[str]:
-        return [self.volume]
-
-    def with_outcome(self, rows: Rows) -> Rows:
-        deaths = rows.columns[self.fatalities]
-        return whole_counts(replace(rows, outcome=deaths, measures=(self.fatalities,)))
-
-    def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
-        return {"log_volume": np.log(rows.positive(self.volume))}
-
-    @property
-    def is_of_counts(self) -> bool:
-        return True
-
-    def other_kinds(self, table: pd.DataFrame) -> dict[str, totals.Kind]:
-        return {"risk": totals.Kind("ratio", f"`{self.volume}`")}
-
-    def derived_outcomes(self, future: Rows, paths: np.ndarray) -> dict[str, np.ndarray]:
-        return {"risk": paths / future.columns[self.volume]}
-
-    def linked_regressors(self, rows: Rows, columns: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        return {"log_volume": pt.log(pt.maximum(columns[self.volume], GrowthOptions.floor))}
+    It holds 1% of the draws and a fifth of the 90% interval. A normal's widest holds 3% of that.
+    """
+    edges = np.percentile(period, np.arange(5, 96))
+    widest = np.diff(edges).argmax()
+    if edges[widest + 1] - edges[widest] <= (edges[-1] - edges[0]) / 5:
+        return None
+    shorter = period < edges[widest : widest + 2].mean()
+    return period[shorter], period[~shorter]

@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from bayes_rs.core.abilities import Problem, expectation_of
 from bayes_rs.core.family import require_rows
-from bayes_rs.core.findings import Cause, Check, Effect, Step, Words, worth_knowing
-from bayes_rs.core.inference import Inference
-from bayes_rs.core.predictive import fitted_curve, refuse_new_groups
+from bayes_rs.core.findings import Cause, Check, Effect, Problem, Step, Words, worth_knowing
+from bayes_rs.core.inference import Inference, expectation_of
+from bayes_rs.core.predictive import fitted_curve
 from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.engine import graph
 from bayes_rs.errors import InputError, listing
@@ -31,13 +30,13 @@ from bayes_rs.formulas.priors import (
 )
 from bayes_rs.models.effects import Measured, distinct, measured
 from bayes_rs.models.equation import Equation, Terms
-from bayes_rs.models.regression import BREADTH, Say, coefficients, regressors, sentences
+from bayes_rs.models.regression import BREADTH, Say, coefficients, regressor_sentences, sentences
 from bayes_rs.models.smeed.options import (
     ODD_SD,
     POOLED,
     TAIL_DEGREES,
     Guesses,
-    Options,
+    SmeedOptions,
     population_mean,
     with_first_years,
 )
@@ -45,208 +44,18 @@ from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.totals import add_up, sums_into
 from bayes_rs.wording import in_words
 
-# What a fit of Smeed's law shows, and what `rank` asks of it.
 
-
-def components(model: Options, inference: Inference) -> dict[str, np.ndarray]:
-    return {"trend": fitted_curve(inference)}
-
-
-def expectation(model: Options, inference: Inference) -> Equation:
-    """In the nonlinear form errors add to the curve, so the curve is what the terms multiply."""
-    rows, draws = inference.rows, inference.draws()
-    vehicles, population = f"`{model.vehicles}`", f"`{model.population}`"
-    formula = parse_formula(f"__risk__ ~ log({vehicles} / {population}) + offset(log({vehicles}))")
-    each = draws["beta"].reshape(len(draws["beta"]), -1)
-    typical = draws.get("beta_mean", each.mean(axis=1))[:, None]
-    curve = Terms(
-        formula,
-        rows,
-        typical,
-        by_group={0: each - typical} if not model.has_one_curve else {},
-        traffic=[1],
-    )
-    most = inference.affordable(len(rows))
-    on_curve = functools.cache(lambda: fitted_curve(inference, most))
-    return Equation(
-        rows,
-        [curve, Terms(model.terms, rows, draws.get("gamma"))],
-        True,
-        inference.kept(most),
-        on_curve if model.form == "nonlinear" else None,
-    )
-
-
-def effects(model: Options, inference: Inference) -> list[Effect]:
-    """The law's own term is quoted as the paper does: on risk, and not on deaths."""
-    curve, *others = measured(expectation_of(inference))
-    only_in_the_curve = {model.vehicles, model.population} - set(model.terms.variables)
-    others = [x for x in others if not (x.quantity.whole and x.quantity.term in only_in_the_curve)]
-    found = [effect for own in others for effect in own.effects()]
-    if not model.has_one_curve and "beta_mean" not in inference.posterior:  # no group is typical
-        return distinct(found)
-    return distinct([*_of_motorisation(model, curve), *found])
-
-
-def _of_motorisation(model: Options, curve: Measured) -> list[Effect]:
+def _of_motorisation(model: SmeedOptions, curve: Measured) -> list[Effect]:
     curve = replace(curve, quantity=replace(curve.quantity, term="motorisation", scope=()))
     cause = Cause("rise_per_person", model.vehicles)
     return [curve.elasticity(), replace(curve.main(), subject="risk", cause=cause)]
 
 
-def group_effects(model: Options, inference: Inference) -> list[Effect]:
-    if model.has_one_curve:
-        return []
-    return _of_motorisation(model, replace(measured(expectation_of(inference))[0], by_group=True))
-
-
-def checks(model: Options, inference: Inference, words: Words) -> Iterator[Check]:
-    if len(inference.rows) == len(inference.rows.groups):
-        yield worth_knowing(
-            "Motorisation and wealth",
-            "Places with more vehicles differ in much else, which the effect of motorisation "
-            "holds.",
-            "the effect of motorisation, but not the standing",
-            "Do not read it as a cause.",
-        )
-    else:
-        yield worth_knowing(
-            "Motorisation and time",
-            "Motorisation rose with time, so its effect also holds all else that changed "
-            "meanwhile.",
-            "the effect of motorisation and any forecast, but not the standing",
-            "Do not read it as a cause. For forecasts, compare a damped trend in a backtest.",
-        )
-    asked = model.breaks.values() if isinstance(model.breaks, Mapping) else [model.breaks]
-    count = sum(len(periods) if isinstance(periods, tuple) else 1 for periods in asked)
-    if left := count - len(model.before_breaks(inference.rows)):
-        text = f"{left} of the breaks have no data on one side, and are not in the fit."
-        yield worth_knowing("Breaks", text, "the curves of those series", "Check their dates.")
-
-
-def marked_steps(model: Options, inference: Inference) -> list[Step]:
-    """With no sizes, as a shift in risk may be one in the count of deaths or of vehicles."""
-    rows = inference.rows
-    lasts = [np.flatnonzero(before)[-1] for before in model.before_breaks(rows).values()]
-    return [Step(int(rows.group[last]), int(rows.time[last + 1])) for last in lasts]
-
-
-def risk_at(model: Options, inference: Inference, motorisation: float) -> np.ndarray:
-    """Each group's risk on its curve, with any regressors at their means, as draws by groups.
-
-    Where all have one curve, that is a group's own risk, moved along the curve to that level.
-    """
-    draws, rows = inference.draws(), inference.rows
-    if model.has_one_curve:
-        arrays, by_group = model.design_arrays(rows), sums_into(rows.group)
-        logs = np.outer(draws["beta"], arrays["log_motorisation"] - np.log(motorisation))
-        logs += draws["gamma"] @ arrays["X"].T if model.regressors else 0
-        exposure = add_up(arrays["unit"] * np.exp(logs), by_group)
-        return inference.rng("risks").gamma(add_up(rows.outcome, by_group) + 0.5, 1 / exposure)
-    log_alpha = draws["alpha"] if model.form == "log" else np.log(draws["alpha"])
-    return np.exp(log_alpha + draws["beta"] * np.log(motorisation))
-
-
-# Values for a country that the fit has not seen.
-
-
-def extend_draws(
-    model: Options, inference: Inference, rows: Rows, rng: np.random.Generator
-) -> dict[str, np.ndarray]:
-    """A new country's values come from the populations, and its phi from a fitted country."""
-    draws, new = inference.draws(), range(len(inference.rows.groups), len(rows.groups))
-    if model.pooling == "complete" and model.errors == "iid":
-        return draws
-    if not new or "beta_mean" not in draws:
-        refuse_new_groups(inference, rows)
-        return draws
-    shape = (len(draws["beta"]), len(new))
-    log_risk, beta, log_sigma = (
-        rng.normal(draws[f"{name}_mean"][:, None], draws[f"{name}_sd"][:, None], shape)
-        for name in POOLED
-    )
-    if not rows.earlier_rules:
-        tails = rng.standard_t(TAIL_DEGREES, shape).clip(-20, 20)
-        log_risk = draws["log_risk_mean"][:, None] + draws["log_risk_sd"][:, None] * tails
-    log_alpha = log_risk - beta * model.centre(inference.rows)
-    added = {"alpha": log_alpha, "beta": beta, "sigma": np.exp(log_sigma)}
-    if model.form == "nonlinear":
-        x = model.design_arrays(rows.first_draw())["log_motorisation"]
-        risk = np.exp(log_alpha + beta * [x[rows.group == g].mean() for g in new])
-        added |= {"alpha": np.exp(log_alpha), "sigma": added["sigma"] * risk}
-    for name in {"phi", "omega"} & set(draws):
-        added[name] = np.take_along_axis(draws[name], rng.integers(new.start, size=shape), 1)
-    return draws | {name: np.hstack([draws[name], values]) for name, values in added.items()}
-
-
-# Smeed's default priors, and the tables that cannot inform them.
-
 _FEWEST_UNPOOLED = 4
 _LEAST_LEVEL_SCALE = 0.1
 
 
-def parameters(model: Options, rows: Rows) -> list[Parameter]:
-    require_rows(rows, 5)
-    pooled = model.pooling == "partial" and len(rows.groups) > 1
-    _refuse_thin(model, rows, pooled)
-    guesses, unit = Guesses.of(model, rows), model.error_unit(rows)
-    slope, level, size = guesses.lines()
-
-    def each(name: str, priors: list[Prior], support: tuple = REAL, **options: Any) -> Parameter:
-        priors = priors * (max(len(rows.groups), 1) // len(priors))
-        if not model.group:
-            return Parameter(name, priors[0], support, **options)
-        return Parameter(
-            name, dict(zip(rows.groups, priors, strict=True)), support, "group", **options
-        )
-
-    shifts = dict.fromkeys(model.before_breaks(rows), normal(0, 0.5))
-    found = [Parameter("shift", shifts, dim="break")]
-    if model.regressors:
-        X = model.terms.regressors(rows)
-        X.refuse_redundant({"motorisation": np.log(model.motorisation(rows))})
-        gamma = coefficients(X, 1 / BREADTH, rows)
-        found.append(replace(gamma, name="gamma", start=guesses.gamma))
-    if model.errors != "iid":
-        name, start = ("phi", 0.5) if model.errors == "ar1" else ("omega", -0.3)
-        found.append(each(name, [Prior("Uniform", lower=-1, upper=1)], SIGNED_UNIT, start=start))
-    if model.pooling == "complete":
-        return [
-            Parameter("log_risk", normal(guesses.y.mean(), 2), step=0.05),
-            Parameter(
-                "beta", normal(0, 3), start=np.polyfit(guesses.x, guesses.y, 1)[0], step=0.05
-            ),
-            Parameter("sigma", half_normal(unit[0]), POSITIVE),
-            *found,
-        ]
-    if pooled:
-        # With no floor, like countries would make an unlike one pass for a very long error.
-        scale = Prior("TruncatedNormal", mu=0, sigma=1, lower=_LEAST_LEVEL_SCALE)
-        return [
-            Parameter("log_risk_mean", normal(guesses.y.mean(), 2)),
-            Parameter("log_risk_sd", half_normal(1) if rows.earlier_rules else scale, POSITIVE),
-            Parameter("beta_mean", normal(0, 3), start=np.median(slope)),
-            Parameter("beta_sd", half_normal(1.5), POSITIVE),
-            Parameter("log_sigma_mean", normal(np.log(0.1), 1.5)),
-            Parameter("log_sigma_sd", half_normal(1), POSITIVE),
-            *found,
-        ]
-    if any(key.startswith("alpha") for key in model.priors):
-        log_alpha = level - slope * model.centre(rows)
-        family, support = ("Normal", REAL) if model.form == "log" else ("LogNormal", POSITIVE)
-        risk = each("alpha", [Prior(family, mu=mu, sigma=5) for mu in log_alpha], support)
-    else:
-        typical = rows.group_means(guesses.y)
-        risk = each("log_risk", [normal(mu, 0.5) for mu in typical], start=typical)
-    return [
-        risk,
-        each("beta", [normal(0, 5)], start=slope),
-        each("sigma", [half_normal(0.5 * u) for u in unit], POSITIVE, start=size * unit),
-        *found,
-    ]
-
-
-def _refuse_thin(model: Options, rows: Rows, pooled: bool) -> None:
+def _refuse_thin(model: SmeedOptions, rows: Rows, pooled: bool) -> None:
     x = model.design_arrays(rows)["log_motorisation"]
     series = {"": np.arange(len(rows))} if model.pooling == "complete" else rows.series()
     if len(rows) == len(rows.groups) and (model.pooling, model.errors) != ("complete", "iid"):
@@ -264,76 +73,13 @@ def _refuse_thin(model: Options, rows: Rows, pooled: bool) -> None:
         )
 
 
-# Smeed's equations, and its method in words.
-
-
-def equations(model: Options, rows: Rows) -> list[str]:
-    ratio = f"{model.vehicles} / {model.population}"
-    curve = f"risk = alpha * ({ratio}) ** beta"
-    if model.form == "log":
-        curve = f"log(risk) = alpha + beta * log({ratio})"
-    if labels := model.terms.regressors(rows).labels:
-        terms = " + ".join(f"gamma[{label}] * ({label} - its mean)" for label in labels)
-        curve += f" + {terms}" if model.form == "log" else f" * exp({terms})"
-    memory = {"ar1": "phi * z[t-1] + e[t]", "ma1": "e[t] - omega * e[t-1]", "iid": "e[t]"}
-    start = "the first year as given" if model.conditions else "z stationary"
-    lines = [
-        f"risk = {model.fatalities} per {model.per:,g} {model.vehicles}",
-        f"{curve} + z[t]",
-        f"z[t] = {memory[model.errors]}, with e[t] ~ Normal(0, sigma) and {start}",
-        *[f"the first error{_of_whom(model, rows)} has a further sd of {ODD_SD} times the risk"]
-        * ("odd" in model.first_years(rows)),
-    ]
-    if model.pooling == "partial" and len(rows.groups) > 1:
-        relative = "sigma / mean risk" if model.form == "nonlinear" else "sigma"
-        return [
-            *lines,
-            f"log_risk, the curve's log at {ratio} = {np.exp(model.centre(rows)):.3g}, "
-            f"~ {'Normal(' if rows.earlier_rules else f'StudentT({TAIL_DEGREES}, '}log_risk_mean, "
-            "log_risk_sd)",
-            "beta ~ Normal(beta_mean, beta_sd)",
-            f"log({relative}) ~ Normal(log_sigma_mean, log_sigma_sd)",
-        ]
-    return [*lines, f"log_risk is the curve's log at the mean of log({ratio})"]
-
-
-def _of_whom(model: Options, rows: Rows) -> str:
+def _of_whom(model: SmeedOptions, rows: Rows) -> str:
     names = list(itertools.compress(rows.groups, model.first_years(rows) == "odd"))
     return f" of {in_words(names, 12)}" if names else ""
 
 
-def method(model: Options, rows: Rows, say: Say) -> str:
-    errors = {"ar1": "first-order autoregressive", "ma1": "moving-average", "iid": "independent"}
-    pooled = {"partial": "partially pooled", "none": "estimated separately"}.get(
-        model.pooling, "taken to be one"
-    )
-    return sentences(
-        f"We modelled the ratio of {say(model.fatalities)} to {say(model.vehicles)} as a power of "
-        f"{say(model.vehicles)} per person (Smeed's law), in its {model.form} form and with "
-        f"{errors[model.errors]} errors (Yannis et al. 2011).",
-        "The likelihood was conditional on the first year." if model.conditions else "",
-        f"The first year{_of_whom(model, rows)} lay far from the curve, and was given little "
-        "weight." * ("odd" in model.first_years(rows)),
-        regressors(model.terms, say),
-        f"The curves of the {len(rows.groups)} series were {pooled}."
-        if len(rows.groups) > 1
-        else "",
-    )
-
-
-def remedy(model: Options, rows: Rows, problem: Problem) -> str:
-    if problem == "correlation":
-        if model.errors != "ar1":
-            return "Try errors='ar1'."
-        return "For standing and forecasts, compare a pooled StateSpace with slope='damped'."
-    return "Try form='log'." if model.form == "nonlinear" else ""
-
-
-# Smeed's law with serially correlated errors, after Yannis et al. (2011), equations 2 to 12.
-
-
 @dataclass(frozen=True, repr=False)
-class Smeed(Options):
+class Smeed(SmeedOptions):
     """Risk (deaths per vehicle) as a power of motorisation (vehicles per person).
 
     Args:
@@ -380,6 +126,70 @@ class Smeed(Options):
         "log_risk_sd", "beta_sd", "log_sigma_mean", "log_sigma_sd", "phi", "omega", "sigma",
         "shift",
     )  # fmt: skip
+
+    def parameters(self, rows: Rows) -> list[Parameter]:
+        require_rows(rows, 5)
+        pooled = self.pooling == "partial" and len(rows.groups) > 1
+        _refuse_thin(self, rows, pooled)
+        guesses, unit = Guesses.from_rows(self, rows), self.error_unit(rows)
+        slope, level, size = guesses.lines()
+
+        def each(
+            name: str, priors: list[Prior], support: tuple = REAL, **options: Any
+        ) -> Parameter:
+            priors = priors * (max(len(rows.groups), 1) // len(priors))
+            if not self.group:
+                return Parameter(name, priors[0], support, **options)
+            return Parameter(
+                name, dict(zip(rows.groups, priors, strict=True)), support, "group", **options
+            )
+
+        shifts = dict.fromkeys(self.before_breaks(rows), normal(0, 0.5))
+        common = [Parameter("shift", shifts, dim="break")]
+        if self.regressors:
+            X = self.terms.regressors(rows)
+            X.refuse_redundant({"motorisation": np.log(self.motorisation(rows))})
+            gamma = coefficients(X, 1 / BREADTH, rows)
+            common.append(replace(gamma, name="gamma", start=guesses.gamma))
+        if self.errors != "iid":
+            name, start = ("phi", 0.5) if self.errors == "ar1" else ("omega", -0.3)
+            common.append(
+                each(name, [Prior("Uniform", lower=-1, upper=1)], SIGNED_UNIT, start=start)
+            )
+        if self.pooling == "complete":
+            return [
+                Parameter("log_risk", normal(guesses.y.mean(), 2), step=0.05),
+                Parameter(
+                    "beta", normal(0, 3), start=np.polyfit(guesses.x, guesses.y, 1)[0], step=0.05
+                ),
+                Parameter("sigma", half_normal(unit[0]), POSITIVE),
+                *common,
+            ]
+        if pooled:
+            # With no floor, like countries would make an unlike one pass for a very long error.
+            scale = Prior("TruncatedNormal", mu=0, sigma=1, lower=_LEAST_LEVEL_SCALE)
+            return [
+                Parameter("log_risk_mean", normal(guesses.y.mean(), 2)),
+                Parameter("log_risk_sd", half_normal(1) if rows.earlier_rules else scale, POSITIVE),
+                Parameter("beta_mean", normal(0, 3), start=np.median(slope)),
+                Parameter("beta_sd", half_normal(1.5), POSITIVE),
+                Parameter("log_sigma_mean", normal(np.log(0.1), 1.5)),
+                Parameter("log_sigma_sd", half_normal(1), POSITIVE),
+                *common,
+            ]
+        if any(key.startswith("alpha") for key in self.priors):
+            log_alpha = level - slope * self.centre(rows)
+            family, support = ("Normal", REAL) if self.form == "log" else ("LogNormal", POSITIVE)
+            risk = each("alpha", [Prior(family, mu=mu, sigma=5) for mu in log_alpha], support)
+        else:
+            typical = rows.group_means(guesses.y)
+            risk = each("log_risk", [normal(mu, 0.5) for mu in typical], start=typical)
+        return [
+            risk,
+            each("beta", [normal(0, 5)], start=slope),
+            each("sigma", [half_normal(0.5 * u) for u in unit], POSITIVE, start=size * unit),
+            *common,
+        ]
 
     def graph(self, rows: Rows, priors: Priors) -> None:
         arrays = self.design_arrays(rows)
@@ -434,7 +244,7 @@ class Smeed(Options):
 
         The guesses only set the sampler's coordinates.
         """
-        guesses, phi = Guesses.of(self, rows), phi if self.errors == "ar1" else None
+        guesses, phi = Guesses.from_rows(self, rows), phi if self.errors == "ar1" else None
         if "beta_mean" not in priors:
             sigma = graph.parameter(priors["sigma"])
             level, slope = (priors[name].normal() for name in ("log_risk", "beta"))
@@ -458,19 +268,197 @@ class Smeed(Options):
             sd["log_risk"] = sd["log_risk"] / pt.sqrt(precision)
         level, slope = (
             (population_mean(priors[f"{name}_mean"], sd[name], *guess), sd[name])
-            for name, guess in guesses.own_lines(phi, sigma, gamma).items()
+            for name, guess in guesses.separate_lines(phi, sigma, gamma).items()
         )
         return *guesses.line(level, slope, phi, sigma, gamma), sigma
 
-    parameters = parameters
-    equations = equations
-    method = method
-    remedy = remedy
-    extend_draws = extend_draws
-    components = components
-    expectation = expectation
-    effects = effects
-    group_effects = group_effects
-    checks = checks
-    marked_steps = marked_steps
-    risk_at = risk_at
+    def equations(self, rows: Rows) -> list[str]:
+        ratio = f"{self.vehicles} / {self.population}"
+        curve = f"risk = alpha * ({ratio}) ** beta"
+        if self.form == "log":
+            curve = f"log(risk) = alpha + beta * log({ratio})"
+        if labels := self.terms.regressors(rows).labels:
+            terms = " + ".join(f"gamma[{label}] * ({label} - its mean)" for label in labels)
+            curve += f" + {terms}" if self.form == "log" else f" * exp({terms})"
+        memory = {"ar1": "phi * z[t-1] + e[t]", "ma1": "e[t] - omega * e[t-1]", "iid": "e[t]"}
+        start = "the first year as given" if self.conditions else "z stationary"
+        lines = [
+            f"risk = {self.fatalities} per {self.per:,g} {self.vehicles}",
+            f"{curve} + z[t]",
+            f"z[t] = {memory[self.errors]}, with e[t] ~ Normal(0, sigma) and {start}",
+            *[f"the first error{_of_whom(self, rows)} has a further sd of {ODD_SD} times the risk"]
+            * ("odd" in self.first_years(rows)),
+        ]
+        if self.pooling == "partial" and len(rows.groups) > 1:
+            relative = "sigma / mean risk" if self.form == "nonlinear" else "sigma"
+            return [
+                *lines,
+                f"log_risk, the curve's log at {ratio} = {np.exp(self.centre(rows)):.3g}, "
+                "~ "
+                f"{'Normal(' if rows.earlier_rules else f'StudentT({TAIL_DEGREES}, '}log_risk_mean, "
+                "log_risk_sd)",
+                "beta ~ Normal(beta_mean, beta_sd)",
+                f"log({relative}) ~ Normal(log_sigma_mean, log_sigma_sd)",
+            ]
+        return [*lines, f"log_risk is the curve's log at the mean of log({ratio})"]
+
+    def method(self, rows: Rows, say: Say) -> str:
+        errors = {
+            "ar1": "first-order autoregressive",
+            "ma1": "moving-average",
+            "iid": "independent",
+        }
+        pooled = {"partial": "partially pooled", "none": "estimated separately"}.get(
+            self.pooling, "taken to be one"
+        )
+        return sentences(
+            f"We modelled the ratio of {say(self.fatalities)} to {say(self.vehicles)} as a power "
+            f"of {say(self.vehicles)} per person (Smeed's law), in its {self.form} form and with "
+            f"{errors[self.errors]} errors (Yannis et al. 2011).",
+            "The likelihood was conditional on the first year." if self.conditions else "",
+            f"The first year{_of_whom(self, rows)} lay far from the curve, and was given little "
+            "weight." * ("odd" in self.first_years(rows)),
+            regressor_sentences(self.terms, say),
+            f"The curves of the {len(rows.groups)} series were {pooled}."
+            if len(rows.groups) > 1
+            else "",
+        )
+
+    def remedy(self, rows: Rows, problem: Problem) -> str:
+        if problem == "correlation":
+            if self.errors != "ar1":
+                return "Try errors='ar1'."
+            return "For standing and forecasts, compare a pooled StateSpace with slope='damped'."
+        return "Try form='log'." if self.form == "nonlinear" else ""
+
+    def extend_draws(
+        self, inference: Inference, rows: Rows, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        """Return the draws, with some for any country that the fit has not seen.
+
+        A new country's values come from the populations, and its phi from a fitted country.
+        """
+        draws, new = inference.draws(), range(len(inference.rows.groups), len(rows.groups))
+        if self.pooling == "complete" and self.errors == "iid":
+            return draws
+        if not new or "beta_mean" not in draws:
+            return super().extend_draws(inference, rows, rng)
+        shape = (len(draws["beta"]), len(new))
+        log_risk, beta, log_sigma = (
+            rng.normal(draws[f"{name}_mean"][:, None], draws[f"{name}_sd"][:, None], shape)
+            for name in POOLED
+        )
+        if not rows.earlier_rules:
+            tails = rng.standard_t(TAIL_DEGREES, shape).clip(-20, 20)
+            log_risk = draws["log_risk_mean"][:, None] + draws["log_risk_sd"][:, None] * tails
+        log_alpha = log_risk - beta * self.centre(inference.rows)
+        added = {"alpha": log_alpha, "beta": beta, "sigma": np.exp(log_sigma)}
+        if self.form == "nonlinear":
+            x = self.design_arrays(rows.first_draw())["log_motorisation"]
+            risk = np.exp(log_alpha + beta * [x[rows.group == g].mean() for g in new])
+            added |= {"alpha": np.exp(log_alpha), "sigma": added["sigma"] * risk}
+        for name in {"phi", "omega"} & set(draws):
+            added[name] = np.take_along_axis(draws[name], rng.integers(new.start, size=shape), 1)
+        return draws | {name: np.hstack([draws[name], values]) for name, values in added.items()}
+
+    def components(self, inference: Inference) -> dict[str, np.ndarray]:
+        return {"trend": fitted_curve(inference)}
+
+    def expectation(self, inference: Inference) -> Equation:
+        """Return the expected deaths.
+
+        In the nonlinear form errors add to the curve, so the curve is what the terms multiply.
+        """
+        rows, draws = inference.rows, inference.draws()
+        vehicles, population = f"`{self.vehicles}`", f"`{self.population}`"
+        formula = parse_formula(
+            f"__risk__ ~ log({vehicles} / {population}) + offset(log({vehicles}))"
+        )
+        each = draws["beta"].reshape(len(draws["beta"]), -1)
+        typical = draws.get("beta_mean", each.mean(axis=1))[:, None]
+        curve = Terms(
+            formula,
+            rows,
+            typical,
+            by_group={0: each - typical} if not self.has_one_curve else {},
+            traffic=[1],
+        )
+        most = inference.max_draws_in_memory(len(rows))
+        on_curve = functools.cache(lambda: fitted_curve(inference, most))
+        return Equation(
+            rows,
+            [curve, Terms(self.terms, rows, draws.get("gamma"))],
+            True,
+            inference.kept(most),
+            on_curve if self.form == "nonlinear" else None,
+        )
+
+    def effects(self, inference: Inference) -> list[Effect]:
+        """Return the effects of motorisation and of any regressors.
+
+        The law's own term is quoted as the paper does: on risk, and not on deaths.
+        """
+        curve, *others = measured(expectation_of(inference))
+        only_in_the_curve = {self.vehicles, self.population} - set(self.terms.variables)
+        others = [
+            x for x in others if not (x.quantity.whole and x.quantity.term in only_in_the_curve)
+        ]
+        effects = [effect for measure in others for effect in measure.effects()]
+        if not self.has_one_curve and "beta_mean" not in inference.posterior:  # no group is typical
+            return distinct(effects)
+        return distinct([*_of_motorisation(self, curve), *effects])
+
+    def group_effects(self, inference: Inference) -> list[Effect]:
+        if self.has_one_curve:
+            return []
+        return _of_motorisation(
+            self, replace(measured(expectation_of(inference))[0], by_group=True)
+        )
+
+    def checks(self, inference: Inference, words: Words) -> Iterator[Check]:
+        if len(inference.rows) == len(inference.rows.groups):
+            yield worth_knowing(
+                "Motorisation and wealth",
+                "Places with more vehicles differ in much else, which the effect of motorisation "
+                "holds.",
+                "the effect of motorisation, but not the standing",
+                "Do not read it as a cause.",
+            )
+        else:
+            yield worth_knowing(
+                "Motorisation and time",
+                "Motorisation rose with time, so its effect also holds all else that changed "
+                "meanwhile.",
+                "the effect of motorisation and any forecast, but not the standing",
+                "Do not read it as a cause. For forecasts, compare a damped trend in a backtest.",
+            )
+        asked = self.breaks.values() if isinstance(self.breaks, Mapping) else [self.breaks]
+        count = sum(len(periods) if isinstance(periods, tuple) else 1 for periods in asked)
+        if left := count - len(self.before_breaks(inference.rows)):
+            text = f"{left} of the breaks have no data on one side, and are not in the fit."
+            yield worth_knowing("Breaks", text, "the curves of those series", "Check their dates.")
+
+    def marked_steps(self, inference: Inference) -> list[Step]:
+        """Return the breaks that the user named.
+
+        With no sizes, as a shift in risk may be one in the count of deaths or of vehicles.
+        """
+        rows = inference.rows
+        lasts = [np.flatnonzero(before)[-1] for before in self.before_breaks(rows).values()]
+        return [Step(int(rows.group[last]), int(rows.time[last + 1])) for last in lasts]
+
+    def risk_at(self, inference: Inference, motorisation: float) -> np.ndarray:
+        """Return each group's risk on its curve, with any regressors at their means, as draws by
+        groups.
+
+        Where all have one curve, that is a group's own risk, moved along the curve to that level.
+        """
+        draws, rows = inference.draws(), inference.rows
+        if self.has_one_curve:
+            arrays, by_group = self.design_arrays(rows), sums_into(rows.group)
+            logs = np.outer(draws["beta"], arrays["log_motorisation"] - np.log(motorisation))
+            logs += draws["gamma"] @ arrays["X"].T if self.regressors else 0
+            exposure = add_up(arrays["unit"] * np.exp(logs), by_group)
+            return inference.rng("risks").gamma(add_up(rows.outcome, by_group) + 0.5, 1 / exposure)
+        log_alpha = draws["alpha"] if self.form == "log" else np.log(draws["alpha"])
+        return np.exp(log_alpha + draws["beta"] * np.log(motorisation))

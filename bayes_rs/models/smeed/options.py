@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pydantic import PositiveFloat
 
+from bayes_rs.core.family import Panel
 from bayes_rs.core.model import Model
 from bayes_rs.deferred import Tensor, pm, stats, xr
 from bayes_rs.engine import graph
@@ -97,7 +98,7 @@ TAIL_DEGREES = 3
 
 
 @dataclass(frozen=True, repr=False)
-class Options(Model):
+class SmeedOptions(Model, Panel):
     fatalities: str
     vehicles: str
     population: str
@@ -123,7 +124,10 @@ class Options(Model):
             raise InputError(f"first_year={self.first_year!r} is for errors='ar1', and not 'ma1'.")
 
     def resolved(self, data: Table) -> Self:
-        """One row for each country is Smeed's own cross-section: one curve, in logs."""
+        """Settle the form, the errors, the pooling and the first years.
+
+        One row for each country is Smeed's own cross-section: one curve, in logs.
+        """
         rows = self.rows(data)
         chosen: dict[str, Any] = {"form": "nonlinear", "errors": "ar1", "pooling": "partial"}
         if len(rows) == len(rows.groups):
@@ -138,7 +142,7 @@ class Options(Model):
         return replace(model, first_year=first_year or "stationary")
 
     def _with_odd_first_years(self, rows: Rows) -> list[str]:
-        """Return those series. Each is judged up to any break, and net of the regressors."""
+        """Return the series whose first year is odd, judged up to any break and net of regressors."""
         x, log_risk = np.log(self.motorisation(rows)), np.log(self.risk(rows))
         if self.regressors:
             X = self.terms.regressors(rows).centred
@@ -164,7 +168,10 @@ class Options(Model):
 
     @property
     def conditions(self) -> bool:
-        """Whether any series' first year is taken as given. Independent errors use it anyway."""
+        """Return whether any series' first year is taken as given.
+
+        Independent errors use it anyway.
+        """
         kinds = (
             self.first_year.values() if isinstance(self.first_year, Mapping) else [self.first_year]
         )
@@ -195,7 +202,7 @@ class Options(Model):
         return [self.terms] if self.regressors else []
 
     @property
-    def denominator(self) -> str:
+    def size_column(self) -> str:
         return self.population
 
     @property
@@ -212,8 +219,8 @@ class Options(Model):
 
     def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
         vehicles, population = rows.positive(self.vehicles), rows.positive(self.population)
-        found = {"log_motorisation": np.log(vehicles / population), "unit": vehicles / self.per}
-        return found | {"X": self.terms.regressors(rows).centred} if self.regressors else found
+        arrays = {"log_motorisation": np.log(vehicles / population), "unit": vehicles / self.per}
+        return arrays | {"X": self.terms.regressors(rows).centred} if self.regressors else arrays
 
     def circumstances(self, rows: Rows) -> np.ndarray:
         return np.c_[np.log(self.motorisation(rows)), self.terms.regressors(rows).values]
@@ -222,7 +229,7 @@ class Options(Model):
         return rows.positive(self.vehicles) / rows.positive(self.population)
 
     def centre(self, rows: Rows) -> np.ndarray:
-        """The mean log motorisation: of all countries if they are pooled, else of each."""
+        """Return the mean log motorisation: of all countries if they are pooled, else of each."""
         x = self.design_arrays(rows)["log_motorisation"]
         if not self.has_one_curve and (self.pooling == "none" or len(rows.groups) == 1):
             return rows.group_means(x)
@@ -235,16 +242,16 @@ class Options(Model):
         )
 
     def error_unit(self, rows: Rows) -> np.ndarray:
-        """What sigma is a share of: a country's mean risk, or 1 on the log scale."""
+        """Return what sigma is a share of: a country's mean risk, or 1 on the log scale."""
         mean = rows.group_means(self.risk(rows))
         mean = mean.mean(keepdims=True) if self.has_one_curve else mean
         return mean if self.form == "nonlinear" else np.ones_like(mean)
 
     def before_breaks(self, rows: Rows) -> dict[str, np.ndarray]:
-        """The rows before each break, so that alpha describes the series as it is now."""
+        """Return the rows before each break, so that alpha describes the series as it is now."""
         if self.breaks and isinstance(self.breaks, Mapping) != bool(self.group):
             raise InputError("Give `breaks` as {'DEU': [1991]} with a group, or [1991] without.")
-        found = {}
+        before = {}
         listed = self.breaks if isinstance(self.breaks, Mapping) else {"": self.breaks}
         for name, periods in listed.items():
             code = rows.groups.index(str(find_name(name, rows.groups, "group"))) if name else 0
@@ -252,8 +259,8 @@ class Options(Model):
                 start, mine = rows.calendar.locate(period), rows.group == code
                 # One that the data do not straddle, as in an early backtest, cannot be estimated.
                 if len(set(rows.time[mine & rows.known] < start)) == 2:
-                    found[f"{name} {period}".strip()] = mine & (rows.time < start)
-        return found
+                    before[f"{name} {period}".strip()] = mine & (rows.time < start)
+        return before
 
     @property
     def is_of_counts(self) -> bool:
@@ -273,7 +280,10 @@ class Options(Model):
 
 
 def population_mean(spec: Parameter, sd: Tensor, guess: Tensor, precision: Tensor) -> Tensor:
-    """The more alike the countries are, the more they say of their mean."""
+    """Add the countries' mean of a parameter.
+
+    The more alike the countries are, the more they say of their mean.
+    """
     weights = precision / (1 + sd**2 * precision)
     return graph.guided(spec, (weights * guess).sum() / weights.sum(), weights.sum())
 
@@ -296,7 +306,7 @@ class Guesses:
     """By series: the share of its first year's weight that it lacks, 1 if it is taken as given."""
 
     @classmethod
-    def of(cls, model: Options, rows: Rows) -> Guesses:
+    def from_rows(cls, model: SmeedOptions, rows: Rows) -> Guesses:
         x, risk = model.design_arrays(rows)["log_motorisation"], model.risk(rows)
         centre = np.broadcast_to(model.centre(rows), max(len(rows.groups), 1))[rows.group]
         weights = risk if model.form == "nonlinear" else np.ones_like(risk)
@@ -315,7 +325,7 @@ class Guesses:
         return replace(guesses, conditional=np.where(kinds == "odd", lacking, guesses.conditional))
 
     def product(self, a: np.ndarray, b: np.ndarray, phi: Tensor | None) -> Tensor:
-        """a' V b in each group, where V is the inverse covariance of AR(1) errors with sd 1."""
+        """Return a' V b in each group, where V is the inverse covariance of AR(1) errors with sd 1."""
         rows = self.rows
         a, b = np.nan_to_num(a * self.w), np.nan_to_num(b * self.w)
 
@@ -334,7 +344,7 @@ class Guesses:
         return total(a * b * (1 - given)) - phi * total(lagged) + phi**2 * squares
 
     def _sums(self, phi: Tensor | None, sigma: Tensor, gamma: Tensor) -> tuple[Tensor, ...]:
-        """Each group's weighted sums of 1, x, y, x x and x y."""
+        """Return each group's weighted sums of 1, x, y, x x and x y."""
         x, y, one = self.x, self.y, np.ones(len(self.rows))
         ones, xs, ys, xx, xy = (
             self.product(a, b, phi) / sigma**2
@@ -345,10 +355,10 @@ class Guesses:
             xy -= (gamma[i] - self.gamma[i]) * self.product(x, column, phi) / sigma**2
         return ones, xs, ys, xx, xy
 
-    def own_lines(
+    def separate_lines(
         self, phi: Tensor | None, sigma: Tensor, gamma: Tensor
     ) -> dict[str, tuple[Tensor, Tensor]]:
-        """What each group's rows alone say of its log risk and its beta, and how precisely."""
+        """Return what each group's rows alone say of its log risk and its beta, and how precisely."""
         ones, xs, ys, xx, xy = self._sums(phi, sigma, gamma)
         ones, xx = ones + 1e-6, xx + 1e-6
         determinant = ones * xx - xs**2
@@ -360,7 +370,7 @@ class Guesses:
     def line(
         self, log_risk: Any, beta: Any, phi: Tensor | None, sigma: Tensor, gamma: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Log risk and beta, each from the normal whose mean and sd are given.
+        """Add log risk and beta, each from the normal whose mean and sd are given.
 
         As phi nears 1 the data say ever less about the line, which makes a funnel. So each is
         standardised by its generalised least squares posterior, given the other parameters.
@@ -377,7 +387,7 @@ class Guesses:
         return pm.Deterministic("log_risk", level, dims=dims), slope
 
     def lines(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each group's slope, its log risk at x = 0, and the size of its errors."""
+        """Return each group's slope, its log risk at x = 0, and the size of its errors."""
         means = self.rows.group_means
         x, y = self.x - means(self.x)[self.rows.group], self.y - means(self.y)[self.rows.group]
         # The ridge keeps a country with one or two years near the slope of all.

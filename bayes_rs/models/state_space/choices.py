@@ -45,7 +45,10 @@ def shared_marks(changes: Changes) -> list[Break]:
 
 
 def _can_be_judged(rows: Rows, changes: Changes) -> np.ndarray:
-    """Where an intervention begins or ends, the change is for its own coefficient to explain."""
+    """Return which changes may be marked.
+
+    Where an intervention begins or ends, the change is for its own coefficient to explain.
+    """
     group = rows.group[changes.later]
     return changes.large & (np.bincount(group)[group] >= FEWEST_ROWS) & ~changes.jumps.any(axis=1)
 
@@ -120,8 +123,11 @@ def marks_from_changes(rows: Rows, changes: Changes) -> list[Break]:
 def _group_marks(
     rows: Rows, later: np.ndarray, changes: np.ndarray, scores: np.ndarray
 ) -> list[Break]:
-    """A jump that the next row mostly undoes, or that mostly undoes the last, is a pulse."""
-    found, left = [], abs(scores)
+    """Return a mark for each change whose score is beyond the limit.
+
+    A jump that the next row mostly undoes, or that mostly undoes the last, is a pulse.
+    """
+    marks, left = [], abs(scores)
     while left.max() > LIMIT:
         i = int(left.argmax())
         row, group, left[i] = later[i], int(rows.group[later[i]]), 0
@@ -130,12 +136,12 @@ def _group_marks(
         if undoing:
             j = min(undoing, key=lambda j: changes[j] / changes[i])
             first, left[j] = min(i, j), 0
-            found.append(Break(group, int(rows.time[later[first]]), "pulse", float(changes[first])))
+            marks.append(Break(group, int(rows.time[later[first]]), "pulse", float(changes[first])))
             continue
-        found.append(Break(group, int(rows.time[row]), "step", float(changes[i])))
+        marks.append(Break(group, int(rows.time[row]), "step", float(changes[i])))
         if i + 1 not in near:  # the last row, which only time can tell from a pulse
-            found.append(found[-1]._replace(kind="pulse"))
-    return sorted(found)
+            marks.append(marks[-1]._replace(kind="pulse"))
+    return sorted(marks)
 
 
 # What the options that are "auto" become on a table, and the search of its rows before a fit.
@@ -307,7 +313,7 @@ def find_marks(series: Series, format_2: bool = False) -> tuple[Break, ...]:
     rows, likelihood, design = series.rows, series.likelihood, _search_design(series)
     if not series.model.find_breaks or np.count_nonzero(rows.steps > 0) < FEWEST_ROWS:
         return ()
-    changes = Changes.of(
+    changes = Changes.from_rows(
         rows,
         likelihood.working_response,
         likelihood.sampling_variance,

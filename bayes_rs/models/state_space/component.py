@@ -60,7 +60,7 @@ class Component:
 
     @property
     def is_present(self) -> bool:
-        """Whether this model has the component, on these rows."""
+        """Return whether this model has the component, on these rows."""
         return True
 
     # Its part of the graph.

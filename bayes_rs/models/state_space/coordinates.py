@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.engine import graph
 from bayes_rs.formulas.priors import Parameter, Priors
-from bayes_rs.models.regression import departures, least_squares_slope
+from bayes_rs.models.regression import least_squares_slope, shape_departures
 from bayes_rs.models.state_space.series import Series
 
 # The share of `log_volatility_sd` that a group whose counts come in bursts has.
@@ -18,7 +18,10 @@ _BURSTY_SHARE = 0.1
 
 
 def slope(series: Series, spec: Parameter, value: Mapping[str, Tensor]) -> Tensor:
-    """The less the level wanders, the more the data say of the slope."""
+    """Add the long-run slope, standardised by what the data say of it.
+
+    The less the level wanders, the more the data say of the slope.
+    """
     rows, fitted = series.rows, series.fitted
     if rows.groups:
         return _common_slope(series, spec, value)
@@ -30,11 +33,11 @@ def slope(series: Series, spec: Parameter, value: Mapping[str, Tensor]) -> Tenso
         spread * (noise + series.likelihood.sampling_variance[rows.known].mean()),
         np.ptp(fitted.time),
     )
-    return graph.guided(spec, guess, 1 / (variance + _wandering(value, "sigma", span)))
+    return graph.guided(spec, guess, 1 / (variance + _trend_variance(value, "sigma", span)))
 
 
-def _wandering(value: Mapping[str, Tensor], sigma: str, span: float) -> Tensor:
-    """The variance that a moving level and a damped slope give the mean change over a span."""
+def _trend_variance(value: Mapping[str, Tensor], sigma: str, span: float) -> Tensor:
+    """Return the variance that a moving level and a damped slope give the mean change over a span."""
     variance = value.get(f"{sigma}_level", 0.0) ** 2 / span
     if "damping" in value:
         damping = value["damping"]
@@ -44,7 +47,10 @@ def _wandering(value: Mapping[str, Tensor], sigma: str, span: float) -> Tensor:
 
 
 def _common_slope(series: Series, spec: Parameter, value: Mapping[str, Tensor]) -> Tensor:
-    """Only where the groups share a damped slope, whose swings can stand in for it."""
+    """Add a panel's common slope.
+
+    Only where the groups share a damped slope, whose swings can stand in for it.
+    """
     if not {"damping", "sigma_shared_slope"} <= set(value) or series.model.catch_up:
         return graph.parameter(spec)
     rows, fitted = series.rows, series.fitted
@@ -56,13 +62,13 @@ def _common_slope(series: Series, spec: Parameter, value: Mapping[str, Tensor]) 
     )
     weights = 1 / noise
     guess = (weights * time) @ response / ((weights * time) @ time)
-    own = _wandering(value, "sigma", span) + value["slope_sd"] ** 2
-    variance = own / len(fitted.groups) + _wandering(value, "sigma_shared", span)
+    of_one_group = _trend_variance(value, "sigma", span) + value["slope_sd"] ** 2
+    variance = of_one_group / len(fitted.groups) + _trend_variance(value, "sigma_shared", span)
     return graph.guided(spec, guess, 1 / (variance + 1 / ((weights * time) @ time)))
 
 
 def volatility(series: Series, value: Mapping[str, Tensor]) -> Tensor:
-    """How much larger than typical each group's own shocks are: LogNormal(0, log_volatility_sd).
+    """Add how much larger than typical each group's shocks are: LogNormal(0, log_volatility_sd).
 
     The data fix a group's volatility times the common sds, so the guess at it moves against those.
     """
@@ -72,11 +78,11 @@ def volatility(series: Series, value: Mapping[str, Tensor]) -> Tensor:
     total, chance = (
         np.bincount(group, x, len(periods)) / np.maximum(periods, 1) for x in (changes**2, chance)
     )
-    own = np.maximum(total - chance, np.maximum(0.1 * total, 1e-3 * total.mean()) + 1e-300)
+    excess = np.maximum(total - chance, np.maximum(0.1 * total, 1e-3 * total.mean()) + 1e-300)
     # Changes that chance could have made say next to nothing of a group's volatility.
     blur = 2 * chance * np.sqrt(3 / np.maximum(periods, 1))
     clear = np.maximum(total - chance - blur, 0)
-    guess = (np.log(own + blur) - pt.log(variance_of_changes(value) + blur)) / 2
+    guess = (np.log(excess + blur) - pt.log(variance_of_changes(value) + blur)) / 2
     precision = 1.5 * periods * (clear / (clear + chance + 1e-300)) ** 2
     precision = np.where(series.likelihood.dispersions > 0, 0, precision)
     logs = graph.pooled("volatility", 0.0, value["log_volatility_sd"], guess, precision)
@@ -86,13 +92,15 @@ def volatility(series: Series, value: Mapping[str, Tensor]) -> Tensor:
 
 
 def variance_of_changes(value: Mapping[str, Tensor]) -> Tensor:
-    """Roughly, from one period to the next in a typical group."""
+    """Return the rough variance of a typical group's change from one period to the next."""
     weights = {"sigma_level": 1, "sigma_irregular": 2, "sigma_slope": 2}
     return sum(weight * value[name] ** 2 for name, weight in weights.items() if name in value)
 
 
 def _changes(series: Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each adjacent pair of rows: its group, its unexplained change, and chance's variance."""
+    """Return for each adjacent pair of rows: its group, its unexplained change, and chance's
+    variance.
+    """
     rows, fitted, response = series.rows, series.fitted, series.likelihood.working_response
     chance, is_calm = series.likelihood.sampling_variance[rows.known], series.dip_variance == 0
     is_calm = is_calm & np.roll(is_calm, 1)
@@ -109,7 +117,7 @@ def _changes(series: Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def group_coefficients(
     series: Series, name: str, dim: str, X: np.ndarray, common: Tensor, sd: Tensor
 ) -> Tensor:
-    """Groups by columns of X, each Normal(0, sd), standardised by a rough regression."""
+    """Add groups by columns of X, each Normal(0, sd), standardised by a rough regression."""
     rows, fitted = series.rows, series.fitted
     chance = series.likelihood.sampling_variance[rows.known]
     X, response = (X[0] if X.ndim == 3 else X)[rows.known], series.likelihood.working_response
@@ -142,18 +150,20 @@ _MOST_WAVES = 300
 
 
 def _sine_waves(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Those in which so many changes of white noise are independent; and their variance in each."""
+    """Return the waves in which so many changes of white noise are independent, and their variance."""
     angles = np.pi * np.arange(1, count + 1) / (count + 1)
     waves = np.sqrt(2 / (count + 1)) * np.sin(np.arange(1, count + 1)[:, None] * angles)
     return waves, 2 - 2 * np.cos(angles)
 
 
 def _variance_by_wave(value: Mapping[str, Tensor], roughness: np.ndarray) -> Tensor:
-    found = value.get("sigma_level", 0.0) ** 2 + roughness * value.get("sigma_irregular", 0.0) ** 2
+    variance = (
+        value.get("sigma_level", 0.0) ** 2 + roughness * value.get("sigma_irregular", 0.0) ** 2
+    )
     if "sigma_slope" in value:
         damping = value.get("damping", 1.0)
-        found += value["sigma_slope"] ** 2 / ((1 - damping) ** 2 + damping * roughness)
-    return found
+        variance += value["sigma_slope"] ** 2 / ((1 - damping) ** 2 + damping * roughness)
+    return variance
 
 
 def coefficients(series: Series, priors: Priors, value: Mapping[str, Tensor]) -> Tensor:
@@ -173,7 +183,7 @@ def coefficients(series: Series, priors: Priors, value: Mapping[str, Tensor]) ->
         basis = np.linalg.qr(waves @ np.diff(np.hstack(others), axis=0))[0]
         rotation -= basis @ (basis.T @ rotation)
     columns = list((rotation @ X.centred).T)
-    for i, departure in departures(X, priors).items():
+    for i, departure in shape_departures(X, priors).items():
         columns[i] = columns[i] + rotation @ departure
     chance = (series.likelihood.sampling_variance[rows.known] + series.dip_variance).mean()
     weights = 1 / pt.sqrt(_variance_by_wave(value, roughness) + chance * roughness)
@@ -184,7 +194,7 @@ def coefficients(series: Series, priors: Priors, value: Mapping[str, Tensor]) ->
 def shared_changes(
     series: Series, value: Mapping[str, Tensor], mean: Tensor, volatility: Tensor
 ) -> Tensor:
-    """Those of `shared.py`, for a panel in which the groups have nearly every period."""
+    """Add the changes of the shared path, in a panel whose groups have nearly every period."""
     changes, waves, precision = _common_waves(series, value, mean, volatility)
     sigma, seen, slope = value["sigma_shared_level"], waves @ changes, 0.0
     if "sigma_shared_irregular" in value:
@@ -200,7 +210,7 @@ def shared_changes(
 def _common_waves(
     series: Series, value: Mapping[str, Tensor], mean: Tensor, volatility: Tensor
 ) -> tuple[Tensor, np.ndarray, Tensor]:
-    """The groups' mean changes; sine waves; and how precisely the first show each wave.
+    """Return the groups' mean changes; sine waves; and how precisely the first show each wave.
 
     The data say far more of the slow waves than of the quick ones, and most where a group is
     steady.
@@ -223,8 +233,10 @@ def _common_waves(
     )
     common = (present * changes).sum(axis=0) / (present.sum(axis=0) + 1e-12)
 
-    own = _variance_by_wave(value, roughness)
-    variance = ((weights * volatility) ** 2).sum() * own + (weights**2 * chance).sum() * roughness
+    of_one_group = _variance_by_wave(value, roughness)
+    variance = ((weights * volatility) ** 2).sum() * of_one_group + (
+        weights**2 * chance
+    ).sum() * roughness
     variance += (weights**2).sum() * (value.get("slope_sd", 0.0) * waves.sum(axis=0)) ** 2
     return common, waves, 1 / variance
 
@@ -232,7 +244,7 @@ def _common_waves(
 def _slope_waves(
     count: int, value: Mapping[str, Tensor], seen: Tensor, precision: Tensor
 ) -> Tensor:
-    """The sine waves of the shared slope, an AR(1), which are `seen` with that precision.
+    """Add the sine waves of the shared slope, an AR(1), which are `seen` with that precision.
 
     Given its values just before the first period and just after the last, those waves are
     independent. So the two ends are sampled, and then each wave. A random walk starts from 0.

@@ -26,6 +26,8 @@ _MOST_MOVES = 4
 
 @dataclass(frozen=True, eq=False)
 class Changes:
+    """The changes from row to row, less what regressors and trends explain."""
+
     later: np.ndarray
     """The row that each change leads into."""
     sizes: np.ndarray
@@ -39,17 +41,19 @@ class Changes:
     """By period, the change that the groups share."""
 
     @classmethod
-    def of(
+    def from_rows(
         cls,
         rows: Rows,
         response: np.ndarray,
         chance: np.ndarray,
         X: np.ndarray,
-        own: np.ndarray,
+        waves: np.ndarray,
         dip: np.ndarray,
         format_2: bool = False,
     ) -> Changes:
-        """`chance` is each row's known variance. Groups share X's coefficients, and not `own`'s.
+        """Work out the changes and their usual variances.
+
+        `chance` is each row's known variance. Groups share X's coefficients, and not `waves`'s.
 
         `dip` is the variance that the pandemic adds.
 
@@ -62,11 +66,11 @@ class Changes:
         noise, dip = chance[later] + chance[later - 1], dip[later] + dip[later - 1]
         usual = noise + np.median(changes**2) + 1e-300
         changes = _unexplained(changes, moves, 1 / (usual + dip))
-        for members in pd.Series(group).groupby(group).indices.values() if own.size else ():
-            if len(members) > 3 * own.shape[1]:
+        for members in pd.Series(group).groupby(group).indices.values() if waves.size else ():
+            if len(members) > 3 * waves.shape[1]:
                 at = later[members]
                 changes[members] = _unexplained(
-                    changes[members], own[at] - own[at - 1], (usual / (usual + dip))[members]
+                    changes[members], waves[at] - waves[at - 1], (usual / (usual + dip))[members]
                 )
         rare = (moves != 0).mean(axis=0) < 0.1
         if not format_2:
@@ -90,14 +94,14 @@ def _unexplained(changes: np.ndarray, moves: np.ndarray, weights: np.ndarray) ->
 
 
 def _common_changes(changes: np.ndarray, time: np.ndarray, steps: np.ndarray) -> pd.Series:
-    """The median change into each period that enough groups have, about its usual value."""
+    """Return the median change into each period that enough groups have, about its usual value."""
     by_period = pd.Series(changes[steps == 1]).groupby(time[steps == 1])
     medians = by_period.median()[by_period.size() >= FEWEST_GROUPS]
     return medians - medians.median()
 
 
 def _running_median(values: pd.Series) -> pd.Series:
-    """Of the rows around, but not of the row itself, which would make some differences 0."""
+    """Return the median of the rows around each, without itself, which would make some changes 0."""
     reach, padded = (
         _TREND_ROWS // 2,
         np.pad(values.to_numpy(), _TREND_ROWS // 2, constant_values=np.nan),
@@ -109,13 +113,13 @@ def _running_median(values: pd.Series) -> pd.Series:
 
 
 def _usual_variance(changes: np.ndarray, noise: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """Of a group's changes, beyond chance: its own, drawn towards the median group's."""
+    """Return the variance of each group's changes beyond chance, drawn towards the median group's."""
     sizes = pd.Series(abs(changes))
     capped = sizes.clip(upper=3 * MAD * sizes.groupby(group).transform("median"))
     table = pd.DataFrame({"square": capped**2, "noise": noise}).groupby(group)
-    own = (table["square"].mean() - table["noise"].median()).clip(lower=0)
-    typical = max(own.median(), 1e-2 * np.mean(changes**2), 1e-300)
-    shrunk = (table.size() * own + FEWEST_ROWS * typical) / (table.size() + FEWEST_ROWS)
+    excess = (table["square"].mean() - table["noise"].median()).clip(lower=0)
+    typical = max(excess.median(), 1e-2 * np.mean(changes**2), 1e-300)
+    shrunk = (table.size() * excess + FEWEST_ROWS * typical) / (table.size() + FEWEST_ROWS)
     return np.maximum(shrunk.reindex(group).to_numpy(), typical / 2)
 
 
@@ -129,8 +133,11 @@ _BURSTY, _CHANCE = 0.1, 0.02
 _USUAL_TREND, _WILD = 0.04, 0.5
 
 
-def are_counts(values: np.ndarray) -> bool:
-    """Most are whole numbers. Some may be counts that were scaled to a common definition."""
+def look_like_counts(values: np.ndarray) -> bool:
+    """Return True if the values look like counts.
+
+    Most are whole numbers. Some may be counts that were scaled to a common definition.
+    """
     values = values[~np.isnan(values)]
     return bool((values % 1 == 0).mean() >= 0.5)
 
@@ -148,7 +155,10 @@ def is_steadier_than_counts(rows: Rows) -> bool:
 
 
 def local_means(rows: Rows) -> np.ndarray:
-    """The mean of the fewest rows around each that hold enough deaths. 1 in a row to predict."""
+    """Return the mean of the fewest rows around each that hold enough deaths.
+
+    1 in a row to predict.
+    """
     seen = np.flatnonzero(rows.known)
     group, running = rows.group[seen], np.append(0, np.cumsum(rows.outcome[seen]))
     share = shares_of(rows).middle[seen]
@@ -166,12 +176,12 @@ def local_means(rows: Rows) -> np.ndarray:
 
 
 def find_bursts(rows: Rows, X: np.ndarray, offset: np.ndarray) -> dict[str, float]:
-    """The dispersion of each small group whose counts scatter widely about a smooth trend.
+    """Return the dispersion of each small group whose counts scatter widely about a smooth trend.
 
     Such counts cannot tell a burst from a turn of the trend. Taken for turns, bursts would carry
     the group's forecast to any height.
     """
-    found = {}
+    dispersions = {}
     for name, series in rows.series().items():
         y, years = rows.outcome[series], rows.calendar.years(rows.time[series])
         if len(y) < FEWEST_ROWS or not y.any():
@@ -188,12 +198,12 @@ def find_bursts(rows: Rows, X: np.ndarray, offset: np.ndarray) -> dict[str, floa
         squares = (y - mean) ** 2
         dispersion = (squares.sum() * len(y) / left - mean.sum()) / (mean**2).sum()
         if dispersion > _BURSTY and special.chdtrc(left, (squares / (mean + 0.1)).sum()) < _CHANCE:
-            found[name] = float(dispersion)
-    return found
+            dispersions[name] = float(dispersion)
+    return dispersions
 
 
 def _poisson_means(y: np.ndarray, X: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    """By Newton's method from a constant rate, with a Normal(0, 1) prior on each departure."""
+    """Return a Poisson regression's means by Newton's method, with Normal(0, 1) priors."""
     start, beta = offset + np.log(y.sum()) - special.logsumexp(offset), np.zeros(X.shape[1])
     for _ in range(25):
         mean = np.exp(start + X @ beta)

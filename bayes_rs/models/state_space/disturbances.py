@@ -95,7 +95,10 @@ class Pandemic(Component):
 
     @property
     def _has_noise(self) -> bool:
-        """Whether the rows of one spell depart from it. An exact count has no noise to add to."""
+        """Return whether the rows of one spell depart from it.
+
+        An exact count has no noise to add to.
+        """
         return (self._has_groups or self.per_year > 12) and self.model.family not in EXACT_COUNTS
 
     def parameters(self) -> list[Parameter]:

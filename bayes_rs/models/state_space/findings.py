@@ -10,14 +10,13 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.abilities import components_of
 from bayes_rs.core.family import filled_in
-from bayes_rs.core.findings import Anatomy, Captioned, Effect, Finding, Hierarchy, Step
-from bayes_rs.core.inference import Inference
+from bayes_rs.core.findings import Captioned, Decomposition, Effect, Finding, Hierarchy, Step
+from bayes_rs.core.inference import Inference, components_of
 from bayes_rs.core.predictive import extended_distributions, row_numbers
 from bayes_rs.deferred import special
 from bayes_rs.engine.sampling.trace import interval
-from bayes_rs.models.effects import change, effects_by_group, trend
+from bayes_rs.models.effects import change_effect, effects_by_group, term_effects, trend_finding
 from bayes_rs.models.equation import Equation, Terms
 from bayes_rs.models.hierarchy import value_numbers
 from bayes_rs.models.provisional import drawn_shares, shortfall
@@ -61,38 +60,13 @@ def relative_bounds(model: StateSpaceOptions, data: Table, rows: Rows) -> list[p
     return [pd.Series(ratio, cells).unstack().reindex(columns=groups) for ratio in ratios]
 
 
-def lasting_errors(
-    model: StateSpaceOptions, inference: Inference, time: np.ndarray, group: np.ndarray, draws: int
-) -> np.ndarray:
-    """Return the true figure over the published one, as draws by those periods of those groups.
-
-    It is lognormal on each side of 1. A period with no bounds has those of its neighbours, and a
-    group with none is exact.
-    """
-    tables = relative_bounds(model, inference.table, inference.rows)
-    low, high = (np.nan_to_num(np.log(filled_in(table, time, group))) for table in tables)
-    shape = math.prod(inference.shape), tables[0].shape[1]
-    places = inference.rng("bounds").standard_normal(shape)[inference.kept(draws)]
-    places = (places / special.ndtri(0.975))[:, group]
-    return np.exp(places * np.where(places > 0, high, -low))
-
-
 # What each tier of a fitted hierarchy explains, and how far each group was drawn to its peers.
 
 # The sds of rates between groups, in logs, that `as_rates` weighs.
 _RATE_SDS = np.geomspace(0.02, 3, 40)
 
 
-def hierarchy(model: StateSpaceOptions, inference: Inference) -> Hierarchy | None:
-    series = Series(model, inference.rows)
-    return (
-        inference.remember("hierarchy", lambda: _of(series, inference))
-        if series.pools_levels
-        else None
-    )
-
-
-def _of(series: Series, inference: Inference) -> Hierarchy:
+def _hierarchy_tables(series: Series, inference: Inference) -> Hierarchy:
     model, rows, draws = series.model, series.rows, inference.draws(DRAWS)
     first, last = np.flatnonzero(rows.steps < 0), np.flatnonzero(np.roll(rows.steps < 0, -1))
     years = np.maximum(rows.time[last] - rows.time[first], 1) / rows.calendar.per_year
@@ -131,7 +105,7 @@ def _of(series: Series, inference: Inference) -> Hierarchy:
         tiers[f"{kind}_share"] = shares["median"]
         tiers |= {f"{kind}_share_{end}": shares[end] for end in ("lower", "upper")}
 
-    per = model.denominator or ("population" if series.log_sizes.any() else None)
+    per = model.size_column or ("population" if series.log_sizes.any() else None)
     exposure = np.exp(series.likelihood.offset) * np.ones(len(rows))
     if series.log_sizes.any():
         exposure *= filled_in(rows.sizes, rows.time, rows.group)
@@ -178,112 +152,165 @@ def as_rates(logs: np.ndarray, log_sizes: np.ndarray, rng: np.random.Generator) 
 _RANKED_DRAWS = 2000
 
 
-def components(model: StateSpaceOptions, inference: Inference) -> dict[str, np.ndarray]:
-    rows = inference.rows
-    present = components_in(Series(model, rows))
-    order = [state for component in present for state in component.loadings()]
+class StateSpaceResults(StateSpaceOptions):
+    """What a fitted structural model gives. Its components have its priors and equations."""
 
-    def decomposed(smoothed: Smoothed) -> dict[str, np.ndarray]:
-        signal = smoothed.signal + shortfall(rows, model.logged, drawn_shares(rows, smoothed.draws))
-        states = dict(zip(order, np.moveaxis(smoothed.states, -1, 0), strict=True))
-        parts = {"trend": signal}
-        for component in present:
-            for name, share in component.decompose(inference, smoothed, states).items():
-                parts[name] = parts.get(name, 0) + share
-        level = signal - parts.get("seasonal", 0) - parts.get("weather", 0)
-        return parts | {"trend": np.exp(level) if model.logged else level}
+    def effects(self, inference: Inference) -> list[Effect]:
+        return term_effects(inference)
 
-    return from_states(inference, decomposed)
+    def components(self, inference: Inference) -> dict[str, np.ndarray]:
+        rows = inference.rows
+        present = components_in(Series(self, rows))
+        order = [state for component in present for state in component.loadings()]
 
+        def decomposed(smoothed: Smoothed) -> dict[str, np.ndarray]:
+            signal = smoothed.signal + shortfall(
+                rows, self.logged, drawn_shares(rows, smoothed.draws)
+            )
+            states = dict(zip(order, np.moveaxis(smoothed.states, -1, 0), strict=True))
+            parts = {"trend": signal}
+            for component in present:
+                for name, share in component.decompose(inference, smoothed, states).items():
+                    parts[name] = parts.get(name, 0) + share
+            level = signal - parts.get("seasonal", 0) - parts.get("weather", 0)
+            return parts | {"trend": np.exp(level) if self.logged else level}
 
-def expectation(model: StateSpaceOptions, inference: Inference) -> Equation:
-    rows, draws = inference.rows, inference.draws()
-    series = Series(model, rows)
-    regression, means = Regression(series), None
-    if isinstance(likelihood := series.likelihood, CountLikelihood):
-        means = functools.cache(functools.partial(likelihood.mean_counts, inference))
-    kept = inference.kept(DRAWS if means or model.varying else inference.affordable(len(rows)))
-    by_group = {i: draws["own_beta"][..., k] for k, i in enumerate(regression.random_columns)}
-    by_row = {
-        i: components_of(inference)[f"beta[{series.X.labels[i]}]"] - draws["beta"][kept, i, None]
-        for i in regression.varying_columns
-    }
-    terms = Terms(model.parsed, rows, draws.get("beta"), draws.get("half_life"), by_group, by_row)
-    return Equation(rows, [terms], model.logged, kept, means)
+        return from_states(inference, decomposed)
 
+    def expectation(self, inference: Inference) -> Equation:
+        rows, draws = inference.rows, inference.draws()
+        series = Series(self, rows)
+        regression, means = Regression(series), None
+        if isinstance(likelihood := series.likelihood, CountLikelihood):
+            means = functools.cache(functools.partial(likelihood.mean_counts, inference))
+        kept = inference.kept(
+            DRAWS if means or self.varying else inference.max_draws_in_memory(len(rows))
+        )
+        by_group = {i: draws["own_beta"][..., k] for k, i in enumerate(regression.random_columns)}
+        by_row = {
+            i: components_of(inference)[f"beta[{series.X.labels[i]}]"]
+            - draws["beta"][kept, i, None]
+            for i in regression.varying_columns
+        }
+        terms = Terms(
+            self.parsed, rows, draws.get("beta"), draws.get("half_life"), by_group, by_row
+        )
+        return Equation(rows, [terms], self.logged, kept, means)
 
-def anatomy(model: StateSpaceOptions, inference: Inference, draws: int) -> Anatomy:
-    """Its components have as many draws as `explain` asks for."""
-    parts, paths = components_of(inference), dict[str, np.ndarray]()
-    for component in components_in(Series(model, inference.rows)):
-        paths |= component.shares_of_trend(inference.draws(draws))
-    return Anatomy(parts["trend"], parts.get("seasonal", 0.0), paths)
+    def decomposition(self, inference: Inference, draws: int) -> Decomposition:
+        """Split the fitted series into its trend, its season and its named paths.
 
+        Its components have as many draws as `explain` asks for.
+        """
+        parts, paths = components_of(inference), dict[str, np.ndarray]()
+        for component in components_in(Series(self, inference.rows)):
+            paths |= component.shares_of_trend(inference.draws(draws))
+        return Decomposition(parts["trend"], parts.get("seasonal", 0.0), paths)
 
-def group_effects(model: StateSpaceOptions, inference: Inference) -> list[Effect]:
-    rows, draws = inference.rows, inference.draws()
-    found = effects_by_group(inference) if model.random else []
-    if "own_seasonal" in draws:
-        weights = draws["own_seasonal"] + draws["seasonal"][:, None]
-        for name, waves in Series(model, rows).waves.through_one_season(rows).items():
-            found.append(change(f"seasonal[{name}]", weights @ waves, model.logged))
-    return found
+    def group_effects(self, inference: Inference) -> list[Effect]:
+        rows, draws = inference.rows, inference.draws()
+        effects = effects_by_group(inference) if self.random else []
+        if "own_seasonal" in draws:
+            weights = draws["own_seasonal"] + draws["seasonal"][:, None]
+            for name, waves in Series(self, rows).waves.through_one_season(rows).items():
+                effects.append(change_effect(f"seasonal[{name}]", weights @ waves, self.logged))
+        return effects
 
+    def underlying(
+        self, inference: Inference, cells: Rows, sizes: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the smoothed signal, less any freak period that was marked.
 
-def underlying(
-    model: StateSpaceOptions, inference: Inference, cells: Rows, sizes: np.ndarray | None = None
-) -> np.ndarray:
-    """Return the smoothed signal, less any freak period that was marked.
+        `sizes` are what the cells are to be rates of.
+        """
+        fitted, rng = inference.rows, inference.rng("underlying")
+        absent = cells.take(row_numbers(fitted, cells) < 0)
+        rows, distributions = fitted, inference.distributions(_RANKED_DRAWS)
+        if len(absent):
+            rows, _, distributions = extended_distributions(inference, absent, _RANKED_DRAWS)
+        wanted, blocks = row_numbers(rows, cells), []
+        for dist in cast(Iterator[Any], distributions):
+            signal = dist.mean + dist.system.signal(dist.system.draw_states(dist.e, rng))
+            blocks.append(signal[:, wanted])
+        shares = drawn_shares(rows, inference.draws(_RANKED_DRAWS))
+        signal = np.concatenate(blocks) + shortfall(rows, self.logged, shares)[:, wanted]
+        series = Series(self, fitted)
+        for i, mark in enumerate(series.marks):
+            if mark.kind == "pulse":
+                signal -= inference.draws(_RANKED_DRAWS)["shift"][:, [i]] * mark.column(cells)
+        knows_sizes = (
+            self.parsed.offsets or series.log_sizes.any() or "between" in inference.posterior
+        )
+        if (
+            sizes is not None
+            and series.pools_levels
+            and self.has_counts(fitted)
+            and not knows_sizes
+        ):
+            by_group, periods = sums_into(cells.group), np.bincount(cells.group)
+            logs, log_sizes = (add_up(x, by_group) / periods for x in (signal, np.log(sizes)))
+            shifts, has_size = np.zeros_like(logs), ~np.isnan(log_sizes)
+            shifts[:, has_size] = as_rates(logs[:, has_size], log_sizes[has_size], rng)
+            signal += shifts[:, cells.group]
+        outcome = np.exp(signal) if self.logged else signal
+        errors = self.lasting_errors(inference, cells.time, cells.group, _RANKED_DRAWS)
+        return outcome if errors is None else outcome * errors
 
-    `sizes` are what the cells are to be rates of.
-    """
-    fitted, rng = inference.rows, inference.rng("underlying")
-    absent = cells.take(row_numbers(fitted, cells) < 0)
-    rows, distributions = fitted, inference.distributions(_RANKED_DRAWS)
-    if len(absent):
-        rows, _, distributions = extended_distributions(inference, absent, _RANKED_DRAWS)
-    wanted, blocks = row_numbers(rows, cells), []
-    for dist in cast(Iterator[Any], distributions):
-        signal = dist.mean + dist.system.signal(dist.system.draw_states(dist.e, rng))
-        blocks.append(signal[:, wanted])
-    shares = drawn_shares(rows, inference.draws(_RANKED_DRAWS))
-    signal = np.concatenate(blocks) + shortfall(rows, model.logged, shares)[:, wanted]
-    series = Series(model, fitted)
-    for i, mark in enumerate(series.marks):
-        if mark.kind == "pulse":
-            signal -= inference.draws(_RANKED_DRAWS)["shift"][:, [i]] * mark.column(cells)
-    knows_sizes = model.parsed.offsets or series.log_sizes.any() or "between" in inference.posterior
-    if sizes is not None and series.pools_levels and model.has_counts(fitted) and not knows_sizes:
-        by_group, periods = sums_into(cells.group), np.bincount(cells.group)
-        logs, log_sizes = (add_up(x, by_group) / periods for x in (signal, np.log(sizes)))
-        shifts, has_size = np.zeros_like(logs), ~np.isnan(log_sizes)
-        shifts[:, has_size] = as_rates(logs[:, has_size], log_sizes[has_size], rng)
-        signal += shifts[:, cells.group]
-    outcome = np.exp(signal) if model.logged else signal
-    if model.bounds:
-        outcome *= lasting_errors(model, inference, cells.time, cells.group, _RANKED_DRAWS)
-    return outcome
+    def hierarchy(self, inference: Inference) -> Hierarchy | None:
+        series = Series(self, inference.rows)
+        return (
+            inference.remember("hierarchy", lambda: _hierarchy_tables(series, inference))
+            if series.pools_levels
+            else None
+        )
 
+    def lasting_errors(
+        self, inference: Inference, time: np.ndarray, group: np.ndarray, draws: int
+    ) -> np.ndarray | None:
+        """Return the true figure over the published one, as draws by those periods of those groups.
 
-def marked_steps(model: StateSpaceOptions, inference: Inference) -> list[Step]:
-    return [
-        Step(mark.group, mark.time, inference.draws()["shift"][:, i], model.logged)
-        for i, mark in enumerate(Series(model, inference.rows).marks)
-        if mark.kind == "step"
-    ]
+        It is lognormal on each side of 1. A period with no bounds has those of its neighbours, and a
+        group with none is exact.
+        """
+        if not self.bounds:
+            return None
+        tables = relative_bounds(self, inference.table, inference.rows)
+        low, high = (np.nan_to_num(np.log(filled_in(table, time, group))) for table in tables)
+        shape = math.prod(inference.shape), tables[0].shape[1]
+        places = inference.rng("bounds").standard_normal(shape)[inference.kept(draws)]
+        places = (places / special.ndtri(0.975))[:, group]
+        return np.exp(places * np.where(places > 0, high, -low))
 
+    def marked_steps(self, inference: Inference) -> list[Step]:
+        return [
+            Step(mark.group, mark.time, inference.draws()["shift"][:, i], self.logged)
+            for i, mark in enumerate(Series(self, inference.rows).marks)
+            if mark.kind == "step"
+        ]
 
-def tables(model: StateSpaceOptions, inference: Inference) -> dict[str, Captioned]:
-    found = {}
-    if model.group and model.slope:
-        found["current_trend"] = _current_trends(model, inference)
-    if Series(model, inference.rows).marks:
-        found["breaks"] = _breaks(model, inference)
-    return found
+    def tables(self, inference: Inference) -> dict[str, Captioned]:
+        tables = {}
+        if self.group and self.slope:
+            tables["current_trend"] = _current_trends(self, inference)
+        if Series(self, inference.rows).marks:
+            tables["breaks"] = _breaks(self, inference)
+        return tables
+
+    def main_findings(self, inference: Inference) -> list[Finding]:
+        if self.groups_have_slopes:
+            measure, slope = "typical_trend", inference.draws()["slope"]
+        elif self.group or not self.slope:
+            return []
+        elif self.slope == "fixed":
+            measure, slope = "mean_trend", inference.draws()["slope"]
+        else:
+            measure, slope = "latest_trend", components_of(inference)["slope"][:, -1]
+        rows = inference.rows
+        return [trend_finding(rows.name, measure, slope * rows.calendar.per_year, self.logged)]
 
 
 def _breaks(model: StateSpaceOptions, inference: Inference) -> Captioned:
-    rows, shift = inference.rows, change("", inference.draws()["shift"], model.logged)
+    rows, shift = inference.rows, change_effect("", inference.draws()["shift"], model.logged)
     groups, marks = rows.groups or [""], Series(model, rows).marks
     keys = [(groups[mark.group], rows.calendar.text(mark.time), mark.kind) for mark in marks]
     index = pd.MultiIndex.from_tuples(keys, names=["group", "period", "kind"])
@@ -296,7 +323,7 @@ def _breaks(model: StateSpaceOptions, inference: Inference) -> Captioned:
 def _current_trends(model: StateSpaceOptions, inference: Inference) -> Captioned:
     ends = [series[-1] for series in inference.rows.series().values()]
     yearly = components_of(inference)["slope"][:, ends] * inference.rows.calendar.per_year
-    trends = change("", yearly, model.logged)
+    trends = change_effect("", yearly, model.logged)
     table = pd.DataFrame(interval(trends.draws), pd.Index(inference.rows.groups, name="group"))
     return Captioned(
         table.sort_values("median"),
@@ -304,16 +331,3 @@ def _current_trends(model: StateSpaceOptions, inference: Inference) -> Captioned
         f"The yearly change at the end of its data. {INTERVALS}",
         {"median": "Change, %" if trends.unit else "Change"},
     )
-
-
-def main_findings(model: StateSpaceOptions, inference: Inference) -> list[Finding]:
-    if model.groups_have_slopes:
-        measure, slope = "typical_trend", inference.draws()["slope"]
-    elif model.group or not model.slope:
-        return []
-    elif model.slope == "fixed":
-        measure, slope = "mean_trend", inference.draws()["slope"]
-    else:
-        measure, slope = "latest_trend", components_of(inference)["slope"][:, -1]
-    rows = inference.rows
-    return [trend(rows.name, measure, slope * rows.calendar.per_year, model.logged)]

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.abilities import components_of
-from bayes_rs.core.inference import Inference
+from bayes_rs.core.inference import Inference, components_of
 from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.engine import graph
 from bayes_rs.engine.graph.linear_system import System
@@ -77,7 +76,7 @@ def sampled_signal(
 
 
 def working_counts(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """Normal stand-ins for the log counts, and the mean counts that they are linearised at.
+    """Return normal stand-ins for the log counts, and the mean counts that they are linearised at.
 
     That is the count itself where it is large, and the mean of its neighbours where it is small.
     """
@@ -128,17 +127,17 @@ class Likelihood:
 
     @property
     def response(self) -> np.ndarray:
-        """The observed rows on the scale where the components add up, less the offset."""
+        """Return the observed rows on the scale where the components add up, less the offset."""
         raise NotImplementedError
 
     @property
     def working_response(self) -> np.ndarray:
-        """The response, without the stretch that logs give a small count's errors."""
+        """Return the response, without the stretch that logs give a small count's errors."""
         return self.response
 
     @property
     def sampling_variance(self) -> np.ndarray:
-        """The variance that counting, and any bursts, give each row's response."""
+        """Return the variance that counting, and any bursts, give each row's response."""
         return np.zeros(len(self.rows))
 
     @property
@@ -193,7 +192,10 @@ class CountLikelihood(Likelihood):
 
     @cached_property
     def rough_means(self) -> np.ndarray:
-        """Each count's mean, near enough to linearise its logarithm at. 1 in a row to predict."""
+        """Return each count's mean, near enough to linearise its logarithm at.
+
+        1 in a row to predict.
+        """
         if not self.rows.search.mean_counts:
             return local_means(self.rows)
         means = np.ones(len(self.rows))
@@ -202,7 +204,7 @@ class CountLikelihood(Likelihood):
 
     @cached_property
     def rough_logs(self) -> np.ndarray:
-        """The mean of the logarithm of each of those, which is lower where it is uncertain."""
+        """Return the mean of the logarithm of each of those, which is lower where it is uncertain."""
         logs = np.log(self.rough_means)
         logs[self.rows.known] -= np.array(self.rows.search.log_variances or 0.0) / 2
         return logs

@@ -9,28 +9,24 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayes_rs.core.abilities import Problem
 from bayes_rs.core.family import by_group_and_period, require_rows, sizes_in
-from bayes_rs.core.findings import Check, Words
+from bayes_rs.core.findings import Check, Problem, Words
 from bayes_rs.core.inference import Inference
-from bayes_rs.core.predictive import refuse_new_groups
 from bayes_rs.engine import graph
 from bayes_rs.errors import InputError, listing
 from bayes_rs.formulas.doubts import is_named_a_logarithm
 from bayes_rs.formulas.expressions import refuse_log_of_zero
 from bayes_rs.formulas.outcomes import is_population
 from bayes_rs.formulas.priors import Parameter, Priors
-from bayes_rs.models import provisional
-from bayes_rs.models.effects import term_effects
 from bayes_rs.models.regression import Say, sentences, whole_counts
-from bayes_rs.models.state_space import choices, findings
+from bayes_rs.models.state_space import choices
 from bayes_rs.models.state_space.component import Values
 from bayes_rs.models.state_space.components import COMPONENTS, components_in, loadings_of
-from bayes_rs.models.state_space.counting import are_counts
-from bayes_rs.models.state_space.findings import lasting_errors, relative_bounds
+from bayes_rs.models.state_space.counting import look_like_counts
+from bayes_rs.models.state_space.findings import StateSpaceResults, relative_bounds
 from bayes_rs.models.state_space.likelihoods import Signal
 from bayes_rs.models.state_space.noise import Weather
-from bayes_rs.models.state_space.options import EXACT_COUNTS, StateSpaceOptions
+from bayes_rs.models.state_space.options import EXACT_COUNTS
 from bayes_rs.models.state_space.series import Break, Series
 from bayes_rs.models.state_space.structure import State, StateEquation
 from bayes_rs.models.state_space.terms import Regression
@@ -38,36 +34,12 @@ from bayes_rs.tables.columns import Table, column_names
 from bayes_rs.tables.rows import Rows, Search
 from bayes_rs.wording import in_words
 
-# What to change in a structural model whose residuals fail a check.
-
-
-def remedy(model: StateSpaceOptions, rows: Rows, problem: Problem) -> str:
-    if problem == "correlation":
-        if model.level == "fixed":
-            return "Try level='stochastic'."
-        if not model.slope_moves or (not model.seasonal and rows.calendar.season > 1):
-            return "Leave `slope` and `seasonal` at their defaults."
-        if model.seasonal == "fixed":
-            return "Try seasonal='stochastic'."
-        return "Try an Arima with autoregressive terms." if not model.group else ""
-    if not model.logged:
-        is_plain = not (model.parsed.outcome.functions or is_named_a_logarithm(rows.name))
-        can_be_logged = is_plain and rows.outcome.min() > 0
-        return f"Try log({rows.name}) as the response." if can_be_logged else ""
-    if model.family == "poisson" and problem == "excess":
-        return "Try family='negative_binomial'."
-    is_small = rows.kind.is_count and not model.has_counts(rows) and rows.outcome.min() < 20
-    return "Leave `family` at its default, as the counts are small." if is_small else ""
-
-
-# Structural time series, after Commandeur et al. (2013), equations 1, 3, 6, 7 and 8.
-
 _NUISANCE = tuple(name for component in COMPONENTS for name in component.nuisance)
 _AUTOMATIC = ("family", "slope", "seasonal", "random", "builds_up")
 
 
 @dataclass(frozen=True, repr=False)
-class StateSpace(StateSpaceOptions):
+class StateSpace(StateSpaceResults):
     """A series as trend + season + regressors + noise, where each part may drift over time.
 
     With no options it is the model that we advise. Each option that is "auto" is settled on the
@@ -124,7 +96,10 @@ class StateSpace(StateSpaceOptions):
 
     @property
     def nuisance(self) -> tuple[str, ...]:  # type: ignore[override]
-        """One series' findings quote its latest slope, and not the long-run value."""
+        """Return the parameters that no finding quotes.
+
+        One series' findings quote its latest slope, and not the long-run value.
+        """
         return _NUISANCE + ("slope",) * (self.slope_moves and not self.group)
 
     # The model: a sum of components, and a likelihood.
@@ -180,8 +155,8 @@ class StateSpace(StateSpaceOptions):
     def extend_draws(
         self, inference: Inference, rows: Rows, rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
-        refuse_new_groups(inference, rows)
-        draws, periods = inference.draws(), max(int(rows.time.max() - inference.rows.time.max()), 0)
+        draws = super().extend_draws(inference, rows, rng)
+        periods = max(int(rows.time.max() - inference.rows.time.max()), 0)
         for component in components_in(Series(self, inference.rows)):
             draws |= component.extended_draws(draws, periods, rng)
         return draws
@@ -193,7 +168,7 @@ class StateSpace(StateSpaceOptions):
         return level + (self.slope == "stochastic" and not self.group) + seasonal
 
     def dynamic_terms(self, rows: Rows) -> int:
-        """One for each variance besides the irregular's. A panel's are fitted to all its series."""
+        """Return one for each variance besides the irregular's, and at most one in a panel."""
         moving = {"stochastic": 1, "damped": 2}.get(str(self.slope), 0)
         moving += [self.level, self.seasonal].count("stochastic")
         moving += len(Regression(Series(self, rows)).varying_columns)
@@ -246,23 +221,25 @@ class StateSpace(StateSpaceOptions):
                 rows = replace(rows, sizes=sizes_in(self, data, rows, population))
         return rows
 
-    def found_in(self, rows: Rows) -> dict[str, Any]:
+    def search_results(self, rows: Rows) -> dict[str, Any]:
         return asdict(rows.search) | {"marks": [mark._asdict() for mark in rows.search.marks]}
 
-    def found_before_format_3(self, data: Table) -> dict[str, Any]:
-        marks = choices.find_marks(Series(self, self._before_the_search(data)), format_2=True)
-        return {"marks": [mark._asdict() for mark in marks], "bursts": {}, "earlier_priors": True}
+    def marks_of_format_2(self, data: Table) -> tuple[Break, ...]:
+        """Return the breaks that a fit in format 2 was sampled with. `old_formats` asks for them."""
+        return choices.find_marks(Series(self, self._before_the_search(data)), format_2=True)
 
-    def rows_with(self, data: Table, found: Mapping[str, Any]) -> Rows:
-        rows, marks = self._before_the_search(data), tuple(Break(**x) for x in found["marks"])
-        return replace(rows, search=replace(rows.search, **{**found, "marks": marks}))
+    def rows_with(self, data: Table, results: Mapping[str, Any]) -> Rows:
+        rows, marks = self._before_the_search(data), tuple(Break(**x) for x in results["marks"])
+        return replace(rows, search=replace(rows.search, **{**results, "marks": marks}))
 
     def with_outcome(self, rows: Rows) -> Rows:
         outcome, name = self.parsed.outcome.numbers(rows), self.parsed.outcome.text
         rows = replace(rows, outcome=outcome, measures=(name,))
         if self.family in EXACT_COUNTS:
             return whole_counts(rows)
-        is_count = are_counts(outcome) if rows.earlier_rules else choices.is_a_count(self, rows)
+        is_count = (
+            look_like_counts(outcome) if rows.earlier_rules else choices.is_a_count(self, rows)
+        )
         # Under the normal family too, the logged counts of a panel have counting noise.
         if self.family == "normal" and self.group and self.logged and name in rows.columns:
             rows = replace(rows, search=Search(counted=is_count))
@@ -272,19 +249,23 @@ class StateSpace(StateSpaceOptions):
             refuse_log_of_zero(outcome, name, rows)
         return rows
 
-    remedy = remedy
-    paths_and_final_counts = provisional.paths_and_final_counts
-    components = findings.components
-    expectation = findings.expectation
-    anatomy = findings.anatomy
-    effects = term_effects
-    group_effects = findings.group_effects
-    underlying = findings.underlying
-    hierarchy = findings.hierarchy
-    lasting_errors = lasting_errors
-    marked_steps = findings.marked_steps
-    tables = findings.tables
-    main_findings = findings.main_findings
+    def remedy(self, rows: Rows, problem: Problem) -> str:
+        if problem == "correlation":
+            if self.level == "fixed":
+                return "Try level='stochastic'."
+            if not self.slope_moves or (not self.seasonal and rows.calendar.season > 1):
+                return "Leave `slope` and `seasonal` at their defaults."
+            if self.seasonal == "fixed":
+                return "Try seasonal='stochastic'."
+            return "Try an Arima with autoregressive terms." if not self.group else ""
+        if not self.logged:
+            is_plain = not (self.parsed.outcome.functions or is_named_a_logarithm(rows.name))
+            can_be_logged = is_plain and rows.outcome.min() > 0
+            return f"Try log({rows.name}) as the response." if can_be_logged else ""
+        if self.family == "poisson" and problem == "excess":
+            return "Try family='negative_binomial'."
+        is_small = rows.kind.is_count and not self.has_counts(rows) and rows.outcome.min() < 20
+        return "Leave `family` at its default, as the counts are small." if is_small else ""
 
 
 def _refuse_what_cannot_be_estimated(series: Series) -> None:

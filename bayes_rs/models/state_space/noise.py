@@ -30,7 +30,10 @@ _WEATHER_KEPT = 0.75
 
 
 def irregular_prior(per_year: float) -> Prior:
-    """Weather and holidays average out over a year, and hardly at all over a week."""
+    """Return the prior of the sd of one period's noise.
+
+    Weather and holidays average out over a year, and hardly at all over a week.
+    """
     return about(_IRREGULAR_SD * min(per_year, 52) ** 0.5, 0.7)
 
 
@@ -61,7 +64,10 @@ class Irregular(Component):
 
     @property
     def _has_a_season(self) -> bool:
-        """Snow and ice make some months less predictable than others."""
+        """Return True if the noise's size follows the time of year.
+
+        Snow and ice make some months less predictable than others.
+        """
         return self.per_year == 12 and not self.model.group and bool(self.series.waves.names)
 
     def variance(self, value: Values) -> Tensor:

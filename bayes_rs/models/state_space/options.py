@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
+from bayes_rs.core.family import Panel
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.expressions import SHAPES
 from bayes_rs.formulas.formula import Formula, parse_formula, with_build_up
 from bayes_rs.models.pandemic import PandemicOption
-from bayes_rs.models.regression import FormulaModel
+from bayes_rs.models.regression import ProvisionalSeries
 from bayes_rs.tables.rows import Rows
 
 SEASONAL = "seasonal"
@@ -17,7 +18,7 @@ EXACT_COUNTS = ("poisson", "negative_binomial")
 
 
 @dataclass(frozen=True, repr=False)
-class StateSpaceOptions(FormulaModel):
+class StateSpaceOptions(ProvisionalSeries, Panel):
     time: str
     level: Literal["stochastic", "fixed"] = "stochastic"
     slope: Literal["auto", "fixed", "stochastic", "damped"] | None = "auto"
@@ -35,7 +36,7 @@ class StateSpaceOptions(FormulaModel):
     bounds: tuple[str, str] | None = None
 
     term_lists = ("varying", "random", "builds_up")
-    takes_delays = takes_shares = True
+    takes_delays = True
 
     def __post_init__(self) -> None:
         for name in ("slope", "seasonal"):
@@ -71,7 +72,7 @@ class StateSpaceOptions(FormulaModel):
 
     @property
     def differing(self) -> tuple[str, ...]:
-        """What `random` names."""
+        """Return what `random` names."""
         return () if self.random == "auto" else self.random
 
     def random_terms(self) -> list[str]:
@@ -92,8 +93,8 @@ class StateSpaceOptions(FormulaModel):
         return self.family not in ("auto", "normal") or super().logged
 
     @property
-    def denominator(self) -> str | None:
-        return super().denominator or self.catch_up
+    def size_column(self) -> str | None:
+        return super().size_column or self.catch_up
 
     @property
     def other_columns(self) -> list[str]:
@@ -109,5 +110,5 @@ class StateSpaceOptions(FormulaModel):
 
     @property
     def groups_have_slopes(self) -> bool:
-        """Whether each group has a long-run slope of its own."""
+        """Return whether each group has a long-run slope of its own."""
         return bool(self.group) and self.slope in ("fixed", "damped")

@@ -127,8 +127,8 @@ def _shared_log_means(series: Series, offset: np.ndarray, columns: np.ndarray) -
         step = sparse.linalg.spsolve(information.tocsc(), score)
         step /= max(abs(design @ step).max() / 2, 1)
         weights, logs = weights + step, logs + design @ step
-    own = np.log(rows.group_means(rows.outcome) + 0.01) - rows.group_means(logs)
-    return logs + np.where(np.isnan(sizes), own, 0)[rows.group]
+    unpooled = np.log(rows.group_means(rows.outcome) + 0.01) - rows.group_means(logs)
+    return logs + np.where(np.isnan(sizes), unpooled, 0)[rows.group]
 
 
 def _likeliest(
@@ -171,8 +171,11 @@ def _rough_trend(series: Series) -> RoughRegression:
 
 
 class RoughRegression:
-    """Generalised least squares, with a damped trend in each group and, in a panel of enough
-    groups, an effect for each period. Its four sds are at their maximum likelihood."""
+    """Generalised least squares, with a damped trend in each group.
+
+    A panel of enough groups has an effect for each period. Its four sds are at their maximum
+    likelihood.
+    """
 
     def __init__(self, series: Series, columns: np.ndarray, fewest_groups: int = 2) -> None:
         self.series, self.rows = series, series.fitted

@@ -43,7 +43,9 @@ class PooledLevels(Component):
 
     @cached_property
     def _differing(self) -> list[int]:
-        """The regressors that change over time, and that the groups begin at other values of."""
+        """Return the regressors that change over time, and that the groups begin at other values
+        of.
+        """
         series = self.series
         differs = np.ptp(series.first_values, axis=0) > 1e-9 * series.X.spreads
         return np.flatnonzero(differs & ~series.is_a_trait).tolist()
@@ -132,7 +134,9 @@ class ColumnTrends(Component):
 
     @cached_property
     def _knots(self) -> tuple[int, float]:
-        """The number of stretches between the fitted knots, and each one's length in periods."""
+        """Return the number of stretches between the fitted knots, and each one's length in
+        periods.
+        """
         span = float(np.ptp(self.series.fitted.time))
         count = max(round(span / self.per_year), 1)
         return count, span / count

@@ -25,6 +25,8 @@ from bayes_rs.tables.rows import Rows
 
 
 class Break(NamedTuple):
+    """A break or a freak period. It gets a coefficient, so that it bends no trend."""
+
     group: int
     """-1 for a shock that all groups share."""
     time: int
@@ -37,11 +39,14 @@ class Break(NamedTuple):
         return f"{group}{rows.calendar.text(self.time)} {self.kind}"
 
     def column(self, rows: Rows) -> np.ndarray:
-        """A step is -1 before it, so that the level is that of the series as it is now."""
-        own = rows.group == self.group
+        """Return the mark's regressor.
+
+        A step is -1 before it, so that the level is that of the series as it is now.
+        """
+        in_group = rows.group == self.group
         if self.kind == "pulse":
-            return (own & (rows.time == self.time)).astype(float)
-        return -(own & (rows.time < self.time)).astype(float)
+            return (in_group & (rows.time == self.time)).astype(float)
+        return -(in_group & (rows.time < self.time)).astype(float)
 
 
 # The sizes that default priors follow: those of the observed series, or natural ones.
@@ -52,6 +57,8 @@ _WIDE_LEVEL = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Scales:
+    """The sizes that default priors follow: those of the observed series, or natural ones."""
+
     centres: np.ndarray
     """Each group's mean."""
     spread: float
@@ -66,7 +73,7 @@ class Scales:
     """The same for the first slope."""
 
     @classmethod
-    def of(cls, response: np.ndarray, rows: Rows, natural: bool = False) -> Scales:
+    def from_response(cls, response: np.ndarray, rows: Rows, natural: bool = False) -> Scales:
         """Measure the response in the observed rows. `natural` is for priors in % a year."""
         follows = rows.steps > 0
         if follows.sum() < 3:
@@ -183,7 +190,10 @@ class Waves:
 
     @property
     def shares(self) -> np.ndarray:
-        """Seasons vary most in their broad shape: the k-th harmonic has 1 / k of the first's sd."""
+        """Return each wave's prior sd as a share of the first's.
+
+        Seasons vary most in their broad shape: the k-th harmonic has 1 / k of the first's sd.
+        """
         return np.array([1 / int(name[-1]) for name in self.names])
 
     def at(self, time: np.ndarray) -> np.ndarray:
@@ -225,7 +235,7 @@ class Series:
 
     @cached_property
     def fitted(self) -> Rows:
-        """The rows that have an outcome."""
+        """Return the rows that have an outcome."""
         return self.rows.take(self.rows.known)
 
     @cached_property
@@ -234,16 +244,18 @@ class Series:
 
     @property
     def has_natural_priors(self) -> bool:
-        """Whether the trend's priors are in % a year, and not scaled to the data."""
+        """Return whether the trend's priors are in % a year, and not scaled to the data."""
         return self.model.family != "normal" and not self.rows.earlier_rules
 
     @cached_property
     def scales(self) -> Scales:
-        return Scales.of(self.likelihood.response, self.fitted, self.has_natural_priors)
+        return Scales.from_response(self.likelihood.response, self.fitted, self.has_natural_priors)
 
     @property
     def largest_step(self) -> float:
-        """The scale of priors that follow the data: what could explain all of a period's change."""
+        """Return the scale of priors that follow the data: what could explain all of a period's
+        change.
+        """
         # Small counts change mostly by chance, so their level can be expected to move less.
         return self.scales.change * (0.5 if self.model.family in EXACT_COUNTS else 2)
 
@@ -257,12 +269,14 @@ class Series:
 
     @cached_property
     def first_values(self) -> np.ndarray:
-        """The regressors in each group's first row."""
+        """Return the regressors in each group's first row."""
         return self.X.fitted[self.fitted.steps < 0]
 
     @cached_property
     def is_a_trait(self) -> np.ndarray:
-        """For each regressor, whether it differs between groups, and moves in all of them alike."""
+        """Return for each regressor, whether it differs between groups, and moves in all of them
+        alike.
+        """
         rows, X = self.fitted, self.X.fitted
         if len(rows.groups) < 2 or rows.earlier_rules or self.model.catch_up or not X.size:
             return np.zeros(X.shape[1], bool)
@@ -273,14 +287,16 @@ class Series:
 
     @cached_property
     def pools_levels(self) -> bool:
-        """Whether the groups' levels have a distribution that is learned, and not a wide one."""
+        """Return whether the groups' levels have a distribution that is learned, and not a wide
+        one.
+        """
         if len(self.rows.groups) < 2 or self.rows.earlier_rules or self.model.catch_up:
             return False
         return bool(self.has_natural_priors or self.columns or self.is_a_trait.any())
 
     @cached_property
     def log_sizes(self) -> np.ndarray:
-        """Each group's first log population, where its level is pooled as a rate per person.
+        """Return each group's first log population, where its level is pooled as a rate per person.
 
         It is 0 if there is no such column, and NaN for a group that has no value in it.
         """
@@ -295,7 +311,10 @@ class Series:
 
     @cached_property
     def spread_of_levels(self) -> float:
-        """The scale of priors on how far the groups' levels differ. In logs it is at least 1."""
+        """Return the scale of priors on how far the groups' levels differ.
+
+        In logs it is at least 1.
+        """
         observed = float(np.nanstd(self.scales.centres - self.log_sizes))
         return max(observed, 1.0 if self.model.logged else self.scales.spread)
 
@@ -305,7 +324,7 @@ class Series:
 
     @cached_property
     def marks(self) -> list[Break]:
-        """The breaks and freak periods of single groups."""
+        """Return the breaks and freak periods of single groups."""
         return [mark for mark in self.rows.search.marks if mark.group >= 0]
 
     @cached_property
@@ -314,7 +333,7 @@ class Series:
 
     @cached_property
     def dip_units(self) -> np.ndarray:
-        """In each row, what a dip is a share of: 1 in logs, and otherwise the group's mean."""
+        """Return what a dip is a share of in each row: 1 in logs, and otherwise the group's mean."""
         if self.model.logged:
             return np.ones(len(self.rows))
         if self.likelihood.response.min() >= 0:
@@ -331,13 +350,16 @@ class Series:
 
     @cached_property
     def known_columns(self) -> np.ndarray:
-        """The regressors, the marks and the waves."""
+        """Return the regressors, the marks and the waves."""
         marks = (mark.column(self.fitted) for mark in self.marks)
         return np.column_stack([self.X.fitted, *marks, self.waves.at(self.fitted.time)])
 
     @cached_property
     def marked_shifts(self) -> np.ndarray:
-        """What the marks add. A last row that is both a step and a pulse has half of each."""
+        """Return what the marks add.
+
+        A last row that is both a step and a pulse has half of each.
+        """
         shifts, places = np.zeros(len(self.fitted)), [mark[:2] for mark in self.marks]
         for mark in self.marks:
             shifts += mark.size / places.count(mark[:2]) * mark.column(self.fitted)

@@ -50,7 +50,10 @@ class SharedPath(Component):
 
     @property
     def _has_noise(self) -> bool:
-        """Without it, a month of snow in every group would be taken for a lasting change."""
+        """Return True if the groups share passing noise too.
+
+        Without it, a month of snow in every group would be taken for a lasting change.
+        """
         return self.per_year > 1 and self.series.has_natural_priors
 
     def mean(self, value: Values, so_far: Tensor) -> Tensor:
@@ -170,7 +173,7 @@ def _changes(series: Series, value: Mapping[str, Tensor], count: int) -> Tensor:
 
 
 def _mean_changes(series: Series, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The groups' mean change into each period, and roughly how precise that is."""
+    """Return the groups' mean change into each period, and roughly how precise that is."""
     response, rows = series.likelihood.working_response - series.marked_shifts, series.fitted
     if series.waves.names:
         waves = np.c_[series.waves.at(rows.time), np.ones(len(rows))]

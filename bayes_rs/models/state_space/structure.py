@@ -72,7 +72,7 @@ def system(
 
 
 def _variances(sds: Sequence[Tensor]) -> Tensor:
-    """A diagonal matrix, in which states that share an sd share one term."""
+    """Return a diagonal matrix, in which states that share an sd share one term."""
     if len(sds) <= len(_TRENDS[-1]) and any(getattr(sd, "ndim", 0) for sd in sds):
         # Only placing each group's few entries costs the sampler nothing.
         entries = pt.stack(
@@ -86,7 +86,7 @@ def _variances(sds: Sequence[Tensor]) -> Tensor:
 
 
 def _combine(constant: np.ndarray, parts: Sequence[tuple[np.ndarray, Tensor]]) -> Tensor:
-    """A constant plus masks times values. A value is a number, a tensor, or one for each group."""
+    """Return a constant plus masks times values: numbers, tensors, or one for each group."""
     terms = []
     for mask, value in parts:
         if isinstance(value, float):
@@ -116,25 +116,19 @@ class Smoothed(NamedTuple):
 def from_states(
     inference: Inference, parts_of: Callable[[Smoothed], dict[str, np.ndarray]]
 ) -> dict[str, np.ndarray]:
-    """Each part, as draws by rows. The states are held only a block of draws at a time."""
+    """Return parts of the smoothed series, as draws by rows, holding a block of states at a time."""
     rng, count, done = inference.rng("states"), len(inference.kept(DRAWS)), 0
-    found: dict[str, np.ndarray] = {}
+    parts: dict[str, np.ndarray] = {}
     each = blocks(inference.draws(DRAWS), len(inference.rows))
     dist: Any
     for draws, dist in zip(each, inference.distributions(DRAWS), strict=True):
         states = dist.system.draw_states(dist.e, rng)
         moved = dist.system.signal(states)
-        for name, part in parts_of(
-            Smoothed(
-                draws,
-                np.broadcast_to(dist.mean, moved.shape),
-                dist.mean + moved,
-                dist.e - moved,
-                states,
-            )
-        ).items():
-            if name not in found:
-                found[name] = np.empty((count, part.shape[1]))
-            found[name][done : done + len(states)] = part
+        mean = np.broadcast_to(dist.mean, moved.shape)
+        smoothed = Smoothed(draws, mean, mean + moved, dist.e - moved, states)
+        for name, part in parts_of(smoothed).items():
+            if name not in parts:
+                parts[name] = np.empty((count, part.shape[1]))
+            parts[name][done : done + len(states)] = part
         done += len(states)
-    return found
+    return parts

@@ -15,10 +15,10 @@ from bayes_rs.models.provisional import share_parameter
 from bayes_rs.models.regression import (
     Say,
     coefficients,
-    departures,
-    equations,
     half_lives,
-    regressors,
+    regressor_sentences,
+    shape_departures,
+    shape_equations,
 )
 from bayes_rs.models.state_space import coordinates
 from bayes_rs.models.state_space.component import Component, Draws, Maker, Values
@@ -76,7 +76,10 @@ class Regression(Component):
 
     @cached_property
     def random_values(self) -> np.ndarray:
-        """Centred within each group, whose level then does not move with its coefficient."""
+        """Return the regressors whose coefficients differ by group.
+
+        Centred within each group, whose level then does not move with its coefficient.
+        """
         X, columns = self.series.X, self.random_columns
         if self.series.pools_levels:  # which are those of the first rows
             return (X.values - self.series.first_values[self.rows.group])[..., columns]
@@ -95,13 +98,16 @@ class Regression(Component):
             self.series, "own_beta", "own_term", values, common, sds
         )
         total += (graph.data(values, "X_random") * graph.by_row(by_group, group)).sum(axis=1)
-        for i, departure in departures(X, value.priors).items():
+        for i, departure in shape_departures(X, value.priors).items():
             if i in columns:
                 total += graph.by_row(by_group[:, columns.index(i)], group) * departure
         return total
 
     def loadings(self) -> dict[State, np.ndarray]:
-        """Centred, so that the units of a logged regressor do not change the model."""
+        """Return the regressors whose coefficients move over time.
+
+        Centred, so that the units of a logged regressor do not change the model.
+        """
         X, uncentred = self.series.X, ("indicator", "ramp")
         return {
             State("beta", i): (X.values if X.kinds[i] in uncentred else X.centred)[..., i]
@@ -118,7 +124,7 @@ class Regression(Component):
         return self.model.right_side(self.rows)
 
     def equations(self) -> list[str]:
-        lines = equations(self.series.X)
+        lines = shape_equations(self.series.X)
         for term in (self.series.X.labels[i] for i in self.varying_columns):
             lines.append(f"beta[{term}] is the start of a random walk with sd sigma_beta[{term}]")
         return lines + [
@@ -133,7 +139,7 @@ class Regression(Component):
             for name in self.model.differing
         )
         return [
-            regressors(self.model.parsed, say),
+            regressor_sentences(self.model.parsed, say),
             varying and f"The effect of {varying} followed a random walk.",
             differing and f"We let {differing} differ between the series, with partial pooling.",
         ]

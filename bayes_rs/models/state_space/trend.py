@@ -289,7 +289,7 @@ class CatchingUp(Component):
 
 
 def _typical_at_start(rows: Rows, values: np.ndarray) -> float:
-    """The mean group's value in the first period, allowing for groups that join later."""
+    """Return the mean group's value in the first period, allowing for groups that join later."""
     period, by_period = np.unique(rows.time, return_inverse=True)[1], np.zeros(len(rows))
     for _ in range(50):
         by_group = rows.group_means(values - by_period)

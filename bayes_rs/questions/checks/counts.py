@@ -1,6 +1,6 @@
 """How much the sites of a count regression differ, and where it misses."""
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,27 +13,18 @@ from bayes_rs.deferred import stats
 from bayes_rs.engine.sampling.trace import interval
 from bayes_rs.errors import InputError
 from bayes_rs.tables.columns import as_numbers, find_column
-from bayes_rs.tables.rows import Rows
 
 # What is too small to matter: a tenth more variance, or a tenth on the log of a typical mean.
 _NEGLIGIBLE = 0.1
 _DECISIVE = 1e6
 
 
-@runtime_checkable
-class SiteCounts(Protocol):
-    """A model that gives the distribution of the count at any site, from its regressors."""
-
-    def predictor(self, rows: Rows) -> Any: ...
-    def shares(self, rows: Rows) -> Any: ...
-
-
 def has_sites(fit: Fit) -> bool:
-    return isinstance(fit.model, SiteCounts)
+    return fit.model.has("predictor")
 
 
 def site_predictor(fit: Fit) -> Any:
-    if not isinstance(fit.model, SiteCounts):
+    if not has_sites(fit):
         raise InputError("This needs a fit of CountRegression.")
     return fit.model.predictor(inference_of(fit).rows)
 
@@ -47,7 +38,7 @@ def mean_draw(fit: Fit) -> dict[str, np.ndarray]:
 
 @checked
 def heterogeneity(fit: Fit, prob: float = 0.95) -> pd.DataFrame:
-    """The evidence for overdispersion, and for each coefficient being random.
+    """Return the evidence for overdispersion, and for each coefficient being random.
 
     `probability` is that of a value above `negligible`: a tenth more variance than a Poisson's at
     the mean count, or an sd of 0.1 in a typical site's log mean; or less, if the data can show
@@ -70,16 +61,16 @@ def heterogeneity(fit: Fit, prob: float = 0.95) -> pd.DataFrame:
     """
     inference = inference_of(fit)
     predictor, draws = site_predictor(fit), inference.draws()
-    found = []
+    cases = []
     if "dispersion" in draws:
         limit = min(_NEGLIGIBLE / inference.rows.outcome.mean(), _detectable(fit))
-        found.append(("dispersion", "dispersion", draws["dispersion"], limit))
+        cases.append(("dispersion", "dispersion", draws["dispersion"], limit))
     for k, name in enumerate(predictor.random):
         z = predictor.Z[:, k]
         limit = min(_NEGLIGIBLE / np.sqrt((z[z != 0] ** 2).mean()), np.sqrt(_detectable(fit, z)))
-        found.append(("sd", f"sd[{name}]", draws["sd"][:, k], limit))
+        cases.append(("sd", f"sd[{name}]", draws["sd"][:, k], limit))
     records, grid = {}, (np.arange(4000) + 0.5) / 4000
-    for variable, row, values, limit in found:
+    for variable, row, values, limit in cases:
         below = float((values <= limit).mean())
         if not below:  # the draws do not reach so far, and a normal curve for the sd stands in
             power = 0.5 if variable == "dispersion" else 1
@@ -99,7 +90,7 @@ def heterogeneity(fit: Fit, prob: float = 0.95) -> pd.DataFrame:
 
 
 def _detectable(fit: Fit, z: np.ndarray | None = None) -> float:
-    """The standard error, at 0, of the dispersion; or of the variance of a coefficient of z.
+    """Return the standard error, at 0, of the dispersion; or of the variance of a coefficient of z.
 
     Whatever the counts' size, a likelihood-ratio test finds a value of a few times this.
     """
@@ -117,7 +108,9 @@ def _dispersion_beta(fit: Fit) -> np.ndarray:
 
 
 def overdispersion(fit: Fit) -> float:
-    """The probability of more variance than a Poisson's, from any cause, that is not negligible."""
+    """Return the probability of more variance than a Poisson's, from any cause, that is not
+    negligible.
+    """
     table, draws = heterogeneity(fit), inference_of(fit).draws()
     shares = [draws["dispersion"] / table["negligible"].iloc[0]] if "dispersion" in draws else []
     if "sd" in draws:
@@ -127,28 +120,30 @@ def overdispersion(fit: Fit) -> float:
 
 
 def like_sites(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's mean at sites like its own, and tables simulated with new sites of that kind."""
+    """Return each row's mean at sites like its own, and tables simulated for such sites."""
     inference = inference_of(fit)
 
     def simulate() -> tuple[np.ndarray, np.ndarray]:
         predictor, rng = site_predictor(fit), inference.rng("like sites")
-        draws = inference.draws(min(inference.affordable(len(inference.rows)), 1000))
+        draws = inference.draws(min(inference.max_draws_in_memory(len(inference.rows)), 1000))
         distributions = (
-            predictor.distribution(b, own_sites=True) for b in blocks(draws, len(inference.rows))
+            predictor.distribution(b, fitted_sites=True) for b in blocks(draws, len(inference.rows))
         )
-        mean = predictor.distribution(mean_draw(fit), own_sites=True).mean[0]
+        mean = predictor.distribution(mean_draw(fit), fitted_sites=True).mean[0]
         return mean, np.concatenate([dist.simulate(rng) for dist in distributions])
 
     return inference.remember("like sites", simulate)
 
 
 def calibration_factor(fit: Fit) -> float:
-    """The observed total over the predicted one, as in the Highway Safety Manual."""
+    """Return the observed total over the predicted one, as in the Highway Safety Manual."""
     return float(inference_of(fit).rows.outcome.sum() / like_sites(fit)[0].sum())
 
 
 def cure_outside(fit: Fit) -> tuple[float, float]:
-    """The share of the CURE curve that is outside its 95% band, and the most that chance gives."""
+    """Return the share of the CURE curve that is outside its 95% band, and the most that chance
+    gives.
+    """
     _, observed, replicated = cumulative_residuals(fit, None)
     bounds = interval(replicated)
     curves = np.vstack([observed, replicated])[:, :-1]
@@ -161,7 +156,8 @@ def cure_outside(fit: Fit) -> tuple[float, float]:
 def cumulative_residuals(
     fit: Fit, variable: str | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A variable's sorted values, the running sum of residuals along it, and that of replicates.
+    """Return a variable's sorted values, the running sum of residuals along it, and that of
+    replicates.
 
     The replicates' sums are tied to end at 0, as for a model that is calibrated (Hauer 2015). The
     observed one is not, so it ends at the observed total less the predicted.
@@ -181,7 +177,7 @@ def cumulative_residuals(
 
 
 def frequencies(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Bins of counts by their first value, how many rows fall in each, and how many replicates."""
+    """Return bins of counts by their first value, and how many rows and replicates fall in each."""
     inference = inference_of(fit)
     if fit.parts or not (fit.model.is_of_counts or next(inference.distributions(1)).discrete):
         raise InputError("A rootogram needs a model of counts.")

@@ -1,4 +1,4 @@
-"""The classical measures of fit that the papers print, for setting a result beside theirs."""
+"""Measures of fit: those that papers print, leave-one-out scores, and evidence for a threshold."""
 
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import replace
@@ -8,7 +8,6 @@ import pandas as pd
 from scipy import optimize
 
 from bayes_rs.arguments import checked, require_whole
-from bayes_rs.core.abilities import is_correlated
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.engine.graph.count_distributions import CountDistribution
 from bayes_rs.engine.sampling.chains import compile_model, label, run_chains
@@ -27,7 +26,7 @@ type Figures = dict[str, tuple[float, str]]
 
 @by_equation
 def goodness_of_fit(fit: Fit) -> pd.DataFrame:
-    """The figures that papers print: the log-likelihood, AIC, BIC and a share explained.
+    """Return the figures that papers print: the log-likelihood, AIC, BIC and a share explained.
 
     A count regression has McFadden's pseudo-R2, against an intercept, the offset and the same
     family. A series has the variance explained by its one-step predictions, and their errors' sums
@@ -49,7 +48,7 @@ def goodness_of_fit(fit: Fit) -> pd.DataFrame:
         >>> "aic" in brs.goodness_of_fit(fit).index
         True
     """
-    figures = _of_sites(fit) if has_sites(fit) else _of_series(fit)
+    figures = _site_figures(fit) if has_sites(fit) else _series_figures(fit)
     table = pd.DataFrame.from_dict(figures, orient="index", columns=["value", "evaluated_at"])
     return table.rename_axis("statistic")
 
@@ -58,10 +57,10 @@ def _criteria(value: float, size: int, rows: int, where: str) -> Figures:
     return {"aic": (2 * size - 2 * value, where), "bic": (np.log(rows) * size - 2 * value, where)}
 
 
-def _of_sites(fit: Fit) -> Figures:
+def _site_figures(fit: Fit) -> Figures:
     inference = inference_of(fit)
     predictor, point, where = site_predictor(fit), mean_draw(fit), "posterior mean"
-    value = float(predictor.distribution(point, own_sites=True).joint_log_likelihood()[0])
+    value = float(predictor.distribution(point, fitted_sites=True).joint_log_likelihood()[0])
     if predictor.is_sampled:
         return {"log_likelihood": (value, f"{where}, given each site's coefficients")}
     y, offset, dispersed = inference.rows.outcome, predictor.offset, "dispersion" in point
@@ -86,7 +85,7 @@ def _of_sites(fit: Fit) -> Figures:
     )
 
 
-def _of_series(fit: Fit) -> Figures:
+def _series_figures(fit: Fit) -> Figures:
     inference = inference_of(fit)
     table = fit.residuals().assign(group=inference.rows.group)[inference.rows.measure == 0].dropna()
     misses = table["observed"] - table["fitted"]
@@ -120,7 +119,7 @@ def _of_series(fit: Fit) -> Figures:
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    """ArviZ's comparison table, best first.
+    """Compare fits by leave-one-out prediction, in ArviZ's table with the best first.
 
     Densities are on the scale of the data, so log, Box-Cox and count models compare. A difference
     in `elpd` of less than about twice its standard error, `dse`, decides nothing.
@@ -163,7 +162,7 @@ def require_named_fits(fits: Mapping[str, Fit], function: str) -> None:
 
 
 def leave_one_out_columns(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    """Each fit's `elpd`; and if it has the first fit's rows, how far it is below the best."""
+    """Return each fit's `elpd`; and if it has the first fit's rows, how far it is below the best."""
     first = _observations(next(iter(fits.values())))
     results = {name: fit.loo() for name, fit in fits.items() if fit.diagnose().ok}
     alike = [name for name in results if _same(_observations(fits[name]), first)]
@@ -202,7 +201,7 @@ def threshold_search(
     prob: float = 0.95,
     seed: int | None = None,
 ) -> pd.DataFrame:
-    """The posterior probability of each value as the limit of `threshold(variable, value)`.
+    """Return the posterior probability of each value as the limit of `threshold(variable, value)`.
 
     The model is fitted with each in turn, and they are weighed by marginal likelihood. By default
     the candidates are the variable's 17 quantiles from 10% to 90%. `plausible` marks the likeliest
@@ -248,7 +247,7 @@ def threshold_search(
     if targets[0].size > _MOST_COORDINATES:
         raise InputError("This model has too many parameters to search. Leave `group` out.")
     run = Run(500, 300, 2, 0.9, Settings.checked(None, None, 2, seed, False).seed, False)
-    records, doubtful, correlated = [], [], is_correlated(model, model.rows(data))
+    records, doubtful, correlated = [], [], model.posterior_is_correlated(model.rows(data))
     for limit, target in zip([np.nan, *limits], targets, strict=True):
         points, statistics = run_chains(target, run, correlated)
         evidence = log_evidence(target, points, statistics["lp"], generator(run.seed, "bridge"))

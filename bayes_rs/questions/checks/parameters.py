@@ -1,12 +1,10 @@
-"""Which regressors move together too closely to be told apart (Belsley, Kuh and Welsch 1980)."""
+"""Whether the data decide the parameters: sensitivity to the priors, and collinearity."""
 
 import enum
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.family import formulas_of
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import Inference
 from bayes_rs.engine import graph
@@ -27,19 +25,19 @@ class Role(enum.Enum):
 
 
 def roles(inference: Inference) -> dict[str, Role]:
-    """By the names of the rows of `summary()`."""
-    found = {}
-    for equation, own in inference.equations.items():
-        regressors = (formula.regressors(own.rows) for formula in formulas_of(own.model))
+    """Return each parameter's role, by the name of its row in `summary()`."""
+    by_row = {}
+    for equation, part in inference.equations.items():
+        regressors = (formula.regressors(part.rows) for formula in part.model.formulas)
         waves = {c.label for X in regressors for c in X.columns if c.function == "harmonics"}
-        for name in own.reported:
-            role = Role.NUISANCE if name in own.model.nuisance else Role.ESTIMATE
+        for name in part.reported:
+            role = Role.NUISANCE if name in part.model.nuisance else Role.ESTIMATE
             of_waves = {f"{name}[{label}]" for label in waves}
-            for row in scalars(own.posterior, [name]):
-                found[f"{equation}.{row}" if equation else row] = (
+            for row in scalars(part.posterior, [name]):
+                by_row[f"{equation}.{row}" if equation else row] = (
                     Role.WAVE if row in of_waves else role
                 )
-    return found
+    return by_row
 
 
 # Which results rest on the prior, by power-scaling (Kallioinen et al. 2024).
@@ -50,7 +48,8 @@ _POWERS = (0.99, 1.01)
 
 
 def prior_sensitivity(fit: Fit) -> pd.DataFrame:
-    """How far each parameter moves when the priors, or the likelihood, count for a little more.
+    """Return how far each parameter moves when the priors, or the likelihood, count for a little
+    more.
 
     Warns of the parameters that the prior drives.
 
@@ -78,10 +77,10 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
 
 
 def has_known_priors(fit: Fit) -> bool:
-    """Whether `describe` shows them all."""
+    """Return True if `describe` shows all the priors."""
     inference = inference_of(fit)
     return not inference.extended and all(
-        graph.only_declared(own.pymc_model) for own in inference.equations.values()
+        graph.only_declared(part.pymc_model) for part in inference.equations.values()
     )
 
 
@@ -95,7 +94,7 @@ def sensitivity(fit: Fit) -> pd.DataFrame:
             "This model has priors or constraints that were written in PyMC, which cannot be "
             "weighed here. Fit it again with other priors, and compare."
         )
-    most = min(inference.affordable(len(inference.rows) // 4 + 1), 4000)
+    most = min(inference.max_draws_in_memory(len(inference.rows) // 4 + 1), 4000)
     kept = inference.kept(most)
 
     def flat(names: list[str]) -> dict[str, np.ndarray]:
@@ -135,14 +134,9 @@ def _verdict(moves: pd.Series) -> str:
 STRONG = 30
 
 
-@runtime_checkable
-class Regression(Protocol):
-    def design_matrix(self, inference: Inference) -> pd.DataFrame: ...
-
-
 @by_equation
 def collinearity(fit: Fit) -> pd.DataFrame:
-    """Condition indexes, largest first, with each regressor's share of variance due to each.
+    """Return condition indexes, largest first, with each regressor's share of variance due to each.
 
     An index over 30 is a strong dependency, and 10 a moderate one. `involved` names the regressors
     with over half their variance in one, and as a dependency takes two, their closest partners.
@@ -162,15 +156,13 @@ def collinearity(fit: Fit) -> pd.DataFrame:
         >>> bool(brs.collinearity(fit)["condition_index"].max() < 30)
         True
     """
-    if not isinstance(fit.model, Regression):
-        raise InputError("Collinearity is a matter for models with a formula.")
     table, involved = dependencies(fit.model.design_matrix(inference_of(fit)))
     table.insert(1, "involved", [", ".join(names) for names in involved])
     return table
 
 
 def dependencies(X: pd.DataFrame) -> tuple[pd.DataFrame, list[list[str]]]:
-    """The indexes with the shares of variance, and the regressors that each involves."""
+    """Return the indexes with the shares of variance, and the regressors that each involves."""
     if X.shape[1] == 0:
         return pd.DataFrame(columns=["condition_index"]), []
     X = X - X.mean()

@@ -1,6 +1,7 @@
-"""A table as a model reads it, before any fit."""
+"""Pictures of the data, and of how well a model fits them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,27 +12,25 @@ from matplotlib.ticker import (
     MaxNLocator,
     NullFormatter,
 )
-from scipy import stats
 
-from bayes_rs.core.family import parts_of
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.model import Model
+from bayes_rs.deferred import stats
 from bayes_rs.engine.sampling.trace import interval
+from bayes_rs.errors import InputError, listing
 from bayes_rs.presentation import style
-from bayes_rs.presentation.marks import draw, estimates
-from bayes_rs.presentation.style import Figure, Group, styled, text
-from bayes_rs.questions.checks.residuals import autocorrelations, predictive_check
-from bayes_rs.questions.forecasts.pictures import one_equation
+from bayes_rs.presentation.figures import Figure, draw, estimates
+from bayes_rs.presentation.style import Group, one_equation, styled, text
+from bayes_rs.questions.checks.counts import cumulative_residuals, frequencies
+from bayes_rs.questions.checks.residuals import autocorrelations, predictive_check, residual_tests
 from bayes_rs.tables.columns import Table
 from bayes_rs.tables.rows import Rows
-
-# Does the model fit? Residuals, predictive checks and backtests.
 
 
 @styled
 def residuals(fit: Fit, *, group: Group = None) -> Figure:
-    """Standardised residuals and their normal quantile plot; for a series, ACF and PACF too.
+    """Plot standardised residuals and their normal quantile plot; for a series, ACF and PACF too.
 
     Args:
         fit: What `model.fit` returned.
@@ -73,15 +72,15 @@ def residuals(fit: Fit, *, group: Group = None) -> Figure:
     draw(axes[1], "points", {"X": expected, "Y": np.sort(values)}, **dots)
     axes[1].set(title="Against normal quantiles", xlabel="Expected", ylabel="Residual")
     for ax, column in zip(axes[2:], ("acf", "pacf"), strict=False):
-        found = autocorrelations(fit)
-        if group is not None and found.index.nlevels > 1:
-            found = found[found.index.isin(list(chosen), level=0)].droplevel(0)
-        lags, bound = found.index.get_level_values("lag"), found["bound"].median()
-        columns = {"X": lags, "Y": found[column]}
-        if found.index.nlevels == 1:
+        table_by_lag = autocorrelations(fit)
+        if group is not None and table_by_lag.index.nlevels > 1:
+            table_by_lag = table_by_lag[table_by_lag.index.isin(list(chosen), level=0)].droplevel(0)
+        lags, bound = table_by_lag.index.get_level_values("lag"), table_by_lag["bound"].median()
+        columns = {"X": lags, "Y": table_by_lag[column]}
+        if table_by_lag.index.nlevels == 1:
             draw(ax, "stems", columns, colour=style.BLUE, linewidth=2)
         else:
-            draw(ax, "points", columns, alpha=1 if len(found) < 80 else 0.5, **dots)
+            draw(ax, "points", columns, alpha=1 if len(table_by_lag) < 80 else 0.5, **dots)
         ax.axhspan(-bound, bound, color=style.GREY, alpha=0.15, linewidth=0)
         name = "Autocorrelation" if column == "acf" else "Partial autocorrelation"
         ax.set(title=f"{name}, with 95% bounds", xlabel=f"Lag in {inference.rows.calendar.unit}s")
@@ -91,7 +90,7 @@ def residuals(fit: Fit, *, group: Group = None) -> Figure:
 
 @styled
 def posterior_predictive(fit: Fit) -> Figure:
-    """The data beside data simulated from the fit: distribution, intervals and LOO-PIT.
+    """Plot the data beside data simulated from the fit: distribution, intervals and LOO-PIT.
 
     Args:
         fit: What `model.fit` returned.
@@ -148,7 +147,7 @@ def posterior_predictive(fit: Fit) -> Figure:
 
 @styled
 def prior_predictive(model: Model, data: Table, *, seed: int | None = None) -> Figure:
-    """The data beside data simulated from the priors alone, for each equation.
+    """Plot the data beside data simulated from the priors alone, for each equation.
 
     Args:
         model: The model, which is not changed.
@@ -165,7 +164,7 @@ def prior_predictive(model: Model, data: Table, *, seed: int | None = None) -> F
         >>> figure = brs.plots.prior_predictive(model, data, seed=1)
     """
     tree = model.prior_predictive(data, draws=60, seed=seed)
-    models = {f"{name}.y": part for name, part in parts_of(model).items()} or {"y": model}
+    models = {f"{name}.y": part for name, part in model.parts.items()} or {"y": model}
     figure, axes = style.canvas(1, len(models), 3.2)
     for ax, (name, part) in zip(axes, models.items(), strict=True):
         rows = part.rows(data)
@@ -174,13 +173,159 @@ def prior_predictive(model: Model, data: Table, *, seed: int | None = None) -> F
     return figure
 
 
+@styled
+def cure(fit: Fit, *variables: str) -> Figure:
+    """Plot cumulative residuals (a CURE plot) along each variable.
+
+    Args:
+        fit: What `model.fit` returned.
+        *variables: Columns. By default, the prediction and the regressors.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("washington_segments")
+        >>> model = brs.CountRegression("freq ~ log(aadt) + log(length)", group="segment")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.cure(fit, "aadt")
+    """
+    inference = inference_of(fit)
+    columns = inference.rows.columns
+    smooth = [
+        n
+        for n in fit.model.inputs
+        if columns[n].dtype != object and len(np.unique(columns[n])) > 10
+    ]
+    names: list = list(variables) or [None, *smooth[:5]]
+    across = min(len(names), 2)
+    down = -(-len(names) // across)
+    figure, axes = style.canvas(down, across, 0.7 + 2.2 * down)
+    for ax, name in zip(axes, names, strict=False):
+        x, observed, replicated = cumulative_residuals(fit, name)
+        bounds = interval(replicated)
+        band, shade = {"X": x, "Lower": bounds["lower"], "Upper": bounds["upper"]}, {"alpha": 0.35}
+        draw(ax, "steps", band, "95% of simulated data", style.SKY, interval_look=shade)
+        draw(ax, "steps", {"X": x, "Y": observed}, "Observed", style.INK, linewidth=1)
+        ax.set_xlabel(
+            style.title(name, 50) if name else f"Predicted {style.name(inference.rows.name)}"
+        )
+        if x[0] > 0 and x[-1] > 30 * x[0]:
+            style.log_scale(ax, "x")
+        ax.yaxis.set_major_formatter(FuncFormatter(style.tick))
+    for ax in axes[len(names) :]:
+        ax.remove()
+    figure.supylabel("Running sum of residuals", fontsize=9.5)
+    style.legend(figure, axes[0])
+    return figure
+
+
+@styled
+def rootogram(fit: Fit) -> Figure:
+    """Plot how often each count occurs and how often the model expects it, on a square-root scale.
+
+    Args:
+        fit: What `model.fit` returned.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("washington_segments")
+        >>> model = brs.CountRegression("freq ~ log(aadt) + log(length)", group="segment")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.rootogram(fit)
+    """
+    first, observed, replicated = frequencies(fit)
+    width, bounds = first[1] - first[0], interval(replicated)
+    x = first + (width - 1) / 2
+    figure, (ax,) = style.canvas(height=3.2)
+    draw(ax, "bars", {"X": x, "Y": observed}, "Observed", "#cccccc", width=0.85 * width)
+    expected = {"X": x, **estimates(bounds), "Y": bounds["mean"]}
+    draw(ax, "points", expected, "Expected, with 95% interval", style.BLUE, markersize=3)
+    ax.set_yscale("function", functions=(lambda y: np.sqrt(np.maximum(y, 0)), np.square))
+    ax.set(
+        xlabel=f"{style.title(inference_of(fit).rows.name)} (the last bar holds all higher counts)",
+        ylabel="Rows",
+        ylim=(0, None),
+    )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    style.legend(figure, ax)
+    return figure
+
+
+@styled
+def ljung_box(fits: Fit | Mapping[str, Fit], lags: int | Sequence[int] | None = None) -> Figure:
+    """Plot each group's Ljung-Box p-value, under one model or several.
+
+    Args:
+        fits: A fit of series by group, or several by name.
+        lags: How many lags the test takes. A list draws the p-values against those.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("europe_simulated").query("country < 'FI'")
+        >>> model = brs.Smeed("fatalities", "cars", "population", "year", "country")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.ljung_box(fit, lags=[4, 8])
+    """
+    named = dict(fits) if isinstance(fits, Mapping) else {"Model": fits}
+    if not all(inference_of(fit).rows.groups and fit.model.is_series for fit in named.values()):
+        raise InputError("This plot needs series by group. See plots.residuals for one series.")
+    if isinstance(lags, Iterable):
+        return _ljung_box_by_lag(named, lags)
+    table = pd.DataFrame({name: _ljung_box(fit, lags) for name, fit in named.items()})
+    figure, (ax,) = style.rows_canvas(len(table))
+    for i, (name, p) in enumerate(table.items()):
+        colour, marker = style.look_of(i)
+        columns = {"Name": style.groups(table.index), "X": p}
+        draw(ax, "rows", columns, text(name), colour, marker=marker, markersize=4.5, alpha=0.85)
+    ax.axvline(0.05, color=style.INK, linewidth=0.8)
+    style.name_rows(ax, style.groups(table.index))
+    ax.set_xlim(7e-5, 1.4)
+    style.log_scale(ax, "x")
+    ax.set_xlabel("Ljung-Box p-value, cut at 0.0001. Left of the line, residuals are correlated")
+    if len(named) > 1:
+        style.legend(figure, ax)
+    return figure
+
+
+def _ljung_box(fit: Fit, lags: Any) -> pd.Series:
+    return residual_tests(fit, lags)["p_value"].xs("ljung_box", level="test").clip(lower=1e-4)
+
+
+def _ljung_box_by_lag(fits: Mapping[str, Fit], lags: Any) -> Figure:
+    """Draw a panel for each model and a line for each group, and name those that fail."""
+    figure, axes = style.canvas(len(fits), 1, 0.6 + 2 * len(fits), sharex=True)
+    for ax, (name, fit) in zip(axes, fits.items(), strict=True):
+        table = pd.DataFrame({lag: _ljung_box(fit, lag) for lag in sorted(lags)})
+        failing = table.index[(table < 0.05).any(axis=1)]
+        for group, p in table.iterrows():
+            colour = style.ORANGE if group in failing else style.GREY
+            columns = {"Name": style.labels().group(group), "X": p.index, "Y": p}
+            draw(ax, "line", columns, "", colour, linewidth=0.9)
+        ax.axhline(0.05, color=style.INK, linewidth=0.8, linestyle="--")
+        ax.set(ylim=(7e-5, 1.4), ylabel="p-value")
+        failed = listing(style.groups(failing), 16) or "none"
+        ax.set_title(style.wrapped(f"{name}. Under 0.05 at some lag: {failed}", 90))
+        style.log_scale(ax)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set_xlabel("Lags in the Ljung-Box test")
+    return figure
+
+
 def _distributions(ax: Axes, observed: np.ndarray, simulated: np.ndarray, name: str) -> None:
     shares = np.linspace(0, 1, 201)
     quantiles = np.quantile(
         simulated[:: -(-len(simulated) // 40)], shares, axis=1, method="nearest"
     )
-    for i, own in enumerate(quantiles.T):
-        columns = {"Name": f"Data set {i + 1}", "X": own, "Y": shares}
+    for i, values in enumerate(quantiles.T):
+        columns = {"Name": f"Data set {i + 1}", "X": values, "Y": shares}
         draw(ax, "line", columns, "Simulated", style.SKY, in_legend=not i, linewidth=0.6, alpha=0.6)
     seen = {"X": np.quantile(observed, shares, method="nearest"), "Y": shares}
     draw(ax, "line", seen, "Observed", style.INK)
@@ -206,7 +351,7 @@ def _distributions(ax: Axes, observed: np.ndarray, simulated: np.ndarray, name: 
 
 @styled
 def scores_together(scores: pd.DataFrame) -> Figure:
-    """How far each fit's leave-one-out score is below the best, with two standard errors."""
+    """Plot how far each fit's leave-one-out score is below the best, with two standard errors."""
     gap, reach = scores["elpd_diff"], 2 * scores["dse"]
     figure, (ax,) = style.rows_canvas(len(scores) + 1)
     style.dot_rows(
@@ -219,15 +364,15 @@ def scores_together(scores: pd.DataFrame) -> Figure:
 
 @styled
 def forecasts_together(forecasts: Mapping[str, Forecast]) -> Figure:
-    """Of one outcome, after the recent past."""
+    """Plot several forecasts of one outcome, after the recent past."""
     first, (figure, (ax,)) = next(iter(forecasts.values())), style.canvas(height=3.8)
     recent = slice(-max(3 * len(first.times), 30), None)
     style.observed(
         ax, first.axis.positions(first.past_times[recent]), first.history[recent].to_numpy()
     )
-    for i, (name, own) in enumerate(forecasts.items()):
-        paths = own.draws.to_numpy().reshape(-1, len(own.times))
-        columns = {"X": own.axis.positions(own.times), **estimates(interval(paths))}
+    for i, (name, forecast) in enumerate(forecasts.items()):
+        paths = forecast.paths
+        columns = {"X": forecast.axis.positions(forecast.times), **estimates(interval(paths))}
         dashes = ["-", "--", "-.", ":"][i % 4]
         draw(ax, "line", columns, text(name, 40), style.COLOURS[i % 6], linestyle=dashes)
     ax.set_ylabel(style.title(first.name, 45))
@@ -236,12 +381,9 @@ def forecasts_together(forecasts: Mapping[str, Forecast]) -> Figure:
     return figure
 
 
-# A table as a model reads it, before any fit.
-
-
 @styled
 def data(model: Model, table: Table, *, group: Group = None) -> Figure:
-    """The data as a model reads them, before any fit.
+    """Plot the data as a model reads them, before any fit.
 
     A series is drawn with each of its regressors, a panel by group, and the counts of sites against
     each regressor.
@@ -262,11 +404,11 @@ def data(model: Model, table: Table, *, group: Group = None) -> Figure:
     """
     rows = model.rows(table)
     if not model.is_series:
-        return _of_sites(rows, model.inputs)
+        return _site_data(rows, model.inputs)
     rows = rows.with_set_aside()
     series = style.chosen_series(rows, group)
     of_groups, (first, *_) = bool(rows.groups) and group is None, series.values()
-    columns = {name: (own, rows.outcome[own]) for name, own in series.items()}
+    columns = {name: (numbers, rows.outcome[numbers]) for name, numbers in series.items()}
     if not (of_groups or style.has_one_ax()):
         columns = {rows.name: columns[next(iter(columns))]} if rows.groups else columns
         for name in (name for name in [*model.outcomes, *model.inputs] if name not in columns):
@@ -281,7 +423,7 @@ def data(model: Model, table: Table, *, group: Group = None) -> Figure:
 
 
 def _over_time(ax: Axes, rows: Rows, which: np.ndarray, values: np.ndarray, small: bool) -> None:
-    """The line that joins the points breaks at a gap."""
+    """Draw a series, with a line that joins its points and breaks at a gap."""
     times = np.arange(rows.time[which].min(), rows.time[which].max() + 1)
     y, x = np.full(len(times), np.nan), rows.calendar.positions(times)
     y[rows.time[which] - times[0]] = values
@@ -290,13 +432,13 @@ def _over_time(ax: Axes, rows: Rows, which: np.ndarray, values: np.ndarray, smal
     style.time_axis(ax, rows.calendar, small)
 
 
-def _of_sites(rows: Rows, inputs: list[str]) -> Figure:
+def _site_data(rows: Rows, inputs: list[str]) -> Figure:
     figure, axes = style.panels(inputs or ["row"], False)
     for name, ax in axes.items():
         x = rows.columns.get(name, np.arange(len(rows)))
         if x.dtype == object:
             names, x = np.unique(x.astype(str), return_inverse=True)
-            ax.set_xticks(range(len(names)), [style.text(own, 12) for own in names])
+            ax.set_xticks(range(len(names)), [style.text(level, 12) for level in names])
         look: dict = {
             "markersize": 2.5,
             "markeredgewidth": 0,

@@ -1,4 +1,4 @@
-"""The classical residual tests, each beside a posterior predictive p-value."""
+"""Tests of the residuals, odd periods, and leave-one-out predictive checks."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -10,7 +10,6 @@ import pandas as pd
 from scipy import linalg, special, stats
 
 from bayes_rs.arguments import require_whole
-from bayes_rs.core.abilities import Dynamic
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.pointwise import by_draw, residual_draws
@@ -25,7 +24,7 @@ _COLUMNS = ["statistic", "df", "p_value", "posterior_p"]
 
 @by_equation
 def residual_tests(fit: Fit, lags: int | None = None) -> pd.DataFrame:
-    """Tests of the standardised residuals, for each series. A small p-value is a failure.
+    """Test the standardised residuals of each series. A small p-value is a failure.
 
     `p_value` is the classical one, for the posterior mean residuals. `posterior_p` is the share of
     draws in which data simulated from the model look worse than the real data. RMSPE and MAPE are
@@ -79,13 +78,13 @@ def _tested(fit: Fit, lags: int | None) -> pd.DataFrame:
 
 
 def p_values(tests: pd.DataFrame, test: str) -> pd.Series:
-    """Of one test in each series of an equation: the classical one, where there is one."""
+    """Return one test's p-value in each series: the classical one, where there is one."""
     chosen = tests[tests.index.get_level_values("test") == test]
     return chosen["p_value"].fillna(chosen["posterior_p"]).dropna()
 
 
 def passes(p: pd.Series) -> bool:
-    """Of many series, no more may fail than chance would fail, and none by far."""
+    """Return True if no more series fail than chance would fail, and none fails by far."""
     if len(p) == 1:
         return bool(p.iloc[0] >= 0.05)
     return bool((p < 0.05).sum() <= stats.binom.ppf(0.95, len(p), 0.05) and p.min() > 0.01 / len(p))
@@ -99,7 +98,7 @@ def failed_tests(tests: pd.DataFrame) -> list[str]:
 def _score(
     statistic: Callable[[np.ndarray], np.ndarray], real: np.ndarray, noise: np.ndarray
 ) -> tuple[float, float]:
-    """The statistic of the mean residuals, and its posterior predictive p-value."""
+    """Return the statistic of the mean residuals, and its posterior predictive p-value."""
     worse = statistic(noise) >= statistic(real)
     return float(statistic(real.mean(axis=0, keepdims=True))[0]), float(worse.mean())
 
@@ -107,10 +106,7 @@ def _score(
 def _time_tests(
     fit: Fit, real: np.ndarray, noise: np.ndarray, time: np.ndarray, lags: int | None
 ) -> dict[str, tuple[float, ...]]:
-    n, lost = (
-        real.shape[1],
-        fit.model.dynamic_terms(inference_of(fit).rows) if isinstance(fit.model, Dynamic) else 0,
-    )
+    n, lost = real.shape[1], fit.model.dynamic_terms(inference_of(fit).rows)
     if lags is not None and lags <= lost:
         raise InputError(f"`lags` must exceed the {lost} fitted terms that the test corrects for.")
     count = min(lags or max(_default_lags(fit, n), lost + 1), n - 1)
@@ -145,7 +141,7 @@ def _bowman_shenton(x: np.ndarray) -> np.ndarray:
 def _size_tests(
     observed: np.ndarray, fitted: np.ndarray, replicated: np.ndarray
 ) -> dict[str, tuple[float, ...]]:
-    """Percentage errors over the rows that are not 0; and, for counts, how many are 0."""
+    """Test the percentage errors of the rows that are not 0, and for counts how many are 0."""
     tests: dict[str, tuple[float, ...]] = {}
     for name, power in (("rmspe", 2), ("mape", 1)):
 
@@ -163,12 +159,14 @@ def _size_tests(
 
 
 def _default_lags(fit: Fit, length: int, seasons: int = 1) -> int:
-    """The 12 of Yannis et al. (2011), or whole seasons if longer, within a third of the series."""
+    """Return the 12 of Yannis et al. (2011), or whole seasons if longer, within a third of the
+    series.
+    """
     return int(min(max(12, seasons * inference_of(fit).rows.calendar.season), length // 3))
 
 
 def _autocorrelations(x: np.ndarray, time: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
-    """Autocorrelations at lags 1 and up, and the pairs behind each. A gap makes no pair."""
+    """Return autocorrelations at lags 1 and up, and the pairs behind each. A gap makes no pair."""
     grid = np.zeros((len(x) + 1, time[-1] - time[0] + 1))
     grid[:, time - time[0]] = np.vstack([x - x.mean(axis=1, keepdims=True), np.ones(len(time))])
     sums = np.array([np.vecdot(grid[:, k:], grid[:, :-k]) for k in range(1, lags + 1)]).T
@@ -177,7 +175,7 @@ def _autocorrelations(x: np.ndarray, time: np.ndarray, lags: int) -> tuple[np.nd
 
 @by_equation
 def autocorrelations(fit: Fit, lags: int | None = None) -> pd.DataFrame:
-    """The residuals' ACF and PACF by lag, with the 95% bound for independent residuals.
+    """Return the residuals' ACF and PACF by lag, with the 95% bound for independent residuals.
 
     Args:
         fit: What `model.fit` returned.
@@ -230,7 +228,7 @@ def has_filter(fit: Fit) -> bool:
 
 @by_equation
 def auxiliary_residuals(fit: Fit) -> pd.DataFrame:
-    """For each period, the z-score of a pulse there (`outlier`) and of a step (`level_break`).
+    """Return each period's z-score for a pulse (`outlier`) and for a step (`level_break`).
 
     `suggestion` is the term to add, where a score is the largest of its neighbourhood and is beyond
     what chance gives in a table of this size; or a step, where a whole year stands that far from
@@ -254,7 +252,7 @@ def auxiliary_residuals(fit: Fit) -> pd.DataFrame:
 
 
 def scored_periods(fit: Fit) -> pd.DataFrame:
-    """With whether each suggestion `lasts`, as a step does."""
+    """Return the auxiliary residuals, with whether each suggestion `lasts` as a step does."""
     inference = inference_of(fit)
     if not has_filter(fit):
         raise InputError("Auxiliary residuals need a series whose errors carry over in time.")
@@ -271,9 +269,9 @@ def scored_periods(fit: Fit) -> pd.DataFrame:
         system, e = dist.normal_form()
         spread = np.empty(e.shape)
         for measure in np.unique(rows.measure):
-            own = rows.measure == measure
-            u, D, of_sums = system.left_out(e, own)
-            spread[:, own] = of_sums[:, own]
+            is_measure = rows.measure == measure
+            u, D, of_sums = system.left_out(e, is_measure)
+            spread[:, is_measure] = of_sums[:, is_measure]
         # A step's score is the sum of the smoothing errors from there on.
         return np.stack([u / np.sqrt(D), steps(u), spread, e], axis=1)
 
@@ -301,7 +299,7 @@ def scored_periods(fit: Fit) -> pd.DataFrame:
 def _lasting_steps(
     rows: Rows, numbers: np.ndarray, errors: np.ndarray, breaks: np.ndarray
 ) -> Iterator[int]:
-    """Where a whole year stands far from the one before, by the series' own usual measure.
+    """Yield the rows at which a whole year stands unusually far from the one before.
 
     Runs of odd weather make a fitted level restless, and a step's z-score small. The median of a
     year's changes on the year before is deaf to them. The z-scores then date the step.
@@ -340,7 +338,7 @@ class PredictiveCheck:
 
     @property
     def good_k(self) -> float:
-        """The most at which so many draws can be reweighted (Vehtari et al. 2024)."""
+        """Return the most at which so many draws can be reweighted (Vehtari et al. 2024)."""
         return min(1 - 1 / np.log10(max(len(self.replicated), 11)), 0.7)
 
     @property
@@ -349,7 +347,7 @@ class PredictiveCheck:
 
 
 def predictive_check(fit: Fit) -> PredictiveCheck:
-    """For a large table, LOO-PIT is that of an even sample of the rows."""
+    """Return the fit's predictive check. In a large table, LOO-PIT is of an even sample of rows."""
     inference = inference_of(fit)
     return inference.remember("predictive check", lambda: _checked(inference))
 

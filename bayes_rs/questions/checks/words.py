@@ -1,15 +1,13 @@
-"""What a report gives in place of findings when the sampler's chains disagree."""
+"""A report's checks on a fit, its technical annex, and its diagnosis of chains that disagree."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_rs import plots
-from bayes_rs.core.abilities import Explains, HasChecks, Problem
-from bayes_rs.core.findings import Check, Level, Topic, fatal, judged, worth_knowing
+from bayes_rs.core.findings import Check, Problem, Topic, Verdict, fatal, judged, worth_knowing
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.fitting import warnings_of
 from bayes_rs.core.inference import Inference
@@ -19,6 +17,7 @@ from bayes_rs.presentation.context import Context
 from bayes_rs.presentation.document import Picture, Table
 from bayes_rs.presentation.labels import Labels
 from bayes_rs.presentation.section import Priority, Section, Statement
+from bayes_rs.questions.checks import pictures as plots
 from bayes_rs.questions.checks.counts import (
     calibration_factor,
     cure_outside,
@@ -29,7 +28,6 @@ from bayes_rs.questions.checks.goodness import goodness_of_fit
 from bayes_rs.questions.checks.parameters import (
     STRONG,
     THRESHOLD,
-    Regression,
     Role,
     dependencies,
     has_known_priors,
@@ -44,8 +42,6 @@ from bayes_rs.questions.checks.residuals import (
     residual_tests,
     scored_periods,
 )
-from bayes_rs.questions.roads.screening import Screening
-from bayes_rs.questions.roads.sites import offset_question
 from bayes_rs.wording import INTERVALS, in_words, p_value
 
 # Whether a model converged, fits its data, and owes little to its priors.
@@ -94,59 +90,62 @@ _ROUGH = "The model misses some pattern in the figures, so the intervals may be 
 
 
 def checks_of_fit(context: Context, tests: pd.DataFrame, findings: str) -> list[Check]:
-    """`tests` are those of its residuals, and `findings` all that rests on it."""
+    """Return every check of a fit.
+
+    `tests` are those of its residuals, and `findings` all that rests on it.
+    """
     fit, labels, inference = context.fit, context.labels, context.inference
     by_equation = {}
     for name, part in (fit.parts or {"": fit}).items():
         checks = Examiner(part, labels, findings).checks(tests.loc[name] if name else tests)
         by_equation[labels.name(inference_of(part).rows.name)] = list(checks)
-    own = [*warnings_of(inference), *_of_family(context)]
+    of_family = [*warnings_of(inference), *_family_checks(context)]
     notes = [note for note in inference.notes if note not in inference.rows.decisions]
     return [
-        *(replace(check, text=labels.within(check.text)) for check in own),
+        *(replace(check, text=labels.within(check.text)) for check in of_family),
         *(_together(by_equation) if fit.parts else by_equation.popitem()[1]),
         *(worth_knowing("Data", labels.within(note), "", "", Topic.NONE) for note in notes),
     ]
 
 
-def _of_family(context: Context) -> Iterator[Check]:
+def _family_checks(context: Context) -> Iterator[Check]:
     inference, labels = context.inference, context.labels
-    if isinstance(inference.model, HasChecks):
+    if inference.model.has("checks"):
         yield from inference.model.checks(inference, labels)
         return
     for part in inference.parts.values():
-        for check in part.model.checks(part, labels) if isinstance(part.model, HasChecks) else ():
+        for check in part.model.checks(part, labels):
             yield replace(check, name=f"{check.name} ({labels.name(part.rows.name)})")
 
 
-def of_convergence(fit: Fit) -> Check:
+def convergence_check(fit: Fit) -> Check:
     diagnosis = fit.diagnose()
     text, advice = repr(replace(diagnosis, advice=())), " ".join(diagnosis.advice)
     if diagnosis.ok:
-        return Check("Convergence", Level.PASSED, f"{text} {advice}".strip())
+        return Check("Convergence", Verdict.PASSED, f"{text} {advice}".strip())
     gist = "The computation did not settle on an answer, and must be run again."
     return replace(fatal("Convergence", text, advice), gist=gist)
 
 
 def _together(by_equation: dict[str, list[Check]]) -> list[Check]:
-    """One line for all the equations that pass a check, and one for each that does not."""
-    each = [(equation, check) for equation, own in by_equation.items() for check in own]
-    found = []
+    """Return one check for all the equations that pass it, and one for each that does not."""
+    each = [(equation, check) for equation, checks in by_equation.items() for check in checks]
+    merged = []
     for name in dict.fromkeys(check.name for _, check in each):
-        own = {equation: check for equation, check in each if check.name == name}
-        if passing := [equation for equation, check in own.items() if check.passed]:
+        named = {equation: check for equation, check in each if check.name == name}
+        if passing := [equation for equation, check in named.items() if check.passed]:
             where = (
                 "any equation"
                 if len(passing) == len(by_equation)
                 else f"the model of {in_words(passing)}"
             )
-            found.append(Check(name, Level.PASSED, f"No problem shows in {where}."))
-        found += [replace(c, name=f"{name} ({e})") for e, c in own.items() if not c.passed]
-    return found
+            merged.append(Check(name, Verdict.PASSED, f"No problem shows in {where}."))
+        merged += [replace(c, name=f"{name} ({e})") for e, c in named.items() if not c.passed]
+    return merged
 
 
-def of_priors(moves: pd.Series, context: Context) -> Check:
-    """From how far each parameter moves when the priors count for more."""
+def prior_check(moves: pd.Series, context: Context) -> Check:
+    """Return the check on the priors, from how far each parameter moves when they count for more."""
     moved = moves[moves > THRESHOLD].sort_values(ascending=False)
     names = [".".join(key) if isinstance(key, tuple) else key for key in moved.index]
     role = roles(context.inference)
@@ -156,11 +155,11 @@ def of_priors(moves: pd.Series, context: Context) -> Check:
         )
         if names:
             text += " The priors matter only for parameters that no finding quotes."
-        return Check("Influence of the priors", Level.PASSED, text)
+        return Check("Influence of the priors", Verdict.PASSED, text)
     with_priors = {
         f"{equation}.{row}" if equation else row
-        for equation, own in context.inference.equations.items()
-        for parameter in own.priors.values()
+        for equation, part in context.inference.equations.items()
+        for parameter in part.priors.values()
         for row in parameter.priors
     }
     # A parameter that follows from others has no prior that could be changed.
@@ -181,6 +180,8 @@ def of_priors(moves: pd.Series, context: Context) -> Check:
 
 @dataclass(frozen=True, eq=False)
 class Examiner:
+    """The checks of one equation."""
+
     fit: Fit
     labels: Labels
     findings: str
@@ -191,15 +192,13 @@ class Examiner:
         yield from self._predictions()
         if has_sites(self.fit):
             yield from self._calibration()
-        if isinstance(self.fit.model, Regression):
-            yield from self._collinearity(self.fit.model)
+        if self.fit.model.has("design_matrix"):
+            yield from self._collinearity()
         if has_filter(self.fit):
             yield self._odd_periods()
 
     def _remedy(self, problem: Problem, otherwise: str) -> str:
         model, rows = self.fit.model, inference_of(self.fit).rows
-        if not isinstance(model, Explains):
-            return otherwise
         too_wide = np.nanvar(rough_residuals(inference_of(self.fit))) > 1
         wider = model.remedy(rows, "excess") if too_wide and problem != "correlation" else ""
         return model.remedy(rows, problem) or wider or otherwise
@@ -281,8 +280,8 @@ class Examiner:
         gist = "The model expects too much at some kinds of site, and too little at others."
         yield judged("Shape of the model", outside <= most, text, affects, advice, gist=gist)
 
-    def _collinearity(self, model: Regression) -> Iterator[Check]:
-        table, involved = dependencies(model.design_matrix(inference_of(self.fit)))
+    def _collinearity(self) -> Iterator[Check]:
+        table, involved = dependencies(self.fit.model.design_matrix(inference_of(self.fit)))
         if len(table) < 2:
             return
         indexes = table["condition_index"]
@@ -302,7 +301,7 @@ class Examiner:
         odd = scored_periods(self.fit).query("suggestion != ''").drop_duplicates("suggestion")
         if odd.empty:
             text = "The model leaves no outlier or break unexplained."
-            return Check("Odd periods", Level.PASSED, text)
+            return Check("Odd periods", Verdict.PASSED, text)
         text = (
             f"The model does not explain {in_words(map(self.labels.name, odd['suggestion']), 5)}."
         )
@@ -320,19 +319,15 @@ class Examiner:
 _FEW = 25
 
 
-def annex_section(context: Context, findings: str) -> Section:
-    """`findings` are those of the other sections, as a check names them."""
+def annex_section(context: Context, findings: str, further_checks: Iterable[Check]) -> Section:
+    """Return the evidence on the fit. `findings` names what the other sections claim."""
     fit, tests = context.fit, residual_tests(context.fit)
     checks, tables = checks_of_fit(context, tests, findings), []
-    if has_sites(fit) and not any(result.own_fit for result in context.given):
+    if has_sites(fit) and not any(result.internal_fit for result in context.given):
         caption = f"The probability is that of a value above the negligible one. {INTERVALS}"
         title = "How much the sites differ"
         tables.append(context.table("heterogeneity", heterogeneity(fit), title, caption))
-        if not context.of_kind(Screening) and (
-            question := offset_question(fit.model, context.rows)
-        ):
-            text = f"The worst sites are not listed. {question.text}"
-            checks.append(worth_knowing("Screening", text, "the list of the worst sites", ""))
+        checks += further_checks
         title, caption = "Goodness of fit", "For comparison with other software."
         tables.append(context.table("goodness_of_fit", goodness_of_fit(fit), title, caption))
     tables.append(_parameters(context))
@@ -348,7 +343,7 @@ def annex_section(context: Context, findings: str) -> Section:
     )
     if has_known_priors(fit):
         moves = sensitivity(fit)
-        checks.append(of_priors(moves["prior"], context))
+        checks.append(prior_check(moves["prior"], context))
         tables.append(
             context.table(
                 "prior_sensitivity",
@@ -363,7 +358,7 @@ def annex_section(context: Context, findings: str) -> Section:
 
 
 def _lowest(values: pd.Series) -> np.ndarray | None:
-    """Those rows of a long table."""
+    """Return the rows with the lowest values, or None if the table is short enough to show whole."""
     if len(values) <= 1.5 * _FEW:
         return None
     return values.reset_index(drop=True).nsmallest(_FEW).index.to_numpy()
@@ -427,5 +422,5 @@ def disagreement_section(inference: Inference, context: Context) -> Section:
         Priority.ASKED,
         [Statement(text)],
         tables=[context.table("convergence", worst, "Where the runs disagree most", caption)],
-        checks=[of_convergence(fit)],
+        checks=[convergence_check(fit)],
     )

@@ -1,34 +1,29 @@
-"""What each tier of a hierarchy explains, beside how far each group was shrunk."""
+"""Countries side by side: their curves, standing and progress, and their hierarchy."""
 
-from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from bayes_rs.core.findings import Hierarchy
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.predictive import fitted_curve
 from bayes_rs.deferred import stats
 from bayes_rs.engine.sampling.trace import interval
-from bayes_rs.errors import InputError, listing, suggest
+from bayes_rs.errors import InputError, suggest
 from bayes_rs.presentation import style
+from bayes_rs.presentation.figures import Figure, draw, estimates
 from bayes_rs.presentation.labels import Labels
-from bayes_rs.presentation.marks import draw, estimates
-from bayes_rs.presentation.style import Figure, styled, text
-from bayes_rs.questions.checks.residuals import residual_tests
+from bayes_rs.presentation.style import styled, text
 from bayes_rs.questions.countries.ranking import Ranking, hierarchy_of, rank, ranked
 from bayes_rs.questions.countries.rates import common_periods
 from bayes_rs.questions.countries.standings import curves
 from bayes_rs.wording import capitalised, number
 
-# Countries side by side.
-
 
 def risk_words(fit: Fit, typical: float, labels: Labels) -> tuple[float, str]:
-    """What to multiply a curve's risks by, and what they then are."""
+    """Return what to multiply a curve's risks by, and what they then are."""
     model = curves(fit)
     factor, words = labels.rate(typical / model.per, model.fatalities, model.vehicles)
     return factor / model.per, words
@@ -43,7 +38,7 @@ def level_words(fit: Fit, motorisation: float, labels: Labels) -> str:
 
 @styled
 def ranking(fit: Fit, motorisation: float | None = None) -> Figure:
-    """Each group's risk at one motorisation, and the ranks that it could have.
+    """Plot each group's risk at one motorisation, and the ranks that it could have.
 
     Args:
         fit: Of a `Smeed` model with groups.
@@ -82,7 +77,7 @@ def ranking(fit: Fit, motorisation: float | None = None) -> Figure:
 
 @styled
 def alpha_beta(fit: Fit) -> Figure:
-    """Figure 6 of Yannis et al. (2011), with each group's 50% intervals.
+    """Plot each group's alpha against its beta, as Figure 6 of Yannis et al. (2011) does.
 
     Args:
         fit: Of a `Smeed` model with groups.
@@ -115,7 +110,8 @@ def alpha_beta(fit: Fit) -> Figure:
 
 @styled
 def curve(fit: Fit) -> Figure:
-    """Risk against motorisation, with the one curve that a cross-section of countries lies about.
+    """Plot risk against motorisation, with the one curve that a cross-section of countries lies
+    about.
 
     Args:
         fit: Of a `Smeed` model with one row for each group, or with pooling="complete".
@@ -154,7 +150,7 @@ def curve(fit: Fit) -> Figure:
 
 @styled
 def pooling(pooled: Fit, unpooled: Fit, parameter: str = "beta") -> Figure:
-    """How far pooling moves each group's estimate.
+    """Plot how far pooling moves each group's estimate.
 
     Args:
         pooled: The fit in which groups learn from each other.
@@ -191,86 +187,23 @@ def pooling(pooled: Fit, unpooled: Fit, parameter: str = "beta") -> Figure:
     return figure
 
 
-@styled
-def ljung_box(fits: Fit | Mapping[str, Fit], lags: int | Sequence[int] | None = None) -> Figure:
-    """Each group's Ljung-Box p-value, under one model or several.
-
-    Args:
-        fits: A fit of series by group, or several by name.
-        lags: How many lags the test takes. A list draws the p-values against those.
-
-    Returns:
-        The figure.
-
-    Examples:
-        >>> import bayes_rs as brs
-        >>> data = brs.load_dataset("europe_simulated").query("country < 'FI'")
-        >>> model = brs.Smeed("fatalities", "cars", "population", "year", "country")
-        >>> fit = model.fit(data, seed=1)
-        >>> figure = brs.plots.ljung_box(fit, lags=[4, 8])
-    """
-    named = dict(fits) if isinstance(fits, Mapping) else {"Model": fits}
-    if not all(inference_of(fit).rows.groups and fit.model.is_series for fit in named.values()):
-        raise InputError("This plot needs series by group. See plots.residuals for one series.")
-    if isinstance(lags, Iterable):
-        return _ljung_box_by_lag(named, lags)
-    table = pd.DataFrame({name: _ljung_box(fit, lags) for name, fit in named.items()})
-    figure, (ax,) = style.rows_canvas(len(table))
-    for i, (name, p) in enumerate(table.items()):
-        colour, marker = style.look_of(i)
-        columns = {"Name": style.groups(table.index), "X": p}
-        draw(ax, "rows", columns, text(name), colour, marker=marker, markersize=4.5, alpha=0.85)
-    ax.axvline(0.05, color=style.INK, linewidth=0.8)
-    style.name_rows(ax, style.groups(table.index))
-    ax.set_xlim(7e-5, 1.4)
-    style.log_scale(ax, "x")
-    ax.set_xlabel("Ljung-Box p-value, cut at 0.0001. Left of the line, residuals are correlated")
-    if len(named) > 1:
-        style.legend(figure, ax)
-    return figure
-
-
-def _ljung_box(fit: Fit, lags: Any) -> pd.Series:
-    return residual_tests(fit, lags)["p_value"].xs("ljung_box", level="test").clip(lower=1e-4)
-
-
-def _ljung_box_by_lag(fits: Mapping[str, Fit], lags: Any) -> Figure:
-    """A panel for each model, and a line for each group. Those that fail are named."""
-    figure, axes = style.canvas(len(fits), 1, 0.6 + 2 * len(fits), sharex=True)
-    for ax, (name, fit) in zip(axes, fits.items(), strict=True):
-        table = pd.DataFrame({lag: _ljung_box(fit, lag) for lag in sorted(lags)})
-        failing = table.index[(table < 0.05).any(axis=1)]
-        for group, p in table.iterrows():
-            colour = style.ORANGE if group in failing else style.GREY
-            columns = {"Name": style.labels().group(group), "X": p.index, "Y": p}
-            draw(ax, "line", columns, "", colour, linewidth=0.9)
-        ax.axhline(0.05, color=style.INK, linewidth=0.8, linestyle="--")
-        ax.set(ylim=(7e-5, 1.4), ylabel="p-value")
-        failed = listing(style.groups(failing), 16) or "none"
-        ax.set_title(style.wrapped(f"{name}. Under 0.05 at some lag: {failed}", 90))
-        style.log_scale(ax)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set_xlabel("Lags in the Ljung-Box test")
-    return figure
-
-
 # Where a panel's groups stand in a period, and how far they have come.
 
 _NO_DATA = "\n(* estimated, for lack of data)"
 
 
 def _ranked(fit: Fit, at: Any, per: str | None, since: Any, by: str | None) -> Ranking:
-    """In a period, even for a fit whose `rank` would by default compare curves."""
+    """Return the ranking in a period, even for a fit whose `rank` would by default compare curves."""
     if at is None and inference_of(fit).rows.axis:
         at = common_periods(inference_of(fit).rows)[-1]
-    return Ranking.of(rank(fit, at=at, per=per, since=since, by=by))
+    return Ranking.from_table(rank(fit, at=at, per=per, since=since, by=by))
 
 
 @styled
 def standing(
     fit: Fit, at: Any = None, per: str | None = None, since: Any = None, *, by: str | None = None
 ) -> Figure:
-    """Each group's underlying rate, or its change `since`, and the ranks that it could have.
+    """Plot each group's underlying rate, or its change `since`, and the ranks that it could have.
 
     Args:
         fit: What `model.fit` returned.
@@ -294,7 +227,7 @@ def standing(
 
 @styled
 def funnel(fit: Fit, at: Any = None, per: str | None = None, *, by: str | None = None) -> Figure:
-    """Observed rates against size, with the limits that chance alone would keep them within.
+    """Plot observed rates against size, with the limits that chance alone would keep them within.
 
     Args:
         fit: What `model.fit` returned.
@@ -319,7 +252,7 @@ def funnel(fit: Fit, at: Any = None, per: str | None = None, *, by: str | None =
 def progress(
     fit: Fit, since: Any, at: Any = None, per: str | None = None, *, by: str | None = None
 ) -> Figure:
-    """Each group's rate in a period, against its change `since` an earlier one.
+    """Plot each group's rate in a period, against its change `since` an earlier one.
 
     Args:
         fit: What `model.fit` returned.
@@ -343,7 +276,7 @@ def progress(
 
 
 def rate_words(ranking: Ranking, labels: Labels) -> tuple[float, str]:
-    """What to multiply a ranking's rates by, and what they then are."""
+    """Return what to multiply a ranking's rates by, and what they then are."""
     factor, unit = labels.rate(ranking.frame["median"].median(), ranking.outcome, ranking.per)
     # A month's deaths per person are a twelfth of a year's.
     return factor, unit + (
@@ -352,13 +285,13 @@ def rate_words(ranking: Ranking, labels: Labels) -> tuple[float, str]:
 
 
 def changing(ranking: Ranking, labels: Labels) -> str:
-    """What a ranking of progress is of."""
+    """Return what a ranking of progress is of."""
     name = labels.name(ranking.outcome)
     return f"the rate of {name}" if ranking.per else name
 
 
 def _scaled(ranking: Ranking) -> tuple[pd.DataFrame, str]:
-    """Its estimates in units that a reader can hold, and the name of those."""
+    """Return its estimates in units that a reader can hold, and the name of those."""
     values = ranking.frame[["median", "lower", "upper", "observed"]]
     if ranking.kind == "progress":
         span = f"{ranking.since} to {ranking.at}"
@@ -442,7 +375,8 @@ def progress_of(now: Ranking, change: Ranking) -> Figure:
 
 @styled
 def hierarchy(fit: Fit) -> Figure:
-    """The share of the groups' differences that each tier explains, and how far each was shrunk.
+    """Plot the share of the groups' differences that each tier explains, and how far each was
+    shrunk.
 
     Args:
         fit: Of a `StateSpace` with `group`.

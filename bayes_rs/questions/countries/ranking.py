@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import Period, checked, require_whole
-from bayes_rs.core.abilities import Pools
 from bayes_rs.core.family import group_column, sizes_in
 from bayes_rs.core.findings import Hierarchy
 from bayes_rs.core.fit import Fit, inference_of
@@ -27,7 +26,7 @@ from bayes_rs.tables.names import find_name
 
 
 def hierarchy_of(fit: Fit) -> Hierarchy:
-    tables = fit.model.hierarchy(inference_of(fit)) if isinstance(fit.model, Pools) else None
+    tables = fit.model.hierarchy(inference_of(fit))
     if tables is None:
         raise InputError(
             "This needs a StateSpace fit whose groups' levels are pooled: one with `group`, and "
@@ -38,7 +37,8 @@ def hierarchy_of(fit: Fit) -> Hierarchy:
 
 @checked
 def hierarchy(fit: Fit, by: Literal["tier", "group"] = "tier") -> pd.DataFrame:
-    """How much of the groups' differences each tier explains; or how far each group was shrunk.
+    """Return how much of the groups' differences each tier explains; or how far each group was
+    shrunk.
 
     Args:
         fit: Of a `StateSpace` with `group`.
@@ -60,8 +60,6 @@ def hierarchy(fit: Fit, by: Literal["tier", "group"] = "tier") -> pd.DataFrame:
     return (tables.tiers if by == "tier" else tables.groups).copy()
 
 
-# Put a panel's groups in order: by their rate in a period, their progress, or their curves.
-
 ONLY_DEATHS_COMPARE = (
     "Other counts do not compare between countries, whose police record very different shares of "
     "their crashes and injuries."
@@ -69,10 +67,10 @@ ONLY_DEATHS_COMPARE = (
 
 
 def ranks(draws: np.ndarray) -> np.ndarray:
-    """Within each draw, 1 for the lowest."""
-    found = np.empty(draws.shape, np.int32)
-    np.put_along_axis(found, np.argsort(draws, axis=1), np.arange(1, draws.shape[1] + 1), axis=1)
-    return found
+    """Return the ranks within each draw, with 1 for the lowest."""
+    places = np.empty(draws.shape, np.int32)
+    np.put_along_axis(places, np.argsort(draws, axis=1), np.arange(1, draws.shape[1] + 1), axis=1)
+    return places
 
 
 def rank_columns(places: np.ndarray, prob: float) -> dict[str, np.ndarray]:
@@ -102,7 +100,7 @@ class Ranking(TableResult):
     function = "rank"
 
     def for_report(self, inference: Inference) -> Result:
-        """With the report's own intervals."""
+        """Return the whole ranking again, with the report's 95% intervals."""
         self.require_made_from(inference)
         whole = _ranking(self.comparison(Fit(inference)), inference, self.top, 0.95, steady=True)
         if len(self.frame) < len(whole.frame):
@@ -141,7 +139,7 @@ class RankRequest(Request):
 
 
 def standing_and_progress(fit: Fit, asked: Mapping[str, Any] | None) -> list[Ranking]:
-    """For a report: as asked, or else for the last year and the decade before."""
+    """Return a report's rankings: as asked, or else for the last year and the decade before."""
     inference, keys = inference_of(fit), {k: x for k, x in (asked or {}).items() if x is not None}
     if unknown := set(keys) - set(RankRequest.model_fields):
         raise InputError(f"`rank` takes at, per, since and by, not {listing(unknown)}.")
@@ -153,17 +151,17 @@ def standing_and_progress(fit: Fit, asked: Mapping[str, Any] | None) -> list[Ran
         and np.ptp(inference.rows.time)
     ):
         return []  # a cross-section whose countries have no period in common
-    rows, periods, found = inference.rows, rates.common_periods(inference.rows), []
+    rows, periods, rankings = inference.rows, rates.common_periods(inference.rows), []
     at, since, by = keys.get("at", periods[-1]), keys.get("since"), keys.get("by")
     if since is None and str(at) in periods[1:]:
         since = periods[max(periods.index(str(at)) - 10, 0)]
     if (per := keys.get("per") or rates.usual_denominator(inference)) or (
         rates.is_rate(rows) if keys else rows.kind.of != "amount"
     ):
-        found.append(ranked(fit, at=at, per=keys.get("per"), by=by))
-    if since is not None and (found or asked is not None):
-        found.append(ranked(fit, at=at, per=per, since=since, by=by))
-    return found
+        rankings.append(ranked(fit, at=at, per=keys.get("per"), by=by))
+    if since is not None and (rankings or asked is not None):
+        rankings.append(ranked(fit, at=at, per=per, since=since, by=by))
+    return rankings
 
 
 @checked
@@ -179,7 +177,7 @@ def rank(
     since: Any = None,
     by: str | None = None,
 ) -> pd.DataFrame:
-    """A panel's groups in order, safest first, with the ranks that each could have.
+    """Return a panel's groups in order, safest first, with the ranks that each could have.
 
     `extrapolated` marks a group whose own data do not reach the period or the level. `ratio` is a
     group's deaths over those `expected` of it from the other groups: see docs/countries.md.
@@ -212,9 +210,9 @@ def rank(
     require_whole("top", top, 1)
     require_whole("recent", recent, 1)
     tails(prob)
-    found = comparison(fit, motorisation, at, per, since, by, recent)
-    _warn_of(found, inference_of(fit))
-    return _ranking(found, inference_of(fit), top, prob).as_table()
+    basis = comparison(fit, motorisation, at, per, since, by, recent)
+    _warn_of(basis, inference_of(fit))
+    return _ranking(basis, inference_of(fit), top, prob).as_table()
 
 
 def ranked(
@@ -225,34 +223,42 @@ def ranked(
     since: Any = None,
     by: str | None = None,
 ) -> Ranking:
-    """For a report, which has its own words for any warning."""
-    found = comparison(fit, motorisation, at, per, since, by)
-    return _ranking(found, inference_of(fit), 3, 0.95, steady=True)
+    """Return a ranking without warnings, for a report, which has its own words for them."""
+    basis = comparison(fit, motorisation, at, per, since, by)
+    return _ranking(basis, inference_of(fit), 3, 0.95, steady=True)
 
 
 def _ranking(
-    found: Comparison, inference: Inference, top: int, prob: float, steady: bool = False
+    compared: Comparison, inference: Inference, top: int, prob: float, steady: bool = False
 ) -> Ranking:
-    """If `steady`, the order is that without any marked steps."""
-    basis = found.without_steps if steady and found.without_steps is not None else found.draws
-    places = np.zeros(found.draws.shape, np.int32)
-    places[:, found.kept] = ranks(basis[:, found.kept])
-    count, (names, classes) = int(places.max()), found.grouping
+    """Rank the groups. If `steady`, their order is that without any marked steps."""
+    basis = (
+        compared.without_steps if steady and compared.without_steps is not None else compared.draws
+    )
+    places = np.zeros(compared.draws.shape, np.int32)
+    places[:, compared.kept] = ranks(basis[:, compared.kept])
+    count, (names, classes) = int(places.max()), compared.grouping
     top, history = min(top, count - 1), inference.rows.with_set_aside()
     ends = np.array([history.time[series[-1]] for series in history.series().values()])
     ends = pd.Series(ends[: len(classes)]).groupby(classes).max().loc[0:].to_numpy()
     table = pd.DataFrame(
-        {"motorisation": np.nan, **interval(found.draws, prob), **rank_columns(places, prob)}
+        {**interval(compared.draws, prob), **rank_columns(places, prob)}
         | {"p_safest": (places <= top).mean(0), "p_least_safe": (places > count - top).mean(0)}
-        | {"extrapolated": found.extrapolated, "actual": found.actual, "expected": found.expected}
-        | _named_interval("ratio", np.exp(found.above_peers), prob)
-        | found.columns
+        | {
+            "extrapolated": compared.extrapolated,
+            "actual": compared.actual,
+            "expected": compared.expected,
+        }
+        | _named_interval("ratio", np.exp(compared.above_peers), prob)
+        | compared.columns
         | {"last_period": inference.rows.calendar.labels(ends)}
-        | _named_interval("without_breaks", found.without_steps, prob),
+        | _named_interval("without_breaks", compared.without_steps, prob),
         index=pd.Index(names, name="group"),
-    ).iloc[found.kept]
-    table = table.iloc[np.argsort(np.median(basis[:, found.kept], axis=0), kind="stable")]
-    return Ranking(table, Source.of(inference), found.kind, top, **found.facts)
+    ).iloc[compared.kept]
+    if "motorisation" in table:
+        table.insert(0, "motorisation", table.pop("motorisation"))
+    table = table.iloc[np.argsort(np.median(basis[:, compared.kept], axis=0), kind="stable")]
+    return Ranking(table, Source.from_fit(inference), compared.kind, top, **compared.facts)
 
 
 def _named_interval(name: str, draws: np.ndarray | None, prob: float) -> dict[str, np.ndarray]:
@@ -262,20 +268,22 @@ def _named_interval(name: str, draws: np.ndarray | None, prob: float) -> dict[st
     return {name: bounds["median"]} | {f"{name}_{end}": bounds[end] for end in ("lower", "upper")}
 
 
-def _warn_of(found: Comparison, inference: Inference) -> None:
+def _warn_of(compared: Comparison, inference: Inference) -> None:
     name = inference.rows.name
-    if left_out := found.facts.get("left_out"):
-        text = f"{found.facts['per']!r} has no value for {listing(left_out, 50)}"
+    if left_out := compared.facts.get("left_out"):
+        text = f"{compared.facts['per']!r} has no value for {listing(left_out, 50)}"
         warn(f"{text}, which the ranking leaves out.", DataWarning)
-    of_levels = found.kind != "progress" and not is_named_deaths(name)
-    if of_levels and compares_countries(inference, found.facts.get("by")):
+    of_levels = compared.kind != "progress" and not is_named_deaths(name)
+    if of_levels and compares_countries(inference, compared.facts.get("by")):
         warn(f"{name!r} does not seem to be deaths. {ONLY_DEATHS_COMPARE}", DataWarning)
 
 
 def compares_countries(inference: Inference, by: str | None) -> bool:
     rows = inference.rows
     columns = {
-        name: tuple(own.values()) for name, own in rows.group_parts.items() if by in (None, name)
+        name: tuple(parts.values())
+        for name, parts in rows.group_parts.items()
+        if by in (None, name)
     }
     columns = columns or {str(group_column(inference.model)): rows.groups}
     return any(are_countries(set(values), name) for name, values in columns.items())
@@ -291,7 +299,7 @@ def probability_safer(
     since: Any = None,
     by: str | None = None,
 ) -> pd.DataFrame:
-    """`table.loc[a, b]` is the probability that a is lower than b, as `rank` measures them.
+    """Return a table whose `loc[a, b]` is the probability that a is lower than b in `rank`.
 
     Args:
         fit: What `model.fit` returned.
@@ -314,10 +322,10 @@ def probability_safer(
         >>> bool(table.loc["Connecticut", "Arizona"] > 0.99)
         True
     """
-    found = comparison(fit, motorisation, at, per, since, by)
-    _warn_of(found, inference_of(fit))
-    draws = found.draws[:, found.kept]
-    names = pd.Index(found.grouping.names, name="group")[found.kept]
+    compared = comparison(fit, motorisation, at, per, since, by)
+    _warn_of(compared, inference_of(fit))
+    draws = compared.draws[:, compared.kept]
+    names = pd.Index(compared.grouping.names, name="group")[compared.kept]
     return pd.DataFrame(
-        [(own[:, None] < draws).mean(axis=0) for own in draws.T], names, list(names)
+        [(group_draws[:, None] < draws).mean(axis=0) for group_draws in draws.T], names, list(names)
     )

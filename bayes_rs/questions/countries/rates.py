@@ -1,4 +1,4 @@
-"""Each group's underlying outcome in a period, and the size that it is a rate of."""
+"""Each group's underlying outcome in a period, the size that it is a rate of, and its breaks."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.abilities import HasDenominator, Smooths, steps_of
 from bayes_rs.core.family import filled_in, sizes_in
 from bayes_rs.core.findings import Step
 from bayes_rs.core.inference import Inference
@@ -21,8 +20,7 @@ from bayes_rs.formulas.outcomes import is_population
 from bayes_rs.tables.columns import find_column
 from bayes_rs.tables.coverage import is_nothing, shares_of
 from bayes_rs.tables.names import find_name
-from bayes_rs.tables.periods import parse_period
-from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.rows import Rows, spanned
 from bayes_rs.tables.totals import Kind, add_up, refuse_a_rate, repeated_sizes, sums_into
 
 # The breaks in the figure that is ranked. In a rate, they may be the count's or the size's.
@@ -45,16 +43,16 @@ def sizes_of(inference: Inference, name: str) -> pd.DataFrame:
 
 
 def steps_between(inference: Inference, first: int, last: int, per: str | None) -> list[Step]:
-    """Return those after the first period and up to the last, each with its size.
+    """Return the steps after the first period and up to the last, each with its size.
 
     A population that is rebased is a step in the rate. A merger, in which the count jumps with its
     population, is one only as far as the merged groups' rates differed.
     """
     model, rows = inference.model, inference.rows
-    in_offset = model.denominator if isinstance(model, HasDenominator) else None
+    in_offset = model.size_column
     of_offset, of_size = (_jumps(inference, name) if name else {} for name in (in_offset, per))
     steps = []
-    for step in steps_of(inference):
+    for step in inference.model.marked_steps(inference):
         place = step.group, step.time
         size_jump = of_size.pop(place, 0.0)
         if step.size is None:
@@ -124,8 +122,6 @@ def _unusual_change(inference: Inference, step: Step, per: str | None) -> np.nda
     )
 
 
-# Each group's underlying outcome in a period, and the size that it is a rate of.
-
 _DRAWS = 2000
 # A total of groups counts as estimated if more than this share of it is.
 _MUCH = 0.05
@@ -139,7 +135,7 @@ class Grouping(NamedTuple):
     """Which of those each group counts in. One that is the sum of others has -1."""
 
     @classmethod
-    def of(cls, rows: Rows, by: str | None) -> Grouping:
+    def by_column(cls, rows: Rows, by: str | None) -> Grouping:
         if by is None:
             return cls(list(rows.groups), np.arange(len(rows.groups)))
         values = [rows.group_parts[by][group] for group in rows.groups]
@@ -148,7 +144,7 @@ class Grouping(NamedTuple):
         return cls(names, np.where(is_sum, -1, pd.Index(names).get_indexer(values)))
 
     def mean(self, values: np.ndarray) -> np.ndarray:
-        """Of an array that has a row for each group."""
+        """Return the mean in each class, of an array that has a row for each group."""
         into = sums_into(self.classes, len(self.names))
         return (into @ values) / into.sum(axis=1)[:, None]
 
@@ -195,18 +191,18 @@ def is_rate(rows: Rows) -> bool:
 
 
 def usual_denominator(inference: Inference) -> str | None:
-    """The one that the model names, or else for counts a column called population."""
+    """Return the size that the model names, or else for counts a column called population."""
     model = inference.model
     population = next(filter(is_population, inference.table), None)
     if inference.rows.kind.is_unknown and population:  # which it may or may not need dividing by
         raise InputError(f"{inference.rows.kind.reason} Or give `per`.")
     if is_rate(inference.rows):
         return None
-    return (model.denominator if isinstance(model, HasDenominator) else None) or population
+    return (model.size_column) or population
 
 
 def common_periods(rows: Rows) -> list[str]:
-    """The years that at least half of the groups have in full; or if none, the periods."""
+    """Return the years that at least half of the groups have in full; or if none, the periods."""
     axis, half = rows.calendar, len(rows.groups) / 2
     times, counts = np.unique(rows.time, return_counts=True)
     common = times[counts >= min(half, int(counts.max()))]
@@ -215,17 +211,8 @@ def common_periods(rows: Rows) -> list[str]:
     return whole or [axis.text(time) for time in common]
 
 
-def spanned(rows: Rows, period: Any) -> np.ndarray:
-    """Return the periods of the data in a user's period. A year's weeks are those of its total."""
-    axis, named = rows.calendar, parse_period(period)
-    times = np.arange(axis.locate(period), axis.locate(period, end=True) + 1)
-    if axis.unit == "week" and named and named.unit == "year":
-        return times[axis.year_shares(times)[0] == named.start.year]
-    return times
-
-
 def times_of(rows: Rows, period: Any, argument: str) -> np.ndarray:
-    """The periods of the data that a user's period spans."""
+    """Return the periods of the data that a user's period spans."""
     times, axis = spanned(rows, period), rows.calendar
     first, last = rows.time.min(), rows.with_set_aside().time.max()
     if not len(times) or times[0] < first or times[-1] > last:
@@ -254,7 +241,7 @@ def check_question(rows: Rows, at: Any, per: str | None, since: Any) -> None:
 def standings(
     inference: Inference, periods: dict[str, Any], per: str | None, grouping: Grouping
 ) -> list[Standing]:
-    """For each argument's period, from the same draws, so that they can be compared."""
+    """Return the standing in each argument's period, from the same draws so that they compare."""
     rows, history = inference.rows, inference.rows.with_set_aside()
     spans = [times_of(rows, period, argument) for argument, period in periods.items()]
     cells = every_group(inference.model, inference.table, rows, np.unique(np.concatenate(spans)))
@@ -278,7 +265,7 @@ def standings(
         steady[:, after] = (
             steady[:, after] / np.exp(size) if step.logged else steady[:, after] - size
         )
-    actual, found = np.where(final, observed(history, cells), np.nan), []
+    actual, results = np.where(final, observed(history, cells), np.nan), []
     # A state's road users all have its population, which then counts once.
     shared = sizes if per else weights
     repeated = repeated_sizes(
@@ -307,37 +294,34 @@ def standings(
         lacking = add_up(means * np.isnan(counts), into) > _MUCH * add_up(means, into)
         lacking = lacking if len(rows.groups) > count else np.isnan(add_up(counts, into))
         underlying, without_steps, seen = totals
-        found.append(
+        results.append(
             Standing(
                 text, cells.take(within), underlying, without_steps, seen, size, lacking, exists
             )
         )
-    return found
+    return results
 
 
 def _column(inference: Inference, name: str, cells: Rows) -> np.ndarray:
-    """NaN for a group that has no value in it."""
+    """Return a column's value in each cell, or NaN for a group that has none."""
     return filled_in(sizes_of(inference, name), cells.time, cells.group)
 
 
 def _usable_counts(inference: Inference, cells: Rows) -> np.ndarray:
-    """NaN where the user excluded them. A smoother cannot use those that lack a regressor."""
+    """Return the counts, with NaN for those that are excluded or that a smoother cannot use."""
     rows = inference.rows
-    counts = observed(
-        rows if isinstance(inference.model, Smooths) else rows.with_set_aside(), cells
-    )
+    counts = observed(rows if inference.model.has("underlying") else rows.with_set_aside(), cells)
     return np.where(np.isin(cells.time, list(rows.excluded)), np.nan, counts)
 
 
 def _underlying(
     inference: Inference, cells: Rows, counts: np.ndarray, sizes: np.ndarray | None
 ) -> np.ndarray:
-    """Where a model has no smoothed signal of its own, the Poisson mean behind each count.
+    """Return draws of the model's smoothed signal, or else of the Poisson mean behind each count.
 
-    Its prior is the gamma that matches what the model predicts without that count. So a large
-    count speaks for itself, and a small one is drawn towards the prediction.
+    Its prior is the gamma that matches what the model predicts without that count. So a large count is barely shrunk, and a small one is drawn towards the prediction.
     """
-    if isinstance(inference.model, Smooths):
+    if inference.model.has("underlying"):
         return inference.model.underlying(inference, cells, sizes)
     rng, numbers = inference.rng("underlying"), row_numbers(inference.rows, cells)
     fitted = numbers >= 0

@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Protocol, runtime_checkable
+from typing import Any, Literal
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from bayes_rs.core.inference import Inference
 from bayes_rs.errors import InputError
 from bayes_rs.questions.countries import rates
 from bayes_rs.questions.countries.rates import sizes_of
-from bayes_rs.tables.rows import Rows
 
 # A group against what the other groups have, at the same time and in the same circumstances.
 
@@ -19,16 +18,11 @@ from bayes_rs.tables.rows import Rows
 _USUAL_SCATTER = 0.3
 
 
-@runtime_checkable
-class HasCircumstances(Protocol):
-    def circumstances(self, rows: Rows) -> np.ndarray:
-        """Rows by the things, such as log motorisation, that a fair comparison allows for."""
-
-
 def above_peers(
     gaps: np.ndarray, differences: np.ndarray, spreads: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draws of how far a group's log rate lies above its peers' line, at its own circumstances.
+    """Return draws of how far a group's log rate lies above its peers' line, at its own
+    circumstances.
 
     `gaps` is draws by peers of their log rate less the group's, and `differences` is peers by
     circumstances, likewise. The line's intercept is then the answer. Each slope has the prior
@@ -72,27 +66,13 @@ def each_above_the_others(logs: np.ndarray, X: np.ndarray, rng: np.random.Genera
 _DRAWS = 2000
 
 
-@runtime_checkable
-class RiskCurves(Protocol):
-    """A model that gives each group a curve of risk against motorisation."""
-
-    fatalities: str
-    vehicles: str
-    population: str
-    per: float
-    has_one_curve: bool
-
-    def motorisation(self, rows: Rows) -> np.ndarray: ...
-    def circumstances(self, rows: Rows) -> np.ndarray: ...
-    def risk_at(self, inference: Inference, motorisation: float) -> np.ndarray: ...
-
-
 def has_curves(fit: Fit) -> bool:
-    return isinstance(fit.model, RiskCurves) and len(inference_of(fit).rows.groups) > 1
+    return fit.model.has("risk_at") and len(inference_of(fit).rows.groups) > 1
 
 
-def curves(fit: Fit) -> RiskCurves:
-    if not (has_curves(fit) and isinstance(fit.model, RiskCurves)):
+def curves(fit: Fit) -> Any:
+    """Return the fit's model, which must give each group a curve of risk against motorisation."""
+    if not has_curves(fit):
         raise InputError(
             "A ranking at one motorisation needs a Smeed fit with `group=`, and two or more groups."
         )
@@ -100,7 +80,7 @@ def curves(fit: Fit) -> RiskCurves:
 
 
 def risks_at(fit: Fit, motorisation: float | None) -> tuple[float, np.ndarray, np.ndarray]:
-    """The level, each group's risk there, and whether that is outside the group's own data."""
+    """Return the level, each group's risk there, and whether that is outside the group's own data."""
     inference, model = inference_of(fit), curves(fit)
     seen = model.motorisation(inference.rows)
     low, high = np.transpose(
@@ -121,14 +101,14 @@ def risks_at(fit: Fit, motorisation: float | None) -> tuple[float, np.ndarray, n
 
 
 def times_at(fit: Fit, motorisation: float) -> np.ndarray:
-    """The period in which each group was nearest to that level."""
+    """Return the period in which each group was nearest to that level."""
     rows = inference_of(fit).rows
     distance = abs(np.log(curves(fit).motorisation(rows) / motorisation))
     return np.array([rows.time[i[distance[i].argmin()]] for i in rows.series().values()])
 
 
 def recent_against_peers(fit: Fit, recent: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each group's deaths in its last periods, and draws of their log ratio to its peers'."""
+    """Return each group's deaths in its last periods, and draws of their log ratio to its peers'."""
     rows, model = inference_of(fit).rows, curves(fit)
     rng, X = inference_of(fit).rng("peers"), model.circumstances(rows)
     people, actual, above = rows.columns[model.population], [], []
@@ -141,13 +121,13 @@ def recent_against_peers(fit: Fit, recent: int) -> tuple[np.ndarray, np.ndarray]
     if len(rows) == len(rows.groups):  # a cross-section, whose years need not be the same
         logs = np.log(rng.gamma(rows.outcome + 0.5, size=(_DRAWS, len(rows))) / people)
         return rows.outcome, each_above_the_others(logs, X, rng)
-    for own in rows.series().values():
-        last = own[rows.time[own] > rows.time[own[-1]] - recent]
+    for series in rows.series().values():
+        last = series[rows.time[series] > rows.time[series[-1]] - recent]
         gaps, differences = [], []
         chance = log_rate(last) - np.log((rows.outcome[last].sum() + 0.5) / people[last].sum())
         for other in rows.series().values():
             _, mine, theirs = np.intersect1d(rows.time[last], rows.time[other], return_indices=True)
-            if len(mine) and other[0] != own[0]:
+            if len(mine) and other[0] != series[0]:
                 mine, theirs = last[mine], other[theirs]
                 level = np.log((rows.outcome[mine].sum() + 0.5) / people[mine].sum())
                 gaps.append(log_rate(theirs) - level - chance)
@@ -158,9 +138,6 @@ def recent_against_peers(fit: Fit, recent: int) -> tuple[np.ndarray, np.ndarray]
         )
         actual.append(rows.outcome[last].sum())
     return np.array(actual), np.transpose(above)
-
-
-# What a panel's groups are compared on, draw by draw.
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,7 +174,7 @@ def comparison(
     if motorisation is not None and in_a_period:
         raise InputError("Give `motorisation` to compare curves, or `at`, `per` and `since`.")
     if motorisation is not None or (has_curves(fit) and not in_a_period):
-        return _of_curves(fit, motorisation, recent)
+        return _compare_curves(fit, motorisation, recent)
     if not rates.is_panel(inference):
         raise InputError("Ranking needs a fit with `time=` and `group=`, and two or more groups.")
     rows = inference.rows
@@ -207,23 +184,23 @@ def comparison(
         per = rates.usual_denominator(inference)
         if per is None and not rates.is_rate(rows):
             raise InputError("Give `per`: the column of population, vehicles or distance.")
-    found = inference.remember(
+    compared = inference.remember(
         f"comparison {at}, {per}, {since}, {by}",
         lambda: (
-            _of_standing(inference, at, per, by)
+            _compare_standing(inference, at, per, by)
             if since is None
-            else _of_progress(inference, at, per, since, by)
+            else _compare_progress(inference, at, per, since, by)
         ),
     )
     lacks_a_size = sizes_of(inference, per).isna().all() if per else []
     return replace(
-        found,
-        facts=found.facts
+        compared,
+        facts=compared.facts
         | {"by": by, "left_out": tuple(itertools.compress(rows.groups, lacks_a_size))},
     )
 
 
-def _of_curves(fit: Fit, motorisation: float | None, recent: int) -> Comparison:
+def _compare_curves(fit: Fit, motorisation: float | None, recent: int) -> Comparison:
     model, (level, risk, outside) = curves(fit), risks_at(fit, motorisation)
     actual, above = recent_against_peers(fit, recent)
     expected = (actual + 0.5 * (actual == 0)) / np.exp(np.median(above, axis=0))
@@ -231,12 +208,12 @@ def _of_curves(fit: Fit, motorisation: float | None, recent: int) -> Comparison:
     unit = f"{model.fatalities} per {model.per:,.0f} {model.vehicles}"
     facts = {"unit": unit, "recent": recent, "motorisation": float(level)}
     columns = {"motorisation": level, "period": rows.calendar.labels(times)}
-    grouping = rates.Grouping.of(rows, None)
+    grouping = rates.Grouping.by_column(rows, None)
     return Comparison("curve", grouping, risk, outside, actual, expected, above, facts, columns)
 
 
-def _of_standing(inference: Inference, at: Any, per: str | None, by: str | None) -> Comparison:
-    rows, grouping = inference.rows, rates.Grouping.of(inference.rows, by)
+def _compare_standing(inference: Inference, at: Any, per: str | None, by: str | None) -> Comparison:
+    rows, grouping = inference.rows, rates.Grouping.by_column(inference.rows, by)
     (now,) = rates.standings(inference, {"at": at}, per, grouping)
     above = _against_peers(
         inference, now.rates, grouping.mean(_circumstances(inference, now)), now.exists
@@ -262,10 +239,10 @@ def _of_standing(inference: Inference, at: Any, per: str | None, by: str | None)
     )
 
 
-def _of_progress(
+def _compare_progress(
     inference: Inference, at: Any, per: str | None, since: Any, by: str | None
 ) -> Comparison:
-    grouping = rates.Grouping.of(inference.rows, by)
+    grouping = rates.Grouping.by_column(inference.rows, by)
     now, then = rates.standings(inference, {"at": at, "since": since}, per, grouping)
     moved = _circumstances(inference, now) - _circumstances(inference, then)
     above = _against_peers(
@@ -290,9 +267,9 @@ def _of_progress(
 
 
 def _circumstances(inference: Inference, standing: rates.Standing) -> np.ndarray:
-    """Groups by whatever the model allows for."""
+    """Return groups by the things that the model allows for in a comparison."""
     count = len(inference.rows.groups)
-    if not isinstance(inference.model, HasCircumstances):
+    if not inference.model.has("circumstances"):
         return np.empty((count, 0))
     fitted = inference.rows.only(inference.model.inputs)
     X = inference.model.circumstances(fitted.join(standing.cells))[len(fitted) :]

@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import pandas as pd
 
-from bayes_rs import plots
-from bayes_rs.core.abilities import steps_of
 from bayes_rs.core.findings import Check, Topic, worth_knowing
 from bayes_rs.core.results import Result
 from bayes_rs.formulas.outcomes import is_named_deaths
@@ -18,10 +16,10 @@ from bayes_rs.presentation.section import (
     Priority,
     Section,
     Statement,
-    in_periods,
-    of_ended,
-    register,
+    ended_caveats,
+    period_caveats,
 )
+from bayes_rs.questions.countries import pictures as plots
 from bayes_rs.questions.countries import rates
 from bayes_rs.questions.countries.pictures import (
     changing,
@@ -41,10 +39,12 @@ from bayes_rs.questions.countries.ranking import (
     ranks,
     standing_and_progress,
 )
-from bayes_rs.questions.countries.rates import spanned, steps_between
+from bayes_rs.questions.countries.rates import steps_between
 from bayes_rs.questions.countries.standings import curves, has_curves, risks_at, times_at
 from bayes_rs.questions.effects.words import compared
 from bayes_rs.questions.laws.interventions import LawTest
+from bayes_rs.questions.registry import register
+from bayes_rs.tables.rows import spanned
 from bayes_rs.wording import (
     INTERVALS,
     Change,
@@ -58,15 +58,13 @@ from bayes_rs.wording import (
     ordinal,
 )
 
-# Standing and progress in words.
-
 _MOST_BREAKS = 4
 # A break that moves a change by fewer points than this leaves the group fit to be judged.
 _LARGE_BREAK = 5
 
 
 def is_not_comparable(ranking: Ranking, context: Context) -> bool:
-    """Whether it sets the levels of countries side by side, on a count other than deaths."""
+    """Return whether it sets the levels of countries side by side, on a count other than deaths."""
     names = (ranking.outcome, context.labels.name(ranking.outcome))
     if ranking.kind == "progress" or any(map(is_named_deaths, names)):
         return False
@@ -74,11 +72,11 @@ def is_not_comparable(ranking: Ranking, context: Context) -> bool:
 
 
 def _draws(ranking: Ranking, context: Context) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """By the groups that are ranked: as they are, and without any marked steps."""
-    found = ranking.comparison(context.fit)
-    steady = found.draws if found.without_steps is None else found.without_steps
-    names, ranked = found.grouping.names, ranking.frame.index
-    return pd.DataFrame(found.draws, columns=names)[ranked], pd.DataFrame(steady, columns=names)[
+    """Return the ranked groups' draws: as they are, and without any marked steps."""
+    compared = ranking.comparison(context.fit)
+    steady = compared.draws if compared.without_steps is None else compared.without_steps
+    names, ranked = compared.grouping.names, ranking.frame.index
+    return pd.DataFrame(compared.draws, columns=names)[ranked], pd.DataFrame(steady, columns=names)[
         ranked
     ]
 
@@ -91,22 +89,22 @@ def _place(draws: pd.DataFrame, group: str, word: str) -> str:
 
 
 def _are_alike(draws: pd.DataFrame) -> bool:
-    """Whether not even the lowest is clearly below the highest."""
+    """Return whether not even the lowest is clearly below the highest."""
     medians = draws.median()
     return (draws[medians.idxmin()] < draws[medians.idxmax()]).mean() < 0.95
 
 
-def of_standing(ranking: Ranking, context: Context) -> Iterator[Statement]:
+def standing_findings(ranking: Ranking, context: Context) -> Iterator[Statement]:
     labels, table, word = context.labels, ranking.frame, context.plural(ranking.by)
     factor, unit = rate_words(ranking, labels)
     draws, best, worst = factor * _draws(ranking, context)[0], table.index[0], table.index[-1]
     at, lowest = labels.period_text(ranking.at), float(draws[best].median())
 
     def caveats_of(group: str) -> list[Caveat]:
-        found = in_periods(context, group, [str(ranking.at)])
-        if table.at[group, "extrapolated"] and not any(own.aside(context) for own in found):
-            found = [Caveat("no_figure", [str(ranking.at)])]  # it is excluded, or provisional
-        return found + [Caveat("not_deaths")] * is_not_comparable(ranking, context)
+        caveats = period_caveats(context, group, [str(ranking.at)])
+        if table.at[group, "extrapolated"] and not any(caveat.aside(context) for caveat in caveats):
+            caveats = [Caveat("no_figure", [str(ranking.at)])]  # it is excluded, or provisional
+        return caveats + [Caveat("not_deaths")] * is_not_comparable(ranking, context)
 
     if (focus := labels.focus) in table.index[1:]:
         rate = estimate(draws[focus], of=unit, against=lowest)
@@ -154,9 +152,9 @@ def of_standing(ranking: Ranking, context: Context) -> Iterator[Statement]:
 def _against_peers(
     ranking: Ranking, context: Context, caveats_of: Callable[[str], list[Caveat]]
 ) -> Iterator[Statement]:
-    """Who does better, and who worse, than their motorisation predicts."""
-    labels, found = context.labels, ranking.comparison(context.fit)
-    draws = pd.DataFrame(100 * np.expm1(found.above_peers), columns=found.grouping.names)
+    """Say who does better, and who worse, than their motorisation predicts."""
+    labels, basis = context.labels, ranking.comparison(context.fit)
+    draws = pd.DataFrame(100 * np.expm1(basis.above_peers), columns=basis.grouping.names)
     draws = draws[ranking.frame.index].dropna(axis=1)
     changes = {
         group: Change(draws[group].to_numpy(), "%") for group in draws.median().sort_values().index
@@ -181,8 +179,8 @@ def _against_peers(
             )
 
 
-def of_progress(ranking: Ranking, context: Context) -> Iterator[Statement]:
-    """The best and the worst are of those with no marked step, and with enough to judge by."""
+def progress_findings(ranking: Ranking, context: Context) -> Iterator[Statement]:
+    """Word a ranking of progress. Its best and worst have no break, and enough to judge by."""
     labels, word, (draws, steady) = (
         context.labels,
         context.plural(ranking.by),
@@ -203,9 +201,11 @@ def of_progress(ranking: Ranking, context: Context) -> Iterator[Statement]:
         return f"{change.noun}{of} {change.interval()}"
 
     def statement(group: str, sentence: str, more: str) -> Statement:
-        found = [own for own in in_periods(context, group, periods) if own.kind != "break"]
-        found += [] if ranking.per else of_ended(context, group, *periods)
-        return Statement(sentence, found + [Caveat("few")] * (group in few), more)
+        caveats = [
+            caveat for caveat in period_caveats(context, group, periods) if caveat.kind != "break"
+        ]
+        caveats += [] if ranking.per else ended_caveats(context, group, *periods)
+        return Statement(sentence, caveats + [Caveat("few")] * (group in few), more)
 
     def did(group: str, how: str, of: str = "") -> str:
         apart = ", apart from a break in its figures" if group in broken else ""
@@ -242,7 +242,7 @@ def of_progress(ranking: Ranking, context: Context) -> Iterator[Statement]:
 
 
 def _clear_falls(changes: pd.DataFrame, ranking: Ranking, word: str, any_broken: bool) -> str:
-    """A group with no figure at one end takes its trend from the others, so it is not counted."""
+    """Say how many groups clearly fell, of those that have a figure at both ends."""
     estimated, which = ranking.frame["extrapolated"], ""
     if estimated.any() and (~estimated).sum() > 1:
         changes, which = changes[estimated.index[~estimated]], " with figures at both ends"
@@ -251,16 +251,16 @@ def _clear_falls(changes: pd.DataFrame, ranking: Ranking, word: str, any_broken:
 
 
 def _is_few(group: str, period: str, context: Context) -> bool:
-    """Whether it is a count under 20 in that period, or in the nearest that it has."""
+    """Return whether it is a count under 20 in that period, or in the nearest that it has."""
     rows, times, total = context.rows, spanned(context.rows, period), 0.0
     for code in context.members(group):
-        own = rows.take(rows.group == code)
-        total += own.outcome[np.argsort(abs(own.time - times.mean()))[: len(times)]].sum()
+        series = rows.take(rows.group == code)
+        total += series.outcome[np.argsort(abs(series.time - times.mean()))[: len(times)]].sum()
     return rows.kind.of == "amount" and (rows.outcome % 1 == 0).mean() > 0.5 and total < FEW
 
 
 def _steps(ranking: Ranking, group: str, context: Context) -> str:
-    """Such as "a sudden rise of 110% in 2015"."""
+    """Return a group's breaks in words, such as "a sudden rise of 110% in 2015"."""
     rows, labels, members, texts = context.rows, context.labels, context.members(group), []
     first, last = spanned(rows, ranking.since)[0], spanned(rows, ranking.at)[-1]
     for step in steps_between(context.inference, first, last, ranking.per):
@@ -273,7 +273,7 @@ def _steps(ranking: Ranking, group: str, context: Context) -> str:
     return f"the break in its figures, {in_words(texts, 3)}"
 
 
-def of_curves(ranking: Ranking, context: Context) -> list[Statement]:
+def curve_findings(ranking: Ranking, context: Context) -> list[Statement]:
     fit, labels, rows = context.fit, context.labels, context.rows
     level, risk, outside = risks_at(fit, ranking.motorisation)
     factor, unit = risk_words(fit, float(np.median(risk)), labels)
@@ -299,7 +299,11 @@ def of_curves(ranking: Ranking, context: Context) -> list[Statement]:
         )
     if outside.any():
         more += f" The level is outside the data of {in_words(names[outside])}."
-    steps = [own for own in steps_of(context.inference) if own.group in order[[0, -1]]]
+    steps = [
+        step
+        for step in context.inference.model.marked_steps(context.inference)
+        if step.group in order[[0, -1]]
+    ]
     periods, groups = (
         [rows.calendar.text(x.time) for x in steps],
         [rows.groups[x.group] for x in steps],
@@ -307,13 +311,14 @@ def of_curves(ranking: Ranking, context: Context) -> list[Statement]:
     return [Statement(text, [Caveat("break", periods, groups)] * bool(steps), more)]
 
 
-# Where a panel's groups stand, how far they have come, and how their curves compare.
-
 _PEERS = "Against its peers is its ratio to what the others lead one to expect."
 
 
-def _unasked(context: Context) -> Iterator[Result]:
-    fit, given = context.fit, [own for own in context.of_kind(Ranking) if own.kind != "curve"]
+def _unasked_rankings(context: Context) -> Iterator[Result]:
+    fit, given = (
+        context.fit,
+        [ranking for ranking in context.of_kind(Ranking) if ranking.kind != "curve"],
+    )
     if not given and not context.of_kind(LawTest):  # with those, the question is about a law
         of_groups, of_totals = standing_and_progress(fit, None), list[Ranking]()
         for column in _subtotal_columns(context):
@@ -323,34 +328,36 @@ def _unasked(context: Context) -> Iterator[Result]:
             [*of_groups, *of_totals] if context.rows.naming_column else [*of_totals, *of_groups]
         )
     by = context.column_of(context.labels.focus)
-    if by in _subtotal_columns(context) and all(own.by != by for own in given):
-        yield from (ranked(fit, None, own.at, own.per, own.since, by) for own in given)
+    if by in _subtotal_columns(context) and all(ranking.by != by for ranking in given):
+        yield from (
+            ranked(fit, None, ranking.at, ranking.per, ranking.since, by) for ranking in given
+        )
     if has_curves(fit) and len(given) == len(context.of_kind(Ranking)):
         yield ranked(fit)
 
 
 def _subtotal_columns(context: Context) -> list[str]:
-    """Those whose totals can be ranked, and first any that has the value in focus."""
+    """Return those whose totals can be ranked, and first any that has the value in focus."""
     rows, focus = context.rows, context.column_of(context.labels.focus)
     if not (rates.is_panel(context.inference) and context.fit.model.is_series):
         return []
     columns = [
         key
-        for key, own in rows.group_parts.items()
-        if 1 < len(set(own.values())) < len(rows.groups)
+        for key, values in rows.group_parts.items()
+        if 1 < len(set(values.values())) < len(rows.groups)
     ]
     return sorted(columns, key=lambda key: key != focus) if rows.kind.has_a_total else []
 
 
 def _tells_apart(ranking: Ranking) -> bool:
-    """Road users who share one population have no rates of their own, and none is the safest."""
+    """Return False for groups that share one population, such as road users: none is the safest."""
     return not (ranking.kind == "standing" and ranking.per and np.ptp(ranking.frame["size"]) == 0)
 
 
-@register(Ranking, "rank", RankRequest, _unasked)
-def section(ranking: Ranking, context: Context) -> Section:
+@register(Ranking, "rank", RankRequest, _unasked_rankings)
+def ranking_section(ranking: Ranking, context: Context) -> Section:
     if ranking.kind == "curve":
-        return _of_curves(ranking, context)
+        return _curves_section(ranking, context)
     focus, is_progress = context.labels.focus, ranking.kind == "progress"
     priority: int = Priority.ASKED if context.of_kind(Ranking) else Priority.RANKING
     priority -= bool(ranking.by and ranking.by == context.column_of(focus))
@@ -362,7 +369,7 @@ def section(ranking: Ranking, context: Context) -> Section:
     has_subtotals = _subtotal_columns(context) and not (ranking.by or context.rows.naming_column)
     if has_subtotals and ranking not in context.given and focus not in ranking.frame.index:
         return Section("the ranking", Priority.RANKING, annex=[table])  # the subtotals say more
-    findings = list((of_progress if is_progress else of_standing)(ranking, context))
+    findings = list((progress_findings if is_progress else standing_findings)(ranking, context))
     if ranking.per and ranking.left_out and not is_progress:
         names = in_words(map(context.labels.place, ranking.left_out), 12)
         size = context.labels.name(ranking.per)
@@ -419,7 +426,7 @@ def _checks(ranking: Ranking, context: Context) -> Iterator[Check]:
         )
 
 
-def _of_curves(ranking: Ranking, context: Context) -> Section:
+def _curves_section(ranking: Ranking, context: Context) -> Section:
     fit, labels = context.fit, context.labels
     caption = "Each is shown with the period in which it was nearest to that level."
     title = "Ranking at one motorisation"
@@ -444,7 +451,7 @@ def _of_curves(ranking: Ranking, context: Context) -> Section:
     return Section(
         "the ranking",
         Priority.ASKED if ranking in context.given else Priority.RANKING,
-        of_curves(ranking, context),
+        curve_findings(ranking, context),
         pictures,
         [table],
         annex=[*annex],

@@ -11,14 +11,15 @@ import pandas as pd
 
 from bayes_rs.arguments import checked
 from bayes_rs.core import predictive
-from bayes_rs.core.abilities import Expects, expectation_of
 from bayes_rs.core.expectation import Contrast, Setting, set_to, totals_of_rows
-from bayes_rs.core.family import formulas_of, read
+from bayes_rs.core.family import read
 from bayes_rs.core.fit import Fit, inference_of
-from bayes_rs.core.inference import Inference
+from bayes_rs.core.inference import Inference, expectation_of
+from bayes_rs.core.results import Result, Source
 from bayes_rs.engine.sampling.trace import interval, tails
 from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.formulas.expressions import Expression
+from bayes_rs.questions.requests import TableResult
 from bayes_rs.tables.columns import Table, as_names, as_table, column_names, find_column
 from bayes_rs.tables.names import COLUMN_LIKENESSES, find_name, match_names, natural_order
 from bayes_rs.tables.rows import Edit, Rows
@@ -38,7 +39,7 @@ def contrast(
     *,
     prob: float = 0.95,
 ) -> pd.DataFrame:
-    """The expected outcome had the regressors been as in `table`, against `versus`.
+    """Return the expected outcome had the regressors been as in `table`, against `versus`.
 
     A variable acts through every term, offset, lag and equation that holds it. The fitted trend,
     season and site effects stay as they are.
@@ -80,12 +81,24 @@ def contrast(
         warn(f"The contrast is 0: the tables do not differ in any of {used}.", DataWarning)
     draws = np.stack([totals.change, totals.percent], axis=-1).reshape(len(totals.change), -1)
     keys = keys.merge(pd.DataFrame({"measure": ["change", "percent_change"]}), how="cross")
-    return pd.concat([keys, pd.DataFrame(interval(draws, prob))], axis=1).set_index(list(keys))
+    result = pd.concat([keys, pd.DataFrame(interval(draws, prob))], axis=1).set_index(list(keys))
+    return Contrasts(result, Source.from_fit(inference), prob).as_table()
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts(TableResult):
+    prob: float
+
+    function = "contrast"
+
+    def for_report(self, inference: Inference) -> Result:
+        self.require_made_from(inference)
+        return self
 
 
 def _variables(inference: Inference) -> list[str]:
-    """Its regressors, and any traffic that the model explains but that can be given too."""
-    if isinstance(inference.model, Expects):
+    """Return its regressors, and any traffic that the model explains but that can be given too."""
+    if inference.model.has("expectation"):
         return expectation_of(inference).variables
     return inference.model.inputs
 
@@ -116,7 +129,7 @@ class _Pair:
             versus = inference.table.iloc[places]
         else:
             versus = _in_order_of(inference, table, versus)
-        if not isinstance(inference.model, Expects):
+        if not inference.model.has("expectation"):
             return cls(inference, table, versus, None)
         rows = expectation_of(inference).rows
         if not (rows.axis or rows.groups):  # a row's regressors are all that sets it apart
@@ -136,7 +149,7 @@ class _Pair:
         return np.ones(len(self.changed), bool) if self.fitted is None else self.fitted >= 0
 
     def totals(self, codes: np.ndarray) -> Contrast:
-        """By the class of each row that is used."""
+        """Return both tables' totals, by the class of each row that is used."""
         return Contrast(*(self._totals(table, codes) for table in (self.changed, self.versus)))
 
     def _totals(self, table: pd.DataFrame, codes: np.ndarray) -> np.ndarray:
@@ -149,12 +162,12 @@ class _Pair:
         for part in self._parts():
             which, used = self.fitted[part], self.used[part]
             setting = _setting(self.inference, table.iloc[part], which)
-            own = expectation.totals(setting, which[used], classes[part][used])
-            total[:, : own.shape[1]] += own
+            part_total = expectation.totals(setting, which[used], classes[part][used])
+            total[:, : part_total.shape[1]] += part_total
         return total
 
     def _parts(self) -> Iterator[slice]:
-        """A table of unnamed sites may be longer than the fitted one."""
+        """Split the rows into parts, as a table of unnamed sites may be longer than the fitted one."""
         size = len(self.inference.table if self.inference.rows.axis else self.inference.rows)
         size = len(self.changed) if self.inference.rows.groups else size
         return (slice(first, first + size) for first in range(0, len(self.changed), size))
@@ -177,7 +190,7 @@ def _read(inference: Inference, table: pd.DataFrame) -> Rows:
 
 
 def _keys(rows: Rows, table: pd.DataFrame) -> pd.MultiIndex:
-    """What tells a row from the others: its group and period, or else the table's index."""
+    """Return what tells a row from the others: its group and period, or else the table's index."""
     groups = np.array(rows.groups or [""])[rows.group]
     if rows.axis:
         return pd.MultiIndex.from_arrays([groups, rows.time])
@@ -186,11 +199,11 @@ def _keys(rows: Rows, table: pd.DataFrame) -> pd.MultiIndex:
 
 
 def _places(inference: Inference, table: pd.DataFrame) -> np.ndarray:
-    """Where each row stands in the fitted table, or -1."""
+    """Return where each row stands in the fitted table, or -1."""
     whole, new = read(inference.model, inference.table), _read(inference, table)
-    found = _keys(whole, inference.table).get_indexer(_keys(new, table))
+    matches = _keys(whole, inference.table).get_indexer(_keys(new, table))
     places = np.full(len(table), -1)
-    places[new.position] = np.where(found >= 0, whole.position[found], -1)
+    places[new.position] = np.where(matches >= 0, whole.position[matches], -1)
     if new.axis:
         return places
     # An index that was numbered afresh may match by accident, and the counts then show it.
@@ -202,7 +215,7 @@ def _places(inference: Inference, table: pd.DataFrame) -> np.ndarray:
 
 
 def _in_order_of(inference: Inference, table: pd.DataFrame, versus: pd.DataFrame) -> pd.DataFrame:
-    ours, theirs = (_keys(_read(inference, own), own) for own in (table, versus))
+    ours, theirs = (_keys(_read(inference, frame), frame) for frame in (table, versus))
     if len(ours) == len(theirs) and theirs.is_unique and set(ours) == set(theirs):
         return versus.iloc[theirs.get_indexer(ours)]
     levels = 2 if inference.rows.axis else 1
@@ -212,7 +225,7 @@ def _in_order_of(inference: Inference, table: pd.DataFrame, versus: pd.DataFrame
 
 
 def _setting(inference: Inference, table: pd.DataFrame, fitted: np.ndarray) -> Setting:
-    """The values in which a table differs from the fitted rows that it stands for."""
+    """Return the values in which a table differs from the fitted rows that it stands for."""
     model, rows, new = inference.model, expectation_of(inference).rows, _read(inference, table)
     for name in model.inputs:
         lacking = new.missing(name) & (fitted >= 0)
@@ -232,21 +245,25 @@ def _setting(inference: Inference, table: pd.DataFrame, fitted: np.ndarray) -> S
         keys = pd.Index(np.where(fitted >= 0, rows.position[fitted], -1 - np.arange(len(fitted))))
     differs = {name: pd.notna(x) & (x != before[name]) for name, x in columns.items()}
     return Setting(
-        {name: _at(keys[own], columns[name][own]) for name, own in differs.items() if own.any()}
+        {
+            name: _at(keys[is_changed], columns[name][is_changed])
+            for name, is_changed in differs.items()
+            if is_changed.any()
+        }
     )
 
 
 def _at(keys: pd.Index, others: np.ndarray) -> Edit:
     def edit(values: np.ndarray, rows: Rows) -> np.ndarray:
         wanted = pd.MultiIndex.from_arrays([rows.group, rows.time]) if rows.axis else rows.position
-        found = keys.get_indexer(wanted)
-        return np.where(found >= 0, others[found], values)
+        matches = keys.get_indexer(wanted)
+        return np.where(matches >= 0, others[matches], values)
 
     return edit
 
 
 def _classes(pair: _Pair, names: list[str]) -> tuple[np.ndarray, pd.DataFrame]:
-    """The class of each row that is used, and each class's values of these columns."""
+    """Return the class of each row that is used, and each class's values of these columns."""
     if not names:
         return np.zeros(pair.used.sum(), int), pd.DataFrame(index=[0])
     columns = {}
@@ -258,7 +275,7 @@ def _classes(pair: _Pair, names: list[str]) -> tuple[np.ndarray, pd.DataFrame]:
 
 
 def response_curve(fit: Fit, variable: str) -> tuple[str, np.ndarray, np.ndarray, np.ndarray]:
-    """The variable's name; its fitted values; some across their range; and draws by those.
+    """Return a variable's name, its fitted values, a grid across their range, and draws by that.
 
     Each draw is the average expected outcome of a row, had every row had that value.
     """
@@ -266,10 +283,10 @@ def response_curve(fit: Fit, variable: str) -> tuple[str, np.ndarray, np.ndarray
     if not (variables := _variables(inference)):
         raise InputError("This model has no regressors, so there is no response to draw.")
     name = str(find_name(variable, variables, "regressor"))
-    expects = isinstance(inference.model, Expects)
+    expects = inference.model.has("expectation")
     rows = expectation_of(inference).rows if expects else inference.rows
     seen = rows.columns[name][~rows.missing(name)]
-    categories = {own for formula in formulas_of(fit.model) for own in formula.categories}
+    categories = {category for formula in fit.model.formulas for category in formula.categories}
     grid: Any = np.unique(seen)
     if seen.dtype == object:
         grid = np.array(

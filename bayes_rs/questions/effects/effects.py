@@ -10,12 +10,10 @@ import pandas as pd
 import pydantic
 
 from bayes_rs.arguments import checked
-from bayes_rs.core.abilities import HasGroupEffects, effects_of, expectation_of
 from bayes_rs.core.expectation import AS_FITTED
-from bayes_rs.core.family import formulas_of, parts_of
 from bayes_rs.core.findings import Effect
 from bayes_rs.core.fit import Fit, inference_of
-from bayes_rs.core.inference import Inference
+from bayes_rs.core.inference import Inference, effects_of, expectation_of
 from bayes_rs.core.results import Result, Source
 from bayes_rs.engine.sampling.trace import interval, tails
 from bayes_rs.errors import InputError, suggest
@@ -37,7 +35,7 @@ def effects(
     categories: Categories | None = None,
     by: Literal["group", "outcome"] | None = None,
 ) -> pd.DataFrame:
-    """What each term does to the outcome.
+    """Return what each term does to the outcome.
 
     `percent_change` is for a dummy switched on, a 10% rise in a logged or Box-Cox regressor, a year
     of a ramp, or one unit more of anything else. `avoided` is the total outcome that an
@@ -65,9 +63,9 @@ def effects(
     """
     if by == "outcome":
         return outcomes_across(inference_of(fit), prob, categories)
-    kept = categories and {str(k): np.atleast_1d(own).tolist() for k, own in categories.items()}
+    kept = categories and {str(k): np.atleast_1d(terms).tolist() for k, terms in categories.items()}
     table = effects_table(inference_of(fit), prob, categories, by)
-    return Effects(table, Source.of(inference_of(fit)), kept).as_table()
+    return Effects(table, Source.from_fit(inference_of(fit)), kept).as_table()
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +75,15 @@ class Effects(TableResult):
     function = "effects"
 
     @classmethod
-    def of_fit(cls, inference: Inference, categories: Categories | None = None) -> Self:
-        return cls(effects_table(inference, 0.95, categories), Source.of(inference), categories)
+    def from_fit(cls, inference: Inference, categories: Categories | None = None) -> Self:
+        return cls(
+            effects_table(inference, 0.95, categories), Source.from_fit(inference), categories
+        )
 
     def for_report(self, inference: Inference) -> Result:
-        """With every row, and the report's own intervals."""
+        """Return the effects again, with every row and the report's 95% intervals."""
         self.require_made_from(inference)
-        return self.of_fit(inference, self.categories)
+        return self.from_fit(inference, self.categories)
 
 
 class CategoriesRequest(Request):
@@ -93,14 +93,14 @@ class CategoriesRequest(Request):
     __pydantic_extra__: dict[str, list[str]]
 
     def check(self, setup: Setup) -> None:
-        terms = [label(term) for formula in formulas_of(setup.model) for term in formula.terms]
-        for part in parts_of(setup.model).values() or [setup.model]:
+        terms = [label(term) for formula in setup.model.formulas for term in formula.terms]
+        for part in setup.model.parts.values() or [setup.model]:
             rows = part.rows(setup.table)
-            terms += [name for own in formulas_of(part) for name in own.regressors(rows).labels]
+            terms += [name for formula in part.formulas for name in formula.regressors(rows).labels]
         categorise([*terms, *setup.model.inputs], dict(self))
 
     def run(self, setup: Setup) -> list[Result]:
-        return [Effects.of_fit(inference_of(setup.fit), dict(self))]
+        return [Effects.from_fit(inference_of(setup.fit), dict(self))]
 
 
 def effects_table(
@@ -110,12 +110,14 @@ def effects_table(
     by: Literal["group"] | None = None,
 ) -> pd.DataFrame:
     tails(prob)
-    pairs = of_each_group(inference) if by else [("", effect) for effect in effects_of(inference)]
+    pairs = (
+        effects_by_group(inference) if by else [("", effect) for effect in effects_of(inference)]
+    )
     if by and not pairs:
         raise InputError(
             "No effect differs by group in this fit. Give a StateSpace `group` and `random`."
         )
-    found = [effect for _, effect in pairs]
+    chosen = [effect for _, effect in pairs]
     records = [
         {"group": group, "outcome": effect.outcome, "term": effect.term, "measure": effect.measure}
         | {name: float(value) for name, value in interval(effect.draws, prob).items()}
@@ -123,7 +125,7 @@ def effects_table(
         for group, effect in pairs
     ]
     keys = ["group", "term", "measure"] if by else ["term", "measure"]
-    if any(effect.outcome for effect in found):
+    if any(effect.outcome for effect in chosen):
         keys.insert(0, "outcome")
     table = pd.DataFrame(records, columns=keys + _COLUMNS)
     if categories:
@@ -138,9 +140,9 @@ def effects_table(
 def main_effects(
     inference: Inference, prob: float = 0.95, categories: Categories | None = None
 ) -> pd.DataFrame:
-    """A flat table of the one change that each term makes in each outcome."""
+    """Return a flat table of the one change that each term makes in each outcome."""
     table = effects_table(inference, prob, categories).reset_index()
-    table = table[table["measure"].isin(MAIN_MEASURES) & ~of_a_term_alone(inference, table)]
+    table = table[table["measure"].isin(MAIN_MEASURES) & ~is_term_alone(inference, table)]
     if table.empty:
         raise InputError("The model has no regressors, so it has no effects.")
     present = table["measure"] == "percent_if_present"
@@ -150,20 +152,20 @@ def main_effects(
 def outcomes_across(
     inference: Inference, prob: float = 0.95, categories: Categories | None = None
 ) -> pd.DataFrame:
-    """As Table 2 of Aparicio Izquierdo et al. (2013)."""
+    """Return the effects with a column for each outcome, as in Aparicio Izquierdo et al. (2013)."""
     table = main_effects(inference, prob, categories)
     table = table if "outcome" in table else table.assign(outcome=inference.rows.name)
     keys = ["category", "term"] if categories else ["term"]
     order = table.drop_duplicates(keys).set_index(keys).index
     parts = {
-        outcome: own.set_index(keys)[["median", "lower", "upper"]].reindex(order)
-        for outcome, own in table.groupby("outcome", sort=False)
+        outcome: part.set_index(keys)[["median", "lower", "upper"]].reindex(order)
+        for outcome, part in table.groupby("outcome", sort=False)
     }
     return pd.concat(parts, axis=1, names=["outcome", None])
 
 
-def of_a_term_alone(inference: Inference, table: pd.DataFrame) -> np.ndarray:
-    """Which rows of a flat table of effects leave out their variable's other terms."""
+def is_term_alone(inference: Inference, table: pd.DataFrame) -> np.ndarray:
+    """Return which rows of a flat table of effects leave out their variable's other terms."""
     alone = {
         (e.outcome, e.term, e.measure) for e in effects_of(inference) if "term_alone" in e.scope
     }
@@ -171,11 +173,11 @@ def of_a_term_alone(inference: Inference, table: pd.DataFrame) -> np.ndarray:
     return np.array([tuple(key) in alone for key in keys], bool)
 
 
-def of_each_group(inference: Inference) -> list[tuple[str, Effect]]:
-    rows, model, found = inference.rows, inference.model, []
-    if not (rows.groups and isinstance(model, HasGroupEffects)):
+def effects_by_group(inference: Inference) -> list[tuple[str, Effect]]:
+    rows, model, pairs = inference.rows, inference.model, []
+    if not (rows.groups and model.has("group_effects")):
         return []
-    own = model.group_effects(inference)
+    by_group = model.group_effects(inference)
     for effect in effects_of(inference):
         if effect.measure != "avoided" or effect.without is None or effect.affected is None:
             continue
@@ -184,19 +186,19 @@ def of_each_group(inference: Inference) -> list[tuple[str, Effect]]:
         draws = np.full((expectation.draws, len(rows.groups)), np.nan)
         totals = expectation.contrast(effect.without, AS_FITTED, effect.affected, group).change
         draws[:, np.unique(group)] = totals[:, np.unique(group)]
-        own.append(replace(effect, draws=draws))
+        by_group.append(replace(effect, draws=draws))
     for code, name in enumerate(rows.groups):
-        found += [
+        pairs += [
             (name, replace(effect, draws=effect.draws[:, code]))
-            for effect in own
+            for effect in by_group
             if not np.isnan(effect.draws[0, code])
         ]
-    return found
+    return pairs
 
 
 def categorise(terms: list[str], categories: Categories) -> list[str]:
-    """Each term's category: the first that names it, or a variable in it."""
-    found: dict[str, str] = {}
+    """Return each term's category: the first that names it, or a variable in it."""
+    category_of: dict[str, str] = {}
     for category, names in categories.items():
         for name in map(str, names if np.ndim(names) else [names]):
             pattern = rf"(?<!\w){re.escape(name)}(?!\w)"
@@ -205,5 +207,5 @@ def categorise(terms: list[str], categories: Categories) -> list[str]:
             if not matches:
                 hint = suggest(name, list(dict.fromkeys(terms)))
                 raise InputError(f"{name!r}, in the category {category!r}, is in no term. {hint}")
-            found = dict.fromkeys(matches, category) | found
-    return [found.get(term, "Other") for term in terms]
+            category_of = dict.fromkeys(matches, category) | category_of
+    return [category_of.get(term, "Other") for term in terms]

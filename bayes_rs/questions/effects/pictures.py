@@ -6,21 +6,25 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from bayes_rs.core.abilities import effects_of
+from bayes_rs.core.expectation import AS_FITTED
 from bayes_rs.core.findings import Cause
 from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.inference import effects_of, expectation_of
 from bayes_rs.engine.sampling.trace import interval
+from bayes_rs.errors import InputError, suggest
 from bayes_rs.presentation import style
-from bayes_rs.presentation.style import Figure, styled, text
+from bayes_rs.presentation.figures import Figure, draw
+from bayes_rs.presentation.style import Group, one_equation, styled, text
 from bayes_rs.questions.effects import effects as analysis
 from bayes_rs.questions.effects.contrasts import response_curve
 from bayes_rs.tables.columns import as_names
+from bayes_rs.tables.names import find_term
 from bayes_rs.wording import capitalised
 
 
 @styled
 def effects(fit: Fit, *, categories: analysis.Categories | None = None) -> Figure:
-    """Each term's effect on the outcome, by category if they are given.
+    """Plot each term's effect on the outcome, by category if they are given.
 
     Args:
         fit: What `model.fit` returned.
@@ -81,7 +85,7 @@ def _row_name(term: str, cause: Cause | None) -> str:
 
 @styled
 def response(fit: Fit, variable: str) -> Figure:
-    """The expected outcome against one variable, over the range of the data.
+    """Plot the expected outcome against one variable, over the range of the data.
 
     It is the average of the rows, had all of them had that value and kept their other regressors.
 
@@ -121,4 +125,68 @@ def response(fit: Fit, variable: str) -> Figure:
         if np.ptp(seen) > 2000:  # and so they are not years
             ax.xaxis.set_major_formatter(style.tick)
     style.legend(figure, ax)
+    return figure
+
+
+@styled
+def counterfactual(fit: Fit, term: str | None = None, *, group: Group = None) -> Figure:
+    """Plot what happened, beside what would have happened without an intervention.
+
+    Args:
+        fit: What `model.fit` returned.
+        term: Which one. By default, the first.
+        group: One group, in place of the total.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> data = brs.load_dataset("uk_seatbelts")
+        >>> model = brs.StateSpace("drivers ~ log(kms) + law", "date")
+        >>> fit = model.fit(data, seed=1)
+        >>> figure = brs.plots.counterfactual(fit)
+    """
+    inference = inference_of(one_equation(fit))
+    effects = sorted(effects_of(inference), key=lambda effect: bool(effect.scope))
+    avoided = {effect.term: effect for effect in effects if effect.without}
+    if not avoided:
+        raise InputError("The model has no intervention: no step(), window() or 0/1 regressor.")
+    chosen = next(iter(avoided)) if term is None else find_term(term, list(avoided))
+    if chosen is None:
+        raise InputError(f"{term!r} is not an intervention. {suggest(term, list(avoided))}")
+    effect, expectation = avoided[chosen], expectation_of(inference)
+    rows, adds_up = expectation.rows, effect.measure == "avoided"
+    assert effect.without and effect.affected is not None
+    which = np.arange(len(rows))
+    if group is not None:
+        ((name, which),) = style.chosen_series(rows, group).items()
+        if not np.isin(which, effect.affected).any():
+            raise InputError(f"{chosen} was never in force in {name}.")
+    times, period = np.unique(rows.time[which], return_inverse=True)
+    totals = expectation.contrast(effect.without, AS_FITTED, which, period)
+    actual = expectation.combined(lambda block: rows.outcome[None, block], 1, which, period)[0]
+    without = totals.changed
+    active = np.flatnonzero(np.isin(times, rows.time[np.intersect1d(which, effect.affected)]))
+    start = max(active[0] - max(len(active), 3 * round(rows.calendar.season), 8), 0)
+    x, after = rows.calendar.positions(times), slice(max(active[0] - 1, 0), None)
+    figure, (top, bottom) = style.canvas(2, 1, 4.4, sharex=True, height_ratios=[2, 1])
+    style.band(
+        top,
+        x[after],
+        without[:, after],
+        style.ORANGE,
+        f"Without {text(style.labels().the(chosen), 60)}",
+    )
+    seen = {"X": x[start:], "Y": actual[start:]}
+    draw(top, "line", seen, "Observed", style.INK, marker="o", markersize=2.5)
+    gaps = np.cumsum(totals.change, axis=1) if adds_up else totals.change
+    style.band(bottom, x[after], gaps[:, after])
+    whole = ",\nin total" if adds_up else ",\non average"
+    top.set_ylabel(style.title(rows.name, 36) + (whole if rows.groups and group is None else ""))
+    top.set_title("" if group is None else text(style.labels().group(name)))
+    bottom.set_ylabel("Avoided so far" if adds_up else "Avoided")
+    for ax in (top, bottom):
+        style.time_axis(ax, rows.calendar)
+    style.legend(figure, top)
     return figure

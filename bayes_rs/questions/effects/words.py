@@ -1,4 +1,4 @@
-"""What each intervention did, and the effects of the other terms."""
+"""Effects in words: what each intervention did, the other terms, and any contrast."""
 
 from __future__ import annotations
 
@@ -8,38 +8,39 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayes_rs import plots
-from bayes_rs.core.abilities import effects_of
 from bayes_rs.core.findings import Cause, Effect
-from bayes_rs.core.inference import Inference
+from bayes_rs.core.inference import Inference, effects_of
 from bayes_rs.core.results import Result, Source
 from bayes_rs.formulas.regressors import root
 from bayes_rs.presentation.cells import MEASURES
 from bayes_rs.presentation.context import Context, flat
 from bayes_rs.presentation.document import Table
 from bayes_rs.presentation.labels import Labels
-from bayes_rs.presentation.section import (
-    Caveat,
-    Priority,
-    Section,
-    Statement,
-    in_pandemic,
-    register,
-)
+from bayes_rs.presentation.section import Caveat, Priority, Section, Statement, in_pandemic
 from bayes_rs.questions.checks.counts import has_sites, overdispersion
+from bayes_rs.questions.effects import pictures as plots
+from bayes_rs.questions.effects.contrasts import Contrasts
 from bayes_rs.questions.effects.effects import (
     MAIN_MEASURES,
     CategoriesRequest,
     Effects,
+    effects_by_group,
     effects_table,
-    of_a_term_alone,
-    of_each_group,
+    is_term_alone,
     outcomes_across,
 )
 from bayes_rs.questions.laws.interventions import LawTest
-from bayes_rs.wording import INTERVALS, Change, capitalised, chance, counted, estimate, in_words
-
-# Effects in words.
+from bayes_rs.questions.registry import register
+from bayes_rs.wording import (
+    INTERVALS,
+    Change,
+    capitalised,
+    chance,
+    counted,
+    estimate,
+    in_words,
+    rounded,
+)
 
 _MOST_SENTENCES = 6
 _LIKELY = 0.9
@@ -47,24 +48,24 @@ _INTERVENTIONS = ("in_place", "event")
 
 
 def headline_effects(inference: Inference) -> list[Effect]:
-    """Those that are put into words: interventions first, and then the clearest."""
-    found = [e for e in effects_of(inference) if e.subject and e.cause and e.without is None]
-    found = [effect for effect in found if np.isfinite(effect.draws).all()]
-    main = [effect for effect in found if effect.subject == found[0].subject]
+    """Return the effects that are put into words: interventions first, and then the clearest."""
+    worded = [e for e in effects_of(inference) if e.subject and e.cause and e.without is None]
+    worded = [effect for effect in worded if np.isfinite(effect.draws).all()]
+    main = [effect for effect in worded if effect.subject == worded[0].subject]
 
     def place(effect: Effect) -> tuple[bool, bool, float]:
         clarity = abs(np.median(effect.draws)) / (effect.draws.std() or 1)
         changes = is_intervention(effect, inference) or is_at_sites(effect, inference)
         return effect not in main, not changes, -clarity
 
-    return sorted(found, key=place)
+    return sorted(worded, key=place)
 
 
 def is_intervention(effect: Effect, inference: Inference) -> bool:
-    """A dummy that comes and goes, such as snow, has nothing that it avoided."""
+    """Return True for an effect that avoided something, which one such as snow's did not."""
     if effect.cause is None or effect.cause.kind not in _INTERVENTIONS:
         return False
-    return any(own.term == effect.term and own.without for own in effects_of(inference))
+    return any(other.term == effect.term and other.without for other in effects_of(inference))
 
 
 def is_about(effect: Effect, term: str) -> bool:
@@ -77,7 +78,7 @@ def is_about(effect: Effect, term: str) -> bool:
 
 
 def cause_words(cause: Cause, labels: Labels) -> str:
-    """The change that an effect is quoted for."""
+    """Return the change that an effect is quoted for."""
     name, unit = labels.name(cause.name), labels.unit_text(cause.name)
     match cause.kind:
         case "rise":
@@ -100,12 +101,12 @@ def cause_words(cause: Cause, labels: Labels) -> str:
 
 
 def is_counted(change: Change, subject: str, labels: Labels) -> bool:
-    """Whether there can be so many fewer or more of it, and not only a fall or a rise."""
+    """Return whether there can be so many fewer or more of it, and not only a fall or a rise."""
     return labels.is_plural(subject) and bool(change.unit or labels.unit(subject).size == 1)
 
 
 def compared(change: Change, subject: str, labels: Labels) -> tuple[str, str]:
-    """Such as "21% fewer deaths", and its interval."""
+    """Return a change in words, such as "21% fewer deaths", and its interval."""
     name = labels.name(subject)
     if is_counted(change, subject, labels):
         amount = f"{change.size} {'fewer' if change.falls else 'more'} {name}"
@@ -114,15 +115,15 @@ def compared(change: Change, subject: str, labels: Labels) -> tuple[str, str]:
     return f"{change.noun}{unit} in {name}", change.interval()
 
 
-def of_intervention(effect: Effect, context: Context) -> Statement:
+def intervention_finding(effect: Effect, context: Context) -> Statement:
     labels, change, inference = context.labels, Change(effect.draws, effect.unit), context.inference
     related = {
-        own.measure: own
-        for own in effects_of(inference)
-        if (own.term, own.outcome) == (effect.term, effect.outcome)
+        other.measure: other
+        for other in effects_of(inference)
+        if (other.term, other.outcome) == (effect.term, effect.outcome)
     }
     avoided, subject = (
-        next(own for own in related.values() if own.without),
+        next(other for other in related.values() if other.without),
         labels.name(effect.subject),
     )
     when, scope = _when(effect, avoided, context), _scope(effect, context)
@@ -150,15 +151,17 @@ def of_intervention(effect: Effect, context: Context) -> Statement:
 
 
 def _with_the_pandemic(effect: Effect, context: Context) -> bool:
-    """Whether it was in force much of the time then, and nothing else can stand for that."""
+    """Return whether it was in force much of the time then, and nothing else can stand for that."""
     shares = {
-        own.term: in_pandemic(context, np.array(own.times)).mean()
-        for own in effects_of(context.inference)
-        if own.without and own.times
+        other.term: in_pandemic(context, np.array(other.times)).mean()
+        for other in effects_of(context.inference)
+        if other.without and other.times
     }
-    own = shares.pop(effect.term, 0)
-    is_allowed_for = len(context.rows.groups) > 1 or Source.of(context.inference).pandemic_passes
-    return not is_allowed_for and own >= max(0.25, *shares.values(), 0)
+    share = shares.pop(effect.term, 0)
+    is_allowed_for = (
+        len(context.rows.groups) > 1 or Source.from_fit(context.inference).pandemic_passes
+    )
+    return not is_allowed_for and share >= max(0.25, *shares.values(), 0)
 
 
 def _when(effect: Effect, avoided: Effect, context: Context) -> str:
@@ -176,7 +179,9 @@ def _when(effect: Effect, avoided: Effect, context: Context) -> str:
 
 
 def adds_up(context: Context) -> bool:
-    """Whether a total of the outcome over time means something, which that of a rate does not."""
+    """Return whether a total of the outcome over time means something, which that of a rate does
+    not.
+    """
     rows, labels = context.inference.rows, context.labels
     if " per " in f" {labels.title(rows.name).replace('(', ' ')}":
         return False
@@ -197,7 +202,10 @@ def _total(avoided: Effect, change: Change, context: Context) -> str:
 
 
 def _shape(related: dict[str, Effect], context: Context) -> str:
-    ends = {name.rpartition("_")[2]: Change(own.draws, own.unit) for name, own in related.items()}
+    ends = {
+        name.rpartition("_")[2]: Change(effect.draws, effect.unit)
+        for name, effect in related.items()
+    }
     if "first" not in ends:
         return ""
     parts = [f"at first was {ends['first'].noun} {ends['first'].interval()}"]
@@ -227,7 +235,7 @@ def _scope(effect: Effect, context: Context) -> str:
 
 
 def is_a_change(effect: Effect, inference: Inference) -> bool:
-    """Whether it is of a dummy that comes on within a site or a series, as a treatment does."""
+    """Return whether it is of a dummy that comes on within a site or a series, as a treatment does."""
     rows, cause = inference.rows, effect.cause
     if cause is None or cause.kind not in ("dummy", *_INTERVENTIONS):
         return False
@@ -238,35 +246,39 @@ def is_a_change(effect: Effect, inference: Inference) -> bool:
 
 
 def is_at_sites(effect: Effect, inference: Inference) -> bool:
-    """Such a change, in a table of sites."""
+    """Return True for a dummy that comes on within the sites of a table, as a treatment does."""
     return not inference.model.is_series and is_a_change(effect, inference)
 
 
 def _difference(effect: Effect, context: Context) -> str:
-    """How a change differs where another dummy is on: the difference in differences."""
-    labels, found = context.labels, []
-    for own in effects_of(context.inference) if is_a_change(effect, context.inference) else ():
-        both = own.cause.both if own.cause and own.without is None else ()
-        if effect.term not in both or (own.measure, own.outcome) != (
+    """Return how a change differs where another dummy is on: the difference in differences."""
+    labels, sentences = context.labels, []
+    for other_effect in (
+        effects_of(context.inference) if is_a_change(effect, context.inference) else ()
+    ):
+        both = (
+            other_effect.cause.both if other_effect.cause and other_effect.without is None else ()
+        )
+        if effect.term not in both or (other_effect.measure, other_effect.outcome) != (
             effect.measure,
             effect.outcome,
         ):
             continue
         other = labels.name(both[both[0] == effect.term])
-        change = Change(own.draws, own.unit)
+        change = Change(other_effect.draws, other_effect.unit)
         amount, interval = compared(change, effect.subject, labels)
         were = (
             f"were {amount} than"
             if is_counted(change, effect.subject, labels)
             else f"was {amount} beyond what"
         )
-        found.append(
+        sentences.append(
             f"That is an average. With {other}, there {were} the same change as in the rest "
             f"would give {interval}."
         )
-    if len(found) != 1:  # a category of many levels has its table
+    if len(sentences) != 1:  # a category of many levels has its table
         return ""
-    return f"{found[0]} If the rest are a comparison group, quote this last figure."
+    return f"{sentences[0]} If the rest are a comparison group, quote this last figure."
 
 
 def _both_ways(effect: Effect, context: Context) -> str:
@@ -287,18 +299,18 @@ def _introduced(effect: Effect, text: str) -> str:
     return capitalised(text)
 
 
-def of_other_effects(effects: list[Effect], context: Context) -> list[str]:
-    """A sentence for each of the clearest, and one for all that are unclear."""
-    labels, found, unclear = context.labels, list[str](), []
+def other_effect_sentences(effects: list[Effect], context: Context) -> list[str]:
+    """Return a sentence for each of the clearest, and one for all that are unclear."""
+    labels, sentences, unclear = context.labels, list[str](), []
     for effect in effects:
         change = Change(effect.draws, effect.unit)
         assert effect.cause
         difference = _difference(effect, context)
         if not (change.clear or difference) and (text := _both_ways(effect, context)):
-            found.append(text)
+            sentences.append(text)
         elif not (change.clear or difference):
             unclear.append(labels.name(effect.cause.name))
-        elif len(found) < _MOST_SENTENCES:
+        elif len(sentences) < _MOST_SENTENCES:
             amount, interval = compared(change, effect.subject, labels)
             cause = cause_words(effect.cause, labels)
             several = cause == labels.name(effect.cause.name) and labels.is_plural(
@@ -307,33 +319,32 @@ def of_other_effects(effects: list[Effect], context: Context) -> list[str]:
             verb = "go" if several else "goes"
             text = f"{cause} {verb} with {amount}{_scope(effect, context)} {interval}."
             more_words = (difference, _both_ways(effect, context), _indirect(effect, labels))
-            found.append(" ".join(filter(None, [_introduced(effect, text), *more_words])))
-    if more := len(effects) - len(found) - len(unclear):
-        found.append(f"The table of effects has {counted(more, 'more clear one')}.")
+            sentences.append(" ".join(filter(None, [_introduced(effect, text), *more_words])))
+    if more := len(effects) - len(sentences) - len(unclear):
+        sentences.append(f"The table of effects has {counted(more, 'more clear one')}.")
     clear = {labels.name(e.cause.name) for e in effects if e.cause and Change(e.draws).clear}
     if names := [name for name in dict.fromkeys(unclear) if name not in clear]:
-        found.append(f"The data show no clear effect of {in_words(names, last='or')}.")
-    return found
+        sentences.append(f"The data show no clear effect of {in_words(names, last='or')}.")
+    return sentences
 
 
-# What each intervention did, and the effects of the other terms.
+def _unasked_effects(context: Context) -> list[Result]:
+    return [] if context.of_kind(Effects) else [Effects.from_fit(context.inference)]
 
 
-def _unasked(context: Context) -> list[Result]:
-    return [] if context.of_kind(Effects) else [Effects.of_fit(context.inference)]
-
-
-@register(Effects, "categories", CategoriesRequest, _unasked)
-def sections(result: Effects, context: Context) -> Iterator[Section]:
-    """One for each intervention, and one for all the other terms."""
+@register(Effects, "categories", CategoriesRequest, _unasked_effects)
+def effect_sections(result: Effects, context: Context) -> Iterator[Section]:
+    """Yield a section for each intervention, and one for all the other terms."""
     fit, labels, inference = context.fit, context.labels, context.inference
     tested = [test.term for test in context.of_kind(LawTest)]
-    spoken = headline_effects(inference)
-    spoken.sort(key=lambda effect: not any(is_about(effect, term) for term in tested))
-    laws = [effect for effect in spoken if is_intervention(effect, inference)]
-    tables, together = [table_of("effects", result.frame, context)], []
-    if of_each_group(inference):
-        tables.append(table_of("effects_by_group", effects_table(inference, by="group"), context))
+    headlines = headline_effects(inference)
+    headlines.sort(key=lambda effect: not any(is_about(effect, term) for term in tested))
+    laws = [effect for effect in headlines if is_intervention(effect, inference)]
+    tables, together = [effects_layout("effects", result.frame, context)], []
+    if effects_by_group(inference):
+        tables.append(
+            effects_layout("effects_by_group", effects_table(inference, by="group"), context)
+        )
     if len({effect.outcome for effect in effects_of(inference)}) > 1:
         tables.append(_across(result, context))
     if sum(effect.measure in MAIN_MEASURES for effect in effects_of(inference)) > 2:
@@ -353,14 +364,18 @@ def sections(result: Effects, context: Context) -> Iterator[Section]:
         yield Section(
             f"the effect of {name}",
             Priority.TESTED_LAW if tested and not place else Priority.LAW,
-            [of_intervention(effect, context)],
+            [intervention_finding(effect, context)],
             pictures,
             [] if place else tables,
         )
-    sentences = of_other_effects([own for own in spoken if own not in laws], context)
-    treats = any(is_at_sites(effect, inference) for effect in spoken)
+    sentences = other_effect_sentences(
+        [effect for effect in headlines if effect not in laws], context
+    )
+    treats = any(is_at_sites(effect, inference) for effect in headlines)
     findings = [Statement(sentence) for sentence in sentences]
-    findings += [Statement("", technical=own) for own in _of_heterogeneity(context)]
+    findings += [
+        Statement("", technical=sentence) for sentence in _heterogeneity_sentences(context)
+    ]
     yield Section(
         "the other effects" if laws else "the effects",
         Priority.LAW if treats else Priority.EFFECTS,
@@ -372,7 +387,7 @@ def sections(result: Effects, context: Context) -> Iterator[Section]:
 
 
 def _across(result: Effects, context: Context) -> Table:
-    """The medians, with a column for each outcome."""
+    """Return the medians, with a column for each outcome."""
     labels = context.labels
     table = outcomes_across(context.inference, categories=result.categories)
     table = table.xs("median", axis=1, level=1).rename_axis(columns=None)
@@ -390,7 +405,7 @@ def _across(result: Effects, context: Context) -> Table:
     )
 
 
-def _of_heterogeneity(context: Context) -> list[str]:
+def _heterogeneity_sentences(context: Context) -> list[str]:
     if not (has_sites(context.fit) and {"dispersion", "sd"} & set(context.inference.reported)):
         return []
     probability = overdispersion(context.fit)
@@ -409,8 +424,8 @@ def _of_heterogeneity(context: Context) -> list[str]:
     ]
 
 
-def table_of(name: str, table: pd.DataFrame, context: Context) -> Table:
-    """Of all the groups together, or of each."""
+def effects_layout(name: str, table: pd.DataFrame, context: Context) -> Table:
+    """Lay out a table of effects, of all the groups together or of each."""
     labels, shown, by_group = context.labels, flat(table), "group" in table.index.names
     effects = {(e.term, e.measure): e for e in reversed(effects_of(context.inference)) if e.cause}
 
@@ -421,10 +436,10 @@ def table_of(name: str, table: pd.DataFrame, context: Context) -> Table:
         if "interaction" in effect.scope:
             return f"{capitalised(labels.name(name))}, beyond their own terms"
         text = capitalised(cause_words(effect.cause, labels).rstrip(","))
-        own = effect.outcome or effect.subject in ("", context.rows.name)
-        return text if own else f"{text}, on {labels.name(effect.subject)}"
+        is_of_outcome = effect.outcome or effect.subject in ("", context.rows.name)
+        return text if is_of_outcome else f"{text}, on {labels.name(effect.subject)}"
 
-    alone = of_a_term_alone(context.inference, shown)
+    alone = is_term_alone(context.inference, shown)
     pairs = shown[["term", "measure"]].to_numpy()
     shown["term"] = [
         term(*pair) + (", through this term alone" if partly else "")
@@ -461,3 +476,21 @@ def table_of(name: str, table: pd.DataFrame, context: Context) -> Table:
         essential=("median", "p_negative"),
         against={"median": np.where(shown["measure"] == "odds_ratio", 1, np.nan)},
     )
+
+
+@register(Contrasts)
+def contrast_section(result: Contrasts, context: Context) -> Section:
+    labels, table = context.labels, result.frame
+    interval, findings = f"{result.prob:.0%} interval", []
+    if table.index.names == ["measure"] and "change" in table.index:
+        change = table.loc["change", ["median", "lower", "upper"]]
+        middle, low, high = rounded(labels.unit(result.outcome).size * change, against=0)
+        findings.append(
+            Statement(
+                f"With the other values that were given, the expected {labels.name(result.outcome)} "
+                f"would differ by {middle} in all ({interval} {low} to {high})."
+            )
+        )
+    caption = f"The trend and any site effects stay as fitted. In brackets are {interval}s."
+    shown = context.table("contrast", table, "Had the regressors been otherwise", caption)
+    return Section("the contrast", findings=findings, tables=[shown])

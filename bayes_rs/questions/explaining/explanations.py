@@ -12,23 +12,22 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import Period, checked
-from bayes_rs.core.abilities import expectation_of
 from bayes_rs.core.expectation import totals_of_rows
-from bayes_rs.core.family import Family, formulas_of
+from bayes_rs.core.family import Family
 from bayes_rs.core.fit import Fit, inference_of
-from bayes_rs.core.inference import Inference
+from bayes_rs.core.inference import Inference, expectation_of
 from bayes_rs.core.results import Result, Source
 from bayes_rs.deferred import plots
 from bayes_rs.engine.sampling.trace import interval, tails
 from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
 from bayes_rs.formulas.formula import label
-from bayes_rs.models.change import CHANCE, SEASON, TREND, Part, final_figures, parts_of_change
-from bayes_rs.questions.countries.rates import Grouping, spanned, subtotal_column
+from bayes_rs.models.change import CHANCE, SEASON, TREND, Part, parts_of_change
+from bayes_rs.questions.countries.rates import Grouping, subtotal_column
 from bayes_rs.questions.effects.effects import Categories, CategoriesRequest
 from bayes_rs.questions.requests import Request, Setup
-from bayes_rs.tables.coverage import is_nothing, shares_of
+from bayes_rs.tables.coverage import final_figures, is_nothing, shares_of
 from bayes_rs.tables.names import find_term
-from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.rows import Rows, spanned
 from bayes_rs.tables.totals import add_up, sums_into
 from bayes_rs.wording import cell
 
@@ -81,8 +80,8 @@ def explain(fit: Fit, start: Any, end: Any, *, categories: Categories | None = N
     parts: dict[Part, np.ndarray] = {}
     for part, draws in parts_of_change(inference, first, last).items():
         part = _named(part, grouped)
-        own = add_up(draws * (weights[first] + weights[last]) / 2, by_group)
-        parts[part] = parts.get(part, 0) + own
+        group_parts = add_up(draws * (weights[first] + weights[last]) / 2, by_group)
+        parts[part] = parts.get(part, 0) + group_parts
     levels = np.array(
         [np.bincount(rows.group[x], (weights * y)[x], by_group.shape[0]) for x in (before, after)]
     )
@@ -101,7 +100,9 @@ def explain(fit: Fit, start: Any, end: Any, *, categories: Categories | None = N
     if unsure.any():
         parts[CHANCE] = parts.get(CHANCE, 0) + unsure
     periods = str(start), str(end)
-    return Explanation(Source.of(inference), rows, periods, levels, unsure, parts, tuple(notes))
+    return Explanation(
+        Source.from_fit(inference), rows, periods, levels, unsure, parts, tuple(notes)
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,7 +124,7 @@ class Explanation(Result):
 
     @checked
     def table(self, prob: float = 0.95, *, by: str | None = None) -> pd.DataFrame:
-        """Each part, in the outcome's units, and as a `percent` of the earlier figure.
+        """Return each part, in the outcome's units, and as a `percent` of the earlier figure.
 
         Args:
             prob: The probability that each interval holds.
@@ -151,7 +152,7 @@ class Explanation(Result):
         if not self.rows.groups:
             raise InputError("This fit has no groups.")
         column = None if by == "group" else subtotal_column(self.rows, by)
-        names, classes = Grouping.of(self.rows, column)
+        names, classes = Grouping.by_column(self.rows, column)
         members = {name: np.flatnonzero(classes == code) for code, name in enumerate(names)}
         tables = {
             name: _summary(self._draws_of(groups), self.levels[0, groups].sum(), prob)
@@ -161,7 +162,7 @@ class Explanation(Result):
         return pd.concat(tables, names=["group"])
 
     def plot(self, **options: Any) -> Any:
-        """From the earlier figure to the later one, as `plots.waterfall`.
+        """Plot the way from the earlier figure to the later one, as `plots.waterfall`.
 
         Args:
             **options: Any arguments of that function, such as `labels`.
@@ -181,7 +182,7 @@ class Explanation(Result):
 
     @cached_property
     def draws(self) -> pd.DataFrame:
-        """A column for each part, and for their total."""
+        """Return a column for each part, and for their total."""
         return self._draws_of(slice(None))
 
     def __repr__(self) -> str:
@@ -205,14 +206,14 @@ class Explanation(Result):
 
     @property
     def switches(self) -> list[str]:
-        """The variables that are on or off, such as a law."""
+        """Return the variables that are on or off, such as a law."""
         columns = {name: x for name, x in self.rows.columns.items() if x.dtype != object}
         return [name for name, x in columns.items() if x.min() == 0 and x.max() == 1]
 
     @property
     def routes(self) -> list[str]:
-        found = dict.fromkeys(part.route for part in self.parts if part.route)
-        return sorted(found, key=lambda route: route != "traffic") if len(found) > 1 else []
+        routes = dict.fromkeys(part.route for part in self.parts if part.route)
+        return sorted(routes, key=lambda route: route != "traffic") if len(routes) > 1 else []
 
     def through(self, route: str) -> np.ndarray:
         return np.sum(
@@ -221,19 +222,19 @@ class Explanation(Result):
 
     @property
     def entangled(self) -> list[str]:
-        """The two variables whose parts are hardest to tell apart, if that matters."""
+        """Return the two variables whose parts are hardest to tell apart, if that matters."""
         draws = self.draws[self.variables]
         draws = draws.loc[:, draws.std() > 0.1 * abs(self.draws[TOTAL].mean())]
         pairs = draws.corr().stack()
         return list(pairs.idxmin()) if len(pairs) and pairs.min() < _OPPOSED else []
 
     def _draws_of(self, groups: Any) -> pd.DataFrame:
-        found: dict[str, Any] = dict.fromkeys(
+        columns: dict[str, Any] = dict.fromkeys(
             [*self.variables, "breaks", "pandemic", SEASON.name, MIX.name], 0.0
         )
         for part, draws in self.parts.items():
-            found[part.name] = found.get(part.name, 0.0) + draws[:, groups].sum(axis=1)
-        table, size = pd.DataFrame(found), 1e-9 * abs(self.levels).sum()
+            columns[part.name] = columns.get(part.name, 0.0) + draws[:, groups].sum(axis=1)
+        table, size = pd.DataFrame(columns), 1e-9 * abs(self.levels).sum()
         table = table.mask(table.abs() < size, 0.0)
         always = [*self.variables, TREND.name, CHANCE.name]
         table = table.loc[:, table.any() | table.columns.isin(always)]
@@ -274,8 +275,9 @@ class ExplainRequest(Request):
         return [explain(setup.fit, self.start, self.end, categories=self._categories(setup))]
 
     def _categories(self, setup: Setup) -> Categories:
-        own = (dict(x) for x in setup.requests.values() if isinstance(x, CategoriesRequest))
-        return next(own, {}) if self.categories is None else self.categories
+        if self.categories is not None:
+            return self.categories
+        return dict(setup.request(CategoriesRequest) or {})
 
 
 def _summary(draws: pd.DataFrame, start: float, prob: float) -> pd.DataFrame:
@@ -291,25 +293,27 @@ def _named(part: Part, categories: Mapping[str, str]) -> Part:
 
 
 def _categorised(model: Family, categories: Categories) -> dict[str, str]:
-    """Each variable's category. A term stands for its variables."""
+    """Return each variable's category. A term stands for its variables."""
     known = {name: [name] for name in [*model.inputs, *model.outcomes]}
-    for formula in formulas_of(model):
+    for formula in model.formulas:
         for term in (*formula.terms, *((offset,) for offset in formula.offsets)):
-            sources = [own for factor in term for own in factor.sources]
-            names = [own.key if own.key in known else own.text for own in sources]
+            sources = [source for factor in term for source in factor.sources]
+            names = [source.key if source.key in known else source.text for source in sources]
             known |= {label(term): names} | {name: [name] for name in names}
-    found: dict[str, str] = {}
+    category_of: dict[str, str] = {}
     for category, given in categories.items():
         for name in map(str, np.atleast_1d(given)):
             if (match := find_term(name, list(known))) is None:
                 hint = suggest(name, list(known))
                 raise InputError(f"{name!r}, in the category {category!r}, is in no term. {hint}")
-            found = dict.fromkeys(known[match], str(category)) | found
-    return found
+            category_of = dict.fromkeys(known[match], str(category)) | category_of
+    return category_of
 
 
 def _spans(rows: Rows, start: Any, end: Any) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The rows of each period, in the groups that have all of both; and a note on any others."""
+    """Return the rows of each period, in the groups that have all of both; and a note on any
+    others.
+    """
     axis, spans = rows.calendar, [spanned(rows, period) for period in (start, end)]
     names = np.array(rows.groups or [""])
     present = [np.bincount(rows.group[np.isin(rows.time, x)], minlength=len(names)) for x in spans]
@@ -344,7 +348,7 @@ def _spans(rows: Rows, start: Any, end: Any) -> tuple[np.ndarray, np.ndarray, li
 
 
 def _paired(rows: Rows, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each group's first period of the one with its first of the other, and so on."""
+    """Pair each group's first period of the one span with its first of the other, and so on."""
     keys = [
         pd.MultiIndex.from_arrays([rows.group[some], rows.time[some] - rows.time[some].min()])
         for some in (before, after)
@@ -353,14 +357,16 @@ def _paired(rows: Rows, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarr
 
 
 def _weights(rows: Rows, which: np.ndarray) -> np.ndarray:
-    """Of those rows in their total, or in their pooled ratio; and 0 for the others."""
+    """Return those rows' weights in their total or their pooled ratio, and 0 for the others."""
     weights = np.zeros(len(rows))
     weights[which] = totals_of_rows(rows, which, np.zeros(len(which), int)).toarray()[0]
     return weights
 
 
 def _unreported(rows: Rows, which: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
-    """Draws by groups of those rows' final total, less its mean. One share serves all groups."""
+    """Return draws by groups of those rows' final total, less its mean. One share serves all
+    groups.
+    """
     shares, weights = shares_of(rows), _weights(rows, which)
     which = which[shares.provisional[which]]
     low, high = shares.low[which], shares.high[which]

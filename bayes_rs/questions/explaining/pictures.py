@@ -6,13 +6,13 @@ import numpy as np
 
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.engine.sampling.trace import interval
-from bayes_rs.errors import InputError
 from bayes_rs.presentation import style
+from bayes_rs.presentation.figures import Figure, draw, estimates
 from bayes_rs.presentation.labels import Labels
-from bayes_rs.presentation.marks import draw, estimates
-from bayes_rs.presentation.style import Figure, styled, text
+from bayes_rs.presentation.style import styled, text
 from bayes_rs.questions.explaining.explanations import TOTAL, Explanation
 from bayes_rs.questions.explaining.plans import Plan
+from bayes_rs.questions.forecasts.outlook import yearly_if_possible
 from bayes_rs.wording import capitalised
 
 _OWN_WORDS = {
@@ -27,7 +27,7 @@ _OWN_WORDS = {
 
 
 def part_words(explanation: Explanation, name: str, labels: Labels) -> str:
-    """As a sentence has it."""
+    """Return the words for one part of an explanation, as a sentence has them."""
     if name in explanation.variables:
         return labels.the(name) if name in explanation.switches else labels.name(name)
     if name == "trend" and "risk" in explanation.routes:
@@ -37,7 +37,7 @@ def part_words(explanation: Explanation, name: str, labels: Labels) -> str:
 
 @styled
 def waterfall(explanation: Explanation) -> Figure:
-    """From the earlier figure to the later one, a part at a time, with each part's 95% interval.
+    """Plot the way from the earlier figure to the later one, with each part's 95% interval.
 
     Args:
         explanation: What `explain` returned.
@@ -103,17 +103,14 @@ def waterfall(explanation: Explanation) -> Figure:
 
 
 def in_all(forecast: Forecast, group: str | None = None) -> Forecast:
-    """One series: of the group or the total, and by year where it reaches the end of one."""
+    """Return the forecast of a group or of the total, by year where it reaches a year's end."""
     series = forecast.select(group) if group else forecast.over_groups()
-    try:
-        return series.by_year()
-    except InputError:
-        return series
+    return yearly_if_possible(series)
 
 
 @styled
 def wedges(plan: Plan) -> Figure:
-    """The forecast without the measures, each one's wedge, and what is left to any target.
+    """Plot the forecast without the measures, each one's wedge, and what is left to any target.
 
     Args:
         plan: What `plan` returned.
@@ -138,16 +135,18 @@ def wedges(plan: Plan) -> Figure:
     )
 
     def paths(forecast: Forecast) -> np.ndarray:
-        return forecast.draws.to_numpy().reshape(-1, len(x))
+        return forecast.paths
 
     # Each wedge is its share of the mean avoided, laid between the two medians.
     top, bounds = np.median(paths(baseline), axis=0), interval(paths(planned))
     draw(ax, "line", {"X": x, "Y": top}, "Without the measures", style.INK, linestyle="--")
     less = [
-        replace(plan.baseline, draws=plan.baseline.draws - own.draws)
-        for own in plan.wedges.values()
+        replace(plan.baseline, draws=plan.baseline.draws - avoided.draws)
+        for avoided in plan.wedges.values()
     ]
-    sizes = np.array([(paths(baseline) - paths(in_all(own, group))).mean(axis=0) for own in less])
+    sizes = np.array(
+        [(paths(baseline) - paths(in_all(other, group))).mean(axis=0) for other in less]
+    )
     whole = sizes.sum(axis=0)
     stretch = np.divide(
         top - bounds["median"], whole, out=np.ones(len(x)), where=abs(whole) > 1e-9

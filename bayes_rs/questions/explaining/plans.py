@@ -66,8 +66,10 @@ def plan(
         ['Cameras', 'total']
     """
     chosen = as_measures(measures)
-    found = Plan(name, forecast, tuple(chosen), [_reach(own, forecast) for own in chosen], None)
-    return found if target is None else found.with_target(target)
+    result = Plan(
+        name, forecast, tuple(chosen), [_reach(measure, forecast) for measure in chosen], None
+    )
+    return result if target is None else result.with_target(target)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,7 +92,7 @@ class Plan(Result):
 
     @cached_property
     def forecast(self) -> Forecast:
-        """With the measures. It has none of the baseline's other outcomes, such as risk."""
+        """Return the forecast with the measures. It has no other outcomes, such as risk."""
         factors = np.exp(
             sum(map(self._log_factor, range(len(self.measures))), np.zeros(self._paths.shape))
         )
@@ -100,7 +102,7 @@ class Plan(Result):
 
     @checked
     def table(self, prob: float = 0.95) -> pd.DataFrame:
-        """What each measure avoids over the whole forecast, and their `total`.
+        """Return what each measure avoids over the whole forecast, and their `total`.
 
         Where measures overlap, each has its share, so that they add up. `alone` is the mean of what
         one would avoid with no other. For a rate, these are averages over the periods.
@@ -123,15 +125,18 @@ class Plan(Result):
         tails(prob)
         draws = self.avoided
         table = pd.DataFrame(
-            [interval(own, prob) for own in draws.values()], pd.Index(draws, name="measure")
+            [interval(avoided, prob) for avoided in draws.values()], pd.Index(draws, name="measure")
         )
         alone = (-self._paths * np.expm1(self._log_factor(i)) for i in range(len(self.measures)))
-        table["alone"] = [*(self._in_all(self._holding(own)).mean() for own in alone), np.nan]
+        table["alone"] = [
+            *(self._in_all(self._holding(avoided)).mean() for avoided in alone),
+            np.nan,
+        ]
         return table
 
     @checked
     def against(self, target: Target | Mapping[str, Any] | None = None) -> pd.DataFrame:
-        """The chance of meeting a target, without and with the measures.
+        """Return the chance of meeting a target, without and with the measures.
 
         `cut_for_even` and `cut_for_80` are the further % by which all that is still to come must
         fall for that chance to be 50% and 80%. Above 100, the target has been missed already.
@@ -155,9 +160,9 @@ class Plan(Result):
             raise InputError("Give a target: the result of brs.target, or its arguments.")
         records = {}
         for name, forecast in ((WITHOUT, self.baseline), (WITH, self.forecast)):
-            own = _again(goal, forecast)
-            series, row = next(own.table().iterrows())
-            draws = own.draws(series)
+            result = _again(goal, forecast)
+            series, row = next(result.table().iterrows())
+            draws = result.draws(series)
             to_come = draws - _again(goal, self._holding(0 * self._paths)).draws(series)
             over = np.maximum(draws - row["target"], 0)
             needed = 100 * over / np.maximum(to_come, 1e-9 * over + 1e-300)
@@ -167,7 +172,7 @@ class Plan(Result):
         return pd.DataFrame.from_dict(records, orient="index").rename_axis("forecast")
 
     def plot(self, **options: Any) -> Any:
-        """The baseline, each measure's wedge and any gap to the target, as `plots.wedges`.
+        """Plot the baseline, each measure's wedge and any gap to the target, as `plots.wedges`.
 
         Args:
             **options: Any arguments of that function, such as `labels`.
@@ -186,11 +191,11 @@ class Plan(Result):
         return plots.wedges(self, **options)
 
     def __repr__(self) -> str:
-        tables = (own.to_string(float_format=number) for own in self._tables)
+        tables = (table.to_string(float_format=number) for table in self._tables)
         return "\n".join([self._heading, *tables])
 
     def _repr_html_(self) -> str:
-        tables = "".join(own.to_html(float_format=number) for own in self._tables)
+        tables = "".join(table.to_html(float_format=number) for table in self._tables)
         return f"<p>{html.escape(self._heading)}</p>{tables}"
 
     # The rest serves reports and plots.
@@ -203,7 +208,11 @@ class Plan(Result):
         self.baseline.for_report(inference)
         return self
 
-    def brings(self) -> list[Result]:
+    @property
+    def adds_measures(self) -> bool:
+        return bool(self.measures)
+
+    def related_results(self) -> list[Result]:
         return [*filter(None, [self.target]), self.baseline]
 
     def with_target(self, target: Target | Mapping[str, Any]) -> Plan:
@@ -211,21 +220,23 @@ class Plan(Result):
 
     @cached_property
     def avoided(self) -> dict[str, np.ndarray]:
-        """Draws, by each measure and in total."""
-        draws = {name: self._in_all(own) for name, own in self.wedges.items()}
+        """Return draws of what each measure avoids, and of their total."""
+        draws = {name: self._in_all(wedge) for name, wedge in self.wedges.items()}
         return draws | {"total": sum(draws.values(), np.zeros(len(self._paths)))}
 
     @cached_property
     def wedges(self) -> dict[str, Forecast]:
-        """What each avoids. A cell's fall is shared in proportion to the logs of the factors."""
+        """Return what each avoids. A cell's fall is shared in proportion to the logs of the
+        factors.
+        """
         logs = [self._log_factor(i) for i in range(len(self.measures))]
         whole = sum(logs, np.zeros(self._paths.shape))
         each = -self._paths * np.divide(
             np.expm1(whole), whole, out=np.ones(whole.shape), where=whole != 0
         )
         return {
-            own.name: self._holding(each * log)
-            for own, log in zip(self.measures, logs, strict=True)
+            measure.name: self._holding(each * log)
+            for measure, log in zip(self.measures, logs, strict=True)
         }
 
     @property
@@ -265,7 +276,7 @@ class Plan(Result):
 
 
 def _again(goal: Target | Mapping[str, Any], forecast: Forecast) -> Target:
-    """The same target, of this forecast."""
+    """Return the same target, of this forecast."""
     arguments = {**goal.arguments, "group": goal.group} if isinstance(goal, Target) else goal
     if isinstance(goal, Target) and goal.given is forecast:
         return goal
@@ -303,29 +314,30 @@ def _reach(measure: Measure, forecast: Forecast) -> np.ndarray:
 
 
 def _reached(measure: Measure, forecast: Forecast) -> np.ndarray:
-    """Whether it is for each group: by the group's name, or by its value in one column."""
+    """Return whether it is for each group: by the group's name, or by its value in one column."""
     if measure.where is None:
         return np.ones(len(forecast.groups))
     names = [
-        [group, *(own[group] for own in forecast.group_parts.values())] for group in forecast.groups
+        [group, *(values[group] for values in forecast.group_parts.values())]
+        for group in forecast.groups
     ]
     choices, given = list(dict.fromkeys(np.ravel(names).tolist())), measure.where
     given = given if isinstance(given, list) else [given]
-    wanted = [name for own in given for name in _names(own, forecast)]
-    found = match_names(wanted, choices, "group")
-    for name in (name for name in wanted if name not in found):
+    wanted = [name for entry in given for name in _names(entry, forecast)]
+    matches = match_names(wanted, choices, "group")
+    for name in (name for name in wanted if name not in matches):
         measure.refuse(f"`where` has {name!r}, which is not a group. {suggest(name, choices)}")
-    reached = np.isin(names, list(found.values())).any(axis=1)
+    reached = np.isin(names, list(matches.values())).any(axis=1)
     if set(np.array(forecast.groups)[reached]) <= set(forecast.sums):
         measure.refuse("`where` names only a sum of other groups. Name those, or leave it out.")
     return 1.0 * reached
 
 
 def _names(given: Any, forecast: Forecast) -> list[str]:
-    """A pair that is the two parts of one group's name stands for that group."""
+    """Return the groups that an entry names. A pair that is the parts of one name is that group."""
     names = list(map(str, np.atleast_1d(given)))
     parts = forecast.group_parts.values()
-    whole = [group for group in forecast.groups if [own[group] for own in parts] == names]
+    whole = [group for group in forecast.groups if [values[group] for values in parts] == names]
     return whole or names
 
 
@@ -357,13 +369,15 @@ class PlanRequest(Request):
         measures = as_measures(
             read_table(setup.folder / given) if isinstance(given, str) else given
         )
-        by_name, found = {measure.name: measure for measure in measures}, []
-        goals = (dict(own) for own in setup.requests.values() if isinstance(own, TargetRequest))
-        goal, make = next(goals, None), trial_forecast if trial else study_forecast
-        for name, own in (self.alternatives or {"": Alternative()}).items():
-            for unknown in (key for key in own.measures or () if key not in by_name):
+        by_name, plans = {measure.name: measure for measure in measures}, []
+        goal = dict(setup.request(TargetRequest) or {}) or None
+        make = trial_forecast if trial else study_forecast
+        for name, request in (self.alternatives or {"": Alternative()}).items():
+            for unknown in (key for key in request.measures or () if key not in by_name):
                 hint = suggest(unknown, list(by_name))
                 raise InputError(f"The plan {name!r} has {unknown!r}, which is no measure. {hint}")
-            chosen = measures if own.measures is None else [by_name[key] for key in own.measures]
-            found.append(plan(make(setup, own.scenario), chosen, target=goal, name=name))
-        return found
+            chosen = (
+                measures if request.measures is None else [by_name[key] for key in request.measures]
+            )
+            plans.append(plan(make(setup, request.scenario), chosen, target=goal, name=name))
+        return plans

@@ -1,4 +1,4 @@
-"""What a plan would avoid, and whether it would reach the target; or several, side by side."""
+"""In words: why the outcome changed, and what a plan would avoid."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rs import plots
 from bayes_rs.core.findings import Topic, worth_knowing
 from bayes_rs.engine.sampling.trace import interval
 from bayes_rs.presentation.cells import amount, figure
@@ -18,17 +17,18 @@ from bayes_rs.presentation.section import (
     Priority,
     Section,
     Statement,
-    ahead,
-    in_periods,
-    register,
+    forecast_caveats,
+    period_caveats,
 )
-from bayes_rs.questions.countries.rates import spanned
+from bayes_rs.questions.explaining import pictures as plots
 from bayes_rs.questions.explaining.explanations import TOTAL, ExplainRequest, Explanation
 from bayes_rs.questions.explaining.pictures import in_all, part_words
 from bayes_rs.questions.explaining.plans import WITH, WITHOUT, Plan, PlanRequest
 from bayes_rs.questions.forecasts.targets import Target
 from bayes_rs.questions.forecasts.words import scenario_words
+from bayes_rs.questions.registry import register
 from bayes_rs.tables.coverage import shares_of
+from bayes_rs.tables.rows import spanned
 from bayes_rs.wording import INTERVALS, Change, capitalised, chance, in_words, number
 
 # Why the outcome changed, in words.
@@ -53,8 +53,8 @@ def explanation_section(explanation: Explanation, context: Context) -> Section:
         [context.picture(title, caption, plots.waterfall, explanation)],
         list(_tables(explanation, f"The parts of the change {span}", context)),
         [
-            worth_knowing("Groups left out", labels.within(own), "the change", "")
-            for own in explanation.notes
+            worth_knowing("Groups left out", labels.within(note), "the change", "")
+            for note in explanation.notes
         ],
         [method],
     )
@@ -84,20 +84,20 @@ def _findings(explanation: Explanation, context: Context) -> Iterator[Statement]
     unexplained, shares = draws["trend"] + draws["chance"], draws.mean() / (total or np.nan)
     ranked = draws[explanation.variables].mean().abs().sort_values(ascending=False).index
     clear = [
-        own
-        for own in ranked
-        if Change(draws[own].to_numpy()).clear and own not in explanation.entangled
+        part
+        for part in ranked
+        if Change(draws[part].to_numpy()).clear and part not in explanation.entangled
     ]
     others = [
-        own
-        for own in draws.columns.drop([*ranked, "trend", "chance", TOTAL])
-        if abs(shares[own]) > 0.05
+        part
+        for part in draws.columns.drop([*ranked, "trend", "chance", TOTAL])
+        if abs(shares[part]) > 0.05
     ]
     told = [
-        f"{moved(draws[own])} goes with {words(own)}" for own in [*clear[:_MOST_NAMED], *others]
+        f"{moved(draws[part])} goes with {words(part)}" for part in [*clear[:_MOST_NAMED], *others]
     ]
-    rest = (own for own in ("trend", "chance") if draws[own].any())
-    left = ", and ".join(f"{words(own)} gives {moved(draws[own])}" for own in rest)
+    rest = (part for part in ("trend", "chance") if draws[part].any())
+    left = ", and ".join(f"{words(part)} gives {moved(draws[part])}" for part in rest)
     tangle = ""
     if pair := explanation.entangled:
         tangle = (
@@ -116,13 +116,15 @@ def _findings(explanation: Explanation, context: Context) -> Iterator[Statement]
         lead, sentences = f"and {told[0]}", [*told[1:], left]
     else:
         lead, sentences = "and no one variable has a clear part in that", [left]
-    more = " ".join(f"{capitalised(own)}." for own in sentences if own)
+    more = " ".join(f"{capitalised(part)}." for part in sentences if part)
     yield Statement(f"{opening}, {lead}.", _caveats(explanation, context), more)
-    if unclear := [words(own) for own in ranked if own not in (*clear, *pair) and draws[own].any()]:
+    if unclear := [
+        words(part) for part in ranked if part not in (*clear, *pair) and draws[part].any()
+    ]:
         yield Statement(f"The data show no clear part for {in_words(unclear, 6, 'or')}.")
     if explanation.routes:
         ways = [
-            f"{moved(explanation.through(own))} came through {own}" for own in explanation.routes
+            f"{moved(explanation.through(part))} came through {part}" for part in explanation.routes
         ]
         yield Statement(f"Of that change, {in_words(ways)}.")
     if len(changes := _by_group(explanation)) > 1:
@@ -141,24 +143,24 @@ def _by_group(explanation: Explanation) -> pd.Series:
 
 
 def _caveats(explanation: Explanation, context: Context) -> list[Caveat]:
-    """The groups that lack a figure are not in it, and marked breaks are a part of their own."""
-    rows, found = explanation.rows, in_periods(context, None, explanation.periods)
-    found = [own for own in found if own.kind in ("break", "pandemic")]
+    """Return the caveats on a change. Groups that lack a figure are not in it at all."""
+    rows, caveats = explanation.rows, period_caveats(context, None, explanation.periods)
+    caveats = [caveat for caveat in caveats if caveat.kind in ("break", "pandemic")]
     times = np.concatenate([spanned(rows, period) for period in explanation.periods])
     if len(provisional := np.intersect1d(rows.time[shares_of(rows).provisional], times)):
-        found.append(Caveat("provisional", [rows.calendar.text(time) for time in provisional]))
+        caveats.append(Caveat("provisional", [rows.calendar.text(time) for time in provisional]))
     if absent := [
-        own
-        for own, x in zip(rows.groups, explanation.levels.T, strict=False)
-        if not x.any() and not context.is_a_sum(own)
+        group
+        for group, x in zip(rows.groups, explanation.levels.T, strict=False)
+        if not x.any() and not context.is_a_sum(group)
     ]:
-        found.append(Caveat("left_out", (), absent))
-    return found
+        caveats.append(Caveat("left_out", (), absent))
+    return caveats
 
 
 def _tables(explanation: Explanation, title: str, context: Context) -> Iterator[Table]:
     labels = context.labels
-    words = {own: capitalised(part_words(explanation, own, labels)) for own in explanation.draws}
+    words = {part: capitalised(part_words(explanation, part, labels)) for part in explanation.draws}
     kinds: dict[str, Any] = {"": None} | ({"_by_route": "route"} if explanation.routes else {})
     kinds |= {"_by_group": "group"} if explanation.rows.groups else {}
     for ending, by in kinds.items():
@@ -206,10 +208,10 @@ _HEADINGS = {
 
 @register(Plan, "plan", PlanRequest)
 def plan_section(result: Plan, context: Context) -> list[Section]:
-    """The first plan's section has them all."""
+    """Return one section for all the plans, when given the first of them."""
     if result is not (given := context.of_kind(Plan))[0]:
         return []
-    plans = [_ready(own, place, len(given), context) for place, own in enumerate(given, 1)]
+    plans = [_ready(plan, place, len(given), context) for place, plan in enumerate(given, 1)]
     findings = [_of_plan(plan, len(plans) > 1, context) for plan in plans]
     with_measures = [plan for plan in plans if plan.measures]
     if with_measures:
@@ -247,7 +249,7 @@ def plan_section(result: Plan, context: Context) -> list[Section]:
 
 
 def _ready(plan: Plan, place: int, count: int, context: Context) -> Plan:
-    """With a name if there are several, and the report's target if it has none of its own."""
+    """Return the plan with a name if there are several, and the report's target if it has none."""
     plan = plan if plan.name or count == 1 else replace(plan, name=f"Plan {place}")
     goal = next(iter(context.of_kind(Target)), None)
     return plan if plan.target or goal is None else plan.with_target(goal)
@@ -260,7 +262,7 @@ def _named(plan: Plan, one_of_several: bool) -> str:
 def _span(plan: Plan, context: Context) -> str:
     axis, times = plan.baseline.axis, plan.baseline.times
     active = times[
-        np.any([own.reshape(len(times), -1).any(axis=1) for own in plan.reaches], axis=0)
+        np.any([reach.reshape(len(times), -1).any(axis=1) for reach in plan.reaches], axis=0)
     ]
     first, last = (
         context.labels.period(axis, time) for time in (active if len(active) else times)[[0, -1]]
@@ -298,7 +300,9 @@ def _of_plan(plan: Plan, one_of_several: bool, context: Context) -> Statement:
             else f"Under {subject}, {in_words(more) or 'there is no measure'}."
         )
         rest = f"With it, {more[0]}." if avoids and more else ""
-        return Statement(first, ahead(context, plan.baseline, None), f"{rest} {scenario}".strip())
+        return Statement(
+            first, forecast_caveats(context, plan.baseline, None), f"{rest} {scenario}".strip()
+        )
     target, table = plan.target, plan.against()
     without, row = table.at[WITHOUT, "probability"], table.loc[WITH]
     goal = (
@@ -326,7 +330,7 @@ def _of_plan(plan: Plan, one_of_several: bool, context: Context) -> Statement:
     baseline = [target.forecast.axis.text(time) for time in target.baseline_times]
     return Statement(
         first,
-        ahead(context, plan.baseline, target.group, baseline),
+        forecast_caveats(context, plan.baseline, target.group, baseline),
         " ".join([*more, scenario]).strip(),
     )
 
@@ -346,22 +350,23 @@ def _avoided(plan: Plan, context: Context) -> Table:
     table, axis = plan.table(), plan.baseline.axis
     given = {
         "factor": [
-            " to ".join(f"{end:g}" for end in np.atleast_1d(own.factor)) for own in plan.measures
+            " to ".join(f"{end:g}" for end in np.atleast_1d(measure.factor))
+            for measure in plan.measures
         ],
         "reach": [
-            f"{own.share:.0%}"
+            f"{measure.share:.0%}"
             + (
                 ""
-                if own.where is None
-                else f" of {in_words(map(context.labels.place, np.atleast_1d(own.where)), 3)}"
+                if measure.where is None
+                else f" of {in_words(map(context.labels.place, np.atleast_1d(measure.where)), 3)}"
             )
-            for own in plan.measures
+            for measure in plan.measures
         ],
         "from": [
             context.labels.period(
-                axis, plan.baseline.times[own.reshape(len(own), -1).any(axis=1).argmax()]
+                axis, plan.baseline.times[reach.reshape(len(reach), -1).any(axis=1).argmax()]
             )
-            for own in plan.reaches
+            for reach in plan.reaches
         ],
     }
     shown = pd.concat([pd.DataFrame(given, table.index[:-1]), table], axis=1).rename(
@@ -387,18 +392,19 @@ def _avoided(plan: Plan, context: Context) -> Table:
 
 
 def _side_by_side(plans: list[Plan], context: Context) -> Table:
-    """Each in the target's period, or else in the forecast's last."""
+    """Return a table of the plans in the target's period, or else in the forecast's last."""
     records = {}
     for place, plan in enumerate(plans):
         if plan.target:
             both = plan.against()
         else:
             each = (
-                in_all(own) if own.kind.has_a_total else own
-                for own in (plan.baseline, plan.forecast)
+                in_all(forecast) if forecast.kind.has_a_total else forecast
+                for forecast in (plan.baseline, plan.forecast)
             )
             both = pd.DataFrame(
-                [interval(own.at(None).to_numpy().ravel()) for own in each], [WITHOUT, WITH]
+                [interval(forecast.at(None).to_numpy().ravel()) for forecast in each],
+                [WITHOUT, WITH],
             )
         if len(plans) > 1:
             both["avoided"] = [np.nan, np.median(plan.avoided["total"])]

@@ -4,23 +4,24 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from bayes_rs import plots
 from bayes_rs.core.findings import Check, judged, worth_knowing
 from bayes_rs.presentation.context import Context
 from bayes_rs.presentation.document import Picture, Table
-from bayes_rs.presentation.section import Priority, Section, register
+from bayes_rs.presentation.section import Priority, Section
+from bayes_rs.questions.forecasts import pictures as plots
 from bayes_rs.questions.forecasts.backtesting import (
     BASELINES,
     Backtest,
     BacktestRequest,
     failed_folds,
 )
+from bayes_rs.questions.registry import register
 from bayes_rs.questions.roads.site_backtesting import SITE_BASELINES, SiteBacktest
 from bayes_rs.wording import counted
 
 
 @register(Backtest, "backtest", BacktestRequest)
-def of_forecasts(backtest: Backtest, context: Context) -> Section:
+def backtest_section(backtest: Backtest, context: Context) -> Section:
     scores, checks = backtest.scores(), []
     best = scores.loc[list(BASELINES), "crps_log"]
     for title, row in _titled(scores.drop(list(BASELINES))):
@@ -59,7 +60,7 @@ def of_forecasts(backtest: Backtest, context: Context) -> Section:
 
 
 @register(SiteBacktest)
-def of_sites(backtest: SiteBacktest, context: Context) -> Section:
+def site_backtest_section(backtest: SiteBacktest, context: Context) -> Section:
     scores, checks = backtest.scores(), []
     counts, bayes = scores.loc[list(SITE_BASELINES), "caught"]
     for title, row in _titled(scores.drop(list(SITE_BASELINES))):

@@ -28,6 +28,7 @@ from bayes_rs.questions.roads.site_backtesting import (
     SiteBacktest,
     along_stretches,
     check_site_question,
+    fold_figures,
     site_baselines,
     site_fold,
 )
@@ -45,7 +46,7 @@ _QUANTILES = (np.arange(1000) + 0.5) / 1000
 def random_walks(
     time: np.ndarray, values: np.ndarray, future: np.ndarray, season: int
 ) -> dict[str, np.ndarray]:
-    """Quantiles by future periods for `naive` and `drift`; NaN where the past is too short.
+    """Return quantiles by future periods for `naive` and `drift`; NaN where the past is too short.
 
     Each walks from the last value of the same season. The drift's own uncertainty is included.
     The walk is in logs, unless the series has a value of 0 or less.
@@ -75,7 +76,7 @@ def random_walks(
 
 
 def crps(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """The continuous ranked probability score of each column of draws. Lower is better.
+    """Return the continuous ranked probability score of each column of draws. Lower is better.
 
     >>> crps(np.array([[0.0], [2.0]]), np.array([1.0]))
     array([0.5])
@@ -84,8 +85,6 @@ def crps(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
     weights = (2 * np.arange(1, count + 1) - count - 1) / count**2
     return abs(draws - observed).mean(axis=0) - weights @ np.sort(draws, axis=0)
 
-
-# Fit on the past, forecast what followed, and score it beside simple baselines.
 
 BASELINES = ("naive", "drift")
 
@@ -113,7 +112,7 @@ class Backtest(Result):
 
     @checked
     def scores(self, by: str | None = None) -> pd.DataFrame:
-        """Each forecaster's scores. Errors are fractions.
+        """Return each forecaster's scores. Errors are fractions.
 
         Args:
             by: Split them by "horizon", "group" or "origin".
@@ -152,7 +151,7 @@ class Backtest(Result):
         return scores.assign(regressors=[self.regressors.get(name, "none") for name in names])
 
     def plot(self, **options: Any) -> Any:
-        """The scores or the forecasts, as `plots.backtest`.
+        """Plot the scores or the forecasts, as `plots.backtest`.
 
         Args:
             **options: Any arguments of that function, such as `labels`.
@@ -253,7 +252,7 @@ def backtest(
         raise InputError("The models must forecast the same outcome, by the same periods.")
     counts, *_ = (origin_counts(m, rows[name], origins, horizon) for name, m in models.items())
     first = next(iter(rows.values()))
-    axis, source = first.calendar, Source.of_rows(first)
+    axis, source = first.calendar, Source.from_rows(first)
 
     leading = next(iter(models.values()))
     data, of_sites = next(iter(tables_by_model.values())), not leading.is_series
@@ -335,7 +334,7 @@ class BacktestRequest(Request):
 def _road(data: Table, rows: Rows, window: float | None, along: Sequence[str]) -> Road | None:
     if window is None:
         return None
-    road = Road.of(last_rows(data, rows), along)
+    road = Road.from_sites(last_rows(data, rows), along)
     road.windows(window)
     return road
 
@@ -376,8 +375,7 @@ def _fold(
     everything = read(model, data)
     earlier = data.iloc[everything.position[everything.time <= origin]]
     inference = infer(for_part(model, earlier), earlier, settings)
-    found = inference.diagnose()
-    figures = {name: getattr(found, name) for name in ("ok", "max_r_hat", "min_ess", "divergences")}
+    figures = fold_figures(inference)
     return _scored(
         rows, test, origin, predictive.predict(inference, data.iloc[test.position]).draws
     ), figures
@@ -444,9 +442,9 @@ def _failures(folds: pd.DataFrame) -> list[str]:
 
 
 def failed_folds(folds: pd.DataFrame) -> list[str]:
-    """The fits that failed, and those that did not converge."""
-    found, unconverged = _failures(folds), folds.index[~folds["ok"] & (folds["error"] == "")]
+    """Return a message for each fit that failed, and one for those that did not converge."""
+    messages, unconverged = _failures(folds), folds.index[~folds["ok"] & (folds["error"] == "")]
     if len(unconverged):
         names = listing(f"{name} to {origin}" for name, origin in unconverged)
-        found.append(f"These fits of the backtest did not converge: {names}.")
-    return found
+        messages.append(f"These fits of the backtest did not converge: {names}.")
+    return messages

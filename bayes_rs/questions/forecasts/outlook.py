@@ -1,4 +1,4 @@
-"""Questions about the long run: when is the peak, and where does the uncertainty come from?"""
+"""The long run of a forecast, and the one forecast that a study's requests share."""
 
 from typing import Any
 
@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import Count, checked
-from bayes_rs.core.abilities import design_arrays_of
 from bayes_rs.core.fit import inference_of
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.forecasting import flat_forecast
@@ -24,7 +23,8 @@ def are_counts(draws: np.ndarray) -> bool:
 
 
 def rescaled(draws: np.ndarray, factors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Counts are thinned, or get a Poisson number more, so that they keep their chance variation.
+    """Multiply draws by factors. Counts are thinned or added to, and so keep their chance
+    variation.
 
     The first axis is of draws.
     """
@@ -35,6 +35,14 @@ def rescaled(draws: np.ndarray, factors: np.ndarray, rng: np.random.Generator) -
     rates = mean + (draws - mean) * np.clip(1 - mean / np.maximum(variance, 1e-12), 0, 1)
     kept = rng.binomial(draws.astype(np.int64), np.minimum(factors, 1))
     return 1.0 * kept + rng.poisson(rates * np.maximum(factors - 1, 0))
+
+
+def yearly_if_possible(forecast: Forecast) -> Forecast:
+    """Return the forecast by year, or as it is if it does not reach the end of one."""
+    try:
+        return forecast.by_year()
+    except InputError:  # it does not reach the end of a year
+        return forecast
 
 
 # The one forecast of a study, which its target and any other request that looks ahead share.
@@ -56,9 +64,9 @@ class ForecastRequest(Request):
 
 
 def horizon_of(setup: Setup) -> int:
-    if horizon := _asked(setup).horizon:
+    if horizon := (setup.request(ForecastRequest) or ForecastRequest()).horizon:
         return horizon
-    dates = [own.looks_ahead_to for own in setup.requests.values()]
+    dates = [request.looks_ahead_to for request in setup.requests.values()]
     ends = {setup.rows.calendar.locate(date, end=True): date for date in dates if date is not None}
     if not ends:
         raise InputError("[forecast] needs a `horizon`, unless there is a [target].")
@@ -69,15 +77,15 @@ def horizon_of(setup: Setup) -> int:
 
 
 def trial_forecast(setup: Setup, changes: Given = None) -> Forecast:
-    """A flat one of the right shape, on which to try a question before anything is sampled."""
+    """Return a flat forecast of the right shape, to try a question on before sampling."""
     model, rows = setup.model, setup.rows
     future = future_rows(model, rows, horizon_of(setup), _scenario(setup, changes))
-    design_arrays_of(model, rows.join(future.only(model.inputs)))
+    model.design_arrays(rows.join(future.only(model.inputs)))
     return flat_forecast(model, setup.table, rows, future)
 
 
 def study_forecast(setup: Setup, changes: Given = None) -> Forecast:
-    """With any `changes` to its scenario."""
+    """Return the study's forecast, with any `changes` to its scenario."""
     return inference_of(setup.fit).remember(
         f"the study's forecast, with {changes}",
         lambda: setup.fit.forecast(horizon_of(setup), _scenario(setup, changes)),
@@ -88,13 +96,8 @@ def read_scenario(setup: Setup, given: Given) -> Scenario | None:
     return read_table(setup.folder / given) if isinstance(given, str) else given
 
 
-def _asked(setup: Setup) -> ForecastRequest:
-    requests = (own for own in setup.requests.values() if isinstance(own, ForecastRequest))
-    return next(requests, ForecastRequest())
-
-
 def _scenario(setup: Setup, changes: Given) -> Scenario | None:
-    usual = _asked(setup).scenario
+    usual = (setup.request(ForecastRequest) or ForecastRequest()).scenario
     both = isinstance(usual, dict) and isinstance(changes, dict)
     return read_scenario(setup, usual | changes if both else changes or usual)  # type: ignore[operator]
 
@@ -104,7 +107,7 @@ def _scenario(setup: Setup, changes: Given) -> Scenario | None:
 
 @checked
 def peak(forecast: Forecast) -> pd.DataFrame:
-    """The probability that each period has the highest value, of all up to the horizon.
+    """Return the probability that each period has the highest value, of all up to the horizon.
 
     The first row is the record so far, so its probability is that the peak is past. A period in
     `exclude` is no record. A peak in the last period means that the series is still rising there.
@@ -130,7 +133,7 @@ def peak(forecast: Forecast) -> pd.DataFrame:
     if not len(record):
         raise InputError("No past period has a value for every group, so there is no record.")
     record = record[[int(record.to_numpy().argmax())]]
-    paths = total.draws.to_numpy().reshape(-1, len(total.times))
+    paths = total.paths
     highest = np.c_[np.full(len(paths), record.item()), paths].argmax(axis=1)
     times = pd.Index(np.append(record["time"], total.draws["time"]), name="time")
     shares = np.bincount(highest, minlength=len(times)) / len(paths)
@@ -138,15 +141,12 @@ def peak(forecast: Forecast) -> pd.DataFrame:
 
 
 def _split(forecast: Forecast) -> tuple[np.ndarray, np.ndarray]:
-    """The log outcome about its mean: the part that follows log traffic, and the rest."""
+    """Return the log outcome about its mean: the part that follows log traffic, and the rest."""
     if forecast.exposure is None:
         raise InputError(
             "This needs a model that forecasts one measure of traffic as well, such as Prognosis."
         )
-    outcome, traffic = (
-        part.draws.to_numpy().reshape(-1, len(forecast.times))
-        for part in (forecast, forecast[forecast.exposure])
-    )
+    outcome, traffic = (part.paths for part in (forecast, forecast[forecast.exposure]))
     y, x = np.log(np.where(outcome > 0, outcome, 0.5)), np.log(np.maximum(traffic, 1e-300))
     y, x = y - y.mean(axis=0), x - x.mean(axis=0)
     follows = x * (x * y).mean(axis=0) / (x.var(axis=0) + 1e-18)
@@ -155,7 +155,7 @@ def _split(forecast: Forecast) -> tuple[np.ndarray, np.ndarray]:
 
 @checked
 def uncertainty_shares(forecast: Forecast) -> pd.DataFrame:
-    """For each period, the shares of the log forecast's variance due to traffic and to risk.
+    """Return each period's shares of the log forecast's variance due to traffic and to risk.
 
     Args:
         forecast: Of a model that forecasts traffic too, such as `Prognosis`.
@@ -179,25 +179,25 @@ def uncertainty_shares(forecast: Forecast) -> pd.DataFrame:
 
 
 def alternatives(forecast: Forecast) -> pd.DataFrame:
-    """Median paths of the draws that end in the top or bottom quarter for traffic and for risk."""
+    """Return median paths of the draws that end in the top or bottom quarter of traffic and risk."""
     risk = _split(forecast)[1][:, -1]
     traffic = forecast[str(forecast.exposure)].at(None).to_numpy().ravel()
-    paths, found = forecast.draws.to_numpy().reshape(len(risk), -1), {}
+    paths, futures = forecast.paths, {}
 
     for growth_end in ("high", "low"):
         for risk_end in ("high", "low"):
             chosen = paths[_quarter(traffic, growth_end) & _quarter(risk, risk_end)]
             if len(chosen):
-                found[f"{growth_end} growth, {risk_end} risk"] = np.median(chosen, axis=0)
-    return pd.DataFrame(found, forecast.draws.indexes["time"])
+                futures[f"{growth_end} growth, {risk_end} risk"] = np.median(chosen, axis=0)
+    return pd.DataFrame(futures, forecast.draws.indexes["time"])
 
 
 def high_and_low(forecast: Forecast) -> pd.DataFrame:
-    """Median paths of the draws that end in the top and in the bottom quarter."""
-    paths = forecast.draws.to_numpy().reshape(-1, len(forecast.times))
+    """Return median paths of the draws that end in the top and in the bottom quarter."""
+    paths = forecast.paths
     late = paths[:, -5:].mean(axis=1)  # the last period alone would pick its own noise
-    found = {end: np.median(paths[_quarter(late, end)], axis=0) for end in ("high", "low")}
-    return pd.DataFrame(found, forecast.draws.indexes["time"])
+    futures = {end: np.median(paths[_quarter(late, end)], axis=0) for end in ("high", "low")}
+    return pd.DataFrame(futures, forecast.draws.indexes["time"])
 
 
 def _quarter(values: np.ndarray, end: str) -> np.ndarray:

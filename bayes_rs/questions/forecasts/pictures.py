@@ -1,4 +1,4 @@
-"""How well each forecaster did on periods that it had not seen."""
+"""Series over time: their fit, components, forecast and target, and backtests."""
 
 from dataclasses import replace
 from typing import Literal
@@ -8,37 +8,27 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from bayes_rs.core.abilities import components_of, effects_of, expectation_of
-from bayes_rs.core.expectation import AS_FITTED
 from bayes_rs.core.findings import WITHOUT_CYCLES
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.forecast import Forecast
+from bayes_rs.core.inference import components_of
 from bayes_rs.core.pointwise import residual_draws
 from bayes_rs.engine.sampling.trace import interval
-from bayes_rs.errors import InputError, suggest
+from bayes_rs.errors import InputError
 from bayes_rs.presentation import style
-from bayes_rs.presentation.marks import draw, estimates
-from bayes_rs.presentation.style import Figure, Group, styled, text
+from bayes_rs.presentation.figures import Figure, draw, estimates
+from bayes_rs.presentation.style import Group, one_equation, styled, text
 from bayes_rs.questions.forecasts import outlook
 from bayes_rs.questions.forecasts.backtesting import BASELINES, Backtest
 from bayes_rs.questions.forecasts.targets import Target
 from bayes_rs.questions.roads.site_backtesting import SiteBacktest, shares_caught
-from bayes_rs.tables.names import find_name, find_term
+from bayes_rs.tables.names import find_name
 from bayes_rs.wording import capitalised, chance
-
-# Series over time: fit, components, counterfactual and forecast.
-
-
-def one_equation(fit: Fit) -> Fit:
-    if fit.parts:
-        first = next(iter(fit.parts))
-        raise InputError(f"This model has several equations. Plot one, as in fit.parts[{first!r}].")
-    return fit
 
 
 @styled
 def fitted(fit: Fit, forecast: Forecast | None = None, *, group: Group = None) -> Figure:
-    """Each series with its expected path, and with a forecast if one is given.
+    """Plot each series with its expected path, and with a forecast if one is given.
 
     Args:
         fit: What `model.fit` returned.
@@ -85,7 +75,7 @@ def fitted(fit: Fit, forecast: Forecast | None = None, *, group: Group = None) -
 
 @styled
 def components(fit: Fit, *, group: Group = None) -> Figure:
-    """The series taken apart: its trend, then each other part on the model's own scale.
+    """Plot the series taken apart: its trend, then each other part on the model's own scale.
 
     Args:
         fit: What `model.fit` returned.
@@ -139,72 +129,8 @@ def _component(name: str) -> str:
 
 
 @styled
-def counterfactual(fit: Fit, term: str | None = None, *, group: Group = None) -> Figure:
-    """What happened, beside what would have happened without an intervention.
-
-    Args:
-        fit: What `model.fit` returned.
-        term: Which one. By default, the first.
-        group: One group, in place of the total.
-
-    Returns:
-        The figure.
-
-    Examples:
-        >>> import bayes_rs as brs
-        >>> data = brs.load_dataset("uk_seatbelts")
-        >>> model = brs.StateSpace("drivers ~ log(kms) + law", "date")
-        >>> fit = model.fit(data, seed=1)
-        >>> figure = brs.plots.counterfactual(fit)
-    """
-    inference = inference_of(one_equation(fit))
-    effects = sorted(effects_of(inference), key=lambda effect: bool(effect.scope))
-    avoided = {effect.term: effect for effect in effects if effect.without}
-    if not avoided:
-        raise InputError("The model has no intervention: no step(), window() or 0/1 regressor.")
-    chosen = next(iter(avoided)) if term is None else find_term(term, list(avoided))
-    if chosen is None:
-        raise InputError(f"{term!r} is not an intervention. {suggest(term, list(avoided))}")
-    effect, expectation = avoided[chosen], expectation_of(inference)
-    rows, adds_up = expectation.rows, effect.measure == "avoided"
-    assert effect.without and effect.affected is not None
-    which = np.arange(len(rows))
-    if group is not None:
-        ((name, which),) = style.chosen_series(rows, group).items()
-        if not np.isin(which, effect.affected).any():
-            raise InputError(f"{chosen} was never in force in {name}.")
-    times, period = np.unique(rows.time[which], return_inverse=True)
-    totals = expectation.contrast(effect.without, AS_FITTED, which, period)
-    actual = expectation.combined(lambda block: rows.outcome[None, block], 1, which, period)[0]
-    without = totals.changed
-    active = np.flatnonzero(np.isin(times, rows.time[np.intersect1d(which, effect.affected)]))
-    start = max(active[0] - max(len(active), 3 * round(rows.calendar.season), 8), 0)
-    x, after = rows.calendar.positions(times), slice(max(active[0] - 1, 0), None)
-    figure, (top, bottom) = style.canvas(2, 1, 4.4, sharex=True, height_ratios=[2, 1])
-    style.band(
-        top,
-        x[after],
-        without[:, after],
-        style.ORANGE,
-        f"Without {text(style.labels().the(chosen), 60)}",
-    )
-    seen = {"X": x[start:], "Y": actual[start:]}
-    draw(top, "line", seen, "Observed", style.INK, marker="o", markersize=2.5)
-    gaps = np.cumsum(totals.change, axis=1) if adds_up else totals.change
-    style.band(bottom, x[after], gaps[:, after])
-    whole = ",\nin total" if adds_up else ",\non average"
-    top.set_ylabel(style.title(rows.name, 36) + (whole if rows.groups and group is None else ""))
-    top.set_title("" if group is None else text(style.labels().group(name)))
-    bottom.set_ylabel("Avoided so far" if adds_up else "Avoided")
-    for ax in (top, bottom):
-        style.time_axis(ax, rows.calendar)
-    style.legend(figure, top)
-    return figure
-
-
-@styled
 def forecast(forecast: Forecast, *, group: Group = None) -> Figure:
-    """The recent past and the forecast, for each group if there are groups.
+    """Plot the recent past and the forecast, for each group if there are groups.
 
     Args:
         forecast: What `fit.forecast` returned.
@@ -247,7 +173,7 @@ def draw_forecast(ax: Axes, forecast: Forecast, small: bool = False) -> None:
 
 
 def _future(ax: Axes, forecast: Forecast) -> None:
-    paths = forecast.draws.to_numpy().reshape(-1, len(forecast.times))
+    paths = forecast.paths
     style.band(ax, forecast.axis.positions(forecast.times), paths, style.ORANGE, "Forecast")
 
 
@@ -256,7 +182,7 @@ def _future(ax: Axes, forecast: Forecast) -> None:
 
 @styled
 def target(result: Target, *, group: Group = None) -> Figure:
-    """The forecast, beside the steady fall from the latest value that just meets the target.
+    """Plot the forecast, beside the steady fall from the latest value that just meets the target.
 
     Args:
         result: What `target` returned.
@@ -298,7 +224,9 @@ def target(result: Target, *, group: Group = None) -> Figure:
 
 @styled
 def targets_by_group(result: Target) -> Figure:
-    """Each group's forecast as a % change from its baseline, and its probability of the target."""
+    """Plot each group's forecast as a % change from its baseline, and its probability of the
+    target.
+    """
     table = result.table().iloc[1:].sort_values("probability", ascending=False)
     table = table[table["baseline"] > 0]  # there is no % change from 0
     names = [
@@ -334,7 +262,7 @@ def searched(fit: Fit) -> dict[str, Fit]:
 
 @styled
 def periods(fit: Fit) -> Figure:
-    """The posterior probability of each length of the longest cycle.
+    """Plot the posterior probability of each length of the longest cycle.
 
     Args:
         fit: What `model.fit` returned.
@@ -369,7 +297,7 @@ def periods(fit: Fit) -> Figure:
 
 @styled
 def alternatives(forecast: Forecast) -> Figure:
-    """High and low futures, as in Figures 1 to 3 of Koornstra (1996).
+    """Plot high and low futures, as in Figures 1 to 3 of Koornstra (1996).
 
     Each is the median of the draws that end in the top or the bottom quarter.
 
@@ -393,7 +321,7 @@ def alternatives(forecast: Forecast) -> Figure:
     table = (outlook.alternatives if forecast.exposure else outlook.high_and_low)(forecast)
     figure, (ax,) = style.canvas(height=4)
     x = forecast.axis.positions(forecast.times)
-    low, high = np.quantile(forecast.draws.to_numpy().reshape(-1, len(x)), [0.025, 0.975], axis=0)
+    low, high = np.quantile(forecast.paths, [0.025, 0.975], axis=0)
     style.observed(ax, forecast.axis.positions(forecast.past_times), forecast.history.to_numpy())
     draw(ax, "line", {"X": x, "Lower": low, "Upper": high}, "95% interval", style.GREY)
     for name, path in table.items():
@@ -420,7 +348,7 @@ def backtest(
     *,
     group: Group = None,
 ) -> Figure:
-    """How each forecaster did on the periods that were held out.
+    """Plot how each forecaster did on the periods that were held out.
 
     Of sites, it is the share of later crashes that each ranking catches.
 
@@ -441,7 +369,7 @@ def backtest(
         >>> figure = brs.plots.backtest(result, "time")
     """
     if isinstance(result, SiteBacktest):
-        return _of_sites(result)
+        return _sites_caught(result)
     table = result.forecasts
     if group is not None:
         name = find_name(
@@ -480,9 +408,9 @@ def _by_horizon(result: Backtest) -> Figure:
 def _by_group(result: Backtest) -> Figure:
     errors = result.scores("group")["rmspe"].unstack("forecaster", sort=False)
     names, (figure, (ax,)) = style.groups(errors.index), style.rows_canvas(len(errors) + 2)
-    for i, (name, own) in enumerate(errors.items()):
+    for i, (name, error) in enumerate(errors.items()):
         look: dict = _look(i, name) | {"markersize": 4.5, "linestyle": "none", "alpha": 0.85}
-        draw(ax, "rows", {"Name": names, "X": 100 * own}, text(name), **look)
+        draw(ax, "rows", {"Name": names, "X": 100 * error}, text(name), **look)
     style.name_rows(ax, names)
     ax.set(xlabel="RMSPE in the held-out periods (%), lower is better", xlim=(0, None))
     style.legend(figure, ax)
@@ -490,16 +418,16 @@ def _by_group(result: Backtest) -> Figure:
 
 
 def _held_out(result: Backtest) -> Figure:
-    """Where several origins forecast a period, the latest one's forecast."""
+    """Draw the held-out periods. Where several origins forecast one, the latest is shown."""
     table, axis = result.forecasts, result.axis
     if axis is None or result.source is None:
         raise InputError("This plot needs the result of brs.backtest.")
     series = table.groupby("group" if "group" in table else lambda _: "", sort=False)
     figure, axes = style.panels(list(series.groups), "group" in table)
     for group, ax in axes.items():
-        own = series.get_group(group)
-        for i, name in enumerate(own["forecaster"].unique()):
-            latest = _latest(own[own["forecaster"] == name])
+        forecasts = series.get_group(group)
+        for i, name in enumerate(forecasts["forecaster"].unique()):
+            latest = _latest(forecasts[forecasts["forecaster"] == name])
             x = axis.positions(latest["time"].map(axis.locate).to_numpy())
             look: dict = _look(i, name) | {"markersize": 0 if len(x) > 1 else 3.5}
             draw(ax, "line", {"X": x, "Y": latest["median"]}, text(name), **look)
@@ -514,12 +442,12 @@ def _latest(forecasts: pd.DataFrame) -> pd.DataFrame:
     return forecasts.sort_values(["time", "horizon"]).drop_duplicates("time")
 
 
-def _of_sites(result: SiteBacktest) -> Figure:
-    """From the last origin."""
+def _sites_caught(result: SiteBacktest) -> Figure:
+    """Draw the later crashes that each ranking from the last origin catches."""
     table, (figure, (ax,)) = result.forecasts, style.canvas(height=4)
     table = table[table["origin"] == table["origin"].max()]
-    for i, (name, own) in enumerate(table.groupby("forecaster", sort=False)):
-        picked, caught = 100 * shares_caught(own).T
+    for i, (name, sites) in enumerate(table.groupby("forecaster", sort=False)):
+        picked, caught = 100 * shares_caught(sites).T
         draw(ax, "line", {"X": picked, "Y": caught}, text(name), style.look_of(i)[0])
     ax.axline((0, 0), slope=1, color=style.GREY, linestyle=":", label="Picked at random")
     ax.set(xlim=(0, min(100, 600 * result.top)), ylim=(0, 100))

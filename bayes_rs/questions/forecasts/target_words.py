@@ -4,21 +4,28 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayes_rs import plots
 from bayes_rs.core.findings import Topic
 from bayes_rs.presentation.context import Context
 from bayes_rs.presentation.document import Table
 from bayes_rs.presentation.labels import Labels
-from bayes_rs.presentation.section import FEW, Caveat, Priority, Section, Statement, ahead, register
-from bayes_rs.questions.explaining.plans import Plan
+from bayes_rs.presentation.section import (
+    FEW,
+    Caveat,
+    Priority,
+    Section,
+    Statement,
+    forecast_caveats,
+)
+from bayes_rs.questions.forecasts import pictures as plots
 from bayes_rs.questions.forecasts.pictures import targets_by_group
 from bayes_rs.questions.forecasts.targets import Target, TargetRequest
-from bayes_rs.questions.forecasts.words import of_adding_up
+from bayes_rs.questions.forecasts.words import adding_up_checks
+from bayes_rs.questions.registry import register
 from bayes_rs.wording import INTERVALS, chance, in_words
 
 
 @register(Target, "target", TargetRequest)
-def section(target: Target, context: Context) -> Section:
+def target_section(target: Target, context: Context) -> Section:
     focus = context.labels.focus
     each: dict[str | None, Target] = {None: target} if len(target.limits) > 2 else {}
     if each and target.given.kind.has_a_total:
@@ -27,19 +34,19 @@ def section(target: Target, context: Context) -> Section:
         "The dashed line is the steady change from the latest value that just meets the target."
     )
     pictures = [context.picture("The forecast against the target", caption, plots.target, target)]
-    findings, tables = [_of_whole(target, context)], [_table(target, None, context)]
-    for by, own in each.items():
+    findings, tables = [_total_finding(target, context)], [_table(target, None, context)]
+    for by, by_group in each.items():
         caption = "The forecasts include chance, which is most of the width for small counts."
         title = f"The target in each of the {context.plural(by)}"
-        picture, leads = context.picture(title, caption, targets_by_group, own), False
-        if focus in own.limits and context.column_of(focus) == by:
-            leads = not _is_few(own, str(focus))
-            findings.insert(0 if leads else 1, _of_group(own, str(focus), context))
+        picture, leads = context.picture(title, caption, targets_by_group, by_group), False
+        if focus in by_group.limits and context.column_of(focus) == by:
+            leads = not _is_few(by_group, str(focus))
+            findings.insert(0 if leads else 1, _group_finding(by_group, str(focus), context))
         pictures.insert(0 if leads else len(pictures), picture)
-        findings += _of_groups(own, by, context) if by or len(each) == 1 else []
+        findings += _groups_findings(by_group, by, context) if by or len(each) == 1 else []
         if by:
-            tables.insert(0 if leads else len(tables), _table(own, by, context))
-    checks = list(of_adding_up(target.notes, context))
+            tables.insert(0 if leads else len(tables), _table(by_group, by, context))
+    checks = list(adding_up_checks(target.notes, context))
     return Section(
         "the target", Priority.TARGET, findings, pictures, tables, checks, topic=Topic.FORECAST
     )
@@ -59,17 +66,17 @@ def _is_few(target: Target, name: str) -> bool:
 def _caveats(target: Target, name: str, about: str | None, context: Context) -> list[Caveat]:
     baseline = [target.forecast.axis.text(time) for time in target.baseline_times]
     return [
-        *ahead(context, target.given, about, baseline),
+        *forecast_caveats(context, target.given, about, baseline),
         *[Caveat("few")] * _is_few(target, name),
     ]
 
 
-def _of_whole(target: Target, context: Context) -> Statement:
+def _total_finding(target: Target, context: Context) -> Statement:
     labels, about = context.labels, target.group or target.given.selected or None
     claim = target.claim(_subject(target, labels), labels.place(target.group))
     if about and not target.group:
         claim = f"For {labels.place(about)}, {claim[0].lower()}{claim[1:]}"
-    if not target.given.measures and any(plan.measures for plan in context.of_kind(Plan)):
+    if not target.given.measures and any(result.adds_measures for result in context.given):
         claim = f"With no new measures, {claim[0].lower()}{claim[1:]}"
     return Statement(
         f"{claim}.",
@@ -78,7 +85,7 @@ def _of_whole(target: Target, context: Context) -> Statement:
     )
 
 
-def _of_group(target: Target, name: str, context: Context) -> Statement:
+def _group_finding(target: Target, name: str, context: Context) -> Statement:
     return Statement(
         f"For {context.labels.place(name)}, the probability that "
         f"{_subject(target, context.labels)} will be {target.goal} by {target.by} is "
@@ -88,7 +95,7 @@ def _of_group(target: Target, name: str, context: Context) -> Statement:
     )
 
 
-def _of_groups(target: Target, by: str | None, context: Context) -> Iterator[Statement]:
+def _groups_findings(target: Target, by: str | None, context: Context) -> Iterator[Statement]:
     labels, word = context.labels, context.plural(by)
     table = target.table().iloc[1:].sort_values("probability", ascending=False, kind="stable")
     table = table.drop([name for name in table.index if context.is_a_sum(name)])
@@ -98,7 +105,7 @@ def _of_groups(target: Target, by: str | None, context: Context) -> Iterator[Sta
         return
 
     def with_chance(name: str) -> str:
-        asides = (own.aside(context) for own in _caveats(target, name, name, context))
+        asides = (caveat.aside(context) for caveat in _caveats(target, name, name, context))
         figures = [chance(table.at[name, "probability"]), *filter(None, asides)]
         return f"{labels.place(name)} ({', '.join(figures)})"
 

@@ -68,11 +68,11 @@ class Target(Result):
         self.given.for_report(inference)
         return self
 
-    def brings(self) -> list[Result]:
+    def related_results(self) -> list[Result]:
         return [self.given]
 
     def for_subtotals(self, column: str) -> Target:
-        """The same % below the baseline, for each value of one of the columns of groups."""
+        """Return the same % below the baseline, for each value of one of the columns of groups."""
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # they are the same
             return target(self.given.over_groups(column), **self.arguments)
 
@@ -91,7 +91,7 @@ class Target(Result):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What was guessed, estimated or left out in adding up."""
+        """Return what was guessed, estimated or left out in adding up."""
         return self._headline.notes
 
     @property
@@ -100,7 +100,7 @@ class Target(Result):
 
     @checked
     def table(self, prob: float = 0.95) -> pd.DataFrame:
-        """The target beside the forecast, and the yearly % falls needed and expected.
+        """Return the target beside the forecast, and the yearly % falls needed and expected.
 
         Args:
             prob: The probability that each interval holds.
@@ -149,11 +149,13 @@ class Target(Result):
         return self.series(name).at(self.by).to_numpy().ravel()
 
     def latest(self, name: str) -> tuple[float, float]:
-        """The last period that was observed, at least in part, and not excluded; and its value."""
+        """Return the last period that was observed, at least in part, and not excluded; and its
+        value.
+        """
         return _latest(self.series(name), self.forecast.axis.locate(self.by))
 
     def plot(self, **options: Any) -> Any:
-        """The forecast beside the path to the target, as `plots.target`.
+        """Plot the forecast beside the path to the target, as `plots.target`.
 
         Args:
             **options: Any arguments of that function, such as `labels`.
@@ -177,12 +179,12 @@ class Target(Result):
         return f"{self.claim(self.forecast.name, str(self.group))}{caveat}. {self.detail()}"
 
     def claim(self, outcome: str, group: str) -> str:
-        """With these words for them, and no full stop."""
+        """Return the headline with these words for the outcome and the group, and no full stop."""
         wording = self.wording.format(outcome=outcome, group=group)
         return f"The probability that {wording} by {self.by} is {chance(self.probability)}"
 
     def figures(self, name: str, size: float = 1) -> str:
-        """A series' target and forecast, multiplied by the `size` of their unit."""
+        """Return a series' target and forecast, multiplied by the `size` of their unit."""
         limit = size * self.limits[name]
         digits = (
             3 if name in self.estimated else len(f"{limit:.0f}") + (limit % 1 > 0 and limit < 1000)
@@ -200,7 +202,7 @@ class Target(Result):
         first = (
             int(self.forecast.axis.text(min(self.baseline_times))[:4]) if self.baselines else np.inf
         )
-        if gone := [own for own, last in self.forecast.ended.items() if last >= first]:
+        if gone := [group for group, last in self.forecast.ended.items() if last >= first]:
             note += (
                 f" The baseline includes {in_words(gone)}, which ended since, so that compares "
                 "like with like only if the others took its place."
@@ -217,7 +219,9 @@ def total_name(groups: Sequence[str]) -> str:
 
 
 def estimated_part(series: Forecast, time: object) -> str:
-    """A sentence on how much of a period stands for past figures that are not all in, if any."""
+    """Return a sentence on how much of a period stands for past figures that are not all in, if
+    any.
+    """
     period = series.times[-1] if time is None else series.axis.locate(time, end=True)
     share = series.cells.estimated[len(series.history) + period - series.times[0], 0]
     if not share:
@@ -248,14 +252,14 @@ def _share_within(draws: Any, limit: Any) -> float:
 
 
 def _latest(series: Forecast, end: int) -> tuple[float, float]:
-    """Of the periods in the same part of the year as `end`, where a year has a whole number."""
+    """Return the last usable period in the same part of the year as `end`, and its value."""
     times, past = series.past_times, series.past
     usable = ~np.isnan(past.figures) | ((past.columns >= 0) & (past.estimated < 1 - 1e-9))
     usable = usable[:, 0] & ~np.isin(times, list(series.excluded))
-    (found,) = np.nonzero(usable & ((end - times) % _cycle(series) == 0))
-    if not len(found):
+    (candidates,) = np.nonzero(usable & ((end - times) % _cycle(series) == 0))
+    if not len(candidates):
         return np.nan, np.nan
-    return float(times[found[-1]]), float(np.median(past.values(found[-1:])))
+    return float(times[candidates[-1]]), float(np.median(past.values(candidates[-1:])))
 
 
 def _cycle(series: Forecast) -> int:
@@ -263,12 +267,13 @@ def _cycle(series: Forecast) -> int:
 
 
 def _trend(series: Forecast, end: int) -> float:
-    """The yearly % fall of the forecast itself, between like periods and up to `end` if it can be.
+    """Return the yearly % fall of the forecast itself, between like periods and up to `end` if it
+    can be.
 
     A forecast that has only one such period is measured from the latest value.
     """
     times, per_year = series.times, series.axis.per_year
-    paths = series.draws.to_numpy().reshape(-1, len(times))
+    paths = series.paths
     alike = np.flatnonzero((times - end) % _cycle(series) == 0)
     centre = np.median(paths[:, alike], axis=0)
     if (paths % 1 == 0).all() and centre.min() < _SMALL_COUNT:  # its median moves in jumps
@@ -302,7 +307,7 @@ def target(
     group: str | int | None = None,
     rolling: int = 1,
 ) -> Target:
-    """The probability of being at or under a number, or a % below a baseline, at a date.
+    """Return the probability of being at or under a number, or a % below a baseline, at a date.
 
     Args:
         forecast: What `fit.forecast` returned.
@@ -409,7 +414,7 @@ class TargetRequest(Request):
 
 
 def _average(series: Forecast, times: np.ndarray) -> np.ndarray:
-    """Over those past periods: one figure; draws, where it is estimated; or else NaN."""
+    """Return the average over past periods: one figure, draws if it is estimated, or else NaN."""
     past, cells = series.past, pd.Index(series.past_times).get_indexer(times)
     if (cells < 0).any() or past.nothing[cells].any():
         return np.full(1, np.nan)

@@ -1,19 +1,16 @@
-"""A forecast: its last year in words, and what the long run holds."""
+"""In words: a fit's trends and subtotals, and its forecast."""
 
 from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
-from bayes_rs import plots
-from bayes_rs.core.abilities import HasFindings, Pools, components_of, tables_of
 from bayes_rs.core.findings import FORECASTS, Check, Finding, Topic, worth_knowing
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.forecast import Forecast
+from bayes_rs.core.inference import components_of, tables_of
 from bayes_rs.core.results import Source
 from bayes_rs.engine.sampling.trace import interval
-from bayes_rs.errors import InputError
-from bayes_rs.presentation import section as caveats
 from bayes_rs.presentation.cells import amount, figure
 from bayes_rs.presentation.context import MANY_GROUPS, Context
 from bayes_rs.presentation.document import Picture, Table
@@ -22,29 +19,38 @@ from bayes_rs.presentation.section import (
     Priority,
     Section,
     Statement,
-    ahead,
+    forecast_caveats,
+    in_pandemic,
     is_of_another_fit,
-    register,
+    pandemic_caveats,
+    period_caveats,
 )
 from bayes_rs.questions.countries import rates
-from bayes_rs.questions.forecasts.outlook import ForecastRequest, peak, uncertainty_shares
+from bayes_rs.questions.countries.pictures import hierarchy as hierarchy_plot
+from bayes_rs.questions.forecasts import pictures as plots
+from bayes_rs.questions.forecasts.outlook import (
+    ForecastRequest,
+    peak,
+    uncertainty_shares,
+    yearly_if_possible,
+)
 from bayes_rs.questions.forecasts.pictures import searched
 from bayes_rs.questions.forecasts.targets import Target, estimated_part
+from bayes_rs.questions.registry import register
 from bayes_rs.wording import INTERVALS, Change, chance, estimate, in_words
 
 # What a fit of series shows by itself: its trends, and its groups' subtotals.
 
 
-def sections(context: Context) -> Iterator[Section]:
+def trend_sections(context: Context) -> Iterator[Section]:
     fit, findings, pictures = context.fit, [], []
     tables: list[Table] = []
     annex: list[Picture | Table] = []
     for part in fit.parts.values() or [fit]:
-        if isinstance(part.model, HasFindings):
-            own = part.model.main_findings(inference_of(part))
-            changes = [finding for finding in own if finding.measure == "change"]
-            findings += [_of_changes(changes, context)] if changes else []
-            findings += [_of_finding(x, context) for x in own if x.measure != "change"]
+        of_part = part.model.main_findings(inference_of(part))
+        changes = [finding for finding in of_part if finding.measure == "change"]
+        findings += [_changes_statement(changes, context)] if changes else []
+        findings += [_trend_statement(x, context) for x in of_part if x.measure != "change"]
         has_a_course = part.model.is_series and len(context.rows) > len(context.rows.groups)
         if has_a_course and len(context.rows.groups) <= MANY_GROUPS:
             pictures.append(_fitted_series(part, context))
@@ -66,13 +72,13 @@ def sections(context: Context) -> Iterator[Section]:
 
 
 def _hierarchy(context: Context) -> Iterator[Section]:
-    """Only where there are several tiers, or some group was shrunk by a tenth."""
+    """Yield a section where there are several tiers, or some group was shrunk by a tenth."""
     model, labels = context.fit.model, context.labels
-    tables = model.hierarchy(context.inference) if isinstance(model, Pools) else None
+    tables = model.hierarchy(context.inference)
     if tables is None or (len(tables.tiers) == 1 and tables.groups["shrunk"].max() < 10):
         return
     caption = "A group off the diagonal has few events, and was drawn towards its peers."
-    picture = context.picture("The hierarchy", caption, plots.hierarchy, context.fit)
+    picture = context.picture("The hierarchy", caption, hierarchy_plot, context.fit)
     tiers = context.table(
         "hierarchy",
         tables.tiers,
@@ -95,7 +101,7 @@ def _hierarchy(context: Context) -> Iterator[Section]:
     yield Section("the hierarchy", Priority.TREND, [], [picture], shown, annex=[shrinkage])
 
 
-def _of_finding(finding: Finding, context: Context) -> Statement:
+def _trend_statement(finding: Finding, context: Context) -> Statement:
     labels, rows, name = context.labels, context.rows, _subject(finding, context)
     if finding.measure == "saturation":
         level = amount(finding.draws, finding.subject, labels)
@@ -114,8 +120,8 @@ def _of_finding(finding: Finding, context: Context) -> Statement:
     text = f"{when}, there is no clear trend in {name}: the estimate is {size}."
     if change.clear:
         text = f"{when}, the trend in {name} is {size}."
-    in_pandemic = finding.measure == "latest_trend" and caveats.in_pandemic(context, last)
-    is_bent = in_pandemic and not Source.of(context.inference).pandemic_passes
+    is_recent = finding.measure == "latest_trend" and in_pandemic(context, last)
+    is_bent = is_recent and not Source.from_fit(context.inference).pandemic_passes
     return Statement(text, [Caveat("pandemic", [rows.calendar.text(last)])] if is_bent else [])
 
 
@@ -125,8 +131,8 @@ def _subject(finding: Finding, context: Context) -> str:
     return context.labels.name(measures[-1] if is_exposure else finding.subject)
 
 
-def _of_changes(findings: list[Finding], context: Context) -> Statement:
-    """Those of traffic and of risk share a sentence, as either alone is half of the answer."""
+def _changes_statement(findings: list[Finding], context: Context) -> Statement:
+    """Word the changes of traffic and of risk in one sentence, as each is half of the answer."""
     rows, clauses = context.rows, []
     for finding in findings:
         change, name = Change(finding.draws, finding.unit), _subject(finding, context)
@@ -137,7 +143,7 @@ def _of_changes(findings: list[Finding], context: Context) -> Statement:
     periods = [rows.calendar.text(time) for time in (findings[0].since, rows.time.max())]
     span = "From {} to {}".format(*map(context.labels.period_text, periods))
     text = f"{span}, there was {'; and '.join(clauses)}."
-    return Statement(text, caveats.of_pandemic(context, periods))
+    return Statement(text, pandemic_caveats(context, periods))
 
 
 def _fitted_series(fit: Fit, context: Context) -> Picture:
@@ -151,8 +157,12 @@ def _fitted_series(fit: Fit, context: Context) -> Picture:
 
 
 def _subtotals_of_trends(column: str, context: Context) -> Section:
-    """In the last year that most groups have."""
-    labels, rows, grouping = context.labels, context.rows, rates.Grouping.of(context.rows, column)
+    """Return a section on one column's subtotals, in the last year that most groups have."""
+    labels, rows, grouping = (
+        context.labels,
+        context.rows,
+        rates.Grouping.by_column(context.rows, column),
+    )
     at, name = rates.common_periods(rows)[-1], labels.name(rows.name)
     (year,) = rates.standings(context.inference, {"at": at}, None, grouping)
     table = pd.DataFrame(
@@ -173,7 +183,7 @@ def _subtotals_of_trends(column: str, context: Context) -> Section:
         f"The underlying figure leaves out chance. {INTERVALS}",
         {"group": labels.title(column), "median": "Underlying"},
     )
-    findings = [Statement(text, caveats.in_periods(context, None, [at]))] if parts else []
+    findings = [Statement(text, period_caveats(context, None, [at]))] if parts else []
     return Section("the subtotals", Priority.TREND, findings, tables=[shown])
 
 
@@ -185,20 +195,20 @@ _PROBABLE = 0.75
 
 
 @register(Forecast, "forecast", ForecastRequest)
-def section(forecast: Forecast, context: Context) -> Section:
-    """Beside a target, which says the same, its figures go to the annex."""
+def forecast_section(forecast: Forecast, context: Context) -> Section:
+    """Word a forecast. Beside a target, which says the same, its figures go to the annex."""
     has_target, findings = bool(context.of_kind(Target)), list[Statement]()
     pictures = list(_pictures(forecast, context, has_target))
     tables = [_table("forecast", forecast, context), *_subtotals(forecast, context)]
     annex: list[Picture | Table] = [*tables] if has_target else []
-    annex += [_table(f"forecast_{key}", own, context) for key, own in forecast.others.items()]
+    annex += [_table(f"forecast_{key}", other, context) for key, other in forecast.others.items()]
     if len(forecast.groups) > MANY_GROUPS:
         title = f"Forecast for each of the {context.groups_word}"
         annex.append(context.picture(title, _BAND, plots.forecast, forecast))
     if not has_target:
         findings += _findings(forecast, context)
     if forecast.exposure and len(forecast.times) >= 10 * forecast.axis.per_year:
-        of_peak, of_sources = _of_outlook(forecast, context)
+        of_peak, of_sources = _outlook_statements(forecast, context)
         to_come = peak(forecast)["probability"].iloc[0] <= 1 - _PROBABLE  # and so the news
         findings.insert(0 if to_come else len(findings), of_peak)
         findings.append(of_sources)
@@ -215,7 +225,7 @@ def section(forecast: Forecast, context: Context) -> Section:
         findings,
         pictures,
         [] if has_target else tables,
-        [*of_adding_up(notes, context)],
+        [*adding_up_checks(notes, context)],
         [f"Forecasts were simulated from the posterior predictive distribution{whose}."],
         annex,
         Topic.FORECAST,
@@ -223,31 +233,26 @@ def section(forecast: Forecast, context: Context) -> Section:
 
 
 def headline(forecast: Forecast) -> Forecast | None:
-    """In total and by year, as far as the outcome adds up."""
+    """Return the forecast in total and by year, as far as the outcome adds up."""
     if not forecast.kind.has_a_total:
         return None if forecast.groups else forecast
-    return _by_year(forecast.over_groups())
-
-
-def _by_year(forecast: Forecast) -> Forecast:
-    try:
-        return forecast.by_year()
-    except InputError:  # it does not reach the end of a year
-        return forecast
+    return yearly_if_possible(forecast.over_groups())
 
 
 def _findings(forecast: Forecast, context: Context) -> Iterator[Statement]:
     labels, total = context.labels, headline(forecast)
-    if (own := context.in_focus(forecast)) and (own := headline(own)):
-        yield _of_last_period(own, f" in {labels.place(labels.focus)}", labels.focus, context)
+    if (in_focus := context.in_focus(forecast)) and (in_focus := headline(in_focus)):
+        yield _last_period_statement(
+            in_focus, f" in {labels.place(labels.focus)}", labels.focus, context
+        )
     if total and forecast.groups:
         count = len(set(forecast.groups) - set(forecast.sums))
         span = f", in {'both' if count == 2 else f'all {count}'} {context.groups_word} together,"
-        yield _of_last_period(total, span, None, context)
+        yield _last_period_statement(total, span, None, context)
     elif total:
         span = f" in {labels.place(total.selected)}" if total.selected else ""
-        yield _of_last_period(total, span, total.selected or None, context)
-    elif not own:
+        yield _last_period_statement(total, span, total.selected or None, context)
+    elif not in_focus:
         yield Statement(
             f"The forecast of {labels.name(forecast.name)} is for each {context.group_word} alone, "
             "as it cannot be added up over them.",
@@ -255,7 +260,9 @@ def _findings(forecast: Forecast, context: Context) -> Iterator[Statement]:
         )
 
 
-def _of_last_period(series: Forecast, span: str, about: str | None, context: Context) -> Statement:
+def _last_period_statement(
+    series: Forecast, span: str, about: str | None, context: Context
+) -> Statement:
     labels, axis = context.labels, series.axis
     past = pd.Series(series.history.to_numpy(), series.past_times).dropna()
     past = past[(series.times[-1] - past.index) % round(axis.season) == 0].tail(1)
@@ -267,7 +274,7 @@ def _of_last_period(series: Forecast, span: str, about: str | None, context: Con
     for time, latest in past.items():
         text += f", against {figure(latest, series.name, labels)} in {labels.period(axis, time)}"
     more = f"{estimated_part(series, None)} {scenario_words(series, context)}".strip()
-    return Statement(f"{text}.", ahead(context, series, about), more)
+    return Statement(f"{text}.", forecast_caveats(context, series, about), more)
 
 
 def scenario_words(forecast: Forecast, context: Context) -> str:
@@ -300,8 +307,8 @@ def _pictures(forecast: Forecast, context: Context, has_target: bool) -> Iterato
     title = f"Forecast of {labels.name(forecast.name)}"
     if not forecast.groups:
         shown = {f"Forecast of {labels.name(name)}": forecast[name] for name in forecast.outcomes}
-    if own := context.in_focus(forecast):
-        shown[f"{title} in {labels.group(labels.focus)}"] = own
+    if in_focus := context.in_focus(forecast):
+        shown[f"{title} in {labels.group(labels.focus)}"] = in_focus
     if forecast.groups and forecast.kind.has_a_total and not has_target:
         shown[f"{title}, in total"] = forecast.over_groups()
     if 0 < len(forecast.groups) <= MANY_GROUPS:
@@ -312,7 +319,7 @@ def _pictures(forecast: Forecast, context: Context, has_target: bool) -> Iterato
 
 def _subtotals(forecast: Forecast, context: Context) -> Iterator[Table]:
     for column in forecast.group_parts if forecast.kind.has_a_total else ():
-        subtotals = _by_year(forecast.over_groups(column))
+        subtotals = yearly_if_possible(forecast.over_groups(column))
         yield _table(f"forecast_by_{column}", subtotals, context, column)
 
 
@@ -337,7 +344,7 @@ def _table(name: str, forecast: Forecast, context: Context, by: str | None = Non
     )
 
 
-def _of_outlook(forecast: Forecast, context: Context) -> list[Statement]:
+def _outlook_statements(forecast: Forecast, context: Context) -> list[Statement]:
     labels = context.labels
     table, shares, axis = peak(forecast), uncertainty_shares(forecast).iloc[-1], forecast.axis
     record = labels.period(axis, axis.locate(table.index[0]))
@@ -385,8 +392,8 @@ def _outlook_tables(forecast: Forecast, context: Context) -> Iterator[Table]:
     )
 
 
-def of_adding_up(notes: Iterable[str], context: Context) -> Iterator[Check]:
-    """A note's first sentence says what was done, and any others are for the analyst."""
+def adding_up_checks(notes: Iterable[str], context: Context) -> Iterator[Check]:
+    """Yield a check for each note on a total. Its first sentence says what was done."""
     for note in map(context.labels.within, notes):
         gist = note.split(". ")[0].removesuffix(".") + "."
         yield worth_knowing("Totals", note, FORECASTS, "", gist=gist)

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import Count, Whole, checked, require_whole
-from bayes_rs.core.abilities import expectation_of
 from bayes_rs.core.door import resolve
 from bayes_rs.core.expectation import Setting, set_to
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.fitting import infer
+from bayes_rs.core.inference import expectation_of
 from bayes_rs.core.model import Model
 from bayes_rs.core.results import Result, Source
 from bayes_rs.deferred import stats
@@ -194,21 +194,21 @@ class Events:
             for number in numbers
             if number <= after
         }
-        own = {k: f"{stem}_{'before' if k < 0 else 'after'}_{abs(k)}" for k in numbers}
-        del own[REFERENCE]
+        names = {k: f"{stem}_{'before' if k < 0 else 'after'}_{abs(k)}" for k in numbers}
+        del names[REFERENCE]
         in_force = f"{stem}_in_force"
         table[in_force], change = weight * (period >= 0), _replacing(real, model, in_force)
-        columns = {number: [name] for number, name in own.items()}
+        columns = {number: [name] for number, name in names.items()}
         if any(in_force in x.variables for term in terms_of(model) for x in change(term) or ()):
             later = [number for number in numbers if number >= 0]
-            columns |= {number: [in_force, own[number]] for number in later}
+            columns |= {number: [in_force, names[number]] for number in later}
             columns[later[0]] = [in_force]
-            del own[later[0]]
-        for number, name in own.items():
+            del names[later[0]]
+        for number, name in names.items():
             table[name] = weight * (period == number)
         beliefs = {f"beta[{label(term)}]" for term in terms_of(model) if real.is_in(term)}
         priors = {key: x for key, x in model.priors.items() if not find_term(key, [*beliefs])}
-        changed = with_terms(replace(model, priors=priors), change, tuple(own.values()))
+        changed = with_terms(replace(model, priors=priors), change, tuple(names.values()))
         changed = with_usable_priors(changed, table)
         try:
             changed.describe(table)
@@ -243,7 +243,7 @@ class Events:
         )
         return EventStudy(
             table,
-            Source.of_rows(inference.rows),
+            Source.from_rows(inference.rows),
             real.factor.text,
             unit,
             real.rows.calendar.unit,
@@ -255,27 +255,27 @@ class Events:
 
 
 def _replacing(real: Intervention, model: Model, in_force: str) -> Callable[[Term], Term | None]:
-    """The periods take the place of the intervention's terms.
+    """Return the change that puts the periods in the place of the intervention's terms.
 
     Where its effect differs, by group or with another variable, a column for being in force
     keeps that. Each period's effect is then the average over the adopters.
     """
     column, random = Expression.column(in_force), list(getattr(model, "random", ()))
     holding = [term for term in terms_of(model) if any(map(real.is_part_of, term))]
-    differs = any(not real.is_in(own) or find_term(label(own), random) for own in holding)
+    differs = any(not real.is_in(term) or find_term(label(term), random) for term in holding)
 
     def change(term: Term) -> Term | None:
         if real.is_in(term):
             return (column,) if differs else None
-        for own in real.members:
-            term = tuple(factor.replacing(own.factor, column) for factor in term)
+        for member in real.members:
+            term = tuple(factor.replacing(member.factor, column) for factor in term)
         return term
 
     return change
 
 
 def _numbered(since: np.ndarray, first: int, after: int) -> np.ndarray:
-    """The later periods are not shown, but have effects of their own in a few spans.
+    """Number each row's period. Later ones are not shown, but have their effects in a few spans.
 
     If they shared one, an effect that is still growing would bend the periods before the start.
     """
@@ -286,7 +286,7 @@ def _numbered(since: np.ndarray, first: int, after: int) -> np.ndarray:
 
 
 def _weights(real: Intervention, model: Model) -> np.ndarray:
-    """A repealed law counts for nothing. But what may linger is followed after it ends."""
+    """Return each row's strength of the law: 0 once repealed, unless its effect may linger."""
     delayed = any(term[0].function in DELAYS for term in terms_of(model) if real.is_in(term))
     if delayed or real.factor.function in ("pulse", "window"):
         real = replace(real, timeline=real.timeline.cummax())
@@ -294,7 +294,7 @@ def _weights(real: Intervention, model: Model) -> np.ndarray:
 
 
 def _p_diverging(leads: dict[int, np.ndarray]) -> float:
-    """Of Wald tests for any gap before the start and for a steady one, by Bonferroni's rule."""
+    """Return the p-value of Wald tests for any earlier gap and for a steady one, by Bonferroni."""
     draws, distance = np.array(list(leads.values())), np.array(list(leads)) - REFERENCE
     mean, precision = draws.mean(axis=1), np.linalg.inv(np.atleast_2d(np.cov(draws)))
     any_gap = stats.chi2.sf(mean @ precision @ mean, len(mean))

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.abilities import expectation_of
 from bayes_rs.core.expectation import AS_FITTED, Setting, set_to
-from bayes_rs.core.family import Family, formulas_of, parts_of, read
-from bayes_rs.core.inference import Inference
+from bayes_rs.core.family import Family, read
+from bayes_rs.core.inference import Inference, expectation_of
 from bayes_rs.core.specification import Specification
 from bayes_rs.errors import InputError, suggest
 from bayes_rs.formulas.expressions import DELAYS, WHOLE_TERMS, Expression, is_intervention
@@ -30,7 +29,7 @@ type Change = Callable[[Term], Term | None]
 
 
 def with_terms[M: Family](model: M, change: Change, added: tuple[str, ...] = ()) -> M:
-    """Priors follow their terms. `added` are further terms for its formula."""
+    """Return the model with its terms changed and any `added`. Priors follow their terms."""
     renamed: dict[str, str] = {}
 
     def changed(formula: str) -> list[str]:
@@ -73,7 +72,7 @@ def _renamed(key: str, labels: Mapping[str, str]) -> str:
 
 
 def with_usable_priors[M: Family](model: M, data: Table) -> M:
-    """Without the priors of parameters that it no longer has on this table."""
+    """Return the model without the priors of parameters that it lacks on this table."""
 
     def cleaned(value: Any) -> Any:
         if isinstance(value, Mapping):
@@ -90,14 +89,12 @@ def with_usable_priors[M: Family](model: M, data: Table) -> M:
 
 
 def _prior_names(model: Family, data: Table) -> list[str]:
-    if parts := parts_of(model):
+    if parts := model.parts:
         return [f"{key}.{name}" for key, part in parts.items() for name in _prior_names(part, data)]
     model = model.resolved(data)
     used = [parameter for parameter in model.parameters(model.rows(data)) if parameter.priors]
     return [name for parameter in used for name in (parameter.name, *parameter.priors)]
 
-
-# Find an intervention in a model, and measure it on a scale that every family shares.
 
 NEVER = np.iinfo(np.int64).max // 2
 """The start of an intervention in a group that does not have it."""
@@ -118,10 +115,10 @@ class Intervention:
 
     @classmethod
     def named(cls, term: str, model: Family, data: Table) -> Intervention:
-        """`term` may be the intervention itself, such as `law` for gradual(law)."""
+        """Find an intervention in a model. `term` may be its root, such as `law` for gradual(law)."""
         terms = terms_of(model)
-        factors = [factor for own in terms for factor in own]
-        roots = {own.text: root(factor) for factor in factors for own in (factor, root(factor))}
+        factors = [factor for factors_of in terms for factor in factors_of]
+        roots = {form.text: root(factor) for factor in factors for form in (factor, root(factor))}
         if (name := find_term(term, list(roots))) is None:
             raise InputError(f"{term!r} is not a term of this model. {suggest(term, list(roots))}")
         factor, rows = roots[name], read(model, data)
@@ -129,19 +126,25 @@ class Intervention:
             raise InputError(
                 "An intervention needs a model with `time=`. For treated sites, see before_after."
             )
-        found = cls.of(factor, rows)
-        if found is None:
+        intervention = cls.from_factor(factor, rows)
+        if intervention is None:
             raise InputError(_why_not(factor, rows))
         alone = {root(term[0]).text: root(term[0]) for term in terms if len(term) == 1}
-        others = [cls.of(own, rows) for own in alone.values() if not factor.is_like(own.node)]
+        others = [
+            cls.from_factor(candidate, rows)
+            for candidate in alone.values()
+            if not factor.is_like(candidate.node)
+        ]
         companions = tuple(
             other
             for other in others
             if other and "ramp" in (factor.function, other.factor.function)
-            if (other.starts == found.starts).all()
+            if (other.starts == intervention.starts).all()
         )
-        found = replace(found, companions=companions)
-        return replace(found, delay=min(_lag(own) for own in factors if found.is_part_of(own)))
+        intervention = replace(intervention, companions=companions)
+        return replace(
+            intervention, delay=min(_lag(used) for used in factors if intervention.is_part_of(used))
+        )
 
     def require_start(self) -> None:
         if not self.adopters.size:
@@ -157,7 +160,7 @@ class Intervention:
         return self, *self.companions
 
     @classmethod
-    def of(cls, factor: Expression, rows: Rows) -> Intervention | None:
+    def from_factor(cls, factor: Expression, rows: Rows) -> Intervention | None:
         if factor.function in WHOLE_TERMS or factor.values(rows).dtype == object:
             return None
         values = timeline(factor, rows)
@@ -166,33 +169,35 @@ class Intervention:
 
     @property
     def starts(self) -> np.ndarray:
-        """Each group's first period with any of it."""
+        """Return each group's first period with any of it."""
         on = self.timeline.to_numpy() > 0
         return np.where(on.any(axis=0), self.timeline.index.to_numpy()[on.argmax(axis=0)], NEVER)
 
     @property
     def adopters(self) -> np.ndarray:
-        """The groups whose start is in the data."""
+        """Return the groups whose start is in the data."""
         return np.flatnonzero((self.starts > self.timeline.index[0]) & (self.starts < NEVER))
 
     def strength(self, group: np.ndarray, time: np.ndarray) -> np.ndarray:
-        """After the table's end, it stays as it was."""
+        """Return its strength in those groups and periods. After the table's end it stays as it
+        was.
+        """
         period = np.clip(time - self.timeline.index[0], 0, len(self.timeline) - 1)
         return self.timeline.to_numpy()[period, group]
 
     def codes(self, rows: Rows) -> np.ndarray:
-        """The group of each of a fit's rows, as the whole table numbers them."""
+        """Return the group of each of a fit's rows, as the whole table numbers them."""
         if not rows.groups:
             return rows.group
         return pd.Index(self.rows.groups).get_indexer(rows.groups)[rows.group]
 
     def is_part_of(self, factor: Expression) -> bool:
-        return any(own.factor.key in factor.keys for own in self.members)
+        return any(member.factor.key in factor.keys for member in self.members)
 
     def is_in(self, term: Term) -> bool:
-        """Whether the term is the intervention alone, with any lag or shape."""
+        """Return whether the term is the intervention alone, with any lag or shape."""
         return len(term) == 1 and any(
-            own.factor.is_like(root(term[0]).node) for own in self.members
+            member.factor.is_like(root(term[0]).node) for member in self.members
         )
 
 
@@ -203,7 +208,7 @@ def _lag(factor: Expression) -> int:
 
 
 def terms_of(model: Family) -> list[Term]:
-    return [term for formula in formulas_of(model) for term in formula.terms]
+    return [term for formula in model.formulas for term in formula.terms]
 
 
 def _why_not(factor: Expression, rows: Rows) -> str:
@@ -231,21 +236,21 @@ class Impact:
 
     @property
     def change(self) -> np.ndarray:
-        """In %, if there is one."""
+        """Return draws of the change: in % if there is one, and otherwise in the outcome's units."""
         return -self.avoided if np.isnan(self.percent).any() else self.percent
 
     @property
     def z(self) -> float:
-        """How many sds it is from no effect."""
+        """Return how many sds it is from no effect."""
         low, middle, high = np.quantile(self.change, [0.16, 0.5, 0.84])
         with np.errstate(divide="ignore", invalid="ignore"):
             return float(middle / ((high - low) / 2))
 
 
 def impact(inference: Inference, intervention: Intervention) -> Impact:
-    """Through every term and equation that holds it."""
+    """Measure an intervention through every term and equation that holds it."""
     expectation = expectation_of(inference)
-    without = Setting({own.factor.key: set_to(0.0) for own in intervention.members})
+    without = Setting({member.factor.key: set_to(0.0) for member in intervention.members})
     rows, affected = expectation.rows, expectation.affected(without)
     strength = intervention.strength(intervention.codes(rows), rows.time - intervention.delay)
     if not strength[affected].any():

@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from bayes_rs.presentation import style
-from bayes_rs.presentation.marks import draw, estimates
-from bayes_rs.presentation.style import Figure, styled, text
+from bayes_rs.presentation.figures import Figure, draw, estimates
+from bayes_rs.presentation.style import styled, text
 from bayes_rs.questions.laws.event_studies import EventStudy
 from bayes_rs.questions.laws.placebos import Placebos
 from bayes_rs.questions.laws.robustness import Robustness
@@ -14,7 +14,7 @@ from bayes_rs.questions.laws.robustness import Robustness
 
 @styled
 def placebo(table: pd.DataFrame) -> Figure:
-    """The real estimate, under those of the false interventions.
+    """Plot the real estimate, under those of the false interventions.
 
     Args:
         table: What `placebo` returned.
@@ -29,7 +29,7 @@ def placebo(table: pd.DataFrame) -> Figure:
         >>> placebos = brs.placebo(model, data, "law", count=3, seed=1)
         >>> figure = brs.plots.placebo(placebos)
     """
-    result = Placebos.of(table, "This plot")
+    result = Placebos.from_table(table, "This plot")
     names = [style.labels().group(name) for name in table.index]
     if result.by == "group" and max(map(len, names)) > 40:
         names = [
@@ -53,7 +53,7 @@ def placebo(table: pd.DataFrame) -> Figure:
 
 @styled
 def event_study(table: pd.DataFrame) -> Figure:
-    """The effect in each period. Before the start it should be near 0.
+    """Plot the effect in each period. Before the start it should be near 0.
 
     Args:
         table: What `event_study` returned.
@@ -68,7 +68,7 @@ def event_study(table: pd.DataFrame) -> Figure:
         >>> events = brs.event_study(model.fit(data, seed=1), "law", before=3, after=3)
         >>> figure = brs.plots.event_study(events)
     """
-    result = EventStudy.of(table, "This plot")
+    result = EventStudy.from_table(table, "This plot")
     figure, (ax,) = style.canvas(height=3.8)
     for part, colour, name in (
         (table[table.index < 0], style.GREY, "Before"),
@@ -92,7 +92,7 @@ def event_study(table: pd.DataFrame) -> Figure:
 
 @styled
 def robustness(table: pd.DataFrame) -> Figure:
-    """A forest plot of one effect, and of what it avoided, under each fit.
+    """Plot a forest plot of one effect, and of what it avoided, under each fit.
 
     Args:
         table: What `robustness` returned.
@@ -109,7 +109,7 @@ def robustness(table: pd.DataFrame) -> Figure:
         >>> table = brs.robustness({"Traffic": fit, "None": other.fit(data, seed=1)}, "law")
         >>> figure = brs.plots.robustness(table)
     """
-    result = Robustness.of(table, "This plot")
+    result = Robustness.from_table(table, "This plot")
     names = [f"{name}" + ("" if ok else " (did not converge)") for name, ok in table["ok"].items()]
     figure, (left, right) = style.rows_canvas(len(names) + 1, 2)
     style.dot_rows(left, names, table, label=f"Estimate, with {result.prob:.0%} interval")

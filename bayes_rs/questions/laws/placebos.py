@@ -150,7 +150,7 @@ class Move(NamedTuple):
     """For each group that is given it, the real adopter whose dates it takes."""
 
     def applied(self, real: Intervention, kept: np.ndarray, table: pd.DataFrame) -> Expression:
-        """A step() and its like get other dates. For anything else, the table gets a column."""
+        """Return the false intervention: a step() with other dates, or a new column of the table."""
         rows, function = real.rows, real.factor.function
         if function in INTERVENTIONS:
             on = real.timeline.index[real.timeline.any(axis=1)] - self.earlier
@@ -206,46 +206,48 @@ class Trial:
         return trial
 
     def false_study(self, name: str) -> tuple[Model, pd.DataFrame, str]:
-        """The model, its table, and the term that takes the intervention's place."""
+        """Return the model, its table, and the term that takes the intervention's place."""
         table = self.data.iloc[self.real.rows.position[self.kept]].copy()
         idle = self.idle_terms(table)
-        false = [self.moves[name].applied(own, self.kept, table) for own in self.real.members]
+        false = [self.moves[name].applied(member, self.kept, table) for member in self.real.members]
 
         def change(term: Term) -> Term | None:
             if label(term) in idle:
                 return None
-            for own, new in zip(self.real.members, false, strict=True):
-                term = tuple(factor.replacing(own.factor, new) for factor in term)
+            for member, new in zip(self.real.members, false, strict=True):
+                term = tuple(factor.replacing(member.factor, new) for factor in term)
             return None if len(term) > 1 and self._is_idle(term, table) else term
 
-        priors = {key: text for key, text in self.model.priors.items() if key not in self.leaning}
+        priors = {
+            key: text for key, text in self.model.priors.items() if key not in self.non_null_priors
+        }
         model = with_terms(replace(self.model, priors=priors), change)
         return with_usable_priors(model, table), table, false[0].text
 
     def _is_idle(self, term: Term, table: pd.DataFrame) -> bool:
-        """Whether an interaction with the false intervention never changes."""
+        """Return whether an interaction with the false intervention never changes."""
         model: Any = self.model
         if getattr(model, "builds_up", ()):  # which cannot name an interaction
             model = replace(model, builds_up=())
-        alone = with_terms(model, lambda own: term if self._holds_it(own) else own)
+        alone = with_terms(model, lambda other: term if self._holds_it(other) else other)
         return _is_idle(term, read(alone, table), self.model.is_series)
 
     def _holds_it(self, term: Term) -> bool:
         return any(map(self.real.is_part_of, term))
 
     @property
-    def leaning(self) -> list[str]:
-        """The priors that expect the real intervention to have had an effect."""
+    def non_null_priors(self) -> list[str]:
+        """Return the priors that expect the real intervention to have had an effect."""
         labels = [label(term) for term in terms_of(self.model) if self._holds_it(term)]
         return [
             key
             for key, text in self.model.priors.items()
-            if (found := re.fullmatch(r".*(beta|gamma)\w*\[(.+)\]", key)) and "sigma" not in key
-            if find_term(found[2], labels) and Prior.parse(text).quantile([0.5])[0] != 0
+            if (match := re.fullmatch(r".*(beta|gamma)\w*\[(.+)\]", key)) and "sigma" not in key
+            if find_term(match[2], labels) and Prior.parse(text).quantile([0.5])[0] != 0
         ]
 
     def idle_terms(self, table: pd.DataFrame) -> list[str]:
-        """Those that never change in these rows, such as a later law."""
+        """Return the terms that never change in these rows, such as a later law."""
         rows = read(self.model, table)
         others = [term for term in terms_of(self.model) if not self._holds_it(term)]
         return [label(term) for term in others if _is_idle(term, rows, self.model.is_series)]
@@ -253,7 +255,7 @@ class Trial:
     def run(
         self, settings: Settings, executor: Executor | None, real: Inference | None = None
     ) -> Placebos:
-        """`real` is the fit of the real intervention, if that has been made."""
+        """Fit the placebos. `real` is the fit of the real intervention, if that has been made."""
         jobs: dict[Any, tuple[Any, ...]] = {
             name: (
                 *self.false_study(name),
@@ -263,17 +265,17 @@ class Trial:
         }
         if real is None:
             jobs = {None: (self.model, self.data, self.real.factor.text, settings)} | jobs
-        found = {None: _figures(real, self.real)} if real else {}
+        figures = {None: _figures(real, self.real)} if real else {}
         for name, outcome in run_all(_fitted, jobs, executor):
             if isinstance(outcome, Exception):
                 if name is None:
                     raise outcome
                 error = str(outcome) or type(outcome).__name__
                 outcome = {"ok": False, "claims_effect": False, "error": error}
-            found[name] = outcome
+            figures[name] = outcome
             if settings.progress and sys.stderr.isatty():
-                print(f"Placebos: {len(found) - 1} of {len(self.moves)} done", file=sys.stderr)
-        return self._result(found.pop(None), found)
+                print(f"Placebos: {len(figures) - 1} of {len(self.moves)} done", file=sys.stderr)
+        return self._result(figures.pop(None), figures)
 
     def _result(self, real: dict[str, Any], false: dict[Any, dict[str, Any]]) -> Placebos:
         axis = self.real.rows.calendar
@@ -294,10 +296,13 @@ class Trial:
         )
         idle = self.idle_terms(self.data.iloc[self.real.rows.position[self.kept]])
         notes = [f"The placebos leave out {name}: it never changes in their rows." for name in idle]
-        notes += [f"The placebos have the default prior in place of {key}." for key in self.leaning]
+        notes += [
+            f"The placebos have the default prior in place of {key}."
+            for key in self.non_null_priors
+        ]
         return Placebos(
             table,
-            Source.of_rows(self.model.rows(self.data)),
+            Source.from_rows(self.model.rows(self.data)),
             self.real.factor.text,
             self.by,
             axis.text(self.real.starts[self.real.adopters].min()),
@@ -314,10 +319,10 @@ def _fitted(model: Model, data: pd.DataFrame, term: str, settings: Settings) -> 
 
 
 def _figures(inference: Inference, intervention: Intervention) -> dict[str, Any]:
-    found = impact(inference, intervention)
-    bounds = {name: float(value) for name, value in interval(found.percent).items()}
-    clear = Change(found.change).clear
-    return bounds | {"z": found.z, "claims_effect": clear, "ok": inference.diagnose().ok}
+    measured = impact(inference, intervention)
+    bounds = {name: float(value) for name, value in interval(measured.percent).items()}
+    clear = Change(measured.change).clear
+    return bounds | {"z": measured.z, "claims_effect": clear, "ok": inference.diagnose().ok}
 
 
 def _is_idle(term: Term, rows: Rows, groups_have_levels: bool) -> bool:
@@ -337,7 +342,7 @@ def _is_idle(term: Term, rows: Rows, groups_have_levels: bool) -> bool:
 def _false_dates(
     real: Intervention, count: int, model: Model, data: pd.DataFrame
 ) -> dict[str, Move]:
-    """Every group's start moves back by the same number of periods."""
+    """Return placebos in which every group's start moves back by the same number of periods."""
     rows, axis, fitted = real.rows, real.rows.calendar, model.rows(data)
     starts, first = real.starts[real.adopters], int(fitted.time.min())
     # A false start needs a season before it, and half a season or two periods after.
@@ -345,7 +350,9 @@ def _false_dates(
     length = int((real.timeline > 0).sum().max())
     after = min(max(round(axis.season / 2), 2), length) + real.delay
     typical = int(np.median(starts))
-    others = [Intervention.of(root(term[0]), rows) for term in terms_of(model) if len(term) == 1]
+    others = [
+        Intervention.from_factor(root(term[0]), rows) for term in terms_of(model) if len(term) == 1
+    ]
     taken = {int(other.starts.min()) for other in others if other and len(starts) == 1}
     taken |= fitted.excluded
     shifts = [k for k in range(typical - first - before, after - 1, -1) if typical - k not in taken]
@@ -356,17 +363,17 @@ def _false_dates(
             "Add earlier periods."
         )
     chosen = np.unique(np.linspace(0, len(shifts) - 1, min(count, len(shifts))).round()).astype(int)
-    found = {}
+    moves = {}
     for shift in np.array(shifts)[chosen]:
         name = axis.text(typical - shift)
         if np.ptp(starts):
             name = f"{shift} {axis.unit}s earlier"
-        found[name] = Move(earlier=int(shift))
-    return found
+        moves[name] = Move(earlier=int(shift))
+    return moves
 
 
 def _false_groups(real: Intervention, count: int, rng: np.random.Generator) -> dict[str, Move]:
-    """Some of the groups that never had it are given the real adopters' dates."""
+    """Return placebos in which some groups that never had it get the real adopters' dates."""
     rows, never = real.rows, np.flatnonzero(real.starts == NEVER).tolist()
     if len(never) < _FEWEST_PLACEBOS:
         raise InputError(
@@ -380,9 +387,9 @@ def _false_groups(real: Intervention, count: int, rng: np.random.Generator) -> d
     while len(sets) < min(count, math.comb(len(never), size)):
         drawn = tuple(sorted(rng.choice(never, size, replace=False).tolist()))
         sets += [] if drawn in sets else [drawn]
-    found = {}
+    moves = {}
     for chosen in sorted(sets):
         donors = rng.choice(real.adopters, size, replace=False).tolist()
         name = ", ".join(rows.groups[code] for code in chosen)
-        found[name] = Move(donors=dict(zip(chosen, donors, strict=True)))
-    return found
+        moves[name] = Move(donors=dict(zip(chosen, donors, strict=True)))
+    return moves

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_rs.arguments import checked
 from bayes_rs.core.family import columns_of
-from bayes_rs.core.findings import Level, Topic
+from bayes_rs.core.findings import Topic, Verdict
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.fitting import infer, warnings_of
 from bayes_rs.core.model import Model
@@ -31,7 +31,7 @@ MAIN = "Main model"
 def robustness(
     fits: Mapping[str, Fit], term: str | Mapping[str, str], prob: float = 0.95
 ) -> pd.DataFrame:
-    """One intervention's effect under each fit, with what it avoided, and the fit's checks.
+    """Return one intervention's effect under each fit, with what it avoided, and the fit's checks.
 
     The effect is the % change in the outcome over the periods when it was in force, which means the
     same in a linear, log, Box-Cox or count model, and for one that builds up. `elpd_diff` is given
@@ -121,16 +121,18 @@ def compared(
     for name, fit in fits.items():
         inference = inference_of(fit)
         try:
-            found = impact(inference, Intervention.named(terms[name], fit.model, inference.table))
+            measured = impact(
+                inference, Intervention.named(terms[name], fit.model, inference.table)
+            )
         except InputError as error:
             raise InputError(f"In {name!r}: {error}") from None
-        avoided = interval(found.avoided, prob)
-        records[name] = {key: float(x) for key, x in interval(found.percent, prob).items()} | {
-            "p_negative": (found.change < 0).mean(),
+        avoided = interval(measured.avoided, prob)
+        records[name] = {key: float(x) for key, x in interval(measured.percent, prob).items()} | {
+            "p_negative": (measured.change < 0).mean(),
             "avoided": float(avoided["median"]),
             "avoided_lower": float(avoided["lower"]),
             "avoided_upper": float(avoided["upper"]),
-            "periods": found.periods,
+            "periods": measured.periods,
             "ok": fit.diagnose().ok,
             "failed_checks": ", ".join(_failed(fit)),
         }
@@ -140,7 +142,7 @@ def compared(
     table = pd.DataFrame.from_dict(records, orient="index").join(scores).rename_axis("fit")
     return Robustness(
         table,
-        Source.of_rows(first.rows),
+        Source.from_rows(first.rows),
         next(iter(terms.values())),
         prob,
         {name: repr(fit.model) for name, fit in fits.items()},
@@ -149,28 +151,32 @@ def compared(
 
 
 def is_usable(fit: Fit) -> bool:
-    """Whether it converged, and nothing is known to be wrong with all of its findings."""
+    """Return whether it converged, and nothing is known to be wrong with all of its findings."""
     return fit.diagnose().ok and all(
-        own.topic is not Topic.EVERYTHING for own in warnings_of(inference_of(fit))
+        check.topic is not Topic.EVERYTHING for check in warnings_of(inference_of(fit))
     )
 
 
 def _failed(fit: Fit) -> list[str]:
     tests = residual_tests(fit)
     each = [tests.loc[name] for name in fit.parts] or [tests]
-    found = [
-        own.name.lower() for own in warnings_of(inference_of(fit)) if own.level is Level.DO_NOT_USE
+    fatal = [
+        check.name.lower()
+        for check in warnings_of(inference_of(fit))
+        if check.level is Verdict.DO_NOT_USE
     ]
-    return list(dict.fromkeys(found + [test for own in each for test in failed_tests(own)]))
+    return list(dict.fromkeys(fatal + [test for table in each for test in failed_tests(table)]))
 
 
 def require_one_outcome(rows: Mapping[str, Rows]) -> None:
-    """They may cover different periods and groups, but must agree where they meet."""
+    """Refuse fits that disagree in the periods and groups which they share."""
     series = {}
-    for name, own in rows.items():
-        own = own.take(own.measure == 0)
-        keys = own.keys().drop(columns="series", errors="ignore").astype(str)
-        series[name] = pd.Series(own.outcome, pd.MultiIndex.from_frame(keys) if own.axis else None)
+    for name, fitted in rows.items():
+        fitted = fitted.take(fitted.measure == 0)
+        keys = fitted.keys().drop(columns="series", errors="ignore").astype(str)
+        series[name] = pd.Series(
+            fitted.outcome, pd.MultiIndex.from_frame(keys) if fitted.axis else None
+        )
     first, *others = rows
     for name in others:
         alike = series[name].index.nlevels == series[first].index.nlevels

@@ -2,17 +2,17 @@
 
 from dataclasses import replace
 
-from bayes_rs import plots
-from bayes_rs.core.abilities import Explains
 from bayes_rs.core.findings import Check, judged, worth_knowing
 from bayes_rs.deferred import stats
 from bayes_rs.presentation.context import Context
 from bayes_rs.presentation.document import Picture, Table
-from bayes_rs.presentation.section import Priority, Section, register
+from bayes_rs.presentation.section import Priority, Section
+from bayes_rs.questions.laws import pictures as plots
 from bayes_rs.questions.laws.event_studies import DIVERGING, EventStudy, EventStudyRequest
 from bayes_rs.questions.laws.interventions import LawTest
 from bayes_rs.questions.laws.placebos import PlaceboRequest, Placebos
 from bayes_rs.questions.laws.robustness import Robustness, RobustnessRequest
+from bayes_rs.questions.registry import register
 from bayes_rs.wording import INTERVALS, counted, in_words, number, ordinal, p_value
 
 
@@ -37,7 +37,7 @@ def _with_troubles(check: Check, test: Placebos | EventStudy, context: Context) 
 
 
 @register(Robustness, "robustness", RobustnessRequest)
-def of_rivals(result: Robustness, context: Context) -> Section:
+def robustness_section(result: Robustness, context: Context) -> Section:
     caption = "Each effect is the average while it was in force."
     picture = context.picture("Under other models", caption, plots.robustness, result.as_table())
     table = context.table(
@@ -86,15 +86,17 @@ def _agreement(result: Robustness, context: Context) -> Check:
         verdict, unclear = "do not agree on whether it had an effect", usable.index[verdicts == 0]
         span += f" The direction is unclear under {in_words(unclear)}." if len(unclear) else ""
     else:
-        found = {-1: "on a fall", 0: "that the data leave the direction open", 1: "on a rise"}
-        verdict = f"agree {found[verdicts.iloc[0]]}" + ("" if overlap else ", but not on its size")
+        wordings = {-1: "on a fall", 0: "that the data leave the direction open", 1: "on a rise"}
+        verdict = f"agree {wordings[verdicts.iloc[0]]}" + (
+            "" if overlap else ", but not on its size"
+        )
     passed = verdicts.nunique() == 1 and overlap and not len(stuck)
     text = f"The {len(usable)} models {verdict}. {span}{left_out}"
     return judged("Other models", passed, text, about, "Report the range, and not one figure.")
 
 
 @register(EventStudy, "event_study", EventStudyRequest)
-def of_events(result: EventStudy, context: Context) -> Section:
+def event_study_section(result: EventStudy, context: Context) -> Section:
     p, name = result.p_diverging, context.labels.the(result.term)
     text = f"There is no sign of a change in the {result.each}s before {name} ({p_value(p)})."
     trend = (
@@ -126,7 +128,7 @@ def of_events(result: EventStudy, context: Context) -> Section:
 
 
 @register(Placebos, "placebo", PlaceboRequest)
-def of_placebos(result: Placebos, context: Context) -> Section:
+def placebo_section(result: Placebos, context: Context) -> Section:
     caption = "These interventions never happened, so about one interval in twenty should miss 0."
     picture = context.picture("Placebos", caption, plots.placebo, result.as_table())
     table = context.table(
@@ -166,7 +168,7 @@ def _stands_out(result: Placebos, context: Context) -> Check:
     if too_many:
         text += " The model finds effects too easily, so its interval is too narrow."
         gist = "The model finds effects even where nothing was done, so it is too sure of this one."
-        remedy = model.remedy(context.rows, "correlation") if isinstance(model, Explains) else ""
+        remedy = model.remedy(context.rows, "correlation")
         advice = f"{remedy} Add anything else that changed, and run the placebos again.".strip()
     if ordinary:
         text += " So it does not stand out from changes that had other causes."

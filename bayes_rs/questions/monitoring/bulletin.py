@@ -37,10 +37,10 @@ LEVEL = 0.05
 _TAIL = 0.005
 
 
-def judged(
+def judge_span(
     watch: Watch, times: np.ndarray, year_before: np.ndarray, by: str | None = None
 ) -> pd.DataFrame:
-    """A row for each group or value of `by`, after one for their total; or one for one series."""
+    """Set a span's figures against what was expected: the total first, and then each group."""
     figures, draws, estimated = watch.expected(times)
     so_far, before, names = watch.so_far(times), watch.so_far(year_before).sum(axis=0), watch.groups
     reported = ~np.isnan(so_far).all(axis=0)
@@ -59,12 +59,13 @@ def judged(
         )
         reported = np.append(reported.any(), reported[going_on])
         names = [total_name(names), *np.array(names)[going_on].tolist()]
-    median, lower, upper = np.transpose([bounds(own) for own in draws.T])
+    median, lower, upper = np.transpose([bounds(column) for column in draws.T])
     margin = 1e-9 * abs(figures)
     high, low = reported & (figures > upper + margin), reported & (figures < lower - margin)
     if is_panel:
         both = [
-            2 * min(_tail(own, y), _tail(-own, -y)) for own, y in zip(draws.T, figures, strict=True)
+            2 * min(_tail(column, y), _tail(-column, -y))
+            for column, y in zip(draws.T, figures, strict=True)
         ]
         stands = np.append(True, _holm(np.where(reported, both, np.nan)[1:]))
         high, low = high & stands, low & stands
@@ -85,7 +86,9 @@ def judged(
 
 
 def _tail(draws: np.ndarray, figure: float) -> float:
-    """The chance of that figure or more. Among many groups it must be known beyond the draws."""
+    """Return the chance of that figure or more. Among many groups it must be known beyond the
+    draws.
+    """
     edge = np.quantile(draws, 1 - _TAIL, method="lower")
     beyond = draws[draws > edge] - edge
     if figure <= edge + beyond.min(initial=np.inf):
@@ -94,14 +97,11 @@ def _tail(draws: np.ndarray, figure: float) -> float:
 
 
 def _holm(p: np.ndarray) -> np.ndarray:
-    """Which stand, if the chance that any stands falsely is to be the level (Holm 1979)."""
+    """Return which stand, if the chance that any stands falsely is to be the level (Holm 1979)."""
     order, count = np.argsort(p), np.count_nonzero(~np.isnan(p))
     stands = np.zeros(len(p), bool)
     stands[order[:count]] = np.cumprod(p[order[:count]] <= LEVEL / np.arange(count, 0, -1))
     return stands
-
-
-# `monitor`, and the bulletin that it returns.
 
 
 @checked
@@ -114,7 +114,7 @@ def monitor(
     target: Goal | None = None,
     **sampling: Any,
 ) -> Bulletin:
-    """Is the latest period unusual, and where will the year end?
+    """Say whether the latest period is unusual, and where the year will end.
 
     The latest period, the last three months, the year to date and the last twelve months are each
     set against what was expected from the data before them. The model is fitted once, to the data
@@ -143,12 +143,12 @@ def monitor(
         'low'
     """
     inputs = Inputs.checked(model, as_table(data), at, scenario)
-    milestone = None if target is None else Milestone.of(target, inputs)
+    milestone = None if target is None else Milestone.from_goal(target, inputs)
     for check in inputs.checks:
         warn(check.warning, DataWarning)
     earlier_model, earlier_table = inputs.earlier()
     fit = earlier_model.fit(earlier_table, **sampling)
-    return Bulletin(fit, inputs, Watch.of(inference_of(fit), inputs), milestone)
+    return Bulletin(fit, inputs, Watch.from_fit(inference_of(fit), inputs), milestone)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -169,7 +169,7 @@ class Bulletin(Result):
     _listed = ("table", "year_end", "revisions", "plot", "fit")
 
     def table(self, by: str | None = None) -> pd.DataFrame:
-        """Each window's figure beside what was expected.
+        """Return each window's figure beside what was expected.
 
         `p_higher` is the chance of a figure as high or higher. `signal` is "high" or "low" if it is
         outside its 95% interval; and for a group, if it also stands out among so many groups.
@@ -195,13 +195,13 @@ class Bulletin(Result):
 
     @cached_property
     def year_end(self) -> Forecast:
-        """The forecast of this year's total, by group in a panel."""
+        """Return the forecast of this year's total, by group in a panel."""
         years = self.watch.updated(self.inputs.at).by_year()
         times = np.append(years.past_times, years.times)  # last year may not be final either
         return years.holding(years.cells, years.axis, times, len(times) - 1)
 
     def revisions(self) -> pd.DataFrame:
-        """The year's total as expected at the end of last year, and of each month since.
+        """Return the year's total as expected at the end of last year, and of each month since.
 
         Returns:
             A row for each of those dates.
@@ -217,7 +217,7 @@ class Bulletin(Result):
         return self._revisions.copy()
 
     def plot(self, kind: Literal["year", "signals"] = "year", **options: Any) -> Any:
-        """The year's running total; or every group's signals.
+        """Plot the year's running total; or every group's signals.
 
         Args:
             kind: "year" for `plots.year_so_far`, or "signals" for `plots.signals`.
@@ -247,10 +247,10 @@ class Bulletin(Result):
 
     @property
     def source(self) -> Source:  # type: ignore[override]
-        return Source.of_rows(self.inputs.rows)
+        return Source.from_rows(self.inputs.rows)
 
     @property
-    def own_fit(self) -> Inference:
+    def internal_fit(self) -> Inference:
         return inference_of(self.fit)
 
     @property
@@ -259,7 +259,7 @@ class Bulletin(Result):
 
     @cached_property
     def windows(self) -> pd.DataFrame:
-        """The table, by group and window even for one series."""
+        """Return the table, by group and window even for one series."""
         return self._judged(None)
 
     def _judged(self, by: str | None) -> pd.DataFrame:
@@ -268,7 +268,7 @@ class Bulletin(Result):
             before = times - round(inputs.axis.per_year)
             if name == "year_to_date":
                 before = self.last_year[: len(times)]
-            tables[name] = judged(self.watch, times, before, by)
+            tables[name] = judge_span(self.watch, times, before, by)
         table = pd.concat(tables, names=["window"]).swaplevel()
         return table.loc[list(dict.fromkeys(tables["12_months"].index))]
 
@@ -278,7 +278,7 @@ class Bulletin(Result):
 
     @cached_property
     def year_total(self) -> tuple[np.ndarray, np.ndarray]:
-        """Draws of this year's total over all groups, and of last year's if it is all there."""
+        """Return draws of this year's total over all groups, and of last year's if it is all there."""
         total = self.year_end.over_groups()
         before = total.past.values([-1]).ravel() if len(total.history) else np.full(1, np.nan)
         if self.inputs.axis.unit == "week":  # a 53rd week is no rise
@@ -287,7 +287,7 @@ class Bulletin(Result):
 
     @property
     def on_path(self) -> float:
-        """The probability that the year ends at or under its milestone."""
+        """Return the probability that the year ends at or under its milestone."""
         assert self.milestone
         group = self.milestone.group
         draws = self.year_end.select(group).draws.to_numpy() if group else self.year_total[0]
@@ -307,10 +307,10 @@ class Bulletin(Result):
         table = pd.DataFrame(
             map(interval, totals), pd.Index(inputs.axis.labels(times), name="time")
         )
-        above = [np.nan if np.isnan(before).any() else (own > before).mean() for own in totals]
+        above = [np.nan if np.isnan(before).any() else (total > before).mean() for total in totals]
         table["p_above_last_year"] = above
         if self.milestone and not self.milestone.group:
-            table["p_on_path"] = [(own <= self.milestone.limit).mean() for own in totals]
+            table["p_on_path"] = [(total <= self.milestone.limit).mean() for total in totals]
         return table
 
     @property
@@ -345,16 +345,16 @@ class MonitorRequest(Request):
         arguments = self._arguments(setup)
         inputs = Inputs.checked(setup.model, setup.table, self.at, arguments["scenario"])
         if arguments["target"] is not None:
-            Milestone.of(arguments["target"], inputs)
+            Milestone.from_goal(arguments["target"], inputs)
 
     def run(self, setup: Setup) -> list[Result]:
         arguments = self._arguments(setup) | setup.settings.arguments
         return [monitor(setup.model, setup.table, self.at, **arguments)]
 
     def _arguments(self, setup: Setup) -> dict[str, Any]:
-        requests = setup.requests.values()
-        own = (dict(x) for x in requests if isinstance(x, TargetRequest) and x.rolling == 1)
+        goal = setup.request(TargetRequest)
+        of_study = dict(goal) if goal and goal.rolling == 1 else None
         return {
             "scenario": read_scenario(setup, self.scenario),
-            "target": next(own, None) if self.target is None else self.target,
+            "target": of_study if self.target is None else self.target,
         }

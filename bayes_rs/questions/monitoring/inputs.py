@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.abilities import design_arrays_of
 from bayes_rs.core.door import settled
 from bayes_rs.core.family import for_part, read_distinct
 from bayes_rs.core.findings import Check, worth_knowing
@@ -56,10 +55,10 @@ class Inputs:
                 f"`monitor` adds periods up, and {rows.name} is a rate. Model the counts, with "
                 f"their exposure as an offset(log(...)). {rows.kind.reason}".strip()
             )
-        found = cls(model, table, rows, scenario, ())
-        found._require_regressors()
-        found._require_history()
-        return found._with_a_scenario()
+        inputs = cls(model, table, rows, scenario, ())
+        inputs._require_regressors()
+        inputs._require_history()
+        return inputs._with_a_scenario()
 
     @property
     def axis(self) -> TimeAxis:
@@ -71,7 +70,7 @@ class Inputs:
 
     @property
     def year(self) -> np.ndarray:
-        """The periods of the year that the bulletin is in."""
+        """Return the periods of the year that the bulletin is in."""
         return periods_of_year(self.axis, self.at)
 
     @property
@@ -86,13 +85,13 @@ class Inputs:
         return {name: np.arange(at - length + 1, at + 1) for name, length in lengths.items()}
 
     def earlier(self) -> tuple[Model, pd.DataFrame]:
-        """What is fitted: all that comes before the longest window."""
+        """Return what is fitted: all that comes before the longest window."""
         last = min(times[0] for times in self.windows.values()) - 1
         table = _up_to(self.model, self.table, last)
         return for_part(self.model, table), table
 
     def future(self, fitted: Rows, draws: int = 1, seed: int = 0) -> Rows:
-        """The fitted groups from then to the year's end, with the table's regressors so far."""
+        """Return the fitted groups from then to the year's end, with the table's regressors so far."""
         first, ends = fitted.with_set_aside().time.max() + 1, fitted.ends
         rows = every_group(self.model, self.table, fitted, np.arange(first, self.at + 1))
         if horizon := int(self.year[-1] - self.at):
@@ -135,25 +134,25 @@ class Inputs:
             ) from None
 
     def _with_a_scenario(self) -> Inputs:
-        found, inputs = self, self.model.inputs
+        completed, inputs = self, self.model.inputs
         if inputs and self.scenario is None and self.at < self.year[-1]:
-            found = replace(self, scenario=dict.fromkeys(inputs, IN_THE_TABLE))
+            completed = replace(self, scenario=dict.fromkeys(inputs, IN_THE_TABLE))
             try:
                 future_rows(self.model, self.rows, int(self.year[-1] - self.at), None)
             except InputError:
                 text = f"For the rest of the year, the last value of {in_words(inputs)} is held."
                 advice = "A `scenario` can give others."
-                found = replace(
-                    found, checks=(worth_knowing("Scenario", text, "the year's end", advice),)
+                completed = replace(
+                    completed, checks=(worth_knowing("Scenario", text, "the year's end", advice),)
                 )
-        model, table = found.earlier()
+        model, table = completed.earlier()
         fitted = model.rows(table)
-        design_arrays_of(model, fitted.join(found.future(fitted)))
+        model.design_arrays(fitted.join(completed.future(fitted)))
         if new := [name for name in self.rows.groups if name not in fitted.groups]:
             text = f"{listing(new)} began within the last year, and so is left out of the bulletin."
             left = worth_knowing("New groups", text, "the total", "Add it to an older group.")
-            found = replace(found, checks=(*found.checks, left))
-        return found
+            completed = replace(completed, checks=(*completed.checks, left))
+        return completed
 
 
 def periods_of_year(axis: TimeAxis, time: int) -> np.ndarray:
@@ -197,8 +196,11 @@ class Milestone(NamedTuple):
     group: str | None
 
     @classmethod
-    def of(cls, goal: Goal, inputs: Inputs) -> Milestone:
-        """The path falls by the same % each year: from the baseline, or else from last year."""
+    def from_goal(cls, goal: Goal, inputs: Inputs) -> Milestone:
+        """Find this year's limit on a path that falls by the same % each year.
+
+        The path begins at the baseline, or else at last year.
+        """
         yearly, year = inputs.axis.yearly, int(inputs.axis.year_shares(inputs.year)[0][0])
         keys = _keys(goal, yearly.text(year))
         check_goal(keys.get("below"), keys.get("percent_below"), keys.get("baseline"))
@@ -210,11 +212,12 @@ class Milestone(NamedTuple):
         if "below" in keys and by == year:
             return cls(keys["below"], keys["below"], yearly.text(by), "", group)
         years = [
-            _year(own, inputs) for own in np.atleast_1d(keys.get("baseline", year - 1)).tolist()
+            _year(period, inputs)
+            for period in np.atleast_1d(keys.get("baseline", year - 1)).tolist()
         ]
         if max(years) >= year:
             raise InputError("The target's baseline must be a year before the bulletin's.")
-        level = float(np.mean([_total(own, year, group, inputs) for own in years]))
+        level = float(np.mean([_total(period, year, group, inputs) for period in years]))
         final = keys["below"] if "below" in keys else level * (1 - keys["percent_below"] / 100)
         gone = (year - np.mean(years)) / (by - np.mean(years))
         limit = level * ((final / level) ** gone if final > 0 else 1 - gone)  # to 0, by equal steps

@@ -8,8 +8,8 @@ import pandas as pd
 from bayes_rs.deferred import special
 from bayes_rs.engine.sampling.trace import interval
 from bayes_rs.presentation import style
-from bayes_rs.presentation.marks import draw, estimates
-from bayes_rs.presentation.style import Figure, styled
+from bayes_rs.presentation.figures import Figure, draw, estimates
+from bayes_rs.presentation.style import styled
 from bayes_rs.questions.monitoring.bulletin import Bulletin
 from bayes_rs.tables.axis import TimeAxis
 from bayes_rs.wording import capitalised
@@ -28,7 +28,7 @@ def window_words(axis: TimeAxis) -> dict[str, str]:
 
 @styled
 def year_so_far(bulletin: Bulletin) -> Figure:
-    """The year's running total, against last year's and the band expected when the year began.
+    """Plot the year's running total, against last year's and the band expected when the year began.
 
     The lower panel has the same less last year's, in which a few per cent can be seen.
 
@@ -53,7 +53,7 @@ def year_so_far(bulletin: Bulletin) -> Figure:
     seen, guessed = np.cumsum(watch.total(figures)), (np.isnan(so_far) | (share < 1)).any(axis=1)
     before = np.cumsum(watch.total(watch.so_far(last_year)))
     before = before[np.minimum(np.arange(len(year)), len(before) - 1)]
-    this, last = (axis.yearly.text(axis.year_shares(own)[0][0]) for own in (year, last_year))
+    this, last = (axis.yearly.text(axis.year_shares(times)[0][0]) for times in (year, last_year))
     compared = not np.isnan(before).any()
     figure, axes = style.canvas(1 + compared, 1, 4.6 if compared else 3.4, sharex=True)
     dots: Any = {"marker": "o", "markersize": 3.5} if len(year) < 60 else {}
@@ -89,7 +89,7 @@ def year_so_far(bulletin: Bulletin) -> Figure:
 
 @styled
 def signals(bulletin: Bulletin) -> Figure:
-    """How unusual each group's figure is in each window. Those that signal are coloured.
+    """Plot how unusual each group's figure is in each window. Those that signal are coloured.
 
     Args:
         bulletin: What `monitor` returned.
@@ -109,7 +109,9 @@ def signals(bulletin: Bulletin) -> Figure:
     total, *groups = dict.fromkeys(table.index.get_level_values("group"))
     odd = scores.abs().groupby(level="group").max()[groups].nlargest(_MOST_ROWS).index
     order = [total, *scores.groupby(level="group").mean()[odd].sort_values(ascending=False).index]
-    names = [own or style.labels().title(bulletin.inputs.rows.name) for own in style.groups(order)]
+    names = [
+        score or style.labels().title(bulletin.inputs.rows.name) for score in style.groups(order)
+    ]
     figure, axes = style.canvas(1, len(words), 1.7 + 0.2 * len(names), sharey=True)
     looks = {
         "": ("No more than chance", style.GREY, "o"),
@@ -117,11 +119,11 @@ def signals(bulletin: Bulletin) -> Figure:
         "low": ("Low", style.BLUE, "<"),
     }
     for ax, (window, title) in zip(axes, words.items(), strict=True):
-        own, signal = (
+        name, signal = (
             x.xs(window, level="window").reindex(order) for x in (scores, table["signal"])
         )
         for kind, (label, colour, marker) in looks.items():
-            columns = {"Name": names, "X": own.where(signal == kind)}
+            columns = {"Name": names, "X": name.where(signal == kind)}
             draw(ax, "rows", columns, label, colour, marker=marker, markersize=7 if kind else 4.5)
         ax.axvspan(-1.96, 1.96, color=style.SKY, alpha=0.15, linewidth=0, label="95% interval")
         ax.set(
@@ -134,7 +136,7 @@ def signals(bulletin: Bulletin) -> Figure:
 
 
 def _scores(table: pd.DataFrame) -> pd.Series:
-    """Each figure's distance from the median, where that end of its interval is 1.96."""
+    """Return each figure's distance from the median, where that end of its interval is 1.96."""
     gap = table["observed"] - table["median"]
     reach = (table["upper"] - table["median"]).where(gap > 0, table["median"] - table["lower"])
     return (special.ndtri(0.975) * gap / reach.clip(lower=1e-9)).clip(-_FARTHEST, _FARTHEST)

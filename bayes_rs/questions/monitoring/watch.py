@@ -49,7 +49,7 @@ class Filter:
 
     @cached_property
     def _shift(self) -> float | None:
-        """What is added before the logarithm; or None, if there are values that have none."""
+        """Return what is added before the logarithm; or None, if there are values that have none."""
         lowest = min(self.paths.min(), np.nanmin(self.reported, initial=np.inf))
         if are_counts(self.paths):
             return _SMALL
@@ -60,7 +60,9 @@ class Filter:
 
     @cached_property
     def _odd_figures(self) -> tuple[np.ndarray, dict[int, int]]:
-        """Which figures are freaks, by period and group; and each group's period of any step."""
+        """Return which figures are freaks, by period and group; and each group's period of any
+        step.
+        """
         paths = self._linear(self.paths)
         misses = (self._linear(self.reported) - paths.mean(axis=0)).T
         limits, freaks, steps = _ODD * paths.std(axis=0).T, np.zeros(misses.shape, bool), {}
@@ -80,7 +82,9 @@ class Filter:
 
     @cached_property
     def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
-        """The reported less each path, or else 0; and the groups' mean of that, by precision."""
+        """Return the reported less each path, or else 0; and the groups' mean of that, by
+        precision.
+        """
         freaks, steps = self._odd_figures
         gaps = np.nan_to_num(self._linear(self.reported) - self._linear(self.paths)) * ~freaks
         for group, first in steps.items():
@@ -91,7 +95,9 @@ class Filter:
         return gaps, (gaps * weights).sum(axis=2)
 
     def given(self, known: int, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Draws by anything by groups, of values of the same paths, given so many first periods."""
+        """Return draws of some values of the same paths, given the figures of so many first
+        periods.
+        """
         if not known:
             return values
         (gaps, common), spans = self._gaps, _spans(known)
@@ -118,7 +124,7 @@ class Filter:
         return rescaled(values, ratios + np.zeros(values.shape), rng)
 
     def _moved(self, values: np.ndarray, X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """To where the gaps X would be 0."""
+        """Return the values, moved by their regression to where the gaps X would be 0."""
         centred = X - X.mean(axis=0)
         shift = _SMALL if (values <= 0).any() else self._shift or 0.0
         linear = values if self._shift is None else np.log(values + shift)
@@ -130,13 +136,11 @@ class Filter:
 
 
 def _spans(count: int) -> np.ndarray:
-    """Periods by spans, with 1 where a period is in a span."""
+    """Return periods by spans, with 1 where a period is in a span."""
     age = np.arange(count)[::-1]
     span = np.where(age < _SINGLY, age, _SINGLY + np.log2(np.maximum(age / _SINGLY, 1)).astype(int))
     return 1.0 * (span[:, None] == np.unique(span))
 
-
-# A forecast from before the last year, beside the figures that have come in since.
 
 # The filter's regressions want so many paths, if those times the rows are under the second.
 _PATHS, _CELLS = 8000, 5_000_000
@@ -144,7 +148,7 @@ _PATHS, _CELLS = 8000, 5_000_000
 
 @dataclass(frozen=True, eq=False)
 class Watch:
-    """Its arrays are by period and group, from the first period that was forecast."""
+    """A forecast and the figures since. Arrays are by period and group, from the forecast's start."""
 
     forecast: Forecast
     rows: Rows
@@ -154,13 +158,13 @@ class Watch:
     """The periods whose figures say nothing of later ones."""
 
     @classmethod
-    def of(cls, inference: Inference, inputs: Inputs) -> Watch:
+    def from_fit(cls, inference: Inference, inputs: Inputs) -> Watch:
         chains, draws = inference.shape
         copies = max(min(_PATHS, _CELLS // len(inputs.rows)) // (chains * draws), 1)
         if copies > 1:
             again = {"draw": np.tile(np.arange(draws), copies)}
             inference = replace(
-                inference, trace=Trace(*(own.isel(again) for own in inference.trace))
+                inference, trace=Trace(*(dataset.isel(again) for dataset in inference.trace))
             )
         future = inputs.future(inference.rows, math.prod(inference.shape), inference.seed)
         forecast = forecast_of(inference, future, inputs.scenario)
@@ -173,11 +177,11 @@ class Watch:
 
     @property
     def groups(self) -> list[str]:
-        """With any that have ended."""
+        """Return the groups' names, with any that have ended."""
         return self.forecast.every_group or [""]
 
     def table_of(self, values: np.ndarray, times: np.ndarray, fill: float = np.nan) -> np.ndarray:
-        """Those periods by the groups, from a value for each of the rows and any set aside."""
+        """Return those periods by the groups, from a value for each of the rows and any set aside."""
         rows = self._history
         names = np.array(rows.groups or [""])[rows.group]
         cells = pd.MultiIndex.from_product([times, self.groups])
@@ -190,14 +194,16 @@ class Watch:
         return rows.take(rows.measure == 0)
 
     def so_far(self, times: np.ndarray) -> np.ndarray:
-        """The figures of those periods as they stand: NaN if none, and 0 if the group had ended."""
+        """Return the figures of those periods as they stand: NaN if none, and 0 if the group had
+        ended.
+        """
         ends = [self.rows.ends.get(name, np.inf) for name in self.groups]
         return np.where(times[:, None] > ends, 0, self.table_of(self._history.outcome, times))
 
     @cached_property
     def shares(self) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the most of each final count that is known so far."""
-        low, high = (self.table_of(own, self.times, 1.0) for own in shares_of(self._history))
+        """Return the least and the most of each final count that is known so far."""
+        low, high = (self.table_of(bound, self.times, 1.0) for bound in shares_of(self._history))
         return low, high
 
     @property
@@ -206,13 +212,15 @@ class Watch:
 
     @cached_property
     def paths(self) -> np.ndarray:
-        """Draws of the final figures."""
+        """Return draws of the final figures."""
         values = self.forecast.cells.take(slice(len(self.forecast.history), None)).values()
         return values.reshape(len(values), len(self.times), -1)
 
     @cached_property
     def filter(self) -> Filter:
-        """A provisional count is set beside the part of each path that would be in by now."""
+        """Return the filter. A provisional count meets the part of each path that would be in by
+        now.
+        """
         (low, high), rng, paths = self.shares, generator(self.seed, "reporting"), self.paths
         if (provisional := low < 1).any():
             # One draw of a range serves all the groups, as it does in a fit.
@@ -226,12 +234,13 @@ class Watch:
         return Filter(paths, np.where(usable, self.so_far(self.times), np.nan))
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """Over the groups, which are the last axis."""
+        """Return the sum over the groups, which are the last axis."""
         flat = values.reshape(-1, len(self.groups))
         return add_up(flat, sums_into(np.zeros(len(self.groups), int))).reshape(values.shape[:-1])
 
     def expected(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A span's figures by group; draws of them from the data before it; and the part estimated.
+        """Return a span's figures by group; draws of them from the data before it; and the part
+        estimated.
 
         A provisional count is scaled up by its share, and so are its draws, which then have the
         chance of which events came in. A missing figure is the mean of its draws in both, so that
@@ -241,31 +250,33 @@ class Watch:
         so_far, share, paths = self.so_far(times), self.share[span], self.filter.paths[:, span]
         late = np.isnan(so_far)
         sums = np.stack([(paths / share * ~late).sum(axis=1), (paths * late).sum(axis=1)], axis=1)
-        seen, missing = (self.filter.given(span[0], own, rng) for own in sums.swapaxes(0, 1))
+        seen, missing = (self.filter.given(span[0], part, rng) for part in sums.swapaxes(0, 1))
         guess = missing.mean(axis=0).round(0 if are_counts(np.nan_to_num(so_far)) else 12)
         figures = np.nansum(so_far / share, axis=0) + guess
         return figures, seen + guess, figures - np.nansum(so_far, axis=0)
 
     def running_total(self, times: np.ndarray) -> np.ndarray:
-        """Draws of all groups' total up to each of the periods, from the data before the first."""
+        """Return draws of all groups' total up to each of the periods, from the data before the
+        first.
+        """
         span, rng = times - self.times[0], generator(self.seed, "running total")
         return np.cumsum(self.total(self.filter.given(span[0], self.paths[:, span], rng)), axis=1)
 
     def year_total(self, year: np.ndarray, at: int) -> np.ndarray:
-        """Draws of all groups' total of those periods, from the data up to one."""
+        """Return draws of all groups' total of those periods, from the data up to one."""
         span, known = year - self.times[0], at - self.times[0] + 1
         so_far, to_come = self._parts(at)
         rest = self.filter.given(known, to_come[:, span].sum(axis=1), generator(self.seed, "year"))
         return self.total(rest + np.nansum(so_far[span], axis=0))
 
     def _parts(self, at: int) -> tuple[np.ndarray, np.ndarray]:
-        """What had been reported up to a period, and the draws of all that had not."""
+        """Return what had been reported up to a period, and the draws of all that had not."""
         so_far = np.where(self.times[:, None] <= at, self.so_far(self.times), np.nan)
         still = np.maximum(self.paths - self.filter.paths, 0)
         return so_far, np.where(np.isnan(so_far), self.paths, still)
 
     def updated(self, at: int) -> Forecast:
-        """The forecast from the latest period, which stays a part of it even if it is final."""
+        """Return the forecast from the latest period, which stays a part of it even if it is final."""
         forecast, past, known = self.forecast, len(self.forecast.history), at - self.times[0] + 1
         so_far, to_come = self._parts(at)
         open_ = np.isnan(so_far) | (self.share < 1) | (self.times[:, None] == at)
@@ -287,14 +298,14 @@ class Watch:
             late=self._late(at),
             excluded=self.rows.excluded,
             source=replace(
-                Source.of_rows(self.rows),
+                Source.from_rows(self.rows),
                 model=forecast.source.model if forecast.source else "",
                 pandemic_passes=bool(forecast.source and forecast.source.pandemic_passes),
             ),
         )
 
     def _late(self, at: int) -> dict[str, str]:
-        """The last period of each group that has not reported the latest."""
+        """Return the last period of each group that has not reported the latest."""
         rows, lacks = self._history, np.isnan(self.so_far(np.array([at]))[0])
         return {
             name: rows.calendar.text(rows.time[rows.group == rows.groups.index(name)].max())

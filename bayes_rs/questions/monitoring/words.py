@@ -6,24 +6,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayes_rs import plots
-from bayes_rs.presentation import section as caveats
 from bayes_rs.presentation.cells import amount, figure
-from bayes_rs.presentation.context import Context
+from bayes_rs.presentation.context import Context, extent
 from bayes_rs.presentation.document import Table
-from bayes_rs.presentation.section import Caveat, Priority, Section, Statement, register
-from bayes_rs.questions.checks.words import of_convergence
+from bayes_rs.presentation.section import Caveat, Priority, Section, Statement, in_pandemic
+from bayes_rs.questions.checks.words import convergence_check
 from bayes_rs.questions.forecasts.outlook import are_counts
+from bayes_rs.questions.monitoring import pictures as plots
 from bayes_rs.questions.monitoring.bulletin import LEVEL, Bulletin, MonitorRequest
 from bayes_rs.questions.monitoring.pictures import window_words
-from bayes_rs.reporting import methods
+from bayes_rs.questions.registry import register
 from bayes_rs.wording import INTERVALS, beside, capitalised, chance, in_words
 
 _MOST_NAMED = 5
 
 
 @register(Bulletin, "monitor", MonitorRequest)
-def section(bulletin: Bulletin, context: Context) -> Section:
+def bulletin_section(bulletin: Bulletin, context: Context) -> Section:
     inputs, labels, words = bulletin.inputs, context.labels, _Words(bulletin, context)
     total, *groups = dict.fromkeys(bulletin.windows.index.get_level_values("group"))
     findings = list(words.of_series(total, None))
@@ -49,9 +48,9 @@ def section(bulletin: Bulletin, context: Context) -> Section:
             "chance that any is false (Holm 1979)."
         )
     checks = [replace(check, text=labels.within(check.text)) for check in inputs.checks]
-    if bulletin.own_fit is not context.inference and not bulletin.converged:
+    if bulletin.internal_fit is not context.inference and not bulletin.converged:
         checks.append(
-            replace(of_convergence(bulletin.fit), name="Convergence (the bulletin's fit)")
+            replace(convergence_check(bulletin.fit), name="Convergence (the bulletin's fit)")
         )
     return Section(
         "the bulletin",
@@ -62,7 +61,7 @@ def section(bulletin: Bulletin, context: Context) -> Section:
         checks,
         [method],
         title=f"Bulletin for {words.period(inputs.at)}",
-        extent=methods.extent(context, inputs.rows),
+        extent=extent(context, inputs.rows),
     )
 
 
@@ -84,7 +83,7 @@ class _Words:
         return self.bulletin.year_end.axis.text(self.bulletin.year_end.times[0])
 
     def span(self, window: str) -> str:
-        """To follow "in"."""
+        """Return the words for a window, to follow "in"."""
         inputs = self.bulletin.inputs
         at = self.period(inputs.at)
         latest = f"the week of {at}" if inputs.axis.unit == "week" else at
@@ -96,12 +95,14 @@ class _Words:
         }[window]
 
     def distinct(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Without a window that is the same span as an earlier one, as in January."""
-        lengths = pd.Series({name: len(own) for name, own in self.bulletin.inputs.windows.items()})
+        """Return the table without a window that is the same span as an earlier one, as in January."""
+        lengths = pd.Series(
+            {name: len(times) for name, times in self.bulletin.inputs.windows.items()}
+        )
         return table[table.index.get_level_values("window").isin(lengths.drop_duplicates().index)]
 
     def of_series(self, key: str, group: str | None) -> Iterator[Statement]:
-        """The windows that signal, the most unusual first; and the latest period in any case."""
+        """Word the windows that signal, the most unusual first, and the latest period in any case."""
         table = self.distinct(self.bulletin.windows.loc[key]).dropna(subset="observed")
         signals = table[table["signal"] != ""]
         order = (signals["p_higher"] - 0.5).abs().sort_values(ascending=False, kind="stable").index
@@ -109,7 +110,7 @@ class _Words:
         told = list(dict.fromkeys([*order, *table.index[:1]]))
         for window in told:
             more = ""
-            if window == told[-1] and (quiet := [names[own] for own in table.index.drop(told)]):
+            if window == told[-1] and (quiet := [names[other] for other in table.index.drop(told)]):
                 more = (
                     f"{capitalised(in_words(quiet))} {'also ' * signals.empty}came out as expected."
                 )
@@ -155,23 +156,23 @@ class _Words:
 
     def _caveats(self, times: np.ndarray, group: str | None) -> list[Caveat]:
         inputs, watch = self.bulletin.inputs, self.bulletin.watch
-        own = np.array([group in (None, name) for name in watch.groups])
-        provisional = times[(watch.share[times - watch.times[0]][:, own] < 1).any(axis=1)]
-        lacking, found = np.isnan(watch.so_far(times))[:, own], []
+        is_about = np.array([group in (None, name) for name in watch.groups])
+        provisional = times[(watch.share[times - watch.times[0]][:, is_about] < 1).any(axis=1)]
+        lacking, listed = np.isnan(watch.so_far(times))[:, is_about], []
         if len(provisional):
-            found.append(Caveat("provisional", [inputs.axis.text(time) for time in provisional]))
-        if lacking.any() and own.sum() > 1:
-            found.append(Caveat("late", (), np.array(watch.groups)[lacking.any(axis=0)].tolist()))
+            listed.append(Caveat("provisional", [inputs.axis.text(time) for time in provisional]))
+        if lacking.any() and is_about.sum() > 1:
+            listed.append(Caveat("late", (), np.array(watch.groups)[lacking.any(axis=0)].tolist()))
         elif lacking.any():
             missing = [inputs.axis.text(time) for time in times[lacking.any(axis=1)]]
-            found.append(Caveat("no_figure", missing))
+            listed.append(Caveat("no_figure", missing))
         if excluded := [inputs.axis.text(time) for time in times if time in inputs.rows.excluded]:
-            found.append(Caveat("excluded", excluded))
+            listed.append(Caveat("excluded", excluded))
         if group is None:
-            found += [*self._new_groups(), *self._ended_groups(times)]
-        if (in_pandemic := caveats.in_pandemic(self.context, times)).mean() >= 0.25:
-            found.append(Caveat("pandemic", [inputs.axis.text(inputs.at)] * bool(in_pandemic[-1])))
-        return found
+            listed += [*self._new_groups(), *self._ended_groups(times)]
+        if (is_pandemic := in_pandemic(self.context, times)).mean() >= 0.25:
+            listed.append(Caveat("pandemic", [inputs.axis.text(inputs.at)] * bool(is_pandemic[-1])))
+        return listed
 
     def _new_groups(self) -> list[Caveat]:
         rows, watched = self.bulletin.inputs.rows, self.bulletin.watch.groups
@@ -179,8 +180,8 @@ class _Words:
         return [Caveat("new", (), new)] if new else []
 
     def _ended_groups(self, times: np.ndarray) -> list[Caveat]:
-        """Those that are in the figure of a year before, and have no successor in this one."""
-        inputs, fitted = self.bulletin.inputs, self.bulletin.own_fit.rows
+        """Return a caveat on groups that are in last year's figure, and have no successor in this."""
+        inputs, fitted = self.bulletin.inputs, self.bulletin.internal_fit.rows
         starts, first = fitted.starts.values(), times[0] - inputs.axis.per_year
         gone = {
             name: inputs.axis.text(end)
@@ -200,14 +201,16 @@ class _Words:
             yield Statement(
                 f"{allowing}, each differs from what was expected by no more than chance."
             )
-        for signal, own in signals.groupby("signal"):
-            own = own.iloc[np.argsort(-(own["p_higher"] - 0.5).abs().to_numpy(), kind="stable")]
-            own = own[~own.index.get_level_values("group").duplicated()]
+        for signal, signalling in signals.groupby("signal"):
+            signalling = signalling.iloc[
+                np.argsort(-(signalling["p_higher"] - 0.5).abs().to_numpy(), kind="stable")
+            ]
+            signalling = signalling[~signalling.index.get_level_values("group").duplicated()]
             places = [
                 f"{labels.place(group)} ({'about ' * bool(row['estimated'])}"
                 f"{self.figure(row['observed'])} in {names[window]}, where "
                 f"{self.figure(row['median'])} were expected)"
-                for (group, window), row in own.iterrows()
+                for (group, window), row in signalling.iterrows()
             ]
             verb = "is" if len(places) == 1 else "are"
             yield Statement(

@@ -20,7 +20,7 @@ from bayes_rs.engine.sampling.trace import tails
 from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.formulas.expressions import Expression
 from bayes_rs.io.read_table import read_table
-from bayes_rs.questions.checks.counts import SiteCounts, site_predictor
+from bayes_rs.questions.checks.counts import site_predictor
 from bayes_rs.questions.measures import Measure, Measures, as_measures, is_a_number
 from bayes_rs.questions.requests import Request, Setup
 from bayes_rs.questions.roads.screening import ScreenRequest
@@ -93,13 +93,15 @@ def appraise(
     tails(prob)
     rows, sites = inference.rows, last_rows(inference.table, inference.rows)
     options = _options(measures, sites, rows, budget, discount)
-    road = None if window is None else Road.of(sites, along)
+    road = None if window is None else Road.from_sites(sites, along)
     if question := offset_question(fit.model, rows):
         question.refuse_unless(())
-    totals = SiteTotals.of(fit, None, costs)
+    totals = SiteTotals.from_fit(fit, None, costs)
     places = Places.sites(totals, np.ones(len(sites)))
     if road and window is not None:
-        places = Places.stretches(SiteTotals.of(fit, of, None) if of else totals, road, window, by)
+        places = Places.stretches(
+            SiteTotals.from_fit(fit, of, None) if of else totals, road, window, by
+        )
     notes = [] if rows.axis or totals.duration else [_ONE_YEAR]
     for note in notes:
         warn(note, DataWarning)
@@ -113,33 +115,35 @@ def appraise(
         cut = measure.share * (1 - measure.factors(len(totals.expected), inference.seed))
         years = _discounted_years(period, discount)
         benefit = (totals.expected @ yearly.T * (years * cut)[:, None]).astype(np.float32)
-        own = pd.DataFrame({"place": where, "measure": measure.name})
+        projects = pd.DataFrame({"place": where, "measure": measure.name})
         for name, means in totals.means.items():
             key = "avoided" if name == rows.name else f"avoided_{name}"
-            own[key] = period * cut.mean() * (yearly @ means)
-        own["benefit"], own["cost"] = (
+            projects[key] = period * cut.mean() * (yearly @ means)
+        projects["benefit"], projects["cost"] = (
             benefit.mean(axis=0, dtype=float),
             sums[where] @ option.cost(sums),
         )
         # Each year of the period bears the same share of a measure's cost as a year of its life.
-        whole_cost = own["cost"].to_numpy() * years / _discounted_years(option.life, discount)
+        whole_cost = projects["cost"].to_numpy() * years / _discounted_years(option.life, discount)
         if any(other.life != period for other in options):
-            own["renewals"] = (whole_cost - own["cost"]) * (option.life < period)
-        own["ratio"], ratios = own["benefit"] / whole_cost, benefit / whole_cost
-        own["lower"], own["upper"] = np.quantile(ratios, tails(prob), axis=0)
-        tables.append(own.assign(p_worthwhile=(ratios > 1).mean(axis=0)))
+            projects["renewals"] = (whole_cost - projects["cost"]) * (option.life < period)
+        projects["ratio"], ratios = projects["benefit"] / whole_cost, benefit / whole_cost
+        projects["lower"], projects["upper"] = np.quantile(ratios, tails(prob), axis=0)
+        tables.append(projects.assign(p_worthwhile=(ratios > 1).mean(axis=0)))
         benefits.append(benefit)
     table = pd.concat(tables, ignore_index=True)
     place, net = table.pop("place").to_numpy(), (table["benefit"] - _whole_costs(table)).to_numpy()
     table["funded"] = funded(net, table["cost"].to_numpy(), place, budget)
-    chosen = np.split(table["funded"].to_numpy(), np.cumsum([len(own) for own in tables[:-1]]))
-    in_all = np.sum([x[:, own].sum(axis=1) for x, own in zip(benefits, chosen, strict=True)], 0)
+    chosen = np.split(table["funded"].to_numpy(), np.cumsum([len(part) for part in tables[:-1]]))
+    in_all = np.sum(
+        [x[:, is_funded].sum(axis=1) for x, is_funded in zip(benefits, chosen, strict=True)], 0
+    )
     table = pd.concat([places.table.iloc[place].reset_index(), table], axis=1)
     table = table.set_index([*places.table.index.names, "measure"])
     table = table.iloc[np.lexsort([-table["ratio"], ~table["funded"]])]
     chosen_measures = tuple(option.measure for option in options)
     facts = (chosen_measures, dict(costs), budget, discount, prob, tuple(notes))
-    return Appraisal(Source.of(inference), table, in_all.astype(float), *facts)
+    return Appraisal(Source.from_fit(inference), table, in_all.astype(float), *facts)
 
 
 def _discounted_years(years: float, discount: float) -> float:
@@ -175,7 +179,7 @@ class Appraisal(Result):
     _listed = ("table", "plot")
 
     def table(self) -> pd.DataFrame:
-        """Each site or stretch and measure: the funded first, in order of their `ratio`.
+        """Return each site or stretch and measure: the funded first, in order of their `ratio`.
 
         `avoided` is the mean number of crashes over the longest life, and `benefit` their
         discounted cost. `ratio` is of that to `cost` and any discounted `renewals`. `lower` and
@@ -197,7 +201,7 @@ class Appraisal(Result):
         return self.frame.copy()
 
     def plot(self, **options: Any) -> Any:
-        """The ratios of the first projects, as `plots.projects`.
+        """Plot the ratios of the first projects, as `plots.projects`.
 
         Args:
             **options: Any arguments of that function, such as `labels`.
@@ -222,7 +226,7 @@ class Appraisal(Result):
 
     @property
     def renewals(self) -> float:
-        """What the funded projects will cost later, discounted."""
+        """Return what the funded projects will cost later, discounted."""
         return float((_whole_costs(self.projects) - self.projects["cost"]).sum())
 
     def __repr__(self) -> str:
@@ -260,7 +264,7 @@ class AppraiseRequest(Request):
     """These four are by default those of [screen]."""
 
     def check(self, setup: Setup) -> None:
-        if not isinstance(setup.model, SiteCounts):
+        if not setup.model.has("predictor"):
             raise InputError("[appraise] needs a model of the kind count_regression.")
         given, sites = self._arguments(setup), last_rows(setup.table, setup.rows)
         names = list(counts_of(setup.model, setup.rows))
@@ -268,7 +272,7 @@ class AppraiseRequest(Request):
         worth(names, given.get("of"), None)
         _options(given["measures"], sites, setup.rows, self.budget, self.discount)
         if given.get("window") is not None:
-            Road.of(sites, given.get("along", ALONG)).windows(given["window"])
+            Road.from_sites(sites, given.get("along", ALONG)).windows(given["window"])
 
     def run(self, setup: Setup) -> list[Result]:
         return [appraise(setup.fit, **self._arguments(setup))]
@@ -284,19 +288,20 @@ class AppraiseRequest(Request):
         return names
 
     def _arguments(self, setup: Setup) -> dict[str, Any]:
-        screens = (own for own in setup.requests.values() if isinstance(own, ScreenRequest))
-        shared = {"window", "along", "by", "of"}
-        found = next((own.model_dump(include=shared) for own in screens), {})
-        found |= self.model_dump(exclude_unset=True)
+        screening = setup.request(ScreenRequest)
+        arguments = (
+            screening.model_dump(include={"window", "along", "by", "of"}) if screening else {}
+        )
+        arguments |= self.model_dump(exclude_unset=True)
         if isinstance(self.measures, str):
-            found["measures"] = read_table(setup.folder / self.measures)
-        return found
+            arguments["measures"] = read_table(setup.folder / self.measures)
+        return arguments
 
 
 def funded(
     net: np.ndarray, cost: np.ndarray, place: np.ndarray, budget: float | None
 ) -> np.ndarray:
-    """The projects with the greatest sum of `net` within the budget, at most one in a place."""
+    """Return the projects with the greatest sum of `net` within the budget, at most one in a place."""
     (open_,) = np.nonzero((net > 0) & (cost <= (np.inf if budget is None else budget)))
     best = pd.Series(net[open_], open_).groupby(place[open_]).idxmax().to_numpy(int)
     if budget is not None and cost[best].sum() > budget:
@@ -330,7 +335,7 @@ class _Option:
         return float(self.measure.life or 0)
 
     def cost(self, sums: Any) -> np.ndarray:
-        """By site. A cost for each project is shared among the sites that `sums` adds into it."""
+        """Return the cost by site. One for a project is shared among the sites that `sums` adds up."""
         if self.by_site is not None:
             return self.by_site
         return self.measure.cost / np.maximum(sums.sum(axis=1) @ sums, 1)
@@ -343,17 +348,17 @@ def _options(
         raise InputError(f"`discount` is a yearly rate, such as 0.03 for 3%, not {discount!r}.")
     if budget is not None and not budget >= 0:
         raise InputError(f"`budget` is a sum of money, 0 or more, not {budget!r}.")
-    found = []
+    options = []
     for measure in as_measures(measures):
         if measure.life is None:
             measure.refuse("an appraisal needs its `life`, in years.")
         if measure.start is not None or measure.full_by is not None:
             measure.refuse("leave out `start` and `full_by`: an appraisal has it built now.")
         eligible = _eligible(measure, sites, rows)
-        found.append(_Option(measure, eligible, _cost_by_site(measure, sites, eligible)))
-    if not found:
+        options.append(_Option(measure, eligible, _cost_by_site(measure, sites, eligible)))
+    if not options:
         raise InputError("Give at least one measure.")
-    return found
+    return options
 
 
 def _eligible(measure: Measure, sites: pd.DataFrame, rows: Rows) -> np.ndarray:
@@ -367,21 +372,21 @@ def _eligible(measure: Measure, sites: pd.DataFrame, rows: Rows) -> np.ndarray:
         values = rule.values(read_rows(sites, either=rule.variables))
         if not np.isin(values[~np.isnan(values)], (0, 1)).all():
             measure.refuse(f'`where` is a condition, such as "lanes == 2", and not {where!r}.')
-        found = values == 1
+        is_eligible = values == 1
     else:
         wanted = list(map(str, np.atleast_1d(where)))
         if unknown := [name for name in wanted if name not in names]:
             measure.refuse(f"`where` has {listing(unknown)}, and the fit has no such site.")
-        found = np.isin(names, wanted)
-    if not found.any():
+        is_eligible = np.isin(names, wanted)
+    if not is_eligible.any():
         measure.refuse(f"no site has {where}.")
-    return found
+    return is_eligible
 
 
 def _cost_by_site(measure: Measure, sites: pd.DataFrame, eligible: np.ndarray) -> np.ndarray | None:
     given = measure.cost
     prices = list(given.values()) if isinstance(given, Mapping) else [given]
-    if not prices or not all(is_a_number(own) and own > 0 for own in prices):
+    if not prices or not all(is_a_number(amount) and amount > 0 for amount in prices):
         measure.refuse(
             '`cost` is a sum above 0 for each project, or {"length": 50000} for each unit of that '
             f"column, and not {given!r}."

@@ -1,20 +1,19 @@
-"""Counts at sites: CURE plots, the rootogram, and the worst sites."""
+"""Pictures of sites: the worst ones, a route's strip chart, projects and treatments."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.engine.sampling.trace import interval
 from bayes_rs.errors import InputError
 from bayes_rs.presentation import style
+from bayes_rs.presentation.cells import METHODS
+from bayes_rs.presentation.figures import Figure, draw, estimates
 from bayes_rs.presentation.labels import Labels
-from bayes_rs.presentation.marks import draw, estimates
-from bayes_rs.presentation.style import Figure, styled
-from bayes_rs.questions.checks.counts import cumulative_residuals, frequencies
+from bayes_rs.presentation.style import styled
 from bayes_rs.questions.roads.appraisals import Appraisal
 from bayes_rs.questions.roads.screening import Screening
 from bayes_rs.questions.roads.sites import ALONG, Road, SiteTotals, last_rows
@@ -28,10 +27,10 @@ _BINS = 100
 
 
 def place_names(table: pd.DataFrame, labels: Labels) -> list[str]:
-    """By route and mileposts where the table has them, and otherwise by its index."""
+    """Name each row by its route and mileposts if it has them, and otherwise by its index."""
     if not set(ALONG) <= set(table):
         kind = labels.name(table.index.names[0])
-        return [f"{kind} {labels.group(own)}" for own in table.index.get_level_values(0)]
+        return [f"{kind} {labels.group(site)}" for site in table.index.get_level_values(0)]
     return [
         f"route {route}, {begin:.10g} to {end:.10g}"
         for route, begin, end in table[list(ALONG)].itertuples(index=False)
@@ -47,7 +46,8 @@ def route(
     window: float | None = None,
     along: Sequence[str] = ALONG,
 ) -> Figure:
-    """A strip chart: one route's crashes, those expected, and those of similar roads, by milepost.
+    """Plot a strip chart: one route's crashes, those expected, and those of similar roads, by
+    milepost.
 
     Each is for one unit of length and one period. Sites are taken together by where their middles
     fall, in steps of `window`, which by default is a hundredth of the route.
@@ -70,11 +70,11 @@ def route(
         >>> figure = brs.plots.route(model.fit(sites, seed=1), "A1")
     """
     inference = inference_of(fit)
-    road = Road.of(last_rows(inference.table, inference.rows), along)
+    road = Road.from_sites(last_rows(inference.table, inference.rows), along)
     name = find_name(str(name), np.unique(road.route).tolist(), "route")
     (sites,) = np.nonzero(road.route == name)
     sites = sites[np.argsort(road.begin[sites])]
-    road, totals = road.take(sites), SiteTotals.of(fit, of, None)
+    road, totals = road.take(sites), SiteTotals.from_fit(fit, of, None)
     step = (road.end[-1] - road.begin[0]) / _BINS if window is None else window
     if not step > 0:
         raise InputError(f"`window` is a length above 0, not {window!r}.")
@@ -113,7 +113,8 @@ def route(
 
 @styled
 def projects(appraisal: Appraisal, top: int = 20) -> Figure:
-    """Benefit over cost, for the best projects that are funded; or if none is, the best of all.
+    """Plot benefit over cost, for the best projects that are funded; or if none is, the best of
+    all.
 
     Args:
         appraisal: What `appraise` returned.
@@ -141,97 +142,9 @@ def projects(appraisal: Appraisal, top: int = 20) -> Figure:
     return figure
 
 
-# Counts at sites: CURE plots, the rootogram, and the worst sites.
-
-METHODS = {"bayes": "Full Bayes", "empirical_bayes": "Empirical Bayes", "naive": "Naive"}
-
-
-@styled
-def cure(fit: Fit, *variables: str) -> Figure:
-    """Cumulative residuals (a CURE plot) along each variable.
-
-    Args:
-        fit: What `model.fit` returned.
-        *variables: Columns. By default, the prediction and the regressors.
-
-    Returns:
-        The figure.
-
-    Examples:
-        >>> import bayes_rs as brs
-        >>> data = brs.load_dataset("washington_segments")
-        >>> model = brs.CountRegression("freq ~ log(aadt) + log(length)", group="segment")
-        >>> fit = model.fit(data, seed=1)
-        >>> figure = brs.plots.cure(fit, "aadt")
-    """
-    inference = inference_of(fit)
-    columns = inference.rows.columns
-    smooth = [
-        n
-        for n in fit.model.inputs
-        if columns[n].dtype != object and len(np.unique(columns[n])) > 10
-    ]
-    names: list = list(variables) or [None, *smooth[:5]]
-    across = min(len(names), 2)
-    down = -(-len(names) // across)
-    figure, axes = style.canvas(down, across, 0.7 + 2.2 * down)
-    for ax, name in zip(axes, names, strict=False):
-        x, observed, replicated = cumulative_residuals(fit, name)
-        bounds = interval(replicated)
-        band, shade = {"X": x, "Lower": bounds["lower"], "Upper": bounds["upper"]}, {"alpha": 0.35}
-        draw(ax, "steps", band, "95% of simulated data", style.SKY, interval_look=shade)
-        draw(ax, "steps", {"X": x, "Y": observed}, "Observed", style.INK, linewidth=1)
-        ax.set_xlabel(
-            style.title(name, 50) if name else f"Predicted {style.name(inference.rows.name)}"
-        )
-        if x[0] > 0 and x[-1] > 30 * x[0]:
-            style.log_scale(ax, "x")
-        ax.yaxis.set_major_formatter(FuncFormatter(style.tick))
-    for ax in axes[len(names) :]:
-        ax.remove()
-    figure.supylabel("Running sum of residuals", fontsize=9.5)
-    style.legend(figure, axes[0])
-    return figure
-
-
-@styled
-def rootogram(fit: Fit) -> Figure:
-    """How often each count occurs and how often the model expects it, on a square-root scale.
-
-    Args:
-        fit: What `model.fit` returned.
-
-    Returns:
-        The figure.
-
-    Examples:
-        >>> import bayes_rs as brs
-        >>> data = brs.load_dataset("washington_segments")
-        >>> model = brs.CountRegression("freq ~ log(aadt) + log(length)", group="segment")
-        >>> fit = model.fit(data, seed=1)
-        >>> figure = brs.plots.rootogram(fit)
-    """
-    first, observed, replicated = frequencies(fit)
-    width, bounds = first[1] - first[0], interval(replicated)
-    x = first + (width - 1) / 2
-    figure, (ax,) = style.canvas(height=3.2)
-    draw(ax, "bars", {"X": x, "Y": observed}, "Observed", "#cccccc", width=0.85 * width)
-    expected = {"X": x, **estimates(bounds), "Y": bounds["mean"]}
-    draw(ax, "points", expected, "Expected, with 95% interval", style.BLUE, markersize=3)
-    ax.set_yscale("function", functions=(lambda y: np.sqrt(np.maximum(y, 0)), np.square))
-    ax.set(
-        xlabel=f"{style.title(inference_of(fit).rows.name)} (the last bar holds all higher counts)",
-        ylabel="Rows",
-        ylim=(0, None),
-    )
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    style.legend(figure, ax)
-    return figure
-
-
 @styled
 def screening(table: pd.DataFrame, top: int = 20) -> Figure:
-    """The first sites of the table that `screen` returns.
+    """Plot the first sites of the table that `screen` returns.
 
     Args:
         table: What `screen` returned.
@@ -249,7 +162,7 @@ def screening(table: pd.DataFrame, top: int = 20) -> Figure:
     """
     if "excess" not in table:
         raise InputError("This plot needs the table that screen(fit) gives.")
-    shown, result = table.head(top), Screening.of(table) if Screening.made(table) else None
+    shown, result = table.head(top), Screening.from_table(table) if Screening.made(table) else None
     subject, by = (result.subject, result.by) if result else ("count", "excess")
     words = "expected" if by == "expected" else "expected, less that of similar sites"
     figures = shown[[by, f"{by}_lower", f"{by}_upper", f"eb_{by}"]]
@@ -276,7 +189,7 @@ def screening(table: pd.DataFrame, top: int = 20) -> Figure:
 
 @styled
 def factors(table: pd.DataFrame) -> Figure:
-    """The table of `before_after`."""
+    """Plot the table of `before_after`."""
     keys = [np.atleast_1d(key) for key in table.index]
     names = [": ".join([*map(style.labels().title, key[:-1]), METHODS[key[-1]]]) for key in keys]
     figure, (ax,) = style.canvas(height=1.2 + 0.3 * len(table))

@@ -13,7 +13,7 @@ from bayes_rs.core.inference import Inference
 from bayes_rs.core.results import Result, Source
 from bayes_rs.engine.sampling.trace import tails
 from bayes_rs.errors import InputError, listing
-from bayes_rs.questions.checks.counts import SiteCounts, has_sites, site_predictor
+from bayes_rs.questions.checks.counts import has_sites, site_predictor
 from bayes_rs.questions.countries.ranking import rank_columns, ranks
 from bayes_rs.questions.requests import Request, Setup, TableResult
 from bayes_rs.questions.roads.sites import (
@@ -66,7 +66,7 @@ def screen(
     window: float | None = None,
     along: Sequence[str] = ALONG,
 ) -> pd.DataFrame:
-    """Each site, worst first. A site is a group if the model has one, and otherwise a row.
+    """Return each site, worst first. A site is a group if the model has one, and otherwise a row.
 
     `predicted` is the mean for sites like it. `expected` is its own long-run count over the fitted
     periods, between that and what was observed, and `excess` is the difference. The `eb_` columns
@@ -108,10 +108,10 @@ def screen(
     keep = [keep] if isinstance(keep, str) else list(keep)
     keep = [name for name in keep if window is None or name not in along]
     carried = {name: find_column(sites, name).to_numpy() for name in keep}
-    road = None if window is None else Road.of(sites, along)
+    road = None if window is None else Road.from_sites(sites, along)
     if question := offset_question(fit.model, rows, per):
         question.refuse_unless(())
-    totals = SiteTotals.of(fit, of, costs)
+    totals = SiteTotals.from_fit(fit, of, costs)
     # `per` may be the very column that the periods come from.
     sizes = sizes / (totals.periods if per and per == totals.duration else totals.row_counts)
     places = Places.sites(totals, sizes)
@@ -136,12 +136,12 @@ def screen(
         table, per = table.join(busiest_points(fitted, stretch, rows.outcome)), "length"
     if taken := set(carried) & {*table, *places.table}:
         raise InputError(f"The table has a column {listing(taken)} of its own. Rename yours.")
-    front = places.table.assign(**{name: places.first(own) for name, own in carried.items()})
+    front = places.table.assign(**{name: places.first(values) for name, values in carried.items()})
     table = pd.concat([front.reset_index(drop=True), table], axis=1).set_axis(front.index)
     table = table.iloc[np.argsort(-table[by].to_numpy() / size, kind="stable")]
     subject = "cost" if costs else next(iter(totals.weights))
     asked = (subject, by, per, top, prob, keep, len(table), window, list(along))
-    return Screening(table, Source.of(inference), *asked).as_table()
+    return Screening(table, Source.from_fit(inference), *asked).as_table()
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,11 +180,11 @@ class ScreenRequest(Request):
     along: list[str] = list(ALONG)
 
     def check(self, setup: Setup) -> None:
-        if not isinstance(setup.model, SiteCounts):
+        if not setup.model.has("predictor"):
             raise InputError("[screen] needs a model of the kind count_regression.")
         worth(list(counts_of(setup.model, setup.rows)), self.of, self.costs)
         if self.window is not None:
-            Road.of(last_rows(setup.table, setup.rows), self.along).windows(self.window)
+            Road.from_sites(last_rows(setup.table, setup.rows), self.along).windows(self.window)
         if question := offset_question(setup.model, setup.rows, self.per):
             question.refuse_unless(())
         check_top(self.top)
@@ -193,14 +193,14 @@ class ScreenRequest(Request):
             find_name(name, list(setup.table))
 
     def run(self, setup: Setup) -> list[Result]:
-        return [for_a_report(setup.fit, self.model_dump(exclude_unset=True))]
+        return [screening_for_report(setup.fit, self.model_dump(exclude_unset=True))]
 
 
-def for_a_report(fit: Fit, arguments: Mapping[str, Any]) -> Screening:
-    """Of few sites, the worst are by default a quarter, as ten would be too many."""
+def screening_for_report(fit: Fit, arguments: Mapping[str, Any]) -> Screening:
+    """Screen for a report. Of few sites the worst are a quarter, as ten would be too many."""
     sites = len(site_starts(inference_of(fit).rows))
     few: dict[str, Any] = {"top": max(sites // 4, 1)} if sites < 40 else {}
-    return Screening.of(screen(fit, **(few | dict(arguments))))
+    return Screening.from_table(screen(fit, **(few | dict(arguments))))
 
 
 def _estimates(
@@ -224,21 +224,28 @@ def _among_the_worst(
     return places <= np.maximum(count, 1)
 
 
-def _summary(own: np.ndarray, excess: np.ndarray, places: np.ndarray, prob: float) -> pd.DataFrame:
-    if own.shape[1] > _SITES_AT_ONCE:
-        halves = zip(*(np.array_split(x, 2, axis=1) for x in (own, excess, places)), strict=True)
+def _summary(
+    expected: np.ndarray, excess: np.ndarray, places: np.ndarray, prob: float
+) -> pd.DataFrame:
+    if expected.shape[1] > _SITES_AT_ONCE:
+        halves = zip(
+            *(np.array_split(x, 2, axis=1) for x in (expected, excess, places)), strict=True
+        )
         return pd.concat([_summary(a, b, c, prob) for a, b, c in halves], ignore_index=True)
-    mean, columns = own.astype(float).mean(axis=0), dict[str, Any]()
+    mean, columns = expected.astype(float).mean(axis=0), dict[str, Any]()
     # A median, as a large random slope gives the mean for similar sites a very long tail.
-    predicted = np.median(np.maximum(own.astype(float) - excess, 0), axis=0)
-    for name, centre, values in (("expected", mean, own), ("excess", mean - predicted, excess)):
+    predicted = np.median(np.maximum(expected.astype(float) - excess, 0), axis=0)
+    for name, centre, values in (
+        ("expected", mean, expected),
+        ("excess", mean - predicted, excess),
+    ):
         lower, upper = np.quantile(values, tails(prob), axis=0)
         columns |= {name: centre, f"{name}_lower": lower, f"{name}_upper": upper}
     return pd.DataFrame(columns | rank_columns(places, prob))
 
 
 def _by_the_manual(fit: Fit, totals: SiteTotals, per: str | None) -> np.ndarray:
-    """Each site's expected value and its excess. Each count has a fit of its own."""
+    """Return each site's expected value and its excess. Each count has a fit of its own."""
     inference, starts = inference_of(fit), site_starts(totals.rows)
     length = length_column(fit.model.parsed) or per
     lengths = site_sizes(inference.table, totals.rows, length) / totals.row_counts

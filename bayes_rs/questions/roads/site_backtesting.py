@@ -11,8 +11,9 @@ import pandas as pd
 from scipy import stats
 
 from bayes_rs.arguments import checked
-from bayes_rs.core.fit import Fit
+from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.fitting import infer
+from bayes_rs.core.inference import Inference
 from bayes_rs.core.results import Result, Source
 from bayes_rs.deferred import plots
 from bayes_rs.engine.sampling.settings import Settings
@@ -52,7 +53,8 @@ class SiteBacktest(Result):
 
     @checked
     def scores(self, by: str | None = None) -> pd.DataFrame:
-        """By forecaster, and by "origin" too. Higher is better, but for `total_ratio`.
+        """Return the scores by forecaster, or by "origin" too. Higher is better, but for
+        `total_ratio`.
 
         `caught` is the share of later crashes on the worst `top` of the network. `log_score` is a
         site's mean Poisson log probability, once predictions are scaled to the later total.
@@ -75,12 +77,12 @@ class SiteBacktest(Result):
         if by not in (None, "origin"):
             raise InputError(f"Scores of sites can be split by 'origin', not by {by!r}.")
         folds = self.forecasts.groupby(["forecaster", "origin"], sort=False)
-        table = pd.DataFrame({key: _scores(own, self.top) for key, own in folds}).T
+        table = pd.DataFrame({key: _scores(fold, self.top) for key, fold in folds}).T
         table = table.rename_axis(["forecaster", "origin"])
         return table if by else table.groupby("forecaster", sort=False).mean()
 
     def plot(self, **options: Any) -> Any:
-        """The later crashes that each ranking catches, as `plots.backtest`.
+        """Plot the later crashes that each ranking catches, as `plots.backtest`.
 
         Args:
             **options: Any arguments of that function, such as `labels`.
@@ -104,25 +106,27 @@ class SiteBacktest(Result):
         return self.scores().to_html(float_format="{:.4f}".format)
 
 
-def shares_caught(own: pd.DataFrame) -> np.ndarray:
-    """Rows of the share of the network that is picked, worst first, and of the crashes on it."""
-    rates = own.get("rate", own["predicted"] / own["size"]).round(9)
-    reached = own[["size", "observed"]].groupby(rates).sum()[::-1].cumsum()
+def shares_caught(sites: pd.DataFrame) -> np.ndarray:
+    """Return rows of the share of the network that is picked, worst first, and of the crashes on
+    it.
+    """
+    rates = sites.get("rate", sites["predicted"] / sites["size"]).round(9)
+    reached = sites[["size", "observed"]].groupby(rates).sum()[::-1].cumsum()
     return np.vstack([[0, 0], reached / reached.iloc[-1]])
 
 
-def _scores(own: pd.DataFrame, top: float) -> dict[str, float]:
-    """Sites that tie, and the one that straddles the limit, count in proportion."""
-    shares = shares_caught(own)
-    ratio = own["predicted"].sum() / own["observed"].sum()
-    score = stats.poisson(own["predicted"] / ratio).logpmf(own["observed"]).mean()
+def _scores(sites: pd.DataFrame, top: float) -> dict[str, float]:
+    """Score one fold. Sites that tie, and the one that straddles the limit, count in proportion."""
+    shares = shares_caught(sites)
+    ratio = sites["predicted"].sum() / sites["observed"].sum()
+    score = stats.poisson(sites["predicted"] / ratio).logpmf(sites["observed"]).mean()
     return {"caught": float(np.interp(top, *shares.T)), "log_score": score, "total_ratio": ratio}
 
 
 def check_site_question(
     models: Mapping[str, Any], data: pd.DataFrame, of: str | None, per: str | None, top: float
 ) -> str:
-    """Returns the name of the count that is scored."""
+    """Check a backtest of sites, and return the name of the count that is scored."""
     if not 0 < top < 1:
         raise InputError(f"`top` is a share of the network, such as 0.05, not {top!r}.")
     if set(models) & set(SITE_BASELINES) or any(model.is_series for model in models.values()):
@@ -145,7 +149,7 @@ def _split(model: Any, data: pd.DataFrame, origin: int, horizon: int) -> list[pd
 def _beside_later(
     rates: pd.Series, model: Any, later: pd.DataFrame, of: str | None, per: str | None
 ) -> pd.DataFrame:
-    """From each site's count for one unit of size."""
+    """Set what each site's rate predicts beside its later counts."""
     rows = model.rows(later)
     observed = np.add.reduceat(_counts(rows, of), site_starts(rows))
     table = pd.DataFrame({"observed": observed, "size": site_sizes(later, rows, per)}, rows.groups)
@@ -155,6 +159,14 @@ def _beside_later(
 
 def _counts(rows: Rows, of: str | None) -> np.ndarray:
     return rows.outcome if of in (None, rows.name) else rows.columns[str(of)]
+
+
+def fold_figures(inference: Inference) -> dict[str, Any]:
+    """Return the diagnostics that a backtest lists for each of its fits."""
+    diagnosis = inference.diagnose()
+    return {
+        name: getattr(diagnosis, name) for name in ("ok", "max_r_hat", "min_ess", "divergences")
+    }
 
 
 def site_fold(
@@ -169,13 +181,9 @@ def site_fold(
     earlier, later = _split(model, data, origin, horizon)
     fit, rows = Fit(infer(model, earlier, settings)), model.rows(earlier)
     sizes = pd.Series(site_sizes(earlier, rows, per), rows.groups)
-    (expected,) = SiteTotals.of(fit, of, None).means.values()
+    (expected,) = SiteTotals.from_fit(fit, of, None).means.values()
     table = _beside_later(expected / sizes, model, later, of, per)
-    diagnosis = fit.diagnose()
-    facts = {
-        name: getattr(diagnosis, name) for name in ("ok", "max_r_hat", "min_ess", "divergences")
-    }
-    return table.assign(origin=rows.calendar.text(origin)), facts
+    return table.assign(origin=rows.calendar.text(origin)), fold_figures(inference_of(fit))
 
 
 def site_baselines(
@@ -204,11 +212,11 @@ def site_baselines(
 def along_stretches(
     forecasts: pd.DataFrame, road: Road, sites: Sequence[str], window: float
 ) -> pd.DataFrame:
-    """With the `stretch` that each forecaster puts a site in, and that stretch's `rate`."""
+    """Add the `stretch` that each forecaster puts a site in, and that stretch's `rate`."""
     tables = []
-    for _, own in forecasts.groupby(["forecaster", "origin"], sort=False):
-        part = road.take(pd.Index(sites).get_indexer(own["site"]))
-        values = (own["predicted"] / own["periods"]).to_numpy()
+    for _, fold in forecasts.groupby(["forecaster", "origin"], sort=False):
+        part = road.take(pd.Index(sites).get_indexer(fold["site"]))
+        values = (fold["predicted"] / fold["periods"]).to_numpy()
         stretch = part.stretches(window, values)
         sums = (
             pd.DataFrame({"value": values, "length": part.lengths})
@@ -216,5 +224,5 @@ def along_stretches(
             .transform("sum")
         )
         rate = np.where(stretch < 0, -1, sums["value"] / sums["length"])
-        tables.append(own.assign(size=part.lengths * own["periods"], stretch=stretch, rate=rate))
+        tables.append(fold.assign(size=part.lengths * fold["periods"], stretch=stretch, rate=rate))
     return pd.concat(tables)

@@ -1,4 +1,4 @@
-"""Stretches of road: runs of adjoining sites that are long enough to build on."""
+"""Sites and stretches of road: what each is expected to have, by our model and by the manual's."""
 
 from __future__ import annotations
 
@@ -30,9 +30,9 @@ _LENGTH = re.compile(r"length|(^|_)(seg)?len(_|$)|^(miles|km)$")
 
 
 def length_column(formula: Formula) -> str | None:
-    """The column of a term or an offset such as log(length), by its name."""
+    """Return the column of a term or an offset such as log(length), by its name."""
     factors = [*(term[0] for term in formula.terms if len(term) == 1), *formula.offsets]
-    names = (name for own in factors if own.function == "log" for name in own.variables)
+    names = (name for factor in factors if factor.function == "log" for name in factor.variables)
     return next((name for name in names if _LENGTH.search(slug(name))), None)
 
 
@@ -91,12 +91,14 @@ _EXTENT = re.compile(r"len|mile|popul|aa?dt|traffic|volume|(^|_)(v?km|vmt|vkt|ar
 
 
 def site_starts(rows: Rows) -> np.ndarray:
-    """A site is a group if the model has one, and otherwise a row."""
+    """Return a site is a group if the model has one, and otherwise a row."""
     return np.flatnonzero(np.diff(rows.group, prepend=-1)) if rows.groups else np.arange(len(rows))
 
 
 def site_sizes(table: pd.DataFrame, rows: Rows, per: str | None) -> np.ndarray:
-    """Each site's sum of a column over its rows, such as its mile-years. With none, its rows."""
+    """Return each site's sum of a column over its rows, such as its mile-years. With none, its
+    rows.
+    """
     values = np.ones(len(rows))
     if per is not None:
         values = as_numbers(find_column(table, per).iloc[rows.position], rows.locate)
@@ -128,7 +130,9 @@ def offset_question(model: Any, rows: Rows, per: str | None = None) -> Question 
 def worth(
     names: Sequence[str], of: str | None, costs: Mapping[str, float] | None
 ) -> dict[str, float]:
-    """What one more in each count adds. `names` are the whole, then its parts from the largest."""
+    """Return what one more in each count adds. `names` are the whole, then its parts from the
+    largest.
+    """
     if of is not None and costs is not None:
         raise InputError("Give `of` or `costs`, not both.")
     for name in [of] if of is not None else costs or ():
@@ -144,31 +148,31 @@ def worth(
     given = {find_name(name, names): cost for name, cost in costs.items()}
     if not (given and all(0 <= cost < np.inf for cost in given.values())):
         raise InputError("`costs` gives the cost of one crash, 0 or more, for some of the counts.")
-    found, milder = {}, 0.0
+    extras, milder = {}, 0.0
     for name in names:  # a part with no cost of its own has that of the count that holds it
-        found[name], milder = given.get(name, milder) - milder, given.get(name, milder)
-    if cheaper := [name for name, extra in found.items() if extra < 0]:
+        extras[name], milder = given.get(name, milder) - milder, given.get(name, milder)
+    if cheaper := [name for name, extra in extras.items() if extra < 0]:
         text = (
             f"A crash among {listing(cheaper)} costs less than a milder one. Are `costs` swapped?"
         )
         warn(text, DataWarning)
-    return found
+    return extras
 
 
 def last_rows(table: pd.DataFrame, rows: Rows) -> pd.DataFrame:
-    """Each site's latest row of the table."""
+    """Return each site's latest row of the table."""
     return table.iloc[rows.position[np.append(site_starts(rows)[1:], len(rows)) - 1]]
 
 
 def counts_of(model: Any, rows: Rows) -> dict[str, np.ndarray]:
-    """The whole, then its parts from the largest."""
+    """Return the whole, then its parts from the largest."""
     shares = model.shares(rows)
     return shares.counts if shares else {rows.name: rows.outcome}
 
 
 @dataclass(frozen=True, eq=False)
 class SiteTotals:
-    """Over the fitted periods, and of the counts' sum with some weights, such as their costs."""
+    """Each site's totals over the fitted periods, of a weighted sum of its counts."""
 
     rows: Rows
     weights: Mapping[str, float]
@@ -183,7 +187,7 @@ class SiteTotals:
     """The column of how long each row was observed, if there is one."""
 
     @classmethod
-    def of(cls, fit: Fit, of: str | None, costs: Mapping[str, float] | None) -> SiteTotals:
+    def from_fit(cls, fit: Fit, of: str | None, costs: Mapping[str, float] | None) -> SiteTotals:
         inference, predictor = inference_of(fit), site_predictor(fit)
         if not {"dispersion", "sd"} & set(inference.reported):
             raise InputError(
@@ -205,7 +209,7 @@ class SiteTotals:
                 for name in weights
             }
 
-        draws = inference.draws(max(inference.affordable(len(rows)), 200))
+        draws = inference.draws(max(inference.max_draws_in_memory(len(rows)), 200))
         count, done = len(draws["Intercept"]), 0
         expected, excess = (np.zeros((count, len(starts)), np.float32) for _ in range(2))
         means = {name: np.zeros(len(starts)) for name in weights}
@@ -214,15 +218,18 @@ class SiteTotals:
                 slice(done, done := done + len(block["Intercept"])),
                 predictor.distribution(block),
             )
-            own = by_site(
-                predictor.own_means(block, rng), shares.own(block, rng) if has_parts else {}
+            at_sites = by_site(
+                predictor.long_run_means(block, rng),
+                shares.at_these_sites(block, rng) if has_parts else {},
             )
             alike = by_site(dist.mean, shares.typical(block, dist) if has_parts else {})
             for name, weight in weights.items():
-                expected[now] += weight * own[name]
-                excess[now] += weight * (own[name] - alike[name])
-                means[name] += own[name].sum(axis=0) / count
-        observed = {name: np.add.reduceat(own, starts) for name, own in counts.items()}
+                expected[now] += weight * at_sites[name]
+                excess[now] += weight * (at_sites[name] - alike[name])
+                means[name] += at_sites[name].sum(axis=0) / count
+        observed = {
+            name: np.add.reduceat(count_rows, starts) for name, count_rows in counts.items()
+        }
         return cls(
             rows, weights, observed, means, expected, excess, duration_column(fit.model.parsed)
         )
@@ -233,14 +240,14 @@ class SiteTotals:
 
     @cached_property
     def periods(self) -> np.ndarray:
-        """Of each site: its rows; or where those are of unequal lengths, their time in periods."""
+        """Return each site's number of rows; or if their lengths differ, their time in periods."""
         if self.duration is None or not np.ptp(self.rows.columns[self.duration]):
             return self.row_counts
         return self.years * (self.rows.axis.per_year if self.rows.axis else 1)
 
     @property
     def years(self) -> np.ndarray:
-        """With neither a time column nor a `duration`, a row is taken for a year."""
+        """Return each site's years. With no time column and no `duration`, a row is taken for one."""
         if self.duration is None:
             return self.row_counts / (self.rows.axis.per_year if self.rows.axis else 1)
         total = np.add.reduceat(self.rows.columns[self.duration], site_starts(self.rows))
@@ -256,7 +263,7 @@ class SiteTotals:
         return np.sum([weight * values[name] for name, weight in self.weights.items()], axis=0)
 
     def for_one_period(self, by: str) -> np.ndarray:
-        """Draws of "expected" or "excess", so that a site with fewer periods is not buried."""
+        """Return draws of "expected" or "excess", so that a site with fewer periods is not buried."""
         return getattr(self, by) / self.periods.astype(np.float32)
 
 
@@ -276,8 +283,8 @@ class Road:
     end: np.ndarray
 
     @classmethod
-    def of(cls, sites: pd.DataFrame, along: Sequence[str]) -> Road:
-        """From a row for each site."""
+    def from_sites(cls, sites: pd.DataFrame, along: Sequence[str]) -> Road:
+        """Read the route and mileposts from a table that has a row for each site."""
         if len(along) != 3:
             raise InputError("`along` names three columns: the route, and the two mileposts.")
         locate, route = row_locator(sites), unified(as_names(find_column(sites, along[0])))
@@ -297,8 +304,11 @@ class Road:
         return Road(self.route[sites], self.begin[sites], self.end[sites])
 
     def windows(self, least: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The sites in order; and in that order, the first of each shortest run that is so long,
-        and the one after its last."""
+        """Find each shortest run of adjoining sites that is at least so long.
+
+        Returns the sites in order along the road; and in that order, each run's first site and the
+        one after its last.
+        """
         if not 0 < least < np.inf:
             raise InputError(f"`window` is a length above 0, such as 0.3, not {least!r}.")
         order = np.lexsort([self.begin, self.route])
@@ -322,20 +332,23 @@ class Road:
         return order, firsts, stops[firsts]
 
     def stretches(self, least: float, values: np.ndarray) -> np.ndarray:
-        """Each site's stretch, from 0 for the worst; or -1 where too little road is left for one.
+        """Return each site's stretch, from 0 for the worst; or -1 where too little road is left for
+        one.
 
         The window with the most of those values for its length comes first, then the worst that
         does not overlap it, and so on.
         """
         order, firsts, stops = self.windows(least)
-        sums, lengths = (np.append(0, np.cumsum(own[order])) for own in (values, self.lengths))
+        sums, lengths = (
+            np.append(0, np.cumsum(by_site[order])) for by_site in (values, self.lengths)
+        )
         rates = (sums[stops] - sums[firsts]) / (lengths[stops] - lengths[firsts])
-        found, count = np.full(len(order), -1), 0
+        stretch, count = np.full(len(order), -1), 0
         for window in np.argsort(-rates, kind="stable"):
             sites = order[firsts[window] : stops[window]]
-            if (found[sites] < 0).all():
-                found[sites], count = count, count + 1
-        return found
+            if (stretch[sites] < 0).all():
+                stretch[sites], count = count, count + 1
+        return stretch
 
     def ends_of(self, stretch: np.ndarray) -> pd.DataFrame:
         sites = pd.DataFrame(dict(zip(ALONG, (self.route, self.begin, self.end), strict=True)))
@@ -369,18 +382,20 @@ class Places:
         return self.added(self.site_lengths)
 
     def added(self, values: np.ndarray) -> np.ndarray:
-        """Over the last axis, from sites to places."""
+        """Add up the last axis of the values, from sites to places."""
         return values @ sums_into(self.of_sites).T.astype(values.dtype)
 
     def first(self, values: np.ndarray) -> np.ndarray:
-        """Those of each place's first site."""
+        """Return the value of each place's first site."""
         places, sites = np.unique(self.of_sites, return_index=True)
         return values[sites[places >= 0]]
 
 
 def busiest_points(rows: pd.DataFrame, stretch: np.ndarray, crashes: np.ndarray) -> pd.DataFrame:
-    """Each stretch's milepost with the most crashes, and its share of them, from rows that
-    `place_crashes` made. Other rows give no columns."""
+    """Return each stretch's milepost with the most crashes, and its share of them.
+
+    Only rows that `place_crashes` made have mileposts. Others give no columns.
+    """
     if not {POINT, AT_POINT} <= set(rows):
         return pd.DataFrame()
     counts = rows[AT_POINT].groupby([stretch, rows[POINT].to_numpy()]).sum()

@@ -20,7 +20,7 @@ from bayes_rs.engine.sampling.trace import tails
 from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.formulas.expressions import Expression
 from bayes_rs.models import CountRegression
-from bayes_rs.questions.checks.counts import SiteCounts, mean_draw
+from bayes_rs.questions.checks.counts import mean_draw
 from bayes_rs.questions.requests import Request, Setup
 from bayes_rs.questions.roads.sites import length_column, like_sites_by_the_manual, site_starts
 from bayes_rs.tables.columns import Table, as_names, as_table, find_column, unified
@@ -35,7 +35,7 @@ _PLAINLY, _MATTERS = 2.33, 1.03
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Arrays have an entry for each row of the table."""
+    """The table of a before-after study. Its arrays have an entry for each row."""
 
     model: CountRegression
     table: pd.DataFrame
@@ -118,14 +118,16 @@ class Sites:
 
     @property
     def regressors(self) -> list[str]:
-        """The columns that have a coefficient. An offset cannot stand for a general change."""
+        """Return the columns that have a coefficient. An offset cannot stand for a general change."""
         return [name for term in self.model.parsed.terms for f in term for name in f.variables]
 
     def reference_has_both_periods(self) -> bool:
         return len(set(self.after[self.reference])) == 2
 
     def formula_has_a_clock(self) -> bool:
-        """Whether a regressor, such as the year, dates the treated and the untreated rows alike."""
+        """Return whether a regressor, such as the year, dates the treated and the untreated rows
+        alike.
+        """
         most = pd.Series(self.names).value_counts().max()
         for name in self.regressors:
             values = pd.Series(as_names(find_column(self.table, name)))
@@ -141,13 +143,17 @@ class Sites:
         return False
 
     def formula_has_the_period(self) -> bool:
-        """Whether a regressor is the after column, under any name."""
+        """Return whether a regressor is the after column, under any name."""
         columns = (as_names(find_column(self.table, name)) for name in self.regressors)
-        tables = (pd.crosstab(own[self.reference], self.after[self.reference]) for own in columns)
-        return any(own.shape == (2, 2) and np.count_nonzero(own) == 2 for own in tables)
+        tables = (
+            pd.crosstab(column[self.reference], self.after[self.reference]) for column in columns
+        )
+        return any(table.shape == (2, 2) and np.count_nonzero(table) == 2 for table in tables)
 
     def are_the_worst(self) -> bool:
-        """Whether a fair sample of untreated sites could not have so few like the treated ones."""
+        """Return whether a fair sample of untreated sites could not have so few like the treated
+        ones.
+        """
         counts = next(iter(self.counts.values()))
         before = pd.DataFrame({"count": counts, "exposure": self.exposure, "treated": self.treated})
         before = (
@@ -207,7 +213,8 @@ class Sites:
     def shares(
         self, part: str, with_treated: bool, draws: int, rng: np.random.Generator
     ) -> np.ndarray:
-        """Draws by treated sites, in order of name, of the part's share had nothing been done.
+        """Return draws by treated sites, in order of name, of the part's share had nothing been
+        done.
 
         Shares are beta over sites, with a mean and a concentration that are drawn from a grid. A
         model of the part alone would miss what a site's other crashes say, and why it was picked.
@@ -230,15 +237,15 @@ class Sites:
         each = special.betaln(a[:, None] + pairs[:, 0], b[:, None] + pairs[:, 1])
         logs = each @ times - len(y) * special.betaln(a, b) + stats.norm(0, 0.5).logpdf(sds)
         picked = rng.choice(len(logs), (draws, 1), p=special.softmax(logs))
-        found = rng.beta(a[picked] + own_y, b[picked] + own_n - own_y)
+        shares = rng.beta(a[picked] + own_y, b[picked] + own_n - own_y)
         if not both or self.comparison.any():
-            return found
+            return shares
         y, n = table[self.reference].groupby(self.after[self.reference]).sum().to_numpy().T
         earlier, later = rng.beta(y + 0.5, n - y + 0.5, (draws, 2)).T
-        return np.minimum(found * (later / earlier)[:, None], 1)
+        return np.minimum(shares * (later / earlier)[:, None], 1)
 
     def comparison_ratio(self, outcome: str, draws: int, rng: np.random.Generator) -> np.ndarray:
-        """Draws of the comparison sites' rate after over their rate before; or 1, with none.
+        """Return draws of the comparison sites' rate after over their rate before; or 1, with none.
 
         With no exposure, their periods are taken to be the treated sites'. The spread is the larger
         of the Poisson's, and that which the Bayesian bootstrap of sites shows.
@@ -257,7 +264,7 @@ class Sites:
         return ratios / ratios.mean() * observed * spans[0] / spans[1]
 
     def summary(self) -> pd.DataFrame:
-        """Sites, rows, exposure and crashes, by kind of site and period."""
+        """Return the sites, rows, exposure and crashes, by kind of site and period."""
         role = np.select([self.treated, self.comparison], ["treated", "comparison"], "reference")
         period = np.where(self.after, "after", "before")
         if not self.reference_has_both_periods():
@@ -277,8 +284,6 @@ def _condition(data: pd.DataFrame, text: str) -> np.ndarray:
     rows.refuse(~np.isin(values, (0, 1)), f"{text} is not 0 or 1", remedy)
     return values == 1
 
-
-# Did a treatment work? Crash modification factors from before-after data.
 
 type Reference = Literal["representative", "remainder"]
 
@@ -309,20 +314,20 @@ class Evaluation(Result):
 
     @property
     def notes(self) -> list[str]:
-        """What the model of the reference sites allows for."""
+        """Return what the model of the reference sites allows for."""
         model = self.fit.model
         return [
             *["Sites may vary from period to period, beyond chance."] * bool(model.random),
             *["What changed at the untreated sites too is not credited."] * (AFTER in model.inputs),
-            *(f"Their spread depends on {own}, from the formula." for own in model.dispersion),
+            *(f"Their spread depends on {term}, from the formula." for term in model.dispersion),
         ]
 
     @property
-    def own_fit(self) -> Inference:
+    def internal_fit(self) -> Inference:
         return inference_of(self.fit)
 
     def for_report(self, inference: Inference) -> Result:
-        if inference is not self.own_fit:
+        if inference is not self.internal_fit:
             raise InputError("A before-after study has a fit of its own: use report(study, path).")
         return self
 
@@ -349,7 +354,8 @@ def before_after(
     accept: Sequence[str] = (),
     **sampling: Any,
 ) -> pd.DataFrame:
-    """The crash modification factor, beside Hauer's empirical Bayes figure and the naive one.
+    """Return the crash modification factor, beside Hauer's empirical Bayes figure and the naive
+    one.
 
     A model of untreated sites says what to expect at each treated one. Its own count before the
     treatment refines that, which corrects for regression to the mean; the model then carries it to
@@ -412,10 +418,10 @@ def before_after(
     for check in checks:
         warn(check.warning, DataWarning)
     frame = pd.concat(tables, names=["outcome"]) if severity else tables[outcome]
-    found = BeforeAfter(frame.copy())
-    found.evaluation = Evaluation(frame, sites, fit, factors, avoided, tuple(checks))
-    found.attrs["notes"] = found.evaluation.notes
-    return found
+    result = BeforeAfter(frame.copy())
+    result.evaluation = Evaluation(frame, sites, fit, factors, avoided, tuple(checks))
+    result.attrs["notes"] = result.evaluation.notes
+    return result
 
 
 class BeforeAfterRequest(Request):
@@ -430,7 +436,7 @@ class BeforeAfterRequest(Request):
     def check(self, setup: Setup) -> None:
         others = {key for key, request in setup.requests.items() if request is not self}
         others |= set(setup.model_keys) - {"kind", "formula", "priors", "accept"}
-        if others or not isinstance(setup.model, SiteCounts):
+        if others or not setup.model.has("predictor"):
             raise InputError(
                 "[before_after] goes with a count_regression that has only `formula` and `priors`."
                 + (f" Remove {listing(sorted(others))}." if others else "")
@@ -471,16 +477,16 @@ class _Estimate:
         self.draws, self.rng = inference.draws(), inference.rng("before-after")
 
     def totals(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By site: before, and after."""
+        """Return the sums by site, before and after."""
         sums = np.bincount(2 * self.site + self.later, values)
         return sums[::2], sums[1::2]
 
     def table(self, outcome: str, prob: float) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-        """With draws of the factor, and of the crashes avoided."""
+        """Return one outcome's table, with draws of its factor and of the crashes avoided."""
         all_before = self.totals(self.counts)[0]
         seen_before, seen_after = self.totals(self.sites.counts[outcome][self.chosen])
         blind = replace(self.predictor, outcome=np.where(self.later, np.nan, self.counts))
-        means = blind.own_means(self.draws, self.rng)[:, self.later]
+        means = blind.long_run_means(self.draws, self.rng)[:, self.later]
         if blind.dispersion_passes:  # left alone, a site's mean would have varied all the same
             dispersion = blind.distribution(self.draws).dispersion
             shape = 1 / np.broadcast_to(dispersion + 1e-9, (len(means), len(self.later)))
@@ -502,8 +508,8 @@ class _Estimate:
         mean_before, mean_after = self.totals(point.mean[0])
         periods = self.totals(np.ones(len(self.site)))[0]
         dispersion, lasting = (
-            self.totals(own[0] + np.zeros(len(self.site)))[0] / periods
-            for own in (point.dispersion, point.variance)
+            self.totals(of_point[0] + np.zeros(len(self.site)))[0] / periods
+            for of_point in (point.dispersion, point.variance)
         )
         dispersion = dispersion / periods if blind.dispersion_passes else dispersion
         spread = (1 + dispersion) * np.exp(lasting) - 1
@@ -521,31 +527,33 @@ class _Estimate:
             "empirical_bayes": _hauer(seen, growth @ smoothed, variance, prob),
             "naive": _hauer(seen, longer @ seen_before, longer**2 @ seen_before, prob),
         }
-        found = pd.DataFrame.from_dict(results, orient="index", columns=_COLUMNS)
+        table = pd.DataFrame.from_dict(results, orient="index", columns=_COLUMNS)
         avoided = expected * (1 - factor)
-        return found.rename_axis("method").assign(observed_after=seen), factor, avoided
+        return table.rename_axis("method").assign(observed_after=seen), factor, avoided
 
     def checks(self) -> list[Check]:
-        sites, found = self.sites, []
+        sites, checks = self.sites, []
         length = length_column(sites.model.parsed) if sites.model.dispersion else None
         if length and "length" not in length.lower():
             text = f"{length!r} is taken for a site's length, and the spread may depend on it."
-            found.append(_design(text, "If it is not a length, give it another name."))
+            checks.append(_design(text, "If it is not a length, give it another name."))
         if (
             sites.comparison.any()
             or sites.reference_has_both_periods()
             or sites.formula_has_a_clock()
         ):
-            return found
+            return checks
         remedy = (
             "If the untreated sites have the treated ones' years, add the year to the formula. "
             "Otherwise add untreated sites with both periods, with or without their traffic."
         )
-        return [*found, _design(_NO_TREND, remedy)]
+        return [*checks, _design(_NO_TREND, remedy)]
 
 
 def _hauer(seen: float, expected: float, variance: float, prob: float) -> tuple:
-    """The index of effectiveness and its standard error (Hauer 1997), with a normal interval."""
+    """Return the index of effectiveness and its standard error (Hauer 1997), with a normal
+    interval.
+    """
     relative = variance / expected**2
     factor = seen / expected / (1 + relative)
     sd = factor * np.sqrt(1 / max(seen, 1) + relative) / (1 + relative)

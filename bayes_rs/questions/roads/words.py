@@ -1,4 +1,4 @@
-"""A before-after study."""
+"""In words: the worst sites, the projects worth funding, and a before-after study."""
 
 import functools
 import re
@@ -7,19 +7,26 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bayes_rs import plots
 from bayes_rs.core.family import group_column
-from bayes_rs.core.findings import worth_knowing
+from bayes_rs.core.findings import Check, worth_knowing
 from bayes_rs.core.results import Result
 from bayes_rs.presentation.context import Context
 from bayes_rs.presentation.document import Table
 from bayes_rs.presentation.labels import Labels
-from bayes_rs.presentation.section import Priority, Section, Statement, register
+from bayes_rs.presentation.section import Priority, Section, Statement
+from bayes_rs.questions.checks.counts import has_sites
 from bayes_rs.questions.effects.effects import effects_table
-from bayes_rs.questions.effects.words import compared, is_counted, table_of
+from bayes_rs.questions.effects.words import compared, effects_layout, is_counted
+from bayes_rs.questions.registry import register
+from bayes_rs.questions.roads import pictures as plots
 from bayes_rs.questions.roads.appraisals import Appraisal, AppraiseRequest
 from bayes_rs.questions.roads.pictures import factors, place_names
-from bayes_rs.questions.roads.screening import Screening, ScreenRequest, can_screen, for_a_report
+from bayes_rs.questions.roads.screening import (
+    Screening,
+    ScreenRequest,
+    can_screen,
+    screening_for_report,
+)
 from bayes_rs.questions.roads.sites import ALONG, duration_column, offset_question
 from bayes_rs.questions.roads.treatments import BeforeAfterRequest, Evaluation
 from bayes_rs.wording import (
@@ -44,14 +51,22 @@ _SITES_SHOWN = 25
 _DETAIL = ("length", "periods", "busiest_point", "rank")
 
 
-def _unasked(context: Context) -> list[Result]:
-    """A country is no site to treat, and the largest would have the most excess."""
+def _unasked_screening(context: Context) -> list[Result]:
+    """Return a country is no site to treat, and the largest would have the most excess."""
     wanted = can_screen(context.fit) and not (context.of_kind(Screening) or context.is_of_countries)
     wanted = wanted and not offset_question(context.fit.model, context.rows)
-    return [for_a_report(context.fit, {})] if wanted else []
+    return [screening_for_report(context.fit, {})] if wanted else []
 
 
-@register(Screening, "screen", ScreenRequest, _unasked)
+def unlisted_site_checks(context: Context) -> Iterator[Check]:
+    """Say why the worst sites are not listed, if an offset leaves their order in doubt."""
+    is_unasked = has_sites(context.fit) and not context.of_kind(Screening)
+    if is_unasked and (question := offset_question(context.fit.model, context.rows)):
+        text = f"The worst sites are not listed. {question.text}"
+        yield worth_knowing("Screening", text, "the list of the worst sites", "")
+
+
+@register(Screening, "screen", ScreenRequest, _unasked_screening)
 def screening_section(result: Screening, context: Context) -> Section:
     caption = "A site's count is partly chance, so its estimate is drawn towards its peers'."
     title = f"The worst {_kind(result, context)}"
@@ -87,7 +102,7 @@ def _kind(result: Screening, context: Context) -> str:
 
 
 def _worst(result: Screening, labels: Labels) -> str:
-    """What it gives the probability of being among."""
+    """Return what it gives the probability of being among."""
     if result.top >= 1:
         return f"the worst {result.top:g}"
     return f"the worst {100 * result.top:g}% of {labels.name(result.per or 'sites')}"
@@ -99,10 +114,12 @@ def _screening_findings(result: Screening, context: Context) -> Iterator[Stateme
     if not result.window and labels.focus in table.index[1:]:
         low, high = table.loc[labels.focus, ["rank_lower", "rank_upper"]]
         place = f"Its rank is between {low:,.0f} and {high:,.0f}, where 1 is the worst."
-        yield Statement(_of_site(result, table.index.get_loc(labels.focus), context), more=place)
+        yield Statement(
+            _site_sentence(result, table.index.get_loc(labels.focus), context), more=place
+        )
     size = f" for its {labels.name(result.per).removeprefix('the ')}" if result.per else ""
     yield Statement(
-        _of_site(result, 0, context),
+        _site_sentence(result, 0, context),
         more=f"It is the worst{size} of the {len(table):,} {sites}, and the probability that it is "
         f"among {worst} is {chance(table['p_worst'].iloc[0])}.",
     )
@@ -111,10 +128,10 @@ def _screening_findings(result: Screening, context: Context) -> Iterator[Stateme
         f"{sites}."
     )
     if "share_at_point" in table:
-        yield from _of_points(table.head(min(len(table), 10)), context)
+        yield from _junction_findings(table.head(min(len(table), 10)), context)
 
 
-def _of_points(worst: pd.DataFrame, context: Context) -> Iterator[Statement]:
+def _junction_findings(worst: pd.DataFrame, context: Context) -> Iterator[Statement]:
     crowded = worst[worst["share_at_point"] > 0.5]
     places = [
         f"{row.busiest_point:.10g} on route {row.route} ({row.share_at_point:.0%})"
@@ -151,7 +168,7 @@ def _name(result: Screening, row: int, context: Context) -> str:
 
 
 def count_words(subject: str, context: Context) -> tuple[str, bool]:
-    """A count's name, and whether it is a plural. A bare "serious" is of the outcome."""
+    """Return a count's name, and whether it is a plural. A bare "serious" is of the outcome."""
     labels, whole = context.labels, context.rows.name
     is_part = subject in context.fit.model.severity
     if is_part and not (labels.has(subject) or labels.is_plural(subject)):
@@ -159,7 +176,7 @@ def count_words(subject: str, context: Context) -> tuple[str, bool]:
     return labels.name(subject), labels.is_plural(subject)
 
 
-def _of_site(result: Screening, row: int, context: Context) -> str:
+def _site_sentence(result: Screening, row: int, context: Context) -> str:
     rows, table = context.rows, result.frame
     periods, unit = 1.0, ""
     if rows.axis and rows.groups:
@@ -200,7 +217,7 @@ def _of_site(result: Screening, row: int, context: Context) -> str:
 
 
 def _is_numbered(context: Context) -> bool:
-    """Whether the sites have no names but pandas' own numbers of their rows."""
+    """Return whether the sites have no names but pandas' own numbers of their rows."""
     index = context.fit.data.index
     return not context.rows.groups and index.equals(pd.RangeIndex(len(index)))
 
@@ -272,7 +289,7 @@ def appraisal_section(appraisal: Appraisal, context: Context) -> Section:
         list(_appraisal_findings(appraisal, context)),
         [context.picture("Benefit over cost", caption, plots.projects, appraisal)],
         [_projects_table(appraisal, context)],
-        [worth_knowing("Years", own, "the benefits", "") for own in appraisal.notes],
+        [worth_knowing("Years", note, "the benefits", "") for note in appraisal.notes],
         [method],
     )
 
@@ -400,7 +417,7 @@ def treatment_section(evaluation: Evaluation, context: Context) -> Section:
         tables,
         evaluation.checks,
         [method, *evaluation.notes],
-        [table_of("effects", effects_table(context.inference), context)],
+        [effects_layout("effects", effects_table(context.inference), context)],
         title="Before and after",
         extent=f"counts of {labels.name(context.rows.name)} at {kinds} sites",
     )
