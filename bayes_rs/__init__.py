@@ -10,7 +10,7 @@ from typing import Any
 
 import lazy_loader
 
-from bayes_rs.caches import give_pytensor_a_folder
+from bayes_rs.deferred import give_pytensor_a_folder
 
 # The stub beside this file lists the names. Each is imported on first use, so that the command
 # line starts at once.

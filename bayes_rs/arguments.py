@@ -66,16 +66,16 @@ def checked[**P, R](function: Callable[P, R]) -> Callable[P, R]:
 
 @functools.cache
 def _kinds(function: Any) -> dict[str, list[Any]]:
-    """The kinds of value that each argument may be. One that may be anything is left out."""
-    found = {}
+    """Return the kinds of value that each argument may be. One that may be anything is left out."""
+    by_name = {}
     for name, parameter in inspect.signature(function).parameters.items():
         if parameter.annotation is parameter.empty or parameter.kind.name.startswith("VAR"):
             continue
         holder = types.SimpleNamespace(__annotations__={name: parameter.annotation})
         kinds = _alternatives(typing.get_type_hints(holder, function.__globals__)[name])
         if Any not in kinds and object not in kinds:
-            found[name] = kinds
-    return found
+            by_name[name] = kinds
+    return by_name
 
 
 def _alternatives(hint: Any) -> list[Any]:

@@ -23,7 +23,7 @@ class InUse(InputError, PermissionError):
     """A file cannot be replaced, as on Windows while a program has it open."""
 
     @classmethod
-    def of(cls, path: object) -> "InUse":
+    def for_path(cls, path: object) -> "InUse":
         return cls(
             f"{path} cannot be replaced. If it is open in Word or another program, close it."
         )

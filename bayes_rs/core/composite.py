@@ -211,10 +211,8 @@ class Composite(Model):
 
     def forecast_rows(self, inference: Inference, future: Rows) -> Forecast:
         rows, seen = self.observed(inference.table)
-        rows, last = (
-            replace(rows, excluded=inference.rows.excluded),
-            inference.rows.with_set_aside().time.max(),
-        )
+        rows = replace(rows, excluded=inference.rows.excluded)
+        last = inference.rows.with_set_aside().time.max()
         past = rows.time <= last
         main, *others = (
             make_forecast(name, inference.shape, future, paths, rows.take(past), seen[name][past])

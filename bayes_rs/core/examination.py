@@ -18,13 +18,16 @@ from bayes_rs.formulas.expressions import Expression, is_intervention
 from bayes_rs.formulas.outcomes import kind_of
 from bayes_rs.tables.columns import as_names, find_column
 from bayes_rs.tables.coverage import (
+    DOUBTFUL,
+    Ending,
+    endings,
     groups_named,
+    idle_stretches,
     is_nearly_a_sum,
     mergers,
     shares_of,
     sums_of_others,
 )
-from bayes_rs.tables.endings import DOUBTFUL, Ending, endings, idle_stretches
 from bayes_rs.tables.names import natural_order
 from bayes_rs.tables.provenance import Provenance, Question
 from bayes_rs.tables.records import refuse_stray_dates
@@ -163,7 +166,7 @@ def find_stopped_records(grid: OutcomeGrid) -> None:
 
 def find_part_periods(grid: OutcomeGrid) -> None:
     """Take out the periods that the crash records were seen to cover only in part."""
-    partial = Provenance.of(grid.table).part_periods
+    partial = Provenance.from_table(grid.table).part_periods
     if not partial:
         return
     is_part = np.array([grid.axis.text(time) in partial for time in grid.figures.index])

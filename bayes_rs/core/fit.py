@@ -11,7 +11,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from bayes_rs.arguments import checked, require_whole
-from bayes_rs.core import forecasting, pointwise, predictive, storage
+from bayes_rs.core import pointwise, predictive, storage
 from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.inference import Inference
 from bayes_rs.core.scenario import Scenario
@@ -245,7 +245,7 @@ class Fit:
             12
         """
         require_whole("horizon", horizon, 1)
-        forecast = forecasting.forecast(self._inference, horizon, scenario)
+        forecast = predictive.forecast(self._inference, horizon, scenario)
         for note in forecast.notes:
             warn(note, DataWarning)
         return forecast
@@ -279,7 +279,7 @@ class Fit:
         table = self._inference.data
         if isinstance(keep, str):
             keep = column_names(table) if keep == "all" else [keep]
-        inputs = Provenance.of(table).inputs
+        inputs = Provenance.from_table(table).inputs
         destination = Destination(Path(path).expanduser(), storage.is_saved_fit, inputs, overwrite)
         storage.save(self._inference, destination, list(keep))
 

@@ -326,10 +326,8 @@ def make_forecast(
     The future may have rows in past periods too, for figures that are missing or provisional.
     """
     axis, last, ends = future.calendar, past.time.max(), past.ends
-    groups, starts = (
-        list(dict.fromkeys([*future.groups, *ends])),
-        past.starts.values(),
-    )
+    groups = list(dict.fromkeys([*future.groups, *ends]))
+    starts = past.starts.values()
     names, times = np.array(groups or [""]), np.arange(past.time.min(), future.time.max() + 1)
     figures = np.full((len(times), len(names)), np.nan)
     column = pd.Index(names).get_indexer(past.groups or [""])[past.group]

@@ -15,11 +15,10 @@ import pandas as pd
 
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core import fitting
-from bayes_rs.core.adoption import adopted
 from bayes_rs.core.door import prepare_rows, resolve, unexamined
 from bayes_rs.core.family import Family, assemble, resolve_priors, time_column
 from bayes_rs.core.fit import Fit
-from bayes_rs.core.fitting import warnings_of
+from bayes_rs.core.fitting import adopted, warnings_of
 from bayes_rs.core.inference import Inference
 from bayes_rs.deferred import Tensor, pm, xr
 from bayes_rs.engine import graph

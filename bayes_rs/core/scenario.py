@@ -19,9 +19,8 @@ from bayes_rs.formulas.expressions import Expression
 from bayes_rs.tables import columns as col
 from bayes_rs.tables.axis import Days
 from bayes_rs.tables.columns import as_names, as_table, column_names, is_table
-from bayes_rs.tables.date_parts import with_joined_date
 from bayes_rs.tables.names import COLUMN_LIKENESSES, match_names, slug
-from bayes_rs.tables.periods import is_time_name, month_number, parse_period
+from bayes_rs.tables.periods import is_time_name, month_number, parse_period, with_joined_date
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.spacing import read_times
 from bayes_rs.tables.validation import read_rows, refuse_duplicates
@@ -390,10 +389,8 @@ class _Future:
         """Return the latest value at the same time of year, which later years repeat."""
         past, axis = self.past, self.past.calendar
         mine = (past.group == (past.groups.index(group) if group else 0)) & ~past.missing(name)
-        history, years = (
-            past.take(mine),
-            np.arange(1, np.ptp([*past.time, *self.times]) / axis.per_year + 2),
-        )
+        history = past.take(mine)
+        years = np.arange(1, np.ptp([*past.time, *self.times]) / axis.per_year + 2)
         earlier = np.round(self.times[:, None] - years * axis.per_year).astype(int)
         if axis.unit == "day" and axis.per_year > 360:  # the same date, whatever the leap years
             dates = pd.DatetimeIndex(axis.labels(self.times))

@@ -1,9 +1,10 @@
-"""A fit as one netCDF file, with no pickle in it. docs/saved-fits.md describes the format."""
+"""Save a fit, and open one of any format."""
 
 from __future__ import annotations
 
 import io
 import json
+import os
 from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
@@ -11,16 +12,26 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayes_rs.core.door import settlements_as_data
+from bayes_rs.core.door import settlements_as_data, settlements_from_data
 from bayes_rs.core.family import Family, columns_of, group_column
-from bayes_rs.core.inference import Inference
-from bayes_rs.core.pointwise import arviz_tree
+from bayes_rs.core.inference import Inference, Origin
+from bayes_rs.core.old_formats import (
+    from_format_1,
+    under_earlier_rules,
+    with_earlier_defaults,
+    with_search_of_format_2,
+    without_unused_options,
+)
+from bayes_rs.core.pointwise import ALL_DRAWS, arviz_tree
+from bayes_rs.core.specification import from_dict
 from bayes_rs.deferred import xr
-from bayes_rs.io.writing import Destination, is_sealed, seal
+from bayes_rs.engine.sampling.trace import Trace
+from bayes_rs.errors import FitWarning, InputError, warn
+from bayes_rs.io.writing import Destination, fingerprint, is_sealed, seal
 from bayes_rs.tables import provenance
 from bayes_rs.tables.columns import DECIMAL_COMMAS, column_names, find_column, find_columns
 from bayes_rs.tables.placing import AT_POINT, POINT
-from bayes_rs.tables.provenance import DATES, FILE_ROWS, check_letters
+from bayes_rs.tables.provenance import DATES, FILE_ROWS, SETTLEMENTS, check_letters
 
 # The part of a fit's table that goes into its file, which may be passed to others.
 
@@ -165,3 +176,63 @@ def unpack(stored: xr.Dataset) -> pd.DataFrame:
     if "sample" in (rows := table.attrs.get(FILE_ROWS, {})):  # format 3 held the cells themselves
         rows["checks"] = {name: check_letters(cells) for name, cells in rows.pop("sample").items()}
     return table
+
+
+def open_saved(path: str | os.PathLike[str]) -> Inference:
+    """Read a saved fit of any format."""
+    name = path = os.path.expanduser(path)
+    if not Path(path).is_file():
+        raise InputError(f"There is no saved fit at {name}.")
+    damaged = f"{name} is truncated or damaged, or is not a saved fit. Restore it, or fit again."
+    try:
+        with xr.open_datatree(Path(path).resolve(), engine="h5netcdf") as opened:
+            tree = opened.load()
+        version = int(tree.attrs["bayes_rs_format"])
+    except Exception as error:  # HDF5 reports damage in many ways
+        raise InputError(damaged) from error
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{name} was saved by a newer bayes_rs, in format version {version}; this one reads "
+            f"up to version {FORMAT_VERSION}. Upgrade bayes_rs."
+        )
+    try:
+        inference = _restore(tree)
+    except InputError as error:
+        raise InputError(f"{name} holds a model that this bayes_rs cannot use. {error}") from error
+    except Exception as error:
+        raise InputError(damaged) from error
+    for text in inference.faults:
+        warn(text, FitWarning)
+    return replace(inference, opened_from=fingerprint(path))
+
+
+def _restore(tree: xr.DataTree) -> Inference:
+    saved, data = json.loads(tree.attrs["model"]), unpack(tree["table"].to_dataset())
+    seed, versions = int(tree.attrs["seed"]), json.loads(tree.attrs["versions"])
+    whole = tree.children.get(ALL_DRAWS, tree).children
+    stats = whole["sample_stats"].to_dataset() if "sample_stats" in whole else xr.Dataset()
+    trace, stored = Trace(whole["posterior"].to_dataset(), stats), tree.drop_nodes("table")
+    sampled_in = int(tree.attrs.get("sampled_in_format", tree.attrs["bayes_rs_format"]))
+    if "settlements" in tree.attrs:
+        data.attrs[SETTLEMENTS] = settlements_from_data(json.loads(tree.attrs["settlements"]))
+    if sampled_in == 1:
+        inference = from_format_1(saved, data, trace, seed, versions, stored)
+    else:
+        origin, options = None, saved
+        if sampled_in < 4:
+            origin = Origin(sampled_in, saved, under_earlier_rules(data), ())
+            options = with_earlier_defaults(saved)
+        extended = bool(tree.attrs["extended"])
+        inference = Inference(
+            from_dict(without_unused_options(options)),
+            data,
+            trace,
+            seed,
+            versions,
+            origin,
+            extended,
+            stored,
+        )
+    if "found" in tree.attrs:
+        return replace(inference, saved_search=json.loads(tree.attrs["found"]))
+    return with_search_of_format_2(inference)

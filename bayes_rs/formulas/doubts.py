@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.errors import listing
-from bayes_rs.formulas.centring import LOGARITHMS, degree, has_an_arbitrary_zero
 from bayes_rs.formulas.expressions import SHAPES, Expression
-from bayes_rs.formulas.formula import Formula
+from bayes_rs.formulas.formula import LOGARITHMS, Formula, degree, has_an_arbitrary_zero
 from bayes_rs.formulas.regressors import Shape, is_spanned
 from bayes_rs.tables.provenance import Question
 from bayes_rs.tables.rows import Rows
@@ -32,23 +31,23 @@ def columns_of_logarithms(
     rows: Rows, table: pd.DataFrame, formulas: Sequence[Formula], notes: list[str]
 ) -> dict[str, float]:
     """Return the base of each term that is such a column. Notes any that only its name shows."""
-    found = {}
+    bases = {}
     terms = (factor for formula in formulas for term in formula.terms for factor in term)
     for name in dict.fromkeys(factor.key for factor in terms if factor.variables == [factor.key]):
         values = rows.columns[name]
         if values.dtype == object or (values % 1 == 0).all() or abs(values).max() > _LARGEST:
             continue
         if base := base_by_values(values, table.iloc[rows.position]):
-            found[name] = base
+            bases[name] = base
         elif named := _NAMED.search(name):
             digits = named["before"] or named["after"]
-            found[name] = float(digits or math.e)
+            bases[name] = float(digits or math.e)
             kind = f"a logarithm to base {digits}" if digits else "a natural logarithm"
             notes.append(
                 f"By its name, {name!r} is taken to be {kind}, so its elasticity is that of what "
                 "it is the logarithm of. If it is not one, rename it."
             )
-    return found
+    return bases
 
 
 def is_named_a_logarithm(name: str) -> bool:
@@ -56,7 +55,7 @@ def is_named_a_logarithm(name: str) -> bool:
 
 
 def base_by_values(values: np.ndarray, table: pd.DataFrame) -> float | None:
-    """Where they are the logarithms of another column, in any unit and to two decimals."""
+    """Return where they are the logarithms of another column, in any unit and to two decimals."""
     for _, column in table.select_dtypes("number").items():
         other = column.to_numpy(float, na_value=np.nan)
         # Over a narrow range, any straight line would pass for a logarithm.
@@ -213,7 +212,9 @@ def _logs_of_zero(formula: Formula, rows: Rows) -> Iterator[Question]:
 
 
 def _missing_zeros(rows: Rows) -> Iterator[Question]:
-    """A table that was counted from crash records has no row for a place or a time with none."""
+    """Return a table that was counted from crash records has no row for a place or a time with
+    none.
+    """
     rows = rows.with_set_aside()
     ones, twos = (np.count_nonzero(rows.outcome == count) for count in (1, 2))
     # However the rows' means differ, at least this many zeros are to be expected (Chao 1984).
@@ -235,10 +236,8 @@ def _coarser_stretch(rows: Rows) -> Iterator[Question]:
     rows = rows.take(rows.measure == 0)
     if rows.calendar.unit == "year" or len(rows) < 5:
         return
-    steps, relative = (
-        rows.steps,
-        rows.outcome / (rows.group_means(rows.outcome)[rows.group] + 1e-300),
-    )
+    steps = rows.steps
+    relative = rows.outcome / (rows.group_means(rows.outcome)[rows.group] + 1e-300)
     runs = np.lib.stride_tricks.sliding_window_view(steps, 4)
     starts = np.flatnonzero((runs.min(axis=1) > 1) & (np.ptp(runs, axis=1) == 0))
     apart = np.isin(np.arange(len(rows)), starts[:, None] + np.arange(4))

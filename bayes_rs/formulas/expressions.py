@@ -25,7 +25,7 @@ from bayes_rs.tables.rows import Rows
 
 
 def is_intervention(values: np.ndarray) -> bool:
-    """Off (0) and on (1), but for a few fractions where it began or ended within a period."""
+    """Return True for values of off (0) and on (1), but for a few fractions at its ends."""
     if values.dtype == object:
         return False
     values = values[~np.isnan(values)]
@@ -36,7 +36,7 @@ def is_intervention(values: np.ndarray) -> bool:
 def elsewhere(
     rows: Rows, names: Iterable[str], group: np.ndarray, time: np.ndarray, known: np.ndarray
 ) -> Rows:
-    """Rows for these groups and periods, with the table's values of these columns, or NaN.
+    """Return rows for these groups and periods, with the table's values of these columns, or NaN.
 
     Those that are not `known` see the values of any rows to predict, in place of the table's.
     """
@@ -65,7 +65,7 @@ def whole_table(rows: Rows) -> Rows:
 
 
 def _numbers(rows: Rows, group: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """Which of the rows has each group and period, or -1."""
+    """Return which of the rows has each group and period, or -1."""
     width = max(len(rows.groups), 1)
     numbers = pd.Series(np.arange(len(rows)), rows.time * width + rows.group)
     numbers = numbers[~numbers.index.duplicated()]
@@ -73,18 +73,18 @@ def _numbers(rows: Rows, group: np.ndarray, time: np.ndarray) -> np.ndarray:
 
 
 def _from_table(table: Rows, name: str, group: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """An intervention is also known before it began, and between two periods that agree."""
+    """Return an intervention is also known before it began, and between two periods that agree."""
     table = table.take(~table.missing(name)).in_time_order()
     values = table.columns[name]
-    found = np.append(values, np.nan)[_numbers(table, group, time)]
+    looked_up = np.append(values, np.nan)[_numbers(table, group, time)]
     if not is_intervention(values):
-        return found
-    for code in np.unique(group[np.isnan(found)]):
-        own, lacking = table.group == code, np.isnan(found) & (group == code)
-        around = np.concatenate([[0], values[own], [np.nan]])
-        before = np.searchsorted(table.time[own], time[lacking])
-        found[lacking] = np.where(around[before] == around[before + 1], around[before], np.nan)
-    return found
+        return looked_up
+    for code in np.unique(group[np.isnan(looked_up)]):
+        in_group, lacking = table.group == code, np.isnan(looked_up) & (group == code)
+        around = np.concatenate([[0], values[in_group], [np.nan]])
+        before = np.searchsorted(table.time[in_group], time[lacking])
+        looked_up[lacking] = np.where(around[before] == around[before + 1], around[before], np.nan)
+    return looked_up
 
 
 # The arithmetic inside a formula's terms, checked against a list and interpreted.
@@ -137,15 +137,17 @@ class Expression:
 
     @classmethod
     def condition(cls, text: str) -> "Expression":
-        """One that may join comparisons by `and` and `or`, which a formula's term may not."""
+        """Return one that may join comparisons by `and` and `or`, which a formula's term may not."""
         marked = re.sub(
-            rf"{QUOTED}|\s(and|or)\s", lambda own: f"\0{own[1]}\0" if own[1] else own[0], text
+            rf"{QUOTED}|\s(and|or)\s",
+            lambda match: f"\0{match[1]}\0" if match[1] else match[0],
+            text,
         )
         if marked == text:
             return cls.parse(text)
         either = (
-            " * ".join(f"({part})" for part in own.split("\0and\0"))
-            for own in marked.split("\0or\0")
+            " * ".join(f"({part})" for part in alternative.split("\0and\0"))
+            for alternative in marked.split("\0or\0")
         )
         if any(part.count("(") != part.count(")") for part in marked.split("\0")):
             raise InputError(f"In {text!r}, `and` and `or` cannot stand inside brackets.")
@@ -153,7 +155,7 @@ class Expression:
 
     @classmethod
     def parse(cls, text: str) -> "Expression":
-        """Its `text` is in a standard spelling. As in R, ^ is a power."""
+        """Return its `text` is in a standard spelling. As in R, ^ is a power."""
         written: dict[str, str] = {}
 
         def stand_in(token: re.Match[str]) -> str:
@@ -187,14 +189,14 @@ class Expression:
 
     @property
     def written(self) -> str:
-        """As it can stand inside another expression."""
+        """Return its text as it can stand inside another expression."""
         if isinstance(self.node, ast.Name) and not self.text.isidentifier():
             return f"`{self.node.id}`"
         return self.text
 
     @property
     def source(self) -> str:
-        """As it can stand in a formula."""
+        """Return its text as it can stand in a formula."""
         node = copy.deepcopy(self.node)
         for part in ast.walk(node):
             if isinstance(part, ast.Name) and not part.id.isidentifier():
@@ -213,22 +215,22 @@ class Expression:
 
     @functools.cached_property
     def key(self) -> str:
-        """The same however it was written. That of a column is its name."""
+        """Return the same however it was written. That of a column is its name."""
         return ast.unparse(self.node)
 
     @functools.cached_property
     def keys(self) -> set[str]:
-        """Its own, and those of all the expressions inside it."""
+        """Return its own, and those of all the expressions inside it."""
         return set(map(ast.unparse, self._nodes()))
 
     @property
     def sources(self) -> list["Expression"]:
-        """What its values come from: columns, and step() and its like."""
+        """Return what its values come from: columns, and step() and its like."""
         parts = (Expression(node, ast.unparse(node)) for node in self._nodes())
         return [x for x in parts if isinstance(x.node, ast.Name) or x.function in INTERVENTIONS]
 
     def _nodes(self) -> list[ast.expr]:
-        """Without the names of functions."""
+        """Return its nodes, without the names of functions."""
         nodes = [node for node in ast.walk(self.node) if isinstance(node, ast.expr)]
         functions = [node.func for node in nodes if isinstance(node, ast.Call)]
         return [node for node in nodes if node not in functions]
@@ -238,13 +240,13 @@ class Expression:
 
     @property
     def functions(self) -> set[str]:
-        """All that it calls."""
+        """Return all that it calls."""
         calls = (part for part in ast.walk(self.node) if isinstance(part, ast.Call))
         return {ast.unparse(call.func) for call in calls}
 
     @property
     def function(self) -> str | None:
-        """The name of the outermost function."""
+        """Return the name of the outermost function."""
         return ast.unparse(self.node.func) if isinstance(self.node, ast.Call) else None
 
     def argument(self, number: int = 0) -> "Expression":
@@ -252,7 +254,7 @@ class Expression:
         return Expression(self.node.args[number], ast.unparse(self.node.args[number]))
 
     def literals(self, first: int = 0) -> list[Any]:
-        """The plain numbers or text among a function's arguments."""
+        """Return the plain numbers or text among a function's arguments."""
         assert isinstance(self.node, ast.Call)
         return [ast.literal_eval(value) for value in self.node.args[first:]]
 
@@ -263,8 +265,8 @@ class Expression:
 
     @property
     def categories(self) -> list[str]:
-        """The columns that it takes for categories: in C(x), or in x == 'a'."""
-        found = []
+        """Return the columns that it takes for categories: in C(x), or in x == 'a'."""
+        names = []
         for part in ast.walk(self.node):
             match part:
                 case (
@@ -272,11 +274,11 @@ class Expression:
                     | ast.Compare(ast.Name(name), _, [ast.Constant(str())])
                     | ast.Compare(ast.Constant(str()), _, [ast.Name(name)])
                 ):
-                    found.append(name)
-        return found
+                    names.append(name)
+        return names
 
     def values(self, rows: Rows) -> np.ndarray:
-        """The value in each row. NaN only where a column that it uses is missing."""
+        """Return the value in each row. NaN only where a column that it uses is missing."""
         with np.errstate(all="ignore"):
             values = _interpret(self.node, rows)
         if isinstance(values, np.ndarray) and values.dtype == object:
@@ -291,11 +293,11 @@ class Expression:
         return np.where(missing, np.nan, values)
 
     def missing(self, rows: Rows) -> np.ndarray:
-        """The rows in which a column that it uses has no value, in the period that it uses."""
+        """Return the rows in which a column that it uses has no value, in the period that it uses."""
         return _missing(self.node, rows)
 
     def tensor(self, rows: Rows, columns: Mapping[str, Tensor]) -> Tensor:
-        """The same values as a PyTensor graph of these columns."""
+        """Return the same values as a PyTensor graph of these columns."""
         if not set(self.variables) & set(columns):
             return self.numbers(rows)
 
@@ -435,7 +437,7 @@ def _missing(node: ast.AST, rows: Rows) -> np.ndarray:
 
 
 def _comparable(*sides: Any) -> list[Any]:
-    """Both as names if either is a column of names, and otherwise both as numbers."""
+    """Return both sides as names if either is a column of names, and otherwise as numbers."""
     if any(np.asarray(side).dtype == object for side in sides):
         names = [as_names(pd.Series(np.ravel(side))) for side in sides]
         spellings = pd.unique(max(names, key=len))  # the column's, which a quoted name then takes
@@ -443,15 +445,15 @@ def _comparable(*sides: Any) -> list[Any]:
             unified(some, spellings).reshape(np.shape(side))
             for some, side in zip(names, sides, strict=True)
         ]
-    found = []
+    numbers = []
     for side in sides:
         try:
-            found.append(
+            numbers.append(
                 float({"True": 1, "False": 0}.get(side, side)) if isinstance(side, str) else side
             )
         except ValueError:
             raise InputError(f"The formula compares numbers with the text {side!r}.") from None
-    return found
+    return numbers
 
 
 def refuse_log_of_zero(values: np.ndarray, name: str, rows: Rows) -> None:

@@ -1,4 +1,4 @@
-"""A formula's terms, and the columns that they make of a table."""
+"""A formula's terms, the columns that they make of a table, and how those are centred."""
 
 from __future__ import annotations
 
@@ -57,7 +57,8 @@ def label(term: Term) -> str:
 
 
 def expand(text: str) -> Expansion:
-    """
+    """Expand a formula into its response and its terms.
+
     >>> [label(term) for term in expand("y ~ (a + b)^2 + x^2").terms]
     ['a', 'a:b', 'b', 'I(x ** 2)']
     """
@@ -69,7 +70,7 @@ def expand(text: str) -> Expansion:
     algebra = factors.replace_in(text)
     if algebra.count("~") != 1 or not all(algebra.split("~")):
         raise InputError(f"Cannot read the formula {text!r}. Write it like 'log(deaths) ~ law'.")
-    algebra = _LONE_POWER.sub(lambda found: factors.power(found[1] or found[2], found[3]), algebra)
+    algebra = _LONE_POWER.sub(lambda match: factors.power(match[1] or match[2], match[3]), algebra)
     _refuse_slips(algebra, factors, text)
     _refuse_explosion(algebra)
     try:
@@ -124,13 +125,13 @@ class _Factors:
         return name
 
     def power(self, name: str, exponent: str) -> str:
-        """In the algebra of terms x^2 is x, which nobody who writes it means."""
+        """Add x^2 as a square. In the algebra of terms it is x, which nobody who writes it means."""
         if float(exponent) == 1:
             return name
         return self.add(Expression.parse(f"I(({self.by_name[name].written}) ** {exponent})"))
 
     def replace_in(self, text: str) -> str:
-        """The formula's algebra, with a space only between two operands."""
+        """Return the formula's algebra, with a space only between two operands."""
         pieces, at, text = [], 0, text.replace("%in%", "\0")
         while token := _START.match(text, at):
             at, piece = token.end(), token[0]
@@ -152,7 +153,7 @@ class _Factors:
 
 
 def _closing(text: str, at: int) -> int:
-    """Where the bracket that opens just before `at` ends."""
+    """Return where the bracket that opens just before `at` ends."""
     depth = 1
     for token in _INSIDE.finditer(text, at):
         depth += (token[0] in "({") - (token[0] in ")}")
@@ -225,7 +226,7 @@ class Formula:
 
     @property
     def variables(self) -> list[str]:
-        """The columns that the right-hand side uses."""
+        """Return the columns that the right-hand side uses."""
         return list(dict.fromkeys(name for factor in self.factors for name in factor.variables))
 
     @property
@@ -234,7 +235,7 @@ class Formula:
 
     @property
     def delays(self) -> list[Expression]:
-        """The factors that look back to earlier periods."""
+        """Return the factors that look back to earlier periods."""
         return [factor for factor in self.factors if factor.functions & set(DELAYS)]
 
     def with_history(self, rows: Rows) -> Rows:
@@ -262,16 +263,16 @@ class Formula:
             raise InputError("bc() belongs to the BoxCox model. Use log() here.")
 
     def find_terms(self, names: Iterable[str], argument: str) -> list[str]:
-        """The labels of the terms that a user names."""
-        labels, found = [label(term) for term in self.terms], []
+        """Return the labels of the terms that a user names."""
+        labels, matched = [label(term) for term in self.terms], []
         for name in names:
             if (term := find_term(name, labels)) is None:
                 raise InputError(
                     f"{name!r} in `{argument}` is not a term of the formula. "
                     f"{suggest(name, labels)}"
                 )
-            found.append(term)
-        return found
+            matched.append(term)
+        return matched
 
     def with_outcome(self, rows: Rows) -> Rows:
         outcome = self.outcome.numbers(rows)
@@ -283,26 +284,26 @@ class Formula:
         return sum((offset.numbers(rows) for offset in self.offsets), np.zeros(len(rows)))
 
     def regressors(self, rows: Rows) -> Regressors:
-        """The columns of the design matrix, without the intercept."""
+        """Return the columns of the design matrix, without the intercept."""
         self._refuse_unknown_history(rows)
-        found = self.columns(rows)
-        labels = pd.Index([column.label for column, _ in found])
+        pairs = self.columns(rows)
+        labels = pd.Index([column.label for column, _ in pairs])
         if labels.has_duplicates:
             raise InputError(
                 f"Two terms are both called {labels[labels.duplicated()][0]}. Rename the column."
             )
-        return Regressors.stack(found, rows)
+        return Regressors.stack(pairs, rows)
 
     def columns(
         self, rows: Rows, terms: Collection[str] | None = None
     ) -> list[tuple[Regressor, np.ndarray]]:
-        """Each column with its values: of the terms with those labels, or of all."""
+        """Return each column with its values: of the terms with those labels, or of all."""
         present = {frozenset(factor.text for factor in term) for term in (*self.terms, ())}
         chosen = (term for term in self.terms if terms is None or label(term) in terms)
         return [column for term in chosen for column in _columns(term, present, rows)]
 
     def column_tensor(self, column: Regressor, rows: Rows, columns: Mapping[str, Tensor]) -> Tensor:
-        """One regressor as a PyTensor graph of these columns of the table."""
+        """Return one regressor as a PyTensor graph of these columns of the table."""
         product: Tensor = 1.0
         for factor, name in zip(column.factors, column.parts, strict=True):
             if set(factor.variables) & set(columns):
@@ -315,7 +316,7 @@ class Formula:
 def _columns(
     term: Term, present: set[frozenset[str]], rows: Rows
 ) -> list[tuple[Regressor, np.ndarray]]:
-    """A term's columns, without those that the `present` terms already stand for."""
+    """Return a term's columns, without those that the `present` terms already stand for."""
     if term[0].function in SHAPES:
         shape, name = Shape.of(term[0], rows), label(term)
         return [
@@ -353,19 +354,19 @@ type _Cell = tuple[tuple[str, ...], np.ndarray]
 
 
 def _occurring(cells: list[_Cell], rows: Rows) -> list[_Cell]:
-    found = []
+    occurring = []
     for name, values in cells:
         if values[..., rows.known].any():
-            found.append((name, values))
+            occurring.append((name, values))
         else:
             rows.refuse(
                 values != 0, f"The fit has not seen {':'.join(name)}, which is", "Leave it out."
             )
-    return found
+    return occurring
 
 
 def _expand(factor: Expression, rows: Rows) -> tuple[list[tuple[str, np.ndarray]], bool]:
-    """A factor's labelled columns, and whether they are the levels of a category."""
+    """Return a factor's labelled columns, and whether they are the levels of a category."""
     if factor.function == "harmonics":
         (count,) = factor.literals()
         most = int(rows.calendar.per_year // 2)
@@ -403,7 +404,7 @@ def _expand(factor: Expression, rows: Rows) -> tuple[list[tuple[str, np.ndarray]
 
 
 def harmonics(time: np.ndarray, season: float, count: int) -> dict[str, np.ndarray]:
-    """Cosine and sine waves of 1 to `count` cycles a season. At half a season the sine is nil."""
+    """Return cosine and sine waves of 1 to `count` cycles a season, without any that is all 0."""
     waves = {}
     for k in range(1, count + 1):
         angle = 2 * np.pi * k * (time % season) / season
@@ -458,10 +459,8 @@ def with_build_up(text: str, names: tuple[str, ...]) -> Formula:
     the two coefficients would then trade off.
     """
     plain = parse_formula(text)
-    terms, labels = (
-        {label(term): term for term in plain.terms},
-        plain.find_terms(names, "builds_up"),
-    )
+    terms = {label(term): term for term in plain.terms}
+    labels = plain.find_terms(names, "builds_up")
     if any(len(terms[name]) > 1 for name in labels):
         raise InputError("An interaction cannot be in `builds_up`. Make a column of the product.")
     formula = parse_formula(text + "".join(f" + fading({terms[x][0].source})" for x in labels))
@@ -470,7 +469,7 @@ def with_build_up(text: str, names: tuple[str, ...]) -> Formula:
 
 
 def _lasting_part(inner: Expression, terms: list[Term]) -> list[Term]:
-    """An effect need not fade to nothing, so fading(x) brings x with it. A pulse has none."""
+    """Return an effect need not fade to nothing, so fading(x) brings x with it. A pulse has none."""
     lasting = [
         factor.argument() if factor.function == "gradual" else factor
         for factor, *others in terms
@@ -478,3 +477,57 @@ def _lasting_part(inner: Expression, terms: list[Term]) -> list[Term]:
     ]
     present = any(inner.is_like(factor.node) for factor in lasting)
     return [] if present or inner.function == "pulse" else [(inner,)]
+
+
+LOGARITHMS = {"log", "log2", "log10"}
+
+
+def degree(column: Regressor) -> float:
+    """Return a column's degree as a polynomial: 2 for a square, or for a product of two."""
+
+    def of_node(node: ast.AST) -> float:
+        match node:
+            case ast.Constant():
+                return 0
+            case ast.Call(func=ast.Name(id="I"), args=[inner]) | ast.UnaryOp(operand=inner):
+                return of_node(inner)
+            case ast.BinOp(left, ast.Pow(), ast.Constant(value=int(power) | float(power))):
+                return of_node(left) * abs(power)
+            case ast.BinOp(left, ast.Mult(), right):
+                return of_node(left) + of_node(right)
+            case ast.BinOp(left, _, right):
+                return max(of_node(left), of_node(right))
+        return 1
+
+    return sum(of_node(factor.node) for factor in column.factors)
+
+
+def has_an_arbitrary_zero(column: Regressor, rows: Rows) -> bool:
+    def is_arbitrary(factor: Expression) -> bool:
+        is_a_polynomial = factor.functions <= {"I", "lag", *LOGARITHMS}
+        if not is_a_polynomial or any(isinstance(x, ast.Compare) for x in ast.walk(factor.node)):
+            return False
+        return bool(factor.functions & LOGARITHMS) or any(
+            name in rows.logarithms or _are_years(rows.columns[name]) for name in factor.variables
+        )
+
+    return not rows.earlier_rules and any(map(is_arbitrary, column.factors))
+
+
+def _are_years(values: np.ndarray) -> bool:
+    return values.dtype != object and bool(1900 < np.nanmin(values) <= np.nanmax(values) < 2200)
+
+
+def centring(X: Regressors, rows: Rows) -> np.ndarray:
+    """Return the matrix that takes from each such square or product what its parts explain."""
+    matrix, centred = np.eye(len(X.columns)), X.fitted - X.means
+    degrees = [degree(column) for column in X.columns]
+    sources = [{x.key for f in column.factors for x in f.sources} for column in X.columns]
+    for j, column in enumerate(X.columns):
+        if degrees[j] > 1 and has_an_arbitrary_zero(column, rows):
+            parts = [
+                i for i, x in enumerate(sources) if x <= sources[j] and degrees[i] < degrees[j]
+            ]
+            scaled = centred[:, parts] / X.spreads[parts]
+            matrix[parts, j] = -np.linalg.lstsq(scaled, centred[:, j])[0] / X.spreads[parts]
+    return matrix

@@ -94,7 +94,7 @@ def _shown_by_figures(rows: Rows, others: pd.DataFrame) -> Kind | None:
 
 
 def denominators(rows: Rows) -> np.ndarray:
-    """Of a ratio in each row. All are 1 if the outcome has none, or if one is not known."""
+    """Return a ratio's denominator in each row. All are 1 if it has none, or one is unknown."""
     if rows.kind.denominator:
         values = Expression.parse(rows.kind.denominator).numbers(rows)
         if (values > 0).all():
@@ -103,7 +103,8 @@ def denominators(rows: Rows) -> np.ndarray:
 
 
 def is_named_deaths(name: str) -> bool:
-    """
+    """Return True if the name says that it counts deaths, and nothing more.
+
     >>> [is_named_deaths(name) for name in ("RoadDeaths", "killed_or_injured", "crashes")]
     [True, False, False]
     """
@@ -121,7 +122,7 @@ def _of_expression(outcome: Expression) -> Kind:
 
 
 def scaled_ratio(outcome: Expression) -> tuple[str, str, float] | None:
-    """The two columns and the constant of one such as 100000 * deaths / population."""
+    """Return the two columns and the constant of one such as 100000 * deaths / population."""
 
     def constant(node: ast.expr) -> float:
         match node:
@@ -140,7 +141,7 @@ def scaled_ratio(outcome: Expression) -> tuple[str, str, float] | None:
 
 
 def _factors(node: ast.expr) -> tuple[list[ast.expr], list[ast.expr]]:
-    """Those above and below the line, without the constants."""
+    """Return those above and below the line, without the constants."""
     match node:
         case ast.Call(ast.Name("I"), [inner]):
             return _factors(inner)
@@ -163,7 +164,7 @@ def _words(name: str) -> str:
 
 
 def _parts(values: np.ndarray, numbers: pd.DataFrame) -> tuple[str, str] | None:
-    """Two other columns whose ratio it is, in any unit and to the digits that it has."""
+    """Return two other columns whose ratio it is, in any unit and to the digits that it has."""
     chosen = np.flatnonzero(values > 0)
     chosen = chosen[:: -(-len(chosen) // _ROWS) or 1]
     logs = np.log(values[chosen])

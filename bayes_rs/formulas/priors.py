@@ -197,7 +197,7 @@ class Parameter:
 
     @property
     def priors(self) -> dict[str, Prior]:
-        """By the name of the summary's row."""
+        """Return each element's prior, by the name of its row in the summary."""
         if isinstance(self.prior, Prior):
             return {self.name: self.prior}
         return {f"{self.name}[{label}]": prior for label, prior in self.prior.items()}
@@ -207,7 +207,7 @@ class Parameter:
         return [] if isinstance(self.prior, Prior) else list(self.prior)
 
     def normal(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The means and sds, if every prior is Normal."""
+        """Return the means and sds, if every prior is Normal."""
         priors = list(self.priors.values())
         if any(prior.family != "Normal" for prior in priors):
             return None
@@ -231,7 +231,7 @@ class Parameter:
         )
 
     def lines(self) -> list[str]:
-        """As `describe` shows it: one line where many elements share a prior."""
+        """Return its lines in `describe`: one, where many elements share a prior."""
         texts = {name: repr(prior) for name, prior in self.priors.items()}
         if self.root is not None:
             note = f"{self.name} is correlated, so as to be independent for the centred terms"

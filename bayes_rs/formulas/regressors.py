@@ -24,12 +24,12 @@ from bayes_rs.tables.rows import Rows
 
 
 def root(factor: Expression) -> Expression:
-    """What is inside any lag(), gradual() and fading()."""
+    """Return what is inside any lag(), gradual() and fading()."""
     return root(factor.argument()) if factor.function in DELAYS else factor
 
 
 def timeline(factor: Expression, rows: Rows, known: bool = True) -> pd.DataFrame:
-    """Its value in every period, by group. A gap keeps the value before, or else the first.
+    """Return its value in every period, by group. A gap keeps the value before, or else the first.
 
     Unless `known`, any rows to predict take the place of the table's.
     """
@@ -93,11 +93,11 @@ class Shape:
 
     @property
     def typical_half_life(self) -> float:
-        """One at which the change is all but over when the data end."""
+        """Return one at which the change is all but over when the data end."""
         return max(self.follow_up / 7, 1.0)
 
     def at(self, half_life: Any) -> np.ndarray:
-        """The column, after any axis of draws that `half_life` has."""
+        """Return the column, after any axis of draws that `half_life` has."""
         left = 0.5 ** (np.arange(self.ages.max() + 1) / np.asarray(half_life)[..., None])
         changes = zip(self.weights.T, self.ages.T, strict=True)
         return self.level + sum(weights * left[..., ages] for weights, ages in changes)
@@ -126,7 +126,7 @@ class Regressor:
 
     @property
     def function(self) -> str | None:
-        """That of its one factor. A lagged log or ramp is still one."""
+        """Return the function of its one factor. A lagged log or ramp is still a log or a ramp."""
         if len(self.factors) > 1:
             return None
         factor = self.factors[0]
@@ -136,7 +136,7 @@ class Regressor:
 
     @property
     def variable(self) -> str:
-        """What is inside log() or bc(); otherwise the label."""
+        """Return what is inside log() or bc(); otherwise the label."""
         if self.function not in ("log", "bc"):
             return self.label
         factor, inner = self.factors[0], self.factors[0].argument()
@@ -154,11 +154,11 @@ class Regressors:
     """The values in the rows that were observed."""
 
     @classmethod
-    def stack(cls, found: Sequence[tuple[Regressor, np.ndarray]], rows: Rows) -> Regressors:
-        arrays = np.broadcast_arrays(*(values for _, values in found))
-        values = np.stack(arrays, axis=-1) if found else np.empty((len(rows), 0))
+    def stack(cls, pairs: Sequence[tuple[Regressor, np.ndarray]], rows: Rows) -> Regressors:
+        arrays = np.broadcast_arrays(*(values for _, values in pairs))
+        values = np.stack(arrays, axis=-1) if pairs else np.empty((len(rows), 0))
         fitted = (values[0] if values.ndim == 3 else values)[rows.known]
-        return cls(tuple(column for column, _ in found), values, fitted)
+        return cls(tuple(column for column, _ in pairs), values, fitted)
 
     @property
     def labels(self) -> list[str]:

@@ -39,7 +39,7 @@ def check(what: str, size: int) -> None:
 
 
 def check_size(what: str, size: int) -> None:
-    """Against the limit on bytes, and against the memory that is free."""
+    """Refuse a size that is over the limit on bytes, or too large for the free memory."""
     check(what, size)
     if _EXPANSION * size < _ALWAYS_FREE:
         return
@@ -54,7 +54,7 @@ def check_size(what: str, size: int) -> None:
 
 
 def check_shape(rows: int, columns: int, size: int = 0) -> None:
-    """A file of that `size` in bytes may hold as many cells, as each has its delimiter."""
+    """Refuse too many rows, columns or cells. A file of `size` bytes may hold as many cells."""
     check("rows", rows)
     check("columns", columns)
     if rows * columns > size:
@@ -77,34 +77,34 @@ class Unclear(InputError):
 
 
 def with_remedies(error: InputError, read: Callable[[Options], object]) -> str:
-    """Its message. `read` reads the file with more arguments."""
+    """Return the error's message, with the arguments under which `read` succeeds."""
     if not isinstance(error, Unclear):
         return str(error)
     with warnings.catch_warnings(action="ignore"):
-        found = _working(error, read, {}, itertools.count())
-    calls = (", ".join(f"{key}={value!r}" for key, value in own.items()) for own in found)
-    names = " or ".join(dict.fromkeys(f"`{next(iter(own))}`" for own in found))
-    remedy = f"Give {names}: it can be read with {' or with '.join(calls)}." if found else ""
+        working = _working(error, read, {}, itertools.count())
+    calls = (", ".join(f"{key}={value!r}" for key, value in options.items()) for options in working)
+    names = " or ".join(dict.fromkeys(f"`{next(iter(options))}`" for options in working))
+    remedy = f"Give {names}: it can be read with {' or with '.join(calls)}." if working else ""
     return " ".join(filter(None, [str(error), remedy, error.otherwise]))
 
 
 def _working(
     error: Unclear, read: Callable[[Options], object], settled: Options, tries: Iterator[int]
 ) -> list[Options]:
-    """An option that leads to another question is followed by that one's answers."""
-    found = []
-    for option in (own for own in error.options if not set(own) & set(settled)):
+    """Return the options that make the file readable, following any further question."""
+    working = []
+    for option in (candidate for candidate in error.options if not set(candidate) & set(settled)):
         if next(tries) >= _MOST_TRIED:
             break
         try:
             read({**settled, **option})
         except Unclear as further:
-            found += _working(further, read, {**settled, **option}, tries)
+            working += _working(further, read, {**settled, **option}, tries)
         except InputError:
             continue
         else:
-            found.append({**settled, **option})
-    return found
+            working.append({**settled, **option})
+    return working
 
 
 # The words for a total, in the languages whose months can be read.
@@ -121,8 +121,6 @@ def is_total(text: object) -> bool:
     return bool(re.search(TOTAL, str(text), re.IGNORECASE))
 
 
-# Cells of text, a column at a time, as they pass through the reader's steps.
-
 type Grid = list[list[str]]
 
 SAMPLE = 2000
@@ -137,24 +135,24 @@ def mask(truths: Any) -> np.ndarray:
     return truths.to_numpy(zero_copy_only=False)
 
 
-def found_in(values: pd.Series, pattern: str) -> np.ndarray:
-    r"""Quicker than pandas, and here \d is only 0 to 9."""
+def has_pattern(values: pd.Series, pattern: str) -> np.ndarray:
+    r"""Return which values hold the pattern. This is quicker than pandas, and \d is only 0 to 9."""
     return mask(pc.match_substring_regex(pa.array(values), pattern))
 
 
 def is_among(values: pd.Series, marks: Collection[str]) -> np.ndarray:
-    """In any letter case."""
+    """Return which values are one of the marks, in any letter case."""
     return mask(pc.is_in(pc.utf8_lower(pa.array(values)), pa.array(marks, pa.large_string())))
 
 
 class Column:
-    """Rules look at each distinct value once, which is what makes a long file quick."""
+    """A column of text. Rules look at each distinct value once, which makes a long file quick."""
 
     def __init__(self, raw: pa.ChunkedArray) -> None:
         self.raw = raw
 
     @classmethod
-    def of(cls, cells: Iterable[str]) -> Column:
+    def from_texts(cls, cells: Iterable[str]) -> Column:
         return cls(pa.chunked_array([pa.array(cells, pa.string())]))
 
     @classmethod
@@ -170,7 +168,7 @@ class Column:
 
     @cached_property
     def coded(self) -> tuple[np.ndarray, pd.Series]:
-        """Each row's number among the values, and the values without stray spaces."""
+        """Return each row's number among the values, and the values without stray spaces."""
         raw = self.raw
         if len(raw) > 10 * SAMPLE and len(pc.unique(raw[: 10 * SAMPLE])) > 9.5 * SAMPLE:
             codes, values = (
@@ -191,7 +189,7 @@ class Column:
 
     @property
     def may_have_letters(self) -> bool:
-        """Whether any byte is beyond the digits and signs, which is quicker than any search."""
+        """Return whether any byte is beyond the digits and signs, which is quicker than any search."""
         for chunk in filter(len, self.raw.chunks):
             _, offsets, text = chunk.buffers()
             first, end = np.frombuffer(offsets, np.int32)[[chunk.offset, chunk.offset + len(chunk)]]
@@ -203,9 +201,9 @@ class Column:
         return mask(pc.equal(self.raw, text))
 
     def matches(self, pattern: str) -> np.ndarray:
-        """The rows in which it is found, in any letter case."""
+        """Return the rows in which it is found, in any letter case."""
         codes, values = self.coded
-        return found_in(values, f"(?i){pattern}")[codes]
+        return has_pattern(values, f"(?i){pattern}")[codes]
 
     def texts(self) -> list[str]:
         return [tidy(cell) for cell in self.raw.to_pylist()]
@@ -229,17 +227,19 @@ class Sheet:
     """The last column of each merged cell, by its row and first column."""
 
     @classmethod
-    def of(cls, rows: Grid) -> Sheet:
-        columns = [Column.of(cells) for cells in itertools.zip_longest(*rows, fillvalue="")]
+    def from_rows(cls, rows: Grid) -> Sheet:
+        columns = [Column.from_texts(cells) for cells in itertools.zip_longest(*rows, fillvalue="")]
         return cls(columns, np.array([len(columns)] * len(rows), np.int32))
 
 
 def rows_of(columns: Iterable[Column], which: np.ndarray | slice) -> Grid:
-    return [list(row) for row in zip(*(own.take(which).texts() for own in columns), strict=True)]
+    return [
+        list(row) for row in zip(*(column.take(which).texts() for column in columns), strict=True)
+    ]
 
 
 def blank_rows(columns: Sequence[Column], count: int) -> np.ndarray:
-    """The numbers of the rows that have nothing in any of these columns."""
+    """Return the numbers of the rows that have nothing in any of these columns."""
     rows = np.arange(count)
     for column in columns:
         rows = rows[column.take(rows).blank] if len(rows) else rows
@@ -258,7 +258,9 @@ class Cells:
         return len(self.lines)
 
     def take(self, rows: np.ndarray) -> Cells:
-        return Cells({name: own.take(rows) for name, own in self.columns.items()}, self.lines[rows])
+        return Cells(
+            {name: column.take(rows) for name, column in self.columns.items()}, self.lines[rows]
+        )
 
     def free_name(self, name: str) -> str:
         return self.free_name(f"{name}_") if name in self.columns else name
@@ -303,15 +305,15 @@ class Numbers:
     currency: str = ""
 
     @classmethod
-    def of(cls, cells: pd.Series, marks: frozenset[str] = frozenset()) -> Numbers:
+    def from_cells(cls, cells: pd.Series, marks: frozenset[str] = frozenset()) -> Numbers:
         cells = cells.reset_index(drop=True)
         absent = is_among(cells, MISSING | marks)
-        if not absent.any() and found_in(cells, r"^-?\d{1,15}$").all():
+        if not absent.any() and has_pattern(cells, r"^-?\d{1,15}$").all():
             whole = pc.cast(pa.array(cells), pa.float64()).to_numpy()
             return cls(
                 {".": whole, ",": whole}, pd.Series(np.nan, cells.index, "str"), absent, cells
             )
-        flagged = found_in(cells, _FLAG)
+        flagged = has_pattern(cells, _FLAG)
         flags = (
             cells[flagged]
             .str.extract(f"({_FLAG})", expand=False)
@@ -325,10 +327,10 @@ class Numbers:
         scientific = text.str.contains("[eE]")
         for decimal, separators in ((".", "[, '’]"), (",", "[. '’]")):
             bare = text.where(scientific, text.str.replace(separators, "", regex=True))
-            valid = found_in(text, f"^({_pattern(decimal)})$") & ~missing
-            found = np.full(len(text), np.nan)
-            found[valid] = bare[valid].str.replace(",", ".").to_numpy().astype(float)
-            values[decimal] = np.where(np.isinf(found), np.nan, found)
+            valid = has_pattern(text, f"^({_pattern(decimal)})$") & ~missing
+            parsed = np.full(len(text), np.nan)
+            parsed[valid] = bare[valid].str.replace(",", ".").to_numpy().astype(float)
+            values[decimal] = np.where(np.isinf(parsed), np.nan, parsed)
         return cls(values, flags, missing, text, currency)
 
     @property
@@ -337,17 +339,17 @@ class Numbers:
 
     @property
     def doubtful(self) -> np.ndarray:
-        """The cells, such as 1,234, that are different numbers under the two marks."""
+        """Return the cells, such as 1,234, that are different numbers under the two marks."""
         return abs(self.values["."] - self.values[","]) > 0
 
     def evidence(self) -> set[str]:
-        """The decimal marks that some cell must have."""
+        """Return the decimal marks that some cell must have."""
         return {
             mark for mark in ".," if (self.readable & np.isnan(self.values[_other(mark)])).any()
         }
 
     def by_continuity(self) -> str | None:
-        """The decimal mark, where whole numbers in the hundreds run on into 1,234 or 1.234."""
+        """Return the decimal mark, where whole numbers in the hundreds run on into 1,234 or 1.234."""
         whole = abs(self.values["."][self.readable & ~self.doubtful])
         if len(whole) and whole.max() < 1000 and (whole % 1 == 0).all() and np.median(whole) >= 100:
             larger = abs(self.values["."]) > abs(self.values[","])
@@ -356,8 +358,8 @@ class Numbers:
 
 
 def _without_currency(text: pd.Series) -> tuple[pd.Series, str]:
-    """If there are several, the figures do not compare, and are left unreadable."""
-    signed = text[found_in(text, rf"^[-+]?{_CURRENCY} ?[-\d]|\d ?{_CURRENCY}$")]
+    """Return the text without its currency sign, and the sign. Mixed ones stay unreadable."""
+    signed = text[has_pattern(text, rf"^[-+]?{_CURRENCY} ?[-\d]|\d ?{_CURRENCY}$")]
     signs = signed.str.extract(f"({_CURRENCY})", expand=False).unique()
     if len(signs) != 1:
         return text, ""

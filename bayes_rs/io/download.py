@@ -54,7 +54,9 @@ class Download:
             raise InputError(f"{failure} an address begins with https:// or http://.")
 
         def accept_only_a_table(response: Any, **_: Any) -> None:
-            """An error here keeps the reply out of the cache, and brings any earlier copy."""
+            """Raise on a reply that is no table, so that it is not cached and any earlier copy is
+            used.
+            """
             if response.status_code == 200 and not getattr(response, "from_cache", False):
                 response._content = _body(response, failure)
                 table = reader(response.content)
@@ -96,7 +98,7 @@ def is_address(source: object) -> bool:
 
 
 def without_secrets(url: str) -> str:
-    """Without a password, or any value or part of the path that could be a key."""
+    """Return an address without a password, or any part that could be a key."""
     place, _, query = re.sub(r"(?<=://)[^/?#]*@", "", url).partition("#")[0].partition("?")
     host = re.match(r"[^/]*//[^/]*", place)
     start = host.end() if host else 0

@@ -156,7 +156,7 @@ def _rows_of_width(contents: bytes, delimiter: str, width: int) -> tuple[pa.Tabl
 
 
 def _refuse_stray_quotes(contents: bytes, delimiter: str) -> None:
-    """PyArrow lets a quotation mark that is never closed swallow the rows after it."""
+    """Refuse an unclosed quotation mark, which PyArrow would let swallow the rows after it."""
     edge = re.escape(delimiter.encode()) + rb"\r\n"
     cells = rb'"(?<![^%s]")(?:(?:[^"]++|"")*+" *(?![^%s]))?' % (edge, edge)
     for cell in re.finditer(cells, contents):
@@ -164,8 +164,6 @@ def _refuse_stray_quotes(contents: bytes, delimiter: str) -> None:
             row = len(contents[: cell.end()].splitlines())
             raise InputError(f"row {row} has a stray or unclosed quotation mark.")
 
-
-# Find the one table in a file, whatever holds it. A file's kind is read from its first bytes.
 
 _NOT_DATA = re.compile(r"metadata|read_?me|licen[cs]e|^__macosx|(^|/)\.", re.IGNORECASE)
 _TABLES = {
@@ -215,7 +213,7 @@ def _contents_of(path: Path) -> bytes:
 def open_table(
     source: Path | bytes, sheet: str | None, encoding: str | None, notes: list[str]
 ) -> bytes | Sheet | pd.DataFrame:
-    """Text to decode, a sheet's cells, or a table that has its types already."""
+    """Return text to decode, a sheet's cells, or a table that has its types already."""
     contents = source if isinstance(source, bytes) else _contents_of(source)
     try:
         if contents.startswith(_ZIP) and not _is_document(_archive(contents)):
@@ -238,7 +236,9 @@ def open_table(
 
 
 def _decompressed(contents: bytes) -> bytes:
-    opener = next((own for mark, own in _COMPRESSED.items() if re.match(mark, contents)), None)
+    opener = next(
+        (function for mark, function in _COMPRESSED.items() if re.match(mark, contents)), None
+    )
     if opener is None:
         return contents
     unpacked = io.BytesIO()
@@ -262,13 +262,13 @@ def _check_workbook(archive: zipfile.ZipFile) -> None:
     for folder, what in (("word/", "a Word document"), ("ppt/", "a presentation")):
         if any(name.startswith(folder) for name in archive.namelist()):
             raise InputError(f"it is {what}. {_SAVE}")
-    check_size("bytes when unpacked", sum(own.file_size for own in archive.infolist()))
+    check_size("bytes when unpacked", sum(member.file_size for member in archive.infolist()))
 
 
 def _member(
     archive: zipfile.ZipFile, name: str | None, notes: list[str]
 ) -> tuple[bytes, str | None]:
-    """The table's bytes, and the name of a sheet in it if `name` was not the table's own."""
+    """Return the table's bytes, and the name of a sheet in it if `name` was not the table's own."""
     tables = [n for n in archive.namelist() if PurePosixPath(n).suffix.lower() in _TABLES]
     if not tables:
         raise InputError(f"the zip has no table, only {listing(archive.namelist()) or 'nothing'}.")
@@ -277,7 +277,7 @@ def _member(
         tables.sort(key=lambda name: -archive.getinfo(name).file_size)  # lists of codes go last
         chosen = [name for name in tables if name in chosen]
         problem = f"the zip has several tables: {listing(tables, 20)}."
-        raise Unclear(problem, [{"sheet": own} for own in (chosen or tables)[:6]])
+        raise Unclear(problem, [{"sheet": table} for table in (chosen or tables)[:6]])
     notes.append(f"Table in the zip: {chosen[0]}.")
     check_size("bytes when unpacked", archive.getinfo(chosen[0]).file_size)
     return archive.read(chosen[0]), None if name in tables else name

@@ -21,23 +21,23 @@ type Name = tuple[str, ...]
 def stacked_names(
     rows: Grid, block: list[int], main: int, spans: Spans, figures: list[int]
 ) -> list[Name]:
-    """Each column's words, from the top.
+    """Return each column's words, from the top.
 
     Where no cell is merged, the top row's words are headings, and stand over several columns. A
     lower row's are so only if that is needed to tell columns apart. Otherwise they begin a name.
     """
     lower = [i for i in block[1:-1] if i <= main]
     choices = (
-        own for count in range(len(lower) + 1) for own in itertools.combinations(lower, count)
+        chosen for count in range(len(lower) + 1) for chosen in itertools.combinations(lower, count)
     )
     tried = (_joined(rows, block, {block[0], *headings}, spans, figures) for headings in choices)
-    return min(tried, key=lambda names: sum(names.count(own) > 1 for own in names if own))
+    return min(tried, key=lambda names: sum(names.count(name) > 1 for name in names if name))
 
 
 def _joined(
     rows: Grid, block: list[int], headings: Collection[int], spans: Spans, figures: list[int]
 ) -> list[Name]:
-    """From the bottom up, each row's words go before those that they stand over."""
+    """Join the rows' words into names, each row's before those that it stands over."""
     names: list[Name] = [(cell,) if cell else () for cell in rows[block[-1]]]
     for i in reversed(block[:-1]):
         merged = {left: right for (row, left), right in spans.items() if row == i and right > left}
@@ -48,14 +48,14 @@ def _joined(
         elif i in headings:
             upper = _spread(upper, list(map(" ".join, names)), figures)
         for k, word in enumerate(upper):
-            said = f"{' '.join(names[k])} ".startswith(f"{word} ")
-            if word and (names[k] or rows[i][k]) and not said:
+            is_repeated = f"{' '.join(names[k])} ".startswith(f"{word} ")
+            if word and (names[k] or rows[i][k]) and not is_repeated:
                 names[k] = (word, *names[k])
     return names
 
 
 def _spread(upper: list[str], lower: list[str], figures: list[int]) -> list[str]:
-    """A heading covers the run of names that repeats under it; or else all up to the next one.
+    """Spread each heading over the run of names that repeats under it, or up to the next one.
 
     It covers nothing after its own total.
     """
@@ -66,7 +66,7 @@ def _spread(upper: list[str], lower: list[str], figures: list[int]) -> list[str]
             runs.append([])
         runs[-1].append(k)
     heads, spread = [[upper[k] for k in run if upper[k]] for run in runs], list(upper)
-    headed = list(itertools.takewhile(lambda own: len(own) == 1, heads))
+    headed = list(itertools.takewhile(lambda words: len(words) == 1, heads))
     if len(runs) > 1 and headed and not any(heads[len(headed) :]):
         for run, (head,) in zip(
             _evened(runs[: len(headed)], upper, lower, figures), headed, strict=True
@@ -82,8 +82,11 @@ def _spread(upper: list[str], lower: list[str], figures: list[int]) -> list[str]
 def _evened(
     runs: list[list[int]], upper: list[str], lower: list[str], figures: list[int]
 ) -> list[list[int]]:
-    """A last run that is too long has a column of its own after it. One that is too short, with as
-    many unheaded figures before the first, shows that the headings are centred."""
+    """Return the runs of columns, made equal in length where that shows how headings stand.
+
+    A last run that is too long has a column of its own after it. One that is too short, with as
+    many unheaded figures before the first, shows that the headings are centred.
+    """
     if len(runs) < 2:
         return runs
     size, last = len(runs[-2]), runs[-1]
@@ -100,8 +103,6 @@ def _evened(
 def _is_closed(run: list[int], lower: list[str]) -> bool:
     return len(run) > 1 and is_total(lower[run[-1]]) and not is_total(lower[run[0]])
 
-
-# Find the column names among a sheet's first rows, on one row or on several.
 
 SEARCHED = 100
 _FIGURE = re.compile(
@@ -135,7 +136,7 @@ def is_figure(cell: str) -> bool:
 
 @functools.lru_cache(maxsize=4096)
 def period_text(name: str) -> str | None:
-    """A header's period, also from the forms 1960 [YR1960], X1960 and 1960 [note 2]."""
+    """Return a header's period, also from the forms 1960 [YR1960], X1960 and 1960 [note 2]."""
     text = re.sub(rf"^[XY](?=\d{{4}}$)| ?\[YR\d{{4}}\]$|(?<=\d) ?(?:{_FOOTNOTE})$", "", name[:60])
     text = re.sub(r"^((?:19|20)\d\d)\.(0[1-9]|1[0-2])$", r"\1-\2", text)
     period = parse_period(year.year if (year := financial_year(text)) else text, True)
@@ -152,7 +153,7 @@ def filled(row: list[str]) -> int:
 
 
 def find_header(rows: Grid, given: Sequence[int] | None, spans: Spans, notes: list[str]) -> Header:
-    """`given` are the user's rows, from 1: none if there is no header."""
+    """Find the column names. `given` are the user's rows, from 1, or none for no header."""
     if given is not None and len(given) != 1:
         block = [number - 1 for number in given]
         figures = figure_columns(rows[max(given, default=0) :][:24])
@@ -167,11 +168,11 @@ def find_header(rows: Grid, given: Sequence[int] | None, spans: Spans, notes: li
     names, above, end = list(rows[main]), _rows_above(rows, main, figures), max([main, *below]) + 1
     dated = bool(above) and any(period_text(rows[above[-1]][k]) for k in figures)
     dated = dated and not any(map(period_text, names)) and not any(map(is_time_name, names))
-    own = [names[k] for k in figures if names[k]]
+    of_figures = [names[k] for k in figures if names[k]]
     unnamed = any(rows[i][k] for i in words for k in figures if not names[k])
-    lone = len(own) == 1 and bool(period_text(own[0])) and _names_a_dimension(names)
+    lone = len(of_figures) == 1 and bool(period_text(of_figures[0])) and _names_a_dimension(names)
     levels = []
-    if len(set(own)) < len(own) or dated or unnamed or lone:
+    if len(set(of_figures)) < len(of_figures) or dated or unnamed or lone:
         block = [*above, main, *words]
         levels = stacked_names(rows, block, main, spans, figures)
         names = list(map(" ".join, levels))
@@ -191,7 +192,7 @@ def find_header(rows: Grid, given: Sequence[int] | None, spans: Spans, notes: li
 
 
 def _is_header(rows: Grid, i: int) -> bool:
-    """A row of words, or of periods. One period, or repeated ones, need words above or below."""
+    """Return True for a row of words or periods. One period needs words above or below it."""
     figures = [cell for cell in rows[i] if is_figure(cell) or period_text(cell)]
     if len(figures) > 2 and re.fullmatch(r"(19|20)\d\d [A-Z]{3}", figures[-1]):  # such as YTD
         figures.pop()
@@ -211,14 +212,14 @@ def _is_header(rows: Grid, i: int) -> bool:
 
 
 def _has_numbers_as_names(rows: Grid, i: int) -> bool:
-    """The first full row, if its numbers count on, or if a word stands over figures."""
-    row, body = rows[i], [own for own in rows[i + 1 : i + 6] if any(own)]
+    """Return True for the first full row, if its numbers count on or a word stands over figures."""
+    row, body = rows[i], [later for later in rows[i + 1 : i + 6] if any(later)]
     cells = [cell for cell in row if cell]
     numbers = [cell for cell in cells if is_figure(cell)]
     if (
         len(set(cells)) < len(cells)
         or not body
-        or any(filled(own) >= len(cells) for own in rows[:i])
+        or any(filled(later) >= len(cells) for later in rows[:i])
     ):
         return False
     if not all(re.fullmatch(r"\d{1,3}([-–]\d{1,3})?", cell) for cell in numbers):
@@ -226,7 +227,7 @@ def _has_numbers_as_names(rows: Grid, i: int) -> bool:
     return any(
         cell.lower() not in MISSING
         and not is_figure(cell)
-        and all(is_figure(own[k]) for own in body)
+        and all(is_figure(later[k]) for later in body)
         for k, cell in enumerate(row)
     ) or (
         len(numbers) > 2 and _count_on(numbers) and not _count_on(list(filter(is_figure, body[0])))
@@ -234,7 +235,7 @@ def _has_numbers_as_names(rows: Grid, i: int) -> bool:
 
 
 def _count_on(cells: list[str]) -> bool:
-    """As 1, 2, 3 do, or the ages 0-14, 15-24."""
+    """Return True if the cells count on, as 1, 2, 3 do, or the ages 0-14, 15-24."""
     ends = [re.findall(r"\d+", cell) for cell in cells]
     return all(int(a[-1]) + 1 == int(b[0]) for a, b in itertools.pairwise(ends))
 
@@ -244,7 +245,7 @@ def _names_a_dimension(row: list[str]) -> bool:
 
 
 def _main_row(rows: Grid) -> int:
-    """The first of the fullest rows of names that has data under it."""
+    """Return the first of the fullest rows of names that has data under it."""
     headers = [i for i, row in enumerate(rows) if any(row) and _is_header(rows, i)]
     usual = np.median([filled(row) for row in rows if any(row)])
     # A header may leave its first cell empty, over a column of row names.
@@ -260,7 +261,7 @@ def _main_row(rows: Grid) -> int:
     data = [any(row) and i not in headers for i, row in enumerate(rows)]
 
     def data_under(i: int) -> int:
-        """Up to 3. Before them may come empty rows, or else a few more rows of names."""
+        """Count up to 3 rows of data. Before them may come empty rows, or more rows of names."""
         i, gap = i + 1, i + 1 < len(rows) and not any(rows[i + 1])
         for _ in range(_MOST_ROWS):
             i += i < len(rows) and not data[i] and any(rows[i]) != gap
@@ -274,33 +275,33 @@ def _main_row(rows: Grid) -> int:
 
 
 def figure_columns(body: Grid) -> list[int]:
-    """Those that hold figures under the header, other than a first one of periods."""
+    """Return the columns that hold figures under the header, but not a first one of periods."""
     rows = [row for row in body if any(map(is_figure, row))]
-    found = []
+    columns = []
     for k, column in enumerate(zip(*rows, strict=True)):
         cells = [cell for cell in column if cell.lower() not in MISSING]
         figures = sum(map(is_figure, cells)) > len(cells) / 2 if cells else any(column)
         if figures and (k or not all(map(period_text, cells))):
-            found.append(k)
-    return found
+            columns.append(k)
+    return columns
 
 
 def _rows_below(rows: Grid, main: int, figures: list[int], guessing: bool) -> list[int]:
-    """More names or units; and Eurostat's row that names the first columns."""
-    found: list[int] = []
+    """Return the rows of further names or units, and Eurostat's that names the first columns."""
+    below: list[int] = []
     for i in range(main + 1, min(main + _MOST_ROWS, len(rows) - 1)):
         if not figures or not any(rows[i]):
             break
         if any(map(is_figure, rows[i])):
-            return [*found, i] if _holds_years(rows, i, main, figures[0]) else found
+            return [*below, i] if _holds_years(rows, i, main, figures[0]) else below
         words = [rows[i][k] for k in figures if rows[i][k].lower() not in MISSING]
         keys, corner = rows[i][: figures[0]], rows[main][: figures[0]]
         if any(rows[i][k] for k in figures):
             continues = not any(keys) or keys == corner or _names_a_dimension(keys)
             only_marks = not any(keys) and not words
             recur = any(
-                rows[i][k] == own[k]
-                for own in rows[i + 1 :]
+                rows[i][k] == later[k]
+                for later in rows[i + 1 :]
                 for k in figures
                 if rows[i][k] in words
             )
@@ -315,25 +316,25 @@ def _rows_below(rows: Grid, main: int, figures: list[int], guessing: bool) -> li
             belongs = _names_a_dimension(keys) and _names_a_dimension(corner)
         if not belongs:
             break
-        found.append(i)
-    return found
+        below.append(i)
+    return below
 
 
 def _holds_years(rows: Grid, i: int, main: int, keys: int) -> bool:
-    """Whether it has no name, and gives the year of each figure that the header names."""
+    """Return whether it has no name, and gives the year of each figure that the header names."""
     nameless = not any(rows[i][:keys]) and any(rows[i + 1][:keys])
     dated = all(period_text(cell) for cell in rows[i] if cell)
     return nameless and dated and not any(map(period_text, rows[main]))
 
 
 def _rows_above(rows: Grid, main: int, figures: list[int]) -> list[int]:
-    """Those that touch the header, and have words or periods over its figures."""
-    found: list[int] = []
+    """Return the rows that touch the header from above, with words or periods over its figures."""
+    above: list[int] = []
     for i in range(main - 1, max(main - _MOST_ROWS, -1), -1):
         cells = [rows[i][k] for k in figures if k and rows[i][k]]
         if not cells or any(is_figure(cell) and not _is_time(cell) for cell in cells):
             break
         if any(map(TABLE_NUMBER.match, cells)):
             break
-        found.insert(0, i)
-    return found
+        above.insert(0, i)
+    return above

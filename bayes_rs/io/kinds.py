@@ -25,7 +25,7 @@ from bayes_rs.io.cells import (
     Unclear,
     bare_numbers,
     few_have_commas,
-    found_in,
+    has_pattern,
     is_among,
 )
 from bayes_rs.tables.names import slug
@@ -61,12 +61,15 @@ class Dates(NamedTuple):
 def as_dates(
     name: str, values: pd.Series, day_first: bool | None, notes: list[str], named: bool = False
 ) -> Dates | None:
-    """From a column's distinct texts; None if it holds no dates. Years are left to be numbers."""
+    """Read a column's distinct texts as dates, or return None. Years are left to be numbers."""
     named, sample = named or is_time_name(name), values[:SAMPLE]
     if financial_form(values):
         notes.append(f"{name!r} holds financial years, and is kept as it is written.")
         return None
-    if found_in(sample, r"^[\d.,]+(e\+0)?$").all() and not found_in(sample, r"\..*\.\d{4}$").any():
+    if (
+        has_pattern(sample, r"^[\d.,]+(e\+0)?$").all()
+        and not has_pattern(sample, r"\..*\.\d{4}$").any()
+    ):
         if may_hold_instants(name) and (instants := _since_1970(name, values, notes)):
             return instants
         if not named or slug(name) == "data":
@@ -77,19 +80,19 @@ def as_dates(
             return Dates(_from_day_numbers(serial), "day")
         if not values.str.fullmatch(r"\d\d?\.\d{4}|\d{6}|\d{8}").all():
             return None
-    if (numbered := found_in(values, _DAY_NUMBER)).any() and not numbered.all():
+    if (numbered := has_pattern(values, _DAY_NUMBER)).any() and not numbered.all():
         written = as_dates(name, values[~numbered], day_first, notes, named)
         is_likely = named or numbered.mean() < 0.8
         return _with_day_numbers(name, values, written, notes) if written and is_likely else None
-    if named and found_in(values, f"^({_SHORT_YEAR})$").all():
+    if named and has_pattern(values, f"^({_SHORT_YEAR})$").all():
         raise Unclear(
             f"{name!r} has two-digit years, such as {values.iloc[0]!r}.",
             [{"date_format": form} for form in _formats_that_fit(values)] or [{"text": [name]}],
             "Or write the years in four digits.",
         )
     periods = [parse_period(value, True) or parse_period(value, False) for value in values[:50]]
-    if sum(own is not None and own.unit != "year" for own in periods) <= len(periods) / 2:
-        if named and len({own.unit for own in periods if own}) > 1:
+    if sum(period is not None and period.unit != "year" for period in periods) <= len(periods) / 2:
+        if named and len({period.unit for period in periods if period}) > 1:
             raise Unclear(
                 f"{name!r} mixes years with other periods.", [{"text": [name]}], _ONE_KIND
             )
@@ -106,12 +109,12 @@ def _from_day_numbers(numbers: pd.Series) -> np.ndarray:
 
 def _with_day_numbers(name: str, values: pd.Series, written: Dates, notes: list[str]) -> Dates:
     """Read a column of which a spreadsheet has turned all but the `written` into day numbers."""
-    numbered = found_in(values, _DAY_NUMBER)
+    numbered = has_pattern(values, _DAY_NUMBER)
     days = pd.DatetimeIndex(_from_day_numbers(pd.to_numeric(values[numbered])))
     notes.append(f"In {name!r}, numbers of five digits are read as a spreadsheet's day numbers.")
     # One that expects the other order leaves 1/14/2023 as text, and takes 1/12 for 1 December.
     left_as_text = pd.DatetimeIndex(written.values).dropna().day > 12
-    has_either_order = found_in(values[~numbered], r"^\d\d?[-/.]\d\d?[-/.]\d{4}").all()
+    has_either_order = has_pattern(values[~numbered], r"^\d\d?[-/.]\d\d?[-/.]\d{4}").all()
     if has_either_order and left_as_text.all() and (days.day <= 12).all() and len(days) >= 6:
         days = pd.DatetimeIndex([day.replace(month=day.day, day=day.month) for day in days])
         notes.append(f"In {name!r}, the spreadsheet had swapped their days and months.")
@@ -123,7 +126,7 @@ def _with_day_numbers(name: str, values: pd.Series, written: Dates, notes: list[
 def _since_1970(name: str, values: pd.Series, notes: list[str]) -> Dates | None:
     """Read milliseconds or seconds since 1970, as map services give them."""
     numbers, soon = pd.to_numeric(values, errors="coerce"), time.time() + 366 * 86400
-    if found_in(values, r"^(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d([0-5]\d)?$").all():
+    if has_pattern(values, r"^(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d([0-5]\d)?$").all():
         return None  # such as 202101311430
     for unit, size in (("milliseconds", 1000), ("seconds", 1)):
         if numbers.between(3e8 * size, soon * size).all():
@@ -136,7 +139,7 @@ def _since_1970(name: str, values: pd.Series, notes: list[str]) -> Dates | None:
 
 
 def _formats_that_fit(values: pd.Series) -> list[str]:
-    """Of dates with two-digit years."""
+    """Return the formats with two-digit years under which all the values are dates."""
     mark = re.findall(r"[-/. ]", values.iloc[0])[0]
     orders = ("dmy", "mdy", "ymd", "dby", "by", "By")
     clocks = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
@@ -145,7 +148,7 @@ def _formats_that_fit(values: pd.Series) -> list[str]:
     )
     sample = values[:SAMPLE]
     return [
-        own for own in forms if pd.to_datetime(sample, format=own, errors="coerce").notna().all()
+        form for form in forms if pd.to_datetime(sample, format=form, errors="coerce").notna().all()
     ]
 
 
@@ -156,19 +159,23 @@ def _parsed(
     if day_first is None and (day_first := find_day_first(days, f"column {name!r}")) is not None:
         notes.append(f"{name!r} is read as {'day/month' if day_first else 'month/day'}/year.")
     periods = [parse_period(day, day_first) for day in days]
-    examples = {own.unit: day for own, day in zip(periods, days, strict=True) if own}
+    examples = {period.unit: day for period, day in zip(periods, days, strict=True) if period}
     if len(examples) != 1:
         problem = f"{name!r} mixes periods of different lengths ({listing(examples.values())})."
         if named:
             raise Unclear(problem, [{"text": [name]}], _ONE_KIND)
         notes.append(f"{problem} It is kept as text.")
         return None
-    starts = np.array([own and own.start for own in periods], "datetime64[D]").astype(_INSTANT)
+    starts = np.array([period and period.start for period in periods], "datetime64[D]").astype(
+        _INSTANT
+    )
     return Dates(starts[which_day] + clocks, next(iter(examples)))
 
 
 def _apart(values: pd.Series) -> tuple[np.ndarray, list[str], np.ndarray]:
-    """Each value's number among the days; the days; and its time of day. Few of either differ."""
+    """Return each value's number among the days; the days; and its time of day. Few of either
+    differ.
+    """
     texts, first = pa.array(values), re.search(_CLOCK, values.iloc[0])
     if not pc.any(pc.match_substring(texts, ":")).as_py():
         return np.arange(len(values)), values.tolist(), np.zeros(len(values), "timedelta64[s]")
@@ -192,7 +199,7 @@ def _apart(values: pd.Series) -> tuple[np.ndarray, list[str], np.ndarray]:
 
 
 def by_format(name: str, values: pd.Series, form: str, named: bool | None) -> Dates | None:
-    """`named` is whether the user said that it is the column of dates, if they named one.
+    """Read dates in the user's format. `named` is whether the user named this column for them.
 
     Bare numbers may fit a format such as %y by chance, so their column's name must say so too.
     """
@@ -224,8 +231,6 @@ def by_format(name: str, values: pd.Series, form: str, named: bool | None) -> Da
     )
 
 
-# Give each column of text its type, or say which cells stand in the way.
-
 # A code such as 02001 is longer than a padded count or width.
 _LONGEST_PADDED = 4
 _NEARLY_A_NUMBER = r"^\D{0,5}\d[\d.,'’ eE+-]*\D{0,10}$|^\D{0,3}$|^\S{1,4} [a-z]{1,3}$"
@@ -251,8 +256,8 @@ class ReadOptions:
 
 
 @dataclass(eq=False)
-class Typist:
-    """All rows help to tell a column's type, but only the chosen ones can be wrong."""
+class ColumnTyper:
+    """Gives the columns their types. All rows help to tell one, but only chosen rows can be wrong."""
 
     cells: Cells
     """It is emptied as the work goes on, so that a long file is not held twice."""
@@ -278,35 +283,39 @@ class Typist:
                 done[name], marks[name] = {name: _whole_if_so(self._kept(bare[0]))}, set(bare[1])
             elif name not in self.figures and (dates := self._dates(name)) is not None:
                 done[name] = {name: dates}
-            elif found := self._as_numbers(name, name == names[0]):
-                numbers[name] = found
-                marks[name] = found.evidence()
+            elif parsed := self._as_numbers(name, name == names[0]):
+                numbers[name] = parsed
+                marks[name] = parsed.evidence()
             else:
                 done[name] = {name: self._names(name)}
             if name in done and name not in self.figures.values():
-                self.cells.columns[name] = Column.of([])
-        for name, found in numbers.items():
+                self.cells.columns[name] = Column.from_texts([])
+        for name, parsed in numbers.items():
             elsewhere = {mark for other in marks if other != name for mark in marks[other]}
-            if self._holds_lists(name, found, elsewhere):
+            if self._holds_lists(name, parsed, elsewhere):
                 self.notes.append(
                     f"{name!r} is kept as text, as its commas seem to part a list. If they are "
                     "decimal commas, give decimal=','."
                 )
                 done[name] = {name: self._names(name)}
             else:
-                done[name] = self._numbers(name, found, elsewhere)
+                done[name] = self._numbers(name, parsed, elsewhere)
         if self.rules.date_format and not self.precisions:
             raise InputError(
                 f"no column of dates has the form {self.rules.date_format!r}. Correct "
                 "`date_format`, or name the column with `date`."
             )
-        return pd.DataFrame({k: own for name in names for k, own in done[name].items()}, copy=False)
+        return pd.DataFrame(
+            {k: column for name in names for k, column in done[name].items()}, copy=False
+        )
 
     def _kept(self, values: np.ndarray) -> np.ndarray:
         return values if self.chosen.all() else values[self.chosen]
 
     def _coded(self, name: str) -> tuple[np.ndarray, pd.Series, np.ndarray]:
-        """The chosen rows' numbers among the values; the values; and which of those they use."""
+        """Return the chosen rows' numbers among the values; the values; and which of those they
+        use.
+        """
         codes, values = self.cells.columns[name].coded
         codes, used = self._kept(codes), np.ones(len(values), bool)
         if not self.chosen.all():
@@ -326,47 +335,47 @@ class Typist:
     def _dates(self, name: str) -> Any:
         rules, (codes, values, used) = self.rules, self._coded(name)
         given = used & ~is_among(values, MISSING | rules.missing)
-        texts, found = values if given.all() else values[given], None
+        texts, dates = values if given.all() else values[given], None
         if texts.empty:
             return None
         named = name in rules.date if rules.date else None
         if rules.date_format:
-            found = by_format(name, texts, rules.date_format, named)
-        found = found or as_dates(name, texts, rules.day_first, self.notes, bool(named))
-        return found and self._checked_dates(name, found, given, codes)
+            dates = by_format(name, texts, rules.date_format, named)
+        dates = dates or as_dates(name, texts, rules.day_first, self.notes, bool(named))
+        return dates and self._checked_dates(name, dates, given, codes)
 
-    def _checked_dates(self, name: str, found: Dates, given: np.ndarray, codes: np.ndarray) -> Any:
-        dates = np.full(len(given), np.datetime64("NaT", "us"), found.values.dtype)
-        dates[given], self.precisions[name] = found.values, found.precision
+    def _checked_dates(self, name: str, parsed: Dates, given: np.ndarray, codes: np.ndarray) -> Any:
+        dates = np.full(len(given), np.datetime64("NaT", "us"), parsed.values.dtype)
+        dates[given], self.precisions[name] = parsed.values, parsed.precision
         if not (wrong := np.isnat(dates) & given).any():
             return dates[codes]
         texts = self._with_odd_cells(name, wrong, "dates")
-        if found.precision == "day":
+        if parsed.precision == "day":
             texts = texts.where(wrong, pd.Series(dates).dt.strftime("%Y-%m-%d"))
         return texts.where(given).array.take(codes)
 
     def _as_numbers(self, name: str, is_first: bool) -> Numbers | None:
         (codes, values), missing = self.cells.columns[name].coded, self.rules.missing
         if name in self.figures:
-            return Numbers.of(values, missing)
+            return Numbers.from_cells(values, missing)
         counts, given = np.bincount(codes), ~is_among(values, MISSING | missing)
-        likely = found_in(values, _NEARLY_A_NUMBER)
+        likely = has_pattern(values, _NEARLY_A_NUMBER)
         if 2 * counts[likely].sum() < counts[given].sum() or financial_form(values):
             return None
-        if given.sum() > SAMPLE and Numbers.of(values[given][:200]).readable.mean() < 0.1:
+        if given.sum() > SAMPLE and Numbers.from_cells(values[given][:200]).readable.mean() < 0.1:
             return None
-        numbers = Numbers.of(values, missing)
+        numbers = Numbers.from_cells(values, missing)
         present = ~numbers.missing
         if not present.any():
             return None if (values == "NA").all() or is_among(values, WITHHELD).any() else numbers
         if np.average(numbers.readable[present], weights=counts[present]) < 0.5:
             return None
         odd = numbers.text[present & ~numbers.readable]
-        if not found_in(numbers.text, "[.,]").any():  # then 16E0123 is no power of ten
-            odd = pd.concat([odd, numbers.text[found_in(numbers.text, r"^\d+E\d+$")]])
+        if not has_pattern(numbers.text, "[.,]").any():  # then 16E0123 is no power of ten
+            odd = pd.concat([odd, numbers.text[has_pattern(numbers.text, r"^\d+E\d+$")]])
         are_codes = odd.str.fullmatch(r"[A-Za-z]{0,3}-?\d+([A-Za-z+]|[A-Z]\d+)?").all()
         examples = list(odd[:1]) if are_codes else []
-        padded = numbers.text[found_in(numbers.text, r"^(0\d+|\d{16,})$")]
+        padded = numbers.text[has_pattern(numbers.text, r"^(0\d+|\d{16,})$")]
         if len(padded) and not _is_calendar_part(name):
             twice = padded.str.lstrip("0").isin(numbers.text).any()
             if twice or is_first or is_code_name(name) or padded.str.len().max() > _LONGEST_PADDED:
@@ -382,13 +391,13 @@ class Typist:
         return numbers
 
     def _numbers(self, name: str, numbers: Numbers, elsewhere: set[str]) -> dict[str, Any]:
-        """The column, and that of any flags."""
+        """Return the column, and that of any flags."""
         codes, values, used = self._coded(name)
         mark = self.rules.decimal or self._decimal_mark(name, numbers, elsewhere, used)
         figures, shown = numbers.values[mark], values[used]
         commas = shown.str.contains(",", regex=False).any()
-        said = commas or (numbers.doubtful[used].any() and mark == ",")
-        self._note_marks(name, mark if said else "", shown[numbers.missing[used]].tolist())
+        is_noted = commas or (numbers.doubtful[used].any() and mark == ",")
+        self._note_marks(name, mark if is_noted else "", shown[numbers.missing[used]].tolist())
         if shown.str.endswith("%").any():
             self.notes.append(f"{name!r} is in per cent: 12% is read as 12.")
         if numbers.currency:
@@ -397,19 +406,19 @@ class Typist:
             texts = self._with_odd_cells(name, wrong, "numbers")
             self.decimal_commas += [name] if mark == "," else []
             return {name: texts.mask(numbers.missing).array.take(codes)}
-        found = {name: _whole_if_so(figures, used)[codes]}
+        columns = {name: _whole_if_so(figures, used)[codes]}
         if numbers.flags[used].notna().any():
             label = "flag" if name in self.figures and name.startswith("value") else f"{name}_flag"
-            found[self.cells.free_name(label)] = numbers.flags.array.take(codes)
-        return found
+            columns[self.cells.free_name(label)] = numbers.flags.array.take(codes)
+        return columns
 
     def _decimal_mark(
         self, name: str, numbers: Numbers, elsewhere: set[str], used: np.ndarray
     ) -> str:
-        own, doubtful = numbers.evidence(), numbers.doubtful & used
-        if len(own) == 1:
-            return own.pop()
-        if own:  # the rarer mark's cells are then named as odd
+        marks, doubtful = numbers.evidence(), numbers.doubtful & used
+        if len(marks) == 1:
+            return marks.pop()
+        if marks:  # the rarer mark's cells are then named as odd
             return max(".,", key=lambda mark: np.isfinite(numbers.values[mark]).sum())
         if not doubtful.any():
             return "."
@@ -432,7 +441,7 @@ class Typist:
         return next(iter(hints))
 
     def _with_odd_cells(self, name: str, wrong: np.ndarray, kind: str) -> pd.Series:
-        """The column's values as text, with a note. A wide table's only figures are refused."""
+        """Return the column's values as text, with a note. A wide table's only figures are refused."""
         codes, values = self.cells.columns[name].coded
         rows, places = np.flatnonzero(wrong[codes] & self.chosen), []
         periods = self.cells.columns.get(self.figures.get(name, ""))

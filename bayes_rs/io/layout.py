@@ -104,7 +104,7 @@ def _possible_headers(columns: list[Column], rows: np.ndarray, top: Top) -> list
 
 
 def _are_the_same_names(rows: Grid, header: Grid) -> bool:
-    """The first name may be marked, as in District (cont.)."""
+    """Return True if the rows repeat the header, perhaps marked as in District (cont.)."""
     starts = zip(rows, header, strict=False)
     return [row[1:] for row in rows] == [row[1:] for row in header] and all(
         row[0] == names[0] or row[0].startswith(f"{names[0]} (cont") for row, names in starts
@@ -224,8 +224,6 @@ def refuse_tables_side_by_side(columns: list[Column], used: list[int]) -> None:
             raise InputError(f"{problem} Put each on a sheet of its own.")
 
 
-# Find the table among a sheet's cells, from its head and its tail.
-
 _NOTE = re.compile(r"(?i)(sources?|notes?|quelle|fuente|fonte|bron)\s*:|[*†#©]|\(?\d\)|[_=`-]{3,}$")
 _UNIT = re.compile(r"(?i)units?( of measure)?:?")
 
@@ -233,7 +231,7 @@ _UNIT = re.compile(r"(?i)units?( of measure)?:?")
 def find_table(
     sheet: Sheet, header: Sequence[int] | None, exact_width: bool, notes: list[str]
 ) -> tuple[Cells, Levels]:
-    """Also gives the parts of any names that were joined from several rows."""
+    """Return a sheet's table, and the parts of any names that were joined from several rows."""
     count = len(sheet.lengths)
     rows = np.delete(np.arange(count), blank_rows(sheet.columns, count))
     if not len(rows):
@@ -251,10 +249,8 @@ def find_table(
     names, first, end, levels = find_header(head, header, spans, notes)
     if rows[0] < first:
         notes.append(f"Column names: row {first + 1}. The rows above it are not data.")
-    rows, top = (
-        rows[rows >= end],
-        Top(head[start:first], list(filter(any, head[first:end])), first + 1),
-    )
+    rows = rows[rows >= end]
+    top = Top(head[start:first], list(filter(any, head[first:end])), first + 1)
     rows = one_table(columns, rows, top, header is not None, notes) if len(rows) else rows
     rows = _without_footnotes(columns, rows, names, notes)
     if not len(rows):
@@ -278,16 +274,16 @@ def find_table(
 
 
 def _numbered(names: list[str], notes: list[str]) -> list[str]:
-    """Names that clash each get a number, the first too, so that none is used by mistake."""
-    counts, found, taken = Counter(names), [], set(names)
+    """Number all the names that clash, the first too, so that none is used by mistake."""
+    counts, distinct, taken = Counter(names), [], set(names)
     for name in names:
-        free = (own for k in itertools.count(1) if (own := f"{name}_{k}") not in taken)
-        found.append(next(free) if counts[name] > 1 else name)
-        taken.add(found[-1])
-    if renamed := [new for new, old in zip(found, names, strict=True) if new != old]:
+        free = (candidate for k in itertools.count(1) if (candidate := f"{name}_{k}") not in taken)
+        distinct.append(next(free) if counts[name] > 1 else name)
+        taken.add(distinct[-1])
+    if renamed := [new for new, old in zip(distinct, names, strict=True) if new != old]:
         notes.append(f"Columns that have one name are numbered: {listing(map(repr, renamed))}.")
         warn(notes[-1], DataWarning)
-    return found
+    return distinct
 
 
 def _check_widths(
@@ -299,9 +295,9 @@ def _check_widths(
     exact: bool,
     notes: list[str],
 ) -> None:
-    own = lengths[rows]
-    width = int((of_header if len(of_header) else own).max())
-    uneven = (own < width) & exact
+    widths = lengths[rows]
+    width = int((of_header if len(of_header) else widths).max())
+    uneven = (widths < width) & exact
     for column in columns[max(width, 0) :]:
         uneven |= ~column.take(rows).blank
     if uneven.any():
@@ -313,7 +309,7 @@ def _check_widths(
             + [{"header": first}] * bool(uneven.mean() > 0.5),
             "Look there for a decimal comma, a name with the delimiter in it, or a missing value.",
         )
-    short = own < max((i + 1 for i, name in enumerate(names) if name), default=0)
+    short = widths < max((i + 1 for i, name in enumerate(names) if name), default=0)
     if short.any():
         notes.append(f"Row {listing(rows[short] + 1)} is short: its last cells are taken as empty.")
 
@@ -335,7 +331,7 @@ def _without_footnotes(
         words = not figures and sparse and (apart or numbered or (filled(row) == 1 and " " in lead))
         # Under a narrow table, the lines of a legend are as full as its rows.
         legend = apart and not figures and not {cell.lower() for cell in row[1:]} <= MISSING
-        words = words or (legend and all(any(map(is_figure, own)) for own in top[:3]))
+        words = words or (legend and all(any(map(is_figure, early)) for early in top[:3]))
         labelled = not is_figure(lead) and _NOTE.match(lead)
         if not (words or (labelled and (sparse or numbered or lead[0].isalpha()))):
             break
@@ -354,15 +350,15 @@ def _unpack_key(cells: Cells, notes: list[str]) -> Cells:
     if "\\" not in name or len({*keys, *dict(others)}) < len(keys) + len(others):
         return cells
     parts = [cell.split(",") for cell in packed.texts()]
-    if any(len(own) != len(keys) for own in parts):
+    if any(len(keys_of_row) != len(keys) for keys_of_row in parts):
         return cells
     notes.append(f"The first column holds several: {listing(keys, 12)}.")
-    columns = dict(zip(keys, map(Column.of, zip(*parts, strict=True)), strict=True))
+    columns = dict(zip(keys, map(Column.from_texts, zip(*parts, strict=True)), strict=True))
     return Cells(columns | dict(others), cells.lines)
 
 
 def _with_description(cells: Cells, above: Grid, notes: list[str]) -> Cells:
-    """Lines above the table such as 'Time: 2019' hold for all of it."""
+    """Return the cells with a column for any line above them, such as 'Time: 2019'."""
     dated = any(is_time_name(name) or period_text(name) for name in cells.columns)
     for row in above:
         words = [cell for cell in row if cell]
@@ -377,5 +373,7 @@ def _with_description(cells: Cells, above: Grid, notes: list[str]) -> Cells:
         elif is_time_name(key) and period_text(value) and len(value) <= 9 and not dated:
             name, dated = "year" if re.fullmatch(r"\d{4}(/\d+)?", value) else "date", True
             notes.append(f"{name!r} is {value}, from the line above the table.")
-            cells = Cells(cells.columns | {name: Column.of([value] * len(cells))}, cells.lines)
+            cells = Cells(
+                cells.columns | {name: Column.from_texts([value] * len(cells))}, cells.lines
+            )
     return cells

@@ -29,7 +29,7 @@ _SAS_DAYS = re.compile(
 
 
 def by_format(values: pd.Series, form: str, is_spss: bool) -> pd.Series:
-    """Dates, if that is what the format shows. Pyreadstat knows only the commonest."""
+    """Return dates, if the column's format shows them. Pyreadstat knows only the commonest."""
     name = re.sub(r"[\d.]*$", "", form.upper())
     if is_spss:
         unit, origin = "s" if _SPSS.fullmatch(name) else "", "1582-10-14"
@@ -49,7 +49,7 @@ def _since(values: Any, unit: str, origin: str = "1970-01-01") -> np.ndarray:
 
 
 def r_classes(notes: list[str]) -> dict[str, Callable[[Any, Mapping[str, Any]], Any]]:
-    """What makes a column of each of R's classes, from its numbers and its attributes."""
+    """Return what makes a column of each of R's classes, from its numbers and its attributes."""
 
     def days(values: Any, _: Mapping[str, Any]) -> np.ndarray:
         return _since(values, "D")
@@ -101,15 +101,13 @@ def r_classes(notes: list[str]) -> dict[str, Callable[[Any, Mapping[str, Any]], 
     }
 
 
-# Files whose columns have types: Parquet, and those of Stata, SPSS, SAS and R.
-
 type Reader = Callable[[bytes, list[str], str | None, str | None], pd.DataFrame]
 
 
 def read_typed(
     contents: bytes, name: str | None, encoding: str | None, notes: list[str]
 ) -> pd.DataFrame | None:
-    """None if it is no such file. `name` picks one of several tables."""
+    """Read a file whose columns have types, or return None. `name` picks one of its tables."""
     for signature, (kind, reader) in _KINDS.items():
         if not re.match(signature, contents[:100]):
             continue
@@ -187,16 +185,16 @@ def _r(contents: bytes, notes: list[str], encoding: str | None, name: str | None
         parsed = rdata.parser.parse_data(contents, extension=".rda" if several else ".rds")
         declared = encoding or parsed.extra.encoding or "utf-8"
         try:
-            found = rdata.conversion.convert(parsed, makers, default_encoding=declared)
+            converted = rdata.conversion.convert(parsed, makers, default_encoding=declared)
         except (UserWarning, LookupError):
             raise _encoding_unclear() from None
-    objects = found if several else {"": found}
-    tables = {str(key): own for key, own in objects.items() if isinstance(own, pd.DataFrame)}
+    objects = converted if several else {"": converted}
+    tables = {str(key): value for key, value in objects.items() if isinstance(value, pd.DataFrame)}
     if not tables:
         raise InputError("it holds no data frame. In R, save as.data.frame() of it.")
     if len(tables) > 1 and name is None:
         problem = f"it holds several tables: {listing(tables, 20)}."
-        raise Unclear(problem, [{"sheet": own} for own in list(tables)[:6]])
+        raise Unclear(problem, [{"sheet": key} for key in list(tables)[:6]])
     table = tables[
         find_name(name, list(tables), "table") if name and several else next(iter(tables))
     ]
@@ -205,14 +203,14 @@ def _r(contents: bytes, notes: list[str], encoding: str | None, name: str | None
 
 
 def _encoding_unclear() -> Unclear:
-    options = [{"encoding": own} for own in ("utf-8", "cp1252", "cp1250")]
+    options = [{"encoding": encoding} for encoding in ("utf-8", "cp1252", "cp1250")]
     return Unclear("its text is not in the encoding that it declares.", options, "Check the names.")
 
 
 def _labelled(
     table: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], notes: list[str]
 ) -> pd.DataFrame:
-    """A column takes its labels if every value has one. A dummy stays 0 and 1."""
+    """Give a column its labels if every value has one. A dummy stays 0 and 1."""
     for name, words in labels.items():
         codes = set(table[name].dropna())
         if codes <= set(words) and not codes <= {0, 1}:
@@ -223,7 +221,7 @@ def _labelled(
 
 
 def _plain(table: pd.DataFrame) -> pd.DataFrame:
-    """With the types that the same table would have as text."""
+    """Return the table with the types that it would have had as text."""
     for name, values in list(table.items()):
         if values.dtype.kind in "iu" and (values.abs() >= 2**53).any():  # codes, as in a text file
             table[name] = values.astype(object).map(str, na_action="ignore").astype("str")

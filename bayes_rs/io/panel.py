@@ -68,14 +68,14 @@ def read_panel(
             raise InputError(f"The source of {name!r} has an unknown key: {listing(unknown)}.")
         table = read_table(location, **options)
         try:
-            values, found = _by_country(table, name, roles, countries or {}, factor)
+            values, notes = _by_country(table, name, roles, countries or {}, factor)
         except InputError as error:
             raise InputError(f"In {table.attrs['source']}, for {name!r}: {error}") from None
         series[name] = values
         files.append(table.attrs["source"])
         inputs += table.attrs.get(INPUTS, [])
         choices.append(" ".join([f"{name}, from {files[-1]}:", *table.attrs["notes"]]))
-        findings += [f"{name}: {text}" for text in found]
+        findings += [f"{name}: {text}" for text in notes]
 
     joined = pd.DataFrame(
         {name: values["value"].dropna() for name, values in series.items()}
@@ -200,13 +200,14 @@ def _by_country(
     if (~aggregate).sum() >= len(pairs):
         taken = listing((f"{name} as {code}" for name, code in pairs.items()), 100)
         findings.append(f"most places are no country, so see that these are: {taken}.")
-    own = [
+    value_flags = [
         f
         for f in flags
         if not slug(f).endswith("_flag") or slug(f) in (f"{slug(value)}_flag", "obs_flag")
     ]
     marks = [
-        table[f].astype("str").str.fullmatch(r"(?i)[a-z]{0,2}b[a-z]{0,2}|break.*") for f in own
+        table[f].astype("str").str.fullmatch(r"(?i)[a-z]{0,2}b[a-z]{0,2}|break.*")
+        for f in value_flags
     ]
     broken = np.any(marks, axis=0) if marks else np.zeros(len(table), bool)
     values = as_numbers(table[value], row_locator(table))
@@ -245,26 +246,26 @@ def _multipliers(table: pd.DataFrame, factor: Any, findings: list[str]) -> Any:
         return 10.0**powers
     units = [note for note in table.attrs["notes"] if note.startswith("The unit is given")]
     units += [str(unit) for c in table if slug(c).startswith("unit") for unit in table[c].unique()]
-    if scaled := [found[0] for unit in units if (found := _SCALED.search(unit))]:
+    if scaled := [match[0] for unit in units if (match := _SCALED.search(unit))]:
         findings.append(f"its unit is {scaled[0]!r}, and is left so. Give `multiply` to change it.")
     return 1
 
 
 def _column(
-    table: pd.DataFrame, role: str, roles: Mapping[str, str | None], found: list[str]
+    table: pd.DataFrame, role: str, roles: Mapping[str, str | None], candidates: list[str]
 ) -> Any:
     if (given := roles[role]) is not None:
         return find_name(str(given), list(table))
-    if len(found) != 1:
+    if len(candidates) != 1:
         raise InputError(
             f"it is not clear which column is the {role}. "
-            f"Name it as `{role}`: {listing(found or table, 12)}."
+            f"Name it as `{role}`: {listing(candidates or table, 12)}."
         )
-    return found[0]
+    return candidates[0]
 
 
 def _jumps(values: pd.Series) -> pd.Series:
-    """Changes far beyond the country's usual ones, and beyond what chance gives a small count."""
+    """Return the changes that are far beyond the country's usual ones, and beyond chance."""
     change = np.log(values.where(values > 0)).groupby("country").diff()
     excess = abs(change - change.groupby("country").transform("median"))
     usual = 1.48 * excess.groupby("country").transform("median")

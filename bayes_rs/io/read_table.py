@@ -1,4 +1,4 @@
-"""The reader's steps, in order."""
+"""`read_table`, which runs the reader's steps in order, and the bundled tables."""
 
 import contextlib
 import os
@@ -12,20 +12,19 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.arguments import checked, require_whole
-from bayes_rs.errors import InputError
+from bayes_rs.errors import InputError, suggest
 from bayes_rs.io import files, layout, totals
 from bayes_rs.io.cells import Cells, Options, with_remedies
 from bayes_rs.io.download import Download, is_address
 from bayes_rs.io.files import ALIGNED, WHITESPACE, as_utf8, split
 from bayes_rs.io.header import Levels
-from bayes_rs.io.kinds import ReadOptions, Typist
+from bayes_rs.io.kinds import ColumnTyper, ReadOptions
 from bayes_rs.io.totals import chosen_rows, several
 from bayes_rs.io.wide import lengthen
 from bayes_rs.io.writing import fingerprint
 from bayes_rs.tables.columns import DECIMAL_COMMAS
-from bayes_rs.tables.date_parts import with_joined_date
 from bayes_rs.tables.names import find_name, slug
-from bayes_rs.tables.periods import is_year_name
+from bayes_rs.tables.periods import is_year_name, with_joined_date
 from bayes_rs.tables.provenance import DATES, FILE_ROWS, INPUTS, recorded
 
 # SDMX's column that says in what power of ten each row's figure is.
@@ -48,7 +47,7 @@ def multiplier_column(table: pd.DataFrame) -> str | None:
 
 
 def powers_of_ten(column: pd.Series) -> np.ndarray:
-    """From 3, '3: Thousands' or 'Thousands'. An empty cell means units."""
+    """Return the powers that 3, '3: Thousands' or 'Thousands' stand for. An empty cell is units."""
     codes, values = pd.factorize(column, use_na_sentinel=False)
     powers = []
     for value in values:
@@ -68,9 +67,6 @@ def note_multipliers(table: pd.DataFrame, notes: list[str]) -> None:
             f"{name!r} says that some figures are in thousands or another power of ten. They are "
             "left as written here, and read_panel multiplies them."
         )
-
-
-# The reader's steps, in order.
 
 
 @checked
@@ -153,20 +149,20 @@ def _read_or_refuse(source: Path | bytes, name: str, asked: ReadOptions) -> pd.D
 
 def _read(source: Path | bytes, asked: ReadOptions) -> pd.DataFrame:
     attrs: dict[str, Any] = {}
-    notes, parts = list[str](), [str(own) for own in several(asked.date)]
+    notes, parts = list[str](), [str(column) for column in several(asked.date)]
     if asked.decimal not in (None, ".", ","):
         raise InputError(f"`decimal` is '.' or ',', not {asked.decimal!r}.")
-    found, levels, delimiter = _opened(source, asked, notes)
-    if isinstance(found, pd.DataFrame):
-        chosen, dates = chosen_rows(found, asked.filter, notes), {}
-        table, lines = found[chosen].reset_index(drop=True), np.flatnonzero(chosen) + 1
+    cells, levels, delimiter = _opened(source, asked, notes)
+    if isinstance(cells, pd.DataFrame):
+        chosen, dates = chosen_rows(cells, asked.filter, notes), {}
+        table, lines = cells[chosen].reset_index(drop=True), np.flatnonzero(chosen) + 1
     else:
-        found = totals.with_sections_as_a_column(found, notes)
-        count = len(found)
-        found = found if asked.keep_totals else totals.without_totals(found, asked.filter, notes)
-        found = totals.with_labels_filled(found, count - len(found) > 1, notes)
-        found, figures = lengthen(found, asked.wide, levels, asked.day_first, notes)
-        names, chosen = list(found.columns), chosen_rows(found, asked.filter, notes)
+        cells = totals.with_sections_as_a_column(cells, notes)
+        count = len(cells)
+        cells = cells if asked.keep_totals else totals.without_totals(cells, asked.filter, notes)
+        cells = totals.with_labels_filled(cells, count - len(cells) > 1, notes)
+        cells, figures = lengthen(cells, asked.wide, levels, asked.day_first, notes)
+        names, chosen = list(cells.columns), chosen_rows(cells, asked.filter, notes)
         rules = replace(
             asked,
             delimiter=delimiter,
@@ -174,10 +170,10 @@ def _read(source: Path | bytes, asked: ReadOptions) -> pd.DataFrame:
             missing=frozenset(str(mark).lower() for mark in several(asked.missing)),
             text=[find_name(str(name), names) for name in several(asked.text)],
         )
-        typist = Typist(found, chosen, figures, rules, notes)
-        table, lines = typist.table(), found.lines[chosen]
-        dates = {own: {"precision": unit} for own, unit in typist.precisions.items()}
-        attrs |= {DECIMAL_COMMAS: typist.decimal_commas} if typist.decimal_commas else {}
+        typer = ColumnTyper(cells, chosen, figures, rules, notes)
+        table, lines = typer.table(), cells.lines[chosen]
+        dates = {column: {"precision": unit} for column, unit in typer.precisions.items()}
+        attrs |= {DECIMAL_COMMAS: typer.decimal_commas} if typer.decimal_commas else {}
     if len(parts) != 1:
         dates |= with_joined_date(table, parts, lines, notes)
     note_multipliers(table, notes)
@@ -189,19 +185,19 @@ def _read(source: Path | bytes, asked: ReadOptions) -> pd.DataFrame:
 def _opened(
     source: Path | bytes, asked: ReadOptions, notes: list[str]
 ) -> tuple[Cells | pd.DataFrame, Levels, str | None]:
-    """The table, the parts of any names that took several rows, and its delimiter."""
+    """Return the table, the parts of any names that took several rows, and its delimiter."""
     rows, delimiter = None if asked.header is None else several(asked.header), asked.delimiter
     for row in rows or ():
         require_whole("header", row, 0)
     rows, sheet = [] if rows == [0] else rows, None if asked.sheet is None else str(asked.sheet)
-    found = files.open_table(source, sheet, asked.encoding, notes)
-    if isinstance(found, pd.DataFrame):
-        return found, {}, None
-    if isinstance(found, bytes):
-        found = as_utf8(found, asked.encoding, notes)
-        found, delimiter = split(found, delimiter, notes)
+    contents = files.open_table(source, sheet, asked.encoding, notes)
+    if isinstance(contents, pd.DataFrame):
+        return contents, {}, None
+    if isinstance(contents, bytes):
+        contents = as_utf8(contents, asked.encoding, notes)
+        contents, delimiter = split(contents, delimiter, notes)
     spaced = delimiter in (WHITESPACE, ALIGNED)
-    return *layout.find_table(found, rows, spaced, notes), delimiter
+    return *layout.find_table(contents, rows, spaced, notes), delimiter
 
 
 def _note_spans(table: pd.DataFrame, unfiltered: Callable[[], pd.DataFrame]) -> None:
@@ -216,3 +212,42 @@ def _note_spans(table: pd.DataFrame, unfiltered: Callable[[], pd.DataFrame]) -> 
                 [f"{end:%Y-%m-%d}" for end in rows[name].agg(["min", "max"])]
                 for rows in (whole, table)
             ]
+
+
+_PACKAGE = Path(__file__).parent.parent
+# A wheel holds the folder inside the package; a checkout holds it beside the package.
+FOLDER = _PACKAGE / "data" if (_PACKAGE / "data").is_dir() else _PACKAGE.parent / "data"
+
+
+@checked
+def load_dataset(name: str | None = None) -> pd.DataFrame:
+    """Return a bundled table. Those with `simulated` in their name are not real observations.
+
+    Args:
+        name: Which one. With none, the result lists them.
+
+    Returns:
+        The table.
+
+    Examples:
+        >>> import bayes_rs as brs
+        >>> brs.load_dataset("uk_seatbelts").shape
+        (192, 9)
+        >>> "us_states" in brs.load_dataset().index
+        True
+    """
+    names = sorted(path.stem for path in FOLDER.glob("*.csv"))
+    if name is None:
+        return pd.DataFrame(map(_outline, names), pd.Index(names, name="name"))
+    if name not in names:
+        raise InputError(f"There is no bundled dataset {name!r}. {suggest(name, names)}")
+    table = pd.read_csv(FOLDER / f"{name}.csv")
+    if "date" in table:
+        table["date"] = pd.to_datetime(table["date"])
+    table.attrs.update(source=name, simulated="simulated" in name)
+    return table
+
+
+def _outline(name: str) -> dict[str, object]:
+    table = load_dataset(name)
+    return {"rows": len(table), "simulated": table.attrs["simulated"], "columns": ", ".join(table)}

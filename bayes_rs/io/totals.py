@@ -17,7 +17,7 @@ from bayes_rs.io.cells import (
     Cells,
     Column,
     Numbers,
-    found_in,
+    has_pattern,
     is_total,
     rows_of,
 )
@@ -184,8 +184,6 @@ def _closing_runs(figures: np.ndarray) -> tuple[np.ndarray, list[float]]:
     return is_sum, weights
 
 
-# Rows that are not observations: totals, subtotals and headings.
-
 _MEANS = "mean|average|mittelwert|durchschnitt"
 _AVERAGE = rf"^({_MEANS})( |$)"
 # Labels stand in the first few columns. A longer table than this is a list of records.
@@ -267,24 +265,28 @@ def _sums(cells: Cells, labels: list[str], is_named: np.ndarray) -> tuple[np.nda
 def _names(column: Column) -> np.ndarray:
     """Return each row's number among the names: -1 if it has none, -2 for a period or a number."""
     codes, texts = column.coded
-    is_number = found_in(texts, r"^[\d\s.,/:-]+$")
+    is_number = has_pattern(texts, r"^[\d\s.,/:-]+$")
     if len(texts) < SAMPLE:
         is_number = is_number | [bool(period_text(text) or month_number(text)) for text in texts]
     return np.where(column.blank, -1, np.where(is_number[codes], -2, codes))
 
 
 def _figures(cells: Cells, labels: list[str]) -> np.ndarray:
-    """A row for each of the first few columns of figures. Those of whole numbers, if any are."""
-    found = []
-    for column in [own for key, own in cells.columns.items() if key not in labels][:_LABELS]:
+    """Return a row for each of the first columns of figures: of whole numbers, if any are."""
+    columns = []
+    for column in [cells_of for key, cells_of in cells.columns.items() if key not in labels][
+        :_LABELS
+    ]:
         codes, values = column.coded
         if len(values) > SAMPLE and not column.take(slice(SEARCHED)).matches(r"^[\d ]+$").any():
             continue  # a long column of names or of coordinates
-        readings = Numbers.of(values).values.values()
-        best = max(readings, key=lambda own: (np.isfinite(own).sum(), (own % 1 == 0).sum()))
-        found += [best[codes]] if np.isfinite(best).any() else []
-    whole = [own for own in found if not (own % 1 > 0).any()]
-    return np.reshape(whole or found, (-1, len(cells)))
+        readings = Numbers.from_cells(values).values.values()
+        best = max(
+            readings, key=lambda reading: (np.isfinite(reading).sum(), (reading % 1 == 0).sum())
+        )
+        columns += [best[codes]] if np.isfinite(best).any() else []
+    whole = [figures for figures in columns if not (figures % 1 > 0).any()]
+    return np.reshape(whole or columns, (-1, len(cells)))
 
 
 def _note(lines: np.ndarray, names: list[str], notes: list[str]) -> None:
@@ -295,7 +297,7 @@ def _note(lines: np.ndarray, names: list[str], notes: list[str]) -> None:
 
 
 def _label_columns(cells: Cells) -> list[str]:
-    """The first columns, which hold names or periods, if figures follow them."""
+    """Return the first columns, which hold names or periods, if figures follow them."""
     labels: list[str] = []
     for name, column in cells.columns.items():
         sample = [
@@ -330,7 +332,7 @@ def _are_totals(
 
 
 def _without_outline(cells: Cells, labels: list[str], notes: list[str]) -> Cells:
-    """Where each level has a column, a row that stops short of the last heads those below it."""
+    """Return where each level has a column, drop the rows that only head those below them."""
     if len(labels) < 2 or len(cells) > _MOST_ROWS:
         return cells
     has = np.array([~cells.columns[name].blank for name in labels])
@@ -349,7 +351,7 @@ def _without_outline(cells: Cells, labels: list[str], notes: list[str]) -> Cells
         return cells
     for i, name in enumerate(labels[: depth - 1]):
         texts = pd.Series(cells.columns[name].texts()).where(level <= i).ffill().fillna("")
-        columns[name] = Column.of(texts.tolist())
+        columns[name] = Column.from_texts(texts.tolist())
         if all(is_total(text) or not text for text in texts[leaves].unique()):
             del columns[name]
     heads = rows_of([cells.columns[name] for name in labels[:depth]], np.flatnonzero(~leaves))
@@ -358,7 +360,7 @@ def _without_outline(cells: Cells, labels: list[str], notes: list[str]) -> Cells
 
 
 def with_sections_as_a_column(cells: Cells, notes: list[str]) -> Cells:
-    """The same rows may come again under each of several headings, such as years or units."""
+    """Turn headings, such as years, under which the same rows come again into a column."""
     labels = _label_columns(cells)
     if len(labels) != 1 or len(cells) > SAMPLE:
         return cells
@@ -370,12 +372,12 @@ def with_sections_as_a_column(cells: Cells, notes: list[str]) -> Cells:
         return cells
     name = cells.free_name("year" if names[heads].str.fullmatch(r"\d{4}").all() else "section")
     notes.append(f"The headings in row {listing(cells.lines[heads])} are the column {name!r}.")
-    columns = {name: Column.of(names.where(heads).ffill().tolist()), **cells.columns}
+    columns = {name: Column.from_texts(names.where(heads).ffill().tolist()), **cells.columns}
     return Cells(columns, cells.lines).take(np.flatnonzero(~heads))
 
 
 def with_labels_filled(cells: Cells, had_subtotals: bool, notes: list[str]) -> Cells:
-    """A first column may name each country or year once, over several rows."""
+    """Fill in a first column that names each country or year once, over several rows."""
     labels = _label_columns(cells)
     if len(labels) < 2 or len(cells) > _MOST_ROWS:
         return cells
@@ -389,4 +391,4 @@ def with_labels_filled(cells: Cells, had_subtotals: bool, notes: list[str]) -> C
     if not (had_subtotals or second.duplicated().any()):
         return cells
     notes.append(f"In {labels[0]!r}, each empty cell takes the value above it.")
-    return Cells(cells.columns | {labels[0]: Column.of(down.tolist())}, cells.lines)
+    return Cells(cells.columns | {labels[0]: Column.from_texts(down.tolist())}, cells.lines)

@@ -34,14 +34,17 @@ class Dated(NamedTuple):
 def lengthen(
     cells: Cells, wide: bool | None, levels: Levels, day_first: bool | None, notes: list[str]
 ) -> tuple[Cells, dict[str, str]]:
-    """One row a period. Also gives each new column of figures, with its column of periods."""
+    """Return a row for each period, and each new column of figures with its column of periods."""
     dated = {} if wide is False else _under_periods(levels)
     if not dated and wide is not False:
         dated = _dated_columns(cells, bool(wide), bool(levels), notes)
     if dated:
-        time, labels = _labels(list(dict.fromkeys(own.period for own in dated.values())), day_first)
+        time, labels = _labels(
+            list(dict.fromkeys(parts.period for parts in dated.values())), day_first
+        )
     elif wide and (dated := _under_headings(levels)):
-        time, labels = "heading", {own.period: own.period for own in dated.values()}
+        time = "heading"
+        labels = {of_measure.period: of_measure.period for of_measure in dated.values()}
     elif wide:
         raise Unclear(
             "no column is named by a period, so `wide` does not apply.", [{"wide": False}]
@@ -49,7 +52,9 @@ def lengthen(
     else:
         return cells, {}
     periods = list(dict.fromkeys(labels.values()))
-    sources = {(own.measure, labels[own.period]): name for name, own in dated.items()}
+    sources = {
+        (of_measure.measure, labels[of_measure.period]): name for name, of_measure in dated.items()
+    }
     if len(sources) < len(dated):
         raise Unclear(
             f"two of its columns are of one period ({listing(dated)}).", [{"wide": False}]
@@ -77,24 +82,25 @@ def lengthen(
             "should be, rename it as they are."
         )
         warn(notes[-1], DataWarning)
-    measures = list(dict.fromkeys(own.measure for own in dated.values()))
+    measures = list(dict.fromkeys(of_measure.measure for of_measure in dated.values()))
     check_shape(len(cells) * len(periods), len(keys) + len(measures), len(cells) * len(names) * 10)
     rows, which = np.divmod(np.arange(len(cells) * len(periods)), len(periods))
     long = Cells({name: cells.columns[name] for name in keys}, cells.lines).take(rows)
 
     def stack(columns: list[str | None]) -> Column:
-        empty = Column.of([""] * len(cells))
+        empty = Column.from_texts([""] * len(cells))
         parts = (cells.columns[name] if name else empty for name in columns)
         return Column.joined(parts).take(which * len(cells) + rows)
 
     time, figures = long.free_name(time), {}
-    long.columns[time] = Column.of(periods).take(which)
+    long.columns[time] = Column.from_texts(periods).take(which)
     for measure in measures:
-        own, name = [sources.get((measure, p)) for p in periods], long.free_name(measure or "value")
-        long.columns[name], figures[name] = stack(own), time
-        if set(own) & set(flags):
+        of_measure = [sources.get((measure, p)) for p in periods]
+        name = long.free_name(measure or "value")
+        long.columns[name], figures[name] = stack(of_measure), time
+        if set(of_measure) & set(flags):
             flag = long.free_name(f"{measure}_flag" if measure else "flag")
-            long.columns[flag] = stack([flags.get(str(source)) for source in own])
+            long.columns[flag] = stack([flags.get(str(source)) for source in of_measure])
     notes.append(
         f"The columns {next(iter(dated))} to {list(dated)[-1]} are turned into rows "
         f"of {time!r} and {listing(map(repr, figures))}."
@@ -103,29 +109,37 @@ def lengthen(
 
 
 def _under_periods(levels: Levels) -> dict[str, Dated]:
-    """Of names on several rows. A year over a month is one period, and the rest is the measure."""
-    found = {}
+    """Return the columns whose names, on several rows, hold a period such as a year over a month."""
+    by_name = {}
     for name, words in levels.items():
         times = [
-            own for own in words if period_text(own) or month_number(own) or _QUARTER.fullmatch(own)
+            word
+            for word in words
+            if period_text(word) or month_number(word) or _QUARTER.fullmatch(word)
         ]
-        whole = " ".join(period_text(own) or own for own in times)
+        whole = " ".join(period_text(word) or word for word in times)
         if period := period_text(whole) or (whole if month_number(whole) else None):
-            found[name] = Dated(period, " ".join(own for own in words if own not in times))
+            by_name[name] = Dated(period, " ".join(word for word in words if word not in times))
     finest = [
-        name for name, own in found.items() if not own.period.isdecimal() or len(own.period) > 4
+        name
+        for name, dated in by_name.items()
+        if not dated.period.isdecimal() or len(dated.period) > 4
     ]
-    if finest and all(is_total(own.measure) for name, own in found.items() if name not in finest):
-        found = {name: found[name] for name in finest}  # less each year's total
-    return found if len({own.period for own in found.values()}) > 1 else {}
+    if finest and all(
+        is_total(dated.measure) for name, dated in by_name.items() if name not in finest
+    ):
+        by_name = {name: by_name[name] for name in finest}  # less each year's total
+    return by_name if len({dated.period for dated in by_name.values()}) > 1 else {}
 
 
 def _under_headings(levels: Levels) -> dict[str, Dated]:
-    """Those that stand over a measure which another heading has too."""
-    found = {name: Dated(own[0], " ".join(own[1:])) for name, own in levels.items() if own[1:]}
-    counts = Counter(own.measure for own in found.values())
-    headings = {own.period for own in found.values() if counts[own.measure] > 1}
-    return {name: own for name, own in found.items() if own.period in headings}
+    """Return the columns under a heading, where another heading has the same measure."""
+    by_name = {
+        name: Dated(words[0], " ".join(words[1:])) for name, words in levels.items() if words[1:]
+    }
+    counts = Counter(dated.measure for dated in by_name.values())
+    headings = {dated.period for dated in by_name.values() if counts[dated.measure] > 1}
+    return {name: dated for name, dated in by_name.items() if dated.period in headings}
 
 
 def _dated_columns(cells: Cells, asked: bool, stacked: bool, notes: list[str]) -> dict[str, Dated]:
@@ -139,10 +153,10 @@ def _dated_columns(cells: Cells, asked: bool, stacked: bool, notes: list[str]) -
         return months
     inside = {}
     for name in names:
-        if len(found := _INSIDE.findall(name)) == 1 and period_text(found[0]):
-            words = (part.strip(" ;,:_-./") for part in re.split(rf"\(?{found[0]}\)?", name))
-            inside[name] = Dated(found[0], " ".join(filter(None, words)).replace(";", " "))
-    counts = Counter(own.measure for own in inside.values())
+        if len(periods := _INSIDE.findall(name)) == 1 and period_text(periods[0]):
+            words = (part.strip(" ;,:_-./") for part in re.split(rf"\(?{periods[0]}\)?", name))
+            inside[name] = Dated(periods[0], " ".join(filter(None, words)).replace(";", " "))
+    counts = Counter(dated.measure for dated in inside.values())
     if asked or not inside or (not stacked and min(counts.values()) < 2):
         return inside if asked else {}
     # Beside other figures, such as a site's length, they may be meant as separate variables.
@@ -151,7 +165,7 @@ def _dated_columns(cells: Cells, asked: bool, stacked: bool, notes: list[str]) -
         cells.columns[name].take(slice(SEARCHED)).texts() for name in others if not is_total(name)
     )
     if any(map(is_time_name, names)) or any(
-        np.mean([*map(is_figure, own)]) > 0.5 for own in samples
+        np.mean([*map(is_figure, sample)]) > 0.5 for sample in samples
     ):
         notes.append(f"{listing(inside, 3)} stay columns. `wide` would turn their years into rows.")
         return {}
@@ -159,7 +173,7 @@ def _dated_columns(cells: Cells, asked: bool, stacked: bool, notes: list[str]) -
 
 
 def _labels(texts: list[str], day_first: bool | None) -> tuple[str, dict[str, str]]:
-    """The name of the new column, and what it holds for each period as the header writes it."""
+    """Return the name of the new column, and what it holds for each period as the header writes it."""
     if all(map(month_number, texts)):
         return "month", {text: str(month_number(text)) for text in texts}
     if financial_form(texts):

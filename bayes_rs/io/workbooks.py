@@ -65,7 +65,7 @@ def checked_sheets(contents: bytes, names: list[str]) -> dict[str, bytes]:
 
 
 def _check(sizes: list[tuple[int, int, int]], remedy: str) -> None:
-    """Each size is a sheet's rows, its columns and the bytes of its text."""
+    """Refuse sheets that are too large. Each size is rows, columns and bytes of text."""
     cells = sum(rows * columns for rows, columns, _ in sizes)
     try:
         check("cells", cells)
@@ -95,7 +95,7 @@ def _xlsx_paths(archive: zipfile.ZipFile) -> Iterator[tuple[str, str]]:
 
 
 def _xlsx_size(xml: bytes, lengths: list[int]) -> tuple[int, int, int]:
-    """`lengths` are those of the shared texts, which are copied into each cell that has one."""
+    """Return a sheet's size. `lengths` are of the shared texts, which each cell copies."""
     cells = _FILLED_CELL.findall(xml)
     rows = max(map(int, {row for _, row in cells}), default=0)
     columns = max(map(_column_number, {letters for letters, _ in cells}), default=0)
@@ -123,8 +123,6 @@ def _ods_size(table: bytes) -> tuple[int, int, int]:
             text += repeats * (1 + more) * max(map(len, re.findall(rb">([^<]*)", row)))
     return rows, columns, text
 
-
-# The cells of a workbook's one table.
 
 _NOT_DATA = re.compile(
     r"cover(_sheet)?|(table_of_)?contents|(foot)?notes?|meta_?data|read_?me|inhalt"
@@ -188,7 +186,7 @@ def read_sheet(contents: bytes, name: str | None, notes: list[str]) -> Sheet:
             if left == right and _is_label(rows[top][left], left):
                 for row in filter(None, grid[top + 1 : bottom + 1]):
                     row[left] = grid[top][left]
-    return replace(Sheet.of(grid), spans=spans)
+    return replace(Sheet.from_rows(grid), spans=spans)
 
 
 def _sheet_of_figures(sheets: dict[str, Any], hidden: list[str], notes: list[str]) -> str:

@@ -70,8 +70,6 @@ def _is_report_of_0_3(contents: bytes) -> bool:
         return False
 
 
-# The one way that a file is written: whole or not at all, and never over the user's own.
-
 type Location = str | os.PathLike[str]
 
 _PART_FILE = re.compile(r"\.[0-9a-f]{16}\.part")
@@ -121,7 +119,7 @@ class Destination:
             try:
                 path.open("r+b").close()
             except PermissionError:
-                raise InUse.of(path) from None
+                raise InUse.for_path(path) from None
 
     def write(self, contents: bytes | memoryview) -> None:
         """Write the file beside its place and then move it, so that a failure loses nothing."""
@@ -174,7 +172,7 @@ def _replace(final: Path, contents: bytes | memoryview) -> None:
     try:
         os.replace(part, final)
     except PermissionError:
-        raise InUse.of(final) from None
+        raise InUse.for_path(final) from None
 
 
 def _remove_part_files(folder: Path) -> None:

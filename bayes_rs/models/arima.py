@@ -16,7 +16,7 @@ from bayes_rs.core.inference import Inference
 from bayes_rs.core.predictive import fitted_curve
 from bayes_rs.deferred import Tensor, pm
 from bayes_rs.engine import graph
-from bayes_rs.engine.graph.linear_system import System
+from bayes_rs.engine.graph.series_distributions import System
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.priors import (
     POSITIVE,

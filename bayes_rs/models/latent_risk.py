@@ -297,11 +297,9 @@ class LatentRisk(Model):
         """Return how traffic and risk changed in the last decade of the data, and where they are
         heading.
         """
-        parts, time, per_year = (
-            components_of(inference),
-            inference.rows.time,
-            inference.rows.calendar.per_year,
-        )
+        parts = components_of(inference)
+        time = inference.rows.time
+        per_year = inference.rows.calendar.per_year
         first, findings = int(np.argmax(time >= time[-1] - _RECENT_YEARS * per_year)), []
         for part in PARTS:
             change = parts[f"log {part}"][:, -1] - parts[f"log {part}"][:, first]

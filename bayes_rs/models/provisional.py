@@ -59,10 +59,8 @@ def beyond_the_middle(rows: Rows, priors: Priors, logged: bool) -> Tensor:
     """Return what the sampled shares add to the mean, which has their middles in its offset
     already.
     """
-    share, in_period = (
-        graph.parameter(priors["share"]),
-        np.column_stack(list(_ranges(rows).values())),
-    )
+    share = graph.parameter(priors["share"])
+    in_period = np.column_stack(list(_ranges(rows).values()))
     middles = shares_of(rows).middle[in_period.argmax(axis=0)]
     if logged:
         return graph.data(1.0 * in_period) @ (pt.log(share) - np.log(middles))

@@ -18,9 +18,8 @@ from bayes_rs.core.predictive import extended_distributions, floor_of
 from bayes_rs.deferred import Tensor, pm, pt, special
 from bayes_rs.engine import graph
 from bayes_rs.errors import InputError
-from bayes_rs.formulas.centring import centring
 from bayes_rs.formulas.expressions import Expression
-from bayes_rs.formulas.formula import Formula, harmonics, label, parse_formula
+from bayes_rs.formulas.formula import Formula, centring, harmonics, label, parse_formula
 from bayes_rs.formulas.priors import POSITIVE, Parameter, Prior, Priors, normal
 from bayes_rs.formulas.regressors import Regressors
 from bayes_rs.models import provisional
@@ -115,10 +114,8 @@ def shape_departures(X: Regressors, priors: Priors) -> dict[int, Tensor]:
         return {}
     built = pm.modelcontext(None)
     added = "half_life" in built.named_vars
-    half_life, departures = (
-        built["half_life"] if added else graph.parameter(priors["half_life"]),
-        {},
-    )
+    half_life = built["half_life"] if added else graph.parameter(priors["half_life"])
+    departures = {}
     for k, (i, shape) in enumerate(X.shapes.items()):
         left = pt.exp(-np.log(2) * np.arange(shape.ages.max() + 1) / half_life[k])
         departures[i] = graph.data(shape.level - shape.at(shape.typical_half_life))
@@ -401,7 +398,7 @@ class ProvisionalSeries(FormulaModel, Provisional):
                     np.nan_to_num(rate * (1 / share - 1)) * (share < 1)
                 )
             else:
-                drawn = dist.predict_beneath(variance, rng)
+                drawn = dist.predict_with_signal(variance, rng)
                 lacking = shortfall(rows, self.logged, share)
                 final = np.fmax(
                     drawn * np.exp(lacking) if self.logged else drawn + lacking, rows.outcome

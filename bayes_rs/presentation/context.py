@@ -46,7 +46,7 @@ class Context:
 
     @property
     def provenance(self) -> Provenance:
-        return Provenance.of(self.inference.data)
+        return Provenance.from_table(self.inference.data)
 
     def of_kind[R](self, kind: type[R]) -> list[R]:
         return [result for result in self.given if isinstance(result, kind)]

@@ -127,10 +127,8 @@ def draw(
     getattr(ax.figure, "layers", []).append((ax, table.assign(Series=plain(series))))
     x: Any = table["X"].to_numpy()
     y: Any = table["Y"].to_numpy() if "Y" in table else None
-    label, spread = (
-        series if in_legend and series else None,
-        {"color": colour, **(interval_look or {})},
-    )
+    label = series if in_legend and series else None
+    spread = {"color": colour, **(interval_look or {})}
     if mark in ("rows", "row_bars"):
         y = np.arange(len(table)) + shift
         table = table.rename(columns={"Lower": "Left", "Upper": "Right"})

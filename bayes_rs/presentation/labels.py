@@ -371,9 +371,9 @@ def labels_for(
     given: Mapping[Any, str] | None,
     focus: object = None,
 ) -> Labels:
-    given = {**Provenance.of(table).labels, **(given or {})}
+    given = {**Provenance.from_table(table).labels, **(given or {})}
     annual = rows.axis is None or rows.axis.unit == "year"
-    groups = [*rows.groups, *Provenance.of(table).left_out] if rows.groups else []
+    groups = [*rows.groups, *Provenance.from_table(table).left_out] if rows.groups else []
     parts = rows.group_parts or {str(group_column(model)): {group: group for group in rows.groups}}
     numbers = {column: set(filter(str.isdigit, part.values())) for column, part in parts.items()}
     uses = Counter(number for part in numbers.values() for number in part)

@@ -102,10 +102,8 @@ def styled[**P](plot: Callable[P, Figure]) -> Callable[P, Figure]:
         ax = kwargs.pop("ax", _AX.get())
         if not isinstance(ax, Axes | None):
             raise InputError(f"`ax` must be one matplotlib Axes, not a {type(ax).__name__}.")
-        chosen, by_the_user = (
-            labels() if given is None else Labels.from_words(given),
-            _LABELS.get() is None,
-        )
+        chosen = labels() if given is None else Labels.from_words(given)
+        by_the_user = _LABELS.get() is None
         for fit in (first for first in args[:1] if given is not None and isinstance(first, Fit)):
             chosen = Labels.from_words(
                 given, inference_of(fit).rows.groups, group_column(fit.model)

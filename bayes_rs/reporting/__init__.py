@@ -1,4 +1,4 @@
-"""Reports, as a page, a Word document or a workbook, and the folder of results."""
+"""Reports, as a page, a Word document or a workbook."""
 
 import importlib
 
@@ -9,7 +9,7 @@ __all__ = ["report"]
 
 # Importing a question's words registers its analyses.
 for _module in (
-    "effects.words", "forecasts.words", "forecasts.target_words", "countries.words", "roads.words",
+    "effects.words", "forecasts.words",  "countries.words", "roads.words",
     "forecasts.backtest_words", "laws.words", "monitoring.words", "explaining.words",
 ):  # fmt: skip
     importlib.import_module(f"bayes_rs.questions.{_module}")

@@ -111,10 +111,8 @@ class SideBySide:
     @cached_property
     def intervention(self) -> Section | None:
         """Return a section on the first intervention that all the fits have, if any."""
-        fits, inference = (
-            {name: context.fit for name, context in self.contexts.items()},
-            self.first.inference,
-        )
+        fits = {name: context.fit for name, context in self.contexts.items()}
+        inference = self.first.inference
         for effect in headline_effects(inference):
             if effect.cause and is_intervention(effect, inference):
                 column = effect.cause.regressor
@@ -257,10 +255,8 @@ class SideBySide:
         return Paragraph(f"Every model converged{notes}.", "trust", lead)
 
     def _pictures(self) -> list[Picture]:
-        pictures, draw = (
-            list(self.intervention.pictures if self.intervention else ()),
-            self.first.picture,
-        )
+        pictures = list(self.intervention.pictures if self.intervention else ())
+        draw = self.first.picture
         caption = (
             "An interval that reaches 0 means that the data cannot tell that model from the best."
         )

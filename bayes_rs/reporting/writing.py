@@ -1,6 +1,9 @@
 """`report`: what was asked for, checked, and written in the format that the file's name says."""
 
+import base64
+import hashlib
 import html
+import importlib.resources
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -8,6 +11,7 @@ from pathlib import Path
 from typing import Any, Literal
 from urllib.parse import quote
 
+import jinja2
 import pandas as pd
 
 from bayes_rs.arguments import checked
@@ -16,7 +20,7 @@ from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.results import Result
 from bayes_rs.errors import InputError, listing
 from bayes_rs.io.writing import Destination, is_our_report, sealed
-from bayes_rs.presentation.document import Document
+from bayes_rs.presentation.document import Document, Table
 from bayes_rs.presentation.labels import Labels, labels_for, warn_of_unused
 from bayes_rs.questions.checks.goodness import require_named_fits
 from bayes_rs.questions.countries.ranking import standing_and_progress
@@ -28,10 +32,39 @@ from bayes_rs.questions.roads.site_backtesting import SiteBacktest
 from bayes_rs.questions.roads.treatments import BeforeAfter
 from bayes_rs.reporting.contents import Contents
 from bayes_rs.reporting.layouts import brief_blocks, full_blocks
-from bayes_rs.reporting.page import as_page
 from bayes_rs.reporting.side_by_side import SideBySide
 from bayes_rs.tables.provenance import Provenance
 from bayes_rs.wording import chances_from
+
+# A longer table than this can be sorted by its columns.
+LONG_TABLE = 15
+
+
+def as_page(document: Document) -> bytes:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("bayes_rs.reporting", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters["base64"] = lambda contents: base64.b64encode(contents).decode()
+    templates.filters["kind"] = lambda block: type(block).__name__
+    script = ""
+    if any(isinstance(block, Table) and len(block.rows) > LONG_TABLE for block in document.blocks):
+        script = (
+            importlib.resources.files("bayes_rs.reporting")
+            .joinpath("sorting.js")
+            .read_text("utf-8")
+        )
+    page = templates.get_template("report.html").render(
+        document=document,
+        long_table=LONG_TABLE,
+        script=script,
+        script_hash=hashlib.sha256(script.encode()).digest(),
+    )
+    return page.encode(errors="replace")
+
 
 # A report's labels and its group in focus, checked against the model and its table.
 
@@ -220,7 +253,7 @@ def _inputs(subject: object) -> list[str]:
     )
     if inference is None:
         return []
-    return [*Provenance.of(inference.data).inputs, inference.opened_from]
+    return [*Provenance.from_table(inference.data).inputs, inference.opened_from]
 
 
 def _write(document: Document, destination: Destination) -> Path:

@@ -16,10 +16,9 @@ from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.model import Model
 from bayes_rs.engine.sampling.settings import Settings
 from bayes_rs.errors import DataWarning, InputError, suggest, warn
-from bayes_rs.io.datasets import load_dataset
 from bayes_rs.io.download import Download, is_address, without_secrets
 from bayes_rs.io.panel import read_panel
-from bayes_rs.io.read_table import read_table
+from bayes_rs.io.read_table import load_dataset, read_table
 from bayes_rs.io.totals import chosen_rows
 from bayes_rs.presentation.labels import labels_for, warn_of_unused
 from bayes_rs.questions.forecasts.outlook import horizon_of
@@ -28,10 +27,10 @@ from bayes_rs.reporting.contents import Contents
 from bayes_rs.study.folder import ResultsFolder
 from bayes_rs.study.schema import Data, File, Inventory, SourceKeys, Study
 from bayes_rs.tables.columns import as_names, column_names, find_column, unified
-from bayes_rs.tables.crashes import count_crashes
 from bayes_rs.tables.names import COLUMN_LIKENESSES, match_names
 from bayes_rs.tables.placing import lacks_traffic, place_crashes
 from bayes_rs.tables.provenance import LABELS, LEFT_OUT
+from bayes_rs.tables.records import count_crashes
 from bayes_rs.tables.validation import read_rows
 
 # The table that a study's `[data]` describes.

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from bayes_rs.core.specification import argument_defaults, find_kind
 from bayes_rs.errors import InputError, suggest
-from bayes_rs.io.datasets import FOLDER
+from bayes_rs.io.read_table import FOLDER
 
 _OPTIONAL = {
     "forecast": "horizon = 10\nscenario = { some_regressor = 1.5 }  # or the name of a file",

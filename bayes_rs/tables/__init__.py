@@ -1,1 +1,1 @@
-"""Files to DataFrames, the time axis, validation and bundled data. Never imports PyMC."""
+"""From DataFrames to validated rows: periods, groups, totals, and counts from records."""

@@ -24,7 +24,7 @@ class TimeAxis(ABC):
     @property
     @abstractmethod
     def unit(self) -> str:
-        """What one period is called."""
+        """Return what one period is called."""
 
     @property
     @abstractmethod
@@ -32,19 +32,23 @@ class TimeAxis(ABC):
 
     @property
     def season(self) -> float:
-        """The length of the seasonal cycle in periods: a week for daily data, else a year."""
+        """Return the length of the seasonal cycle in periods: a week for daily data, else a year."""
         return self.per_year
 
     @abstractmethod
     def span(self, period: Period) -> tuple[int, int]:
-        """The first and the last of this axis's periods that another period names."""
+        """Return the first and the last of this axis's periods that another period names."""
 
     def holds(self, period: Period) -> bool:
-        """Whether the period has a place on this axis, which a Sunday among weekdays has not."""
+        """Return whether the period has a place on this axis, which a Sunday among weekdays has
+        not.
+        """
         return True
 
     def locate(self, value: object, *, end: bool = False) -> int:
-        """The period that a user's value names: its last one, with `end`, if it spans several."""
+        """Return the period that a user's value names: its last one, with `end`, if it spans
+        several.
+        """
         if self.unit == "year" and re.fullmatch(r"-?\d{1,4}", str(value)):
             return int(str(value))
         period = parse_period(value)
@@ -76,35 +80,37 @@ class TimeAxis(ABC):
 
     @abstractmethod
     def labels(self, counts: np.ndarray) -> np.ndarray:
-        """Years as integers, financial years as text, and other periods as a date."""
+        """Return years as integers, financial years as text, and other periods as a date."""
 
     def positions(self, counts: np.ndarray) -> np.ndarray:
-        """Where a plot puts each period: at its label, unless that is text."""
+        """Return where a plot puts each period: at its label, unless that is text."""
         return self.labels(counts)
 
     @abstractmethod
     def text(self, count: int) -> str: ...
 
     def years(self, counts: np.ndarray) -> np.ndarray:
-        """The start of each period in fractional years."""
+        """Return the start of each period in fractional years."""
         return np.asarray(counts) / self.per_year
 
     def calendar_years(self, counts: np.ndarray) -> np.ndarray:
-        """The same by the calendar, where the axis's own years do not begin in January."""
+        """Return those years by the calendar, where the axis's own do not begin in January."""
         return self.years(counts)
 
     def in_pandemic(self, counts: Any) -> Any:
-        """Whether each period has any of March 2020 to December 2021."""
+        """Return whether each period has any of March 2020 to December 2021."""
         start = self.calendar_years(counts)
         return (start + 1 / self.per_year > 2020.2) & (start < 2021.999)
 
     def year_shares(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The year whose total each period adds to, and how much of it. The next has the rest."""
+        """Return the year whose total each period adds to, and how much of it. The next has the
+        rest.
+        """
         return np.asarray(counts) // int(self.per_year), np.ones(len(counts))
 
     @property
     def yearly(self) -> "TimeAxis":
-        """The axis of its annual totals."""
+        """Return the axis of its annual totals."""
         return YEARS
 
 
@@ -175,7 +181,7 @@ class Months(TimeAxis):
 
 
 def _refuse_if_unclear(period: Period, dated: dt.date) -> None:
-    """A year that is dated 1 April may begin then, and one that is dated 31 March may end then."""
+    """Refuse a date that may lie in either of two years, as when they are dated 1 April."""
     ends = (dated + dt.timedelta(1)).day == 1
     if (
         period.start.month > dated.month
@@ -223,7 +229,7 @@ class Days(TimeAxis):
         return self._before(period.start), self._before(period.end + dt.timedelta(1)) - 1
 
     def _before(self, day: dt.date) -> int:
-        """How many recorded days come before this one."""
+        """Return how many recorded days come before this one."""
         weeks, weekday = divmod((day - _FIRST_MONDAY).days, 7)
         return weeks * len(self.weekdays) + sum(other < weekday for other in self.weekdays)
 
@@ -247,7 +253,7 @@ class Days(TimeAxis):
         return _EPOCH.year + self.labels(counts).astype("datetime64[D]").astype(float) / 365.25
 
     def year_shares(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A week is in the year of its fourth day, as in ISO 8601. Longer ones are shared."""
+        """Return a week is in the year of its fourth day, as in ISO 8601. Longer ones are shared."""
         first = pd.DatetimeIndex(self.labels(counts)) + pd.Timedelta(days=3 * (self.size == 7))
         left = (365 + first.is_leap_year - first.day_of_year + 1).to_numpy()
         shares = np.minimum(left / self.size, 1) if self.size > 7 else np.ones(len(first))
@@ -279,8 +285,8 @@ class FinancialYears(TimeAxis):
         return period.start.year, period.start.year
 
     def locate(self, value: object, *, end: bool = False) -> int:
-        found = financial_year(value)
-        return super().locate(value, end=end) if found is None else found.year
+        year = financial_year(value)
+        return super().locate(value, end=end) if year is None else year.year
 
     def labels(self, counts: np.ndarray) -> np.ndarray:
         return np.vectorize(self.text, otypes=[str])(counts)

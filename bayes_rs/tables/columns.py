@@ -27,7 +27,7 @@ def is_table(data: object) -> bool:
 
 
 def as_table(data: Table) -> pd.DataFrame:
-    """A pandas DataFrame as it is, or one made from any table that speaks Arrow."""
+    """Return a pandas DataFrame as it is, or one made from any table that speaks Arrow."""
     if isinstance(data, pd.DataFrame):
         return data
     if not is_table(data):
@@ -58,7 +58,7 @@ def _from_arrow(values: Any) -> pd.Series:
 
 
 def _plain(column: pd.Series) -> pd.Series:
-    """With NumPy's types in place of Arrow's and of pandas' nullable ones."""
+    """Return the column with NumPy's types in place of Arrow's and pandas' nullable ones."""
     if isinstance(column.dtype, pd.ArrowDtype):
         import pyarrow
 
@@ -73,7 +73,7 @@ def _plain(column: pd.Series) -> pd.Series:
 
 
 def column_names(table: pd.DataFrame) -> list[Any]:
-    """Those of its columns, then those of its index's levels."""
+    """Return the names of the table's columns, and then of its index's levels."""
     levels = [name for name in table.index.names if name is not None and name not in table.columns]
     return [*table.columns, *levels]
 
@@ -81,11 +81,11 @@ def column_names(table: pd.DataFrame) -> list[Any]:
 def find_columns(
     table: pd.DataFrame, names: Sequence[str], reserved: Collection[str] = ()
 ) -> dict[str, pd.Series]:
-    """A column, or a level of the index, for each name. No two names share one."""
+    """Return a column, or a level of the index, for each name. No two names share one."""
     present = column_names(table)
-    found = match_names(names, present, "column", COLUMN_LIKENESSES, reserved)
+    matches = match_names(names, present, "column", COLUMN_LIKENESSES, reserved)
     for name in names:
-        if name not in found:
+        if name not in matches:
             problem = f"There is no column {name!r}. {suggest(name, present)}"
             if KEPT in table.attrs:
                 problem += (
@@ -93,7 +93,7 @@ def find_columns(
                     f"with keep=[{name!r}]."
                 )
             raise InputError(problem)
-    return {name: column_at(table, label) for name, label in found.items()}
+    return {name: column_at(table, label) for name, label in matches.items()}
 
 
 def find_column(table: pd.DataFrame, name: str) -> pd.Series:
@@ -111,7 +111,7 @@ def row_locator(table: pd.DataFrame) -> Locator:
 
 
 def _distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
-    """Each row's number among the values, or -1 where it is missing; and the values."""
+    """Return each row's number among the values, or -1 where it is missing; and the values."""
     try:
         codes, values = pd.factorize(column)
     except TypeError:
@@ -120,7 +120,7 @@ def _distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
 
 
 def _truths(column: pd.Series) -> np.ndarray | None:
-    """1 and 0, if the column holds only True and False, in whatever type."""
+    """Return 1 and 0 if the column holds only True and False, in whatever type."""
     if pd.api.types.is_numeric_dtype(column) and column.dtype.kind != "b":
         return None
     codes, values = _distinct(column)
@@ -135,7 +135,7 @@ def is_text(column: pd.Series) -> bool:
 
 
 def is_categorical(column: pd.Series) -> bool:
-    """Whether a column holds names, rather than numbers with a few stray words among them."""
+    """Return whether a column holds names, rather than numbers with a few stray words among them."""
     if not is_text(column):
         return False
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -146,7 +146,7 @@ def is_categorical(column: pd.Series) -> bool:
 
 
 def as_numbers(column: pd.Series, locate: Locator) -> np.ndarray:
-    """Floats, with NaN for what is missing."""
+    """Return a column as floats, with NaN for what is missing."""
     if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
         raise InputError(f"Column {column.name!r} holds dates where numbers are needed.")
     if (truths := _truths(column)) is not None:
@@ -180,7 +180,7 @@ def as_numbers(column: pd.Series, locate: Locator) -> np.ndarray:
 
 
 def merged_codes(texts: pd.Series, numbers: np.ndarray) -> list[str]:
-    """Two different texts that were read as one number, such as '1.1' and '1.10', if there are."""
+    """Return any two texts that were read as one number, such as '1.1' and '1.10'."""
     pairs = pd.DataFrame({"text": texts.astype(str).str.strip().to_numpy(), "number": numbers})
     pairs = pairs.dropna().drop_duplicates()
     pairs = pairs[pairs.duplicated("number", keep=False) & ~pairs["text"].str.endswith(".0")]
@@ -189,7 +189,7 @@ def merged_codes(texts: pd.Series, numbers: np.ndarray) -> list[str]:
 
 
 def as_names(column: pd.Series) -> np.ndarray:
-    """Strings, with None for what is missing. The float 3.0 is the name '3'."""
+    """Return a column as strings, with None for what is missing. The float 3.0 is the name '3'."""
     codes, values = _distinct(column)
     names = [
         str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip()

@@ -59,7 +59,8 @@ def _countries() -> pd.DataFrame:
 
 
 def country_name(code: str) -> str | None:
-    """
+    """Return the short English name of the country that has that code.
+
     >>> country_name("EL"), country_name("GBR")
     ('Greece', 'United Kingdom')
     """
@@ -69,7 +70,7 @@ def country_name(code: str) -> str | None:
 
 @functools.cache
 def _known() -> tuple[dict[str, str], dict[frozenset[str], str]]:
-    """Countries by their codes and names, and by the words of their names in any order."""
+    """Return countries by their codes and names, and by the words of their names in any order."""
     table = _countries()
     exact: dict[str, str] = {}
     by_words = {}
@@ -83,7 +84,7 @@ def _known() -> tuple[dict[str, str], dict[frozenset[str], str]]:
 
 
 def are_countries(names: Collection[str], column: object) -> bool:
-    """If the column's name says so, or every name is surely one: CA and DE may well be states."""
+    """Return True if the column's name says so, or every name surely is: CA and DE may be states."""
     if _OF_COUNTRIES.search(slug(column)):
         return any(map(country_code, names))
     sure = len(names) >= 3 and all(len(name) > 2 and country_code(name) for name in names)
@@ -100,7 +101,7 @@ def exact_code(name: str) -> str | None:
 
 @functools.lru_cache(maxsize=10_000)
 def country_code(name: str) -> str | None:
-    """The ISO 3166 three-letter code. Every word of the name must be accounted for.
+    """Return the ISO 3166 three-letter code. Every word of the name must be accounted for.
 
     >>> [country_code(name) for name in ("DE", "Germany", "EL", "Korea, Rep.", "Lower Austria")]
     ['DEU', 'DEU', 'GRC', 'KOR', None]
@@ -115,7 +116,9 @@ def country_code(name: str) -> str | None:
 
 
 def country_codes(names: Iterable[str], given: Mapping[str, str]) -> dict[str, str | None]:
-    """Each name's code. A country that one name gives exactly is not also matched by another."""
+    """Return each name's code. A country that one name gives exactly is not also matched by
+    another.
+    """
     names = list(names)
     regions = _codes_of_regions([name for name in names if name not in given])
     certain = {
@@ -130,7 +133,9 @@ def country_codes(names: Iterable[str], given: Mapping[str, str]) -> dict[str, s
 
 
 def _codes_of_regions(names: list[str]) -> set[str]:
-    """The two-letter names, if many of their like are no country's: SA beside NSW, Vic and Qld."""
+    """Return the two-letter names, if many of their like are no country's: SA beside NSW, Vic and
+    Qld.
+    """
     pairs = {name for name in names if len(name) == 2}
     alike = [name for name in names if name.isalpha() and len(name) <= 3 and not is_aggregate(name)]
     # Eurostat's regions begin with their country's code, as DEA does.

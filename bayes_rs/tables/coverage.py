@@ -1,4 +1,4 @@
-"""What a table's figures cover: provisional counts, groups that ended, and sums of other groups."""
+"""What a table's figures cover: provisional counts, where records end, and sums of groups."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_rs.deferred import special
 from bayes_rs.errors import InputError
+from bayes_rs.tables.axis import TimeAxis
 from bayes_rs.tables.columns import as_numbers, find_column
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.rows import Rows
@@ -77,12 +78,12 @@ def _cells(rows: Rows) -> pd.MultiIndex:
 
 
 def shares_of(rows: Rows) -> Shares:
-    """A row to predict is of the final count."""
+    """Return each row's share that is in so far. A row to predict is of the final count."""
     shares = rows.shares
     if shares is None or shares.empty:
         return Shares(np.ones(len(rows)), np.ones(len(rows)))
-    found = shares.reindex(_cells(rows), fill_value=1.0)
-    return Shares(*(np.where(rows.known, found[end], 1.0) for end in Shares._fields))
+    of_rows = shares.reindex(_cells(rows), fill_value=1.0)
+    return Shares(*(np.where(rows.known, of_rows[end], 1.0) for end in Shares._fields))
 
 
 def final_figures(rows: Rows) -> np.ndarray:
@@ -91,7 +92,7 @@ def final_figures(rows: Rows) -> np.ndarray:
 
 
 def groups_named(rows: Rows, key: str) -> list[str]:
-    """A group; or where several columns name them, all those that have this value in one."""
+    """Return the group of that name, or all those that have that value in one of their columns."""
     parts = () if key in rows.groups else rows.group_parts.values()
     sharing = [name for name in rows.groups if any(part[name] == key for part in parts)]
     return sharing or [str(find_name(key, rows.groups, "group"))]
@@ -114,14 +115,12 @@ def declared_ends(rows: Rows, ended: Mapping[Any, int | str]) -> dict[str, int]:
 
 
 def with_ends(rows: Rows, ends: Mapping[str, int], split_off: Collection[str] = ()) -> Rows:
-    """A group that begins as others end has taken their place, and was nothing before.
+    """Return the rows with their groups' ends, and the starts of those that took their place.
 
-    So was one that `split_off` from another.
+    A group that `split_off` from another was nothing before, too.
     """
-    history, ends = (
-        rows.with_set_aside(),
-        {name: ends[name] for name in ends if name in rows.groups},
-    )
+    history = rows.with_set_aside()
+    ends = {name: ends[name] for name in ends if name in rows.groups}
     firsts = pd.Series(history.time).groupby(history.group).min()
     starts = {
         rows.groups[code]: int(first)
@@ -158,7 +157,7 @@ def mergers(figures: pd.DataFrame) -> list[Merger]:
     firsts, lasts = seen.argmax(axis=0), len(seen) - 1 - seen[::-1].argmax(axis=0)
     # The variance of each group's change in one period. A few more than none is no rise.
     usual = np.fmax(2.2 * (figures.diff() ** 2).median().to_numpy(), 4)
-    found = []
+    merged = []
     for row in np.unique(lasts[lasts < len(seen) - 1]):
         before, after = values[row], values[row + 1]
         stop, start, goes_on = lasts == row, firsts == row + 1, seen[row] & seen[row + 1]
@@ -178,8 +177,8 @@ def mergers(figures: pd.DataFrame) -> list[Merger]:
             if abs(miss) < min(3 * sd, slack) and score < best:
                 best, chosen = score, (figures.columns[ended], figures.columns[successors])
         if chosen:
-            found.append(Merger(list(chosen[0]), list(chosen[1]), int(figures.index[row])))
-    return found
+            merged.append(Merger(list(chosen[0]), list(chosen[1]), int(figures.index[row])))
+    return merged
 
 
 def _pairings(
@@ -218,27 +217,27 @@ def sums_of_others(
     `values` is periods by groups. With several columns of groups, `parts` has each one's values,
     and sums are also sought among the groups that share one.
     """
-    found = set[int]()
+    sums = set[int]()
     for names in parts.values():
         classes = classes_of(groups, names)[0]
         for code in np.unique(classes):
-            found |= set(_sums_among(values, np.flatnonzero(classes == code).tolist()))
-    found |= set(_sums_among(values, [i for i in range(len(groups)) if i not in found]))
-    return [groups[i] for i in sorted(found)]
+            sums |= set(_sums_among(values, np.flatnonzero(classes == code).tolist()))
+    sums |= set(_sums_among(values, [i for i in range(len(groups)) if i not in sums]))
+    return [groups[i] for i in sorted(sums)]
 
 
 def _sums_among(values: np.ndarray, members: list[int]) -> list[int]:
-    sizes, found, smaller = np.nan_to_num(values[:, members]).max(axis=0), list[int](), list[int]()
+    sizes, sums, smaller = np.nan_to_num(values[:, members]).max(axis=0), list[int](), list[int]()
     for place, i in enumerate(np.array(members)[np.argsort(sizes, kind="stable")], 1):
         is_largest = place == len(members)
         can_tell = len(smaller) > 1 and (is_largest or len(smaller) + 3 <= len(values))
         is_sum = can_tell and _is_a_sum(values[:, i], values[:, smaller], is_largest)
-        (found if is_sum else smaller).append(int(i))
-    return found
+        (sums if is_sum else smaller).append(int(i))
+    return sums
 
 
 def _is_a_sum(whole: np.ndarray, parts: np.ndarray, maybe_of_all: bool) -> bool:
-    """Of all the parts; or where there are periods enough to tell which, of some."""
+    """Return True for a sum of all the parts, or of some where enough periods tell which."""
     seen = ~np.isnan(whole)
     whole, parts = whole[seen], parts[seen]
     if maybe_of_all:  # in most periods, as a part may be late or have a gap
@@ -256,10 +255,144 @@ def _is_a_sum(whole: np.ndarray, parts: np.ndarray, maybe_of_all: bool) -> bool:
 
 
 def _agree(whole: np.ndarray, gaps: np.ndarray) -> bool:
-    """To within rounding; or for counts, but for a few of unknown place, and beyond chance."""
+    """Return True if the gaps are within rounding, or for counts are a few of unknown place."""
     if len(whole) < 3 or whole.sum() < 30:
         return False
     if np.mean(abs(gaps) <= 0.002 * abs(whole)) >= 0.8 and np.ptp(whole) > 0:
         return True
     few = len(whole) >= 8 and (whole % 1 == 0).all() and 0 <= gaps.mean() < 0.05 * whole.mean()
     return bool(few and gaps.min() >= 0 and gaps.var() < 0.1 * whole.mean())
+
+
+UNFINISHED, DOUBTFUL = 0.6, 0.8
+"""Under the first share of its usual figure a period is unfinished. Under the second it may be."""
+CHANCE = 6
+"""A stretch with no crash is beyond chance if more than this many were to be expected in it."""
+
+# How many sds a figure must lie below the usual one: to be unfinished, and to be doubtful.
+_SDS, _SURE = 3.5, 6.0
+# The periods before an unfinished one are at least this share of the usual.
+_STEADY = 0.72
+# Fewer casualties than this may have come in a burst or two, and say nothing of the records.
+_LEAST_LOST = 30
+# The seasons that show a period's place in the season, and the years that show a series' scatter.
+_SEASONS, _YEARS = 5, 15
+# The least of its usual figure that lockdowns left of a period: from March to June 2020, in other
+# months of the pandemic, and in a whole year.
+_LEFT_IN_SPRING, _LEFT_LATER, _LEFT_OF_A_YEAR = 0.15, 0.45, 0.6
+
+
+class Ending(NamedTuple):
+    """A series' last figure, beside what its earlier ones suggest."""
+
+    row: int
+    usual: float
+    unfinished: int
+    """How many of its last periods are far too low to be whole."""
+    is_doubtful: bool
+    """Whether it is too low for chance, but not so low that it must be unfinished."""
+    is_too_high: bool
+
+
+def endings(figures: pd.DataFrame, axis: TimeAxis, counts: bool) -> list[Ending]:
+    """Return each series' ending. For the beginnings, give the periods in reverse."""
+    values, usual = figures.to_numpy(), _usual(figures, axis)
+    least = usual * _left_by_lockdowns(figures.index.to_numpy(), axis)[:, None]
+    chance, spread = 1.3 * counts, _spread(figures, usual, axis, 1.3 * counts)
+    limit = _SDS + 0.3 * np.log(values.shape[1])
+    # A longer run of low figures than this is a lasting change, and not a delay in reporting.
+    longest = {"year": 1, "day": 7}.get(axis.unit, 3)
+
+    def sds(figure: np.ndarray, centre: np.ndarray, k: int) -> np.ndarray:
+        roots = [np.sqrt(x + 0.375 * counts) for x in (figure, centre)]  # Anscombe's, for a 0
+        return 2 * (roots[0] - roots[1]) / np.sqrt(chance + spread[k] * centre)
+
+    results = []
+    for k in range(values.shape[1]):
+        seen = np.flatnonzero(~np.isnan(values[:, k]))[::-1][: 3 * longest + 1]  # latest first
+        last = int(seen[0]) if len(seen) else 0
+        figure, floor, centre = values[last, k], least[last, k], usual[last, k]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            shares = values[seen, k] / least[seen, k]
+            below, run = sds(values[seen, k], least[seen, k], k), np.cumprod(shares < UNFINISHED)
+            before = pd.Series(shares[run.sum() :][:longest]).mean()
+            is_low = (below[run > 0] < -limit).any()
+            is_unfinished = is_low and run.sum() <= longest and not before < _STEADY
+            # A lasting change settles at its new level. Late reports leave less and less.
+            earlier = floor * pd.Series(shares[1:][:longest]).mean()
+            slides = is_low and figure < UNFINISHED * earlier and sds(figure, earlier, k) < -limit
+            is_lower = (shares[:2] < DOUBTFUL).tolist() == [True, False]
+            is_doubtful = not is_unfinished and (slides or (is_lower and below[0] < -_SURE))
+            is_too_high = DOUBTFUL * figure > centre and sds(figure, centre, k) > limit
+        results.append(Ending(last, centre, run.sum() * is_unfinished, is_doubtful, is_too_high))
+    return results
+
+
+def _usual(figures: pd.DataFrame, axis: TimeAxis) -> np.ndarray:
+    """Return what the periods before each suggest for it. Medians pass over a freak period."""
+    season = round(axis.season)
+    if season == 1:
+        growth = (figures / figures.shift(1)).rolling(5, 2).median().shift(1).clip(0.5, 1.15)
+        return _low_median([figures.shift(k) * growth.fillna(1) ** k for k in (1, 2, 3)])
+    level = figures.rolling(max(season, 3), (max(season, 3) + 1) // 2).mean().shift(1)
+    ratios = (figures + 1) / (level + 1)
+    earlier = [ratios.shift(season * k) for k in range(1, _SEASONS + 1)]
+    is_alone = sum(ratio.notna() for ratio in earlier) < 2  # then a high one may be a freak
+    usual = level * np.where(is_alone, np.fmin(earlier[0], 1), _low_median(earlier))
+    if axis.unit == "day":  # a holiday is low every year
+        years = [(figures / usual).shift(round(axis.per_year) + k) for k in (0, 1)]
+        least = np.fmin.reduce(np.array(years))
+        usual *= np.where(least < _STEADY, least, 1)
+    return usual.to_numpy()
+
+
+def _low_median(tables: list[pd.DataFrame]) -> np.ndarray:
+    """Return the middle one in each cell, or the lower of two, among those that are not NaN."""
+    ordered = np.sort(np.array(tables), axis=0)
+    middle = np.maximum((~np.isnan(ordered)).sum(axis=0) - 1, 0) // 2
+    return np.take_along_axis(ordered, middle[None], axis=0)[0]
+
+
+def _spread(figures: pd.DataFrame, usual: np.ndarray, axis: TimeAxis, chance: float) -> np.ndarray:
+    """Return the relative variance of each series' earlier misses, beyond that of counting."""
+    misses = 2 * (figures**0.5 - usual**0.5)
+    # Four in five squares of a standard normal are under 1.64.
+    beyond = (misses**2 / 1.64 - chance) / np.where(usual > 0, usual, np.nan)
+    tells = ~axis.in_pandemic(figures.index.to_numpy())
+    if len(tells) > 3 * axis.season:  # in a shorter series, the season itself is a miss
+        tells[: 2 * round(axis.season)] = False
+    earlier = beyond[tells].iloc[-round(_YEARS * axis.per_year) : -1]
+    # A few periods show no spread, and are given that of a series which moves a good deal.
+    return earlier.quantile(0.8).clip(0.03**2).where(earlier.count() > 2, 0.15**2).to_numpy()
+
+
+def _left_by_lockdowns(times: np.ndarray, axis: TimeAxis) -> np.ndarray:
+    if axis.unit == "year":
+        return np.where(axis.in_pandemic(times), _LEFT_OF_A_YEAR, 1.0)
+    left = np.where(axis.years(times) < 2020.49, _LEFT_IN_SPRING, _LEFT_LATER)
+    return np.where(axis.in_pandemic(times), left, 1.0)
+
+
+def idle_stretches(counts: np.ndarray) -> np.ndarray:
+    """Return the runs of zeros that are too long for chance, as where records stop."""
+    idle = np.zeros(counts.shape, bool)
+    for k in np.flatnonzero((counts == 0).any(axis=0)):
+        rows = np.flatnonzero(~np.isnan(counts[:, k]))
+        series = counts[rows, k]
+        edges = np.flatnonzero(np.diff(series == 0, prepend=False, append=False)).reshape(-1, 2)
+        for first, end in edges[np.ptp(edges, axis=1) * series.max() >= _LEAST_LOST]:
+            sides = [series[max(first - 24, 0) : first], series[end : end + 24][::-1]]
+            others = np.delete(series, slice(first, end))
+            if surprises := [_surprise(end - first, near, others) for near in sides if len(near)]:
+                idle[rows[first:end], k] = min(surprises) > CHANCE + np.log(counts.shape[1])
+    return idle
+
+
+def _surprise(zeros: int, near: np.ndarray, others: np.ndarray) -> float:
+    """Return minus the log of the chance of so many zeros, after the `near` figures."""
+    mean = min(near.mean(), near[-3:].mean())  # a series that is dwindling has its latest mean
+    zeros = min(zeros, len(near))  # a short record vouches for no more
+    # The chance of one 0 allows for bursts and seasons, and is at least their share elsewhere.
+    chance = max(1 / (1 + mean / 3) ** 3, (near == 0).mean(), (others == 0).mean())
+    is_seasonal = (others == 0).sum() >= zeros and mean > 10  # as where a road shuts each winter
+    return 0.0 if zeros * mean < _LEAST_LOST or is_seasonal else -zeros * np.log(chance)

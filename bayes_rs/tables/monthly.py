@@ -27,7 +27,7 @@ def _series(values: pd.Series, name: str, *units: str) -> Rows:
 def to_monthly(
     annual: pd.Series, indicator: pd.Series | None = None, *, keep: Literal["sum", "mean"] = "sum"
 ) -> pd.Series:
-    """The smoothest monthly series that keeps each given figure, by Denton's method.
+    """Return the smoothest monthly series that keeps each given figure, by Denton's method.
 
     Args:
         annual: Figures indexed by year, or by quarter.
@@ -78,7 +78,7 @@ def to_monthly(
 def calendar_days(
     start: object, end: object, country: str, region: str | None = None
 ) -> pd.DataFrame:
-    """Each month's working days, weekend days, and public holidays that fall on other days.
+    """Return each month's working days, weekend days, and public holidays that fall on other days.
 
     A Saturday that is worked in return for a day off is a working day.
 

@@ -22,7 +22,7 @@ def folded(name: str) -> str:
 
 
 def slug(name: object) -> str:
-    """A name without its letter case, accents, spaces and punctuation.
+    """Return a name without its letter case, accents, spaces and punctuation.
 
     >>> slug(" Véhicules (km) ")
     'vehicules_km'
@@ -31,7 +31,7 @@ def slug(name: object) -> str:
 
 
 def signs(name: object) -> str:
-    """The signs in a name that change what it means.
+    """Return the signs in a name that change what it means.
 
     >>> signs("age < 25 (%)"), signs("change_-1")
     ('<%', '-')
@@ -46,7 +46,7 @@ def signs(name: object) -> str:
 
 
 def same_name(typed: object, name: object) -> bool:
-    """Whether two names differ only in case, accents and separators.
+    """Return whether two names differ only in case, accents and separators.
 
     >>> same_name("age_15_24", "Age 15-24"), same_name("1.1", "1-1"), same_name("x<3", "x>3")
     (True, False, False)
@@ -57,12 +57,14 @@ def same_name(typed: object, name: object) -> bool:
 
 
 def same_but_for_signs(typed: object, name: object) -> bool:
-    """As `unemployment` is for 'Unemployment (%)': a guess, which must be said aloud."""
+    """Return True as for `unemployment` and 'Unemployment (%)': a guess that must be noted."""
     return slug(typed) == slug(name) and not signs(typed) and bool(signs(name))
 
 
 def spelling(name: str) -> str:
-    """A term or parameter name without the spaces and quotes that may differ between spellings."""
+    """Return a term or parameter name without the spaces and quotes that may differ between
+    spellings.
+    """
     return "".join(letter for letter in name.replace("[True]", "") if letter not in " '\"`")
 
 
@@ -84,17 +86,17 @@ def match_names[Name](
     likenesses: Sequence[Likeness] = (same_name,),
     reserved: Collection[str] = (),
 ) -> dict[str, Name]:
-    """The one of `names` that each wanted name stands for, where there is one.
+    """Return the one of `names` that each wanted name stands for, where there is one.
 
     Exact matches come first. A looser match takes only a name that is still free, and is not
     `reserved` for something else.
     """
-    found: dict[str, Name] = {}
+    matched: dict[str, Name] = {}
     for alike in (_exactly, *likenesses):
-        taken = set() if alike is _exactly else {*map(str, found.values()), *reserved}
+        taken = set() if alike is _exactly else {*map(str, matched.values()), *reserved}
         free = [name for name in names if str(name) not in taken]
         claimed: dict[str, str] = {}
-        for typed in dict.fromkeys(typed for typed in wanted if typed not in found):
+        for typed in dict.fromkeys(typed for typed in wanted if typed not in matched):
             matches = [name for name in free if alike(typed, name)]
             if len(matches) > 1:
                 raise InputError(
@@ -107,8 +109,8 @@ def match_names[Name](
                     "Write the names exactly."
                 )
             if matches:
-                found[typed] = matches[0]
-    return found
+                matched[typed] = matches[0]
+    return matched
 
 
 def find_name[Name](
@@ -117,16 +119,16 @@ def find_name[Name](
     what: str = "column",
     likenesses: Sequence[Likeness] | None = None,
 ) -> Name:
-    """The one of `names` that is `name`, exactly or else but for case, accents and spaces."""
+    """Return the one of `names` that is `name`, exactly or else but for case, accents and spaces."""
     likenesses = likenesses or (COLUMN_LIKENESSES if what == "column" else (same_name,))
-    found = match_names([name], names, what, likenesses)
-    if not found:
+    matches = match_names([name], names, what, likenesses)
+    if not matches:
         raise InputError(f"There is no {what} {name!r}. {suggest(name, names)}")
-    return found[name]
+    return matches[name]
 
 
 def find_term(name: str, terms: Sequence[str]) -> str | None:
-    """The term or parameter that is `name`, exactly or else but for spaces and quotes."""
+    """Return the term or parameter that is `name`, exactly or else but for spaces and quotes."""
     return match_names([name], list(dict.fromkeys(terms)), "term", (same_term,)).get(name)
 
 

@@ -23,7 +23,7 @@ from bayes_rs.tables.columns import (
     row_locator,
     unified,
 )
-from bayes_rs.tables.endings import CHANCE
+from bayes_rs.tables.coverage import CHANCE
 from bayes_rs.tables.names import slug
 from bayes_rs.tables.provenance import INPUTS, PART_PERIODS, Provenance, Question
 from bayes_rs.tables.records import (
@@ -58,8 +58,10 @@ class Pieces:
     """The inventory's rows that share some road with another of their year."""
 
     @classmethod
-    def of(cls, begins: np.ndarray, ends: np.ndarray, year: np.ndarray, years: int) -> Pieces:
-        """Where segments overlap, a piece goes to the first that is listed."""
+    def from_segments(
+        cls, begins: np.ndarray, ends: np.ndarray, year: np.ndarray, years: int
+    ) -> Pieces:
+        """Cut the road into pieces. Where segments overlap, a piece goes to the first listed."""
         cuts = np.unique([begins, ends])
         first, last = np.searchsorted(cuts, begins), np.searchsorted(cuts, ends)
         count = last - first
@@ -78,17 +80,19 @@ class Pieces:
         return self.cells // self.years
 
     def row_of(self, places: np.ndarray, year: np.ndarray) -> np.ndarray:
-        """Or -1. A boundary is in the piece that begins there, or else in the one that ends."""
+        """Return each place's row, or -1. A boundary is in the piece that begins there, if any
+        does.
+        """
         piece = np.searchsorted(self.cuts, places, "right") - 1
-        within, before = (self._row(own * self.years + year) for own in (piece, piece - 1))
+        within, before = (
+            self._row(candidate * self.years + year) for candidate in (piece, piece - 1)
+        )
         return np.where((within < 0) & (self.cuts[piece] == places), before, within)
 
     def _row(self, cells: np.ndarray) -> np.ndarray:
-        found = np.minimum(np.searchsorted(self.cells, cells), len(self.cells) - 1)
-        return np.where(self.cells[found] == cells, found, -1)
+        rows = np.minimum(np.searchsorted(self.cells, cells), len(self.cells) - 1)
+        return np.where(self.cells[rows] == cells, rows, -1)
 
-
-# Join crash records to a road inventory, by route and milepost.
 
 type Name = str | Sequence[str]
 
@@ -125,7 +129,7 @@ def place_crashes(
     id: str | None = None,
     accept: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """A row for each site and year, with its `crashes` and the inventory's columns.
+    """Return a row for each site and year, with its `crashes` and the inventory's columns.
 
     The road is cut wherever a segment of any year begins or ends, so that a site keeps its ends. A
     crash on a boundary goes to the site that begins there; or at a road's end, to the one that
@@ -169,14 +173,14 @@ def place_crashes(
     crash_route = _routes_of(find_column(crashes, of_crashes), routes, notes)
     milepost = _mileposts(crashes, at)
     keys = [of_crashes, at, *([] if time is None else _pair(time, "time")[:1])]
-    records = Records.of(
+    records = Records.from_table(
         crashes, [find_column(crashes, key) for key in keys], id, severity, accept, notes
     )
     _refuse_odd_segments(inventory, routes[segment_route], low, high, segment_year, accept)
 
     posts = np.unique(np.concatenate([low, high, milepost]))
     begins, ends = (segment_route * len(posts) + np.searchsorted(posts, x) for x in (low, high))
-    pieces = Pieces.of(begins, ends, segment_year, len(years))
+    pieces = Pieces.from_segments(begins, ends, segment_year, len(years))
     if len(pieces.overlapping):
         where = _named(inventory, pieces.overlapping, routes[segment_route], low, high)
         notes.append(f"Segments overlap: {where}. The shared road has the first one's columns.")
@@ -198,7 +202,7 @@ def place_crashes(
 
     placed, piece = reason == "", pieces.piece
     site, row = np.unique(piece, return_inverse=True)[1], np.where(placed, row, -1)
-    first, last = (posts[pieces.cuts[own] % len(posts)] for own in (piece, piece + 1))
+    first, last = (posts[pieces.cuts[cut] % len(posts)] for cut in (piece, piece + 1))
     columns = {"site": site, "route": routes[segment_route[pieces.segment]]}
     columns |= {"begin": first, "end": last, "length": (last - first).round(_DECIMALS)}
     columns |= {year_name: years[pieces.cells % len(years)]} if year_name else {}
@@ -223,11 +227,11 @@ def place_crashes(
         f"{placed.sum():,} of {len(crashes):,} crashes are placed on {site[-1] + 1:,} sites. One "
         "on a boundary goes to the site that begins there, or at a road's end to the one that ends."
     )
-    origins = [Provenance.of(own) for own in sources]
+    origins = [Provenance.from_table(source) for source in sources]
     table.attrs = {
-        "source": " and ".join(own.source for own in origins if own.source),
-        "simulated": any(own.simulated for own in origins),
-        "notes": [*(note for own in origins for note in own.notes), *notes],
+        "source": " and ".join(origin.source for origin in origins if origin.source),
+        "simulated": any(origin.simulated for origin in origins),
+        "notes": [*(note for origin in origins for note in origin.notes), *notes],
         PART_PERIODS: list(partial),
         INPUTS: [mark for origin in origins for mark in origin.inputs],
     }
@@ -235,13 +239,13 @@ def place_crashes(
 
 
 def lacks_traffic(table: pd.DataFrame) -> pd.DataFrame:
-    """For each column that is named as traffic, such as AADT, whether a row has none or 0."""
+    """Return, for each column named as traffic, whether a row has none or 0."""
     numeric = table.select_dtypes("number")
     return ~(numeric[[name for name in numeric if _TRAFFIC.search(slug(name))]].fillna(0) > 0)
 
 
 def _mileposts(table: pd.DataFrame, name: str) -> np.ndarray:
-    """Without the noise of single precision, which makes 18.2 into 18.200001."""
+    """Return mileposts without the noise of single precision, which makes 18.2 into 18.200001."""
     values = as_numbers(find_column(table, name), row_locator(table))
     near = abs(values - values.round(3)) <= 1e-6 + 1.2e-7 * abs(values)
     return np.where(near, values.round(3), values.round(_DECIMALS))
@@ -256,7 +260,7 @@ def _pair(name: Name, argument: str) -> tuple[str, str]:
 
 
 def _years(column: pd.Series) -> np.ndarray:
-    """From years or dates, with NaN where there is none."""
+    """Return the year of each year or date, with NaN where there is none."""
     number, values = pd.factorize(column)
     distinct = pd.Series(values, name=column.name)
     times = read_times(distinct, lambda odd: listing(values[odd]), CALENDAR["year"], series=False)
@@ -271,7 +275,7 @@ def _dated(
     accept: Sequence[str],
     notes: list[str],
 ) -> tuple[pd.DataFrame, _Years]:
-    """An inventory that has no years is repeated for each that the crashes span."""
+    """Give the segments and crashes their years. An inventory with none is repeated for each."""
     if time is None:
         zeros = [np.zeros(len(x), int) for x in (inventory, crashes)]
         return inventory, _Years("", np.zeros(1), zeros[0], zeros[1])
@@ -280,17 +284,17 @@ def _dated(
     if np.isnan(when).all():
         raise InputError(f"Column {of_crashes!r} of the crashes is empty.")
     refuse_stray_dates(when, row_locator(crashes), accept, of_records=True)
-    present = [slug(own) for own in column_names(inventory)]
+    present = [slug(segment_year) for segment_year in column_names(inventory)]
     name = "year" if isinstance(time, str) and slug(time) not in present else of_roads
     if isinstance(time, str) and slug(name) not in present:
         span = np.arange(np.nanmin(when), np.nanmax(when) + 1)
-        own = np.repeat(span, len(inventory))
+        label = np.repeat(span, len(inventory))
         inventory = inventory.iloc[np.tile(np.arange(len(inventory)), len(span))]
     else:
         column = find_column(inventory, name)
-        own, name = _years(column), str(column.name)
-        _refuse_empty(inventory, np.isnan(own), name)
-    years = np.unique(own)
+        label, name = _years(column), str(column.name)
+        _refuse_empty(inventory, np.isnan(label), name)
+    years = np.unique(label)
     idle = years[~np.isin(years, when)].astype(int)
     if len(idle) and len(when) > CHANCE * (len(years) - len(idle)):
         notes.append(
@@ -305,7 +309,7 @@ def _dated(
         notes += partial.values()
     number = np.where(np.isnan(when), _NONE, pd.Index(years).get_indexer(when))
     return inventory, _Years(
-        name, years.astype(int), np.searchsorted(years, own), number, tuple(partial)
+        name, years.astype(int), np.searchsorted(years, label), number, tuple(partial)
     )
 
 
@@ -320,7 +324,9 @@ def _refuse_empty(inventory: pd.DataFrame, empty: np.ndarray, name: str) -> None
 def _segments(
     inventory: pd.DataFrame, route: str, begin: str, end: str, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The routes' names; and each segment's number among them, and its lower and upper milepost."""
+    """Return the routes' names; and each segment's number among them, and its lower and upper
+    milepost.
+    """
     number, routes = pd.factorize(unified(as_names(find_column(inventory, route))), sort=True)
     first, last = _mileposts(inventory, begin), _mileposts(inventory, end)
     for name, empty in ((route, number < 0), (begin, np.isnan(first)), (end, np.isnan(last))):
@@ -380,7 +386,7 @@ def _named(
 
 
 def _routes_of(column: pd.Series, routes: np.ndarray, notes: list[str]) -> np.ndarray:
-    """Each crash's number among the routes."""
+    """Return each crash's number among the routes."""
     number, names = pd.factorize(as_names(column))
     exact = pd.Index(routes).get_indexer(names)
     plain = pd.Series(range(len(routes)), list(map(plain_code, routes)))
@@ -395,7 +401,7 @@ def _routes_of(column: pd.Series, routes: np.ndarray, notes: list[str]) -> np.nd
 
 
 def _busiest_points(site: np.ndarray, row: np.ndarray, milepost: np.ndarray) -> dict[str, Any]:
-    """Over all years, so that a site's rows add up."""
+    """Return each site's busiest milepost over all years, so that its rows add up."""
     counts = pd.DataFrame({"site": site[row], "at": milepost}).value_counts(sort=False)
     best = counts.sort_index().sort_values(ascending=False, kind="stable").reset_index()
     point = best.drop_duplicates("site").set_index("site")["at"].reindex(site).to_numpy()
@@ -413,7 +419,7 @@ def _unplaced_note(reason: np.ndarray) -> Iterator[str]:
 
 
 def _gap_notes(table: pd.DataFrame, year: str, severities: list[str]) -> Iterator[str]:
-    """On routes, and on years of a route or a severity, that have too few crashes for chance."""
+    """Yield notes on routes, and years of a route or severity, with too few crashes for chance."""
     traffic = table[lacks_traffic(table).columns[:1]].fillna(0).prod(axis=1)
     by_route = (
         table.assign(use=table["length"] * traffic).groupby("route")[["crashes", "use"]].sum()

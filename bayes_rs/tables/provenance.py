@@ -48,8 +48,6 @@ class Question(NamedTuple):
             )
 
 
-# What is known of where a table came from. It travels in the table's `attrs`, and so is saved.
-
 LABELS, LEFT_OUT, PART_PERIODS = "bayes_rs_labels", "left_out", "part_periods"
 INPUTS, KEPT = "bayes_rs_inputs", "bayes_rs_kept"
 SETTLEMENTS = "bayes_rs_settlements"
@@ -80,7 +78,7 @@ class Provenance(NamedTuple):
     """The fingerprints of the files that it was read from, which must never be written over."""
 
     @classmethod
-    def of(cls, table: pd.DataFrame) -> "Provenance":
+    def from_table(cls, table: pd.DataFrame) -> "Provenance":
         facts = table.attrs
         return cls(
             facts.get("source", ""),
@@ -95,7 +93,7 @@ class Provenance(NamedTuple):
 
 def notes_about(table: pd.DataFrame) -> list[str]:
     """Return a table's notes, without any cell or column that the table no longer has."""
-    notes = [str(note) for note in Provenance.of(table).notes]
+    notes = [str(note) for note in Provenance.from_table(table).notes]
     quoted = {text: _unquoted(text) for note in notes for text in _QUOTED.findall(note)}
     private = {cell for cell in quoted.values() if re.search(r"\w", cell)} - set(map(str, table))
     for _, column in table.select_dtypes(exclude=["number", "datetime"]).items():
@@ -157,7 +155,7 @@ def steps_of(table: pd.DataFrame) -> str:
 
 
 def locator(index: pd.Index, steps: str = "") -> Callable[[np.ndarray], str]:
-    """Names the rows that a mask selects: as the file numbers them, or else by the index."""
+    """Return a function that names a mask's rows: as the file numbers them, or by the index."""
 
     def locate(mask: np.ndarray) -> str:
         names, where = index[mask], ""

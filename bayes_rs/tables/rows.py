@@ -115,18 +115,18 @@ class Rows:
         return ~(np.isnan(self.outcome) if self.to_predict is None else self.to_predict)
 
     def with_stand_ins(self) -> Self:
-        """With a number as the outcome of each row to predict. They are still not `known`."""
+        """Return the rows with a number as the outcome of each to predict, still not `known`."""
         outcome = np.where(self.known, self.outcome, self.outcome[self.known][0])
         return replace(self, outcome=outcome, to_predict=~self.known)
 
     @property
     def name(self) -> str:
-        """The name of the main outcome."""
+        """Return the name of the main outcome."""
         return self.measures[0]
 
     @property
     def naming_column(self) -> str | None:
-        """Of several columns of groups, one that names each by itself, as `country` does."""
+        """Return the column of groups that names each by itself, as `country` does, if any."""
         parts = reversed(list(self.group_parts.items()))
         return next((key for key, x in parts if len(set(x.values())) == len(x)), None)
 
@@ -138,7 +138,7 @@ class Rows:
 
     @property
     def steps(self) -> np.ndarray:
-        """Periods since the row before, and -1 at each group's first row."""
+        """Return the periods since the row before, and -1 at each group's first row."""
         steps = np.diff(self.time, prepend=0).astype(np.int64)
         return np.where(np.diff(self.group, prepend=-1) != 0, -1, steps)
 
@@ -159,7 +159,7 @@ class Rows:
             raise InputError(f"{problem} in {self.locate(mask)}. {remedy}")
 
     def positive(self, name: str, *, zero: bool = False) -> np.ndarray:
-        """A column whose values must all be above 0, or at 0 if `zero` allows it."""
+        """Return a column whose values must all be above 0, or at 0 if `zero` allows it."""
         values = self.columns[name]
         self.refuse(
             values < 0 if zero else values <= 0,
@@ -169,7 +169,7 @@ class Rows:
         return values
 
     def group_means(self, values: np.ndarray) -> np.ndarray:
-        """Each group's mean over its known rows: 0 for a group that has none."""
+        """Return each group's mean over its known rows: 0 for a group that has none."""
         group, count = self.group[self.known], max(len(self.groups), 1)
         sums = np.bincount(group, values[self.known], count)
         return sums / np.maximum(np.bincount(group, minlength=count), 1)
@@ -180,7 +180,7 @@ class Rows:
         return columns - means.T[self.group] if columns.size else columns
 
     def keys(self) -> pd.DataFrame:
-        """What identifies each row, under the user's own index."""
+        """Return what identifies each row, under the user's own index."""
         keys = {}
         if self.axis:
             keys["time"] = self.axis.labels(self.time)
@@ -191,7 +191,7 @@ class Rows:
         return pd.DataFrame(keys, index=self.index)
 
     def series(self) -> dict[str, np.ndarray]:
-        """The row numbers of each separate series, by its group's or measure's name."""
+        """Return the row numbers of each separate series, by its group's or measure's name."""
         codes, names = (self.group, self.groups) if self.groups else (self.measure, self.measures)
         order = np.argsort(codes, kind="stable")
         parts = np.split(order, np.cumsum(np.bincount(codes, minlength=len(names)))[:-1])
@@ -210,7 +210,7 @@ class Rows:
         return replace(self, columns={name: self.columns[name] for name in names})
 
     def first_draw(self) -> Self:
-        """These rows with one value in each cell, where a scenario gave draws."""
+        """Return these rows with one value in each cell, where a scenario gave draws."""
         first = {name: np.atleast_2d(values)[0] for name, values in self.columns.items()}
         return replace(self, columns=first)
 
@@ -229,7 +229,7 @@ class Rows:
         return self.take(np.lexsort((~self.known, -self.measure, self.time, self.group)))
 
     def join(self, other: Self) -> Self:
-        """These rows, then the other's. Groups that are new come after the present ones."""
+        """Return these rows, then the other's. Groups that are new come after the present ones."""
         groups = tuple(dict.fromkeys(self.groups + other.groups))
         if groups:
             codes = pd.Index(groups).get_indexer(other.groups)
@@ -269,7 +269,7 @@ class Rows:
         return pd.isna(self.columns[name]).reshape(-1, len(self)).any(axis=0)
 
     def in_groups_of(self, other: "Rows") -> Self:
-        """Those of these rows whose group the other has, numbered as it numbers them."""
+        """Return those of these rows whose group the other has, numbered as it numbers them."""
         if not self.groups:
             return self
         codes = pd.Index(other.groups).get_indexer(self.groups)[self.group]
@@ -280,10 +280,8 @@ class Rows:
 
         Rows that are not `wanted` go without a note.
         """
-        notes, keep = (
-            list(self.notes),
-            np.ones(len(self), bool) if wanted is None else wanted.copy(),
-        )
+        notes = list(self.notes)
+        keep = np.ones(len(self), bool) if wanted is None else wanted.copy()
         for name in names:
             lacking = self.missing(name) & keep
             if lacking.any():
@@ -297,7 +295,7 @@ class Rows:
         return replace(self, notes=tuple(notes)).keeping(keep)
 
     def keeping(self, keep: np.ndarray) -> Self:
-        """Those rows, without any group that is left with none."""
+        """Return those rows, without any group that is left with none."""
         notes = list(self.notes)
         used, codes = np.unique(self.group[keep], return_inverse=True)
         groups = tuple(self.groups[code] for code in used) if self.groups else ()

@@ -23,11 +23,11 @@ _SAMPLE = 40
 
 
 def local_days(values: pd.Index, subject: str) -> tuple[pd.Index, list[str]]:
-    """The values, moved to the local day if their clock times show one; and a note if so."""
-    found = _clock_and_utc(values, subject)
-    if found is None or (found[0] == found[0].normalize()).all():
+    """Return the values, moved to the local day if their clock times show one; and a note if so."""
+    times = _clock_and_utc(values, subject)
+    if times is None or (times[0] == times[0].normalize()).all():
         return values, []
-    (clock, utc), zone = found, None
+    (clock, utc), zone = times, None
     if utc is not None and (utc != clock).any():  # in a local zone, whose own days are meant
         days = utc if (utc == utc.normalize()).all() else clock.normalize()
     else:
@@ -57,7 +57,7 @@ def local_days(values: pd.Index, subject: str) -> tuple[pd.Index, list[str]]:
 def _clock_and_utc(
     values: pd.Index, subject: str
 ) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex | None] | None:
-    """The times as they are written, and in UTC if their zone is known."""
+    """Return the times as they are written, and in UTC if their zone is known."""
     if isinstance(values, pd.DatetimeIndex):
         return values.tz_localize(None), None if values.tz is None else values.tz_convert(None)
     matches = [_CLOCK.search(value) if isinstance(value, str) else None for value in values]
@@ -81,7 +81,7 @@ def _clock_and_utc(
 
 @functools.lru_cache(maxsize=16)
 def _zone_of_midnights(instants: tuple[pd.Timestamp, ...]) -> str | None:
-    """A real zone in which each begins a day. Noon is never taken for a midnight."""
+    """Return a real zone in which each begins a day. Noon is never taken for a midnight."""
     if any(instant.minute % 15 for instant in instants) or {x.hour for x in instants} == {12}:
         return None
     stamps = [instant.to_pydatetime() for instant in instants]
@@ -98,12 +98,10 @@ def _begins_its_day(time: dt.datetime) -> bool:
 
 
 def _same_months(days: pd.DatetimeIndex, clock: pd.DatetimeIndex) -> bool:
-    """Whether these name months or longer periods, and the same ones either way."""
+    """Return whether these name months or longer periods, and the same ones either way."""
     monthly = clock.day.nunique() == 1 or days.is_month_end.all()
     return len(days) > 1 and monthly and bool((days.month == clock.month).all())
 
-
-# Read a time column, and work out from its spacing what one period is.
 
 _MONTHS_IN = {"year": 12, "half-year": 6, "quarter": 3, "month": 1}
 _IN_A_YEAR = {"month": 12, "quarter": 4, "week": 53, "day": 31}
@@ -170,17 +168,19 @@ def read_times(
 
 
 def _are_years(values: pd.Index) -> bool:
-    """Whole numbers, which may also be steps such as 1, 2, 3."""
+    """Return True for whole numbers, which may also be steps such as 1, 2, 3."""
     return values.dtype.kind in "iuf" and (values % 1 == 0).all() and abs(values).max() < 10_000
 
 
 def _of_steps(name: object, values: pd.Index, subject: str) -> list[str]:
-    """Whole numbers are taken for years, unless their column is named as a shorter period."""
+    """Return a note, or refuse, if whole numbers are in a column named as a shorter period."""
     words = {
         **PARTS,
         "week": ("week", "woche", "semaine", "semana", "settimana", "tydzien", "vecka", "uge"),
     }
-    unit = next((own for own in _IN_A_YEAR if set(slug(name).split("_")) & set(words[own])), None)
+    unit = next(
+        (period for period in _IN_A_YEAR if set(slug(name).split("_")) & set(words[period])), None
+    )
     if unit is None or values.max() >= 1000:
         return []
     if values.max() <= _IN_A_YEAR[unit]:
@@ -195,7 +195,7 @@ def _of_steps(name: object, values: pd.Index, subject: str) -> list[str]:
 
 
 def _from_fractional_years(values: pd.Index) -> pd.Index:
-    """R writes February 1983 as 1983.083."""
+    """Return dates for fractional years, as R writes 1983.083 for February 1983."""
     if values.dtype.kind == "f" and values.min() > 1000 and values.max() < 10_000:
         months = 12 * values.to_numpy(float)
         if (values % 1 > 0).any() and abs(months - months.round()).max() < 0.045:
@@ -235,7 +235,7 @@ def _refuse_mixed(periods: Sequence[Period], values: pd.Index, subject: str) -> 
 
 
 def _lead(value: object) -> int:
-    """How many months before January the year of a pandas period begins."""
+    """Return how many months before January the year of a pandas period begins."""
     frequency = getattr(value, "freq", None)
     last_month = getattr(frequency, "startingMonth", getattr(frequency, "month", 12))
     return (12 - last_month) % 12
@@ -273,7 +273,7 @@ class _Seen:
         return Days(weekdays=weekdays if can_tell and np.ptp(days) > 7 else EVERY_DAY)
 
     def _months(self, named: int, lead: int) -> TimeAxis:
-        """`named` is the number of months that each label itself spans."""
+        """Return an axis of months. `named` is the number that each label itself spans."""
         months = (12 * self.starts.year + self.starts.month - 1).to_numpy() + lead
         step = int(np.gcd.reduce(np.diff(months)))
         if self.unit != "day" and len(set(months)) < 4:  # too few to overrule their labels

@@ -44,7 +44,7 @@ AMOUNT = Kind()
 
 
 def sums_into(classes: np.ndarray, count: int | None = None) -> Any:
-    """The matrix that adds each cell into its class. A class of -1 is left out."""
+    """Return the matrix that adds each cell into its class. A class of -1 is left out."""
     kept = np.flatnonzero(classes >= 0)
     shape = (classes.max() + 1 if count is None else count, len(classes))
     return sparse.csr_array((np.ones(len(kept)), (classes[kept], kept)), shape)
@@ -53,7 +53,7 @@ def sums_into(classes: np.ndarray, count: int | None = None) -> Any:
 def classes_of(
     groups: Sequence[str], values: Mapping[str, str] | None
 ) -> tuple[np.ndarray, list[str]]:
-    """Each group's class, and the classes' names: by those values, or else all in one."""
+    """Return each group's class, and the classes' names: by those values, or else all in one."""
     names, classes = np.unique([values[g] if values else "" for g in groups], return_inverse=True)
     return classes, names.tolist()
 

@@ -48,13 +48,13 @@ def read_rows(
         raise InputError("The table has no rows.")
     by = [group] if isinstance(group, str) else list(group or ())
     wanted = [name for name in (*numbers, *either, time, *by) if name is not None]
-    found = col.find_columns(table, wanted, like.unused if like else ())
+    columns_by_name = col.find_columns(table, wanted, like.unused if like else ())
     notes = [
         f"{name!r} is taken to be the column {column.name!r}."
-        for name, column in found.items()
+        for name, column in columns_by_name.items()
         if same_but_for_signs(name, column.name)
     ]
-    used = [column.name for column in found.values()]
+    used = [column.name for column in columns_by_name.values()]
     unused = frozenset(str(name) for name in col.column_names(table) if name not in used)
     zeros = np.zeros(len(table), np.int64)
     position, nothing = np.arange(len(table)), np.full(len(table), np.nan)
@@ -63,7 +63,7 @@ def read_rows(
     rows = replace(rows, file_rows=steps_of(table), earlier_rules=earlier_rules)
 
     def names_in(name: str, known: Iterable[str]) -> np.ndarray:
-        written = col.as_names(found[name])
+        written = col.as_names(columns_by_name[name])
         names = written if rows.earlier_rules else col.unified(written, known)
         if len(others := pd.unique(written[written != names])) and not like:
             notes.append(
@@ -82,11 +82,16 @@ def read_rows(
 
     spare = np.zeros(len(table), bool)
     if time is not None:
-        given = [pd.notna(col.as_names(found[name])) for name in outcomes]
+        given = [pd.notna(col.as_names(columns_by_name[name])) for name in outcomes]
         observed = np.any(given, axis=0) if given else ~spare
         axis = like.axis if like else table.attrs.get(AXIS)
         times = read_times(
-            found[time], rows.locate, axis, groups=rows.group, observed=observed, series=series
+            columns_by_name[time],
+            rows.locate,
+            axis,
+            groups=rows.group,
+            observed=observed,
+            series=series,
         )
         rows.refuse(
             ~times.held & observed,
@@ -105,10 +110,10 @@ def read_rows(
         numbered = col.row_locator(table)(mask)
         return f"{rows.locate(mask)} ({numbered})" if rows.axis else numbered
 
-    columns = {name: col.as_numbers(found[name], locate) for name in numbers}
+    columns = {name: col.as_numbers(columns_by_name[name], locate) for name in numbers}
     levels = {}
     for name in (name for name in either if name not in columns):
-        column = found[name]
+        column = columns_by_name[name]
         if like:
             named = like.columns[name].dtype == object
         else:
@@ -163,13 +168,13 @@ def refuse_duplicates(rows: Rows, time: str, table: col.Table | None = None) -> 
 
 def what_differs(repeated: pd.DataFrame, keys: pd.MultiIndex) -> str:
     """Advice on rows that share a key: the columns that tell them apart, with their values."""
-    groups, found = keys.factorize()[0], []
+    groups, differing = keys.factorize()[0], []
     for name, column in repeated.items():
         if column.astype(str).groupby(groups).nunique().max() > 1:
-            found.append(f"{name} ({listing(column.dropna().unique(), 12)})")
-    if not found:
+            differing.append(f"{name} ({listing(column.dropna().unique(), 12)})")
+    if not differing:
         return "Keep one row for each."
     return (
-        f"The rows differ in: {'; '.join(found)}. Choose one of each with a filter, or make it the "
+        f"The rows differ in: {'; '.join(differing)}. Choose one of each with a filter, or make it the "
         "model's group. They are never added up, as one may be the total of the others."
     )

@@ -11,8 +11,8 @@ from bayes_rs.deferred import pm
 from bayes_rs.engine import graph
 from bayes_rs.formulas.priors import POSITIVE, Parameter, half_normal, normal
 from tests.cases import SEATBELT_FORMULA, WASHINGTON_FORMULA, seatbelts
-from tests.families.test_counts import modification_factor
 from tests.helpers import assert_recovered, classic, outside_table
+from tests.models.test_counts import modification_factor
 from tests.validation.tables import QUICK, add_row, europe, fourteen
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")]

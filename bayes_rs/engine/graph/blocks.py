@@ -94,10 +94,11 @@ class Columns(NamedTuple):
     """Where in the matrix each of them belongs, the fixed ones first."""
 
     @classmethod
-    def of(cls, columns: Sequence[Tensor], varies: Sequence[bool], rows: int) -> "Columns":
-        kinds = [[i for i, own in enumerate(varies) if own == kind] for kind in (False, True)]
+    def from_list(cls, columns: Sequence[Tensor], varies: Sequence[bool], rows: int) -> "Columns":
+        kinds = [[i for i, flag in enumerate(varies) if flag == kind] for kind in (False, True)]
         fixed, varying = (
-            pt.stack([columns[i] for i in own]) if own else pt.zeros((0, rows)) for own in kinds
+            pt.stack([columns[i] for i in numbers]) if numbers else pt.zeros((0, rows))
+            for numbers in kinds
         )
         return cls(fixed, varying, kinds[0] + kinds[1])
 
@@ -216,14 +217,14 @@ def linear_block(
         default_transform=_Standardised(X.order, halves),
     )
     starting_at(block)
-    found, first = [], 0
+    variables, first = [], 0
     for spec in specs:
         if spec.dim and spec.dim not in model.coords:
             model.add_coord(spec.dim, spec.labels)
-        own = block[first : first + len(spec.priors)] if spec.dim else block[first]
-        found.append(pm.Deterministic(spec.name, own, dims=spec.dim))
+        part = block[first : first + len(spec.priors)] if spec.dim else block[first]
+        variables.append(pm.Deterministic(spec.name, part, dims=spec.dim))
         first += len(spec.priors)
-    return found
+    return variables
 
 
 def _correlated_block(
@@ -242,13 +243,13 @@ def _correlated_block(
 
 
 def decorrelated(values: Tensor, carry: Tensor, sd: Tensor) -> Tensor:
-    """Rows of a vector or matrix with AR(1) errors, turned into rows with N(0, 1) errors."""
+    """Return rows of a vector or matrix with AR(1) errors, turned into rows with N(0, 1) errors."""
     lagged = pt.concatenate([values[:1], values[:-1]])
     return ((values.T - carry * lagged.T) / sd).T
 
 
 def autoregressive(time: np.ndarray, ar: Mapping[int, Tensor], sigma: Tensor) -> Filter:
-    """For errors with ar(B) e = N(0, sigma). A row just after a gap lacks its lags, and is dropped.
+    """Return the filter that whitens errors with ar(B) e = N(0, sigma), without rows after a gap.
 
     The first rows are weighed by what they say of the series' mean. Near a unit root that is most
     of what is known of the mean, and without it there is a funnel.
@@ -258,6 +259,8 @@ def autoregressive(time: np.ndarray, ar: Mapping[int, Tensor], sigma: Tensor) ->
     total = sum(ar.values())
     information = total * (order * total - 2 * sum(lag * weight for lag, weight in ar.items()))
     first = pt.sqrt(information / order + 1e-12) if order else 1.0
-    weights = [pt.as_tensor(own, dtype="float64") for own in (*map(ar.get, sorted(ar)), first)]
+    weights = [
+        pt.as_tensor(weight, dtype="float64") for weight in (*map(ar.get, sorted(ar)), first)
+    ]
     dropped = later[broken] if broken.sum() < len(later) / 2 else later[:0]
     return Filter(pt.stack(weights) / sigma, np.array(sorted(ar), float), dropped.astype(float))

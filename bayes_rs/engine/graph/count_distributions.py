@@ -26,35 +26,37 @@ class Distribution(ABC):
 
     @abstractmethod
     def log_likelihood(self) -> np.ndarray:
-        """The log-density of each row given all the others: what leave-one-out needs."""
+        """Return the log-density of each row given all the others: what leave-one-out needs."""
 
     def joint_log_likelihood(self) -> np.ndarray:
-        """The log-density of all rows together, for each draw."""
+        """Return the log-density of all rows together, for each draw."""
         return self.log_likelihood().sum(axis=-1)
 
     @abstractmethod
     def replicate(self, rng: np.random.Generator) -> np.ndarray:
-        """A draw of each row from the distribution that `log_likelihood` scores."""
+        """Return a draw of each row from the distribution that `log_likelihood` scores."""
 
     @abstractmethod
     def residuals(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Fitted values, and residuals that are independent N(0, 1) if the model is right."""
+        """Return fitted values, and residuals that are independent N(0, 1) if the model is right."""
 
     def one_step(self, rng: np.random.Generator) -> np.ndarray:
-        """A draw of each row from the distribution that its residual is measured against."""
+        """Return a draw of each row from the distribution that its residual is measured against."""
         return self.replicate(rng)
 
     @abstractmethod
     def simulate(self, rng: np.random.Generator) -> np.ndarray:
-        """A whole new data set, whatever was observed."""
+        """Return a whole new data set, whatever was observed."""
 
     def predict(self, rng: np.random.Generator) -> np.ndarray:
-        """A joint draw of the rows that were not observed, given those that were."""
+        """Return a joint draw of the rows that were not observed, given those that were."""
         return self.simulate(rng)
 
     @abstractmethod
     def predicted_mean(self, rng: np.random.Generator) -> np.ndarray:
-        """The mean of what `predict` draws: exactly, or with far less noise than those draws."""
+        """Return the mean of what `predict` draws: exactly, or with far less noise than those
+        draws.
+        """
 
 
 # Counts that are independent given their log means, each of which may be uncertain.
@@ -111,7 +113,7 @@ class CountDistribution(Distribution):
         return self.mean
 
     def posterior_log_means(self, rng: np.random.Generator) -> np.ndarray:
-        """With the normal term drawn, given the counts."""
+        """Return the log means with their normal term drawn, given the counts."""
         arrays = (np.array(x, order="C") for x in (self.eta, self.variance))
         each = zip(*arrays, self.dispersion[:, 0], strict=True)
         return np.array([counts.draw_log_means(self.outcome, *draw, rng) for draw in each])
@@ -120,7 +122,7 @@ class CountDistribution(Distribution):
         return self.mean, self.quantile_residuals(self.log_likelihood(), rng)
 
     def quantile_residuals(self, log_densities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Randomised, after Dunn and Smyth (1996)."""
+        """Return randomised quantile residuals, after Dunn and Smyth (1996)."""
         cumulative, some = np.exp(log_densities), self.outcome > 0
         below = rng.uniform(size=len(self.outcome)) * cumulative
         cumulative[:, some] = self._of_rows(some)._cumulative()  # that of a 0 is its density
@@ -155,7 +157,9 @@ class CountDistribution(Distribution):
 def poisson_means(
     mean: np.ndarray, dispersion: np.ndarray, counts: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draws of the gamma multiple of its mean behind each negative binomial count, times that."""
+    """Return draws of the gamma multiple of its mean behind each negative binomial count, times
+    that.
+    """
     shape = 1 / np.maximum(dispersion, 1e-9)
     return mean * rng.gamma(shape + np.nan_to_num(counts), 1 / (shape + mean))
 
@@ -164,7 +168,7 @@ def poisson_means(
 
 
 def of_each_site(values: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """In every row, the value of its site's first row."""
+    """Return, in every row, the value of its site's first row."""
     return values[..., np.flatnonzero(first)[np.cumsum(first > 0) - 1]]
 
 
@@ -175,7 +179,7 @@ class SiteDistribution(CountDistribution):
     first: np.ndarray
 
     def _terms(self) -> Iterator[tuple[np.ndarray, ...]]:
-        """For each draw, the kernel's y, c, s, v and first."""
+        """Yield the kernel's y, c, s, v and first, for each draw."""
         seen, y = ~np.isnan(self.outcome), np.nan_to_num(self.outcome)
         for eta, variance, dispersion in zip(self.eta, self.variance, self.dispersion, strict=True):
             alpha = dispersion + sites.POISSON
@@ -187,8 +191,12 @@ class SiteDistribution(CountDistribution):
 
     @cached_property
     def _left_out(self) -> tuple[np.ndarray, CountDistribution]:
-        """Each row's log-density given its site's other rows, and u's distribution given them."""
-        terms, means, variances = np.stack([left_out(*own) for own in self._terms()], axis=1)
+        """Return each row's log-density given its site's other rows, and u's distribution given
+        them.
+        """
+        terms, means, variances = np.stack(
+            [left_out(*arguments) for arguments in self._terms()], axis=1
+        )
         some = np.flatnonzero(self.outcome > 1)
         y, alpha = self.outcome[some], np.broadcast_to(self.dispersion, terms.shape)[:, some]
         size = 1 / (alpha + sites.POISSON)
@@ -202,7 +210,7 @@ class SiteDistribution(CountDistribution):
         return self._left_out[0]
 
     def site_log_likelihood(self) -> np.ndarray:
-        """Draws by sites."""
+        """Return draws by sites."""
         shape = self.eta.shape
         arrays = (
             np.broadcast_to(x, shape).copy() for x in (self.eta, self.variance, self.dispersion)
@@ -211,7 +219,7 @@ class SiteDistribution(CountDistribution):
             sites.negative_binomial(self.outcome, *x, self._first)
             for x in zip(*arrays, strict=True)
         )
-        return np.array([found[0][self._first > 0] for found in each])
+        return np.array([outputs[0][self._first > 0] for outputs in each])
 
     def joint_log_likelihood(self) -> np.ndarray:
         return self.site_log_likelihood().sum(axis=1)
@@ -231,4 +239,4 @@ class SiteDistribution(CountDistribution):
         return self._given(self.eta + of_each_site(effects, self._first)).simulate(rng)
 
     def posterior_log_means(self, rng: np.random.Generator) -> np.ndarray:
-        return self.eta + np.array([draw_effects(*own, rng) for own in self._terms()])
+        return self.eta + np.array([draw_effects(*arguments, rng) for arguments in self._terms()])

@@ -14,7 +14,6 @@ from bayes_rs.engine.graph.count_distributions import (
     of_each_site,
 )
 from bayes_rs.engine.graph.gaussian import SYSTEM_SIGNATURE, Form, form_of, system_log_density
-from bayes_rs.engine.graph.linear_system import System
 from bayes_rs.engine.graph.ops import (
     DistributionVariable,
     Kernel,
@@ -23,7 +22,11 @@ from bayes_rs.engine.graph.ops import (
     starting_at,
 )
 from bayes_rs.engine.graph.parameters import data
-from bayes_rs.engine.graph.series_distributions import CountedDistribution, LatentCountDistribution
+from bayes_rs.engine.graph.series_distributions import (
+    CountedDistribution,
+    LatentCountDistribution,
+    System,
+)
 from bayes_rs.engine.kernels import counts as count_kernels
 from bayes_rs.engine.kernels import sites as site_kernels
 from bayes_rs.engine.kernels.elementary import (
@@ -219,7 +222,7 @@ _information.gufunc_signature = "(n),(n),(n)->(n)"
 
 
 def recurrence(a: Tensor, b: Tensor) -> Tensor:
-    """x[t] = a[t] * x[t-1] + b[t], from 0."""
+    """Return x, where x[t] = a[t] * x[t-1] + b[t] from 0."""
     return _linear(a, b)
 
 
@@ -279,7 +282,7 @@ class _Smoothed(Transform):
 
     @staticmethod
     def _steps(*inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """x[t] = carry * x[t-1] + pull + spread * z[t]."""
+        """Return the smoother's terms in x[t] = carry * x[t-1] + pull + spread * z[t]."""
         a, sd, guess, precision = inputs[-4:]
         shrink = 1 / (1 + sd**2 * _information(a, sd**2, precision))
         score = recurrence(_lagged((a * shrink)[::-1]), (precision * guess)[::-1])[::-1]
@@ -329,7 +332,7 @@ def latent_series(
 def autoregressive_steps(
     steps: np.ndarray, phi: Tensor | None, sigma: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """`a` and `sd` of a stationary AR(1) seen after these steps, where -1 starts a series."""
+    """Return `a` and `sd` of a stationary AR(1) seen after these steps, where -1 starts a series."""
     if phi is None:
         return pt.zeros(len(steps)), sigma * np.ones(len(steps))
     # A second row in one period is never sampled: it is there to be predicted.

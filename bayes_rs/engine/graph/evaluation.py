@@ -39,7 +39,7 @@ type Draws = Mapping[str, np.ndarray]
 
 
 def run(outputs: Sequence[Tensor], given: Mapping[Tensor, np.ndarray]) -> list[np.ndarray]:
-    """Each output after an axis of draws, which has length 1 if the draws do not affect it."""
+    """Return each output after an axis of draws, which has length 1 if the draws do not affect it."""
     function = _for_draws(tuple(outputs), tuple(given), threading.get_ident())
     with np.errstate(all="ignore"):  # as compiled code does, in the unused branch of a switch
         results = function(*given.values())
@@ -51,7 +51,9 @@ def run(outputs: Sequence[Tensor], given: Mapping[Tensor, np.ndarray]) -> list[n
 
 @functools.lru_cache(maxsize=8)
 def _for_draws(outputs: tuple[Tensor, ...], inputs: tuple[Tensor, ...], thread: int) -> Any:
-    """Kept, since a report runs one graph many times. Threads cannot share one."""
+    """Return the graph as a function of many draws. It is cached for each thread, as reports rerun
+    it.
+    """
     batched = {
         key: pt.tensor(
             dtype=key.dtype, shape=(None, *(1 if b else None for b in key.broadcastable))
@@ -72,7 +74,7 @@ def evaluate(model: pm.Model, outputs: Sequence[Tensor], draws: Draws) -> list[n
 
 
 def prior_predictive(model: pm.Model, draws: int, seed: int | None) -> Any:
-    """PyMC's prior predictive draws, without compiling."""
+    """Return PyMC's prior predictive draws, without compiling."""
     options = {"mode": INTERPRETED}
     log = logging.getLogger("pymc.sampling.forward")  # it lists the variables that it draws
     level = log.level
@@ -89,7 +91,7 @@ def prior_predictive(model: pm.Model, draws: int, seed: int | None) -> Any:
 def simulate(
     model: pm.Model, names: Sequence[str], fixed: Mapping[str, np.ndarray], rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """One draw of the named variables, with others held at the fixed values."""
+    """Return one draw of the named variables, with others held at the fixed values."""
     givens = {model[name]: pt.constant(value, dtype="float64") for name, value in fixed.items()}
     outputs = clone_replace([model[name] for name in names], givens, rebuild_strict=False)
     with np.errstate(all="ignore"):
@@ -141,14 +143,14 @@ class PlainDistribution(Distribution):
 
     @cached_property
     def mean(self) -> np.ndarray:
-        """Or, where PyMC knows of none, a central value."""
+        """Return the mean; or where PyMC knows of none, a central value."""
         try:
             return self._by_row(mean(self.variable))
         except (NotImplementedError, UndefinedMomentException):
             return self._by_row(support_point(self.variable))
 
     def residuals(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Quantile residuals, which for counts are randomised (Dunn and Smyth 1996)."""
+        """Return quantile residuals, which for counts are randomised (Dunn and Smyth 1996)."""
         share = self._share_up_to(self._seen(), rng)
         if self.discrete:
             below = self._share_up_to(self._seen(less=1), rng)
@@ -164,7 +166,9 @@ class PlainDistribution(Distribution):
             return np.tile((below.sum(axis=0) + 0.5) / (len(below) + 1), (self.draws, 1))
 
     def simulate(self, rng: np.random.Generator) -> np.ndarray:
-        """What is not random is worked out for all draws at once, and the rest for each in turn."""
+        """Return what is not random is worked out for all draws at once, and the rest for each in
+        turn.
+        """
         given = [self.model[name] for name in self.parameters if name in self.model.named_vars]
         random: set[Tensor] = set()
         arguments: dict[Tensor, None] = {}
@@ -242,7 +246,7 @@ type Linker = Callable[[Mapping[str, Tensor]], Mapping[str, Tensor]]
 
 
 def join(parts: Mapping[str, pm.Model], links: Mapping[str, Linker]) -> pm.Model:
-    """One model from several, with names and dims prefixed. The parts are used up."""
+    """Return one model from several, with names and dims prefixed. The parts are used up."""
     joint, outcomes = pm.Model(model=None), dict[str, Tensor]()
     for prefix, part in parts.items():
         replacements = {part[name]: new for name, new in links[prefix](outcomes).items()}
@@ -271,7 +275,9 @@ def join(parts: Mapping[str, pm.Model], links: Mapping[str, Linker]) -> pm.Model
 
 
 def _replaced(variable: Tensor, known: dict[Tensor, Tensor]) -> Tensor:
-    """The variable's graph with these replacements. What does not depend on them is not copied."""
+    """Return the variable's graph with these replacements. What does not depend on them is not
+    copied.
+    """
     if variable not in known and variable.owner:
         node = variable.owner
         inputs = [_replaced(source, known) for source in node.inputs]

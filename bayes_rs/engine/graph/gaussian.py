@@ -7,10 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_rs.deferred import Tensor
-from bayes_rs.engine.graph.linear_system import System
 from bayes_rs.engine.graph.ops import DistributionVariable, Kernel, box_cox, observe
 from bayes_rs.engine.graph.parameters import data
-from bayes_rs.engine.graph.series_distributions import GaussianDistribution
+from bayes_rs.engine.graph.series_distributions import GaussianDistribution, System
 from bayes_rs.engine.kernels import arma, kalman
 from bayes_rs.engine.kernels.arma import (
     radius,
@@ -39,7 +38,9 @@ class Lags(NamedTuple):
 
 
 def differencing(differences: Mapping[int, float], rows: int) -> np.ndarray:
-    """The matrix that gives the first differences, from the errors before them and their own."""
+    """Return the matrix that gives the first differences, from the errors before them and their
+    own.
+    """
     order = max(differences)
     terms = [c * np.eye(rows, rows + order, order - lag) for lag, c in differences.items()]
     return np.sum(terms, axis=0)
@@ -146,13 +147,13 @@ class ArimaSeriesRV(GaussianSeriesRV):
             return _first_order(errors, -ar[1] if lags.ar[-1] else pt.zeros(()), sigma)
         before = lags.start * differencing(differences, max(lags.ar[-1] + order, lags.ma[-1]))
         known = (lags.ar, lags.ma, list(differences.values()), list(differences))
-        constants = [np.array(own, float) for own in known]
+        constants = [np.array(constant, float) for constant in known]
         covariance = before[:, :order] @ before[:, :order].T
         return _arima(errors, ar, ma, sigma[None], *constants, covariance)[0][0]
 
 
 def _first_order(errors: Tensor, phi: Tensor, sigma: Tensor) -> Tensor:
-    """An AR(1) is simple enough to need no kernel."""
+    """Return an AR(1) is simple enough to need no kernel."""
     left = (1 - phi) * (1 + phi)
     squares = left * errors[0] ** 2 + ((errors[1:] - phi * errors[:-1]) ** 2).sum()
     logs = errors.shape[0] * pt.log(2 * np.pi * sigma**2) - pt.log(left)
@@ -181,7 +182,9 @@ def gaussian_series(
 def system(
     rows: Rows, Z: Tensor, H: Tensor, T: Tensor, pattern: np.ndarray, Q: Tensor, P0: Tensor
 ) -> System:
-    """A state space system over the rows. A matrix that has no axis of groups serves them all."""
+    """Return a state space system over the rows. A matrix that has no axis of groups serves them
+    all.
+    """
     steps = data(rows.steps)
 
     def by_group(matrix: Tensor) -> Tensor:
@@ -205,7 +208,7 @@ def as_trend(errors: System, form: Form) -> System:
 
 
 def autoregression(rows: Rows, phi: Tensor | None, sigma: Tensor) -> System:
-    """AR(1) errors that start from their stationary distribution; independent ones without phi."""
+    """Return AR(1) errors that start from their stationary distribution, or independent ones."""
     one = np.ones((1, 1))
     variance = pt.as_tensor(sigma**2)[..., None, None]
     if phi is None:
@@ -215,7 +218,7 @@ def autoregression(rows: Rows, phi: Tensor | None, sigma: Tensor) -> System:
 
 
 def moving_average(rows: Rows, omega: Tensor, sigma: Tensor) -> System:
-    """Errors e[t] - omega * e[t-1]. The states are the error, and what it passes to the next."""
+    """Return errors e[t] - omega * e[t-1]. The states are the error, and what it passes on."""
     T = np.array([[0.0, 1.0], [0.0, 0.0]])
     now, passed, both = (data(m) for m in (np.diag([1, 0]), np.diag([0, 1]), T + T.T))
     omega, variance = omega[..., None, None], sigma[..., None, None] ** 2
@@ -241,15 +244,15 @@ _radius.gufunc_signature = "(p)->(one),(p)"
 
 
 def multiply(a: Polynomial, b: Polynomial) -> Polynomial:
-    found: Polynomial = {}
+    product: Polynomial = {}
     for i, x in a.items():
         for j, y in b.items():
-            found[i + j] = found[i + j] + x * y if i + j in found else x * y
-    return found
+            product[i + j] = product[i + j] + x * y if i + j in product else x * y
+    return product
 
 
 def from_partials(partials: Tensor, order: int) -> Tensor:
-    """Stationary AR coefficients from any partial autocorrelations in (-1, 1): Durbin-Levinson."""
+    """Return stationary AR coefficients from partial autocorrelations, by Durbin and Levinson."""
     coefficients = partials[:1]
     for k in range(1, order):
         shorter = coefficients - partials[k] * coefficients[::-1]
@@ -258,7 +261,7 @@ def from_partials(partials: Tensor, order: int) -> Tensor:
 
 
 def made_stationary(free: Tensor, lags: Sequence[int], gently: bool = True) -> Tensor:
-    """Coefficients at chosen lags, with their roots drawn inside the unit circle.
+    """Return coefficients at chosen lags, with their roots drawn inside the unit circle.
 
     Partial autocorrelations cannot hold the other lags at 0; scaling the roots can. Values well
     inside the stationary region are left nearly as they are, and every point of it is reached.
@@ -281,7 +284,7 @@ def arima_errors(
     differences: Polynomial | None = None,
     start: float = 0.0,
 ) -> System:
-    """ar(B) differences(B) z = ma(B) Normal(0, sigma), where each polynomial begins with 1.
+    """Return errors z with ar(B) differences(B) z = ma(B) Normal(0, sigma). Each begins with 1.
 
     The differenced errors start from their stationary distribution, and the errors before the
     first row, which differencing needs, from Normal(0, start).
@@ -312,7 +315,7 @@ def arima_errors(
 
 
 def _spread(values: Polynomial, length: int) -> Tensor:
-    """With each at its place. A stack of many would be slow to run on all the draws at once."""
+    """Return a vector with each value at its lag. A stack would be slow on all the draws at once."""
     return sum((np.eye(length)[at] * value for at, value in values.items()), pt.zeros(length))
 
 
@@ -321,7 +324,7 @@ def _vector(polynomial: Polynomial) -> Tensor:
 
 
 def _companion(ar: Polynomial, m: int) -> tuple[Tensor, np.ndarray]:
-    """Each forecast moves up one place, and the last follows from the autoregression."""
+    """Return each forecast moves up one place, and the last follows from the autoregression."""
     last = -_spread({m - lag: value for lag, value in ar.items() if lag}, m)
     pattern = np.eye(m, k=1)
     for lag in range(1, m + 1):

@@ -67,8 +67,8 @@ class Kernel(Op):
             filled = (
                 pt.zeros_like(o) if u else s for o, s, u in zip(outputs, seeds, unused, strict=True)
             )
-            found = self.reverse(*inputs, *filled, return_list=True)
-            gradients = dict(zip(self.reverse.like, found, strict=True))
+            adjoints = self.reverse(*inputs, *filled, return_list=True)
+            gradients = dict(zip(self.reverse.like, adjoints, strict=True))
         elif all(unused[1:]):
             gradients = {i: seeds[0] * g for i, g in zip(self.like[1:], outputs[1:], strict=True)}
         else:
@@ -81,7 +81,7 @@ class Kernel(Op):
 
 @register_funcify_default_op_cache_key(Kernel)
 def _funcify(op: Kernel, node: Apply, **_: Any) -> Any:
-    """For PyTensor's compiler. Its cache is told of any change to the kernel's source."""
+    """Give PyTensor's compiler the kernel, with a key that changes when its source does."""
     names = [f"x{i}" for i in range(len(node.inputs))]
     arrays = ", ".join(f"{name}.copy()" for name in names)  # contiguous and writable
     source = f"def call({', '.join(names)}): return kernel({arrays})"
@@ -116,12 +116,12 @@ def _exprel(x: Tensor) -> Tensor:
 
 @_vectorize_node.register(Exprel)
 def _on_all_draws(op: Exprel, node: Apply, x: Tensor) -> list[Tensor]:
-    """PyTensor would otherwise compile it in C, and call that once for each draw."""
+    """Vectorise it, or PyTensor would compile it in C and call that once for each draw."""
     return [_exprel(x)]
 
 
 def box_cox(logs: Tensor, power: Tensor) -> Tensor:
-    """The Box-Cox transform of exp(logs), smooth through a power of 0."""
+    """Return the Box-Cox transform of exp(logs), smooth through a power of 0."""
     scaled = power * logs
     x = scaled.type()
     return logs * Exprel([x], [_exprel(x)], inline=True)(scaled)
@@ -137,11 +137,11 @@ class VectorVariable(RandomVariable):
         raise NotImplementedError
 
     def draw(self, rng: np.random.Generator, *values: np.ndarray) -> np.ndarray:
-        """Draws by rows. Each argument has one leading axis of draws."""
+        """Return draws by rows. Each argument has one leading axis of draws."""
         raise NotImplementedError
 
     def support_point(self, *values: Tensor) -> Tensor:
-        """Where `pm.sample` starts it."""
+        """Return where `pm.sample` starts it."""
         return pt.zeros_like(values[0])
 
     def given(self, *values: Tensor) -> Tensor:

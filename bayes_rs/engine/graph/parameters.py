@@ -103,7 +103,7 @@ class SoftClip(Transform):
     """The coordinate runs straight from minus this to plus this."""
 
     def __init__(self, bounds: tuple[float, float] | None = None) -> None:
-        """Without `bounds`, they are the distribution's last two arguments."""
+        """Take the bounds, which by default are the distribution's last two arguments."""
         self.bounds = bounds
 
     def _low_and_unit(self, inputs: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
@@ -156,7 +156,7 @@ SIGNED = (Absolute, Square)
 
 
 def data(value: Any, name: str | None = None) -> Tensor:
-    """Numbers from the data. With a name, they can be replaced by `pm.set_data`."""
+    """Return numbers from the data as a variable. With a name, `pm.set_data` can replace them."""
     array = np.array(value, dtype=float, order="C")
     return pm.Data(name, array) if name else pytensor.shared(array)
 
@@ -258,7 +258,7 @@ def pooled(
     precision: Tensor,
     dim: str | tuple[str, ...] = "group",
 ) -> Tensor:
-    """Normal(mean, sd) for each group, with a coordinate that suits weak and strong data alike.
+    """Declare Normal(mean, sd) for each group, in a coordinate that suits weak and strong data.
 
     A centred coordinate diverges where a group's data are weak, and a non-centred one where they
     are strong. Here the coordinate is the value standardised by its approximate posterior, from a
@@ -276,19 +276,19 @@ def add_groups(groups: tuple[str, ...]) -> None:
 
 
 def by_row(values: Tensor, group: np.ndarray) -> Tensor:
-    """Each row's value, from each group's. A scalar serves every row."""
+    """Return each row's value, from each group's. A scalar serves every row."""
     return values[pytensor.shared(group.astype(np.int64))] if values.ndim else values
 
 
 def group_totals(values: Tensor, group: np.ndarray) -> Tensor:
-    """The sum over each group's rows, which must be next to each other."""
+    """Return the sum over each group's rows, which must be next to each other."""
     ends = np.cumsum(np.bincount(group))
     running = pt.cumsum(pt.concatenate([pt.zeros(1), values]))
     return running[ends] - running[np.append(0, ends[:-1])]
 
 
 def only_declared(model: pm.Model) -> bool:
-    """Whether a model has no prior or constraint but those that these building blocks added."""
+    """Return whether a model has no prior or constraint but those that these building blocks added."""
     ours = all(hasattr(model.rvs_to_values[x].tag, "start") for x in model.free_RVs)
     further = all(isinstance(x.owner.op, VectorVariable) for x in model.observed_RVs[1:])
     return ours and further and not model.potentials

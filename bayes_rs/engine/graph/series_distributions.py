@@ -1,14 +1,183 @@
-"""Counts whose log mean carries a hidden Gaussian series."""
+"""Series under many draws of the parameters: a linear state space system, and outcomes on it."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayes_rs.deferred import special
 from bayes_rs.engine.graph.count_distributions import CountDistribution, Distribution, poisson_means
-from bayes_rs.engine.graph.linear_system import System
-from bayes_rs.engine.kernels import box_cox
+from bayes_rs.engine.kernels import box_cox, smoothing
+
+# Enough to fill the processor's vectors, and few enough for the covariances to stay in its cache.
+_DRAWS_AT_ONCE = 32
+
+
+class System(NamedTuple):
+    """The arguments of `kernels.kalman`, as tensors, or as arrays after an axis of draws."""
+
+    Z: Any
+    H: Any
+    steps: Any
+    T: Any
+    pattern: Any
+    Q: Any
+    P0: Any
+
+    def one_step(self, e: np.ndarray) -> np.ndarray:
+        """Return v and F, each draws by rows. Given the earlier rows, e is N(e - v, F)."""
+        return self._in_batches(
+            lambda batch, e: np.stack(smoothing.filtered(e, *batch)[:2]), e
+        ).swapaxes(0, 1)
+
+    def left_out(self, e: np.ndarray, summed: np.ndarray | None = None) -> np.ndarray:
+        """Return u and D, each draws by rows. Given all the other rows, e is N(e - u / D, 1 / D).
+
+        With `summed`, which marks some rows, the variance of the sum of their u from each row on.
+        """
+        marks = np.zeros(e.shape[-1]) if summed is None else summed.astype(float)
+
+        def on_batch(batch: System, e: np.ndarray) -> np.ndarray:
+            filtered = (
+                *smoothing.filtered(e, *batch),
+                batch.Z,
+                batch.steps,
+                batch.T,
+                batch.pattern,
+            )
+            u, _ = smoothing.smoothed(*filtered, batch._moves)
+            D, of_sums = smoothing.variances(*filtered, marks)
+            return np.stack([u, D] if summed is None else [u, D, of_sums])
+
+        return self._in_batches(on_batch, e).swapaxes(0, 1)
+
+    def signal(self, states: np.ndarray) -> np.ndarray:
+        return np.einsum("...nm,...nm->...n", self.Z, states)
+
+    def simulate(self, draws: int, rng: np.random.Generator) -> np.ndarray:
+        """Simulate errors, whatever was observed."""
+        unseen = np.broadcast_to(np.nan, (draws, self.steps.shape[-1]))
+        return self._in_batches(lambda batch, _: batch._simulated(rng)[1], unseen)
+
+    def mean_states(self, e: np.ndarray) -> np.ndarray:
+        """Return the states' means, given the errors e."""
+        return self._in_batches(System._smoothed_states, e)
+
+    def draw_states(self, e: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw states given the errors e, by the simulation smoother of Durbin and Koopman (2002)."""
+
+        def on_batch(batch: System, e: np.ndarray) -> np.ndarray:
+            states, simulated = batch._simulated(rng)
+            return states + batch._smoothed_states(e - simulated)
+
+        return self._in_batches(on_batch, e)
+
+    def draw_left_out(self, e: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return each error given all the others."""
+        u, D = self.left_out(e)
+        D = np.where(np.isnan(e), np.nan, D)
+        return e - u / D + rng.standard_normal(e.shape) / np.sqrt(D)
+
+    def repeated(self, e: np.ndarray) -> np.ndarray:
+        """Return the observed rows that are followed by one to predict, of the same series and
+        period.
+        """
+        again = (self.steps[0, 1:] == 0) & np.isnan(e[0, 1:]) & ~np.isnan(e[0, :-1])
+        return np.flatnonzero(again & (self.Z[0, 1:] == self.Z[0, :-1]).all(axis=-1))
+
+    def draw_unseen(self, e: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return the errors that are NaN. One in a period that was observed is drawn as if it were
+        not.
+        """
+        drawn = self.signal(self.draw_states(e, rng))
+        drawn += np.sqrt(self.H) * rng.standard_normal(e.shape)
+        if len(again := self.repeated(e)):
+            drawn[:, again + 1] = self.draw_left_out(e, rng)[:, again]
+        return drawn
+
+    def sample_latent_signal(
+        self, e: np.ndarray, added: np.ndarray | float, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return every error, jointly. An observed one is drawn less so much of its noise's
+        variance.
+        """
+        signal, seen = self.signal(self.draw_states(e, rng)), ~np.isnan(e)
+        kept = np.where(seen, np.maximum(self.H - added, 0) / np.maximum(self.H, 1e-300), 0.0)
+        variance = np.where(seen, kept * added, self.H)
+        return rng.normal(signal + kept * np.nan_to_num(e - signal), np.sqrt(variance))
+
+    def mirrored(self, e: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+        """Return a draw of the unseen errors, and its mirror image about their mean.
+
+        An average over the two has none of the draw's noise to first order.
+        """
+        mean = self.signal(self.mean_states(e))
+        if len(again := self.repeated(e)):
+            u, D = self.left_out(e)[..., again]
+            mean[:, again + 1] = e[:, again] - u / D
+        return np.array([drawn, 2 * mean - drawn])
+
+    def _in_batches(
+        self, compute: Callable[[System, np.ndarray], np.ndarray], e: np.ndarray
+    ) -> np.ndarray:
+        """Run it on a few draws at a time, with the draws last, as `kernels.smoothing` has them."""
+        steps, pattern = (np.array(x[0], float) for x in (self.steps, self.pattern))
+        if not e.shape[1] == self.Z.shape[1] == self.H.shape[1] == len(steps):
+            raise ValueError(
+                "The outcome and the state space system differ in their numbers of rows."
+            )
+        draws, results = max(len(x) for x in (e, *self)), []
+        for first in range(0, draws, _DRAWS_AT_ONCE):
+            errors, Z, H, T, Q, P0 = (
+                _draws_last(x, draws, first) for x in (e, self.Z, self.H, self.T, self.Q, self.P0)
+            )
+            results.append(
+                np.moveaxis(compute(System(Z, H, steps, T, pattern, Q, P0), errors), -1, 0)
+            )
+        return np.concatenate(results)
+
+    # These are of one such batch.
+
+    @property
+    def _moves(self) -> int:
+        return int(abs(self.steps).sum())
+
+    def _simulated(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Simulate states, and the errors that they give."""
+        shocks = rng.standard_normal((self._moves, *self.Z.shape[1:]))
+        states = smoothing.propagated(
+            shocks, self.steps, self.T, self.pattern, _root(self.P0), _root(self.Q)
+        )
+        noise = np.sqrt(self.H) * rng.standard_normal(self.H.shape)
+        return states, np.einsum("nmd,nmd->nd", self.Z, states) + noise
+
+    def _smoothed_states(self, e: np.ndarray) -> np.ndarray:
+        """Return the mean of the shocks is P0 r, and then Q r (Durbin and Koopman 2012, section
+        4.6.2).
+        """
+        structure = (self.steps, self.T, self.pattern)
+        _, r = smoothing.smoothed(*smoothing.filtered(e, *self), self.Z, *structure, self._moves)
+        return smoothing.propagated(r, *structure, self.P0, self.Q)
+
+
+def _draws_last(values: np.ndarray, draws: int, first: int) -> np.ndarray:
+    """Return one batch. An array with one draw serves them all."""
+    batch = np.broadcast_to(values, (draws, *values.shape[1:]))[first : first + _DRAWS_AT_ONCE]
+    return np.array(np.moveaxis(batch, 0, -1), float, order="C")
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    """Return a square root that allows for singular covariances. The draws are last."""
+    if not np.any(covariance * (1 - np.eye(covariance.shape[1]))[..., None]):
+        return np.sqrt(covariance)
+    sizes, directions = np.linalg.eigh(np.moveaxis(covariance, -1, 0))
+    roots = directions * np.sqrt(np.maximum(sizes, 0))[..., None, :]
+    return np.ascontiguousarray(np.moveaxis(roots, 0, -1))
+
 
 # A series whose transformed outcome is a mean plus errors from a linear state space system.
 
@@ -57,7 +226,7 @@ class GaussianDistribution(Distribution):
         return self.system.left_out(self.e)
 
     def normal_form(self) -> tuple[System, np.ndarray]:
-        """A system, and errors that follow it."""
+        """Return a system, and errors that follow it."""
         return self.system, self.e
 
     def log_likelihood(self) -> np.ndarray:
@@ -90,9 +259,9 @@ class GaussianDistribution(Distribution):
         pair = self.system.mirrored(self.e, self.system.draw_unseen(self.e, rng))
         return self._outcome(pair).mean(axis=0)
 
-    def predict_beneath(self, added: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """`predict`, jointly with the observed rows less so much of their noise's variance."""
-        return self._outcome(self.system.draw_beneath(self.e, added, rng))
+    def predict_with_signal(self, added: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Predict jointly with the observed rows, less so much of their noise's variance."""
+        return self._outcome(self.system.sample_latent_signal(self.e, added, rng))
 
 
 # The distribution of Poisson counts around a normal series.
@@ -113,7 +282,7 @@ class CountedDistribution(Distribution):
 
     @cached_property
     def _chance(self) -> np.ndarray:
-        """The variance that counting adds to an observed row."""
+        """Return the variance that counting adds to an observed row."""
         return np.where(np.isnan(self.outcome), 0.0, 1 / self.size + self.dispersion)
 
     @cached_property
@@ -167,7 +336,7 @@ class CountedDistribution(Distribution):
         return self._counts(errors, np.zeros(1)).simulate(rng).astype(float)
 
     def _unseen(self, rng: np.random.Generator) -> np.ndarray:
-        """The log mean's errors. A row in a period that was seen is drawn as if it were not."""
+        """Return the log mean's errors. A row in a period that was seen is drawn as if it were not."""
         errors = self.system.signal(self.system.draw_states(self.e, rng))
         errors += np.sqrt(self.prior.H) * rng.standard_normal(errors.shape)
         if len(again := self.system.repeated(self.e)):
@@ -183,8 +352,8 @@ class CountedDistribution(Distribution):
         return np.exp(self.mean + self.system.mirrored(self.e, self._unseen(rng))).mean(axis=0)
 
     def predict_with_rates(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """`predict`, jointly with the Poisson mean that each observed count came from."""
-        errors = self.system.draw_beneath(self.e, self._chance, rng)
+        """Predict jointly with the Poisson mean that each observed count came from."""
+        errors = self.system.sample_latent_signal(self.e, self._chance, rng)
         rates = poisson_means(np.exp(self.mean + errors), self.dispersion, self.outcome, rng)
         return self._counts(errors, np.zeros(1)).simulate(rng).astype(float), rates
 
@@ -213,7 +382,7 @@ class LatentCountDistribution(Distribution):
 
     @cached_property
     def _left_out(self) -> CountDistribution:
-        """With each row's own latent value integrated out, which keeps leave-one-out stable."""
+        """Return each count's distribution with its latent value integrated out, for leave-one-out."""
         u, D = self.system.left_out(self.latent)
         return self._counts(self.latent - u / D, 1 / D)
 
@@ -222,13 +391,13 @@ class LatentCountDistribution(Distribution):
         return self.latent
 
     def normal_form(self) -> tuple[System, np.ndarray]:
-        """The normal model that best matches the counts near this draw, and its errors."""
+        """Return the normal model that best matches the counts near this draw, and its errors."""
         mu = np.exp(self.mean + self.latent)
         return self.system._replace(H=1 / mu + self.dispersion), self.latent + self.outcome / mu - 1
 
     @cached_property
     def _ahead(self) -> CountDistribution:
-        """Given earlier rows."""
+        """Return each count's distribution given the earlier rows."""
         system, working = self.normal_form()
         v, F = system.one_step(working)
         return self._counts(working - v, np.maximum(F - system.H, 0))
@@ -259,7 +428,7 @@ class LatentCountDistribution(Distribution):
         return np.exp(self.mean + pair).mean(axis=0)
 
     def predict_with_rates(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """`predict`, jointly with the Poisson mean that each observed count came from."""
-        latent = self.system.draw_beneath(self.latent, 0.0, rng)
+        """Predict jointly with the Poisson mean that each observed count came from."""
+        latent = self.system.sample_latent_signal(self.latent, 0.0, rng)
         rates = poisson_means(np.exp(self.mean + latent), self.dispersion, self.outcome, rng)
         return self._counts(latent).simulate(rng), rates

@@ -37,11 +37,12 @@ _exact = compiler()
 
 @_exact
 def stationary_covariance(T: Array, Q: Array) -> tuple[Array]:
-    """The P with P = T P T' + Q, by doubling the number of terms summed (Smith 1968)."""
+    """Return the P with P = T P T' + Q, by doubling the number of terms summed (Smith 1968)."""
     if T.shape != (len(T), len(T)) or Q.shape != T.shape:
         raise ValueError("T and Q must be square, and of one size.")
     P, power = transposed(Q), transposed(T)
     for _ in range(60):
+        # P sums T^j Q T^j' for j below n, and `power` is T^n. Adding power P power' doubles n.
         more, power, largest = sandwich(power, P), product(transposed(power), power), 0.0
         for j in range(len(P)):
             for k in range(len(P)):
@@ -64,7 +65,7 @@ def stationary_covariance_reverse(T: Array, Q: Array, seed: Array) -> tuple[Arra
 
 @_exact
 def radius(rho: Array) -> tuple[Array, Array]:
-    """The largest modulus of the roots of z^p - rho[0] z^(p-1) - ..., and its gradient.
+    """Return the largest modulus of the roots of z^p - rho[0] z^(p-1) - ..., and its gradient.
 
     The autoregression is stationary when it is below 1. The roots come from Aberth's iteration.
     """
@@ -74,6 +75,7 @@ def radius(rho: Array) -> tuple[Array, Array]:
     largest, gradient = np.zeros(1), np.zeros(p)
     if size == 0:
         return largest, gradient
+    # Start on a circle. Each step is Newton's, corrected so that the roots repel one another.
     roots, slopes = np.empty(p, np.complex128), np.empty(p, np.complex128)
     for i in range(p):
         angle = 0.4 + 2 * math.pi * i / p
@@ -96,6 +98,8 @@ def radius(rho: Array) -> tuple[Array, Array]:
     top = 0
     for i in range(p):
         top = i if abs(roots[i]) > abs(roots[top]) else top
+    # A root z moves by z^(p - 1 - lag) / f'(z) with rho[lag], and its modulus by the part of that
+    # along z.
     largest[0], change = abs(roots[top]), (slopes[top] * roots[top]).conjugate()
     for lag in range(p - 1, -1, -1):
         gradient[lag] = change.real / (largest[0] * abs(slopes[top]) * abs(slopes[top]))
@@ -103,14 +107,14 @@ def radius(rho: Array) -> tuple[Array, Array]:
     return largest, gradient
 
 
-# The exact likelihood of ARIMA errors with no gap (after Newbold 1974, and Ljung and Box 1979).
+# The likelihood. A name that begins with for_ is the log-likelihood's gradient for that quantity.
 
 _compiled = compiler(FAST)
 
 
 @_compiled
 def _filtered(values: Array, lags: Array, x: Array, way: int) -> Array:
-    """The polynomial applied to x. A `way` of -1, here and below, gives the transpose."""
+    """Return the polynomial applied to x. A `way` of -1, here and below, gives the transpose."""
     out = np.zeros(len(x))
     for k in range(len(lags)):
         add_to(out, values[k], x, way * int(lags[k]))
@@ -119,7 +123,7 @@ def _filtered(values: Array, lags: Array, x: Array, way: int) -> Array:
 
 @_compiled
 def _divide(values: Array, lags: Array, x: Array, way: int) -> None:
-    """x <- the polynomial's inverse applied to x."""
+    """Apply the polynomial's inverse to x, in place."""
     for i in range(len(x) if len(lags) > 1 else 0):
         t = i if way > 0 else len(x) - 1 - i
         total = x[uint64(t)]
@@ -138,7 +142,7 @@ def _chain(gradient: Array, lags: Array, sign: float, adjoint: Array, x: Array) 
 
 @_compiled
 def _as_matrix(values: Array, lags: Array, m: int) -> Array:
-    """The filter on the first m rows."""
+    """Return the filter on the first m rows."""
     out = np.zeros((m, m))
     for k in range(len(lags)):
         for t in range(m - int(lags[k])):
@@ -159,9 +163,9 @@ def _chain_matrix(gradient: Array, lags: Array, weight: float, W: Array, U: Arra
 def _autocovariances(
     ar: Array, ar_lags: Array, ma: Array, ma_lags: Array, m: int
 ) -> tuple[Array, Array, Array]:
-    """Up to lag m, for shocks of sd 1 (Brockwell and Davis 1991, equations 3.3.8 and 3.3.9).
+    """Return autocovariances up to lag m, for shocks of sd 1 (Brockwell and Davis 1991, 3.3.8).
 
-    Also the inverse of those equations' matrix, and the weights psi of the shocks.
+    Also return the inverse of those equations' matrix, and the weights psi of the shocks.
     """
     psi, equations, right = np.zeros(m + 1), np.zeros((m + 1, m + 1)), np.zeros(m + 1)
     for k in range(len(ma)):
@@ -200,7 +204,8 @@ def _autocovariances_reverse(
 def _regression(
     r: Array, pi: Array, C: Array, variance: float
 ) -> tuple[float, Array, Array, float]:
-    """For r ~ N(0, variance * V), where V = I + G C G' and G's columns are pi, shifted.
+    """Integrate c out of r ~ N(0, variance * V), where V = I + G C G' and G's columns are pi,
+    shifted.
 
     Returns log det V, the log-density's gradient for C and for pi, and r' V^-1 r.
     r is overwritten with its own gradient.
@@ -212,6 +217,8 @@ def _regression(
         for j in range(m - k):
             H[j, j + k] = H[j + k, j] = total
             total -= pi[n - 1 - j] * pi[n - 1 - j - k]
+    # By the determinant lemma, det V = det(G'G) det((G'G)^-1 + C), so only m by m matrices are
+    # inverted.
     logs = invert(H)
     for j in range(m):
         for k in range(m):
@@ -247,7 +254,7 @@ def log_likelihood(
     e: Array, ar: Array, ma: Array, sigma: Array,
     ar_lags: Array, ma_lags: Array, differences: Array, difference_lags: Array, before: Array,
 ) -> tuple[Array, Array, Array, Array, Array]:  # fmt: skip
-    """The log-likelihood (in an array of one), then its gradient for e, ar, ma and sigma.
+    """Return the log-likelihood (in an array of one), then its gradient for e, ar, ma and sigma.
 
     `before` is the covariance that the errors before the first row add to the first m differences.
     """
@@ -260,6 +267,7 @@ def log_likelihood(
     for j in range(m):
         for k in range(m):
             start[j, k] = gamma[abs(j - k)] + before[j, k] / variance
+    # C is the covariance of the first m filtered rows, less what their own shocks give them.
     At, Mt = transposed(A), transposed(M)
     half, of_shocks = product(At, start), product(Mt, Mt)
     C = product(At, transposed(half))
@@ -276,6 +284,7 @@ def log_likelihood(
     total, for_sigma = np.zeros(1), np.zeros(1)
     total[0] = -0.5 * (n * math.log(2 * math.pi * variance) + logs + squares / variance)
 
+    # The reverse pass: undo each of the steps above, from the last to the first.
     for_ar, for_ma, for_gamma = np.zeros(len(ar)), np.zeros(len(ma)), np.zeros(m + 1)
     _divide(ma, ma_lags, for_r, -1)
     _divide(ma, ma_lags, for_pi, -1)

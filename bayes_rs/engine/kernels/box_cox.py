@@ -7,7 +7,7 @@ LIMIT = 1e3
 
 
 def transform(x: np.ndarray, power: np.ndarray | float) -> np.ndarray:
-    """(x ** power - 1) / power, which is log(x) at a power of 0."""
+    """Return (x ** power - 1) / power, which is log(x) at a power of 0."""
     logs = np.log(x)
     scaled = power * logs
     safe = np.where(scaled == 0, 1.0, scaled)
@@ -15,7 +15,7 @@ def transform(x: np.ndarray, power: np.ndarray | float) -> np.ndarray:
 
 
 def inverse(z: np.ndarray, power: np.ndarray | float) -> np.ndarray:
-    """The x that gives z. A normal z can leave the transform's range: see LIMIT."""
+    """Return the x that gives z. A normal z can leave the transform's range: see LIMIT."""
     scaled = np.maximum(power * z, -1.0)
     with np.errstate(divide="ignore", over="ignore"):
         x = np.exp(np.where(power == 0, z, np.log1p(scaled) / np.where(power == 0, 1.0, power)))

@@ -17,7 +17,7 @@ from typing import Any
 import numba
 from numba.types import unliteral
 
-from bayes_rs.caches import is_writable
+from bayes_rs.deferred import is_writable
 
 # No "nnan": kernels test for NaN.
 FAST = {"reassoc", "contract", "arcp", "nsz"}
@@ -28,7 +28,7 @@ _PACKAGE = Path(__file__).parents[2]
 
 @functools.cache
 def fingerprint(module: str) -> str:
-    """Of a module's source, and that of each kernel module that it imports."""
+    """Return a hash of a module's source, and of each kernel module that it imports."""
     source = _PACKAGE.parent.joinpath(*module.split(".")).with_suffix(".py").read_bytes()
     imported = re.findall(r"(?m)^from (bayes_rs\.engine\.kernels\.\w+) import", source.decode())
     others = "".join(map(fingerprint, imported))
@@ -56,7 +56,7 @@ def _cache_folder() -> Path | None:
 
 @contextlib.contextmanager
 def cache_for(module: str) -> Iterator[bool]:
-    """Gives Numba's `cache` argument, for the functions of that module that are declared within."""
+    """Yield Numba's `cache` argument, for the functions of that module that are declared within."""
     folder, usual = _cache_folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder / fingerprint(module)) if folder else usual
     try:
@@ -68,7 +68,7 @@ def cache_for(module: str) -> Iterator[bool]:
 def compiler(
     fastmath: set[str] | bool = False, *, helper: bool = False, inline: bool = False
 ) -> Callable[[Callable[..., Any]], Any]:
-    """A decorator that makes a kernel of a function.
+    """Return a decorator that makes a kernel of a function.
 
     A `helper`, or one whose name is private, is for other kernels alone, and Python must not call
     it. It is kept as part of them.
@@ -86,7 +86,7 @@ def compiler(
 
 
 def _even_if_not_kept(kernel: Any) -> Any:
-    """Numba would fail if the disk were full, or another process held the file."""
+    """Let a kernel run though it cannot be cached, as when the disk is full."""
     save = kernel._cache.save_overload
 
     def saving(*arguments: Any) -> None:
@@ -98,7 +98,7 @@ def _even_if_not_kept(kernel: Any) -> Any:
 
 
 def c_function(function: Callable[..., Any], signature: Any, cache: bool, **options: Any) -> Any:
-    """Compiled at once. If it cannot be kept, it is compiled again without that."""
+    """Compile a C callback at once. If it cannot be cached, compile it again without that."""
     try:
         return numba.cfunc(signature, cache=cache, **options)(function)
     except OSError:
@@ -106,7 +106,7 @@ def c_function(function: Callable[..., Any], signature: Any, cache: bool, **opti
 
 
 def _once_for_all_constants(kernel: Any) -> Any:
-    """Numba would compile a helper anew for each constant, such as True, that it is given."""
+    """Stop Numba from compiling a helper anew for each constant, such as True, that it gets."""
     usual = kernel.get_call_template
     kernel.get_call_template = lambda types, named: usual(tuple(map(unliteral, types)), named)
     return kernel

@@ -20,12 +20,15 @@ type Derivatives = tuple[float, float, float, float]
 
 _compiled = compiler(FAST)
 
+# A row takes the rule after the last of these widths that its integrand's sd exceeds. COUNTS has
+# each rule's nodes.
 WIDTHS = (0.0, 0.03, 0.2, 0.38, 0.55, 0.8, 1.2, 1.7)
 COUNTS = np.array([1, 3, 5, 7, 9, 13, 21, 31, 51])
 NODES, LOG_WEIGHTS = np.zeros((2, len(COUNTS), COUNTS[-1]))
 for _rule, _count in enumerate(COUNTS):
     _x, _w = np.polynomial.hermite_e.hermegauss(_count)
     NODES[_rule, :_count], LOG_WEIGHTS[_rule, :_count] = _x, np.log(_w / _w.sum()) + _x**2 / 2
+# Up to this count, the negative binomial's constant is summed term by term.
 TABLE = 48
 
 # Rows are taken a block at a time, in loops that the processor can run on whole vectors. Their
@@ -40,13 +43,15 @@ _BLOCK = 520  # not 512, which would put every column in the same few lines of t
 
 @inlined
 def _remainder(t: float, log1p: float) -> float:
-    """(t - log(1 + t)) / t^2, which tends to a half."""
+    """Return (t - log(1 + t)) / t^2, which tends to a half."""
     return 0.5 - t * (1 / 3 - t / 4) if t < 1e-3 else (t - log1p) / (t * t)
 
 
 @inlined
 def _mean_terms(y: float, log_mu: float, alpha: float) -> Derivatives:
-    """The part of the log-density that depends on the mean; two derivatives; and one for alpha."""
+    """Return the part of the log-density that depends on the mean; two derivatives; and one for
+    alpha.
+    """
     mu = exp(log_mu)
     t = alpha * mu
     small, inverse, share = t < 1e-3, 1 / max(t, 1e-3), 1 / (1 + t)
@@ -60,7 +65,7 @@ def _mean_terms(y: float, log_mu: float, alpha: float) -> Derivatives:
 
 @_compiled
 def _rising_table(alpha: float) -> Array:
-    """By y: the sum of log((1 + j * alpha) / (1 + j)) for j below y, and its derivative."""
+    """Return, by y, the sum of log((1 + j * alpha) / (1 + j)) for j below y, and its derivative."""
     table = np.zeros((2, TABLE + 1))
     for j in range(TABLE):
         table[0, j + 1], table[1, j + 1] = log((1 + j * alpha) / (1 + j)), j / (1 + j * alpha)
@@ -72,7 +77,7 @@ def _rising_table(alpha: float) -> Array:
 
 @_compiled
 def beyond_table(y: float, alpha: float) -> tuple[float, float]:
-    """The rest of that sum, as an integral with Euler and Maclaurin's correction.
+    """Return the rest of that sum, as an integral with Euler and Maclaurin's correction.
 
     Unlike a difference of gamma functions, this stays exact as alpha goes to 0.
     """
@@ -88,7 +93,9 @@ def beyond_table(y: float, alpha: float) -> tuple[float, float]:
 
 @inlined
 def _padded(count: int) -> int:
-    """A row left over after the whole vectors costs as much as a vector, so fill the last one."""
+    """Return a row left over after the whole vectors costs as much as a vector, so fill the last
+    one.
+    """
     return (count + 7) & ~7
 
 
@@ -111,13 +118,14 @@ def _find_modes(w: Array, y: Array, eta: Array, v: Array, alpha: float) -> bool:
     for i in range(count):
         weight = w[_V + i] * w[_Y + i] / (1 + alpha * w[_Y + i])
         w[_SHIFT + i] = (log(max(w[_Y + i], 1.0)) - w[_ETA + i]) * weight / (1 + weight)
+    # Newton's method on the log posterior, in steps of at most 1, until no row of the block moves.
     for _ in range(100):
         for i in range(count):
-            mu, own, variance = exp(w[_ETA + i] + w[_SHIFT + i]), w[_Y + i], w[_V + i]
+            mu, observed, variance = exp(w[_ETA + i] + w[_SHIFT + i]), w[_Y + i], w[_V + i]
             share = 1 / (1 + alpha * mu)
-            w[_CURVATURE + i] = mu * (1 + alpha * own) * share * share
+            w[_CURVATURE + i] = mu * (1 + alpha * observed) * share * share
             gain = 1 + variance * w[_CURVATURE + i]
-            step = (variance * (own - mu) * share - w[_SHIFT + i]) / gain
+            step = (variance * (observed - mu) * share - w[_SHIFT + i]) / gain
             w[_SHIFT + i] += min(max(step, -1.0), 1.0)
             w[_STEP + i] = step * step * gain - 1e-5 * variance
         moving = 0
@@ -132,6 +140,7 @@ def _find_modes(w: Array, y: Array, eta: Array, v: Array, alpha: float) -> bool:
 def _add_term(
     w: Array, i: int, node: float, log_weight: float, first: bool, terms: Derivatives
 ) -> None:
+    """Add one node's term to a row's integral and to its gradients, relative to the first node's."""
     value, slope, bend, for_alpha = terms
     z = w[_PRIOR + i] + w[_RATIO + i] * node  # in sds of the prior
     value += log_weight - z * z / 2
@@ -181,7 +190,7 @@ def _place_nodes(w: Array, members: Array, count: int) -> None:
 
 @_compiled
 def _integrate(w: Array, count: int, rule: int, alpha: float) -> None:
-    """Leaves the log of each gathered row's integral in _PEAK, and its gradient in the _SUMs."""
+    """Leave the log of each gathered row's integral in _PEAK, and its gradient in the _SUMs."""
     for k in range(COUNTS[rule]):
         node = (k + COUNTS[rule] // 2) % COUNTS[rule]  # the middle one first
         _add_node(w, count, NODES[rule, node], LOG_WEIGHTS[rule, node], alpha, k == 0)
@@ -205,7 +214,7 @@ def _without_integral(w: Array, count: int, alpha: float) -> None:
 def pointwise(
     y: Array, eta: Array, v: Array, dispersion: Array
 ) -> tuple[Array, Array, Array, float]:
-    """Each row's log-likelihood; its gradient for eta and v; and the total's for alpha."""
+    """Return each row's log-likelihood; its gradient for eta and v; and the total's for alpha."""
     n = len(y)
     if len(eta) != n or len(v) != n or len(dispersion) != 1:
         raise ValueError("Each count needs one log mean and one variance, and all one dispersion.")
@@ -215,14 +224,15 @@ def pointwise(
     members, sizes = np.empty((len(COUNTS), _BLOCK), np.uint16), np.empty(len(COUNTS), np.int64)
     for first in range(0, n, _BLOCK):
         count = min(_BLOCK, n - first)
-        own = slice(first, first + count)
-        if not _find_modes(w, y[own], eta[own], v[own], alpha):
+        block = slice(first, first + count)
+        if not _find_modes(w, y[block], eta[block], v[block], alpha):
             _without_integral(w, count, alpha)
             for i in range(count):
                 row = uint64(first + i)
                 values[row], for_eta[row], for_v[row] = w[_PEAK + i], w[_SUM_ETA + i], w[_SUM_V + i]
                 for_alpha += w[_SUM_ALPHA + i]
             continue
+        # Sort the block's rows by the rule that they need, so that each rule runs on whole vectors.
         sizes[:] = 0
         for i in range(count):
             width, rule = w[_V + i] / (1 + w[_V + i] * w[_CURVATURE + i]), 0
@@ -238,6 +248,7 @@ def pointwise(
                 row = uint64(first + members[rule, j])
                 values[row], for_eta[row], for_v[row] = w[_PEAK + j], w[_SUM_ETA + j], w[_SUM_V + j]
                 for_alpha += w[_SUM_ALPHA + j]
+    # Add the part that depends on y and alpha alone.
     for i in range(n):
         listed = uint64(max(y[i], 0.0) if y[i] < TABLE else TABLE)
         values[i] += -math.inf if y[i] < 0 else table[0, listed]
@@ -251,7 +262,7 @@ def pointwise(
 
 @_compiled
 def log_likelihood(y: Array, eta: Array, v: Array, dispersion: Array) -> tuple[Array, ...]:
-    """The log-likelihood, then its gradient for eta, v and alpha."""
+    """Return the log-likelihood, then its gradient for eta, v and alpha."""
     values, for_eta, for_v, for_alpha = pointwise(y, eta, v, dispersion)
     total, slope = np.zeros(1), np.zeros(1)
     for value in values:
@@ -268,7 +279,7 @@ def _posterior(u: float, row: tuple[float, float, float, float]) -> float:
 
 @_compiled
 def draw_log_means(y: Array, eta: Array, v: Array, alpha: float, rng: np.random.Generator) -> Array:
-    """Each row's log(mu) given its y, by rejection.
+    """Return each row's log(mu) given its y, by rejection.
 
     The density is log-concave, so it lies under a hat that is flat near the mode and falls
     beyond along the chords from the mode (Devroye 1986, chapter 7).

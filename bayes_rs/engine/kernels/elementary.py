@@ -20,7 +20,9 @@ inlined = njit(forceinline=True, error_model="numpy", fastmath={"contract"})
 
 @inlined
 def _first_eight(c: tuple[float, ...], x: float) -> tuple[float, float]:
-    """A polynomial's first terms, and x^8. In pairs (Estrin's scheme), so that none waits long."""
+    """Return a polynomial's first terms, and x^8. In pairs (Estrin's scheme), so that none waits
+    long.
+    """
     x2 = x * x
     x4 = x2 * x2
     low, high = c[0] + c[1] * x + x2 * (c[2] + c[3] * x), c[4] + c[5] * x + x2 * (c[6] + c[7] * x)
@@ -29,8 +31,9 @@ def _first_eight(c: tuple[float, ...], x: float) -> tuple[float, float]:
 
 @inlined
 def exp(x: float) -> float:
-    """Beyond 700 either way, the value at that end."""
+    """Return exp(x). Beyond 700 either way, that is the value at that end."""
     x, c = min(max(x, -700.0), 700.0), _EXP_TERMS
+    # exp(x) = 2^twos * exp(rest), where rest is small enough for twelve terms of the series.
     twos = np.floor(x * (1 / _LN2) + 0.5)
     rest = x - twos * _LN2
     total, eighth = _first_eight(c, rest)
@@ -42,7 +45,8 @@ def exp(x: float) -> float:
 
 @inlined
 def log(x: float) -> float:
-    """Of a positive, finite number."""
+    """Return the logarithm of a positive, finite number."""
+    # x = 2^twos * rest, with rest near 1. Then log(rest) is twice the series of artanh(ratio).
     bits = np.float64(x).view(np.int64)
     twos = (bits - _ROOT_HALF) >> 52
     rest = np.int64(bits - (twos << 52)).view(np.float64)
@@ -66,7 +70,7 @@ def _check(a: Array, b: Array) -> None:
 
 @_compiled
 def linear(a: Array, b: Array) -> tuple[Array]:
-    """x[t] = a[t] * x[t-1] + b[t], from 0."""
+    """Return x, where x[t] = a[t] * x[t-1] + b[t] from 0."""
     _check(a, b)
     x, last = np.empty(len(a)), 0.0
     for t in range(len(a)):
@@ -88,7 +92,8 @@ def linear_reverse(a: Array, b: Array, seed: Array) -> tuple[Array, Array]:
 
 @_compiled
 def information(a: Array, q: Array, w: Array) -> tuple[Array]:
-    """The precision that observations from t on give about x[t] (the backward information filter).
+    """Return the precision that observations from t on give about x[t] (the backward information
+    filter).
 
     Here x[t] = a[t] * x[t-1] + N(0, q[t]), and each x[t] is observed with precision w[t].
     """

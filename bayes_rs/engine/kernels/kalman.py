@@ -41,7 +41,7 @@ def _check(
 
 @_compiled
 def _entries(T: Array, pattern: Array) -> tuple[Array, Array]:
-    """Rows and columns of the entries of T to multiply by: none if T is the identity."""
+    """Return the rows and columns of the entries of T to multiply by: none if T is the identity."""
     m = len(pattern)
     rows, cols = np.empty(m * m, np.int64), np.empty(m * m, np.int64)
     count, identity = 0, True
@@ -61,7 +61,7 @@ def _entries(T: Array, pattern: Array) -> tuple[Array, Array]:
 
 @_inlined
 def _apply(T: Array, g: int, rows: Array, cols: Array, x: Array, work: Array, flip: bool) -> None:
-    """x <- T x, or T' x."""
+    """Replace x with T x, or with T' x."""
     if len(rows) == 0:
         return
     for j in range(len(x)):
@@ -74,7 +74,7 @@ def _apply(T: Array, g: int, rows: Array, cols: Array, x: Array, work: Array, fl
 
 @_inlined
 def _sandwich(T: Array, g: int, rows: Array, cols: Array, S: Array, TS: Array, flip: bool) -> None:
-    """S <- T S T', or T' S T, for a symmetric S. Leaves the first product in TS."""
+    """Replace a symmetric S with T S T', or T' S T, and leave the first product in TS."""
     if len(rows) == 0:
         return
     m = len(S)
@@ -100,7 +100,7 @@ def _sandwich(T: Array, g: int, rows: Array, cols: Array, S: Array, TS: Array, f
 def _filter(
     e: Array, Z: Array, H: Array, steps: Array, T: Array, pattern: Array, Q: Array, P0: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """Innovations v, their variances F and the gains K; and a and T P where T has parameters."""
+    """Return innovations v, their variances F and the gains K; and a and T P for T's gradient."""
     n, m = Z.shape
     rows, cols = _entries(T, pattern)
     moves = 0
@@ -118,6 +118,7 @@ def _filter(
                 a[j] = 0.0
                 for k in range(m):
                     P[j, k] = P0[g, j, k]
+        # Predict, once for each period that has passed: a <- T a, and P <- T P T' + Q.
         for _ in range(int(steps[i])):
             _sandwich(T, g, rows, cols, P, TP, False)
             if moves:
@@ -130,6 +131,8 @@ def _filter(
             for j in range(m):
                 for k in range(m):
                     P[j, k] += Q[g, j, k]
+        # Update: M = P Z', F = Z M + H and v = e - Z a. Then a <- a + K v and P <- P - K M', with K
+        # = M / F.
         variance, innovation = H[i], e[i]
         for j in range(m):
             total = 0.0
@@ -155,7 +158,7 @@ def _smooth(
     v: Array, F: Array, K: Array, a: Array, TP: Array,
     Z: Array, steps: Array, T: Array, pattern: Array,
 ) -> tuple[Array, Array, Array, Array, Array]:  # fmt: skip
-    """The smoothing errors u, their variances D, and the score for T, Q and P0.
+    """Return the smoothing errors u, their variances D, and the score for T, Q and P0.
 
     The backward recursions for r and N are the filter's reverse-mode derivative: r is the adjoint
     of the state's mean and (r r' - N) / 2 that of its covariance (section 7.3.3).
@@ -168,6 +171,8 @@ def _smooth(
     g, move = len(T) - 1, len(a)
     for i in range(n - 1, -1, -1):
         if not math.isnan(v[i]):
+            # u = v / F - K' r and D = 1 / F + K' N K. Then r and N take in this row (section
+            # 4.5.3).
             variance = 1.0 / F[i]
             error = v[i] * variance
             for j in range(m):
@@ -185,6 +190,8 @@ def _smooth(
                 for k in range(m):
                     N[j, k] += weight * Z[i, k] - loading * NK[k]
         for _ in range(int(steps[i])):
+            # The score for Q is (r r' - N) / 2 at each period, and that for T follows from the same
+            # terms.
             for j in range(m):
                 half = 0.5 * r[j]
                 for k in range(m):
@@ -215,7 +222,7 @@ def _smooth(
 def _one_state(
     e: Array, Z: Array, H: Array, steps: Array, T: Array, Q: Array, P0: Array
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
-    """`log_likelihood` for a local level or an AR(1), with no gap: scalars are far the faster."""
+    """Return `log_likelihood` for a local level or an AR(1) with no gap, in faster scalars."""
     n, total, product = len(e), np.zeros(1), 1.0
     kept, u, D = np.empty((n, 5)), np.empty(n), np.empty(n)
     g, a, P, squares = -1, 0.0, 0.0, 0.0
@@ -254,7 +261,7 @@ def _one_state(
 def log_likelihood(
     e: Array, Z: Array, H: Array, steps: Array, T: Array, pattern: Array, Q: Array, P0: Array
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
-    """The log-likelihood (in an array of one), then its gradient for e, H, T, Q and P0."""
+    """Return the log-likelihood (in an array of one), then its gradient for e, H, T, Q and P0."""
     _check(e, Z, H, steps, T, pattern, Q, P0)
     regular = len(pattern) == 1
     for i in range(len(e)):
@@ -271,7 +278,7 @@ def log_likelihood(
     return total, u, D, dT, dQ, dP0
 
 
-# The likelihood of `kalman` for a level with up to two slopes, written out entry by entry.
+# The same likelihood for a level with up to two slopes, written out entry by entry.
 #
 # The states are a level l and the slopes s and c, of which the level alone is observed:
 #
@@ -286,7 +293,7 @@ def log_likelihood(
 def trend_log_likelihood(
     e: Array, H: Array, steps: Array, carry: Array, q: Array, p0: Array
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
-    """The log-likelihood (in an array of one), then its gradient for e, H, carry, q and p0.
+    """Return the log-likelihood (in an array of one), then its gradient for e, H, carry, q and p0.
 
     `carry` holds rho, phi and kappa, which has no gradient. No row may be missing: a gap is a step
     of more than 1.
@@ -301,6 +308,7 @@ def trend_log_likelihood(
     rho, phi, kappa = carry[0], carry[1], carry[2]
 
     seen, before = np.empty((n, 5)), np.empty((moves, 8))
+    # The filter. A name of two letters is the covariance of those two states.
     level = slope = drift = ll = ls = lc = ss = sc = cc = squares = 0.0
     g, move, product = -1, 0, 1.0
     for i in range(n):

@@ -17,7 +17,7 @@ _helper = compiler({"reassoc", "contract"}, helper=True)
 
 @_helper
 def dot(a: Array, b: Array, lag: int) -> float:
-    """The sum of a[t + lag] * b[t]."""
+    """Return the sum of a[t + lag] * b[t]."""
     total = 0.0
     for t in range(len(a) - lag):
         total += a[uint64(t + lag)] * b[uint64(t)]
@@ -26,7 +26,7 @@ def dot(a: Array, b: Array, lag: int) -> float:
 
 @_helper
 def add_to(out: Array, weight: float, x: Array, lag: int) -> None:
-    """out[t + lag] += weight * x[t], where both exist. The lag may be negative."""
+    """Add weight * x[t] to out[t + lag], where both exist. The lag may be negative."""
     ahead, behind = max(lag, 0), max(-lag, 0)
     for t in range(len(x) - abs(lag)):
         out[uint64(t + ahead)] += weight * x[uint64(t + behind)]
@@ -34,7 +34,7 @@ def add_to(out: Array, weight: float, x: Array, lag: int) -> None:
 
 @_helper
 def product(a: Array, b: Array) -> Array:
-    """a'b. Zeros in a cost nothing."""
+    """Return a'b. Zeros in a cost nothing."""
     if len(a) != len(b):
         raise ValueError("The two matrices must have the same number of rows.")
     width = b.shape[1]
@@ -59,13 +59,13 @@ def transposed(a: Array) -> Array:
 
 @_helper
 def sandwich(a: Array, s: Array) -> Array:
-    """The transposes of a and of s, times a."""
+    """Return a' s' a."""
     return product(a, transposed(product(a, s)))
 
 
 @_helper
 def apply(a: Array, x: Array, transpose: bool) -> Array:
-    """a x, or a'x, for a square a."""
+    """Return a x, or a'x, for a square a."""
     out = np.zeros(len(a))
     for i in range(len(a)):
         for j in range(len(a)):
@@ -75,7 +75,7 @@ def apply(a: Array, x: Array, transpose: bool) -> Array:
 
 @_helper
 def invert(a: Array) -> float:
-    """In place, by Gauss and Jordan's elimination. Returns the log of the determinant's size."""
+    """Invert a in place by Gauss-Jordan elimination, and return the log of its determinant's size."""
     size, logs, swaps = len(a), 0.0, np.zeros(len(a))
     for i in range(size):
         top = i
@@ -90,6 +90,7 @@ def invert(a: Array) -> float:
                 weight, a[j, i] = a[j, i], 0.0
                 for k in range(size):
                     a[j, k] -= weight * a[i, k]
+    # Swapping rows on the way down has swapped the inverse's columns.
     for i in range(size - 1, -1, -1):
         top = int(swaps[i])
         for j in range(size):
@@ -112,7 +113,7 @@ _compiled = compiler({"reassoc", "contract"})
 
 @_compiled
 def _filtered(fixed: Array, varying: Array, weights: Array, lags: Array, dropped: Array) -> Array:
-    """X' and e."""
+    """Return X' and e, filtered."""
     if fixed.shape[1] != varying.shape[1] or len(weights) != len(lags) + 1:
         raise ValueError("The columns must be of one length, and each lag needs a weight.")
     out = np.zeros((len(fixed) + len(varying), varying.shape[1]))
@@ -129,11 +130,12 @@ def _filtered(fixed: Array, varying: Array, weights: Array, lags: Array, dropped
 
 @_compiled
 def _posterior(columns: Array, mu: Array, sd: Array) -> tuple[Array, Array, Array]:
-    """L, its inverse, and the posterior mean."""
+    """Return L, its inverse, and the posterior mean."""
     size = len(columns) - 1
     if len(mu) != size or len(sd) != size:
         raise ValueError("Each regressor needs one prior.")
     L, inverse, score = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
+    # Cholesky's factor and its inverse, a row at a time, straight from the columns' products.
     for j in range(size):
         precision = 1 / (sd[j] * sd[j])
         score[j] = mu[j] * precision
@@ -160,7 +162,7 @@ def coefficients(
     z: Array, mu: Array, sd: Array,
     fixed: Array, varying: Array, weights: Array, lags: Array, dropped: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
-    """b, and each element's share of the log Jacobian."""
+    """Return b, and each element's share of the log Jacobian."""
     L, inverse, b = _posterior(_filtered(fixed, varying, weights, lags, dropped), mu, sd)
     if len(z) != len(b):
         raise ValueError("Each coefficient needs one shock.")
@@ -176,7 +178,7 @@ def shocks(
     b: Array, mu: Array, sd: Array,
     fixed: Array, varying: Array, weights: Array, lags: Array, dropped: Array,
 ) -> tuple[Array]:  # fmt: skip
-    """The z that gives b."""
+    """Return the z that gives b."""
     L, _, mean = _posterior(_filtered(fixed, varying, weights, lags, dropped), mu, sd)
     return (apply(L, b - mean, True),)
 
@@ -187,7 +189,7 @@ def coefficients_reverse(
     fixed: Array, varying: Array, weights: Array, lags: Array, dropped: Array,
     seed: Array, jacobian_seed: Array,
 ) -> tuple[Array, Array, Array]:  # fmt: skip
-    """The gradient for z, `varying` and `weights`. The part of L follows Murray (2016)."""
+    """Return the gradient for z, `varying` and `weights`. The part of L follows Murray (2016)."""
     columns = _filtered(fixed, varying, weights, lags, dropped)
     _, inverse, mean = _posterior(columns, mu, sd)
     size, for_z = len(mean), apply(inverse, seed, False)
@@ -204,15 +206,15 @@ def coefficients_reverse(
 
     for_varying, for_weights = np.zeros(varying.shape), np.zeros(len(weights))
     for j in range(size + 1):
-        row, own = for_columns[j], j - len(fixed)
-        column = fixed[j] if own < 0 else varying[own]
+        row, place = for_columns[j], j - len(fixed)
+        column = fixed[j] if place < 0 else varying[place]
         for t in range(min(int(lags[-1]), len(row))):
             for_weights[-1] += row[t] * column[t]
-            if own >= 0:
-                for_varying[own, t] = weights[-1] * row[t]
+            if place >= 0:
+                for_varying[place, t] = weights[-1] * row[t]
             row[t] = 0.0
         for k in range(len(lags)):
             for_weights[k] += dot(row, column, int(lags[k]))
-            if own >= 0:
-                add_to(for_varying[own], weights[k], row, -int(lags[k]))
+            if place >= 0:
+                add_to(for_varying[place], weights[k], row, -int(lags[k]))
     return for_z, for_varying, for_weights

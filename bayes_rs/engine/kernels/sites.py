@@ -1,4 +1,4 @@
-"""The likelihoods of counts whose rows share a site's effect, in the terms of `site_integrals`."""
+"""The likelihoods of counts whose rows share a site's effect, which is integrated out."""
 
 import math
 
@@ -47,7 +47,7 @@ def edges_of(first: Array) -> Array:
 
 @_compiled
 def _shortest_first(lengths: Array) -> Array:
-    """The sites' numbers, by a counting sort."""
+    """Return the sites' numbers, by a counting sort."""
     places, ordered = np.zeros(lengths.max() + 2, np.int64), np.empty_like(lengths)
     for length in lengths:
         places[length + 1] += 1
@@ -61,7 +61,7 @@ def _shortest_first(lengths: Array) -> Array:
 
 @_compiled
 def _next_batch(sites: Array, start: int, lengths: Array) -> Array:
-    """From that place on, some sites that have about as many rows."""
+    """Return some sites, from that place on, that have about as many rows."""
     end, last = start + 1, min(start + _SITES_AT_ONCE, len(sites))
     while end < last and lengths[sites[end]] <= 1.5 * lengths[sites[start]]:
         end += 1
@@ -70,18 +70,20 @@ def _next_batch(sites: Array, start: int, lengths: Array) -> Array:
 
 @_compiled
 def _rows_by_sites(values: Array, batch: Array, edges: Array) -> Array:
-    """Of a batch, whose last site is the longest. The shorter ones are filled out with zeros."""
-    found = np.zeros((edges[batch[-1] + 1] - edges[batch[-1]], len(batch)))
+    """Return a batch's values as rows by sites. Its last site is the longest, and zeros fill the
+    rest.
+    """
+    table = np.zeros((edges[batch[-1] + 1] - edges[batch[-1]], len(batch)))
     for j, site in enumerate(batch):
         low = uint64(edges[site])
         for i in range(uint64(edges[site + 1]) - low):
-            found[i, j] = values[low + i]
-    return found
+            table[i, j] = values[low + i]
+    return table
 
 
 @_compiled
 def _modes(total: Array, c: Array, s: Array, v: Array) -> tuple[Array, Array]:
-    """Each site's mode of u, and the sd from its curvature. c and s are rows by sites."""
+    """Return each site's mode of u, and the sd from its curvature. c and s are rows by sites."""
     rows, count = c.shape
     u, factor, slope, precision = np.zeros(count), np.empty(count), np.empty(count), np.empty(count)
     for i in range(rows):
@@ -89,6 +91,7 @@ def _modes(total: Array, c: Array, s: Array, v: Array) -> tuple[Array, Array]:
             u[j] += c[i, j] * s[i, j] / (1 + s[i, j])
     for j in range(count):
         u[j] = log((1 + v[j] * total[j]) / (1 + v[j] * u[j]))
+    # Newton's method on each site's log posterior, in steps of at most 1.
     for _ in range(100):
         for j in range(count):
             factor[j], precision[j] = exp(u[j]), 1 / v[j]
@@ -114,18 +117,16 @@ def _modes(total: Array, c: Array, s: Array, v: Array) -> tuple[Array, Array]:
 
 @_compiled
 def _quadrature(total: Array, c: Array, s: Array, v: Array) -> tuple[Array, Array, Array, Array]:
-    """`integrate` for a batch, by the trapezoid rule (Trefethen and Weideman 2014).
+    """Integrate a batch of sites by the trapezoid rule (Trefethen and Weideman 2014).
 
     It walks out from each mode until the integrand, which is log-concave, has died away. For the
     skewed integrands of sites with few crashes, that takes half of Gauss-Hermite's nodes.
     """
     (centre, width), (rows, count) = _modes(total, c, s, v), c.shape
-    t, log_t, logs, shares = (
-        np.empty(c.shape),
-        np.empty(c.shape),
-        np.zeros(c.shape),
-        np.zeros(c.shape),
-    )
+    t = np.empty(c.shape)
+    log_t = np.empty(c.shape)
+    logs = np.zeros(c.shape)
+    shares = np.zeros(c.shape)
     flat_t, flat_log_t = t.ravel(), log_t.ravel()
     u, factor, weight, slope = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
     peak, mass, square, moved = np.empty(count), np.zeros(count), np.zeros(count), np.zeros(count)
@@ -184,7 +185,9 @@ def _quadrature(total: Array, c: Array, s: Array, v: Array) -> tuple[Array, Arra
 
 @_helper
 def integrate(y: Array, c: Array, s: Array, v: Array, first: Array) -> tuple[Array, ...]:
-    """Each site's log integral and its gradient for v, in its first row; and for each row, the
+    """Integrate out each site's effect.
+
+    Returns each site's log integral and its gradient for v, in its first row; and for each row, the
     posterior means of log(1 + t) and of t / (1 + t), where t is s * exp(u).
 
     Sites are taken in batches, so that the innermost loops fill the processor's vectors.
@@ -219,7 +222,7 @@ def integrate(y: Array, c: Array, s: Array, v: Array, first: Array) -> tuple[Arr
     return values, for_v, logs, shares
 
 
-# What a site's rows say of its effect u, in the terms of `site_integrals`.
+# What a site's rows say of its effect u.
 
 _MOST_NODES = int(COUNTS[-1])
 # Leaving out a row that moves u by less than this share of its variance needs no new nodes.
@@ -230,7 +233,7 @@ _SLIGHT = 0.1
 def _mode(
     y: Array, c: Array, s: Array, v: float, low: int, high: int
 ) -> tuple[float, float, float]:
-    """The total of y in those rows, the mode of u given them, and the sd from its curvature."""
+    """Return the total of y in those rows, the mode of u given them, and the sd from its curvature."""
     total = mean = 0.0
     for i in range(uint64(low), uint64(high)):
         total += y[i]
@@ -272,7 +275,7 @@ def _log_density(
 
 @_compiled
 def left_out(y: Array, c: Array, s: Array, v: Array, first: Array) -> tuple[Array, Array, Array]:
-    """Given a site's other rows: the log mean of each row's term, and u's mean and variance."""
+    """Return, given a site's other rows, the log mean of each row's term and u's mean and variance."""
     edges, y, c = edges_of(first), y.copy(), c.copy()
     values, means, variances = np.empty(len(y)), np.empty(len(y)), np.empty(len(y))
     u, logs, weights = np.empty(_MOST_NODES), np.empty(_MOST_NODES), np.empty(_MOST_NODES)
@@ -319,19 +322,17 @@ def left_out(y: Array, c: Array, s: Array, v: Array, first: Array) -> tuple[Arra
 def draw_effects(
     y: Array, c: Array, s: Array, v: Array, first: Array, rng: np.random.Generator
 ) -> Array:
-    """Each row's u, drawn given its site's rows, by rejection as in `counts.draw_log_means`."""
+    """Return each row's u, drawn given its site's rows, by rejection as in `counts.draw_log_means`."""
     edges, drawn = edges_of(first), np.zeros(len(y))
     for site in range(len(edges) - 1):
         low, high = edges[site], edges[site + 1]
         total, mode, width = _mode(y, c, s, v[low], low, high)
         if not width:
             continue
-        reach, own = 1.4 * width, (total, c, s, v[low], low, high)
-        peak = _log_density(mode, *own)
-        left, right = (
-            peak - _log_density(mode - reach, *own),
-            peak - _log_density(mode + reach, *own),
-        )
+        reach, site_terms = 1.4 * width, (total, c, s, v[low], low, high)
+        peak = _log_density(mode, *site_terms)
+        left = peak - _log_density(mode - reach, *site_terms)
+        right = peak - _log_density(mode + reach, *site_terms)
         left_mass, right_mass, steps = exp(-left) / left, exp(-right) / right, 0.0
         for _ in range(1000):
             pick = rng.random() * (2 + left_mass + right_mass)
@@ -340,13 +341,16 @@ def draw_effects(
                 fall = left if pick < 2 + left_mass else right
                 beyond = 1 - math.log(1 - rng.random()) / fall
                 steps, hat = (-beyond if pick < 2 + left_mass else beyond), -fall * beyond
-            if math.log(rng.random()) + hat < _log_density(mode + steps * reach, *own) - peak:
+            if (
+                math.log(rng.random()) + hat
+                < _log_density(mode + steps * reach, *site_terms) - peak
+            ):
                 break
         drawn[low:high] = mode + steps * reach
     return drawn
 
 
-# The likelihoods of counts whose rows share a site's effect, in the terms of `site_integrals`.
+# The likelihoods themselves.
 
 POISSON = 1e-9
 """The alpha that stands for 0."""
@@ -362,7 +366,7 @@ def _log_factorial(count: float) -> float:
 
 @inlined
 def _constant(y: float, alpha: float) -> tuple[float, float]:
-    """The sum of log((1 + j * alpha) / (1 + j)) for j below y, and its derivative."""
+    """Return the sum of log((1 + j * alpha) / (1 + j)) for j below y, and its derivative."""
     value, slope, product = 0.0, 0.0, 1.0
     if y > TABLE:
         value, slope = beyond_table(y, alpha)
@@ -379,7 +383,7 @@ def _constant(y: float, alpha: float) -> tuple[float, float]:
 def negative_binomial(
     y: Array, eta: Array, v: Array, alpha: Array, first: Array
 ) -> tuple[Array, ...]:
-    """Each site's log-likelihood, in its first row; then the gradients for eta, v and alpha."""
+    """Return each site's log-likelihood, in its first row; then the gradients for eta, v and alpha."""
     n = len(y)
     if not len(eta) == len(v) == len(alpha) == len(first) == n:
         raise ValueError("Each count needs a log mean, a variance, a dispersion and a site.")
@@ -404,7 +408,7 @@ def negative_binomial(
 
 @_compiled
 def _poisson(y: Array, eta: Array, v: Array, first: Array) -> tuple[Array, ...]:
-    """Given u, a site's Poisson rows depend on it only through two sums: of y, and of the means."""
+    """Return the Poisson's likelihood, which depends on u only through each site's two sums."""
     n, edges = len(y), edges_of(first)
     sites = len(edges) - 1
     means, total = np.empty(n), 0.0
@@ -443,7 +447,7 @@ def log_likelihood(y: Array, eta: Array, v: Array, alpha: Array, first: Array) -
 
 @_compiled
 def binomial(y: Array, eta: Array, v: Array, trials: Array, first: Array) -> tuple[Array, ...]:
-    """The log-likelihood at the log odds eta + u, then its gradients for eta and v."""
+    """Return the log-likelihood at the log odds eta + u, then its gradients for eta and v."""
     if not len(eta) == len(v) == len(trials) == len(first) == len(y):
         raise ValueError("Each count needs log odds, a variance, its trials and a site.")
     odds = np.empty(len(y))

@@ -18,7 +18,7 @@ _compiled = compiler(FAST)
 
 @_compiled
 def _advance(T: Array, pattern: Array, flip: bool, x: Array, work: Array) -> None:
-    """x <- T x, or T' x."""
+    """Replace x with T x, or with T' x."""
     m, draws = x.shape
     for j in range(m):
         for d in range(draws):
@@ -34,7 +34,7 @@ def _advance(T: Array, pattern: Array, flip: bool, x: Array, work: Array) -> Non
 
 @_compiled
 def _sandwich(T: Array, pattern: Array, flip: bool, S: Array, work: Array) -> None:
-    """S <- T S T', or T' S T, for a symmetric S."""
+    """Replace a symmetric S with T S T', or T' S T."""
     m, _, draws = S.shape
     for source, target in ((S, work), (work, S)):  # each pass gives the transpose of the product
         for j in range(m):
@@ -53,7 +53,7 @@ def _sandwich(T: Array, pattern: Array, flip: bool, S: Array, work: Array) -> No
 def filtered(
     e: Array, Z: Array, H: Array, steps: Array, T: Array, pattern: Array, Q: Array, P0: Array
 ) -> tuple[Array, Array, Array]:
-    """Innovations v, their variances F and the gains K. Given earlier rows, e is N(e - v, F)."""
+    """Return innovations v, their variances F and gains K. Given earlier rows, e is N(e - v, F)."""
     n, m, draws = Z.shape
     v, F, K = e.copy(), H.copy(), np.empty(Z.shape)
     a, M, P, work = np.empty((m, draws)), np.empty((m, draws)), P0[0].copy(), P0[0].copy()
@@ -96,7 +96,9 @@ def filtered(
 def smoothed(
     v: Array, F: Array, K: Array, Z: Array, steps: Array, T: Array, pattern: Array, moves: int
 ) -> tuple[Array, Array]:
-    """The smoothing errors u; and r at each start and each period, which number `moves` in all."""
+    """Return the smoothing errors u; and r at each start and each period, which number `moves` in
+    all.
+    """
     n, m, draws = Z.shape
     u, kept = np.empty((n, draws)), np.empty((moves, m, draws))
     r, work, g = np.zeros((m, draws)), np.empty((m, draws)), len(T) - 1
@@ -124,7 +126,7 @@ def smoothed(
 def variances(
     v: Array, F: Array, K: Array, Z: Array, steps: Array, T: Array, pattern: Array, summed: Array
 ) -> tuple[Array, Array]:
-    """The variance D of each u; and that of the sum of u from each row to its group's end.
+    """Return the variance D of each u; and that of the sum of u from each row to its group's end.
 
     The sum is of the rows where `summed` is 1. It is the score of a step (de Jong and Penzer 1998),
     and c is its covariance with r.
@@ -168,7 +170,7 @@ def variances(
 def propagated(
     shocks: Array, steps: Array, T: Array, pattern: Array, of_start: Array, of_period: Array
 ) -> Array:
-    """The states at each row, from one shock a group's start and one a period, in order.
+    """Return the states at each row, from one shock a group's start and one a period, in order.
 
     Each shock is first multiplied by its group's matrix `of_start` or `of_period`.
     """

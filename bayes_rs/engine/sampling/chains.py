@@ -1,8 +1,12 @@
-"""Run NUTS on a model, and label what comes back."""
+"""Run NUTS on a model, and run it again until it converges."""
+
+from __future__ import annotations
 
 import copy
 import importlib
+import math
 import time
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +16,8 @@ import pyarrow
 import pymc as pm
 import xarray as xr
 
-from bayes_rs.engine.sampling.settings import Engine, Run, has_display, say
+from bayes_rs.engine.sampling.diagnostics import Diagnosis, diagnose, used_by_results
+from bayes_rs.engine.sampling.settings import TARGET_ACCEPT, Engine, Run, Settings, has_display, say
 from bayes_rs.engine.sampling.target import Coordinates, Target, chosen_starts
 from bayes_rs.engine.sampling.trace import Trace, dims_of, labelled
 from bayes_rs.errors import InputError
@@ -90,7 +95,7 @@ type Chains = tuple[np.ndarray, dict[str, np.ndarray]]
 
 
 def run_chains(target: Target, run: Run, correlated: bool) -> Chains:
-    """The points visited (chain, draw, coordinate), and the sampler's statistics.
+    """Return the points visited (chain, draw, coordinate), and the sampler's statistics.
 
     A metric that follows correlations is much the faster where they are strong. Elsewhere it
     follows noise, and gives divergences that a diagonal one does not.
@@ -126,7 +131,9 @@ def run_chains(target: Target, run: Run, correlated: bool) -> Chains:
 
 
 def _until_enough(sampler: Any, target: Target, run: Run) -> Chains:
-    """The first draws that will do. They are judged at fixed lengths, so timing plays no part."""
+    """Return the first draws that will do. They are judged at fixed lengths, so timing plays no
+    part.
+    """
     lengths = [draws for draws in _LENGTHS if run.enough and draws < run.draws]
     while True:
         try:
@@ -134,7 +141,7 @@ def _until_enough(sampler: Any, target: Target, run: Run) -> Chains:
         except TimeoutError:
             results, finished = sampler.inspect(), False
         _, stats = results.get_arrow_trace()
-        drawn = min(own.num_rows for own in stats) - run.tune if len(stats) == run.chains else 0
+        drawn = min(chain.num_rows for chain in stats) - run.tune if len(stats) == run.chains else 0
         while run.enough and lengths and lengths[0] <= drawn:
             if not finished:
                 sampler.pause()  # or it would run to its end while the draws so far are judged
@@ -162,7 +169,7 @@ def _impossible(detail: str) -> InputError:
 
 
 def _column(chains: list[Any], name: str, run: Run) -> np.ndarray:
-    """One of nutpie's Arrow columns, without the draws that tuned the sampler."""
+    """Return one of nutpie's Arrow columns, without the draws that tuned the sampler."""
     columns = [
         pyarrow.array(chain.column(name))[run.tune : run.tune + run.draws] for chain in chains
     ]
@@ -189,3 +196,128 @@ def sample(target: Target, run: Run, correlated: bool = False) -> Trace:
     points, statistics = run_chains(target, run, correlated)
     seconds, divergences = time.perf_counter() - began, int(statistics["diverging"].sum())
     return label(target, points, statistics).stamped(run, target.engine, seconds, divergences)
+
+
+_MOST_DRAWS, _MOST_RUNS = 4000, 4
+# In a large table each gradient is slow, and the posterior is near normal and easy to sample.
+_LARGE_TABLE = 3_000
+# A fit that is made on the side gives a few figures, and stops early from this size on.
+_LARGE_ASIDE = 500
+# So few unknowns need little tuning.
+_FEW_UNKNOWNS = 20
+_ENOUGH_ESS = 500
+# With few rows for each unknown, the posterior is far from normal, and small steps cost little.
+_SMALL_TABLE, _CAREFUL = 100, 0.95
+# A chain whose log-density is this far below the others' is lost, and has found no rival answer.
+_NEGLIGIBLE = 25.0
+
+type Sampler = Callable[[Run], Trace]
+
+
+def until_converged(
+    sample: Sampler,
+    settings: Settings,
+    rows: int = 1,
+    reported: Collection[str] = (),
+    unknowns: int = 0,
+    curved: bool = False,
+) -> Trace:
+    """Add draws after poor mixing, and start again with smaller steps after divergences."""
+    thin = rows <= min(_SMALL_TABLE, 2 * unknowns)
+    large = rows > (_LARGE_ASIDE if settings.aside else _LARGE_TABLE)
+    draws, tune = 1000, 500 if not large else 150 if unknowns <= _FEW_UNKNOWNS else 250
+    seed, may_repeat = settings.reseeded("attempt 1").seed, settings.draws is None
+    run = Run(
+        settings.draws or draws,
+        settings.tune or tune,
+        settings.chains,
+        _CAREFUL if thin or curved else TARGET_ACCEPT[0],
+        seed,
+        settings.progress,
+        may_repeat,
+    )
+
+    def enough(so_far: Trace) -> bool:
+        diagnosis = diagnose(so_far, reported)
+        return diagnosis.ok and diagnosis.min_ess >= _ENOUGH_ESS
+
+    stops = may_repeat and large and settings.chains > 1
+    trace, runs, rate = sample(replace(run, enough=enough if stops else None)), 1, math.inf
+    discarded: list[Trace] = []
+    while may_repeat and settings.chains > 1 and runs < _MOST_RUNS:
+        diagnosis = diagnose(trace, reported)
+        earlier_rate, rate = rate, diagnosis.divergences / trace.draws
+        if runs > 1 and _is_hopeless(diagnosis, trace, rate, earlier_rate):
+            break
+        wanted = trace.draws
+        if not diagnosis.mixed:
+            wanted = min(trace.draws * (2 if diagnosis.min_ess > 250 else 4), _MOST_DRAWS)
+        run = replace(run, seed=settings.reseeded(f"attempt {runs + 1}").seed)
+        if diagnosis.divergences:
+            say(
+                run.progress,
+                f"Sampling again with smaller steps. Divergences so far: {diagnosis.divergences}.",
+            )
+            accept = min(higher for higher in TARGET_ACCEPT if higher > run.target_accept)
+            run = replace(run, draws=wanted, tune=settings.tune or 1000, target_accept=accept)
+            discarded.append(trace)
+            trace = sample(run)
+        elif wanted > trace.draws:
+            say(
+                run.progress,
+                f"Adding {wanted - trace.draws:,} draws to each chain, as R-hat is "
+                f"{diagnosis.max_r_hat:.3f} and the effective sample size {diagnosis.min_ess:,.0f}.",
+            )
+            trace = trace.followed_by(sample(replace(run, draws=wanted - trace.draws)))
+        else:
+            break
+        runs += 1
+    seconds = trace.seconds + sum(run.seconds for run in discarded)
+    for earlier in discarded:  # a later run must not pass by missing what an earlier one found
+        if _found_another_answer(earlier, trace):
+            trace = earlier.followed_by(trace)
+    return trace.noting(attempts=runs, sampling_time=seconds)
+
+
+def lengthened(sample: Sampler, trace: Trace, draws: int, settings: Settings) -> Trace:
+    """Return the trace with that many draws in each chain, sampled as the earlier ones were."""
+    attrs, seed = trace.sample_stats.attrs, settings.reseeded(f"up to {draws}").seed
+    first = Run(
+        draws - trace.draws,
+        attrs["tuning_steps"],
+        settings.chains,
+        attrs["target_accept"],
+        seed,
+        settings.progress,
+        True,
+    )
+    more = sample(first)
+    for run in first.with_smaller_steps():
+        if not more.divergences or trace.divergences or _found_another_answer(more, trace):
+            break
+        more = sample(run)
+    return trace.followed_by(more)
+
+
+def _is_hopeless(diagnosis: Diagnosis, trace: Trace, rate: float, earlier_rate: float) -> bool:
+    """Return True for chains far apart, or many divergences with small steps. Waiting won't help."""
+    stats = trace.sample_stats
+    no_better = stats.attrs["target_accept"] > TARGET_ACCEPT[1] and rate > earlier_rate
+    steps_are_small = stats["n_steps"].mean() > 100 or no_better
+    return diagnosis.max_r_hat > 1.2 or rate > (0.005 if steps_are_small else 0.1)
+
+
+def _found_another_answer(earlier: Trace, latest: Trace) -> bool:
+    """Return whether an earlier chain spent its time where the latest run never went."""
+    densities = earlier.sample_stats["lp"].to_numpy().mean(axis=1)
+    serious = densities > float(latest.sample_stats["lp"].mean()) - _NEGLIGIBLE
+    for name in used_by_results(latest.posterior):
+        typical = np.median(earlier.posterior[name], axis=1)[serious]
+        values = latest.posterior[name]
+        low = values.min(("chain", "draw")).to_numpy()
+        high = values.max(("chain", "draw")).to_numpy()
+        # A chain that is stuck in a funnel's neck lies just beyond the others, and does not count.
+        margin = values.std(("chain", "draw")).to_numpy() / 2
+        if ((typical < low - margin) | (typical > high + margin)).any():
+            return True
+    return False

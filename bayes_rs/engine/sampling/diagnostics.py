@@ -23,23 +23,23 @@ _CELLS_AT_ONCE = 200_000
 
 
 def mixing_of(draws: np.ndarray) -> np.ndarray:
-    """Parameters by R-hat, bulk ESS and tail ESS. NaN where they cannot be told."""
-    found, size = np.full((len(draws), 3), np.nan), max(_CELLS_AT_ONCE // draws[0].size, 1)
+    """Return parameters by R-hat, bulk ESS and tail ESS, with NaN where they cannot be told."""
+    table, size = np.full((len(draws), 3), np.nan), max(_CELLS_AT_ONCE // draws[0].size, 1)
     if draws.shape[2] < 4:
-        return found
+        return table
     for first in range(0, len(draws), size):
-        own = draws[first : first + size]
-        halves = _split(own)
+        block = draws[first : first + size]
+        halves = _split(block)
         scores = _normal_scores(halves)
         folded = _normal_scores(abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
         low, high = (
             _effective_size(1.0 * (halves <= bound))
-            for bound in np.quantile(own, [0.05, 0.95], axis=(1, 2), keepdims=True)
+            for bound in np.quantile(block, [0.05, 0.95], axis=(1, 2), keepdims=True)
         )
-        r_hat = np.fmax(_r_hat(scores), _r_hat(folded)) if own.shape[1] > 1 else np.nan * low
-        found[first : first + size] = np.c_[r_hat, _effective_size(scores), np.minimum(low, high)]
-    found[np.isnan(draws).any(axis=(1, 2))] = np.nan
-    return found
+        r_hat = np.fmax(_r_hat(scores), _r_hat(folded)) if block.shape[1] > 1 else np.nan * low
+        table[first : first + size] = np.c_[r_hat, _effective_size(scores), np.minimum(low, high)]
+    table[np.isnan(draws).any(axis=(1, 2))] = np.nan
+    return table
 
 
 def _split(draws: np.ndarray) -> np.ndarray:
@@ -48,7 +48,7 @@ def _split(draws: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    """The normal quantile of each draw's rank. Ties share the mean of their ranks."""
+    """Return the normal quantile of each draw's rank. Ties share the mean of their ranks."""
     flat = draws.reshape(len(draws), -1)
     count, order = flat.shape[1], np.argsort(flat, axis=1)
     changes, places = np.diff(np.take_along_axis(flat, order, 1)) != 0, np.arange(1, count)
@@ -68,10 +68,11 @@ def _r_hat(draws: np.ndarray) -> np.ndarray:
 
 
 def _effective_size(draws: np.ndarray) -> np.ndarray:
-    """By Geyer's initial monotone sequence of the sums of pairs of autocorrelations."""
+    """Return the effective sample size, by Geyer's initial monotone sequence."""
     _, chains, length = draws.shape
     means = draws.mean(axis=2, keepdims=True)
     padded = 2 ** int(np.ceil(np.log2(2 * length)))
+    # Autocovariances at every lag, by the Fourier transform of the zero-padded chains.
     spectrum = np.fft.rfft(draws - means, padded)
     power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
     covariances = np.fft.irfft(power, padded)[:, :length] / length
@@ -80,6 +81,8 @@ def _effective_size(draws: np.ndarray) -> np.ndarray:
     rho[:, 0], count = 1, max((length - 1) // 2, 1)
     even = rho[:, : 2 * count : 2]
     pairs = even + rho[:, 1 : 2 * count : 2]
+    # Sums of pairs of autocorrelations are positive and falling in theory. Stop at the first that
+    # is not positive, and hold each to the least so far.
     ends = pairs <= 0
     ends[:, -1] = True
     last, each = ends.argmax(axis=1), np.arange(len(draws))
@@ -102,12 +105,12 @@ _mixing: dict[int, pd.DataFrame] = {}
 
 
 def used_by_results(posterior: xr.Dataset) -> list[str]:
-    """All but the sampler's own coordinates."""
+    """Return all but the sampler's own coordinates."""
     return [str(name) for name in posterior if not str(name).endswith("_raw")]
 
 
 def mixing(posterior: xr.Dataset) -> pd.DataFrame:
-    """Each element's R-hat and effective sample sizes."""
+    """Return each element's R-hat and effective sample sizes."""
     if id(posterior) not in _mixing:
         values = scalars(posterior, used_by_results(posterior))
         draws = np.array(list(values.values()), float)
@@ -131,21 +134,23 @@ def summarise(posterior: xr.Dataset, names: Iterable[str], prob: float) -> pd.Da
 def summarise_some(
     posterior: xr.Dataset, reported: Collection[str], wanted: str | Iterable[str], prob: float
 ) -> pd.DataFrame:
-    """By ArviZ's rule: a name that begins with ~ is left out. A name may also be one element's,
-    as `beta[law]` is, or lack its equation's."""
+    """Summarise the wanted parameters. As in ArviZ, a name that begins with ~ is left out.
+
+    A name may also be one element's, as `beta[law]` is, or lack its equation's.
+    """
     names = [wanted] if isinstance(wanted, str) else list(map(str, wanted))
     table = summarise(posterior, used_by_results(posterior), prob)
     variables = table.index.str.replace(r"\[.*", "", regex=True)
 
     def rows(name: str) -> list[str]:
-        found = table.index[(table.index == name) | (variables == name)]
-        if found.empty:
-            found = table.index[
+        matches = table.index[(table.index == name) | (variables == name)]
+        if matches.empty:
+            matches = table.index[
                 table.index.str.endswith(f".{name}") | variables.str.endswith(f".{name}")
             ]
-        if found.empty:
+        if matches.empty:
             raise InputError(f"There is no parameter {name!r}. {suggest(name, list(reported))}")
-        return list(found)
+        return list(matches)
 
     kept = [name for name in names if not name.startswith("~")] or reported
     left_out = {row for name in names if name.startswith("~") for row in rows(name[1:])}
@@ -171,7 +176,7 @@ class Diagnosis:
 
     @property
     def chains_disagree(self) -> bool:
-        """Whether R-hat is over 1.1, so that a report quotes no finding."""
+        """Return whether R-hat is over 1.1, so that a report quotes no finding."""
         return self.max_r_hat > _DISAGREEING_R_HAT
 
     @property
@@ -192,14 +197,12 @@ class Diagnosis:
 
 
 def diagnose(trace: Trace, reported: Collection[str] = ()) -> Diagnosis:
-    """No element of a `reported` variable is excused, unless it has very many."""
+    """Judge convergence. No element of a `reported` variable is excused, unless it has very many."""
     (r_hat, ess), stats = _judged(trace.posterior, reported), trace.sample_stats
     bfmi = _least_bfmi(stats)
     hits = int(stats["reached_max_treedepth"].sum()) if "reached_max_treedepth" in stats else 0
-    chains, more = (
-        trace.posterior.sizes["chain"],
-        f"Fit again with draws={max(1000, 4 * trace.draws)}",
-    )
+    chains = trace.posterior.sizes["chain"]
+    more = f"Fit again with draws={max(1000, 4 * trace.draws)}"
     advice = []
     if chains == 1:
         advice.append("One chain cannot show that it converged. Fit again with chains=4.")
@@ -233,7 +236,7 @@ def diagnose(trace: Trace, reported: Collection[str] = ()) -> Diagnosis:
 
 
 def _judged(posterior: xr.Dataset, reported: Collection[str]) -> tuple[pd.Series, pd.Series]:
-    """The R-hat and the smaller ESS of each element that counts."""
+    """Return the R-hat and the smaller ESS of each element that counts."""
     table, first = mixing(posterior), 0
     r_hat = table["r_hat"].fillna(np.inf)
     ess = table[["ess_bulk", "ess_tail"]].fillna(0).min(axis=1)
@@ -241,13 +244,15 @@ def _judged(posterior: xr.Dataset, reported: Collection[str]) -> tuple[pd.Series
     for name in used_by_results(posterior):
         values = posterior[name].to_numpy()
         values = values.reshape(math.prod(values.shape[:2]), -1)
-        own, first = np.arange(first, first + values.shape[1]), first + values.shape[1]
-        constant = own[(values == values[0]).all(axis=0)]
+        elements, first = np.arange(first, first + values.shape[1]), first + values.shape[1]
+        constant = elements[(values == values[0]).all(axis=0)]
         r_hat_counts[constant] = ess_counts[constant] = False
-        excused = 0 if name in reported and len(own) <= _LONG else int(_BY_CHANCE * len(own))
-        worst = own[np.argsort(-r_hat.iloc[own].to_numpy())[:excused]]
+        excused = (
+            0 if name in reported and len(elements) <= _LONG else int(_BY_CHANCE * len(elements))
+        )
+        worst = elements[np.argsort(-r_hat.iloc[elements].to_numpy())[:excused]]
         r_hat_counts[worst] &= r_hat.iloc[worst].to_numpy() > _LOOSE_R_HAT
-        worst = own[np.argsort(ess.iloc[own].to_numpy())[:excused]]
+        worst = elements[np.argsort(ess.iloc[elements].to_numpy())[:excused]]
         ess_counts[worst] &= ess.iloc[worst].to_numpy() < _LOOSE_ESS
     if not r_hat_counts.any():  # nothing ever moved
         return r_hat, pd.Series(0.0, ess.index)
@@ -255,7 +260,7 @@ def _judged(posterior: xr.Dataset, reported: Collection[str]) -> tuple[pd.Series
 
 
 def _least_bfmi(stats: xr.Dataset) -> float:
-    """Of every chain of every equation (Betancourt 2016)."""
+    """Return the least BFMI of any chain of any equation (Betancourt 2016)."""
     energies = [stats[name].to_numpy() for name in stats if str(name).split(".")[-1] == "energy"]
     if not energies or energies[0].shape[1] < 2:
         return math.nan

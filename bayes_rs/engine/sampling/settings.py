@@ -23,7 +23,7 @@ def in_notebook() -> bool:
 
 
 def has_display() -> bool:
-    """Whether a line can be drawn over, as a progress bar does."""
+    """Return whether a line can be drawn over, as a progress bar does."""
     return in_notebook() or sys.stderr.isatty()
 
 
@@ -42,13 +42,13 @@ def announcing_compilation(shown: bool) -> Iterator[None]:
     """Name each of our routines that Numba has not kept, as it begins to compile it."""
     from numba.core import event
 
-    said: set[str] = set()
+    announced: set[str] = set()
 
     class Announcer(event.Listener):
         def on_start(self, started: Any) -> None:
             package, _, module = str(started.data.get("module")).rpartition(".")
-            if package.startswith("bayes_rs") and module in _ROUTINES and module not in said:
-                said.add(module)
+            if package.startswith("bayes_rs") and module in _ROUTINES and module not in announced:
+                announced.add(module)
                 say(shown, f"Compiling {_ROUTINES[module]}. It is kept for later fits.")
 
         def on_end(self, ended: Any) -> None:
@@ -93,7 +93,7 @@ class Run:
     """Whether the trace so far will do. With it, `draws` is the most that are taken."""
 
     def with_smaller_steps(self) -> Iterator[Run]:
-        """The runs to try in turn after divergences."""
+        """Return the runs to try in turn after divergences."""
         for accept in TARGET_ACCEPT if self.repeats else ():
             if accept > self.target_accept:
                 yield replace(self, target_accept=accept, seed=(self.seed + int(1e3 * accept)))
@@ -135,7 +135,7 @@ class Settings:
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """As the public functions take them."""
+        """Return the settings as the public functions take them."""
         return {name: value for name, value in asdict(self).items() if name != "aside"}
 
     def reseeded(self, purpose: str) -> Settings:
@@ -149,5 +149,7 @@ def seeded(seed: int | None) -> np.random.Generator:
 
 
 def generator(seed: int, purpose: str) -> np.random.Generator:
-    """A stream of its own for each use of a seed, so that the order of calls does not matter."""
+    """Return a stream of its own for each use of a seed, so that the order of calls does not
+    matter.
+    """
     return np.random.default_rng([seed, zlib.crc32(purpose.encode())])

@@ -25,7 +25,8 @@ from bayes_rs.engine.sampling.trace import Trace
 def log_evidence(
     target: Target, points: np.ndarray, densities: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """One estimate a chain, from its points (chain, draw, coordinate) and their log-densities.
+    """Return one estimate a chain, from its points (chain, draw, coordinate) and their
+    log-densities.
 
     Each chain is bridged to a normal fitted to the other chains, so the estimates err separately.
     """
@@ -33,7 +34,7 @@ def log_evidence(
     for value, where in target.split(np.arange(target.size)).items():
         signed[where] = isinstance(model.rvs_to_transforms[model.values_to_rvs[value]], SIGNED)
     points, estimates = np.where(signed, abs(points), points), []
-    for chain, own in enumerate(points):
+    for chain, drawn in enumerate(points):
         others = np.concatenate(np.delete(points, chain, axis=0) if len(points) > 1 else points)
         centre, spread = others.mean(axis=0), others.std(axis=0) + 1e-300
         # Shrunk a little towards independence, so that few draws still give a full rank.
@@ -41,11 +42,11 @@ def log_evidence(
             len(centre)
         )
         proposal = stats.multivariate_normal(cov=correlation)
-        standard = proposal.rvs(len(own), random_state=rng).reshape(own.shape)
+        standard = proposal.rvs(len(drawn), random_state=rng).reshape(drawn.shape)
         proposals = centre + spread * standard
         proposed = target.log_densities(proposals)
         proposed[(proposals[:, signed] < 0).any(axis=1)] = -np.inf
-        at_posterior = densities[chain] - proposal.logpdf((own - centre) / spread)
+        at_posterior = densities[chain] - proposal.logpdf((drawn - centre) / spread)
         estimates.append(
             _bridge(at_posterior, proposed - proposal.logpdf(standard)) + np.log(spread).sum()
         )
@@ -53,7 +54,7 @@ def log_evidence(
 
 
 def _bridge(at_posterior: np.ndarray, at_proposal: np.ndarray) -> float:
-    """The fixed point of the optimal bridge, from log ratios of target to proposal."""
+    """Return the fixed point of the optimal bridge, from log ratios of target to proposal."""
     estimate = float(np.median(at_posterior))
     for _ in range(200):
         above = special.logsumexp(at_proposal - np.logaddexp(at_proposal, estimate))
@@ -71,7 +72,7 @@ _HOPELESS = 12.0
 
 
 def sample_slices(whole: Target, name: str, edges: np.ndarray, run: Run, correlated: bool) -> Trace:
-    """The parameter of that name must have a uniform prior, from the first edge to the last."""
+    """Return the parameter of that name must have a uniform prior, from the first edge to the last."""
     began, rng = time.perf_counter(), generator(run.seed, "slices")
     bounds, count = whole.model[name].owner.inputs[-2:], len(edges) - 1
     weights = np.empty((count, run.chains))
@@ -81,11 +82,11 @@ def sample_slices(whole: Target, name: str, edges: np.ndarray, run: Run, correla
         for bound, value in zip(bounds, (low, high), strict=True):
             bound.set_value(np.array(value))
 
-    def explore(i: int, own: Run) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def explore(i: int, attempt: Run) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         set_range(edges[i], edges[i + 1])
         if i not in targets:
             targets[i] = whole.reloaded()
-        points, statistics = run_chains(targets[i], own, correlated)
+        points, statistics = run_chains(targets[i], attempt, correlated)
         evidence = log_evidence(targets[i], points, statistics["lp"], rng)
         weights[i] = np.log(edges[i + 1] - edges[i]) + evidence
         return points, statistics
@@ -103,8 +104,8 @@ def sample_slices(whole: Target, name: str, edges: np.ndarray, run: Run, correla
     for done, (i, length) in enumerate(zip(kept.tolist(), lengths, strict=True)):
         flash(run.progress, f"Sampling {name}: {done + 1} of {len(kept)}")
         first = quietly(int(length), run.tune)
-        for own in (first, *first.with_smaller_steps()):
-            points, statistics = explore(i, own)
+        for attempt in (first, *first.with_smaller_steps()):
+            points, statistics = explore(i, attempt)
             if not statistics["diverging"].any():
                 break
         parts.append(label(targets[i], points, statistics))
@@ -116,8 +117,8 @@ def sample_slices(whole: Target, name: str, edges: np.ndarray, run: Run, correla
 
 
 def _mix(parts: list[Trace], shares: np.ndarray, draws: int, rng: np.random.Generator) -> Trace:
-    """`shares` is slices by chains."""
-    picks = np.array([rng.choice(len(parts), draws, p=own) for own in shares.T])
+    """Mix the slices' draws, in the `shares` that are given as slices by chains."""
+    picks = np.array([rng.choice(len(parts), draws, p=of_chain) for of_chain in shares.T])
     lengths = np.array([part.draws for part in parts])
     # Each chain takes a slice's draws in their order, so that their autocorrelation still shows.
     turn = np.zeros_like(picks)

@@ -34,13 +34,13 @@ class Coordinates:
         )
 
     def split(self, points: np.ndarray) -> dict[Tensor, np.ndarray]:
-        """Each value variable's share of the last axis."""
+        """Return each value variable's share of the last axis."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()])
         pieces = zip(self.shapes.items(), np.split(points, ends[:-1], axis=-1), strict=True)
         return {value: piece.reshape(points.shape[:-1] + shape) for (value, shape), piece in pieces}
 
     def variables(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """The model's parameters and deterministics at each point."""
+        """Return the model's parameters and deterministics at each point."""
         named = self.model.free_RVs + self.model.deterministics
         values = run(self.model.replace_rvs_by_values(named), self.split(points))
         return {
@@ -56,7 +56,7 @@ class Target(Coordinates, ABC):
 
     @abstractmethod
     def log_density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        """The value and the gradient at one point."""
+        """Return the value and the gradient at one point."""
 
     def log_densities(self, points: np.ndarray) -> np.ndarray:
         return np.array([self.log_density(point)[0] for point in points])
@@ -66,27 +66,27 @@ class Target(Coordinates, ABC):
 
     @abstractmethod
     def reloaded(self) -> "Target":
-        """For the same model, after a change to the values of its shared variables."""
+        """Return the target of the same model, after a change to its shared variables."""
 
 
 def chosen_starts(model: pm.Model) -> dict[Tensor, Tensor]:
-    """The centres that `starting_at` set, as PyMC's initial values.
+    """Return the centres that `starting_at` set, as PyMC's initial values.
 
     Those may not depend on other variables. One that would has its centre as its support point.
     """
-    found = {}
+    starts = {}
     for variable in model.free_RVs:
         if start := getattr(model.rvs_to_values[variable].tag, "start", None):
             centre = pt.as_tensor(np.array(start[0], float))
             if transform := model.rvs_to_transforms[variable]:
                 centre = transform.backward(centre, *variable.owner.inputs)
             if not set(ancestors([centre])) & set(model.basic_RVs):
-                found[variable] = centre
-    return found
+                starts[variable] = centre
+    return starts
 
 
 def _starts(model: pm.Model) -> dict[Tensor, tuple[np.ndarray, Any]]:
-    """Each value variable's centre and reach: those that were set, or else PyMC's own."""
+    """Return each value variable's centre and reach: those that were set, or else PyMC's own."""
     values = [model.rvs_to_values[variable] for variable in model.free_RVs]
     if all(hasattr(value.tag, "start") for value in values):
         return {value: value.tag.start for value in values}

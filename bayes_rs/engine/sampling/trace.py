@@ -16,14 +16,14 @@ from bayes_rs.errors import InputError
 
 
 def tails(prob: float) -> tuple[float, float]:
-    """The quantiles of an equal-tailed interval."""
+    """Return the quantiles of an equal-tailed interval."""
     if not 0 < prob < 1:
         raise InputError(f"`prob` must lie between 0 and 1, as 0.95 does, not {prob!r}.")
     return (1 - prob) / 2, (1 + prob) / 2
 
 
 def interval(draws: np.ndarray, prob: float = 0.95) -> dict[str, np.ndarray]:
-    """Mean, median, lower and upper, over the first axis."""
+    """Return the mean, median, lower and upper bound over the first axis."""
     ordered = np.array(np.moveaxis(draws, 0, -1), order="C")
     ordered.sort()  # twice as quick, in all, as to let the quantiles pick from a strided axis
     median, lower, upper = np.quantile(ordered, [0.5, *tails(prob)], -1, overwrite_input=True)
@@ -31,15 +31,17 @@ def interval(draws: np.ndarray, prob: float = 0.95) -> dict[str, np.ndarray]:
 
 
 def scalars(posterior: xr.Dataset, names: Iterable[str]) -> dict[str, np.ndarray]:
-    """Each element of the named variables, as chains by draws, under names such as `beta[law]`."""
-    found = {}
+    """Return each element of the named variables, as chains by draws, under names such as
+    `beta[law]`.
+    """
+    by_row = {}
     for name in names:
         variable = posterior[name]
         values = variable.to_numpy().reshape(*variable.shape[:2], -1)
         labels = itertools.product(*(variable[dim].to_numpy() for dim in variable.dims[2:]))
         for i, label in enumerate(labels):
-            found[f"{name}[{', '.join(map(str, label))}]" if label else name] = values[..., i]
-    return found
+            by_row[f"{name}[{', '.join(map(str, label))}]" if label else name] = values[..., i]
+    return by_row
 
 
 # Draws with the sampler's statistics, as ArviZ lays them out.
@@ -51,12 +53,12 @@ class Trace(NamedTuple):
 
     @property
     def draws(self) -> int:
-        """In each chain."""
+        """Return the number of draws in each chain."""
         return self.posterior.sizes["draw"]
 
     @property
     def divergences(self) -> int:
-        """Those of all the runs that the draws rest on, which may be more than are flagged."""
+        """Return those of all the runs that the draws rest on, which may be more than are flagged."""
         flagged = self.sample_stats["diverging"].sum() if "diverging" in self.sample_stats else 0
         return int(self.sample_stats.attrs.get("divergences", flagged))
 
@@ -66,7 +68,7 @@ class Trace(NamedTuple):
 
     @property
     def attempts(self) -> int:
-        """How many times the sampler ran."""
+        """Return how many times the sampler ran."""
         return int(self.sample_stats.attrs.get("attempts", 1))
 
     def noting(self, **attrs: Any) -> Trace:
@@ -77,7 +79,7 @@ class Trace(NamedTuple):
         return self.noting(**settings, sampling_time=seconds, divergences=divergences)
 
     def followed_by(self, other: Trace) -> Trace:
-        """Each chain with another run's draws after its own."""
+        """Return each chain with another run's draws after its own."""
         numbers = np.arange(self.draws + other.draws)
         groups = (
             xr.concat(pair, "draw").assign_coords(draw=numbers)
@@ -91,7 +93,7 @@ class Trace(NamedTuple):
 
 
 def dims_of(model: pm.Model, name: str, ndim: int) -> list[str]:
-    """A variable's dims, with ArviZ's own names for those that the model does not name."""
+    """Return a variable's dims, with ArviZ's own names for those that the model does not name."""
     named = model.named_vars_to_dims.get(name) or [None] * ndim
     return [dim or f"{name}_dim_{i}" for i, dim in enumerate(named)]
 

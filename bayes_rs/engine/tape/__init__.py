@@ -57,21 +57,21 @@ class Recorded(Target):
         self._named = self._record_variables()
 
     def _tracer(self) -> Tracer:
-        """A new one, that knows each random variable by its value."""
+        """Return a new one, that knows each random variable by its value."""
         recorder = Recorder(self.size)
         known: dict = {value: Slots(at) for value, at in self.split(recorder.point.at).items()}
         return Tracer(recorder, known | self._values)
 
     @functools.cached_property
     def _values(self) -> dict[Tensor, Tensor]:
-        found = {}
+        by_variable = {}
         for variable in self.model.basic_RVs:
             value = self.model.rvs_to_values[variable]
             transform = self.model.rvs_to_transforms.get(variable)
-            found[variable] = (
+            by_variable[variable] = (
                 transform.backward(value, *variable.owner.inputs) if transform else value
             )
-        return found
+        return by_variable
 
     def _record_variables(self) -> tuple[Program, list[Slots]] | None:
         tracer, named = self._tracer(), self.model.free_RVs + self.model.deterministics
@@ -79,11 +79,13 @@ class Recorded(Target):
             slots = [tracer.recorder.lift(tracer.value(variable)) for variable in named]
         except Refused:  # a deterministic may use what the density does not
             return None
-        results = np.concatenate([own.at.ravel() for own in slots])
+        results = np.concatenate([slot.at.ravel() for slot in slots])
         return tracer.recorder.without_gradient(results), slots
 
     def _run(self, program: Program, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The value and the other results at each point. The value is -inf if any is not finite."""
+        """Return the value and the other results at each point. The value is -inf if any is not
+        finite.
+        """
         points = np.array(points, float, order="C")
         if points.shape[1:] != (self.size,):
             raise ValueError(f"A point has {self.size} coordinates, not {points[0].size}.")
@@ -107,11 +109,11 @@ class Recorded(Target):
         if self._named is None:
             return super().variables(points)
         (program, slots), named = self._named, self.model.free_RVs + self.model.deterministics
-        ends = np.cumsum([own.at.size for own in slots])
+        ends = np.cumsum([slot.at.size for slot in slots])
         pieces = np.split(self._run(program, points)[1], ends[:-1], axis=1)
         return {
-            variable.name: piece.reshape(len(points), *own.shape).astype(variable.dtype)
-            for variable, own, piece in zip(named, slots, pieces, strict=True)
+            variable.name: piece.reshape(len(points), *slot.shape).astype(variable.dtype)
+            for variable, slot, piece in zip(named, slots, pieces, strict=True)
         }
 
     def for_nutpie(self) -> CompiledPyMCModel:
@@ -138,7 +140,7 @@ class Recorded(Target):
 
 
 def record(model: pm.Model) -> Recorded:
-    """Raises `Refused` unless the recording is known to be the model's log-density."""
+    """Record the model's log-density, and raise `Refused` unless the recording is known to match."""
     for package, tested in _TESTED_VERSIONS.items():
         if not package.__version__.startswith(tested):
             raise Refused(f"it has not been tested with {package.__name__} {package.__version__}")
@@ -152,7 +154,7 @@ def record(model: pm.Model) -> Recorded:
 
 
 def _try_nutpie(target: Recorded) -> None:
-    """See that nutpie still takes a recording, and finds in it the density that we do."""
+    """Check that nutpie still takes a recording, and finds in it the density that we do."""
     point = target.starting_point(0)
     if not np.isfinite(target.log_density(point)[0]):
         target.for_nutpie()

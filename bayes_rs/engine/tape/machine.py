@@ -57,7 +57,7 @@ def _pointer(context: Any, address: Any, dtype: Any) -> Any:
 
 @numba.extending.intrinsic
 def _operand(context: Any, memory: Any, constants: Any, address: Any) -> Any:
-    """A pointer to what an address names."""
+    """Return a pointer to what an address names."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         memory, constants, address = arguments
@@ -80,7 +80,7 @@ def _call(context: Any, address: Any, memory: Any, constants: Any, arrays: Any) 
 
 @njit(inline="always")
 def _elementary(function: int, x: float, y: float) -> tuple[float, float, float]:
-    """A function's value, and its derivatives for x and y."""
+    """Return a function's value, and its derivatives for x and y."""
     if function == _DIV:
         return x / y, 1 / y, -x / (y * y)
     if function == _POW:  # of a constant exponent
@@ -120,7 +120,7 @@ def _exp(x: float) -> float:
 
 @inlined
 def _exprel(x: float) -> tuple[float, float]:
-    """(exp(x) - 1) / x, and its derivative."""
+    """Return (exp(x) - 1) / x, and its derivative."""
     power, small = _exp(x), abs(x) < 1e-3
     ratio = 1 + x / 2 * (1 + x / 3 * (1 + x / 4)) if small else (power - 1) / x
     return ratio, 0.5 + x / 3 * (1 + 3 * x / 8) if small else (power - ratio) / x
@@ -133,12 +133,12 @@ def _arithmetic(function: int, x: float, y: float) -> float:
 
 @inlined
 def _term(seed: float, partial: float) -> float:
-    """A branch that was not taken has an adjoint of 0, and may have a NaN partial."""
+    """Return a branch that was not taken has an adjoint of 0, and may have a NaN partial."""
     return seed * partial if seed != 0 else 0.0
 
 
 def log_density(size: int, point: Any, gradient: Any, value: Any, header: Any) -> int:
-    """In the form that nutpie calls. The point is first in memory.
+    """Run the program, in the form that nutpie calls. The point is first in memory.
 
     The first of the listed results goes to `value`, and the others to `gradient`.
     """
@@ -228,14 +228,14 @@ def log_density(size: int, point: Any, gradient: Any, value: Any, header: Any) -
 
 
 def store_nothing(size: int, expanded: int, point: Any, out: Any, header: Any) -> int:
-    """nutpie wants a variable for each draw. The points themselves are among its statistics."""
+    """Give nutpie the variable that it wants for each draw. The points are in its statistics."""
     out[0] = 0.0
     return 0
 
 
 @compiler(helper=True)
 def array(memory: Any, constants: Any, arrays: Any, number: int) -> np.ndarray:
-    """For an adapter: one of the arrays of a CALL, with three axes."""
+    """Return one of the arrays of a CALL, with three axes, for an adapter."""
     at = 4 * number
     shape = (arrays[at + 1], arrays[at + 2], arrays[at + 3])
     return carray(_operand(memory, constants, arrays[at]), shape)
@@ -243,7 +243,7 @@ def array(memory: Any, constants: Any, arrays: Any, number: int) -> np.ndarray:
 
 @compiler(helper=True)
 def store(memory: Any, arrays: Any, number: int, values: np.ndarray) -> None:
-    """For an adapter: write a result."""
+    """Write an adapter's result to memory."""
     for i in range(len(values)):
         memory[arrays[4 * number] + i] = values[i]
 
@@ -252,7 +252,7 @@ def store(memory: Any, arrays: Any, number: int, values: np.ndarray) -> None:
 
 
 def address(op: Kernel, ndims: tuple[int, ...]) -> int:
-    """Of the adapter for arguments with those numbers of axes."""
+    """Return the address of the adapter for arguments with those numbers of axes."""
     return _adapter(op, ndims).address
 
 

@@ -31,7 +31,7 @@ LONG = 16
 
 
 def identity(value: Value) -> tuple:
-    """Equal for two values that are the same whatever the parameters are."""
+    """Return a key that is equal for two values which are the same under any parameters."""
     array = value.at if isinstance(value, Slots) else np.asarray(value)
     return (
         isinstance(value, Slots),
@@ -50,7 +50,7 @@ def column_of(value: Value, shape: tuple[int, ...], number: int) -> Value:
 
 
 def unrepeated(array: np.ndarray) -> np.ndarray:
-    """With length 1 on each axis along which the array does not change."""
+    """Return the array with length 1 on each axis along which it does not change."""
     for axis in range(array.ndim):
         if array.shape[axis] > 1 and (array == (first := array.take([0], axis))).all():
             array = first
@@ -58,7 +58,7 @@ def unrepeated(array: np.ndarray) -> np.ndarray:
 
 
 def stretches(targets: np.ndarray, sources: np.ndarray) -> list[slice]:
-    """The long stretches in which each list of addresses stays put or rises by 1."""
+    """Return the long stretches in which each list of addresses stays put or rises by 1."""
     steps = np.diff([targets, sources])
     kinds = np.where(((steps == 0) | (steps == 1)).all(axis=0), steps[0] + 2 * steps[1], 0)
     edges = np.flatnonzero(np.diff(kinds, prepend=0, append=0))
@@ -69,8 +69,8 @@ def stretches(targets: np.ndarray, sources: np.ndarray) -> list[slice]:
     return [slice(*bounds) for bounds in zip(starts[chosen], ends[chosen], strict=True)]
 
 
-def mean_length(found: list[slice]) -> float:
-    return sum(own.stop - own.start for own in found) / (len(found) + 1)
+def mean_length(runs: list[slice]) -> float:
+    return sum(run.stop - run.start for run in runs) / (len(runs) + 1)
 
 
 # Write the instructions that `machine` runs, with the reverse pass for the gradient.
@@ -110,7 +110,7 @@ class Recorder:
         return self.extent - count
 
     def _new(self, shape: Sequence[int]) -> Slots:
-        """A block of values, followed by a block of their adjoints."""
+        """Return a block of values, followed by a block of their adjoints."""
         count = math.prod(shape)
         start = self._space(2 * count)
         self._blocks += [start, count]
@@ -121,7 +121,7 @@ class Recorder:
         return at + counts[np.searchsorted(starts, at, side="right") - 1]
 
     def _run(self, value: Value, shape: Sequence[int], *, dense: bool = False) -> _Run:
-        """A value broadcast to a shape, copied first if its elements are not evenly spaced."""
+        """Return a value broadcast to a shape, copied first if its elements are not evenly spaced."""
         if not isinstance(value, Slots):
             single = np.size(value) == 1 and not dense
             start = self.constants.add(value if single else np.broadcast_to(value, shape))
@@ -146,9 +146,9 @@ class Recorder:
             targets, sources, by_rows = targets.T, sources.T, by_columns
         targets, sources = targets.ravel(), sources.ravel()
         left = np.ones(len(targets), bool)
-        for own in by_rows:
-            left[own], shape = False, targets[own].shape
-            to, of = (self._run(Slots(at[own]), shape) for at in (targets, sources))
+        for run in by_rows:
+            left[run], shape = False, targets[run].shape
+            to, of = (self._run(Slots(at[run]), shape) for at in (targets, sources))
             self.forward.append(
                 (machine.PRODUCT, *shape, to.at, to.stride, of.at, of.stride, self._one.at, 0)
             )
@@ -186,7 +186,7 @@ class Recorder:
         if len(shape) == 2 and shape[0] >= max(LONG, shape[1]) and shape[1]:
             # A column at a time, so that joining, shifting and scaling columns copies nothing.
             columns = [[column_of(v, shape, j) for v in (x, y)] for j in range(shape[1])]
-            return Slots(np.column_stack([self.element(function, *own).at for own in columns]))
+            return Slots(np.column_stack([self.element(function, *pair).at for pair in columns]))
         count, a, b = math.prod(shape), self._run(x, shape), self._run(y, shape)
         out = self._new(shape)
         result = self._run(out, shape, dense=True)
@@ -223,7 +223,7 @@ class Recorder:
         return out
 
     def matrix(self, matrix: np.ndarray, x: Slots) -> Slots:
-        """A constant matrix times a vector."""
+        """Return a constant matrix times a vector."""
         out = self._new(matrix.shape[:1])
         vector, result = self._run(x, x.shape, dense=True), self._run(out, out.shape, dense=True)
         head = (machine.MATRIX, *matrix.shape, ~self.constants.add(matrix.T))
@@ -272,7 +272,7 @@ class Recorder:
         return self._finish(steps, int(result.at), self._adjoints(self.point.at))
 
     def without_gradient(self, results: np.ndarray) -> Program:
-        """One that gives what is at those addresses, in the gradient's place."""
+        """Return one that gives what is at those addresses, in the gradient's place."""
         return self._finish(self.forward, 0, results)
 
     def _finish(self, steps: list[tuple[int, ...]], value: int, results: np.ndarray) -> Program:

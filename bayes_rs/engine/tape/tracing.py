@@ -53,14 +53,14 @@ class Refused(NotImplementedError):
 
 class Tracer:
     def __init__(self, recorder: Recorder, known: dict[Tensor, Any]) -> None:
-        """`known` gives a variable's value, or another variable that stands for it."""
+        """Start a trace. `known` gives a variable's value, or another variable that stands for it."""
         self.recorder, self.known = recorder, known
         self._calls: dict[tuple, list[Slots]] = {}
 
     def value(self, variable: Tensor) -> Value:
         if variable in self.known:
-            found = self.known[variable]
-            return self.value(found) if hasattr(found, "owner") else found
+            known = self.known[variable]
+            return self.value(known) if hasattr(known, "owner") else known
         if isinstance(variable.type, RandomGeneratorType):
             raise Refused("the log-density depends on a random variable that is not in the model")
         if isinstance(variable, Constant):
@@ -135,7 +135,7 @@ class Tracer:
         return record.element("lt", _ZERO, record.total(record.element("eq", false), axes))
 
     def _call(self, node: Apply, inputs: list[Value]) -> list[Slots]:
-        """A transform and its Jacobian call one kernel with the same arguments."""
+        """Return a transform and its Jacobian call one kernel with the same arguments."""
         op, key = node.op, (node.op, *(identity(value) for value in inputs))
         if key not in self._calls:
             # The interpreter cannot raise, so the kernel checks these shapes now.
@@ -206,7 +206,7 @@ class Tracer:
         return f("add", f("keep", yes, condition), f("keep", no, f("eq", condition)))
 
     def _either(self, x: Value, y: Value, y_wins: Value, x_wins: Value) -> Value:
-        """Where one is NaN neither wins, and so the result is NaN too."""
+        """Return where one is NaN neither wins, and so the result is NaN too."""
         f = self.recorder.element
         return f("add", f("keep", x, f("eq", y_wins)), f("keep", y, f("eq", x_wins)))
 
@@ -223,7 +223,7 @@ class Tracer:
         return f("exp", f("mul", y, np.log(np.asarray(x, float))))
 
     def _quotient(self, x: Value, y: Value) -> Value:
-        """One division and many products are quicker than many divisions."""
+        """Return one division and many products are quicker than many divisions."""
         if not isinstance(y, Slots):
             with np.errstate(divide="ignore"):
                 return self._arithmetic("mul", x, 1 / np.asarray(y, float))
@@ -232,7 +232,7 @@ class Tracer:
         return self.recorder.element("true_div", x, y)
 
     def _arithmetic(self, name: str, x: Value, y: Value) -> Value:
-        """A sum or a product, with nothing recorded for adding 0 or multiplying by 1."""
+        """Return a sum or a product, with nothing recorded for adding 0 or multiplying by 1."""
         if not isinstance(x, Slots):
             x, y = y, x
         if not isinstance(x, Slots):
@@ -251,7 +251,7 @@ def _is_scattered(value: Slots) -> bool:
 
 
 def _require_same_shapes(node: Apply, inputs: list[Any]) -> None:
-    """PyTensor broadcasts only the axes that it knew to have length 1."""
+    """Refuse a broadcast that PyTensor would: of an axis that it did not know to have length 1."""
     shape = np.broadcast_shapes(*(value.shape for value in inputs))
     for variable, value in zip(node.inputs, inputs, strict=True):
         for known, length, full in zip(variable.broadcastable, value.shape, shape, strict=True):

@@ -244,10 +244,8 @@ class CountResults(CountOptions):
             means.append(dist.mean[:, wanted])
             counts.append(dist.simulate(rng)[:, wanted])
             if shares:
-                here, alike = (
-                    shares.at_these_sites(block, rng),
-                    shares.typical(block, predictor.distribution(block)),
-                )
+                here = shares.at_these_sites(block, rng)
+                alike = shares.typical(block, predictor.distribution(block))
                 larger, before = counts[-1], np.ones(1)
                 for name in shares.parts:
                     share = np.where(seen, here[name], alike[name])[:, wanted]
@@ -287,11 +285,9 @@ class CountResults(CountOptions):
         return Decomposition(expectation.expected(AS_FITTED, np.arange(len(inference.rows))))
 
     def effects(self, inference: Inference) -> list[Effect]:
-        rows, draws, random = (
-            inference.rows,
-            inference.draws(),
-            self.predictor(inference.rows).random,
-        )
+        rows = inference.rows
+        draws = inference.draws()
+        random = self.predictor(inference.rows).random
         each = measured(expectation_of(inference), self.is_series)
         few = blocks(inference.draws(_most(inference)), len(rows)) if each else ()
         logs = [np.log(_at_mean_coefficients(self, inference, x)).mean(axis=1) for x in few]

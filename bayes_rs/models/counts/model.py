@@ -206,10 +206,8 @@ class CountRegression(CountResults):
         kind = "a normal random parameter"
         if len(self.random_terms()) > 1:
             kind = f"{'correlated' if self.correlated else 'independent'} normal random parameters"
-        spread, parts = (
-            in_words(regression.terms_in_words(self.spread, say)),
-            in_words(map(say, self.severity)),
-        )
+        spread = in_words(regression.terms_in_words(self.spread, say))
+        parts = in_words(map(say, self.severity))
         sharing = self.predictor(rows).sharing
         columns = in_words(say(column.name) for column in sharing.columns)
         return regression.sentences(

@@ -14,8 +14,7 @@ from bayes_rs.engine.graph.count_distributions import (
     SiteDistribution,
     of_each_site,
 )
-from bayes_rs.formulas.centring import centring, has_an_arbitrary_zero
-from bayes_rs.formulas.formula import Formula
+from bayes_rs.formulas.formula import Formula, centring, has_an_arbitrary_zero
 from bayes_rs.models.counts.sharing import Sharing
 from bayes_rs.tables.rows import Rows
 
@@ -30,10 +29,8 @@ def site_means(rows: Rows, values: np.ndarray) -> np.ndarray:
     """Return in each row its site's means of some columns, over its fitted rows if it has any."""
     if not rows.groups:
         return values
-    table, fitted = (
-        pd.DataFrame(values),
-        pd.DataFrame(np.where(rows.known[:, None], values, np.nan)),
-    )
+    table = pd.DataFrame(values)
+    fitted = pd.DataFrame(np.where(rows.known[:, None], values, np.nan))
     means = fitted.groupby(rows.group).transform("mean")
     return means.fillna(table.groupby(rows.group).transform("mean")).to_numpy()
 
@@ -189,10 +186,8 @@ class Predictor:
             return CountDistribution(self.outcome, dist.draws, eta, variance, dispersion)
         past = self.take(np.flatnonzero(known))
         before, seen = past.distribution(draws, fitted_sites=True), self.has_history
-        logs, site = (
-            before.posterior_log_means(rng),
-            np.cumsum(past.first)[np.cumsum(known) - 1] - 1,
-        )
+        logs = before.posterior_log_means(rng)
+        site = np.cumsum(past.first)[np.cumsum(known) - 1] - 1
         starts = np.flatnonzero(past.first)
         if not self.is_sampled:  # as much of its effect as carries over to the row's regressors
             then = of_each_site(self.Z.T, self.first).T

@@ -16,7 +16,7 @@ from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Model
 from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.engine import graph
-from bayes_rs.engine.graph.linear_system import System
+from bayes_rs.engine.graph.series_distributions import System
 from bayes_rs.errors import InputError, listing
 from bayes_rs.formulas.formula import Term
 from bayes_rs.formulas.priors import POSITIVE, Parameter, Priors, half_normal, normal
@@ -203,7 +203,7 @@ class BoxCox(BoxCoxResults):
         for i, departure in shape_departures(terms.X, priors).items():
             columns[i] = columns[i] + departure
         varies = [False, *map(terms.varies, range(len(columns)))]
-        return graph.Columns.of([pt.ones(len(rows)), *columns], varies, len(rows)), powers
+        return graph.Columns.from_list([pt.ones(len(rows)), *columns], varies, len(rows)), powers
 
     def _scale(self, rows: Rows, priors: Priors, lambdas: Mapping[str, Tensor]) -> Tensor:
         """Return each error's sd, against that at typical values: equations 4 and 7."""

@@ -25,7 +25,7 @@ from bayes_rs.core.model import Model
 from bayes_rs.core.pointwise import rough_residuals
 from bayes_rs.deferred import Tensor, pm, pt, xr
 from bayes_rs.engine import graph
-from bayes_rs.engine.graph.linear_system import System
+from bayes_rs.engine.graph.series_distributions import System
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.priors import (
     POSITIVE,
@@ -242,12 +242,10 @@ class Cyclic(Model):
         """Return the sum over cycles of amplitude * cos(frequency * (t - peak))."""
         if not self.cycles:
             return 0.0
-        t, middle, frequencies, (cosine, sine) = (
-            design.t,
-            design.middle,
-            design.frequencies,
-            weights,
-        )
+        t = design.t
+        middle = design.middle
+        frequencies = design.frequencies
+        cosine, sine = weights
         amplitude = pm.Deterministic("amplitude", pt.sqrt(cosine**2 + sine**2), dims="cycle")
         peak = middle + pt.arctan2(sine, cosine) / frequencies
         peak = pm.Deterministic("peak", peak, dims="cycle")

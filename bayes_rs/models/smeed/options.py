@@ -14,7 +14,7 @@ from bayes_rs.core.family import Panel
 from bayes_rs.core.model import Model
 from bayes_rs.deferred import Tensor, pm, stats, xr
 from bayes_rs.engine import graph
-from bayes_rs.engine.graph.linear_system import System
+from bayes_rs.engine.graph.series_distributions import System
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.formula import Formula, parse_formula
 from bayes_rs.formulas.priors import Parameter

@@ -29,10 +29,8 @@ def slope(series: Series, spec: Parameter, value: Mapping[str, Tensor]) -> Tenso
         fitted, series.likelihood.working_response, [series.known_columns]
     )
     noise = value.get("sigma_irregular", 0.0) ** 2 + value.get("dispersion", 0.0)
-    variance, span = (
-        spread * (noise + series.likelihood.sampling_variance[rows.known].mean()),
-        np.ptp(fitted.time),
-    )
+    variance = spread * (noise + series.likelihood.sampling_variance[rows.known].mean())
+    span = np.ptp(fitted.time)
     return graph.guided(spec, guess, 1 / (variance + _trend_variance(value, "sigma", span)))
 
 

@@ -102,10 +102,8 @@ def _common_changes(changes: np.ndarray, time: np.ndarray, steps: np.ndarray) ->
 
 def _running_median(values: pd.Series) -> pd.Series:
     """Return the median of the rows around each, without itself, which would make some changes 0."""
-    reach, padded = (
-        _TREND_ROWS // 2,
-        np.pad(values.to_numpy(), _TREND_ROWS // 2, constant_values=np.nan),
-    )
+    reach = _TREND_ROWS // 2
+    padded = np.pad(values.to_numpy(), _TREND_ROWS // 2, constant_values=np.nan)
     windows = np.delete(
         np.lib.stride_tricks.sliding_window_view(padded, _TREND_ROWS), reach, axis=1
     )

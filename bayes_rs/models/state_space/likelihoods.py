@@ -13,7 +13,7 @@ import pandas as pd
 from bayes_rs.core.inference import Inference, components_of
 from bayes_rs.deferred import Tensor, pm, pt
 from bayes_rs.engine import graph
-from bayes_rs.engine.graph.linear_system import System
+from bayes_rs.engine.graph.series_distributions import System
 from bayes_rs.models import provisional
 from bayes_rs.models.state_space.counting import local_means
 from bayes_rs.models.state_space.options import EXACT_COUNTS, StateSpaceOptions
@@ -142,7 +142,7 @@ class Likelihood:
 
     @property
     def dispersions(self) -> np.ndarray:
-        """By group: the dispersion of counts that come in bursts, and otherwise 0."""
+        """Return each group's dispersion of counts that come in bursts, or else 0."""
         bursts = self.rows.search.bursts
         return np.array([bursts.get(name, 0.0) for name in self.rows.groups or [""]])
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.deferred import sparse, special
-from bayes_rs.engine.graph.linear_system import System
+from bayes_rs.engine.graph.series_distributions import System
 from bayes_rs.models.state_space.likelihoods import CountLikelihood
 from bayes_rs.models.state_space.options import SEASONAL
 from bayes_rs.models.state_space.series import Series
@@ -226,10 +226,8 @@ class RoughRegression:
 
     def volatilities(self) -> np.ndarray:
         """Return how many times the usual size each row's errors are, from its group's."""
-        squares, group = (
-            np.minimum(self.whitened(self.errors()[:, None])[:, 0] ** 2, 9),
-            self.rows.group,
-        )
+        squares = np.minimum(self.whitened(self.errors()[:, None])[:, 0] ** 2, 9)
+        group = self.rows.group
         variance = (np.bincount(group, squares) + _PRIOR_ROWS) / (
             np.bincount(group) - 1 + _PRIOR_ROWS
         )

@@ -161,11 +161,9 @@ def _changes(series: Series, value: Mapping[str, Tensor], count: int) -> Tensor:
         of_noise = noise[1:] - noise[:-1]
         guess = guess - of_noise
     if "sigma_shared_slope" in value:
-        shock, damping, later = (
-            value["sigma_shared_slope"],
-            value.get("damping", 1.0),
-            np.arange(count) > 0,
-        )
+        shock = value["sigma_shared_slope"]
+        damping = value.get("damping", 1.0)
+        later = np.arange(count) > 0
         start = 1.0 if isinstance(damping, float) else 1 / pt.sqrt(1 - damping**2)
         sd, weight = shock * pt.switch(later, 1.0, start), precision / (1 + sigma**2 * precision)
         slope = graph.latent_path("shared_slope", later * damping, sd, guess, weight, "period")

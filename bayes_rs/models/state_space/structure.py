@@ -12,7 +12,7 @@ import numpy as np
 from bayes_rs.core.inference import Inference, blocks
 from bayes_rs.deferred import Tensor, pt
 from bayes_rs.engine import graph
-from bayes_rs.engine.graph.linear_system import System
+from bayes_rs.engine.graph.series_distributions import System
 from bayes_rs.tables.rows import Rows
 
 # The states that a quicker filter takes. The level is observed, and its slopes add to it.

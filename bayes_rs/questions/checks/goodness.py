@@ -104,10 +104,8 @@ def _series_figures(fit: Fit) -> Figures:
     ):
         return figures
     # Not the mean: between rival periods, or on a curved ridge, that may fit badly.
-    value, where = (
-        float(inference.collect(lambda dist: dist.joint_log_likelihood()).max()),
-        "best draw",
-    )
+    value = float(inference.collect(lambda dist: dist.joint_log_likelihood()).max())
+    where = "best draw"
     return (
         figures
         | {"log_likelihood": (value, where)}

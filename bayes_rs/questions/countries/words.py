@@ -181,11 +181,9 @@ def _against_peers(
 
 def progress_findings(ranking: Ranking, context: Context) -> Iterator[Statement]:
     """Word a ranking of progress. Its best and worst have no break, and enough to judge by."""
-    labels, word, (draws, steady) = (
-        context.labels,
-        context.plural(ranking.by),
-        _draws(ranking, context),
-    )
+    labels = context.labels
+    word = context.plural(ranking.by)
+    draws, steady = _draws(ranking, context)
     periods, subject = [str(ranking.since), str(ranking.at)], f" in {changing(ranking, labels)}"
     span = "From {} to {}".format(*map(labels.period_text, periods))
     order = steady.median().sort_values().index
@@ -304,10 +302,8 @@ def curve_findings(ranking: Ranking, context: Context) -> list[Statement]:
         for step in context.inference.model.marked_steps(context.inference)
         if step.group in order[[0, -1]]
     ]
-    periods, groups = (
-        [rows.calendar.text(x.time) for x in steps],
-        [rows.groups[x.group] for x in steps],
-    )
+    periods = [rows.calendar.text(x.time) for x in steps]
+    groups = [rows.groups[x.group] for x in steps]
     return [Statement(text, [Caveat("break", periods, groups)] * bool(steps), more)]
 
 
@@ -315,10 +311,8 @@ _PEERS = "Against its peers is its ratio to what the others lead one to expect."
 
 
 def _unasked_rankings(context: Context) -> Iterator[Result]:
-    fit, given = (
-        context.fit,
-        [ranking for ranking in context.of_kind(Ranking) if ranking.kind != "curve"],
-    )
+    fit = context.fit
+    given = [ranking for ranking in context.of_kind(Ranking) if ranking.kind != "curve"]
     if not given and not context.of_kind(LawTest):  # with those, the question is about a law
         of_groups, of_totals = standing_and_progress(fit, None), list[Ranking]()
         for column in _subtotal_columns(context):
@@ -391,12 +385,10 @@ def _by(ranking: Ranking, context: Context) -> str:
 
 
 def _pictures(ranking: Ranking, context: Context) -> Iterator[Picture]:
-    by, overlap = (
-        _by(ranking, context),
-        (
-            f"{capitalised(context.plural(ranking.by))} whose rank intervals overlap cannot be put "
-            "in order with confidence."
-        ),
+    by = _by(ranking, context)
+    overlap = (
+        f"{capitalised(context.plural(ranking.by))} whose rank intervals overlap cannot be put "
+        "in order with confidence."
     )
     if ranking.kind == "progress":
         yield context.picture(f"Progress since {ranking.since}{by}", overlap, standing_of, ranking)

@@ -41,10 +41,8 @@ def effects(fit: Fit, *, categories: analysis.Categories | None = None) -> Figur
         >>> figure = brs.plots.effects(fit)
     """
     table = analysis.main_effects(inference_of(fit), categories=categories)
-    labels, causes = (
-        style.labels(),
-        {e.term: e.cause for e in effects_of(inference_of(fit)) if e.cause and e.subject},
-    )
+    labels = style.labels()
+    causes = {e.term: e.cause for e in effects_of(inference_of(fit)) if e.cause and e.subject}
     table["name"] = [_row_name(term, causes.get(term)) for term in table["term"]]
     if "category" in table:
         table["name"] = table["category"] + ": " + table["name"]

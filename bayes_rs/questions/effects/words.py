@@ -122,10 +122,8 @@ def intervention_finding(effect: Effect, context: Context) -> Statement:
         for other in effects_of(inference)
         if (other.term, other.outcome) == (effect.term, effect.outcome)
     }
-    avoided, subject = (
-        next(other for other in related.values() if other.without),
-        labels.name(effect.subject),
-    )
+    avoided = next(other for other in related.values() if other.without)
+    subject = labels.name(effect.subject)
     when, scope = _when(effect, avoided, context), _scope(effect, context)
     amount, interval = compared(change, effect.subject, labels)
     countable, figures = is_counted(change, effect.subject, labels), ""

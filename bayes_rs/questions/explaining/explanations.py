@@ -86,10 +86,8 @@ def explain(fit: Fit, start: Any, end: Any, *, categories: Categories | None = N
         [np.bincount(rows.group[x], (weights * y)[x], by_group.shape[0]) for x in (before, after)]
     )
     # What is left is a leap day; or for a ratio, a shift between its rows' weights.
-    left, part = (
-        levels[1] - levels[0] - sum(parts.values()),
-        SEASON if rows.kind.of == "amount" else MIX,
-    )
+    left = levels[1] - levels[0] - sum(parts.values())
+    part = SEASON if rows.kind.of == "amount" else MIX
     # A group that ended or began moves figures between groups, as a change of definition does.
     moved = left * np.isin(rows.groups or [""], [*rows.ends, *rows.starts]) * (part is SEASON)
     parts[part] = parts.get(part, 0) + left - moved

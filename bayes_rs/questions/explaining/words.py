@@ -62,10 +62,8 @@ def explanation_section(explanation: Explanation, context: Context) -> Section:
 
 def _findings(explanation: Explanation, context: Context) -> Iterator[Statement]:
     labels, draws, name = context.labels, explanation.draws, explanation.rows.name
-    (first, last), (start, end) = (
-        explanation.levels.sum(axis=1),
-        map(labels.period_text, explanation.periods),
-    )
+    first, last = explanation.levels.sum(axis=1)
+    start, end = map(labels.period_text, explanation.periods)
     total, size = last - first, labels.unit(name).size
 
     def moved(values: Any) -> str:
@@ -166,14 +164,12 @@ def _tables(explanation: Explanation, title: str, context: Context) -> Iterator[
     for ending, by in kinds.items():
         table = explanation.table(by=by)
         shown = table.rename(index=words, level="part").drop(columns="median")
-        rows, of = (
-            None,
-            {
-                None: "",
-                "route": ", by their way to it",
-                "group": f", in each of the {context.groups_word}",
-            },
-        )
+        rows = None
+        of = {
+            None: "",
+            "route": ", by their way to it",
+            "group": f", in each of the {context.groups_word}",
+        }
         if by == "route":
             shown = shown.rename(index=capitalised, level="route")
         if by == "group":

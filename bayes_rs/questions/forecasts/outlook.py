@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_rs.arguments import Count, checked
 from bayes_rs.core.fit import inference_of
 from bayes_rs.core.forecast import Forecast
-from bayes_rs.core.forecasting import flat_forecast
+from bayes_rs.core.predictive import flat_forecast
 from bayes_rs.core.results import Result
 from bayes_rs.core.scenario import Scenario, future_rows
 from bayes_rs.errors import InputError

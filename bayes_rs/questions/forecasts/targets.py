@@ -348,10 +348,8 @@ def target(
     whole = measure.total()
     named = each.selected if group is not None else None
     if below is not None:
-        wording, limits = (
-            f"{subject} will be {number(below, 12)} or under",
-            {headline: float(below)},
-        )
+        wording = f"{subject} will be {number(below, 12)} or under"
+        limits = {headline: float(below)}
         return Target(measure, date, limits, wording, trend, forecast, arguments, group=named)
 
     listed = [axis.locate(p, end=True) for p in (baseline if np.ndim(baseline) else [baseline])]

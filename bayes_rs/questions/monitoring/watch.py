@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_rs.core.forecast import Forecast
-from bayes_rs.core.forecasting import forecast_of
 from bayes_rs.core.inference import Inference
+from bayes_rs.core.predictive import forecast_of
 from bayes_rs.core.results import Source
 from bayes_rs.engine.sampling.settings import generator
 from bayes_rs.engine.sampling.trace import Trace

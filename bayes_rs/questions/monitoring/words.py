@@ -219,11 +219,9 @@ class _Words:
             )
 
     def of_year(self) -> Iterator[Statement]:
-        bulletin, labels, (total, before) = (
-            self.bulletin,
-            self.context.labels,
-            self.bulletin.year_total,
-        )
+        bulletin = self.bulletin
+        labels = self.context.labels
+        total, before = self.bulletin.year_total
         name, year, last = bulletin.inputs.rows.name, self.year, float(np.median(before))
         if not np.ptp(total):  # the year is over, and its window has said all
             return

@@ -119,10 +119,8 @@ def appraise(
         for name, means in totals.means.items():
             key = "avoided" if name == rows.name else f"avoided_{name}"
             projects[key] = period * cut.mean() * (yearly @ means)
-        projects["benefit"], projects["cost"] = (
-            benefit.mean(axis=0, dtype=float),
-            sums[where] @ option.cost(sums),
-        )
+        projects["benefit"] = benefit.mean(axis=0, dtype=float)
+        projects["cost"] = sums[where] @ option.cost(sums)
         # Each year of the period bears the same share of a measure's cost as a year of its life.
         whole_cost = projects["cost"].to_numpy() * years / _discounted_years(option.life, discount)
         if any(other.life != period for other in options):

@@ -129,10 +129,8 @@ def screen(
             table["excess"] / size,
         )
     if road:
-        fitted, stretch = (
-            inference.table.iloc[rows.position],
-            places.of_sites.repeat(totals.row_counts),
-        )
+        fitted = inference.table.iloc[rows.position]
+        stretch = places.of_sites.repeat(totals.row_counts)
         table, per = table.join(busiest_points(fitted, stretch, rows.outcome)), "length"
     if taken := set(carried) & {*table, *places.table}:
         raise InputError(f"The table has a column {listing(taken)} of its own. Rename yours.")

@@ -191,10 +191,8 @@ def site_baselines(
 ) -> pd.DataFrame:
     earlier, later = _split(model, data, origin, horizon)
     rows = model.rows(earlier)
-    counts, sizes = (
-        np.add.reduceat(_counts(rows, of), site_starts(rows)),
-        site_sizes(earlier, rows, per),
-    )
+    counts = np.add.reduceat(_counts(rows, of), site_starts(rows))
+    sizes = site_sizes(earlier, rows, per)
     lengths = site_sizes(earlier, rows, length_column(model.parsed) or per)
     lengths = lengths / site_sizes(earlier, rows, None)
     estimates = (

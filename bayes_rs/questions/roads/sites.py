@@ -195,11 +195,9 @@ class SiteTotals:
                 "family='negative_binomial', or random=['Intercept']."
             )
         rows, rng = inference.rows, inference.rng("screen")
-        shares, starts, counts = (
-            fit.model.shares(rows),
-            site_starts(rows),
-            counts_of(fit.model, rows),
-        )
+        shares = fit.model.shares(rows)
+        starts = site_starts(rows)
+        counts = counts_of(fit.model, rows)
         weights = worth(list(counts), of, costs)
         has_parts = set(weights) != {rows.name}
 
@@ -214,10 +212,8 @@ class SiteTotals:
         expected, excess = (np.zeros((count, len(starts)), np.float32) for _ in range(2))
         means = {name: np.zeros(len(starts)) for name in weights}
         for block in blocks(draws, len(rows)):
-            now, dist = (
-                slice(done, done := done + len(block["Intercept"])),
-                predictor.distribution(block),
-            )
+            now = slice(done, done := done + len(block["Intercept"]))
+            dist = predictor.distribution(block)
             at_sites = by_site(
                 predictor.long_run_means(block, rng),
                 shares.at_these_sites(block, rng) if has_parts else {},

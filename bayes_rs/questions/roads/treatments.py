@@ -221,10 +221,8 @@ class Sites:
         """
         table = pd.DataFrame({"part": self.counts[part], "whole": next(iter(self.counts.values()))})
         both = self.reference_has_both_periods()
-        used, before = (
-            self._modelled(with_treated) & ~(self.after & both),
-            self.treated & ~self.after,
-        )
+        used = self._modelled(with_treated) & ~(self.after & both)
+        before = self.treated & ~self.after
         (y, n), (own_y, own_n) = (
             table[which].groupby(self.names[which]).sum().to_numpy().T for which in (used, before)
         )
@@ -513,10 +511,8 @@ class _Estimate:
         )
         dispersion = dispersion / periods if blind.dispersion_passes else dispersion
         spread = (1 + dispersion) * np.exp(lasting) - 1
-        weight, growth = (
-            1 / (1 + spread * mean_before),
-            shares.mean(axis=0) * mean_after / mean_before,
-        )
+        weight = 1 / (1 + spread * mean_before)
+        growth = shares.mean(axis=0) * mean_after / mean_before
         smoothed = weight * mean_before + (1 - weight) * all_before
         variance = (growth**2 * (1 - weight) * smoothed).sum()
         variance += (shares @ (smoothed * mean_after / mean_before)).var()

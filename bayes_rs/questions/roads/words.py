@@ -191,10 +191,8 @@ def _site_sentence(result: Screening, row: int, context: Context) -> str:
     excess = table[["excess", "excess_lower", "excess_upper"]].iloc[row].to_numpy(float) / periods
     place, (name, countable) = _name(result, row, context), count_words(result.subject, context)
     span = f" a {unit}" if unit else " over the whole period"
-    similar, interval = (
-        f"similar {'roads' if result.window else context.groups_word}",
-        f"{result.prob:.0%} interval",
-    )
+    similar = f"similar {'roads' if result.window else context.groups_word}"
+    interval = f"{result.prob:.0%} interval"
     if excess[1] < 0 < excess[2]:
         middle, low, high = rounded(excess)
         return (

@@ -6,7 +6,7 @@ import pytest
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
 from tests.helpers import assert_gradient_matches_differences, classic, fit_at_one_point
-from tests.options.harness import HORIZON, fitted_at, forecast_draws, product, quarters
+from tests.models.options.harness import HORIZON, fitted_at, forecast_draws, product, quarters
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")
 MODELS = {

@@ -14,7 +14,7 @@ from tests.helpers import (
     log_likelihood_at,
     series_of,
 )
-from tests.options.harness import assert_moments
+from tests.models.options.harness import assert_moments
 
 MONTHS = pd.date_range("2020-01", "2023-11", freq="MS")
 SHARES = {"2023-10": 0.85, "2023-11": 0.6}

@@ -11,9 +11,8 @@ from scipy import signal
 
 import bayes_rs as brs
 from bayes_rs.engine.sampling import chains, slices
-from bayes_rs.engine.sampling.chains import compile_model
+from bayes_rs.engine.sampling.chains import compile_model, until_converged
 from bayes_rs.engine.sampling.diagnostics import diagnose, mixing_of
-from bayes_rs.engine.sampling.repeats import until_converged
 from bayes_rs.engine.sampling.settings import Run, Settings
 from bayes_rs.engine.sampling.trace import Trace
 

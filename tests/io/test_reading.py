@@ -175,7 +175,7 @@ def test_other_ways_to_give_a_period(read):
 def test_a_number_is_read_back_and_never_as_another_without_doubt(whole, places, marks, flag):
     value = whole / 10**places
     text = f"{value:,.{places}f}".translate(str.maketrans(",.", marks))
-    numbers = Numbers.of(pd.Series([text + flag], dtype="str"))
+    numbers = Numbers.from_cells(pd.Series([text + flag], dtype="str"))
     assert numbers.values[marks[1]][0] == pytest.approx(value, rel=1e-14)
     assert numbers.evidence() <= {marks[1]}
     assert numbers.flags.notna()[0] == bool(flag)

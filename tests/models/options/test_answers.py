@@ -20,7 +20,7 @@ from bayes_rs.questions.laws.placebos import Trial
 from bayes_rs.reporting import writing
 from bayes_rs.reporting.contents import Contents
 from tests.helpers import fit_at_some_points
-from tests.options.harness import covering, quarters
+from tests.models.options.harness import covering, quarters
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::bayes_rs.FitWarning", "ignore::bayes_rs.DataWarning"

@@ -8,8 +8,8 @@ from statsmodels.tsa.arima_process import arma_acovf
 import bayes_rs as brs
 from bayes_rs.core import predictive
 from bayes_rs.core.fit import inference_of
-from tests.options import harness
-from tests.options.harness import Oracle, pairwise, product, quarters
+from tests.models.options import harness
+from tests.models.options.harness import Oracle, pairwise, product, quarters
 
 
 def polynomial(coefficients, lags):

@@ -10,9 +10,9 @@ from scipy import stats
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
 from tests.helpers import assert_gradient_matches_differences, classic, log_likelihood_at, series_of
-from tests.options import harness
-from tests.options.harness import Oracle, Shocks, pairwise, product, quarters
-from tests.options.test_state_space import structural, waves
+from tests.models.options import harness
+from tests.models.options.harness import Oracle, Shocks, pairwise, product, quarters
+from tests.models.options.test_state_space import structural, waves
 
 
 @pairwise(

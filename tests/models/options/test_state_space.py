@@ -8,8 +8,8 @@ import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
 from bayes_rs.engine import graph
 from tests.helpers import assert_gradient_matches_differences, classic
-from tests.options import harness
-from tests.options.harness import Oracle, Shocks, pairwise, product, quarters
+from tests.models.options import harness
+from tests.models.options.harness import Oracle, Shocks, pairwise, product, quarters
 
 STRUCTURE = {
     "level": ["stochastic", "fixed"],

@@ -9,7 +9,7 @@ import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
 from bayes_rs.engine.kernels import sites as sites_kernel
 from tests.helpers import assert_gradient_matches_differences, fit_at_one_point, log_likelihood_at
-from tests.options import harness
+from tests.models.options import harness
 
 GRID = np.linspace(-8, 8, 3201)[:, None]
 WEIGHTS = stats.norm.pdf(GRID[:, 0]) / stats.norm.pdf(GRID).sum()

@@ -8,10 +8,10 @@ from scipy import special
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
 from tests.helpers import classic, fit_at_one_point
-from tests.options import harness
-from tests.options.harness import quarters
-from tests.options.test_sites import GRID, WEIGHTS, network
-from tests.options.test_state_space import structural
+from tests.models.options import harness
+from tests.models.options.harness import quarters
+from tests.models.options.test_sites import GRID, WEIGHTS, network
+from tests.models.options.test_state_space import structural
 
 
 def at_one_point(model, table, copies=harness.DRAWS):

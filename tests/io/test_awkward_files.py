@@ -22,7 +22,7 @@ from bayes_rs.cli import main
 from bayes_rs.engine.kernels import compiling
 from bayes_rs.io.cells import LIMITS
 from bayes_rs.study.templates import template
-from tests.test_layouts import notes, sheet, written
+from tests.io.test_layouts import notes, sheet, written
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_rs.DataWarning")
 

@@ -9,8 +9,8 @@ from scipy import linalg, stats
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
 from bayes_rs.engine import graph
-from tests.options import harness
-from tests.options.harness import Oracle, Shocks, pairwise, quarters
+from tests.models.options import harness
+from tests.models.options.harness import Oracle, Shocks, pairwise, quarters
 
 
 def years(groups=("",), gaps=False):

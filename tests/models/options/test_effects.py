@@ -12,7 +12,7 @@ from bayes_rs.core.inference import effects_of, expectation_of
 from bayes_rs.models.effects import measured
 from bayes_rs.questions.effects.words import headline_effects
 from tests.helpers import classic, fit_at_some_points
-from tests.options.harness import quarters
+from tests.models.options.harness import quarters
 
 # Each term's columns. `t` is a table, with `event` for the step.
 TERMS = {

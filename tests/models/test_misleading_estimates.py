@@ -16,8 +16,8 @@ from tests.helpers import (
     fit_at_some_points,
     series_of,
 )
-from tests.options import harness
-from tests.options.test_state_space import structural
+from tests.models.options import harness
+from tests.models.options.test_state_space import structural
 
 QUICK = {"seed": 1, "progress": False}
 OWN = classic("log(deaths) ~ law", "year", group="state", random=["law"])
