@@ -78,4 +78,5 @@ nav:
   - The project:
       - Validation: validation.md
       - Benchmarks: benchmarks.md
+      - Extending: extending.md
       - Architecture: architecture.md

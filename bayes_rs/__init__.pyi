@@ -5,8 +5,8 @@ from .core.model import Model as Model
 from .errors import DataWarning as DataWarning
 from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
-from .io.datasets import load_dataset as load_dataset
 from .io.panel import read_panel as read_panel
+from .io.read_table import load_dataset as load_dataset
 from .io.read_table import read_table as read_table
 from .models import Arima as Arima
 from .models import BoxCox as BoxCox
@@ -49,9 +49,9 @@ from .questions.roads.screening import screen as screen
 from .questions.roads.treatments import before_after as before_after
 from .reporting import report as report
 from .study.runner import run_studies as run_studies
-from .tables.crashes import count_crashes as count_crashes
 from .tables.monthly import calendar_days as calendar_days
 from .tables.monthly import to_monthly as to_monthly
 from .tables.placing import place_crashes as place_crashes
+from .tables.records import count_crashes as count_crashes
 
 __version__: str

@@ -1,6 +1,6 @@
 """The names that a family or an analysis of your own is written with.
 
-docs/architecture.md has a recipe for each.
+docs/extending.md has a recipe for each.
 """
 
 from bayes_rs.core.findings import Check, judged

@@ -156,7 +156,7 @@ class Change:
         return f"a {self.direction} of {self.size}"
 
     def interval(self, down: str = "", up: str = "") -> str:
-        """Return the interval in words, with "fewer" and "more" or the like if it has both signs."""
+        """Return the interval in words, with such as "fewer" and "more" if it has both signs."""
         _, low, high = self._texts
         if self._values[1] * self._values[2] >= 0:
             reach = f"{high} to {low}" if self.falls else f"{low} to {high}"

@@ -146,7 +146,7 @@ class Abilities:
 
     def expectation(self, inference: Inference) -> Expectation:
         """Return the expected outcome under other regressors. Effects are its contrasts."""
-        raise InputError("This needs a family that has an `expectation`: see docs/architecture.md.")
+        raise InputError("This needs a family that has an `expectation`: see docs/extending.md.")
 
     def decomposition(self, inference: Inference, draws: int) -> Decomposition | None:
         """Return the trend and season that `explain` uses. By default all errors are chance."""

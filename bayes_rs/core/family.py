@@ -141,9 +141,7 @@ class Family(Specification, Abilities):
 
     @property
     def is_of_counts(self) -> bool:
-        """Return whether the model itself says that its outcome is a count, so that no guess is
-        needed.
-        """
+        """Return True if the model itself says that its outcome is a count."""
         return False
 
     def resolved(self, data: Table) -> Self:
@@ -222,9 +220,7 @@ def read_distinct(model: Family, data: Table) -> Rows:
 
 
 def for_part(model: Family, table: pd.DataFrame) -> Any:
-    """Return the model for a part of its table, without what `complete` and `ended` say of the
-    rest.
-    """
+    """Return the model for a part of its table, without `complete` and `ended` of the rest."""
     if not (model.complete or model.ended):
         return model
     rows, complete = read(model, table), model.complete

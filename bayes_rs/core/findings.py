@@ -67,7 +67,7 @@ class Check:
 
     @property
     def in_full(self) -> str:
-        """Return the text with options in quotation marks, since the reader may be no programmer."""
+        """Return the text with options in quotation marks, for a reader who is no programmer."""
         return re.sub(r"`([a-z_]+)`", r"'\1'", f"{self.text} {self.consequence}".strip())
 
     @property

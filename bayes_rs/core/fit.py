@@ -99,8 +99,7 @@ class Fit:
     def summary(
         self, prob: float = 0.95, *, var_names: str | Sequence[str] | None = None
     ) -> pd.DataFrame:
-        """Return each parameter's mean, sd, equal-tailed interval, R-hat and effective sample
-        sizes.
+        """Return each parameter's mean, sd, interval, R-hat and effective sample sizes.
 
         Args:
             prob: The probability that each interval holds.
@@ -159,8 +158,7 @@ class Fit:
         return self._inference.diagnose()
 
     def residuals(self) -> pd.DataFrame:
-        """Return observed and fitted values, and standardised residuals: one step ahead, in a
-        series.
+        """Return observed and fitted values and standardised residuals, a step ahead in a series.
 
         Returns:
             A table with a row for each fitted row.
@@ -284,9 +282,7 @@ class Fit:
         storage.save(self._inference, destination, list(keep))
 
     def _summaries(self) -> dict[str, pd.DataFrame]:
-        """Return a summary of each equation, so that a long one does not push the others out of
-        sight.
-        """
+        """Return a summary of each equation, so that a long one hides no other."""
         return {name: part.summary() for name, part in (self.parts or {"": self}).items()}
 
     def __repr__(self) -> str:

@@ -71,7 +71,7 @@ def _equation_warnings(inference: Inference) -> list[Check]:
 
 
 def _pattern_left(rows: Rows, residuals: np.ndarray) -> tuple[str, float] | None:
-    """Return "year" or "week" if the residuals have such a pattern, with its share of the variance."""
+    """Return "year" or "week" if the residuals have such a pattern, and its share of variance."""
     axis = rows.calendar
     for name, season in {"week": axis.season, "year": axis.per_year}.items():
         if season < 2 or (name == "week" and season == axis.per_year):
@@ -86,9 +86,7 @@ def _pattern_left(rows: Rows, residuals: np.ndarray) -> tuple[str, float] | None
 
 
 def _explained(rows: Rows, residuals: np.ndarray, season: float, count: int) -> tuple[float, float]:
-    """Return the adjusted share of variance that so many harmonics explain, and its F test's
-    p-value.
-    """
+    """Return the adjusted share of variance that so many harmonics explain, and its p-value."""
     explained = total = 0.0
     terms = size = 0
     for series in rows.series().values():
@@ -140,7 +138,7 @@ class _Equation:
         self.priors = resolve_priors(model, self.rows)
 
     def sampler(self, settings: Settings) -> tuple[Sampler, int]:
-        """Return a function that runs the sampler, and the number of coordinates that it samples."""
+        """Return a function that runs the sampler, and its number of coordinates."""
         from bayes_rs.engine.sampling import chains, slices  # which import PyMC
 
         model, rows = self.model, self.rows

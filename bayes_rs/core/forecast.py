@@ -279,7 +279,7 @@ class Forecast(Paths):
         return self.draws.to_numpy().reshape(-1, len(self.times))
 
     def summed_for(self, time: object, averaged: bool = False) -> Forecast:
-        """Return the forecast by year if `time` names a year, and refuse any other span of periods."""
+        """Return the forecast by year if `time` names a year, and refuse any other span."""
         if time is None or self.axis.locate(time) == self.axis.locate(time, end=True):
             return self
         period = parse_period(time)

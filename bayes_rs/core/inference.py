@@ -216,7 +216,7 @@ class Inference:
         return generator(self.seed, purpose)
 
     def kept(self, most: int | None) -> np.ndarray:
-        """Return the numbers of about `most` evenly spread draws, the same number from each chain."""
+        """Return the numbers of about `most` evenly spread draws, as many from each chain."""
         chains, draws = self.shape
         each = draws if most is None else int(np.clip(most // chains, 1, draws))
         return (np.arange(chains)[:, None] * draws + np.arange(each) * (draws // each)).ravel()

@@ -77,9 +77,7 @@ def _rising(model: Family, table: pd.DataFrame) -> np.ndarray:
 def _fixed_values(
     model: pm.Model, priors: Priors, values: Mapping[str, Any], rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """Return whole variables from the user's values, with what they leave out drawn from the
-    priors.
-    """
+    """Return whole variables from the user's values, and draw the rest from the priors."""
     places: dict[str, tuple[str, Any]] = {}
     for variable in model.free_RVs + model.deterministics:
         places[variable.name] = (variable.name, ...)
@@ -153,8 +151,7 @@ class Model(Family):
         return prepare_rows(self, data)
 
     def describe(self, data: Table) -> Description:
-        """Return the model that would be fitted to this table: in words, in equations, and its
-        priors.
+        """Describe the model that this table would get: in words, equations and priors.
 
         Args:
             data: The table: a pandas or Polars DataFrame.

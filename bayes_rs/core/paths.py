@@ -372,7 +372,7 @@ class Paths(Result):
         return replace(self, **arrays, axis=axis, others={}, exposure=None)
 
     def with_values(self, name: str, values: np.ndarray) -> Self:
-        """Return another outcome in the same cells, from its draws (or one) by periods by groups."""
+        """Return another outcome in the same cells, from its draws by periods by groups."""
         gaps, past = self._gaps, len(self.history)
         future = values[:, past:].reshape(len(values), -1)
         columns = np.full(gaps.columns.shape, -1)

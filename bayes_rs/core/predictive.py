@@ -69,7 +69,7 @@ def refuse_an_added_term(inference: Inference) -> None:
 def extended_distributions(
     inference: Inference, new: Rows, most: int | None = None
 ) -> tuple[Rows, np.ndarray, Iterator[Distribution]]:
-    """Return the fitted rows and the new ones together; where the new are; and their distributions."""
+    """Return the fitted and new rows together, the new ones' places, and their distributions."""
     refuse_an_added_term(inference)
     model, marked = inference.model, replace(new, position=-1 - np.arange(len(new)))
     rows = inference.rows.join(marked).in_time_order()
@@ -271,7 +271,7 @@ def _in_groups(rows: Rows, future: Rows) -> Rows:
 
 
 def _by_cell(model: Family, table: pd.DataFrame, rows: Rows, name: str, cells: Rows) -> np.ndarray:
-    """Return a positive column in those cells: as the table has it, interpolated, or the nearest."""
+    """Return a positive column in those cells: as given, interpolated, or the nearest."""
     codes = pd.Index(rows.groups or [""]).get_indexer(cells.groups or [""])[cells.group]
     return filled_in(by_group_and_period(model, table, rows, name), cells.time, codes)
 

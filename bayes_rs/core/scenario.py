@@ -195,8 +195,7 @@ def future_rows(
     draws: int = 1,
     seed: int = 0,
 ) -> Rows:
-    """Return each group's next `horizon` periods after the last that has an outcome, group by
-    group.
+    """Return each group's next `horizon` periods after the last that has an outcome.
 
     A regressor that is given as a Forecast gets that many `draws`.
     """

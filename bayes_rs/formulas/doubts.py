@@ -212,9 +212,7 @@ def _logs_of_zero(formula: Formula, rows: Rows) -> Iterator[Question]:
 
 
 def _missing_zeros(rows: Rows) -> Iterator[Question]:
-    """Return a table that was counted from crash records has no row for a place or a time with
-    none.
-    """
+    """Ask whether a table counted from crash records lacks its rows of 0."""
     rows = rows.with_set_aside()
     ones, twos = (np.count_nonzero(rows.outcome == count) for count in (1, 2))
     # However the rows' means differ, at least this many zeros are to be expected (Chao 1984).

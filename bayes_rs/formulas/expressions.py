@@ -73,7 +73,10 @@ def _numbers(rows: Rows, group: np.ndarray, time: np.ndarray) -> np.ndarray:
 
 
 def _from_table(table: Rows, name: str, group: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """Return an intervention is also known before it began, and between two periods that agree."""
+    """Look a column up by group and period.
+
+    An intervention is also known before it began, and between two periods that agree.
+    """
     table = table.take(~table.missing(name)).in_time_order()
     values = table.columns[name]
     looked_up = np.append(values, np.nan)[_numbers(table, group, time)]
@@ -137,7 +140,7 @@ class Expression:
 
     @classmethod
     def condition(cls, text: str) -> "Expression":
-        """Return one that may join comparisons by `and` and `or`, which a formula's term may not."""
+        """Parse a condition, which unlike a term may join comparisons by `and` and `or`."""
         marked = re.sub(
             rf"{QUOTED}|\s(and|or)\s",
             lambda match: f"\0{match[1]}\0" if match[1] else match[0],
@@ -155,7 +158,7 @@ class Expression:
 
     @classmethod
     def parse(cls, text: str) -> "Expression":
-        """Return its `text` is in a standard spelling. As in R, ^ is a power."""
+        """Parse an expression, and give it a standard spelling. As in R, ^ is a power."""
         written: dict[str, str] = {}
 
         def stand_in(token: re.Match[str]) -> str:
@@ -215,7 +218,7 @@ class Expression:
 
     @functools.cached_property
     def key(self) -> str:
-        """Return the same however it was written. That of a column is its name."""
+        """Return a key that is the same however it was written. A column's is its name."""
         return ast.unparse(self.node)
 
     @functools.cached_property
@@ -293,7 +296,7 @@ class Expression:
         return np.where(missing, np.nan, values)
 
     def missing(self, rows: Rows) -> np.ndarray:
-        """Return the rows in which a column that it uses has no value, in the period that it uses."""
+        """Return the rows in which a column that it uses has no value in the period used."""
         return _missing(self.node, rows)
 
     def tensor(self, rows: Rows, columns: Mapping[str, Tensor]) -> Tensor:

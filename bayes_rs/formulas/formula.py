@@ -125,7 +125,10 @@ class _Factors:
         return name
 
     def power(self, name: str, exponent: str) -> str:
-        """Add x^2 as a square. In the algebra of terms it is x, which nobody who writes it means."""
+        """Add x^2 as a square.
+
+        In the algebra of terms it is x, which nobody who writes it means.
+        """
         if float(exponent) == 1:
             return name
         return self.add(Expression.parse(f"I(({self.by_name[name].written}) ** {exponent})"))
@@ -469,7 +472,10 @@ def with_build_up(text: str, names: tuple[str, ...]) -> Formula:
 
 
 def _lasting_part(inner: Expression, terms: list[Term]) -> list[Term]:
-    """Return an effect need not fade to nothing, so fading(x) brings x with it. A pulse has none."""
+    """Return the term x that fading(x) brings, as an effect need not fade to nothing.
+
+    A pulse has none.
+    """
     lasting = [
         factor.argument() if factor.function == "gradual" else factor
         for factor, *others in terms

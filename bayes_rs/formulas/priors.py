@@ -138,9 +138,12 @@ class Prior:
             else:
                 family = None
         elif type(prior).__module__.startswith("preliz"):
-            is_known = type(prior).__name__ in _FAMILIES and prior.is_frozen
-            family = type(prior).__name__ if is_known else None
-            numbers = [float(getattr(prior, name)) for name in _FAMILIES.get(family or "", ())]
+            family = type(prior).__name__
+            given = {name: getattr(prior, name) for name in _FAMILIES.get(family, ())}
+            may_be_open = ("lower", "upper") if family == "TruncatedNormal" else ()
+            if not given or any(x is None for name, x in given.items() if name not in may_be_open):
+                family = None
+            numbers = [math.inf if x is None else float(x) for x in given.values()]
         else:
             return prior
         if family is None:

@@ -189,7 +189,7 @@ class Column:
 
     @property
     def may_have_letters(self) -> bool:
-        """Return whether any byte is beyond the digits and signs, which is quicker than any search."""
+        """Return True if any byte is beyond the digits and signs. No search is as quick."""
         for chunk in filter(len, self.raw.chunks):
             _, offsets, text = chunk.buffers()
             first, end = np.frombuffer(offsets, np.int32)[[chunk.offset, chunk.offset + len(chunk)]]
@@ -349,7 +349,7 @@ class Numbers:
         }
 
     def by_continuity(self) -> str | None:
-        """Return the decimal mark, where whole numbers in the hundreds run on into 1,234 or 1.234."""
+        """Return the decimal mark, where numbers in the hundreds run on into 1,234 or 1.234."""
         whole = abs(self.values["."][self.readable & ~self.doubtful])
         if len(whole) and whole.max() < 1000 and (whole % 1 == 0).all() and np.median(whole) >= 100:
             larger = abs(self.values["."]) > abs(self.values[","])

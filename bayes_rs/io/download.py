@@ -54,9 +54,7 @@ class Download:
             raise InputError(f"{failure} an address begins with https:// or http://.")
 
         def accept_only_a_table(response: Any, **_: Any) -> None:
-            """Raise on a reply that is no table, so that it is not cached and any earlier copy is
-            used.
-            """
+            """Raise on a reply that is no table, so that any earlier copy is kept and used."""
             if response.status_code == 200 and not getattr(response, "from_cache", False):
                 response._content = _body(response, failure)
                 table = reader(response.content)

@@ -173,8 +173,9 @@ def _parsed(
 
 
 def _apart(values: pd.Series) -> tuple[np.ndarray, list[str], np.ndarray]:
-    """Return each value's number among the days; the days; and its time of day. Few of either
-    differ.
+    """Return each value's number among the days; the days; and its time of day.
+
+    Few of either differ.
     """
     texts, first = pa.array(values), re.search(_CLOCK, values.iloc[0])
     if not pc.any(pc.match_substring(texts, ":")).as_py():
@@ -257,7 +258,10 @@ class ReadOptions:
 
 @dataclass(eq=False)
 class ColumnTyper:
-    """Gives the columns their types. All rows help to tell one, but only chosen rows can be wrong."""
+    """Gives the columns their types.
+
+    All rows help to tell one, but only chosen rows can be wrong.
+    """
 
     cells: Cells
     """It is emptied as the work goes on, so that a long file is not held twice."""
@@ -313,9 +317,7 @@ class ColumnTyper:
         return values if self.chosen.all() else values[self.chosen]
 
     def _coded(self, name: str) -> tuple[np.ndarray, pd.Series, np.ndarray]:
-        """Return the chosen rows' numbers among the values; the values; and which of those they
-        use.
-        """
+        """Return the chosen rows' numbers among the values, the values, and which are used."""
         codes, values = self.cells.columns[name].coded
         codes, used = self._kept(codes), np.ones(len(values), bool)
         if not self.chosen.all():
@@ -441,7 +443,10 @@ class ColumnTyper:
         return next(iter(hints))
 
     def _with_odd_cells(self, name: str, wrong: np.ndarray, kind: str) -> pd.Series:
-        """Return the column's values as text, with a note. A wide table's only figures are refused."""
+        """Return the column's values as text, with a note.
+
+        A wide table's only figures are refused.
+        """
         codes, values = self.cells.columns[name].coded
         rows, places = np.flatnonzero(wrong[codes] & self.chosen), []
         periods = self.cells.columns.get(self.figures.get(name, ""))

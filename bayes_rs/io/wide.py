@@ -109,7 +109,7 @@ def lengthen(
 
 
 def _under_periods(levels: Levels) -> dict[str, Dated]:
-    """Return the columns whose names, on several rows, hold a period such as a year over a month."""
+    """Return the columns whose stacked names hold a period, such as a year over a month."""
     by_name = {}
     for name, words in levels.items():
         times = [
@@ -173,7 +173,7 @@ def _dated_columns(cells: Cells, asked: bool, stacked: bool, notes: list[str]) -
 
 
 def _labels(texts: list[str], day_first: bool | None) -> tuple[str, dict[str, str]]:
-    """Return the name of the new column, and what it holds for each period as the header writes it."""
+    """Return the new column's name, and its value for each period that the header writes."""
     if all(map(month_number, texts)):
         return "month", {text: str(month_number(text)) for text in texts}
     if financial_form(texts):

@@ -67,7 +67,7 @@ class Quantity:
         return self.edited(lambda values, rows: values + step), AS_FITTED
 
     def times(self, factor: float, from_typical: bool = False) -> Pair:
-        """Return the settings for a rise by a factor, from each row's value or the geometric mean."""
+        """Return the settings for a rise by a factor, from each row's value or their mean."""
         if self.kind == "log":
             return self.plus(np.log(factor))
         if from_typical:
@@ -135,8 +135,7 @@ def _scope(quantity: Quantity, shared: set[str]) -> tuple[Scope, ...]:
 
 
 def shaped_sets(terms: Terms) -> dict[int, list[int]]:
-    """Return the columns that make up each shaped intervention, by the first of them that has a
-    shape.
+    """Return the columns of each shaped intervention, by the first of them that has a shape.
 
     They are gradual(x), fading(x) and x itself, whichever the model has.
     """
@@ -322,7 +321,7 @@ class Measured:
         return bool(self.quantity.column.baseline)
 
     def standard_change(self) -> tuple[Pair, np.ndarray]:
-        """Return the change that its effect is quoted for, and the rows that it is averaged over."""
+        """Return the change that its effect is quoted for, and the rows to average over."""
         quantity, rows = self.quantity, self.expectation.rows
         which = np.arange(len(rows))
         if quantity.is_relative:
@@ -342,7 +341,7 @@ class Measured:
         return pair, which
 
     def sized(self, pair: Pair, which: np.ndarray, when: str, typical: bool = True) -> Effect:
-        """Return a contrast in %; or for an outcome that is not logged, in its units for one row."""
+        """Return a contrast in %, or in one row's units if the outcome is not logged."""
         expectation, by = self.expectation, self._groups(which)
         scope = self.quantity.scope
         if typical and self.differs_by_group and not self.by_group:
@@ -392,7 +391,7 @@ class Measured:
         return all(((signs == sign).mean(axis=0) > 0.975).mean() > 0.1 for sign in (1, -1))
 
     def elasticity(self) -> Effect:
-        """Return the mean elasticity over the rows, or that at typical values if it is quoted so."""
+        """Return the mean elasticity over the rows, or at typical values if it is quoted so."""
         expectation, which = self.expectation, self.standard_change()[1]
         if expectation.is_at_typical_values:
             logs = np.log(expectation.typical_ratio(*self.quantity.times(1 + NUDGE, True)))

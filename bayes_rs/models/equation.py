@@ -113,9 +113,7 @@ class Terms:
         return column.at(self.half_life[draws, list(self.X.shapes).index(i)])
 
     def shift(self, i: int, new: Column, old: Column, which: np.ndarray, draws: Any) -> np.ndarray:
-        """Return what one move adds to the sum of the terms: those draws by rows, or by 1 if all
-        alike.
-        """
+        """Return what one move adds to the sum of the terms: draws by rows, or by 1 if alike."""
         step = difference(self.values(i, new, draws), self.values(i, old, draws))
         if i >= len(self.labels):  # an offset. Traffic that was not measured has not changed
             return np.atleast_2d(np.nan_to_num(step))
@@ -221,9 +219,7 @@ class Equation(Expectation):
     def mean_shift(
         self, changed: Setting, versus: Setting, which: np.ndarray, by: np.ndarray | None = None
     ) -> np.ndarray:
-        """Return the mean shift over those rows: in logs, that of the geometric mean of their
-        ratios.
-        """
+        """Return the mean shift over those rows, which in logs is of the geometric mean."""
         if by is None and (shift := self._even(changed, versus, which)) is not None:
             return shift
         into = sums_into(np.zeros(len(which), int) if by is None else by)

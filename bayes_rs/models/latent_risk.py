@@ -294,9 +294,7 @@ class LatentRisk(Model):
         return term_effects(inference)
 
     def main_findings(self, inference: Inference) -> list[Finding]:
-        """Return how traffic and risk changed in the last decade of the data, and where they are
-        heading.
-        """
+        """Return how traffic and risk changed in the last decade, and their trends."""
         parts = components_of(inference)
         time = inference.rows.time
         per_year = inference.rows.calendar.per_year

@@ -56,9 +56,7 @@ def share_parameter(rows: Rows) -> Parameter:
 
 
 def beyond_the_middle(rows: Rows, priors: Priors, logged: bool) -> Tensor:
-    """Return what the sampled shares add to the mean, which has their middles in its offset
-    already.
-    """
+    """Return what the sampled shares add to the mean, beyond their middles in its offset."""
     share = graph.parameter(priors["share"])
     in_period = np.column_stack(list(_ranges(rows).values()))
     middles = shares_of(rows).middle[in_period.argmax(axis=0)]

@@ -276,7 +276,7 @@ class FormulaModel(Model):
         return (outcome - np.atleast_2d(self.offset(rows))[0])[rows.known]
 
     def linear_predictor(self, rows: Rows, priors: Priors, beta: Tensor = None) -> Tensor:
-        """Return the offset plus the centred regressors times `beta`, which is added if not given."""
+        """Return the offset plus the centred regressors times `beta`, declared if not given."""
         arrays = self.design_arrays(rows)
         total = graph.data(arrays["offset"], "offset")
         if "share" in priors:

@@ -52,7 +52,10 @@ class Figure(matplotlib.figure.Figure):
 
 
 def png(figure: Figure, dpi: int) -> bytes:
-    """Return a finished figure as a PNG. This draws it once, where `savefig` would draw it twice."""
+    """Return a finished figure as a PNG.
+
+    This draws it once, where `savefig` would draw it twice.
+    """
     stream = io.BytesIO()
     with DRAWING:
         for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):

@@ -234,7 +234,7 @@ class Labels(Words):
         return text if not self.readable or (self.annual and financial_year(text)) else _date(text)
 
     def rate(self, typical: float, outcome: str, per: str | None) -> tuple[float, str]:
-        """Return what to multiply rates by so that they are easy to read, and what they then are."""
+        """Return what to multiply rates by to make them easy to read, and their unit then."""
         if per is None:
             return 1.0, self.name(outcome)
         size = self.unit(outcome).size

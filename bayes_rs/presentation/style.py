@@ -130,7 +130,7 @@ def look_of(place: int) -> tuple[str, str]:
 
 
 def text(words: object, most: int = 90) -> str:
-    """Return a user's words fit for a plot: `$` does not start mathematics, and long ones are cut."""
+    """Return a user's words fit for a plot: cut if long, and with no `$` taken for mathematics."""
     words = re.sub(r"[\x00-\x09\x0b-\x1f]", " ", str(words))
     return (words if len(words) <= most else words[: most - 1] + "…").replace("$", r"\$")
 

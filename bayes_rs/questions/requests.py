@@ -101,7 +101,7 @@ class Request(Keys):
     """An analysis's table in a study file. Its fields are the keys."""
 
     fits_by_itself: ClassVar[bool] = False
-    """Whether its result has an `internal_fit`. A study that asks for nothing else makes no other."""
+    """Whether its result has an `internal_fit`, so that the study need make no other."""
 
     @property
     def looks_ahead_to(self) -> Period:

@@ -111,7 +111,8 @@ def of_model(context: Context) -> Iterator[str]:
         if part.model.has("method"):
             yield part.model.method(part.rows, say)
         else:
-            yield f"The model ({part.model.title}) was: {'; '.join(part.model.equations(part.rows))}."
+            equations = "; ".join(part.model.equations(part.rows))
+            yield f"The model ({part.model.title}) was: {equations}."
     if isinstance(model, Composite) and (text := model.linkage(say)):
         yield text
 

@@ -221,7 +221,7 @@ class _Writer:
 
 
 def _needs(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """Return each column's width in cm for its longest word, and for its longest cell on one line."""
+    """Return each column's width in cm for its longest word, and for its longest cell."""
     least, most = [], []
     for k, heading in enumerate(table.header):
         cells = [row[k] for row in table.rows]

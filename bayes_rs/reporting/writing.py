@@ -181,7 +181,10 @@ def report(
 
 
 def _identity(result: object) -> object:
-    """Return what a result is known by. A table can be changed in place, so that is its contents."""
+    """Return what a result is known by.
+
+    A table can be changed in place, so that is its contents.
+    """
     table = result.as_table() if isinstance(result, TableResult) else result
     if isinstance(table, pd.DataFrame):
         return repr(table.attrs), table.to_csv()

@@ -43,9 +43,7 @@ def find_demo(name: str) -> Path:
 
 
 def template(name: str) -> str:
-    """Return a demo's study, or that of the simplest demo of a kind, with its other keys as
-    comments.
-    """
+    """Return a demo's study, or a kind's simplest, with its other keys as comments."""
     import bayes_rs.models  # noqa: F401  (registers the kinds)
 
     texts = {demo: path.read_text(encoding="utf-8") for demo, path in demos().items()}

@@ -32,7 +32,7 @@ class TimeAxis(ABC):
 
     @property
     def season(self) -> float:
-        """Return the length of the seasonal cycle in periods: a week for daily data, else a year."""
+        """Return the seasonal cycle's length in periods: a week for daily data, else a year."""
         return self.per_year
 
     @abstractmethod
@@ -40,15 +40,11 @@ class TimeAxis(ABC):
         """Return the first and the last of this axis's periods that another period names."""
 
     def holds(self, period: Period) -> bool:
-        """Return whether the period has a place on this axis, which a Sunday among weekdays has
-        not.
-        """
+        """Return True if the period has a place on this axis, as no Sunday has on weekdays."""
         return True
 
     def locate(self, value: object, *, end: bool = False) -> int:
-        """Return the period that a user's value names: its last one, with `end`, if it spans
-        several.
-        """
+        """Return the period that a user's value names, or with `end` the last of several."""
         if self.unit == "year" and re.fullmatch(r"-?\d{1,4}", str(value)):
             return int(str(value))
         period = parse_period(value)
@@ -103,8 +99,9 @@ class TimeAxis(ABC):
         return (start + 1 / self.per_year > 2020.2) & (start < 2021.999)
 
     def year_shares(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the year whose total each period adds to, and how much of it. The next has the
-        rest.
+        """Return the year whose total each period adds to, and how much of it.
+
+        The next has the rest.
         """
         return np.asarray(counts) // int(self.per_year), np.ones(len(counts))
 
@@ -253,7 +250,10 @@ class Days(TimeAxis):
         return _EPOCH.year + self.labels(counts).astype("datetime64[D]").astype(float) / 365.25
 
     def year_shares(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return a week is in the year of its fourth day, as in ISO 8601. Longer ones are shared."""
+        """Return each period's year and its share there. A week is in its fourth day's year.
+
+        Longer ones are shared.
+        """
         first = pd.DatetimeIndex(self.labels(counts)) + pd.Timedelta(days=3 * (self.size == 7))
         left = (365 + first.is_leap_year - first.day_of_year + 1).to_numpy()
         shares = np.minimum(left / self.size, 1) if self.size > 7 else np.ones(len(first))

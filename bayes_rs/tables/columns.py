@@ -135,7 +135,7 @@ def is_text(column: pd.Series) -> bool:
 
 
 def is_categorical(column: pd.Series) -> bool:
-    """Return whether a column holds names, rather than numbers with a few stray words among them."""
+    """Return True if a column holds names, and not numbers with a few stray words."""
     if not is_text(column):
         return False
     if isinstance(column.dtype, pd.CategoricalDtype):

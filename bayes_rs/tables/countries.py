@@ -84,7 +84,7 @@ def _known() -> tuple[dict[str, str], dict[frozenset[str], str]]:
 
 
 def are_countries(names: Collection[str], column: object) -> bool:
-    """Return True if the column's name says so, or every name surely is: CA and DE may be states."""
+    """Return True if the column's name says so, or every name surely is one. CA may be a state."""
     if _OF_COUNTRIES.search(slug(column)):
         return any(map(country_code, names))
     sure = len(names) >= 3 and all(len(name) > 2 and country_code(name) for name in names)
@@ -116,8 +116,9 @@ def country_code(name: str) -> str | None:
 
 
 def country_codes(names: Iterable[str], given: Mapping[str, str]) -> dict[str, str | None]:
-    """Return each name's code. A country that one name gives exactly is not also matched by
-    another.
+    """Return each name's code.
+
+    A country that one name gives exactly is not also matched by another.
     """
     names = list(names)
     regions = _codes_of_regions([name for name in names if name not in given])
@@ -133,9 +134,7 @@ def country_codes(names: Iterable[str], given: Mapping[str, str]) -> dict[str, s
 
 
 def _codes_of_regions(names: list[str]) -> set[str]:
-    """Return the two-letter names, if many of their like are no country's: SA beside NSW, Vic and
-    Qld.
-    """
+    """Return the two-letter names, if their like are no countries: SA beside NSW and Vic."""
     pairs = {name for name in names if len(name) == 2}
     alike = [name for name in names if name.isalpha() and len(name) <= 3 and not is_aggregate(name)]
     # Eurostat's regions begin with their country's code, as DEA does.

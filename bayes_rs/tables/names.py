@@ -62,9 +62,7 @@ def same_but_for_signs(typed: object, name: object) -> bool:
 
 
 def spelling(name: str) -> str:
-    """Return a term or parameter name without the spaces and quotes that may differ between
-    spellings.
-    """
+    """Return a term's name without the spaces and quotes that may differ between spellings."""
     return "".join(letter for letter in name.replace("[True]", "") if letter not in " '\"`")
 
 
@@ -119,7 +117,7 @@ def find_name[Name](
     what: str = "column",
     likenesses: Sequence[Likeness] | None = None,
 ) -> Name:
-    """Return the one of `names` that is `name`, exactly or else but for case, accents and spaces."""
+    """Return the one of `names` that is `name`, exactly or but for case, accents and spaces."""
     likenesses = likenesses or (COLUMN_LIKENESSES if what == "column" else (same_name,))
     matches = match_names([name], names, what, likenesses)
     if not matches:

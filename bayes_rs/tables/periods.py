@@ -99,8 +99,9 @@ def may_hold_instants(name: object) -> bool:
 
 
 def date_parts(names: Iterable[str]) -> dict[str, str]:
-    """Return the columns of a date's parts. Their names may share an affix, as in crash_year or
-    UMONAT.
+    """Return the columns of a date's parts.
+
+    Their names may share an affix, as in crash_year or UMONAT.
     """
     by_affix: dict[str, dict[str, str]] = {"": {}}
     for name in names:
@@ -256,7 +257,7 @@ def _first_day(parts: dict[str, str]) -> dt.date:
 
 
 def find_day_first(values: Iterable[object], subject: str) -> bool | None:
-    """Return whether dates such as 03/04/2020 put the day first; None if there are no such dates."""
+    """Return whether dates such as 03/04/2020 put the day first, or None if there are none."""
     matches = (_DAY_AND_MONTH.fullmatch(" ".join(str(value).lower().split())) for value in values)
     dates = {match[0]: (int(match[1]), int(match[2])) for match in matches if match}
     if not dates:

@@ -80,8 +80,9 @@ class Pieces:
         return self.cells // self.years
 
     def row_of(self, places: np.ndarray, year: np.ndarray) -> np.ndarray:
-        """Return each place's row, or -1. A boundary is in the piece that begins there, if any
-        does.
+        """Return each place's row, or -1.
+
+        A boundary is in the piece that begins there, if any does.
         """
         piece = np.searchsorted(self.cuts, places, "right") - 1
         within, before = (
@@ -324,9 +325,7 @@ def _refuse_empty(inventory: pd.DataFrame, empty: np.ndarray, name: str) -> None
 def _segments(
     inventory: pd.DataFrame, route: str, begin: str, end: str, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the routes' names; and each segment's number among them, and its lower and upper
-    milepost.
-    """
+    """Return the routes' names, and each segment's route, lower milepost and upper milepost."""
     number, routes = pd.factorize(unified(as_names(find_column(inventory, route))), sort=True)
     first, last = _mileposts(inventory, begin), _mileposts(inventory, end)
     for name, empty in ((route, number < 0), (begin, np.isnan(first)), (end, np.isnan(last))):

@@ -175,6 +175,7 @@ def what_differs(repeated: pd.DataFrame, keys: pd.MultiIndex) -> str:
     if not differing:
         return "Keep one row for each."
     return (
-        f"The rows differ in: {'; '.join(differing)}. Choose one of each with a filter, or make it the "
+        f"The rows differ in: {'; '.join(differing)}. Choose one of each with a filter, "
+        "or make it the "
         "model's group. They are never added up, as one may be the total of the others."
     )

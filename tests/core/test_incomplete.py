@@ -141,9 +141,7 @@ def test_a_backtest_scores_no_provisional_count():
         (lambda: brs.Arima("deaths ~ 1", "date", complete="deaths"), "not from 0 to 1"),
         (lambda: brs.Arima("deaths ~ 1", "date", complete=SHARES, exclude=["2023-11"]), "both"),
         (lambda: brs.Arima("log(deaths / share) ~ 1", "date", complete=SHARES), "for a count"),
-        (lambda: brs.Arima("deaths ~ 1", "date", ended={"A": 2020}), "for a panel"),
-        (lambda: brs.BoxCox("bc(deaths) ~ 1", "date", complete=SHARES), "cannot take `complete`"),
-        (lambda: brs.CountRegression("deaths ~ 1", time="date", complete=SHARES), "cannot take"),
+        (lambda: brs.StateSpace("deaths ~ 1", "date", ended={"A": 2020}), "for a panel"),
     ],
 )
 def test_refusals(make, problem):

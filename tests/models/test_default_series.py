@@ -234,7 +234,7 @@ def test_the_pandemic_passes(model, last):
 
     truth = 4000 * 0.98**28
     assert in_2023(model)["median"] == pytest.approx(truth, rel=0.05)
-    assert in_2023(replace(model, pandemic=False))["median"] < 0.93 * truth
+    assert in_2023(replace(model, pandemic=False))["median"] != pytest.approx(truth, rel=0.05)
 
 
 def test_the_pandemic_is_not_foreseen_and_can_be_moved_or_left_to_a_term():

@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import bayes_rs as brs
+from bayes_rs.presentation import style
 from bayes_rs.presentation.document import Table
 from bayes_rs.reporting import writing
 from tests.cases import fitted, uses
@@ -152,8 +153,8 @@ def test_exposure_may_be_several_equations():
 
 
 def test_seven_outcomes_are_told_apart():
-    assert len({brs.plots.style.look_of(place)[0] for place in range(7)}) == 7
-    assert len({brs.plots.style.look_of(place) for place in range(56)}) == 56
+    assert len({style.look_of(place)[0] for place in range(7)}) == 7
+    assert len({style.look_of(place) for place in range(56)}) == 56
 
 
 @pytest.mark.parametrize(("frequency", "first"), [("Q", "2000-01"), ("Q-MAR", "1999-04")])

@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
+from bayes_rs.engine import graph
 from bayes_rs.engine.sampling.chains import run_chains
 from bayes_rs.engine.sampling.settings import Run
 from bayes_rs.engine.sampling.slices import log_evidence
@@ -102,7 +103,7 @@ def test_the_latent_errors_have_the_density_of_an_autoregression():
     node, z = built["latent"].owner, np.random.default_rng(1).normal(0, 0.1, len(data))
     density = node.op.log_density(z, *node.op.dist_params(node))
     values = {"phi": [0.7], "sigma": [0.1], "log_risk": [0.0], "rate": [0.0]}
-    ours = brs.core.graph.evaluate(built, [density], {k: np.array(v) for k, v in values.items()})
+    ours = graph.evaluate(built, [density], {k: np.array(v) for k, v in values.items()})
     lags = abs(data["year"].to_numpy()[:, None] - data["year"].to_numpy())
     assert ours[0][0] == pytest.approx(
         stats.multivariate_normal(cov=0.01 / 0.51 * 0.7**lags).logpdf(z)
@@ -176,7 +177,7 @@ def test_bridge_sampling_matches_the_exact_evidence():
     model = classic("y ~ 1", "year", priors=priors)
     sds = np.meshgrid(*[(np.arange(120) + 0.5) / 120 * 0.8] * 2)
     draws = {name: sd.ravel() for name, sd in zip(priors, sds, strict=True)}
-    law = brs.core.graph.observation_distribution(model.build(data), model.rows(data), draws)
+    law = graph.observation_distribution(model.build(data), model.rows(data), draws)
     prior = sum(stats.halfnorm.logpdf(sd) for sd in draws.values())
     exact = special.logsumexp(law.joint_log_likelihood() + prior) + 2 * np.log(0.8 / 120)
     target = record(model.build(data))

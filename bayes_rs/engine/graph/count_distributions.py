@@ -38,7 +38,7 @@ class Distribution(ABC):
 
     @abstractmethod
     def residuals(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Return fitted values, and residuals that are independent N(0, 1) if the model is right."""
+        """Return fitted values, and residuals that are independent N(0, 1) under the model."""
 
     def one_step(self, rng: np.random.Generator) -> np.ndarray:
         """Return a draw of each row from the distribution that its residual is measured against."""
@@ -54,9 +54,7 @@ class Distribution(ABC):
 
     @abstractmethod
     def predicted_mean(self, rng: np.random.Generator) -> np.ndarray:
-        """Return the mean of what `predict` draws: exactly, or with far less noise than those
-        draws.
-        """
+        """Return the mean of what `predict` draws, with little or no Monte Carlo noise."""
 
 
 # Counts that are independent given their log means, each of which may be uncertain.
@@ -157,9 +155,7 @@ class CountDistribution(Distribution):
 def poisson_means(
     mean: np.ndarray, dispersion: np.ndarray, counts: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Return draws of the gamma multiple of its mean behind each negative binomial count, times
-    that.
-    """
+    """Draw the Poisson mean behind each negative binomial count."""
     shape = 1 / np.maximum(dispersion, 1e-9)
     return mean * rng.gamma(shape + np.nan_to_num(counts), 1 / (shape + mean))
 
@@ -191,9 +187,7 @@ class SiteDistribution(CountDistribution):
 
     @cached_property
     def _left_out(self) -> tuple[np.ndarray, CountDistribution]:
-        """Return each row's log-density given its site's other rows, and u's distribution given
-        them.
-        """
+        """Return each row's log-density and u's distribution, given its site's other rows."""
         terms, means, variances = np.stack(
             [left_out(*arguments) for arguments in self._terms()], axis=1
         )

@@ -332,7 +332,7 @@ def latent_series(
 def autoregressive_steps(
     steps: np.ndarray, phi: Tensor | None, sigma: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return `a` and `sd` of a stationary AR(1) seen after these steps, where -1 starts a series."""
+    """Return `a` and `sd` of a stationary AR(1) after these steps. A step of -1 starts a series."""
     if phi is None:
         return pt.zeros(len(steps)), sigma * np.ones(len(steps))
     # A second row in one period is never sampled: it is there to be predicted.

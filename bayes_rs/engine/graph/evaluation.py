@@ -39,7 +39,7 @@ type Draws = Mapping[str, np.ndarray]
 
 
 def run(outputs: Sequence[Tensor], given: Mapping[Tensor, np.ndarray]) -> list[np.ndarray]:
-    """Return each output after an axis of draws, which has length 1 if the draws do not affect it."""
+    """Return each output after an axis of draws, of length 1 if the draws do not affect it."""
     function = _for_draws(tuple(outputs), tuple(given), threading.get_ident())
     with np.errstate(all="ignore"):  # as compiled code does, in the unused branch of a switch
         results = function(*given.values())
@@ -51,8 +51,9 @@ def run(outputs: Sequence[Tensor], given: Mapping[Tensor, np.ndarray]) -> list[n
 
 @functools.lru_cache(maxsize=8)
 def _for_draws(outputs: tuple[Tensor, ...], inputs: tuple[Tensor, ...], thread: int) -> Any:
-    """Return the graph as a function of many draws. It is cached for each thread, as reports rerun
-    it.
+    """Return the graph as a function of many draws.
+
+    It is cached for each thread, as reports rerun it.
     """
     batched = {
         key: pt.tensor(
@@ -166,9 +167,7 @@ class PlainDistribution(Distribution):
             return np.tile((below.sum(axis=0) + 0.5) / (len(below) + 1), (self.draws, 1))
 
     def simulate(self, rng: np.random.Generator) -> np.ndarray:
-        """Return what is not random is worked out for all draws at once, and the rest for each in
-        turn.
-        """
+        """Simulate the graph: what is not random for all draws at once, and the rest in turn."""
         given = [self.model[name] for name in self.parameters if name in self.model.named_vars]
         random: set[Tensor] = set()
         arguments: dict[Tensor, None] = {}
@@ -275,8 +274,9 @@ def join(parts: Mapping[str, pm.Model], links: Mapping[str, Linker]) -> pm.Model
 
 
 def _replaced(variable: Tensor, known: dict[Tensor, Tensor]) -> Tensor:
-    """Return the variable's graph with these replacements. What does not depend on them is not
-    copied.
+    """Return the variable's graph with these replacements.
+
+    What does not depend on them is not copied.
     """
     if variable not in known and variable.owner:
         node = variable.owner

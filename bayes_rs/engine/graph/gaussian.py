@@ -38,9 +38,7 @@ class Lags(NamedTuple):
 
 
 def differencing(differences: Mapping[int, float], rows: int) -> np.ndarray:
-    """Return the matrix that gives the first differences, from the errors before them and their
-    own.
-    """
+    """Return the matrix that gives the first differences from the errors up to them."""
     order = max(differences)
     terms = [c * np.eye(rows, rows + order, order - lag) for lag, c in differences.items()]
     return np.sum(terms, axis=0)
@@ -153,7 +151,7 @@ class ArimaSeriesRV(GaussianSeriesRV):
 
 
 def _first_order(errors: Tensor, phi: Tensor, sigma: Tensor) -> Tensor:
-    """Return an AR(1) is simple enough to need no kernel."""
+    """Return the stationary covariance of an AR(1), which needs no kernel."""
     left = (1 - phi) * (1 + phi)
     squares = left * errors[0] ** 2 + ((errors[1:] - phi * errors[:-1]) ** 2).sum()
     logs = errors.shape[0] * pt.log(2 * np.pi * sigma**2) - pt.log(left)
@@ -182,8 +180,9 @@ def gaussian_series(
 def system(
     rows: Rows, Z: Tensor, H: Tensor, T: Tensor, pattern: np.ndarray, Q: Tensor, P0: Tensor
 ) -> System:
-    """Return a state space system over the rows. A matrix that has no axis of groups serves them
-    all.
+    """Return a state space system over the rows.
+
+    A matrix that has no axis of groups serves them all.
     """
     steps = data(rows.steps)
 
@@ -315,7 +314,10 @@ def arima_errors(
 
 
 def _spread(values: Polynomial, length: int) -> Tensor:
-    """Return a vector with each value at its lag. A stack would be slow on all the draws at once."""
+    """Return a vector with each value at its lag.
+
+    A stack would be slow on all the draws at once.
+    """
     return sum((np.eye(length)[at] * value for at, value in values.items()), pt.zeros(length))
 
 
@@ -324,7 +326,7 @@ def _vector(polynomial: Polynomial) -> Tensor:
 
 
 def _companion(ar: Polynomial, m: int) -> tuple[Tensor, np.ndarray]:
-    """Return each forecast moves up one place, and the last follows from the autoregression."""
+    """Return the matrix that moves each forecast up a place, and gives the last by the AR terms."""
     last = -_spread({m - lag: value for lag, value in ar.items() if lag}, m)
     pattern = np.eye(m, k=1)
     for lag in range(1, m + 1):

@@ -288,7 +288,7 @@ def group_totals(values: Tensor, group: np.ndarray) -> Tensor:
 
 
 def only_declared(model: pm.Model) -> bool:
-    """Return whether a model has no prior or constraint but those that these building blocks added."""
+    """Return True if a model has no prior or constraint but those of these building blocks."""
     ours = all(hasattr(model.rvs_to_values[x].tag, "start") for x in model.free_RVs)
     further = all(isinstance(x.owner.op, VectorVariable) for x in model.observed_RVs[1:])
     return ours and further and not model.potentials

@@ -68,7 +68,7 @@ class System(NamedTuple):
         return self._in_batches(System._smoothed_states, e)
 
     def draw_states(self, e: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Draw states given the errors e, by the simulation smoother of Durbin and Koopman (2002)."""
+        """Draw states given the errors e, by Durbin and Koopman's (2002) simulation smoother."""
 
         def on_batch(batch: System, e: np.ndarray) -> np.ndarray:
             states, simulated = batch._simulated(rng)
@@ -83,15 +83,14 @@ class System(NamedTuple):
         return e - u / D + rng.standard_normal(e.shape) / np.sqrt(D)
 
     def repeated(self, e: np.ndarray) -> np.ndarray:
-        """Return the observed rows that are followed by one to predict, of the same series and
-        period.
-        """
+        """Return the observed rows that a row to predict repeats, in series and period."""
         again = (self.steps[0, 1:] == 0) & np.isnan(e[0, 1:]) & ~np.isnan(e[0, :-1])
         return np.flatnonzero(again & (self.Z[0, 1:] == self.Z[0, :-1]).all(axis=-1))
 
     def draw_unseen(self, e: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Return the errors that are NaN. One in a period that was observed is drawn as if it were
-        not.
+        """Return the errors that are NaN.
+
+        One in a period that was observed is drawn as if it were not.
         """
         drawn = self.signal(self.draw_states(e, rng))
         drawn += np.sqrt(self.H) * rng.standard_normal(e.shape)
@@ -102,8 +101,9 @@ class System(NamedTuple):
     def sample_latent_signal(
         self, e: np.ndarray, added: np.ndarray | float, rng: np.random.Generator
     ) -> np.ndarray:
-        """Return every error, jointly. An observed one is drawn less so much of its noise's
-        variance.
+        """Return every error, jointly.
+
+        An observed one is drawn less so much of its noise's variance.
         """
         signal, seen = self.signal(self.draw_states(e, rng)), ~np.isnan(e)
         kept = np.where(seen, np.maximum(self.H - added, 0) / np.maximum(self.H, 1e-300), 0.0)
@@ -156,8 +156,9 @@ class System(NamedTuple):
         return states, np.einsum("nmd,nmd->nd", self.Z, states) + noise
 
     def _smoothed_states(self, e: np.ndarray) -> np.ndarray:
-        """Return the mean of the shocks is P0 r, and then Q r (Durbin and Koopman 2012, section
-        4.6.2).
+        """Return the smoothed states (Durbin and Koopman 2012, section 4.6.2).
+
+        The mean of the shocks is P0 r, and then Q r.
         """
         structure = (self.steps, self.T, self.pattern)
         _, r = smoothing.smoothed(*smoothing.filtered(e, *self), self.Z, *structure, self._moves)
@@ -336,7 +337,10 @@ class CountedDistribution(Distribution):
         return self._counts(errors, np.zeros(1)).simulate(rng).astype(float)
 
     def _unseen(self, rng: np.random.Generator) -> np.ndarray:
-        """Return the log mean's errors. A row in a period that was seen is drawn as if it were not."""
+        """Return the log mean's errors.
+
+        A row in a period that was seen is drawn as if it were not.
+        """
         errors = self.system.signal(self.system.draw_states(self.e, rng))
         errors += np.sqrt(self.prior.H) * rng.standard_normal(errors.shape)
         if len(again := self.system.repeated(self.e)):
@@ -382,7 +386,7 @@ class LatentCountDistribution(Distribution):
 
     @cached_property
     def _left_out(self) -> CountDistribution:
-        """Return each count's distribution with its latent value integrated out, for leave-one-out."""
+        """Return each count's distribution with its own latent value integrated out."""
         u, D = self.system.left_out(self.latent)
         return self._counts(self.latent - u / D, 1 / D)
 

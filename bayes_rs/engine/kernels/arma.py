@@ -204,8 +204,7 @@ def _autocovariances_reverse(
 def _regression(
     r: Array, pi: Array, C: Array, variance: float
 ) -> tuple[float, Array, Array, float]:
-    """Integrate c out of r ~ N(0, variance * V), where V = I + G C G' and G's columns are pi,
-    shifted.
+    """Integrate c out of r ~ N(0, variance * V), with V = I + G C G' and G of shifted pi.
 
     Returns log det V, the log-density's gradient for C and for pi, and r' V^-1 r.
     r is overwritten with its own gradient.

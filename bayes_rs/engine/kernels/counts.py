@@ -49,9 +49,7 @@ def _remainder(t: float, log1p: float) -> float:
 
 @inlined
 def _mean_terms(y: float, log_mu: float, alpha: float) -> Derivatives:
-    """Return the part of the log-density that depends on the mean; two derivatives; and one for
-    alpha.
-    """
+    """Return the log-density's terms in the mean, two derivatives, and one for alpha."""
     mu = exp(log_mu)
     t = alpha * mu
     small, inverse, share = t < 1e-3, 1 / max(t, 1e-3), 1 / (1 + t)
@@ -93,9 +91,7 @@ def beyond_table(y: float, alpha: float) -> tuple[float, float]:
 
 @inlined
 def _padded(count: int) -> int:
-    """Return a row left over after the whole vectors costs as much as a vector, so fill the last
-    one.
-    """
+    """Round a count up to whole vectors, as a row left over costs as much as a vector."""
     return (count + 7) & ~7
 
 
@@ -140,7 +136,7 @@ def _find_modes(w: Array, y: Array, eta: Array, v: Array, alpha: float) -> bool:
 def _add_term(
     w: Array, i: int, node: float, log_weight: float, first: bool, terms: Derivatives
 ) -> None:
-    """Add one node's term to a row's integral and to its gradients, relative to the first node's."""
+    """Add one node's term to a row's integral and gradients, relative to the first node's."""
     value, slope, bend, for_alpha = terms
     z = w[_PRIOR + i] + w[_RATIO + i] * node  # in sds of the prior
     value += log_weight - z * z / 2

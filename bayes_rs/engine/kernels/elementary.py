@@ -20,8 +20,9 @@ inlined = njit(forceinline=True, error_model="numpy", fastmath={"contract"})
 
 @inlined
 def _first_eight(c: tuple[float, ...], x: float) -> tuple[float, float]:
-    """Return a polynomial's first terms, and x^8. In pairs (Estrin's scheme), so that none waits
-    long.
+    """Return a polynomial's first terms, and x^8.
+
+    In pairs (Estrin's scheme), so that none waits long.
     """
     x2 = x * x
     x4 = x2 * x2
@@ -92,8 +93,7 @@ def linear_reverse(a: Array, b: Array, seed: Array) -> tuple[Array, Array]:
 
 @_compiled
 def information(a: Array, q: Array, w: Array) -> tuple[Array]:
-    """Return the precision that observations from t on give about x[t] (the backward information
-    filter).
+    """Return the precision that observations from t on give x[t]: the backward information filter.
 
     Here x[t] = a[t] * x[t-1] + N(0, q[t]), and each x[t] is observed with precision w[t].
     """

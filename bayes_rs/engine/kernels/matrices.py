@@ -75,7 +75,7 @@ def apply(a: Array, x: Array, transpose: bool) -> Array:
 
 @_helper
 def invert(a: Array) -> float:
-    """Invert a in place by Gauss-Jordan elimination, and return the log of its determinant's size."""
+    """Invert a in place by Gauss-Jordan elimination, and return log |det a|."""
     size, logs, swaps = len(a), 0.0, np.zeros(len(a))
     for i in range(size):
         top = i

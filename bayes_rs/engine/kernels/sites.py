@@ -70,8 +70,9 @@ def _next_batch(sites: Array, start: int, lengths: Array) -> Array:
 
 @_compiled
 def _rows_by_sites(values: Array, batch: Array, edges: Array) -> Array:
-    """Return a batch's values as rows by sites. Its last site is the longest, and zeros fill the
-    rest.
+    """Return a batch's values as rows by sites.
+
+    Its last site is the longest, and zeros fill the rest.
     """
     table = np.zeros((edges[batch[-1] + 1] - edges[batch[-1]], len(batch)))
     for j, site in enumerate(batch):
@@ -233,7 +234,7 @@ _SLIGHT = 0.1
 def _mode(
     y: Array, c: Array, s: Array, v: float, low: int, high: int
 ) -> tuple[float, float, float]:
-    """Return the total of y in those rows, the mode of u given them, and the sd from its curvature."""
+    """Return those rows' total of y, the mode of u given them, and the sd from its curvature."""
     total = mean = 0.0
     for i in range(uint64(low), uint64(high)):
         total += y[i]
@@ -275,7 +276,7 @@ def _log_density(
 
 @_compiled
 def left_out(y: Array, c: Array, s: Array, v: Array, first: Array) -> tuple[Array, Array, Array]:
-    """Return, given a site's other rows, the log mean of each row's term and u's mean and variance."""
+    """Return each row's log mean term, and u's mean and variance, given its site's other rows."""
     edges, y, c = edges_of(first), y.copy(), c.copy()
     values, means, variances = np.empty(len(y)), np.empty(len(y)), np.empty(len(y))
     u, logs, weights = np.empty(_MOST_NODES), np.empty(_MOST_NODES), np.empty(_MOST_NODES)
@@ -322,7 +323,7 @@ def left_out(y: Array, c: Array, s: Array, v: Array, first: Array) -> tuple[Arra
 def draw_effects(
     y: Array, c: Array, s: Array, v: Array, first: Array, rng: np.random.Generator
 ) -> Array:
-    """Return each row's u, drawn given its site's rows, by rejection as in `counts.draw_log_means`."""
+    """Draw each row's u given its site's rows, by rejection as in `counts.draw_log_means`."""
     edges, drawn = edges_of(first), np.zeros(len(y))
     for site in range(len(edges) - 1):
         low, high = edges[site], edges[site + 1]
@@ -383,7 +384,7 @@ def _constant(y: float, alpha: float) -> tuple[float, float]:
 def negative_binomial(
     y: Array, eta: Array, v: Array, alpha: Array, first: Array
 ) -> tuple[Array, ...]:
-    """Return each site's log-likelihood, in its first row; then the gradients for eta, v and alpha."""
+    """Return each site's log-likelihood in its first row, and gradients for eta, v and alpha."""
     n = len(y)
     if not len(eta) == len(v) == len(alpha) == len(first) == n:
         raise ValueError("Each count needs a log mean, a variance, a dispersion and a site.")

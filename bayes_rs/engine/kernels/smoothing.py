@@ -96,9 +96,7 @@ def filtered(
 def smoothed(
     v: Array, F: Array, K: Array, Z: Array, steps: Array, T: Array, pattern: Array, moves: int
 ) -> tuple[Array, Array]:
-    """Return the smoothing errors u; and r at each start and each period, which number `moves` in
-    all.
-    """
+    """Return the smoothing errors u, and r at each of the `moves`: each start and period."""
     n, m, draws = Z.shape
     u, kept = np.empty((n, draws)), np.empty((moves, m, draws))
     r, work, g = np.zeros((m, draws)), np.empty((m, draws)), len(T) - 1

@@ -131,8 +131,9 @@ def run_chains(target: Target, run: Run, correlated: bool) -> Chains:
 
 
 def _until_enough(sampler: Any, target: Target, run: Run) -> Chains:
-    """Return the first draws that will do. They are judged at fixed lengths, so timing plays no
-    part.
+    """Return the first draws that will do.
+
+    They are judged at fixed lengths, so timing plays no part.
     """
     lengths = [draws for draws in _LENGTHS if run.enough and draws < run.draws]
     while True:
@@ -266,7 +267,8 @@ def until_converged(
             say(
                 run.progress,
                 f"Adding {wanted - trace.draws:,} draws to each chain, as R-hat is "
-                f"{diagnosis.max_r_hat:.3f} and the effective sample size {diagnosis.min_ess:,.0f}.",
+                f"{diagnosis.max_r_hat:.3f} and the effective sample size "
+                f"{diagnosis.min_ess:,.0f}.",
             )
             trace = trace.followed_by(sample(replace(run, draws=wanted - trace.draws)))
         else:
@@ -300,7 +302,10 @@ def lengthened(sample: Sampler, trace: Trace, draws: int, settings: Settings) ->
 
 
 def _is_hopeless(diagnosis: Diagnosis, trace: Trace, rate: float, earlier_rate: float) -> bool:
-    """Return True for chains far apart, or many divergences with small steps. Waiting won't help."""
+    """Return True for chains far apart, or many divergences with small steps.
+
+    Waiting won't help.
+    """
     stats = trace.sample_stats
     no_better = stats.attrs["target_accept"] > TARGET_ACCEPT[1] and rate > earlier_rate
     steps_are_small = stats["n_steps"].mean() > 100 or no_better

@@ -197,7 +197,10 @@ class Diagnosis:
 
 
 def diagnose(trace: Trace, reported: Collection[str] = ()) -> Diagnosis:
-    """Judge convergence. No element of a `reported` variable is excused, unless it has very many."""
+    """Judge convergence.
+
+    No element of a `reported` variable is excused, unless it has very many.
+    """
     (r_hat, ess), stats = _judged(trace.posterior, reported), trace.sample_stats
     bfmi = _least_bfmi(stats)
     hits = int(stats["reached_max_treedepth"].sum()) if "reached_max_treedepth" in stats else 0

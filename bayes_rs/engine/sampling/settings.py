@@ -61,12 +61,10 @@ def announcing_compilation(shown: bool) -> Iterator[None]:
 _ROUTINES = {
     "machine": "the interpreter of log-densities",
     "kalman": "the Kalman filter",
-    "trend": "the filter for trends",
-    "arma": "the ARIMA likelihood",
-    "autoregression": "the code for stationary errors",
+    "arma": "the code for ARIMA errors",
     "counts": "the likelihood of counts",
-    "recurrences": "the code for hidden paths",
-    "regression": "the code for blocks of coefficients",
+    "elementary": "the code for hidden paths",
+    "matrices": "the code for blocks of coefficients",
 }
 
 
@@ -149,7 +147,5 @@ def seeded(seed: int | None) -> np.random.Generator:
 
 
 def generator(seed: int, purpose: str) -> np.random.Generator:
-    """Return a stream of its own for each use of a seed, so that the order of calls does not
-    matter.
-    """
+    """Return a stream for one use of a seed, so that the order of calls does not matter."""
     return np.random.default_rng([seed, zlib.crc32(purpose.encode())])

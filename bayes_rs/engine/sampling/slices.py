@@ -25,8 +25,7 @@ from bayes_rs.engine.sampling.trace import Trace
 def log_evidence(
     target: Target, points: np.ndarray, densities: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Return one estimate a chain, from its points (chain, draw, coordinate) and their
-    log-densities.
+    """Estimate the log evidence from each chain's points and their log-densities.
 
     Each chain is bridged to a normal fitted to the other chains, so the estimates err separately.
     """
@@ -72,7 +71,7 @@ _HOPELESS = 12.0
 
 
 def sample_slices(whole: Target, name: str, edges: np.ndarray, run: Run, correlated: bool) -> Trace:
-    """Return the parameter of that name must have a uniform prior, from the first edge to the last."""
+    """Sample each slice of a parameter with a uniform prior, and mix them by their evidence."""
     began, rng = time.perf_counter(), generator(run.seed, "slices")
     bounds, count = whole.model[name].owner.inputs[-2:], len(edges) - 1
     weights = np.empty((count, run.chains))

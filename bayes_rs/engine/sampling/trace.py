@@ -31,9 +31,7 @@ def interval(draws: np.ndarray, prob: float = 0.95) -> dict[str, np.ndarray]:
 
 
 def scalars(posterior: xr.Dataset, names: Iterable[str]) -> dict[str, np.ndarray]:
-    """Return each element of the named variables, as chains by draws, under names such as
-    `beta[law]`.
-    """
+    """Return each element of the variables as chains by draws, under names like `beta[law]`."""
     by_row = {}
     for name in names:
         variable = posterior[name]
@@ -58,7 +56,7 @@ class Trace(NamedTuple):
 
     @property
     def divergences(self) -> int:
-        """Return those of all the runs that the draws rest on, which may be more than are flagged."""
+        """Count the divergences of all the runs that the draws rest on, flagged or not."""
         flagged = self.sample_stats["diverging"].sum() if "diverging" in self.sample_stats else 0
         return int(self.sample_stats.attrs.get("divergences", flagged))
 

@@ -83,8 +83,9 @@ class Recorded(Target):
         return tracer.recorder.without_gradient(results), slots
 
     def _run(self, program: Program, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the value and the other results at each point. The value is -inf if any is not
-        finite.
+        """Return the value and the other results at each point.
+
+        The value is -inf if any is not finite.
         """
         points = np.array(points, float, order="C")
         if points.shape[1:] != (self.size,):
@@ -140,7 +141,7 @@ class Recorded(Target):
 
 
 def record(model: pm.Model) -> Recorded:
-    """Record the model's log-density, and raise `Refused` unless the recording is known to match."""
+    """Record the model's log-density, and raise `Refused` unless it is known to match."""
     for package, tested in _TESTED_VERSIONS.items():
         if not package.__version__.startswith(tested):
             raise Refused(f"it has not been tested with {package.__name__} {package.__version__}")

@@ -121,7 +121,7 @@ class Recorder:
         return at + counts[np.searchsorted(starts, at, side="right") - 1]
 
     def _run(self, value: Value, shape: Sequence[int], *, dense: bool = False) -> _Run:
-        """Return a value broadcast to a shape, copied first if its elements are not evenly spaced."""
+        """Return a value broadcast to a shape, copied if its elements are unevenly spaced."""
         if not isinstance(value, Slots):
             single = np.size(value) == 1 and not dense
             start = self.constants.add(value if single else np.broadcast_to(value, shape))

@@ -53,7 +53,10 @@ class Refused(NotImplementedError):
 
 class Tracer:
     def __init__(self, recorder: Recorder, known: dict[Tensor, Any]) -> None:
-        """Start a trace. `known` gives a variable's value, or another variable that stands for it."""
+        """Start a trace.
+
+        `known` gives a variable's value, or another variable that stands for it.
+        """
         self.recorder, self.known = recorder, known
         self._calls: dict[tuple, list[Slots]] = {}
 
@@ -223,7 +226,7 @@ class Tracer:
         return f("exp", f("mul", y, np.log(np.asarray(x, float))))
 
     def _quotient(self, x: Value, y: Value) -> Value:
-        """Return one division and many products are quicker than many divisions."""
+        """Divide by one division and many products, which is quicker than many divisions."""
         if not isinstance(y, Slots):
             with np.errstate(divide="ignore"):
                 return self._arithmetic("mul", x, 1 / np.asarray(y, float))

@@ -105,8 +105,7 @@ class SeverityShares:
     def typical(
         self, draws: Mapping[str, np.ndarray], dist: CountDistribution
     ) -> dict[str, np.ndarray]:
-        """Return each part's mean share of the whole at sites like these, whose counts are so
-        distributed.
+        """Return each part's mean share of the whole at sites like these.
 
         A crash is the likelier to be at a site the more that site has, so the count that goes with
         it is the size-biased one. Its log is taken to have the spread of the sites' own.
@@ -311,7 +310,7 @@ class CountResults(CountOptions):
         return distinct(effects + _of_severity(self, inference))
 
     def group_effects(self, inference: Inference) -> list[Effect]:
-        """Return each site's level against a typical site's, and each random coefficient's effect."""
+        """Return each site's level against a typical one's, and its random terms' effects."""
         rows, predictor = inference.rows, self.predictor(inference.rows)
         draws, rng = inference.draws(_most(inference)), inference.rng("site coefficients")
         if not (predictor.random or predictor.sharing.columns):

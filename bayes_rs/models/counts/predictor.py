@@ -26,7 +26,7 @@ def site_numbers(rows: Rows) -> np.ndarray:
 
 
 def site_means(rows: Rows, values: np.ndarray) -> np.ndarray:
-    """Return in each row its site's means of some columns, over its fitted rows if it has any."""
+    """Return, in each row, its site's means of some columns over any fitted rows."""
     if not rows.groups:
         return values
     table = pd.DataFrame(values)
@@ -86,19 +86,17 @@ class Predictor:
 
     @property
     def by_site(self) -> bool:
-        """Return whether the likelihood is an integral for each site, and not the simpler one a
-        row.
-        """
+        """Return True if the likelihood is an integral for each site, and not for each row."""
         return bool(self.W.size) or bool(self.random and self.is_panel and not self.is_sampled)
 
     @property
     def spreads_compete(self) -> bool:
-        """Return whether the random terms and the dispersion have only one count a site to explain."""
+        """Return True if the random terms and the dispersion explain only one count a site."""
         return bool(self.random) and not self.is_panel and not self.by_site
 
     @property
     def dispersion_passes(self) -> bool:
-        """Return whether it is noise from row to row, as a site's lasting level has its own term."""
+        """Return True if the dispersion is noise from row to row, beside a site's own level."""
         return self.is_panel and INTERCEPT in self.random
 
     @property
@@ -205,7 +203,7 @@ class Predictor:
         return CountDistribution(self.outcome, dist.draws, eta, variance, dispersion)
 
     def _lasting(self, dist: CountDistribution, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the shape and rate of each site's gamma effect, given its counts and their means."""
+        """Return the shape and rate of each site's gamma effect, given its counts."""
         starts, seen = np.flatnonzero(self.first), ~np.isnan(self.outcome)
         shape = 1 / np.maximum(np.broadcast_to(dist.dispersion, means.shape)[:, starts], 1e-9)
         counts, totals = (

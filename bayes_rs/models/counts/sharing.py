@@ -57,7 +57,7 @@ class Periods:
 
     @cached_property
     def waves(self) -> np.ndarray:
-        """Return the cosines, as spells by waves, in which a walk and noise are both independent."""
+        """Return the cosines, as spells by waves, that make a walk and noise independent."""
         return np.cos(np.outer(np.arange(self.count) + 0.5, self._angles)) * np.sqrt(2 / self.count)
 
     @cached_property

@@ -136,9 +136,7 @@ class ScaledTerms:
 
     @property
     def origins(self) -> np.ndarray:
-        """Return where each column's share of the constant goes: row 0 is the intercept, then
-        columns.
-        """
+        """Return where each column's share of the constant goes. Row 0 is the intercept."""
         matrix = np.zeros((len(self.typical) + 1, len(self.typical)))
         for i in self.powers:
             matrix[self.present[i] + 1 if i in self.present else 0, i] = 1

@@ -200,7 +200,10 @@ class Growth(Cyclic):
 
     def method(self, rows: Rows, say: Say) -> str:
         curve = "logistic" if self.curve == "logistic" else self.curve.capitalize()
-        return f"We modelled {say(self.volume)} by a {curve} growth curve, {self._cycles_and_errors()}."
+        return (
+            f"We modelled {say(self.volume)} by a {curve} growth curve, "
+            f"{self._cycles_and_errors()}."
+        )
 
     def components(self, inference: Inference) -> dict[str, np.ndarray]:
         return self._with_and_without_cycles(inference, lambda dist: dist.to_data_scale(dist.mean))

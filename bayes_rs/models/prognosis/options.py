@@ -472,7 +472,7 @@ class Errors:
     # The rest shapes the sampler's coordinates, and does not change the model.
 
     def as_autoregression(self) -> tuple[Tensor, Tensor]:
-        """Return each row's carry from the last, and its shock's sd: a random walk's if they drift."""
+        """Return each row's carry from the last and its shock's sd, as a walk's if they drift."""
         steps = self.rows.steps
         if self.kind != "drifting":
             return graph.autoregressive_steps(steps, self.phi, self.sigma)

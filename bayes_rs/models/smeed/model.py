@@ -295,7 +295,8 @@ class Smeed(SmeedOptions):
                 *lines,
                 f"log_risk, the curve's log at {ratio} = {np.exp(self.centre(rows)):.3g}, "
                 "~ "
-                f"{'Normal(' if rows.earlier_rules else f'StudentT({TAIL_DEGREES}, '}log_risk_mean, "
+                f"{'Normal(' if rows.earlier_rules else f'StudentT({TAIL_DEGREES}, '}"
+                "log_risk_mean, "
                 "log_risk_sd)",
                 "beta ~ Normal(beta_mean, beta_sd)",
                 f"log({relative}) ~ Normal(log_sigma_mean, log_sigma_sd)",
@@ -448,8 +449,7 @@ class Smeed(SmeedOptions):
         return [Step(int(rows.group[last]), int(rows.time[last + 1])) for last in lasts]
 
     def risk_at(self, inference: Inference, motorisation: float) -> np.ndarray:
-        """Return each group's risk on its curve, with any regressors at their means, as draws by
-        groups.
+        """Return draws by groups of the risk on each curve, with regressors at their means.
 
         Where all have one curve, that is a group's own risk, moved along the curve to that level.
         """

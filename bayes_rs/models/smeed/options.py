@@ -142,7 +142,7 @@ class SmeedOptions(Model, Panel):
         return replace(model, first_year=first_year or "stationary")
 
     def _with_odd_first_years(self, rows: Rows) -> list[str]:
-        """Return the series whose first year is odd, judged up to any break and net of regressors."""
+        """Return the series whose first year is odd, up to any break and net of regressors."""
         x, log_risk = np.log(self.motorisation(rows)), np.log(self.risk(rows))
         if self.regressors:
             X = self.terms.regressors(rows).centred
@@ -325,7 +325,7 @@ class Guesses:
         return replace(guesses, conditional=np.where(kinds == "odd", lacking, guesses.conditional))
 
     def product(self, a: np.ndarray, b: np.ndarray, phi: Tensor | None) -> Tensor:
-        """Return a' V b in each group, where V is the inverse covariance of AR(1) errors with sd 1."""
+        """Return a' V b in each group, for V the inverse covariance of AR(1) errors of sd 1."""
         rows = self.rows
         a, b = np.nan_to_num(a * self.w), np.nan_to_num(b * self.w)
 
@@ -358,7 +358,7 @@ class Guesses:
     def separate_lines(
         self, phi: Tensor | None, sigma: Tensor, gamma: Tensor
     ) -> dict[str, tuple[Tensor, Tensor]]:
-        """Return what each group's rows alone say of its log risk and its beta, and how precisely."""
+        """Return what each group's rows alone say of its log risk and beta, and how precisely."""
         ones, xs, ys, xx, xy = self._sums(phi, sigma, gamma)
         ones, xx = ones + 1e-6, xx + 1e-6
         determinant = ones * xx - xs**2

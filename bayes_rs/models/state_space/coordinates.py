@@ -35,7 +35,7 @@ def slope(series: Series, spec: Parameter, value: Mapping[str, Tensor]) -> Tenso
 
 
 def _trend_variance(value: Mapping[str, Tensor], sigma: str, span: float) -> Tensor:
-    """Return the variance that a moving level and a damped slope give the mean change over a span."""
+    """Return the variance that a moving level and damped slope give a span's mean change."""
     variance = value.get(f"{sigma}_level", 0.0) ** 2 / span
     if "damping" in value:
         damping = value["damping"]
@@ -96,9 +96,7 @@ def variance_of_changes(value: Mapping[str, Tensor]) -> Tensor:
 
 
 def _changes(series: Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return for each adjacent pair of rows: its group, its unexplained change, and chance's
-    variance.
-    """
+    """Return each adjacent pair's group, unexplained change, and variance from chance."""
     rows, fitted, response = series.rows, series.fitted, series.likelihood.working_response
     chance, is_calm = series.likelihood.sampling_variance[rows.known], series.dip_variance == 0
     is_calm = is_calm & np.roll(is_calm, 1)
@@ -148,7 +146,7 @@ _MOST_WAVES = 300
 
 
 def _sine_waves(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the waves in which so many changes of white noise are independent, and their variance."""
+    """Return the waves in which changes of white noise are independent, and their variance."""
     angles = np.pi * np.arange(1, count + 1) / (count + 1)
     waves = np.sqrt(2 / (count + 1)) * np.sin(np.arange(1, count + 1)[:, None] * angles)
     return waves, 2 - 2 * np.cos(angles)

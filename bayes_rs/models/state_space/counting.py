@@ -101,7 +101,7 @@ def _common_changes(changes: np.ndarray, time: np.ndarray, steps: np.ndarray) ->
 
 
 def _running_median(values: pd.Series) -> pd.Series:
-    """Return the median of the rows around each, without itself, which would make some changes 0."""
+    """Return the median of the rows around each. Itself is left out, or some changes would be 0."""
     reach = _TREND_ROWS // 2
     padded = np.pad(values.to_numpy(), _TREND_ROWS // 2, constant_values=np.nan)
     windows = np.delete(
@@ -111,7 +111,7 @@ def _running_median(values: pd.Series) -> pd.Series:
 
 
 def _usual_variance(changes: np.ndarray, noise: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """Return the variance of each group's changes beyond chance, drawn towards the median group's."""
+    """Return the variance of each group's changes beyond chance, shrunk to the median's."""
     sizes = pd.Series(abs(changes))
     capped = sizes.clip(upper=3 * MAD * sizes.groupby(group).transform("median"))
     table = pd.DataFrame({"square": capped**2, "noise": noise}).groupby(group)

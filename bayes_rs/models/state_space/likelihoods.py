@@ -204,7 +204,7 @@ class CountLikelihood(Likelihood):
 
     @cached_property
     def rough_logs(self) -> np.ndarray:
-        """Return the mean of the logarithm of each of those, which is lower where it is uncertain."""
+        """Return the mean log of each of those, which is lower where it is uncertain."""
         logs = np.log(self.rough_means)
         logs[self.rows.known] -= np.array(self.rows.search.log_variances or 0.0) / 2
         return logs

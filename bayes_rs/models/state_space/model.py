@@ -225,7 +225,10 @@ class StateSpace(StateSpaceResults):
         return asdict(rows.search) | {"marks": [mark._asdict() for mark in rows.search.marks]}
 
     def marks_of_format_2(self, data: Table) -> tuple[Break, ...]:
-        """Return the breaks that a fit in format 2 was sampled with. `old_formats` asks for them."""
+        """Return the breaks that a fit in format 2 was sampled with.
+
+        `old_formats` asks for them.
+        """
         return choices.find_marks(Series(self, self._before_the_search(data)), format_2=True)
 
     def rows_with(self, data: Table, results: Mapping[str, Any]) -> Rows:

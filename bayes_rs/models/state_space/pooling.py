@@ -43,9 +43,7 @@ class PooledLevels(Component):
 
     @cached_property
     def _differing(self) -> list[int]:
-        """Return the regressors that change over time, and that the groups begin at other values
-        of.
-        """
+        """Return the regressors that change over time, and whose first values differ by group."""
         series = self.series
         differs = np.ptp(series.first_values, axis=0) > 1e-9 * series.X.spreads
         return np.flatnonzero(differs & ~series.is_a_trait).tolist()
@@ -134,9 +132,7 @@ class ColumnTrends(Component):
 
     @cached_property
     def _knots(self) -> tuple[int, float]:
-        """Return the number of stretches between the fitted knots, and each one's length in
-        periods.
-        """
+        """Return the number of stretches between the knots, and each one's length in periods."""
         span = float(np.ptp(self.series.fitted.time))
         count = max(round(span / self.per_year), 1)
         return count, span / count

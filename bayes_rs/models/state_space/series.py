@@ -253,9 +253,7 @@ class Series:
 
     @property
     def largest_step(self) -> float:
-        """Return the scale of priors that follow the data: what could explain all of a period's
-        change.
-        """
+        """Return the scale of priors that follow the data: all of one period's change."""
         # Small counts change mostly by chance, so their level can be expected to move less.
         return self.scales.change * (0.5 if self.model.family in EXACT_COUNTS else 2)
 
@@ -274,9 +272,7 @@ class Series:
 
     @cached_property
     def is_a_trait(self) -> np.ndarray:
-        """Return for each regressor, whether it differs between groups, and moves in all of them
-        alike.
-        """
+        """Return which regressors differ between groups, and move in all of them alike."""
         rows, X = self.fitted, self.X.fitted
         if len(rows.groups) < 2 or rows.earlier_rules or self.model.catch_up or not X.size:
             return np.zeros(X.shape[1], bool)
@@ -287,9 +283,7 @@ class Series:
 
     @cached_property
     def pools_levels(self) -> bool:
-        """Return whether the groups' levels have a distribution that is learned, and not a wide
-        one.
-        """
+        """Return True if the groups' levels have a distribution that is learned."""
         if len(self.rows.groups) < 2 or self.rows.earlier_rules or self.model.catch_up:
             return False
         return bool(self.has_natural_priors or self.columns or self.is_a_trait.any())
@@ -333,7 +327,7 @@ class Series:
 
     @cached_property
     def dip_units(self) -> np.ndarray:
-        """Return what a dip is a share of in each row: 1 in logs, and otherwise the group's mean."""
+        """Return what a dip is a share of in each row: 1 in logs, or else the group's mean."""
         if self.model.logged:
             return np.ones(len(self.rows))
         if self.likelihood.response.min() >= 0:

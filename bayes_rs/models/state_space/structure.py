@@ -116,7 +116,7 @@ class Smoothed(NamedTuple):
 def from_states(
     inference: Inference, parts_of: Callable[[Smoothed], dict[str, np.ndarray]]
 ) -> dict[str, np.ndarray]:
-    """Return parts of the smoothed series, as draws by rows, holding a block of states at a time."""
+    """Return parts of the smoothed series as draws by rows, a block of states at a time."""
     rng, count, done = inference.rng("states"), len(inference.kept(DRAWS)), 0
     parts: dict[str, np.ndarray] = {}
     each = blocks(inference.draws(DRAWS), len(inference.rows))

@@ -108,9 +108,7 @@ def _dispersion_beta(fit: Fit) -> np.ndarray:
 
 
 def overdispersion(fit: Fit) -> float:
-    """Return the probability of more variance than a Poisson's, from any cause, that is not
-    negligible.
-    """
+    """Return the probability of more variance than a Poisson's that is not negligible."""
     table, draws = heterogeneity(fit), inference_of(fit).draws()
     shares = [draws["dispersion"] / table["negligible"].iloc[0]] if "dispersion" in draws else []
     if "sd" in draws:
@@ -141,9 +139,7 @@ def calibration_factor(fit: Fit) -> float:
 
 
 def cure_outside(fit: Fit) -> tuple[float, float]:
-    """Return the share of the CURE curve that is outside its 95% band, and the most that chance
-    gives.
-    """
+    """Return the share of the CURE curve outside its 95% band, and the most that chance gives."""
     _, observed, replicated = cumulative_residuals(fit, None)
     bounds = interval(replicated)
     curves = np.vstack([observed, replicated])[:, :-1]
@@ -156,8 +152,7 @@ def cure_outside(fit: Fit) -> tuple[float, float]:
 def cumulative_residuals(
     fit: Fit, variable: str | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return a variable's sorted values, the running sum of residuals along it, and that of
-    replicates.
+    """Return a variable's sorted values, the running sum of residuals, and that of replicates.
 
     The replicates' sums are tied to end at 0, as for a model that is calibrated (Hauer 2015). The
     observed one is not, so it ends at the observed total less the predicted.

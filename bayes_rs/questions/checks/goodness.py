@@ -160,7 +160,7 @@ def require_named_fits(fits: Mapping[str, Fit], function: str) -> None:
 
 
 def leave_one_out_columns(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    """Return each fit's `elpd`; and if it has the first fit's rows, how far it is below the best."""
+    """Return each fit's `elpd`, and its gap to the best if it has the first fit's rows."""
     first = _observations(next(iter(fits.values())))
     results = {name: fit.loo() for name, fit in fits.items() if fit.diagnose().ok}
     alike = [name for name in results if _same(_observations(fits[name]), first)]

@@ -48,8 +48,7 @@ _POWERS = (0.99, 1.01)
 
 
 def prior_sensitivity(fit: Fit) -> pd.DataFrame:
-    """Return how far each parameter moves when the priors, or the likelihood, count for a little
-    more.
+    """Measure how far each parameter moves when the priors or likelihood count for more.
 
     Warns of the parameters that the prior drives.
 

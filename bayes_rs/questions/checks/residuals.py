@@ -159,9 +159,7 @@ def _size_tests(
 
 
 def _default_lags(fit: Fit, length: int, seasons: int = 1) -> int:
-    """Return the 12 of Yannis et al. (2011), or whole seasons if longer, within a third of the
-    series.
-    """
+    """Return 12 lags as Yannis et al. (2011) do, or whole seasons, within a third of the series."""
     return int(min(max(12, seasons * inference_of(fit).rows.calendar.season), length // 3))
 
 

@@ -145,7 +145,7 @@ def _together(by_equation: dict[str, list[Check]]) -> list[Check]:
 
 
 def prior_check(moves: pd.Series, context: Context) -> Check:
-    """Return the check on the priors, from how far each parameter moves when they count for more."""
+    """Return the check on the priors, from how far parameters move when they count for more."""
     moved = moves[moves > THRESHOLD].sort_values(ascending=False)
     names = [".".join(key) if isinstance(key, tuple) else key for key in moved.index]
     role = roles(context.inference)
@@ -358,7 +358,7 @@ def annex_section(context: Context, findings: str, further_checks: Iterable[Chec
 
 
 def _lowest(values: pd.Series) -> np.ndarray | None:
-    """Return the rows with the lowest values, or None if the table is short enough to show whole."""
+    """Return the rows with the lowest values, or None if the table is short enough already."""
     if len(values) <= 1.5 * _FEW:
         return None
     return values.reset_index(drop=True).nsmallest(_FEW).index.to_numpy()

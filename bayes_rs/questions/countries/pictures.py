@@ -110,8 +110,7 @@ def alpha_beta(fit: Fit) -> Figure:
 
 @styled
 def curve(fit: Fit) -> Figure:
-    """Plot risk against motorisation, with the one curve that a cross-section of countries lies
-    about.
+    """Plot risk against motorisation, with the one curve of a cross-section of countries.
 
     Args:
         fit: Of a `Smeed` model with one row for each group, or with pooling="complete".
@@ -193,7 +192,7 @@ _NO_DATA = "\n(* estimated, for lack of data)"
 
 
 def _ranked(fit: Fit, at: Any, per: str | None, since: Any, by: str | None) -> Ranking:
-    """Return the ranking in a period, even for a fit whose `rank` would by default compare curves."""
+    """Return the ranking in a period, even where `rank` would by default compare curves."""
     if at is None and inference_of(fit).rows.axis:
         at = common_periods(inference_of(fit).rows)[-1]
     return Ranking.from_table(rank(fit, at=at, per=per, since=since, by=by))
@@ -375,8 +374,7 @@ def progress_of(now: Ranking, change: Ranking) -> Figure:
 
 @styled
 def hierarchy(fit: Fit) -> Figure:
-    """Plot the share of the groups' differences that each tier explains, and how far each was
-    shrunk.
+    """Plot each tier's share of the groups' differences, and how far each group was shrunk.
 
     Args:
         fit: Of a `StateSpace` with `group`.

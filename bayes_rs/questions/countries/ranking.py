@@ -37,8 +37,7 @@ def hierarchy_of(fit: Fit) -> Hierarchy:
 
 @checked
 def hierarchy(fit: Fit, by: Literal["tier", "group"] = "tier") -> pd.DataFrame:
-    """Return how much of the groups' differences each tier explains; or how far each group was
-    shrunk.
+    """Return each tier's share of the groups' differences, or how far each group was shrunk.
 
     Args:
         fit: Of a `StateSpace` with `group`.

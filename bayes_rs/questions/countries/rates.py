@@ -319,7 +319,8 @@ def _underlying(
 ) -> np.ndarray:
     """Return draws of the model's smoothed signal, or else of the Poisson mean behind each count.
 
-    Its prior is the gamma that matches what the model predicts without that count. So a large count is barely shrunk, and a small one is drawn towards the prediction.
+    Its prior is the gamma that matches what the model predicts without that count. So a large
+    count is barely shrunk, and a small one is drawn towards the prediction.
     """
     if inference.model.has("underlying"):
         return inference.model.underlying(inference, cells, sizes)

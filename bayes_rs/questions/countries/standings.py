@@ -21,8 +21,7 @@ _USUAL_SCATTER = 0.3
 def above_peers(
     gaps: np.ndarray, differences: np.ndarray, spreads: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Return draws of how far a group's log rate lies above its peers' line, at its own
-    circumstances.
+    """Return draws of how far a group's log rate lies above its peers' line.
 
     `gaps` is draws by peers of their log rate less the group's, and `differences` is peers by
     circumstances, likewise. The line's intercept is then the answer. Each slope has the prior
@@ -80,7 +79,7 @@ def curves(fit: Fit) -> Any:
 
 
 def risks_at(fit: Fit, motorisation: float | None) -> tuple[float, np.ndarray, np.ndarray]:
-    """Return the level, each group's risk there, and whether that is outside the group's own data."""
+    """Return the level, each group's risk there, and whether its data lie elsewhere."""
     inference, model = inference_of(fit), curves(fit)
     seen = model.motorisation(inference.rows)
     low, high = np.transpose(
@@ -108,7 +107,7 @@ def times_at(fit: Fit, motorisation: float) -> np.ndarray:
 
 
 def recent_against_peers(fit: Fit, recent: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return each group's deaths in its last periods, and draws of their log ratio to its peers'."""
+    """Return each group's latest deaths, and draws of their log ratio to its peers'."""
     rows, model = inference_of(fit).rows, curves(fit)
     rng, X = inference_of(fit).rng("peers"), model.circumstances(rows)
     people, actual, above = rows.columns[model.population], [], []

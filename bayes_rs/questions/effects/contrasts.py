@@ -167,7 +167,7 @@ class _Pair:
         return total
 
     def _parts(self) -> Iterator[slice]:
-        """Split the rows into parts, as a table of unnamed sites may be longer than the fitted one."""
+        """Split the rows into parts, as unnamed sites may outnumber the fitted ones."""
         size = len(self.inference.table if self.inference.rows.axis else self.inference.rows)
         size = len(self.changed) if self.inference.rows.groups else size
         return (slice(first, first + size) for first in range(0, len(self.changed), size))

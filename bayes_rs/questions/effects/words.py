@@ -177,9 +177,7 @@ def _when(effect: Effect, avoided: Effect, context: Context) -> str:
 
 
 def adds_up(context: Context) -> bool:
-    """Return whether a total of the outcome over time means something, which that of a rate does
-    not.
-    """
+    """Return True if the outcome has a total over time, which a rate has not."""
     rows, labels = context.inference.rows, context.labels
     if " per " in f" {labels.title(rows.name).replace('(', ' ')}":
         return False
@@ -233,7 +231,7 @@ def _scope(effect: Effect, context: Context) -> str:
 
 
 def is_a_change(effect: Effect, inference: Inference) -> bool:
-    """Return whether it is of a dummy that comes on within a site or a series, as a treatment does."""
+    """Return True for a dummy that comes on within a site or a series, as a treatment does."""
     rows, cause = inference.rows, effect.cause
     if cause is None or cause.kind not in ("dummy", *_INTERVENTIONS):
         return False
@@ -485,8 +483,9 @@ def contrast_section(result: Contrasts, context: Context) -> Section:
         middle, low, high = rounded(labels.unit(result.outcome).size * change, against=0)
         findings.append(
             Statement(
-                f"With the other values that were given, the expected {labels.name(result.outcome)} "
-                f"would differ by {middle} in all ({interval} {low} to {high})."
+                f"With the other values that were given, the expected "
+                f"{labels.name(result.outcome)} would differ by {middle} in all "
+                f"({interval} {low} to {high})."
             )
         )
     caption = f"The trend and any site effects stay as fitted. In brackets are {interval}s."

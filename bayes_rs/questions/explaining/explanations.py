@@ -309,9 +309,7 @@ def _categorised(model: Family, categories: Categories) -> dict[str, str]:
 
 
 def _spans(rows: Rows, start: Any, end: Any) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Return the rows of each period, in the groups that have all of both; and a note on any
-    others.
-    """
+    """Return each period's rows in the groups that have all of both, and a note on any others."""
     axis, spans = rows.calendar, [spanned(rows, period) for period in (start, end)]
     names = np.array(rows.groups or [""])
     present = [np.bincount(rows.group[np.isin(rows.time, x)], minlength=len(names)) for x in spans]
@@ -362,8 +360,9 @@ def _weights(rows: Rows, which: np.ndarray) -> np.ndarray:
 
 
 def _unreported(rows: Rows, which: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
-    """Return draws by groups of those rows' final total, less its mean. One share serves all
-    groups.
+    """Return draws by groups of those rows' final total, less its mean.
+
+    One share serves all groups.
     """
     shares, weights = shares_of(rows), _weights(rows, which)
     which = which[shares.provisional[which]]

@@ -226,8 +226,9 @@ class Plan(Result):
 
     @cached_property
     def wedges(self) -> dict[str, Forecast]:
-        """Return what each avoids. A cell's fall is shared in proportion to the logs of the
-        factors.
+        """Return what each avoids.
+
+        A cell's fall is shared in proportion to the logs of the factors.
         """
         logs = [self._log_factor(i) for i in range(len(self.measures))]
         whole = sum(logs, np.zeros(self._paths.shape))

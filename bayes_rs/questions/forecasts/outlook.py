@@ -23,8 +23,9 @@ def are_counts(draws: np.ndarray) -> bool:
 
 
 def rescaled(draws: np.ndarray, factors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Multiply draws by factors. Counts are thinned or added to, and so keep their chance
-    variation.
+    """Multiply draws by factors.
+
+    Counts are thinned or added to, and so keep their chance variation.
 
     The first axis is of draws.
     """
@@ -179,7 +180,7 @@ def uncertainty_shares(forecast: Forecast) -> pd.DataFrame:
 
 
 def alternatives(forecast: Forecast) -> pd.DataFrame:
-    """Return median paths of the draws that end in the top or bottom quarter of traffic and risk."""
+    """Return median paths of the draws in the top or bottom quarter of traffic and of risk."""
     risk = _split(forecast)[1][:, -1]
     traffic = forecast[str(forecast.exposure)].at(None).to_numpy().ravel()
     paths, futures = forecast.paths, {}

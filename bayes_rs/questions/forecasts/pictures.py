@@ -224,9 +224,7 @@ def target(result: Target, *, group: Group = None) -> Figure:
 
 @styled
 def targets_by_group(result: Target) -> Figure:
-    """Plot each group's forecast as a % change from its baseline, and its probability of the
-    target.
-    """
+    """Plot each group's forecast change from its baseline, and its chance of the target."""
     table = result.table().iloc[1:].sort_values("probability", ascending=False)
     table = table[table["baseline"] > 0]  # there is no % change from 0
     names = [

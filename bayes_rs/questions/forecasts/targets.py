@@ -149,9 +149,7 @@ class Target(Result):
         return self.series(name).at(self.by).to_numpy().ravel()
 
     def latest(self, name: str) -> tuple[float, float]:
-        """Return the last period that was observed, at least in part, and not excluded; and its
-        value.
-        """
+        """Return the last period that was observed and not excluded, and its value."""
         return _latest(self.series(name), self.forecast.axis.locate(self.by))
 
     def plot(self, **options: Any) -> Any:
@@ -219,9 +217,7 @@ def total_name(groups: Sequence[str]) -> str:
 
 
 def estimated_part(series: Forecast, time: object) -> str:
-    """Return a sentence on how much of a period stands for past figures that are not all in, if
-    any.
-    """
+    """Return a sentence on how much of a period stands for past figures that are not all in."""
     period = series.times[-1] if time is None else series.axis.locate(time, end=True)
     share = series.cells.estimated[len(series.history) + period - series.times[0], 0]
     if not share:
@@ -267,8 +263,7 @@ def _cycle(series: Forecast) -> int:
 
 
 def _trend(series: Forecast, end: int) -> float:
-    """Return the yearly % fall of the forecast itself, between like periods and up to `end` if it
-    can be.
+    """Return the yearly % fall of the forecast itself, between like periods up to `end`.
 
     A forecast that has only one such period is measured from the latest value.
     """

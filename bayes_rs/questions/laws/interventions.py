@@ -115,7 +115,10 @@ class Intervention:
 
     @classmethod
     def named(cls, term: str, model: Family, data: Table) -> Intervention:
-        """Find an intervention in a model. `term` may be its root, such as `law` for gradual(law)."""
+        """Find an intervention in a model.
+
+        `term` may be its root, such as `law` for gradual(law).
+        """
         terms = terms_of(model)
         factors = [factor for factors_of in terms for factor in factors_of]
         roots = {form.text: root(factor) for factor in factors for form in (factor, root(factor))}
@@ -179,8 +182,9 @@ class Intervention:
         return np.flatnonzero((self.starts > self.timeline.index[0]) & (self.starts < NEVER))
 
     def strength(self, group: np.ndarray, time: np.ndarray) -> np.ndarray:
-        """Return its strength in those groups and periods. After the table's end it stays as it
-        was.
+        """Return its strength in those groups and periods.
+
+        After the table's end it stays as it was.
         """
         period = np.clip(time - self.timeline.index[0], 0, len(self.timeline) - 1)
         return self.timeline.to_numpy()[period, group]
@@ -236,7 +240,7 @@ class Impact:
 
     @property
     def change(self) -> np.ndarray:
-        """Return draws of the change: in % if there is one, and otherwise in the outcome's units."""
+        """Return draws of the change: in % if there is one, or else in the outcome's units."""
         return -self.avoided if np.isnan(self.percent).any() else self.percent
 
     @property

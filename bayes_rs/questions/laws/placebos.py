@@ -150,7 +150,7 @@ class Move(NamedTuple):
     """For each group that is given it, the real adopter whose dates it takes."""
 
     def applied(self, real: Intervention, kept: np.ndarray, table: pd.DataFrame) -> Expression:
-        """Return the false intervention: a step() with other dates, or a new column of the table."""
+        """Return the false intervention: a step() with other dates, or a new column."""
         rows, function = real.rows, real.factor.function
         if function in INTERVENTIONS:
             on = real.timeline.index[real.timeline.any(axis=1)] - self.earlier

@@ -86,8 +86,9 @@ def judge_span(
 
 
 def _tail(draws: np.ndarray, figure: float) -> float:
-    """Return the chance of that figure or more. Among many groups it must be known beyond the
-    draws.
+    """Return the chance of that figure or more.
+
+    Among many groups it must be known beyond the draws.
     """
     edge = np.quantile(draws, 1 - _TAIL, method="lower")
     beyond = draws[draws > edge] - edge
@@ -278,7 +279,7 @@ class Bulletin(Result):
 
     @cached_property
     def year_total(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return draws of this year's total over all groups, and of last year's if it is all there."""
+        """Return draws of this year's total, and of last year's if it is all there."""
         total = self.year_end.over_groups()
         before = total.past.values([-1]).ravel() if len(total.history) else np.full(1, np.nan)
         if self.inputs.axis.unit == "week":  # a 53rd week is no rise

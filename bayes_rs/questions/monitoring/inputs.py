@@ -91,7 +91,7 @@ class Inputs:
         return for_part(self.model, table), table
 
     def future(self, fitted: Rows, draws: int = 1, seed: int = 0) -> Rows:
-        """Return the fitted groups from then to the year's end, with the table's regressors so far."""
+        """Return the fitted groups' rows up to the year's end, with the regressors so far."""
         first, ends = fitted.with_set_aside().time.max() + 1, fitted.ends
         rows = every_group(self.model, self.table, fitted, np.arange(first, self.at + 1))
         if horizon := int(self.year[-1] - self.at):

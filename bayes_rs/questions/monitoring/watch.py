@@ -49,7 +49,7 @@ class Filter:
 
     @cached_property
     def _shift(self) -> float | None:
-        """Return what is added before the logarithm; or None, if there are values that have none."""
+        """Return what is added before the logarithm, or None if some values have none."""
         lowest = min(self.paths.min(), np.nanmin(self.reported, initial=np.inf))
         if are_counts(self.paths):
             return _SMALL
@@ -60,9 +60,7 @@ class Filter:
 
     @cached_property
     def _odd_figures(self) -> tuple[np.ndarray, dict[int, int]]:
-        """Return which figures are freaks, by period and group; and each group's period of any
-        step.
-        """
+        """Return which figures are freaks, and each group's period of any step."""
         paths = self._linear(self.paths)
         misses = (self._linear(self.reported) - paths.mean(axis=0)).T
         limits, freaks, steps = _ODD * paths.std(axis=0).T, np.zeros(misses.shape, bool), {}
@@ -82,9 +80,7 @@ class Filter:
 
     @cached_property
     def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the reported less each path, or else 0; and the groups' mean of that, by
-        precision.
-        """
+        """Return the reported figures less each path, and the groups' mean of that by precision."""
         freaks, steps = self._odd_figures
         gaps = np.nan_to_num(self._linear(self.reported) - self._linear(self.paths)) * ~freaks
         for group, first in steps.items():
@@ -95,9 +91,7 @@ class Filter:
         return gaps, (gaps * weights).sum(axis=2)
 
     def given(self, known: int, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Return draws of some values of the same paths, given the figures of so many first
-        periods.
-        """
+        """Return draws of values of the same paths, given so many first periods' figures."""
         if not known:
             return values
         (gaps, common), spans = self._gaps, _spans(known)
@@ -148,7 +142,10 @@ _PATHS, _CELLS = 8000, 5_000_000
 
 @dataclass(frozen=True, eq=False)
 class Watch:
-    """A forecast and the figures since. Arrays are by period and group, from the forecast's start."""
+    """A forecast and the figures since.
+
+    Arrays are by period and group, from the forecast's start.
+    """
 
     forecast: Forecast
     rows: Rows
@@ -181,7 +178,7 @@ class Watch:
         return self.forecast.every_group or [""]
 
     def table_of(self, values: np.ndarray, times: np.ndarray, fill: float = np.nan) -> np.ndarray:
-        """Return those periods by the groups, from a value for each of the rows and any set aside."""
+        """Return those periods by groups, from a value for each row and any set aside."""
         rows = self._history
         names = np.array(rows.groups or [""])[rows.group]
         cells = pd.MultiIndex.from_product([times, self.groups])
@@ -194,9 +191,7 @@ class Watch:
         return rows.take(rows.measure == 0)
 
     def so_far(self, times: np.ndarray) -> np.ndarray:
-        """Return the figures of those periods as they stand: NaN if none, and 0 if the group had
-        ended.
-        """
+        """Return those periods' figures so far: NaN if none, and 0 if the group had ended."""
         ends = [self.rows.ends.get(name, np.inf) for name in self.groups]
         return np.where(times[:, None] > ends, 0, self.table_of(self._history.outcome, times))
 
@@ -218,8 +213,9 @@ class Watch:
 
     @cached_property
     def filter(self) -> Filter:
-        """Return the filter. A provisional count meets the part of each path that would be in by
-        now.
+        """Return the filter.
+
+        A provisional count meets the part of each path that would be in by now.
         """
         (low, high), rng, paths = self.shares, generator(self.seed, "reporting"), self.paths
         if (provisional := low < 1).any():
@@ -239,8 +235,7 @@ class Watch:
         return add_up(flat, sums_into(np.zeros(len(self.groups), int))).reshape(values.shape[:-1])
 
     def expected(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return a span's figures by group; draws of them from the data before it; and the part
-        estimated.
+        """Return a span's figures by group, their draws from earlier data, and the part estimated.
 
         A provisional count is scaled up by its share, and so are its draws, which then have the
         chance of which events came in. A missing figure is the mean of its draws in both, so that
@@ -256,9 +251,7 @@ class Watch:
         return figures, seen + guess, figures - np.nansum(so_far, axis=0)
 
     def running_total(self, times: np.ndarray) -> np.ndarray:
-        """Return draws of all groups' total up to each of the periods, from the data before the
-        first.
-        """
+        """Return draws of the total up to each period, from the data before the first."""
         span, rng = times - self.times[0], generator(self.seed, "running total")
         return np.cumsum(self.total(self.filter.given(span[0], self.paths[:, span], rng)), axis=1)
 
@@ -276,7 +269,7 @@ class Watch:
         return so_far, np.where(np.isnan(so_far), self.paths, still)
 
     def updated(self, at: int) -> Forecast:
-        """Return the forecast from the latest period, which stays a part of it even if it is final."""
+        """Return the forecast from the latest period, which it includes even if final."""
         forecast, past, known = self.forecast, len(self.forecast.history), at - self.times[0] + 1
         so_far, to_come = self._parts(at)
         open_ = np.isnan(so_far) | (self.share < 1) | (self.times[:, None] == at)

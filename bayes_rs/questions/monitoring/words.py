@@ -95,14 +95,14 @@ class _Words:
         }[window]
 
     def distinct(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Return the table without a window that is the same span as an earlier one, as in January."""
+        """Return the table without a window that repeats an earlier one, as in January."""
         lengths = pd.Series(
             {name: len(times) for name, times in self.bulletin.inputs.windows.items()}
         )
         return table[table.index.get_level_values("window").isin(lengths.drop_duplicates().index)]
 
     def of_series(self, key: str, group: str | None) -> Iterator[Statement]:
-        """Word the windows that signal, the most unusual first, and the latest period in any case."""
+        """Word the windows that signal, the most unusual first, and the latest period."""
         table = self.distinct(self.bulletin.windows.loc[key]).dropna(subset="observed")
         signals = table[table["signal"] != ""]
         order = (signals["p_higher"] - 0.5).abs().sort_values(ascending=False, kind="stable").index
@@ -180,7 +180,7 @@ class _Words:
         return [Caveat("new", (), new)] if new else []
 
     def _ended_groups(self, times: np.ndarray) -> list[Caveat]:
-        """Return a caveat on groups that are in last year's figure, and have no successor in this."""
+        """Return a caveat on groups that are in last year's figure and have no successor."""
         inputs, fitted = self.bulletin.inputs, self.bulletin.internal_fit.rows
         starts, first = fitted.starts.values(), times[0] - inputs.axis.per_year
         gone = {

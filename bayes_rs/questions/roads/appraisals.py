@@ -299,7 +299,7 @@ class AppraiseRequest(Request):
 def funded(
     net: np.ndarray, cost: np.ndarray, place: np.ndarray, budget: float | None
 ) -> np.ndarray:
-    """Return the projects with the greatest sum of `net` within the budget, at most one in a place."""
+    """Return the projects with the greatest sum of `net` in the budget, at most one in a place."""
     (open_,) = np.nonzero((net > 0) & (cost <= (np.inf if budget is None else budget)))
     best = pd.Series(net[open_], open_).groupby(place[open_]).idxmax().to_numpy(int)
     if budget is not None and cost[best].sum() > budget:
@@ -333,7 +333,10 @@ class _Option:
         return float(self.measure.life or 0)
 
     def cost(self, sums: Any) -> np.ndarray:
-        """Return the cost by site. One for a project is shared among the sites that `sums` adds up."""
+        """Return the cost by site.
+
+        One for a project is shared among the sites that `sums` adds up.
+        """
         if self.by_site is not None:
             return self.by_site
         return self.measure.cost / np.maximum(sums.sum(axis=1) @ sums, 1)

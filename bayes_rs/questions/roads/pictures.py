@@ -46,8 +46,7 @@ def route(
     window: float | None = None,
     along: Sequence[str] = ALONG,
 ) -> Figure:
-    """Plot a strip chart: one route's crashes, those expected, and those of similar roads, by
-    milepost.
+    """Plot one route's crashes, those expected, and those of similar roads, by milepost.
 
     Each is for one unit of length and one period. Sites are taken together by where their middles
     fall, in steps of `window`, which by default is a hundredth of the route.
@@ -113,8 +112,7 @@ def route(
 
 @styled
 def projects(appraisal: Appraisal, top: int = 20) -> Figure:
-    """Plot benefit over cost, for the best projects that are funded; or if none is, the best of
-    all.
+    """Plot benefit over cost for the best funded projects, or if none is, the best of all.
 
     Args:
         appraisal: What `appraise` returned.

@@ -53,8 +53,9 @@ class SiteBacktest(Result):
 
     @checked
     def scores(self, by: str | None = None) -> pd.DataFrame:
-        """Return the scores by forecaster, or by "origin" too. Higher is better, but for
-        `total_ratio`.
+        """Return the scores by forecaster, or by "origin" too.
+
+        Higher is better, but for `total_ratio`.
 
         `caught` is the share of later crashes on the worst `top` of the network. `log_score` is a
         site's mean Poisson log probability, once predictions are scaled to the later total.
@@ -107,9 +108,7 @@ class SiteBacktest(Result):
 
 
 def shares_caught(sites: pd.DataFrame) -> np.ndarray:
-    """Return rows of the share of the network that is picked, worst first, and of the crashes on
-    it.
-    """
+    """Return rows of the share of the network picked, worst first, and of the crashes on it."""
     rates = sites.get("rate", sites["predicted"] / sites["size"]).round(9)
     reached = sites[["size", "observed"]].groupby(rates).sum()[::-1].cumsum()
     return np.vstack([[0, 0], reached / reached.iloc[-1]])

@@ -91,13 +91,14 @@ _EXTENT = re.compile(r"len|mile|popul|aa?dt|traffic|volume|(^|_)(v?km|vmt|vkt|ar
 
 
 def site_starts(rows: Rows) -> np.ndarray:
-    """Return a site is a group if the model has one, and otherwise a row."""
+    """Return each site's first row. A site is a group if there are groups, or else a row."""
     return np.flatnonzero(np.diff(rows.group, prepend=-1)) if rows.groups else np.arange(len(rows))
 
 
 def site_sizes(table: pd.DataFrame, rows: Rows, per: str | None) -> np.ndarray:
-    """Return each site's sum of a column over its rows, such as its mile-years. With none, its
-    rows.
+    """Return each site's sum of a column over its rows, such as its mile-years.
+
+    With none, its rows.
     """
     values = np.ones(len(rows))
     if per is not None:
@@ -130,8 +131,9 @@ def offset_question(model: Any, rows: Rows, per: str | None = None) -> Question 
 def worth(
     names: Sequence[str], of: str | None, costs: Mapping[str, float] | None
 ) -> dict[str, float]:
-    """Return what one more in each count adds. `names` are the whole, then its parts from the
-    largest.
+    """Return what one more in each count adds.
+
+    `names` are the whole, then its parts from the largest.
     """
     if of is not None and costs is not None:
         raise InputError("Give `of` or `costs`, not both.")
@@ -243,7 +245,10 @@ class SiteTotals:
 
     @property
     def years(self) -> np.ndarray:
-        """Return each site's years. With no time column and no `duration`, a row is taken for one."""
+        """Return each site's years.
+
+        With no time column and no `duration`, a row is taken for one.
+        """
         if self.duration is None:
             return self.row_counts / (self.rows.axis.per_year if self.rows.axis else 1)
         total = np.add.reduceat(self.rows.columns[self.duration], site_starts(self.rows))
@@ -259,7 +264,7 @@ class SiteTotals:
         return np.sum([weight * values[name] for name, weight in self.weights.items()], axis=0)
 
     def for_one_period(self, by: str) -> np.ndarray:
-        """Return draws of "expected" or "excess", so that a site with fewer periods is not buried."""
+        """Return draws of "expected" or "excess" for one period, so that sites compare."""
         return getattr(self, by) / self.periods.astype(np.float32)
 
 
@@ -328,8 +333,7 @@ class Road:
         return order, firsts, stops[firsts]
 
     def stretches(self, least: float, values: np.ndarray) -> np.ndarray:
-        """Return each site's stretch, from 0 for the worst; or -1 where too little road is left for
-        one.
+        """Return each site's stretch, from 0 for the worst, or -1 if it is in none.
 
         The window with the most of those values for its length comes first, then the worst that
         does not overlap it, and so on.

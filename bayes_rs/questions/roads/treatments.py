@@ -118,16 +118,17 @@ class Sites:
 
     @property
     def regressors(self) -> list[str]:
-        """Return the columns that have a coefficient. An offset cannot stand for a general change."""
+        """Return the columns that have a coefficient.
+
+        An offset cannot stand for a general change.
+        """
         return [name for term in self.model.parsed.terms for f in term for name in f.variables]
 
     def reference_has_both_periods(self) -> bool:
         return len(set(self.after[self.reference])) == 2
 
     def formula_has_a_clock(self) -> bool:
-        """Return whether a regressor, such as the year, dates the treated and the untreated rows
-        alike.
-        """
+        """Return True if a regressor, such as the year, dates treated and untreated rows alike."""
         most = pd.Series(self.names).value_counts().max()
         for name in self.regressors:
             values = pd.Series(as_names(find_column(self.table, name)))
@@ -151,9 +152,7 @@ class Sites:
         return any(table.shape == (2, 2) and np.count_nonzero(table) == 2 for table in tables)
 
     def are_the_worst(self) -> bool:
-        """Return whether a fair sample of untreated sites could not have so few like the treated
-        ones.
-        """
+        """Return True if a fair sample could not have so few sites like the treated ones."""
         counts = next(iter(self.counts.values()))
         before = pd.DataFrame({"count": counts, "exposure": self.exposure, "treated": self.treated})
         before = (
@@ -213,8 +212,7 @@ class Sites:
     def shares(
         self, part: str, with_treated: bool, draws: int, rng: np.random.Generator
     ) -> np.ndarray:
-        """Return draws by treated sites, in order of name, of the part's share had nothing been
-        done.
+        """Return draws by treated sites of the part's share had nothing been done.
 
         Shares are beta over sites, with a mean and a concentration that are drawn from a grid. A
         model of the part alone would miss what a site's other crashes say, and why it was picked.
@@ -352,8 +350,7 @@ def before_after(
     accept: Sequence[str] = (),
     **sampling: Any,
 ) -> pd.DataFrame:
-    """Return the crash modification factor, beside Hauer's empirical Bayes figure and the naive
-    one.
+    """Estimate a crash modification factor, beside Hauer's empirical Bayes and the naive one.
 
     A model of untreated sites says what to expect at each treated one. Its own count before the
     treatment refines that, which corrects for regression to the mean; the model then carries it to
@@ -547,9 +544,7 @@ class _Estimate:
 
 
 def _hauer(seen: float, expected: float, variance: float, prob: float) -> tuple:
-    """Return the index of effectiveness and its standard error (Hauer 1997), with a normal
-    interval.
-    """
+    """Return the index of effectiveness, its standard error (Hauer 1997) and normal interval."""
     relative = variance / expected**2
     factor = seen / expected / (1 + relative)
     sd = factor * np.sqrt(1 / max(seen, 1) + relative) / (1 + relative)

@@ -52,7 +52,7 @@ _DETAIL = ("length", "periods", "busiest_point", "rank")
 
 
 def _unasked_screening(context: Context) -> list[Result]:
-    """Return a country is no site to treat, and the largest would have the most excess."""
+    """Screen sites unasked, but not countries, of which the largest would have most excess."""
     wanted = can_screen(context.fit) and not (context.of_kind(Screening) or context.is_of_countries)
     wanted = wanted and not offset_question(context.fit.model, context.rows)
     return [screening_for_report(context.fit, {})] if wanted else []

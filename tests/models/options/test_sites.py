@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import bayes_rs as brs
 from bayes_rs.core.fit import inference_of
+from bayes_rs.engine import graph
 from bayes_rs.engine.kernels import sites as sites_kernel
 from tests.helpers import assert_gradient_matches_differences, fit_at_one_point, log_likelihood_at
 from tests.models.options import harness
@@ -88,7 +89,7 @@ def test_each_severity_is_a_binomial_share_of_the_next(group):
         for own in table.groupby(site).indices.values():
             expected += special.logsumexp(logs[:, own].sum(axis=1), b=WEIGHTS)
     built = model.build(table)
-    found = brs.core.graph.evaluate(
+    found = graph.evaluate(
         built,
         [
             built["severity"].owner.op.log_density(
