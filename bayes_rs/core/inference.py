@@ -176,6 +176,7 @@ class Inference:
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """Return the distinct notes from reading each equation's rows."""
         return tuple(
             dict.fromkeys(n for equation in self.equations.values() for n in equation.rows.notes)
         )

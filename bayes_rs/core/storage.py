@@ -26,7 +26,7 @@ from bayes_rs.core.pointwise import ALL_DRAWS, arviz_tree
 from bayes_rs.core.specification import from_dict
 from bayes_rs.deferred import xr
 from bayes_rs.engine.sampling.trace import Trace
-from bayes_rs.errors import FitWarning, InputError, warn
+from bayes_rs.errors import FitWarning, InputError, listing, warn
 from bayes_rs.io.writing import Destination, fingerprint, is_sealed, seal
 from bayes_rs.tables import provenance
 from bayes_rs.tables.columns import DECIMAL_COMMAS, column_names, find_column, find_columns
@@ -197,10 +197,16 @@ def open_saved(path: str | os.PathLike[str]) -> Inference:
         )
     try:
         inference = _restore(tree)
+        parts = inference.equations.values()
+        lacking = [name for part in parts for name in part.priors if name not in part.posterior]
     except InputError as error:
         raise InputError(f"{name} holds a model that this bayes_rs cannot use. {error}") from error
     except Exception as error:
         raise InputError(damaged) from error
+    if lacking:
+        raise InputError(
+            f"{name} has no draws of {listing(lacking)}, which its model now has. Fit it again."
+        )
     for text in inference.faults:
         warn(text, FitWarning)
     return replace(inference, opened_from=fingerprint(path))

@@ -223,7 +223,7 @@ class Expression:
 
     @functools.cached_property
     def keys(self) -> set[str]:
-        """Return its own, and those of all the expressions inside it."""
+        """Return the keys of this expression and of its subexpressions."""
         return set(map(ast.unparse, self._nodes()))
 
     @property

@@ -218,7 +218,7 @@ class Parameter:
         return (mu, sigma) if self.dim else (mu[0], sigma[0])
 
     def log_density(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Return it up to a constant, for draws that are named as the summary's rows are."""
+        """Return the log-density up to a constant, of draws named as the summary's rows are."""
         if self.root is None:
             return np.sum([x.log_density(values[row]) for row, x in self.priors.items()], axis=0)
         units = np.linalg.solve(self.root, [values[row] for row in self.priors])

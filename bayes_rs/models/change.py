@@ -48,11 +48,11 @@ def parts_of_change(inference: Inference, before: np.ndarray, after: np.ndarray)
     expectation = expectation_of(inference)
     if isinstance(expectation, Chain):
         times = expectation.rows.time
-        return _of_chain(inference, expectation, times[before], times[after])
-    return _of_equation(inference, before, after)
+        return _parts_through_a_chain(inference, expectation, times[before], times[after])
+    return _parts_in_one_equation(inference, before, after)
 
 
-def _of_equation(inference: Inference, before: np.ndarray, after: np.ndarray) -> Parts:
+def _parts_in_one_equation(inference: Inference, before: np.ndarray, after: np.ndarray) -> Parts:
     equation: Any = expectation_of(inference)
     if equation.fitted is None and not any(terms.by_row for terms in equation.terms):
         equation = replace(equation, kept=inference.kept(DRAWS))
@@ -148,7 +148,9 @@ def _column(
     return terms.columns(Setting({source.key: later(source) for source in moved}), before)[i]
 
 
-def _of_chain(inference: Inference, chain: Chain, before: np.ndarray, after: np.ndarray) -> Parts:
+def _parts_through_a_chain(
+    inference: Inference, chain: Chain, before: np.ndarray, after: np.ndarray
+) -> Parts:
     """Return the parts of a change, passing what moved one equation's outcome on to the next."""
     names = {outcome_name(part.model): name for name, part in inference.parts.items()}
     parts: dict[str, Parts] = {}
@@ -162,7 +164,7 @@ def _of_chain(inference: Inference, chain: Chain, before: np.ndarray, after: np.
             "traffic" if outcome in inference.model.exposure_names else names[outcome].split(".")[0]
         )
         parts[outcome] = defaultdict(float)  # type: ignore[arg-type]
-        for part, draws in _of_equation(inference.parts[names[outcome]], *pair).items():
+        for part, draws in _parts_in_one_equation(inference.parts[names[outcome]], *pair).items():
             if part.is_variable and part.name in parts:
                 for cause, share in _passed_on(part.name, parts[part.name], ends[part.name]):
                     parts[outcome][cause] += draws[:DRAWS] * share

@@ -30,7 +30,7 @@ def shortfall(rows: Rows, logged: bool, share: np.ndarray | None = None) -> np.n
 
 
 def reporting_variance(rows: Rows, logged: bool) -> np.ndarray:
-    """Return the binomial variance of the count so far over its share, about the final count."""
+    """Return the variance that incomplete reporting adds to each row."""
     share, count = shares_of(rows).middle, np.fmax(rows.outcome, 1)
     return (1 - share) / count if logged else (1 - share) * count / share**2
 

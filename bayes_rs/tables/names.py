@@ -57,7 +57,7 @@ def same_name(typed: object, name: object) -> bool:
 
 
 def same_but_for_signs(typed: object, name: object) -> bool:
-    """Return True as for `unemployment` and 'Unemployment (%)': a guess that must be noted."""
+    """Return True if only signs differ, as in `unemployment` and 'Unemployment (%)'."""
     return slug(typed) == slug(name) and not signs(typed) and bool(signs(name))
 
 

@@ -174,7 +174,7 @@ def test_counts_side_by_side_have_the_papers_rows():
         for own in ("poisson", "negative_binomial")
     }
     fits = {name: fit_at_some_points(model, data, 25) for name, model in models.items()}
-    blocks = writing._several(fits, None, None, None, None).document(None).blocks
+    blocks = writing._several(fits, None, [], None, None).document(None).blocks
     tables = {own.title: own.worded for own in blocks if isinstance(own, Table)}
     for k, fit in enumerate(fits.values()):
         figures = brs.goodness_of_fit(fit)["value"]

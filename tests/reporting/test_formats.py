@@ -124,7 +124,7 @@ def test_fits_side_by_side_show_each_ones_own_figures(tmp_path):
 
 def test_a_second_format_reuses_the_first_and_another_question_does_not(tmp_path, monkeypatch):
     fit, made, usual = fitted("state_space"), [], Contents.from_fit
-    monkeypatch.setattr(Contents, "of", lambda *given: made.append(usual(*given)) or made[-1])
+    monkeypatch.setattr(Contents, "from_fit", lambda *given: made.append(usual(*given)) or made[-1])
     monkeypatch.setattr("bayes_rs.reporting.writing.rendered", lambda document, path: b"")
     results = [fit.forecast(12, SEATBELT_SCENARIO), brs.effects(fit)]
     for name in ("a.html", "a.docx"):

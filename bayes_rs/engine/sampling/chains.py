@@ -252,7 +252,10 @@ def until_converged(
             break
         wanted = trace.draws
         if not diagnosis.mixed:
-            wanted = min(trace.draws * (2 if diagnosis.min_ess > 250 else 4), _MOST_DRAWS)
+            # A small table that has nearly converged is cheap to sample for twice as long.
+            is_close = rows <= _LARGE_ASIDE and diagnosis.min_ess > 250
+            wanted = trace.draws * (2 if diagnosis.min_ess > 250 else 4)
+            wanted = min(wanted, _MOST_DRAWS * (1 + is_close))
         run = replace(run, seed=settings.reseeded(f"attempt {runs + 1}").seed)
         if diagnosis.divergences:
             say(

@@ -114,7 +114,7 @@ class Component:
     def decompose(
         self, inference: Inference, smoothed: Smoothed, states: Mapping[State, np.ndarray]
     ) -> Draws:
-        """Return what it adds to the parts of `fit.components()`, as draws by rows."""
+        """Return what it adds to the parts that `plots.components` draws, as draws by rows."""
         return {}
 
     def shares_of_trend(self, draws: Draws) -> Draws:

@@ -101,7 +101,7 @@ def _common_changes(changes: np.ndarray, time: np.ndarray, steps: np.ndarray) ->
 
 
 def _running_median(values: pd.Series) -> pd.Series:
-    """Return the median of the rows around each. Itself is left out, or some changes would be 0."""
+    """Return the median of the other rows around each row."""
     reach = _TREND_ROWS // 2
     padded = np.pad(values.to_numpy(), _TREND_ROWS // 2, constant_values=np.nan)
     windows = np.delete(

@@ -270,8 +270,7 @@ class StateSpaceResults(StateSpaceOptions):
         """Return the true figure over the published one, as draws by those periods of those groups.
 
         It is lognormal on each side of 1. A period with no bounds has those of its neighbours, and
-        a
-        group with none is exact.
+        a group with none is exact.
         """
         if not self.bounds:
             return None

@@ -221,7 +221,7 @@ def standing(
         >>> fit = model.fit(data, seed=1)
         >>> figure = brs.plots.standing(fit, 2004, "vehicle_miles")
     """
-    return standing_of(_ranked(fit, at, per, since, by))
+    return ranking_rows(_ranked(fit, at, per, since, by))
 
 
 @styled
@@ -244,7 +244,7 @@ def funnel(fit: Fit, at: Any = None, per: str | None = None, *, by: str | None =
         >>> fit = model.fit(data, seed=1)
         >>> figure = brs.plots.funnel(fit, 2004, "vehicle_miles")
     """
-    return funnel_of(_ranked(fit, at, per, None, by))
+    return ranking_funnel(_ranked(fit, at, per, None, by))
 
 
 @styled
@@ -271,7 +271,7 @@ def progress(
         >>> figure = brs.plots.progress(fit, 1994, 2004, "vehicle_miles")
     """
     now = _ranked(fit, at, per, None, by)
-    return progress_of(now, _ranked(fit, at, now.per, since, by))
+    return level_against_change(now, _ranked(fit, at, now.per, since, by))
 
 
 def rate_words(ranking: Ranking, labels: Labels) -> tuple[float, str]:
@@ -307,7 +307,7 @@ def _names(table: pd.DataFrame) -> list[str]:
 
 
 @styled
-def standing_of(ranking: Ranking) -> Figure:
+def ranking_rows(ranking: Ranking) -> Figure:
     table, names = ranking.frame, _names(ranking.frame)
     (values, label), (figure, (left, right)) = _scaled(ranking), style.rows_canvas(len(table), 2)
     style.dot_rows(left, names, values, label="Underlying, with 95% interval")
@@ -326,7 +326,7 @@ def standing_of(ranking: Ranking) -> Figure:
 
 
 @styled
-def funnel_of(ranking: Ranking) -> Figure:
+def ranking_funnel(ranking: Ranking) -> Figure:
     if ranking.per is None:
         raise InputError("A funnel plot needs a count as the outcome, and `per`.")
     table, periods = ranking.frame[~ranking.frame["extrapolated"]], ranking.periods
@@ -356,7 +356,7 @@ def funnel_of(ranking: Ranking) -> Figure:
 
 
 @styled
-def progress_of(now: Ranking, change: Ranking) -> Figure:
+def level_against_change(now: Ranking, change: Ranking) -> Figure:
     (x, x_label), (y, y_label), names = _scaled(now), _scaled(change), _names(change.frame)
     x, (figure, (ax,)) = x.reindex(y.index), style.canvas(height=5.5)
     ax.axvline(x["median"].median(), color=style.GREY, linestyle=":", label="The median group")

@@ -186,7 +186,7 @@ def is_panel(inference: Inference) -> bool:
 
 
 def is_rate(rows: Rows) -> bool:
-    """Return True also for a column that may be one, which is then compared as it is."""
+    """Return True if the outcome is a rate, or may be one. It is then compared as it is."""
     return rows.kind.of != "amount" or rows.kind.is_unknown
 
 

@@ -23,12 +23,12 @@ from bayes_rs.questions.countries import pictures as plots
 from bayes_rs.questions.countries import rates
 from bayes_rs.questions.countries.pictures import (
     changing,
-    funnel_of,
+    level_against_change,
     level_words,
-    progress_of,
+    ranking_funnel,
+    ranking_rows,
     rate_words,
     risk_words,
-    standing_of,
 )
 from bayes_rs.questions.countries.ranking import (
     ONLY_DEATHS_COMPARE,
@@ -391,20 +391,22 @@ def _pictures(ranking: Ranking, context: Context) -> Iterator[Picture]:
         "in order with confidence."
     )
     if ranking.kind == "progress":
-        yield context.picture(f"Progress since {ranking.since}{by}", overlap, standing_of, ranking)
+        yield context.picture(f"Progress since {ranking.since}{by}", overlap, ranking_rows, ranking)
         if ranking.per or rates.is_rate(context.rows):
             now = ranked(context.fit, at=ranking.at, per=ranking.per, by=ranking.by)
             caption = "The safest are on the left, and those that improved most are at the bottom."
             if _tells_apart(now):
-                yield context.picture(f"Level and progress{by}", caption, progress_of, now, ranking)
+                yield context.picture(
+                    f"Level and progress{by}", caption, level_against_change, now, ranking
+                )
         return
     caption = (
         f"The underlying rate leaves out chance, which matters most for small counts. {overlap}"
     )
-    yield context.picture(f"Standing in {ranking.at}{by}", caption, standing_of, ranking)
+    yield context.picture(f"Standing in {ranking.at}{by}", caption, ranking_rows, ranking)
     if ranking.per and not ranking.frame["extrapolated"].all():
         caption = "A point inside the funnel differs from the overall rate by no more than chance."
-        yield context.picture(f"Funnel plot{by}", caption, funnel_of, ranking)
+        yield context.picture(f"Funnel plot{by}", caption, ranking_funnel, ranking)
 
 
 def _checks(ranking: Ranking, context: Context) -> Iterator[Check]:
