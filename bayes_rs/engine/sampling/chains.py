@@ -245,10 +245,12 @@ def until_converged(
     stops = may_repeat and large and settings.chains > 1
     trace, runs, rate = sample(replace(run, enough=enough if stops else None)), 1, math.inf
     discarded: list[Trace] = []
-    while may_repeat and settings.chains > 1 and runs < _MOST_RUNS:
+    while may_repeat and settings.chains > 1:
         diagnosis = diagnose(trace, reported)
         earlier_rate, rate = rate, diagnosis.divergences / trace.draws
         if runs > 1 and _is_hopeless(diagnosis, trace, rate, earlier_rate):
+            break
+        if diagnosis.divergences and runs >= _MOST_RUNS:  # added draws have a limit of their own
             break
         wanted = trace.draws
         if not diagnosis.mixed:
