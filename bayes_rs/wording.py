@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -12,6 +12,10 @@ import numpy as np
 
 INTERVALS = "In brackets are 95% intervals."
 _EFFECTIVE_DRAWS = ContextVar("effective draws", default=math.inf)
+
+
+type Compared = float | Sequence[float] | None
+"""The figures that an estimate is set beside."""
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -37,17 +41,18 @@ def cell(value: float) -> str:
     return f"{value:.1f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
-def rounded(
-    figures: Iterable[float], percent: bool = False, against: float | None = None
-) -> list[str]:
+def rounded(figures: Iterable[float], percent: bool = False, against: Compared = None) -> list[str]:
     """Return an estimate and its bounds, in steps of a fifth to a fiftieth of the interval.
 
-    They get more digits where that keeps each on its own side of the figure `against`.
+    They get more digits where that keeps each on its own side of a figure that it is set
+    `against`, and where rounding would otherwise make up a change from that figure.
 
     >>> rounded([-20.94, -28.29, -13.12]), rounded([2.1e7, 1.63e7, 3.02e7])
     (['-21', '-28', '-13'], ['21 million', '16 million', '30 million'])
     >>> rounded([941, 571, 1532]), rounded([941, 571, 1532], against=592)
     (['900', '600', '1,500'], ['940', '570', '1,530'])
+    >>> rounded([961, 600, 1500], against=955)
+    ['960', '600', '1,500']
     """
     middle, lower, upper = values = [float(value) for value in figures]
     width = upper - lower
@@ -60,8 +65,11 @@ def rounded(
         decimals = max(decimals, 0) if abs(middle) < 100 else decimals
     if all(value % 1 == 0 for value in values):
         decimals = min(decimals, 0)
-    if against is not None:
-        decimals = max(_decimals_beside(value, against, decimals) for value in values)
+    for other in () if against is None else np.atleast_1d(against):
+        decimals = max(_decimals_beside(value, other, decimals) for value in values)
+        finest = 2 - math.floor(math.log10(abs(middle) or 1))  # three significant digits
+        while decimals < finest and abs(round(middle, decimals) - middle) > abs(middle - other) / 4:
+            decimals += 1
     sizes = {" billion": 9, " million": 6}
     word = next((name for name, power in sizes.items() if abs(middle) >= 10**power), "")
     power, texts = sizes.get(word, 0), []
@@ -88,7 +96,7 @@ def estimate(
     *,
     of: str = "",
     years: bool = False,
-    against: float | None = None,
+    against: Compared = None,
 ) -> str:
     """Return the median of some draws and their 95% interval, in words.
 

@@ -176,6 +176,34 @@ def crashes() -> pd.DataFrame:
     return pd.DataFrame(columns).sort_values("date", kind="stable")
 
 
+def casualties() -> pd.DataFrame:
+    """A row for each person killed or seriously injured, by region and road user. Motorcyclists'
+    risk rises, and doubles in the last year. These figures are our own."""
+    rng, years = np.random.default_rng(2030), np.arange(2010, 2020)
+    regions = {"Capital": 0.45, "Coast": 0.3, "Highlands": 0.15, "Islands": 0.1}
+    # Each one's casualties in the first year, their yearly change, and the share who die.
+    users = {
+        "Car occupant": (420, -0.05, 0.16),
+        "Pedestrian": (170, -0.03, 0.2),
+        "Motorcyclist": (90, 0.01, 0.18),
+        "Cyclist": (70, 0.02, 0.08),
+    }
+    common, tables = np.cumsum(rng.normal(0, 0.02, len(years))), []
+    for region, share in regions.items():
+        for user, (first, change, fatal) in users.items():
+            mean = first * share * np.exp(change * (years - years[0]) + common)
+            mean[-1] *= 2 if user == "Motorcyclist" else 1
+            starts = np.repeat(years, rng.poisson(mean)).astype(str).astype("datetime64[D]")
+            columns = {
+                "date": starts + rng.integers(0, 365, len(starts)),
+                "region": region,
+                "user": user,
+                "severity": np.where(rng.uniform(size=len(starts)) < fatal, "Fatal", "Serious"),
+            }
+            tables.append(pd.DataFrame(columns))
+    return pd.concat(tables).sort_values("date", kind="stable")
+
+
 if __name__ == "__main__":
-    for make in (europe, world, autobahn, poland, treatment, roads, crashes):
+    for make in (europe, world, autobahn, poland, treatment, roads, crashes, casualties):
         make().to_csv(HERE / f"{make.__name__}_simulated.csv", index=False)

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import bayes_rs as brs
-from bayes_rs.study.plan import CheckedStudy
+from bayes_rs.study.plan import checked_chapters
 from bayes_rs.study.schema import read_study
 from tests.helpers import ROOT
 from tests.validation.tables import add_row
@@ -36,9 +36,8 @@ def test_examples_run(page, tmp_path):
 def test_the_study_in_the_docs_is_valid(tmp_path):
     (tmp_path / "study.toml").write_text(examples(ROOT / "docs" / "studies.md", "toml")[0])
     study = read_study(tmp_path / "study.toml")
-    assert (
-        CheckedStudy.checked(study, brs.models.from_dict(study.model), tmp_path, None).horizon == 24
-    )
+    (plan,) = checked_chapters(study, {"": brs.models.from_dict(study.model)}, tmp_path, None)
+    assert plan.horizon == 24
 
 
 @pytest.mark.long

@@ -19,6 +19,7 @@ import pandas as pd
 
 from bayes_rs.core.composite import outcome_name
 from bayes_rs.core.expectation import AS_FITTED, Setting
+from bayes_rs.core.family import Family
 from bayes_rs.core.findings import Decomposition
 from bayes_rs.core.inference import Inference, expectation_of
 from bayes_rs.core.predictive import fitted_curve
@@ -37,7 +38,7 @@ class Part(NamedTuple):
     """The way by which it reaches the outcome, such as "traffic", where a model has several."""
 
 
-SEASON, TREND, CHANCE = Part("season"), Part("trend"), Part("chance")
+SEASON, TREND, CHANCE, MIX = Part("season"), Part("trend"), Part("chance"), Part("mix")
 
 type Parts = dict[Part, np.ndarray]
 """Draws by pairs, which add up to each pair's observed change."""
@@ -71,6 +72,9 @@ def _parts_in_one_equation(inference: Inference, before: np.ndarray, after: np.n
         for i, name, shift in _shifts(equation, terms, before, after):
             part = Part(name, True, traffic if i in terms.traffic else risk) if name else SEASON
             shifts[part] = shifts[part] + shift  # which may have more pairs than those before
+    if (exposure := exposure_of(model)) and len(equation.rows.groups) > 1:
+        shifts[MIX] = _shift_of_mix(equation.rows, exposure, before, after)
+        shifts[Part(exposure, True, risk)] = shifts[Part(exposure, True, risk)] - shifts[MIX]
     for name, path in paths.items():
         is_traffic = name in equation.variables
         shifts[Part(name, is_traffic, traffic if is_traffic else risk)] = change(path)
@@ -83,6 +87,21 @@ def _parts_in_one_equation(inference: Inference, before: np.ndarray, after: np.n
     parts = {part: np.broadcast_to(weight * x, (draws, len(before))) for part, x in shifts.items()}
     parts[CHANCE] = change(final_figures(equation.rows)) - sum(parts.values())
     return {part: values[:: max(draws // DRAWS, 1)] for part, values in parts.items()}
+
+
+def exposure_of(model: Family) -> str | None:
+    """Return the column x, if the model has offset(log(x))."""
+    has_offset = any(formula.offsets for formula in model.formulas) and not model.parts
+    return model.size_column if has_offset and model.size_column in model.inputs else None
+
+
+def _shift_of_mix(rows: Rows, exposure: str, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Return for each pair the change in the logarithm of its group's share of the exposure."""
+    group, sizes = rows.group[before], rows.columns[exposure]
+    first, last = (
+        np.bincount(group, sizes[which])[group] / sizes[which].sum() for which in (before, after)
+    )
+    return np.log(last / first)
 
 
 def _weight(first: np.ndarray, last: np.ndarray, scale: Any = np.log) -> np.ndarray:

@@ -14,15 +14,15 @@ from bayes_rs.wording import beside, capitalised, chance, estimate, exactly, num
 # Figures of a column, in its own unit.
 
 
-def amount(draws: np.ndarray, key: str, labels: Labels, against: float | None = None) -> str:
-    """Return an estimate in words. Rounding never takes it across the figure `against`."""
+def amount(draws: np.ndarray, key: str, labels: Labels, *against: float) -> str:
+    """Return an estimate in words, rounded so as to be fair to the figures it is set `against`."""
     unit = labels.unit(key)
     noun = "" if re.match(r"in \d|an? |per ", unit.noun) else unit.noun
     return estimate(
         unit.size * np.ravel(draws),
         "%" if noun == "%" else "",
         of=noun.strip("%"),
-        against=against and unit.size * against,
+        against=[unit.size * other for other in against if not np.isnan(other)],
     )
 
 
@@ -257,7 +257,7 @@ def _cells(values: pd.Series) -> list[Cell]:
             return f"{value:.1%}" if name.endswith("pe") else f"{value:.0%}"
         if name in ("r_hat", "prior", "likelihood"):
             return beside(value, 1.01 if name == "r_hat" else 0.1, 3)
-        if name.startswith(("fall_", "cut_")) or name == "percent":
+        if name.startswith(("fall_", "cut_")) or name.endswith("percent"):
             return f"{round(value, 1) + 0.0:.1f}"
         if name in ("time", "period", "last_period", "year"):
             return f"{value:.0f}"

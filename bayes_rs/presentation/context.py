@@ -26,7 +26,8 @@ from bayes_rs.wording import capitalised, counted, in_words, singular
 
 # With more groups than this, a panel for each belongs in the annex.
 MANY_GROUPS = 12
-_MOST_ROWS = 120
+# A page can be searched, so it shows far more rows of a table of groups than a reader would read.
+_MOST_ROWS, _MOST_ROWS_OF_GROUPS = 120, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,8 @@ class Context:
     labels: Labels = field(default_factory=Labels)
     given: tuple[Result, ...] = ()
     """The results that the user asked for."""
+    is_chapter: bool = False
+    """Whether the report has other outcomes too."""
 
     @property
     def inference(self) -> Inference:
@@ -163,12 +166,13 @@ class Context:
         keys = [key for key in ("group", "site", "series") if key in table and key not in users]
         column = self.rows.naming_column or group_column(self.fit.model)
         word = labels.title(column) if isinstance(column, str) else "Group"
+        most = _MOST_ROWS_OF_GROUPS if {"group", "series"} & set(keys) else _MOST_ROWS
         laid = laid_out(
             title,
             caption,
             with_words(table, labels, users),
             dict.fromkeys(keys if column else (), word) | dict(headings or {}),
-            (np.arange(len(table)) if rows is None else rows)[:_MOST_ROWS],
+            (np.arange(len(table)) if rows is None else rows)[:most],
             hidden=(*hidden, "mean") if "median" in table and "median" not in users else hidden,
             which=which,
             focus=(table[keys[0]] == labels.focus).to_numpy() if keys and labels.focus else None,

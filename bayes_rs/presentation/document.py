@@ -16,13 +16,23 @@ from bayes_rs.presentation.figures import Figure, png
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
+_DIRECTIONS = re.compile("[\u202a-\u202e\u2066-\u2069]")
+
+
+def without_directions(text: str) -> str:
+    """Return the text without the marks by which a name could turn round the figures after it."""
+    return _DIRECTIONS.sub("", text)
+
+
 def printable(text: str) -> str:
     """Return the text without the characters that Word's and Excel's files cannot hold."""
-    return _NOT_XML.sub(" ", text)
+    return _NOT_XML.sub(" ", without_directions(text))
 
 
 class Heading(NamedTuple):
     text: str
+    level: int = 1
+    """2 for a heading within a chapter."""
 
 
 class Paragraph(NamedTuple):

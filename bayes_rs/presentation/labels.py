@@ -89,6 +89,8 @@ _FACTORS = re.compile(r":(?![^\[(]*[\])])")
 _WITH_ARTICLE = re.compile(
     r"United |Netherlands$|Philippines$|Bahamas$|\w+ (Republic|Federation|Islands)$|District of "
 )
+# A group's name that says nothing without its column's, such as 12 or "17 to 24".
+_NUMBERS = re.compile(r"\d+( ?(to|-|\u2013) ?\d+|\+| and over)?")
 _EVENTS = {
     "step": "the change in {}",
     "pulse": "the one-off change in {}",
@@ -375,7 +377,7 @@ def labels_for(
     annual = rows.axis is None or rows.axis.unit == "year"
     groups = [*rows.groups, *Provenance.from_table(table).left_out] if rows.groups else []
     parts = rows.group_parts or {str(group_column(model)): {group: group for group in rows.groups}}
-    numbers = {column: set(filter(str.isdigit, part.values())) for column, part in parts.items()}
+    numbers = {column: set(filter(_NUMBERS.fullmatch, x.values())) for column, x in parts.items()}
     uses = Counter(number for part in numbers.values() for number in part)
     nouns = {code: column for column in parts for code in numbers[column] if uses[code] == 1}
     labels = replace(
@@ -400,16 +402,13 @@ def labels_for(
     return replace(labels, focus=names[matches[str(focus)]])
 
 
-def warn_of_unused(given: Iterable[Any], models: Iterable[Family], table: pd.DataFrame) -> None:
-    """Warn of each label that names nothing, which is likely a slip."""
-    known = [
-        *map(str, table.columns),
-        *map(str, filter(None, table.index.names)),
-        "risk",
-        "cost",
-        "motorisation",
-    ]
-    for model in models:
+def warn_of_unused(given: Iterable[Any], *models: tuple[Family, pd.DataFrame]) -> None:
+    """Warn of each label that names nothing in any model or its table, which is likely a slip."""
+    if not (given := list(given)):
+        return
+    known = ["risk", "cost", "motorisation"]
+    for model, table in models:
+        known += [*map(str, table.columns), *map(str, filter(None, table.index.names))]
         equations = [part.rows(table) for part in (model, *model.parts.values())]
         known += [name for rows in equations for name in (*rows.measures, *rows.groups)]
         known += [part for group in equations[0].groups for part in group.split(" / ")]

@@ -1,6 +1,7 @@
 """What one analysis adds to a report: its findings, and the caveats that go with them."""
 
 import enum
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -206,9 +207,14 @@ def _about(
             yield Caveat(kind, [periods[i] for i in order], groups)
 
 
+_SENTENCE_END = re.compile(r"(?<=[a-z\d%)]{2}\.)(?<! St\.) (?=[A-Z])")
+_HEADLINE_WORDS = 45
+
+
 class Priority(enum.IntEnum):
     """The lowest comes first: what was asked for, then interventions, then the model's own."""
 
+    PLAIN_FIGURES = 5
     TESTED_LAW = 10
     ASKED = 20
     TARGET = 30
@@ -219,6 +225,7 @@ class Priority(enum.IntEnum):
     FORECAST = 80
     EFFECTS = 90
     UNCLEAR_SCREENING = 95
+    LATEST_FIGURES = 98
     TREND = 100
     ANNEX = 110
 
@@ -243,6 +250,13 @@ class Statement(NamedTuple):
             sentence = f"{sentence.removesuffix('.')}, but {clauses}."
         return " ".join(filter(None, [sentence, self.more, "" if brief else self.technical]))
 
+    def as_headline(self, context: Context, brief: bool = False) -> tuple[str, str]:
+        """Return its first sentence, with the second if they are short; and then the rest."""
+        first = self._replace(more="", technical="").worded(context)
+        rest = _SENTENCE_END.split(self.worded(context, brief).removeprefix(first).strip())
+        count = int(len(f"{first} {rest[0]}".split()) <= _HEADLINE_WORDS)
+        return " ".join([first, *rest[:count]]).strip(), " ".join(rest[count:])
+
 
 @dataclass(frozen=True, eq=False)
 class Section:
@@ -259,6 +273,8 @@ class Section:
     topic: Topic = Topic.SOME
     """A check that affects only a topic counts against a report only if it has that topic."""
     title: str = ""
-    """Of the whole report, after the outcome's name, if this result is reported alone."""
+    """Of a report that it leads, after the outcome's name. By default, what it is `about`."""
     extent: str = ""
-    """And what the data then are, if they are not just those of its fit."""
+    """What the data are if this result is reported alone, where they are not those of its fit."""
+    plain_table: Table | None = None
+    """The figures as they were counted, which stand before all else that follows the headline."""

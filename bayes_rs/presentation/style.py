@@ -8,12 +8,13 @@ import math
 import re
 import textwrap
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib as mpl
 import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.text import Text
 from matplotlib.ticker import (
     FuncFormatter,
     LogLocator,
@@ -35,9 +36,11 @@ from bayes_rs.presentation.figures import (
     show_only_once,
 )
 from bayes_rs.presentation.labels import Labels
+from bayes_rs.presentation.lettering import drawable, shortened
 from bayes_rs.tables.axis import TimeAxis
 from bayes_rs.tables.names import find_name
 from bayes_rs.tables.rows import Rows
+from bayes_rs.wording import number
 
 type Group = str | int | None
 
@@ -47,6 +50,8 @@ BLUE, ORANGE, GREEN, PINK, SKY, YELLOW = COLOURS = (
 INK, GREY = "#222222", "#888888"
 WIDTH = 8.0
 MOST_PANELS = 60
+# A point is off the scale if it lies beyond most others by so many times their range.
+_FAR = 5
 
 _AS_WRITTEN = Labels(readable=False)
 _LABELS = contextvars.ContextVar[Labels | None]("labels", default=None)
@@ -109,7 +114,11 @@ def styled[**P](plot: Callable[P, Figure]) -> Callable[P, Figure]:
                 given, inference_of(fit).rows.groups, group_column(fit.model)
             )
         with DRAWING, mpl.rc_context(_STYLE), labelled(chosen), _holding(_AX, ax):
+            usual_fonts = list(mpl.rcParams["font.family"])
             figure = checking(*args, **kwargs)
+            if mpl.rcParams["font.family"] != usual_fonts:  # some name has needed another
+                for words in figure.findobj(Text):
+                    words.set_fontfamily(mpl.rcParams["font.family"])
         if by_the_user:
             (give_to_pyplot if ax is None else show_only_once)(figure)
         return figure
@@ -131,8 +140,12 @@ def look_of(place: int) -> tuple[str, str]:
 
 def text(words: object, most: int = 90) -> str:
     """Return a user's words fit for a plot: cut if long, and with no `$` taken for mathematics."""
-    words = re.sub(r"[\x00-\x09\x0b-\x1f]", " ", str(words))
-    return (words if len(words) <= most else words[: most - 1] + "…").replace("$", r"\$")
+    return texts([words], most)[0]
+
+
+def texts(names: Sequence[object], most: int) -> list[str]:
+    """Return names as `text` does, cut in such places that those which differ still do."""
+    return [drawable(name).replace("$", r"\$") for name in shortened(list(map(str, names)), most)]
 
 
 def wrapped(words: object, width: int, lines: int = 2) -> str:
@@ -204,12 +217,11 @@ def panels(names: Sequence[str], of_groups: bool) -> tuple[Figure, dict[str, Axe
         rows, columns, hspace=0.6 if columns > 1 else 0.3, wspace=0.42, **margins
     )
     by_name = {key: figure.add_subplot(grid[i]) for i, key in enumerate(shown)}
-    for key, ax in by_name.items():
-        words = labels().group(key) if of_groups else labels().title(key)
+    titles = [labels().group(key) if of_groups else labels().title(key) for key in shown]
+    cut = texts(titles, {1: 90, 3: 30, 4: 22, 5: 17}[columns])
+    for ax, words, short in zip(by_name.values(), titles, cut, strict=True):
         look: Any = {"weight": "bold", "color": ORANGE} if is_focus(words) else {}
-        ax.set_title(
-            text(words, {1: 90, 3: 30, 4: 22, 5: 17}[columns]), fontsize=8.5, y=1, pad=2, **look
-        )
+        ax.set_title(short, fontsize=8.5, y=1, pad=2, **look)
         ax.tick_params(labelsize=7, length=2, pad=1.5)
     if len(shown) < len(names):
         figure.text(0.98, 0.002, f"{len(shown)} of {len(names)}", ha="right", size=8)
@@ -321,7 +333,7 @@ def crosses(ax: Axes, names: Sequence[str], x: Any, y: Any, label: str = "") -> 
 
 def name_rows(ax: Axes, names: Sequence[object]) -> None:
     longest = 56 if len(ax.figure.axes) == 1 else 32
-    ax.set_yticks(range(len(names)), [text(words, longest) for words in names])
+    ax.set_yticks(range(len(names)), texts(names, longest))
     ax.set_ylim(len(names) - 0.4, -0.6)
     for i in (i for i, words in enumerate(names) if is_focus(words)):
         ax.axhspan(i - 0.5, i + 0.5, color=YELLOW, alpha=0.25, linewidth=0, zorder=0)
@@ -331,6 +343,38 @@ def name_rows(ax: Axes, names: Sequence[object]) -> None:
 
 def rows_canvas(count: int, columns: int = 1) -> tuple[Figure, list[Axes]]:
     return canvas(1, columns, 1.2 + count * (0.22 if count < 25 else 0.16), sharey=True)
+
+
+def cut_at_outliers(
+    ax: Axes, names: Sequence[str], points: np.ndarray, bounds: Any, along: Literal["x", "y"]
+) -> None:
+    """End an axis short of the few points that would squeeze all the others into a corner.
+
+    Each of those is marked at the edge, with its figure. `bounds` has their median, lower and
+    upper, and `points` their places.
+    """
+    middle = np.asarray(bounds["median"], float)
+    if np.count_nonzero(~np.isnan(middle)) < 5:
+        return
+    low, high = np.nanquantile(middle, [0.2, 0.8], method="nearest")
+    reach = max(high - low, np.nanmedian(bounds["upper"] - bounds["lower"]))
+    is_far = (middle > high + _FAR * reach) | (middle < low - _FAR * reach)
+    if not (reach and is_far.any()):
+        return
+    others = np.array([bounds["lower"], bounds["upper"]], float)[:, ~is_far]
+    ends = np.clip([np.nanmin(others), np.nanmax(others)], low - _FAR * reach, high + _FAR * reach)
+    ends += np.ptp(ends) * np.array([-0.08, 0.08])
+    ax.set(**{f"{along}lim": tuple(ends)})
+    for i in np.flatnonzero(is_far).tolist():
+        is_high, place = int(middle[i] > high), points[i].astype(float)
+        place["xy".index(along)] = ends[is_high]
+        ax.plot(*place, {"x": "<>", "y": "v^"}[along][is_high], color=ORANGE, clip_on=False)
+        on_left = place[0] > np.mean(ax.get_xlim())
+        ax.annotate(
+            f"{text(names[i], 24)} {number(middle[i])}".strip(), tuple(place),
+            (-7 if on_left else 7, 0), textcoords="offset points", size=7.5, color=ORANGE,
+            ha="right" if on_left else "left", va="center", backgroundcolor="white",
+        )  # fmt: skip
 
 
 def rank_rows(ax: Axes, names: Sequence[object], table: Any) -> None:
@@ -349,11 +393,12 @@ def label_points(ax: Axes, names: Sequence[str], points: np.ndarray) -> None:
     spots = ax.transData.transform(points) * 72 / figure.dpi
     left, bottom, right, top = ax.bbox.extents * 72 / figure.dpi
     taken = [(x - 2.5, x + 2.5, y, 2.5) for x, y in spots]
+    cut = texts(names, 24)
     for i in sorted(range(len(names)), key=lambda i: not is_focus(names[i])):
         (x, y), focus = spots[i], is_focus(names[i])
         look: Any = {"weight": "bold", "color": ORANGE} if focus else {}
         note = ax.annotate(
-            text(names[i], 24), points[i], (0, 0), textcoords="offset points", size=7.5,
+            cut[i], points[i], (0, 0), textcoords="offset points", size=7.5,
             va="center", **look,
         )  # fmt: skip
         width = note.get_window_extent().width * 72 / figure.dpi

@@ -30,8 +30,9 @@ class Measure:
             interval, such as (0.7, 0.9), which is taken for a lognormal's.
         start: Its first period. By default, the first of the forecast.
         full_by: The first period with all of its effect, which grows by equal steps until then.
-        where: The groups that it reaches: a name, or a list of them. By default, all. With two
-            columns of groups, a name may be a value of either, and a tuple is one group. For
+        where: The groups that it reaches: a name, or a list of them. By default, all. With several
+            columns of groups, a name may be a value of any, and {"user": "Cyclist", "region":
+            ["North", "West"]} reaches those that meet every condition. For
             `appraise`, a list of sites, or a condition such as "lanes == 2".
         share: The part of the outcome that it can act on, such as 0.3 if that is the share of
             deaths on the roads that it is for.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property, partial
@@ -107,6 +107,10 @@ class Request(Keys):
     def looks_ahead_to(self) -> Period:
         """Return the period that the study's forecast must reach, if it needs one."""
         return None
+
+    def for_outcome(self, outcome: str, outcomes: Sequence[str]) -> Request:
+        """Return what is asked about one of the study's outcomes."""
+        return self
 
     def check(self, setup: Setup) -> None:
         """Raise an InputError for anything that would make `run` fail. Nothing is sampled yet."""

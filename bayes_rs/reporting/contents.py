@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,11 +10,12 @@ from bayes_rs.core.findings import Check, Topic, Verdict
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.results import Result
 from bayes_rs.presentation.context import Context, extent
-from bayes_rs.presentation.document import Paragraph, Picture, Table
+from bayes_rs.presentation.document import Paragraph, Picture, Table, without_directions
 from bayes_rs.presentation.labels import Labels
 from bayes_rs.presentation.section import Priority, Section, Statement
 from bayes_rs.questions.checks.words import annex_section, convergence_check, disagreement_section
 from bayes_rs.questions.forecasts.words import trend_sections
+from bayes_rs.questions.monitoring.plain_words import latest_year_sections
 from bayes_rs.questions.registry import as_result, sections_of, unasked_results
 from bayes_rs.questions.roads.words import unlisted_site_checks
 from bayes_rs.wording import capitalised, in_words
@@ -26,13 +27,17 @@ class Contents:
 
     @classmethod
     def from_fit(
-        cls, fit: Fit, results: Iterable[object] = (), labels: Labels | None = None
+        cls,
+        fit: Fit,
+        results: Iterable[object] = (),
+        labels: Labels | None = None,
+        is_chapter: bool = False,
     ) -> Contents:
         """Gather a fit's results, and refuse any that is about other data."""
         given = [as_result(entry).for_report(inference_of(fit)) for entry in results]
         for brought in [related for result in given for related in result.related_results()]:
             given += [] if any(type(result) is type(brought) for result in given) else [brought]
-        return cls(Context(fit, labels or Labels(), tuple(given)))
+        return cls(Context(fit, labels or Labels(), tuple(given), is_chapter))
 
     @property
     def is_of_one_result(self) -> bool:
@@ -47,13 +52,17 @@ class Contents:
             return [disagreement_section(context.inference, context)]
         results = [*context.given, *([] if alone else unasked_results(context))]
         written = [section for result in results for section in _sections_of(result, context)]
+        if not any(section.plain_table for section in written):
+            written += [] if alone else latest_year_sections(context)
         written += [] if alone else trend_sections(context)
         written.sort(key=lambda section: section.priority)
         if not any(section.findings for section in written):
             name = context.labels.name(context.rows.name)
             nothing = f"The model describes {name}, and has no effect or trend to report."
             written.insert(0, Section("the findings", Priority.TREND, [Statement(nothing)]))
-        about = list(dict.fromkeys(section.about for section in written if section.findings))
+        # The plain figures owe nothing to the model, so no check bears on them.
+        modelled = [x for x in written if x.findings and x.about != "the latest figures"]
+        about = list(dict.fromkeys(section.about for section in modelled)) or ["the model"]
         findings = in_words(about) if len(about) < 3 else f"{about[0]} and the other findings"
         return [*written, annex_section(context, findings, unlisted_site_checks(context))]
 
@@ -64,7 +73,7 @@ class Contents:
 
     @property
     def findings(self) -> list[str]:
-        return [statement.worded(self.context) for statement in self.statements]
+        return [without_directions(x.worded(self.context)) for x in self.statements]
 
     @cached_property
     def convergence(self) -> Check:
@@ -88,7 +97,9 @@ class Contents:
         """Return the tables by the name of each one's file. A name that repeats is numbered."""
         by_name: dict[str, Table] = {}
         for block in (
-            shown for section in self.sections for shown in (*section.tables, *section.annex)
+            shown
+            for section in self.sections
+            for shown in (section.plain_table, *section.tables, *section.annex)
         ):
             if isinstance(block, Table) and len(block.worded):
                 copies = sum(table.name == block.name for table in by_name.values())
@@ -102,17 +113,24 @@ class Contents:
         return sorted(self.sections, key=lambda section: section.about != about)
 
     @property
+    def plain_tables(self) -> list[Table]:
+        return [section.plain_table for section in self.sections if section.plain_table]
+
+    @property
     def picture(self) -> Picture | None:
         """Return the picture that goes with the headline."""
         return next((picture for section in self.leading for picture in section.pictures), None)
 
-    def title(self, brief: bool) -> str:
-        context = self.context
-        titles = (section.title for section in self.sections if self.is_of_one_result)
-        title = next(
-            filter(None, titles), "The main findings" if brief else context.fit.model.title
-        )
-        return f"{capitalised(context.labels.name(context.rows.name))}: {title}"
+    @property
+    def outcome(self) -> str:
+        """Return the user's words for the outcome."""
+        return self.context.labels.name(self.context.rows.name)
+
+    @property
+    def subject(self) -> str:
+        """Return what the headline is about, for a title."""
+        first = next(section for section in self.sections if section.findings)
+        return first.title or first.about
 
     @property
     def extent(self) -> str:
@@ -142,6 +160,10 @@ class Contents:
             yield Paragraph(text, "alert", "This model was extended in PyMC.")
         if self.context.provenance.simulated:
             yield SIMULATED
+
+
+def least_effective_draws(chapters: Mapping[str, Contents]) -> float:
+    return min(contents.context.fit.diagnose().min_ess for contents in chapters.values())
 
 
 def _sections_of(result: Result, context: Context) -> Iterable[Section]:

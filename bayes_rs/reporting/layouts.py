@@ -1,6 +1,6 @@
-"""The two layouts of one fit's report: in full, and as a brief of two pages."""
+"""The layouts of a report: in full or as a brief of two pages, and in chapters for outcomes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import pandas as pd
@@ -10,15 +10,16 @@ from bayes_rs.presentation.document import (
     Block,
     Bullets,
     Checks,
+    Document,
     Heading,
     Paragraph,
     Picture,
     Table,
 )
-from bayes_rs.presentation.section import Priority
+from bayes_rs.presentation.section import Priority, Statement
 from bayes_rs.reporting import methods
-from bayes_rs.reporting.contents import Contents
-from bayes_rs.wording import counted, in_words
+from bayes_rs.reporting.contents import SIMULATED, Contents
+from bayes_rs.wording import capitalised, counted, in_words
 
 # The full report: the findings, whether to trust them, and then the detail.
 
@@ -29,32 +30,87 @@ READING = Paragraph(
 )
 
 
-def full_blocks(contents: Contents) -> Iterator[Block]:
-    (headline, *others), sections, leading = contents.findings, contents.sections, contents.picture
+def document_of(chapters: Mapping[str, Contents], title: str | None, brief: bool) -> Document:
+    """Lay out the report of one fit, or of one for each outcome under its chapter's name."""
+    first, *others = chapters.values()
+    outcomes = in_words(dict.fromkeys(contents.outcome for contents in chapters.values()))
+    title = title or f"{capitalised(outcomes)}: {first.subject}"
+    if others:
+        return Document(title, list(_chapter_blocks(chapters, brief)), brief)
+    blocks = brief_blocks(first) if brief else [*_findings(first), *_annex(first)]
+    return Document(title, list(blocks), brief)
+
+
+def _chapter_blocks(chapters: Mapping[str, Contents], brief: bool) -> Iterator[Block]:
+    """Yield every chapter's headline, then the chapters, and then all their annexes."""
+
+    def chapter(name: str, blocks: Iterable[Block]) -> Iterator[Block]:
+        yield Heading(capitalised(name))
+        yield from (x._replace(level=2) if isinstance(x, Heading) else x for x in blocks)
+
+    if not brief:
+        yield from dict.fromkeys(
+            alert for x in chapters.values() for alert in x.alerts() if alert is SIMULATED
+        )
+        yield Heading("In short")
+        for contents in chapters.values():
+            yield Bullets(list(_in_short(contents)))
+    for name, contents in chapters.items():
+        yield from chapter(name, brief_blocks(contents) if brief else _findings(contents))
+    for name, contents in () if brief else chapters.items():
+        yield from chapter(f"Annex: {name}", _annex(contents))
+
+
+def _in_short(contents: Contents) -> Iterator[str]:
+    """Yield a chapter's headline and that of its outlook, with any doubt about them."""
+    with_findings = [section for section in contents.sections if section.findings]
+    ahead = [section for section in with_findings[1:] if section.topic is Topic.FORECAST]
+    texts = [x.findings[0].as_headline(contents.context)[0] for x in (with_findings[0], *ahead[:1])]
+    if bearing(contents.checks):
+        texts[-1] += " Read this chapter's checks before quoting that."
+    yield from texts
+
+
+def _headline(statement: Statement, contents: Contents, brief: bool = False) -> Iterator[Paragraph]:
+    headline, rest = statement.as_headline(contents.context, brief)
+    yield Paragraph(headline, "headline")
+    if rest:
+        yield Paragraph(rest)
+
+
+def _findings(contents: Contents) -> Iterator[Block]:
+    (_, *others), sections, leading = contents.findings, contents.sections, contents.picture
     yield from contents.opening()
     yield from contents.alerts()
     yield Heading("Findings")
-    yield Paragraph(headline, "headline")
+    yield from _headline(contents.statements[0], contents)
     yield trust(contents.checks)
+    yield from contents.plain_tables
     if leading:
         yield leading
     if others:
         yield Bullets(others)
     yield READING
-    yield Heading("The checks")
-    yield Checks(contents.checks)
+    if failed := bearing(contents.checks):
+        yield Heading("The checks that bear on the findings")
+        yield Checks(failed)
 
     yield Heading("In more detail")
     for section in sections:
         yield from (picture for picture in section.pictures if picture is not leading)
         yield from (table for table in section.tables if len(table.worded))
 
+
+def _annex(contents: Contents) -> Iterator[Block]:
+    sections, failed = contents.sections, bearing(contents.checks)
     sentences = (sentence for section in sections for sentence in section.methods)
     text = methods.methods(contents.context, contents.extent, sentences)
     yield Heading("Methods")
     yield Paragraph(text)
     yield from methods.references(text)
     yield Heading("Technical annex")
+    yield Paragraph("These checks passed, or change none of the findings.", "quiet")
+    yield Checks([check for check in contents.checks if check not in failed])
     annex = [block for section in sections for block in section.annex]
     yield from (block for block in annex if isinstance(block, Picture))
     yield from (block for block in annex if isinstance(block, Table) and len(block.worded))
@@ -70,7 +126,7 @@ def trust(checks: Sequence[Check]) -> Paragraph:
         return Paragraph(f"{grave_verdict(grave)} {grave[0].text}", "alert", lead)
     passed = sum(check.passed for check in checks)
     if not notes:
-        minor = " What else is worth knowing does not change it." if passed < len(checks) else ""
+        minor = " The notes in the annex change no finding." if passed < len(checks) else ""
         every = "" if minor else "all "
         return Paragraph(
             "Yes, as far as the checks can tell: the model converged, and passed "
@@ -109,13 +165,16 @@ _READING = (
 
 
 def brief_blocks(contents: Contents) -> Iterator[Block]:
-    plain = (statement.worded(contents.context, brief=True) for statement in contents.statements)
-    headline, *others = list(filter(None, plain)) or contents.findings
+    context, plain_tables = contents.context, contents.plain_tables
+    told = [x for x in contents.statements if x.worded(context, brief=True)]
+    is_technical, (first, *rest) = not told, told or contents.statements
+    others = [statement.worded(context, not is_technical) for statement in rest]
     start: list[Block] = [*contents.opening(), *contents.alerts(brief=True)]
-    start += [Heading("Findings"), Paragraph(headline, "headline")]
-    end: list[Block] = [
-        block for block in (contents.picture, _table(contents), _second_picture(contents)) if block
-    ]
+    start += [Heading("Findings"), *_headline(first, contents, not is_technical)]
+    # A plain table of groups is given whole, and takes the place of the second picture.
+    has_groups = any(len(table.rows) > 1 for table in plain_tables)
+    shown = contents.picture, _table(contents), None if has_groups else _second_picture(contents)
+    end: list[Block] = [block for block in shown if block]
     end += [Heading("How far to trust this"), *_trust(contents)]
     needed = [
         statement.worded(contents.context, True)
@@ -127,7 +186,7 @@ def brief_blocks(contents: Contents) -> Iterator[Block]:
         room -= 0 if finding in needed else len(finding.split())
         if finding in needed or (room >= 0 and len(chosen) < _MOST_FINDINGS - 1):
             chosen.append(finding)
-    yield from start
+    yield from (*start, *plain_tables)
     if chosen:
         yield Bullets(chosen)
     yield from end

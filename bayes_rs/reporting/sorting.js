@@ -1,5 +1,16 @@
 for (const table of document.querySelectorAll("table.sortable")) {
   const body = table.tBodies[0], headings = [...table.tHead.rows[0].cells];
+  const search = Object.assign(document.createElement("input"),
+    {type: "search", placeholder: "Search this table", ariaLabel: "Search this table"});
+  const plain = text => text.normalize("NFD").replace(/[\u0300-\u036f]/g, "").toLowerCase();
+  search.addEventListener("input", () => {
+    const words = plain(search.value).split(/\s+/);
+    for (const row of body.rows) {
+      const text = plain([...row.cells].map(cell => cell.textContent).join(" "));
+      row.hidden = !words.every(word => text.includes(word));
+    }
+  });
+  table.parentElement.before(search);
   headings.forEach((heading, column) => heading.addEventListener("click", () => {
     const way = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
     headings.forEach(other => other.removeAttribute("aria-sort"));

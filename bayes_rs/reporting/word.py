@@ -3,6 +3,7 @@
 import io
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import docx
@@ -27,6 +28,7 @@ from bayes_rs.presentation.document import (
 )
 
 _WIDTH, _TALLEST, _TALLEST_IN_BRIEF = 17.0, 17.0, 10.5  # cm
+_MOST_ROWS = 120
 _LETTER, _BOLD_LETTER, _MARGINS = 0.165, 0.2, 0.3  # cm, in a table
 _BLUE, _GREY = RGBColor(0x00, 0x5A, 0x8C), RGBColor(0x55, 0x55, 0x55)
 _LEVELS = {
@@ -95,7 +97,7 @@ class _Writer:
         styles["Normal"].font.name, styles["Normal"].font.size = "Calibri", Pt(10.5)
         styles["Normal"].paragraph_format.space_after = Pt(6)
         styles["Normal"].paragraph_format.line_spacing = 1.05
-        for name, size in (("Title", 20), ("Heading 1", 14), ("Caption", 10)):
+        for name, size in (("Title", 20), ("Heading 1", 14), ("Heading 2", 12), ("Caption", 10)):
             styles[name].font.size, styles[name].font.color.rgb = Pt(size), _BLUE
         styles["Heading 1"].paragraph_format.space_before = Pt(14)
         styles["Caption"].paragraph_format.keep_with_next = True
@@ -120,8 +122,8 @@ class _Writer:
 
     def add(self, block: object) -> None:
         match block:
-            case Heading(text):
-                self.file.add_heading(printable(text), 1)
+            case Heading(text, level):
+                self.file.add_heading(printable(text), level)
             case Paragraph(text, style, lead):
                 paragraph = self.file.add_paragraph(style=_STYLES[style][0])
                 if lead:
@@ -187,6 +189,12 @@ class _Writer:
 
     def _table(self, table: Table) -> None:
         self._caption("Table", table.title)
+        if len(table.rows) > _MOST_ROWS:
+            left_out = (
+                f"Shown are {_MOST_ROWS} of {len(table.worded):,} rows. The workbook has all."
+            )
+            rows = sorted({*range(_MOST_ROWS), *table.focus})
+            table = replace(table.part(rows, range(len(table.header))), left_out=left_out)
         if note := f"{table.caption} {table.left_out}".strip():
             self.file.add_paragraph(printable(note), "Note").paragraph_format.keep_with_next = True
         for place, columns in enumerate(_across_pages(table)):

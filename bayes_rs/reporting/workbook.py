@@ -19,6 +19,7 @@ from bayes_rs.presentation.document import (
     Picture,
     Table,
     printable,
+    without_directions,
 )
 
 _TEXT_WIDTH, _HEADER_ROW = 130, 3
@@ -88,7 +89,10 @@ class _Writer:
 
     def _say(self, text: str, style: str = "body") -> None:
         self.summary.write_string(
-            self.line, 0, text[:32_767], self.formats.get(style, self.formats["body"])
+            self.line,
+            0,
+            without_directions(text)[:32_767],
+            self.formats.get(style, self.formats["body"]),
         )
         if len(text) > _TEXT_WIDTH:
             self.summary.set_row(self.line, min(15 * math.ceil(len(text) / _TEXT_WIDTH), 409))

@@ -20,7 +20,7 @@ from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.results import Result
 from bayes_rs.errors import InputError, listing
 from bayes_rs.io.writing import Destination, is_our_report, sealed
-from bayes_rs.presentation.document import Document, Table
+from bayes_rs.presentation.document import Document, Table, without_directions
 from bayes_rs.presentation.labels import Labels, labels_for, warn_of_unused
 from bayes_rs.questions.checks.goodness import require_named_fits
 from bayes_rs.questions.countries.ranking import standing_and_progress
@@ -30,13 +30,13 @@ from bayes_rs.questions.registry import as_result
 from bayes_rs.questions.requests import TableResult
 from bayes_rs.questions.roads.site_backtesting import SiteBacktest
 from bayes_rs.questions.roads.treatments import BeforeAfter
-from bayes_rs.reporting.contents import Contents
-from bayes_rs.reporting.layouts import brief_blocks, full_blocks
+from bayes_rs.reporting.contents import Contents, least_effective_draws
+from bayes_rs.reporting.layouts import document_of
 from bayes_rs.reporting.side_by_side import SideBySide
 from bayes_rs.tables.provenance import Provenance
 from bayes_rs.wording import chances_from
 
-# A longer table than this can be sorted by its columns.
+# A longer table than this can be searched, and sorted by its columns.
 LONG_TABLE = 15
 
 
@@ -63,7 +63,7 @@ def as_page(document: Document) -> bytes:
         script=script,
         script_hash=hashlib.sha256(script.encode()).digest(),
     )
-    return page.encode(errors="replace")
+    return without_directions(page).encode(errors="replace")
 
 
 # A report's labels and its group in focus, checked against the model and its table.
@@ -94,7 +94,7 @@ class Written(Path):
 
 @checked
 def report(
-    fit: Fit | BeforeAfter | Result | Mapping[str, Fit],
+    fit: Fit | BeforeAfter | Result | Mapping[str, Fit | Result],
     path: str | os.PathLike[str],
     *,
     title: str | None = None,
@@ -113,8 +113,8 @@ def report(
     """Write the findings, whether to trust them, and the detail, as one file.
 
     Args:
-        fit: A fit; the result of `before_after` or `monitor`; or several fits by name, to set side
-            by side.
+        fit: A fit; the result of `before_after` or `monitor`; or several by name. Those of
+            different outcomes are chapters, and fits of one outcome are set side by side.
         path: Its ending chooses the format: .html, .docx or .xlsx.
         title: By default, one is made from the outcome and the question.
         forecast: The same as in `results`. For several fits, one by each fit's name.
@@ -147,37 +147,93 @@ def report(
     destination.check()
     given = [results] if isinstance(results, Result | pd.DataFrame) else list(results)
     given += [x for x in (robustness, event_study, placebo) if x is not None]
+    if isinstance(fit, Mapping) and _are_chapters(fit):
+        if isinstance(forecast, Mapping):
+            given += forecast.values()
+        given += [x for x in (forecast, target) if isinstance(x, Result)]
+        fits = {str(name): _with_its_fit(entry) for name, entry in fit.items()}
+        inferences = [inference_of(one) for one, _ in fits.values()]
+        warn_of_unused(labels or (), *((x.model, x.table) for x in inferences))
+        for result in given:
+            fits[_chapter_of(as_result(result), fits)][1].append(result)
+        chapters = {name: _contents(*x, labels, focus, rank, True) for name, x in fits.items()}
+        return _write_chapters(chapters, title, length, destination)
     if isinstance(fit, Mapping):
         if target or rank is not None or length == "brief":
             raise InputError(
-                "A report of several fits takes no `target` or `rank`, and is not brief."
+                "A report of fits side by side does not take `target` or `rank`, and is not brief."
             )
         several = _several(fit, forecast, given, labels, focus)
-        with chances_from(min(one.diagnose().min_ess for one in fit.values())):
+        with chances_from(least_effective_draws(several.contents)):
             return _write(several.document(title), destination)
 
-    if not isinstance(fit, Fit):
-        given.insert(0, as_result(fit))
-        if given[0].internal_fit is None:
-            raise InputError("Give the fit first, and then this as one of the `results`.")
-        fit = Fit(given[0].internal_fit)
+    fit, brought = _with_its_fit(fit)
     if isinstance(forecast, Mapping):
         raise InputError("`forecast` by name goes with several fits. Give this fit's own.")
-    given += [x for x in (forecast, target) if x is not None]
+    given = [*brought, *given, *(x for x in (forecast, target) if x is not None)]
+    warn_of_unused(labels or (), (fit.model, inference_of(fit).table))
+    contents = _contents(fit, given, labels, focus, rank)
+    return _write_chapters({"": contents}, title, length, destination)
+
+
+def _with_its_fit(subject: object) -> tuple[Fit, list[Any]]:
+    """Return a fit; or the fit that a result made for itself, with that result."""
+    if isinstance(subject, Fit):
+        return subject, []
+    if (inference := as_result(subject).internal_fit) is None:
+        raise InputError("Give the fit first, and then this as one of the `results`.")
+    return Fit(inference), [as_result(subject)]
+
+
+def _are_chapters(subjects: Mapping[str, object]) -> bool:
+    """Return True for fits of different outcomes, or for results that have fits of their own."""
+    fits = [_with_its_fit(subject)[0] for subject in subjects.values()]
+    has_results = any(not isinstance(subject, Fit) for subject in subjects.values())
+    return has_results or len({inference_of(fit).rows.name for fit in fits}) > 1
+
+
+def _chapter_of(result: Result, fits: Mapping[str, tuple[Fit, list[Any]]]) -> str:
+    """Return the name of the chapter whose data a result is of, and at best whose model too."""
+    source, scores = result.source, {}
+    for name, (fit, _) in fits.items():
+        rows = inference_of(fit).rows
+        scores[name] = source and (
+            source.agrees_with(rows),
+            source.outcome == rows.name,
+            source.model == repr(fit.model),
+        )
+    return max(scores, key=lambda name: scores[name] or ())
+
+
+def _contents(
+    fit: Fit,
+    given: Sequence[Any],
+    labels: Mapping[Any, str] | None,
+    focus: object,
+    rank: Mapping[str, Any] | None,
+    is_chapter: bool = False,
+) -> Contents:
     inference = inference_of(fit)
     if inference.extended and any(isinstance(x, Backtest | SiteBacktest) for x in given):
         raise InputError("A backtest refits the model without your additions. Leave it out.")
-    warn_of_unused(labels or (), [fit.model], inference.table)
 
     # The last report's contents are kept, so that another format of it costs only its writing.
     last = inference.remember("the last report", dict[str, Any])
-    asked = [*map(_identity, given), repr([labels, focus, rank])]
+    asked = [*map(_identity, given), repr([labels, focus, rank, is_chapter])]
     if last.get("asked") != asked:
         rankings = standing_and_progress(fit, rank) if rank is not None else []
-        contents = Contents.from_fit(fit, [*given, *rankings], _labels(fit, labels, focus))
+        contents = Contents.from_fit(
+            fit, [*given, *rankings], _labels(fit, labels, focus), is_chapter
+        )
         last |= {"contents": contents, "asked": asked, "given": given}
-    with chances_from(fit.diagnose().min_ess):
-        return _write(document_of(last["contents"], title, length), destination)
+    return last["contents"]
+
+
+def _write_chapters(
+    chapters: Mapping[str, Contents], title: str | None, length: Length, destination: Destination
+) -> Path:
+    with chances_from(least_effective_draws(chapters)):
+        return _write(document_of(chapters, title, length == "brief"), destination)
 
 
 def _identity(result: object) -> object:
@@ -191,19 +247,13 @@ def _identity(result: object) -> object:
     return id(result)
 
 
-def document_of(contents: Contents, title: str | None = None, length: Length = "full") -> Document:
-    blocks = brief_blocks(contents) if length == "brief" else full_blocks(contents)
-    is_brief = length == "brief"
-    return Document(title or contents.title(is_brief), list(blocks), is_brief)
-
-
 def _labels(fit: Fit, labels: Mapping[Any, str] | None, focus: object) -> Labels:
     inference = inference_of(fit)
     return labels_for(fit.model, inference.table, inference.rows, labels, focus)
 
 
 def _several(
-    fits: Mapping[str, Fit],
+    fits: Mapping[str, Any],
     forecasts: Any,
     results: Sequence[Any],
     labels: Mapping[Any, str] | None,
@@ -249,8 +299,7 @@ def check_format(path: str | os.PathLike[str]) -> None:
 def _inputs(subject: object) -> list[str]:
     """Return the fingerprints of the files that a fit, several fits or a result came from."""
     if isinstance(subject, Mapping):
-        fits = [fit for fit in subject.values() if isinstance(fit, Fit)]
-        return [mark for fit in fits for mark in _inputs(fit)]
+        return [mark for entry in subject.values() for mark in _inputs(entry)]
     inference = (
         inference_of(subject) if isinstance(subject, Fit) else as_result(subject).internal_fit
     )

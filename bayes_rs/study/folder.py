@@ -5,7 +5,7 @@ import datetime as dt
 import hashlib
 import json
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -23,37 +23,42 @@ from bayes_rs.reporting.contents import Contents
 from bayes_rs.reporting.writing import rendered
 from bayes_rs.tables.names import slug
 
-_FIT, _RECORD = "fit.nc", "diagnostics.json"
+_RECORD = "diagnostics.json"
 _REPORT_ENDINGS = (".html", ".docx", ".xlsx")
 
 # The tables that each analysis may write. {} stands for a column or an outcome of the model.
 _TABLES = {
     "any model": "summary residual_tests prior_sensitivity effects effects_by_outcome",
-    "series": "current_trend breaks",
+    "series": "current_trend breaks latest_figures",
     "panel": "effects_by_group ranking standing progress standing_by_{} progress_by_{} "
-    "subtotals_by_{}",
+    "subtotals_by_{} latest_figures_by_group hierarchy shrinkage",
     "sites": "heterogeneity goodness_of_fit screening effects_by_group",
-    "forecast": "forecast forecast_{} peak uncertainty_shares",
-    "target": "target target_by_{} forecast forecast_{} peak uncertainty_shares",
+    "forecast": "forecast forecast_{} forecast_by_{} peak uncertainty_shares",
+    "target": "target target_by_{} forecast forecast_{} forecast_by_{} peak uncertainty_shares",
     "backtest": "backtest backtest_by_horizon site_backtest",
     "appraise": "appraisal",
     "before_after": "modification_factors sites",
     "monitor": "monitor year_end year_end_by_group",
-    "explain": "explanation explanation_by_group explanation_by_route",
+    "explain": "explanation explanation_by_group explanation_by_route explanation_by_{}",
     "plan": "plan plans",
 }
 
 
-def possible_tables(setup: Setup) -> set[str]:
-    """Return the names of the CSV files that a study may write, as its fit turns out."""
+def _file_name(name: str, chapter: str, ending: str) -> str:
+    """Return such as target.csv, or in a study of several outcomes deaths_target.csv."""
+    return f"{slug(f'{chapter} {name}'.strip())}.{ending}"
+
+
+def possible_files(setup: Setup, chapter: str) -> set[str]:
+    """Return the names of a chapter's fit, and of the CSV files that it may turn out to have."""
     model = setup.model
     analyses = ["any model", "series" if model.is_series else "sites", *setup.requests]
     if model.is_series and group_column(model):
         analyses.append("panel")
     subjects = ["risk", *columns_of(model)]
     subjects += [part.rows(setup.table).name for part in model.parts.values()]
-    return {
-        f"{slug(name.replace('{}', subject))}.csv"
+    return {_file_name("fit", chapter, "nc")} | {
+        _file_name(name.replace("{}", subject), chapter, "csv")
         for analysis in analyses
         for name in _TABLES.get(analysis, analysis).split()
         for subject in subjects
@@ -74,32 +79,36 @@ class ResultsFolder:
     def reports(self) -> tuple[Path, ...]:
         return tuple(self.path / f"report.{ending}" for ending in self.formats)
 
-    def check(self, tables: Iterable[str] = ()) -> None:
-        """Refuse a run that could not write its fit, its reports or those tables."""
-        for name in (_FIT, _RECORD, *(path.name for path in self.reports), *sorted(tables)):
+    def check(self, files: Iterable[str] = ()) -> None:
+        """Refuse a run that could not write its reports or those files."""
+        for name in (_RECORD, *(path.name for path in self.reports), *sorted(files)):
             self._destination(name).check()
 
-    def save(self, fit: Fit, keep: Collection[str]) -> None:
+    def save(self, fit: Fit, keep: Collection[str], chapter: str) -> None:
         """Save the fit: under another name, if its own was taken while it was being sampled."""
-        destination = self._destination(_FIT)
+        destination = self._destination(_file_name("fit", chapter, "nc"))
         try:
             storage.save(inference_of(fit), destination, keep)
         except InputError as error:
-            other = self.path / f"fit-{dt.datetime.now():%Y%m%d-%H%M%S}.nc"
+            other = self.path / f"{destination.path.stem}-{dt.datetime.now():%Y%m%d-%H%M%S}.nc"
             storage.save(inference_of(fit), replace(destination, path=other), keep)
             warn(f"{error} This fit is saved as {other.name}.", DataWarning)
 
-    def write(self, contents: Contents, document: Document) -> list[str]:
+    def write(self, chapters: Mapping[str, Contents], document: Document) -> list[str]:
         """Write the tables and reports, and remove those of an earlier run that are out of date.
 
-        Returns the names of any other tables and reports that are in the folder.
+        Returns the names of any other tables, reports and fits that are in the folder.
         """
         files = {
-            f"{slug(name)}.csv": to_csv(flat(table.data)) for name, table in contents.tables.items()
+            _file_name(name, chapter, "csv"): to_csv(flat(table.data))
+            for chapter, contents in chapters.items()
+            for name, table in contents.tables.items()
         }
         files |= {path.name: rendered(document, path) for path in self.reports}
         others = self._remove_earlier_results(but=files)
-        record = _diagnostics(contents)
+        fits = {_file_name("fit", chapter, "nc") for chapter in chapters}
+        others += sorted({path.name for path in self.path.glob("*fit.nc")} - fits)
+        record = _diagnostics(chapters)
         record["files"] = {name: _checksum(text) for name, text in files.items()}
         # If this run is killed halfway, the next must know both its files and the earlier ones.
         earlier = {
@@ -170,12 +179,16 @@ def _checksum(contents: bytes) -> str:
     return hashlib.sha256(contents).hexdigest()
 
 
-def _diagnostics(contents: Contents) -> dict[str, Any]:
-    fit = contents.context.fit
+def _diagnostics(chapters: Mapping[str, Contents]) -> dict[str, Any]:
+    """Return the diagnosis of the least converged fit, and every chapter's checks."""
+    fits = (contents.context.fit for contents in chapters.values())
+    fit = min(fits, key=lambda fit: (fit.diagnose().ok, fit.diagnose().min_ess))
     diagnosis = fit.diagnose()
     checks = [
         {key: getattr(check, key) for key in ("name", "level", "text", "affects", "advice")}
         | {"aside": check.topic is Topic.NONE, "passed": check.passed}
+        | ({"outcome": chapter} if chapter else {})
+        for chapter, contents in chapters.items()
         for check in contents.checks
     ]
     return {

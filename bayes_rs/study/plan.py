@@ -6,13 +6,14 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from bayes_rs.core.family import group_column, read, time_column
 from bayes_rs.core.fit import Fit, inference_of
+from bayes_rs.core.inference import Inference
 from bayes_rs.core.model import Model
 from bayes_rs.engine.sampling.settings import Settings
 from bayes_rs.errors import DataWarning, InputError, suggest, warn
@@ -143,33 +144,23 @@ def _placed(crashes: pd.DataFrame, roads: Inventory, folder: Path, download: boo
 
 @dataclass(frozen=True, eq=False)
 class CheckedStudy:
+    """A study of one outcome, or one chapter of a study of several."""
+
     study: Study
     setup: Setup
+    chapter: str = ""
+    """The outcome's name, where the study has others."""
 
     @classmethod
-    def checked(
-        cls,
-        study: Study,
-        model: Model,
-        folder: Path,
-        data: Path | None,
-        download: bool = False,
-        progress: bool = False,
-        executor: Executor | None = None,
-    ) -> CheckedStudy:
-        time, group = time_column(model), group_column(model)
-        table = study_table(study.data, folder, time, data, download, group)
-        settings = Settings.checked(**dict(study.sampling), progress=progress)
-        setup = Setup(model, table, settings, study.requests, study.model, folder, executor)
-        plan = cls(study, setup)
+    def checked(cls, study: Study, setup: Setup, chapter: str) -> CheckedStudy:
+        plan, model, table = cls(study, setup, chapter), setup.model, setup.table
         if plan.needs_a_fit:
             model.describe(table)
-            warn_of_unused(study.labels, [model], table)
         rows = setup.rows if plan.needs_a_fit else read(model, table)
         labels_for(model, table, rows, study.labels, study.focus)
         if study.labels:
             table.attrs[LABELS] = study.labels
-        for request in study.requests.values():
+        for request in setup.requests.values():
             request.check(setup)
         return plan
 
@@ -188,14 +179,14 @@ class CheckedStudy:
         study, setup = self.study, self.setup
         if self.needs_a_fit:
             self._save(setup.fit, folder)
-        results = [result for request in study.requests.values() for result in request.run(setup)]
-        fit = setup.fit if self.needs_a_fit else Fit(results[0].internal_fit)
+        results = [result for request in setup.requests.values() for result in request.run(setup)]
+        fit = setup.fit if self.needs_a_fit else Fit(cast(Inference, results[0].internal_fit))
         if not self.needs_a_fit:
             self._save(fit, folder)
         labels = labels_for(
             fit.model, setup.table, inference_of(fit).rows, study.labels, study.focus
         )
-        return Contents.from_fit(fit, results, labels)
+        return Contents.from_fit(fit, results, labels, bool(self.chapter))
 
     def _save(self, fit: Fit, folder: ResultsFolder) -> None:
         """Save it with the columns that the study's analyses and labels name."""
@@ -209,4 +200,30 @@ class CheckedStudy:
             if text == name
             or (text not in names and any(alike(text, name) for alike in COLUMN_LIKENESSES))
         ]
-        folder.save(fit, keep)
+        folder.save(fit, keep, self.chapter)
+
+
+def checked_chapters(
+    study: Study,
+    models: Mapping[str, Model],
+    folder: Path,
+    data: Path | None,
+    download: bool = False,
+    progress: bool = False,
+    executor: Executor | None = None,
+) -> list[CheckedStudy]:
+    """Read the study's table, and check all that is asked of each model, by its chapter's name."""
+    first = next(iter(models.values()))
+    table = study_table(study.data, folder, time_column(first), data, download, group_column(first))
+    settings = Settings.checked(**dict(study.sampling), progress=progress)
+    outcomes, chapters = [model.outcomes[0] for model in models.values()], []
+    for (name, model), keys in zip(models.items(), study.models, strict=True):
+        requests = {
+            key: request.for_outcome(model.outcomes[0], outcomes)
+            for key, request in study.requests.items()
+        }
+        setup = Setup(model, table, settings, requests, keys, folder, executor)
+        chapters.append(CheckedStudy.checked(study, setup, name))
+    if chapters[0].needs_a_fit:
+        warn_of_unused(study.labels, *((model, table) for model in models.values()))
+    return chapters

@@ -100,6 +100,14 @@ class Study(Keys):
     requests: dict[str, Any] = {}
     """Every other table of the file, as the `Request` of the analysis that has that key."""
 
+    @property
+    def models(self) -> list[dict[str, Any]]:
+        """Return the keys of each model: one, or one for each formula of a list."""
+        formulas = self.model.get("formula")
+        if not (formulas and isinstance(formulas, list)):
+            return [self.model]
+        return [self.model | {"formula": formula} for formula in formulas]
+
 
 def read_study(path: Path) -> Study:
     try:

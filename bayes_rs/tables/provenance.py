@@ -29,6 +29,7 @@ type TableFinding = Literal[
     "mixed_spacing",
     "unknown_offset",
     "casualty_rows",
+    "crashes_by_severity",
     "divided_road",
     "long_segment",
 ]

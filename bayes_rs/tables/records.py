@@ -92,6 +92,7 @@ type Severity = Mapping[str, Any] | Sequence[Any]
 _NAMED_AN_ID = re.compile(
     r"(crash|accident|collision|case|incident|report).*(id|no|num\w*|ref\w*|index|key)$"
 )
+_NAMES_PEOPLE = re.compile(r"killed|deaths|dead|fatalities|casualties|injured|injuries|victims|ksi")
 # Whether a column names the crashes is judged on so many rows.
 _ROWS_JUDGED = 20_000
 
@@ -104,6 +105,8 @@ class Records:
     """The number of each row's crash, where a crash may have several rows."""
     severities: dict[str, np.ndarray]
     """Whether each row has one of each count's codes."""
+    counted: str = "crashes"
+    """The name of the count of all kinds: "casualties", where those are what is counted."""
 
     @classmethod
     def from_table(
@@ -114,21 +117,41 @@ class Records:
         severity: Severity | None,
         accept: Collection[str],
         notes: list[str],
+        counts_people: bool = False,
     ) -> Records:
-        """Read the records. The rows of one crash must agree in the columns `when_and_where`."""
+        """Read the records. The rows of one crash must agree in the columns `when_and_where`.
+
+        With `counts_people`, rows that are casualties are counted as such, unless there is an `id`.
+        """
         keys = pd.DataFrame({i: column.to_numpy() for i, column in enumerate(when_and_where)})
         occasion = keys.groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy()
         severities = _severities(table, severity, notes)
         if id is None:
-            if "casualty_rows" not in accept:
-                _refuse_casualty_rows(table, occasion, [column.name for column in when_and_where])
-            return cls(None, severities)
+            are_people = "casualty_rows" in accept or _are_casualty_rows(
+                table,
+                occasion,
+                [column.name for column in when_and_where],
+                severities if counts_people else {},
+            )
+            return cls(
+                None, severities, "casualties" if are_people and counts_people else "crashes"
+            )
         ids = pd.factorize(as_names(find_column(table, id)))[0]
         if (ids < 0).any():
             where = row_locator(table)(ids < 0)
             raise InputError(f"Column {id!r} is empty in {where}. Every row needs its crash.")
         # Many files number their crashes afresh each year, so an id holds only for one occasion.
-        return cls(pd.factorize(ids * (occasion.max() + 1) + occasion)[0], severities)
+        crash = pd.factorize(ids * (occasion.max() + 1) + occasion)[0]
+        for name, has_code in severities.items() if counts_people else ():
+            people, crashes = has_code.sum(), len(np.unique(crash[has_code]))
+            if people > crashes and _NAMES_PEOPLE.search(slug(name)) and "crash" not in slug(name):
+                Question(
+                    "crashes_by_severity",
+                    f"With `id`, {name!r} would be the {crashes:,} crashes, and not the {people:,} "
+                    "rows, that have its codes. To count people, leave `id` out. To count crashes, "
+                    "give it a name such as fatal_crashes.",
+                ).refuse_unless(accept)
+        return cls(crash, severities)
 
     def once(self, cell: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """Return which of the chosen rows are the first of their crash in their cell."""
@@ -141,7 +164,7 @@ class Records:
     def counts(self, cell: np.ndarray, size: int) -> dict[str, np.ndarray]:
         """Return the crashes in each cell, of all kinds and of each severity. -1 is in no cell."""
         inside = cell >= 0
-        counts = {"crashes": np.bincount(cell[self.once(cell, inside)], minlength=size)}
+        counts = {self.counted: np.bincount(cell[self.once(cell, inside)], minlength=size)}
         if self.crash is not None:
             counts["records"] = np.bincount(cell[inside], minlength=size)
         if taken := set(self.severities) & set(counts):
@@ -189,15 +212,24 @@ def _severities(table: pd.DataFrame, given: Any, notes: list[str]) -> dict[str, 
         chosen = np.isin(list(map(plain_code, codes)), list(map(plain_code, wanted)))
         if not chosen.any():
             present = listing(map(repr, sorted(codes)))
-            notes.append(f"No crash has a code of {name!r}. The codes are {present}.")
+            notes.append(f"No row has a code of {name!r}. The codes are {present}.")
         severities[name] = np.append(chosen, False)[number]
     if empty := int((number < 0).sum()):
-        notes.append(f"{empty:,} crashes have no {parts[0]}, and are counted only in `crashes`.")
+        notes.append(f"{empty:,} rows have no {parts[0]}, and are counted under no severity.")
     return severities
 
 
-def _refuse_casualty_rows(table: pd.DataFrame, occasion: np.ndarray, keys: Sequence[Any]) -> None:
-    """Refuse a table with a column that looks like the crashes' ids, and that repeats."""
+def _are_casualty_rows(
+    table: pd.DataFrame,
+    occasion: np.ndarray,
+    keys: Sequence[Any],
+    severities: Mapping[str, np.ndarray],
+) -> bool:
+    """Return True if a crash has several rows, whose severities differ as people's do.
+
+    A crash is told by a column that looks like its id. Where that repeats and the severities do
+    not say what a row is, the table is refused.
+    """
     sample, occasion = table.iloc[:_ROWS_JUDGED], occasion[:_ROWS_JUDGED]
     for name, column in sample.items():
         if name in keys or column.dtype.kind in "Mmb" or column.count() < 0.9 * len(sample):
@@ -215,12 +247,16 @@ def _refuse_casualty_rows(table: pd.DataFrame, occasion: np.ndarray, keys: Seque
             is_an_id = is_an_id and distinct > occasion.max() >= 10 and distinct > 0.2 * len(ids)
         if is_an_id:
             repeated = pd.DataFrame({0: ids, 1: occasion}).duplicated(keep=False).to_numpy()
+            for has_code in severities.values():
+                if pd.Series(has_code[:_ROWS_JUDGED]).groupby([ids, occasion]).nunique().max() > 1:
+                    return True
             Question(
                 "casualty_rows",
                 f"{name!r} repeats in {row_locator(sample)(repeated)}, so a row seems to be a "
                 "casualty or a vehicle, and not a crash. To count each crash once, give "
                 f"id={name!r}.",
             ).refuse_unless(())
+    return False
 
 
 def refuse_stray_dates(
@@ -264,10 +300,10 @@ def count_crashes(
     severity: Severity | None = None,
     accept: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Count the `crashes` in every period and group, with 0 where there was none.
+    """Count the `crashes` or the `casualties` in every period and group, with 0 where none was.
 
     Args:
-        table: A row for each crash.
+        table: A row for each crash, or for each casualty.
         time: The column of dates.
         period: "year", "quarter", "month", "week" or "day".
         group: A column to count by, or several. Each combination that occurs is counted.
@@ -322,7 +358,9 @@ def count_crashes(
     size = len(examples) * len(periods)
 
     notes = _widened(dates[inside], start, end, period)
-    records = Records.from_table(table, [dates], id, severity, accept, notes)
+    records = Records.from_table(table, [dates], id, severity, accept, notes, True)
+    if records.counted in totals:
+        raise InputError(f"The rows are counted as {records.counted!r}. Rename that column.")
     counted = {
         name: np.repeat(np.array(by_group.groups)[by_group.group[examples]], len(periods))
         for name, by_group in zip(by, each, strict=True)
@@ -345,12 +383,13 @@ def count_crashes(
     partial = part_periods(covered[(first <= span) & (span <= last)], period, first, last)
     result = pd.DataFrame(counted)
     if "stopped_records" not in accept:
-        result = _without_idle_stretches(result, by, [axis.text(time) for time in periods], notes)
+        texts = [axis.text(time) for time in periods]
+        result = _without_idle_stretches(result, records.counted, by, texts, notes)
     for note in (notes := [*notes, *partial.values()]):
         warn(note, DataWarning)
-    what = "crashes" if id is None else "rows"
+
     notes.append(
-        f"{inside.sum():,} of {len(table):,} {what} are counted, with 0 where there were none."
+        f"{inside.sum():,} of {len(table):,} rows are counted, with 0 where there were none."
     )
     result.attrs = {
         key: value for key, value in table.attrs.items() if key not in (DATES, FILE_ROWS)
@@ -361,10 +400,10 @@ def count_crashes(
 
 
 def _without_idle_stretches(
-    counts: pd.DataFrame, by: list[str], periods: list[str], notes: list[str]
+    counts: pd.DataFrame, counted: str, by: list[str], periods: list[str], notes: list[str]
 ) -> pd.DataFrame:
     """Return the counts without the zeros of a group whose records stop early or begin late."""
-    idle = idle_stretches(counts["crashes"].to_numpy(float).reshape(-1, len(periods)).T).T
+    idle = idle_stretches(counts[counted].to_numpy(float).reshape(-1, len(periods)).T).T
     spans = []
     for code in np.flatnonzero(idle.any(axis=1)):
         name, lost = " / ".join(map(str, counts.loc[code * len(periods), by])), idle[code].nonzero()
@@ -372,7 +411,7 @@ def _without_idle_stretches(
     if spans:
         notes.append(
             f"There seem to be no records for {listing(spans, 20)}, so those periods have no rows. "
-            "If there truly were no crashes, give accept=['stopped_records']."
+            "If there truly were none, give accept=['stopped_records']."
         )
     return counts[~idle.ravel()].reset_index(drop=True)
 

@@ -17,6 +17,7 @@ from bayes_rs.engine.sampling.slices import log_evidence
 from bayes_rs.engine.tape import record
 from bayes_rs.models.prognosis.options import rival_periods
 from bayes_rs.presentation.labels import Labels
+from bayes_rs.questions.forecasts.outlook import alternatives
 from tests.cases import fitted, uses
 from tests.helpers import (
     assert_gradient_matches_differences,
@@ -246,7 +247,7 @@ def test_prognosis_carries_growth_into_deaths():
     peak, record = brs.peak(forecast), fit.data["fatalities"].max()
     assert peak["probability"].sum() == pytest.approx(1)
     assert peak["probability"].iloc[0] == float((forecast.draws.max("time") <= record).mean())
-    ends = brs.analysis.outlook.alternatives(forecast).iloc[-1]
+    ends = alternatives(forecast).iloc[-1]
     assert (ends.idxmax(), ends.idxmin()) == ("high growth, high risk", "low growth, low risk")
     assert len(brs.plots.alternatives(forecast).axes[0].lines) == 5
 

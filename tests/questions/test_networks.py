@@ -106,9 +106,8 @@ def test_a_ranking_is_scored_on_later_years(tmp_path):
     reached = own.sort_values("rate", ascending=False)[["size", "observed"]].cumsum()
     caught = np.interp(0.1, *(reached / reached.iloc[-1]).to_numpy().T)
     assert scores.at["model", "caught"] == pytest.approx(caught)
-    page = brs.report(
-        fitted(), tmp_path / "r.html", backtest=result, screen=asked | {"keep": ["route"]}
-    )
+    screened = brs.screen(fitted(), **asked, keep=["route"])
+    page = brs.report(fitted(), tmp_path / "r.html", results=[result, screened])
     said = r"Site \d+ \(route R.*? more serious .*? It is the worst for its length"
     assert re.search(said, page.read_text("utf-8"))
 

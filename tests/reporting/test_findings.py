@@ -14,7 +14,7 @@ from bayes_rs.presentation.document import Bullets, Picture, Table
 from bayes_rs.presentation.labels import labels_for
 from bayes_rs.reporting import word
 from bayes_rs.reporting.contents import Contents
-from bayes_rs.reporting.writing import document_of
+from bayes_rs.reporting.layouts import document_of
 from bayes_rs.wording import rounded
 from tests.cases import EVERY_CASE, SEATBELT_SCENARIO, fitted, seatbelts, uses
 from tests.helpers import fit_at_some_points
@@ -236,7 +236,7 @@ def test_rounding_never_changes_a_comparison():
 @pytest.mark.parametrize("name", EVERY_CASE)
 def test_a_brief_is_short_and_plain_and_no_heading_breaks_in_word(name):
     said = contents(fitted(name))
-    brief, texts = document_of(said, None, "brief"), []
+    brief, texts = document_of({"": said}, None, True), []
     for block in brief.blocks:
         if isinstance(block, Table):
             cells = (f"{cell.text} {cell.interval}" for row in block.rows for cell in row)

@@ -13,7 +13,8 @@ import bayes_rs as brs
 from bayes_rs.presentation.document import Document, Paragraph, Picture, Table
 from bayes_rs.presentation.labels import labels_for
 from bayes_rs.reporting.contents import Contents
-from bayes_rs.reporting.writing import check_format, document_of, rendered
+from bayes_rs.reporting.layouts import document_of
+from bayes_rs.reporting.writing import check_format, rendered
 from tests.cases import SEATBELT_SCENARIO, fitted, seatbelts, uses
 
 pytestmark = uses("state_space")
@@ -31,7 +32,7 @@ def document():
     given = {"law": HOSTILE, "drivers": "drivers hurt"}
     labels = labels_for(fit.model, fit.data, fit.model.rows(fit.data), given)
     return document_of(
-        Contents.from_fit(fit, [fit.forecast(12, SEATBELT_SCENARIO)], labels), HOSTILE
+        {"": Contents.from_fit(fit, [fit.forecast(12, SEATBELT_SCENARIO)], labels)}, HOSTILE, False
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+import pandas as pd
 
 from bayes_rs.core.findings import Check, Topic, Words, worth_knowing
 from bayes_rs.core.inference import Inference
@@ -164,13 +165,18 @@ class Bursts(Component):
         return [f"The counts of {groups} had a dispersion of their own, as they came in bursts."]
 
     def checks(self, words: Words) -> Iterator[Check]:
+        rows = self.rows
+        figures = pd.Series(rows.outcome, [rows.time, np.array(rows.groups)[rows.group]]).unstack()
+        latest = figures.tail(round(rows.calendar.per_year)).mean()
+        # Were the latest bursts to last, the forecast would move by about this share of the total.
+        share = abs((latest - figures.mean())[list(rows.search.bursts)].sum()) / latest.sum()
         yield worth_knowing(
             "Bursts",
             f"The counts of {in_words(map(words.place, self.rows.search.bursts))} are small and "
             "come in bursts, which are taken to pass and not to turn the trend.",
             "the forecast of those series, if a burst was the start of a lasting change",
             "Look at their data. If one is a category for what is unknown, add it to another.",
-            Topic.FORECAST,
+            Topic.FORECAST if share >= 0.1 else Topic.NONE,
         )
 
 

@@ -257,21 +257,9 @@ def scored_periods(fit: Fit) -> pd.DataFrame:
     rows = inference.rows
     series = list(rows.series().values())
 
-    def steps(u: np.ndarray) -> np.ndarray:
-        sums = np.empty_like(u)
-        for numbers in series:
-            sums[:, numbers[::-1]] = np.cumsum(u[:, numbers[::-1]], axis=1)
-        return sums
-
-    def scores(dist: Any) -> np.ndarray:
-        system, e = dist.normal_form()
-        spread = np.empty(e.shape)
-        for measure in np.unique(rows.measure):
-            is_measure = rows.measure == measure
-            u, D, of_sums = system.left_out(e, is_measure)
-            spread[:, is_measure] = of_sums[:, is_measure]
-        # A step's score is the sum of the smoothing errors from there on.
-        return np.stack([u / np.sqrt(D), steps(u), spread, e], axis=1)
+    def scores(distribution: Any) -> np.ndarray:
+        u, D, *others = step_scores(distribution, rows).swapaxes(0, 1)
+        return np.stack([u / np.sqrt(D), *others], axis=1)
 
     outlier, step, variance, errors = inference.collect(scores, _DRAWS).mean(axis=0)
     level = step / np.sqrt(variance)
@@ -292,6 +280,23 @@ def scored_periods(fit: Fit) -> pd.DataFrame:
             lasts[numbers[i]] = term == "step"
     table = rows.keys().assign(outlier=outlier, level_break=level)
     return table.assign(suggestion=suggestions, lasts=lasts)
+
+
+def step_scores(distribution: Any, rows: Rows) -> np.ndarray:
+    """Return a pulse's score and its variance, those of a step, and the errors.
+
+    The axes are the draws, those five, and the rows.
+    """
+    system, e = distribution.normal_form()
+    steps, spread = np.empty((2, *e.shape))
+    for measure in np.unique(rows.measure):
+        is_measure = rows.measure == measure
+        u, D, of_sums = system.left_out(e, is_measure)
+        spread[:, is_measure] = of_sums[:, is_measure]
+    # A step's score is the sum of the smoothing errors from there on.
+    for numbers in rows.series().values():
+        steps[:, numbers[::-1]] = np.cumsum(u[:, numbers[::-1]], axis=1)
+    return np.stack([u, D, steps, spread, e], axis=1)
 
 
 def _lasting_steps(

@@ -7,7 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_rs.core.findings import Check, Problem, Topic, Verdict, fatal, judged, worth_knowing
+from bayes_rs.core.findings import (
+    FORECASTS,
+    Check,
+    Problem,
+    Topic,
+    Verdict,
+    fatal,
+    judged,
+    worth_knowing,
+)
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.fitting import warnings_of
 from bayes_rs.core.inference import Inference
@@ -18,6 +27,14 @@ from bayes_rs.presentation.document import Picture, Table
 from bayes_rs.presentation.labels import Labels
 from bayes_rs.presentation.section import Priority, Section, Statement
 from bayes_rs.questions.checks import pictures as plots
+from bayes_rs.questions.checks.consequences import (
+    changes_intervals,
+    failure_matters,
+    moved_by_odd_periods,
+    sparse_groups,
+    topic_of_odd_periods,
+    width_for_coverage,
+)
 from bayes_rs.questions.checks.counts import (
     calibration_factor,
     cure_outside,
@@ -206,6 +223,8 @@ class Examiner:
     def _residuals(self, tests: pd.DataFrame) -> Iterator[Check]:
         for test, (name, passing, failing) in _TESTS.items():
             p, affects = p_values(tests, test), f"the intervals of {self.findings}"
+            if len(p) > 1 and test != "zeros":
+                p = p.drop(sparse_groups(self.fit), level=0, errors="ignore")
             if not len(p):
                 continue
             passed, detail = passes(p), f" ({p_value(p.iloc[0])})"
@@ -215,16 +234,16 @@ class Examiner:
                 failed = [say(key) for key in p[p < 0.05].sort_values().index.get_level_values(0)]
                 detail = f" in {len(failed)} of {len(p)} series ({in_words(failed, 6)})"
                 if passed:
-                    by_chance = (
-                        f" ({len(failed)} of {len(p)} series fail, which chance can explain)"
-                    )
-                    detail = by_chance if failed else f" (all {len(p)} series pass)"
+                    detail = f" (in {len(p)} series, and allowing for their number)"
             elif not passed and posterior >= 0.05:
                 detail = (
                     f" ({p_value(p.iloc[0])}, but {posterior:.2f} once uncertain parameters are "
                     "allowed for)"
                 )
             text = (passing if passed else failing).format(detail)
+            if not (passed or failure_matters(self.fit, test, tests.loc[p.index, "statistic"])):
+                yield _harmless(name, text.partition(", so ")[0].removesuffix(".") + ".")
+                continue
             yield judged(name, passed, text, affects, self._remedy(*_ADVICE[test]), gist=_ROUGH)
 
     def _predictions(self) -> Iterator[Check]:
@@ -234,13 +253,17 @@ class Examiner:
         passed = low <= round(coverage * count) <= high or abs(coverage - 0.9) < 0.02
         text = f"Each left out in turn, {coverage:.0%} of the rows fall inside their 90% interval."
         advice = "Take its intervals as cautious ones."
-        if not passed:
+        matters = changes_intervals(width_for_coverage(coverage))
+        if passed:
+            text = "Each left out in turn, about as many rows as should fall inside their interval."
+        elif matters:
             text += f" So the intervals are too {'narrow' if coverage < 0.9 else 'wide'}."
         if coverage < 0.9:
             advice = self._remedy("shape", "Look for a regressor that the model lacks.")
         gist = _ROUGH if coverage < 0.9 else "The intervals may be wider than they need be."
         affects = f"the intervals of {self.findings}"
-        yield judged("Intervals", passed, text, affects, advice, gist=gist)
+        judgement = judged("Intervals", passed, text, affects, advice, gist=gist)
+        yield judgement if passed or matters else _harmless("Intervals", text)
         if self.fit.diagnose().max_r_hat > _STUCK or len(check.replicated) < _FEWEST_DRAWS:
             return
         heavy = check.pareto_k > check.good_k
@@ -268,11 +291,12 @@ class Examiner:
             self._remedy("total", "Multiply its predictions by that factor."),
             gist=f"The observed total is {factor:.2f} times what the model expects.",
         )
-        text = (
-            f"{outside:.0%} of the curve of cumulative residuals (CURE) lies outside its 95% band."
-        )
+        text = "The cumulative residuals (CURE) stray no further than chance would take them."
         if outside > most:
-            text += " So the model is too high for some kinds of site, and too low for others."
+            text = (
+                f"{outside:.0%} of the curve of cumulative residuals (CURE) lies outside its 95% "
+                "band. So the model is too high for some kinds of site, and too low for others."
+            )
         advice = (
             "The CURE plots show which regressor needs another form, such as a square or a "
             "threshold."
@@ -290,7 +314,7 @@ class Examiner:
             for index, names in zip(indexes, involved, strict=True)
             if index > STRONG and names
         )
-        text = f"The regressors can be told apart (largest condition index {indexes[0]:.1f})."
+        text = "The regressors can be told apart."
         if sets:
             text = f"These move together (condition index {indexes[0]:.0f}): {sets}."
         affects, advice = "the separate effects of those terms", "Quote them together, or drop one."
@@ -298,7 +322,8 @@ class Examiner:
         yield judged("Collinearity", not sets, text, affects, advice, gist=gist)
 
     def _odd_periods(self) -> Check:
-        odd = scored_periods(self.fit).query("suggestion != ''").drop_duplicates("suggestion")
+        odd = scored_periods(self.fit).reset_index(drop=True).query("suggestion != ''")
+        odd = odd.drop_duplicates("suggestion")
         if odd.empty:
             text = "The model leaves no outlier or break unexplained."
             return Check("Odd periods", Verdict.PASSED, text)
@@ -311,7 +336,23 @@ class Examiner:
             advice = f"Add {step} to the formula, and see whether the findings hold."
             advice += " It is then an effect, which still counts in progress and in any target."
         advice = f"Check the figures, and look for a cause. {advice}"
-        return worth_knowing("Odd periods", text, self.findings, advice)
+        sizes = odd["level_break"].where(odd["lasts"], odd["outlier"]).abs()
+        numbers = sizes.sort_values(ascending=False).index.to_numpy()
+        which = self.fit, numbers, odd.loc[numbers, "lasts"].to_numpy()
+        if moved := moved_by_odd_periods(*which):
+            words = in_words((parameter_words(name, self.labels) for name in moved), 3)
+            text += f" Allowing for that would move the estimate of {words}."
+            return worth_knowing("Odd periods", text, self.findings, advice)
+        topic = topic_of_odd_periods(*which)
+        affects = {Topic.FORECAST: FORECASTS, Topic.PROGRESS: "only changes across those dates"}
+        text += " Allowing for that moves no estimate by much."
+        return worth_knowing("Odd periods", text, affects.get(topic, ""), advice, topic)
+
+
+def _harmless(name: str, text: str) -> Check:
+    """Return a check that failed, but by too little to change a finding."""
+    text = f"{text} Allowing for that would change no interval by much."
+    return worth_knowing(name, text, "", "", Topic.NONE)
 
 
 # The evidence on whether a model fits, and its parameters.

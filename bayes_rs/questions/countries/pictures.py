@@ -316,6 +316,8 @@ def ranking_rows(ranking: Ranking) -> Figure:
     if "without_breaks" in table:
         steady = table["without_breaks"].where(table["without_breaks"] != table["median"])
         draw(left, "rows", {"Name": names, "X": steady}, "Without breaks", style.GREEN, marker="D")
+    places = np.c_[values["median"], np.arange(len(names))]
+    style.cut_at_outliers(left, [""] * len(names), places, values, "x")
     style.rank_rows(right, names, table)
     if ranking.kind == "progress":
         left.axvline(0, color=style.INK, linewidth=0.8)
@@ -350,6 +352,9 @@ def ranking_funnel(ranking: Ranking) -> Figure:
     ax.set(xlabel=style.title(ranking.per), ylabel=text(capitalised(f"{unit}, {ranking.at}")))
     ax.set(xlim=(grid[0] / periods, grid[-1] / periods), ylim=(-0.03 * top, top))
     style.log_scale(ax, "x")
+    style.cut_at_outliers(
+        ax, names, np.c_[x, y], dict.fromkeys(("median", "lower", "upper"), y), "y"
+    )
     style.legend(figure, ax)
     style.label_points(ax, names, np.c_[x, y])
     return figure
@@ -364,8 +369,11 @@ def level_against_change(now: Ranking, change: Ranking) -> Figure:
     note = _NO_DATA.replace("\n", " ") if change.frame["extrapolated"].any() else ""
     style.crosses(ax, names, x, y, f"Underlying, with 95% intervals{note}")
     ax.set(xlabel=x_label, ylabel=y_label)
+    places = np.c_[x["median"], y["median"]]
+    style.cut_at_outliers(ax, names, places, x, "x")
+    style.cut_at_outliers(ax, names, places, y, "y")
     style.legend(figure, ax)
-    style.label_points(ax, names, np.c_[x["median"], y["median"]])
+    style.label_points(ax, names, places)
     return figure
 
 

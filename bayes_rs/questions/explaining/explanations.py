@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,7 +22,7 @@ from bayes_rs.deferred import plots
 from bayes_rs.engine.sampling.trace import interval, tails
 from bayes_rs.errors import DataWarning, InputError, listing, suggest, warn
 from bayes_rs.formulas.formula import label
-from bayes_rs.models.change import CHANCE, SEASON, TREND, Part, parts_of_change
+from bayes_rs.models.change import CHANCE, MIX, SEASON, TREND, Part, exposure_of, parts_of_change
 from bayes_rs.questions.countries.rates import Grouping, subtotal_column
 from bayes_rs.questions.effects.effects import Categories, CategoriesRequest
 from bayes_rs.questions.requests import Request, Setup
@@ -29,9 +30,9 @@ from bayes_rs.tables.coverage import final_figures, is_nothing, shares_of
 from bayes_rs.tables.names import find_term
 from bayes_rs.tables.rows import Rows, spanned
 from bayes_rs.tables.totals import add_up, sums_into
-from bayes_rs.wording import cell
+from bayes_rs.wording import cell, in_words
 
-MIX, BREAKS, TOTAL = Part("mix"), Part("breaks"), "total"
+BREAKS, TOTAL = Part("breaks"), "total"
 _RESERVED = (SEASON.name, TREND.name, CHANCE.name, MIX.name, TOTAL, "breaks", "pandemic")
 # Two parts cannot be told apart if their draws are this closely opposed.
 _OPPOSED = -0.8
@@ -42,12 +43,14 @@ def explain(fit: Fit, start: Any, end: Any, *, categories: Categories | None = N
     """Split the change between two periods or years among the variables, the trend and chance.
 
     In every draw the parts add up to the observed change, and their order does not matter. A part
-    is an association, as an effect is. In a panel the change is that of the total.
+    is an association, as an effect is. In a panel the change is that of the total, and an
+    exposure's part is split into its growth and its `mix` among the groups.
 
     Args:
         fit: What `model.fit` returned.
-        start: The earlier period, such as 2014 or "2019-01". A year means its sum.
-        end: The later one.
+        start: The earlier period, such as 2014 or "2019-01". A year means its sum, and a list of
+            periods their average.
+        end: The later one, likewise.
         categories: Variables to count together, as in {"Weather": ["rain", "snow"]}.
 
     Returns:
@@ -67,15 +70,34 @@ def explain(fit: Fit, start: Any, end: Any, *, categories: Categories | None = N
         raise InputError("`explain` needs a time series. For sites, see brs.contrast.")
     rows, grouped = expectation_of(inference).rows, _categorised(fit.model, categories or {})
     rows.kind.refuse_a_guessed_rate()
-    before, after, notes = _spans(rows, start, end)
-    first, last = _paired(rows, before, after)
-    weights, y = _weights(rows, before) + _weights(rows, after), final_figures(rows)
-    lengths = [len(np.unique(rows.time[span])) for span in (before, after)]
-    if rows.calendar.unit == "week" and rows.kind.of == "amount" and np.ptp(lengths):
-        weights[before] *= lengths[1] / lengths[0]
-        notes.append(f"The {lengths[0]} weeks of {start} are scaled to the {lengths[1]} of {end}.")
+    ends = _as_periods(start), _as_periods(end)
+    couples, left_out, notes = _spans(rows, *ends)
     for note in notes:
         warn(note, DataWarning)
+    # The parts of a change between two averages are the averages of the parts of its couples.
+    each = [_parts_between(inference, rows, *couple, grouped) for couple in couples]
+    parts: dict[Part, np.ndarray] = {}
+    for part, draws in (item for *_, of_couple in each for item in of_couple.items()):
+        parts[part] = parts.get(part, 0) + draws / len(each)
+    levels, unsure = (np.mean([couple[k] for couple in each], axis=0) for k in (0, 1))
+    exposure = exposure_of(fit.model)
+    exposure = exposure if any(part.name == exposure for part in parts) else None
+    return Explanation(
+        Source.from_fit(inference), rows, ends, levels, unsure, parts, exposure, left_out, notes
+    )
+
+
+def _parts_between(
+    inference: Inference,
+    rows: Rows,
+    before: np.ndarray,
+    after: np.ndarray,
+    grouped: Mapping[str, str],
+) -> tuple[np.ndarray, np.ndarray, dict[Part, np.ndarray]]:
+    """Return the `levels`, what is `unsure` and the `parts`, for the rows of two periods."""
+    first, last = _paired(rows, before, after)
+    weights, y = _weights(rows, before) + _weights(rows, after), final_figures(rows)
+    weights[before] *= _scale_for_weeks(rows, before, after)
     by_group = sums_into(rows.group[first], max(len(rows.groups), 1))
     parts: dict[Part, np.ndarray] = {}
     for part, draws in parts_of_change(inference, first, last).items():
@@ -97,10 +119,7 @@ def explain(fit: Fit, start: Any, end: Any, *, categories: Categories | None = N
     unsure = _unreported(rows, after, count, rng) - _unreported(rows, before, count, rng)
     if unsure.any():
         parts[CHANCE] = parts.get(CHANCE, 0) + unsure
-    periods = str(start), str(end)
-    return Explanation(
-        Source.from_fit(inference), rows, periods, levels, unsure, parts, tuple(notes)
-    )
+    return levels, unsure, parts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,13 +128,18 @@ class Explanation(Result):
 
     source: Source
     rows: Rows
-    periods: tuple[str, str]
+    ends: tuple[list[str], list[str]]
+    """The periods that the earlier figure is the average of, and those of the later."""
     levels: np.ndarray
     """What was observed in each of the two, by group."""
     unsure: np.ndarray
     """Draws by groups of how far provisional figures, once final, will move their change."""
     parts: Mapping[Part, np.ndarray]
     """Draws by groups."""
+    exposure: str | None
+    """The variable in an offset, if there is one."""
+    left_out: list[str]
+    """The groups that lack a figure at either end."""
     notes: tuple[str, ...]
 
     _listed = ("table", "plot")
@@ -143,7 +167,7 @@ class Explanation(Result):
             True
         """
         tails(prob)
-        if by == "route":
+        if by == "route" and by not in self.rows.group_parts:
             return self._by_route(prob)
         if by is None:
             return _summary(self.draws, self.levels[0].sum(), prob)
@@ -197,6 +221,15 @@ class Explanation(Result):
         if self.source.model != repr(inference.model):
             raise InputError(f"That explanation is of another fit: {self.source.model}.")
         return self
+
+    @property
+    def periods(self) -> tuple[str, str]:
+        """Return the two ends as text, such as 2019 or 2017-2019 with a dash."""
+        return _as_text(self.ends[0]), _as_text(self.ends[1])
+
+    @property
+    def is_of_averages(self) -> bool:
+        return max(map(len, self.ends)) > 1
 
     @property
     def variables(self) -> list[str]:
@@ -266,7 +299,8 @@ class ExplainRequest(Request):
     def check(self, setup: Setup) -> None:
         if not setup.model.is_series:
             raise InputError("[explain] needs a model of a time series.")
-        _spans(setup.rows.take(setup.rows.measure == 0), self.start, self.end)
+        rows = setup.rows.take(setup.rows.measure == 0)
+        _spans(rows, _as_periods(self.start), _as_periods(self.end))
         _categorised(setup.model, self._categories(setup))
 
     def run(self, setup: Setup) -> list[Result]:
@@ -308,9 +342,26 @@ def _categorised(model: Family, categories: Categories) -> dict[str, str]:
     return category_of
 
 
-def _spans(rows: Rows, start: Any, end: Any) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Return each period's rows in the groups that have all of both, and a note on any others."""
-    axis, spans = rows.calendar, [spanned(rows, period) for period in (start, end)]
+def _as_periods(given: Any) -> list[str]:
+    periods = list(dict.fromkeys(map(str, given if np.ndim(given) else [given])))
+    if not periods:
+        raise InputError("`start` and `end` each need at least one period.")
+    return sorted(periods)
+
+
+def _as_text(periods: list[str]) -> str:
+    are_years = len(periods) > 1 and all(map(str.isdigit, periods))
+    if are_years and int(periods[-1]) - int(periods[0]) == len(periods) - 1:
+        return f"{periods[0]}\u2013{periods[-1]}"
+    return in_words(periods, 12)
+
+
+def _spans(
+    rows: Rows, starts: list[str], ends: list[str]
+) -> tuple[list[tuple[np.ndarray, np.ndarray]], list[str], tuple[str, ...]]:
+    """Return the rows of each couple of periods, the groups that lack some, and any notes."""
+    axis, periods = rows.calendar, [*starts, *ends]
+    spans, start, end = [spanned(rows, x) for x in periods], _as_text(starts), _as_text(ends)
     names = np.array(rows.groups or [""])
     present = [np.bincount(rows.group[np.isin(rows.time, x)], minlength=len(names)) for x in spans]
     # A group has all of a period if it has a figure for as long as it existed.
@@ -318,8 +369,8 @@ def _spans(rows: Rows, start: Any, end: Any) -> tuple[np.ndarray, np.ndarray, li
         count == len(times) - is_nothing(rows, names, times[:, None]).sum(axis=0)
         for count, times in zip(present, spans, strict=True)
     ]
-    for period, times, count in zip((start, end), spans, present, strict=True):
-        if not (len(times) and (count == len(times)).any()):
+    for period, times, counts in zip(periods, spans, present, strict=True):
+        if not (len(times) and (counts == len(times)).any()):
             lacking = (
                 listing(map(axis.text, np.setdiff1d(times, rows.time)), 3) or "some of its rows"
             )
@@ -327,20 +378,35 @@ def _spans(rows: Rows, start: Any, end: Any) -> tuple[np.ndarray, np.ndarray, li
                 f"The fit does not have all of {period}: it lacks or excludes {lacking}. Its data "
                 f"run from {axis.text(rows.time.min())} to {axis.text(rows.time.max())}."
             )
-    if spans[0][-1] >= spans[1][0]:
+    count = len(starts)
+    if np.concatenate(spans[:count]).max() >= np.concatenate(spans[count:]).min():
         raise InputError(f"The first period, {start}, must be before the second, {end}.")
-    if not 0.8 < len(spans[0]) / len(spans[1]) < 1.25:
+    if max(map(len, spans)) >= 1.25 * min(map(len, spans)):
         raise InputError(f"{start} and {end} differ in length. Compare like with like.")
-    kept = whole[0] & whole[1]
+    kept = np.all(whole, axis=0)
     if not kept.any():
         raise InputError(f"No group has all of both {start} and {end}.")
-    lost = listing(names[~kept])
+    lost = names[~kept].tolist()
     kept &= ~np.isin(names, rows.sums)
-    before, after = (
-        np.flatnonzero(np.isin(rows.time, times) & kept[rows.group]) for times in spans
-    )
-    note = f"The change leaves out {lost}, for lack of figures in {start} or {end}."
-    return before, after, [note] if lost else []
+    each = [np.flatnonzero(np.isin(rows.time, times) & kept[rows.group]) for times in spans]
+    sides = each[:count], each[count:]
+    couples = list(zip(*sides, strict=True) if count == len(ends) else itertools.product(*sides))
+    notes = [f"The change leaves out {listing(lost)}, for lack of figures in {start} or {end}."]
+    notes *= bool(lost)
+    if any(_scale_for_weeks(rows, *couple) != 1 for couple in couples):
+        first, last = (
+            in_words(sorted({len(x) for x in side}), last="or")
+            for side in (spans[:count], spans[count:])
+        )
+        notes.append(f"The {first} weeks of {start} are scaled to the {last} of {end}.")
+    return couples, lost, tuple(notes)
+
+
+def _scale_for_weeks(rows: Rows, before: np.ndarray, after: np.ndarray) -> float:
+    """Return what makes the earlier year's sum that of as many weeks as the later has."""
+    if rows.calendar.unit != "week" or rows.kind.of != "amount":
+        return 1.0
+    return len(np.unique(rows.time[after])) / len(np.unique(rows.time[before]))
 
 
 def _paired(rows: Rows, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

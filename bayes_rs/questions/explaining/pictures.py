@@ -30,8 +30,12 @@ def part_words(explanation: Explanation, name: str, labels: Labels) -> str:
     """Return the words for one part of an explanation, as a sentence has them."""
     if name in explanation.variables:
         return labels.the(name) if name in explanation.switches else labels.name(name)
-    if name == "trend" and "risk" in explanation.routes:
+    if name == "trend" and ("risk" in explanation.routes or explanation.exposure):
         return "an unexplained trend in risk"
+    if name == "mix" and explanation.exposure:
+        return f"the mix of {labels.name(explanation.exposure)}"
+    if name == "trend" and not explanation.variables:
+        return "the trend"
     return _OWN_WORDS[name]
 
 

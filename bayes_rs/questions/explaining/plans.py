@@ -318,28 +318,52 @@ def _reached(measure: Measure, forecast: Forecast) -> np.ndarray:
     """Return whether it is for each group: by the group's name, or by its value in one column."""
     if measure.where is None:
         return np.ones(len(forecast.groups))
-    names = [
-        [group, *(values[group] for values in forecast.group_parts.values())]
-        for group in forecast.groups
-    ]
-    choices, given = list(dict.fromkeys(np.ravel(names).tolist())), measure.where
-    given = given if isinstance(given, list) else [given]
-    wanted = [name for entry in given for name in _names(entry, forecast)]
-    matches = match_names(wanted, choices, "group")
-    for name in (name for name in wanted if name not in matches):
-        measure.refuse(f"`where` has {name!r}, which is not a group. {suggest(name, choices)}")
-    reached = np.isin(names, list(matches.values())).any(axis=1)
+    given = measure.where if isinstance(measure.where, list) else [measure.where]
+    reached = np.any([_named_by(entry, measure, forecast) for entry in given], axis=0)
+    if not reached.any():
+        measure.refuse(f"no group is {measure.where!r}.")
     if set(np.array(forecast.groups)[reached]) <= set(forecast.sums):
         measure.refuse("`where` names only a sum of other groups. Name those, or leave it out.")
     return 1.0 * reached
 
 
-def _names(given: Any, forecast: Forecast) -> list[str]:
-    """Return the groups that an entry names. A pair that is the parts of one name is that group."""
-    names = list(map(str, np.atleast_1d(given)))
-    parts = forecast.group_parts.values()
-    whole = [group for group in forecast.groups if [values[group] for values in parts] == names]
-    return whole or names
+def _named_by(entry: Any, measure: Measure, forecast: Forecast) -> np.ndarray:
+    """Return which groups an entry of `where` names.
+
+    A mapping or a tuple names the groups that have one of its values in each column that it uses.
+    """
+    columns = {"": np.array(forecast.groups)} | {
+        column: np.array([values[group] for group in forecast.groups])
+        for column, values in forecast.group_parts.items()
+    }
+    if isinstance(entry, Mapping):
+        if not forecast.group_parts and len(entry) == 1:
+            return _named_by(next(iter(entry.values())), measure, forecast)
+        for column in (column for column in entry if column not in forecast.group_parts):
+            hint = suggest(column, list(forecast.group_parts))
+            measure.refuse(f"`where` has {column!r}, which is no column of groups. {hint}")
+        wanted = [(x, [column]) for column, values in entry.items() for x in np.atleast_1d(values)]
+    else:
+        wanted = [(value, list(columns)) for value in np.atleast_1d(entry)]
+        parts = list(forecast.group_parts)
+        if len(wanted) == len(parts) > 1:  # it may be one group, by its value in each column
+            in_order = [(x, [column]) for (x, _), column in zip(wanted, parts, strict=True)]
+            is_one_group = all(str(x) in columns[column] for x, (column,) in in_order)
+            wanted = in_order if is_one_group else wanted
+    chosen: dict[str, np.ndarray] = {}
+    for value, among in wanted:
+        choices = list(dict.fromkeys(name for column in among for name in columns[column].tolist()))
+        if not (match := match_names([str(value)], choices, "group").get(str(value))):
+            hint = suggest(str(value), choices)
+            measure.refuse(f"`where` has {str(value)!r}, which is not a group. {hint}")
+        column, *others = (column for column in among if match in columns[column])
+        if others:
+            measure.refuse(
+                f"{match!r} is a value of both {column!r} and {others[0]!r}. Say which, as in "
+                f"where={{{column!r}: {match!r}}}."
+            )
+        chosen[column] = chosen.get(column, False) | (columns[column] == match)
+    return np.all(list(chosen.values()), axis=0)
 
 
 class Alternative(Keys):

@@ -1,6 +1,6 @@
 """In words: why the outcome changed, and what a plan would avoid."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -40,6 +40,7 @@ _MOST_NAMED = 4
 def explanation_section(explanation: Explanation, context: Context) -> Section:
     labels = context.labels
     span = "from {} to {}".format(*map(labels.period_text, explanation.periods))
+    span += ", on average" * explanation.is_of_averages
     caption = "Each bar begins where the one above ends. Grey ones are what no variable explains."
     method = (
         f"The change {span} was split among the variables by the logarithmic-mean method (Ang "
@@ -57,6 +58,7 @@ def explanation_section(explanation: Explanation, context: Context) -> Section:
             for note in explanation.notes
         ],
         [method],
+        title=f"What changed {span}",
     )
 
 
@@ -78,6 +80,7 @@ def _findings(explanation: Explanation, context: Context) -> Iterator[Statement]
         f"{capitalised(labels.name(name))} {verb} from {figure(first, name, labels)} in {start} to "
         f"{'about ' * bool(explanation.unsure.any())}{figure(last, name, labels)} in {end}"
     )
+    opening += ", on average" * explanation.is_of_averages
     direction = "rise" if total > 0 else "fall"
     unexplained, shares = draws["trend"] + draws["chance"], draws.mean() / (total or np.nan)
     ranked = draws[explanation.variables].mean().abs().sort_values(ascending=False).index
@@ -102,57 +105,95 @@ def _findings(explanation: Explanation, context: Context) -> Iterator[Statement]
             f"{words(pair[0])} and {words(pair[1])} moved together, so that their parts cannot be "
             f"told apart: the two go with {moved(draws[pair].sum(axis=1))}"
         )
+    of_groups = list(_groups_statements(explanation, context))
+    has_regressors = bool(set(explanation.variables) - {explanation.exposure})
     if not total:
-        lead, sentences = "which is no change", [tangle, *told, left]
+        sentences = [tangle, *told, left]
     elif shares["chance"] > 0.5:
-        lead, sentences = f"and most of that {direction} is chance", [left, tangle, *told]
+        sentences = [f"most of that {direction} is chance", left, tangle, *told]
+    elif explanation.exposure and not has_regressors:
+        sentences = [_exposure_mix_and_risk(explanation, context), *told[len(clear) :], left]
+    elif not has_regressors and of_groups:
+        sentences = [of_groups.pop(0).sentence.removesuffix("."), *told, left]
     elif unexplained.mean() / total > 0.5:
-        lead, sentences = f"and most of that {direction} is unexplained", [left, tangle, *told]
-    elif tangle:
-        lead, sentences = f"but {tangle}", [*told, left]
-    elif told:
-        lead, sentences = f"and {told[0]}", [*told[1:], left]
+        cause = "unexplained" if has_regressors else "a lasting change, and not chance"
+        sentences = [f"most of that {direction} is {cause}", left, tangle, *told]
     else:
-        lead, sentences = "and no one variable has a clear part in that", [left]
+        sentences = [tangle, *(told or ["no one variable has a clear part in that"]), left]
     more = " ".join(f"{capitalised(part)}." for part in sentences if part)
-    yield Statement(f"{opening}, {lead}.", _caveats(explanation, context), more)
-    if unclear := [
-        words(part) for part in ranked if part not in (*clear, *pair) and draws[part].any()
-    ]:
+    yield Statement(f"{opening}.", _caveats(explanation, context), more)
+    if (
+        explanation.exposure
+        and (split := _exposure_mix_and_risk(explanation, context)) not in sentences
+    ):
+        yield Statement(f"{capitalised(split)}.")
+    if has_regressors and (
+        unclear := [
+            words(part) for part in ranked if part not in (*clear, *pair) and draws[part].any()
+        ]
+    ):
         yield Statement(f"The data show no clear part for {in_words(unclear, 6, 'or')}.")
     if explanation.routes:
         ways = [
             f"{moved(explanation.through(part))} came through {part}" for part in explanation.routes
         ]
         yield Statement(f"Of that change, {in_words(ways)}.")
-    if len(changes := _by_group(explanation)) > 1:
-        parts = [
-            f"{labels.place(group)} ({'+' if x > 0 else '-'}{figure(abs(x), name, labels)})"
-            for group, x in changes.head(3).items()
-        ]
-        yield Statement(
-            f"The {context.groups_word} that added or took away the most were {in_words(parts)}."
-        )
+    yield from of_groups
 
 
-def _by_group(explanation: Explanation) -> pd.Series:
-    changes = pd.Series(np.diff(explanation.levels, axis=0)[0], explanation.rows.groups or [""])
-    return changes[changes != 0].sort_values(key=abs, ascending=False)
+def _exposure_mix_and_risk(explanation: Explanation, context: Context) -> str:
+    """Return a sentence on the three parts of the change, with no capital or full stop."""
+    labels, draws = context.labels, explanation.draws
+    exposure, mix = draws[explanation.exposure], draws.get("mix", 0 * draws[TOTAL])
+    parts = {
+        labels.name(explanation.exposure): exposure,
+        f"its mix among the {context.groups_word}": mix,
+        "risk": draws[TOTAL] - exposure - mix,
+    }
+    sizes = (
+        f"{_signed(values.mean(), explanation, context)} from {cause}"
+        for cause, values in parts.items()
+        if values.any() or cause == "risk"
+    )
+    return f"of that change, {in_words(sizes).replace(' from ', ' came from ', 1)}"
+
+
+def _signed(change: float, explanation: Explanation, context: Context) -> str:
+    rounded = round(change, int(abs(change) < 3)) if explanation.rows.kind.is_count else change
+    size = figure(abs(rounded), explanation.rows.name, context.labels)
+    return f"{'-' if change < 0 else '+'}{size}"
+
+
+def _groups_statements(explanation: Explanation, context: Context) -> Iterator[Statement]:
+    """Word which groups the change came from, by each column of groups."""
+    for column in list(explanation.rows.group_parts) or [""]:
+        if len(changes := _changes(explanation, column)) > 1:
+            parts = [
+                f"{context.labels.place(group)} ({_signed(change, explanation, context)})"
+                for group, change in changes.head(3).items()
+            ]
+            by = context.labels.name(column) if column else context.group_word
+            yield Statement(f"By {by}, the largest changes were for {in_words(parts)}.")
+
+
+def _changes(explanation: Explanation, column: str | None = None) -> pd.Series:
+    """Return the change of each group, or of each value of a column, with the largest first."""
+    rows = explanation.rows
+    changes = pd.Series(np.diff(explanation.levels, axis=0)[0], rows.groups or [""])
+    changes = changes.groupby(dict(rows.group_parts[column])).sum() if column else changes
+    return changes[changes.abs() > 1e-9].sort_values(key=abs, ascending=False, kind="stable")
 
 
 def _caveats(explanation: Explanation, context: Context) -> list[Caveat]:
     """Return the caveats on a change. Groups that lack a figure are not in it at all."""
-    rows, caveats = explanation.rows, period_caveats(context, None, explanation.periods)
+    rows, periods = explanation.rows, [*explanation.ends[0], *explanation.ends[1]]
+    caveats = period_caveats(context, None, periods)
     caveats = [caveat for caveat in caveats if caveat.kind in ("break", "pandemic")]
-    times = np.concatenate([spanned(rows, period) for period in explanation.periods])
+    times = np.concatenate([spanned(rows, period) for period in periods])
     if len(provisional := np.intersect1d(rows.time[shares_of(rows).provisional], times)):
         caveats.append(Caveat("provisional", [rows.calendar.text(time) for time in provisional]))
-    if absent := [
-        group
-        for group, x in zip(rows.groups, explanation.levels.T, strict=False)
-        if not x.any() and not context.is_a_sum(group)
-    ]:
-        caveats.append(Caveat("left_out", (), absent))
+    if explanation.left_out:
+        caveats.append(Caveat("left_out", (), explanation.left_out))
     return caveats
 
 
@@ -160,27 +201,28 @@ def _tables(explanation: Explanation, title: str, context: Context) -> Iterator[
     labels = context.labels
     words = {part: capitalised(part_words(explanation, part, labels)) for part in explanation.draws}
     kinds: dict[str, Any] = {"": None} | ({"_by_route": "route"} if explanation.routes else {})
-    kinds |= {"_by_group": "group"} if explanation.rows.groups else {}
+    columns = list(explanation.rows.group_parts)
+    kinds |= {f"_by_{column}": column for column in columns}
+    kinds |= {"_by_group": "group"} if explanation.rows.groups and not columns else {}
     for ending, by in kinds.items():
         table = explanation.table(by=by)
         shown = table.rename(index=words, level="part").drop(columns="median")
         rows = None
-        of = {
-            None: "",
-            "route": ", by their way to it",
-            "group": f", in each of the {context.groups_word}",
-        }
-        if by == "route":
+        column = by if by in columns else None
+        of = f", in each of the {context.plural(column)}" if by else ""
+        if by == "route" and not column:
+            of = ", by their way to it"
             shown = shown.rename(index=capitalised, level="route")
-        if by == "group":
-            largest = _by_group(explanation).index[:8]
+        elif by:
+            largest = _changes(explanation, column).index[:8]
             rows = np.flatnonzero(table.index.get_level_values("group").isin(largest))
         yield context.table(
             f"explanation{ending}",
             table,
-            title + of[by],
+            title + of,
             f"{labels.title(explanation.rows.name)}. The parts add up to the whole. {INTERVALS}",
-            {"mean": "Change", "percent": "As a % of the earlier figure", "route": "Through"},
+            {"mean": "Change", "percent": "As a % of the earlier figure", "route": "Through"}
+            | ({"group": labels.title(column)} if column else {}),
             shown_as=shown,
             rows=rows,
             which="those that changed most",
@@ -342,6 +384,16 @@ def _of_measures(plan: Plan, context: Context) -> Statement:
     return Statement(sentence, more=" ".join(adds))
 
 
+def _where(where: Any, context: Context) -> str:
+    """Return the groups that a measure reaches, in words."""
+    if isinstance(where, Mapping | tuple):
+        conditions = where.values() if isinstance(where, Mapping) else where
+        return " / ".join(_where(condition, context) for condition in conditions)
+    if isinstance(where, list) or np.ndim(where):
+        return in_words((_where(entry, context) for entry in where), 3)
+    return context.labels.place(where)
+
+
 def _avoided(plan: Plan, context: Context) -> Table:
     table, axis = plan.table(), plan.baseline.axis
     given = {
@@ -351,11 +403,7 @@ def _avoided(plan: Plan, context: Context) -> Table:
         ],
         "reach": [
             f"{measure.share:.0%}"
-            + (
-                ""
-                if measure.where is None
-                else f" of {in_words(map(context.labels.place, np.atleast_1d(measure.where)), 3)}"
-            )
+            + ("" if measure.where is None else f" of {_where(measure.where, context)}")
             for measure in plan.measures
         ],
         "from": [

@@ -19,7 +19,7 @@ from bayes_rs.core.results import Result, Source
 from bayes_rs.deferred import plots
 from bayes_rs.engine.sampling.trace import interval
 from bayes_rs.errors import DataWarning, InputError
-from bayes_rs.questions.forecasts.outlook import study_forecast, trial_forecast
+from bayes_rs.questions.forecasts.outlook import are_counts, study_forecast, trial_forecast
 from bayes_rs.questions.requests import Request, Setup
 from bayes_rs.wording import cell, chance, estimate, in_words, number
 
@@ -184,6 +184,7 @@ class Target(Result):
     def figures(self, name: str, size: float = 1) -> str:
         """Return a series' target and forecast, multiplied by the `size` of their unit."""
         limit = size * self.limits[name]
+        limit = whole_target(limit, self.draws(name)) if size == 1 else limit
         digits = (
             3 if name in self.estimated else len(f"{limit:.0f}") + (limit % 1 > 0 and limit < 1000)
         )
@@ -214,6 +215,11 @@ class Target(Result):
 
 def total_name(groups: Sequence[str]) -> str:
     return f"{TOTAL} (all)" if TOTAL in groups else TOTAL
+
+
+def whole_target(limit: float, draws: np.ndarray) -> float:
+    """Return a target for a count as the largest whole number that meets it."""
+    return float(np.floor(limit * (1 + _ROUNDING))) if are_counts(draws) else limit
 
 
 def estimated_part(series: Forecast, time: object) -> str:
@@ -389,8 +395,9 @@ def target(
 
 class TargetRequest(Request):
     by: Period
-    below: float | None = None
-    percent_below: float | None = None
+    below: float | dict[str, float] | None = None
+    percent_below: float | dict[str, float] | None = None
+    """Either may be a number for each of the study's outcomes."""
     baseline: Period = None
     group: str | None = None
     rolling: Count = 1
@@ -398,6 +405,18 @@ class TargetRequest(Request):
     @property
     def looks_ahead_to(self) -> Period:
         return self.by
+
+    def for_outcome(self, outcome: str, outcomes: Sequence[str]) -> TargetRequest:
+        goals = {}
+        for key in ("below", "percent_below"):
+            given = getattr(self, key)
+            is_for_all = key == "below" and given is not None and len(outcomes) > 1
+            if isinstance(given, dict) and set(given) == set(outcomes):
+                goals[key] = given[outcome]
+            elif isinstance(given, dict) or is_for_all:
+                each = ", ".join(f"{name} = ..." for name in outcomes)
+                raise InputError(f"[target] needs a number for each outcome: {key} = {{ {each} }}.")
+        return self.model_copy(update=goals)
 
     def check(self, setup: Setup) -> None:
         target(trial_forecast(setup), **dict(self))

@@ -37,7 +37,8 @@ from bayes_rs.questions.forecasts.outlook import (
     yearly_if_possible,
 )
 from bayes_rs.questions.forecasts.pictures import searched, targets_by_group
-from bayes_rs.questions.forecasts.targets import Target, TargetRequest, estimated_part
+from bayes_rs.questions.forecasts.plausibility import implausibility_checks
+from bayes_rs.questions.forecasts.targets import Target, TargetRequest, estimated_part, whole_target
 from bayes_rs.questions.registry import register
 from bayes_rs.wording import INTERVALS, Change, chance, estimate, in_words
 
@@ -63,7 +64,7 @@ def trend_sections(context: Context) -> Iterator[Section]:
         pictures.append(context.picture("Support for each period", caption, plots.periods, fit))
     for name, (data, title, caption, headings, leads) in tables_of(context.inference).items():
         (tables if leads else annex).append(context.table(name, data, title, caption, headings))
-    if fit.model.is_series and context.rows.kind.has_a_total:
+    if fit.model.is_series and context.rows.kind.of == "ratio":  # a count has the plain table
         yield from (
             _subtotals_of_trends(column, context)
             for column, values in context.rows.group_parts.items()
@@ -190,6 +191,7 @@ def _subtotals_of_trends(column: str, context: Context) -> Section:
 # A forecast: its last year in words, and what the long run holds.
 
 _BAND = "The band includes chance variation as well as uncertainty about the trend."
+_ADDS_UP = "The forecasts' averages add up to the total's, as their middle values need not."
 _FEW = 25
 _PROBABLE = 0.75
 
@@ -199,10 +201,13 @@ def forecast_section(forecast: Forecast, context: Context) -> Section:
     """Word a forecast. Beside a target, which says the same, its figures go to the annex."""
     has_target, findings = bool(context.of_kind(Target)), list[Statement]()
     pictures = list(_pictures(forecast, context, has_target))
-    tables = [_table("forecast", forecast, context), *_subtotals(forecast, context)]
-    annex: list[Picture | Table] = [*tables] if has_target else []
+    whole, tables = _table("forecast", forecast, context), list(_subtotals(forecast, context))
+    annex: list[Picture | Table] = []
+    (annex if has_target or tables else tables).append(whole)
+    if any(target.baselines for target in context.of_kind(Target)):  # which has those subtotals
+        annex, tables = [*annex, *tables], []
     annex += [_table(f"forecast_{key}", other, context) for key, other in forecast.others.items()]
-    if len(forecast.groups) > MANY_GROUPS:
+    if len(forecast.groups) > MANY_GROUPS and not _is_crossed(context):
         title = f"Forecast for each of the {context.groups_word}"
         annex.append(context.picture(title, _BAND, plots.forecast, forecast))
     if not has_target:
@@ -224,12 +229,20 @@ def forecast_section(forecast: Forecast, context: Context) -> Section:
         Priority.FORECAST,
         findings,
         pictures,
-        [] if has_target else tables,
-        [*adding_up_checks(notes, context)],
+        tables,
+        [
+            *adding_up_checks(notes, context),
+            *implausibility_checks(forecast, context.labels, FORECASTS),
+        ],
         [f"Forecasts were simulated from the posterior predictive distribution{whose}."],
         annex,
         Topic.FORECAST,
     )
+
+
+def _is_crossed(context: Context) -> bool:
+    """Return True if the groups are combinations, such as of age and road user."""
+    return bool(context.rows.group_parts) and not context.rows.naming_column
 
 
 def headline(forecast: Forecast) -> Forecast | None:
@@ -313,6 +326,9 @@ def _pictures(forecast: Forecast, context: Context, has_target: bool) -> Iterato
         shown[f"{title}, in total"] = forecast.over_groups()
     if 0 < len(forecast.groups) <= MANY_GROUPS:
         shown[title] = forecast
+    for column in forecast.group_parts if forecast.kind.has_a_total and not has_target else ():
+        if len((subtotals := forecast.over_groups(column)).groups) <= MANY_GROUPS:
+            shown[f"Forecast of {labels.name(forecast.name)}, by {labels.name(column)}"] = subtotals
     for title, series in shown.items():
         yield context.picture(title, _BAND, plots.forecast, series)
 
@@ -330,14 +346,19 @@ def _table(name: str, forecast: Forecast, context: Context, by: str | None = Non
     elif len(table) > _FEW and forecast.axis.unit == "year":
         rows, which = np.arange(len(table) - 1, -1, -5)[::-1], "every fifth year"
     title, headings = f"Forecast of {labels.name(forecast.name)}", {}
+    table, caption = table.set_index(list(forecast.draws.dims[2:])), INTERVALS
+    shown = table
     if by:
         title, headings = f"{title}, by {labels.name(by)}", {"group": labels.title(by)}
+    if by and forecast.kind.of == "amount":
+        shown, caption = table.assign(average=table["mean"]), f"{_ADDS_UP} {INTERVALS}"
     return context.table(
         name,
-        table.set_index(list(forecast.draws.dims[2:])),
+        table,
         title,
-        INTERVALS,
+        caption,
         headings | {"median": labels.title(forecast.name)},
+        shown_as=shown,
         rows=rows,
         which=which,
         essential=("median",),
@@ -409,7 +430,9 @@ def target_section(target: Target, context: Context) -> Section:
         "The dashed line is the steady change from the latest value that just meets the target."
     )
     pictures = [context.picture("The forecast against the target", caption, plots.target, target)]
-    findings, tables = [_total_finding(target, context)], [_target_table(target, None, context)]
+    findings, whole = [_total_finding(target, context)], _target_table(target, None, context)
+    annex = [whole] if len(each) > 1 and _is_crossed(context) else []
+    tables = [] if annex else [whole]
     for by, by_group in each.items():
         caption = "The forecasts include chance, which is most of the width for small counts."
         title = f"The target in each of the {context.plural(by)}"
@@ -417,14 +440,26 @@ def target_section(target: Target, context: Context) -> Section:
         if focus in by_group.limits and context.column_of(focus) == by:
             leads = not _is_few(by_group, str(focus))
             findings.insert(0 if leads else 1, _group_finding(by_group, str(focus), context))
-        pictures.insert(0 if leads else len(pictures), picture)
+        if by or leads or not annex:
+            pictures.insert(0 if leads else len(pictures), picture)
         findings += _groups_findings(by_group, by, context) if by or len(each) == 1 else []
         if by:
             tables.insert(0 if leads else len(tables), _target_table(by_group, by, context))
     checks = list(adding_up_checks(target.notes, context))
     return Section(
-        "the target", Priority.TARGET, findings, pictures, tables, checks, topic=Topic.FORECAST
+        "the target",
+        Priority.TARGET,
+        findings,
+        pictures,
+        tables,
+        checks,
+        annex=annex,
+        topic=Topic.FORECAST,
+        title=f"the target for {context.labels.period_text(target.by)}",
     )
+
+
+_OF_A_TARGET = ["target", "probability", "fall_needed"]
 
 
 def _target_subject(target: Target, labels: Labels) -> str:
@@ -484,7 +519,10 @@ def _groups_findings(target: Target, by: str | None, context: Context) -> Iterat
         figures = [chance(table.at[name, "probability"]), *filter(None, asides)]
         return f"{labels.place(name)} ({', '.join(figures)})"
 
-    likely, every = (table["probability"].round(2) > 0.5).sum(), f"{len(table)} {word}"
+    likely, every = (
+        (table["probability"].round(2) > 0.5).sum(),
+        f"{len(table)} {'larger ' * bool(few)}{word}",
+    )
     verdict = f"{'Neither' if len(table) == 2 else 'None'} of the {every} has"
     if likely:
         verdict = f"Of the {every}, {likely} {'has' if likely == 1 else 'have'}"
@@ -516,12 +554,24 @@ def _target_table(target: Target, by: str | None, context: Context) -> Table:
         f"{subject}. The fall needed is from the latest value, and a negative fall is a rise. For "
         f"counts under 50, the fall expected is that of the mean. {INTERVALS}"
     )
-    hidden = ["baseline"] + ["latest_period"] * (table["latest_period"].nunique() == 1)
+    hidden = ["baseline"] * (by is None) + ["latest_period"] * (
+        table["latest_period"].nunique() == 1
+    )
     if "baseline_estimated" in table and not table["baseline_estimated"].any():
         hidden.append("baseline_estimated")
     groups = table.iloc[1:].sort_values("probability", ascending=False, kind="stable").index
     order = sorted(groups, key=lambda name: _is_few(target, name))
     shown = table.loc[[table.index[0], *order]]
+    if target.given.kind.is_count:
+        exact = shown["target"]
+        shown["target"] = [whole_target(x, target.draws(name)) for name, x in exact.items()]
+        shown.loc[[name for name in order if exact[name] < 1], _OF_A_TARGET] = np.nan
+        if not shown["target"].equals(exact):
+            caption += " Targets are rounded down to whole numbers, and none is set under 1."
+    if by and target.given.kind.of == "amount":
+        averages = [target.draws(name).mean() for name in shown.index]
+        shown.insert(shown.columns.get_loc("upper") + 1, "average", averages)
+        caption += f" {_ADDS_UP}"
     return context.table(
         f"target_by_{by}" if by else "target",
         table,

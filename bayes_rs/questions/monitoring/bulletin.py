@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -19,12 +20,13 @@ from bayes_rs.core.results import Result, Source
 from bayes_rs.core.scenario import Scenario
 from bayes_rs.deferred import plots
 from bayes_rs.engine.sampling.trace import interval
-from bayes_rs.errors import DataWarning, warn
+from bayes_rs.errors import DataWarning, InputError, warn
 from bayes_rs.questions.countries.rates import subtotal_column
 from bayes_rs.questions.forecasts.outlook import Given, read_scenario
 from bayes_rs.questions.forecasts.targets import TargetRequest, total_name
 from bayes_rs.questions.monitoring.inputs import Goal, Inputs, Milestone, periods_of_year
 from bayes_rs.questions.monitoring.watch import Watch
+from bayes_rs.questions.monitoring.year_on_year import holm
 from bayes_rs.questions.requests import Request, Setup
 from bayes_rs.tables.columns import Table, as_table
 from bayes_rs.tables.totals import add_up, classes_of, sums_into
@@ -32,7 +34,7 @@ from bayes_rs.wording import bounds, cell, chance, estimate
 
 # Set a span's figures against what was expected of them.
 
-LEVEL = 0.05
+
 # Beyond this share of the draws, a tail is carried on as an exponential one.
 _TAIL = 0.005
 
@@ -67,7 +69,7 @@ def judge_span(
             2 * min(_tail(column, y), _tail(-column, -y))
             for column, y in zip(draws.T, figures, strict=True)
         ]
-        stands = np.append(True, _holm(np.where(reported, both, np.nan)[1:]))
+        stands = np.append(True, holm(np.where(reported, both, np.nan)[1:]))
         high, low = high & stands, low & stands
     columns = {
         "observed": np.where(reported, figures, np.nan),
@@ -95,14 +97,6 @@ def _tail(draws: np.ndarray, figure: float) -> float:
     if figure <= edge + beyond.min(initial=np.inf):
         return float((draws >= figure - 1e-9 * abs(figure)).mean())
     return float(len(beyond) / len(draws) * np.exp((edge + beyond.min() - figure) / beyond.mean()))
-
-
-def _holm(p: np.ndarray) -> np.ndarray:
-    """Return which stand, if the chance that any stands falsely is to be the level (Holm 1979)."""
-    order, count = np.argsort(p), np.count_nonzero(~np.isnan(p))
-    stands = np.zeros(len(p), bool)
-    stands[order[:count]] = np.cumprod(p[order[:count]] <= LEVEL / np.arange(count, 0, -1))
-    return stands
 
 
 @checked
@@ -341,6 +335,12 @@ class MonitorRequest(Request):
     """By default the study's own [target], if it has one."""
 
     fits_by_itself = True
+
+    def for_outcome(self, outcome: str, outcomes: Sequence[str]) -> MonitorRequest:
+        is_a_number = self.target is not None and not isinstance(self.target, dict)
+        if len(outcomes) > 1 and (is_a_number or "below" in (self.target or {})):  # type: ignore[operator]
+            raise InputError("With several outcomes, give each one's number in [target].")
+        return self
 
     def check(self, setup: Setup) -> None:
         arguments = self._arguments(setup)

@@ -6,15 +6,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from bayes_rs.core.findings import Topic
 from bayes_rs.presentation.cells import amount, figure
 from bayes_rs.presentation.context import Context, extent
 from bayes_rs.presentation.document import Table
 from bayes_rs.presentation.section import Caveat, Priority, Section, Statement, in_pandemic
 from bayes_rs.questions.checks.words import convergence_check
 from bayes_rs.questions.forecasts.outlook import are_counts
+from bayes_rs.questions.forecasts.plausibility import implausibility_checks
+from bayes_rs.questions.forecasts.targets import whole_target
 from bayes_rs.questions.monitoring import pictures as plots
-from bayes_rs.questions.monitoring.bulletin import LEVEL, Bulletin, MonitorRequest
+from bayes_rs.questions.monitoring.bulletin import Bulletin, MonitorRequest
 from bayes_rs.questions.monitoring.pictures import window_words
+from bayes_rs.questions.monitoring.plain_words import METHOD, plain_tables
+from bayes_rs.questions.monitoring.year_on_year import (
+    LEVEL,
+    lacking_groups,
+    latest_period,
+    year_to_date,
+)
 from bayes_rs.questions.registry import register
 from bayes_rs.wording import INTERVALS, beside, capitalised, chance, in_words
 
@@ -28,7 +38,11 @@ def bulletin_section(bulletin: Bulletin, context: Context) -> Section:
     findings = list(words.of_series(total, None))
     if labels.focus in groups:
         findings = [*words.of_series(str(labels.focus), labels.focus), *findings]
-    findings += [*words.of_groups(groups), *words.of_year(), *words.of_target()]
+    for column in inputs.rows.group_parts:
+        findings += words.of_groups(bulletin.table(column), column)
+    if groups and not inputs.rows.naming_column:
+        findings += words.of_groups(bulletin.windows, None)
+    findings += [*words.of_year(), *words.of_target()]
     caption = "The band is what was expected before the year began. Leaving it is a signal."
     pictures = [context.picture("The year so far", caption, plots.year_so_far, bulletin)]
     method = (
@@ -52,6 +66,19 @@ def bulletin_section(bulletin: Bulletin, context: Context) -> Section:
         checks.append(
             replace(convergence_check(bulletin.fit), name="Convergence (the bulletin's fit)")
         )
+    checks += implausibility_checks(
+        bulletin.watch.forecast, labels, "what was expected", Topic.SOME
+    )
+    rows, plain, annex = inputs.rows, None, list[Table]()
+    spans = {"period_": latest_period(rows, inputs.at), "year_": year_to_date(rows, inputs.at)}
+    spans = {
+        key: span
+        for key, span in spans.items()
+        if len(lacking_groups(rows, span)) < max(len(rows.groups), 1)
+        and (key == "period_" or len(span.times) > 1)
+    }
+    if spans:
+        plain, annex = plain_tables(context, rows, spans)
     return Section(
         "the bulletin",
         Priority.ASKED - 2,
@@ -59,8 +86,10 @@ def bulletin_section(bulletin: Bulletin, context: Context) -> Section:
         pictures,
         list(_tables(bulletin, total, words)),
         checks,
-        [method],
-        title=f"Bulletin for {words.period(inputs.at)}",
+        [method, *[METHOD] * rows.kind.is_count],
+        annex,
+        plain_table=plain,
+        title=f"bulletin for {words.period(inputs.at)}",
         extent=extent(context, inputs.rows),
     )
 
@@ -136,17 +165,18 @@ class _Words:
             self._bound(size * row[end], size * row["observed"]) for end in ("lower", "upper")
         )
         usual = f"{low} to {high}"
-        verdict = f"{usual} were expected, so any difference is no more than chance"
+        verdict = f"That is no more than chance, as {usual} were expected."
         if row["signal"]:
-            verdict = f"{usual} were expected, so that is {row['signal']}er than chance explains"
+            verdict = f"That is {row['signal']}er than chance explains, as {usual} were expected."
         elif not row["lower"] <= row["observed"] <= row["upper"]:
             verdict = (
-                f"that is outside the {usual} expected, which among so many "
-                f"{self.context.groups_word} is no more than chance"
+                f"That is outside the {usual} expected, which among so many "
+                f"{self.context.groups_word} is no more than chance."
             )
         start = "On" if window == "period" and self.bulletin.inputs.axis.unit == "day" else "In"
-        sentence = f"{start} {self.span(window)} {had}{before}: {verdict}."
-        return Statement(sentence, self._caveats(self.bulletin.inputs.windows[window], group), more)
+        caveats = self._caveats(self.bulletin.inputs.windows[window], group)
+        sentence = f"{start} {self.span(window)} {had}{before}."
+        return Statement(sentence, caveats, f"{verdict} {more}".strip())
 
     def _bound(self, value: float, observed: float) -> str:
         whole = f"{value:,.0f}"
@@ -190,11 +220,11 @@ class _Words:
         }
         return [Caveat("ended", list(gone.values()), list(gone))] if gone else []
 
-    def of_groups(self, groups: list[str]) -> Iterator[Statement]:
-        if not groups:
-            return
-        labels, word = self.context.labels, self.context.groups_word
-        table = self.distinct(self.bulletin.windows.loc[groups])
+    def of_groups(self, table: pd.DataFrame, column: str | None) -> Iterator[Statement]:
+        """Word the signals of a table by group, or by the values of one column."""
+        labels, word = self.context.labels, self.context.plural(column)
+        _, *groups = dict.fromkeys(table.index.get_level_values("group"))
+        table = self.distinct(table.loc[groups])
         names, signals = window_words(self.bulletin.inputs.axis), table[table["signal"] != ""]
         allowing = f"Allowing for there being {len(groups)} {word}"
         if signals.empty:
@@ -225,11 +255,10 @@ class _Words:
         name, year, last = bulletin.inputs.rows.name, self.year, float(np.median(before))
         if not np.ptp(total):  # the year is over, and its window has said all
             return
-        text = (
-            f"The total for {year} is forecast at "
-            f"{amount(total, name, labels, None if np.isnan(last) else last)}"
-        )
         more, moves = [], bulletin.revisions()
+        at_first, lately = (float(format(moves["median"].iloc[k], ".3g")) for k in (0, -2))
+        forecast = amount(total, name, labels, last, at_first, lately)
+        text = f"The total for {year} is forecast at {forecast}"
         if not np.isnan(last):
             text += (
                 f", against {'about ' * bool(np.ptp(before))}{self.figure(last)} the year before"
@@ -237,14 +266,10 @@ class _Words:
             more.append(
                 f"The probability that it ends higher is {chance((total > before).mean())}."
             )
-        earlier = [
-            f"{self.figure(float(format(moves['median'].iloc[0], '.3g')))} when the year began"
-        ]
+        earlier = [f"{self.figure(at_first)} when the year began"]
         if len(moves) > 2:
             step = "month" if bulletin.inputs.axis.per_year >= 12 else bulletin.inputs.axis.unit
-            earlier.insert(
-                0, f"{self.figure(float(format(moves['median'].iloc[-2], '.3g')))} a {step} ago"
-            )
+            earlier.insert(0, f"{self.figure(lately)} a {step} ago")
         more.append(f"That forecast was about {in_words(earlier)}.")
         groups = [*self._new_groups(), *self._ended_groups(bulletin.inputs.year)]
         yield Statement(f"{text}.", groups, " ".join(more))
@@ -253,7 +278,9 @@ class _Words:
         if not (milestone := self.bulletin.milestone):
             return
         labels, p = self.context.labels, self.bulletin.on_path
-        limit, final = (self.figure(np.floor(x) if x > 50 else x) for x in milestone[:2])
+        limit, final = (
+            self.figure(whole_target(x, self.bulletin.year_total[0])) for x in milestone[:2]
+        )
         subject = (
             f"{self.year} in {labels.place(milestone.group)}" if milestone.group else self.year
         )

@@ -250,7 +250,7 @@ def blocks_of(fit):
     """Of the full report, and of the brief."""
     scenario = dict.fromkeys(fit.model.inputs, "last")
     contents = Contents.from_fit(fit, [fit.forecast(10, scenario)] if fit.model.is_series else [])
-    documents = (writing.document_of(contents, None, length) for length in ("full", "brief"))
+    documents = (writing.document_of({"": contents}, None, brief) for brief in (False, True))
     return [block for document in documents for block in document.blocks]
 
 
