@@ -31,7 +31,8 @@ type PandemicOption = bool | tuple[int | str, int | str]
 _LOCKDOWN_MONTHS, _LOCKDOWN_WEIGHT, _LATER_WEIGHT = 3, 2.7, 0.55
 USUAL_DIP, _DIP_SD, _MONTHLY_SD, _LASTING_SD = -0.1, 0.1, 0.25, 0.03
 # How well the trend is known within the dip, in logs. It only shapes the sampler's coordinates.
-_TREND_SD = 0.05
+# A panel's shared path is sampled as what the dip leaves, and so is free to follow any of it.
+_TREND_SD, _SHARED_PATH_SD = 0.05, 0.5
 _NAMED_FOR_IT = re.compile("covid|corona|pandemi|lockdown", re.IGNORECASE)
 
 
@@ -114,14 +115,16 @@ class Dip:
         """Return the name of the draws of each spell's departure."""
         return f"pandemic{self.suffix}"
 
-    def add_to_graph(self, value: Mapping[str, Tensor], precision: np.ndarray) -> Tensor:
+    def add_to_graph(
+        self, value: Mapping[str, Tensor], precision: np.ndarray, has_shared_path: bool = False
+    ) -> Tensor:
         """Return each row's departure. `precision` is roughly that of each row's observation."""
         seen = np.bincount(self.spell, precision, len(self.weights))[1:]
         pm.modelcontext(None).add_coord("spell", length=len(seen))
         names = ("pandemic_dip", "pandemic_lasting", "sigma_pandemic")
         depth, lasting, sigma = (value[name + self.suffix] for name in names)
         mean, sd = depth * self.weights[1:], sigma * self.noise_weights[1:]
-        seen = seen / (1 + seen * _TREND_SD**2)
+        seen = seen / (1 + seen * (_SHARED_PATH_SD if has_shared_path else _TREND_SD) ** 2)
         by_spell = graph.pooled(self.variable, mean, sd, -lasting, seen, "spell")
         by_spell = pm.Deterministic(self.variable, by_spell, dims="spell")
         passing = graph.by_row(by_spell, np.maximum(self.spell - 1, 0)) * (1.0 * (self.spell > 0))

@@ -8,6 +8,7 @@ import math
 import time
 from collections.abc import Callable, Collection
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -89,7 +90,7 @@ STATISTICS = {
 _STARTS_TO_TRY = 100
 # Above this many coordinates, estimating correlations costs more than it saves.
 _LOW_RANK_LIMIT = 100
-_LENGTHS = (150, 200, 250, 300, 400, 500, 700)
+_LENGTHS = (150, 200, 250, 300, 400, 500, 700, 1000, 1500, 2000)
 
 type Chains = tuple[np.ndarray, dict[str, np.ndarray]]
 
@@ -238,8 +239,8 @@ def until_converged(
         may_repeat,
     )
 
-    def enough(so_far: Trace) -> bool:
-        diagnosis = diagnose(so_far, reported)
+    def enough(so_far: Trace, earlier: Trace | None = None) -> bool:
+        diagnosis = diagnose(earlier.followed_by(so_far) if earlier else so_far, reported)
         return diagnosis.ok and diagnosis.min_ess >= _ENOUGH_ESS
 
     stops = may_repeat and large and settings.chains > 1
@@ -271,11 +272,14 @@ def until_converged(
         elif wanted > trace.draws:
             say(
                 run.progress,
-                f"Adding {wanted - trace.draws:,} draws to each chain, as R-hat is "
-                f"{diagnosis.max_r_hat:.3f} and the effective sample size "
+                f"Adding {'up to ' * stops}{wanted - trace.draws:,} draws to each chain, as "
+                f"R-hat is {diagnosis.max_r_hat:.3f} and the effective sample size "
                 f"{diagnosis.min_ess:,.0f}.",
             )
-            trace = trace.followed_by(sample(replace(run, draws=wanted - trace.draws)))
+            will_do = partial(enough, earlier=trace) if stops else None
+            trace = trace.followed_by(
+                sample(replace(run, draws=wanted - trace.draws, enough=will_do))
+            )
         else:
             break
         runs += 1

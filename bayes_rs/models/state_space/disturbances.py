@@ -119,7 +119,7 @@ class Pandemic(Component):
         series, rows, dip = self.series, self.rows, self._dip
         noise = series.likelihood.sampling_variance + 0.03**2 * min(self.per_year, 12)
         precision, weights = rows.known / noise, dip.weights[dip.spell]
-        total = dip.add_to_graph(value, precision)
+        total = dip.add_to_graph(value, precision, "sigma_shared_level" in value)
         if self._has_groups:
             seen = np.bincount(rows.group, precision * weights**2)
             seen = seen / (1 + seen * 0.08**2)  # a group's trend can stand in for a part of it

@@ -338,12 +338,14 @@ class Examiner:
         advice = f"Check the figures, and look for a cause. {advice}"
         sizes = odd["level_break"].where(odd["lasts"], odd["outlier"]).abs()
         numbers = sizes.sort_values(ascending=False).index.to_numpy()
-        which = self.fit, numbers, odd.loc[numbers, "lasts"].to_numpy()
-        if moved := moved_by_odd_periods(*which):
+        lasts = odd.loc[numbers, "lasts"].to_numpy()
+        rows = inference_of(self.fit).rows
+        tells = ~np.isin(rows.groups or [""], sparse_groups(self.fit))[rows.group[numbers]]
+        if tells.any() and (moved := moved_by_odd_periods(self.fit, numbers[tells], lasts[tells])):
             words = in_words((parameter_words(name, self.labels) for name in moved), 3)
             text += f" Allowing for that would move the estimate of {words}."
             return worth_knowing("Odd periods", text, self.findings, advice)
-        topic = topic_of_odd_periods(*which)
+        topic = topic_of_odd_periods(self.fit, numbers, lasts)
         affects = {Topic.FORECAST: FORECASTS, Topic.PROGRESS: "only changes across those dates"}
         text += " Allowing for that moves no estimate by much."
         return worth_knowing("Odd periods", text, affects.get(topic, ""), advice, topic)
