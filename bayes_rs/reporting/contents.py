@@ -56,6 +56,8 @@ class Contents:
             written += [] if alone else latest_year_sections(context)
         written += [] if alone else trend_sections(context)
         written.sort(key=lambda section: section.priority)
+        if context.is_chapter:  # the plain figures, then the outlook, and then the rest
+            written.sort(key=lambda x: (not x.plain_table, x.topic is not Topic.FORECAST))
         if not any(section.findings for section in written):
             name = context.labels.name(context.rows.name)
             nothing = f"The model describes {name}, and has no effect or trend to report."
@@ -83,6 +85,8 @@ class Contents:
     def checks(self) -> list[Check]:
         """Return the checks, gravest first. One that affects no section gets the topic NONE."""
         topics = {Topic.EVERYTHING, *(section.topic for section in self.sections)}
+        if self.leading[0].about == "the trend":  # what would move a forecast moves that too
+            topics.add(Topic.FORECAST)
         checks = [
             self.convergence,
             *(check for section in self.sections for check in section.checks),

@@ -103,6 +103,8 @@ class _Writer:
         styles["Caption"].paragraph_format.keep_with_next = True
         styles["Caption"].paragraph_format.space_before = Pt(10)
         styles["Caption"].paragraph_format.space_after = Pt(2)
+        bullets = styles["List Bullet"].paragraph_format
+        bullets.space_before, bullets.space_after = Pt(5), Pt(1)
         for spacing in styles["List Bullet"].element.xpath(".//w:contextualSpacing"):
             spacing.getparent().remove(spacing)
         for name, points, colour in _STYLES.values():

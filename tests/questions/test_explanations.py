@@ -201,3 +201,41 @@ def test_a_provisional_figure_leaves_the_change_itself_uncertain():
     np.testing.assert_allclose(draws.drop(columns="total").sum(axis=1), draws["total"], atol=1e-6)
     assert draws["total"].mean() == pytest.approx(0, abs=1e-6)
     assert draws["total"].std() == pytest.approx(np.sqrt(50 * 0.5) / 0.5, rel=0.15)
+
+
+def two_kinds_of_road():
+    """Traffic grows by a tenth and moves to the safer roads, whose risks do not change."""
+    years = np.arange(2005, 2020)
+    share = np.linspace(0.3, 0.6, len(years))
+    total = 1000 * np.linspace(1, 1.1, len(years))
+    parts = {"Motorway": (total * share, 1.0), "Rural": (total * (1 - share), 4.0)}
+    tables = [
+        pd.DataFrame({"road": road, "year": years, "km": km, "deaths": np.round(risk * km)})
+        for road, (km, risk) in parts.items()
+    ]
+    return pd.concat(tables, ignore_index=True)
+
+
+@pytest.mark.long
+def test_an_exposure_is_split_into_its_growth_and_its_mix():
+    data = two_kinds_of_road()
+    fit = brs.StateSpace("deaths ~ offset(log(km))", "year", group="road").fit(data, seed=1)
+    table = brs.explain(fit, 2005, 2019).table()["mean"]
+    first, last = (data.query(f"year == {year}").set_index("road") for year in (2005, 2019))
+    weights = (last["deaths"] - first["deaths"]) / np.log(last["deaths"] / first["deaths"])
+    mix = weights @ np.log(last["km"] / first["km"] / 1.1)
+    assert table["km"] == pytest.approx(weights.sum() * np.log(1.1), rel=0.03)
+    assert table["mix"] == pytest.approx(mix, rel=0.03)
+    assert abs(table["trend"] + table["chance"]) < 0.03 * abs(mix)
+
+
+@pytest.mark.parametrize("end", [[2017, 2018, 2019], [2018, 2019], 2019])
+def test_the_ends_may_be_averages(end):
+    data = two_kinds_of_road()
+    fit = fit_at_some_points(brs.StateSpace("deaths ~ offset(log(km))", "year", group="road"), data)
+    sums, start = data.groupby("year")["deaths"].sum(), [2005, 2006, 2007]
+    table = brs.explain(fit, start, end).table()["mean"]
+    assert table["total"] == pytest.approx(sums[np.atleast_1d(end)].mean() - sums[start].mean())
+    assert table.drop("total").sum() == pytest.approx(table["total"])
+    with pytest.raises(brs.InputError, match="must be before"):
+        brs.explain(fit, [2005, 2019], end)

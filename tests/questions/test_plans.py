@@ -152,3 +152,30 @@ def test_a_pair_names_one_group_of_two_columns():
     forecast = fit_at_some_points(model, table).forecast(1)
     for where, count in ((("N", "bike"), 1), ([("N", "bike")], 1), (["N", "bike"], 3)):
         assert brs.plan(forecast, brs.Measure("A", 0.5, where=where)).reaches[0].sum() == count
+
+
+def test_a_measure_names_values_of_any_column():
+    levels = [
+        ["North", "South"],
+        ["Young", "Unknown"],
+        ["Car", "Foot", "Unknown"],
+        range(2005, 2020),
+    ]
+    table = pd.MultiIndex.from_product(levels).to_frame(False, ["region", "age", "user", "year"])
+    table["deaths"] = np.random.default_rng(0).poisson(50, len(table))
+    model = brs.StateSpace("deaths ~ 1", "year", group=["region", "age", "user"])
+    forecast = fit_at_some_points(model, table).forecast(2)
+
+    def reached(where):
+        (reach,) = brs.plan(forecast, [brs.Measure("A", 0.5, where=where)]).reaches
+        return np.array(forecast.groups)[reach[-1] > 0].tolist()
+
+    assert reached("Foot") == [name for name in forecast.groups if name.endswith("Foot")]
+    on_foot_in_north = ["North / Unknown / Foot", "North / Young / Foot"]
+    assert sorted(reached({"user": "Foot", "region": "North"})) == on_foot_in_north
+    assert sorted(reached(("North", "Foot"))) == on_foot_in_north
+    assert reached(("South", "Unknown", "Unknown")) == ["South / Unknown / Unknown"]
+    assert len(reached({"age": "Unknown", "user": ["Car", "Foot"]})) == 4
+    assert len(reached(["North", "Foot"])) == 8
+    with pytest.raises(brs.InputError, match="both 'age' and 'user'"):
+        reached("Unknown")

@@ -25,7 +25,11 @@ MEASURE = """
 const page = this.contentDocument, table = page.querySelector('table.sortable');
 const column = () => Array.from(table.tBodies[0].rows, row => Number(row.cells[1].dataset.value));
 const sorted = [0, 1].map(() => { table.tHead.rows[0].cells[1].click(); return column(); });
+const box = table.closest('section').querySelector('input'), rows = [...table.tBodies[0].rows];
+box.value = rows[0].cells[0].textContent.toUpperCase();
+box.dispatchEvent(new Event('input'));
 document.body.textContent = JSON.stringify({
+  searched: [rows[0].hidden, rows.some(row => row.hidden)],
   overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
   scrolling: Array.from(page.querySelectorAll('.scroll'), e => e.scrollWidth - e.clientWidth),
   images: Array.from(page.images, image => image.naturalWidth),

@@ -17,8 +17,8 @@ from bayes_rs.questions.checks.parameters import Role, roles
 from bayes_rs.questions.checks.residuals import autocorrelations, predictive_check, step_scores
 
 # An interval matters if it should be wider or narrower by these factors, and an estimate if it
-# moves by so many of its sds.
-_WIDER, _NARROWER, _SDS = 1.25, 0.67, 0.5
+# moves by so many of its sds, which is a quarter of its interval.
+_WIDER, _NARROWER, _SDS = 1.25, 0.67, 1.0
 # A pattern matters too if so much of the residuals' variance could be foreseen from it.
 _FORESEEN = 0.25
 # The share of rows that are 0 matters if the model misses it by this much.
@@ -27,7 +27,7 @@ _ZEROS = 0.05
 _SHARE = 0.05
 # Counts with a lower mean are mostly 0 or 1, and tests that are made for normal residuals misfire.
 _SPARSE = 2
-_DRAWS, _MOST_PERIODS = 400, 20
+_DRAWS, _MOST_PERIODS, _MOST_STARTS = 400, 20, 5
 
 
 def sparse_groups(fit: Fit) -> list[str]:
@@ -73,7 +73,13 @@ def failure_matters(fit: Fit, test: str, statistics: pd.Series) -> bool:
 
 
 def moved_by_odd_periods(fit: Fit, numbers: np.ndarray, lasts: np.ndarray) -> list[str]:
-    """Return the estimates that would move if one of those rows had a step or a pulse of its own.
+    """Return the estimates that would move much if one of those rows had a step or a pulse."""
+    sizes = shifts_by_odd_periods(fit, numbers, lasts)
+    return sizes[sizes >= _SDS].sort_values(ascending=False).index.tolist()
+
+
+def shifts_by_odd_periods(fit: Fit, numbers: np.ndarray, lasts: np.ndarray) -> pd.Series:
+    """Return the most that each estimate would move, in sds, with a term for one of those rows.
 
     Given a draw, such a term with a flat prior multiplies the likelihood by exp(s^2 / 2V) /
     sqrt(V), where s is its score and V the score's variance. The draws are reweighted by that.
@@ -94,8 +100,40 @@ def moved_by_odd_periods(fit: Fit, numbers: np.ndarray, lasts: np.ndarray) -> li
     shifts = abs(weights.T @ ((table - table.mean()) / table.std()).to_numpy())
     # Uneven weights give a shift by chance, but a few that take all mean another posterior.
     noise = np.minimum(np.sqrt((weights**2).sum(axis=0)), 0.25)[:, None]
-    sizes = pd.Series((shifts - 2 * noise * (table.shape[1] > 10)).max(axis=0), table.columns)
-    return sizes[sizes >= _SDS].sort_values(ascending=False).index.tolist()
+    return pd.Series((shifts - 2 * noise * (table.shape[1] > 10)).max(axis=0), table.columns)
+
+
+def steps_beside_interventions(fit: Fit) -> dict[str, int]:
+    """Return each intervention that has a step within a year of its start, with the step's period.
+
+    Such a step may be one that the model marked. Or else the intervention's coefficient has taken
+    up most of it, so its score is tested with the parameters integrated out: the information is
+    then the mean of the score's variance given a draw, less its variance between the draws.
+    """
+    inference, near = inference_of(fit), {}
+    rows = inference.rows
+    for X in (formula.regressors(rows) for formula in fit.model.formulas):
+        for column, kind, values in zip(X.columns, X.kinds, X.fitted.T, strict=True):
+            starts = np.flatnonzero((values != 0) & (np.roll(values, 1) == 0) & (rows.steps > 0))
+            # In a large panel, one group's step does little to an effect that many show.
+            if kind in ("indicator", "phased") and 0 < len(starts) <= _MOST_STARTS:
+                gaps = abs(rows.time - rows.time[starts, None])
+                is_near = (gaps > 0) & (gaps <= rows.calendar.per_year) & (rows.steps > 0)
+                near[column.label] = (is_near & (rows.group == rows.group[starts, None])).any(
+                    axis=0
+                )
+    if not near or len(rows.measures) > 1:
+        return {}
+    scores = inference.collect(lambda x: step_scores(x, rows)[:, 2:4], _DRAWS // 2)
+    score, variance = scores.mean(axis=0)
+    z = abs(score) / np.sqrt(np.maximum(variance - scores[:, 0].var(axis=0), 0.2 * variance))
+    for step in fit.model.marked_steps(inference):
+        z[(rows.group == step.group) & (rows.time == step.time)] = np.inf
+    return {
+        term: int(rows.time[is_near][z[is_near].argmax()])
+        for term, is_near in near.items()
+        if is_near.any() and z[is_near].max() > stats.norm.isf(0.025 / is_near.sum())
+    }
 
 
 def topic_of_odd_periods(fit: Fit, numbers: np.ndarray, lasts: np.ndarray) -> Topic:

@@ -32,6 +32,7 @@ from bayes_rs.questions.checks.consequences import (
     failure_matters,
     moved_by_odd_periods,
     sparse_groups,
+    steps_beside_interventions,
     topic_of_odd_periods,
     width_for_coverage,
 )
@@ -186,11 +187,14 @@ def prior_check(moves: pd.Series, context: Context) -> Check:
     near = [name for name in names if not equations or name.split(".")[0] in equations]
     culprit = next((f" for `{name}`" for name in serious + near if name in with_priors), "")
     words = in_words((parameter_words(name, context.labels) for name in serious), 5)
+    model = context.fit.model
+    has_only_a_trend = model.is_series and [bool(x.terms) for x in model.formulas] == [False]
     return worth_knowing(
         "Influence of the priors",
         f"Another reasonable prior would give another answer for {words}.",
         "the findings that quote those figures or build on them",
         f"Say why the prior is right, or fit again with another{culprit}, and report both.",
+        Topic.FORECAST if has_only_a_trend else Topic.SOME,
         gist="Some of the answer rests on the model's assumptions, as the figures say too little.",
     )
 
@@ -213,6 +217,7 @@ class Examiner:
             yield from self._collinearity()
         if has_filter(self.fit):
             yield self._odd_periods()
+            yield from self._steps_nearby()
 
     def _remedy(self, problem: Problem, otherwise: str) -> str:
         model, rows = self.fit.model, inference_of(self.fit).rows
@@ -320,6 +325,17 @@ class Examiner:
         affects, advice = "the separate effects of those terms", "Quote them together, or drop one."
         gist = f"These move together, so their effects are hard to tell apart: {sets}."
         yield judged("Collinearity", not sets, text, affects, advice, gist=gist)
+
+    def _steps_nearby(self) -> Iterator[Check]:
+        for term, time in steps_beside_interventions(self.fit).items():
+            name = self.labels.the(term)
+            when = self.labels.period(inference_of(self.fit).rows.calendar, time)
+            text = (
+                f"The figures also shift in {when}, close to the start of {name}. Its effect "
+                "depends on whether that shift is a part of it."
+            )
+            advice = "Check the date on which it took effect, and what else changed then."
+            yield worth_knowing("A step nearby", text, f"the effect of {name}", advice, gist=text)
 
     def _odd_periods(self) -> Check:
         odd = scored_periods(self.fit).reset_index(drop=True).query("suggestion != ''")

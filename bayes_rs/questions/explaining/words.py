@@ -47,18 +47,21 @@ def explanation_section(explanation: Explanation, context: Context) -> Section:
         "2005), in each posterior draw."
     )
     title = f"What changed {labels.name(explanation.rows.name)} {span}"
+    tables = list(_tables(explanation, f"The parts of the change {span}", context))
+    shown = len(tables) - len(explanation.rows.group_parts)  # the findings tell of each column
     return Section(
         "the explanation of the change",
         Priority.ASKED - 1,
         list(_findings(explanation, context)),
         [context.picture(title, caption, plots.waterfall, explanation)],
-        list(_tables(explanation, f"The parts of the change {span}", context)),
+        tables[:shown],
         [
             worth_knowing("Groups left out", labels.within(note), "the change", "")
             for note in explanation.notes
         ],
         [method],
-        title=f"What changed {span}",
+        tables[shown:],
+        title=f"what changed {span}",
     )
 
 

@@ -226,7 +226,8 @@ def target(result: Target, *, group: Group = None) -> Figure:
 def targets_by_group(result: Target) -> Figure:
     """Plot each group's forecast change from its baseline, and its chance of the target."""
     table = result.table().iloc[1:].sort_values("probability", ascending=False)
-    table = table[table["baseline"] > 0]  # there is no % change from 0
+    # There is no % change from 0, and no target on a fraction of a death.
+    table = table[(table["baseline"] > 0) & (table["target"] >= result.given.kind.is_count)]
     names = [
         style.labels().group(name) + (" *" if guessed else "")
         for name, guessed in table["baseline_estimated"].items()

@@ -440,7 +440,10 @@ def target_section(target: Target, context: Context) -> Section:
         if focus in by_group.limits and context.column_of(focus) == by:
             leads = not _is_few(by_group, str(focus))
             findings.insert(0 if leads else 1, _group_finding(by_group, str(focus), context))
-        if by or leads or not annex:
+        has_targets = (
+            max(list(by_group.limits.values())[1:], default=0) >= target.given.kind.is_count
+        )
+        if has_targets and (by or leads or not annex):
             pictures.insert(0 if leads else len(pictures), picture)
         findings += _groups_findings(by_group, by, context) if by or len(each) == 1 else []
         if by:

@@ -92,6 +92,9 @@ def plain_tables(
         each = [year_on_year(rows, span, by).add_prefix(key) for key, span in spans.items()]
         table = pd.concat(each, axis=1)
         ranked = table.iloc[1:].sort_values(each[-1].columns[0], ascending=False, kind="stable")
+        starts = ranked.index.str.extract(r"^\W?(\d+)", expand=False).astype(float)
+        if starts.notna().mean() > 0.5:  # as bands of age are
+            ranked = ranked.iloc[np.argsort(starts.to_numpy(), kind="stable")]
         return pd.concat([table.iloc[:1], ranked])
 
     def laid_out(name: str, table: pd.DataFrame, title: str) -> Table:
