@@ -172,6 +172,10 @@ class Abilities:
     def marked_steps(self, inference: Inference) -> list[Step]:
         return []
 
+    def late_steps(self, inference: Inference) -> list[Step]:
+        """Return the sharp steps that it took for a part of an effect that builds up."""
+        return []
+
     def main_findings(self, inference: Inference) -> list[Finding]:
         return []
 

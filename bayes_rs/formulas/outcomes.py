@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_rs.formulas.expressions import Expression
 from bayes_rs.tables.columns import find_column
+from bayes_rs.tables.provenance import COUNTED
 from bayes_rs.tables.rows import Rows
 from bayes_rs.tables.totals import AMOUNT, Kind
 
@@ -46,6 +47,9 @@ def kind_of(outcome: Expression, given: Rows, table: pd.DataFrame, declared: str
     rows = rows.take(rows.known).in_time_order()
     if not len(rows):
         return AMOUNT
+    is_counted = find_column(table, name).name in table.attrs.get(COUNTED, ())
+    if is_counted and not declared and (rows.outcome % 1 == 0).all():
+        return Kind(is_count=True)
     others = table.drop(columns=find_column(table, name).name, errors="ignore").select_dtypes(
         "number"
     )

@@ -59,7 +59,7 @@ def drawable(words: str) -> str:
 @functools.cache
 def _family_with(letter: str, in_use: tuple[str, ...]) -> str | None:
     """Return the first family of fonts that has the letter: one in use, or any installed."""
-    files = {x: str(font_manager.findfont(font_manager.FontProperties([x]))) for x in in_use}
+    files = {x: str(font_manager.findfont(font_manager.FontProperties(family=[x]))) for x in in_use}
     for font in font_manager.fontManager.ttflist:
         if font.style == "normal" and font.weight == 400 and "Last Resort" not in font.name:
             files.setdefault(font.name, font.fname)

@@ -55,6 +55,8 @@ SETTLEMENTS = "bayes_rs_settlements"
 """The key of what was decided about the table, for each equation of a model."""
 EARLIER_RULES = "bayes_rs_earlier_rules"
 """The key that marks the table of a fit of format 1, 2 or 3, which is read as it was then."""
+COUNTED = "bayes_rs_counted"
+"""The key of the columns that were counted from records, and so are known to be counts."""
 DATES = "bayes_rs_dates"
 """The key of what is known of each column of dates: its `precision`, and the columns of its `year`
 and `month` if it was made from them."""

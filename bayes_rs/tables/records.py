@@ -18,7 +18,7 @@ from bayes_rs.tables.columns import Locator, Table, as_names, as_table, find_col
 from bayes_rs.tables.coverage import CHANCE, idle_stretches
 from bayes_rs.tables.names import folded, slug
 from bayes_rs.tables.periods import known_months, parse_period
-from bayes_rs.tables.provenance import DATES, FILE_ROWS, PART_PERIODS, Question
+from bayes_rs.tables.provenance import COUNTED, DATES, FILE_ROWS, PART_PERIODS, Question
 from bayes_rs.tables.spacing import read_times
 from bayes_rs.tables.validation import read_rows
 
@@ -126,6 +126,8 @@ class Records:
         keys = pd.DataFrame({i: column.to_numpy() for i, column in enumerate(when_and_where)})
         occasion = keys.groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy()
         severities = _severities(table, severity, notes)
+        if counts_people:
+            _refuse_crashes_as_people(table, severities, accept)
         if id is None:
             are_people = "casualty_rows" in accept or _are_casualty_rows(
                 table,
@@ -217,6 +219,24 @@ def _severities(table: pd.DataFrame, given: Any, notes: list[str]) -> dict[str, 
     if empty := int((number < 0).sum()):
         notes.append(f"{empty:,} rows have no {parts[0]}, and are counted under no severity.")
     return severities
+
+
+def _refuse_crashes_as_people(
+    table: pd.DataFrame, severities: Mapping[str, np.ndarray], accept: Collection[str]
+) -> None:
+    """Refuse a count that is named for people, if a column shows that its rows have several."""
+    for name, has_code in severities.items():
+        if not _NAMES_PEOPLE.search(slug(name)) or "crash" in slug(name):
+            continue
+        for key, people in table.select_dtypes("number").items():
+            goes_with_it = ((people > 0) == has_code).all() and people.sum() > has_code.sum()
+            if goes_with_it and _NAMES_PEOPLE.search(slug(key)):
+                Question(
+                    "crashes_by_severity",
+                    f"{name!r} would count {has_code.sum():,} rows, in which {key!r} adds up to "
+                    f"{people.sum():,.0f}. To count people, give totals=[{key!r}]. To count "
+                    "crashes, give it a name such as fatal_crashes.",
+                ).refuse_unless(accept)
 
 
 def _are_casualty_rows(
@@ -396,6 +416,7 @@ def count_crashes(
     }
     result.attrs["notes"] = [*table.attrs.get("notes", []), *notes]
     result.attrs[PART_PERIODS] = list(partial)
+    result.attrs[COUNTED] = [records.counted, *records.severities]
     return result
 
 

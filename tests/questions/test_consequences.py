@@ -1,5 +1,7 @@
 """A check counts against a report only where allowing for it would change a finding."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -42,6 +44,24 @@ def test_a_step_beside_the_law_is_caught(date, factor):
     assert "A step nearby" in doubts(brs.StateSpace(FORMULA, "date").fit(data, seed=1))
 
 
+@pytest.mark.long
+def test_a_step_that_passes_for_a_build_up_is_caught():
+    months = np.arange(144)
+    table = pd.DataFrame({"date": pd.date_range("2008-01", periods=144, freq="MS")})
+    table["law"] = 1 * (months >= 84)
+    table["deaths"] = np.random.default_rng(2).poisson(600 * 0.8 ** (table["law"] + (months >= 90)))
+    assert "A step nearby" in doubts(brs.StateSpace("deaths ~ law", "date").fit(table, seed=1))
+
+
+def test_a_group_that_has_ended_has_no_forecast_to_judge():
+    table = pd.MultiIndex.from_product([list("ABC"), range(2005, 2020)]).to_frame(False, ["g", "t"])
+    table = table.assign(deaths=np.random.default_rng(0).poisson(90, 45)).query(
+        "g != 'B' or t < 2018"
+    )
+    fit = fit_at_some_points(brs.StateSpace("deaths ~ 1", "t", group="g", ended={"B": 2017}), table)
+    assert not any("for B" in x.text for x in implausibility_checks(fit.forecast(3), Labels(), ""))
+
+
 def test_the_width_that_a_coverage_calls_for():
     sizes = abs(np.random.default_rng(0).normal(0, 1.4, 200_000))
     assert width_for_coverage((sizes < 1.645).mean()) == pytest.approx(1.4, abs=0.01)
@@ -56,7 +76,8 @@ def test_a_forecast_is_held_against_its_history(centre, spread, is_absurd):
     table = pd.DataFrame({"year": range(1995, 2020), "deaths": rng.poisson(300, 25)})
     forecast = fit_at_some_points(brs.StateSpace("deaths ~ 1", "year"), table, 500).forecast(10)
     draws = np.round(centre * rng.lognormal(0, spread, (1000, 10, 1)))
-    checks = list(implausibility_checks(forecast.with_values("deaths", draws), Labels(), "it"))
+    changed = replace(forecast, draws=forecast.draws.copy(data=draws.reshape(forecast.draws.shape)))
+    checks = list(implausibility_checks(changed, Labels(), "it"))
     assert bool(checks) is is_absurd
 
 

@@ -44,7 +44,7 @@ def test_the_figures_are_the_tables_own_and_add_up():
         100 * (sums[2018].sum() / sums[2017].sum() - 1)
     )
     month = year_on_year(rows, latest_period(rows, last_usual_period(rows)), "region")
-    assert month.at["Total", "observed"] == table.query("date == '2018-05-01'")["deaths"].sum()
+    assert month.at["Total", "observed"] == table[table["date"] == "2018-05"]["deaths"].sum()
     assert month["observed"].iloc[1:].sum() == month.at["Total", "observed"]
 
 
@@ -74,6 +74,13 @@ def test_a_late_group_is_left_out_of_both_years():
     assert lacking_groups(rows, year_to_date(rows, last_usual_period(rows))) == ["C / Car"]
     others = table.query("not (region == 'C' and user == 'Car') and date == 2017")
     assert compared(rows, "user").at["Total", "last_year"] == others["deaths"].sum()
+
+
+def test_a_merger_is_no_rise():
+    table = panel(range(2005, 2019), np.random.default_rng(4), 400, users=["Car"])
+    table.loc[(table["region"] == "A") & (table["date"] == 2018), "deaths"] *= 2
+    rows = rows_of(table.query("region != 'B' or date < 2018"), ended={"B": 2017})
+    assert compared(rows, "region")["change"].tolist() == ["chance", "merger", "ended", "chance"]
 
 
 def test_a_provisional_count_is_no_fall():

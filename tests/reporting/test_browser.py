@@ -65,5 +65,6 @@ def test_the_report_fits_a_phone_and_a_desktop_and_sorts_its_tables(tmp_path):
     assert phone["overflow"] == 0 and phone["title"] == title
     assert len(phone["images"]) > 3 and min(phone["images"]) > 500
     assert set(desktop["scrolling"]) == {0}
+    assert desktop["searched"] == [False, True]
     up, down = desktop["sorted"]
     assert up == sorted(up) == down[::-1] and up[0] < up[-1]

@@ -91,6 +91,19 @@ def test_rows_that_are_casualties_are_counted_as_people():
     assert fatal["fatal"].sum() == records.query("severity == 'Fatal'")["crash_id"].nunique()
 
 
+def test_rows_that_are_crashes_are_not_counted_as_people():
+    records = casualties().drop_duplicates("crash_id")
+    records["killed"] = (records["severity"] == "Fatal") * (1 + records["crash_id"] % 2)
+    with pytest.raises(brs.InputError, match=r"totals=\['killed'\]"):
+        brs.count_crashes(records, "date", severity=SEVERITY)
+
+
+def test_a_steady_column_that_was_counted_is_known_to_be_a_count():
+    records = pd.DataFrame({"date": np.repeat(range(2005, 2020), 200), "severity": "Serious"})
+    table = brs.count_crashes(records, "date", period="year", severity={"serious": ["Serious"]})
+    assert brs.StateSpace("serious ~ 1", "date").rows(table).kind.is_count
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

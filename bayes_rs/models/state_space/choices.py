@@ -26,7 +26,7 @@ from bayes_rs.models.state_space.likelihoods import PoissonLognormal
 from bayes_rs.models.state_space.options import SEASONAL, StateSpaceOptions
 from bayes_rs.models.state_space.pilot import CoefficientTests, RoughRegression, rough_mean_counts
 from bayes_rs.models.state_space.series import Break, Series, Waves
-from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.rows import Rows, Search
 
 # Find the changes of definition and the freak periods in a series or a panel, before a fit.
 
@@ -299,6 +299,17 @@ def searched(model: StateSpaceOptions, rows: Rows, building: Sequence[str]) -> R
         means, variances = (tuple(x.tolist()) for x in rough_mean_counts(series))
         rows = having(rows, mean_counts=means, log_variances=variances)
     return rows
+
+
+def late_steps(model: StateSpaceOptions, rows: Rows) -> list[Break]:
+    """Return the steps that would be marked, had no law been allowed to build up."""
+    if not model.builds_up:
+        return []
+    series = Series(replace(model, builds_up=()), replace(rows, search=Search()))
+    laws = series.X.fitted[
+        :, series.X.of_terms(series.model.parsed.find_terms(model.builds_up, ""))
+    ]
+    return [mark for mark in find_marks(series) if _follows_a_law(mark, laws, rows)]
 
 
 def _follows_a_law(mark: Break, laws: np.ndarray, rows: Rows) -> bool:

@@ -20,6 +20,7 @@ from bayes_rs.models.effects import change_effect, effects_by_group, term_effect
 from bayes_rs.models.equation import Equation, Terms
 from bayes_rs.models.hierarchy import value_numbers
 from bayes_rs.models.provisional import drawn_shares, shortfall
+from bayes_rs.models.state_space import choices
 from bayes_rs.models.state_space.components import components_in
 from bayes_rs.models.state_space.likelihoods import CountLikelihood
 from bayes_rs.models.state_space.options import StateSpaceOptions
@@ -287,6 +288,9 @@ class StateSpaceResults(StateSpaceOptions):
             for i, mark in enumerate(Series(self, inference.rows).marks)
             if mark.kind == "step"
         ]
+
+    def late_steps(self, inference: Inference) -> list[Step]:
+        return [Step(mark.group, mark.time) for mark in choices.late_steps(self, inference.rows)]
 
     def tables(self, inference: Inference) -> dict[str, Captioned]:
         tables = {}

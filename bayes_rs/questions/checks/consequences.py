@@ -127,7 +127,7 @@ def steps_beside_interventions(fit: Fit) -> dict[str, int]:
     scores = inference.collect(lambda x: step_scores(x, rows)[:, 2:4], _DRAWS // 2)
     score, variance = scores.mean(axis=0)
     z = abs(score) / np.sqrt(np.maximum(variance - scores[:, 0].var(axis=0), 0.2 * variance))
-    for step in fit.model.marked_steps(inference):
+    for step in (*fit.model.marked_steps(inference), *fit.model.late_steps(inference)):
         z[(rows.group == step.group) & (rows.time == step.time)] = np.inf
     return {
         term: int(rows.time[is_near][z[is_near].argmax()])

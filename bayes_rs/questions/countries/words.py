@@ -222,7 +222,9 @@ def progress_findings(ranking: Ranking, context: Context) -> Iterator[Statement]
     elif focus in order and (focus != rivals[0] or _are_alike(steady[rivals])):
         sentence = f"{span}, {labels.place(focus)} had {moved(str(focus), subject)}."
         yield statement(str(focus), sentence, _place(steady, str(focus), word))
-    clear = _clear_falls(steady, ranking, word, bool(broken))
+    clear = _clear_falls(
+        steady, few if len(rivals) < len(order) else [], ranking, word, bool(broken)
+    )
     among = "" if len(rivals) == len(order) else f", of the {len(rivals)} that can be judged"
     if _are_alike(steady[rivals]):
         yield Statement(
@@ -239,9 +241,12 @@ def progress_findings(ranking: Ranking, context: Context) -> Iterator[Statement]
         yield across_a_break(group, rest and f"The table of progress has the same for {rest}.")
 
 
-def _clear_falls(changes: pd.DataFrame, ranking: Ranking, word: str, any_broken: bool) -> str:
+def _clear_falls(
+    changes: pd.DataFrame, few: list[str], ranking: Ranking, word: str, any_broken: bool
+) -> str:
     """Say how many groups clearly fell, of those that have a figure at both ends."""
-    estimated, which = ranking.frame["extrapolated"], ""
+    estimated, which = ranking.frame["extrapolated"].drop(few), ""
+    changes, word = changes.drop(columns=few), f"larger {word}" if few else word
     if estimated.any() and (~estimated).sum() > 1:
         changes, which = changes[estimated.index[~estimated]], " with figures at both ends"
     falls = how_many(int((changes.quantile(0.975) < 0).sum()), changes.shape[1])

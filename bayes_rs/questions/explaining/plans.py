@@ -350,6 +350,8 @@ def _named_by(entry: Any, measure: Measure, forecast: Forecast) -> np.ndarray:
             in_order = [(x, [column]) for (x, _), column in zip(wanted, parts, strict=True)]
             is_one_group = all(str(x) in columns[column] for x, (column,) in in_order)
             wanted = in_order if is_one_group else wanted
+    if not wanted:
+        measure.refuse("`where` names no group.")
     chosen: dict[str, np.ndarray] = {}
     for value, among in wanted:
         choices = list(dict.fromkeys(name for column in among for name in columns[column].tolist()))

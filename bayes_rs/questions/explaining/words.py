@@ -20,11 +20,12 @@ from bayes_rs.presentation.section import (
     forecast_caveats,
     period_caveats,
 )
+from bayes_rs.questions.countries.rates import absorbed_at
 from bayes_rs.questions.explaining import pictures as plots
 from bayes_rs.questions.explaining.explanations import TOTAL, ExplainRequest, Explanation
 from bayes_rs.questions.explaining.pictures import in_all, part_words
 from bayes_rs.questions.explaining.plans import WITH, WITHOUT, Plan, PlanRequest
-from bayes_rs.questions.forecasts.targets import Target
+from bayes_rs.questions.forecasts.targets import Target, whole_target
 from bayes_rs.questions.forecasts.words import scenario_words
 from bayes_rs.questions.registry import register
 from bayes_rs.tables.coverage import shares_of
@@ -170,13 +171,40 @@ def _signed(change: float, explanation: Explanation, context: Context) -> str:
 def _groups_statements(explanation: Explanation, context: Context) -> Iterator[Statement]:
     """Word which groups the change came from, by each column of groups."""
     for column in list(explanation.rows.group_parts) or [""]:
-        if len(changes := _changes(explanation, column)) > 1:
+        changes = _changes(explanation, column).drop(
+            _merging(explanation, column, context), errors="ignore"
+        )
+        if len(changes) > 1:
             parts = [
                 f"{context.labels.place(group)} ({_signed(change, explanation, context)})"
                 for group, change in changes.head(3).items()
             ]
             by = context.labels.name(column) if column else context.group_word
             yield Statement(f"By {by}, the largest changes were for {in_words(parts)}.")
+
+
+def _merging(explanation: Explanation, column: str, context: Context) -> list[str]:
+    """Return the groups, or a column's values, whose change is partly that of their borders."""
+    rows, steps = explanation.rows, context.fit.model.marked_steps(context.inference)
+    first, last = (
+        spanned(rows, explanation.ends[0][0])[0],
+        spanned(rows, explanation.ends[1][-1])[-1],
+    )
+    groups = [name for name, end in rows.ends.items() if first <= end < last]
+    groups += [name for name, start in rows.starts.items() if first < start <= last]
+    groups += [
+        rows.groups[x.group] for x in steps if first < x.time <= last and absorbed_at(x, rows)
+    ]
+    if not column:
+        return groups
+    # A merger within one value of the column leaves that value whole.
+    values = {rows.group_parts[column][name] for name in groups}
+    return [
+        x
+        for x in values
+        if len(values) > 1
+        and all(name in groups for name, value in rows.group_parts[column].items() if value == x)
+    ]
 
 
 def _changes(explanation: Explanation, column: str | None = None) -> pd.Series:
@@ -210,6 +238,9 @@ def _tables(explanation: Explanation, title: str, context: Context) -> Iterator[
     for ending, by in kinds.items():
         table = explanation.table(by=by)
         shown = table.rename(index=words, level="part").drop(columns="median")
+        if explanation.exposure and by:  # a group's own exposure is in these two rows together
+            in_total = f"{words[explanation.exposure]}, as it grew in total"
+            shown = shown.rename(index={words[explanation.exposure]: in_total}, level="part")
         rows = None
         column = by if by in columns else None
         of = f", in each of the {context.plural(column)}" if by else ""
@@ -346,8 +377,9 @@ def _of_plan(plan: Plan, one_of_several: bool, context: Context) -> Statement:
         )
     target, table = plan.target, plan.against()
     without, row = table.at[WITHOUT, "probability"], table.loc[WITH]
+    limit = whole_target(row["target"], target.draws(next(iter(target.limits))))
     goal = (
-        f"the target of {figure(row['target'], name, labels)} {labels.name(name)} in "
+        f"the target of {figure(limit, name, labels)} {labels.name(name)} in "
         f"{labels.period_text(target.by)}"
     )
     goal += f" for {labels.place(target.group)}" if target.group else ""

@@ -240,12 +240,12 @@ def targets_by_group(result: Target) -> Figure:
     cut = ", cut at 100" if change["upper"].max() > 100 else ""
     left.set(
         xlim=(None, 100 if cut else None),
-        xlabel=f"Change from the baseline by {result.by} (%){cut}",
+        xlabel=style.wrapped(f"Change from the baseline by {result.by} (%){cut}", 34),
     )
     chances = {"Name": names, "X": 100 * table["probability"]}
     draw(right, "row_bars", chances, colour=style.BLUE, height=0.6)
     note = "\n(* estimated baseline)" if table["baseline_estimated"].any() else ""
-    right.set(xlim=(0, 100), xlabel=f"Probability of meeting the target (%){note}")
+    right.set(xlim=(0, 100), xlabel=f"Chance of meeting it (%){note}")
     style.legend(figure, left)
     return figure
 

@@ -29,7 +29,7 @@ def implausibility_checks(
     for column in list(forecast.group_parts if forecast.kind.has_a_total else ()) or [""]:
         by_column = forecast.over_groups(column) if column else forecast
         sizes = by_column.history.to_pandas().tail(5).mean() if by_column.groups else pd.Series()
-        sizeable = sizes.index[sizes >= _LEAST_SHARE * sizes.sum()]
+        sizeable = sizes.index[sizes >= _LEAST_SHARE * sizes.sum()].intersection(by_column.groups)
         each |= {f" for {words.place(name)}": by_column.select(name) for name in sizeable}
     texts = []
     for where, series in each.items():
@@ -55,6 +55,7 @@ def _absurd_figures(series: Forecast) -> str:
     few = 5.0 if are_counts(draws) else 0.01 * past.max()
     logs = np.log(past + few).mask(axis.in_pandemic(series.past_times))
     changes = logs.diff(round(axis.per_year)).dropna().tail(round(20 * axis.per_year))
+    changes = changes.abs().clip(upper=5 * changes.abs().median())  # a freak year is not usual
     usual = np.sqrt((changes**2).mean()) if len(changes) > 1 else _UNKNOWN_CHANGE
     counting = 2 / (past.mean() + few) * are_counts(draws)
     usual = max(usual, np.sqrt(_LEAST_CHANGE**2 + counting))

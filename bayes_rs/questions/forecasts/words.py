@@ -11,6 +11,7 @@ from bayes_rs.core.forecast import Forecast
 from bayes_rs.core.inference import components_of, tables_of
 from bayes_rs.core.results import Source
 from bayes_rs.engine.sampling.trace import interval
+from bayes_rs.models.change import exposure_of
 from bayes_rs.presentation.cells import amount, figure
 from bayes_rs.presentation.context import MANY_GROUPS, Context
 from bayes_rs.presentation.document import Picture, Table
@@ -119,6 +120,8 @@ def _trend_statement(finding: Finding, context: Context) -> Statement:
         "typical_trend": f"In the long run, for a typical {context.group_word}",
         "risk_trend": f"With {labels.name(finding.holding or 'traffic')} held constant",
     }[finding.measure]
+    if (exposure := exposure_of(context.fit.model)) and finding.measure != "risk_trend":
+        name += f" per unit of {labels.name(exposure)}"
     size = f"{change.noun} a year {change.interval()}"
     text = f"{when}, there is no clear trend in {name}: the estimate is {size}."
     if change.clear:

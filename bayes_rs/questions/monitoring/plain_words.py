@@ -25,6 +25,7 @@ METHOD = (
     "scatter of its earlier periods, and for the number of groups (Holm 1979)."
 )
 _VERDICTS = {"rise": "yes, a rise", "fall": "yes, a fall", "chance": "no"}
+_NO_VERDICT = {"merger": "perhaps a merger", "ended": "it has ended"}
 _MOST_NAMED = 5
 
 
@@ -76,6 +77,9 @@ def plain_tables(
         headings |= {f"{key}observed": now, f"{key}last_year": before}
         headings |= {f"{key}percent": "Change, %", f"{key}change": "More than chance?"}
     caption = "These are the figures as they were counted."
+    if rows.shares is not None and len(rows.shares):
+        caption = "Provisional counts are scaled up to their expected final ones."
+    lacks_some = any(lacking_groups(rows, span) for span in spans.values())
     if rows.kind.is_count:
         caption += " A change is more than chance if counts that scatter as these do would seldom"
         caption += " give it, among so many groups." if rows.groups else " give it."
@@ -85,8 +89,6 @@ def plain_tables(
                 f" Both {' and '.join(span_words(context, rows, times) for times in span)} leave "
                 f"out {in_words(map(labels.place, lacking), 6)}, for lack of figures."
             )
-    if rows.shares is not None and len(rows.shares):
-        caption += " Provisional counts are scaled up to their expected final ones."
 
     def compared(by: str | None) -> pd.DataFrame:
         each = [year_on_year(rows, span, by).add_prefix(key) for key, span in spans.items()]
@@ -98,7 +100,12 @@ def plain_tables(
         return pd.concat([table.iloc[:1], ranked])
 
     def laid_out(name: str, table: pd.DataFrame, title: str) -> Table:
-        shown = table.replace({f"{key}change": _VERDICTS for key in spans})
+        shown = table.replace({f"{key}change": _VERDICTS | _NO_VERDICT for key in spans})
+        if lacks_some:
+            shown = shown.rename(
+                index={table.index.get_level_values("group")[0]: "Those with figures"},
+                level="group" if table.index.nlevels > 1 else None,
+            )
         if is_by_columns := "by" in table.index.names:
             shown = shown.rename(index=lambda by: by and labels.title(by), level="by")
         more = {"group": "Group"} if is_by_columns or not rows.groups else {}
@@ -140,11 +147,11 @@ def _statements(table: pd.DataFrame, span: Span, context: Context) -> Iterator[S
         caveats.append(Caveat("left_out", (), lacking))
     yield Statement(sentence, caveats, more)
     if rows.groups and verdict in _VERDICTS:
-        yield Statement(_beyond_chance(table.iloc[1:], context))
+        yield Statement(f"From {then} to {when}, {_beyond_chance(table.iloc[1:], context)}.")
 
 
 def _beyond_chance(table: pd.DataFrame, context: Context) -> str:
-    """Return a sentence on the groups whose change is more than chance."""
+    """Return a clause on the groups whose change is more than chance."""
     labels, name, clauses = context.labels, context.rows.name, []
     table = table.iloc[np.argsort(-(table["observed"] - table["last_year"]).abs().to_numpy())]
     for direction in ("rise", "fall"):
@@ -157,9 +164,11 @@ def _beyond_chance(table: pd.DataFrame, context: Context) -> str:
             )
             before, now = (figure(row[x], name, labels) for x in ("last_year", "observed"))
             places.append(f"{place} ({before} to {now})")
-        clauses += [f"a {direction} for {in_words(places, _MOST_NAMED)}"] if places else []
-    if not clauses:
-        return "No group's change on the year before is more than chance."
+        clauses += (
+            [f"a {direction} of more than chance for {in_words(places, _MOST_NAMED)}"]
+            if places
+            else []
+        )
     return (
-        f"On the year before, the changes that are more than chance are {'; and '.join(clauses)}."
+        f"there was {'; and '.join(clauses)}" if clauses else "no group changed by more than chance"
     )

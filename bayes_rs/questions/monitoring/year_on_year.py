@@ -87,9 +87,14 @@ def year_on_year(rows: Rows, span: Span, by: str | None = None) -> pd.DataFrame:
         p = p.where(is_comparable & ~estimated).to_numpy()
         stands = np.append(p[0] <= LEVEL, holm(p[1:]))
         direction = np.where(now > length * before, "rise", "fall")
-        cases = [estimated.to_numpy(), np.isnan(p), stands]
+        # The groups that took in one that ended cannot be told from those that truly rose.
+        has_ended = existed.reindex(span.year_before).any() & ~existed.reindex(span.times).all()
+        may_have_merged = stands & (direction == "rise") & has_ended.any() & (np.arange(len(p)) > 0)
+        cases = [has_ended.to_numpy(), may_have_merged, estimated.to_numpy(), np.isnan(p), stands]
         table = table.round({"observed": 0, "last_year": 0})
-        table["change"] = np.select(cases, ["provisional", "", direction], "chance")
+        table["change"] = np.select(
+            cases, ["ended", "merger", "provisional", "", direction], "chance"
+        )
     return table.rename_axis("group")
 
 
