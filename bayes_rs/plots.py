@@ -4,6 +4,7 @@ A notebook shows it, in a loop too, and so does `plt.show()`. Every plot takes `
 for columns, terms and groups. One that has a single panel takes `ax=`, the Axes to draw in.
 """
 
+from bayes_rs.questions.areas.pictures import map
 from bayes_rs.questions.checks.pictures import (
     cure,
     data,
@@ -54,6 +55,7 @@ __all__ = [
     "funnel",
     "hierarchy",
     "ljung_box",
+    "map",
     "periods",
     "placebo",
     "pooling",

@@ -204,6 +204,46 @@ def casualties() -> pd.DataFrame:
     return pd.concat(tables).sort_values("date", kind="stable")
 
 
+def town() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The zones of a town in the sea, and a row for each crash in them. Risk is high along a
+    ring road and round the harbour, and parking does nothing. These figures are our own."""
+    import geopandas
+    import shapely
+
+    rng = np.random.default_rng(2016)
+    angles = np.linspace(0, 2 * np.pi, 60, endpoint=False)
+    radius = 4000 * (1 + 0.15 * np.sin(3 * angles) + 0.1 * np.cos(5 * angles))
+    coast = shapely.Polygon(np.c_[1.3 * radius * np.cos(angles), radius * np.sin(angles)])
+    seeds = rng.normal(0, (2900, 2200), (400, 2))
+    seeds = seeds[shapely.contains_xy(coast, *seeds.T)][:220]
+    cells = shapely.voronoi_polygons(shapely.multipoints(seeds), extend_to=coast, ordered=True)
+    zones = geopandas.GeoDataFrame(
+        {
+            "zone": [f"Z{number:03}" for number in range(1, len(seeds) + 1)],
+            "population": rng.lognormal(7.6, 0.4, len(seeds)).astype(int),
+            "shops": rng.poisson(4 + 14 * np.exp(-np.hypot(*seeds.T) / 1500)),
+            "parking": (1 / (1 + np.exp(rng.normal(seeds[:, 0] / 2500, 0.5)))).round(2),
+        },
+        geometry=shapely.intersection(shapely.get_parts(cells), coast),
+        crs="+proj=aeqd +lon_0=-30 +lat_0=45 +datum=WGS84",
+    )
+    ring = np.exp(-(((np.hypot(*seeds.T) - 2600) / 600) ** 2))
+    harbour = np.exp(-((np.hypot(*(seeds - (-2500, -1800)).T) / 1300) ** 2))
+    logs = 0.04 * zones["shops"] + 0.5 * ring + harbour + rng.normal(0, 0.15, len(zones))
+    counts = rng.poisson(3e-3 * zones["population"] * np.exp(logs))
+    points = zones.sample_points(counts, rng=rng).to_crs(4326).get_coordinates().round(5)
+    columns = {
+        "date": np.datetime64("2022-01-01") + rng.integers(0, 1096, len(points)),
+        "longitude": points["x"].to_numpy(),
+        "latitude": points["y"].to_numpy(),
+        "severity": rng.choice(["Serious", "Slight"], len(points), p=[0.2, 0.8]),
+    }
+    return zones.to_crs(4326), pd.DataFrame(columns).sort_values("date", kind="stable")
+
+
 if __name__ == "__main__":
+    zones, in_town = town()
+    zones.to_file(HERE / "town_simulated.geojson", COORDINATE_PRECISION=6)
+    in_town.to_csv(HERE / "town_crashes_simulated.csv", index=False)
     for make in (europe, world, autobahn, poland, treatment, roads, crashes, casualties):
         make().to_csv(HERE / f"{make.__name__}_simulated.csv", index=False)

@@ -16,7 +16,7 @@ from bayes_rs.deferred import Tensor, pm
 from bayes_rs.errors import InputError, listing
 from bayes_rs.formulas.formula import Formula
 from bayes_rs.formulas.priors import Parameter, Prior, Priors, resolve
-from bayes_rs.tables.columns import Table
+from bayes_rs.tables.columns import Table, as_table
 from bayes_rs.tables.coverage import check_shares
 from bayes_rs.tables.names import match_names
 from bayes_rs.tables.provenance import TableFinding
@@ -152,6 +152,10 @@ class Family(Specification, Abilities):
         """Return the rows to fit, once the table has been settled."""
         raise NotImplementedError
 
+    def shapes_in(self, table: pd.DataFrame) -> Any:
+        """Return each row's geometry as a GeoSeries, if the model has a use for it."""
+        return None
+
     def usable_rows(self, given: Rows, wanted: np.ndarray) -> Rows:
         """Return the wanted rows that have all that the model needs, with their outcome."""
         usable = given.complete([*self.outcomes, *self.inputs], wanted)
@@ -198,7 +202,7 @@ def read(model: Family, table: Table, like: Rows | None = None) -> Rows:
     """Return a table's rows as they are; or with `like`, rows to predict, which have no outcome."""
     outcomes, formulas = [] if like else model.outcomes, model.formulas
     terms = {name for formula in formulas for name in formula.variables}
-    return read_rows(
+    rows = read_rows(
         table,
         numbers=[*outcomes, *(name for name in model.inputs if name not in terms)],
         either=model.inputs,
@@ -208,6 +212,14 @@ def read(model: Family, table: Table, like: Rows | None = None) -> Rows:
         group=group_column(model),
         like=like,
         series=model.is_series,
+    )
+    if (shapes := model.shapes_in(as_table(table))) is None:
+        return rows
+    if like and like.crs and shapes.crs:
+        shapes = shapes.to_crs(like.crs)
+    crs = shapes.crs.to_wkt() if shapes.crs else ""
+    return replace(
+        rows, shapes=shapes.to_wkb().to_numpy(object, na_value=None)[rows.position], crs=crs
     )
 
 

@@ -53,7 +53,7 @@ def with_earlier_defaults(saved: Mapping[str, Any]) -> dict[str, Any]:
     if saved["kind"] == "latent_risk":
         return {**saved, "slope": "stochastic", "pandemic": False}
     if saved["kind"] == "count_regression":
-        return {**saved, "period_effects": False}
+        return {**saved, "period_effects": False, "spatial": False}
     if saved["kind"] == "box_cox":
         return {**saved, "trend": False}
     if saved["kind"] == "smeed":
@@ -87,7 +87,7 @@ def without_unused_options(saved: Mapping[str, Any]) -> dict[str, Any]:
 def with_search_of_format_2(inference: Inference) -> Inference:
     """Return a fit with the breaks that were found for it by a release that did not save them."""
     model: Any = inference.model
-    if not model.has("search_results"):
+    if model.kind != "state_space":
         return inference
     marks = [mark._asdict() for mark in model.marks_of_format_2(inference.table)]
     return replace(inference, saved_search={"marks": marks, "bursts": {}, "earlier_priors": True})

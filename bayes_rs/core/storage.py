@@ -32,6 +32,7 @@ from bayes_rs.tables import provenance
 from bayes_rs.tables.columns import DECIMAL_COMMAS, column_names, find_column, find_columns
 from bayes_rs.tables.placing import AT_POINT, POINT
 from bayes_rs.tables.provenance import DATES, FILE_ROWS, SETTLEMENTS, check_letters
+from bayes_rs.tables.shapes import geo, geometry_columns
 
 # The part of a fit's table that goes into its file, which may be passed to others.
 
@@ -60,6 +61,7 @@ def kept_table(model: Family, table: pd.DataFrame, keep: Collection[str] = ()) -
     wanted |= {name for name in names if str(name).strip().lower() in defaults}
     wanted |= {name for name in names if str(name) in table.attrs.get(provenance.KEPT, ())}
     wanted |= {find_column(table, name).name for name in keep}
+    wanted |= set(geometry_columns(table)[:1])  # for its maps
 
     kept = table.loc[:, [name in wanted for name in table.columns]]
     index_names_the_sites = not model.is_series and not group_column(model)
@@ -145,6 +147,8 @@ def _pack(table: pd.DataFrame) -> xr.Dataset:
     import pyarrow
 
     def storable(values: pd.Series) -> pd.Series:
+        if values.dtype.name == "geometry":
+            return geo().GeoSeries(values).to_wkb()
         if isinstance(getattr(values.dtype, "categories", None), pd.IntervalIndex):  # from pd.cut
             return values.cat.rename_categories(str)
         try:
@@ -160,6 +164,8 @@ def _pack(table: pd.DataFrame) -> xr.Dataset:
     anonymous = index.set_names([f"level {i}" for i in range(index.nlevels)])
     contents = pd.DataFrame(columns, index=anonymous).to_parquet()
     names = {"columns": list(table.columns), "index": list(index.names), "attrs": table.attrs}
+    projections = {name: table[name].array.crs for name in geometry_columns(table)}
+    names["shapes"] = [[name, crs and crs.to_wkt()] for name, crs in projections.items()]
     return xr.Dataset(
         {
             "parquet": ("byte", np.frombuffer(contents, np.uint8)),
@@ -172,6 +178,9 @@ def unpack(stored: xr.Dataset) -> pd.DataFrame:
     table = pd.read_parquet(io.BytesIO(stored["parquet"].to_numpy().tobytes()))
     names = json.loads(stored["names"].to_numpy().tobytes())
     table.columns = [tuple(name) if isinstance(name, list) else name for name in names["columns"]]
+    for name, crs in names.get("shapes", [])[::-1]:
+        table[name] = geo().GeoSeries.from_wkb(table[name], crs=crs)
+        table = geo().GeoDataFrame(table, geometry=name)
     table.index.names, table.attrs = names["index"], names["attrs"]
     if "sample" in (rows := table.attrs.get(FILE_ROWS, {})):  # format 3 held the cells themselves
         rows["checks"] = {name: check_letters(cells) for name, cells in rows.pop("sample").items()}

@@ -22,6 +22,7 @@ import pyarrow.csv
 from bayes_rs.errors import DataWarning, InputError, listing, warn
 from bayes_rs.io import packages, workbooks
 from bayes_rs.io.cells import Column, Sheet, Unclear, check, check_shape, check_size
+from bayes_rs.io.shape_files import read_shapes, read_zipped_shapefile
 
 # Delimited text to cells.
 
@@ -168,7 +169,7 @@ def _refuse_stray_quotes(contents: bytes, delimiter: str) -> None:
 _NOT_DATA = re.compile(r"metadata|read_?me|licen[cs]e|^__macosx|(^|/)\.", re.IGNORECASE)
 _TABLES = {
     ".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet",
-    ".dta", ".sav", ".zsav", ".sas7bdat", ".xpt", ".rds", ".rdata", ".rda",
+    ".dta", ".sav", ".zsav", ".sas7bdat", ".xpt", ".rds", ".rdata", ".rda", ".geojson", ".gpkg",
 }  # fmt: skip
 _BROKEN = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError)
 _ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -185,10 +186,9 @@ _NOT_READ = {
     rb'(\xef\xbb\xbf)?\s*[\[{]\s*["{\[]': f"JSON. {_SAVE}",
     rb"(\xef\xbb\xbf)?(CHARSET|AXIS-VERSION)=": f"a PC-Axis file. {_SAVE}",
     rb"\{\\rtf": f"a document in RTF. {_SAVE}",
-    rb"SQLite format 3": f"an SQLite database or a GeoPackage. {_SAVE}",
+    rb"SQLite format 3": f"an SQLite database. {_SAVE}",
     rb"\x00\x01\x00\x00Standard (Jet|ACE)": f"an Access database. {_SAVE}",
     rb"(?s)[\x03\x30\x83].[\x01-\x0c][\x01-\x1f]...\x00": f"a dBase file. {_SAVE}",
-    rb"\x00\x00\x27\x0a": f"a shapefile. {_SAVE}",
     rb"ARROW1|FEA1": "a Feather file. Read it with pandas.read_feather.",
     rb"\x89HDF|CDF[\x01\x02]": "HDF5 or netCDF. If it is a saved fit, open it with bayes_rs.load.",
     rb"\x80[\x02-\x05]": f"a Python pickle, which could run code. {_SAVE}",
@@ -217,6 +217,11 @@ def open_table(
     contents = source if isinstance(source, bytes) else _contents_of(source)
     try:
         if contents.startswith(_ZIP) and not _is_document(_archive(contents)):
+            members = _archive(contents).infolist()
+            sizes = (x.file_size for x in members if x.filename.lower().endswith((".shp", ".dbf")))
+            check_size("bytes when unpacked", sum(sizes))
+            if (shapes := read_zipped_shapefile(_archive(contents), sheet, encoding)) is not None:
+                return shapes
             contents, sheet = _member(_archive(contents), sheet, notes)
         contents = _decompressed(contents)
         if contents.startswith(_ZIP):
@@ -227,6 +232,9 @@ def open_table(
         raise InputError(f"the archive is cut off, damaged or locked ({error}).") from None
     if contents.startswith((_ZIP, _OLD_WORKBOOK)):
         return workbooks.read_sheet(contents, sheet, notes)
+    beside = source if isinstance(source, Path) else None
+    if (shapes := read_shapes(contents, beside, sheet, encoding)) is not None:
+        return shapes
     if (table := packages.read_typed(contents, sheet, encoding, notes)) is not None:
         return table
     for signature, what in _NOT_READ.items():

@@ -1,6 +1,7 @@
 """`read_table`, which runs the reader's steps in order, and the bundled tables."""
 
 import contextlib
+import importlib.util
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -26,6 +27,7 @@ from bayes_rs.tables.columns import DECIMAL_COMMAS
 from bayes_rs.tables.names import find_name, slug
 from bayes_rs.tables.periods import is_year_name, with_joined_date
 from bayes_rs.tables.provenance import DATES, FILE_ROWS, INPUTS, recorded
+from bayes_rs.tables.shapes import geo
 
 # SDMX's column that says in what power of ten each row's figure is.
 
@@ -88,6 +90,8 @@ def read_table(
     keep_totals: bool = False,
 ) -> pd.DataFrame:
     r"""Read delimited text, a workbook, or a Parquet, Stata, SPSS, SAS or R file, packed or not.
+
+    GeoJSON, a GeoPackage or a shapefile gives a GeoDataFrame, and `sheet` chooses its layer.
 
     What was guessed is in `table.attrs["notes"]`, and each guess has an argument that overrides it.
     What is ambiguous is refused. An https:// address is downloaded, and its copy kept.
@@ -236,12 +240,14 @@ def load_dataset(name: str | None = None) -> pd.DataFrame:
         >>> "us_states" in brs.load_dataset().index
         True
     """
-    names = sorted(path.stem for path in FOLDER.glob("*.csv"))
+    endings = ("csv", "geojson") if name or importlib.util.find_spec("geopandas") else ("csv",)
+    names = sorted(path.stem for ending in endings for path in FOLDER.glob(f"*.{ending}"))
     if name is None:
         return pd.DataFrame(map(_outline, names), pd.Index(names, name="name"))
     if name not in names:
         raise InputError(f"There is no bundled dataset {name!r}. {suggest(name, names)}")
-    table = pd.read_csv(FOLDER / f"{name}.csv")
+    shapes = FOLDER / f"{name}.geojson"
+    table = geo().read_file(shapes) if shapes.exists() else pd.read_csv(FOLDER / f"{name}.csv")
     if "date" in table:
         table["date"] = pd.to_datetime(table["date"])
     table.attrs.update(source=name, simulated="simulated" in name)

@@ -38,6 +38,8 @@ class Context:
     """The results that the user asked for."""
     is_chapter: bool = False
     """Whether the report has other outcomes too."""
+    shapes: pd.DataFrame | None = None
+    """Those that the user gave for its maps, in place of the table's own."""
 
     @property
     def inference(self) -> Inference:

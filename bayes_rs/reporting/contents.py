@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import pandas as pd
+
 from bayes_rs.core.findings import Check, Topic, Verdict
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.results import Result
@@ -13,6 +15,7 @@ from bayes_rs.presentation.context import Context, extent
 from bayes_rs.presentation.document import Paragraph, Picture, Table, without_directions
 from bayes_rs.presentation.labels import Labels
 from bayes_rs.presentation.section import Priority, Section, Statement
+from bayes_rs.questions.areas.words import neighbours_sections, with_map
 from bayes_rs.questions.checks.words import annex_section, convergence_check, disagreement_section
 from bayes_rs.questions.forecasts.words import trend_sections
 from bayes_rs.questions.monitoring.plain_words import latest_year_sections
@@ -32,12 +35,13 @@ class Contents:
         results: Iterable[object] = (),
         labels: Labels | None = None,
         is_chapter: bool = False,
+        shapes: pd.DataFrame | None = None,
     ) -> Contents:
         """Gather a fit's results, and refuse any that is about other data."""
         given = [as_result(entry).for_report(inference_of(fit)) for entry in results]
         for brought in [related for result in given for related in result.related_results()]:
             given += [] if any(type(result) is type(brought) for result in given) else [brought]
-        return cls(Context(fit, labels or Labels(), tuple(given), is_chapter))
+        return cls(Context(fit, labels or Labels(), tuple(given), is_chapter, shapes))
 
     @property
     def is_of_one_result(self) -> bool:
@@ -45,16 +49,23 @@ class Contents:
         return any(result.internal_fit is self.context.inference for result in self.context.given)
 
     @cached_property
+    def results(self) -> list[Result]:
+        """Return those that were asked for and those that a report has unasked, if usable."""
+        if self.context.inference.diagnose().chains_disagree:
+            return []
+        unasked = [] if self.is_of_one_result else unasked_results(self.context)
+        return [*self.context.given, *unasked]
+
+    @cached_property
     def sections(self) -> list[Section]:
         """Return the sections, with the most important first."""
         context, alone = self.context, self.is_of_one_result
         if context.inference.diagnose().chains_disagree:
             return [disagreement_section(context.inference, context)]
-        results = [*context.given, *([] if alone else unasked_results(context))]
-        written = [section for result in results for section in _sections_of(result, context)]
+        written = [section for result in self.results for section in _sections_of(result, context)]
         if not any(section.plain_table for section in written):
             written += [] if alone else latest_year_sections(context)
-        written += [] if alone else trend_sections(context)
+        written += [] if alone else [*trend_sections(context), *neighbours_sections(context)]
         written.sort(key=lambda section: section.priority)
         if context.is_chapter:  # the plain figures, then the outlook, and then the rest
             written.sort(key=lambda x: (not x.plain_table, x.topic is not Topic.FORECAST))
@@ -173,7 +184,8 @@ def least_effective_draws(chapters: Mapping[str, Contents]) -> float:
 def _sections_of(result: Result, context: Context) -> Iterable[Section]:
     if result.internal_fit and result.internal_fit.diagnose().chains_disagree:
         return [disagreement_section(result.internal_fit, context)]
-    return sections_of(result, context)
+    sections = sections_of(result, context)
+    return [with_map(first, result, context) for first in sections[:1]] + sections[1:]
 
 
 SIMULATED = Paragraph(

@@ -71,6 +71,11 @@ _REFERENCES = {
         "Ljung, G. M. and Box, G. E. P. (1978). On a measure of lack of fit in time series "
         "models. Biometrika 65."
     ),
+    "Riebler et al. 2016": (
+        "Riebler, A., Sørbye, S. H., Simpson, D. and Rue, H. (2016). An intuitive Bayesian spatial "
+        "model for disease mapping that accounts for scaling. Statistical Methods in Medical "
+        "Research 25."
+    ),
     "Vehtari et al. 2017": (
         "Vehtari, A., Gelman, A. and Gabry, J. (2017). Practical Bayesian model evaluation using "
         "leave-one-out cross-validation and WAIC. Statistics and Computing 27."

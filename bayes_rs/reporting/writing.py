@@ -34,6 +34,7 @@ from bayes_rs.reporting.contents import Contents, least_effective_draws
 from bayes_rs.reporting.layouts import document_of
 from bayes_rs.reporting.side_by_side import SideBySide
 from bayes_rs.tables.provenance import Provenance
+from bayes_rs.tables.shapes import shapes_named
 from bayes_rs.wording import chances_from
 
 # A longer table than this can be searched, and sorted by its columns.
@@ -108,6 +109,7 @@ def report(
     focus: str | int | None = None,
     results: Sequence[Any] | Result = (),
     length: Length = "full",
+    shapes: pd.DataFrame | None = None,
     overwrite: bool = False,
 ) -> Path:
     """Write the findings, whether to trust them, and the detail, as one file.
@@ -128,6 +130,8 @@ def report(
         results: What any analyses returned, such as a forecast, a target (which brings its
             forecast), a ranking or placebos. One that is of other data is refused.
         length: "brief" is two pages, for someone who decides.
+        shapes: A GeoDataFrame with a column of the groups' names, for maps of a ranking or a
+            screening. By default, the table's own geometry.
         overwrite: Whether to replace a file that is not one of our reports, or has been edited. A
             file that the data were read from is never replaced.
 
@@ -156,7 +160,9 @@ def report(
         warn_of_unused(labels or (), *((x.model, x.table) for x in inferences))
         for result in given:
             fits[_chapter_of(as_result(result), fits)][1].append(result)
-        chapters = {name: _contents(*x, labels, focus, rank, True) for name, x in fits.items()}
+        chapters = {
+            name: _contents(*x, labels, focus, rank, shapes, True) for name, x in fits.items()
+        }
         return _write_chapters(chapters, title, length, destination)
     if isinstance(fit, Mapping):
         if target or rank is not None or length == "brief":
@@ -172,7 +178,7 @@ def report(
         raise InputError("`forecast` by name goes with several fits. Give this fit's own.")
     given = [*brought, *given, *(x for x in (forecast, target) if x is not None)]
     warn_of_unused(labels or (), (fit.model, inference_of(fit).table))
-    contents = _contents(fit, given, labels, focus, rank)
+    contents = _contents(fit, given, labels, focus, rank, shapes)
     return _write_chapters({"": contents}, title, length, destination)
 
 
@@ -211,19 +217,23 @@ def _contents(
     labels: Mapping[Any, str] | None,
     focus: object,
     rank: Mapping[str, Any] | None,
+    shapes: pd.DataFrame | None,
     is_chapter: bool = False,
 ) -> Contents:
     inference = inference_of(fit)
+    if shapes is not None:  # they are refused if they are of none of the groups
+        parts = [x for values in inference.rows.group_parts.values() for x in values.values()]
+        shapes_named(list(dict.fromkeys([*parts] or inference.rows.groups)), shapes)
     if inference.extended and any(isinstance(x, Backtest | SiteBacktest) for x in given):
         raise InputError("A backtest refits the model without your additions. Leave it out.")
 
     # The last report's contents are kept, so that another format of it costs only its writing.
     last = inference.remember("the last report", dict[str, Any])
-    asked = [*map(_identity, given), repr([labels, focus, rank, is_chapter])]
+    asked = [*map(_identity, given), repr([labels, focus, rank, is_chapter]), id(shapes)]
     if last.get("asked") != asked:
         rankings = standing_and_progress(fit, rank) if rank is not None else []
         contents = Contents.from_fit(
-            fit, [*given, *rankings], _labels(fit, labels, focus), is_chapter
+            fit, [*given, *rankings], _labels(fit, labels, focus), is_chapter, shapes
         )
         last |= {"contents": contents, "asked": asked, "given": given}
     return last["contents"]

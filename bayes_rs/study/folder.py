@@ -18,7 +18,9 @@ from bayes_rs.errors import DataWarning, InputError, warn
 from bayes_rs.io.writing import Destination, fingerprint, is_our_report, is_sealed, to_csv
 from bayes_rs.presentation.context import flat
 from bayes_rs.presentation.document import Document
+from bayes_rs.questions.areas.words import as_geojson
 from bayes_rs.questions.requests import Setup
+from bayes_rs.questions.roads.screening import Screening
 from bayes_rs.reporting.contents import Contents
 from bayes_rs.reporting.writing import rendered
 from bayes_rs.tables.names import slug
@@ -57,7 +59,10 @@ def possible_files(setup: Setup, chapter: str) -> set[str]:
         analyses.append("panel")
     subjects = ["risk", *columns_of(model)]
     subjects += [part.rows(setup.table).name for part in model.parts.values()]
-    return {_file_name("fit", chapter, "nc")} | {
+    others = {_file_name("fit", chapter, "nc")}
+    if model.shapes_in(setup.table) is not None:
+        others.add(_file_name("screening", chapter, "geojson"))
+    return others | {
         _file_name(name.replace("{}", subject), chapter, "csv")
         for analysis in analyses
         for name in _TABLES.get(analysis, analysis).split()
@@ -104,6 +109,10 @@ class ResultsFolder:
             for chapter, contents in chapters.items()
             for name, table in contents.tables.items()
         }
+        for chapter, contents in chapters.items():
+            for result in (x for x in contents.results if isinstance(x, Screening)):
+                if geojson := as_geojson(result, contents.context):
+                    files[_file_name("screening", chapter, "geojson")] = geojson
         files |= {path.name: rendered(document, path) for path in self.reports}
         others = self._remove_earlier_results(but=files)
         fits = {_file_name("fit", chapter, "nc") for chapter in chapters}
@@ -130,6 +139,7 @@ class ResultsFolder:
 
     def _destination(self, name: str) -> Destination:
         tests = {".nc": storage.is_saved_fit, ".json": _is_record, ".csv": self._is_recorded}
+        tests[".geojson"] = self._is_recorded
         is_ours = tests.get(Path(name).suffix, self._is_our_report)
         return Destination(self.path / name, is_ours, self.inputs, self.overwrite)
 
@@ -147,7 +157,7 @@ class ResultsFolder:
     def _remove_earlier_results(self, but: Collection[str]) -> list[str]:
         left = []
         for path in sorted(self.path.iterdir()):
-            is_result = path.suffix in (".csv", *_REPORT_ENDINGS) and path.is_file()
+            is_result = path.suffix in (".csv", ".geojson", *_REPORT_ENDINGS) and path.is_file()
             if not is_result or path.name in but or fingerprint(path) in self.inputs:
                 continue
             with contextlib.suppress(PermissionError):  # it is open in another program

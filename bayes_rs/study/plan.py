@@ -26,12 +26,13 @@ from bayes_rs.questions.forecasts.outlook import horizon_of
 from bayes_rs.questions.requests import Setup
 from bayes_rs.reporting.contents import Contents
 from bayes_rs.study.folder import ResultsFolder
-from bayes_rs.study.schema import Data, File, Inventory, SourceKeys, Study
+from bayes_rs.study.schema import Data, File, Inventory, Shapes, SourceKeys, Study
 from bayes_rs.tables.columns import as_names, column_names, find_column, unified
 from bayes_rs.tables.names import COLUMN_LIKENESSES, match_names
 from bayes_rs.tables.placing import lacks_traffic, place_crashes
 from bayes_rs.tables.provenance import LABELS, LEFT_OUT
 from bayes_rs.tables.records import count_crashes
+from bayes_rs.tables.shapes import geometry_columns, shapes_named
 from bayes_rs.tables.validation import read_rows
 
 # The table that a study's `[data]` describes.
@@ -62,7 +63,37 @@ def study_table(
     """Read the table of a study's `[data]`. `override` takes the place of its source."""
     table = _whole_table(data, folder, time, override, download)
     group = group or ("country" if data.sources else None)
+    if data.shapes and not _are_for_placing(data.shapes, table):
+        table = _with_shapes(table, _source(data.shapes, folder, download), data.shapes.on or group)
     return _without(table, data.leave_out, group) if data.leave_out else table
+
+
+def _source(source: Inventory | Shapes, folder: Path, download: bool) -> pd.DataFrame:
+    if source.dataset is not None:
+        return load_dataset(source.dataset)
+    return read_table(_location(source, folder, download), **_options(source, File))
+
+
+def _are_for_placing(shapes: Shapes, table: pd.DataFrame) -> bool:
+    """Return True if the table's rows are, or were, crashes with coordinates."""
+    return bool(shapes.at or (geometry_columns(table) and not shapes.on))
+
+
+def _with_shapes(
+    table: pd.DataFrame, shapes: pd.DataFrame, on: str | Sequence[str] | None
+) -> pd.DataFrame:
+    """Return the table with each row's shape, by the column that names most of the shapes."""
+    if not on:
+        raise InputError("[data.shapes] needs the crashes' `at`, or the column to join `on`.")
+    each, errors = [], []
+    for name in np.atleast_1d(on).tolist():
+        try:
+            each.append(shapes_named(find_column(table, name), shapes))
+        except InputError as error:
+            errors.append(error)
+    if not each:
+        raise errors[0]
+    return table.assign(geometry=max(each, key=lambda x: x.to_wkb().nunique()).array)
 
 
 def _without(
@@ -106,6 +137,11 @@ def _whole_table(
         table = table[chosen_rows(table, data.filter or {}, [])]
     else:
         table = read_table(override or _location(data, folder, download), **_options(data, File))
+    if data.shapes and _are_for_placing(data.shapes, table):
+        if data.count or data.inventory:
+            raise InputError("Crashes that are placed on shapes need no `count` or `inventory`.")
+        arguments = data.shapes.model_dump(exclude={*File.model_fields, "dataset", "on"})
+        table = place_crashes(table, _source(data.shapes, folder, download), **arguments)
     if data.inventory:
         if data.count:
             raise InputError("[data] takes `count` or `inventory`, not both.")
@@ -124,10 +160,7 @@ def _whole_table(
 
 def _placed(crashes: pd.DataFrame, roads: Inventory, folder: Path, download: bool) -> pd.DataFrame:
     """Place the crashes, and drop the rows with no traffic count, which no model could use."""
-    if roads.dataset is None:
-        inventory = read_table(_location(roads, folder, download), **_options(roads, File))
-    else:
-        inventory = load_dataset(roads.dataset)
+    inventory = _source(roads, folder, download)
     arguments = roads.model_dump(exclude={*File.model_fields, "dataset"})
     table = place_crashes(crashes, inventory, **arguments)
     lacking = lacks_traffic(table)

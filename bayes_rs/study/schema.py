@@ -66,12 +66,28 @@ class Inventory(File):
     severity: dict[str, Any] | list[Any] | None = None
 
 
+class Shapes(File):
+    """The zones, segments or junctions. With `at`, the other arguments are `place_crashes`'s."""
+
+    dataset: str | None = None
+    on: str | None = None
+    """The table's column that names each row's shape, where its rows are not crashes."""
+    at: list[str] | None = None
+    within: float | None = None
+    crs: str | int | None = None
+    time: str | list[str] | None = None
+    id: str | None = None
+    accept: list[str] = []
+    severity: dict[str, Any] | list[Any] | None = None
+
+
 class Data(File):
     dataset: str | None = None
     sources: dict[str, SourceKeys] | None = None
     countries: dict[str, str] | None = None
     count: Counting | None = None
     inventory: Inventory | None = None
+    shapes: Shapes | None = None
     start: Period = None
     end: Period = None
     leave_out: dict[str, Annotated[str, pydantic.Field(pattern=r"\S")]] = {}

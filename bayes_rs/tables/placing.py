@@ -1,4 +1,4 @@
-"""Join crash records to a road inventory, by route and milepost."""
+"""Join crash records to a road inventory by route and milepost, or to shapes by coordinates."""
 
 from __future__ import annotations
 
@@ -34,7 +34,9 @@ from bayes_rs.tables.records import (
     plain_code,
     refuse_stray_dates,
 )
+from bayes_rs.tables.shapes import geo, geometry_columns, geometry_of, in_metres
 from bayes_rs.tables.spacing import read_times
+from bayes_rs.tables.zoning import shape_of_each, sites_of
 
 # A road inventory, cut into pieces that keep their ends from year to year.
 
@@ -119,16 +121,18 @@ class _Years(NamedTuple):
 def place_crashes(
     crashes: Table,
     inventory: Table,
-    route: Name,
-    at: str,
-    begin: str,
-    end: str,
+    route: Name | None = None,
+    at: Name | None = None,
+    begin: str | None = None,
+    end: str | None = None,
     time: Name | None = None,
     severity: Severity | None = None,
     unplaced: bool = False,
     *,
     id: str | None = None,
     accept: Sequence[str] = (),
+    within: float | None = None,
+    crs: str | int | None = None,
 ) -> pd.DataFrame:
     """Return a row for each site and year, with its `crashes` and the inventory's columns.
 
@@ -137,11 +141,14 @@ def place_crashes(
     ends. `busiest_point` is the milepost with most of a site's crashes, and `crashes_at_point`
     counts those.
 
+    With no `route`, the inventory is a GeoDataFrame. Each crash goes to the zone that it is in, or
+    to the nearest segment or junction; or on a border, to the one that is listed first.
+
     Args:
         crashes: A row for each crash.
-        inventory: A row for each segment of road, and perhaps year.
+        inventory: A row for each segment of road or each shape, and perhaps year.
         route: The column of routes. A name that differs is a pair: the crashes', the inventory's.
-        at: The crashes' column of mileposts.
+        at: The crashes' column of mileposts; or their two of coordinates, east first.
         begin: The inventory's column of the mileposts where segments begin.
         end: That of where they end.
         time: The column of years or dates, or a pair. An inventory without it serves every year.
@@ -151,9 +158,13 @@ def place_crashes(
         id: Where a row is a casualty or a vehicle, the column that names its crash. A crash is then
             in a count of `severity` if any of its rows is.
         accept: What may be found and is to be taken as it is, such as ["divided_road"].
+        within: How far a crash may be from a shape, in metres. By default 30, or 0 for zones.
+        crs: The projection of the coordinates, such as "EPSG:27700". By default they are degrees
+            if they can be, and otherwise in the shapes' projection.
 
     Returns:
-        A table of `site`, `route`, `begin`, `end`, `length`, `crashes` and the other columns.
+        A table of `site`, `route`, `begin`, `end`, `length`, `crashes` and the other columns. Of
+        shapes, a GeoDataFrame of `site`, `crashes` and the other columns.
 
     Examples:
         >>> import bayes_rs as brs
@@ -166,6 +177,14 @@ def place_crashes(
     crashes, inventory, notes = as_table(crashes), as_table(inventory), list[str]()
     if crashes.empty or inventory.empty:
         raise InputError("Both the crashes and the inventory need at least one row.")
+    if route is None and geometry_columns(inventory):
+        arguments = at, within, crs, time, severity, unplaced, id, accept
+        return _on_shapes(crashes, inventory, *arguments)
+    if route is None or not isinstance(at, str) or begin is None or end is None or within or crs:
+        raise InputError(
+            "A road inventory needs `route`, `at`, `begin` and `end`, and no `within` or `crs`. "
+            "Shapes need a GeoDataFrame, as brs.read_table gives, and no `route`."
+        )
     sources, (of_crashes, of_roads) = (crashes, inventory), _pair(route, "route")
     inventory, (year_name, years, segment_year, crash_year, partial) = _dated(
         crashes, inventory, time, accept, notes
@@ -228,6 +247,67 @@ def place_crashes(
         f"{placed.sum():,} of {len(crashes):,} crashes are placed on {site[-1] + 1:,} sites. One "
         "on a boundary goes to the site that begins there, or at a road's end to the one that ends."
     )
+    return _with_provenance(table, sources, notes, partial)
+
+
+def _on_shapes(
+    crashes: pd.DataFrame,
+    shapes: pd.DataFrame,
+    at: Name | None,
+    within: float | None,
+    crs: str | int | None,
+    time: Name | None,
+    severity: Severity | None,
+    unplaced: bool,
+    id: str | None,
+    accept: Sequence[str],
+) -> pd.DataFrame:
+    sources, notes = (crashes, shapes), list[str]()
+    shapes, years = _dated(crashes, shapes, time, accept, notes)
+    geometry = geometry_of(shapes)
+    row, reasons, taken = shape_of_each(
+        crashes, geometry, at, within, crs, years.of_crashes, years.of_segments
+    )
+    reasons = {
+        "no year": years.of_crashes == _NONE,
+        "a year that the shapes lack": years.of_crashes < 0,
+    } | reasons
+    reason = np.select(list(reasons.values()), list(reasons), "")
+    if unplaced:
+        return crashes.assign(reason=reason)[reason != ""]
+
+    keys = [
+        find_column(crashes, key)
+        for key in (*(at or ()), *(_pair(time, "time")[:1] if time else ()))
+    ]
+    keys += [] if at else [geometry_of(crashes).to_wkb()]
+    records = Records.from_table(crashes, keys, id, severity, accept, notes)
+    site, distinct = sites_of(geometry)
+    columns = {} if "site" in shapes else {"site": site}
+    columns |= {years.column: years.labels[years.of_segments]} if years.column else {}
+    if distinct.crs and distinct.geom_type.str.contains("Line").any() and "length_km" not in shapes:
+        columns["length_km"] = (in_metres(distinct).length.to_numpy() / 1000).round(_DECIMALS)[site]
+    columns |= records.counts(row, len(shapes))
+    others = shapes.drop(columns=years.column, errors="ignore").reset_index(drop=True)
+    others = others.rename(columns={name: f"{name}_in_inventory" for name in columns})
+    table = pd.concat([pd.DataFrame(columns), others], axis=1)
+    table = table.iloc[np.lexsort([years.of_segments, site])].reset_index(drop=True)
+    if twice := pd.DataFrame({0: site, 1: years.of_segments}).duplicated().sum():
+        notes.append(f"{twice:,} rows repeat an earlier row's shape, which has all its crashes.")
+    notes += _unplaced_note(reason)
+    for note in notes:
+        warn(note, DataWarning)
+    notes += [
+        *taken,
+        f"{(row >= 0).sum():,} of {len(row):,} rows are placed on {len(distinct):,} shapes.",
+    ]
+    table = geo().GeoDataFrame(table, geometry=geometry.name)
+    return _with_provenance(table, sources, notes, years.partial)
+
+
+def _with_provenance(
+    table: pd.DataFrame, sources: Sequence[pd.DataFrame], notes: list[str], partial: Sequence[str]
+) -> pd.DataFrame:
     origins = [Provenance.from_table(source) for source in sources]
     table.attrs = {
         "source": " and ".join(origin.source for origin in origins if origin.source),

@@ -32,6 +32,8 @@ class Search:
     log_variances: Sequence[float] = ()
     """In a panel: how uncertain the logarithm of each of those means is."""
     earlier_priors: bool = False
+    neighbours: Sequence[Sequence[int]] | None = None
+    """Of a saved fit: the pairs of areas that were taken for neighbours, as two lists."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +104,10 @@ class Rows:
     population: float | None = None
     """The latest, where a saturation is given per person."""
     search: Search = field(default_factory=Search)
+    shapes: np.ndarray | None = None
+    """Each row's geometry in well-known binary, or None, where the table has any."""
+    crs: str = ""
+    """Their projection, if it is known."""
     earlier_rules: bool = False
     """Whether they are of a fit of format 1, 2 or 3, whose table was taken as it stood."""
     sums: tuple[str, ...] = ()
@@ -203,6 +209,7 @@ class Rows:
             columns={name: values[..., which] for name, values in self.columns.items()},
             index=self.index[which],
             to_predict=None if self.to_predict is None else self.to_predict[which],
+            shapes=None if self.shapes is None else self.shapes[which],
             **{name: getattr(self, name)[which] for name in _ARRAYS},
         )
 
@@ -239,6 +246,9 @@ class Rows:
             present = np.broadcast_to(self.columns[name], (*added.shape[:-1], len(self)))
             columns[name] = np.concatenate([present, added], axis=-1)
         arrays: dict = {n: np.append(getattr(self, n), getattr(other, n)) for n in _ARRAYS}
+        if self.shapes is not None:
+            added = np.full(len(other), None) if other.shapes is None else other.shapes
+            arrays["shapes"] = np.append(self.shapes, added)
         index = self.index.append(other.index)
         parts = {
             key: {**other.group_parts.get(key, {}), **x} for key, x in self.group_parts.items()

@@ -29,6 +29,9 @@ from .gaussian import made_stationary as made_stationary
 from .gaussian import moving_average as moving_average
 from .gaussian import multiply as multiply
 from .gaussian import system as system
+from .neighbours import Field as Field
+from .neighbours import incidence as incidence
+from .neighbours import spatial_effect as spatial_effect
 from .ops import box_cox as box_cox
 from .ops import name_the_mean as name_the_mean
 from .ops import starting_at as starting_at

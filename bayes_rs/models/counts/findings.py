@@ -313,13 +313,13 @@ class CountResults(CountOptions):
         """Return each site's level against a typical one's, and its random terms' effects."""
         rows, predictor = inference.rows, self.predictor(inference.rows)
         draws, rng = inference.draws(_most(inference)), inference.rng("site coefficients")
-        if not (predictor.random or predictor.sharing.columns):
+        if not (predictor.random or predictor.sharing.columns or predictor.sharing.areas):
             return []
         first = predictor.take(np.flatnonzero(predictor.first))
         each = blocks(draws, len(rows))
         departures = np.concatenate([predictor.site_coefficients(block, rng) for block in each])
         by_name = dict(zip(predictor.random, np.moveaxis(departures, -1, 0), strict=True))
-        level = by_name.pop(INTERCEPT, 0.0) + first.sharing.of_columns(draws)
+        level = by_name.pop(INTERCEPT, 0.0) + first.sharing.of_places(draws)
         effects = [change_effect("level", level, True)] if isinstance(level, np.ndarray) else []
         labels = self.parsed.regressors(rows).labels
         by_group = {labels.index(name): values for name, values in by_name.items()}

@@ -14,11 +14,11 @@ from bayes_rs.engine import graph
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.priors import POSITIVE, UNIT, Parameter, Prior, Priors, half_normal, normal
 from bayes_rs.models import regression
-from bayes_rs.models.counts import coordinates, findings, sharing
+from bayes_rs.models.counts import areas, coordinates, findings, sharing
 from bayes_rs.models.counts.coordinates import coefficients_and_shared
 from bayes_rs.models.counts.findings import SEVERITY_NAMES, CountResults, SeverityShares
 from bayes_rs.models.counts.options import NO_SPREAD, CountOptions
-from bayes_rs.models.counts.predictor import INTERCEPT
+from bayes_rs.models.counts.predictor import INTERCEPT, Predictor
 from bayes_rs.models.counts.sharing import Sharing
 from bayes_rs.models.regression import Say, coefficients, dispersion_parameter
 from bayes_rs.models.state_space.series import about, level_prior
@@ -46,6 +46,8 @@ class CountRegression(CountResults):
         severity: Columns that are nested parts of the outcome, such as ["fatal", "serious"].
         period_effects: Whether a trend, and good and bad periods, move all the rows. By default
             they do, unless terms give each period a level. Any season then gets harmonics() too.
+        spatial: Whether neighbours share a part of their site effect (BYM2). By default they do,
+            if the table has geometry. Or two columns of coordinates, such as ("x", "y").
         priors: Priors in place of the defaults, by the names that `describe` shows, as in {"sigma":
             "HalfNormal(0.1)"}.
         exclude: Periods to treat as gaps, such as [2020, 2021].
@@ -70,11 +72,13 @@ class CountRegression(CountResults):
         "dispersion",
         "dispersion_beta",
         *sharing.NAMES,
+        areas.SD,
+        areas.SHARE,
         *findings.SEVERITY_NAMES,
     )
     nuisance = (
         "Intercept", "sd", "correlation", "dispersion", "dispersion_beta", "severity_sd",
-        *sharing.NAMES,
+        *sharing.NAMES, areas.SD, areas.SHARE,
     )  # fmt: skip
 
     def parameters(self, rows: Rows) -> list[Parameter]:
@@ -120,6 +124,13 @@ class CountRegression(CountResults):
         log_mean += self.intercept(rows, priors, centred=value.get("Intercept_centred"))
         if "dispersion" in priors:
             dispersion = coordinates.spread(priors["dispersion"], predictor)  # 2.4
+        if of_sites := predictor.sharing.areas:
+            spatial_sd, centring = (
+                graph.parameter(priors[areas.SD]),
+                of_sites.centring(rows.outcome),
+            )
+            effects = graph.spatial_effect(areas.EFFECT, of_sites.field, spatial_sd, centring)
+            log_mean += graph.by_row(effects, of_sites.of_row)
         if predictor.is_sampled:
             sd, root = self._random_parameters(rows, priors)
             log_mean = coordinates.with_sites(rows, log_mean, predictor.Z, sd, root, dispersion)
@@ -137,6 +148,8 @@ class CountRegression(CountResults):
                 graph.site_counts(rows, log_mean, dispersion, variance, predictor.first)
             else:
                 graph.counts(rows, log_mean, dispersion, variance)
+        if predictor.sharing.areas:
+            _add_spatial_share(predictor)
         if shares := self.shares(rows):
             _observe_severity(shares, priors)
 
@@ -218,6 +231,8 @@ class CountRegression(CountResults):
             columns and f"Sites with the same {columns} shared a level, with partial pooling.",
             "We allowed for a trend, and for good and bad periods about it."
             * bool(sharing.periods),
+            "Neighbours shared a part of their effect, as in the BYM2 model (Riebler et al. 2016)."
+            * self.is_spatial,
             spread and f"The dispersion depended on {spread}.",
             parts and f"We modelled {parts} with it, as nested binomial shares.",
         )
@@ -240,6 +255,9 @@ def _shared_parameters(sharing: Sharing) -> list[Parameter]:
     """Return the parameters of what sites share, whose equations are in `sharing.py`."""
     sds = {column.name: half_normal(1.0) for column in sharing.columns}
     parameters = [Parameter("column_level_sd", sds, POSITIVE, "column", 0.3, may_vanish=True)]
+    if sharing.areas:
+        # With the same prior as sd[Intercept], BYM2's spatial share is Beta(1/2, 1/2).
+        parameters.append(Parameter(areas.SD, half_normal(1.5), POSITIVE, start=0.4))
     if periods := sharing.periods:
         noise = about(_PERIOD_SD * min(periods.per_year, 12) ** 0.25, 0.8)
         parameters += [
@@ -248,6 +266,16 @@ def _shared_parameters(sharing: Sharing) -> list[Parameter]:
             *[Parameter("sigma_period", noise, POSITIVE)] * periods.has_noise,
         ]
     return parameters
+
+
+def _add_spatial_share(predictor: Predictor) -> None:
+    """Add BYM2's mixing parameter: the spatial part of the variance of the sites' log levels."""
+    model, independent = pm.modelcontext(None), 0.0
+    if INTERCEPT in predictor.random:
+        independent += model["sd"][0] ** 2
+    if "dispersion" in model and not predictor.dispersion_passes:
+        independent += pt.log1p(model["dispersion"])
+    pm.Deterministic(areas.SHARE, model[areas.SD] ** 2 / (model[areas.SD] ** 2 + independent))
 
 
 def _dispersion_terms(model: CountOptions, rows: Rows) -> Parameter:

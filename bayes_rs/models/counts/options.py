@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 import numpy as np
+import pandas as pd
 
 from bayes_rs.errors import InputError
 from bayes_rs.formulas.formula import Formula, parse_formula
+from bayes_rs.models.counts.areas import Areas
 from bayes_rs.models.counts.predictor import INTERCEPT, Predictor
 from bayes_rs.models.counts.sharing import has_an_effect_each
 from bayes_rs.models.regression import FormulaModel, harmonics_term, whole_counts
 from bayes_rs.tables.columns import Table
-from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.rows import Rows, Search
+from bayes_rs.tables.shapes import geometry_of, points_at
 
+# With fewer, what neighbours share cannot be told from what they do not.
+_FEWEST_AREAS = 10
 NO_SPREAD = (
     "A Poisson model has no spread for `dispersion` to explain. Use family='negative_binomial', or "
     "random=['Intercept']."
@@ -31,6 +37,7 @@ class CountOptions(FormulaModel):
     dispersion: tuple[str, ...] = ()
     severity: tuple[str, ...] = ()
     period_effects: bool | Literal["auto"] = "auto"
+    spatial: bool | tuple[str, str] | Literal["auto"] = "auto"
 
     term_lists = ("random", "dispersion")
     takes_logarithms = True
@@ -52,6 +59,8 @@ class CountOptions(FormulaModel):
             raise InputError(NO_SPREAD)
         if self.period_effects is True and not self.time:
             raise InputError("`period_effects` needs `time`.")
+        if self.is_spatial and self.is_series:
+            raise InputError("`spatial` is for sites. Give `group`, or no `time`.")
         if len(set(self.outcomes)) < len(self.outcomes):
             raise InputError("`severity` lists parts of the outcome, each once, and not the whole.")
         if (self.dispersion or self.severity) and self.is_series:
@@ -62,21 +71,53 @@ class CountOptions(FormulaModel):
     def resolved(self, data: Table) -> Self:
         """Settle which sites and periods get effects.
 
-        A site that repeats has a level of its own, and periods have effects unless terms do.
+        A site that repeats has a level of its own, periods have effects unless terms do, and
+        neighbours share an effect if the table shows which they are.
         """
-        if "auto" not in (self.random, self.period_effects):
+        if "auto" not in (self.random, self.period_effects, self.spatial):
             return self
         rows, chosen = self.rows(data), dict[str, Any]()
+        if self.spatial == "auto":
+            X, areas = self.parsed.regressors(rows).fitted, self.areas(rows)
+            has_terms = bool(rows.groups) and has_an_effect_each(rows.group, X)
+            chosen["spatial"] = bool(areas and areas.fitted >= _FEWEST_AREAS and not has_terms)
         if self.random == "auto":
             X = self.parsed.regressors(rows).fitted
             has_levels = len(rows) > len(rows.groups) > 1 and not has_an_effect_each(rows.group, X)
-            chosen["random"] = (INTERCEPT,) * has_levels
+            # BYM2 has an independent part too, for which a negative binomial's dispersion will do.
+            needs_one = self.family == "poisson" and chosen.get("spatial", self.spatial)
+            chosen["random"] = (INTERCEPT,) * bool(has_levels or needs_one)
         if self.period_effects == "auto":
             X = self.parsed.regressors(rows).fitted
             chosen["period_effects"] = bool(rows.axis) and not has_an_effect_each(rows.time, X)
             if chosen["period_effects"]:
                 chosen["formula"] = self.formula + harmonics_term(self.parsed, rows)
         return replace(self, **chosen)
+
+    @property
+    def is_spatial(self) -> bool:
+        return self.spatial not in (False, "auto")
+
+    def shapes_in(self, table: pd.DataFrame) -> Any:
+        if isinstance(self.spatial, tuple):
+            return points_at(table, self.spatial)
+        return None if self.is_series else geometry_of(table)
+
+    def areas(self, rows: Rows) -> Areas | None:
+        """Return the areas of the sites, if the table shows that any are neighbours."""
+        areas = None if rows.shapes is None else Areas.from_rows(rows)
+        return areas if areas and areas.pairs.size else None
+
+    def search_results(self, rows: Rows) -> dict[str, Any] | None:
+        areas = self.predictor(rows).sharing.areas
+        return {"neighbours": areas.pairs.tolist()} if areas else None
+
+    def rows_with(self, data: pd.DataFrame, results: Mapping[str, Any]) -> Rows:
+        return replace(self.rows(data), search=Search(neighbours=results["neighbours"]))
+
+    @property
+    def other_columns(self) -> list[str]:
+        return [*super().other_columns, *(self.spatial if isinstance(self.spatial, tuple) else ())]
 
     @property
     def spread(self) -> Formula:
@@ -135,8 +176,18 @@ class CountOptions(FormulaModel):
         return constant + self.parsed.find_terms(named, "random")
 
     def predictor(self, rows: Rows) -> Predictor:
+        if self.is_spatial and not self.areas(rows):
+            raise InputError(
+                "`spatial` needs sites that are neighbours: a table with shapes that touch or with "
+                'points, or two columns of coordinates, as spatial=("longitude", "latitude").'
+            )
         return Predictor.from_rows(
-            self.parsed, self.spread, rows, self.random_terms(), self.period_effects is True
+            self.parsed,
+            self.spread,
+            rows,
+            self.random_terms(),
+            self.period_effects is True,
+            self.is_spatial,
         )
 
     def design_arrays(self, rows: Rows) -> dict[str, np.ndarray]:

@@ -15,6 +15,7 @@ from bayes_rs.engine.graph.count_distributions import (
     of_each_site,
 )
 from bayes_rs.formulas.formula import Formula, centring, has_an_arbitrary_zero
+from bayes_rs.models.counts.areas import EFFECT
 from bayes_rs.models.counts.sharing import Sharing
 from bayes_rs.tables.rows import Rows
 
@@ -62,6 +63,7 @@ class Predictor:
         rows: Rows,
         random_terms: list[str],
         shares_periods: bool,
+        is_spatial: bool,
     ) -> Predictor:
         X, W, site = formula.regressors(rows), spread.regressors(rows).centred, site_numbers(rows)
         columns = ([-1] if INTERCEPT in random_terms else []) + X.of_terms(random_terms)
@@ -80,7 +82,7 @@ class Predictor:
             formula.offset(rows),
             rows.outcome,
             site,
-            Sharing.from_rows(rows, X.fitted, shares_periods),
+            Sharing.from_rows(rows, X.fitted, shares_periods, is_spatial),
             *facts,
         )
 
@@ -133,6 +135,22 @@ class Predictor:
         if self.by_site:
             return SiteDistribution(self.outcome, count, eta, variance, dispersion, self.first)
         return CountDistribution(self.outcome, count, eta, variance, dispersion)
+
+    def at_similar_sites(self, draws: Mapping[str, np.ndarray]) -> CountDistribution:
+        """Return the distribution at sites with these regressors, wherever they may lie.
+
+        So a site's excess includes what it shares with its neighbours.
+        """
+        dist = self.distribution(draws)
+        if not (areas := self.sharing.areas):
+            return dist
+        effects = draws[EFFECT]
+        variance = effects.var(axis=1, keepdims=True)
+        anywhere = np.log(np.exp(effects).mean(axis=1, keepdims=True)) - variance / 2
+        eta = dist.eta - effects[:, areas.of_row] + anywhere
+        return CountDistribution(
+            self.outcome, dist.draws, eta, dist.variance + variance, dist.dispersion
+        )
 
     def _covariance(
         self, draws: Mapping[str, np.ndarray], one: np.ndarray, other: np.ndarray

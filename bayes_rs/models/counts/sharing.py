@@ -3,7 +3,8 @@
     column_level ~ Normal(0, column_level_sd)
     period_effect = slope * time + a random walk with sd sigma_level + Normal(0, sigma_period)
 
-These are few, and are sampled. Each site's own level is integrated out given them.
+Neighbours share a spatial effect too: see `areas.py`. All these are sampled. Each site's own level
+is integrated out given them.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ import numpy as np
 
 from bayes_rs.engine.graph.count_distributions import ADDED_TERM
 from bayes_rs.formulas.regressors import is_spanned
+from bayes_rs.models.counts.areas import EFFECT, Areas
 from bayes_rs.models.hierarchy import GroupColumn, group_columns
 from bayes_rs.tables.rows import Rows
 
@@ -107,9 +109,12 @@ class Sharing:
     spell: np.ndarray
     number: np.ndarray
     """Each row's own, for a term that the user added."""
+    areas: Areas | None
 
     @classmethod
-    def from_rows(cls, rows: Rows, X: np.ndarray, shares_periods: bool) -> Sharing:
+    def from_rows(
+        cls, rows: Rows, X: np.ndarray, shares_periods: bool, is_spatial: bool
+    ) -> Sharing:
         fitted = replace(rows, groups=rows.groups[: rows.group[rows.known].max() + 1])
         columns, places = group_columns(fitted), dict[str, int]()
         for label in (label for column in columns for label in column.labels):
@@ -120,30 +125,40 @@ class Sharing:
             values[:, i] = [places.setdefault(label, len(places)) for label in labels]
         periods = Periods.from_rows(rows, X) if shares_periods else None
         spell = periods.spell(rows.time) if periods else rows.time
-        return cls(columns, values[rows.group], periods, spell, np.arange(len(rows)))
+        areas = Areas.from_rows(rows) if is_spatial else None
+        return cls(columns, values[rows.group], periods, spell, np.arange(len(rows)), areas)
 
     def __bool__(self) -> bool:
+        """Return whether there are levels that must be sampled together with the coefficients."""
         return bool(self.columns or self.periods)
 
     def take(self, which: slice | np.ndarray) -> Sharing:
         return replace(
-            self, values=self.values[which], spell=self.spell[which], number=self.number[which]
+            self,
+            values=self.values[which],
+            spell=self.spell[which],
+            number=self.number[which],
+            areas=self.areas and self.areas.take(which),
         )
 
-    def of_columns(self, draws: Mapping[str, np.ndarray]) -> np.ndarray | float:
-        return sum((draws["column_level"][:, places] for places in self.values.T), 0.0)
+    def of_places(self, draws: Mapping[str, np.ndarray]) -> np.ndarray | float:
+        """Return the levels of each row's columns and of its area."""
+        spatial = draws[EFFECT][:, self.areas.of_row] if self.areas else 0.0
+        return sum((draws["column_level"][:, places] for places in self.values.T), spatial)
 
     def log_mean(self, draws: Mapping[str, np.ndarray]) -> np.ndarray | float:
         """Return what is shared in each row's log mean, as draws by rows."""
         of_periods = draws["period_effect"][:, self.spell] if self.periods else 0.0
         added = draws[ADDED_TERM][:, self.number] if ADDED_TERM in draws else 0.0
-        return self.of_columns(draws) + of_periods + added
+        return self.of_places(draws) + of_periods + added
 
     def extended(
         self, draws: Mapping[str, np.ndarray], rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
         """Return the draws, with some for any later periods and any values that were not fitted."""
         draws = dict(draws)
+        if self.areas:
+            draws[EFFECT] = self.areas.extended(draws, rng)
         if self.periods:
             draws["period_effect"] = self.periods.extended(draws, self.spell.max() + 1, rng)
         for number, places in enumerate(self.values.T):
@@ -160,8 +175,13 @@ class Sharing:
             parts += ["Normal(0, sigma_period)"] * periods.has_noise
             spells = f", in spells of {periods.length} periods" * (periods.length > 1)
             lines.append(f"period_effect = {' + '.join(parts)}, about its mean{spells}")
+        if areas := self.areas:
+            lines.append(
+                f"spatial_effect = spatial_sd * a scaled ICAR field on {areas.fitted:,} areas, "
+                f"with {areas.pairs.shape[1]:,} pairs of neighbours"
+            )
         return lines
 
     def terms(self) -> list[str]:
         names = [f"column_level[{column.name}]" for column in self.columns]
-        return names + ["period_effect"] * bool(self.periods)
+        return names + ["period_effect"] * bool(self.periods) + [EFFECT] * bool(self.areas)

@@ -17,6 +17,7 @@ from bayes_rs.formulas.regressors import Regressors
 from bayes_rs.models.state_space.counting import (
     FEWEST_GROUPS,
     FEWEST_ROWS,
+    LEAST_COUNT,
     MAD,
     Changes,
     find_bursts,
@@ -324,9 +325,11 @@ def find_marks(series: Series, format_2: bool = False) -> tuple[Break, ...]:
     rows, likelihood, design = series.rows, series.likelihood, _search_design(series)
     if not series.model.find_breaks or np.count_nonzero(rows.steps > 0) < FEWEST_ROWS:
         return ()
+    # A large count's own logarithm is exact, where one freak would distort a rough mean.
+    is_large = (rows.outcome[rows.known] >= LEAST_COUNT) & (not format_2)
     changes = Changes.from_rows(
         rows,
-        likelihood.working_response,
+        np.where(is_large, likelihood.response, likelihood.working_response),
         likelihood.sampling_variance,
         design,
         series.waves.at(rows.time),

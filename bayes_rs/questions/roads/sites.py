@@ -215,7 +215,7 @@ class SiteTotals:
         means = {name: np.zeros(len(starts)) for name in weights}
         for block in blocks(draws, len(rows)):
             now = slice(done, done := done + len(block["Intercept"]))
-            dist = predictor.distribution(block)
+            dist = predictor.at_similar_sites(block)
             at_sites = by_site(
                 predictor.long_run_means(block, rng),
                 shares.at_these_sites(block, rng) if has_parts else {},
