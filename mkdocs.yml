@@ -52,6 +52,7 @@ nav:
       - Why did deaths change?: explaining.md
       - How do we compare?: countries.md
       - Which sites are dangerous?: counts.md
+      - Where is it worst?: places.md
       - What should the budget buy?: roads.md
   - Data and reports:
       - Input files: input-files.md

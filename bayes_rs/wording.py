@@ -65,11 +65,15 @@ def rounded(figures: Iterable[float], percent: bool = False, against: Compared =
         decimals = max(decimals, 0) if abs(middle) < 100 else decimals
     if all(value % 1 == 0 for value in values):
         decimals = min(decimals, 0)
-    for other in () if against is None else np.atleast_1d(against):
-        decimals = max(_decimals_beside(value, other, decimals) for value in values)
-        finest = 2 - math.floor(math.log10(abs(middle) or 1))  # three significant digits
-        while decimals < finest and abs(round(middle, decimals) - middle) > abs(middle - other) / 4:
-            decimals += 1
+    finest = 2 - math.floor(math.log10(abs(middle) or 1))  # three significant digits
+
+    def is_fair(decimals: int, other: float) -> bool:
+        error = abs(round(middle, decimals) - middle)
+        keeps_sides = all(_decimals_beside(x, other, decimals) == decimals for x in values)
+        return keeps_sides and (decimals >= finest or error <= abs(middle - other) / 4)
+
+    others, tries = () if against is None else np.atleast_1d(against), range(decimals, decimals + 6)
+    decimals = next((k for k in tries if all(is_fair(k, other) for other in others)), decimals)
     sizes = {" billion": 9, " million": 6}
     word = next((name for name, power in sizes.items() if abs(middle) >= 10**power), "")
     power, texts = sizes.get(word, 0), []

@@ -5,6 +5,7 @@ import tempfile
 import zipfile
 from pathlib import Path, PurePosixPath
 
+import numpy as np
 import pandas as pd
 
 from bayes_rs.errors import InputError, listing
@@ -74,7 +75,10 @@ def _read(
         path = Path(folder, f"shapes{main}")
         try:
             layers = geopandas.list_layers(path).dropna(subset="geometry_type")["name"].tolist()
-            options = {"encoding": encoding} if encoding else {}
-            return geopandas.read_file(path, layer=_chosen(layers, layer), **options)
+            options = {"on_invalid": "fix"} | ({"encoding": encoding} if encoding else {})
+            table = geopandas.read_file(path, layer=_chosen(layers, layer), **options)
         except (errors.DataSourceError, errors.DataLayerError) as error:
             raise InputError(f"it is damaged ({str(error).replace(folder, '')}).") from None
+    objects = table.select_dtypes("object", exclude="str")
+    lists = [name for name, values in objects.items() if values.map(np.ndim).any()]
+    return table.assign(**{name: table[name].map(str, na_action="ignore") for name in lists})

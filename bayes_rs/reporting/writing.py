@@ -22,6 +22,7 @@ from bayes_rs.errors import InputError, listing
 from bayes_rs.io.writing import Destination, is_our_report, sealed
 from bayes_rs.presentation.document import Document, Table, without_directions
 from bayes_rs.presentation.labels import Labels, labels_for, warn_of_unused
+from bayes_rs.questions.areas.places import require_shapes_of_groups
 from bayes_rs.questions.checks.goodness import require_named_fits
 from bayes_rs.questions.countries.ranking import standing_and_progress
 from bayes_rs.questions.forecasts.backtesting import Backtest
@@ -34,7 +35,6 @@ from bayes_rs.reporting.contents import Contents, least_effective_draws
 from bayes_rs.reporting.layouts import document_of
 from bayes_rs.reporting.side_by_side import SideBySide
 from bayes_rs.tables.provenance import Provenance
-from bayes_rs.tables.shapes import shapes_named
 from bayes_rs.wording import chances_from
 
 # A longer table than this can be searched, and sorted by its columns.
@@ -221,9 +221,8 @@ def _contents(
     is_chapter: bool = False,
 ) -> Contents:
     inference = inference_of(fit)
-    if shapes is not None:  # they are refused if they are of none of the groups
-        parts = [x for values in inference.rows.group_parts.values() for x in values.values()]
-        shapes_named(list(dict.fromkeys([*parts] or inference.rows.groups)), shapes)
+    if shapes is not None:
+        require_shapes_of_groups(fit, shapes)
     if inference.extended and any(isinstance(x, Backtest | SiteBacktest) for x in given):
         raise InputError("A backtest refits the model without your additions. Leave it out.")
 

@@ -27,7 +27,7 @@ from bayes_rs.questions.requests import Setup
 from bayes_rs.reporting.contents import Contents
 from bayes_rs.study.folder import ResultsFolder
 from bayes_rs.study.schema import Data, File, Inventory, Shapes, SourceKeys, Study
-from bayes_rs.tables.columns import as_names, column_names, find_column, unified
+from bayes_rs.tables.columns import as_names, column_names, find_column, row_locator, unified
 from bayes_rs.tables.names import COLUMN_LIKENESSES, match_names
 from bayes_rs.tables.placing import lacks_traffic, place_crashes
 from bayes_rs.tables.provenance import LABELS, LEFT_OUT
@@ -93,7 +93,10 @@ def _with_shapes(
             errors.append(error)
     if not each:
         raise errors[0]
-    return table.assign(geometry=max(each, key=lambda x: x.to_wkb().nunique()).array)
+    geometry = max(each, key=lambda x: x.to_wkb().nunique())
+    if (lacking := geometry.isna().to_numpy()).any():
+        warn(f"[data.shapes] has no shape for {row_locator(table)(lacking)}.", DataWarning)
+    return table.assign(geometry=geometry.array)
 
 
 def _without(

@@ -34,7 +34,13 @@ from bayes_rs.tables.records import (
     plain_code,
     refuse_stray_dates,
 )
-from bayes_rs.tables.shapes import geo, geometry_columns, geometry_of, in_metres
+from bayes_rs.tables.shapes import (
+    geo,
+    geometry_columns,
+    geometry_of,
+    is_on_the_globe,
+    lengths_in_km,
+)
 from bayes_rs.tables.spacing import read_times
 from bayes_rs.tables.zoning import shape_of_each, sites_of
 
@@ -263,9 +269,14 @@ def _on_shapes(
     accept: Sequence[str],
 ) -> pd.DataFrame:
     sources, notes = (crashes, shapes), list[str]()
+    shapes = shapes.reset_index() if any(shapes.index.names) else shapes
+    # A date of the shapes' own, as of their last edit, is no period unless a shape repeats in it.
+    if isinstance(time, str) and not sites_of(geometry_of(shapes))[0].max() < len(shapes) / 1.5:
+        taken = [name for name in shapes if slug(name) in (slug(time), "year")]
+        shapes = shapes.rename(columns={name: f"{name}_in_inventory" for name in taken})
     shapes, years = _dated(crashes, shapes, time, accept, notes)
     geometry = geometry_of(shapes)
-    row, reasons, taken = shape_of_each(
+    row, reasons, of_zones = shape_of_each(
         crashes, geometry, at, within, crs, years.of_crashes, years.of_segments
     )
     reasons = {
@@ -282,11 +293,14 @@ def _on_shapes(
     ]
     keys += [] if at else [geometry_of(crashes).to_wkb()]
     records = Records.from_table(crashes, keys, id, severity, accept, notes)
+    if (row < 0).all():
+        raise InputError(f"{' '.join(_unplaced_note(reason))} Check `at`, `crs` and `within`.")
     site, distinct = sites_of(geometry)
     columns = {} if "site" in shapes else {"site": site}
     columns |= {years.column: years.labels[years.of_segments]} if years.column else {}
-    if distinct.crs and distinct.geom_type.str.contains("Line").any() and "length_km" not in shapes:
-        columns["length_km"] = (in_metres(distinct).length.to_numpy() / 1000).round(_DECIMALS)[site]
+    has_lines = distinct.geom_type.str.contains("Line").any()
+    if has_lines and is_on_the_globe(distinct) and "length_km" not in shapes:
+        columns["length_km"] = lengths_in_km(distinct).round(_DECIMALS)[site]
     columns |= records.counts(row, len(shapes))
     others = shapes.drop(columns=years.column, errors="ignore").reset_index(drop=True)
     others = others.rename(columns={name: f"{name}_in_inventory" for name in columns})
@@ -294,13 +308,12 @@ def _on_shapes(
     table = table.iloc[np.lexsort([years.of_segments, site])].reset_index(drop=True)
     if twice := pd.DataFrame({0: site, 1: years.of_segments}).duplicated().sum():
         notes.append(f"{twice:,} rows repeat an earlier row's shape, which has all its crashes.")
-    notes += _unplaced_note(reason)
+    notes += [*of_zones, *_unplaced_note(reason)]
     for note in notes:
         warn(note, DataWarning)
-    notes += [
-        *taken,
-        f"{(row >= 0).sum():,} of {len(row):,} rows are placed on {len(distinct):,} shapes.",
-    ]
+    notes.append(
+        f"{(row >= 0).sum():,} of {len(row):,} rows are placed on {len(distinct):,} shapes."
+    )
     table = geo().GeoDataFrame(table, geometry=geometry.name)
     return _with_provenance(table, sources, notes, years.partial)
 

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import bayes_rs as brs
+from bayes_rs.core.door import resolve
 from bayes_rs.core.fit import inference_of
 from bayes_rs.reporting.contents import Contents
 from tests.helpers import classic, fit_at_one_point, outside_table, series_of
@@ -427,3 +428,13 @@ def test_a_noisy_winter_has_wider_intervals_than_the_summer():
     draws = brs.StateSpace("deaths ~ 1", "t").fit(table, **QUICK).forecast(12).draws
     january, july = np.log(draws.to_numpy().reshape(-1, 12)).std(axis=0)[[0, 6]]
     assert january == pytest.approx(sds[0], rel=0.3) and july < 0.6 * january
+
+
+def test_one_vast_freak_in_a_short_panel_is_marked():
+    table = pd.MultiIndex.from_product([list("ABCD"), range(2010, 2020)]).to_frame(
+        False, ["g", "t"]
+    )
+    table["deaths"] = np.random.default_rng(0).poisson(70, 40)
+    table.loc[14, "deaths"] = 800
+    model, table = resolve(brs.StateSpace("deaths ~ 1", "t", group="g"), table)
+    assert [mark[:3] for mark in model.rows(table).search.marks] == [(1, 2014, "pulse")]

@@ -173,10 +173,8 @@ def test_what_cannot_be_explained_or_told_apart_is_said_first():
         ("w", "fixed", "is unexplained"),
     ):
         fit = brs.StateSpace(f"log(deaths) ~ {formula}", "year", "fixed", slope).fit(table, **QUICK)
-        assert (
-            words
-            in Contents.from_fit(fit, [brs.explain(fit, 1955, 2005)]).findings[0].split(". ")[0]
-        )
+        contents = Contents.from_fit(fit, [brs.explain(fit, 1955, 2005)])
+        assert words in contents.statements[0].more.split(". ")[0]
 
 
 @uses("state_space")

@@ -10,8 +10,9 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import bayes_rs as brs
 from bayes_rs.questions.forecasts.outlook import rescaled
-from bayes_rs.questions.monitoring.bulletin import _holm, _tail
+from bayes_rs.questions.monitoring.bulletin import _tail
 from bayes_rs.questions.monitoring.watch import Filter
+from bayes_rs.questions.monitoring.year_on_year import holm
 from bayes_rs.reporting.contents import Contents
 from tests.cases import uses
 from tests.helpers import classic
@@ -120,8 +121,8 @@ def test_among_many_groups_false_signals_are_as_rare_as_for_one():
     rng = np.random.default_rng(0)
     draws = rng.normal(size=4000)
     both = np.vectorize(lambda y: 2 * min(_tail(draws, y), _tail(-draws, -y)))
-    anywhere = np.mean([_holm(both(rng.normal(size=40))).any() for _ in range(150)])
-    assert anywhere < 0.09 and _holm(both(np.append(rng.normal(size=399), 6)))[-1]
+    anywhere = np.mean([holm(both(rng.normal(size=40))).any() for _ in range(150)])
+    assert anywhere < 0.09 and holm(both(np.append(rng.normal(size=399), 6)))[-1]
 
 
 @uses("monitor")

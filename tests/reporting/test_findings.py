@@ -180,7 +180,7 @@ def test_a_report_has_subtotals_and_its_focus_may_be_one_of_them():
     )
     chance = float((paths.sel(time=2024) <= 0.99 * walkers).mean())
     assert re.match(rf"For Walker, .* is {chance:.0%}\.", said.findings[0])
-    assert said.tables["subtotals_by_user"].data.at["Walker", "observed"] == walkers
+    assert said.tables["latest_figures"].data.at[("user", "Walker"), "observed"] == walkers
     assert {"forecast_by_state", "target_by_state", "standing_by_state"} <= set(said.tables)
     assert "standing_by_user" not in said.tables, "walkers are not the safest for being fewer"
 

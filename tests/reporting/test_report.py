@@ -58,7 +58,7 @@ def test_a_yearly_forecast_is_set_against_the_last_years_sum():
 def test_each_failure_says_what_it_affects_and_the_methods_cite_what_they_list(name):
     said = contents(name)
     for check in (own for own in said.checks if not own.passed and own.name != "Data"):
-        assert check.affects and check.advice
+        assert (check.affects and check.advice) or check.topic is Topic.NONE
         assert "logs" not in check.advice or "log(" not in repr(fitted(name).model)
     text = methods.methods(said.context, said.extent, [])
     cited = set(re.findall(r"\b(?:19|20)\d\d(?=[;)])", text))

@@ -83,7 +83,7 @@ def test_init_prints_a_study_that_is_ready_to_run(name, tmp_path, capsys):
     assert main(["init", name]) == 0
     (tmp_path / "study.toml").write_text(capsys.readouterr().out, encoding="utf-8")
     study = read_study(tmp_path / "study.toml")
-    model = from_dict(study.model)
+    model = from_dict(study.models[-1])
     assert "Priors" in model.describe(study_table(study.data, tmp_path, time_column(model), None))
 
 

@@ -392,7 +392,8 @@ def test_casualties_are_counted_as_crashes_by_their_id_or_refused(count):
     counted = count(casualties, id="crash_id", severity={"fatal": ["Fatal"]})
     assert counted["crashes"].sum() == 3000
     assert counted["fatal"].sum() == crashes["severity"].eq("Fatal").sum()
-    assert count(casualties, accept=["casualty_rows"])["casualties"].sum() == 4000
+    name = "casualties" if count is COUNTERS["count"] else "crashes"
+    assert count(casualties, accept=["casualty_rows"])[name].sum() == 4000
 
 
 def test_a_crashs_total_on_each_of_its_rows_is_added_once():

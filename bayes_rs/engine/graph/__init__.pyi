@@ -32,6 +32,7 @@ from .gaussian import system as system
 from .neighbours import Field as Field
 from .neighbours import incidence as incidence
 from .neighbours import spatial_effect as spatial_effect
+from .neighbours import totals_by as totals_by
 from .ops import box_cox as box_cox
 from .ops import name_the_mean as name_the_mean
 from .ops import starting_at as starting_at

@@ -50,10 +50,9 @@ class Field:
         return np.bincount(self.part)
 
     @property
-    def mean_sds(self) -> np.ndarray:
-        """Return the sd of each part's mean. That of the largest is taken out again."""
-        is_largest = np.arange(len(self.sizes)) == self.sizes.argmax()
-        return np.where(is_largest, self.sizes**-0.5, 1.0)
+    def is_largest(self) -> np.ndarray:
+        """Return whether each part is the largest, whose mean is taken out."""
+        return np.arange(len(self.sizes)) == self.sizes.argmax()
 
     def _solver(self) -> Any:
         """Return a solver of the graph's Laplacian, up to a constant in each part."""
@@ -79,22 +78,43 @@ class Field:
         return np.exp(logs / used)[self.part[self.pairs[0]]]
 
     def draw(self, draws: int, rng: np.random.Generator) -> np.ndarray:
-        """Return draws by areas, with the largest part's mean still in them."""
+        """Return draws by areas."""
         shocks = rng.standard_normal((self.pairs.shape[1], draws)) / self.precisions[:, None] ** 0.5
         within = self._centred(self._solver().solve(incidence(self.pairs, self.count).T @ shocks))
-        means = self.mean_sds[:, None] * rng.standard_normal((len(self.sizes), draws))
+        means = ~self.is_largest[:, None] * rng.standard_normal((len(self.sizes), draws))
         return (within + means[self.part]).T
 
     def means(self, values: Tensor) -> Tensor:
-        order = np.argsort(self.part, kind="stable")
-        return group_totals(by_row(values, order), self.part[order]) / data(self.sizes)
+        """Return each part's mean."""
+        return totals_by(values, self.part) / data(self.sizes)
+
+    def centred(self, values: Tensor) -> Tensor:
+        """Return the values less their mean in the largest part, and the others as they are."""
+        in_largest = data(self.is_largest[self.part])
+        return values - in_largest * ((in_largest * values).sum() / self.sizes.max())
+
+    def neighbours_means(self, values: np.ndarray) -> np.ndarray:
+        """Return the mean over each area's neighbours, or 0 for an island."""
+        totals = np.bincount(self.pairs.ravel(), values[self.pairs[::-1].ravel()], self.count)
+        return totals / np.maximum(np.bincount(self.pairs.ravel(), minlength=self.count), 1)
+
+
+def totals_by(values: Tensor, keys: np.ndarray) -> Tensor:
+    """Return the sum of the values for each key from 0, in whatever order they are."""
+    if (keys == np.arange(len(keys))).all():
+        return values
+    order = np.argsort(keys, kind="stable")
+    return group_totals(by_row(values, order), keys[order])
 
 
 class FieldRV(VectorVariable):
-    """A field times a scale. Its density leaves out a constant."""
+    """The z for which centre + spread * z is sd times the field. Its density lacks a constant.
+
+    That sum has a spare coordinate, its mean in the largest part, which is taken out again.
+    """
 
     name = "field"
-    signature = "(n),()->(n)"
+    signature = "(n),(n),(),()->(n)"
     dtype = "float64"
     _print_name = ("ICAR", r"\operatorname{ICAR}")
     __props__ = (*VectorVariable.__props__, "field")
@@ -103,26 +123,44 @@ class FieldRV(VectorVariable):
         self.field = field
         super().__init__(**options)
 
-    def log_density(self, x: Tensor, *values: Tensor) -> Tensor:
-        field, scale = self.field, values[1]
+    def log_density(self, z: Tensor, *values: Tensor) -> Tensor:
+        field, (centre, spread, sd, of_spare) = self.field, values
+        x = centre + spread * z
         differences = by_row(x, field.pairs[0]) - by_row(x, field.pairs[1])
-        squares = (data(field.precisions) * differences**2).sum()
-        squares += ((field.means(x) / data(field.mean_sds)) ** 2).sum()
-        return -0.5 * squares / scale**2 - field.count * pt.log(scale)
+        of_means = sd + data(field.is_largest) * (of_spare - sd)
+        squares = (data(field.precisions) * differences**2).sum() / sd**2
+        squares += ((field.means(x) / of_means) ** 2).sum()
+        scales = pt.log(spread).sum() - (field.count - 1) * pt.log(sd) - pt.log(of_spare)
+        return scales - squares / 2
 
     def draw(self, rng: np.random.Generator, *values: np.ndarray) -> np.ndarray:
-        return values[1][:, None] * self.field.draw(len(values[1]), rng)
+        field, (centre, spread, sd, of_spare) = self.field, values
+        spare = rng.normal(0, of_spare)[:, None] * field.is_largest[field.part]
+        return (sd[:, None] * field.draw(len(sd), rng) + spare - centre) / spread
 
 
-def spatial_effect(name: str, field: Field, sd: Tensor, centring: float) -> Tensor:
-    """Add sd times the field, for each area.
+def spatial_effect(
+    name: str, field: Field, sd: Tensor, guess: Tensor, precision: Tensor, usual: np.ndarray
+) -> Tensor:
+    """Add sd times the field, given a rough `guess` of each area's value and its `precision`.
 
-    `centring` is from 0, which suits weak data, to 1. It shapes only the sampler's coordinates.
+    `usual` is that guess at typical parameters. None of them changes the model. They standardise
+    each value by its rough posterior, so that the coordinates are non-centred where the counts are
+    small, and follow them where they are large.
     """
-    model = pm.modelcontext(None)
+    model, guess = pm.modelcontext(None), field.centred(guess)
     model.add_coord("area", length=field.count)
-    variable = FieldRV(field=field).given(pt.zeros(field.count), sd**centring)
+    neighbours = np.bincount(field.pairs.ravel(), minlength=field.count)
+    of_pairs = np.bincount(field.pairs.ravel(), np.tile(field.precisions, 2), field.count)
+    prior = data(of_pairs + (neighbours == 0)) / sd**2  # given the neighbours' values
+    of_all = data(neighbours) * precision
+    nearby = data(field.neighbours_means(usual - usual.mean())) * of_all / (of_all + prior)
+    variance = 1 / (precision + prior)
+    centre, spread = (
+        field.centred((precision * guess + prior * nearby) * variance),
+        pt.sqrt(variance),
+    )
+    of_spare = spread.sum() / (field.count * np.sqrt(field.sizes.max()))
+    variable = FieldRV(field=field).given(centre, spread, sd, of_spare)
     raw = starting_at(model.register_rv(variable, f"{name}_raw", dims=("area",)))
-    in_largest = data(field.part == field.sizes.argmax())
-    centred = raw - in_largest * ((in_largest * raw).sum() / field.sizes.max())
-    return pm.Deterministic(name, sd ** (1 - centring) * centred, dims="area")
+    return pm.Deterministic(name, field.centred(centre + spread * raw), dims="area")

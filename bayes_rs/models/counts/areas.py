@@ -55,13 +55,6 @@ class Areas:
     def take(self, which: slice | np.ndarray) -> Areas:
         return replace(self, of_row=self.of_row[which])
 
-    def centring(self, counts: np.ndarray) -> float:
-        """Return roughly how much an area's own counts say of its effect, beside its neighbours."""
-        field = self.field
-        of_counts = 1 / (1 / (np.bincount(self.of_row, np.nan_to_num(counts)) + 0.5) + 0.1)
-        of_others = np.bincount(self.pairs.ravel(), np.tile(field.precisions, 2), self.fitted)
-        return float(np.mean(of_counts / (of_counts + np.maximum(of_others, 1) / 0.5**2)))
-
     def extended(self, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> np.ndarray:
         """Return the draws of the effects, with those of any new areas given their neighbours'."""
         from scipy.sparse.csgraph import connected_components

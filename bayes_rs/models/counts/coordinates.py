@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import orth
@@ -10,6 +10,7 @@ from scipy.linalg import orth
 from bayes_rs.deferred import Tensor, pm, pt, special
 from bayes_rs.engine import graph
 from bayes_rs.formulas.priors import Parameter, Priors, normal
+from bayes_rs.models.counts.areas import EFFECT
 from bayes_rs.models.counts.predictor import INTERCEPT, Predictor
 from bayes_rs.models.hierarchy import add_column_values
 from bayes_rs.tables.rows import Rows
@@ -42,6 +43,27 @@ def correlation_root(priors: Priors, pairs: list[tuple[int, int]]) -> list[list[
     correlations = [sum(a * b for a, b in zip(root[j], root[k], strict=False)) for j, k in pairs]
     pm.Deterministic("correlation", pt.stack(correlations), dims="pair")
     return root
+
+
+def spatial_effects(
+    predictor: Predictor, log_mean: Tensor, sd: Tensor, dispersion: Tensor, of_sites: Tensor
+) -> Tensor:
+    """Add the areas' effects, and return each row's. `of_sites` is the sd of a site's own level."""
+    areas, counts = predictor.sharing.areas, np.nan_to_num(predictor.outcome)
+    assert areas
+    X = np.c_[predictor.X - predictor.X.mean(axis=0), np.ones(len(counts))]
+    rough = _RoughFit.from_counts(replace(predictor, outcome=counts), X)
+    logs = rough.response - rough.misses + predictor.offset
+    totals, means, rows = (np.bincount(areas.of_row, x) for x in (counts, np.exp(logs), None))
+    usual = np.log((totals + 0.5) / (means + 0.5))
+    # How that moves with the log means, to first order.
+    slopes = np.exp(logs) / (means + 0.5)[areas.of_row]
+    moves = graph.totals_by(graph.data(slopes) * (log_mean - graph.data(logs)), areas.of_row)
+    precision = 1 / (graph.data(1 / (totals + 0.5)) + dispersion / graph.data(rows) + of_sites**2)
+    effects = graph.spatial_effect(
+        EFFECT, areas.field, sd, graph.data(usual) - moves, precision, usual
+    )
+    return graph.by_row(effects, areas.of_row)
 
 
 def with_sites(

@@ -124,20 +124,19 @@ class CountRegression(CountResults):
         log_mean += self.intercept(rows, priors, centred=value.get("Intercept_centred"))
         if "dispersion" in priors:
             dispersion = coordinates.spread(priors["dispersion"], predictor)  # 2.4
-        if of_sites := predictor.sharing.areas:
-            spatial_sd, centring = (
-                graph.parameter(priors[areas.SD]),
-                of_sites.centring(rows.outcome),
+        sd, root = self._random_parameters(rows, priors) if predictor.random else (pt.zeros(1), [])
+        if predictor.sharing.areas:
+            spatial_sd = graph.parameter(priors[areas.SD])
+            of_sites = sd[0] if INTERCEPT in predictor.random else 0.0
+            log_mean += coordinates.spatial_effects(
+                predictor, log_mean, spatial_sd, dispersion, of_sites
             )
-            effects = graph.spatial_effect(areas.EFFECT, of_sites.field, spatial_sd, centring)
-            log_mean += graph.by_row(effects, of_sites.of_row)
         if predictor.is_sampled:
-            sd, root = self._random_parameters(rows, priors)
             log_mean = coordinates.with_sites(rows, log_mean, predictor.Z, sd, root, dispersion)
             graph.counts(rows, log_mean, dispersion)
         else:
             # A site's z'phi is one normal however many terms are random, so 2.6 is one integral.
-            variance = self._site_variance(rows, priors) if self.random else 0.0
+            variance = self._site_variance(rows, priors, sd, root) if self.random else 0.0
             if self.dispersion:
                 factor = pt.exp(
                     graph.data(predictor.W) @ graph.parameter(priors["dispersion_beta"])
@@ -159,8 +158,7 @@ class CountRegression(CountResults):
         sd = coordinates.spread(priors["sd"], self.predictor(rows))
         return sd, coordinates.correlation_root(priors, pairs)
 
-    def _site_variance(self, rows: Rows, priors: Priors) -> Tensor:
-        sd, root = self._random_parameters(rows, priors)
+    def _site_variance(self, rows: Rows, priors: Priors, sd: Tensor, root: list) -> Tensor:
         if self.predictor(rows).random == [INTERCEPT]:
             return sd[0] ** 2
         Z = graph.data(self.design_arrays(rows)["Z"], "Z")

@@ -16,7 +16,7 @@ from bayes_rs.presentation import style
 from bayes_rs.presentation.context import flat
 from bayes_rs.presentation.figures import Figure
 from bayes_rs.presentation.style import styled
-from bayes_rs.questions.areas.places import shapes_in_fit
+from bayes_rs.questions.areas.places import names_as_in_the_table, shapes_in_fit
 from bayes_rs.questions.checks.counts import has_sites
 from bayes_rs.questions.countries.pictures import rate_words
 from bayes_rs.questions.countries.ranking import Ranking, rank
@@ -25,6 +25,8 @@ from bayes_rs.tables.columns import as_numbers, find_column
 from bayes_rs.tables.shapes import geo, geometry_columns, geometry_of, in_metres, shapes_named
 from bayes_rs.wording import capitalised
 
+# In metres: a wider map is one of the world.
+_WIDE = 1e7
 _NO_FIGURE, _PALE = (0.9, 0.9, 0.9, 1.0), 0.4
 
 
@@ -61,9 +63,10 @@ def map(subject: Fit | pd.DataFrame, shapes: Any = None, column: str | None = No
     if isinstance(subject, Fit):
         table = screen(subject) if has_sites(subject) else rank(subject)
         geometry = shapes_in_fit(subject, table.index) if shapes is None else None
+        table = table.set_axis(names_as_in_the_table(subject, table.index))
     else:
         table, geometry = subject, geometry_of(subject)
-    names = _names(table)
+    names = _names(table, shapes)
     geometry = geometry if shapes is None else shapes_named(names, shapes)
     if geometry is None:
         geo()
@@ -77,12 +80,14 @@ def map(subject: Fit | pd.DataFrame, shapes: Any = None, column: str | None = No
     return _drawn(geometry, ground, names, _colouring(table, column))
 
 
-def _names(table: pd.DataFrame) -> pd.Series:
-    """Return what names each row: the index, or else the first column that can."""
+def _names(table: pd.DataFrame, shapes: Any = None) -> pd.Series:
+    """Return what names each row: the index or a column, at best one that the shapes have too."""
     columns = flat(table.drop(columns=geometry_columns(table)))
     naming = [x for _, x in columns.items() if x.dtype.kind not in "fbM"]
     is_by_name = not any(table.index.names) and table.index.dtype.kind != "i"
-    naming = sorted(naming, key=lambda x: not x.is_unique)
+    naming = sorted(
+        naming, key=lambda x: (not x.is_unique, shapes is not None and x.name not in shapes)
+    )
     return pd.Series(table.index) if is_by_name or not naming else naming[0]
 
 
@@ -98,7 +103,7 @@ def _colouring(table: pd.DataFrame, column: str | None) -> _Colouring:
     if Screening.made(table):
         bounds, usual = ["excess_lower", "excess_upper"], 0.0
         name, (measure, _, rate) = labels.name(table.attrs["subject"]), column.partition("_")
-        per = f", per unit of {labels.name(table.attrs['per'])}" * (rate == "rate")
+        per = f", per unit of {labels.name(table.attrs['per'])}" if rate else ", in all periods"
         of_sites = {
             "excess": f"{name} beyond those of similar sites",
             "expected": f"expected {name}",
@@ -126,8 +131,9 @@ def _colouring(table: pd.DataFrame, column: str | None) -> _Colouring:
 def _drawn(geometry: Any, ground: Any, names: pd.Series, colouring: _Colouring) -> Figure:
     values, is_clear, words, palette = colouring
     if ground.crs and ground.crs.is_geographic:
-        is_wide = np.ptp(ground.total_bounds[::2]) > 90
-        ground = ground.to_crs("EPSG:8857") if is_wide else in_metres(ground)  # Equal Earth
+        near = in_metres(ground)
+        is_wide = not np.ptp(near.total_bounds[::2]) < _WIDE
+        ground = ground.to_crs("EPSG:8857") if is_wide else near  # Equal Earth
         geometry = geometry.to_crs(ground.crs)
     west, south, east, north = ground.total_bounds
     shape = np.clip((north - south) / (east - west or 1), 0.3, 1)
@@ -136,6 +142,8 @@ def _drawn(geometry: Any, ground: Any, names: pd.Series, colouring: _Colouring) 
     # A few extreme sites would leave all the others one colour, so the scale ends short of them.
     tail = 0.01 if len(values) > 50 else 0.0
     low, high = np.nanquantile(values, [tail, 1 - tail])
+    if low == high:  # as for rare events
+        low, high = np.nanmin(values), max(np.nanmax(values), np.nanmin(values) + 1e-9)
     if palette == "RdBu_r":
         low, high = -max(-low, high), max(-low, high)
     scale = ScalarMappable(Normalize(low, high), palette)

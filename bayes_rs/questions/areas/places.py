@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_rs.core.family import group_column
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.core.inference import blocks
+from bayes_rs.errors import InputError
 from bayes_rs.questions.checks.counts import has_sites, site_predictor
 from bayes_rs.questions.roads.sites import site_starts
 from bayes_rs.tables.shapes import geo, geometry_columns, shapes_named
@@ -32,8 +34,27 @@ def shapes_in_fit(fit: Fit, names: pd.Index) -> Any:
         distinct = each[~pd.DataFrame({0: each["name"], 1: each.geometry.to_wkb()}).duplicated()]
         # Road users, unlike regions, share their shapes, and so are no places.
         if distinct.geometry.dropna().to_wkb().is_unique:
-            return shapes_named(names, distinct)
+            return shapes_named(names.rename("name"), distinct)
     return None
+
+
+def names_as_in_the_table(fit: Fit, names: pd.Index) -> pd.Index:
+    """Return the names of groups, called after the column of the fit's table that has them."""
+    rows, group = inference_of(fit).rows, group_column(fit.model)
+    columns = (key for key, x in rows.group_parts.items() if names.isin(list(x.values())).all())
+    return names.rename(next(columns, group if isinstance(group, str) else None))
+
+
+def require_shapes_of_groups(fit: Fit, shapes: pd.DataFrame) -> None:
+    """Refuse shapes unless they have the names in one of the fit's columns of groups."""
+    rows, refusals = inference_of(fit).rows, []
+    for names in [tuple(x.values()) for x in rows.group_parts.values()] or [rows.groups]:
+        try:
+            shapes_named(names_as_in_the_table(fit, pd.Index(names).unique()), shapes)
+            return
+        except InputError as error:
+            refusals.append(error)
+    raise refusals[0]
 
 
 class Likeness(NamedTuple):

@@ -12,7 +12,11 @@ from bayes_rs.errors import InputError
 from bayes_rs.presentation.context import Context
 from bayes_rs.presentation.section import Priority, Section, Statement
 from bayes_rs.questions.areas import pictures as plots
-from bayes_rs.questions.areas.places import likeness_of_neighbours, shapes_in_fit
+from bayes_rs.questions.areas.places import (
+    likeness_of_neighbours,
+    names_as_in_the_table,
+    shapes_in_fit,
+)
 from bayes_rs.questions.countries.ranking import Ranking
 from bayes_rs.questions.roads.screening import Screening
 from bayes_rs.tables.shapes import geo, shapes_named
@@ -58,6 +62,7 @@ def with_map(section: Section, result: Result, context: Context) -> Section:
         title = f"Map of the {context.groups_word}"
     else:
         title = f"Map of the {'progress' if result.kind == 'progress' else 'ranking'}"
+    table = table.set_axis(names_as_in_the_table(context.fit, table.index))
     table = table.assign(geometry=shapes.array) if context.shapes is None else table
     caption = "Full colours with an outline are where the difference is clear."
     picture = context.picture(title, caption, plots.map, table, context.shapes, column)
@@ -71,7 +76,7 @@ def _shapes_of(result: Screening | Ranking, context: Context) -> Any:
     if context.shapes is None:
         return shapes_in_fit(context.fit, result.frame.index)
     try:
-        return shapes_named(result.frame.index, context.shapes)
+        return shapes_named(names_as_in_the_table(context.fit, result.frame.index), context.shapes)
     except InputError:  # as for a ranking of road users, beside one of regions
         return None
 

@@ -404,6 +404,8 @@ def _across(result: Effects, context: Context) -> Table:
 def _heterogeneity_sentences(context: Context) -> list[str]:
     if not (has_sites(context.fit) and {"dispersion", "sd"} & set(context.inference.reported)):
         return []
+    if "spatial_sd" in context.inference.reported:  # the section on neighbours says how they differ
+        return []
     probability = overdispersion(context.fit)
     what = "Counts vary" if context.fit.model.is_series else f"The {context.groups_word} differ"
     more = f"the probability of more is {chance(probability)}"
