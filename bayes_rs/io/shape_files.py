@@ -5,7 +5,6 @@ import tempfile
 import zipfile
 from pathlib import Path, PurePosixPath
 
-import numpy as np
 import pandas as pd
 
 from bayes_rs.errors import InputError, listing
@@ -80,5 +79,7 @@ def _read(
         except (errors.DataSourceError, errors.DataLayerError) as error:
             raise InputError(f"it is damaged ({str(error).replace(folder, '')}).") from None
     objects = table.select_dtypes("object", exclude="str")
-    lists = [name for name, values in objects.items() if values.map(np.ndim).any()]
+    lists = [
+        name for name, values in objects.items() if values.map(pd.api.types.is_list_like).any()
+    ]
     return table.assign(**{name: table[name].map(str, na_action="ignore") for name in lists})

@@ -22,6 +22,7 @@ from bayes_rs.tables.names import find_name, slug
 from bayes_rs.tables.placing import AT_POINT, POINT
 from bayes_rs.tables.provenance import Question
 from bayes_rs.tables.rows import Rows
+from bayes_rs.tables.shapes import geo
 from bayes_rs.tables.totals import sums_into
 
 # The Highway Safety Manual's empirical Bayes estimate, which ours is set beside.
@@ -87,7 +88,7 @@ def like_sites_by_the_manual(
 
 _UNITS = {"years": 1, "yrs": 1, "months": 12, "weeks": 365.25 / 7, "days": 365.25}
 # An offset that is so named is no duration, and the user is not asked.
-_EXTENT = re.compile(r"len|mile|popul|aa?dt|traffic|volume|(^|_)(v?km|vmt|vkt|area)")
+_EXTENT = re.compile(r"len|mile|popul|(^|_)pop(_|$)|aa?dt|traffic|volume|(^|_)(v?km|vmt|vkt|area)")
 
 
 def site_starts(rows: Rows) -> np.ndarray:
@@ -118,7 +119,9 @@ def offset_question(model: Any, rows: Rows, per: str | None = None) -> Question 
     names = [name for offset in model.parsed.offsets for name in offset.variables]
     names = [name for name in names if name != per and np.ptp(rows.columns[name]) > 0]
     unknown = [name for name in names if not (name.lower() in _UNITS or _EXTENT.search(slug(name)))]
-    if rows.axis or not unknown or "unknown_offset" in model.accept:
+    # Zones are counted over one span, so what differs between them is their exposure.
+    are_zones = rows.shapes is not None and geo().GeoSeries.from_wkb(rows.shapes[:50]).area.any()
+    if rows.axis or not unknown or are_zones or "unknown_offset" in model.accept:
         return None
     return Question(
         "unknown_offset",
