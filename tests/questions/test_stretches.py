@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from scipy import optimize
 
 import bayes_rs as brs
 from bayes_rs.cli import main
-from bayes_rs.questions.roads.appraisals import funded
+from bayes_rs.questions.roads.budgets import funded
 from bayes_rs.questions.roads.sites import Road
 from bayes_rs.reporting.contents import Contents
 from tests.cases import uses
@@ -117,7 +118,7 @@ def test_the_list_is_the_best_of_every_combination(seed):
     net, cost = rng.normal(1, 1, 12), rng.uniform(1, 4, 12)
     lists = (np.ravel(own) for own in itertools.product([(0, 0), (1, 0), (0, 1)], repeat=6))
     best = max((own for own in lists if cost @ own <= 7), key=net.__matmul__)
-    assert funded(net, cost, place, 7).tolist() == best.astype(bool).tolist()
+    assert funded(net, cost, place, 7)[0].tolist() == best.astype(bool).tolist()
 
 
 @uses("stretches")
@@ -165,3 +166,15 @@ def test_one_study_goes_from_the_records_to_a_funded_list(tmp_path, capsys):
     projects = pd.read_csv(tmp_path / "appraisal.csv").query("funded")
     assert 1.5e6 < projects["cost"].sum() <= 2e6 and (tmp_path / "report.xlsx").exists()
     assert main(["init", "count_regression"]) == 0 and "[data.inventory]" in capsys.readouterr().out
+
+
+def test_a_large_budget_problem_is_within_its_stated_distance_of_the_best():
+    rng = np.random.default_rng(0)
+    place, cost = np.repeat(np.arange(400), 3), rng.lognormal(0, 1, 1200)
+    net = cost * rng.normal(1, 1, 1200)
+    chosen, shortfall = funded(net, cost, place, 90)
+    uses = np.vstack([cost, np.eye(400)[:, place]])
+    limits = optimize.LinearConstraint(uses, ub=np.append(90, np.ones(400)))
+    best = -optimize.milp(-net, constraints=limits, integrality=1, bounds=(0, 1)).fun
+    assert cost[chosen].sum() <= 90 and np.bincount(place[chosen]).max() == 1
+    assert net[chosen].sum() >= (1 - shortfall - 1e-9) * best and shortfall < 1e-3

@@ -144,10 +144,10 @@ def wedges(plan: Plan) -> Figure:
     # Each wedge is its share of the mean avoided, laid between the two medians.
     top, bounds = np.median(paths(baseline), axis=0), interval(paths(planned))
     draw(ax, "line", {"X": x, "Y": top}, "Without the measures", style.INK, linestyle="--")
-    less = [
+    less = (
         replace(plan.baseline, draws=plan.baseline.draws - avoided.draws)
-        for avoided in plan.wedges.values()
-    ]
+        for _, avoided in plan.wedges()
+    )
     sizes = np.array(
         [(paths(baseline) - paths(in_all(other, group))).mean(axis=0) for other in less]
     )
@@ -155,13 +155,13 @@ def wedges(plan: Plan) -> Figure:
     stretch = np.divide(
         top - bounds["median"], whole, out=np.ones(len(x)), where=abs(whole) > 1e-9
     ).clip(0.5, 1.5)
-    for i, (name, size) in enumerate(zip(plan.wedges, sizes * stretch, strict=False)):
+    for i, (measure, size) in enumerate(zip(plan.measures, sizes * stretch, strict=False)):
         wedge, colour = {"X": x, "Lower": top - size, "Upper": top}, style.COLOURS[i % 6]
         draw(
             ax,
             "line",
             wedge,
-            text(name, 32),
+            text(measure.name, 32),
             colour,
             interval_look={"alpha": 0.75 if i < 6 else 0.4},
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -221,24 +221,20 @@ class Plan(Result):
     @cached_property
     def avoided(self) -> dict[str, np.ndarray]:
         """Return draws of what each measure avoids, and of their total."""
-        draws = {name: self._in_all(wedge) for name, wedge in self.wedges.items()}
+        draws = {name: self._in_all(wedge) for name, wedge in self.wedges()}
         return draws | {"total": sum(draws.values(), np.zeros(len(self._paths)))}
 
-    @cached_property
-    def wedges(self) -> dict[str, Forecast]:
-        """Return what each avoids.
+    def wedges(self) -> Iterator[tuple[str, Forecast]]:
+        """Yield what each measure avoids, one at a time, as each is as large as the forecast.
 
         A cell's fall is shared in proportion to the logs of the factors.
         """
-        logs = [self._log_factor(i) for i in range(len(self.measures))]
-        whole = sum(logs, np.zeros(self._paths.shape))
+        whole = sum(map(self._log_factor, range(len(self.measures))), np.zeros(self._paths.shape))
         each = -self._paths * np.divide(
             np.expm1(whole), whole, out=np.ones(whole.shape), where=whole != 0
         )
-        return {
-            measure.name: self._holding(each * log)
-            for measure, log in zip(self.measures, logs, strict=True)
-        }
+        for i, measure in enumerate(self.measures):
+            yield measure.name, self._holding(each * self._log_factor(i))
 
     @property
     def _paths(self) -> np.ndarray:
@@ -251,7 +247,8 @@ class Plan(Result):
 
     def _log_factor(self, i: int) -> np.ndarray:
         factors = self.measures[i].factors(len(self._paths), self._seed)
-        return np.log1p(-np.multiply.outer(1 - factors, self.reaches[i]))
+        shares, places = np.unique(self.reaches[i], return_inverse=True)  # of which there are few
+        return np.log1p(-np.multiply.outer(1 - factors, shares))[:, places]
 
     def _holding(self, paths: np.ndarray) -> Forecast:
         draws = self.baseline.draws.copy(data=paths.reshape(self.baseline.draws.shape))

@@ -10,7 +10,6 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, sparse
 
 from bayes_rs.arguments import checked
 from bayes_rs.core.fit import Fit, inference_of
@@ -23,6 +22,7 @@ from bayes_rs.io.read_table import read_table
 from bayes_rs.questions.checks.counts import site_predictor
 from bayes_rs.questions.measures import Measure, Measures, as_measures, is_a_number
 from bayes_rs.questions.requests import Request, Setup
+from bayes_rs.questions.roads.budgets import funded
 from bayes_rs.questions.roads.screening import ScreenRequest
 from bayes_rs.questions.roads.sites import (
     ALONG,
@@ -131,7 +131,7 @@ def appraise(
         benefits.append(benefit)
     table = pd.concat(tables, ignore_index=True)
     place, net = table.pop("place").to_numpy(), (table["benefit"] - _whole_costs(table)).to_numpy()
-    table["funded"] = funded(net, table["cost"].to_numpy(), place, budget)
+    table["funded"], shortfall = funded(net, table["cost"].to_numpy(), place, budget)
     chosen = np.split(table["funded"].to_numpy(), np.cumsum([len(part) for part in tables[:-1]]))
     in_all = np.sum(
         [x[:, is_funded].sum(axis=1) for x, is_funded in zip(benefits, chosen, strict=True)], 0
@@ -140,7 +140,7 @@ def appraise(
     table = table.set_index([*places.table.index.names, "measure"])
     table = table.iloc[np.lexsort([-table["ratio"], ~table["funded"]])]
     chosen_measures = tuple(option.measure for option in options)
-    facts = (chosen_measures, dict(costs), budget, discount, prob, tuple(notes))
+    facts = (chosen_measures, dict(costs), budget, discount, prob, tuple(notes), shortfall)
     return Appraisal(Source.from_fit(inference), table, in_all.astype(float), *facts)
 
 
@@ -173,6 +173,8 @@ class Appraisal(Result):
     discount: float
     prob: float
     notes: Sequence[str]
+    shortfall: float
+    """The most by which the list's net benefit may be below the best possible, as a share."""
 
     _listed = ("table", "plot")
 
@@ -223,6 +225,14 @@ class Appraisal(Result):
         return self.frame[self.frame["funded"]]
 
     @property
+    def optimality(self) -> str:
+        """Return a sentence on how near the best list this is, or none if it is the best."""
+        if self.shortfall <= 2e-6:
+            return ""
+        gap = np.ceil(1e5 * self.shortfall) / 1e3
+        return f"No list within the budget has a net benefit more than {gap:g}% greater."
+
+    @property
     def renewals(self) -> float:
         """Return what the funded projects will cost later, discounted."""
         return float((_whole_costs(self.projects) - self.projects["cost"]).sum())
@@ -245,8 +255,8 @@ class Appraisal(Result):
             + f" and {self.renewals:,.0f} in renewals"
             * bool(self.renewals)
             + f", for a benefit of {estimate(self.benefit)}, "
-            f"discounted at {100 * self.discount:g}% a year."
-        )
+            f"discounted at {100 * self.discount:g}% a year. {self.optimality}"
+        ).strip()
 
 
 class AppraiseRequest(Request):
@@ -294,29 +304,6 @@ class AppraiseRequest(Request):
         if isinstance(self.measures, str):
             arguments["measures"] = read_table(setup.folder / self.measures)
         return arguments
-
-
-def funded(
-    net: np.ndarray, cost: np.ndarray, place: np.ndarray, budget: float | None
-) -> np.ndarray:
-    """Return the projects with the greatest sum of `net` in the budget, at most one in a place."""
-    (open_,) = np.nonzero((net > 0) & (cost <= (np.inf if budget is None else budget)))
-    best = pd.Series(net[open_], open_).groupby(place[open_]).idxmax().to_numpy(int)
-    if budget is not None and cost[best].sum() > budget:
-        # The solver holds a limit only to within its tolerance, so one that it exceeds is drawn in.
-        for limit in (1, 1 - 1e-5):
-            uses = sparse.vstack([cost[None, open_] / budget, sums_into(place[open_])])
-            highest = np.append(limit, np.ones(uses.shape[0] - 1))
-            solution = optimize.milp(
-                -net[open_] / net[open_].max(),
-                constraints=optimize.LinearConstraint(uses, ub=highest),
-                integrality=1,
-                bounds=optimize.Bounds(0, 1),
-                options={"mip_rel_gap": 1e-6},
-            )
-            if cost[best := open_[solution.x > 0.5]].sum() <= budget * (1 + 1e-12):
-                break
-    return np.isin(np.arange(len(net)), best)
 
 
 @dataclass(frozen=True, eq=False)

@@ -288,7 +288,7 @@ def appraisal_section(appraisal: Appraisal, context: Context) -> Section:
         [context.picture("Benefit over cost", caption, plots.projects, appraisal)],
         [_projects_table(appraisal, context)],
         [worth_knowing("Years", note, "the benefits", "") for note in appraisal.notes],
-        [method],
+        [f"{method} {appraisal.optimality}".strip()],
     )
 
 
