@@ -14,7 +14,7 @@ from bayes_rs.engine.graph.evaluation import INTERPRETED
 from bayes_rs.engine.kernels.sites import negative_binomial
 from bayes_rs.engine.tape import record
 from bayes_rs.presentation.labels import labels_for
-from bayes_rs.questions.countries.standings import above_peers, each_above_the_others
+from bayes_rs.questions.countries.standings import _USUAL_SCATTER, each_above_the_others
 from bayes_rs.reporting.contents import Contents
 from bayes_rs.tables.totals import repeated_sizes
 from tests.helpers import (
@@ -178,10 +178,13 @@ def test_each_group_against_the_others_is_one_regression_without_it():
     rng = np.random.default_rng(1)
     X, logs = rng.normal(size=(9, 2)), np.tile(rng.normal(size=9), (40_000, 1))
     together = each_above_the_others(logs, X, rng)[:, 0]
-    alone = above_peers(logs[:, 1:] - logs[:, :1], X[1:] - X[0], X.std(axis=0), rng)
-    np.testing.assert_allclose(
-        *np.quantile([together, alone], [0.1, 0.5, 0.9], axis=1).T, atol=0.05
-    )
+    design, gaps = np.c_[np.ones(8), (X[1:] - X[0]) / X.std(axis=0)], logs[0, 1:] - logs[0, 0]
+    inverse = np.linalg.inv(design.T @ design + np.diag([0, 1, 1]) * _USUAL_SCATTER**2)
+    line = inverse @ design.T @ gaps
+    variance = (gaps @ (gaps - design @ line) + _USUAL_SCATTER**2) / 6
+    alone = stats.t(6, -line[0], np.sqrt(variance * inverse[0, 0]))
+    levels = [0.1, 0.5, 0.9]
+    np.testing.assert_allclose(np.quantile(together, levels), alone.ppf(levels), atol=0.02)
 
 
 # What is recovered.

@@ -1,6 +1,7 @@
 """What a panel's groups are compared on, draw by draw."""
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -11,6 +12,7 @@ from bayes_rs.core.inference import Inference
 from bayes_rs.errors import InputError
 from bayes_rs.questions.countries import rates
 from bayes_rs.questions.countries.rates import sizes_of
+from bayes_rs.tables.totals import add_up, sums_into
 
 # A group against what the other groups have, at the same time and in the same circumstances.
 
@@ -18,32 +20,12 @@ from bayes_rs.questions.countries.rates import sizes_of
 _USUAL_SCATTER = 0.3
 
 
-def above_peers(
-    gaps: np.ndarray, differences: np.ndarray, spreads: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Return draws of how far a group's log rate lies above its peers' line.
-
-    `gaps` is draws by peers of their log rate less the group's, and `differences` is peers by
-    circumstances, likewise. The line's intercept is then the answer. Each slope has the prior
-    Normal(0, 1 / its circumstance's spread), so that a few peers give a wide answer and no error.
-    """
-    draws, peers = gaps.shape
-    if not peers:
-        return np.full(draws, np.nan)
-    X = np.c_[np.ones(peers), differences / np.where(spreads > 0, spreads, 1)]
-    ridge = np.diag([0.0] + [_USUAL_SCATTER**2] * differences.shape[1])
-    inverse = np.linalg.inv(X.T @ X + ridge)
-    lines = gaps @ X @ inverse
-    squares = ((gaps - lines @ X.T) ** 2).sum(axis=1) + _USUAL_SCATTER**2
-    variance = squares / rng.chisquare(max(peers - X.shape[1], 0) + 1, draws)
-    noise = np.sqrt(variance * inverse[0, 0]) * rng.standard_normal(draws)
-    return -lines[:, 0] + noise.clip(-50, 50)  # with one peer, its tails are a Cauchy's
-
-
 def each_above_the_others(logs: np.ndarray, X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return `above_peers` for every group at once, from one regression and its leverages.
+    """Return draws of how far each group's log rate lies above the line of all the others.
 
-    `logs` is draws by groups, and X is groups by circumstances.
+    `logs` is draws by groups, and X is groups by circumstances. One regression and its leverages
+    give every line. Each slope has the prior Normal(0, 1 / its circumstance's spread), so that a
+    few peers give a wide answer and no error.
     """
     draws, peers = len(logs), len(X) - 1
     if peers < 1:
@@ -110,33 +92,37 @@ def recent_against_peers(fit: Fit, recent: int) -> tuple[np.ndarray, np.ndarray]
     """Return each group's latest deaths, and draws of their log ratio to its peers'."""
     rows, model = inference_of(fit).rows, curves(fit)
     rng, X = inference_of(fit).rng("peers"), model.circumstances(rows)
-    people, actual, above = rows.columns[model.population], [], []
-
-    def log_rate(numbers: np.ndarray) -> np.ndarray:
-        return np.log(
-            rng.gamma(rows.outcome[numbers].sum() + 0.5, size=_DRAWS) / people[numbers].sum()
-        )
-
+    people, count = rows.columns[model.population], len(rows.groups)
     if len(rows) == len(rows.groups):  # a cross-section, whose years need not be the same
         logs = np.log(rng.gamma(rows.outcome + 0.5, size=(_DRAWS, len(rows))) / people)
         return rows.outcome, each_above_the_others(logs, X, rng)
-    for series in rows.series().values():
-        last = series[rows.time[series] > rows.time[series[-1]] - recent]
-        gaps, differences = [], []
-        chance = log_rate(last) - np.log((rows.outcome[last].sum() + 0.5) / people[last].sum())
-        for other in rows.series().values():
-            _, mine, theirs = np.intersect1d(rows.time[last], rows.time[other], return_indices=True)
-            if len(mine) and other[0] != series[0]:
-                mine, theirs = last[mine], other[theirs]
-                level = np.log((rows.outcome[mine].sum() + 0.5) / people[mine].sum())
-                gaps.append(log_rate(theirs) - level - chance)
-                differences.append(X[theirs].mean(axis=0) - X[mine].mean(axis=0))
-        gaps_by_draw = np.reshape(gaps, (-1, _DRAWS)).T
-        above.append(
-            above_peers(gaps_by_draw, np.reshape(differences, (-1, X.shape[1])), X.std(axis=0), rng)
+
+    def summed(times: Iterable[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Return by group the deaths in those periods, and the log rate beside the mean of X."""
+        into = sums_into(np.where(np.isin(rows.time, list(times)), rows.group, -1), count)
+        deaths, size, periods = (
+            add_up(x, into) for x in (rows.outcome, people, np.ones(len(rows)))
         )
-        actual.append(rows.outcome[last].sum())
-    return np.array(actual), np.transpose(above)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return deaths, np.c_[np.log((deaths + 0.5) / size), into @ X / periods[:, None]]
+
+    times = [rows.time[series] for series in rows.series().values()]
+    windows = [tuple(time[time > time[-1] - recent].tolist()) for time in times]
+    actual, above = np.zeros(count), np.zeros((_DRAWS, count))
+    for window in dict.fromkeys(windows):
+        deaths, figures = summed(window)
+        shared = [tuple(sorted(set(window) & set(time.tolist()))) for time in times]
+        is_whole = np.array([periods == window for periods in shared])
+        # A peer that has only some of the periods is moved as those that have them all moved.
+        for periods in dict.fromkeys(x for x in shared if x and x != window):
+            moves = (figures - summed(periods)[1])[is_whole]
+            figures[[x == periods for x in shared]] += np.median(moves, axis=0)
+        peers, wanted = np.flatnonzero([bool(x) for x in shared]), [x == window for x in windows]
+        shapes = deaths[peers] + 0.5
+        logs = figures[peers, 0] + np.log(rng.gamma(shapes, size=(_DRAWS, len(peers))) / shapes)
+        each = each_above_the_others(logs, figures[peers, 1:], rng)
+        actual[wanted], above[:, wanted] = deaths[wanted], each[:, np.array(wanted)[peers]]
+    return actual, above
 
 
 @dataclass(frozen=True, eq=False)
