@@ -24,7 +24,7 @@ lint: .venv/installed
 	$(BIN)/lint-imports --no-cache
 
 docs: .venv/installed
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	$(BIN)/sphinx-build -q -W -c manual -d site/.doctrees . site
 
 # It rewrites the rows that it measures in docs/.
 # One family's share: `make validate FAMILY=smeed`. tests/conftest.py lists the families.

@@ -1,6 +1,7 @@
 """What a user meets in Jupyter: plots, completion, help and displays."""
 
 import inspect
+import pkgutil
 import pydoc
 import re
 from pathlib import Path
@@ -13,10 +14,13 @@ import pytest
 import bayes_rs as brs
 from bayes_rs.cli import main
 from bayes_rs.study.templates import template
-from manual.pages import RESULTS, resolved
 from tests.cases import CASES, EVERY_CASE, fitted, uses
+from tests.helpers import ROOT
 
-CLASSES = [brs.Model, *map(resolved, RESULTS)]
+RESULTS = re.findall(
+    r"autoclass:: ([\w.]+)", (ROOT / "docs/reference/results.md").read_text("utf-8")
+)
+CLASSES = [brs.Model, *map(pkgutil.resolve_name, RESULTS)]
 FUNCTIONS = [
     *(own for name in brs.__all__ if inspect.isfunction(own := getattr(brs, name))),
     *(getattr(brs.plots, name) for name in brs.plots.__all__),
