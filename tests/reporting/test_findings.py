@@ -73,7 +73,10 @@ def test_progress_is_given_with_and_without_a_marked_step():
 @uses("caveats")
 @pytest.mark.parametrize(
     ("since", "at", "counted"),
-    [(2010, 2019, "6 countries with figures at both ends,"), (2000, 2009, "7 countries.")],
+    [
+        (2010, 2019, "5 larger countries with figures at both ends,"),
+        (2000, 2009, "6 larger countries."),
+    ],
 )
 def test_a_fall_is_counted_only_where_there_are_figures(since, at, counted):
     table = brs.rank(countries(), at=at, since=since, per="population")

@@ -135,9 +135,7 @@ class Target(Result):
                 "latest": latest,
                 "latest_period": "" if np.isnan(start) else axis.text(int(start)),
                 **{key: bounds[key] for key in ("median", "lower", "upper")},
-                "fall_needed": _yearly_fall(
-                    whole_target(limit, draws) or limit, latest, (end - start) / axis.per_year
-                ),
+                "fall_needed": _yearly_fall(limit, latest, (end - start) / axis.per_year),
                 "fall_expected": _trend(
                     self._trend_of(name), self.trend.axis.locate(self.by, end=True)
                 ),

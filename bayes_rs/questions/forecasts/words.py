@@ -571,6 +571,10 @@ def _target_table(target: Target, by: str | None, context: Context) -> Table:
     if target.given.kind.is_count:
         exact = shown["target"]
         shown["target"] = [whole_target(x, target.draws(name)) for name, x in exact.items()]
+        with np.errstate(divide="ignore", invalid="ignore"):  # the same years, to the whole number
+            power = np.log(shown["target"] / shown["latest"]) / np.log(exact / shown["latest"])
+        needed = 100 * (1 - (1 - shown["fall_needed"] / 100) ** power)
+        shown["fall_needed"] = needed.where(np.isfinite(power), shown["fall_needed"])
         shown.loc[[name for name in order if exact[name] < 1], _OF_A_TARGET] = np.nan
         if not shown["target"].equals(exact):
             caption += " Targets are rounded down to whole numbers, and none is set under 1."

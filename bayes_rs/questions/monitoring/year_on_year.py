@@ -18,8 +18,8 @@ from bayes_rs.tables.totals import add_up, classes_of, sums_into
 LEVEL = 0.05
 # No verdict is given where more than this share of a figure is an estimate.
 _MOST_ESTIMATED = 0.05
-# The belief that counts scatter as Poisson ones do weighs as much as so many periods.
-_PRIOR_PERIODS = 6
+# The belief that a group scatters as the typical one does weighs as much as so many periods.
+_PRIOR_PERIODS = 12
 
 
 class Span(NamedTuple):
@@ -130,7 +130,9 @@ def _scatter(counts: pd.DataFrame, per_year: int) -> pd.Series:
     changes = (2 * np.sqrt(counts + 0.375)).diff(per_year).diff()
     squares = changes**2 / (6 if per_year == 1 else 4)
     squares = squares.clip(upper=np.fmax(20 * squares.median(), 9), axis=1)
-    return ((squares.sum() + _PRIOR_PERIODS) / (squares.count() + _PRIOR_PERIODS)).clip(lower=1)
+    typical = np.fmax(squares.mean().median(), 1)
+    scatter = (squares.sum() + _PRIOR_PERIODS * typical) / (squares.count() + _PRIOR_PERIODS)
+    return scatter.clip(lower=1)
 
 
 def _p_of_no_change(now: pd.Series, before: pd.Series, share: float) -> pd.Series:
