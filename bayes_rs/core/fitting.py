@@ -18,10 +18,9 @@ from bayes_rs.core.pointwise import rough_residuals
 from bayes_rs.deferred import pm, special, xr
 from bayes_rs.engine import graph
 from bayes_rs.engine.graph.count_distributions import ADDED_TERM
-from bayes_rs.engine.sampling.chains import Sampler, lengthened, until_converged
 from bayes_rs.engine.sampling.diagnostics import used_by_results
 from bayes_rs.engine.sampling.settings import Settings, announcing_compilation, flash, say
-from bayes_rs.engine.sampling.trace import Trace, dims_of, labelled
+from bayes_rs.engine.sampling.trace import Sampler, Trace, dims_of, labelled
 from bayes_rs.errors import InputError, listing
 from bayes_rs.formulas.formula import harmonics
 from bayes_rs.tables.columns import Table, as_table
@@ -112,6 +111,8 @@ def _explained(rows: Rows, residuals: np.ndarray, season: float, count: int) -> 
 
 def infer(model: Family, data: Table, settings: Settings) -> Inference:
     """Settle the table, and sample each of the model's equations until it converges."""
+    from bayes_rs.engine.sampling.chains import lengthened  # which imports PyMC
+
     model, data = resolve(model, as_table(data).copy())
     if parts := model.parts:
         model.rows(data)
@@ -151,6 +152,8 @@ class _Equation:
         return lambda run: chains.sample(target, run, correlated), target.size
 
     def converged(self, sampler: Sampler, settings: Settings, unknowns: int) -> Trace:
+        from bayes_rs.engine.sampling.chains import until_converged
+
         model = self.model
         curved = model.posterior_is_curved()
         return until_converged(sampler, settings, len(self.rows), model.reported, unknowns, curved)

@@ -62,7 +62,7 @@ def run_studies(
         >>> brs.run_studies(["cars.toml"], "results")["cars"].reports[0].name
         'report.html'
     """
-    from bayes_rs.questions.requests import run_all  # which imports PyMC
+    from bayes_rs.questions.requests import run_all  # which is slow to import
 
     several = [studies] if isinstance(studies, str) else studies
     paths = [Path(str(study)).resolve() for study in several]

@@ -10,6 +10,7 @@ import openpyxl
 import pytest
 
 import bayes_rs as brs
+from bayes_rs.core.findings import Verdict
 from bayes_rs.presentation.document import Document, Paragraph, Picture, Table
 from bayes_rs.presentation.labels import labels_for
 from bayes_rs.reporting.contents import Contents
@@ -53,7 +54,7 @@ def test_word_has_real_headings_tables_and_figures(tmp_path):
     (headline,) = (own.text for own in blocks(Paragraph) if own.style == "headline")
     assert ("Headline", headline.replace("\x07", " ")) in styled
     assert len(file.inline_shapes) == len(blocks(Picture))
-    _checks, *tables = file.tables
+    tables = [table for table in file.tables if table.cell(0, 0).text not in list(Verdict)]
     for shown, table in zip(tables, blocks(Table), strict=True):
         assert [cell.text for cell in shown.rows[0].cells] == table.header
         assert len(shown.rows) == len(table.rows) + 1

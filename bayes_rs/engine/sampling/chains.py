@@ -6,7 +6,7 @@ import copy
 import importlib
 import math
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,9 +18,16 @@ import pymc as pm
 import xarray as xr
 
 from bayes_rs.engine.sampling.diagnostics import Diagnosis, diagnose, used_by_results
-from bayes_rs.engine.sampling.settings import TARGET_ACCEPT, Engine, Run, Settings, has_display, say
+from bayes_rs.engine.sampling.settings import (
+    TARGET_ACCEPT,
+    Engine,
+    Run,
+    Settings,
+    has_display,
+    say,
+)
 from bayes_rs.engine.sampling.target import Coordinates, Target, chosen_starts
-from bayes_rs.engine.sampling.trace import Trace, dims_of, labelled
+from bayes_rs.engine.sampling.trace import Sampler, Trace, dims_of, labelled
 from bayes_rs.errors import InputError
 
 # The two routes from a PyMC model to nutpie.
@@ -212,8 +219,6 @@ _ENOUGH_ESS = 500
 _SMALL_TABLE, _CAREFUL = 100, 0.95
 # A chain whose log-density is this far below the others' is lost, and has found no rival answer.
 _NEGLIGIBLE = 25.0
-
-type Sampler = Callable[[Run], Trace]
 
 
 def until_converged(

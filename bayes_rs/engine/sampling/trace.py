@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -104,3 +104,6 @@ def labelled(
         dim: np.array(labels) for dim, labels in model.coords.items() if labels and dim in used
     }
     return xr.Dataset(variables, coords)
+
+
+type Sampler = Callable[[Run], Trace]

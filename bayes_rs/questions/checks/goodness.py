@@ -10,9 +10,7 @@ from scipy import optimize
 from bayes_rs.arguments import checked, require_whole
 from bayes_rs.core.fit import Fit, inference_of
 from bayes_rs.engine.graph.count_distributions import CountDistribution
-from bayes_rs.engine.sampling.chains import compile_model, label, run_chains
 from bayes_rs.engine.sampling.settings import Run, Settings, generator
-from bayes_rs.engine.sampling.slices import log_evidence
 from bayes_rs.engine.sampling.trace import interval, tails
 from bayes_rs.errors import FitWarning, InputError, listing, warn
 from bayes_rs.models.regression import FormulaModel
@@ -224,6 +222,9 @@ def threshold_search(
         >>> len(brs.threshold_search(model, data, "friction", [50, 55, 60], seed=1))
         3
     """
+    from bayes_rs.engine.sampling.chains import compile_model, label, run_chains  # and so PyMC
+    from bayes_rs.engine.sampling.slices import log_evidence
+
     if not isinstance(model, FormulaModel):
         raise InputError("A threshold search needs a model with a formula.")
     tails(prob)

@@ -40,11 +40,12 @@ def year_to_date(rows: Rows, at: int) -> Span:
 
 
 def last_usual_period(rows: Rows) -> int:
-    """Return the last period that at least half of the groups which then existed have."""
+    """Return the last period that half of the groups then existing have, or else that most do."""
     has_figure = _by_period(rows).notna()
     names = np.array(rows.groups or [""])
     existed = ~is_nothing(rows, names, has_figure.index.to_numpy()[:, None])
-    return int(has_figure.index[(has_figure & existed).sum(axis=1) >= existed.sum(axis=1) / 2][-1])
+    shares = (has_figure & existed).sum(axis=1) / np.maximum(existed.sum(axis=1), 1)
+    return int(shares.index[shares >= min(0.5, shares.max())][-1])
 
 
 def lacking_groups(rows: Rows, span: Span) -> list[str]:
