@@ -352,9 +352,9 @@ def ranking_funnel(ranking: Ranking) -> Figure:
     ax.set(xlabel=style.title(ranking.per), ylabel=text(capitalised(f"{unit}, {ranking.at}")))
     ax.set(xlim=(grid[0] / periods, grid[-1] / periods), ylim=(-0.03 * top, top))
     style.log_scale(ax, "x")
-    style.cut_at_outliers(
-        ax, names, np.c_[x, y], dict.fromkeys(("median", "lower", "upper"), y), "y"
-    )
+    # However it is cut, the axis keeps 0 and the rate of all the groups together.
+    shown = {"median": y, "lower": 0 * y, "upper": np.maximum(y, factor * overall)}
+    style.cut_at_outliers(ax, names, np.c_[x, y], shown, "y")
     style.legend(figure, ax)
     style.label_points(ax, names, np.c_[x, y])
     return figure
